@@ -1,0 +1,49 @@
+cmake_minimum_required(VERSION 3.25)
+project(Ferry VERSION 0.1.0 LANGUAGES CXX)
+
+option(FERRY_BUILD_EXAMPLES "Build the examples, which need OpenCV" ${PROJECT_IS_TOP_LEVEL})
+option(FERRY_BUILD_TESTS "Build the tests and benchmarks" ${PROJECT_IS_TOP_LEVEL})
+option(FERRY_WERROR "Treat warnings as errors" OFF)
+
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bin)
+set(CMAKE_LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/lib)
+set(CMAKE_ARCHIVE_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/lib)
+
+# With no build type: optimised, with assertions and enough debug data for a stack trace.
+if(NOT CMAKE_BUILD_TYPE)
+  add_compile_options(-O2 -g1)
+endif()
+add_compile_options(-Wall -Wextra -fno-semantic-interposition $<$<BOOL:${FERRY_WERROR}>:-Werror>)
+add_compile_definitions(_FILE_OFFSET_BITS=64)
+# Sites name the fields that they set and leave the rest at their defaults. GCC 12 also reports
+# overlaps that cannot happen in std::string (GCC bug 105329).
+add_compile_options(-Wno-missing-field-initializers $<$<CXX_COMPILER_ID:GNU>:-Wno-restrict>)
+
+find_program(CCACHE ccache)
+if(CCACHE AND PROJECT_IS_TOP_LEVEL)
+  set(CMAKE_CXX_COMPILER_LAUNCHER ${CCACHE})
+endif()
+find_program(MOLD mold)
+if(MOLD AND PROJECT_IS_TOP_LEVEL)
+  add_link_options(-fuse-ld=mold)
+endif()
+
+find_package(PkgConfig REQUIRED)
+find_package(Threads REQUIRED)
+find_package(fmt REQUIRED)
+find_package(spdlog REQUIRED)
+
+add_subdirectory(persistence)
+
+if(FERRY_BUILD_EXAMPLES)
+  add_subdirectory(examples)
+endif()
+if(FERRY_BUILD_TESTS)
+  enable_testing()
+  add_subdirectory(tests)
+endif()

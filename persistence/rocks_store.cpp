@@ -1,0 +1,105 @@
+#include <fmt/core.h>
+#include <rocksdb/db.h>
+#include <rocksdb/write_batch.h>
+
+#include <cerrno>
+
+#include "persistence/store.hpp"
+
+namespace ferry::detail {
+namespace {
+
+constexpr const char* format_key = "format";
+
+rocksdb::Options small_device_options() {
+  rocksdb::Options options;
+  options.create_if_missing = true;
+  options.write_buffer_size = 4 << 20;
+  options.max_open_files = 64;
+  options.max_file_opening_threads = 1;
+  options.allow_fallocate = false;
+  options.info_log_level = rocksdb::WARN_LEVEL;
+  options.keep_log_file_num = 2;
+  // Both would wake an idle node.
+  options.stats_dump_period_sec = 0;
+  options.stats_persist_period_sec = 0;
+  return options;
+}
+
+class RocksStore final : public Store {
+ public:
+  explicit RocksStore(std::filesystem::path path) : path_(std::move(path)) {}
+
+  Result<> open() {
+    rocksdb::DB* db = nullptr;
+    if (auto status = rocksdb::DB::Open(small_device_options(), path_, &db); !status.ok()) {
+      return failure("open", status);
+    }
+    db_.reset(db);
+    return check_format();
+  }
+
+  Result<std::optional<std::string>> get(const std::string& key) const override {
+    std::string value;
+    const auto status = db_->Get({}, key, &value);
+    if (status.IsNotFound()) return std::optional<std::string>();
+    if (!status.ok()) return failure("read", status);
+    return std::optional(std::move(value));
+  }
+
+  Result<std::vector<Entry>> scan(const std::string& prefix) const override {
+    std::vector<Entry> entries;
+    const std::unique_ptr<rocksdb::Iterator> cursor(db_->NewIterator({}));
+    for (cursor->Seek(prefix); cursor->Valid() && cursor->key().starts_with(prefix);
+         cursor->Next()) {
+      entries.emplace_back(cursor->key().ToString(), cursor->value().ToString());
+    }
+    if (!cursor->status().ok()) return failure("read", cursor->status());
+    return entries;
+  }
+
+  Result<> commit(const std::vector<Change>& changes) override {
+    rocksdb::WriteBatch batch;
+    for (const auto& [key, value] : changes) {
+      const auto status = value ? batch.Put(key, *value) : batch.Delete(key);
+      if (!status.ok()) return failure("write", status);
+    }
+    rocksdb::WriteOptions options;
+    options.sync = true;
+    if (auto status = db_->Write(options, &batch); !status.ok()) return failure("write", status);
+    return {};
+  }
+
+ private:
+  Result<> check_format() {
+    const auto ours = std::to_string(store_format_version);
+    const auto found = get(format_key);
+    if (!found) return tl::unexpected(found.error());
+    if (!*found) return commit({{format_key, ours}});
+    if (**found == ours) return {};
+    return fail(Errc::version_mismatch,
+                fmt::format("cannot open {}: it has format version {} and this Ferry reads version "
+                            "{} (upgrade Ferry)",
+                            path_.string(), **found, ours));
+  }
+
+  tl::unexpected<Error> failure(const char* verb, const rocksdb::Status& status) const {
+    return tl::unexpected(
+        Error(status.IsCorruption() ? Errc::corrupt : Errc::io,
+              fmt::format("cannot {} {}: {}", verb, path_.string(), status.ToString()),
+              status.IsNoSpace() ? ENOSPC : 0));
+  }
+
+  std::filesystem::path path_;
+  std::unique_ptr<rocksdb::DB> db_;
+};
+
+}  // namespace
+
+Result<std::unique_ptr<Store>> open_rocks_store(const std::filesystem::path& path) {
+  auto store = std::make_unique<RocksStore>(path);
+  if (auto opened = store->open(); !opened) return tl::unexpected(opened.error());
+  return store;
+}
+
+}  // namespace ferry::detail

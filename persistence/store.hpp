@@ -1,0 +1,41 @@
+#pragma once
+
+#include <filesystem>
+#include <memory>
+#include <optional>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "persistence/result.hpp"
+
+namespace ferry::detail {
+
+/// The version of everything in a node's store; docs/formats.md describes it.
+inline constexpr int store_format_version = 1;
+
+/// An ordered map of bytes at rest. Any thread may call it.
+class Store {
+ public:
+  /// Sets `key`, or erases it if there is no value.
+  struct Change {
+    std::string key;
+    std::optional<std::string> value;
+  };
+  using Entry = std::pair<std::string, std::string>;
+
+  virtual ~Store() = default;
+
+  [[nodiscard]] virtual Result<std::optional<std::string>> get(const std::string& key) const = 0;
+
+  /// The entries whose keys start with `prefix`, in order.
+  [[nodiscard]] virtual Result<std::vector<Entry>> scan(const std::string& prefix) const = 0;
+
+  /// Applies all of `changes` or none, and returns once they would survive a power cut.
+  [[nodiscard]] virtual Result<> commit(const std::vector<Change>& changes) = 0;
+};
+
+/// Opens or creates a RocksDB store. One of another format version is refused, untouched.
+Result<std::unique_ptr<Store>> open_rocks_store(const std::filesystem::path& path);
+
+}  // namespace ferry::detail
