@@ -1,0 +1,163 @@
+// Actors: plain structs whose member functions handle messages, one at a time, on any node.
+//
+//   struct Counter {
+//     int total = 0;
+//     int add(int n) { return total += n; }
+//     MSGPACK_DEFINE_MAP(total);            // the state that moves
+//   };
+//   FERRY_ACTOR(Counter, "example.counter", 1, add);
+//
+// A handler may compute or block for as long as it needs. Its arguments and result are any types
+// that MessagePack can carry, Ref, File and Directory among them. Members that MSGPACK_DEFINE_MAP
+// does not list start afresh after a move; an optional `void before_save()` runs first, to put
+// what they hold somewhere that lasts. If it throws, the actor stays where it is.
+#pragma once
+
+#include <chrono>
+#include <cstdint>
+#include <string>
+#include <string_view>
+
+#include "ferry/detail/typed.hpp"
+#include "ferry/error.hpp"
+
+/// Makes a default-constructible struct an actor type. Put it in the struct's namespace, after the
+/// struct. `name` is the same on all nodes; raise `version` when the state changes shape, and nodes
+/// with another version refuse the actor. The rest are the names of its handlers.
+#define FERRY_ACTOR(Type, name, version, ...)                                                 \
+  [[maybe_unused]] constexpr auto ferry_describe(std::type_identity<Type>) {                  \
+    return ::ferry::detail::describe(name, version FERRY_DETAIL_HANDLERS(Type, __VA_ARGS__)); \
+  }                                                                                           \
+  [[maybe_unused]] inline const bool ferry_registered_##Type = /* NOLINT(*-naming) */         \
+      ::ferry::detail::register_type(::ferry::detail::TypedBehavior<Type>::type())
+
+namespace ferry {
+
+/// The answer to a call, when it comes. Dropping it does not cancel the call.
+template <class T>
+class Future {
+ public:
+  Future() = default;
+  explicit Future(detail::UntypedFuture answer) : answer_(std::move(answer)) {}
+
+  /// Waits, then returns the handler's result or throws its exception. A ferry::Error keeps its
+  /// code; any other exception arrives as Errc::handler_failed with the same what().
+  T get() const {  // NOLINT(modernize-use-nodiscard): callers may want only to wait
+    [[maybe_unused]] const auto& payload = answer_.get();
+    if constexpr (!std::is_void_v<T>) {
+      const detail::Packing packing(answer_.runtime());
+      T value{};
+      detail::unpack_value(payload, value, "the result");
+      return value;
+    }
+  }
+
+  /// Returns whether the answer came within `timeout`.
+  [[nodiscard]] bool wait_for(std::chrono::nanoseconds timeout) const {
+    return answer_.wait_for(timeout);
+  }
+
+ private:
+  detail::UntypedFuture answer_;
+};
+
+/// Reaches an actor wherever it is. It can be copied, used from any thread, kept in an actor's
+/// state and sent in messages. The messages of one sender are handled once each and in order; all
+/// threads of an app count as one sender.
+template <class Actor>
+class Ref {
+ public:
+  Ref() = default;
+  explicit Ref(detail::UntypedRef ref) : ref_(std::move(ref)) {}
+
+  /// Sends a message and returns at once, unless the actor is too far behind: then it waits.
+  template <auto Handler, class... Arguments>
+  auto call(Arguments&&... arguments) const {
+    using Traits = detail::Signature<decltype(Handler)>;
+    return Future<typename Traits::Returned>(
+        ref_.call(detail::handler_name<Actor, Handler>(),
+                  Traits::pack(ref_.runtime(), std::forward<Arguments>(arguments)...)));
+  }
+
+  /// Like call(), with no answer. A failure is logged on the sender's node.
+  template <auto Handler, class... Arguments>
+  void tell(Arguments&&... arguments) const {
+    using Traits = detail::Signature<decltype(Handler)>;
+    ref_.tell(detail::handler_name<Actor, Handler>(),
+              Traits::pack(ref_.runtime(), std::forward<Arguments>(arguments)...));
+  }
+
+  /// Moves the actor once its running handler returns, and waits until it has arrived. Messages
+  /// that it has not yet handled go with it. `node` is "home", or what its home calls a peer.
+  /// If this throws, the actor stays where it was.
+  void move_to(std::string_view node) const { ref_.move_to(node); }
+
+  /// "home", or what its home calls the node that it is on.
+  [[nodiscard]] std::string where() const { return ref_.where(); }
+
+  /// Ends the actor after the messages sent so far, and waits until its files are closed.
+  /// Otherwise it lives until its home shuts down.
+  void stop() const { ref_.stop(); }
+
+  /// As `ferry ps` shows it.
+  [[nodiscard]] std::string id() const { return detail::short_name(ref_.address()); }
+
+  explicit operator bool() const { return static_cast<bool>(ref_.address()); }
+  bool operator==(const Ref& other) const { return ref_.address() == other.ref_.address(); }
+
+  template <class Packer>
+  void msgpack_pack(Packer& packer) const {
+    const auto bytes = ref_.pack();
+    packer.pack(msgpack::type::raw_ref(bytes.data(), static_cast<std::uint32_t>(bytes.size())));
+  }
+  void msgpack_unpack(const msgpack::object& object) {
+    ref_ = detail::UntypedRef::unpack(object.as<std::string_view>());
+  }
+
+ private:
+  detail::UntypedRef ref_;
+};
+
+/// Names a timer for as long as its actor lives, across moves.
+using TimerId = std::uint64_t;
+
+/// What a handler can do with its own actor. Each function throws on any other thread.
+namespace this_actor {
+
+template <class Actor>
+Ref<Actor> self() {
+  return Ref<Actor>(detail::UntypedRef::current(&detail::TypedBehavior<Actor>::type()));
+}
+
+/// Starts `Actor{arguments...}` on this node, which becomes its home.
+template <class Actor, class... Arguments>
+Ref<Actor> spawn(Arguments&&... arguments) {
+  return Ref<Actor>(detail::spawn<Actor>(detail::UntypedRef::current().runtime(),
+                                         std::forward<Arguments>(arguments)...));
+}
+
+/// Runs a handler of this actor once, no sooner than `delay` from now, wherever it is by then.
+template <auto Handler, class... Arguments>
+TimerId after(std::chrono::nanoseconds delay, Arguments&&... arguments) {
+  using Traits = detail::Signature<decltype(Handler)>;
+  using Actor = typename Traits::Actor;
+  const auto self = detail::UntypedRef::current(&detail::TypedBehavior<Actor>::type());
+  return detail::start_timer(delay, detail::handler_name<Actor, Handler>(),
+                             Traits::pack(self.runtime(), std::forward<Arguments>(arguments)...));
+}
+
+/// Returns false if the timer has already fired.
+bool cancel(TimerId timer);
+
+/// Moves this actor when the handler returns, before its next message. If the move fails, the
+/// actor goes on where it is, and its home logs why.
+void move_to(std::string_view node);
+
+/// "home", or what its home calls the node that it is on.
+std::string where();
+
+/// Ends this actor when the handler returns. Messages still queued fail with Errc::actor_gone.
+void stop();
+
+}  // namespace this_actor
+}  // namespace ferry

@@ -1,0 +1,70 @@
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "ferry/detail/ids.hpp"
+
+namespace ferry::detail {
+
+class Runtime;
+
+/// Keeps something alive on its home node for as long as any node has a pin on it.
+struct Anchor {
+  Address address;
+  std::shared_ptr<void> object;  ///< Set only on the home node.
+};
+using Pin = std::shared_ptr<const Anchor>;
+
+/// A MessagePack value, and pins on the grants that it names.
+struct Payload {
+  std::string bytes;
+  std::vector<Pin> pins;
+};
+
+/// An actor's code and state, as the runtime sees them. One thread uses it at a time.
+class Behavior {
+ public:
+  virtual ~Behavior() = default;
+  virtual Payload handle(std::string_view handler, const Payload& arguments) = 0;
+  virtual Payload save() = 0;
+};
+
+struct ActorType {
+  std::string name;
+  std::uint32_t version = 0;
+  /// Rebuilds what Behavior::save() wrote. Null for a type that does not move.
+  std::unique_ptr<Behavior> (*restore)(const Payload& state) = nullptr;
+  const char* cpp_name = "";
+};
+
+/// Lets every node in this process receive actors of `type`, which must never be destroyed.
+bool register_type(const ActorType& type);
+
+/// Tells references and files which node packs or unpacks them on this thread.
+class Packing {
+ public:
+  explicit Packing(Runtime& runtime, bool for_move = false);
+  Packing(const Packing&) = delete;
+  Packing& operator=(const Packing&) = delete;
+  ~Packing();
+
+  /// Throws outside the packing of a message or of an actor's state.
+  static Packing& current();
+
+  [[nodiscard]] Runtime& runtime() const { return runtime_; }
+  /// Whether the value is an actor's state, which goes on elsewhere, or a copy in a message.
+  [[nodiscard]] bool for_move() const { return for_move_; }
+
+  std::vector<Pin> pins;
+
+ private:
+  Runtime& runtime_;
+  bool for_move_;
+  Packing* outer_;
+};
+
+}  // namespace ferry::detail

@@ -1,0 +1,76 @@
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "ferry/file.hpp"
+
+namespace ferry {
+namespace detail {
+class Volume;
+}
+
+enum class Access : std::uint8_t { read_only, read_write };
+
+/// What a rename does when the new name is taken.
+enum class IfExists : std::uint8_t { replace, fail };
+
+struct DirectoryEntry {
+  std::string name;
+  FileStatus status;  ///< Of a symlink itself, not of its target.
+};
+
+/// A grant on one tree of files. Paths are relative to it, and cannot leave it by "..", by an
+/// absolute path or by a symlink. Like a File, it works on any node, in an actor's state or in a
+/// message. It can be copied and used from any thread. Failures throw ferry::Error.
+class Directory {
+ public:
+  Directory() = default;
+  explicit Directory(std::shared_ptr<detail::Volume> volume) : volume_(std::move(volume)) {}
+
+  /// Opens a regular file. `flags` is O_RDONLY, O_WRONLY or O_RDWR, with any of O_CREAT, O_EXCL,
+  /// O_TRUNC and O_APPEND. The umask of the directory's home applies to `permissions`.
+  [[nodiscard]] File open(const std::string& path, int flags = O_RDONLY,
+                          std::uint32_t permissions = 0666) const;
+
+  /// A grant on a part of this one, with no more access than this one has.
+  [[nodiscard]] Directory subdirectory(const std::string& path,
+                                       Access access = Access::read_write) const;
+
+  /// Sorted by name.
+  [[nodiscard]] std::vector<DirectoryEntry> list(const std::string& path = ".") const;
+
+  [[nodiscard]] FileStatus stat(const std::string& path) const;
+  [[nodiscard]] bool exists(const std::string& path) const;
+  void make_directory(const std::string& path, std::uint32_t permissions = 0777) const;
+
+  /// Removes a file, a symlink or an empty directory. A file that is open goes on working.
+  void remove(const std::string& path) const;
+
+  /// Atomic.
+  void rename(const std::string& from, const std::string& to,
+              IfExists if_exists = IfExists::replace) const;
+
+  /// Returns once the names in the directory at `path` would survive a power cut.
+  void sync(const std::string& path = ".") const;
+
+  [[nodiscard]] bool is_open() const { return volume_ != nullptr; }
+
+  template <class Packer>
+  void msgpack_pack(Packer& packer) const {
+    const auto bytes = pack();
+    const auto length = static_cast<std::uint32_t>(bytes.size());
+    packer.pack_bin(length).pack_bin_body(bytes.data(), length);
+  }
+  void msgpack_unpack(const msgpack::object& object);
+
+ private:
+  [[nodiscard]] std::string pack() const;
+  [[nodiscard]] detail::Volume& volume() const;
+
+  std::shared_ptr<detail::Volume> volume_;
+};
+
+}  // namespace ferry

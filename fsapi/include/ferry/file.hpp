@@ -1,0 +1,112 @@
+#pragma once
+
+#include <fcntl.h>
+
+#include <chrono>
+#include <cstddef>
+#include <cstdint>
+#include <memory>
+#include <msgpack/object_fwd_decl.hpp>
+#include <span>
+#include <string>
+#include <string_view>
+
+#include "ferry/error.hpp"
+
+namespace ferry {
+namespace detail {
+class Session;
+}
+
+enum class FileType : std::uint8_t { regular, directory, symlink, other };
+
+struct FileStatus {
+  FileType type = FileType::other;
+  std::uint64_t size = 0;
+  std::uint32_t permissions = 0;  ///< As for chmod.
+  std::chrono::system_clock::time_point modified;
+};
+
+/// Bytes of a file's content that have crossed links since its home opened it.
+struct FileTraffic {
+  std::uint64_t from_home = 0;
+  std::uint64_t to_home = 0;
+};
+
+enum class Seek : std::uint8_t { start, current, end };
+
+/// An open file that keeps working, at the same offset, wherever its actor goes. A read on any node
+/// sees the last finished write on any other. Each read or write of up to 1 MiB is atomic.
+///
+/// Keep it in an actor's state, or pass it in a message: the receiver gets its own session at the
+/// same offset, with the same rights. Any thread may use it. Failures throw ferry::Error.
+class File {
+ public:
+  File();
+  explicit File(std::unique_ptr<detail::Session> session);
+  File(File&& other) noexcept;
+  File& operator=(File&& other) noexcept;
+  /// Closes the file. A failure is only logged: call close() or sync() to be told.
+  ~File();
+
+  /// These read at the offset and advance it. They return less than asked only at the end.
+  std::size_t read(std::span<std::byte> buffer);
+  std::string read(std::size_t size);
+
+  /// These write all of `data` at the offset, or at the end under O_APPEND, and advance it.
+  void write(std::span<const std::byte> data);
+  void write(std::string_view data);
+
+  /// These leave the offset alone.
+  [[nodiscard]] std::size_t read_at(std::uint64_t offset, std::span<std::byte> buffer) const;
+  [[nodiscard]] std::string read_at(std::uint64_t offset, std::size_t size) const;
+  void write_at(std::uint64_t offset, std::span<const std::byte> data);
+  void write_at(std::uint64_t offset, std::string_view data);
+
+  /// These write at the end, whoever else appends, and return where. They leave the offset alone.
+  std::uint64_t append(std::span<const std::byte> data);
+  std::uint64_t append(std::string_view data);
+
+  /// Returns the new offset.
+  std::uint64_t seek(std::int64_t distance, Seek from = Seek::start);
+  [[nodiscard]] std::uint64_t offset() const;
+
+  /// Cuts the file, or extends it with zeros.
+  void truncate(std::uint64_t size);
+
+  /// Usually answered from this node's cache, where stat() asks the file's home.
+  [[nodiscard]] std::uint64_t size() const;
+  [[nodiscard]] FileStatus stat() const;
+  [[nodiscard]] FileTraffic traffic() const;
+
+  /// Returns once every write so far, from any node, is on the disk of the file's home. Throws if
+  /// one could not be stored.
+  void sync();
+
+  /// Like sync(), but waits only until the home's operating system has the writes.
+  void close();
+
+  /// Another session of the same file, starting at this one's offset.
+  [[nodiscard]] File duplicate() const;
+
+  [[nodiscard]] bool is_open() const { return session_ != nullptr; }
+
+  /// The path that it was opened by, for messages.
+  [[nodiscard]] const std::string& name() const;
+
+  template <class Packer>
+  void msgpack_pack(Packer& packer) const {
+    const auto bytes = pack();
+    const auto length = static_cast<std::uint32_t>(bytes.size());
+    packer.pack_bin(length).pack_bin_body(bytes.data(), length);
+  }
+  void msgpack_unpack(const msgpack::object& object);
+
+ private:
+  [[nodiscard]] std::string pack() const;
+  [[nodiscard]] detail::Session& session() const;
+
+  std::unique_ptr<detail::Session> session_;
+};
+
+}  // namespace ferry

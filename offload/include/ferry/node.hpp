@@ -1,0 +1,92 @@
+#pragma once
+
+#include <chrono>
+#include <cstdint>
+#include <filesystem>
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "ferry/actor.hpp"
+#include "ferry/directory.hpp"
+#include "ferry/file.hpp"
+
+namespace ferry {
+
+/// What is left empty here comes from `ferry.toml` in the data directory, or else from a default.
+struct NodeOptions {
+  /// Holds the node's keys and peers. By default $FERRY_DATA, or else $XDG_STATE_HOME/ferry.
+  std::filesystem::path data;
+  /// Ignores `data` and uses a new private directory, which is removed at shutdown.
+  bool temporary = false;
+  /// HOST:PORT to accept peers on; port 0 picks a free one. By default the node only dials out.
+  std::string listen;
+  /// What the node calls itself when it joins another. By default the host name.
+  std::string name;
+  /// How long a peer may be silent before it is given up, with the actors on it. By default 30 s.
+  std::chrono::milliseconds peer_timeout{0};
+  /// Shared libraries whose actor types this node can then receive.
+  std::vector<std::filesystem::path> load;
+};
+
+struct Peer {
+  std::string name;
+  std::string id;
+  std::string address;  ///< Empty for a peer that dials this node.
+  bool connected = false;
+  std::string problem;  ///< Why it is not connected, if that is known.
+  std::uint64_t bytes_sent = 0;
+  std::uint64_t bytes_received = 0;
+};
+
+/// Makes this process a Ferry node, which the `ferry` command can inspect while it runs.
+/// Any thread may use it. Failures throw ferry::Error.
+class Node {
+ public:
+  explicit Node(NodeOptions options = {});
+  Node(const Node&) = delete;
+  Node& operator=(const Node&) = delete;
+
+  /// Stops the actors spawned here, wherever they are, after the messages sent so far, and collects
+  /// their writes. It gives them 10 s, then fails what is left and waits for running handlers.
+  ~Node();
+
+  /// Starts `Actor{arguments...}` here. This node is its home.
+  template <class Actor, class... Arguments>
+  Ref<Actor> spawn(Arguments&&... arguments) {
+    return Ref<Actor>(detail::spawn<Actor>(runtime(), std::forward<Arguments>(arguments)...));
+  }
+
+  /// Opens a file on this node's disk, with flags as for Directory::open(). An actor that is given
+  /// it reaches this file alone.
+  File open(const std::filesystem::path& path, int flags = O_RDONLY,
+            std::uint32_t permissions = 0666);
+
+  /// An actor that is given the result reaches everything below `path`.
+  Directory open_directory(const std::filesystem::path& path, Access access = Access::read_write);
+
+  /// A token with which one other node can join this one, once, within `lifetime`.
+  std::string invite(std::chrono::seconds lifetime = std::chrono::minutes(10));
+
+  /// Pairs with the node that made `token`, and calls it `name` from now on. `address` is its
+  /// HOST:PORT, if the addresses in the token do not reach it.
+  void join(const std::string& token, const std::string& name, const std::string& address = {});
+
+  /// Ends a pairing at once. Actors that either node has on the other are lost.
+  void forget(const std::string& name);
+
+  [[nodiscard]] std::vector<Peer> peers() const;
+
+  /// The HOST:PORT that it listens on, or nothing.
+  [[nodiscard]] std::string address() const;
+
+  [[nodiscard]] const std::filesystem::path& data_directory() const;
+
+ private:
+  struct Parts;
+  detail::Runtime& runtime();
+
+  std::unique_ptr<Parts> parts_;
+};
+
+}  // namespace ferry
