@@ -167,6 +167,16 @@ TEST_F(PhotoCodec, MetadataAndTheColourProfileAreKept) {
             "Oslo\nOslo\nOslo\n");
 }
 
+TEST_F(PhotoCodec, ACamerasMakerNotesAreKept) {
+  shell(
+      "convert -define jpeg:size=97x61 $(dirname $REAL)/Storm.jpg -write in.png -write in.webp "
+      "in.jpg");
+  for (const auto* name : {"in.jpg", "in.png", "in.webp"}) recode(name);
+  const auto notes = shell("exiftool -q -a -s -MakerNotes:all in.*");
+  EXPECT_THAT(notes, HasSubstr("Lens"));
+  EXPECT_EQ(shell("exiftool -q -a -s -MakerNotes:all out-in.*"), notes);
+}
+
 TEST_F(PhotoCodec, MetadataThatNoLongerFitsIsCorrectedOrDropped) {
   write_profile("CMYK", 600);
   shell(

@@ -26,8 +26,8 @@ cv::Mat scene(cv::Size size, int type) {
   for (int y = 0; y < samples.rows; ++y) {
     for (int x = 0; x < samples.cols; ++x) {
       const bool alpha = x % channels == 3;
-      samples.at<uchar>(y, x) =
-          alpha ? y / 20 * 85 : 60 + (x + y * (x % channels)) % 90 + random() % 16;
+      const int grain = alpha ? 0 : static_cast<int>(random() % 16);
+      samples.at<uchar>(y, x) = alpha ? y / 20 * 85 : 60 + (x + y * (x % channels)) % 90 + grain;
     }
   }
   samples.convertTo(samples, type, CV_MAT_DEPTH(type) == CV_16U ? 257 : 1);

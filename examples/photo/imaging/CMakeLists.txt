@@ -16,5 +16,5 @@ target_link_libraries(photo_imaging
   PRIVATE ${OPENCV_imgproc} ${OPENCV_imgcodecs} PkgConfig::Exiv2 ZLIB::ZLIB fmt::fmt)
 # exiv2 0.27 returns std::auto_ptr.
 set_source_files_properties(metadata.cpp PROPERTIES COMPILE_OPTIONS -Wno-deprecated-declarations)
-# At -O2 GCC keeps the loops over a pixel's three channels, which doubles the time.
-set_source_files_properties(filters.cpp palette.cpp PROPERTIES COMPILE_OPTIONS -fpeel-loops)
+# At -O2 GCC keeps the loops over a pixel's three channels, which is much slower.
+set_source_files_properties(filters.cpp palette.cpp PROPERTIES COMPILE_OPTIONS -O3)

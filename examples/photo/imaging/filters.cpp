@@ -89,6 +89,7 @@ void smooth_grain(cv::Mat& pixels) {
         for (int c = 0; c < L::colours; ++c) sums[c] += weight * other[c];
       }
     }
+    if (total == 0) return;
     for (int c = 0; c < L::colours; ++c) pixel[c] = (sums[c] + total / 2) / total;
   });
 }

@@ -45,6 +45,7 @@ Image read(std::string_view file, Format format) {
   try {
     image->readMetadata();
     if (const auto exif = format == Format::png ? png_chunk(file, "eXIf") : ""; !exif.empty()) {
+      image->exifData().clear();  // A text chunk may have held an older copy.
       image->setByteOrder(Exiv2::ExifParser::decode(image->exifData(), raw(exif), exif.size()));
     }
   } catch (const std::exception&) {
@@ -65,7 +66,7 @@ void erase_keys(Data& entries, Predicate unwanted) {
 }
 
 template <class Data, class Value>
-void update(Data& entries, Keys keys, Value value) {
+void update(Data& entries, Keys keys, const Value& value) {
   for (auto& entry : entries) {
     if (std::ranges::find(keys, entry.key()) != keys.end()) entry = value;
   }
