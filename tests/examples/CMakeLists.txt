@@ -3,3 +3,13 @@ if(NOT FERRY_BUILD_EXAMPLES)
 endif()
 
 ferry_test(imaging_test SOURCES codec_test.cpp operations_test.cpp LIBRARIES photo_imaging)
+
+if(TARGET ferry)
+find_package(nlohmann_json REQUIRED)
+ferry_test(photo_test SOURCES program_test.cpp LIBRARIES nlohmann_json::nlohmann_json)
+target_compile_definitions(photo_test PRIVATE
+  FERRY_CLI="$<TARGET_FILE:ferry-cli>"
+  FERRY_PHOTO="$<TARGET_FILE:ferry-photo>"
+  FERRY_PHOTO_LIBRARY="$<TARGET_FILE:ferry_photo>")
+add_dependencies(photo_test ferry-photo)
+endif()

@@ -1,0 +1,192 @@
+#include "photo/program/batch.hpp"
+
+#include <unistd.h>
+
+#include <atomic>
+#include <optional>
+#include <thread>
+
+#include "photo/enhancer.hpp"
+#include "photo/imaging/survey.hpp"
+#include "photo/program/interruption.hpp"
+#include "photo/program/output_folder.hpp"
+#include "photo/program/pixel_budget.hpp"
+
+namespace photo {
+namespace {
+
+namespace fs = std::filesystem;
+using Task = ferry::Ref<Enhancer>;
+
+ferry::Future<std::string> start(const Task& task, Operation operation, const Options& options) {
+  switch (operation) {
+    case Operation::reduce:
+      return task.call<&Enhancer::reduce_colours>();
+    case Operation::salt:
+      return task.call<&Enhancer::add_salt>(options.seed);
+    case Operation::sharpen:
+      return task.call<&Enhancer::sharpen>();
+    case Operation::watermark:
+      return task.call<&Enhancer::add_watermark>(options.watermark);
+    case Operation::contrast:
+      return task.call<&Enhancer::auto_contrast>();
+    case Operation::denoise:
+      return task.call<&Enhancer::denoise>();
+  }
+  throw std::logic_error("an operation has no handler");
+}
+
+/// Whether every other photo would meet the same error.
+bool dooms_the_batch(const ferry::Error& error) {
+  using enum ferry::Errc;
+  const auto code = error.code();
+  return code == unreachable || code == unknown_type || code == version_mismatch;
+}
+
+ferry::File open_photo(ferry::Node& node, const fs::path& path) {
+  std::error_code error;
+  const auto status = fs::status(path, error);
+  if (error) throw BadPhoto("cannot open it: " + error.message());
+  if (fs::is_directory(status)) throw BadPhoto("it is a directory (name the photos in it)");
+  if (!fs::is_regular_file(status)) throw BadPhoto("it is not a regular file (save it as one)");
+  return node.open(path, O_RDONLY);
+}
+
+ferry::Directory open_output(ferry::Node& node, const fs::path& path) {
+  std::error_code error;
+  fs::create_directories(path, error);
+  if (!error && ::access(path.c_str(), W_OK | X_OK) != 0) error = {errno, std::generic_category()};
+  if (error) {
+    throw std::runtime_error("cannot put results in " + path.string() + ": " + error.message() +
+                             " (choose another --out)");
+  }
+  return node.open_directory(path);
+}
+
+class Batch {
+ public:
+  Batch(ferry::Node& node, const std::string& peer, const Options& options)
+      : node_(node),
+        peer_(peer),
+        options_(options),
+        folder_(open_output(node, options.out), options.photos),
+        progress_(options.photos.size()) {
+    for (const auto& photo : options.photos) {
+      result_.outcomes.push_back({.photo = photo, .error = "the batch ended before it was done"});
+    }
+  }
+
+  BatchResult run() {
+    std::vector<std::jthread> workers(std::min(options_.jobs, options_.photos.size()));
+    for (auto& worker : workers) worker = std::jthread([this] { work(); });
+    workers.clear();
+    return std::move(result_);
+  }
+
+ private:
+  void work() {
+    for (std::size_t index = 0; !stopped_ && (index = next_++) < options_.photos.size();) {
+      auto& outcome = result_.outcomes[index];
+      try {
+        enhance(index, outcome);
+        progress_.add(outcome);
+      } catch (const Interrupted& signal) {
+        stop(signal.what());
+      } catch (const std::exception& error) {
+        const auto* from_ferry = dynamic_cast<const ferry::Error*>(&error);
+        if (from_ferry != nullptr && dooms_the_batch(*from_ferry)) stop(error.what());
+        outcome.error = error.what();
+        if (!stopped_) progress_.add(outcome);
+      }
+      folder_.finish(index);
+    }
+  }
+
+  void enhance(std::size_t index, Outcome& outcome) {
+    const auto photo = open_photo(node_, outcome.photo);
+    const auto found = survey(Source(photo.size(), [&](std::uint64_t offset, std::size_t size) {
+      return photo.read_at(offset, size);
+    }));
+
+    std::optional<PixelBudget::Share> share(std::in_place, budget_, found.pixels());
+    check_stopped();
+    const auto began = std::chrono::steady_clock::now();
+    const auto scratch = folder_.scratch();
+    const auto task = node_.spawn<Enhancer>(photo.duplicate(), scratch.duplicate());
+    std::optional<OutputFolder::Part> part;
+    try {
+      outcome.route = apply_operations(task);
+      // A private photo gets a private result.
+      part.emplace(folder_, (photo.stat().permissions & 0666) | 0600);
+      await(task.call<&Enhancer::save>(part->file(), options_.quality));
+      part->file().sync();
+    } catch (const Interrupted&) {
+      throw;  // The node stops the actor as it shuts down.
+    } catch (const std::exception&) {
+      dismiss(task);
+      throw;
+    }
+    dismiss(task);
+    share.reset();  // An earlier photo that publish() waits for may need it.
+
+    for (const auto& traffic : {photo.traffic(), scratch.traffic(), part->file().traffic()}) {
+      outcome.bytes_moved += traffic.from_home + traffic.to_home;
+    }
+    outcome.result = options_.out / folder_.publish(index, *part);
+    outcome.time = std::chrono::steady_clock::now() - began;
+  }
+
+  std::vector<std::string> apply_operations(const Task& task) {
+    std::vector<std::string> route;
+    for (const auto operation : options_.operations) {
+      check_stopped();
+      if (!peer_.empty() && (route.empty() || options_.hop)) {
+        task.move_to(route.size() % 2 == 0 ? peer_ : "home");
+      }
+      const auto place = await(start(task, operation, options_));
+      route.push_back(place == "home" ? local : place);
+    }
+    return route;
+  }
+
+  std::string await(const ferry::Future<std::string>& answer) const {
+    while (!answer.wait_for(std::chrono::milliseconds(100))) check_stopped();
+    return answer.get();
+  }
+
+  /// An actor that cannot be stopped is gone already, and the next move will report its node.
+  static bool dismiss(const Task& task) {
+    try {
+      task.stop();
+      return true;
+    } catch (const ferry::Error&) {
+      return false;
+    }
+  }
+
+  void check_stopped() const {
+    if (stopped_ || interrupted) throw Interrupted();
+  }
+
+  void stop(const std::string& cause) {
+    if (!stopped_.exchange(true)) result_.stopped_by = cause;
+  }
+
+  ferry::Node& node_;
+  const std::string& peer_;
+  const Options& options_;
+  OutputFolder folder_;
+  PixelBudget budget_;
+  Progress progress_;
+  BatchResult result_;
+  std::atomic<std::size_t> next_ = 0;
+  std::atomic<bool> stopped_ = false;
+};
+
+}  // namespace
+
+BatchResult run_batch(ferry::Node& node, const std::string& peer, const Options& options) {
+  return Batch(node, peer, options).run();
+}
+
+}  // namespace photo

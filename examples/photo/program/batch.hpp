@@ -1,0 +1,20 @@
+#pragma once
+
+#include <ferry/node.hpp>
+#include <string>
+#include <vector>
+
+#include "photo/program/options.hpp"
+#include "photo/program/report.hpp"
+
+namespace photo {
+
+struct BatchResult {
+  std::vector<Outcome> outcomes;  ///< In the order of the arguments.
+  std::string stopped_by;         ///< A signal or a node's failure, if one ended the batch early.
+};
+
+/// Enhances the photos, several at a time, on `peer`, or here if that is empty.
+BatchResult run_batch(ferry::Node& node, const std::string& peer, const Options& options);
+
+}  // namespace photo

@@ -1,0 +1,108 @@
+#include <fmt/format.h>
+
+#include <algorithm>
+#include <iostream>
+#include <optional>
+#include <thread>
+
+#include "photo/enhancer.hpp"
+#include "photo/program/batch.hpp"
+#include "photo/program/interruption.hpp"
+#include "photo/program/second_node.hpp"
+
+namespace photo {
+namespace {
+
+using namespace std::chrono_literals;
+using Clock = std::chrono::steady_clock;
+
+constexpr auto patience_for_peer = 5s;
+
+std::optional<ferry::Peer> find_peer(const ferry::Node& node, const std::string& name) {
+  for (const auto& peer : node.peers()) {
+    if (peer.name == name) return peer;
+  }
+  return std::nullopt;
+}
+
+[[noreturn]] void refuse_unknown_peer(const ferry::Node& node, const std::string& name) {
+  std::vector<std::string> names;
+  for (const auto& peer : node.peers()) names.push_back(peer.name);
+  throw std::runtime_error(fmt::format(
+      "cannot run on \"{0}\": {1} has no such peer{2}{3} (run `ferry invite` on that node, then "
+      "`ferry join TOKEN --as {0}` here)",
+      name, node.data_directory().string(), names.empty() ? "" : ", only ",
+      fmt::join(names, ", ")));
+}
+
+/// A move would wait out the whole peer timeout for a node that is not running.
+void wait_for_peer(const ferry::Node& node, const std::string& name) {
+  for (const auto deadline = Clock::now() + patience_for_peer;; std::this_thread::sleep_for(5ms)) {
+    const auto peer = find_peer(node, name);
+    if (!peer) refuse_unknown_peer(node, name);
+    if (peer->connected) return;
+    if (interrupted) throw Interrupted();
+    if (Clock::now() < deadline) continue;
+    throw std::runtime_error(fmt::format(
+        "cannot reach \"{}\"{}{}: {} (check that `ferry serve` runs there, or use --on local)",
+        name, peer->address.empty() ? "" : " at ", peer->address,
+        peer->problem.empty() ? "it does not answer" : peer->problem));
+  }
+}
+
+/// A pairing with the second node, which must not stay in a data directory that the user keeps.
+class BriefPairing {
+ public:
+  BriefPairing(ferry::Node& node, const SecondNode& other) : node_(node) {
+    for (int number = 2; find_peer(node, name_); ++number) name_ = fmt::format("cloud-{}", number);
+    node.join(other.token(), name_, other.address());
+  }
+  BriefPairing(const BriefPairing&) = delete;
+  BriefPairing& operator=(const BriefPairing&) = delete;
+  ~BriefPairing() {
+    try {
+      node_.forget(name_);
+    } catch (const std::exception& error) {
+      std::fprintf(stderr, "ferry-photo: %s\n", error.what());
+    }
+  }
+
+  [[nodiscard]] const std::string& name() const { return name_; }
+
+ private:
+  ferry::Node& node_;
+  std::string name_ = "cloud";
+};
+
+int run(const Options& options) {
+  defer_interruptions();
+  std::optional<SecondNode> second;
+  if (options.on.empty()) second.emplace(library_path());
+  std::string peer = options.on == local ? "" : options.on;
+  ferry::Node node({.data = options.data, .temporary = options.data.empty() && peer.empty()});
+  std::optional<BriefPairing> pairing;
+  if (second) peer = pairing.emplace(node, *second).name();
+  if (!peer.empty()) wait_for_peer(node, peer);
+
+  const auto began = Clock::now();
+  const auto [outcomes, stopped_by] = run_batch(node, peer, options);
+  std::cout << (options.json ? as_json : as_table)(outcomes, Clock::now() - began) << std::flush;
+  if (!stopped_by.empty()) throw std::runtime_error(stopped_by);
+  if (!std::cout) throw std::runtime_error("cannot write the report to standard output");
+  const auto failed = [](const Outcome& outcome) { return outcome.result.empty(); };
+  return std::ranges::any_of(outcomes, failed) ? exit_failure : 0;
+}
+
+}  // namespace
+}  // namespace photo
+
+int main(int count, char** arguments) {
+  try {
+    const auto parsed = photo::parse_options(count, arguments);
+    if (const auto* status = std::get_if<int>(&parsed)) return *status;
+    return photo::run(std::get<photo::Options>(parsed));
+  } catch (const std::exception& error) {
+    std::cerr << "ferry-photo: " << error.what() << '\n';
+    return photo::exit_failure;
+  }
+}

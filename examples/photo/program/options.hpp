@@ -1,0 +1,37 @@
+#pragma once
+
+#include <cstdint>
+#include <filesystem>
+#include <string>
+#include <variant>
+#include <vector>
+
+namespace photo {
+
+enum class Operation : std::uint8_t { reduce, salt, sharpen, watermark, contrast, denoise };
+
+/// How the command line and the report name this process's own node.
+inline const std::string local = "local";
+
+constexpr int exit_failure = 1;
+constexpr int exit_bad_usage = 2;
+
+struct Options {
+  std::vector<std::filesystem::path> photos;
+  std::filesystem::path out;
+  std::filesystem::path data;
+  std::string on;  ///< A peer, `local`, or empty for a node that is started for the occasion.
+  bool hop = false;
+  bool json = false;
+  std::vector<Operation> operations{Operation::reduce, Operation::salt, Operation::sharpen,
+                                    Operation::watermark};
+  std::size_t jobs = 4;
+  std::uint32_t seed = 1;
+  std::string watermark = "Ferry";
+  int quality = 92;
+};
+
+/// Returns the options, or prints help or what is wrong and returns the exit status.
+std::variant<Options, int> parse_options(int count, char** arguments);
+
+}  // namespace photo

@@ -1,0 +1,61 @@
+#pragma once
+
+#include <condition_variable>
+#include <ferry/directory.hpp>
+#include <filesystem>
+#include <map>
+#include <mutex>
+#include <set>
+#include <string>
+#include <vector>
+
+namespace photo {
+
+/// Names the results of a batch. Each appears whole or not at all, and none replaces a file.
+/// Any thread may use it.
+class OutputFolder {
+ public:
+  /// A hidden file, which is removed unless it has been published.
+  class Part {
+   public:
+    Part(OutputFolder& folder, std::uint32_t permissions);
+    Part(const Part&) = delete;
+    Part& operator=(const Part&) = delete;
+    ~Part();
+
+    [[nodiscard]] ferry::File& file() { return file_; }
+
+   private:
+    friend OutputFolder;
+    ferry::Directory directory_;
+    std::string name_;
+    ferry::File file_;
+  };
+
+  /// Photos are known from here on by their index in `photos`.
+  OutputFolder(ferry::Directory directory, const std::vector<std::filesystem::path>& photos);
+
+  /// A file with no name, which vanishes when it is closed.
+  ferry::File scratch();
+
+  /// Makes `part`, already synced, the result of a photo and returns its name. It first waits
+  /// until finish() has been called for each earlier photo of the same name.
+  std::string publish(std::size_t photo, Part& part);
+
+  /// Call it for each photo that was begun, with or without a result.
+  void finish(std::size_t photo);
+
+ private:
+  bool take(const std::string& name, Part& part);
+  bool holds_same_bytes(const std::string& name, const ferry::File& file) const;
+
+  ferry::Directory directory_;
+  std::vector<std::string> own_names_;
+
+  std::mutex mutex_;
+  std::condition_variable finished_;
+  std::map<std::string, std::set<std::size_t>> unfinished_;  // Has a key for every own name.
+  std::set<std::string> published_;
+};
+
+}  // namespace photo

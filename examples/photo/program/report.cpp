@@ -1,0 +1,127 @@
+#include "photo/program/report.hpp"
+
+#include <fmt/format.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <array>
+#include <iostream>
+#include <nlohmann/json.hpp>
+
+namespace photo {
+namespace {
+
+/// A file's name can hold line breaks and terminal commands.
+std::string printable(std::string text) {
+  std::ranges::replace_if(text, [](unsigned char c) { return c < ' ' || c == 0x7f; }, '?');
+  return text;
+}
+
+std::size_t characters(const std::string& text) {
+  return std::ranges::count_if(text, [](char c) { return (c & 0xc0) != 0x80; });
+}
+
+std::string amount(std::uint64_t bytes) {
+  if (bytes < 1000) return fmt::format("{} B", bytes);
+  const auto kilobytes = static_cast<double>(bytes) / 1000;
+  return kilobytes < 999.5 ? fmt::format("{:.0f} kB", kilobytes)
+                           : fmt::format("{:.1f} MB", kilobytes / 1000);
+}
+
+/// Each node of the route once.
+std::string places(const Outcome& outcome) {
+  std::vector<std::string> nodes;
+  for (const auto& node : outcome.route) {
+    if (std::ranges::find(nodes, node) == nodes.end()) nodes.push_back(node);
+  }
+  return fmt::to_string(fmt::join(nodes, "+"));
+}
+
+using Row = std::array<std::string, 5>;
+
+std::string aligned(const std::vector<Row>& rows) {
+  std::array<std::size_t, 4> widths{};
+  for (const auto& row : rows) {
+    for (std::size_t i = 0; i < widths.size(); ++i) {
+      widths[i] = std::max(widths[i], characters(row[i]));
+    }
+  }
+  std::string text;
+  for (const auto& row : rows) {
+    const auto gap = [&](std::size_t i) {
+      return std::string(widths[i] - characters(row[i]), ' ');
+    };
+    text += fmt::format("{}{}  {}{}  {}{}  {}{}  {}\n", row[0], gap(0), row[1], gap(1), gap(2),
+                        row[2], gap(3), row[3], row[4]);
+  }
+  return text;
+}
+
+}  // namespace
+
+Progress::Progress(std::size_t total) : total_(total), terminal_(::isatty(STDERR_FILENO) == 1) {
+  draw_bar();
+}
+
+Progress::~Progress() { erase_bar(); }
+
+void Progress::add(const Outcome& outcome) {
+  const std::scoped_lock lock(mutex_);
+  ++done_;
+  erase_bar();
+  const auto name = printable(outcome.photo);
+  if (outcome.result.empty()) {
+    std::cerr << fmt::format("ferry-photo: {}: {}\n", name, printable(outcome.error));
+  } else if (!terminal_) {
+    std::cerr << fmt::format("[{}/{}] {}\n", done_, total_, name);
+  }
+  draw_bar();
+}
+
+void Progress::draw_bar() const {
+  constexpr std::size_t width = 24;
+  if (!terminal_) return;
+  std::cerr << fmt::format("[{:<{}}] {} of {}", std::string(width * done_ / total_, '#'), width,
+                           done_, total_);
+}
+
+void Progress::erase_bar() const {
+  if (terminal_) std::cerr << "\r\033[K";
+}
+
+std::string as_table(const std::vector<Outcome>& outcomes, Seconds elapsed) {
+  std::vector<Row> rows{{"PHOTO", "RAN ON", "TIME", "MOVED", "RESULT"}};
+  std::uint64_t moved = 0;
+  for (const auto& outcome : outcomes) {
+    if (outcome.result.empty()) continue;
+    moved += outcome.bytes_moved;
+    rows.push_back({printable(outcome.photo.filename()), places(outcome),
+                    fmt::format("{:.2f} s", outcome.time.count()), amount(outcome.bytes_moved),
+                    printable(outcome.result)});
+  }
+  if (rows.size() == 1) return "";
+  return aligned(rows) + fmt::format("{} of {} enhanced in {:.2f} s, {} moved\n", rows.size() - 1,
+                                     outcomes.size(), elapsed.count(), amount(moved));
+}
+
+std::string as_json(const std::vector<Outcome>& outcomes, Seconds elapsed) {
+  using Json = nlohmann::ordered_json;
+  auto photos = Json::array();
+  for (const auto& outcome : outcomes) {
+    Json entry{{"photo", outcome.photo.string()}};
+    if (outcome.result.empty()) {
+      entry["error"] = outcome.error;
+    } else {
+      entry["result"] = outcome.result.string();
+      entry["ran_on"] = places(outcome);
+      entry["route"] = outcome.route;
+      entry["seconds"] = outcome.time.count();
+      entry["bytes_moved"] = outcome.bytes_moved;
+    }
+    photos.push_back(std::move(entry));
+  }
+  const Json report{{"photos", photos}, {"seconds", elapsed.count()}};
+  return report.dump(2, ' ', false, Json::error_handler_t::replace) + '\n';
+}
+
+}  // namespace photo

@@ -1,0 +1,47 @@
+#pragma once
+
+#include <chrono>
+#include <cstdint>
+#include <filesystem>
+#include <mutex>
+#include <string>
+#include <vector>
+
+namespace photo {
+
+using Seconds = std::chrono::duration<double>;
+
+/// What became of one photo.
+struct Outcome {
+  std::filesystem::path photo;
+  std::filesystem::path result;    ///< Empty if it failed.
+  std::string error;               ///< Why it failed.
+  std::vector<std::string> route;  ///< The node that ran each operation.
+  Seconds time{0};
+  std::uint64_t bytes_moved = 0;
+};
+
+/// Tells standard error how far a batch is. Any thread may use it.
+class Progress {
+ public:
+  explicit Progress(std::size_t total);
+  Progress(const Progress&) = delete;
+  Progress& operator=(const Progress&) = delete;
+  ~Progress();
+
+  void add(const Outcome& outcome);
+
+ private:
+  void draw_bar() const;
+  void erase_bar() const;
+
+  std::mutex mutex_;
+  std::size_t total_;
+  std::size_t done_ = 0;
+  bool terminal_;
+};
+
+std::string as_table(const std::vector<Outcome>& outcomes, Seconds elapsed);
+std::string as_json(const std::vector<Outcome>& outcomes, Seconds elapsed);
+
+}  // namespace photo

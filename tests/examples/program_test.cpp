@@ -1,0 +1,253 @@
+// The real ferry-photo and ferry programs, as separate processes over loopback TCP.
+#include <map>
+#include <nlohmann/json.hpp>
+
+#include "tests/examples/studio.hpp"
+#include "tests/support/process.hpp"
+
+namespace ferry::test {
+namespace {
+
+namespace fs = std::filesystem;
+using nlohmann::json;
+using testing::ContainsRegex;
+using testing::ElementsAre;
+using testing::HasSubstr;
+using testing::IsEmpty;
+using testing::Key;
+using Words = std::vector<std::string>;
+
+const std::string real_photo = "/usr/share/backgrounds/mate/nature/GreenMeadow.jpg";
+
+class PhotoProgram : public Studio {
+ protected:
+  void SetUp() override { fs::create_directory(scratch / "tmp"); }
+
+  /// Runs in the scratch directory, which also holds its temporary files and default data.
+  Words command(const std::string& program, const Words& arguments) {
+    Words words{"env", "--chdir=" + scratch.path().string(), "TMPDIR=" + (scratch / "tmp").string(),
+                "FERRY_DATA=" + (scratch / "home").string(), program};
+    words.insert(words.end(), arguments.begin(), arguments.end());
+    return words;
+  }
+
+  Finished photo(const Words& arguments) { return run(command(FERRY_PHOTO, arguments)); }
+
+  /// Expects success, and returns the report's list of photos.
+  json enhance(Words arguments) {
+    arguments.insert(arguments.begin(), "--json");
+    const auto finished = photo(arguments);
+    EXPECT_EQ(finished.status, 0) << finished.err;
+    return json::parse(finished.out).at("photos");
+  }
+
+  Words results_of(const Words& arguments) {
+    Words names;
+    for (const auto& entry : enhance(arguments)) names.push_back(entry.at("result"));
+    return names;
+  }
+
+  void pair_with_cloud(const Words& load = {"--load", FERRY_PHOTO_LIBRARY}) {
+    Words serve{"serve", "--data", "cloud", "--listen", "127.0.0.1:0"};
+    serve.insert(serve.end(), load.begin(), load.end());
+    cloud.emplace(command(FERRY_CLI, serve));
+    ASSERT_THAT(cloud->first_line(), testing::StartsWith("ready"));
+    const auto token = Process(command(FERRY_CLI, {"invite", "--data", "cloud"})).first_line();
+    const auto join = run(command(FERRY_CLI, {"join", token, "--as", "cloud", "--data", "home"}));
+    ASSERT_EQ(join.status, 0) << join.err;
+  }
+
+  /// Starts a batch that is far longer than any test waits, and returns once it is under way.
+  std::unique_ptr<Process> start_long_batch(Words arguments) {
+    arguments.insert(arguments.end(), 500, real_photo);
+    auto batch = std::make_unique<Process>(command(FERRY_PHOTO, arguments));
+    EXPECT_TRUE(eventually([&] { return !batch->err().empty(); }));
+    EXPECT_THAT(batch->err(), HasSubstr("[1/500]"));
+    return batch;
+  }
+
+  /// Each file's name with a digest of its bytes, hidden files too.
+  std::map<std::string, std::size_t> files_in(const std::string& directory) {
+    std::map<std::string, std::size_t> files;
+    for (const auto& entry : fs::directory_iterator(scratch / directory)) {
+      files[entry.path().filename()] = std::hash<std::string>()(read_file(entry));
+    }
+    return files;
+  }
+
+  static void expect_one_error(const Finished& finished, const std::string& cause) {
+    EXPECT_EQ(finished.status, 1);
+    EXPECT_THAT(finished.err, HasSubstr(cause));
+    EXPECT_EQ(std::ranges::count(finished.err, '\n'), 1) << finished.err;
+  }
+
+  std::optional<Process> cloud;
+};
+
+TEST_F(PhotoProgram, PhotosAreIdenticalLocalOffloadedHoppingAndOnItsOwnSecondNode) {
+  pair_with_cloud();
+  shoot("base.ppm", "320x200");
+  shell(
+      "convert base.ppm -depth 16 -alpha set -channel A -evaluate set 70% png64:deep.png; "
+      "convert base.ppm -colorspace Gray -orient RightTop turned.tif; convert base.ppm a.webp");
+  const auto route = [&](const std::string& out, Words arguments) {
+    arguments.insert(arguments.end(),
+                     {"--ops", "denoise,auto-contrast,colour,noise,sharpen,watermark", "--out", out,
+                      real_photo, "deep.png", "turned.tif", "a.webp"});
+    return enhance(arguments).at(0).at("route").get<Words>();
+  };
+  EXPECT_EQ(route("local", {"--on", "local"}), Words(6, "local"));
+  EXPECT_EQ(route("offloaded", {"--on", "cloud"}), Words(6, "cloud"));
+  EXPECT_EQ(route("own", {}), Words(6, "cloud"));
+  EXPECT_THAT(route("hopping", {"--on", "cloud", "--hop"}),
+              ElementsAre("cloud", "local", "cloud", "local", "cloud", "local"));
+
+  const auto expected = files_in("local");
+  EXPECT_EQ(expected.size(), 4);
+  for (const auto* out : {"offloaded", "own", "hopping"}) EXPECT_EQ(files_in(out), expected) << out;
+  EXPECT_THAT(distance(real_photo, "hopping/GreenMeadow.jpg"),
+              testing::AllOf(testing::Gt(0.01), testing::Lt(0.15)));
+  EXPECT_TRUE(fs::is_empty(scratch / "tmp"));
+}
+
+TEST_F(PhotoProgram, APlainOffloadMovesOnlyThePhotoAndTheResult) {
+  const auto moved = enhance({"--out", "out", real_photo}).at(0).at("bytes_moved").get<double>();
+  const auto both = fs::file_size(real_photo) + fs::file_size(scratch / "out/GreenMeadow.jpg");
+  EXPECT_NEAR(moved / static_cast<double>(both), 1, 0.1);
+  EXPECT_EQ(enhance({"--on", "local", "--out", "out", real_photo}).at(0).at("bytes_moved"), 0);
+}
+
+TEST_F(PhotoProgram, BadPhotosAreNamedWithTheirCauseAndTheRestGoOn) {
+  shoot("good.jpg");
+  shell(
+      "head -c 2000 good.jpg > cut.jpg; : > empty.jpg; echo hello > text.jpg; mkdir folder; "
+      "mkfifo pipe.jpg; cp good.jpg huge.jpg; truncate -s 257M huge.jpg");
+  const auto finished = photo({"--out", "out", "cut.jpg", "empty.jpg", "text.jpg", "folder",
+                               "pipe.jpg", "huge.jpg", "missing.jpg", "good.jpg"});
+  EXPECT_EQ(finished.status, 1);
+  for (const auto* line :
+       {"cut.jpg: [^\n]*truncated", "empty.jpg: [^\n]*empty", "text.jpg: [^\n]*not an image",
+        "folder: [^\n]*directory", "pipe.jpg: [^\n]*not a regular file", "huge.jpg: [^\n]*256 MiB",
+        "missing.jpg: [^\n]*No such file"}) {
+    EXPECT_THAT(finished.err, ContainsRegex(line));
+  }
+  EXPECT_EQ(std::ranges::count(finished.err, '\n'), 8) << finished.err;
+  EXPECT_THAT(finished.out, ContainsRegex("good.jpg +cloud +[0-9.]+ s +[0-9]+ kB +out/good.jpg"));
+  EXPECT_THAT(files_in("out"), ElementsAre(Key("good.jpg")));
+}
+
+TEST_F(PhotoProgram, NoFileIsReplacedAndARepeatedRunAddsNone) {
+  shell("mkdir in; echo precious > in/a-2.jpg; ln -s nowhere in/a-3.jpg");
+  shoot("in/a.jpg");
+  const auto original = read("in/a.jpg");
+  const Words arguments{"--on", "local", "--out", "in", "in/a.jpg"};
+  EXPECT_THAT(results_of(arguments), ElementsAre("in/a-4.jpg"));
+  EXPECT_THAT(results_of(arguments), ElementsAre("in/a-4.jpg"));
+  EXPECT_TRUE(read("in/a.jpg") == original);
+  EXPECT_EQ(read("in/a-2.jpg"), "precious\n");
+  EXPECT_EQ(shell("LC_ALL=C ls -A in"), "a-2.jpg\na-3.jpg\na-4.jpg\na.jpg\n");
+}
+
+TEST_F(PhotoProgram, PhotosWithOneNameAreNumberedInArgumentOrder) {
+  shell("mkdir slow quick; cp " + real_photo + " slow/a.jpg");
+  shoot("quick/a.jpg");
+  shoot("a-2.jpg");
+  EXPECT_THAT(
+      results_of({"--on", "local", "--out", "new/out", "slow/a.jpg", "quick/a.jpg", "quick/a.jpg",
+                  "a-2.jpg"}),
+      ElementsAre("new/out/a.jpg", "new/out/a-3.jpg", "new/out/a-4.jpg", "new/out/a-2.jpg"));
+}
+
+TEST_F(PhotoProgram, OddNamesWorkAndAPrivatePhotoStaysPrivate) {
+  shoot("a.jpg");
+  std::string stem = "x";
+  while (stem.size() < 251) stem += "é";
+  for (const std::string name : {"-dash.jpg", "by the 海.jpg", "bare"}) write(name, read("a.jpg"));
+  write(stem + ".jpg", read("a.jpg"));
+  shell("chmod 600 bare");
+  EXPECT_THAT(results_of({"--on", "local", "--out", ".", "--", "-dash.jpg", "by the 海.jpg", "bare",
+                          stem + ".jpg"}),
+              ElementsAre("./-dash-2.jpg", "./by the 海-2.jpg", "./bare-2",
+                          "./" + stem.substr(0, 249) + "-2.jpg"));
+  EXPECT_EQ(shell("stat -c %a bare-2"), "600\n");
+}
+
+TEST_F(PhotoProgram, SeedWatermarkAndQualityEachChangeTheResult) {
+  shoot("a.jpg");
+  for (Words arguments :
+       std::vector<Words>{{}, {"--seed", "2"}, {"--watermark", "© Me"}, {"--quality", "50"}}) {
+    arguments.insert(arguments.end(), {"--on", "local", "--out", "out", "a.jpg"});
+    enhance(arguments);
+  }
+  EXPECT_EQ(files_in("out").size(), 4);
+}
+
+TEST_F(PhotoProgram, BadUsageExitsWithTwoAndSaysWhatIsValid) {
+  const auto complaint = [&](Words arguments) {
+    arguments.insert(arguments.end(), {"--out", "out", real_photo});
+    const auto finished = photo(arguments);
+    EXPECT_EQ(finished.status, 2);
+    return finished.err;
+  };
+  EXPECT_THAT(complaint({"--ops", "color,blur"}), ContainsRegex("\"blur\".*sharpen.*denoise"));
+  EXPECT_THAT(complaint({"--on", "auto"}), HasSubstr("--on local"));
+  EXPECT_THAT(complaint({"--on", "local", "--hop"}), HasSubstr("second node"));
+  EXPECT_THAT(complaint({"--watermark", "海"}), HasSubstr("ASCII"));
+  EXPECT_EQ(photo({real_photo}).status, 2);
+  EXPECT_FALSE(fs::exists(scratch / "out"));
+}
+
+TEST_F(PhotoProgram, ANodeThatCannotDoTheWorkGivesOneErrorForTheBatch) {
+  pair_with_cloud({});
+  const auto on = [&](const std::string& node) {
+    return photo({"--on", node, "--out", "out", real_photo, real_photo, real_photo});
+  };
+  expect_one_error(on("clown"), "no such peer, only cloud");
+  expect_one_error(on("cloud"), "photo.enhancer");
+  cloud.reset();
+  expect_one_error(on("cloud"), "cannot reach \"cloud\"");
+  EXPECT_THAT(files_in("out"), IsEmpty());
+}
+
+TEST_F(PhotoProgram, ItsOwnSecondNodeLeavesTheUsersPairingsAsTheyWere) {
+  pair_with_cloud();
+  shoot("a.jpg");
+  EXPECT_EQ(enhance({"--data", "home", "--out", "out", "a.jpg"}).at(0).at("ran_on"), "cloud-2");
+  const auto peers = run(command(FERRY_CLI, {"peers", "--data", "home"})).out;
+  EXPECT_THAT(peers, HasSubstr("cloud"));
+  EXPECT_THAT(peers, testing::Not(HasSubstr("cloud-2")));
+}
+
+TEST_F(PhotoProgram, ASignalEndsTheBatchWithOnlyWholeResultsLeft) {
+  for (const int signal : {SIGINT, SIGTERM}) {
+    const auto batch = start_long_batch({"--out", "out"});
+    batch->signal(signal);
+    const auto finished = batch->wait();
+    EXPECT_EQ(finished.status, 1);
+    EXPECT_THAT(finished.err, testing::EndsWith("interrupted\n"));
+    const auto files = files_in("out");
+    for (const auto& [name, digest] : files) {
+      EXPECT_THAT(name, testing::StartsWith("GreenMeadow"));
+      EXPECT_EQ(digest, files.at("GreenMeadow.jpg"));
+    }
+    EXPECT_TRUE(fs::is_empty(scratch / "tmp"));
+  }
+}
+
+TEST_F(PhotoProgram, ItsOwnSecondNodeDiesWithItEvenIfItIsKilled) {
+  const auto batch = start_long_batch({"--out", "out"});
+  // A zombie has no command line, so this finds the second node only while it lives.
+  const auto second_node_lives = [data = (scratch / "tmp").string()] {
+    return std::ranges::any_of(fs::directory_iterator("/proc"), [&](const auto& process) {
+      std::ostringstream words;
+      words << std::ifstream(process.path() / "cmdline").rdbuf();
+      return words.str().find(data) != std::string::npos;
+    });
+  };
+  ASSERT_TRUE(second_node_lives());
+  batch->signal(SIGKILL);
+  EXPECT_TRUE(eventually([&] { return !second_node_lives(); }));
+}
+
+}  // namespace
+}  // namespace ferry::test
