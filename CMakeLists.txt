@@ -37,8 +37,10 @@ find_package(PkgConfig REQUIRED)
 find_package(Threads REQUIRED)
 find_package(fmt REQUIRED)
 find_package(spdlog REQUIRED)
+find_package(tl-expected REQUIRED)
 
 add_subdirectory(persistence)
+add_subdirectory(actors)
 
 if(FERRY_BUILD_EXAMPLES)
   add_subdirectory(examples)

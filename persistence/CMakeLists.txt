@@ -1,7 +1,6 @@
-find_package(tl-expected REQUIRED)
 pkg_check_modules(RocksDB REQUIRED IMPORTED_TARGET rocksdb)
 
-add_library(ferry_persistence OBJECT data_directory.cpp error.cpp rocks_store.cpp)
+add_library(ferry_persistence OBJECT data_directory.cpp error.cpp log.cpp rocks_store.cpp)
 target_include_directories(ferry_persistence PUBLIC include ${PROJECT_SOURCE_DIR})
 target_link_libraries(ferry_persistence
   PUBLIC fmt::fmt spdlog::spdlog tl::expected Threads::Threads

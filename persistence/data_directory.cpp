@@ -48,7 +48,6 @@ Result<DataDirectory> DataDirectory::open(const fs::path& path,
   auto held = lock(path, patience);
   if (!held) return tl::unexpected(held.error());
 
-  // RocksDB makes its files world-readable, so this folder is what keeps the secrets in them.
   const auto store_path = path / "store";
   if (auto made = make_private_directory(store_path); !made) return tl::unexpected(made.error());
   if (::chmod(store_path.c_str(), 0700) != 0) return failure(errno, path);

@@ -1,5 +1,6 @@
 #include <fmt/core.h>
 #include <rocksdb/db.h>
+#include <rocksdb/env.h>
 #include <rocksdb/write_batch.h>
 
 #include <cerrno>
@@ -14,6 +15,7 @@ constexpr const char* format_key = "format";
 rocksdb::Options small_device_options() {
   rocksdb::Options options;
   options.create_if_missing = true;
+  options.env->SetAllowNonOwnerAccess(false);  // The store holds the node's secret key.
   options.write_buffer_size = 4 << 20;
   options.max_open_files = 64;
   options.max_file_opening_threads = 1;

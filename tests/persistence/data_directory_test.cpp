@@ -53,6 +53,10 @@ TEST_F(DataDirectoryTest, KeepsTheStorePrivateInsideAnOpenDirectory) {
   fs::permissions(scratch / "a" / "data" / "store", fs::perms::all);
   ASSERT_TRUE(open());
   EXPECT_EQ(fs::status(scratch / "a" / "data" / "store").permissions(), fs::perms::owner_all);
+  for (const auto& file : fs::directory_iterator(scratch / "a" / "data" / "store")) {
+    if (file.path().filename() == "LOCK") continue;  // It is empty.
+    EXPECT_EQ(file.status().permissions() & ~fs::perms::owner_all, fs::perms::none) << file;
+  }
 }
 
 TEST_F(DataDirectoryTest, NamesAPathThatIsAFile) {

@@ -1,0 +1,80 @@
+#include "actors/anchors.hpp"
+
+#include "actors/identity/keys.hpp"
+
+namespace ferry::detail {
+
+Pin Anchors::create(std::shared_ptr<void> object) {
+  const std::lock_guard lock(mutex_);
+  return add({{self_, random_secret()}, std::move(object)}, {});
+}
+
+Pin Anchors::find(const Address& address) {
+  const std::lock_guard lock(mutex_);
+  if (const auto found = known_.find(address); found != known_.end()) {
+    if (auto pin = found->second.anchor.lock()) return pin;
+  }
+  return std::make_shared<const Anchor>(Anchor{address, nullptr});
+}
+
+void Anchors::lend(const NodeId& peer, const std::vector<Pin>& pins) {
+  if (pins.empty()) return;
+  const std::lock_guard lock(mutex_);
+  for (const auto& pin : pins) {
+    auto& loan = loans_[peer][pin->address];
+    if (loan.count++ == 0) loan.pin = pin;
+  }
+}
+
+Pin Anchors::borrow(const NodeId& peer, const Address& address) {
+  const std::lock_guard lock(mutex_);
+  const auto found = known_.find(address);
+  auto pin = found != known_.end() ? found->second.anchor.lock() : nullptr;
+  if (!pin && address.home != self_) return add({address, nullptr}, peer);
+  alarms_->soon([self = shared_from_this(), peer, session = sessions_[peer], address] {
+    self->give_back_(peer, session, address);
+  });
+  return pin ? pin : std::make_shared<const Anchor>(Anchor{address, nullptr});
+}
+
+void Anchors::take_back(const NodeId& peer, const Address& address) {
+  const std::lock_guard lock(mutex_);
+  auto& loans = loans_[peer];
+  const auto found = loans.find(address);
+  if (found != loans.end() && --found->second.count == 0) loans.erase(found);
+}
+
+void Anchors::forget(const NodeId& peer) {
+  const std::lock_guard lock(mutex_);
+  ++sessions_[peer];
+  std::erase_if(loans_, [&](const auto& entry) { return !peer || entry.first == peer; });
+  std::erase_if(known_, [&](const auto& entry) { return entry.second.lender == peer; });
+}
+
+bool Anchors::is_current(const NodeId& peer, std::uint64_t session) {
+  const std::lock_guard lock(mutex_);
+  return sessions_[peer] == session;
+}
+
+Pin Anchors::add(Anchor anchor, const NodeId& lender) {
+  const auto release = [self = shared_from_this(), lender,
+                        session = sessions_[lender]](const Anchor* last) {
+    self->alarms_->soon([self, lender, session, owned = Pin(last)] {
+      self->drop(owned->address, lender, session);
+    });
+  };
+  Pin pin(new Anchor(std::move(anchor)), release);
+  known_[pin->address] = {pin, lender};
+  return pin;
+}
+
+void Anchors::drop(const Address& address, const NodeId& lender, std::uint64_t session) {
+  {
+    const std::lock_guard lock(mutex_);
+    const auto found = known_.find(address);
+    if (found != known_.end() && found->second.anchor.expired()) known_.erase(found);
+  }
+  if (lender) give_back_(lender, session, address);
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,64 @@
+#pragma once
+
+#include <functional>
+#include <map>
+#include <mutex>
+
+#include "actors/hosting/alarm_clock.hpp"
+#include "ferry/detail/behavior.hpp"
+
+namespace ferry::detail {
+
+/// Counts pins across nodes, so that a grant ends exactly when nobody has it any more.
+///
+/// A node that sends a pin keeps one itself until the receiver gives it back. The receiver does so
+/// when its last copy goes, or at once if it had the anchor already. So the loans form a tree with
+/// the anchor's home at its root, and a peer's loans end with its session.
+///
+/// Any thread may call it, and a pin may be dropped under any lock: what follows from that runs on
+/// the alarm clock's thread.
+class Anchors : public std::enable_shared_from_this<Anchors> {
+ public:
+  /// Must send the Unpin only if is_current(peer, session) holds, under the lock that orders it
+  /// with forget().
+  using GiveBack = std::function<void(const NodeId& peer, std::uint64_t session, const Address&)>;
+
+  Anchors(NodeId self, std::shared_ptr<AlarmClock> alarms, GiveBack give_back)
+      : self_(self), alarms_(std::move(alarms)), give_back_(std::move(give_back)) {}
+
+  Pin create(std::shared_ptr<void> object);
+
+  /// A pin that holds nothing, if this node has none on `address`.
+  Pin find(const Address& address);
+
+  void lend(const NodeId& peer, const std::vector<Pin>& pins);
+  Pin borrow(const NodeId& peer, const Address& address);
+  void take_back(const NodeId& peer, const Address& address);
+
+  /// Ends the session with `peer`, or with all if it is empty.
+  void forget(const NodeId& peer);
+  bool is_current(const NodeId& peer, std::uint64_t session);
+
+ private:
+  struct Known {
+    std::weak_ptr<const Anchor> anchor;
+    NodeId lender;
+  };
+  struct Loan {
+    Pin pin;
+    std::size_t count = 0;
+  };
+
+  Pin add(Anchor anchor, const NodeId& lender);
+  void drop(const Address& address, const NodeId& lender, std::uint64_t session);
+
+  NodeId self_;
+  std::shared_ptr<AlarmClock> alarms_;
+  GiveBack give_back_;
+  std::mutex mutex_;
+  std::map<Address, Known> known_;
+  std::map<NodeId, std::map<Address, Loan>> loans_;
+  std::map<NodeId, std::uint64_t> sessions_;
+};
+
+}  // namespace ferry::detail

@@ -1,0 +1,70 @@
+// Keeps one sender's letters to one actor in order, whichever ways they take.
+//
+// Each letter names the one before it, unless that is already answered. Both halves move with
+// their actors.
+#pragma once
+
+#include <map>
+#include <unordered_map>
+
+#include "actors/wire/frames.hpp"
+
+namespace ferry::detail {
+
+/// The sender's half.
+class Stamps {
+ public:
+  explicit Stamps(Secret sender) : sender_(sender) {}
+  explicit Stamps(const Image& image);
+  void save(Image& image) const;
+
+  /// Sets `id` and `after`. A move is not ordered: it overtakes the mailbox, to take it along.
+  void stamp(Letter& letter);
+  void answered(const Address& to, std::uint64_t number);
+
+  [[nodiscard]] const Secret& sender() const { return sender_; }
+
+ private:
+  Secret sender_;
+  std::uint64_t sent_ = 0;
+  std::map<Address, std::uint64_t> unanswered_;
+};
+
+struct Delivery {
+  LetterPtr letter;
+  bool via_home = false;  ///< The home has the letter in its log, and must see the answer.
+};
+
+/// The receiver's half.
+class Inbox {
+ public:
+  Inbox() = default;
+  explicit Inbox(const Image& image);
+  void save(Image& image) const;
+
+  /// Returns the letters whose turn has come: none if this one is early or a repeat.
+  std::vector<Delivery> offer(Delivery delivery, Time now);
+
+  /// Removes and returns the early letters that have waited since `cutoff` or longer.
+  std::vector<Delivery> drop_early(Time cutoff);
+
+  [[nodiscard]] bool has_early() const { return !early_.empty(); }
+
+ private:
+  struct Position {
+    std::uint64_t number = 0;
+    std::uint64_t used = 0;  ///< For forgetting the senders that have been quiet longest.
+  };
+  struct Early {
+    Delivery delivery;
+    Time since;
+  };
+
+  void forget_quiet_senders();
+
+  std::unordered_map<Secret, Position> taken_;
+  std::uint64_t uses_ = 0;
+  std::map<LetterId, Early> early_;
+};
+
+}  // namespace ferry::detail

@@ -1,0 +1,44 @@
+#pragma once
+
+#include <map>
+#include <unordered_map>
+
+#include "actors/wire/frames.hpp"
+
+namespace ferry::detail {
+
+/// The letters that this node sent or relayed and that have no reply yet. It is what bounds a
+/// mailbox, and what makes sure that every letter ends in a reply.
+class Outbox {
+ public:
+  struct Entry {
+    Address to;
+    NodeId reply_to;
+    NodeId next_hop;
+    std::size_t bytes = 0;
+  };
+
+  [[nodiscard]] bool has_room(const Address& to, std::size_t bytes) const;
+
+  /// Returns false if the letter is already there.
+  bool add(const Letter& letter, const NodeId& reply_to, const NodeId& next_hop);
+
+  /// Removes and returns the entry that `reply` answers.
+  std::optional<Entry> settle(const Reply& reply);
+
+  /// A failure for each letter whose fate depends on `peer`, or for all if `peer` is empty.
+  [[nodiscard]] std::vector<Reply> failures(const NodeId& peer, const Error& error) const;
+
+  [[nodiscard]] std::size_t size() const { return entries_.size(); }
+
+ private:
+  struct Load {
+    std::size_t letters = 0;
+    std::size_t bytes = 0;
+  };
+
+  std::map<LetterId, Entry> entries_;
+  std::unordered_map<Address, Load> loads_;
+};
+
+}  // namespace ferry::detail

@@ -1,0 +1,152 @@
+#include "actors/directory/router.hpp"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+
+namespace ferry::detail {
+namespace {
+
+Error no_route(const Address& actor) {
+  return {Errc::unreachable,
+          fmt::format("cannot reach actor {}: its home {} is not a peer (pair with it)",
+                      short_name(actor), short_name(actor.home))};
+}
+
+}  // namespace
+
+Router::Router(NodeId self, Secret app_sender, const Names& names)
+    : self_(self),
+      names_(names),
+      app_stamps_(app_sender),
+      home_(self, names, effects_),
+      host_(self, effects_) {}
+
+Instance Router::spawn(const Address& actor, const std::string& type, const Secret& sender) {
+  home_.adopt(actor, type);
+  return host_.adopt(actor, type, sender);
+}
+
+Result<LetterId> Router::post(const Instance* sender, Letter letter, Time now) {
+  auto* stamps = sender != nullptr ? host_.stamps_of(*sender) : &app_stamps_;
+  if (stamps == nullptr) {
+    return fail(Errc::actor_gone,
+                fmt::format("actor {} no longer runs here", short_name(sender->actor)));
+  }
+  auto next_hop = letter.to.home;
+  if (!reaches(next_hop)) {
+    if (sender == nullptr || sender->actor.home == self_)
+      return tl::unexpected(no_route(letter.to));
+    next_hop = sender->actor.home;
+  }
+  stamps->stamp(letter);
+  const auto id = letter.id;
+  outbox_.add(letter, self_, next_hop);
+  route(std::make_shared<const Letter>(std::move(letter)), next_hop, now);
+  return id;
+}
+
+void Router::receive(const NodeId& peer, Frame frame, Time now) {
+  const auto from_home = [&](const auto& order) {
+    if (order.actor.home == peer) host_.on(order);
+  };
+  std::visit(Overloaded{
+                 [&](const Post& post) {
+                   post.letter->to.home == self_ ? home_.on(peer, post) : relay(peer, post, now);
+                 },
+                 [&](Reply& reply) { settle(std::move(reply)); },
+                 [&](const Forward& forward) {
+                   if (forward.letter->to.home == peer) host_.on(forward, now);
+                 },
+                 [&](const Offer& offer) { from_home(offer); },
+                 [&](const Recall& recall) { from_home(recall); },
+                 [&](const Resume& resume) { from_home(resume); },
+                 [&](const Dismiss& dismiss) { from_home(dismiss); },
+                 [&](Answer& answer) { home_.on(peer, std::move(answer)); },
+                 [&](const Verdict& verdict) { home_.on(peer, verdict); },
+                 [&](const Handover& handover) { home_.on(peer, handover); },
+                 [&](const Ended& ended) { home_.on(peer, ended); },
+                 [](const Unpin&) {},
+                 [](const Knock&) {},
+             },
+             frame);
+}
+
+void Router::relay(const NodeId& peer, const Post& post, Time now) {
+  const auto& letter = *post.letter;
+  if (!reaches(letter.to.home)) {
+    effects_.emplace_back(effect::Send{peer, failure_of(letter, no_route(letter.to))});
+  } else if (!has_room(letter.to, letter.arguments.bytes.size())) {
+    const Error full(Errc::limit, "too many messages are being relayed to one actor");
+    effects_.emplace_back(effect::Send{peer, failure_of(letter, full)});
+  } else if (outbox_.add(letter, peer, letter.to.home)) {
+    route(post.letter, letter.to.home, now);
+  }
+}
+
+void Router::route(const LetterPtr& letter, const NodeId& next_hop, Time now) {
+  if (!host_.accept(letter, now)) effects_.emplace_back(effect::Send{next_hop, Post{letter}});
+}
+
+void Router::settle(Reply reply) {
+  const auto entry = outbox_.settle(reply);
+  if (!entry) return;
+  if (entry->reply_to != self_) {
+    effects_.emplace_back(effect::Send{entry->reply_to, std::move(reply)});
+    return;
+  }
+  const auto& sender = reply.id.sender;
+  if (auto* stamps = sender == app_stamps_.sender() ? &app_stamps_ : host_.stamps_of(sender)) {
+    stamps->answered(reply.actor, reply.id.number);
+  }
+  effects_.emplace_back(effect::Complete{std::move(reply)});
+}
+
+void Router::peer_lost(const NodeId& peer, const Error& cause) {
+  const auto error = cause.within(fmt::format("cannot reach \"{}\"", names_.name_of(peer)));
+  for (auto& failure : outbox_.failures(peer, error)) settle(std::move(failure));
+  host_.evict(peer);
+  home_.peer_lost(peer, cause);
+}
+
+void Router::shut_down() {
+  for (auto& failure : outbox_.failures({}, {Errc::shut_down, "the node has shut down"})) {
+    settle(std::move(failure));
+  }
+  host_.evict({});
+}
+
+Effects Router::take(Time now) {
+  Effects outside;
+  while (!effects_.empty()) {
+    for (auto& effect : std::exchange(effects_, {})) {
+      auto* send = std::get_if<effect::Send>(&effect);
+      if (send != nullptr && send->peer == self_) {
+        receive(self_, std::move(send->frame), now);
+      } else {
+        outside.push_back(std::move(effect));
+      }
+    }
+  }
+  return outside;
+}
+
+std::vector<Placement> Router::placements() const {
+  auto placements = home_.placements();
+  const auto own = static_cast<std::ptrdiff_t>(placements.size());
+  for (auto& resident : host_.placements()) {
+    if (resident.actor.home != self_) {
+      placements.push_back(std::move(resident));
+      continue;
+    }
+    const auto last = placements.begin() + own;
+    const auto record =
+        std::ranges::lower_bound(placements.begin(), last, resident.actor, {}, &Placement::actor);
+    if (record != last) record->queued = std::max(record->queued, resident.queued);
+  }
+  return placements;
+}
+
+bool Router::reaches(const NodeId& node) const { return node == self_ || names_.is_peer(node); }
+
+}  // namespace ferry::detail

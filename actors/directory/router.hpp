@@ -1,0 +1,61 @@
+#pragma once
+
+#include "actors/directory/host.hpp"
+#include "actors/directory/outbox.hpp"
+
+namespace ferry::detail {
+
+/// One node's actor directory, as a state machine without I/O. It takes each letter to its actor
+/// and each reply back, and joins the node's Home and Host.
+///
+/// A letter goes straight to an actor that runs here, and otherwise by way of the actor's home.
+/// If this node is not paired with that home, it goes by way of the sender's home first.
+///
+/// After any input, here or to home() or host(), call take() and carry out its effects in order.
+class Router {
+ public:
+  /// `app_sender` stands for the threads of the app, and must be new at each start.
+  Router(NodeId self, Secret app_sender, const Names& names);
+
+  Instance spawn(const Address& actor, const std::string& type, const Secret& sender);
+
+  /// Numbers the letter and sends it, from `sender`, or from the app if that is null.
+  /// An effect::Complete follows, unless this fails.
+  Result<LetterId> post(const Instance* sender, Letter letter, Time now);
+
+  /// Whether one more letter to `to` stays within the limits. Senders wait for this.
+  [[nodiscard]] bool has_room(const Address& to, std::size_t bytes) const {
+    return outbox_.has_room(to, bytes);
+  }
+
+  /// `peer` must be the key that the frame came with.
+  void receive(const NodeId& peer, Frame frame, Time now);
+  void peer_lost(const NodeId& peer, const Error& cause);
+
+  /// Discards every actor here, and fails every letter that has no reply.
+  void shut_down();
+
+  Home& home() { return home_; }
+  Host& host() { return host_; }
+
+  Effects take(Time now);
+
+  /// The actors whose home or host is this node.
+  [[nodiscard]] std::vector<Placement> placements() const;
+
+ private:
+  void relay(const NodeId& peer, const Post& post, Time now);
+  void route(const LetterPtr& letter, const NodeId& next_hop, Time now);
+  void settle(Reply reply);
+  [[nodiscard]] bool reaches(const NodeId& node) const;
+
+  NodeId self_;
+  const Names& names_;
+  Effects effects_;
+  Stamps app_stamps_;
+  Outbox outbox_;
+  Home home_;
+  Host host_;
+};
+
+}  // namespace ferry::detail

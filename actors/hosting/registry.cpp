@@ -1,0 +1,93 @@
+#include "actors/hosting/registry.hpp"
+
+#include <dlfcn.h>
+#include <fmt/core.h>
+
+#include <cstring>
+#include <map>
+#include <mutex>
+#include <set>
+
+namespace ferry::detail {
+namespace {
+
+struct Registry {
+  std::mutex mutex;
+  std::map<std::string, const ActorType*> types;
+  std::set<std::string> ambiguous;
+  std::size_t registrations = 0;
+};
+
+Registry& registry() {
+  static auto* const instance = new Registry;  // Handlers may still run during exit.
+  return *instance;
+}
+
+std::size_t registrations() {
+  const std::lock_guard lock(registry().mutex);
+  return registry().registrations;
+}
+
+}  // namespace
+
+// This runs before main(), where nobody could catch an exception: a clash is reported on use.
+bool register_type(const ActorType& type) {
+  const std::lock_guard lock(registry().mutex);
+  ++registry().registrations;
+  const auto* first = registry().types.try_emplace(type.name, &type).first->second;
+  if (first->version != type.version || std::strcmp(first->cpp_name, type.cpp_name) != 0) {
+    registry().ambiguous.insert(type.name);
+  }
+  return true;
+}
+
+Result<> check_unambiguous(const std::string& name) {
+  const std::lock_guard lock(registry().mutex);
+  if (!registry().ambiguous.contains(name)) return {};
+  return fail(Errc::invalid_argument,
+              fmt::format("two actor types are called {} (rename one in its FERRY_ACTOR)", name));
+}
+
+Result<const ActorType*> find_type(const std::string& name, std::uint32_t version) {
+  if (auto checked = check_unambiguous(name); !checked) return tl::unexpected(checked.error());
+  const std::lock_guard lock(registry().mutex);
+  const auto found = registry().types.find(name);
+  if (found == registry().types.end()) {
+    return fail(Errc::unknown_type,
+                fmt::format("it has no actor type {} (start it with --load)", name));
+  }
+  if (found->second->version != version) {
+    return fail(
+        Errc::version_mismatch,
+        fmt::format("it has version {} of {}, and the actor is version {} (run one build on "
+                    "both nodes)",
+                    found->second->version, name, version));
+  }
+  return found->second;
+}
+
+std::vector<const ActorType*> registered_types() {
+  const std::lock_guard lock(registry().mutex);
+  std::vector<const ActorType*> types;
+  types.reserve(registry().types.size());
+  for (const auto& [name, type] : registry().types) types.push_back(type);
+  return types;
+}
+
+Result<> load_actor_library(const std::filesystem::path& path) {
+  // A bare name is a file in the current directory if there is one, else one for the loader.
+  std::error_code ignored;
+  const auto file = std::filesystem::exists(path, ignored) ? std::filesystem::absolute(path) : path;
+  if (::dlopen(file.c_str(), RTLD_NOW | RTLD_NOLOAD) != nullptr) return {};
+  const auto before = registrations();
+  if (::dlopen(file.c_str(), RTLD_NOW | RTLD_NODELETE) == nullptr) {
+    return fail(Errc::invalid_argument, fmt::format("cannot load {}", ::dlerror()));
+  }
+  if (registrations() == before) {
+    return fail(Errc::invalid_argument,
+                fmt::format("cannot load {}: it has no FERRY_ACTOR", path.string()));
+  }
+  return {};
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,22 @@
+// The actor types that this process can receive.
+#pragma once
+
+#include <filesystem>
+
+#include "ferry/detail/behavior.hpp"
+#include "persistence/result.hpp"
+
+namespace ferry::detail {
+
+/// The error speaks of this node as "it", for the node that asked.
+Result<const ActorType*> find_type(const std::string& name, std::uint32_t version);
+
+/// Fails if two different structs were given `name`.
+Result<> check_unambiguous(const std::string& name);
+
+std::vector<const ActorType*> registered_types();
+
+/// Registers the types in a shared library, for the life of the process.
+Result<> load_actor_library(const std::filesystem::path& path);
+
+}  // namespace ferry::detail

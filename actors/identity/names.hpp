@@ -1,0 +1,28 @@
+#pragma once
+
+#include <string>
+#include <string_view>
+
+#include "ferry/detail/ids.hpp"
+#include "persistence/result.hpp"
+
+namespace ferry::detail {
+
+/// What every node calls itself, when it speaks as an actor's home.
+inline constexpr std::string_view home_name = "home";
+
+/// What a node calls itself and the nodes that it is paired with.
+class Names {
+ public:
+  virtual ~Names() = default;
+
+  /// Takes a name or a full id. The error lists the names that there are.
+  [[nodiscard]] virtual Result<NodeId> resolve(std::string_view name) const = 0;
+
+  /// Falls back on the short id.
+  [[nodiscard]] virtual std::string name_of(const NodeId& node) const = 0;
+
+  [[nodiscard]] virtual bool is_peer(const NodeId& node) const = 0;
+};
+
+}  // namespace ferry::detail

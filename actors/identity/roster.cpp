@@ -1,0 +1,215 @@
+#include "actors/identity/roster.hpp"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "actors/limits.hpp"
+
+namespace ferry::detail {
+namespace {
+
+constexpr const char* identity_key = "identity";
+constexpr const char* starts_key = "starts";
+constexpr const char* address_key = "address";
+constexpr const char* peer_prefix = "peer/";
+constexpr const char* invite_prefix = "invite/";
+
+template <class T>
+T parse(const std::string& key, const std::string& bytes) {
+  auto value = decode<T>(bytes);
+  if (!value) throw value.error().within("cannot read \"" + key + "\" from the store");
+  return std::move(*value);
+}
+
+template <class T>
+T read(const Store& store, const std::string& key) {
+  const auto bytes = value_or_throw(store.get(key));
+  return bytes ? parse<T>(key, *bytes) : T{};
+}
+
+KeyPair load_or_make_keys(Store& store) {
+  if (auto secret = read<std::string>(store, identity_key); !secret.empty()) {
+    return KeyPair::from_secret(std::move(secret));
+  }
+  auto keys = KeyPair::generate();
+  value_or_throw(store.commit({{identity_key, encode(keys.secret_key).bytes}}));
+  return keys;
+}
+
+bool is_name_character(char each) {
+  return (each >= 'a' && each <= 'z') || (each >= 'A' && each <= 'Z') ||
+         (each >= '0' && each <= '9') || each == '-' || each == '_' || each == '.';
+}
+
+}  // namespace
+
+Result<> check_node_name(std::string_view name) {
+  if (name == home_name || name == "local" || name == "auto") {
+    return fail(Errc::invalid_argument,
+                fmt::format("\"{}\" cannot name a node: home, local and auto are reserved", name));
+  }
+  if (name.empty() || name.size() > limits::name_length || name.front() == '-' ||
+      name.front() == '.' || !std::ranges::all_of(name, is_name_character)) {
+    return fail(Errc::invalid_argument,
+                fmt::format("\"{}\" cannot name a node: use up to {} letters, digits, '.', '_' and "
+                            "'-', and start with a letter or digit",
+                            name, limits::name_length));
+  }
+  return {};
+}
+
+Roster::Roster(Store& store)
+    : store_(store), keys_(load_or_make_keys(store)), id_(node_id_of(keys_.public_key)) {
+  for (const auto& [key, bytes] : value_or_throw(store.scan(peer_prefix))) {
+    const auto peer = parse<PeerRecord>(key, bytes);
+    peers_[node_id_of(peer.public_key)] = peer;
+  }
+  for (const auto& [key, bytes] : value_or_throw(store.scan(invite_prefix))) {
+    const auto invite = parse<Invite>(key, bytes);
+    invites_[invite.key] = invite;
+  }
+}
+
+std::uint64_t Roster::count_start() {
+  const std::lock_guard lock(mutex_);
+  const auto starts = read<std::uint64_t>(store_, starts_key) + 1;
+  value_or_throw(store_.commit({{starts_key, encode(starts).bytes}}));
+  return starts;
+}
+
+std::string Roster::last_address() const { return read<std::string>(store_, address_key); }
+
+void Roster::set_last_address(const std::string& address) {
+  if (address == last_address()) return;
+  value_or_throw(store_.commit({{address_key, encode(address).bytes}}));
+}
+
+std::vector<PeerRecord> Roster::peers() const {
+  const std::lock_guard lock(mutex_);
+  std::vector<PeerRecord> peers;
+  peers.reserve(peers_.size());
+  for (const auto& [id, peer] : peers_) peers.push_back(peer);
+  std::ranges::sort(peers, {}, &PeerRecord::name);
+  return peers;
+}
+
+void Roster::check_name(const std::string& name, const std::string& public_key) const {
+  value_or_throw(check_node_name(name));
+  const std::lock_guard lock(mutex_);
+  if (const auto holder = find_peer(name); holder && *holder != node_id_of(public_key)) {
+    throw Error(Errc::already_exists,
+                fmt::format("another peer is already called \"{0}\" (choose another name, or run "
+                            "ferry forget {0})",
+                            name));
+  }
+}
+
+void Roster::add(const PeerRecord& peer) {
+  const std::lock_guard lock(mutex_);
+  check_name(peer.name, peer.public_key);
+  const auto id = node_id_of(peer.public_key);
+  value_or_throw(store_.commit({{peer_prefix + to_hex(id), encode(peer).bytes}}));
+  peers_[id] = peer;
+}
+
+NodeId Roster::forget(const std::string& name) {
+  const std::lock_guard lock(mutex_);
+  const auto id = value_or_throw(find_peer(name));
+  value_or_throw(store_.commit({{peer_prefix + to_hex(id), std::nullopt}}));
+  peers_.erase(id);
+  return id;
+}
+
+Token Roster::invite(std::chrono::seconds lifetime, std::chrono::seconds now) {
+  if (lifetime.count() <= 0 || lifetime > limits::invite_lifetime) {
+    throw Error(Errc::invalid_argument, "a token lasts from 1 second to 7 days");
+  }
+  const std::lock_guard lock(mutex_);
+  std::vector<Store::Change> changes;
+  std::erase_if(invites_, [&](const auto& entry) {
+    const bool expired = entry.second.expires < now;
+    if (expired) changes.push_back({invite_prefix + to_hex(entry.first), std::nullopt});
+    return expired;
+  });
+  if (invites_.size() >= limits::open_invites) {
+    throw Error(Errc::limit, fmt::format("{} tokens have not expired yet (wait for some to)",
+                                         limits::open_invites));
+  }
+  const auto keys = KeyPair::generate();
+  const Invite invite{node_id_of(keys.public_key), now + lifetime};
+  changes.push_back({invite_prefix + to_hex(invite.key), encode(invite).bytes});
+  value_or_throw(store_.commit(changes));
+  invites_[invite.key] = invite;
+  return {keys_.public_key, keys.secret_key, invite.expires, {}};
+}
+
+bool Roster::is_invited(const NodeId& node, std::chrono::seconds now) const {
+  const std::lock_guard lock(mutex_);
+  const auto found = invites_.find(node);
+  return found != invites_.end() && now <= found->second.expires;
+}
+
+PeerRecord Roster::redeem(const NodeId& invite, const std::string& public_key,
+                          const std::string& wanted_name, std::chrono::seconds now) {
+  const std::lock_guard lock(mutex_);
+  if (!is_invited(invite, now)) {
+    throw Error(Errc::denied, "the token has expired (get a new one with ferry invite)");
+  }
+  auto used = invites_.at(invite);
+  if (std::exchange(used.used, true)) {
+    throw Error(Errc::denied, "the token was already used (get a new one with ferry invite)");
+  }
+  const auto id = node_id_of(public_key);
+  if (public_key.size() != key_bytes || id == id_ || invites_.contains(id)) {
+    throw Error(Errc::invalid_argument, "that key cannot be a peer's");
+  }
+  const auto known = peers_.find(id);
+  auto peer =
+      known != peers_.end() ? known->second : PeerRecord{free_name(wanted_name), public_key, {}};
+  value_or_throw(store_.commit({{invite_prefix + to_hex(invite), encode(used).bytes},
+                                {peer_prefix + to_hex(id), encode(peer).bytes}}));
+  invites_[invite] = used;
+  peers_[id] = peer;
+  return peer;
+}
+
+std::string Roster::free_name(const std::string& wanted) const {
+  const auto base = check_node_name(wanted) ? wanted : "peer";
+  auto name = base;
+  for (int suffix = 2; find_peer(name); ++suffix) {
+    name = fmt::format("{}-{}", base.substr(0, limits::name_length - 8), suffix);
+  }
+  return name;
+}
+
+Result<NodeId> Roster::find_peer(std::string_view name) const {
+  for (const auto& [id, peer] : peers_) {
+    if (peer.name == name || to_hex(id) == name) return id;
+  }
+  std::string known;
+  for (const auto& peer : peers()) known += (known.empty() ? "" : ", ") + peer.name;
+  return fail(Errc::not_found,
+              fmt::format("no peer is called \"{}\" ({})", name,
+                          known.empty() ? "pair with one by ferry join" : "the peers: " + known));
+}
+
+Result<NodeId> Roster::resolve(std::string_view name) const {
+  if (name == home_name || name == "local" || name == to_hex(id_)) return id_;
+  const std::lock_guard lock(mutex_);
+  return find_peer(name);
+}
+
+std::string Roster::name_of(const NodeId& node) const {
+  if (node == id_) return std::string(home_name);
+  const std::lock_guard lock(mutex_);
+  const auto found = peers_.find(node);
+  return found != peers_.end() ? found->second.name : short_name(node);
+}
+
+bool Roster::is_peer(const NodeId& node) const {
+  const std::lock_guard lock(mutex_);
+  return peers_.contains(node);
+}
+
+}  // namespace ferry::detail

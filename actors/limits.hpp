@@ -1,0 +1,49 @@
+// Every bound of the actor layer. docs/limits.md says what happens at each.
+#pragma once
+
+#include <chrono>
+#include <cstddef>
+
+namespace ferry::detail::limits {
+
+inline constexpr std::size_t kib = 1024;
+inline constexpr std::size_t mib = 1024 * kib;
+
+// Values
+inline constexpr std::size_t message_bytes = 64 * mib;  ///< Arguments, a result, or a state.
+inline constexpr std::size_t value_depth = 64;
+inline constexpr std::size_t value_elements = 16 * mib;
+
+// Actors
+inline constexpr std::size_t actors_per_node = 1'000'000;
+inline constexpr std::size_t unanswered_letters = 16 * kib;  ///< From one node to one actor.
+inline constexpr std::size_t unanswered_bytes = 64 * mib;
+inline constexpr std::size_t mailbox_letters = 256 * kib;  ///< From all other nodes together.
+inline constexpr std::size_t queued_moves = 1024;
+inline constexpr std::size_t remembered_senders = 64 * kib;
+inline constexpr std::size_t timers_per_actor = 64 * kib;
+inline constexpr std::chrono::minutes wait_for_room{10};
+inline constexpr std::chrono::minutes wait_for_earlier_letter{10};
+inline constexpr std::chrono::seconds shutdown_grace{10};
+
+// Threads that run handlers
+inline constexpr std::size_t busy_threads = 256;
+inline constexpr std::size_t waiting_threads = 8 * kib;  ///< Waiting for Ferry itself.
+
+// Links
+inline constexpr std::size_t packet_fill_bytes = 64 * kib;
+inline constexpr std::size_t packet_bytes = 128 * kib;
+inline constexpr std::size_t frame_bytes = 256 * mib;  ///< An actor with its mailbox.
+inline constexpr std::size_t partial_frame_bytes = 512 * mib;
+inline constexpr std::size_t unacknowledged_bytes = 2 * mib;
+inline constexpr std::chrono::seconds default_peer_timeout{30};
+inline constexpr std::chrono::seconds connect_timeout{5};
+inline constexpr std::chrono::seconds longest_ping_interval{5};
+
+// Pairing
+inline constexpr std::size_t name_length = 63;
+inline constexpr std::size_t open_invites = 1024;
+inline constexpr std::chrono::hours invite_lifetime{24 * 7};
+inline constexpr std::chrono::seconds join_timeout{10};
+
+}  // namespace ferry::detail::limits

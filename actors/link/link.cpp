@@ -1,0 +1,174 @@
+#include "actors/link/link.hpp"
+
+#include <fmt/core.h>
+
+#include "actors/limits.hpp"
+
+namespace ferry::detail {
+namespace {
+
+/// Less than this is acknowledged by whatever goes the other way next.
+constexpr std::size_t acknowledge_at_cost = 32 * limits::kib;
+
+std::size_t cost_of(const std::vector<Chunk>& chunks) {
+  std::size_t cost = 0;
+  for (const auto& chunk : chunks) cost += cost_of(chunk);
+  return cost;
+}
+
+double seconds(Duration duration) { return std::chrono::duration<double>(duration).count(); }
+
+}  // namespace
+
+Link::Link(std::uint64_t first_session, Duration timeout, Time now)
+    : timeout_(timeout), session_(first_session), heard_at_(now), check_at_(now + timeout) {}
+
+Duration Link::ping_interval() const {
+  return std::min<Duration>(timeout_ / 6, limits::longest_ping_interval);
+}
+
+void Link::send(std::uint64_t channel, std::string frame, Time now) {
+  stream_.queued.push(channel, std::move(frame));
+  if (up() || connect_by_ != never) return;
+  connect_by_ = now + std::min<Duration>(timeout_, limits::connect_timeout);
+  check_at_ = connect_by_;
+  ping_ = true;
+  output_.redial = true;
+}
+
+void Link::receive(Segment segment, Time now) {
+  if (!admit(segment)) return;
+  heard_at_ = now;
+  check_at_ = now + ping_interval();
+  must_speak_ |= segment.ping;
+  if (segment.to_session == 0) {
+    must_speak_ = true;
+  } else if (segment.goodbye) {
+    abandon({Errc::unreachable, "it has shut down"});
+  } else if (segment.received > stream_.acknowledged + stream_.unacknowledged.size()) {
+    abandon({Errc::corrupt, "it acknowledged what was never sent"});
+  } else {
+    acknowledge(segment);
+    accept(std::move(segment));
+  }
+}
+
+// Sessions only rise. The end that gives up takes a new number; the other sees it and follows.
+bool Link::admit(const Segment& segment) {
+  if (segment.from_session == 0 || segment.from_session < peer_session_) return false;
+  if (up() && segment.from_session > peer_session_) {
+    end_session({Errc::unreachable, "it restarted, or gave up on this node"});
+  }
+  if (segment.to_session != 0 && segment.to_session != session_) {
+    must_speak_ = !segment.goodbye;
+    return false;
+  }
+  if (!up()) {
+    peer_session_ = segment.from_session;
+    connect_by_ = never;
+    must_speak_ = true;
+    output_.events.emplace_back(Up{});
+  }
+  return true;
+}
+
+void Link::acknowledge(const Segment& segment) {
+  for (; stream_.acknowledged < segment.received; ++stream_.acknowledged) {
+    stream_.unacknowledged_cost -= cost_of(stream_.unacknowledged.front());
+    stream_.unacknowledged.pop_front();
+  }
+  if (segment.replay || stream_.sent < stream_.acknowledged) stream_.sent = stream_.acknowledged;
+}
+
+void Link::accept(Segment segment) {
+  if (segment.number > stream_.received) {
+    // All that follows a loss shows the same gap, so ask once, and again only at a ping.
+    stream_.ask_replay |= !stream_.gap || segment.ping;
+    stream_.gap = true;
+    return;
+  }
+  if (segment.number < stream_.received || segment.chunks.empty()) return;
+
+  ++stream_.received;
+  stream_.gap = false;
+  stream_.cost_since_acknowledging += cost_of(segment.chunks);
+  for (auto& chunk : segment.chunks) {
+    auto frame = stream_.partial.add(std::move(chunk));
+    if (!frame) return abandon(frame.error());
+    if (*frame) output_.events.emplace_back(Arrived{std::move(**frame)});
+  }
+}
+
+void Link::abandon(const Error& cause) {
+  if (up()) ++session_;
+  end_session(cause);
+}
+
+void Link::end_session(const Error& cause) {
+  peer_session_ = 0;
+  stream_ = {};
+  connect_by_ = never;
+  output_.events.emplace_back(Lost{cause});
+}
+
+std::optional<Segment> Link::goodbye() const {
+  if (!up()) return std::nullopt;
+  return Segment{.from_session = session_, .to_session = peer_session_, .goodbye = true};
+}
+
+Link::Output Link::take(Time now) {
+  check_timers(now);
+  transmit();
+  return std::exchange(output_, {});
+}
+
+Time Link::deadline() const {
+  return std::min({check_at_, connect_by_, up() ? heard_at_ + timeout_ : never});
+}
+
+void Link::check_timers(Time now) {
+  if (up() && now >= heard_at_ + timeout_) {
+    abandon({Errc::unreachable, fmt::format("it was silent for {:g} s", seconds(timeout_))});
+    check_at_ = now;
+  } else if (now >= connect_by_) {
+    abandon({Errc::unreachable, "it does not answer (is it running, and at that address?)"});
+  }
+  if (now < check_at_) return;
+  ping_ = true;
+  stream_.ask_replay |= stream_.gap;
+  output_.redial |= !up() || now - heard_at_ >= 2 * ping_interval();
+  check_at_ = now + (up() ? ping_interval() : timeout_);
+}
+
+void Link::transmit() {
+  while (up()) {
+    const auto position = static_cast<std::size_t>(stream_.sent - stream_.acknowledged);
+    if (position == stream_.unacknowledged.size()) {
+      if (stream_.queued.empty() || stream_.unacknowledged_cost >= limits::unacknowledged_bytes) {
+        break;
+      }
+      stream_.unacknowledged.push_back(stream_.queued.pop());
+      stream_.unacknowledged_cost += cost_of(stream_.unacknowledged.back());
+    }
+    emit(stream_.unacknowledged[position]);
+    ++stream_.sent;
+  }
+  if (ping_ || must_speak_ || stream_.ask_replay ||
+      stream_.cost_since_acknowledging >= acknowledge_at_cost) {
+    emit({});
+  }
+}
+
+void Link::emit(std::vector<Chunk> chunks) {
+  output_.segments.push_back({.from_session = session_,
+                              .to_session = peer_session_,
+                              .number = stream_.sent,
+                              .received = stream_.received,
+                              .ping = std::exchange(ping_, false),
+                              .replay = std::exchange(stream_.ask_replay, false),
+                              .chunks = std::move(chunks)});
+  must_speak_ = false;
+  stream_.cost_since_acknowledging = 0;
+}
+
+}  // namespace ferry::detail

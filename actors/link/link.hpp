@@ -1,0 +1,90 @@
+#pragma once
+
+#include <deque>
+
+#include "actors/clock.hpp"
+#include "actors/link/channels.hpp"
+
+namespace ferry::detail {
+
+/// Link recovery, as a state machine without I/O: one end of the link to one peer.
+///
+/// The carrier may lose, repeat and reorder segments, and reconnect at will. Within a session each
+/// frame still arrives once, in order on its channel. A session ends when the peer restarts, says
+/// goodbye, breaks the protocol or stays silent too long; what was queued is then dropped, and
+/// `Lost` comes out before anything of the next session.
+///
+/// After any input, call take() and act on its events in order. Call it again by deadline().
+class Link {
+ public:
+  struct Up {};
+  struct Arrived {
+    std::string frame;
+  };
+  struct Lost {
+    Error cause;
+  };
+  using Event = std::variant<Up, Arrived, Lost>;
+
+  struct Output {
+    std::vector<Event> events;
+    std::vector<Segment> segments;
+    bool redial = false;  ///< The connection may be dead without knowing it: make a new one.
+  };
+
+  /// `first_session` must be above all sessions that this node has used with the peer.
+  Link(std::uint64_t first_session, Duration timeout, Time now);
+
+  void send(std::uint64_t channel, std::string frame, Time now);
+  void receive(Segment segment, Time now);
+
+  /// The carrier has a new connection.
+  void connected() { ping_ = true; }
+
+  /// Ends the session for a cause found outside.
+  void abandon(const Error& cause);
+
+  /// The last segment of a node that shuts down, if the peer would care.
+  [[nodiscard]] std::optional<Segment> goodbye() const;
+
+  Output take(Time now);
+  [[nodiscard]] Time deadline() const;
+  [[nodiscard]] bool up() const { return peer_session_ != 0; }
+
+ private:
+  /// All that one session knows.
+  struct Stream {
+    Splitter queued;
+    Joiner partial;
+    std::deque<std::vector<Chunk>> unacknowledged;
+    std::size_t unacknowledged_cost = 0;
+    std::uint64_t acknowledged = 0;
+    std::uint64_t sent = 0;  ///< Goes back to `acknowledged` for a replay.
+    std::uint64_t received = 0;
+    std::size_t cost_since_acknowledging = 0;
+    bool gap = false;  ///< A segment is known to be missing.
+    bool ask_replay = false;
+  };
+
+  bool admit(const Segment& segment);
+  void acknowledge(const Segment& segment);
+  void accept(Segment segment);
+  void end_session(const Error& cause);
+  void check_timers(Time now);
+  void transmit();
+  void emit(std::vector<Chunk> chunks);
+  [[nodiscard]] Duration ping_interval() const;
+
+  Duration timeout_;
+  std::uint64_t session_;
+  std::uint64_t peer_session_ = 0;
+  Stream stream_;
+  Time heard_at_;
+  Time check_at_;            ///< When to ping next, or with no session, to redial.
+  Time connect_by_ = never;  ///< Set while frames wait for a session.
+  bool ping_ = false;
+  bool must_speak_ = false;
+  Output output_;
+};
+
+}  // namespace ferry::detail

@@ -1,0 +1,28 @@
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "persistence/result.hpp"
+
+namespace ferry::detail {
+
+/// A TCP address as users write it: HOST:PORT, [IPV6]:PORT, or :PORT for all interfaces.
+struct Endpoint {
+  std::string host;
+  std::uint16_t port = 0;
+
+  static Result<Endpoint> parse(std::string_view text);
+
+  [[nodiscard]] bool is_ipv6() const { return host.find(':') != std::string::npos; }
+  [[nodiscard]] std::string text() const;
+
+  /// The same with a host name looked up.
+  [[nodiscard]] Result<Endpoint> numeric() const;
+
+  /// What another machine could dial to reach a socket that listens here, likeliest first.
+  [[nodiscard]] std::vector<std::string> reachable_as() const;
+};
+
+}  // namespace ferry::detail

@@ -1,0 +1,85 @@
+#include "actors/net/pairing.hpp"
+
+#include <fmt/format.h>
+
+#include "actors/limits.hpp"
+#include "actors/net/sockets.hpp"
+
+namespace ferry::detail {
+namespace {
+
+/// Dials all of the token's addresses at once. Only the inviter can finish the handshake, and it
+/// is asked on one connection alone. Returns the address that worked.
+std::string ask_to_join(const Token& token, const Join& join) {
+  Sockets sockets(KeyPair::from_secret(token.secret_key));
+  std::map<Sockets::Route, std::string> addresses;
+  for (const auto& address : token.addresses) {
+    const auto endpoint = value_or_throw(Endpoint::parse(address));
+    addresses[value_or_throw(sockets.dial(endpoint, token.inviter_public_key))] = endpoint.text();
+  }
+
+  bool asked = false;
+  const auto deadline = Clock::now() + limits::join_timeout;
+  while (Clock::now() < deadline) {
+    for (const auto& event : sockets.wait(deadline)) {
+      if (event.kind == Sockets::Event::Kind::rejected) {
+        throw Error(Errc::denied, "the token has expired (get a new one with ferry invite)");
+      }
+      if (event.kind == Sockets::Event::Kind::connected) {
+        asked = asked || sockets.send(event.route, encode_packet(join));
+        continue;
+      }
+      const auto answer = value_or_throw(decode_packet(event.bytes));
+      if (const auto* refusal = std::get_if<Refusal>(&answer)) {
+        throw Error(Errc::denied, refusal->reason);
+      }
+      if (std::holds_alternative<Welcome>(answer)) return addresses.at(event.route);
+    }
+  }
+  throw Error(Errc::unreachable,
+              fmt::format("the node that made the token does not answer at {} (check that ferry "
+                          "serve runs there, or give its address with --address)",
+                          fmt::join(token.addresses, " or ")));
+}
+
+}  // namespace
+
+std::string make_invitation(Roster& roster, const std::string& listening_on,
+                            std::chrono::seconds lifetime) {
+  auto token = roster.invite(lifetime, unix_time());
+  if (const auto endpoint = Endpoint::parse(listening_on)) {
+    token.addresses = endpoint->reachable_as();
+  }
+  return format_token(token);
+}
+
+Packet answer_stranger(Roster& roster, const NodeId& key, const Packet& packet) {
+  const auto* join = std::get_if<Join>(&packet);
+  if (join == nullptr) return Refusal{"the nodes are not paired (pair them with ferry invite)"};
+  try {
+    return Welcome{roster.redeem(key, join->public_key, join->name, unix_time()).name};
+  } catch (const Error& error) {
+    return Refusal{error.what()};
+  }
+}
+
+PeerRecord join(Roster& roster, const JoinRequest& request) try {
+  auto token = value_or_throw(parse_token(request.token));
+  if (token.inviter_public_key == roster.keys().public_key) {
+    throw Error(Errc::invalid_argument, "the token is this node's own (use it on the other node)");
+  }
+  // All that can be checked here is, so that a mistake does not use up the token.
+  roster.check_name(request.peer_name, token.inviter_public_key);
+  if (!request.address.empty()) token.addresses = {request.address};
+  if (token.addresses.empty()) {
+    throw Error(Errc::invalid_argument, "the token has no address (give one with --address)");
+  }
+  PeerRecord peer{request.peer_name, token.inviter_public_key,
+                  ask_to_join(token, {roster.keys().public_key, request.own_name})};
+  roster.add(peer);
+  return peer;
+} catch (const Error& error) {
+  throw error.within("cannot join");
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,52 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <variant>
+
+#include "actors/clock.hpp"
+#include "actors/identity/keys.hpp"
+#include "actors/net/endpoint.hpp"
+
+namespace ferry::detail {
+
+/// A node's ZeroMQ sockets. All are CURVE-encrypted, and each message comes with the id of the key
+/// that sent it. Delivery is best effort: Link makes up for losses.
+///
+/// One thread at a time may use it; any thread may call wake().
+class Sockets {
+ public:
+  /// Names a connection: a dialled one by its number, an accepted one by its routing id.
+  using Route = std::variant<std::uint64_t, std::string>;
+
+  struct Event {
+    enum class Kind : std::uint8_t { message, connected, rejected };
+    Kind kind{};
+    NodeId node;
+    Route route;
+    std::string bytes;
+  };
+
+  explicit Sockets(KeyPair keys);
+  ~Sockets();
+
+  /// Accepts the keys that `admits` approves, and returns the endpoint with its real port.
+  Result<Endpoint> listen(const Endpoint& endpoint, std::function<bool(const NodeId&)> admits);
+
+  /// Connects, and reconnects, in the background.
+  Result<Route> dial(const Endpoint& endpoint, const std::string& public_key);
+  void hang_up(const Route& route);
+
+  /// Returns false if the connection is gone or full.
+  bool send(const Route& route, std::string_view bytes);
+
+  /// Returns when something has happened, at `deadline`, or after wake().
+  std::vector<Event> wait(Time deadline);
+  void wake();
+
+ private:
+  struct State;
+  std::unique_ptr<State> state_;
+};
+
+}  // namespace ferry::detail

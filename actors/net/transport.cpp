@@ -1,0 +1,226 @@
+#include "actors/net/transport.hpp"
+
+#include <pthread.h>
+
+#include <set>
+
+#include "actors/net/pairing.hpp"
+#include "persistence/log.hpp"
+
+namespace ferry::detail {
+namespace {
+
+// A session number is the node's start, then the link made in that start, then the link's resets.
+constexpr unsigned start_shift = 40;
+constexpr std::uint64_t sessions_per_link = 1U << 20U;
+
+}  // namespace
+
+Transport::Transport(Roster& roster, const std::string& listen, Duration peer_timeout,
+                     Listener& listener)
+    : roster_(roster),
+      peer_timeout_(peer_timeout),
+      listener_(listener),
+      sockets_(roster.keys()),
+      last_session_(roster.count_start() << start_shift) {
+  if (listen.empty()) return;
+  const auto admits = [&roster](const NodeId& key) {
+    return roster.is_peer(key) || roster.is_invited(key, unix_time());
+  };
+  address_ =
+      value_or_throw(sockets_.listen(value_or_throw(Endpoint::parse(listen)), admits)).text();
+  roster.set_last_address(address_);
+}
+
+Transport::~Transport() { stop(); }
+
+void Transport::start() {
+  update_peers();
+  thread_ = std::thread([this] { run(); });
+}
+
+void Transport::stop() {
+  {
+    const std::lock_guard lock(mutex_);
+    stopping_ = true;
+    wake();
+  }
+  if (thread_.joinable()) thread_.join();
+}
+
+void Transport::send(const NodeId& peer, std::uint64_t channel, std::string frame) {
+  const std::lock_guard lock(mutex_);
+  auto found = peers_.find(peer);
+  if (found == peers_.end()) {
+    // It was forgotten a moment ago. The sender still needs to hear that it is lost.
+    Peer gone{.link = Link(0, peer_timeout_, Clock::now()), .forgotten = true};
+    found = peers_.emplace(peer, std::move(gone)).first;
+  }
+  if (found->second.unreported_losses > 0) return;
+  found->second.link.send(channel, std::move(frame), Clock::now());
+  wake();
+}
+
+void Transport::unmute(const NodeId& peer) {
+  const std::lock_guard lock(mutex_);
+  const auto found = peers_.find(peer);
+  if (found != peers_.end() && found->second.unreported_losses > 0) {
+    --found->second.unreported_losses;
+  }
+}
+
+void Transport::update_peers() {
+  const std::lock_guard lock(mutex_);
+  for (auto& [id, peer] : peers_) peer.forgotten = !roster_.is_peer(id);
+  for (const auto& record : roster_.peers()) {
+    const auto id = node_id_of(record.public_key);
+    if (!peers_.contains(id)) {
+      last_session_ += sessions_per_link;
+      peers_.emplace(id, Peer{.link = Link(last_session_, peer_timeout_, Clock::now())});
+    }
+    auto& peer = peers_.at(id);
+    peer.dial |= peer.record.address != record.address || !peer.link.up();
+    peer.record = record;
+  }
+  wake();
+}
+
+LinkStatus Transport::status(const NodeId& peer) const {
+  const std::lock_guard lock(mutex_);
+  const auto found = peers_.find(peer);
+  return found != peers_.end() ? found->second.status : LinkStatus();
+}
+
+void Transport::wake() {
+  if (!std::exchange(woken_, true)) sockets_.wake();
+}
+
+void Transport::run() {
+  ::pthread_setname_np(::pthread_self(), "ferry.net");
+  for (auto deadline = Clock::now();;) {
+    const auto events = sockets_.wait(deadline);
+    std::unique_lock lock(mutex_);
+    for (const auto& event : events) on_socket_event(event);
+    woken_ = false;
+    deadline = never;
+    for (auto& [id, peer] : peers_) {
+      flush(id, peer);
+      deadline = std::min(deadline, peer.link.deadline());
+    }
+    std::erase_if(peers_, [](const auto& entry) { return entry.second.forgotten; });
+    if (stopping_) break;
+    lock.unlock();
+    report();
+  }
+  const std::lock_guard lock(mutex_);
+  for (auto& [id, peer] : peers_) {
+    if (const auto goodbye = peer.link.goodbye()) transmit(peer, *goodbye);
+  }
+}
+
+void Transport::on_socket_event(const Sockets::Event& event) {
+  const auto found = peers_.find(event.node);
+  auto* peer = found != peers_.end() && !found->second.forgotten ? &found->second : nullptr;
+  if (event.kind != Sockets::Event::Kind::message) {
+    if (peer == nullptr) return;
+    if (event.kind == Sockets::Event::Kind::rejected) {
+      return peer->link.abandon({Errc::denied, "it has forgotten this node (pair them again)"});
+    }
+    peer->route = event.route;
+    return peer->link.connected();
+  }
+
+  auto packet = decode_packet(event.bytes);
+  if (!packet) return refuse(peer, event, packet.error());
+  if (peer != nullptr) return on_packet(*peer, event, std::move(*packet));
+  if (std::holds_alternative<Refusal>(*packet)) return;
+  const auto answer = answer_stranger(roster_, event.node, *packet);
+  if (const auto* welcome = std::get_if<Welcome>(&answer)) {
+    log(Severity::info, fmt::format("paired with \"{}\"", welcome->name));
+    update_peers();
+  }
+  sockets_.send(event.route, encode_packet(answer));
+}
+
+void Transport::on_packet(Peer& peer, const Sockets::Event& event, Packet packet) {
+  peer.status.bytes_received += event.bytes.size();
+  if (auto* segment = std::get_if<Segment>(&packet)) {
+    peer.route = event.route;
+    peer.link.receive(std::move(*segment), Clock::now());
+  } else if (const auto* refusal = std::get_if<Refusal>(&packet)) {
+    peer.link.abandon({Errc::denied, "it refused this node: " + refusal->reason});
+  } else {
+    refuse(&peer, event, {Errc::invalid_argument, "the nodes are already paired"});
+  }
+}
+
+void Transport::refuse(Peer* peer, const Sockets::Event& event, const Error& error) {
+  if (!is_refusal(event.bytes)) sockets_.send(event.route, encode_packet(Refusal{error.what()}));
+  if (peer != nullptr) peer->link.abandon(error);
+}
+
+void Transport::flush(const NodeId& id, Peer& peer) {
+  if (peer.forgotten) {
+    if (peer.link.up()) transmit(peer, Refusal{"the pairing was ended with ferry forget"});
+    if (peer.dialled) sockets_.hang_up(*peer.dialled);
+    reports_.push_back({id, Link::Lost{{Errc::denied, "it is no longer paired"}}});
+    return;
+  }
+
+  auto output = peer.link.take(Clock::now());
+  if (std::exchange(peer.dial, false) || output.redial) redial(peer);
+  for (auto& segment : output.segments) transmit(peer, std::move(segment));
+  for (auto& event : output.events) {
+    if (const auto* lost = std::get_if<Link::Lost>(&event)) {
+      ++peer.unreported_losses;
+      if (std::exchange(peer.status.problem, lost->cause.what()) != lost->cause.what()) {
+        const bool expected = lost->cause.code() == Errc::unreachable;
+        log(expected ? Severity::info : Severity::warning,
+            fmt::format("lost \"{}\": {}", peer.record.name, lost->cause.what()));
+      }
+    } else if (std::holds_alternative<Link::Up>(event)) {
+      peer.status.problem.clear();
+      log(Severity::info, fmt::format("connected to \"{}\"", peer.record.name));
+    }
+    reports_.push_back({id, std::move(event)});
+  }
+  peer.status.up = peer.link.up();
+}
+
+void Transport::redial(Peer& peer) {
+  const auto endpoint = Endpoint::parse(peer.record.address);
+  if (!endpoint) return;
+  if (peer.dialled) sockets_.hang_up(*peer.dialled);
+  const auto route = sockets_.dial(*endpoint, peer.record.public_key);
+  peer.dialled = route ? std::optional(*route) : std::nullopt;
+  if (!route) peer.status.problem = route.error().what();
+}
+
+void Transport::transmit(Peer& peer, const Packet& packet) {
+  if (!peer.route) return;
+  const auto bytes = encode_packet(packet);
+  if (sockets_.send(*peer.route, bytes)) peer.status.bytes_sent += bytes.size();
+}
+
+void Transport::report() {
+  std::set<NodeId> broken;
+  for (const auto& [peer, event] : std::exchange(reports_, {})) {
+    if (const auto* lost = std::get_if<Link::Lost>(&event)) {
+      listener_.on_lost(peer, lost->cause);
+    } else if (std::holds_alternative<Link::Up>(event)) {
+      listener_.on_up(peer);
+    } else if (!broken.contains(peer)) {
+      const auto taken = listener_.on_frame(peer, std::get<Link::Arrived>(event).frame);
+      if (taken) continue;
+      broken.insert(peer);
+      const std::lock_guard lock(mutex_);
+      if (const auto found = peers_.find(peer); found != peers_.end()) {
+        transmit(found->second, Refusal{taken.error().what()});
+        found->second.link.abandon(taken.error());
+        wake();
+      }
+    }
+  }
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,95 @@
+#pragma once
+
+#include <map>
+#include <mutex>
+#include <thread>
+
+#include "actors/identity/roster.hpp"
+#include "actors/link/link.hpp"
+#include "actors/net/sockets.hpp"
+
+namespace ferry::detail {
+
+struct LinkStatus {
+  bool up = false;
+  std::string problem;
+  std::uint64_t bytes_sent = 0;
+  std::uint64_t bytes_received = 0;
+};
+
+/// Runs one Link to each peer over the sockets, on a thread that runs nothing slow, so that no
+/// handler can delay a heartbeat. Any thread may call it.
+class Transport {
+ public:
+  /// Called on the transport's thread, with none of its locks held.
+  class Listener {
+   public:
+    virtual ~Listener() = default;
+    virtual void on_up(const NodeId& peer) = 0;
+    /// A failure ends the session.
+    virtual Result<> on_frame(const NodeId& peer, const std::string& frame) = 0;
+    /// Must call unmute(). Until then frames for `peer` are dropped, as they belong to the session
+    /// that is over.
+    virtual void on_lost(const NodeId& peer, const Error& cause) = 0;
+  };
+
+  /// Binds `listen` unless it is empty, or throws. Nothing is sent or received before start().
+  Transport(Roster& roster, const std::string& listen, Duration peer_timeout, Listener& listener);
+  ~Transport();
+
+  void start();
+  /// Sends what is queued, says goodbye, and joins the thread.
+  void stop();
+
+  void send(const NodeId& peer, std::uint64_t channel, std::string frame);
+  void unmute(const NodeId& peer);
+
+  /// Call after the roster has changed.
+  void update_peers();
+
+  [[nodiscard]] LinkStatus status(const NodeId& peer) const;
+  [[nodiscard]] const std::string& address() const { return address_; }
+
+ private:
+  struct Peer {
+    Link link;
+    PeerRecord record;
+    LinkStatus status;
+    int unreported_losses = 0;
+    bool forgotten = false;
+    bool dial = false;
+    std::optional<Sockets::Route> dialled;
+    std::optional<Sockets::Route> route;  ///< Where it was last heard from.
+  };
+  struct Report {
+    NodeId peer;
+    Link::Event event;
+  };
+
+  void run();
+  void wake();
+  void on_socket_event(const Sockets::Event& event);
+  void on_packet(Peer& peer, const Sockets::Event& event, Packet packet);
+  void refuse(Peer* peer, const Sockets::Event& event, const Error& error);
+  void flush(const NodeId& id, Peer& peer);
+  void redial(Peer& peer);
+  void transmit(Peer& peer, const Packet& packet);
+  void report();
+
+  Roster& roster_;
+  Duration peer_timeout_;
+  Listener& listener_;
+  Sockets sockets_;
+  std::string address_;
+
+  mutable std::recursive_mutex mutex_;
+  std::map<NodeId, Peer> peers_;
+  std::uint64_t last_session_;
+  bool woken_ = false;
+  bool stopping_ = false;
+
+  std::vector<Report> reports_;  ///< Only for the thread.
+  std::thread thread_;
+};
+
+}  // namespace ferry::detail

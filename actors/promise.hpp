@@ -1,0 +1,51 @@
+#pragma once
+
+#include <condition_variable>
+#include <mutex>
+#include <optional>
+
+#include "actors/clock.hpp"
+#include "actors/hosting/elastic_pool.hpp"
+#include "ferry/detail/behavior.hpp"
+#include "persistence/result.hpp"
+
+namespace ferry::detail {
+
+/// Where the reply to one letter lands.
+class Promise {
+ public:
+  explicit Promise(const Address& actor) : actor_(actor) {}
+
+  [[nodiscard]] const Address& actor() const { return actor_; }
+
+  void set(Result<Payload> result) {
+    {
+      const std::lock_guard lock(mutex_);
+      result_ = std::move(result);
+    }
+    arrived_.notify_all();
+  }
+
+  /// Null if `timeout` passes first. With none, it waits: each letter ends in a reply.
+  const Result<Payload>* wait(std::optional<Duration> timeout = std::nullopt) {
+    std::unique_lock lock(mutex_);
+    if (!result_ && timeout != Duration::zero()) {
+      const ElasticPool::Waiting waiting;
+      const auto done = [&] { return result_.has_value(); };
+      if (timeout && *timeout < std::chrono::years(100)) {
+        arrived_.wait_for(lock, *timeout, done);
+      } else {
+        arrived_.wait(lock, done);
+      }
+    }
+    return result_ ? &*result_ : nullptr;
+  }
+
+ private:
+  Address actor_;
+  std::mutex mutex_;
+  std::condition_variable arrived_;
+  std::optional<Result<Payload>> result_;
+};
+
+}  // namespace ferry::detail

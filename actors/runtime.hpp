@@ -1,0 +1,127 @@
+#pragma once
+
+#include <condition_variable>
+
+#include "actors/anchors.hpp"
+#include "actors/directory/router.hpp"
+#include "actors/hosting/stage.hpp"
+#include "actors/net/transport.hpp"
+
+namespace ferry::detail {
+
+class Cell;
+class Promise;
+
+/// Fails if `payload` is more than a message may hold. `what` names it in the error.
+Result<> check_size(const Payload& payload, std::string_view what);
+
+/// What the next layer keeps on a node.
+class Extension {
+ public:
+  virtual ~Extension() = default;
+  /// Called with no lock held, before anything of the peer's next session. At shutdown it is called
+  /// once with an empty `peer`.
+  virtual void peer_lost(const NodeId& peer, const Error& cause) = 0;
+};
+
+struct ActorListing {
+  Placement placement;
+  std::string detail;
+  bool system = false;
+};
+
+/// The adapter around a node's Router: it feeds it what happens, and carries out its effects on CAF
+/// (Stage), ZeroMQ (Transport) and RocksDB (Store). Any thread may call it.
+///
+/// References keep it alive past shut_down(), after which every call fails with Errc::shut_down.
+class Runtime final : public std::enable_shared_from_this<Runtime>, private Transport::Listener {
+ public:
+  /// Runs once, on any thread and perhaps before send() returns. It must not block.
+  using Completion = std::function<void(Result<Payload>)>;
+
+  struct SpawnOptions {
+    Lane lane = Lane::task;
+    /// For listings. Called on any thread, with no lock held.
+    std::function<std::string()> describe;
+    /// If not 0, the part of the address that listings show.
+    std::uint64_t visible_bits = 0;
+  };
+
+  /// `store` and `roster` must last until shut_down() returns.
+  Runtime(Store& store, Roster& roster, const std::string& listen, Duration peer_timeout);
+  ~Runtime() override;
+
+  void start(std::shared_ptr<Extension> extension = nullptr);
+  /// Stops this node's tasks after their messages, and sends those of other nodes home.
+  void clear_tasks(Time deadline);
+  /// Fails all that waits, then waits for running handlers.
+  void shut_down();
+
+  Instance spawn(const ActorType& type, std::unique_ptr<Behavior> behavior, SpawnOptions options);
+  /// Ends an actor that runs here, after the letters that it has been given.
+  void retire(const Instance& instance);
+
+  /// Sends as `sender`, or as the app if that is null. It never waits and never throws.
+  void send(const Instance* sender, Letter letter, Completion completion);
+  /// Sends as the actor that runs on this thread, or else as the app. It waits for room first.
+  void send_when_room(Letter letter, Completion completion);
+  std::shared_ptr<Promise> call(const Address& to, std::string_view handler, Payload arguments);
+
+  [[nodiscard]] std::vector<ActorListing> list() const;
+
+  [[nodiscard]] const NodeId& id() const { return id_; }
+  [[nodiscard]] Duration peer_timeout() const { return peer_timeout_; }
+  [[nodiscard]] AlarmClock& alarms() const { return *alarms_; }
+  [[nodiscard]] Anchors& anchors() const { return *anchors_; }
+  [[nodiscard]] Extension& extension() const { return *extension_; }
+  /// Only until shut_down().
+  [[nodiscard]] Transport& transport() const { return *transport_; }
+
+  /// Gives the router an input and carries out what follows.
+  void step(const std::function<void(Router&)>& input);
+  /// Queues `job` in the instance's mailbox, if it is still here.
+  void run_in_cell(const Instance& instance, std::function<void(Cell&)> job);
+
+ private:
+  struct Hosted {
+    std::shared_ptr<Cell> cell;
+    std::unique_ptr<Stage::Mailbox> mailbox;
+    SpawnOptions options;
+  };
+  using Completed = std::vector<std::pair<Completion, Result<Payload>>>;
+
+  void on_up(const NodeId& peer) override;
+  Result<> on_frame(const NodeId& peer, const std::string& bytes) override;
+  void on_lost(const NodeId& peer, const Error& cause) override;
+
+  void post(std::unique_lock<std::mutex> lock, const Instance* sender, Letter letter,
+            Completion completion);
+  /// Nothing is sent to `lost`, whose session has just ended.
+  void finish_step(std::unique_lock<std::mutex> lock, const NodeId& lost = {});
+  void carry_out(Effect& effect, Completed& completed);
+  void send_frame(const NodeId& peer, const Frame& frame);
+  void save(const Checkpoint& checkpoint);
+  Cell& host(const Instance& instance, std::string place, SpawnOptions options);
+  void queue(const Instance& instance, std::function<void(Cell&)> job);
+
+  Store& store_;
+  NodeId id_;
+  Duration peer_timeout_;
+  std::shared_ptr<AlarmClock> alarms_;
+  std::shared_ptr<Anchors> anchors_;
+  std::shared_ptr<Extension> extension_;
+  std::unique_ptr<Transport> transport_;
+  std::unique_ptr<Stage> stage_;
+
+  /// Guards what follows. It may be held while calling the transport, the stage or the anchors.
+  mutable std::mutex mutex_;
+  std::condition_variable room_;
+  Router router_;
+  std::unordered_map<std::uint64_t, Hosted> hosted_;
+  std::map<LetterId, Completion> completions_;
+  std::unique_ptr<Stage::Mailbox> checkpointer_;
+  Time tick_at_ = never;
+  bool shut_down_ = false;
+};
+
+}  // namespace ferry::detail

@@ -1,0 +1,185 @@
+// Ferry's own structs as MessagePack, without msgpack-cxx's headers in every file.
+//
+// A struct is the array of its FERRY_FIELDS. A reader refuses too few and skips extra ones, so a
+// field can be added at the end. A variant is [index, value], so add alternatives at the end too.
+#pragma once
+
+#include <chrono>
+#include <cstdint>
+#include <functional>
+#include <limits>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <tuple>
+#include <utility>
+#include <variant>
+#include <vector>
+
+#include "actors/wire/message_pack.hpp"
+#include "ferry/detail/behavior.hpp"
+#include "persistence/result.hpp"
+
+#define FERRY_FIELDS(...)                         \
+  auto fields() { return std::tie(__VA_ARGS__); } \
+  auto fields() const { return std::tie(__VA_ARGS__); }
+
+namespace ferry::detail {
+
+template <class... Cases>
+struct Overloaded : Cases... {
+  using Cases::operator()...;
+};
+
+/// Turns an address from the wire into a pin.
+using PinSource = std::function<Pin(const Address&)>;
+
+class Encoder {
+ public:
+  Payload take() { return {writer_.take(), std::move(pins_)}; }
+
+  template <class... Values>
+  void tuple(const Values&... values) {
+    writer_.array(sizeof...(values));
+    (put(values), ...);
+  }
+
+  template <class T>
+  void put(const T& value) {
+    if constexpr (std::is_enum_v<T> || std::is_unsigned_v<T>) {
+      writer_.natural(static_cast<std::uint64_t>(value));
+    } else if constexpr (std::is_integral_v<T>) {
+      writer_.integer(value);
+    } else {
+      std::apply([&](const auto&... each) { tuple(each...); }, value.fields());
+    }
+  }
+  template <class Rep, class Period>
+  void put(const std::chrono::duration<Rep, Period>& value) {
+    put(value.count());
+  }
+  template <class Tag>
+  void put(const Id<Tag>& id) {
+    tuple(id.high, id.low);
+  }
+  template <class T>
+  void put(const std::optional<T>& value) {
+    value ? put(*value) : writer_.nil();
+  }
+  template <class T>
+  void put(const std::shared_ptr<const T>& value) {
+    put(*value);
+  }
+  template <class T>
+  void put(const std::vector<T>& values) {
+    writer_.array(values.size());
+    for (const auto& each : values) put(each);
+  }
+  template <class... Alternatives>
+  void put(const std::variant<Alternatives...>& value) {
+    std::visit([&](const auto& held) { tuple(value.index(), held); }, value);
+  }
+  void put(const std::string& bytes) { writer_.binary(bytes); }
+  void put(const Address& address) { tuple(address.home, address.secret); }
+  void put(const Payload& payload) { tuple(payload.bytes, payload.pins); }
+  void put(const Error& error) { tuple(error.code(), std::string(error.what()), error.os_error()); }
+  void put(const Pin& pin) {
+    pins_.push_back(pin);
+    put(pin->address);
+  }
+
+ private:
+  Writer writer_;
+  std::vector<Pin> pins_;
+};
+
+/// Throws Errc::corrupt at anything that is not what it expects.
+class Decoder {
+ public:
+  Decoder(std::string_view bytes, PinSource pins) : reader_(bytes), pins_(std::move(pins)) {}
+
+  template <class... Values>
+  void tuple(Values&... values) {
+    const auto count = reader_.array();
+    if (count < sizeof...(values)) malformed("a field is missing");
+    (get(values), ...);
+    reader_.skip(count - sizeof...(values));
+  }
+
+  template <class T>
+  void get(T& value) {
+    if constexpr (std::is_enum_v<T>) {
+      std::underlying_type_t<T> number{};
+      get(number);
+      value = static_cast<T>(number);
+    } else if constexpr (std::is_unsigned_v<T>) {
+      value = static_cast<T>(reader_.natural(std::numeric_limits<T>::max()));
+    } else if constexpr (std::is_integral_v<T>) {
+      value = static_cast<T>(
+          reader_.integer(std::numeric_limits<T>::min(), std::numeric_limits<T>::max()));
+    } else {
+      std::apply([&](auto&... each) { tuple(each...); }, value.fields());
+    }
+  }
+  template <class Rep, class Period>
+  void get(std::chrono::duration<Rep, Period>& value) {
+    Rep count{};
+    get(count);
+    value = std::chrono::duration<Rep, Period>(count);
+  }
+  template <class Tag>
+  void get(Id<Tag>& id) {
+    tuple(id.high, id.low);
+  }
+  template <class T>
+  void get(std::optional<T>& value) {
+    if (!reader_.nil()) get(value.emplace());
+  }
+  template <class T>
+  void get(std::shared_ptr<const T>& value) {
+    auto made = std::make_shared<T>();
+    get(*made);
+    value = std::move(made);
+  }
+  template <class T>
+  void get(std::vector<T>& values) {
+    for (auto left = reader_.array(); left > 0; --left) get(values.emplace_back());
+  }
+  template <class... Alternatives>
+  void get(std::variant<Alternatives...>& value) {
+    if (reader_.array() != 2) malformed("a kind and a value were expected");
+    const auto index = reader_.natural(sizeof...(Alternatives) - 1);
+    std::uint64_t each = 0;
+    ((each++ == index ? get(value.template emplace<Alternatives>()) : void()), ...);
+  }
+  void get(std::string& bytes) { bytes = reader_.binary(); }
+  void get(Address& address) { tuple(address.home, address.secret); }
+  void get(Payload& payload) { tuple(payload.bytes, payload.pins); }
+  void get(std::optional<Error>& error);
+  void get(Pin& pin);
+
+ private:
+  Reader reader_;
+  PinSource pins_;
+};
+
+template <class T>
+Payload encode(const T& value) {
+  Encoder encoder;
+  encoder.put(value);
+  return encoder.take();
+}
+
+/// Without a source, pins come back with their addresses but hold nothing.
+template <class T>
+Result<T> decode(std::string_view bytes, PinSource pins = {}) {
+  try {
+    T value{};
+    Decoder(bytes, std::move(pins)).get(value);
+    return value;
+  } catch (const Error& error) {
+    return tl::unexpected(error);
+  }
+}
+
+}  // namespace ferry::detail

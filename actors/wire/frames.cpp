@@ -1,0 +1,22 @@
+#include "actors/wire/frames.hpp"
+
+namespace ferry::detail {
+
+std::uint64_t channel_of(const Frame& frame) {
+  const auto subject = Overloaded{
+      [](const Post& post) { return post.letter->to; },
+      [](const Forward& forward) { return forward.letter->to; },
+      [](const Answer& answer) { return answer.reply.actor; },
+      [](const Unpin& unpin) { return unpin.anchor; },
+      [](const auto& other) { return other.actor; },
+  };
+  return std::visit(subject, frame).secret.high;
+}
+
+Payload encode_frame(const Frame& frame) { return encode(frame); }
+
+Result<Frame> decode_frame(std::string_view bytes, PinSource pins) {
+  return decode<Frame>(bytes, std::move(pins));
+}
+
+}  // namespace ferry::detail

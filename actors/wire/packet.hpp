@@ -1,0 +1,59 @@
+// What one ZeroMQ message holds: [wire version, [kind, body]].
+#pragma once
+
+#include "actors/wire/codec.hpp"
+
+namespace ferry::detail {
+
+inline constexpr std::uint32_t wire_version = 1;
+
+/// A piece of a frame. The pieces of one channel come in order; those of different channels mix.
+struct Chunk {
+  std::uint64_t channel = 0;
+  std::uint64_t frame_size = 0;
+  std::string bytes;
+  FERRY_FIELDS(channel, frame_size, bytes)
+};
+
+/// The unit that a Link numbers, acknowledges and replays.
+struct Segment {
+  std::uint64_t from_session = 0;
+  std::uint64_t to_session = 0;  ///< 0 until the sender has heard from the receiver.
+  std::uint64_t number = 0;      ///< How many segments with chunks were sent before this one.
+  std::uint64_t received = 0;    ///< How many have arrived in the other direction.
+  bool ping = false;             ///< Asks for any segment in return.
+  bool replay = false;           ///< Asks for all after `received` again.
+  bool goodbye = false;          ///< The sender is shutting down.
+  std::vector<Chunk> chunks;
+  FERRY_FIELDS(from_session, to_session, number, received, ping, replay, goodbye, chunks)
+};
+
+/// Kind 0 in every wire version, so that any two versions can at least refuse each other.
+struct Refusal {
+  std::string reason;
+  FERRY_FIELDS(reason)
+};
+
+/// Sent on a connection made with an invite's key.
+struct Join {
+  std::string public_key;
+  std::string name;
+  FERRY_FIELDS(public_key, name)
+};
+
+struct Welcome {
+  std::string name;  ///< What the inviter now calls the joiner.
+  FERRY_FIELDS(name)
+};
+
+using Packet = std::variant<Refusal, Segment, Join, Welcome>;
+
+std::string encode_packet(const Packet& packet);
+
+/// Fails with Errc::version_mismatch for any packet of another version.
+Result<Packet> decode_packet(std::string_view bytes);
+
+/// Whether `bytes` is a refusal in any wire version. One is never answered with another.
+bool is_refusal(std::string_view bytes);
+
+}  // namespace ferry::detail
