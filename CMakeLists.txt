@@ -41,6 +41,7 @@ find_package(tl-expected REQUIRED)
 
 add_subdirectory(persistence)
 add_subdirectory(actors)
+add_subdirectory(fsapi)
 
 if(FERRY_BUILD_EXAMPLES)
   add_subdirectory(examples)

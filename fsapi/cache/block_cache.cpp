@@ -1,0 +1,157 @@
+#include "fsapi/cache/block_cache.hpp"
+
+#include <cstring>
+
+#include "fsapi/limits.hpp"
+
+namespace ferry::detail {
+namespace {
+
+using limits::block_bytes;
+
+/// Roughly what the maps and lists spend on a block.
+constexpr std::size_t bookkeeping_bytes = 256;
+
+Range range_of(std::uint64_t block) { return {block * block_bytes, (block + 1) * block_bytes}; }
+
+/// Calls `visit(block, offset in the block, part of the span)` for each block that `span` covers.
+template <class Span, class Visit>
+void for_each_block(std::uint64_t offset, Span span, Visit visit) {
+  while (!span.empty()) {
+    const auto start = static_cast<std::size_t>(offset % block_bytes);
+    const auto part = span.first(std::min(span.size(), block_bytes - start));
+    visit(offset / block_bytes, start, part);
+    offset += part.size();
+    span = span.subspan(part.size());
+  }
+}
+
+}  // namespace
+
+Result<std::size_t> BlockCache::read(std::uint64_t offset, std::span<std::byte> buffer) {
+  const auto size =
+      static_cast<std::size_t>(Range{offset, offset + buffer.size()}.within({0, size_}).size());
+  copy(offset, buffer.first(size), true);
+  return size;
+}
+
+Result<> BlockCache::write(std::uint64_t offset, std::span<const std::byte> data) {
+  put(offset, data);
+  dirty_.add({offset, offset + data.size()});
+  size_ = std::max(size_, offset + data.size());
+  return {};
+}
+
+void BlockCache::fill(const Grant& grant) {
+  // The grant was read from the disk before the writes that are still on their way there.
+  size_ = std::max(grant.size, dirty_.end());
+  for (const auto& sent : sent_) size_ = std::max(size_, sent.end());
+  if (grant.read_failure) return;
+
+  RangeSet fresh;
+  for (const auto& fetched : grant.fetched) {
+    for (const auto& part : valid_.outside(fetched.within({0, size_}))) fresh.add(part);
+  }
+  for (const auto& sent : sent_) {
+    for (const auto& part : sent.inside()) fresh.remove(part);
+  }
+  for (const auto& extent : grant.data) {
+    for (const auto& part : fresh.inside(extent.range())) {
+      put(part.begin,
+          std::as_bytes(std::span(extent.bytes)).subspan(part.begin - extent.offset, part.size()));
+      fresh.remove(part);
+    }
+  }
+  // What is left lies between the end of the disk's file and a write of ours beyond it.
+  for (const auto& hole : fresh.inside()) zero(hole);
+}
+
+void BlockCache::drop(Range range) {
+  valid_.remove(range);
+  auto block = blocks_.lower_bound(range.begin / block_bytes);
+  while (block != blocks_.end() && range_of(block->first).begin < range.end) {
+    block = valid_.touches(range_of(block->first)) ? std::next(block) : erase(block);
+  }
+}
+
+bool BlockCache::wants_write_back() const {
+  return dirty_.bytes() >= limits::write_back_bytes || dirty_.count() >= limits::tracked_ranges ||
+         (is_dirty() && budget_.used() > budget_.capacity() + 2 * limits::atomic_bytes);
+}
+
+bool BlockCache::is_congested() const {
+  const bool starved = budget_.used() > budget_.capacity() + 2 * limits::atomic_bytes;
+  return unstored_bytes() >= (starved ? 1 : limits::unstored_bytes);
+}
+
+std::vector<Extent> BlockCache::take_dirty(Range range) {
+  const auto parts = dirty_.inside(range);
+  std::vector<Extent> extents;
+  for (const auto& part : parts) {
+    auto& extent = extents.emplace_back(Extent{part.begin, std::string(part.size(), '\0')});
+    copy(part.begin, std::as_writable_bytes(std::span(extent.bytes)), false);
+  }
+  dirty_.remove(range);
+  if (!parts.empty()) sent_bytes_ += sent_.emplace_back(parts).bytes();
+  return extents;
+}
+
+void BlockCache::stored() {
+  if (sent_.empty()) return;
+  sent_bytes_ -= sent_.front().bytes();
+  sent_.pop_front();
+}
+
+void BlockCache::clear() {
+  drop(everything);
+  dirty_ = {};
+  sent_.clear();
+  sent_bytes_ = 0;
+}
+
+bool BlockCache::try_evict(std::uint64_t block) {
+  const auto range = range_of(block);
+  if (dirty_.touches(range) || is_being_stored(range)) return false;
+  drop(range);
+  return true;
+}
+
+bool BlockCache::is_being_stored(Range range) const {
+  return std::ranges::any_of(sent_, [&](const RangeSet& sent) { return sent.touches(range); });
+}
+
+void BlockCache::put(std::uint64_t offset, std::span<const std::byte> data) {
+  for_each_block(offset, data, [&](std::uint64_t number, std::size_t start, auto part) {
+    const auto [found, is_new] = blocks_.try_emplace(number);
+    auto& block = found->second;
+    if (is_new) block.entry = budget_.add(*this, number);
+    const auto end = start + part.size();
+    if (end > block.bytes.capacity()) block.bytes.reserve(std::min(2 * end, block_bytes));
+    if (end > block.bytes.size()) block.bytes.resize(end);
+    std::memcpy(block.bytes.data() + start, part.data(), part.size());
+    budget_.resize(block.entry, block.bytes.capacity() + bookkeeping_bytes);
+    budget_.touch(block.entry, false);
+  });
+  valid_.add({offset, offset + data.size()});
+}
+
+void BlockCache::zero(Range range) {
+  put(range.begin, std::vector<std::byte>(static_cast<std::size_t>(range.size())));
+}
+
+void BlockCache::copy(std::uint64_t offset, std::span<std::byte> buffer, bool counts_as_use) {
+  for_each_block(offset, buffer, [&](std::uint64_t number, std::size_t start, auto part) {
+    auto& block = blocks_.at(number);
+    std::memcpy(part.data(), block.bytes.data() + start, part.size());
+    if (!counts_as_use) return;
+    budget_.touch(block.entry, start < block.read_until);
+    block.read_until = start + part.size();
+  });
+}
+
+BlockCache::Blocks::iterator BlockCache::erase(Blocks::iterator block) {
+  budget_.remove(block->second.entry);
+  return blocks_.erase(block);
+}
+
+}  // namespace ferry::detail

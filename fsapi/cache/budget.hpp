@@ -1,0 +1,60 @@
+#pragma once
+
+#include <cstdint>
+#include <list>
+
+namespace ferry::detail {
+
+/// The memory that all of a node's block caches share, and the order in which they lose it.
+///
+/// A block starts on probation, and is protected once the same bytes are read a second time. While
+/// probation holds a quarter of the budget it alone is evicted from, so a scan of any length cannot
+/// flush the blocks that are in real use.
+///
+/// One lock must cover it and all its caches.
+class Budget {
+ public:
+  class Owner {
+   public:
+    virtual ~Owner() = default;
+    /// Calls remove() for the block, unless it has bytes that the home does not have yet.
+    virtual bool try_evict(std::uint64_t block) = 0;
+  };
+
+  struct Entry {
+    Owner* owner = nullptr;
+    std::uint64_t block = 0;
+    std::size_t bytes = 0;
+    bool is_protected = false;
+  };
+  using Handle = std::list<Entry>::iterator;
+
+  explicit Budget(std::size_t capacity) : capacity_(capacity) {}
+
+  Handle add(Owner& owner, std::uint64_t block);
+  void resize(Handle entry, std::size_t bytes);
+  void touch(Handle entry, bool read_before);
+  void remove(Handle entry);
+
+  /// Evicts until it is within its capacity, or nothing more can go.
+  void enforce();
+
+  [[nodiscard]] std::size_t used() const { return probation_.bytes + protected_.bytes; }
+  [[nodiscard]] std::size_t capacity() const { return capacity_; }
+
+ private:
+  /// Least recently used first.
+  struct Queue {
+    std::list<Entry> entries;
+    std::size_t bytes = 0;
+  };
+
+  Queue& queue_of(Handle entry) { return entry->is_protected ? protected_ : probation_; }
+  static bool evict_one(Queue& queue);
+
+  std::size_t capacity_;
+  Queue probation_;
+  Queue protected_;
+};
+
+}  // namespace ferry::detail

@@ -1,0 +1,70 @@
+#include "ferry/directory.hpp"
+
+#include <cerrno>
+
+#include "fsapi/files/file_service.hpp"
+#include "fsapi/packing.hpp"
+#include "fsapi/volumes/peer_volume.hpp"
+
+namespace ferry {
+
+File Directory::open(const std::string& path, int flags, std::uint32_t permissions) const {
+  detail::check_open_flags(flags, path);
+  return File(std::make_unique<detail::Session>(volume().runtime(),
+                                                volume().open(path, flags, permissions)));
+}
+
+Directory Directory::subdirectory(const std::string& path, Access access) const {
+  return Directory(volume().subdirectory(path, access));
+}
+
+std::vector<DirectoryEntry> Directory::list(const std::string& path) const {
+  std::vector<DirectoryEntry> entries;
+  for (auto& [name, attributes] : volume().list(path)) {
+    entries.push_back({std::move(name), detail::status_of(attributes)});
+  }
+  return entries;
+}
+
+FileStatus Directory::stat(const std::string& path) const {
+  return detail::status_of(volume().stat(path));
+}
+
+bool Directory::exists(const std::string& path) const {
+  try {
+    volume().stat(path);
+    return true;
+  } catch (const Error& error) {
+    if (error.os_error() == ENOENT || error.os_error() == ENOTDIR) return false;
+    throw;
+  }
+}
+
+void Directory::make_directory(const std::string& path, std::uint32_t permissions) const {
+  volume().make_directory(path, permissions);
+}
+
+void Directory::remove(const std::string& path) const { volume().remove(path); }
+
+void Directory::rename(const std::string& from, const std::string& to, IfExists if_exists) const {
+  volume().rename(from, to, if_exists);
+}
+
+void Directory::sync(const std::string& path) const { volume().sync(path); }
+
+std::string Directory::pack() const {
+  return volume_ ? detail::pack_image(volume_->runtime(), volume_->image()) : "";
+}
+
+void Directory::msgpack_unpack(const msgpack::object& object) {
+  auto image = detail::unpack_image<detail::VolumeImage>(object);
+  volume_ = image ? detail::volume_from(detail::Packing::current().runtime(), std::move(*image))
+                  : nullptr;
+}
+
+detail::Volume& Directory::volume() const {
+  if (!volume_) throw Error(Errc::invalid_argument, "this ferry::Directory is not open", EBADF);
+  return *volume_;
+}
+
+}  // namespace ferry

@@ -1,0 +1,122 @@
+#include "fsapi/files/disk_file.hpp"
+
+#include <cerrno>
+#include <system_error>
+
+namespace ferry::detail {
+namespace {
+
+tl::unexpected<Error> last_error() {
+  const int os_error = errno;
+  return tl::unexpected(Error(Error::from_errno(os_error, "").code(),
+                              std::generic_category().message(os_error), os_error));
+}
+
+FileType type_of(mode_t mode) {
+  if (S_ISREG(mode)) return FileType::regular;
+  if (S_ISDIR(mode)) return FileType::directory;
+  return S_ISLNK(mode) ? FileType::symlink : FileType::other;
+}
+
+}  // namespace
+
+Attributes attributes_of(const struct stat& status) {
+  return {type_of(status.st_mode), static_cast<std::uint64_t>(status.st_size),
+          status.st_mode & 07777U, std::chrono::seconds(status.st_mtim.tv_sec),
+          std::chrono::nanoseconds(status.st_mtim.tv_nsec)};
+}
+
+FileStatus status_of(const Attributes& attributes) {
+  constexpr std::chrono::seconds farthest = std::chrono::years(290);  // As far as the clock goes.
+  const auto modified = std::clamp(attributes.modified, -farthest, farthest) +
+                        attributes.modified_fraction % std::chrono::seconds(1);
+  return {attributes.type, attributes.size, attributes.permissions,
+          std::chrono::system_clock::time_point(modified)};
+}
+
+void DiskFile::offer(Descriptor descriptor, int access_mode) {
+  const std::lock_guard lock(mutex_);
+  const bool first_reader = access_mode != O_WRONLY && reader_ < 0;
+  const bool first_writer = access_mode != O_RDONLY && writer_ < 0;
+  if (first_reader) reader_ = descriptor.get();
+  if (first_writer) writer_ = descriptor.get();
+  if (first_reader || first_writer) descriptors_.push_back(std::move(descriptor));
+}
+
+std::uint64_t DiskFile::size() const {
+  // Nothing uses the descriptor's own offset.
+  return static_cast<std::uint64_t>(std::max<off_t>(0, ::lseek(any_descriptor(), 0, SEEK_END)));
+}
+
+Result<std::size_t> DiskFile::read(std::uint64_t offset, std::span<std::byte> buffer) {
+  std::size_t done = 0;
+  while (done < buffer.size()) {
+    const auto count = ::pread(reader_, buffer.data() + done, buffer.size() - done,
+                               static_cast<off_t>(offset + done));
+    if (count == 0) break;
+    if (count < 0 && errno != EINTR) return last_error();
+    if (count > 0) done += static_cast<std::size_t>(count);
+  }
+  return done;
+}
+
+Result<> DiskFile::write(std::uint64_t offset, std::span<const std::byte> data) {
+  for (std::size_t done = 0; done < data.size();) {
+    const auto count = ::pwrite(writer_, data.data() + done, data.size() - done,
+                                static_cast<off_t>(offset + done));
+    if (count < 0 && errno != EINTR) return last_error();
+    if (count > 0) done += static_cast<std::size_t>(count);
+  }
+  return {};
+}
+
+void DiskFile::load(Grant& grant) {
+  grant.size = size();
+  for (const auto& fetched : grant.fetched) {
+    const auto range = fetched.within({0, grant.size});
+    if (range.empty()) continue;
+    Extent extent{range.begin, std::string(range.size(), '\0')};
+    const auto count = read(range.begin, std::as_writable_bytes(std::span(extent.bytes)));
+    if (!count) {
+      grant.read_failure = count.error();
+      return;
+    }
+    extent.bytes.resize(*count);
+    bytes_from_home_ += *count;
+    grant.data.push_back(std::move(extent));
+  }
+}
+
+Stored DiskFile::store(const std::vector<Extent>& extents) {
+  for (const auto& extent : extents) {
+    bytes_to_home_ += extent.bytes.size();
+    if (auto done = write(extent.offset, std::as_bytes(std::span(extent.bytes))); !done) {
+      add_trouble(done.error().within("its home could not store an earlier write"));
+      return {false, trouble()};
+    }
+  }
+  return {true, trouble()};
+}
+
+Result<Facts> DiskFile::perform(Action action, std::uint64_t size) {
+  if (action == Action::truncate && ::ftruncate(writer_, static_cast<off_t>(size)) != 0) {
+    return last_error();
+  }
+  // The kernel reports a failed write-back once, and all sessions share this descriptor.
+  if (action == Action::sync && ::fsync(any_descriptor()) != 0) add_trouble(last_error().value());
+  struct stat status{};
+  if (::fstat(any_descriptor(), &status) != 0) return last_error();
+  return Facts{attributes_of(status), bytes_from_home_, bytes_to_home_, trouble()};
+}
+
+void DiskFile::add_trouble(const Error& error) {
+  const std::lock_guard lock(mutex_);
+  trouble_ = {trouble_.count + 1, error};
+}
+
+Trouble DiskFile::trouble() const {
+  const std::lock_guard lock(mutex_);
+  return trouble_;
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,79 @@
+#pragma once
+
+#include <atomic>
+
+#include "fsapi/coherence/read_ahead.hpp"
+#include "fsapi/files/block_manager.hpp"
+
+namespace ferry::detail {
+
+/// All of a session, as it travels in its task's state or in a message.
+struct SessionImage {
+  Pin grant;
+  Address file;
+  std::string name;
+  int access_mode = O_RDONLY;
+  bool appends = false;
+  std::uint64_t offset = 0;
+  std::uint64_t troubles_seen = 0;
+  bool has_written = false;
+  std::uint64_t visible_bits = 0;  ///< Keeps its id in listings across moves.
+  FERRY_FIELDS(grant, file, name, access_mode, appends, offset, troubles_seen, has_written,
+               visible_bits)
+};
+
+/// The Session actor: one open file's mode and offset. It belongs to one holder, which calls it
+/// directly, and it moves inside that holder's image: so a task and all its offsets are always in
+/// one place and in one checkpoint. Any thread may call it. Failures throw.
+class Session {
+ public:
+  Session(Runtime& runtime, SessionImage image);
+  Session(const Session&) = delete;
+  Session& operator=(const Session&) = delete;
+  ~Session();
+
+  [[nodiscard]] Runtime& runtime() const { return *runtime_; }
+  [[nodiscard]] const std::string& name() const { return image_.name; }
+
+  /// For a move it is this very session, and otherwise a new one like it.
+  SessionImage image(bool for_move);
+
+  std::size_t read(std::span<std::byte> buffer);
+  void write(std::span<const std::byte> data);
+  std::size_t read_at(std::uint64_t offset, std::span<std::byte> buffer);
+  void write_at(std::uint64_t offset, std::span<const std::byte> data);
+  /// Where the data went. If it took several pieces, others' appends may lie between them.
+  Range append(std::span<const std::byte> data);
+
+  std::uint64_t seek(std::int64_t distance, Seek from);
+  [[nodiscard]] std::uint64_t offset() const { return *offset_; }
+  std::uint64_t size();
+  void truncate(std::uint64_t size);
+  Facts stat();
+  void sync();
+  void close();
+
+  /// Whether it has been packed for a move and not used since.
+  [[nodiscard]] bool has_left() const { return has_left_; }
+
+ private:
+  std::uint64_t perform(Operation& operation, const char* verb);
+  void check_mode(int forbidden_mode, const char* verb) const;
+  void check_range(std::uint64_t offset, std::uint64_t size, const char* verb) const;
+  void report(const Trouble& trouble, const char* verb);
+  [[nodiscard]] Error failure(const char* verb, const Error& cause) const;
+
+  std::shared_ptr<Runtime> runtime_;
+  const SessionImage image_;  ///< As it arrived. What changes is below.
+  std::shared_ptr<BlockManager> blocks_;
+  std::mutex offset_mutex_;  ///< Held for all of an operation that uses the offset.
+  std::shared_ptr<std::atomic<std::uint64_t>> offset_;
+  std::atomic<std::uint64_t> troubles_seen_;
+  std::atomic<bool> has_written_;
+  std::atomic<bool> has_left_ = false;
+  std::mutex read_ahead_mutex_;
+  ReadAhead read_ahead_;
+  Instance instance_;
+};
+
+}  // namespace ferry::detail

@@ -1,0 +1,27 @@
+// Every bound of the file layer. docs/limits.md says what happens at each.
+#pragma once
+
+#include <cstdint>
+
+#include "actors/limits.hpp"
+
+namespace ferry::detail::limits {
+
+inline constexpr std::uint64_t file_bytes = std::uint64_t{1} << 62U;
+inline constexpr std::size_t atomic_bytes = 1 * mib;  ///< Larger reads and writes go in pieces.
+inline constexpr std::size_t directory_entries = 200'000;
+
+inline constexpr std::size_t block_bytes = 64 * kib;  ///< Cached, fetched and evicted as one.
+inline constexpr std::size_t read_ahead_piece_bytes = 256 * kib;
+inline constexpr std::size_t read_ahead_bytes = 4 * mib;
+inline constexpr std::size_t least_cache_bytes = 16 * mib;
+
+inline constexpr std::size_t write_back_bytes = 256 * kib;  ///< This much is sent home at once.
+inline constexpr std::chrono::seconds write_back_delay{2};  ///< Less is sent after this.
+inline constexpr std::size_t unstored_bytes = 8 * mib;      ///< Of one file; then writers wait.
+inline constexpr std::size_t tracked_ranges = 4 * kib;
+
+inline constexpr std::size_t requests_per_file = 64 * kib;
+inline constexpr std::chrono::seconds longest_lease{10};
+
+}  // namespace ferry::detail::limits

@@ -1,0 +1,13 @@
+#pragma once
+
+#include <filesystem>
+
+#include "fsapi/volumes/volume.hpp"
+
+namespace ferry::detail {
+
+/// The tree below `path` on this node's disk. The kernel confines every path to it.
+std::shared_ptr<Volume> open_local_volume(Runtime& runtime, const std::filesystem::path& path,
+                                          Access access);
+
+}  // namespace ferry::detail

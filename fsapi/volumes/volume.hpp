@@ -1,0 +1,40 @@
+#pragma once
+
+#include "ferry/directory.hpp"
+#include "fsapi/files/session.hpp"
+
+namespace ferry::detail {
+
+/// A volume as it travels: a grant, and the actor on its home that serves it.
+struct VolumeImage {
+  Pin grant;
+  Address server;
+  FERRY_FIELDS(grant, server)
+};
+
+struct Listed {
+  std::string name;
+  Attributes attributes;
+  FERRY_FIELDS(name, attributes)
+};
+
+/// A tree of files from any source. ferry::Directory says what each function does.
+/// Any thread may call it. Failures throw.
+class Volume {
+ public:
+  virtual ~Volume() = default;
+
+  [[nodiscard]] virtual Runtime& runtime() const = 0;
+  virtual VolumeImage image() = 0;
+
+  virtual SessionImage open(const std::string& path, int flags, std::uint32_t permissions) = 0;
+  virtual std::shared_ptr<Volume> subdirectory(const std::string& path, Access access) = 0;
+  virtual std::vector<Listed> list(const std::string& path) = 0;
+  virtual Attributes stat(const std::string& path) = 0;
+  virtual void make_directory(const std::string& path, std::uint32_t permissions) = 0;
+  virtual void remove(const std::string& path) = 0;
+  virtual void rename(const std::string& from, const std::string& to, IfExists if_exists) = 0;
+  virtual void sync(const std::string& path) = 0;
+};
+
+}  // namespace ferry::detail
