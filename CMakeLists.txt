@@ -42,6 +42,7 @@ find_package(tl-expected REQUIRED)
 add_subdirectory(persistence)
 add_subdirectory(actors)
 add_subdirectory(fsapi)
+add_subdirectory(offload)
 
 if(FERRY_BUILD_EXAMPLES)
   add_subdirectory(examples)

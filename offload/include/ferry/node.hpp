@@ -10,24 +10,9 @@
 #include "ferry/actor.hpp"
 #include "ferry/directory.hpp"
 #include "ferry/file.hpp"
+#include "ferry/node_options.hpp"
 
 namespace ferry {
-
-/// What is left empty here comes from `ferry.toml` in the data directory, or else from a default.
-struct NodeOptions {
-  /// Holds the node's keys and peers. By default $FERRY_DATA, or else $XDG_STATE_HOME/ferry.
-  std::filesystem::path data;
-  /// Ignores `data` and uses a new private directory, which is removed at shutdown.
-  bool temporary = false;
-  /// HOST:PORT to accept peers on; port 0 picks a free one. By default the node only dials out.
-  std::string listen;
-  /// What the node calls itself when it joins another. By default the host name.
-  std::string name;
-  /// How long a peer may be silent before it is given up, with the actors on it. By default 30 s.
-  std::chrono::milliseconds peer_timeout{0};
-  /// Shared libraries whose actor types this node can then receive.
-  std::vector<std::filesystem::path> load;
-};
 
 struct Peer {
   std::string name;
@@ -47,8 +32,9 @@ class Node {
   Node(const Node&) = delete;
   Node& operator=(const Node&) = delete;
 
-  /// Stops the actors spawned here, wherever they are, after the messages sent so far, and collects
-  /// their writes. It gives them 10 s, then fails what is left and waits for running handlers.
+  /// Stops the actors spawned here, wherever they are, after the messages sent so far, collects
+  /// their writes, and sends the actors of other nodes home. It gives all that 10 s, then fails
+  /// what is left and waits for running handlers.
   ~Node();
 
   /// Starts `Actor{arguments...}` here. This node is its home.

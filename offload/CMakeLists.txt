@@ -1,0 +1,32 @@
+find_package(CLI11 REQUIRED)
+find_package(nlohmann_json REQUIRED)
+find_package(tomlplusplus REQUIRED)
+
+add_library(ferry_offload OBJECT
+  config_file.cpp node.cpp settings.cpp station.cpp units.cpp
+  control/commands.cpp control/socket.cpp)
+target_include_directories(ferry_offload PUBLIC include)
+target_compile_definitions(ferry_offload PRIVATE FERRY_VERSION="${PROJECT_VERSION}")
+target_link_libraries(ferry_offload
+  PUBLIC ferry_fsapi
+  PRIVATE nlohmann_json::nlohmann_json tomlplusplus::tomlplusplus)
+
+# One shared library, so that a program and the actors that it loads see one table of types.
+add_library(ferry SHARED)
+add_library(Ferry::ferry ALIAS ferry)
+target_link_libraries(ferry PRIVATE ferry_persistence ferry_actors ferry_fsapi ferry_offload)
+foreach(layer persistence actors fsapi offload)
+  target_include_directories(ferry PUBLIC ${PROJECT_SOURCE_DIR}/${layer}/include)
+endforeach()
+target_compile_definitions(ferry PUBLIC MSGPACK_NO_BOOST)
+target_compile_features(ferry PUBLIC cxx_std_20)
+
+# For the project's own programs and tests, which also use what is under ferry::detail.
+add_library(ferry_internals INTERFACE)
+target_include_directories(ferry_internals INTERFACE ${PROJECT_SOURCE_DIR})
+target_link_libraries(ferry_internals INTERFACE ferry fmt::fmt tl::expected Threads::Threads)
+
+add_executable(ferry-cli cli/client.cpp cli/main.cpp cli/serve.cpp)
+set_target_properties(ferry-cli PROPERTIES OUTPUT_NAME ferry)
+target_compile_definitions(ferry-cli PRIVATE FERRY_VERSION="${PROJECT_VERSION}")
+target_link_libraries(ferry-cli PRIVATE ferry_internals CLI11::CLI11 nlohmann_json::nlohmann_json)

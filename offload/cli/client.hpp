@@ -1,0 +1,19 @@
+#pragma once
+
+#include <filesystem>
+#include <map>
+#include <string>
+#include <variant>
+
+namespace ferry::cli {
+
+struct Request {
+  std::string command;
+  std::map<std::string, std::variant<std::string, std::int64_t>> arguments;
+};
+
+/// Has the node that runs on `data` carry out `request`, or does so itself if none runs, and prints
+/// the result. Failures throw.
+void run_and_print(const std::filesystem::path& data, const Request& request, bool as_json);
+
+}  // namespace ferry::cli

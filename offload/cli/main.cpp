@@ -1,0 +1,148 @@
+#include <fmt/core.h>
+
+#include <CLI/CLI.hpp>
+#include <iostream>
+
+#include "actors/net/endpoint.hpp"
+#include "offload/cli/client.hpp"
+#include "offload/cli/serve.hpp"
+#include "offload/cli/table.hpp"
+#include "offload/settings.hpp"
+#include "offload/units.hpp"
+
+namespace ferry::cli {
+namespace {
+
+constexpr const char* examples = R"(To pair a device with a server:
+  server$ ferry serve --listen :7420 --load libferry_photo.so &
+  server$ ferry invite
+  device$ ferry join TOKEN --as cloud
+
+Run ferry COMMAND --help for a command's options.)";
+
+/// Makes a failure of `parse` a mistake in usage.
+template <class Parse>
+CLI::Validator accepted_by(Parse parse) {
+  const auto check = [parse](const std::string& text) -> std::string {
+    const auto parsed = parse(text);
+    return parsed ? "" : parsed.error().what();
+  };
+  return {check, ""};
+}
+
+class CommandLine {
+ public:
+  CommandLine() {
+    app_.set_version_flag("--version", "ferry " FERRY_VERSION);
+    app_.footer(examples);
+    app_.require_subcommand(0, 1);
+    add_serve();
+    add_pairing();
+    add_report("peers", "List the paired nodes");
+    add_report("status", "Show this node");
+    add_report("ps", "List the actors whose home or host is this node");
+    auto* move = add_report("move", "Move an actor to another node");
+    add_argument(move, "actor", "Its id from ferry ps, the start of it, or its type")->required();
+    add_argument(move, "node", "A peer's name, local, or home for the actor's own")->required();
+  }
+
+  int run(int argc, char** argv) {
+    try {
+      app_.parse(argc, argv);
+    } catch (const CLI::ParseError& error) {
+      return app_.exit(error) == 0 ? 0 : 2;
+    }
+    if (app_.get_subcommands().empty()) {
+      std::cerr << app_.help();
+      return 2;
+    }
+    request_.command = app_.get_subcommands().front()->get_name();
+    options_.data = detail::find_data_directory(options_.data);
+    if (request_.command == "serve") {
+      serve(options_);
+    } else {
+      run_and_print(options_.data, request_, as_json_);
+    }
+    if (std::fflush(stdout) != 0) throw Error::from_errno(errno, "cannot write the output");
+    return 0;
+  }
+
+ private:
+  CLI::App* add_command(const std::string& name, const std::string& description) {
+    auto* command = app_.add_subcommand(name, description);
+    command->footer("");
+    const auto set = [this](const std::string& path) { options_.data = path; };
+    command
+        ->add_option_function<std::string>(
+            "--data", set, "The node's directory (else $FERRY_DATA, else ~/.local/state/ferry)")
+        ->type_name("DIR");
+    return command;
+  }
+
+  CLI::App* add_report(const std::string& name, const std::string& description) {
+    auto* command = add_command(name, description);
+    command->add_flag("--json", as_json_, "Print the result as JSON");
+    return command;
+  }
+
+  CLI::Option* add_argument(CLI::App* command, const std::string& spelling,
+                            const std::string& description, const std::string& key = {}) {
+    const auto set = [this, key = key.empty() ? spelling : key](std::string value) {
+      if (key == "token" && value == "-") std::getline(std::cin, value, '\0');
+      request_.arguments[key] = value;
+    };
+    return command->add_option_function<std::string>(spelling, set, description);
+  }
+
+  void add_serve() {
+    auto* serve = add_command("serve", "Run a node until SIGINT or SIGTERM");
+    serve->add_option("--listen", options_.listen, "Accept peers here (else it only dials out)")
+        ->type_name("HOST:PORT")
+        ->check(accepted_by(detail::Endpoint::parse));
+    serve->add_option("--name", options_.name, "What it calls itself when it joins another node");
+    const auto load = [this](const std::vector<std::string>& paths) {
+      options_.load.assign(paths.begin(), paths.end());
+    };
+    serve->add_option_function<std::vector<std::string>>("--load", load, "Take actor types from it")
+        ->type_name("ACTORS.so");
+  }
+
+  void add_pairing() {
+    request_.arguments = {{"seconds", 600}, {"address", ""}};
+    const auto set_lifetime = [this](const std::string& text) {
+      request_.arguments["seconds"] =
+          std::chrono::ceil<std::chrono::seconds>(*detail::parse_duration(text)).count();
+    };
+    add_report("invite", "Print a token with which one other node can join this one")
+        ->add_option_function<std::string>("--expires", set_lifetime, "After this long (10min)")
+        ->type_name("TIME")
+        ->check(accepted_by(detail::parse_duration));
+
+    auto* join = add_report("join", "Pair with the node that made a token");
+    add_argument(join, "token", "From ferry invite, or - to read it from standard input")
+        ->required();
+    add_argument(join, "--as", "What to call that node here", "name")
+        ->type_name("NAME")
+        ->required();
+    add_argument(join, "--address", "Where it is, if not where the token says", "address")
+        ->type_name("HOST:PORT")
+        ->check(accepted_by(detail::Endpoint::parse));
+
+    add_argument(add_report("forget", "End a pairing"), "name", "The peer")->required();
+  }
+
+  CLI::App app_{"Ferry moves running tasks between machines, with their open files.", "ferry"};
+  NodeOptions options_;
+  Request request_;
+  bool as_json_ = false;
+};
+
+}  // namespace
+}  // namespace ferry::cli
+
+int main(int argc, char** argv) try {
+  return ferry::cli::CommandLine().run(argc, argv);
+} catch (const std::exception& error) {
+  std::cerr << "ferry: " << ferry::cli::printable(error.what()) << '\n';
+  return 1;
+}

@@ -1,0 +1,43 @@
+#pragma once
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <string>
+#include <vector>
+
+namespace ferry::cli {
+
+/// Names come from other nodes and from disks, and must not be able to steer the terminal.
+inline std::string printable(std::string text) {
+  std::ranges::replace_if(text, [](unsigned char each) { return each < ' ' || each == 0x7f; }, '?');
+  return text;
+}
+
+class Table {
+ public:
+  using Row = std::vector<std::string>;
+
+  explicit Table(Row first) : widths_(first.size()) { add(std::move(first)); }
+
+  void add(Row row) {
+    for (std::size_t i = 0; i < row.size(); ++i) widths_[i] = std::max(widths_[i], row[i].size());
+    rows_.push_back(std::move(row));
+  }
+
+  void print() const {
+    for (const auto& row : rows_) {
+      std::string line;
+      for (std::size_t i = 0; i < row.size(); ++i) {
+        line += printable(row[i]) + std::string(widths_[i] - row[i].size() + 2, ' ');
+      }
+      fmt::print("{}\n", line.substr(0, line.find_last_not_of(' ') + 1));
+    }
+  }
+
+ private:
+  std::vector<std::size_t> widths_;
+  std::vector<Row> rows_;
+};
+
+}  // namespace ferry::cli

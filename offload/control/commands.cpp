@@ -1,0 +1,173 @@
+#include "offload/control/commands.hpp"
+
+#include <fmt/core.h>
+
+#include <nlohmann/json.hpp>
+
+#include "actors/checkpoints.hpp"
+#include "actors/hosting/registry.hpp"
+#include "actors/promise.hpp"
+#include "fsapi/files/file_service.hpp"
+#include "offload/station.hpp"
+
+namespace ferry::detail {
+namespace {
+
+using Json = nlohmann::ordered_json;
+
+/// To a user of the command, "home" is an actor's home, which need not be this node.
+std::string name_of(const Station& station, const NodeId& node) {
+  return node == station.roster().id() ? "local" : station.roster().name_of(node);
+}
+
+Json describe(const Station& station, const PeerRecord& peer) {
+  const auto link = station.link_to(peer);
+  return {{"name", peer.name},
+          {"id", short_name(node_id_of(peer.public_key))},
+          {"address", peer.address},
+          {"connected", link.up},
+          {"problem", link.problem},
+          {"bytes_sent", link.bytes_sent},
+          {"bytes_received", link.bytes_received}};
+}
+
+Json describe(const Station& station, const Placement& placement, const char* state,
+              const std::string& detail) {
+  return {{"id", short_name(placement.actor)},
+          {"type", placement.type},
+          {"node", name_of(station, placement.host)},
+          {"home", name_of(station, placement.actor.home)},
+          {"state", state},
+          {"epoch", static_cast<std::uint64_t>(placement.epoch)},
+          {"queued", placement.queued},
+          {"detail", detail}};
+}
+
+std::vector<ActorListing> live_actors(const Station& station) {
+  auto actors =
+      station.runtime() != nullptr ? station.runtime()->list() : std::vector<ActorListing>();
+  std::ranges::sort(actors, {}, [](const ActorListing& each) {
+    return std::tie(each.system, each.placement.type, each.placement.actor.secret);
+  });
+  return actors;
+}
+
+Json peers(Station& station, const Json& /*request*/) {
+  auto list = Json::array();
+  for (const auto& peer : station.roster().peers()) list.push_back(describe(station, peer));
+  return {{"running", station.runtime() != nullptr}, {"peers", list}};
+}
+
+Json ps(Station& station, const Json& /*request*/) {
+  // Read first: an actor that ends in between then shows as saved for a moment, and none is missed.
+  std::map<Address, Checkpoint> saved;
+  for (auto& each : value_or_throw(read_checkpoints(station.store()))) saved[each.actor] = each;
+
+  auto list = Json::array();
+  for (const auto& [placement, detail, system] : live_actors(station)) {
+    list.push_back(describe(station, placement, placement.moving ? "moving" : "running", detail));
+    saved.erase(placement.actor);
+  }
+  for (const auto& [actor, checkpoint] : saved) {
+    const auto& image = *checkpoint.image;
+    const Placement placement{actor, image.snapshot.type, checkpoint.host, checkpoint.epoch,
+                              false, image.mailbox.size()};
+    list.push_back(
+        describe(station, placement, "saved", "left by a run that did not stop cleanly"));
+  }
+  return {{"running", station.runtime() != nullptr}, {"actors", list}};
+}
+
+Json status(Station& station, const Json& request) {
+  auto* runtime = station.runtime();
+  Json result{
+      {"name", station.options().name},          {"id", short_name(station.roster().id())},
+      {"data", station.options().data.string()}, {"version", FERRY_VERSION},
+      {"running", runtime != nullptr},           {"peers", peers(station, request)["peers"]}};
+  if (runtime == nullptr) return result;
+
+  const auto actors = runtime->list();
+  result["pid"] = ::getpid();
+  result["listen"] = station.address();
+  result["tasks"] = std::ranges::count(actors, false, &ActorListing::system);
+  result["actors"] = actors.size();
+  result["types"] = Json::array();
+  for (const auto* type : registered_types()) {
+    result["types"].push_back({{"name", type->name}, {"version", type->version}});
+  }
+  result["cache_bytes"] = FileService::of(*runtime).cached_bytes();
+  result["cache_limit"] = FileService::of(*runtime).cache_capacity();
+  return result;
+}
+
+Json invite(Station& station, const Json& request) {
+  const auto token =
+      station.invite(std::chrono::seconds(request.at("seconds").get<std::int64_t>()));
+  return {{"token", token}, {"addresses", parse_token(token)->addresses}};
+}
+
+Json join(Station& station, const Json& request) {
+  return describe(station,
+                  station.join(request.at("token"), request.at("name"), request.at("address")));
+}
+
+Json forget(Station& station, const Json& request) {
+  station.forget(request.at("name"));
+  return {{"name", request.at("name")}};
+}
+
+/// By the start of its id, or by its type.
+Placement find_actor(const Station& station, const std::string& wanted) {
+  std::vector<Placement> matches;
+  for (const auto& [placement, detail, system] : live_actors(station)) {
+    if (placement.type == wanted ||
+        (!wanted.empty() && short_name(placement.actor).starts_with(wanted))) {
+      matches.push_back(placement);
+    }
+  }
+  if (matches.size() == 1) return matches.front();
+  throw Error(Errc::not_found,
+              fmt::format("cannot move {}: {} (see ferry ps)", wanted,
+                          matches.empty() ? "there is no such actor"
+                                          : fmt::format("{} actors match", matches.size())));
+}
+
+Json move(Station& station, const Json& request) {
+  if (station.runtime() == nullptr) {
+    throw Error(Errc::not_found, "cannot move: no node runs in " + station.options().data.string());
+  }
+  const auto actor = find_actor(station, request.at("actor")).actor;
+  // This node's names come first. The actor's home has its own, and looks up the rest.
+  const std::string name = request.at("node");
+  const auto known = station.roster().resolve(name);
+  const auto destination = known && name != home_name ? to_hex(*known) : name;
+  value_or_throw(*station.runtime()->call(actor, move_handler, {destination, {}})->wait());
+  return {{"id", short_name(actor)}, {"node", name}};
+}
+
+Json dispatch(Station& station, const Json& request) {
+  static const std::map<std::string, Json (*)(Station&, const Json&)> commands{
+      {"forget", forget}, {"invite", invite}, {"join", join},    {"move", move},
+      {"peers", peers},   {"ps", ps},         {"status", status}};
+  const auto command = commands.find(request.at("command"));
+  if (request.at("version") != control_version || command == commands.end()) {
+    throw Error(Errc::version_mismatch,
+                "the running node is another version of Ferry (restart it, or use its ferry)");
+  }
+  return command->second(station, request);
+}
+
+}  // namespace
+
+std::string run_command(Station& station, const std::string& request) {
+  Json answer = Json::object();
+  try {
+    answer = {{"result", dispatch(station, Json::parse(request))}};
+  } catch (const std::exception& error) {
+    answer = {{"error", error.what()}};
+  }
+  // File names need not be UTF-8.
+  return answer.dump(-1, ' ', false, Json::error_handler_t::replace);
+}
+
+}  // namespace ferry::detail

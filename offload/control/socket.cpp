@@ -1,0 +1,122 @@
+#include "offload/control/socket.hpp"
+
+#include <fcntl.h>
+#include <poll.h>
+#include <pthread.h>
+#include <sys/eventfd.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/un.h>
+
+#include <array>
+#include <cerrno>
+
+#include "ferry/error.hpp"
+
+namespace ferry::detail {
+namespace {
+
+constexpr const char* socket_name = "control.sock";
+constexpr std::size_t most_request_bytes = 1 << 20;
+constexpr std::size_t most_clients = 64;
+constexpr timeval client_patience{5, 0};
+
+/// A socket's path can have only 107 bytes, so it is named through its open directory.
+sockaddr_un address_in(const Descriptor& directory) {
+  sockaddr_un address{AF_UNIX, {}};
+  (directory.proc_path() + "/" + socket_name).copy(address.sun_path, sizeof address.sun_path - 1);
+  return address;
+}
+
+/// Everything up to the other side's shutdown.
+std::optional<std::string> receive_all(const Descriptor& socket, std::size_t most) {
+  std::string bytes;
+  std::array<char, 16384> buffer{};
+  while (bytes.size() <= most) {
+    const auto count = ::recv(socket.get(), buffer.data(), buffer.size(), 0);
+    if (count == 0) return bytes;
+    if (count < 0 && errno != EINTR) break;
+    if (count > 0) bytes.append(buffer.data(), static_cast<std::size_t>(count));
+  }
+  return std::nullopt;
+}
+
+void send_all(const Descriptor& socket, std::string_view bytes) {
+  while (!bytes.empty()) {
+    const auto count = ::send(socket.get(), bytes.data(), bytes.size(), MSG_NOSIGNAL);
+    if (count < 0 && errno != EINTR) break;
+    if (count > 0) bytes.remove_prefix(static_cast<std::size_t>(count));
+  }
+  ::shutdown(socket.get(), SHUT_WR);
+}
+
+}  // namespace
+
+ControlServer::ControlServer(const std::filesystem::path& data, Handler handler)
+    : handler_(std::move(handler)),
+      directory_(::open(data.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC)),
+      listener_(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0)),
+      stop_(::eventfd(0, EFD_CLOEXEC)) {
+  const auto address = address_in(directory_);
+  ::unlinkat(directory_.get(), socket_name, 0);  // A node that was killed leaves its own behind.
+  // On Linux the file takes the socket's mode, so it is private from its first moment.
+  if (!stop_ || ::fchmod(listener_.get(), 0600) != 0 ||
+      ::bind(listener_.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0 ||
+      ::listen(listener_.get(), SOMAXCONN) != 0) {
+    throw Error::from_errno(errno, "cannot make " + (data / socket_name).string());
+  }
+  thread_ = std::thread([this] { accept_all(); });
+}
+
+ControlServer::~ControlServer() {
+  ::unlinkat(directory_.get(), socket_name, 0);
+  ::eventfd_write(stop_.get(), 1);
+  thread_.join();
+}
+
+void ControlServer::accept_all() {
+  ::pthread_setname_np(::pthread_self(), "ferry.control");
+  for (;;) {
+    std::array<pollfd, 2> waits{{{stop_.get(), POLLIN, 0}, {listener_.get(), POLLIN, 0}}};
+    if (::poll(waits.data(), waits.size(), -1) <= 0) continue;
+    if (waits[0].revents != 0) return;
+
+    answering_.remove_if([](const std::future<void>& each) {
+      return each.wait_for(std::chrono::seconds(0)) == std::future_status::ready;
+    });
+    Descriptor client(answering_.size() < most_clients
+                          ? ::accept4(listener_.get(), nullptr, nullptr, SOCK_CLOEXEC)
+                          : -1);
+    if (!client) {
+      ::poll(waits.data(), 1, 20);  // Out of threads or descriptors: the client waits its turn.
+      continue;
+    }
+    for (const int option : {SO_RCVTIMEO, SO_SNDTIMEO}) {
+      ::setsockopt(client.get(), SOL_SOCKET, option, &client_patience, sizeof client_patience);
+    }
+    answering_.push_back(std::async(std::launch::async, [this, client = std::move(client)] {
+      const auto request = receive_all(client, most_request_bytes);
+      send_all(client, request ? handler_(*request) : "");
+    }));
+  }
+}
+
+std::optional<std::string> ask_running_node(const std::filesystem::path& data,
+                                            const std::string& request) {
+  const Descriptor directory(::open(data.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC));
+  if (!directory) return std::nullopt;
+  const Descriptor socket(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  const auto address = address_in(directory);
+  if (::connect(socket.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0) {
+    if (errno == ENOENT || errno == ECONNREFUSED) return std::nullopt;
+    throw Error::from_errno(errno, "cannot reach the node in " + data.string());
+  }
+  send_all(socket, request);
+  auto answer = receive_all(socket, SIZE_MAX);
+  if (!answer || answer->empty()) {
+    throw Error(Errc::shut_down, "the node in " + data.string() + " stopped before it answered");
+  }
+  return answer;
+}
+
+}  // namespace ferry::detail

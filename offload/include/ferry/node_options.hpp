@@ -1,0 +1,29 @@
+#pragma once
+
+#include <chrono>
+#include <cstddef>
+#include <filesystem>
+#include <string>
+#include <vector>
+
+namespace ferry {
+
+/// What is left empty here comes from `ferry.toml` in the data directory, or else from a default.
+struct NodeOptions {
+  /// Holds the node's keys and peers. By default $FERRY_DATA, or else $XDG_STATE_HOME/ferry.
+  std::filesystem::path data;
+  /// Ignores `data` and uses a new private directory, which is removed at shutdown.
+  bool temporary = false;
+  /// HOST:PORT to accept peers on; port 0 picks a free one. By default the node only dials out.
+  std::string listen;
+  /// What the node calls itself when it joins another. By default the host name.
+  std::string name;
+  /// How long a peer may be silent before it is given up, with the actors on it. By default 30 s.
+  std::chrono::milliseconds peer_timeout{0};
+  /// Memory for cached blocks of other nodes' files. By default 1/32 of the machine's.
+  std::size_t cache_bytes = 0;
+  /// Shared libraries whose actor types this node can then receive.
+  std::vector<std::filesystem::path> load;
+};
+
+}  // namespace ferry

@@ -1,0 +1,106 @@
+#include "ferry/node.hpp"
+
+#include <cerrno>
+#include <cstdlib>
+
+#include "fsapi/files/file_service.hpp"
+#include "fsapi/volumes/local_volume.hpp"
+#include "offload/control/commands.hpp"
+#include "offload/control/socket.hpp"
+#include "offload/settings.hpp"
+#include "offload/station.hpp"
+
+namespace ferry {
+namespace {
+
+namespace fs = std::filesystem;
+
+/// Long enough for a ferry command that has the directory open to finish.
+constexpr std::chrono::seconds lock_patience{2};
+
+/// Where the node's data is. A temporary one is removed with this.
+class Location {
+ public:
+  explicit Location(const NodeOptions& options) : temporary_(options.temporary) {
+    if (!temporary_) {
+      path_ = detail::find_data_directory(options.data);
+      return;
+    }
+    const char* parent = std::getenv("TMPDIR");
+    std::string pattern =
+        fs::absolute(parent != nullptr && *parent != 0 ? parent : "/tmp") / "ferry-XXXXXX";
+    if (::mkdtemp(pattern.data()) == nullptr) {
+      throw Error::from_errno(errno, "cannot make a temporary data directory " + pattern);
+    }
+    path_ = pattern;
+  }
+  Location(const Location&) = delete;
+  Location& operator=(const Location&) = delete;
+  ~Location() {
+    std::error_code ignored;
+    if (temporary_) fs::remove_all(path_, ignored);
+  }
+
+  [[nodiscard]] NodeOptions put_into(NodeOptions options) const {
+    options.data = path_;
+    return options;
+  }
+
+ private:
+  bool temporary_;
+  fs::path path_;
+};
+
+}  // namespace
+
+struct Node::Parts {
+  explicit Parts(NodeOptions options)
+      : location(options), station(location.put_into(std::move(options)), lock_patience) {
+    station.start();
+    control.emplace(station.options().data,
+                    [this](const std::string& request) { return run_command(station, request); });
+  }
+
+  // Stopping first ends the commands that wait for the node.
+  ~Parts() { station.stop(); }
+
+  Location location;
+  detail::Station station;
+  std::optional<detail::ControlServer> control;
+};
+
+Node::Node(NodeOptions options) : parts_(std::make_unique<Parts>(std::move(options))) {}
+Node::~Node() = default;
+
+File Node::open(const fs::path& path, int flags, std::uint32_t permissions) {
+  return File(std::make_unique<detail::Session>(
+      runtime(), detail::FileService::of(runtime()).open(path, flags, permissions)));
+}
+
+Directory Node::open_directory(const fs::path& path, Access access) {
+  return Directory(detail::open_local_volume(runtime(), path, access));
+}
+
+std::string Node::invite(std::chrono::seconds lifetime) { return parts_->station.invite(lifetime); }
+
+void Node::join(const std::string& token, const std::string& name, const std::string& address) {
+  parts_->station.join(token, name, address);
+}
+
+void Node::forget(const std::string& name) { parts_->station.forget(name); }
+
+std::vector<Peer> Node::peers() const {
+  std::vector<Peer> peers;
+  for (const auto& peer : parts_->station.roster().peers()) {
+    const auto link = parts_->station.link_to(peer);
+    peers.push_back({peer.name, short_name(detail::node_id_of(peer.public_key)), peer.address,
+                     link.up, link.problem, link.bytes_sent, link.bytes_received});
+  }
+  return peers;
+}
+
+std::string Node::address() const { return parts_->station.address(); }
+const fs::path& Node::data_directory() const { return parts_->station.options().data; }
+detail::Runtime& Node::runtime() { return *parts_->station.runtime(); }
+
+}  // namespace ferry

@@ -1,0 +1,72 @@
+#include "offload/settings.hpp"
+
+#include <unistd.h>
+
+#include <array>
+#include <cstdlib>
+
+#include "actors/identity/roster.hpp"
+#include "fsapi/limits.hpp"
+#include "offload/config_file.hpp"
+
+namespace ferry::detail {
+namespace {
+
+namespace fs = std::filesystem;
+
+fs::path from_environment(const char* name) {
+  const char* value = std::getenv(name);
+  return value != nullptr ? value : "";
+}
+
+std::string host_name() {
+  std::array<char, 256> name{};
+  ::gethostname(name.data(), name.size() - 1);
+  const std::string_view full = name.data();
+  const auto first_part = full.substr(0, full.find('.'));
+  return std::string(check_node_name(first_part) ? first_part : "peer");
+}
+
+std::size_t default_cache_bytes() {
+  const auto memory = static_cast<std::uint64_t>(::sysconf(_SC_PHYS_PAGES)) *
+                      static_cast<std::uint64_t>(::sysconf(_SC_PAGESIZE));
+  return std::max(static_cast<std::size_t>(memory / 32), limits::least_cache_bytes);
+}
+
+template <class T>
+void fill_in(T& option, const T& from_file, const T& by_default) {
+  if (option == T{}) option = from_file != T{} ? from_file : by_default;
+}
+
+}  // namespace
+
+fs::path find_data_directory(const fs::path& chosen) {
+  if (!chosen.empty()) return fs::absolute(chosen);
+  if (const auto data = from_environment("FERRY_DATA"); !data.empty()) return fs::absolute(data);
+  if (auto state = from_environment("XDG_STATE_HOME"); state.is_absolute()) return state / "ferry";
+  if (auto home = from_environment("HOME"); home.is_absolute()) return home / ".local/state/ferry";
+  throw Error(Errc::invalid_argument,
+              "cannot find a data directory: HOME is not set (give one with --data or FERRY_DATA)");
+}
+
+NodeOptions complete(NodeOptions options) {
+  const auto file = read_config_file(options.data / "ferry.toml");
+  fill_in(options.listen, file.listen, {});
+  fill_in(options.name, file.name, host_name());
+  fill_in<std::chrono::milliseconds>(options.peer_timeout, file.peer_timeout,
+                                     limits::default_peer_timeout);
+  fill_in(options.cache_bytes, file.cache_bytes, default_cache_bytes());
+  options.load.insert(options.load.end(), file.load.begin(), file.load.end());
+
+  value_or_throw(check_node_name(options.name));
+  if (options.peer_timeout < std::chrono::seconds(1) ||
+      options.peer_timeout > std::chrono::hours(24)) {
+    throw Error(Errc::invalid_argument, "peer_timeout must be from 1 second to 24 hours");
+  }
+  if (options.cache_bytes < limits::least_cache_bytes) {
+    throw Error(Errc::invalid_argument, "cache_size must be at least 16MiB");
+  }
+  return options;
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,48 @@
+#pragma once
+
+#include "actors/runtime.hpp"
+#include "ferry/node_options.hpp"
+#include "persistence/data_directory.hpp"
+
+namespace ferry::detail {
+
+/// A data directory that this process holds, and the node that runs on it, if one does. Both
+/// ferry::Node and the ferry command work through it. Any thread may call it. Failures throw.
+class Station {
+ public:
+  /// `options.data` must be set. Waits for `patience` if another process holds it.
+  Station(const NodeOptions& options, std::chrono::milliseconds patience);
+  Station(const Station&) = delete;
+  Station& operator=(const Station&) = delete;
+  ~Station() { stop(); }
+
+  void start();
+  void stop();
+
+  std::string invite(std::chrono::seconds lifetime);
+  PeerRecord join(const std::string& token, const std::string& name, const std::string& address);
+  void forget(const std::string& name);
+
+  [[nodiscard]] const NodeOptions& options() const { return options_; }
+  [[nodiscard]] const Store& store() const { return directory_.store(); }
+  [[nodiscard]] const Roster& roster() const { return roster_; }
+  /// Null unless it was started.
+  [[nodiscard]] Runtime* runtime() const { return runtime_.get(); }
+
+  [[nodiscard]] LinkStatus link_to(const PeerRecord& peer) const;
+  [[nodiscard]] const std::string& address() const { return address_; }
+
+ private:
+  /// Runs `use` unless the node is stopped, and keeps it from stopping meanwhile.
+  void with_transport(const std::function<void(Transport&)>& use) const;
+
+  NodeOptions options_;
+  DataDirectory directory_;
+  Roster roster_;
+  std::shared_ptr<Runtime> runtime_;
+  std::string address_;
+  mutable std::mutex mutex_;
+  bool running_ = false;
+};
+
+}  // namespace ferry::detail
