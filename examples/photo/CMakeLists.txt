@@ -1,6 +1,5 @@
 add_subdirectory(imaging)
 
-if(TARGET ferry)
 add_library(ferry_photo SHARED enhancer.cpp)
 target_include_directories(ferry_photo PUBLIC ${PROJECT_SOURCE_DIR}/examples)
 target_include_directories(ferry_photo SYSTEM PUBLIC ${OPENCV_INCLUDE_DIR})
@@ -18,4 +17,3 @@ target_link_libraries(ferry-photo
 # Optimising these two libraries takes far longer than it could ever save.
 set_source_files_properties(program/options.cpp program/report.cpp PROPERTIES COMPILE_OPTIONS -O0)
 add_dependencies(ferry-photo ferry-cli)
-endif()

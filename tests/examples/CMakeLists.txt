@@ -4,7 +4,6 @@ endif()
 
 ferry_test(imaging_test SOURCES codec_test.cpp operations_test.cpp LIBRARIES photo_imaging)
 
-if(TARGET ferry)
 find_package(nlohmann_json REQUIRED)
 ferry_test(photo_test SOURCES program_test.cpp LIBRARIES nlohmann_json::nlohmann_json)
 target_compile_definitions(photo_test PRIVATE
@@ -12,4 +11,3 @@ target_compile_definitions(photo_test PRIVATE
   FERRY_PHOTO="$<TARGET_FILE:ferry-photo>"
   FERRY_PHOTO_LIBRARY="$<TARGET_FILE:ferry_photo>")
 add_dependencies(photo_test ferry-photo)
-endif()
