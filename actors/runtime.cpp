@@ -90,6 +90,7 @@ Instance Runtime::spawn(const ActorType& type, std::unique_ptr<Behavior> behavio
   value_or_throw(check_unambiguous(type.name));
   Address actor{id_, random_secret()};
   if (options.visible_bits != 0) actor.secret.high = options.visible_bits;
+  if (options.well_known != 0) actor.secret = {0, options.well_known};
   const auto sender = random_secret();
 
   const std::lock_guard lock(mutex_);

@@ -45,6 +45,8 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
     std::function<std::string()> describe;
     /// If not 0, the part of the address that listings show.
     std::uint64_t visible_bits = 0;
+    /// If not 0, the actor's secret is {0, this}: every peer can reach it, and no other node.
+    std::uint64_t well_known = 0;
   };
 
   /// `store` and `roster` must last until shut_down() returns.

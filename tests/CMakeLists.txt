@@ -14,5 +14,7 @@ endfunction()
 # Tests spend their time in the product, and compile in half the time without optimisation.
 add_compile_options(-O0)
 
+add_subdirectory(support)
 add_subdirectory(persistence)
+add_subdirectory(processes)
 add_subdirectory(examples)

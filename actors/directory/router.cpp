@@ -74,7 +74,8 @@ void Router::receive(const NodeId& peer, Frame frame, Time now) {
 
 void Router::relay(const NodeId& peer, const Post& post, Time now) {
   const auto& letter = *post.letter;
-  if (!reaches(letter.to.home)) {
+  // A relay would lend this node's pairing to one that knows no secret.
+  if (!reaches(letter.to.home) || is_well_known(letter.to)) {
     effects_.emplace_back(effect::Send{peer, failure_of(letter, no_route(letter.to))});
   } else if (!has_room(letter.to, letter.arguments.bytes.size())) {
     const Error full(Errc::limit, "too many messages are being relayed to one actor");

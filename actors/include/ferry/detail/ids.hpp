@@ -33,6 +33,9 @@ struct Address {
   auto operator<=>(const Address&) const = default;
 };
 
+/// Whether any peer can know the address, because it is that of a service that each node has.
+inline bool is_well_known(const Address& address) { return address.secret.high == 0; }
+
 /// Eight hex digits: enough to tell things apart, too few to use them.
 std::string short_name(std::uint64_t high_bits);
 inline std::string short_name(const NodeId& node) { return short_name(node.high); }
