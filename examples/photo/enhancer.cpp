@@ -62,11 +62,19 @@ const std::string& Enhancer::original() {
 }
 
 const cv::Mat& Enhancer::pixels() {
-  if (pixels_.empty()) {
-    pixels_ = spilled_bytes_ == 0 ? decode(original())
-                                  : unpack_pixels(scratch_.read_at(0, spilled_bytes_));
-  }
+  if (pixels_.empty()) pixels_ = spilled_bytes_ == 0 ? decode(original()) : reload();
   return pixels_;
+}
+
+cv::Mat Enhancer::reload() const {
+  try {
+    return unpack_pixels(scratch_.read_at(0, spilled_bytes_));
+  } catch (const BadPhoto&) {
+    // A write from another node can fail after it has returned. The photo is not to blame.
+    throw ferry::Error(
+        ferry::Errc::io,
+        "the work in progress could not be stored (check for space in the output folder)");
+  }
 }
 
 cv::Mat& Enhancer::pixels_to_change() {

@@ -36,6 +36,7 @@ class Enhancer {
  private:
   const std::string& original();
   const cv::Mat& pixels();
+  [[nodiscard]] cv::Mat reload() const;
   cv::Mat& pixels_to_change();
 
   ferry::File photo_;

@@ -136,6 +136,19 @@ TEST_F(PhotoProgram, BadPhotosAreNamedWithTheirCauseAndTheRestGoOn) {
   EXPECT_THAT(files_in("out"), ElementsAre(Key("good.jpg")));
 }
 
+TEST_F(PhotoProgram, AFailedWriteLeavesNoFileAndDoesNotBlameThePhoto) {
+  const auto limited = [&](Words arguments) {
+    arguments.insert(arguments.begin(),
+                     {"--fsize=200000", FERRY_PHOTO, "--out", "out", real_photo});
+    const auto finished = run(command("prlimit", arguments));
+    EXPECT_EQ(finished.status, 1);
+    EXPECT_THAT(files_in("out"), IsEmpty());
+    return finished.err;
+  };
+  EXPECT_THAT(limited({}), HasSubstr("File too large"));
+  EXPECT_THAT(limited({"--hop"}), ContainsRegex("File too large|could not be stored"));
+}
+
 TEST_F(PhotoProgram, NoFileIsReplacedAndARepeatedRunAddsNone) {
   shell("mkdir in; echo precious > in/a-2.jpg; ln -s nowhere in/a-3.jpg");
   shoot("in/a.jpg");

@@ -103,6 +103,8 @@ std::string encode(const cv::Mat& pixels, std::string_view original, int quality
 // With no settings, OpenCV tunes its PNG encoder for speed.
 std::string pack_pixels(const cv::Mat& pixels) { return run_encoder(pixels, png_container, {}); }
 
-cv::Mat unpack_pixels(std::string_view packed) { return run_decoder(packed, png_container); }
+cv::Mat unpack_pixels(std::string_view packed) {
+  return run_decoder(png_container.prepare(packed), png_container);
+}
 
 }  // namespace photo
