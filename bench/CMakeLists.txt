@@ -1,2 +1,20 @@
 add_library(ferry_shaper STATIC shaper.cpp)
 target_link_libraries(ferry_shaper PUBLIC ferry_internals)
+
+add_library(ferry_traces STATIC traces/strace.cpp traces/trace.cpp)
+target_link_libraries(ferry_traces PUBLIC ferry_internals)
+target_compile_definitions(ferry_traces
+  PUBLIC FERRY_RECORDINGS="${CMAKE_CURRENT_SOURCE_DIR}/recordings")
+
+add_library(ferry_bench_nodes SHARED nodes.cpp)
+target_link_libraries(ferry_bench_nodes PUBLIC ferry_internals PRIVATE ferry_shaper)
+
+add_executable(ferry-bench files.cpp idle.cpp main.cpp)
+target_link_libraries(ferry-bench PRIVATE ferry_bench_nodes ferry_photo ferry_traces)
+target_compile_definitions(ferry-bench PRIVATE
+  FERRY_PROGRAM="$<TARGET_FILE:ferry-cli>" FERRY_BENCH_NODES="$<TARGET_FILE:ferry_bench_nodes>")
+add_dependencies(ferry-bench ferry-cli)
+
+# Nothing in these is timed, and they compile in half the time without optimisation.
+set_source_files_properties(idle.cpp main.cpp consistency/consistency.cpp consistency/plot.cpp
+  PROPERTIES COMPILE_OPTIONS -O0)

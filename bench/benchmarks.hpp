@@ -1,0 +1,49 @@
+#pragma once
+
+#include <algorithm>
+#include <stdexcept>
+#include <string>
+#include <vector>
+
+#include "bench/report.hpp"
+
+namespace ferry::bench {
+
+class BadUsage : public std::runtime_error {
+ public:
+  using std::runtime_error::runtime_error;
+};
+
+/// The values of an option that picks among names. With none given, all are picked.
+struct Choice {
+  std::vector<std::string> names;
+
+  [[nodiscard]] bool has(const std::string& name) const {
+    return names.empty() || std::ranges::find(names, name) != names.end();
+  }
+
+  void check(const std::string& option, const std::vector<std::string>& known) const {
+    const auto unknown = std::ranges::find_if(
+        names, [&](const auto& name) { return std::ranges::find(known, name) == known.end(); });
+    if (unknown == names.end()) return;
+    auto message = option + " has no " + *unknown + "; it takes";
+    for (const auto& name : known) message.append(" ").append(name);
+    throw BadUsage(message);
+  }
+};
+
+struct Options {
+  Choice parts;
+  Choice workloads;
+  Choice splits;
+  Choice policies;
+  std::vector<std::string> traces;
+  std::string plot;
+  std::size_t jobs = 40;
+};
+
+void measure_idle(Report& report);
+void measure_files(const Options& options, Report& report);
+void measure_consistency(const Options& options, Report& report);
+
+}  // namespace ferry::bench

@@ -1,0 +1,155 @@
+#include <fmt/core.h>
+
+#include <array>
+#include <cmath>
+#include <cstdio>
+#include <span>
+
+#include "bench/benchmarks.hpp"
+#include "bench/traces/scanning.hpp"
+#include "bench/traces/trace.hpp"
+#include "tests/support/scratch.hpp"
+
+namespace ferry::bench {
+namespace {
+
+constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [OPTION...]
+
+  all                   the next three
+  idle                  wake-ups and memory of nodes that have nothing to do
+  files                 file I/O through Ferry against plain I/O and the link's rate
+    --part LIST         cached, cold, photos, stream
+  consistency           replays traces through two nodes under each policy
+    --workload LIST     git, logger, photos, sqlite
+    --split LIST        thread, procedure
+    --policy LIST       adaptive, write-invalidate, write-update, delayed-update, oracle,
+                        relaxed-1s to relaxed-5s; or the groups strict and relaxed
+    --trace LIST        these trace files instead of the recordings
+    --plot FILE         also write an SVG
+    --jobs N            replays at a time (40)
+  convert LOG           turns the output of strace -f -ttt -y -o LOG into a trace
+    --root DIR          keep the files below DIR (the current directory)
+
+A LIST is separated by commas. A missed target is reported, and the exit status is still 0.
+)";
+
+struct Command {
+  std::vector<std::string> words;
+  Options options;
+  std::string root = ".";
+  bool json = false;
+  bool help = false;
+};
+
+void set_option(Command& command, const std::string& option, std::string_view value) {
+  const auto add_to = [&](std::vector<std::string>& list) {
+    while (!value.empty()) list.emplace_back(take_until(value, ','));
+  };
+  auto& options = command.options;
+  if (option == "--part") return add_to(options.parts.names);
+  if (option == "--workload") return add_to(options.workloads.names);
+  if (option == "--split") return add_to(options.splits.names);
+  if (option == "--policy") return add_to(options.policies.names);
+  if (option == "--trace") return add_to(options.traces);
+  if (option == "--plot") {
+    options.plot = value;
+  } else if (option == "--root") {
+    command.root = value;
+  } else if (option == "--jobs") {
+    options.jobs = whole_number(value).value_or(0);
+    if (options.jobs == 0) throw BadUsage("--jobs takes a number from 1 up");
+  } else {
+    throw BadUsage("there is no option " + option);
+  }
+}
+
+Command parse_command(std::span<char*> arguments) {
+  Command command;
+  for (std::size_t index = 1; index < arguments.size(); ++index) {
+    const std::string word = arguments[index];
+    if (word == "--json") {
+      command.json = true;
+    } else if (word == "--help" || word == "-h") {
+      command.help = true;
+    } else if (!word.starts_with("--")) {
+      command.words.push_back(word);
+    } else if (++index < arguments.size()) {
+      set_option(command, word, arguments[index]);
+    } else {
+      throw BadUsage(word + " is no option, or lacks its value");
+    }
+  }
+  return command;
+}
+
+/// Names can come from the names of trace files.
+std::string json_string(std::string_view text) {
+  std::string quoted = "\"";
+  for (const unsigned char letter : text) {
+    const bool plain = letter >= ' ' && letter != '"' && letter != '\\';
+    quoted += plain ? std::string(1, static_cast<char>(letter)) : fmt::format("\\u{:04x}", letter);
+  }
+  return quoted + '"';
+}
+
+void print_json(const Report& report) {
+  fmt::print("{{\"results\": [");
+  for (const char* separator = ""; const auto& [name, value, target, in_grid] : report.results) {
+    fmt::print("{}\n  {{\"name\": {}, \"value\": {}, \"target\": {}, \"met\": {}}}", separator,
+               json_string(name), std::isfinite(value) ? fmt::format("{:.9g}", value) : "null",
+               target ? fmt::format("{}", target->bound) : "null",
+               target ? fmt::format("{}", target->is_met_by(value)) : "null");
+    separator = ",";
+  }
+  fmt::print("\n]}}\n");
+}
+
+void print_table(const Report& report) {
+  constexpr std::array signs{"<=", "<", ">="};
+  fmt::print("{}", report.grid);
+  for (const auto& [name, value, target, in_grid] : report.results) {
+    if (in_grid) continue;
+    fmt::print("{:<64}{:>10.3f}", name, value);
+    if (target) {
+      fmt::print("  {:>2} {:<5} {}", signs.at(static_cast<std::size_t>(target->kind)),
+                 target->bound, target->is_met_by(value) ? "met" : "MISSED");
+    }
+    fmt::print("\n");
+  }
+}
+
+void run(const Command& command) {
+  const auto& words = command.words;
+  if (command.help) return fmt::print("{}", usage);
+  if (words.size() == 2 && words[0] == "convert") {
+    const auto root = std::filesystem::weakly_canonical(std::filesystem::absolute(command.root));
+    return fmt::print("{}", format_trace(convert_strace(test::read_file(words[1]), root)));
+  }
+  if (words.size() != 1 || words[0] == "convert") {
+    throw BadUsage("name one benchmark, or convert and one log");
+  }
+  Choice{words}.check("NAME", {"all", "idle", "files", "consistency"});
+  command.options.parts.check("--part", {"cached", "cold", "photos", "stream"});
+  const auto wanted = [&](const char* name) { return words[0] == name || words[0] == "all"; };
+  Report report;
+  if (wanted("idle")) measure_idle(report);
+  if (wanted("files")) measure_files(command.options, report);
+  command.json ? print_json(report) : print_table(report);
+}
+
+}  // namespace
+}  // namespace ferry::bench
+
+int main(int count, char** arguments) {
+  using namespace ferry::bench;
+  try {
+    run(parse_command({arguments, static_cast<std::size_t>(count)}));
+    return 0;
+  } catch (const BadUsage& error) {
+    std::fprintf(stderr, "ferry-bench: %s (see ferry-bench --help)\n", error.what());
+    return 2;
+  } catch (const std::exception& error) {
+    std::fprintf(stderr, "ferry-bench: %s\n", error.what());
+    return 1;
+  }
+}
