@@ -56,10 +56,13 @@ void Link::receive(Segment segment, Time now) {
 // Sessions only rise. The end that gives up takes a new number; the other sees it and follows.
 bool Link::admit(const Segment& segment) {
   if (segment.from_session == 0 || segment.from_session < peer_session_) return false;
+  const bool misaddressed = segment.to_session != 0 && segment.to_session != session_;
   if (up() && segment.from_session > peer_session_) {
+    // No new session begins then, so only a new number keeps late segments of the old one out.
+    if (misaddressed) ++session_;
     end_session({Errc::unreachable, "it restarted, or gave up on this node"});
   }
-  if (segment.to_session != 0 && segment.to_session != session_) {
+  if (misaddressed) {
     must_speak_ = !segment.goodbye;
     return false;
   }
