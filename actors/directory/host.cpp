@@ -63,6 +63,7 @@ void Host::on(const Offer& offer) {
                         .phase = Phase::starting,
                         .stamps = Stamps(*offer.image),
                         .inbox = Inbox(*offer.image)});
+  resident.stamps.enter(offer.epoch);
   for (const auto& letter : offer.image->mailbox) resident.mailbox.push_back({letter, true});
   effects_.emplace_back(effect::Activate{resident.instance, offer.place, offer.image});
 }
@@ -76,6 +77,7 @@ void Host::on(const Resume& resume) {
   auto* resident = find(resume.actor);
   if (resident == nullptr || resident->phase != Phase::frozen) return;
   resident->epoch = resume.epoch;
+  resident->stamps.enter(resume.epoch);
   thaw(*resident);
 }
 
@@ -167,6 +169,11 @@ void Host::tick(Time now) {
 }
 
 void Host::take(Resident& resident, Delivery delivery, Time now) {
+  // Its sender gave it up at a loss and went on. Unanswered, it would stay in the home's log.
+  if (resident.inbox.has_passed(delivery.letter->id)) {
+    const Error error(Errc::unreachable, "a later message of the sender overtook this one");
+    return answer(resident, delivery, failure_of(*delivery.letter, error));
+  }
   for (auto& ready : resident.inbox.offer(std::move(delivery), now)) {
     if (resident.phase == Phase::running) {
       effects_.emplace_back(effect::Deliver{resident.instance, ready.letter});

@@ -16,6 +16,10 @@ void Stamps::save(Image& image) const {
   for (const auto& [to, number] : unanswered_) image.unanswered.push_back({to, number});
 }
 
+void Stamps::enter(Epoch epoch) {
+  sent_ = std::max(sent_, static_cast<std::uint64_t>(epoch) << 32U);
+}
+
 void Stamps::stamp(Letter& letter) {
   letter.id = {sender_, ++sent_};
   if (letter.handler != move_handler) letter.after = std::exchange(unanswered_[letter.to], sent_);
@@ -33,6 +37,11 @@ Inbox::Inbox(const Image& image) {
 void Inbox::save(Image& image) const {
   for (const auto& [sender, position] : taken_) image.taken.push_back({sender, position.number});
   std::ranges::sort(image.taken, {}, [&](const LetterId& id) { return taken_.at(id.sender).used; });
+}
+
+bool Inbox::has_passed(const LetterId& id) const {
+  const auto found = taken_.find(id.sender);
+  return found != taken_.end() && id.number <= found->second.number;
 }
 
 std::vector<Delivery> Inbox::offer(Delivery delivery, Time now) {

@@ -18,6 +18,10 @@ class Stamps {
   explicit Stamps(const Image& image);
   void save(Image& image) const;
 
+  /// Goes on from numbers that no earlier epoch has used. After a failed move, the instance that
+  /// was given up may have sent letters from the same image.
+  void enter(Epoch epoch);
+
   /// Sets `id` and `after`. A move is not ordered: it overtakes the mailbox, to take it along.
   void stamp(Letter& letter);
   void answered(const Address& to, std::uint64_t number);
@@ -41,6 +45,9 @@ class Inbox {
   Inbox() = default;
   explicit Inbox(const Image& image);
   void save(Image& image) const;
+
+  /// Whether this letter of its sender, or a later one, has been taken.
+  [[nodiscard]] bool has_passed(const LetterId& id) const;
 
   /// Returns the letters whose turn has come: none if this one is early or a repeat.
   std::vector<Delivery> offer(Delivery delivery, Time now);
