@@ -4,7 +4,8 @@ find_package(tomlplusplus REQUIRED)
 
 add_library(ferry_offload OBJECT
   config_file.cpp node.cpp settings.cpp station.cpp units.cpp
-  control/commands.cpp control/socket.cpp)
+  control/commands.cpp control/socket.cpp
+  volumes/copy.cpp volumes/place.cpp volumes/shares.cpp volumes/url.cpp)
 target_include_directories(ferry_offload PUBLIC include)
 target_compile_definitions(ferry_offload PRIVATE FERRY_VERSION="${PROJECT_VERSION}")
 target_link_libraries(ferry_offload
@@ -26,7 +27,7 @@ add_library(ferry_internals INTERFACE)
 target_include_directories(ferry_internals INTERFACE ${PROJECT_SOURCE_DIR})
 target_link_libraries(ferry_internals INTERFACE ferry fmt::fmt tl::expected Threads::Threads)
 
-add_executable(ferry-cli cli/client.cpp cli/main.cpp cli/serve.cpp)
+add_executable(ferry-cli cli/client.cpp cli/connection.cpp cli/main.cpp cli/serve.cpp)
 set_target_properties(ferry-cli PROPERTIES OUTPUT_NAME ferry)
 target_compile_definitions(ferry-cli PRIVATE FERRY_VERSION="${PROJECT_VERSION}")
 target_link_libraries(ferry-cli PRIVATE ferry_internals CLI11::CLI11 nlohmann_json::nlohmann_json)

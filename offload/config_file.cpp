@@ -11,6 +11,7 @@
 #include "actors/identity/roster.hpp"
 #include "actors/net/endpoint.hpp"
 #include "offload/units.hpp"
+#include "offload/volumes/url.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -49,14 +50,95 @@ std::string quantity_of(const toml::node& value) {
 
 fs::path path_of(const toml::node& value, const fs::path& file) {
   const auto text = text_of(value);
-  const char* home = std::getenv("HOME");
-  if (text.starts_with("~/") && home != nullptr) return fs::path(home) / text.substr(2);
-  return file.parent_path() / text;
+  if (text.empty()) throw Error(Errc::invalid_argument, "it is empty (give a path)");
+  return file.parent_path() / expand_home(text);
 }
 
-using Setters = std::map<std::string_view, std::function<void(const toml::node&)>>;
+/// One path counts as a list of one.
+std::vector<fs::path> paths_of(const toml::node& value, const fs::path& file) {
+  if (!value.is_array()) return {path_of(value, file)};
+  std::vector<fs::path> paths;
+  for (const auto& each : *value.as_array()) paths.push_back(path_of(each, file));
+  return paths;
+}
 
-Setters setters_for(NodeOptions& options, const fs::path& file) {
+/// A mistake on its way out of the tables around it.
+struct Mistake : Error {
+  Mistake(const Error& cause, std::uint32_t at_line, std::string dotted_key)
+      : Error(cause), line(at_line), key(std::move(dotted_key)) {}
+  std::uint32_t line;
+  std::string key;
+};
+
+void for_each_key(const toml::node& table,
+                  const std::function<void(const std::string&, const toml::node&)>& read) {
+  if (!table.is_table()) {
+    throw Error(Errc::invalid_argument, "it must be a table (put its name in [ ] above its keys)");
+  }
+  for (const auto& [key, value] : *table.as_table()) {
+    const std::string name(key.str());
+    try {
+      read(name, value);
+    } catch (const Mistake& inner) {
+      throw Mistake(inner, inner.line, name + "." + inner.key);
+    } catch (const Error& error) {
+      throw Mistake(error, key.source().begin.line, name);
+    }
+  }
+}
+
+using Setters = std::map<std::string, std::function<void(const toml::node&)>>;
+
+void apply_all(const Setters& setters, const toml::node& table) {
+  for_each_key(table, [&](const std::string& key, const toml::node& value) {
+    if (const auto setter = setters.find(key); setter != setters.end())
+      return setter->second(value);
+    std::string known;
+    for (const auto& [name, set] : setters) known += (known.empty() ? "" : ", ") + name;
+    throw Error(Errc::invalid_argument, "there is no such setting (the settings: " + known + ")");
+  });
+}
+
+/// Reads an entry that is a table with `main_key`, or for short only that key's value.
+void apply_to_entry(const Setters& setters, const std::string& main_key, const toml::node& entry) {
+  if (!entry.is_table()) return setters.at(main_key)(entry);
+  apply_all(setters, entry);
+  if (!entry.as_table()->contains(main_key)) {
+    throw Error(Errc::invalid_argument, fmt::format("it has no {0} (add {0} = \"...\")", main_key));
+  }
+}
+
+Share read_share(const std::string& name, const toml::node& entry, const fs::path& file) {
+  value_or_throw(check_volume_name(name));
+  Share share{name};
+  Setters setters;
+  setters["path"] = [&](const toml::node& value) { share.directory = path_of(value, file); };
+  setters["read_only"] = [&](const toml::node& value) {
+    if (!value.is_boolean())
+      throw Error(Errc::invalid_argument, "it must be true or false, with no quotes");
+    share.access = **value.as_boolean() ? Access::read_only : Access::read_write;
+  };
+  apply_to_entry(setters, "path", entry);
+  return share;
+}
+
+NamedVolume read_volume(const std::string& name, const toml::node& entry) {
+  value_or_throw(check_volume_name(name));
+  NamedVolume volume;
+  Setters setters;
+  setters["url"] = [&](const toml::node& value) {
+    const auto url = value_or_throw(parse_url(volume.url = text_of(value)));
+    if (!url.node.empty() && url.share.empty()) {
+      throw Error(Errc::invalid_argument, "it names no share (write ferry://NODE/SHARE)");
+    }
+  };
+  apply_to_entry(setters, "url", entry);
+  return volume;
+}
+
+Config read_config(const toml::table& table, const fs::path& file) {
+  Config config;
+  auto& options = config.options;
   Setters setters;
   setters["name"] = [&](const toml::node& value) {
     value_or_throw(check_node_name(options.name = text_of(value)));
@@ -70,47 +152,44 @@ Setters setters_for(NodeOptions& options, const fs::path& file) {
   setters["cache_size"] = [&](const toml::node& value) {
     options.cache_bytes = value_or_throw(parse_size(quantity_of(value)));
   };
-  setters["load"] = [&](const toml::node& value) {
-    if (!value.is_array()) return options.load.push_back(path_of(value, file));
-    for (const auto& each : *value.as_array()) options.load.push_back(path_of(each, file));
+  setters["load"] = [&](const toml::node& value) { options.load = paths_of(value, file); };
+  setters["shares"] = [&](const toml::node& shares) {
+    for_each_key(shares, [&](const std::string& name, const toml::node& entry) {
+      // TOML puts a setting that is added at the end of the file into the last table.
+      if (setters.contains(name) && !entry.is_table()) {
+        throw Error(Errc::invalid_argument,
+                    fmt::format("that is a setting (move it above [shares], or for a share write "
+                                "{} = {{ path = \"...\" }})",
+                                name));
+      }
+      options.shares.push_back(read_share(name, entry, file));
+    });
   };
-  return setters;
+  setters["volumes"] = [&](const toml::node& volumes) {
+    for_each_key(volumes, [&](const std::string& name, const toml::node& entry) {
+      config.volumes[name] = read_volume(name, entry);
+    });
+  };
+  apply_all(setters, table);
+  return config;
 }
 
 }  // namespace
 
-NodeOptions read_config_file(const fs::path& path) {
-  NodeOptions options;
+Config read_config_file(const fs::path& path) {
   std::error_code ignored;
-  if (!fs::exists(fs::symlink_status(path, ignored))) return options;
-  const auto at_line = [&](const toml::source_region& where) {
-    return fmt::format("{}, line {}", path.string(), where.begin.line);
+  if (!fs::exists(fs::symlink_status(path, ignored))) return {};
+  const auto at_line = [&](std::uint32_t line) {
+    return fmt::format("{}, line {}", path.string(), line);
   };
-
-  toml::table table;
   try {
-    table = toml::parse(read_text(path));
+    return read_config(toml::parse(read_text(path)), path);
   } catch (const toml::parse_error& error) {
     throw Error(Errc::invalid_argument, std::string(error.description()))
-        .within(at_line(error.source()));
+        .within(at_line(error.source().begin.line));
+  } catch (const Mistake& mistake) {
+    throw mistake.within(mistake.key).within(at_line(mistake.line));
   }
-
-  const auto setters = setters_for(options, path);
-  for (const auto& [key, value] : table) {
-    try {
-      if (const auto setter = setters.find(key.str()); setter != setters.end()) {
-        setter->second(value);
-        continue;
-      }
-      std::string known;
-      for (const auto& [name, set] : setters)
-        known += (known.empty() ? "" : ", ") + std::string(name);
-      throw Error(Errc::invalid_argument, "there is no such setting (the settings: " + known + ")");
-    } catch (const Error& error) {
-      throw error.within(fmt::format("{}: {}", at_line(key.source()), key.str()));
-    }
-  }
-  return options;
 }
 
 }  // namespace ferry::detail

@@ -9,6 +9,7 @@
 #include "offload/control/socket.hpp"
 #include "offload/settings.hpp"
 #include "offload/station.hpp"
+#include "offload/volumes/place.hpp"
 
 namespace ferry {
 namespace {
@@ -17,6 +18,9 @@ namespace fs = std::filesystem;
 
 /// Long enough for a ferry command that has the directory open to finish.
 constexpr std::chrono::seconds lock_patience{2};
+
+/// Long enough for an interrupted copy to remove its part files from a peer.
+constexpr std::chrono::seconds tidying_time{2};
 
 /// Where the node's data is. A temporary one is removed with this.
 class Location {
@@ -56,13 +60,18 @@ class Location {
 struct Node::Parts {
   explicit Parts(NodeOptions options)
       : location(options), station(location.put_into(std::move(options)), lock_patience) {
-    station.start();
+    station.start(detail::Station::Role::node);
     control.emplace(station.options().data,
-                    [this](const std::string& request) { return run_command(station, request); });
+                    [this](const std::string& request, const detail::Interrupted& interrupted) {
+                      return run_command(station, request, interrupted);
+                    });
   }
 
-  // Stopping first ends the commands that wait for the node.
-  ~Parts() { station.stop(); }
+  // Stopping before `control` goes ends the commands that still wait for the node.
+  ~Parts() {
+    control->interrupt_all(tidying_time);
+    station.stop();
+  }
 
   Location location;
   detail::Station station;
@@ -81,6 +90,10 @@ Directory Node::open_directory(const fs::path& path, Access access) {
   return Directory(detail::open_local_volume(runtime(), path, access));
 }
 
+Directory Node::open_volume(const std::string& volume) {
+  return detail::open_volume(parts_->station, volume);
+}
+
 std::string Node::invite(std::chrono::seconds lifetime) { return parts_->station.invite(lifetime); }
 
 void Node::join(const std::string& token, const std::string& name, const std::string& address) {
@@ -92,9 +105,10 @@ void Node::forget(const std::string& name) { parts_->station.forget(name); }
 std::vector<Peer> Node::peers() const {
   std::vector<Peer> peers;
   for (const auto& peer : parts_->station.roster().peers()) {
-    const auto link = parts_->station.link_to(peer);
-    peers.push_back({peer.name, short_name(detail::node_id_of(peer.public_key)), peer.address,
-                     link.up, link.problem, link.bytes_sent, link.bytes_received});
+    const auto id = detail::node_id_of(peer.public_key);
+    const auto link = parts_->station.link_to(id);
+    peers.push_back({peer.name, short_name(id), peer.address, link.up, link.problem,
+                     link.bytes_sent, link.bytes_received});
   }
   return peers;
 }

@@ -2,12 +2,14 @@
 
 #include <unistd.h>
 
+#include <algorithm>
 #include <array>
 #include <cstdlib>
 
 #include "actors/identity/roster.hpp"
 #include "fsapi/limits.hpp"
 #include "offload/config_file.hpp"
+#include "offload/volumes/url.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -38,6 +40,23 @@ void fill_in(T& option, const T& from_file, const T& by_default) {
   if (option == T{}) option = from_file != T{} ? from_file : by_default;
 }
 
+void complete_shares(std::vector<Share>& shares, const std::vector<Share>& from_file) {
+  for (const auto& share : from_file) {
+    if (std::ranges::count(shares, share.name, &Share::name) == 0) shares.push_back(share);
+  }
+  std::ranges::sort(shares, {}, &Share::name);
+  for (auto& share : shares) {
+    value_or_throw(check_volume_name(share.name));
+    if (std::ranges::count(shares, share.name, &Share::name) > 1) {
+      throw Error(Errc::invalid_argument, "two shares are called " + share.name + " (rename one)");
+    }
+    if (share.directory.empty()) {
+      throw Error(Errc::invalid_argument, "the share " + share.name + " has no directory");
+    }
+    share.directory = fs::absolute(share.directory);
+  }
+}
+
 }  // namespace
 
 fs::path find_data_directory(const fs::path& chosen) {
@@ -50,13 +69,14 @@ fs::path find_data_directory(const fs::path& chosen) {
 }
 
 NodeOptions complete(NodeOptions options) {
-  const auto file = read_config_file(options.data / "ferry.toml");
+  const auto file = read_config_file(options.data / "ferry.toml").options;
   fill_in(options.listen, file.listen, {});
   fill_in(options.name, file.name, host_name());
   fill_in<std::chrono::milliseconds>(options.peer_timeout, file.peer_timeout,
                                      limits::default_peer_timeout);
   fill_in(options.cache_bytes, file.cache_bytes, default_cache_bytes());
   options.load.insert(options.load.end(), file.load.begin(), file.load.end());
+  complete_shares(options.shares, file.shares);
 
   value_or_throw(check_node_name(options.name));
   if (options.peer_timeout < std::chrono::seconds(1) ||

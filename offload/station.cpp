@@ -6,6 +6,7 @@
 #include "actors/net/pairing.hpp"
 #include "fsapi/files/file_service.hpp"
 #include "offload/settings.hpp"
+#include "offload/volumes/shares.hpp"
 
 namespace ferry::detail {
 
@@ -14,10 +15,18 @@ Station::Station(const NodeOptions& options, std::chrono::milliseconds patience)
       directory_(value_or_throw(DataDirectory::open(options_.data, patience))),
       roster_(directory_.store()) {}
 
-void Station::start() {
-  for (const auto& library : options_.load) value_or_throw(load_actor_library(library));
-  runtime_ = std::make_shared<Runtime>(directory_.store(), roster_, options_.listen,
-                                       options_.peer_timeout);
+Station::~Station() { stop(); }
+
+void Station::start(Role role) {
+  role_ = role;
+  if (role == Role::node) {
+    for (const auto& library : options_.load) value_or_throw(load_actor_library(library));
+  }
+  runtime_ =
+      std::make_shared<Runtime>(directory_.store(), roster_,
+                                role == Role::node ? options_.listen : "", options_.peer_timeout);
+  // Before any link is up, or an early peer would be told that there are no shares.
+  if (!options_.shares.empty()) shares_ = std::make_unique<ShareService>(*runtime_, options_);
   address_ = runtime_->transport().address();
   runtime_->start(std::make_shared<FileService>(*runtime_, options_.cache_bytes));
   const std::lock_guard lock(mutex_);
@@ -34,14 +43,18 @@ void Station::stop() {
 }
 
 std::string Station::invite(std::chrono::seconds lifetime) {
-  if (runtime_ && address_.empty()) {
+  if (role_ == Role::node && address_.empty()) {
     throw Error(Errc::invalid_argument,
                 "cannot invite: this node does not listen (start it with --listen HOST:PORT, or "
                 "invite from the other node)");
   }
-  const auto& planned = options_.listen.ends_with(":0") ? "" : options_.listen;
-  const auto& address = runtime_ ? address_ : !planned.empty() ? planned : roster_.last_address();
-  return make_invitation(roster_, address, lifetime);
+  return make_invitation(roster_, address_to_invite_to(), lifetime);
+}
+
+std::string Station::address_to_invite_to() const {
+  if (role_ == Role::node) return address_;
+  const bool is_fixed = !options_.listen.empty() && !options_.listen.ends_with(":0");
+  return is_fixed ? options_.listen : roster_.last_address();
 }
 
 PeerRecord Station::join(const std::string& token, const std::string& name,
@@ -50,7 +63,7 @@ PeerRecord Station::join(const std::string& token, const std::string& name,
   with_transport([](Transport& transport) { transport.update_peers(); });
   // So that the caller's next look at the peers finds it connected.
   const auto deadline = Clock::now() + limits::connect_timeout;
-  while (runtime_ && !link_to(peer).up && Clock::now() < deadline) {
+  while (runtime_ && !link_to(node_id_of(peer.public_key)).up && Clock::now() < deadline) {
     std::this_thread::sleep_for(std::chrono::milliseconds(1));
   }
   return peer;
@@ -65,10 +78,9 @@ void Station::forget(const std::string& name) {
   with_transport([](Transport& transport) { transport.update_peers(); });
 }
 
-LinkStatus Station::link_to(const PeerRecord& peer) const {
+LinkStatus Station::link_to(const NodeId& peer) const {
   LinkStatus status;
-  with_transport(
-      [&](const Transport& transport) { status = transport.status(node_id_of(peer.public_key)); });
+  with_transport([&](const Transport& transport) { status = transport.status(peer); });
   return status;
 }
 

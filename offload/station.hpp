@@ -6,17 +6,22 @@
 
 namespace ferry::detail {
 
+class ShareService;
+
 /// A data directory that this process holds, and the node that runs on it, if one does. Both
 /// ferry::Node and the ferry command work through it. Any thread may call it. Failures throw.
 class Station {
  public:
+  /// A node that runs for one command neither listens nor loads actor types.
+  enum class Role : std::uint8_t { node, command };
+
   /// `options.data` must be set. Waits for `patience` if another process holds it.
   Station(const NodeOptions& options, std::chrono::milliseconds patience);
   Station(const Station&) = delete;
   Station& operator=(const Station&) = delete;
-  ~Station() { stop(); }
+  ~Station();
 
-  void start();
+  void start(Role role);
   void stop();
 
   std::string invite(std::chrono::seconds lifetime);
@@ -29,8 +34,10 @@ class Station {
   /// Null unless it was started.
   [[nodiscard]] Runtime* runtime() const { return runtime_.get(); }
 
-  [[nodiscard]] LinkStatus link_to(const PeerRecord& peer) const;
+  [[nodiscard]] LinkStatus link_to(const NodeId& peer) const;
   [[nodiscard]] const std::string& address() const { return address_; }
+  /// Where the node listens, or else where it is expected to. Empty if that is unknown.
+  [[nodiscard]] std::string address_to_invite_to() const;
 
  private:
   /// Runs `use` unless the node is stopped, and keeps it from stopping meanwhile.
@@ -40,6 +47,8 @@ class Station {
   DataDirectory directory_;
   Roster roster_;
   std::shared_ptr<Runtime> runtime_;
+  std::unique_ptr<ShareService> shares_;
+  Role role_ = Role::command;
   std::string address_;
   mutable std::mutex mutex_;
   bool running_ = false;

@@ -4,6 +4,7 @@
 
 #include <cctype>
 #include <charconv>
+#include <cmath>
 #include <map>
 #include <optional>
 
@@ -12,8 +13,8 @@ namespace {
 
 using Units = std::map<std::string, double>;
 
-/// In the unit that counts 1, from 1 to `most`.
-std::optional<double> parse(std::string_view text, const Units& units, double most) {
+/// In the unit that counts 1, from `least` to `most`.
+std::optional<double> parse(std::string_view text, const Units& units, double least, double most) {
   while (text.starts_with(' ')) text.remove_prefix(1);
   double number = 0;
   const auto* end = text.data() + text.size();
@@ -25,17 +26,24 @@ std::optional<double> parse(std::string_view text, const Units& units, double mo
   const auto found = units.find(unit);
   if (parsed.ec != std::errc() || found == units.end()) return std::nullopt;
   number *= found->second;
-  return number >= 1 && number <= most ? std::optional(number) : std::nullopt;
+  return number >= least && number <= most ? std::optional(std::round(number)) : std::nullopt;
 }
 
 }  // namespace
 
 Result<std::chrono::milliseconds> parse_duration(std::string_view text) {
+  const auto time = parse_duration_or_zero(text);
+  if (!time || time->count() > 0) return time;
+  return fail(Errc::invalid_argument,
+              fmt::format("\"{}\" is too short (give a time above zero, such as 30s)", text));
+}
+
+Result<std::chrono::milliseconds> parse_duration_or_zero(std::string_view text) {
   static const Units units{{"ms", 1},       {"", 1e3},        {"s", 1e3},     {"sec", 1e3},
                            {"second", 1e3}, {"seconds", 1e3}, {"m", 6e4},     {"min", 6e4},
                            {"minute", 6e4}, {"minutes", 6e4}, {"h", 36e5},    {"hour", 36e5},
                            {"hours", 36e5}, {"d", 864e5},     {"day", 864e5}, {"days", 864e5}};
-  if (const auto count = parse(text, units, 1e12)) {
+  if (const auto count = parse(text, units, 0, 1e12)) {
     return std::chrono::milliseconds(static_cast<std::int64_t>(*count));
   }
   return fail(Errc::invalid_argument,
@@ -46,7 +54,7 @@ Result<std::size_t> parse_size(std::string_view text) {
   static const Units units{{"", 1},         {"b", 1},      {"kb", 1e3},    {"k", 0x1p10},
                            {"kib", 0x1p10}, {"mb", 1e6},   {"m", 0x1p20},  {"mib", 0x1p20},
                            {"gb", 1e9},     {"g", 0x1p30}, {"gib", 0x1p30}};
-  if (const auto count = parse(text, units, static_cast<double>(SIZE_MAX) / 2)) {
+  if (const auto count = parse(text, units, 1, static_cast<double>(SIZE_MAX) / 2)) {
     return static_cast<std::size_t>(*count);
   }
   return fail(Errc::invalid_argument,

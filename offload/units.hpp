@@ -11,6 +11,7 @@ namespace ferry::detail {
 
 /// Such as "90", "1.5s", "10 min" or "2h". A bare number is seconds. It must be above zero.
 Result<std::chrono::milliseconds> parse_duration(std::string_view text);
+Result<std::chrono::milliseconds> parse_duration_or_zero(std::string_view text);
 
 /// Such as "64MiB", "64M" or "1.5 GB". A bare number is bytes. It must be above zero.
 Result<std::size_t> parse_size(std::string_view text);

@@ -1,13 +1,15 @@
 #include "offload/cli/client.hpp"
 
 #include <fmt/core.h>
+#include <unistd.h>
 
+#include <ctime>
 #include <nlohmann/json.hpp>
 
+#include "offload/cli/connection.hpp"
 #include "offload/cli/table.hpp"
 #include "offload/control/commands.hpp"
-#include "offload/control/socket.hpp"
-#include "offload/station.hpp"
+#include "offload/control/escape.hpp"
 #include "offload/units.hpp"
 
 namespace ferry::cli {
@@ -15,22 +17,6 @@ namespace {
 
 using Json = nlohmann::ordered_json;
 using detail::format_size;
-
-/// Covers a node that is starting or stopping, and another command that is joining.
-constexpr std::chrono::seconds patience{15};
-
-std::string ask(const std::filesystem::path& data, const std::string& request) {
-  const auto deadline = detail::Clock::now() + patience;
-  for (;;) {
-    if (auto answer = detail::ask_running_node(data, request)) return std::move(*answer);
-    try {
-      detail::Station station({.data = data}, std::chrono::milliseconds(50));
-      return detail::run_command(station, request);
-    } catch (const Error& error) {
-      if (error.code() != Errc::busy || detail::Clock::now() > deadline) throw;
-    }
-  }
-}
 
 std::string text(const Json& value) {
   return value.is_string() ? value.get<std::string>() : value.dump();
@@ -66,6 +52,10 @@ void print_status(const Json& result) {
   Table table({"node", fmt::format("{} ({})", text(result["name"]), text(result["id"]))});
   table.add({"data", text(result["data"])});
   table.add({"version", text(result["version"])});
+  for (const auto& share : result["shares"]) {
+    table.add({"share", fmt::format("{} = {}{}", text(share["name"]), text(share["path"]),
+                                    share["read_only"] ? " (read-only)" : "")});
+  }
   if (!result["running"]) {
     table.add({"state", "not running"});
     table.add({"peers", std::to_string(result["peers"].size())});
@@ -87,7 +77,43 @@ void print_status(const Json& result) {
   table.print();
 }
 
-void print(const std::string& command, const Json& result) {
+/// The type, permissions, size and time, as ls -l has them.
+std::string details_of(const Json& entry) {
+  const auto type = text(entry["type"]);
+  std::string mode = "rwxrwxrwx";
+  const auto permissions = std::stoul(text(entry["permissions"]), nullptr, 8);
+  for (std::size_t i = 0; i < mode.size(); ++i) {
+    if ((permissions & (0400U >> i)) == 0) mode[i] = '-';
+  }
+  const std::time_t modified = entry["modified"];
+  std::tm local{};
+  std::array<char, 64> time{};
+  ::localtime_r(&modified, &local);
+  std::strftime(time.data(), time.size(), "%F %R", &local);
+  const char kind = type == "file"        ? '-'
+                    : type == "directory" ? 'd'
+                    : type == "symlink"   ? 'l'
+                                          : '?';
+  return fmt::format("{}{} {:>12} {} ", kind, mode, text(entry["size"]), time.data());
+}
+
+void print_entries(const Json& result, bool with_details) {
+  const bool to_terminal = ::isatty(STDOUT_FILENO) != 0;
+  for (const auto& entry : result["entries"]) {
+    const auto name = detail::unescape_bytes(entry["escaped_name"]);
+    fmt::print("{}{}\n", with_details ? details_of(entry) : "",
+               to_terminal ? printable(name) : name);
+  }
+}
+
+void print(const Request& request, const Json& result) {
+  const auto& command = request.command;
+  if (command == "ls") print_entries(result, request.arguments.contains("long"));
+  if (command == "cp") {
+    for (const auto& path : result["skipped"]) {
+      fmt::print(stderr, "ferry: skipped {}: it is a symlink or special file\n", printable(path));
+    }
+  }
   if (command == "peers") print_peers(result);
   if (command == "ps") print_actors(result);
   if (command == "status") print_status(result);
@@ -110,10 +136,19 @@ void run_and_print(const std::filesystem::path& data, const Request& request, bo
   for (const auto& argument : request.arguments) {
     std::visit([&](const auto& value) { message[argument.first] = value; }, argument.second);
   }
-  const auto answer =
-      Json::parse(ask(data, message.dump(-1, ' ', false, Json::error_handler_t::replace)));
+  if (detail::works_on_files(request.command)) {
+    // If the current directory has been removed, absolute paths still work and no others are found.
+    std::error_code error;
+    const auto directory = std::filesystem::current_path(error);
+    message["directory"] = error ? "/dev/null" : directory.string();
+    for (auto& value : message) {
+      if (value.is_string()) value = detail::escape_bytes(text(value));
+    }
+  }
+  const auto answer = Json::parse(ask_node(
+      data, request.command, message.dump(-1, ' ', false, Json::error_handler_t::replace)));
   if (answer.contains("error")) throw std::runtime_error(text(answer["error"]));
-  as_json ? fmt::print("{}\n", answer["result"].dump(2)) : print(request.command, answer["result"]);
+  as_json ? fmt::print("{}\n", answer["result"].dump(2)) : print(request, answer["result"]);
 }
 
 }  // namespace ferry::cli

@@ -9,14 +9,16 @@
 #include "offload/cli/table.hpp"
 #include "offload/settings.hpp"
 #include "offload/units.hpp"
+#include "offload/volumes/url.hpp"
 
 namespace ferry::cli {
 namespace {
 
 constexpr const char* examples = R"(To pair a device with a server:
-  server$ ferry serve --listen :7420 --load libferry_photo.so &
+  server$ ferry serve --listen :7420 --share photos=~/Pictures &
   server$ ferry invite
   device$ ferry join TOKEN --as cloud
+  device$ ferry ls ferry://cloud/photos
 
 Run ferry COMMAND --help for a command's options.)";
 
@@ -30,6 +32,16 @@ CLI::Validator accepted_by(Parse parse) {
   return {check, ""};
 }
 
+detail::Result<Share> parse_share(const std::string& text) {
+  const auto equals = text.find('=');
+  if (equals == std::string::npos || equals + 1 == text.size()) {
+    return detail::fail(Errc::invalid_argument,
+                        fmt::format("\"{}\" is not NAME=DIR, such as photos=/srv/photos", text));
+  }
+  const Share share{text.substr(0, equals), detail::expand_home(text.substr(equals + 1))};
+  return detail::check_volume_name(share.name).map([&] { return share; });
+}
+
 class CommandLine {
  public:
   CommandLine() {
@@ -38,6 +50,7 @@ class CommandLine {
     app_.require_subcommand(0, 1);
     add_serve();
     add_pairing();
+    add_file_commands();
     add_report("peers", "List the paired nodes");
     add_report("status", "Show this node");
     add_report("ps", "List the actors whose home or host is this node");
@@ -50,7 +63,15 @@ class CommandLine {
     try {
       app_.parse(argc, argv);
     } catch (const CLI::ParseError& error) {
-      return app_.exit(error) == 0 ? 0 : 2;
+      if (error.get_exit_code() == 0) return app_.exit(error);
+      const auto chosen = app_.get_subcommands();
+      const bool is_unknown = chosen.empty() && argc > 1 && argv[1][0] != '-';
+      fmt::print(stderr, "ferry: {} (see ferry {}--help)\n",
+                 printable(is_unknown       ? fmt::format("there is no command \"{}\"", argv[1])
+                           : chosen.empty() ? "the command comes first, and its options after it"
+                                            : error.what()),
+                 chosen.empty() ? "" : chosen.front()->get_name() + " ");
+      return 2;
     }
     if (app_.get_subcommands().empty()) {
       std::cerr << app_.help();
@@ -105,6 +126,41 @@ class CommandLine {
     };
     serve->add_option_function<std::vector<std::string>>("--load", load, "Take actor types from it")
         ->type_name("ACTORS.so");
+    add_share(serve, "--share", Access::read_write, "Let peers read and write a directory");
+    add_share(serve, "--share-read-only", Access::read_only, "Let peers read a directory");
+  }
+
+  void add_share(CLI::App* serve, const std::string& flag, Access access,
+                 const std::string& description) {
+    const auto add = [this, access](const std::vector<std::string>& texts) {
+      for (const auto& text : texts) {
+        options_.shares.emplace_back(*parse_share(text)).access = access;
+      }
+    };
+    serve->add_option_function<std::vector<std::string>>(flag, add, description)
+        ->type_name("NAME=DIR")
+        ->check(accepted_by(parse_share));
+  }
+
+  void add_switch(CLI::App* command, const std::string& spellings, const std::string& key,
+                  const std::string& description) {
+    command->add_flag_callback(
+        spellings, [this, key] { request_.arguments[key] = 1; }, description);
+  }
+
+  void add_file_commands() {
+    const std::string place = "ferry://NODE/SHARE/PATH, file:///PATH, VOLUME/PATH or a local path";
+    auto* list = add_report("ls", "List a directory, or with ferry://NODE/ a node's shares");
+    add_argument(list, "url", place)->required();
+    add_switch(list, "-l,--long", "long", "Show permissions, sizes and times too");
+
+    auto* copy = add_report("cp", "Copy a file or a tree, to or from any node");
+    add_argument(copy, "from", place)->required();
+    add_argument(copy, "to", "The same: the new name, or a directory to copy into")->required();
+    add_switch(copy, "-r,-R,--recursive", "recursive", "Copy a tree, without the symlinks in it");
+
+    auto* sync = add_report("sync", "Wait until all written to a volume is on its source's disk");
+    add_argument(sync, "volume", place)->required();
   }
 
   void add_pairing() {

@@ -8,7 +8,9 @@
 #include "actors/hosting/registry.hpp"
 #include "actors/promise.hpp"
 #include "fsapi/files/file_service.hpp"
+#include "offload/control/escape.hpp"
 #include "offload/station.hpp"
+#include "offload/volumes/copy.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -21,7 +23,7 @@ std::string name_of(const Station& station, const NodeId& node) {
 }
 
 Json describe(const Station& station, const PeerRecord& peer) {
-  const auto link = station.link_to(peer);
+  const auto link = station.link_to(node_id_of(peer.public_key));
   return {{"name", peer.name},
           {"id", short_name(node_id_of(peer.public_key))},
           {"address", peer.address},
@@ -84,6 +86,12 @@ Json status(Station& station, const Json& request) {
       {"name", station.options().name},          {"id", short_name(station.roster().id())},
       {"data", station.options().data.string()}, {"version", FERRY_VERSION},
       {"running", runtime != nullptr},           {"peers", peers(station, request)["peers"]}};
+  result["shares"] = Json::array();
+  for (const auto& share : station.options().shares) {
+    result["shares"].push_back({{"name", share.name},
+                                {"path", share.directory.string()},
+                                {"read_only", share.access == Access::read_only}});
+  }
   if (runtime == nullptr) return result;
 
   const auto actors = runtime->list();
@@ -134,7 +142,8 @@ Placement find_actor(const Station& station, const std::string& wanted) {
 
 Json move(Station& station, const Json& request) {
   if (station.runtime() == nullptr) {
-    throw Error(Errc::not_found, "cannot move: no node runs in " + station.options().data.string());
+    throw Error(Errc::not_found, "cannot move: no node runs in " + station.options().data.string() +
+                                     " (give the running node's directory with --data)");
   }
   const auto actor = find_actor(station, request.at("actor")).actor;
   // This node's names come first. The actor's home has its own, and looks up the rest.
@@ -145,24 +154,60 @@ Json move(Station& station, const Json& request) {
   return {{"id", short_name(actor)}, {"node", name}};
 }
 
-Json dispatch(Station& station, const Json& request) {
+Json describe(const DirectoryEntry& entry) {
+  static constexpr std::array types{"file", "directory", "symlink", "other"};
+  const auto& [type, size, permissions, modified] = entry.status;
+  return {{"name", entry.name},
+          {"escaped_name", escape_bytes(entry.name)},
+          {"type", types.at(std::min(static_cast<std::size_t>(type), types.size() - 1))},
+          {"size", size},
+          {"permissions", fmt::format("{:04o}", permissions)},
+          {"modified", std::chrono::system_clock::to_time_t(modified)}};
+}
+
+Json work_on_files(const Station& station, const Json& request, const Interrupted& interrupted) {
+  const auto path = [&](const char* key) { return unescape_bytes(request.at(key)); };
+  const Caller caller{path("directory"), interrupted};
+  if (request.at("command") == "sync") {
+    sync_place(station, path("volume"), caller);
+    return {{"synced", path("volume")}};
+  }
+  if (request.at("command") == "ls") {
+    auto entries = Json::array();
+    for (const auto& each : list_place(station, path("url"), caller)) {
+      entries.push_back(describe(each));
+    }
+    return {{"entries", std::move(entries)}};
+  }
+  const auto from = find_place(station, path("from"), caller, IfAmbiguous::fail);
+  const auto to = find_place(station, path("to"), caller, IfAmbiguous::fail);
+  const auto copied = copy(from, to, request.contains("recursive"), caller);
+  return {{"files", copied.files},
+          {"directories", copied.directories},
+          {"bytes", copied.bytes},
+          {"skipped", copied.skipped}};
+}
+
+Json dispatch(Station& station, const Json& request, const Interrupted& interrupted) {
   static const std::map<std::string, Json (*)(Station&, const Json&)> commands{
       {"forget", forget}, {"invite", invite}, {"join", join},    {"move", move},
       {"peers", peers},   {"ps", ps},         {"status", status}};
-  const auto command = commands.find(request.at("command"));
-  if (request.at("version") != control_version || command == commands.end()) {
-    throw Error(Errc::version_mismatch,
-                "the running node is another version of Ferry (restart it, or use its ferry)");
+  if (request.at("version") == control_version) {
+    const std::string name = request.at("command");
+    if (works_on_files(name)) return work_on_files(station, request, interrupted);
+    if (commands.contains(name)) return commands.at(name)(station, request);
   }
-  return command->second(station, request);
+  throw Error(Errc::version_mismatch,
+              "the running node is another version of Ferry (restart it, or use its ferry)");
 }
 
 }  // namespace
 
-std::string run_command(Station& station, const std::string& request) {
+std::string run_command(Station& station, const std::string& request,
+                        const Interrupted& interrupted) {
   Json answer = Json::object();
   try {
-    answer = {{"result", dispatch(station, Json::parse(request))}};
+    answer = {{"result", dispatch(station, Json::parse(request), interrupted)}};
   } catch (const std::exception& error) {
     answer = {{"error", error.what()}};
   }

@@ -2,14 +2,22 @@
 
 #include <string>
 
+#include "offload/caller.hpp"
+
 namespace ferry::detail {
 
 class Station;
 
-inline constexpr int control_version = 1;
+inline constexpr int control_version = 2;
+
+/// Such a command needs a started station. Its arguments are paths, as escape_bytes() writes them.
+inline bool works_on_files(std::string_view command) {
+  return command == "ls" || command == "cp" || command == "sync";
+}
 
 /// Answers {"version", "command", its arguments...} with {"result"} or {"error"}, all in JSON.
 /// The result is what the command prints under --json. It never throws.
-std::string run_command(Station& station, const std::string& request);
+std::string run_command(Station& station, const std::string& request,
+                        const Interrupted& interrupted);
 
 }  // namespace ferry::detail

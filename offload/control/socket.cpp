@@ -28,8 +28,8 @@ sockaddr_un address_in(const Descriptor& directory) {
   return address;
 }
 
-/// Everything up to the other side's shutdown.
-std::optional<std::string> receive_all(const Descriptor& socket, std::size_t most) {
+/// Everything up to a newline or the other side's shutdown.
+std::optional<std::string> receive_line(const Descriptor& socket, std::size_t most) {
   std::string bytes;
   std::array<char, 16384> buffer{};
   while (bytes.size() <= most) {
@@ -37,6 +37,7 @@ std::optional<std::string> receive_all(const Descriptor& socket, std::size_t mos
     if (count == 0) return bytes;
     if (count < 0 && errno != EINTR) break;
     if (count > 0) bytes.append(buffer.data(), static_cast<std::size_t>(count));
+    if (bytes.ends_with('\n')) return bytes;
   }
   return std::nullopt;
 }
@@ -47,7 +48,11 @@ void send_all(const Descriptor& socket, std::string_view bytes) {
     if (count < 0 && errno != EINTR) break;
     if (count > 0) bytes.remove_prefix(static_cast<std::size_t>(count));
   }
-  ::shutdown(socket.get(), SHUT_WR);
+}
+
+bool has_event(const Descriptor& socket, short events, int timeout_ms) {
+  pollfd wait{socket.get(), events, 0};
+  return ::poll(&wait, 1, timeout_ms) > 0;
 }
 
 }  // namespace
@@ -72,6 +77,15 @@ ControlServer::~ControlServer() {
   ::unlinkat(directory_.get(), socket_name, 0);
   ::eventfd_write(stop_.get(), 1);
   thread_.join();
+  listener_ = {};  // Sends those who were not accepted away now, and not after the last answer.
+}
+
+void ControlServer::interrupt_all(std::chrono::milliseconds patience) {
+  interrupted_ = true;
+  const auto deadline = std::chrono::steady_clock::now() + patience;
+  while (handling_ > 0 && std::chrono::steady_clock::now() < deadline) {
+    std::this_thread::sleep_for(std::chrono::milliseconds(5));
+  }
 }
 
 void ControlServer::accept_all() {
@@ -94,15 +108,24 @@ void ControlServer::accept_all() {
     for (const int option : {SO_RCVTIMEO, SO_SNDTIMEO}) {
       ::setsockopt(client.get(), SOL_SOCKET, option, &client_patience, sizeof client_patience);
     }
-    answering_.push_back(std::async(std::launch::async, [this, client = std::move(client)] {
-      const auto request = receive_all(client, most_request_bytes);
-      send_all(client, request ? handler_(*request) : "");
-    }));
+    answering_.push_back(
+        std::async(std::launch::async, [this, client = std::move(client)] { answer(client); }));
   }
 }
 
+void ControlServer::answer(const Descriptor& client) {
+  if (const auto request = receive_line(client, most_request_bytes)) {
+    ++handling_;
+    send_all(client,
+             handler_(*request, [&] { return interrupted_ || has_event(client, POLLRDHUP, 0); }));
+    --handling_;
+  }
+  ::shutdown(client.get(), SHUT_WR);
+}
+
 std::optional<std::string> ask_running_node(const std::filesystem::path& data,
-                                            const std::string& request) {
+                                            const std::string& request,
+                                            const Interrupted& interrupted) {
   const Descriptor directory(::open(data.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC));
   if (!directory) return std::nullopt;
   const Descriptor socket(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
@@ -111,8 +134,13 @@ std::optional<std::string> ask_running_node(const std::filesystem::path& data,
     if (errno == ENOENT || errno == ECONNREFUSED) return std::nullopt;
     throw Error::from_errno(errno, "cannot reach the node in " + data.string());
   }
-  send_all(socket, request);
-  auto answer = receive_all(socket, SIZE_MAX);
+  send_all(socket, request + '\n');
+  while (!has_event(socket, POLLIN, 100)) {
+    if (interrupted()) ::shutdown(socket.get(), SHUT_WR);
+  }
+  auto answer = receive_line(socket, SIZE_MAX);
+  // A reset means that the node went away with the request unread.
+  if (!answer && errno == ECONNRESET) return std::nullopt;
   if (!answer || answer->empty()) {
     throw Error(Errc::shut_down, "the node in " + data.string() + " stopped before it answered");
   }

@@ -51,6 +51,10 @@ class Node {
   /// An actor that is given the result reaches everything below `path`.
   Directory open_directory(const std::filesystem::path& path, Access access = Access::read_write);
 
+  /// Opens ferry://NODE/SHARE, file:///DIR or a name from [volumes] in `ferry.toml`, any of them
+  /// with /PATH after it. Nothing is percent-decoded. It waits up to 10 s for a link that is down.
+  Directory open_volume(const std::string& volume);
+
   /// A token with which one other node can join this one, once, within `lifetime`.
   std::string invite(std::chrono::seconds lifetime = std::chrono::minutes(10));
 

@@ -6,7 +6,16 @@
 #include <string>
 #include <vector>
 
+#include "ferry/directory.hpp"
+
 namespace ferry {
+
+/// A directory that every paired peer can open as ferry://NODE/NAME, and cannot leave.
+struct Share {
+  std::string name;
+  std::filesystem::path directory;  ///< It must not hold the node's data directory.
+  Access access = Access::read_write;
+};
 
 /// What is left empty here comes from `ferry.toml` in the data directory, or else from a default.
 struct NodeOptions {
@@ -24,6 +33,8 @@ struct NodeOptions {
   std::size_t cache_bytes = 0;
   /// Shared libraries whose actor types this node can then receive.
   std::vector<std::filesystem::path> load;
+  /// These add to the shares in `ferry.toml`, and replace those of the same name.
+  std::vector<Share> shares;
 };
 
 }  // namespace ferry

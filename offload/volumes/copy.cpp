@@ -1,0 +1,213 @@
+#include "offload/volumes/copy.hpp"
+
+#include <algorithm>
+#include <atomic>
+#include <cerrno>
+#include <mutex>
+#include <thread>
+
+#include "fsapi/limits.hpp"
+#include "offload/volumes/part_file.hpp"
+
+namespace ferry::detail {
+namespace {
+
+constexpr std::size_t piece_bytes = limits::atomic_bytes;
+constexpr std::size_t most_entries = 4'000'000;
+
+// A small file costs round trips, which overlap. A large one fills the link by itself.
+constexpr std::size_t small_jobs_at_once = 32;
+constexpr std::size_t large_files_at_once = 2;
+
+struct Item {
+  std::string path;  ///< From the top of the copy, for which it is empty.
+  FileStatus status;
+  bool is_new = false;  ///< A directory that the copy made.
+};
+
+std::optional<FileType> type_at(const Place& place) {
+  try {
+    return place.volume.stat(place.path).type;
+  } catch (const Error& error) {
+    if (error.os_error() == ENOENT) return std::nullopt;
+    throw place.failure("write", error);
+  }
+}
+
+/// With one slash at the end, so that a place inside another has it as a prefix.
+std::string full_name(const Place& place) {
+  return (std::filesystem::path("/" + place.origin + ":") / place.path / "").lexically_normal();
+}
+
+class Copy {
+ public:
+  Copy(Place from, Place to, const Caller& caller)
+      : from_(std::move(from)), to_(std::move(to)), caller_(caller) {}
+
+  Copied run(const FileStatus& top) {
+    if (top.type == FileType::directory) {
+      survey(top);
+    } else {
+      add_file({"", top});
+    }
+    for (auto& level : levels_) for_each(level, small_jobs_at_once, &Copy::make_directory);
+    for_each(small_files_, small_jobs_at_once, &Copy::copy_file);
+    for_each(large_files_, large_files_at_once, &Copy::copy_file);
+    // Last and from the leaves up, as a directory's own permissions may forbid filling it.
+    for (; !levels_.empty(); levels_.pop_back()) {
+      for_each(levels_.back(), small_jobs_at_once, &Copy::finish_directory);
+    }
+    std::ranges::sort(copied_.skipped);
+    return std::move(copied_);
+  }
+
+ private:
+  /// All is listed before anything is made, so the copy ends even if it lands inside its source.
+  void survey(const FileStatus& top) {
+    for (next_level_ = {{"", top}}; !next_level_.empty();) {
+      levels_.push_back(std::exchange(next_level_, {}));
+      for_each(levels_.back(), small_jobs_at_once, &Copy::list_directory);
+    }
+  }
+
+  void list_directory(Item& directory) {
+    const auto source = from_.below(directory.path);
+    const auto entries = source.attempt("list", [&] { return source.volume.list(source.path); });
+    const std::lock_guard lock(mutex_);
+    if ((entries_ += entries.size()) > most_entries) {
+      throw from_.failure("copy", {Errc::limit, fmt::format("it has over {} entries (copy it in "
+                                                            "parts)",
+                                                            most_entries)});
+    }
+    for (const auto& [name, status] : entries) {
+      // The names are another node's word, and must not lead out of the target.
+      if (name.empty() || name == "." || name == ".." || name.find('/') != std::string::npos) {
+        throw source.failure("list", {Errc::corrupt, "its node sent a name that no file can have"});
+      }
+      Item item{join_path(directory.path, name), status};
+      if (status.type == FileType::directory) {
+        next_level_.push_back(std::move(item));
+      } else if (status.type == FileType::regular) {
+        add_file(std::move(item));
+      } else {
+        copied_.skipped.push_back(join_path(source.spelling, name));
+      }
+    }
+  }
+
+  void add_file(Item file) {
+    (file.status.size < piece_bytes ? small_files_ : large_files_).push_back(std::move(file));
+  }
+
+  void make_directory(Item& directory) {
+    const auto target = to_.below(directory.path);
+    try {
+      target.volume.make_directory(target.path, 0700);
+      directory.is_new = true;
+    } catch (const Error& error) {
+      if (type_at(target) != FileType::directory) throw target.failure("make directory", error);
+      merges_ = true;
+    }
+  }
+
+  void finish_directory(Item& directory) {
+    const auto target = to_.below(directory.path);
+    if (directory.is_new) {
+      target.attempt("write",
+                     [&] { target.set_permissions(target.path, directory.status.permissions); });
+    }
+    const std::lock_guard lock(mutex_);
+    ++copied_.directories;
+  }
+
+  void copy_file(Item& item) {
+    const auto source = from_.below(item.path);
+    const auto target = to_.below(item.path);
+    auto file = source.attempt("read", [&] { return source.volume.open(source.path); });
+    // The rename would put a plain file in the place of a device, such as /dev/null.
+    if ((merges_ || levels_.empty()) &&
+        type_at(target).value_or(FileType::regular) != FileType::regular) {
+      throw target.failure("write", {Errc::invalid_argument, "it is not a regular file"});
+    }
+
+    PartFile part(target);
+    std::vector<std::byte> piece(
+        std::clamp<std::uint64_t>(item.status.size + 1, 4096, piece_bytes));
+    std::uint64_t bytes = 0;
+    for (auto count = piece.size(); count == piece.size(); bytes += count) {
+      count = source.attempt("read", [&] { return file.read(piece); });
+      part.write(std::span(piece).first(count));
+      throw_if_ended();
+    }
+    part.commit(item.status.permissions);
+
+    const std::lock_guard lock(mutex_);
+    ++copied_.files;
+    copied_.bytes += bytes;
+  }
+
+  void for_each(std::vector<Item>& items, std::size_t at_once, void (Copy::*job)(Item&)) {
+    std::atomic<std::size_t> next = 0;
+    const auto work = [&] {
+      try {
+        for (std::size_t i = next++; i < items.size(); i = next++) {
+          throw_if_ended();
+          (this->*job)(items[i]);
+        }
+      } catch (...) {
+        const std::lock_guard lock(mutex_);
+        if (!failure_) failure_ = std::current_exception();
+      }
+    };
+    std::vector<std::jthread> others;
+    while (others.size() + 1 < std::min(at_once, items.size())) others.emplace_back(work);
+    work();
+    others.clear();
+    if (failure_) std::rethrow_exception(failure_);
+  }
+
+  void throw_if_ended() {
+    from_.attempt("copy", [&] { caller_.throw_if_interrupted(); });
+    const std::lock_guard lock(mutex_);
+    if (failure_) throw Error(Errc::shut_down, "another file of the copy has failed");
+  }
+
+  Place from_;
+  Place to_;
+  const Caller& caller_;
+  std::vector<std::vector<Item>> levels_;  ///< The directories, by depth.
+  std::atomic<bool> merges_ = false;       ///< Some directory was there already.
+
+  /// Guards what follows while jobs run.
+  std::mutex mutex_;
+  std::vector<Item> next_level_;
+  std::vector<Item> small_files_;
+  std::vector<Item> large_files_;
+  std::size_t entries_ = 0;
+  Copied copied_;
+  std::exception_ptr failure_;
+};
+
+}  // namespace
+
+Copied copy(const Place& from, const Place& to, bool recursive, const Caller& caller) {
+  const auto status = from.attempt("read", [&] { return from.volume.stat(from.path); });
+  const bool is_tree = status.type == FileType::directory;
+  if (is_tree && !recursive) {
+    throw from.failure("copy", {Errc::invalid_argument, "it is a directory (add -r)"});
+  }
+  const bool goes_inside = type_at(to) == FileType::directory;
+  if (!goes_inside && !is_tree && to.spelling.ends_with('/')) {
+    throw to.failure("write", Error(Errc::not_found, "there is no such directory", ENOENT));
+  }
+  auto target = goes_inside ? to.below(from.name()).followed() : to;
+  while (target.path.ends_with('/')) target.path.pop_back();
+
+  if (full_name(target) == full_name(from)) return {};
+  if (is_tree && full_name(target).starts_with(full_name(from))) {
+    throw from.failure("copy", {Errc::invalid_argument, target.spelling + " is inside it"});
+  }
+  return Copy(from, target, caller).run(status);
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,21 @@
+#pragma once
+
+#include <vector>
+
+#include "offload/volumes/place.hpp"
+
+namespace ferry::detail {
+
+struct Copied {
+  std::uint64_t files = 0;
+  std::uint64_t directories = 0;
+  std::uint64_t bytes = 0;
+  std::vector<std::string> skipped;  ///< Symlinks and special files inside a tree.
+};
+
+/// Copies a file, or if `recursive` also a tree, to `to` or into it if that is a directory. Each
+/// file appears whole or not at all. The first failure ends the copy and is thrown; the files that
+/// were finished by then stay.
+Copied copy(const Place& from, const Place& to, bool recursive, const Caller& caller);
+
+}  // namespace ferry::detail

@@ -1,0 +1,192 @@
+#include "offload/volumes/place.hpp"
+
+#include <fmt/core.h>
+
+#include <cerrno>
+
+#include "fsapi/volumes/local_volume.hpp"
+#include "offload/config_file.hpp"
+#include "offload/station.hpp"
+#include "offload/volumes/shares.hpp"
+
+namespace ferry::detail {
+namespace {
+
+namespace fs = std::filesystem;
+
+/// In a node these would name its own descriptors, not the caller's.
+bool names_a_descriptor(const std::string& path) {
+  return path.starts_with("/dev/std") || path.starts_with("/dev/fd/") ||
+         path.starts_with("/proc/self/");
+}
+
+Place open_url(const Station& station, const Url& url, const std::string& spelling,
+               const Caller& caller) {
+  Place place{.path = url.path.empty() ? "." : url.path, .spelling = spelling};
+  place.attempt("open", [&] {
+    if (url.node.empty()) {
+      if (names_a_descriptor(url.path)) {
+        throw Error(Errc::invalid_argument, "it is a stream (give the path of a file)");
+      }
+      place.volume = Directory(open_local_volume(*station.runtime(), "/", Access::read_write));
+      place.set_permissions = [](const std::string& path, std::uint32_t permissions) {
+        set_permissions_beneath(Descriptor(::open("/", O_PATH | O_CLOEXEC)), path, permissions);
+      };
+      return;
+    }
+    if (url.share.empty()) {
+      throw Error(Errc::invalid_argument,
+                  fmt::format("it names no share (list them with ferry ls ferry://{}/)", url.node));
+    }
+    const ShareClient shares(station, url.node, caller);
+    place.volume = shares.open(url.share);
+    place.origin = url.node + "/" + url.share;
+    place.set_permissions = [shares, url](const std::string& path, std::uint32_t permissions) {
+      shares.set_permissions(url.share, path, permissions);
+    };
+  });
+  return place.followed();
+}
+
+Place open_path(const Station& station, const std::string& text, const Caller& caller,
+                const Config& config) {
+  if (caller.directory.empty()) {
+    std::string known;
+    for (const auto& [name, volume] : config.volumes) known += (known.empty() ? "" : ", ") + name;
+    throw Error(Errc::not_found,
+                fmt::format("no volume is called \"{}\" ({})", text,
+                            known.empty() ? "give a URL, or name one under [volumes] in ferry.toml"
+                                          : "the volumes: " + known));
+  }
+  // Taken as a path, what scp and rclone spell HOST:PATH would quietly become a file here.
+  if (const auto prefix = text.substr(0, text.find(':')); prefix != text) {
+    const bool is_volume = config.volumes.contains(prefix);
+    if (is_volume || station.roster().resolve(prefix)) {
+      throw Error(Errc::invalid_argument,
+                  fmt::format("cannot open {0}: write {1}/PATH, or ./{0} for a local file", text,
+                              is_volume ? prefix : "ferry://" + prefix + "/SHARE"));
+    }
+  }
+  return open_url(station, {.path = caller.directory / text}, text, caller);
+}
+
+std::string next_step(const Place& place, const Error& cause) {
+  if (cause.code() == Errc::unreachable) {
+    return "check that ferry serve runs there, and its address in ferry peers";
+  }
+  if (cause.os_error() == EROFS && !place.origin.empty()) {
+    return "its node must share it for writing";
+  }
+  if (cause.os_error() != ENOENT) return {};
+  auto text = place.spelling;
+  while (text.size() > 1 && text.ends_with('/')) text.pop_back();
+  const auto slash = text.rfind('/');
+  if (slash == std::string::npos)
+    return "give a path, a URL or a name from [volumes] in ferry.toml";
+  return fmt::format(
+      "{}see ferry ls {}",
+      is_url(text) && text.find('%') != std::string::npos ? "URLs are not percent-decoded; " : "",
+      text.substr(0, slash + 1));
+}
+
+}  // namespace
+
+Place Place::below(const std::string& relative) const {
+  auto place = *this;
+  place.path = join_path(path, relative);
+  place.spelling = join_path(spelling, relative);
+  return place;
+}
+
+std::string Place::name() const {
+  const auto trimmed = spelling.substr(0, spelling.find_last_not_of('/') + 1);
+  const auto last = trimmed.substr(trimmed.rfind('/') + 1);
+  return last == "." || last == ".." ? "" : last;
+}
+
+Place Place::followed() const {
+  auto place = *this;
+  if (!origin.empty()) return place;
+  // The volume is rooted at "/", and refuses absolute symlinks as every volume does.
+  std::error_code error;
+  const auto real = fs::weakly_canonical("/" / fs::path(path), error);
+  if (error) throw Error::from_errno(error.value(), "cannot open " + spelling);
+  place.path = real.has_relative_path() ? real.relative_path() : ".";
+  return place;
+}
+
+Error Place::failure(std::string_view verb, const Error& cause) const {
+  // The volume's message names the path as the volume knows it.
+  std::string why = cause.what();
+  if (const auto at = why.find(" " + path + ": "); at != std::string::npos) {
+    why.erase(0, at + path.size() + 3);
+  }
+  const auto step = why.ends_with(')') ? "" : next_step(*this, cause);
+  return {
+      cause.code(),
+      fmt::format("cannot {} {}: {}{}", verb, spelling, why, step.empty() ? "" : " (" + step + ")"),
+      cause.os_error()};
+}
+
+Place find_place(const Station& station, const std::string& text, const Caller& caller,
+                 IfAmbiguous if_ambiguous) {
+  if (text.empty()) throw Error(Errc::invalid_argument, "a path is empty (write . for here)");
+  if (is_url(text)) return open_url(station, value_or_throw(parse_url(text)), text, caller);
+
+  // Read each time, so that a new name needs no restart of the node.
+  const auto config = read_config_file(station.options().data / "ferry.toml");
+  const auto name = text.substr(0, text.find('/'));
+  const auto named = config.volumes.find(name);
+  if (named == config.volumes.end()) return open_path(station, text, caller, config);
+
+  auto url = value_or_throw(parse_url(named->second.url));
+  std::error_code ignored;
+  const auto here = caller.directory / name;
+  if (if_ambiguous == IfAmbiguous::fail && fs::exists(here, ignored) &&
+      !(url.node.empty() && fs::equivalent(here, url.path, ignored))) {
+    throw Error(Errc::invalid_argument,
+                fmt::format("{} is both a volume and a local path (write {} or ./{})", name,
+                            join_path(named->second.url,
+                                      text.substr(std::min(text.size(), name.size() + 1))),
+                            text));
+  }
+  const auto rest = text.find_first_not_of('/', name.size());
+  if (rest != std::string::npos) url.path = join_path(url.path, text.substr(rest));
+  return open_url(station, url, text, caller);
+}
+
+Directory open_volume(const Station& station, const std::string& text) {
+  const auto place = find_place(station, text, {});
+  if (place.path == ".") return place.volume;
+  return place.attempt("open", [&] { return place.volume.subdirectory(place.path); });
+}
+
+std::vector<DirectoryEntry> list_place(const Station& station, const std::string& text,
+                                       const Caller& caller) {
+  if (const auto url = parse_url(text); url && !url->node.empty() && url->share.empty()) {
+    return Place{.path = ".", .spelling = text}.attempt(
+        "list", [&] { return ShareClient(station, url->node, caller).list(); });
+  }
+  const auto place = find_place(station, text, caller);
+  return place.attempt("list", [&]() -> std::vector<DirectoryEntry> {
+    try {
+      return place.volume.list(place.path);
+    } catch (const Error& error) {
+      if (error.os_error() != ENOTDIR) throw;
+      return {{place.name(), place.volume.stat(place.path)}};
+    }
+  });
+}
+
+void sync_place(const Station& station, const std::string& text, const Caller& caller) {
+  const auto place = find_place(station, text, caller);
+  place.attempt("sync", [&] {
+    if (place.volume.stat(place.path).type == FileType::directory) {
+      place.volume.sync(place.path);
+    } else {
+      place.volume.open(place.path).sync();
+    }
+  });
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,3 @@
+ferry_test(offload_test
+  SOURCES config_test.cpp copy_test.cpp share_test.cpp
+  LIBRARIES ferry_test_support)
