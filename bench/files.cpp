@@ -35,7 +35,7 @@ struct RemoteFile {
     test::write_file(scratch / "file", content);
     std::vector<File> files;
     files.push_back(nodes.open(scratch / "file", O_RDONLY));
-    file = std::move(nodes.send(std::move(files)).at(0));
+    file = std::move(nodes.send(files).at(0));
   }
 
   void read_all() {

@@ -62,9 +62,9 @@ File LinkedNodes::open(const std::filesystem::path& path, int flags) {
   return parts_->device.open(path, flags);
 }
 
-std::vector<File> LinkedNodes::send(std::vector<File> files) {
+std::vector<File> LinkedNodes::send(const std::vector<File>& files) {
   const auto& owner = parts_->link.address();
-  parts_->visitor.call<&Visitor::shelve>(owner, std::move(files)).get();
+  parts_->visitor.call<&Visitor::shelve>(owner, files).get();
   const std::lock_guard lock(shelf().mutex);
   return std::move(shelf().by_owner.extract(owner).mapped());
 }

@@ -21,7 +21,7 @@ class LinkedNodes {
   File open(const std::filesystem::path& path, int flags);
 
   /// Returns the cloud's sessions of these files, in the same order.
-  std::vector<File> send(std::vector<File> files);
+  std::vector<File> send(const std::vector<File>& files);
 
   [[nodiscard]] std::uint64_t link_bytes() const;
 

@@ -47,9 +47,9 @@ class PhotoBatch {
     const auto part = open(out_ / "part", new_file);
     const auto result = photo::encode(pixels, original, quality);
     check(::write(part.get(), result.data(), result.size()) == std::ssize(result), out_);
-    check(::fsync(part.get()) == 0, out_);
+    sync(part);
     std::filesystem::rename(out_ / "part", out_ / "plain");
-    check(::fsync(open(out_, O_RDONLY).get()) == 0, out_);
+    sync(open(out_, O_RDONLY));
   }
 
  private:
@@ -67,6 +67,8 @@ class PhotoBatch {
     check(static_cast<bool>(file), path);
     return file;
   }
+
+  void sync(const detail::Descriptor& file) const { check(file && ::fsync(file.get()) == 0, out_); }
 
   std::filesystem::path out_;
   Node node_{{.temporary = true}};
