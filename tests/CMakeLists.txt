@@ -16,6 +16,7 @@ add_compile_options(-O0)
 
 add_subdirectory(support)
 add_subdirectory(persistence)
+add_subdirectory(offload)
 add_subdirectory(processes)
 add_subdirectory(examples)
 add_subdirectory(bench)
