@@ -1,0 +1,158 @@
+#include <gmock/gmock.h>
+
+#include "actors/directory/effects.hpp"
+#include "actors/identity/roster.hpp"
+#include "actors/limits.hpp"
+#include "actors/wire/packet.hpp"
+#include "tests/simulation/seeds.hpp"
+#include "tests/support/failure.hpp"
+
+namespace ferry::test {
+namespace {
+
+using namespace detail;
+using namespace std::string_literals;
+
+struct Older {
+  std::int16_t number = 0;
+  FERRY_FIELDS(number)
+};
+
+struct Newer {
+  std::int64_t number = 0;
+  std::vector<std::optional<std::string>> texts;
+  std::variant<bool, Duration> either;
+  bool operator==(const Newer&) const = default;
+  FERRY_FIELDS(number, texts, either)
+};
+
+template <class T>
+T read(const std::string& bytes) {
+  return value_or_throw(decode<T>(bytes));
+}
+
+constexpr Address actor{{1, 2}, {3, 4}};
+
+LetterPtr sample_letter() {
+  const Payload arguments{"x", {std::make_shared<const Anchor>(Anchor{actor, nullptr})}};
+  return std::make_shared<const Letter>(Letter{actor, {{5, 6}, 8}, 7, "add", arguments});
+}
+
+ImagePtr sample_image() {
+  const Snapshot snapshot{"t", 2, {"s"}, {{9, Duration(-1), "f", {}}}, 9};
+  return std::make_shared<const Image>(
+      Image{snapshot, {10, 11}, 12, {{actor, 12}}, {{{5, 6}, 8}}, {sample_letter()}});
+}
+
+std::vector<Frame> sample_frames() {
+  const Error error(Errc::io, "disk full", ENOSPC);
+  const Reply reply{actor, {{5, 6}, 8}, error, {"result"}};
+  const Epoch epoch{70'000};
+  return {Post{sample_letter()},
+          reply,
+          Forward{epoch, sample_letter()},
+          Offer{actor, epoch, "cloud", sample_image()},
+          Recall{actor, epoch},
+          Resume{actor, epoch},
+          Dismiss{actor, epoch},
+          Answer{epoch, reply},
+          Verdict{actor, epoch, error},
+          Handover{actor, epoch, sample_image(), {}, "home"},
+          Ended{actor, epoch},
+          Unpin{actor},
+          Knock{actor}};
+}
+
+TEST(Codec, ValuesComeBackAsTheyWere) {
+  using Numbers = std::numeric_limits<std::int64_t>;
+  for (const auto& value : {Newer{}, Newer{Numbers::min(), {"a\0b"s, std::nullopt, ""}, true},
+                            Newer{Numbers::max(), {std::string(70'000, 'x')}, Duration(-5)}}) {
+    EXPECT_EQ(read<Newer>(encode(value).bytes), value);
+  }
+}
+
+TEST(Codec, EachKindOfFrameComesBackOnTheChannelOfItsActor) {
+  for (const auto& frame : sample_frames()) {
+    const auto bytes = encode_frame(frame).bytes;
+    const auto decoded = value_or_throw(decode_frame(bytes, {}));
+    EXPECT_EQ(decoded.index(), frame.index());
+    EXPECT_EQ(encode_frame(decoded).bytes, bytes);
+    EXPECT_EQ(channel_of(decoded), actor.secret.high);
+  }
+}
+
+TEST(Codec, ExtraFieldsAreSkippedWhateverTheyHold) {
+  const std::vector<Newer> values{{1, {"a", "b"}, true}, {-2, {}, Duration(3)}};
+  EXPECT_EQ(read<std::vector<Older>>(encode(values).bytes).at(1).number, -2);
+  // [[1, {2: [3]}, true], [4]]
+  EXPECT_EQ(read<std::vector<Older>>("\x92\x93\x01\x81\x02\x91\x03\xc3\x91\x04").at(1).number, 4);
+}
+
+TEST(Codec, WhatDoesNotFitTheTypeIsRefused) {
+  EXPECT_FAILS(read<Newer>(encode(Older{1}).bytes), corrupt, "a field is missing");
+  EXPECT_FAILS(read<Older>(encode(Newer{40'000}).bytes), corrupt, "out of range");
+  EXPECT_FAILS(read<Older>(encode(Older{1}).bytes + "\x01"), corrupt, "bytes follow its end");
+  EXPECT_FAILS(read<std::string>("\x01"), corrupt, "wrong type");
+  EXPECT_FAILS(read<Frame>("\x92\x7f\x90"), corrupt, "out of range");
+}
+
+TEST(Codec, ClaimedLengthsAndDepthsAreNotBelieved) {
+  EXPECT_FAILS(read<std::vector<int>>("\xdd\xff\xff\xff\xff"), corrupt, "cut short");
+  EXPECT_FAILS(read<std::string>("\xc6\xff\xff\xff\xff"), corrupt, "cut short");
+  EXPECT_FAILS(read<Older>(std::string(limits::value_depth + 1, '\x91') + "\x01"), limit, "deeply");
+}
+
+TEST(Codec, EveryTruncationOfAFrameIsAnError) {
+  for (const auto& frame : sample_frames()) {
+    const auto bytes = encode_frame(frame).bytes;
+    for (std::size_t size = 0; size < bytes.size(); ++size) {
+      EXPECT_FAILS(value_or_throw(decode_frame(bytes.substr(0, size), {})), corrupt, "malformed");
+    }
+  }
+}
+
+TEST(Codec, AMutatedFrameIsAnErrorOrAnotherWholeFrame) {
+  const auto frames = sample_frames();
+  for_each_seed(20, [&](Dice& dice) {
+    for (int round = 0; round < 500; ++round) {
+      auto bytes = encode_frame(dice.one_of(frames)).bytes;
+      do {
+        const auto at = dice.below(bytes.size() + 1);
+        const auto removed = dice.below(2);
+        const auto added = dice.below(2);
+        bytes.replace(at, removed, added, static_cast<char>(dice.any()));
+      } while (dice.percent(40));
+
+      if (const auto frame = decode_frame(bytes, {})) {
+        channel_of(*frame);
+        ASSERT_TRUE(decode_frame(encode_frame(*frame).bytes, {}).has_value());
+      } else {
+        ASSERT_THAT(frame.error().code(), testing::AnyOf(Errc::corrupt, Errc::limit));
+      }
+    }
+  });
+}
+
+// Other nodes and old stores hold these bytes. If one of these fails, raise the format's version.
+
+TEST(FormatVersionOne, APacketKeepsItsBytes) {
+  const Segment segment{300, 7, 2, 3, true, false, false, {{9, 5, "ab"}}};
+  EXPECT_EQ(to_hex(encode_packet(segment)), "9201920198cd012c07020301000091930905c4026162");
+}
+
+TEST(FormatVersionOne, APeerRecordKeepsItsBytes) {
+  EXPECT_EQ(to_hex(encode(PeerRecord{"cloud", "key", "h:1"}).bytes),
+            "93c405636c6f7564c4036b6579c403683a31");
+}
+
+TEST(FormatVersionOne, ACheckpointKeepsItsBytes) {
+  EXPECT_EQ(to_hex(encode(Checkpoint{actor, Epoch{2}, {13, 14}, sample_image()}).bytes),
+            "949292010292030402920d0e"                        // actor, epoch, host
+            "9695c401740292c4017390919409ffc4016692c4009009"  // snapshot
+            "920a0b0c9192929201029203040c"                    // sender, sent, unanswered
+            "919292050608"                                    // taken
+            "919592920102920304929205060807c40361646492c401789192920102920304");  // mailbox
+}
+
+}  // namespace
+}  // namespace ferry::test

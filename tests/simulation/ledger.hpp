@@ -1,0 +1,103 @@
+#pragma once
+
+#include <algorithm>
+#include <map>
+#include <set>
+
+#include "actors/directory/effects.hpp"
+#include "tests/simulation/seeds.hpp"
+
+namespace ferry::test {
+
+using namespace detail;
+
+/// The state of a simulated actor: the tags of the letters that it has handled.
+using Handled = std::vector<std::size_t>;
+
+/// What became of each letter of a simulation. A letter's tag is its position here.
+class Ledger {
+ public:
+  struct Entry {
+    Address from;  ///< Empty for an app.
+    std::size_t node = 0;
+    Address to;
+    bool is_move = false;
+    bool is_relayed = false;
+    std::optional<Error> error;
+    bool bypassed_home = false;
+  };
+
+  [[nodiscard]] std::size_t next_tag() const { return entries_.size(); }
+  [[nodiscard]] const std::vector<Entry>& entries() const { return entries_; }
+
+  /// From now on an actor may go back to an earlier state, and letters may be lost.
+  void allow_losses() { lossless_ = false; }
+
+  void posted(const LetterId& id, Entry entry) {
+    require(unanswered_.emplace(std::pair(entry.node, id), next_tag()).second,
+            "two letters have one id");
+    entries_.push_back(std::move(entry));
+  }
+
+  void stopped(const Address& actor) { stopped_.insert(actor); }
+
+  void handle(std::size_t node, const Address& actor, std::size_t tag, Handled& state) {
+    auto& letter = entries_.at(tag);
+    require(letter.to == actor, "a letter reached another actor");
+    letter.bypassed_home |= letter.node == node || letter.is_relayed;
+    for (const auto earlier_tag : state) {
+      require(earlier_tag != tag, "an actor handled a letter twice");
+      const auto& earlier = entries_[earlier_tag];
+      // After a loss, an instance that does not yet know of it may send beside the real one.
+      const bool ordered = letter.from ? lossless_ && earlier.from == letter.from
+                                       : !earlier.from && earlier.node == letter.node;
+      require(earlier_tag < tag || !ordered, "a sender's letters were handled out of order");
+    }
+    require(!lossless_ || state == latest_[actor], "an actor ran from a state that is out of date");
+    state.push_back(tag);
+    latest_[actor] = state;
+  }
+
+  void complete(std::size_t node, const Reply& reply) {
+    const auto found = unanswered_.extract({node, reply.id});
+    require(!found.empty(), "a letter got a second reply");
+    auto& letter = entries_[found.mapped()];
+    letter.error = reply.error;
+    if (letter.is_move) return;
+    require(reply.error || reply.result.bytes == std::to_string(found.mapped()),
+            "a letter got the reply to another");
+    if (!lossless_) return;
+    require(contains(latest_[letter.to], found.mapped()) != reply.error.has_value(),
+            "a reply does not tell whether its letter was handled");
+    require(!reply.error || (reply.error->code() == Errc::actor_gone && has_stopped(letter.to)),
+            "a letter to a living actor failed");
+  }
+
+  void check_all_replied() const { require(unanswered_.empty(), "a letter never got a reply"); }
+
+  /// A host that is lost takes along what it answered without the home, and nothing else.
+  void check_survivor(const Address& actor, const Handled& state) const {
+    for (std::size_t tag = 0; tag < entries_.size(); ++tag) {
+      const auto& letter = entries_[tag];
+      if (letter.to != actor || letter.is_move || letter.error) continue;
+      require(contains(state, tag) || (!lossless_ && letter.bypassed_home),
+              "an actor has forgotten a letter that it answered");
+    }
+  }
+
+  [[nodiscard]] bool has_stopped(const Address& actor) const { return stopped_.contains(actor); }
+  [[nodiscard]] bool is_lossless() const { return lossless_; }
+
+ private:
+  static bool contains(const Handled& state, std::size_t tag) {
+    return std::ranges::find(state, tag) != state.end();
+  }
+
+  std::vector<Entry> entries_;
+  std::map<std::pair<std::size_t, LetterId>, std::size_t> unanswered_;
+  std::map<Address, Handled> latest_;
+  std::set<Address> stopped_;
+  bool lossless_ = true;
+};
+
+}  // namespace ferry::test

@@ -1,0 +1,156 @@
+#include <gmock/gmock.h>
+
+#include "tests/simulation/link_pair.hpp"
+
+namespace ferry::test {
+namespace {
+
+void send_something(LinkPair& pair, Dice& dice) {
+  const auto size = dice.percent(3) ? dice.below(3 * limits::packet_fill_bytes) : dice.below(100);
+  const auto side = dice.below(2);
+  pair.send(side, dice.below(4), size);
+}
+
+TEST(LinkSimulation, ShortOutagesLoseRepeatAndReorderNoFrameAndEndNoSession) {
+  for_each_seed(40, [](Dice& dice) {
+    LinkPair pair(dice);
+    pair.reconnect();
+    pair.run_for(1s);
+    for (int outage = 0; outage < 4; ++outage) {
+      pair.set_weather({dice.below(101), dice.below(30), dice.up_to(500ms)});
+      for (int step = 0; step < 30; ++step) {
+        dice.percent(5) ? pair.reconnect() : send_something(pair, dice);
+        pair.run_for(dice.up_to(300ms));
+      }
+      pair.set_weather({});
+      pair.run_for(3 * limits::longest_ping_interval);
+      ASSERT_TRUE(pair.has_converged());
+    }
+    EXPECT_EQ(pair.ends[0].losses + pair.ends[1].losses, 0U);
+  });
+}
+
+void disturb(LinkPair& pair, Dice& dice) {
+  const auto side = dice.below(2);
+  auto& weather = pair.ends.at(side).outward;
+  switch (dice.below(7)) {
+    case 0:
+      return pair.restart(side);
+    case 1:
+      return pair.shut_down_and_restart(side);
+    case 2:
+      return pair.abandon(side);
+    case 3:
+      return pair.reconnect();
+    case 4: {
+      const auto before = std::exchange(weather, {.loss_percent = 100});
+      pair.run_for(dice.up_to(2 * LinkPair::timeout));
+      weather = before;
+      return;
+    }
+    default:
+      weather = {dice.below(30), dice.below(40), dice.up_to(2s), dice.below(30)};
+  }
+}
+
+TEST(LinkSimulation, SessionsNeverMixAndAllConvergesAfterRestartsAndSilences) {
+  for_each_seed(100, [](Dice& dice) {
+    LinkPair pair(dice);
+    for (int step = 0; step < 150; ++step) {
+      dice.percent(20) ? disturb(pair, dice) : send_something(pair, dice);
+      pair.run_for(dice.up_to(dice.percent(10) ? 5s : 200ms));
+    }
+    pair.set_weather({});
+    pair.run_for(4 * LinkPair::timeout);
+    ASSERT_TRUE(pair.has_converged());
+
+    pair.send(0, 1, 10);
+    pair.send(1, 1, 10);
+    pair.run_for(1s);
+    EXPECT_TRUE(pair.has_converged());
+  });
+}
+
+TEST(Link, ALateSegmentDoesNotReviveASessionThatThePeerHasLeft) {
+  Link link(10, LinkPair::timeout, {});
+  const Segment first{.from_session = 1, .to_session = 10, .chunks = {{0, 1, "x"}}};
+  link.receive(first, {});
+  // The peer has restarted, and answers a late greeting from an earlier session of this end.
+  link.receive({.from_session = 2, .to_session = 9}, {});
+  ASSERT_TRUE(std::holds_alternative<Link::Lost>(link.take({}).events.back()));
+  link.receive(first, {});
+  EXPECT_EQ(link.take({}).events.size(), 0U);
+}
+
+class CalmLink : public testing::Test {
+ protected:
+  CalmLink() {
+    pair.reconnect();
+    pair.run_for(1s);
+  }
+
+  Dice dice{1};
+  LinkPair pair{dice};
+  LinkPair::End& near = pair.ends[0];
+  LinkPair::End& far = pair.ends[1];
+};
+
+TEST_F(CalmLink, ASenderThatHearsNothingStopsAtTheWindow) {
+  far.outward.loss_percent = 100;
+  for (std::uint64_t channel = 0; channel < 8; ++channel) pair.send(0, channel, limits::mib);
+  pair.run_for(LinkPair::timeout / 2);
+
+  std::size_t unacknowledged = 0;
+  for (const auto& [number, cost] : near.cost_by_number) unacknowledged += cost;
+  EXPECT_GE(unacknowledged, limits::unacknowledged_bytes);
+  EXPECT_LE(unacknowledged, limits::unacknowledged_bytes + limits::packet_bytes);
+
+  far.outward = {};
+  pair.run_for(LinkPair::timeout);
+  EXPECT_TRUE(pair.has_converged());
+  EXPECT_EQ(near.losses, 0U);
+}
+
+TEST_F(CalmLink, ASmallFrameOvertakesAHugeOneOnlyOnAnotherChannel) {
+  pair.send(0, 1, 4 * limits::unacknowledged_bytes);
+  pair.send(0, 1, 10);
+  pair.send(0, 2, 10);
+  pair.run_for(1s);
+  EXPECT_THAT(far.channels_in_order_of_arrival, testing::ElementsAre(2, 1, 1));
+  EXPECT_TRUE(pair.has_converged());
+}
+
+TEST_F(CalmLink, AnIdleLinkOnlyPings) {
+  pair.send(0, 1, 10);
+  pair.run_for(1s);
+  const auto segments = near.segments + far.segments;
+  const auto chunk_bytes = near.chunk_bytes + far.chunk_bytes;
+  const auto redials = near.redials + far.redials;
+
+  constexpr std::size_t intervals = 1000;
+  pair.run_for(intervals * limits::longest_ping_interval);
+  EXPECT_LE(near.segments + far.segments - segments, 4 * intervals);
+  EXPECT_EQ(near.chunk_bytes + far.chunk_bytes, chunk_bytes);
+  EXPECT_EQ(near.redials + far.redials, redials);
+  EXPECT_EQ(near.losses + far.losses, 0U);
+}
+
+TEST_F(CalmLink, ASilentPeerIsRedialledAndThenLostAtTheTimeout) {
+  pair.send(1, 1, 10);
+  pair.run_for(100ms);
+  pair.set_weather({.loss_percent = 100});
+  pair.run_for(LinkPair::timeout - 1s);
+  EXPECT_GT(near.redials, 0U);
+  EXPECT_EQ(near.losses, 0U);
+  pair.run_for(1s);
+  EXPECT_EQ(near.losses, 1U);
+}
+
+TEST_F(CalmLink, AGoodbyeEndsTheSessionWithoutAWait) {
+  pair.shut_down_and_restart(1);
+  pair.run_for(100ms);
+  EXPECT_EQ(near.losses, 1U);
+}
+
+}  // namespace
+}  // namespace ferry::test
