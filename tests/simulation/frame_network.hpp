@@ -52,7 +52,7 @@ struct LinkEnd {
   void send(const Frame& frame) { queued[channel_of(frame)].push_back(encode_frame(frame).bytes); }
 
   /// The frames of `far` that can arrive here now, or null.
-  Channels* arriving(LinkEnd& far) {
+  Channels* arriving(LinkEnd& far) const {
     auto* channels = state == State::forsaken ? &far.left_behind : &far.queued;
     return state == State::down || channels->empty() ? nullptr : channels;
   }
