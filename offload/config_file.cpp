@@ -185,8 +185,9 @@ Config read_config_file(const fs::path& path) {
   try {
     return read_config(toml::parse(read_text(path)), path);
   } catch (const toml::parse_error& error) {
-    throw Error(Errc::invalid_argument, std::string(error.description()))
-        .within(at_line(error.source().begin.line));
+    std::string why(error.description());
+    if (why.find("utf-8") != std::string::npos) why += " (save the file as UTF-8)";
+    throw Error(Errc::invalid_argument, why).within(at_line(error.source().begin.line));
   } catch (const Mistake& mistake) {
     throw mistake.within(mistake.key).within(at_line(mistake.line));
   }

@@ -6,6 +6,7 @@
 #include <charconv>
 #include <cmath>
 #include <map>
+#include <memory>
 #include <optional>
 
 namespace ferry::detail {
@@ -17,8 +18,9 @@ using Units = std::map<std::string, double>;
 std::optional<double> parse(std::string_view text, const Units& units, double least, double most) {
   while (text.starts_with(' ')) text.remove_prefix(1);
   double number = 0;
-  const auto* end = text.data() + text.size();
-  const auto parsed = std::from_chars(text.data(), end, number, std::chars_format::fixed);
+  const auto* begin = std::to_address(text.begin());
+  const auto* end = begin + text.size();
+  const auto parsed = std::from_chars(begin, end, number, std::chars_format::fixed);
   std::string unit;
   for (const char each : std::string_view(parsed.ptr, end)) {
     if (each != ' ') unit += static_cast<char>(std::tolower(static_cast<unsigned char>(each)));
@@ -32,7 +34,7 @@ std::optional<double> parse(std::string_view text, const Units& units, double le
 }  // namespace
 
 Result<std::chrono::milliseconds> parse_duration(std::string_view text) {
-  const auto time = parse_duration_or_zero(text);
+  auto time = parse_duration_or_zero(text);
   if (!time || time->count() > 0) return time;
   return fail(Errc::invalid_argument,
               fmt::format("\"{}\" is too short (give a time above zero, such as 30s)", text));

@@ -38,8 +38,8 @@ detail::Result<Share> parse_share(const std::string& text) {
     return detail::fail(Errc::invalid_argument,
                         fmt::format("\"{}\" is not NAME=DIR, such as photos=/srv/photos", text));
   }
-  const Share share{text.substr(0, equals), detail::expand_home(text.substr(equals + 1))};
-  return detail::check_volume_name(share.name).map([&] { return share; });
+  Share share{text.substr(0, equals), detail::expand_home(text.substr(equals + 1))};
+  return detail::check_volume_name(share.name).map([&] { return std::move(share); });
 }
 
 class CommandLine {
@@ -64,13 +64,7 @@ class CommandLine {
       app_.parse(argc, argv);
     } catch (const CLI::ParseError& error) {
       if (error.get_exit_code() == 0) return app_.exit(error);
-      const auto chosen = app_.get_subcommands();
-      const bool is_unknown = chosen.empty() && argc > 1 && argv[1][0] != '-';
-      fmt::print(stderr, "ferry: {} (see ferry {}--help)\n",
-                 printable(is_unknown       ? fmt::format("there is no command \"{}\"", argv[1])
-                           : chosen.empty() ? "the command comes first, and its options after it"
-                                            : error.what()),
-                 chosen.empty() ? "" : chosen.front()->get_name() + " ");
+      fmt::print(stderr, "ferry: {}\n", printable(explain(error, argc > 1 ? argv[1] : "")));
       return 2;
     }
     if (app_.get_subcommands().empty()) {
@@ -89,6 +83,15 @@ class CommandLine {
   }
 
  private:
+  [[nodiscard]] std::string explain(const CLI::ParseError& error, const std::string& first) const {
+    if (first.starts_with('-')) return "write the command before its options (see ferry --help)";
+    const auto chosen = app_.get_subcommands();
+    if (chosen.empty() || chosen.front()->get_name() != first) {
+      return fmt::format("there is no command \"{}\" (see ferry --help)", first);
+    }
+    return fmt::format("{} (see ferry {} --help)", error.what(), first);
+  }
+
   CLI::App* add_command(const std::string& name, const std::string& description) {
     auto* command = app_.add_subcommand(name, description);
     command->footer("");

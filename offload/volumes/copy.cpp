@@ -74,7 +74,8 @@ class Copy {
     const auto source = from_.below(directory.path);
     const auto entries = source.attempt("list", [&] { return source.volume.list(source.path); });
     const std::lock_guard lock(mutex_);
-    if ((entries_ += entries.size()) > most_entries) {
+    entries_ += entries.size();
+    if (entries_ > most_entries) {
       throw from_.failure("copy", {Errc::limit, fmt::format("it has over {} entries (copy it in "
                                                             "parts)",
                                                             most_entries)});

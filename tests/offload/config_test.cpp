@@ -92,6 +92,7 @@ TEST_F(ConfigFile, MayBeMissingOrComeFromWindows) {
   EXPECT_EQ(read_config_file(data / "ferry.toml").options.name, "");
   EXPECT_EQ(read("\xEF\xBB\xBF# mine\r\nname = 'phone'\r\n").options.name, "phone");
   EXPECT_FAILS(read(std::string("\xFF\xFEn\0", 4)), invalid_argument, "save it as UTF-8");
+  EXPECT_FAILS(read("[shares]\nmusic = 'm\xFAsica'\n"), invalid_argument, "as UTF-8");
 }
 
 TEST_F(ConfigFile, AMistakeIsReportedWithItsLineAndKey) {

@@ -109,6 +109,7 @@ TEST(FirstUse, AnInviteWaitsForTheNodeThatIsStarting) {
 TEST(FirstUse, AMistypedCommandIsNamed) {
   EXPECT_TRUE(ends_with(run({FERRY_PROGRAM, "stats"}), 2, "there is no command \"stats\""));
   EXPECT_TRUE(ends_with(run({FERRY_PROGRAM, "cp", "a"}), 2, "see ferry cp --help"));
+  EXPECT_TRUE(ends_with(run({FERRY_PROGRAM, "--json", "ps"}), 2, "before its options"));
 }
 
 }  // namespace
