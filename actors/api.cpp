@@ -10,6 +10,7 @@ namespace ferry::detail {
 namespace {
 
 thread_local Packing* current_packing = nullptr;
+thread_local const Spawning* current_spawning = nullptr;
 
 Cell& current_cell() {
   if (Cell::current() == nullptr) {
@@ -30,6 +31,13 @@ Promise& checked(const std::shared_ptr<Promise>& promise) {
 }
 
 }  // namespace
+
+Spawning::Spawning(const Runtime& runtime)
+    : actor_{runtime.id(), random_secret()}, outer_(std::exchange(current_spawning, this)) {}
+
+Spawning::~Spawning() { current_spawning = outer_; }
+
+const Spawning* Spawning::current() { return current_spawning; }
 
 Packing::Packing(Runtime& runtime, bool for_move)
     : runtime_(runtime), for_move_(for_move), outer_(std::exchange(current_packing, this)) {}
@@ -60,9 +68,14 @@ const Payload& UntypedFuture::get() const {
   return **result;
 }
 
-UntypedRef UntypedRef::spawn(Runtime& runtime, const ActorType& type,
+UntypedRef UntypedRef::spawn(Runtime& runtime, const Address& address, const ActorType& type,
                              std::unique_ptr<Behavior> actor) {
-  return {runtime.shared_from_this(), runtime.spawn(type, std::move(actor), {}).actor};
+  if (is_system_type(type.name)) {
+    throw Error(Errc::invalid_argument,
+                "cannot spawn " + type.name + ": names that start with ferry. are Ferry's own");
+  }
+  runtime.spawn(type, std::move(actor), {.secret = address.secret});
+  return {runtime.shared_from_this(), address};
 }
 
 UntypedRef UntypedRef::current(const ActorType* type) {

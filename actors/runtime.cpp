@@ -51,8 +51,8 @@ void Runtime::clear_tasks(Time deadline) {
   for (bool progress = true; progress && Clock::now() < deadline;) {
     std::vector<std::shared_ptr<Promise>> replies;
     for (const auto& [placement, detail, system] : list()) {
-      if (system) continue;
-      const bool own = placement.actor.home == id_;
+      if (system && placement.host == placement.actor.home) continue;
+      const bool own = !system && placement.actor.home == id_;
       const auto& promise = replies.emplace_back(std::make_shared<Promise>(placement.actor));
       send(nullptr,
            {.to = placement.actor,
@@ -79,6 +79,9 @@ void Runtime::shut_down() {
   transport_->stop();
   if (extension_) extension_->peer_lost({}, has_shut_down());
   checkpointer_.reset();
+  lock = std::unique_lock(mutex_);
+  const auto watchers = std::exchange(end_watchers_, {});
+  lock.unlock();
   stage_.reset();
   alarms_->stop();
   anchors_->forget({});
@@ -88,8 +91,7 @@ void Runtime::shut_down() {
 Instance Runtime::spawn(const ActorType& type, std::unique_ptr<Behavior> behavior,
                         SpawnOptions options) {
   value_or_throw(check_unambiguous(type.name));
-  Address actor{id_, random_secret()};
-  if (options.visible_bits != 0) actor.secret.high = options.visible_bits;
+  Address actor{id_, options.secret ? options.secret : random_secret()};
   if (options.well_known != 0) actor.secret = {0, options.well_known};
   const auto sender = random_secret();
 
@@ -100,8 +102,27 @@ Instance Runtime::spawn(const ActorType& type, std::unique_ptr<Behavior> behavio
                                          type.name, limits::actors_per_node));
   }
   const auto instance = router_.spawn(actor, type.name, sender);
+  if (options.leader) leaders_[actor] = std::exchange(options.leader, nullptr);
   host(instance, std::string(home_name), std::move(options)).start(type, std::move(behavior));
   return instance;
+}
+
+void Runtime::describe_with(const Instance& instance, std::function<std::string()> describe) {
+  const std::lock_guard lock(mutex_);
+  if (const auto found = hosted_.find(instance.number); found != hosted_.end()) {
+    found->second.options.describe = std::move(describe);
+  }
+}
+
+void Runtime::on_end_of(const Address& actor, std::function<void()> callback) {
+  const std::lock_guard lock(mutex_);
+  end_watchers_.erase(actor);
+  if (callback) end_watchers_.emplace(actor, std::move(callback));
+}
+
+std::optional<Duration> Runtime::round_trip_to(const NodeId& peer) const {
+  const std::lock_guard lock(mutex_);
+  return shut_down_ ? std::nullopt : transport_->status(peer).round_trip;
 }
 
 void Runtime::retire(const Instance& instance) {
@@ -120,6 +141,10 @@ void Runtime::send_when_room(Letter letter, Completion completion) {
   const auto* sender = cell != nullptr && &cell->runtime() == this ? &cell->instance() : nullptr;
 
   std::unique_lock lock(mutex_);
+  if (const auto found = leaders_.find(letter.to);
+      found != leaders_.end() && letter.handler == move_handler) {
+    if (const auto leader = found->second()) letter.to = leader;
+  }
   const auto may_send = [&] {
     return shut_down_ || letter.handler == move_handler ||
            router_.has_room(letter.to, letter.arguments.bytes.size());
@@ -203,8 +228,8 @@ std::vector<ActorListing> Runtime::list() const {
   listings.reserve(placements.size());
   for (auto& placement : placements) {
     const auto found = options.find(placement.actor);
-    const bool system = found != options.end();
-    auto detail = system && found->second.describe ? found->second.describe() : "";
+    const bool system = is_system_type(placement.type);
+    auto detail = found != options.end() && found->second.describe ? found->second.describe() : "";
     listings.push_back({std::move(placement), std::move(detail), system});
   }
   return listings;

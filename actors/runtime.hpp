@@ -43,10 +43,13 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
     Lane lane = Lane::task;
     /// For listings. Called on any thread, with no lock held.
     std::function<std::string()> describe;
-    /// If not 0, the part of the address that listings show.
-    std::uint64_t visible_bits = 0;
+    /// If set, the actor's secret. It must be new.
+    Secret secret;
     /// If not 0, the actor's secret is {0, this}: every peer can reach it, and no other node.
     std::uint64_t well_known = 0;
+    /// For an actor that moves only inside another: which that is now, if any. A request to move it
+    /// goes there.
+    std::function<Address()> leader;
   };
 
   /// `store` and `roster` must last until shut_down() returns.
@@ -54,12 +57,17 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   ~Runtime() override;
 
   void start(std::shared_ptr<Extension> extension = nullptr);
-  /// Stops this node's tasks after their messages, and sends those of other nodes home.
+  /// Stops this node's tasks after their messages, and sends all other actors home.
   void clear_tasks(Time deadline);
   /// Fails all that waits, then waits for running handlers.
   void shut_down();
 
   Instance spawn(const ActorType& type, std::unique_ptr<Behavior> behavior, SpawnOptions options);
+  /// For a system actor that has just arrived.
+  void describe_with(const Instance& instance, std::function<std::string()> describe);
+  /// `callback` runs on the alarm clock's thread if an actor that has moved ends or is lost. An
+  /// empty one ends the watch.
+  void on_end_of(const Address& actor, std::function<void()> callback);
   /// Ends an actor that runs here, after the letters that it has been given.
   void retire(const Instance& instance);
 
@@ -76,6 +84,8 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   [[nodiscard]] AlarmClock& alarms() const { return *alarms_; }
   [[nodiscard]] Anchors& anchors() const { return *anchors_; }
   [[nodiscard]] Extension& extension() const { return *extension_; }
+  /// Of the link to `peer`, if that is up and has been measured.
+  [[nodiscard]] std::optional<Duration> round_trip_to(const NodeId& peer) const;
   /// Only until shut_down().
   [[nodiscard]] Transport& transport() const { return *transport_; }
 
@@ -121,6 +131,8 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   Router router_;
   std::unordered_map<std::uint64_t, Hosted> hosted_;
   std::map<LetterId, Completion> completions_;
+  std::map<Address, std::function<void()>> end_watchers_;
+  std::map<Address, std::function<Address()>> leaders_;
   std::unique_ptr<Stage::Mailbox> checkpointer_;
   Time tick_at_ = never;
   bool shut_down_ = false;

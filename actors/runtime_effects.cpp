@@ -40,7 +40,8 @@ void Runtime::carry_out(Effect& effect, Completed& completed) {
         }
       },
       [&](effect::Activate& activate) {
-        host(activate.instance, std::move(activate.place), {});
+        const bool system = is_system_type(activate.image->snapshot.type);
+        host(activate.instance, std::move(activate.place), {system ? Lane::system : Lane::task});
         queue(activate.instance,
               [image = activate.image](Cell& cell) { cell.restore(image->snapshot); });
       },
@@ -55,7 +56,8 @@ void Runtime::carry_out(Effect& effect, Completed& completed) {
       [&](const effect::Thaw& thaw) { queue(thaw.instance, &Cell::thaw); },
       [&](const effect::Discard& discard) {
         hosted_.at(discard.instance.number).cell->doom();
-        queue(discard.instance, &Cell::destroy);
+        queue(discard.instance, [to = discard.moved_to](Cell& cell) { cell.destroy(to); });
+        leaders_.erase(discard.instance.actor);
         hosted_.erase(discard.instance.number);
       },
       [&](effect::Save& request) {
@@ -63,6 +65,7 @@ void Runtime::carry_out(Effect& effect, Completed& completed) {
             [this, checkpoint = std::move(request.checkpoint)] { save(checkpoint); });
       },
       [&](const effect::Erase& erase) {
+        if (auto watcher = end_watchers_.extract(erase.actor)) alarms_->soon(watcher.mapped());
         checkpointer_->post([this, actor = erase.actor] {
           if (auto done = erase_checkpoint(store_, actor); !done)
             log(Severity::warning, done.error().what());
@@ -80,7 +83,10 @@ void Runtime::send_frame(const NodeId& peer, const Frame& frame) {
 }
 
 void Runtime::save(const Checkpoint& checkpoint) {
-  const auto saved = save_checkpoint(store_, checkpoint);
+  // A system actor means nothing once the files that this process has open are closed.
+  const auto saved = is_system_type(checkpoint.image->snapshot.type)
+                         ? Result<>()
+                         : save_checkpoint(store_, checkpoint);
   const auto failure = saved ? std::nullopt : std::optional(saved.error());
   step([&](Router& router) { router.home().saved(checkpoint.actor, checkpoint.epoch, failure); });
 }

@@ -7,15 +7,32 @@
 #include "fsapi/volumes/peer_volume.hpp"
 
 namespace ferry {
+namespace {
+
+struct DirectoryImage {
+  detail::VolumeImage volume;
+  std::optional<Policy> policy;
+  std::chrono::milliseconds relaxation{};
+  FERRY_FIELDS(volume, policy, relaxation)
+};
+
+}  // namespace
 
 File Directory::open(const std::string& path, int flags, std::uint32_t permissions) const {
   detail::check_open_flags(flags, path);
-  return File(std::make_unique<detail::Session>(volume().runtime(),
-                                                volume().open(path, flags, permissions)));
+  return File(std::make_unique<detail::Session>(
+      volume().runtime(), volume().open(path, flags, permissions, consistency_)));
 }
 
 Directory Directory::subdirectory(const std::string& path, Access access) const {
-  return Directory(volume().subdirectory(path, access));
+  return Directory(volume().subdirectory(path, access)).with(consistency_);
+}
+
+Directory Directory::with(const Consistency& consistency) const {
+  detail::check_relaxation(consistency.relaxation);
+  auto copy = *this;
+  copy.consistency_ = consistency;
+  return copy;
 }
 
 std::vector<DirectoryEntry> Directory::list(const std::string& path) const {
@@ -52,14 +69,21 @@ void Directory::rename(const std::string& from, const std::string& to, IfExists 
 
 void Directory::sync(const std::string& path) const { volume().sync(path); }
 
+void Directory::sync_tree(const std::string& path) const { volume().sync_tree(path); }
+
 std::string Directory::pack() const {
-  return volume_ ? detail::pack_image(volume_->runtime(), volume_->image()) : "";
+  if (!volume_) return {};
+  return detail::pack_image(
+      volume_->runtime(),
+      DirectoryImage{volume_->image(), consistency_.policy, consistency_.relaxation});
 }
 
 void Directory::msgpack_unpack(const msgpack::object& object) {
-  auto image = detail::unpack_image<detail::VolumeImage>(object);
-  volume_ = image ? detail::volume_from(detail::Packing::current().runtime(), std::move(*image))
-                  : nullptr;
+  auto image = detail::unpack_image<DirectoryImage>(object);
+  *this = Directory();
+  if (!image) return;
+  volume_ = detail::volume_from(detail::Packing::current().runtime(), std::move(image->volume));
+  consistency_ = {image->policy, image->relaxation};
 }
 
 detail::Volume& Directory::volume() const {

@@ -36,9 +36,14 @@ std::string_view detail::bytes_of(const msgpack::object& object) {
   return object.as<std::string_view>();
 }
 
+detail::Session& detail::session_of(const File& file) { return file.session(); }
+
 File::File() = default;
 File::File(std::unique_ptr<detail::Session> session) : session_(std::move(session)) {}
-File::File(File&& other) noexcept = default;
+File::File(File&& other) noexcept : session_(std::move(other.session_)) {
+  const auto* spawning = detail::Spawning::current();
+  if (session_ && spawning != nullptr) session_->belong_to(spawning->actor());
+}
 
 File& File::operator=(File&& other) noexcept {
   File replaced(std::move(other));
@@ -95,13 +100,19 @@ FileStatus File::stat() const { return detail::status_of(session().stat().attrib
 
 FileTraffic File::traffic() const {
   const auto facts = session().stat();
-  return {facts.bytes_from_home, facts.bytes_to_home};
+  return {facts.bytes_from_home, facts.bytes_to_home, facts.transfers};
 }
 
 void File::sync() { session().sync(); }
 
 void File::close() {
   if (const auto closing = std::move(session_)) closing->close();
+}
+
+void File::set_policy(Policy policy) { session().set_scheme(detail::scheme_of(policy)); }
+
+void File::set_relaxation(std::chrono::milliseconds relaxation) {
+  session().set_relaxation(relaxation);
 }
 
 File File::duplicate() const {

@@ -21,6 +21,13 @@ inline constexpr std::chrono::seconds write_back_delay{2};  ///< Less is sent af
 inline constexpr std::size_t unstored_bytes = 8 * mib;      ///< Of one file; then writers wait.
 inline constexpr std::size_t tracked_ranges = 4 * kib;
 
+inline constexpr std::size_t pushed_bytes = 256 * kib;  ///< Sent unasked with one grant.
+inline constexpr std::size_t carried_bytes = 32 * mib;  ///< Clean bytes that move with a cache.
+inline constexpr std::chrono::seconds warm_time{30};    ///< A cache outlasts its last session.
+inline constexpr std::size_t warm_files = 64;
+inline constexpr std::chrono::hours relaxation{24};
+
+inline constexpr std::size_t holders_per_file = 4 * kib;
 inline constexpr std::size_t requests_per_file = 64 * kib;
 inline constexpr std::chrono::seconds longest_lease{10};
 

@@ -58,6 +58,7 @@ struct Thaw {
 /// Destroy the instance after its running handler. Nothing that it reports counts any more.
 struct Discard {
   Instance instance;
+  NodeId moved_to;
 };
 
 /// Write it durably, then report saved().

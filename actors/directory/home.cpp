@@ -60,7 +60,7 @@ void Home::on(const NodeId& peer, const Handover& handover) {
   }
   take_custody(*record, *handover.image);
   auto& move = record->moves.front();
-  const auto destination = names_.resolve(move.name);
+  const auto destination = resolve(*record, move);
   if (!destination) move.failure = destination.error();
   if (!destination || *destination == peer) return resume(*record);
   move.destination = *destination;
@@ -89,7 +89,9 @@ void Home::on(const NodeId& peer, const Verdict& verdict) {
   if (verdict.refusal) {
     return earlier_failure ? end(*record, *verdict.refusal) : roll_back(*record, *verdict.refusal);
   }
-  if (record->frozen_on) send(record->frozen_on, Dismiss{record->actor, record->frozen_epoch});
+  if (record->frozen_on) {
+    send(record->frozen_on, Dismiss{record->actor, record->frozen_epoch, record->host});
+  }
   settle(*record, earlier_failure);
 }
 
@@ -110,7 +112,7 @@ Home::Record* Home::current(const NodeId& peer, const Address& actor, Epoch epoc
 void Home::start_next_move(Record& record) {
   while (record.phase == Phase::settled && !record.moves.empty()) {
     auto& move = record.moves.front();
-    const auto destination = names_.resolve(move.name);
+    const auto destination = resolve(record, move);
     if (!destination || *destination == record.host) {
       report(record, move, destination ? std::nullopt : std::optional(destination.error()));
       record.moves.pop_front();
@@ -123,6 +125,17 @@ void Home::start_next_move(Record& record) {
       send(move.destination, Knock{record.actor});
     }
   }
+}
+
+Result<NodeId> Home::resolve(const Record& record, const Move& move) const {
+  auto destination = names_.resolve(move.name);
+  // Whoever hosts a system actor is trusted with it, and no peer may award itself that.
+  const auto& asker = move.request ? move.request->reply_to : record.host;
+  if (destination && is_system_type(record.type) && asker != self_ && *destination != self_ &&
+      *destination != record.host) {
+    return fail(Errc::denied, "only its home may send it elsewhere (run ferry move there)");
+  }
+  return destination;
 }
 
 void Home::take_custody(Record& record, const ImagePtr& image) {

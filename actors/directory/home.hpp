@@ -80,6 +80,7 @@ class Home {
 
   Record* current(const NodeId& peer, const Address& actor, Epoch epoch);
   void start_next_move(Record& record);
+  [[nodiscard]] Result<NodeId> resolve(const Record& record, const Move& move) const;
   void take_custody(Record& record, const ImagePtr& image);
   void place(Record& record, const NodeId& host);
   void roll_back(Record& record, const Error& cause);

@@ -83,7 +83,9 @@ void Host::on(const Resume& resume) {
 
 void Host::on(const Dismiss& dismiss) {
   auto* resident = find(dismiss.actor);
-  if (resident != nullptr && resident->epoch <= dismiss.epoch) discard(*resident);
+  if (resident != nullptr && resident->epoch <= dismiss.epoch) {
+    discard(*resident, dismiss.moved_to);
+  }
 }
 
 void Host::activated(const Instance& instance, const std::optional<Error>& failure) {
@@ -203,7 +205,7 @@ void Host::thaw(Resident& resident) {
   deliver_all(resident);
 }
 
-void Host::discard(Resident& resident) {
+void Host::discard(Resident& resident, const NodeId& moved_to) {
   // The home answers for the letters in its log.
   const auto fail_if_direct = [&](const Delivery& delivery) {
     if (delivery.via_home) return;
@@ -211,7 +213,7 @@ void Host::discard(Resident& resident) {
   };
   for (const auto& delivery : resident.mailbox) fail_if_direct(delivery);
   for (const auto& delivery : resident.inbox.drop_early(never)) fail_if_direct(delivery);
-  effects_.emplace_back(effect::Discard{resident.instance});
+  effects_.emplace_back(effect::Discard{resident.instance, moved_to});
   by_sender_.erase(resident.stamps.sender());
   residents_.erase(Address(resident.instance.actor));
 }

@@ -67,7 +67,7 @@ class Host {
   Resident* find(const Address& actor);
   Resident* find(const Instance& instance);
   Resident& add(Resident resident);
-  void discard(Resident& resident);
+  void discard(Resident& resident, const NodeId& moved_to = {});
   void take(Resident& resident, Delivery delivery, Time now);
   void deliver_all(const Resident& resident);
   void freeze(Resident& resident);

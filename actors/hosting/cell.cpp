@@ -9,6 +9,7 @@ namespace ferry::detail {
 namespace {
 
 thread_local Cell* current_cell = nullptr;
+thread_local NodeId current_successor;
 
 /// So that a time can always be added to it.
 constexpr Duration longest_delay = std::chrono::years(100);
@@ -39,6 +40,8 @@ Cell::Cell(Runtime& runtime, Instance instance, std::string place, Stoppable sto
     : runtime_(runtime), instance_(instance), place_(std::move(place)), stoppable_(stoppable) {}
 
 Cell* Cell::current() { return current_cell; }
+
+NodeId Cell::successor_node() { return current_successor; }
 
 void Cell::start(const ActorType& type, std::unique_ptr<Behavior> behavior) {
   type_ = &type;
@@ -120,9 +123,11 @@ void Cell::thaw() {
   set_alarm();
 }
 
-void Cell::destroy() {
+void Cell::destroy(const NodeId& moved_to) {
   set_alarm();
+  current_successor = moved_to;
   behavior_.reset();
+  current_successor = {};
   timers_.clear();
 }
 

@@ -21,13 +21,16 @@ class Cell {
   /// The cell whose code runs on this thread, or null.
   static Cell* current();
 
+  /// Where the actor went, while this thread destroys what it left behind. Otherwise empty.
+  static NodeId successor_node();
+
   void start(const ActorType& type, std::unique_ptr<Behavior> behavior);
   void restore(const Snapshot& snapshot);
   void handle(const Letter& letter);
   void fire_timers();
   void freeze();
   void thaw();
-  void destroy();
+  void destroy(const NodeId& moved_to);
 
   /// Any thread: skip the letters that are queued, until thaw() or for good.
   void pause() { ++pauses_; }

@@ -70,7 +70,9 @@ std::vector<const ActorType*> registered_types() {
   const std::lock_guard lock(registry().mutex);
   std::vector<const ActorType*> types;
   types.reserve(registry().types.size());
-  for (const auto& [name, type] : registry().types) types.push_back(type);
+  for (const auto& [name, type] : registry().types) {
+    if (!is_system_type(name)) types.push_back(type);
+  }
   return types;
 }
 

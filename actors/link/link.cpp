@@ -40,7 +40,10 @@ void Link::receive(Segment segment, Time now) {
   if (!admit(segment)) return;
   heard_at_ = now;
   check_at_ = now + ping_interval();
-  must_speak_ |= segment.ping;
+  pong_ |= segment.ping;
+  if (segment.pong && pinged_at_) stream_.round_trip = now - *std::exchange(pinged_at_, {});
+  // The end that did not dial measures once at the start too.
+  ping_ |= !stream_.round_trip && !pinged_at_;
   if (segment.to_session == 0) {
     must_speak_ = true;
   } else if (segment.goodbye) {
@@ -121,6 +124,7 @@ std::optional<Segment> Link::goodbye() const {
 
 Link::Output Link::take(Time now) {
   check_timers(now);
+  if (ping_) pinged_at_ = now;
   transmit();
   return std::exchange(output_, {});
 }
@@ -156,7 +160,7 @@ void Link::transmit() {
     emit(stream_.unacknowledged[position]);
     ++stream_.sent;
   }
-  if (ping_ || must_speak_ || stream_.ask_replay ||
+  if (ping_ || pong_ || must_speak_ || stream_.ask_replay ||
       stream_.cost_since_acknowledging >= acknowledge_at_cost) {
     emit({});
   }
@@ -169,7 +173,8 @@ void Link::emit(std::vector<Chunk> chunks) {
                               .received = stream_.received,
                               .ping = std::exchange(ping_, false),
                               .replay = std::exchange(stream_.ask_replay, false),
-                              .chunks = std::move(chunks)});
+                              .chunks = std::move(chunks),
+                              .pong = std::exchange(pong_, false)});
   must_speak_ = false;
   stream_.cost_since_acknowledging = 0;
 }

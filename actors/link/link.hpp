@@ -51,6 +51,9 @@ class Link {
   [[nodiscard]] Time deadline() const;
   [[nodiscard]] bool up() const { return peer_session_ != 0; }
 
+  /// The latest measured in this session.
+  [[nodiscard]] std::optional<Duration> round_trip() const { return stream_.round_trip; }
+
  private:
   /// All that one session knows.
   struct Stream {
@@ -64,6 +67,7 @@ class Link {
     std::size_t cost_since_acknowledging = 0;
     bool gap = false;  ///< A segment is known to be missing.
     bool ask_replay = false;
+    std::optional<Duration> round_trip;
   };
 
   bool admit(const Segment& segment);
@@ -82,7 +86,9 @@ class Link {
   Time heard_at_;
   Time check_at_;            ///< When to ping next, or with no session, to redial.
   Time connect_by_ = never;  ///< Set while frames wait for a session.
+  std::optional<Time> pinged_at_;
   bool ping_ = false;
+  bool pong_ = false;
   bool must_speak_ = false;
   Output output_;
 };

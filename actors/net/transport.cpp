@@ -185,6 +185,7 @@ void Transport::flush(const NodeId& id, Peer& peer) {
     reports_.push_back({id, std::move(event)});
   }
   peer.status.up = peer.link.up();
+  peer.status.round_trip = peer.link.round_trip();
 }
 
 void Transport::redial(Peer& peer) {

@@ -15,6 +15,7 @@ struct LinkStatus {
   std::string problem;
   std::uint64_t bytes_sent = 0;
   std::uint64_t bytes_received = 0;
+  std::optional<Duration> round_trip;
 };
 
 /// Runs one Link to each peer over the sockets, on a thread that runs nothing slow, so that no

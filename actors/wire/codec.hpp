@@ -2,12 +2,15 @@
 //
 // A struct is the array of its FERRY_FIELDS. A reader refuses too few and skips extra ones, so a
 // field can be added at the end. A variant is [index, value], so add alternatives at the end too.
+// A class may instead stand for what its on_wire() returns, if it can be constructed from that.
 #pragma once
 
 #include <chrono>
 #include <cstdint>
 #include <functional>
 #include <limits>
+#include <list>
+#include <map>
 #include <optional>
 #include <string>
 #include <string_view>
@@ -50,6 +53,8 @@ class Encoder {
       writer_.natural(static_cast<std::uint64_t>(value));
     } else if constexpr (std::is_integral_v<T>) {
       writer_.integer(value);
+    } else if constexpr (requires { value.on_wire(); }) {
+      put(value.on_wire());
     } else {
       std::apply([&](const auto&... each) { tuple(each...); }, value.fields());
     }
@@ -74,6 +79,16 @@ class Encoder {
   void put(const std::vector<T>& values) {
     writer_.array(values.size());
     for (const auto& each : values) put(each);
+  }
+  template <class T>
+  void put(const std::list<T>& values) {
+    writer_.array(values.size());
+    for (const auto& each : values) put(each);
+  }
+  template <class Key, class Value>
+  void put(const std::map<Key, Value>& entries) {
+    writer_.array(entries.size());
+    for (const auto& [key, value] : entries) tuple(key, value);
   }
   template <class... Alternatives>
   void put(const std::variant<Alternatives...>& value) {
@@ -117,6 +132,10 @@ class Decoder {
     } else if constexpr (std::is_integral_v<T>) {
       value = static_cast<T>(
           reader_.integer(std::numeric_limits<T>::min(), std::numeric_limits<T>::max()));
+    } else if constexpr (requires { value.on_wire(); }) {
+      decltype(value.on_wire()) on_wire{};
+      get(on_wire);
+      value = T(on_wire);
     } else {
       std::apply([&](auto&... each) { tuple(each...); }, value.fields());
     }
@@ -144,6 +163,18 @@ class Decoder {
   template <class T>
   void get(std::vector<T>& values) {
     for (auto left = reader_.array(); left > 0; --left) get(values.emplace_back());
+  }
+  template <class T>
+  void get(std::list<T>& values) {
+    for (auto left = reader_.array(); left > 0; --left) get(values.emplace_back());
+  }
+  template <class Key, class Value>
+  void get(std::map<Key, Value>& entries) {
+    for (auto left = reader_.array(); left > 0; --left) {
+      std::pair<Key, Value> entry;
+      tuple(entry.first, entry.second);
+      entries.insert(std::move(entry));
+    }
   }
   template <class... Alternatives>
   void get(std::variant<Alternatives...>& value) {

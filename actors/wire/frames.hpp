@@ -120,7 +120,8 @@ struct Resume {
 struct Dismiss {
   Address actor;
   Epoch epoch{};
-  FERRY_FIELDS(actor, epoch)
+  NodeId moved_to;  ///< Set if that is why.
+  FERRY_FIELDS(actor, epoch, moved_to)
 };
 
 // From a host to the home. The home believes only the host of the current epoch.

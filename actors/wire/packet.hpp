@@ -25,7 +25,8 @@ struct Segment {
   bool replay = false;           ///< Asks for all after `received` again.
   bool goodbye = false;          ///< The sender is shutting down.
   std::vector<Chunk> chunks;
-  FERRY_FIELDS(from_session, to_session, number, received, ping, replay, goodbye, chunks)
+  bool pong = false;  ///< Answers a ping.
+  FERRY_FIELDS(from_session, to_session, number, received, ping, replay, goodbye, chunks, pong)
 };
 
 /// Kind 0 in every wire version, so that any two versions can at least refuse each other.

@@ -43,18 +43,19 @@ Result<> BlockCache::write(std::uint64_t offset, std::span<const std::byte> data
 }
 
 void BlockCache::fill(const Grant& grant) {
-  // The grant was read from the disk before the writes that are still on their way there.
-  size_ = std::max(grant.size, dirty_.end());
-  for (const auto& sent : sent_) size_ = std::max(size_, sent.end());
-  if (grant.read_failure) return;
+  for (const auto& range : grant.stale.inside()) drop(range);
+  if (grant.size) {
+    // The grant was read from the disk before the writes that are still on their way there.
+    size_ = std::max(*grant.size, dirty_.end());
+    for (const auto& sent : sent_) size_ = std::max(size_, sent.end());
+  }
+  if (grant.read_failure || grant.fetched.empty()) return;
 
   RangeSet fresh;
-  for (const auto& fetched : grant.fetched) {
-    for (const auto& part : valid_.outside(fetched.within({0, size_}))) fresh.add(part);
+  for (const auto& fetched : grant.fetched.inside({0, size_})) {
+    fresh |= RangeSet(valid_.outside(fetched));
   }
-  for (const auto& sent : sent_) {
-    for (const auto& part : sent.inside()) fresh.remove(part);
-  }
+  for (const auto& sent : sent_) fresh -= sent;
   for (const auto& extent : grant.data) {
     for (const auto& part : fresh.inside(extent.range())) {
       put(part.begin,
@@ -64,6 +65,11 @@ void BlockCache::fill(const Grant& grant) {
   }
   // What is left lies between the end of the disk's file and a write of ours beyond it.
   for (const auto& hole : fresh.inside()) zero(hole);
+}
+
+void BlockCache::patch(const Extent& extent) {
+  put(extent.offset, std::as_bytes(std::span(extent.bytes)));
+  size_ = std::max(size_, extent.range().end);
 }
 
 void BlockCache::drop(Range range) {
@@ -84,16 +90,34 @@ bool BlockCache::is_congested() const {
   return unstored_bytes() >= (starved ? 1 : limits::unstored_bytes);
 }
 
-std::vector<Extent> BlockCache::take_dirty(Range range) {
-  const auto parts = dirty_.inside(range);
+std::vector<Extent> BlockCache::take_dirty(const RangeSet& ranges) {
+  const auto taken = dirty_ & ranges;
+  dirty_ -= taken;
+  if (!taken.empty()) sent_bytes_ += sent_.emplace_back(taken).bytes();
+  return extents_of(taken);
+}
+
+std::vector<Extent> BlockCache::extents_of(const RangeSet& ranges) {
   std::vector<Extent> extents;
-  for (const auto& part : parts) {
-    auto& extent = extents.emplace_back(Extent{part.begin, std::string(part.size(), '\0')});
-    copy(part.begin, std::as_writable_bytes(std::span(extent.bytes)), false);
+  for (const auto& range : ranges.inside()) {
+    auto& extent = extents.emplace_back(Extent{range.begin, std::string(range.size(), '\0')});
+    copy(range.begin, std::as_writable_bytes(std::span(extent.bytes)), false);
   }
-  dirty_.remove(range);
-  if (!parts.empty()) sent_bytes_ += sent_.emplace_back(parts).bytes();
   return extents;
+}
+
+BlockCache::Image BlockCache::save() {
+  auto carried = valid_.first(limits::carried_bytes) | dirty_;
+  for (const auto& sent : sent_) carried |= sent & valid_;
+  return {size_, extents_of(carried), dirty_, sent_};
+}
+
+void BlockCache::restore(const Image& image) {
+  for (const auto& extent : image.bytes) patch(extent);
+  size_ = image.size;
+  dirty_ = image.dirty & valid_;
+  sent_ = image.sent;
+  for (const auto& sent : sent_) sent_bytes_ += sent.bytes();
 }
 
 void BlockCache::stored() {

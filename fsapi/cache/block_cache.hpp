@@ -1,6 +1,6 @@
 #pragma once
 
-#include <deque>
+#include <list>
 
 #include "fsapi/cache/budget.hpp"
 #include "fsapi/coherence/content.hpp"
@@ -24,17 +24,28 @@ class BlockCache final : public Content, private Budget::Owner {
 
   [[nodiscard]] bool is_cache() const override { return true; }
   [[nodiscard]] bool has(Range range) const override { return valid_.covers(range); }
-  [[nodiscard]] std::vector<Range> cached(Range range) const override {
-    return valid_.inside(range);
+  [[nodiscard]] RangeSet cached(Range range) const override {
+    return RangeSet(valid_.inside(range));
   }
   void fill(const Grant& grant) override;
-  void drop(Range range) override;
+  void patch(const Extent& extent) override;
 
   [[nodiscard]] bool is_dirty() const override { return !dirty_.empty(); }
   [[nodiscard]] bool wants_write_back() const override;
   [[nodiscard]] bool is_congested() const override;
-  std::vector<Extent> take_dirty(Range range) override;
+  std::vector<Extent> take_dirty(const RangeSet& ranges) override;
   void stored() override;
+
+  struct Image {
+    std::uint64_t size = 0;
+    std::vector<Extent> bytes;
+    RangeSet dirty;
+    std::list<RangeSet> sent;
+    FERRY_FIELDS(size, bytes, dirty, sent)
+  };
+  /// All that the home does not have yet, and of the rest as much as is worth carrying.
+  Image save();
+  void restore(const Image& image);
 
   /// Frees everything, dirty or not.
   void clear();
@@ -54,6 +65,8 @@ class BlockCache final : public Content, private Budget::Owner {
   void put(std::uint64_t offset, std::span<const std::byte> data);
   void copy(std::uint64_t offset, std::span<std::byte> buffer, bool counts_as_use);
   void zero(Range range);
+  void drop(Range range);
+  std::vector<Extent> extents_of(const RangeSet& ranges);
   Blocks::iterator erase(Blocks::iterator block);
   [[nodiscard]] bool is_being_stored(Range range) const;
 
@@ -62,7 +75,7 @@ class BlockCache final : public Content, private Budget::Owner {
   Blocks blocks_;
   RangeSet valid_;
   RangeSet dirty_;
-  std::deque<RangeSet> sent_;  ///< One for each stored() still to come.
+  std::list<RangeSet> sent_;  ///< One for each stored() still to come.
   std::uint64_t sent_bytes_ = 0;
 };
 

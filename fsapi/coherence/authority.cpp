@@ -3,165 +3,173 @@
 #include "fsapi/limits.hpp"
 
 namespace ferry::detail {
-namespace {
-
-/// Older grants that may still be unseen are merged, which can only overstate a holder's rights.
-constexpr std::size_t remembered_grants = 256;
-
-Revoke revoke_for(const std::variant<Acquire, Command>& request) {
-  if (const auto* acquire = std::get_if<Acquire>(&request)) {
-    return {acquire->mode, acquire->need, acquire->need.joined(acquire->fetch)};
-  }
-  const bool truncates = std::get<Command>(request).action == Action::truncate;
-  return {truncates ? Mode::write : Mode::read, everything, everything};
-}
-
-}  // namespace
 
 Authority::Authority(const Address& native, Duration lease) : native_(native), lease_(lease) {
-  holders_[native].rights.grant(everything, Mode::write);
+  auto& holder = holders_[native];
+  holder.rights.grant(Claim::of(Mode::write, everything));
+  holder.has_read = holder.has_written = true;
 }
 
-void Authority::receive(const Address& holder, Request request, Time now) {
-  std::visit(Overloaded{
-                 [&](Acquire& acquire) {
-                   // A holder that owes an answer cannot renew its way out of giving one.
-                   if (!holders_[holder].revoked && acquire.need.empty()) {
-                     return grant(holder, acquire, now);
-                   }
-                   const auto ticket = acquire.ticket;
-                   enqueue({holder, std::move(acquire)}, ticket);
-                 },
-                 [&](Command& command) { enqueue({holder, command}, command.ticket); },
-                 [&](Release& each) { release(holder, std::move(each)); },
-                 [&](Leave&) { remove(holder); },
-             },
-             request);
+Authority Authority::successor(const Address& native, Duration lease, Time now) {
+  Authority authority(native, lease);
+  authority.holders_[native].rights = {};
+  auto& unknown_readers = authority.holders_[Address()];
+  unknown_readers.rights.read.add(everything);
+  unknown_readers.lease_ends = now.time_since_epoch() + lease;
+  unknown_readers.lost = true;
+  return authority;
 }
 
-void Authority::enqueue(Waiting waiting, Ticket ticket) {
-  if (queue_.size() < limits::requests_per_file) return queue_.push_back(std::move(waiting));
-  const Error error(Errc::limit, "too many requests are waiting for the file");
-  steps_.emplace_back(Tell{waiting.holder, Done{ticket, error, {}}});
+void Authority::admit(const Address& holder) {
+  if (holder && holders_.size() < limits::holders_per_file) holders_.try_emplace(holder);
 }
 
-void Authority::release(const Address& address, Release release) {
+Authority::Holder* Authority::find(const Address& address) {
   const auto found = holders_.find(address);
-  const auto allowed = [&](const Extent& extent) {
-    return found != holders_.end() && extent.offset <= limits::file_bytes &&
-           found->second.rights.write.covers(extent.range());
-  };
-  if (!std::ranges::all_of(release.written, allowed)) {
-    steps_.emplace_back(Tell{address, Expel{"this node has no right to write there"}});
-    return holder_lost(address);
-  }
-  if (!release.written.empty()) steps_.emplace_back(Store{address, std::move(release.written)});
-  if (found == holders_.end()) return;
+  return found != holders_.end() && !found->second.lost ? &found->second : nullptr;
+}
 
-  auto& holder = found->second;
+void Authority::receive(const Address& address, Request request, Time now) {
+  auto* holder = find(address);
+  if (holder == nullptr) return send(address, Expel{"its home has given this node up"});
+  const auto cases = Overloaded{
+      [&](Acquire& acquire) {
+        holder->perhaps_unseen.remove_if(
+            [&](const Given& given) { return given.number <= acquire.grants_seen; });
+        holder->has_read |= !acquire.fetch.empty();
+        holder->has_written |= acquire.mode == Mode::write;
+        // A holder that owes an answer cannot renew its way out of giving one.
+        const bool owes = holder->revoked || (patching_ && patching_->reader == address);
+        if (acquire.need.empty() && !owes) return answer(address, acquire, {}, now);
+        const auto ticket = acquire.ticket;
+        enqueue(address, ticket, std::move(acquire));
+      },
+      [&](Command& command) {
+        holder->has_written |= command.action == Action::update;
+        const auto ticket = command.ticket;
+        enqueue(address, ticket, std::move(command));
+      },
+      [&](Release& each) { release(address, *holder, std::move(each)); },
+      [&](Patched& patched) {
+        if (patching_ && patching_->reader == address && patched.ticket == patches_) {
+          patching_->answered = true;
+        }
+      },
+      [&](Leave&) {
+        drop_requests_of(address);
+        if (address != native_) holders_.erase(address);
+        if (holders_.size() == 1 && queue_.empty())
+          push(native_, Claim::of(Mode::write, everything), {});
+      },
+  };
+  std::visit(cases, request);
+}
+
+void Authority::refuse(const Address& holder, Ticket ticket, const Error& cause) {
+  send(holder, Done{ticket, cause, {}});
+}
+
+void Authority::enqueue(const Address& holder, Ticket ticket,
+                        std::variant<Acquire, Command> request) {
+  if (queue_.size() < limits::requests_per_file) {
+    queue_.push_back({holder, std::move(request)});
+  } else {
+    refuse(holder, ticket, {Errc::limit, "too many requests are waiting for the file"});
+  }
+}
+
+void Authority::release(const Address& address, Holder& holder, Release release) {
+  auto changed = address == native_ ? std::move(release.changed) : RangeSet();
+  for (const auto& extent : release.written) {
+    if (extent.offset > limits::file_bytes || !holder.rights.write.covers(extent.range())) {
+      send(address, Expel{"this node has no right to write there"});
+      return holder_lost(address);
+    }
+    changed.add(extent.range());
+  }
+  mark_changed(changed, address);
+  if (!release.written.empty()) send(address, WriteBack{std::move(release.written)});
+  if (release.given.empty()) return;
+
   holder.perhaps_unseen.remove_if(
       [&](const Given& given) { return given.number <= release.grants_seen; });
-  for (const auto& range : release.ranges) {
-    RangeSet crossing;
-    for (const auto& given : holder.perhaps_unseen) {
-      if (given.mode == Mode::write) crossing.add(given.range);
+  Claim crossing;
+  for (const auto& given : holder.perhaps_unseen) crossing |= given.rights;
+  holder.rights.write -= release.given.all() - crossing.write;
+  holder.rights.read -= release.given.write - crossing.all();
+
+  habits_.record(address, release.used, !release.offered);
+  // Whoever waits already will take what it needs.
+  if (release.offered && queue_.empty()) pass_on(address, release.given, release.to_push);
+}
+
+void Authority::mark_changed(const RangeSet& ranges, const Address& by) {
+  if (ranges.empty()) return;
+  for (auto& [address, holder] : holders_) {
+    if (address == by || address == native_) continue;
+    holder.knows_size = false;
+    holder.changed |= ranges;
+    if (holder.changed.count() > limits::tracked_ranges) {
+      holder.changed = RangeSet(everything) - holder.rights.read;
     }
-    for (const auto& part : crossing.outside(range)) holder.rights.write.remove(part);
-    if (release.mode == Mode::read) continue;
-    for (const auto& given : holder.perhaps_unseen) crossing.add(given.range);
-    for (const auto& part : crossing.outside(range)) holder.rights.read.remove(part);
   }
 }
 
-void Authority::holder_lost(const Address& holder) {
-  const auto found = holders_.find(holder);
-  if (found != holders_.end() && !found->second.rights.write.empty()) {
-    steps_.emplace_back(Mourn{holder});
-  }
-  remove(holder);
+void Authority::holder_lost(const Address& address) {
+  auto* holder = find(address);
+  if (holder == nullptr || address == native_) return;
+  if (!holder->rights.write.empty()) errands_.push_back({address, 0, Mourn{}});
+  drop_requests_of(address);
+  // It may only be cut off, and go on reading until its lease ends.
+  holder->rights.write = {};
+  holder->lost = true;
 }
 
 void Authority::node_lost(const NodeId& node) {
-  for (auto next = holders_.begin(); next != holders_.end();) {
-    if (const auto address = next++->first; address.home == node) holder_lost(address);
+  for (const auto& [address, holder] : holders_) {
+    if (address.home == node) holder_lost(address);
   }
 }
 
-void Authority::remove(const Address& address) {
-  holders_.erase(address);
-  if (!queue_.empty() && queue_.front().holder == address) pop();
-  queue_.remove_if([&](const Waiting& waiting) { return waiting.holder == address; });
+void Authority::drop_requests_of(const Address& address) {
+  habits_.forget(address);
+  if (queue_.empty()) return;
+  // An update that one reader has already seen must still happen.
+  const bool first_stays = patching_.has_value();
+  if (!first_stays && queue_.front().holder == address) pop();
+  queue_.remove_if([&](const Waiting& waiting) {
+    return waiting.holder == address && !(first_stays && &waiting == &queue_.front());
+  });
 }
 
-std::vector<Authority::Step> Authority::take(Time now) {
+std::vector<Errand> Authority::take(Time now) {
   deadline_ = never;
-  while (!queue_.empty() && clear_the_way(queue_.front(), now)) {
-    const auto& [holder, request] = queue_.front();
-    if (const auto* acquire = std::get_if<Acquire>(&request)) {
-      grant(holder, *acquire, now);
-    } else {
-      steps_.emplace_back(Perform{holder, std::get<Command>(request)});
-    }
+  std::erase_if(holders_, [&](const auto& entry) {
+    return entry.second.lost && now.time_since_epoch() >= entry.second.lease_ends;
+  });
+  while (!queue_.empty()) {
+    const auto& first = queue_.front();
+    const auto try_to_serve = [&](const auto& each) { return serve(first.holder, each, now); };
+    if (!std::visit(try_to_serve, first.request)) break;
     pop();
   }
-  return std::exchange(steps_, {});
-}
-
-bool Authority::clear_the_way(const Waiting& waiting, Time now) {
-  const auto revoke = revoke_for(waiting.request);
-  // A replica's cache does not follow a truncation, so even the one that asks must let go.
-  const bool spares_asker =
-      std::holds_alternative<Acquire>(waiting.request) || revoke.mode == Mode::read;
-  bool clear = true;
-  for (auto& [address, holder] : holders_) {
-    if (address == waiting.holder && spares_asker) continue;
-    if (!holder.rights.against(revoke.mode).touches(revoke.need)) continue;
-    if (!std::exchange(holder.revoked, true)) steps_.emplace_back(Tell{address, revoke});
-
-    const bool may_pass_over = address != native_ && !holder.rights.write.touches(revoke.need);
-    if (may_pass_over && now >= holder.lease_ends) {
-      // It reads nothing without a new lease, and the Revoke reaches it before any does.
-      holder.rights.make_way(revoke.need, revoke.mode);
-      continue;
-    }
-    if (may_pass_over) deadline_ = std::min(deadline_, holder.lease_ends);
-    clear = false;
-  }
-  return clear;
-}
-
-void Authority::grant(const Address& address, const Acquire& acquire, Time now) {
-  auto& holder = holders_[address];
-  Grant grant{acquire.ticket, acquire.mode, acquire.need.empty() ? Range() : everything, lease_};
-  for (const auto& [other_address, other] : holders_) {
-    if (other_address == address || grant.range.empty()) continue;
-    grant.range = grant.range.within(other.rights.against(acquire.mode).widened(acquire.need));
-  }
-
-  if (address != native_) {
-    // It may have lost what it called cached while the request was under way.
-    RangeSet has;
-    for (const auto& cached : acquire.cached) {
-      for (const auto& part : holder.rights.read.inside(cached)) has.add(part);
-    }
-    grant.fetched = has.outside(acquire.fetch.within(grant.range));
-  }
-
-  holder.rights.grant(grant.range, grant.mode);
-  holder.lease_ends = now + lease_;
-  holder.perhaps_unseen.push_back({++holder.grants, grant.range, grant.mode});
-  if (holder.perhaps_unseen.size() > remembered_grants) {
-    const auto oldest = holder.perhaps_unseen.front();
-    holder.perhaps_unseen.pop_front();
-    auto& merged = holder.perhaps_unseen.front();
-    merged = {merged.number, merged.range.joined(oldest.range), std::max(merged.mode, oldest.mode)};
-  }
-  steps_.emplace_back(Tell{address, std::move(grant)});
+  return std::exchange(errands_, {});
 }
 
 void Authority::pop() {
   queue_.pop_front();
+  patching_.reset();
   for (auto& [address, holder] : holders_) holder.revoked = false;
+}
+
+void Authority::send(const Address& address, decltype(Errand::work) work, bool needs_disk) {
+  auto* holder = find(address);
+  errands_.push_back({address, holder != nullptr ? ++holder->orders : 0, std::move(work),
+                      needs_disk || address == native_});
+}
+
+void Authority::shift_clock(Duration ahead) {
+  for (auto& [address, holder] : holders_) holder.lease_ends += ahead;
 }
 
 }  // namespace ferry::detail

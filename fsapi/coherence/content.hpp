@@ -7,7 +7,8 @@
 namespace ferry::detail {
 
 /// Where a replica keeps the bytes: a cache, or on the file's home the disk itself.
-/// The replica calls it only under the matching rights.
+/// A cache keeps its bytes when the rights to them go, and learns with the next grant which of
+/// them have changed.
 class Content {
  public:
   virtual ~Content() = default;
@@ -23,9 +24,11 @@ class Content {
 
   [[nodiscard]] virtual bool is_cache() const { return false; }
   [[nodiscard]] virtual bool has(Range /*range*/) const { return true; }
-  [[nodiscard]] virtual std::vector<Range> cached(Range range) const { return {range}; }
+  [[nodiscard]] virtual RangeSet cached(Range /*range*/) const { return {}; }
+  /// Drops what the grant calls stale, and takes in its bytes.
   virtual void fill(const Grant& /*grant*/) {}
-  virtual void drop(Range /*range*/) {}
+  /// Takes in bytes that the home has too.
+  virtual void patch(const Extent& /*extent*/) {}
 
   /// Bytes that were written here and not yet taken.
   [[nodiscard]] virtual bool is_dirty() const { return false; }
@@ -33,7 +36,7 @@ class Content {
   /// Whether writers must wait until the home has stored some.
   [[nodiscard]] virtual bool is_congested() const { return false; }
   /// What it returns, unless that is nothing, stays in the cache until the matching stored().
-  virtual std::vector<Extent> take_dirty(Range /*range*/) { return {}; }
+  virtual std::vector<Extent> take_dirty(const RangeSet& /*ranges*/) { return {}; }
   virtual void stored() {}
 };
 

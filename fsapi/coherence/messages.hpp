@@ -1,36 +1,28 @@
 // What a file's Authority and its Replicas say to each other. Each direction keeps its order.
-//
-// Rights cover ranges of bytes. Many replicas may read a byte, or one may write it. The size needs
-// no right of its own: whoever may read from the end of the file onwards knows that nobody is
-// extending it.
 #pragma once
 
 #include "actors/clock.hpp"
 #include "ferry/file.hpp"
-#include "fsapi/coherence/range_set.hpp"
+#include "fsapi/coherence/rights.hpp"
 
 namespace ferry::detail {
 
-enum class Mode : bool { read, write };
-
-struct Rights {
-  RangeSet read;
-  RangeSet write;  ///< Always within `read`.
-
-  [[nodiscard]] const RangeSet& to(Mode mode) const { return mode == Mode::write ? write : read; }
-  /// What stands in the way of another replica that wants `mode`.
-  [[nodiscard]] const RangeSet& against(Mode mode) const {
-    return mode == Mode::write ? read : write;
-  }
-  void grant(Range range, Mode mode) {
-    read.add(range);
-    if (mode == Mode::write) write.add(range);
-  }
-  void make_way(Range range, Mode mode) {
-    write.remove(range);
-    if (mode == Mode::write) read.remove(range);
-  }
+/// A ferry::Policy, or the oracle, which the benchmark tells when to hand over.
+enum class Scheme : std::uint8_t {
+  adaptive,
+  write_invalidate,
+  write_update,
+  delayed_update,
+  oracle
 };
+
+inline Scheme scheme_of(Policy policy) { return static_cast<Scheme>(policy); }
+inline bool takes_turns(Scheme scheme) {
+  return scheme == Scheme::adaptive || scheme == Scheme::oracle;
+}
+
+/// The block of the OFS paper, by which delayed-update and the traffic figures count.
+inline constexpr std::uint64_t counted_block_bytes = 4096;
 
 struct Extent {
   std::uint64_t offset = 0;
@@ -62,8 +54,9 @@ struct Facts {
   Attributes attributes;
   std::uint64_t bytes_from_home = 0;
   std::uint64_t bytes_to_home = 0;
+  std::uint64_t transfers = 0;
   Trouble trouble;
-  FERRY_FIELDS(attributes, bytes_from_home, bytes_to_home, trouble)
+  FERRY_FIELDS(attributes, bytes_from_home, bytes_to_home, transfers, trouble)
 };
 
 /// Pairs an answer with its request. 0 is for what nobody asked for.
@@ -77,66 +70,98 @@ struct Acquire {
   Address grant;
   Mode mode = Mode::read;
   Range need;
-  Range fetch;                ///< Bytes to send, as far as that disturbs nobody beyond `need`.
-  std::vector<Range> cached;  ///< Within `fetch`.
-  FERRY_FIELDS(ticket, grant, mode, need, fetch, cached)
+  Range fetch;      ///< Bytes to send, as far as that disturbs nobody beyond `need`.
+  RangeSet cached;  ///< Within `fetch`.
+  std::uint64_t grants_seen = 0;
+  bool wants_lease = false;
+  FERRY_FIELDS(ticket, grant, mode, need, fetch, cached, grants_seen, wants_lease)
 };
 
-/// Each first brings all writes home.
-enum class Action : std::uint8_t { settle, sync, truncate };
+enum class Action : std::uint8_t {
+  // These first bring all writes home.
+  settle,
+  sync,
+  set_scheme,  ///< To `number`.
+  // These first take all rights from all.
+  truncate,  ///< To `number`.
+  forget,    ///< The disk was changed from outside, so no cached byte can be trusted.
+  /// Writes `bytes` at `number`, to the disk and to all copies.
+  update,
+};
 
 struct Command {
   Ticket ticket = 0;
   Address grant;
   Action action = Action::settle;
-  std::uint64_t size = 0;
-  FERRY_FIELDS(ticket, grant, action, size)
+  std::uint64_t number = 0;
+  std::string bytes;
+  FERRY_FIELDS(ticket, grant, action, number, bytes)
 };
 
-/// Stores `written`, then makes way for `mode` in `ranges`.
+/// Stores `written`, then makes way for `given`.
 struct Release {
   std::uint64_t grants_seen = 0;  ///< Later ones crossed this message, and still stand.
   std::vector<Extent> written;
-  std::vector<Range> ranges;
-  Mode mode = Mode::read;
-  FERRY_FIELDS(grants_seen, written, ranges, mode)
+  Claim given;
+  RangeSet changed;                 ///< What the replica on the disk wrote there by itself.
+  Claim used;                       ///< Since it last made way.
+  bool offered = false;             ///< Nobody asked: pass it on to those who will want it.
+  std::optional<RangeSet> to_push;  ///< The oracle's word on what they will read.
+  FERRY_FIELDS(grants_seen, written, given, changed, used, offered, to_push)
+};
+
+/// Answers a Patch.
+struct Patched {
+  Ticket ticket = 0;
+  FERRY_FIELDS(ticket)
 };
 
 struct Leave {
-  Pin keep_open;  ///< So that the file is not closed under the writes sent before this.
-  FERRY_FIELDS(keep_open)
+  FERRY_FIELDS()
 };
 
-using Request = std::variant<Acquire, Command, Release, Leave>;
+using Request = std::variant<Acquire, Command, Release, Patched, Leave>;
 
 // From the authority.
 
 struct Grant {
   Ticket ticket = 0;
-  Mode mode = Mode::read;
-  Range range;
-  Duration lease{};  ///< From when the request was sent.
-  std::vector<Range> fetched;
+  Scheme scheme = Scheme::adaptive;
+  Claim rights;
+  RangeSet stale;  ///< What others wrote while the replica had no right to it.
+  RangeSet fetched;
+  bool others_had_a_turn = false;  ///< Since the replica last made way.
+  bool alone = false;              ///< For the replica on the disk: there is no other.
+  Duration lease{};                ///< From when the request was sent.
   // The home's disk adds:
-  std::uint64_t size = 0;
+  std::optional<std::uint64_t> size;
   std::vector<Extent> data;  ///< `fetched`, as far as the file reaches.
   std::optional<Error> read_failure;
-  FERRY_FIELDS(ticket, mode, range, lease, fetched, size, data, read_failure)
+  Trouble trouble;
+  FERRY_FIELDS(ticket, scheme, rights, stale, fetched, others_had_a_turn, alone, lease, size, data,
+               read_failure, trouble)
 };
 
-/// Another replica wants `mode` on `need`, and would soon use `wish` too.
+/// Another replica waits for `mode` on `need`, and is likely to use all of `wish`.
 struct Revoke {
+  Scheme scheme = Scheme::adaptive;
   Mode mode = Mode::read;
   Range need;
-  Range wish;
-  FERRY_FIELDS(mode, need, wish)
+  Claim wish;
+  FERRY_FIELDS(scheme, mode, need, wish)
+};
+
+/// An update, for the one reader that may keep its rights through it.
+struct Patch {
+  Ticket ticket = 0;
+  Extent extent;
+  FERRY_FIELDS(ticket, extent)
 };
 
 /// Answers each Release that has writes.
 struct Stored {
-  bool succeeded = true;
   Trouble trouble;
-  FERRY_FIELDS(succeeded, trouble)
+  FERRY_FIELDS(trouble)
 };
 
 /// Answers a Command, or refuses an Acquire.
@@ -147,12 +172,35 @@ struct Done {
   FERRY_FIELDS(ticket, error, facts)
 };
 
-/// The replica wrote where the authority has no record of its right to. It must stop.
+/// The authority has no record of the replica, or of its right to write what it did. It must stop.
 struct Expel {
   std::string reason;
   FERRY_FIELDS(reason)
 };
 
-using Order = std::variant<Grant, Revoke, Stored, Done, Expel>;
+using Order = std::variant<Grant, Revoke, Patch, Stored, Done, Expel>;
+
+// From the authority to the home's disk.
+
+struct WriteBack {
+  std::vector<Extent> extents;
+  FERRY_FIELDS(extents)
+};
+
+/// A holder that could write is gone, with whatever it had not sent.
+struct Mourn {
+  FERRY_FIELDS()
+};
+
+/// What leads to one order for `holder`: the order itself, with a Grant to be filled in from the
+/// disk; a WriteBack, to be answered by Stored; or a Command, to be answered by Done.
+struct Errand {
+  Address holder;
+  /// Counts the holder's orders from 1, as not all take the same way. 0 is outside the count.
+  std::uint64_t number = 0;
+  std::variant<Order, WriteBack, Command, Mourn> work;
+  bool needs_disk = true;
+  FERRY_FIELDS(holder, number, work)
+};
 
 }  // namespace ferry::detail

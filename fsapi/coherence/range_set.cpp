@@ -34,6 +34,34 @@ void RangeSet::remove(Range range) {
   }
 }
 
+RangeSet& RangeSet::operator|=(const RangeSet& other) {
+  for (const auto& [begin, end] : other.ends_) add({begin, end});
+  return *this;
+}
+
+RangeSet& RangeSet::operator-=(const RangeSet& other) {
+  for (const auto& range : other.inside()) remove(range);
+  return *this;
+}
+
+RangeSet RangeSet::operator&(const RangeSet& other) const {
+  const auto& [few, many] =
+      count() < other.count() ? std::tie(*this, other) : std::tie(other, *this);
+  RangeSet both;
+  for (const auto& [begin, end] : few.ends_) {
+    for (const auto& part : many.inside({begin, end})) both.add(part);
+  }
+  return both;
+}
+
+RangeSet RangeSet::first(std::uint64_t bytes) const {
+  RangeSet part;
+  for (const auto& [begin, end] : ends_) {
+    part.add({begin, begin + std::min(end - begin, bytes - part.bytes())});
+  }
+  return part;
+}
+
 bool RangeSet::covers(Range range) const {
   if (range.empty()) return true;
   const auto found = first_past(range.begin);

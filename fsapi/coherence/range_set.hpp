@@ -38,10 +38,26 @@ inline constexpr Range everything{0, endless};
 class RangeSet {
  public:
   RangeSet() = default;
+  explicit RangeSet(Range range) { add(range); }
   explicit RangeSet(const std::vector<Range>& ranges);
+  [[nodiscard]] std::vector<Range> on_wire() const { return inside(); }
 
   void add(Range range);
   void remove(Range range);
+
+  RangeSet& operator|=(const RangeSet& other);
+  RangeSet& operator-=(const RangeSet& other);
+  friend RangeSet operator|(RangeSet left, const RangeSet& right) {
+    return std::move(left |= right);
+  }
+  friend RangeSet operator-(RangeSet left, const RangeSet& right) {
+    return std::move(left -= right);
+  }
+  RangeSet operator&(const RangeSet& other) const;
+  bool operator==(const RangeSet& other) const { return ends_ == other.ends_; }
+
+  /// Its first `bytes` bytes.
+  [[nodiscard]] RangeSet first(std::uint64_t bytes) const;
 
   [[nodiscard]] bool empty() const { return ends_.empty(); }
   [[nodiscard]] std::size_t count() const { return ends_.size(); }

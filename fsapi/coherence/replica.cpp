@@ -6,25 +6,49 @@ namespace ferry::detail {
 
 using Kind = Operation::Kind;
 
-Replica::Replica(Content& content) : content_(content) {
+Replica::Replica(Content& content) : content_(content), strategy_(Strategy::of(state_.scheme)) {
   if (content.is_cache()) return;
-  rights_.grant(everything, Mode::write);
-  lease_ends_ = never;
+  state_.rights.grant(Claim::of(Mode::write, everything));
+  private_ = true;
+  lease_ends_ = renew_at_ = never;
 }
 
 void Replica::submit(Operation& operation, Time now) {
   operation.started = now;
   if (failure_) {
     operation.result = tl::unexpected(*failure_);
-  } else if (operation.kind == Kind::command) {
-    operation.action == Action::truncate ? make_way(everything, Mode::write) : write_back();
-    operation.ticket = ++tickets_;
-    requests_.emplace_back(
-        Command{operation.ticket, operation.grant, operation.action, operation.offset});
-  } else {
-    advance(operation, now);
+    return;
   }
+  start(operation, now);
   if (!operation.result) waiting_.push_back(&operation);
+}
+
+void Replica::start(Operation& operation, Time now) {
+  if (operation.kind == Kind::write && strategy_->updates_copies()) {
+    const auto range = need_of(operation).range;
+    if (!state_.rights.write.covers(range)) {
+      operation.kind = Kind::command;
+      operation.action = Action::update;
+      make_way(Claim::of(Mode::write, range), now);
+      turn_.write.add(range);
+    }
+  }
+  if (operation.kind != Kind::command) return advance(operation, now);
+
+  if (operation.action == Action::truncate || operation.action == Action::forget) {
+    make_way(Claim::of(Mode::write, everything), now);
+  } else if (operation.action != Action::update) {
+    write_back();
+  }
+  operation.ticket = ++state_.tickets;
+  const std::string bytes(reinterpret_cast<const char*>(operation.data.data()),
+                          operation.data.size());
+  requests_.emplace_back(
+      Command{operation.ticket, operation.grant, operation.action, operation.offset, bytes});
+}
+
+void Replica::command(Action action) {
+  if (!failure_) requests_.emplace_back(Command{.action = action});
 }
 
 Replica::Need Replica::need_of(const Operation& operation) const {
@@ -32,9 +56,8 @@ Replica::Need Replica::need_of(const Operation& operation) const {
     return {Mode::write, {operation.offset, operation.offset + operation.data.size()}, {}};
   }
   const Range asked{operation.offset, operation.offset + operation.buffer.size()};
-  if (operation.kind == Kind::read && !content_.is_cache() && rights_.read.covers(everything)) {
-    return {Mode::read, asked, asked};  // This spares asking the disk for the size.
-  }
+  // This spares asking the disk for the size.
+  if (operation.kind == Kind::read && private_) return {Mode::read, asked, asked};
   const auto size = content_.size();
   if (operation.kind == Kind::append) return {Mode::write, {size, endless}, {}};
   if (operation.kind == Kind::size) return {Mode::read, {size, endless}, {}};
@@ -42,52 +65,63 @@ Replica::Need Replica::need_of(const Operation& operation) const {
   return {Mode::read, {std::min(asked.begin, size), endless}, asked.within({0, size})};
 }
 
+bool Replica::may_run(const Operation& operation, const Need& need) const {
+  if (!content_.has(need.bytes)) return false;
+  // An operation that began within the lease can count as having happened within it.
+  const auto as_of =
+      operation.started - (need.mode == Mode::read ? operation.relaxation : Duration());
+  if (as_of >= lease_ends_) return false;
+  if (state_.rights.to(need.mode).covers(need.range)) return true;
+  if (as_of == operation.started) return false;
+
+  RangeSet missing(state_.rights.read.outside(need.range));
+  for (const auto& lapse : lapses_) {
+    if (lapse.at > as_of) missing -= lapse.ranges;
+  }
+  return missing.empty();
+}
+
 void Replica::advance(Operation& operation, Time now) {
   const auto need = need_of(operation);
-  // An operation that began within the lease can count as having happened within it.
-  if (operation.started < lease_ends_ && rights_.to(need.mode).covers(need.range) &&
-      content_.has(need.bytes)) {
+  if (may_run(operation, need)) {
     if (need.mode == Mode::write && content_.is_congested()) return write_back();
     run(operation, need, now);
   } else if (operation.ticket == 0) {
     ask(operation, need, now);
   }
-  if (!operation.ahead.empty() && content_.size() > 0) {
+  if (!operation.ahead.empty() && !private_ && content_.size() > 0) {
     read_ahead(operation, now);
     operation.ahead = {};
   }
 }
 
-void Replica::advance_all(Time now) {
-  waiting_.remove_if([&](Operation* operation) {
-    if (!operation->result && operation->kind != Kind::command) advance(*operation, now);
-    return operation->result.has_value();
-  });
-}
-
 void Replica::run(Operation& operation, const Need& need, Time now) {
+  auto bytes = need.bytes;
   if (operation.kind == Kind::read) {
     operation.result = content_.read(operation.offset, operation.buffer);
   } else if (operation.kind == Kind::size) {
     operation.result = need.range.begin;
   } else {
-    operation.result =
-        content_.write(need.range.begin, operation.data).map([&] { return need.range.begin; });
-    operation.facts.trouble = trouble_;
-    if (content_.wants_write_back()) write_back();
+    bytes = {need.range.begin, need.range.begin + operation.data.size()};
+    operation.result = content_.write(bytes.begin, operation.data).map([&] { return bytes.begin; });
+
+    if (!content_.is_cache() && !private_) changed_.add(bytes);
+    if (content_.wants_write_back() || changed_.count() > limits::tracked_ranges) write_back();
     if (content_.is_dirty()) {
       write_back_at_ = std::min(write_back_at_, now + limits::write_back_delay);
     }
   }
+  if (state_.trouble.count > 0) operation.facts.trouble = state_.trouble;
+  if (private_) return;
 
-  if (content_.is_cache() || !is_alone()) {
-    if (used_.read.count() + used_.write.count() > limits::tracked_ranges) used_ = {};
-    used_.grant(need.range, need.mode);
+  for (auto* use : {&turn_, &used_}) {
+    if (use->count() > limits::tracked_ranges) *use = {};
+    use->add(need.mode, need.range);
   }
-  if (now >= renew_at_) {
-    renew_at_ = never;
-    acquire({.grant = operation.grant}, now);
-  }
+  auto due = strategy_->after(need.mode, bytes, now);
+  if (operation.kind == Kind::append && strategy_->updates_copies()) due.read.add(need.range);
+  if (!due.empty()) offer(due, now);
+  if (now >= renew_at_) acquire({.grant = operation.grant}, now);
 }
 
 void Replica::ask(Operation& operation, const Need& need, Time now) {
@@ -105,7 +139,6 @@ void Replica::ask(Operation& operation, const Need& need, Time now) {
 }
 
 void Replica::read_ahead(const Operation& operation, Time now) {
-  if (!content_.is_cache() && rights_.read.covers(everything)) return;
   auto ahead = operation.ahead.within({0, content_.size()});
   // The operation's own request brings the rest of its last block.
   if (!operation.result) ahead.begin = Range{0, ahead.begin}.rounded(limits::block_bytes).end;
@@ -113,106 +146,75 @@ void Replica::read_ahead(const Operation& operation, Time now) {
     const auto piece =
         Range{ahead.begin, ahead.begin + 1}.rounded(limits::read_ahead_piece_bytes).within(ahead);
     ahead.begin = piece.end;
-    if (rights_.read.covers(piece) && content_.has(piece)) continue;
+    if (state_.rights.read.covers(piece) && content_.has(piece)) continue;
     const auto ticket = acquire({.grant = operation.grant, .need = piece, .fetch = piece}, now);
     asked_.at(ticket).fetch = piece;
   }
 }
 
 Ticket Replica::acquire(Acquire request, Time now) {
-  request.ticket = ++tickets_;
+  request.ticket = ++state_.tickets;
   request.cached = content_.cached(request.fetch);
-  asked_[tickets_] = {now, {}};
+  request.grants_seen = state_.grants_seen;
+  request.wants_lease = now >= renew_at_ || now >= lease_ends_;
+  if (request.wants_lease) renew_at_ = never;
+  asked_[state_.tickets] = {now, {}};
   requests_.emplace_back(std::move(request));
-  return tickets_;
+  return state_.tickets;
 }
 
 void Replica::receive(const Order& order, Time now) {
   if (failure_) return;
-  std::visit([&](const auto& each) { on(each); }, order);
-  advance_all(now);
-}
-
-void Replica::on(const Grant& grant) {
-  ++grants_seen_;
-  rights_.grant(grant.range, grant.mode);
-  content_.fill(grant);
-  if (const auto asked = asked_.find(grant.ticket); asked != asked_.end() && content_.is_cache()) {
-    // A tenth is left for the two clocks to run at different rates.
-    const auto lease = std::min<Duration>(grant.lease, limits::longest_lease);
-    lease_ends_ = std::max(lease_ends_, asked->second.at + lease * 9 / 10);
-    renew_at_ = lease_ends_ - lease / 2;
-  }
-  answered(grant.ticket, grant.read_failure);
-}
-
-void Replica::on(const Revoke& revoke) {
-  // With what is asked for goes all around it that was never used here.
-  const auto range = revoke.mode == Mode::read ? revoke.wish : revoke.need;
-  make_way(used_.against(revoke.mode).widened(range), revoke.mode);
-}
-
-void Replica::on(const Stored& stored) {
-  content_.stored();
-  trouble_ = stored.trouble;
-  // The cache now shows bytes, and perhaps a size, that the file does not have.
-  if (!stored.succeeded) make_way(everything, Mode::write);
-}
-
-void Replica::on(const Done& done) {
-  for (auto* operation : waiting_) {
-    if (operation->ticket != done.ticket || done.error) continue;
-    operation->result = done.facts.attributes.size;
-    operation->facts = done.facts;
-  }
-  answered(done.ticket, done.error);
-}
-
-void Replica::on(const Expel& expel) { fail({Errc::denied, expel.reason}); }
-
-void Replica::answered(Ticket ticket, const std::optional<Error>& error) {
-  const auto asked = asked_.extract(ticket);
-  // Read-ahead may fail for reasons that are not the waiting read's: that asks again for itself.
-  const bool shared = asked && !asked.mapped().fetch.empty();
-  for (auto* operation : waiting_) {
-    if (ticket == 0 || operation->ticket != ticket) continue;
-    operation->ticket = 0;
-    if (error && !shared) operation->result = tl::unexpected(*error);
-  }
-}
-
-void Replica::make_way(Range range, Mode mode) {
-  requests_.emplace_back(Release{grants_seen_, content_.take_dirty(range), {range}, mode});
-  rights_.make_way(range, mode);
-  used_.make_way(range, mode);
-  if (mode == Mode::write) content_.drop(range);
-}
-
-void Replica::write_back() {
-  write_back_at_ = never;
-  if (content_.is_dirty())
-    requests_.emplace_back(Release{grants_seen_, content_.take_dirty(everything)});
+  std::visit([&](const auto& each) { on(each, now); }, order);
+  waiting_.remove_if([&](Operation* operation) {
+    if (!operation->result && operation->kind != Kind::command) advance(*operation, now);
+    return operation->result.has_value();
+  });
 }
 
 void Replica::fail(const Error& cause) {
   if (failure_) return;
   failure_ = cause;
   for (auto* operation : std::exchange(waiting_, {})) operation->result = tl::unexpected(cause);
-  rights_ = {};
+  state_.rights = {};
+  private_ = false;
   write_back_at_ = never;
-  requests_.clear();
 }
 
-void Replica::leave(Pin keep_open) {
+void Replica::leave(const Error& cause) {
   if (failure_) return;
   write_back();
-  requests_.emplace_back(Leave{std::move(keep_open)});
-  failure_ = Error(Errc::invalid_argument, "it is closed");
+  requests_.emplace_back(Leave{});
+  fail(cause);
+}
+
+void Replica::start_over(Time now) {
+  state_ = {.tickets = state_.tickets};
+  strategy_ = Strategy::of(state_.scheme);
+  private_ = false;
+  asked_.clear();
+  lapses_.clear();
+  for (auto* operation : waiting_) {
+    operation->ticket = 0;
+    start(*operation, now);
+  }
+  waiting_.remove_if([](const Operation* operation) { return operation->result.has_value(); });
+}
+
+void Replica::restore(Image image, Time now) {
+  state_ = std::move(image);
+  strategy_ = Strategy::of(state_.scheme);
+  if (content_.is_dirty()) write_back_at_ = now + limits::write_back_delay;
 }
 
 std::vector<Request> Replica::take(Time now) {
   if (now >= write_back_at_) write_back();
+  if (!failure_ && now >= strategy_->deadline()) offer(strategy_->at_deadline(), now);
   return std::exchange(requests_, {});
+}
+
+Time Replica::deadline() const {
+  return failure_ ? never : std::min(write_back_at_, strategy_->deadline());
 }
 
 }  // namespace ferry::detail

@@ -3,73 +3,59 @@
 #include <condition_variable>
 
 #include "actors/directory/effects.hpp"
-#include "fsapi/cache/block_cache.hpp"
 #include "fsapi/coherence/replica.hpp"
-#include "fsapi/files/disk_file.hpp"
+#include "fsapi/files/letters.hpp"
 
 namespace ferry::detail {
 
-/// The budget of a node's block caches, with the lock that covers it and them.
-struct SharedBudget {
-  explicit SharedBudget(std::size_t capacity) : budget(capacity) {}
-  std::mutex mutex;
-  Budget budget;
-};
-
-/// A letter from a BlockManager to its File.
-struct Petition {
-  Address holder;
-  Request request;
-  FERRY_FIELDS(holder, request)
-};
-
-/// The BlockManager actor: the adapter around one file's Replica on one node. The File's orders
-/// come through its mailbox; sessions call it directly, so a hit costs no message. On the file's
-/// home it caches nothing, and works on the disk.
+/// The adapter around one file's Replica on one node: CachedBlocks, or on the file's home HomeDisk.
+/// The File's orders come through its actor's mailbox. Sessions call it directly, from any thread,
+/// so a hit costs no message.
 class BlockManager : public std::enable_shared_from_this<BlockManager> {
  public:
-  /// On the file's home. Call serve() before using it.
-  static std::shared_ptr<BlockManager> native(Runtime& runtime, std::shared_ptr<DiskFile> disk,
-                                              const std::string& name);
-  /// On any other node. `keep_open` is a grant on the file.
-  static std::shared_ptr<BlockManager> caching(Runtime& runtime, const Address& file, Pin keep_open,
-                                               std::shared_ptr<SharedBudget> budget,
-                                               const std::string& name);
-  explicit BlockManager(Runtime& runtime, std::shared_ptr<DiskFile> disk,
-                        std::shared_ptr<SharedBudget> budget);
   BlockManager(const BlockManager&) = delete;
   BlockManager& operator=(const BlockManager&) = delete;
-  /// Sends home what is dirty, without waiting.
-  ~BlockManager();
+  virtual ~BlockManager() = default;
 
-  void serve(const Address& file) { file_ = file; }
-  [[nodiscard]] const Address& address() const { return instance_.actor; }
+  /// Blocks until `operation` has its result. Returns false, having done nothing, if withdrawn.
+  virtual bool perform(Operation& operation);
 
-  /// Any thread. Blocks until `operation` has its result.
-  void perform(Operation& operation);
+  /// Whether sessions must look for another, as this one has moved or ended.
+  [[nodiscard]] bool is_withdrawn() const { return withdrawn_; }
 
-  void receive(const Order& order);
+  /// A session is being packed, to go on elsewhere.
+  virtual void session_is_leaving() {}
+  /// A session has ended, or has gone to `moved_to`.
+  virtual void detach(const NodeId& /*moved_to*/) {}
+
+  void hand_over(const Claim& next);
   void fail(const Error& cause);
-  [[nodiscard]] bool has_failed();
 
- private:
-  void spawn(const std::string& name);
-  void finish_step(Time now);
-  std::string describe();
+ protected:
+  BlockManager(Runtime& runtime, std::shared_ptr<Content> content,
+               std::shared_ptr<std::mutex> mutex);
+
+  // These need the lock.
+  /// Sends the replica's requests, and wakes the operations that have their results.
+  virtual void finish_step(Time now);
+  void send(Request request, std::vector<Pin> keep_open,
+            std::function<void(const Result<Payload>&)> on_reply);
+  void tick_at(Time time);
+  void ticked() { tick_at_ = never; }
+  [[nodiscard]] virtual std::function<void(const Result<Payload>&)> on_reply() { return nullptr; }
 
   std::shared_ptr<Runtime> runtime_;
+  std::shared_ptr<std::mutex> mutex_;  ///< Guards what follows.
+  std::shared_ptr<Content> content_;
+  Replica replica_;
   Instance instance_;
   Address file_;
-  Pin keep_open_;
-  std::shared_ptr<DiskFile> disk_;
-  std::shared_ptr<SharedBudget> budget_;
-  std::mutex disk_mutex_;
+  bool introduced_ = false;
+  std::atomic<bool> withdrawn_ = false;
 
-  std::mutex& mutex_;  ///< The budget's, or for the disk one of its own.
+ private:
   std::condition_variable progress_;
-  std::optional<BlockCache> cache_;
-  Replica replica_;
-  bool alarm_set_ = false;
+  Time tick_at_ = never;
 };
 
 }  // namespace ferry::detail

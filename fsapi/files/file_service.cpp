@@ -6,6 +6,11 @@
 
 namespace ferry::detail {
 
+Consistency or_else(const Consistency& chosen, const Consistency& otherwise) {
+  return {chosen.policy ? chosen.policy : otherwise.policy,
+          chosen.relaxation.count() != 0 ? chosen.relaxation : otherwise.relaxation};
+}
+
 void check_open_flags(int flags, const std::string& name) {
   constexpr int known = O_ACCMODE | O_CREAT | O_EXCL | O_TRUNC | O_APPEND | O_CLOEXEC;
   const auto refuse = [&](const char* why) {
@@ -25,66 +30,87 @@ int system_open_flags(int flags) {
 }
 
 FileService::FileService(Runtime& runtime, std::size_t cache_bytes)
-    : runtime_(runtime), budget_(std::make_shared<SharedBudget>(cache_bytes)) {}
+    : runtime_(runtime), caches_(runtime, cache_bytes) {}
+
+void FileService::configure(const Settings& settings) {
+  check_relaxation(settings.consistency.relaxation);
+  consistency_ = settings.consistency;
+  mirrors_ = Mirrors(settings.mirrors);
+}
 
 SessionImage FileService::open(const std::filesystem::path& path, int flags,
                                std::uint32_t permissions) {
   check_open_flags(flags, path);
   Descriptor descriptor(::open(path.c_str(), system_open_flags(flags), permissions));
   if (!descriptor) throw Error::from_errno(errno, "cannot open " + path.string());
-  return grant(std::move(descriptor), flags, path);
+  return grant(std::move(descriptor), flags, path, {});
 }
 
-SessionImage FileService::grant(Descriptor descriptor, int flags, const std::string& name) {
+SessionImage FileService::grant(Descriptor descriptor, int flags, const std::string& name,
+                                const Consistency& consistency) try {
+  const auto [policy, relaxation] = or_else(consistency, consistency_);
+  check_relaxation(relaxation);
+  if (policy > Policy::delayed_update)
+    throw Error(Errc::invalid_argument, "there is no such policy");
   struct stat status{};
-  if (::fstat(descriptor.get(), &status) != 0)
-    throw Error::from_errno(errno, "cannot open " + name);
-  if (S_ISDIR(status.st_mode)) throw Error::from_errno(EISDIR, "cannot open " + name);
-  if (!S_ISREG(status.st_mode)) {
-    throw Error(Errc::invalid_argument, "cannot open " + name + ": it is not a regular file",
-                EINVAL);
-  }
+  if (::fstat(descriptor.get(), &status) != 0) throw Error::from_errno(errno, "stat failed");
+  if (S_ISDIR(status.st_mode)) throw Error(Errc::io, "Is a directory", EISDIR);
+  if (!S_ISREG(status.st_mode))
+    throw Error(Errc::invalid_argument, "it is not a regular file", EINVAL);
 
-  std::unique_lock lock(mutex_);
-  sweep();
+  SessionImage session{.name = name,
+                       .access_mode = flags & O_ACCMODE,
+                       .appends = (flags & O_APPEND) != 0,
+                       .relaxation = relaxation};
+  mirrors_.mark(session, descriptor, static_cast<std::uint64_t>(status.st_size));
+  const auto file = share(status, std::move(descriptor), session);
+  auto& home = *file->disk;
+  value_or_throw(home.catch_up());
+  if (policy) {
+    value_or_throw(
+        home.command(Action::set_scheme, static_cast<std::uint64_t>(scheme_of(*policy))));
+  }
+  if ((flags & O_TRUNC) != 0) value_or_throw(home.command(Action::truncate));
+
+  const std::shared_ptr<Granted> granted = std::make_shared<FileGrant>(file, session.access_mode);
+  session.grant = runtime_.anchors().create(granted);
+  session.file = home.authority();
+  session.troubles_seen = home.disk().trouble().count;
+  return session;
+} catch (const Error& error) {
+  throw error.within("cannot open " + name);
+}
+
+std::shared_ptr<HomeFile> FileService::share(const struct stat& status, Descriptor descriptor,
+                                             const SessionImage& session) {
+  const std::lock_guard lock(mutex_);
+  if (own_.size() >= sweep_at_) {
+    std::erase_if(own_, [](const auto& entry) { return entry.second.expired(); });
+    sweep_at_ = 64 + 2 * own_.size();
+  }
   auto& entry = own_[{status.st_dev, status.st_ino}];
   auto file = entry.lock();
-  if (!file) entry = file = std::make_shared<HomeFile>(runtime_, name);
-  const int access_mode = flags & O_ACCMODE;
-  file->disk().offer(std::move(descriptor), access_mode);
-  lock.unlock();
-
-  if ((flags & O_TRUNC) != 0) {
-    Operation truncate{.kind = Operation::Kind::command, .action = Action::truncate};
-    file->blocks()->perform(truncate);
-    if (!*truncate.result) throw truncate.result->error().within("cannot open " + name);
-  }
-  const std::shared_ptr<Granted> granted = std::make_shared<FileGrant>(file, access_mode);
-  return {.grant = runtime_.anchors().create(granted),
-          .file = file->address(),
-          .name = name,
-          .access_mode = access_mode,
-          .appends = (flags & O_APPEND) != 0,
-          .troubles_seen = file->disk().trouble().count};
+  if (!file) entry = file = std::make_shared<HomeFile>(runtime_, session.name);
+  file->disk->disk().offer(std::move(descriptor), session.access_mode);
+  return file;
 }
 
-std::shared_ptr<BlockManager> FileService::blocks_for(const SessionImage& session) {
-  if (session.file.home == runtime_.id()) {
-    // The image may come from another node, which must not gain by rewriting its mode.
-    const auto* granted = Granted::as<FileGrant>(session.grant);
-    const bool allowed = granted != nullptr && (granted->access_mode == O_RDWR ||
-                                                granted->access_mode == session.access_mode);
-    return allowed ? granted->file->blocks() : nullptr;
-  }
-  const std::lock_guard lock(mutex_);
-  sweep();
-  auto& entry = cached_[session.file];
-  auto blocks = entry.lock();
-  if (!blocks || blocks->has_failed()) {
-    entry = blocks =
-        BlockManager::caching(runtime_, session.file, session.grant, budget_, session.name);
-  }
-  return blocks;
+std::shared_ptr<BlockManager> FileService::attach(const SessionImage& session) {
+  if (session.file.home != runtime_.id()) return caches_.attach(session);
+  // The image may come from another node, which must not gain by rewriting its mode.
+  const auto* granted = Granted::as<FileGrant>(session.grant);
+  const bool allowed = granted != nullptr && (granted->access_mode == O_RDWR ||
+                                              granted->access_mode == session.access_mode);
+  return allowed ? granted->file->disk : nullptr;
+}
+
+std::unique_ptr<DiskFile> FileService::open_mirror(const SessionImage& session) const {
+  return session.file.home != runtime_.id() ? mirrors_.open(session) : nullptr;
+}
+
+Address FileService::authority_of(const SessionImage& session) const {
+  const auto* granted = Granted::as<FileGrant>(session.grant);
+  return granted != nullptr ? granted->file->disk->authority() : session.file;
 }
 
 Attributes FileService::settled(const struct stat& status) {
@@ -92,32 +118,40 @@ Attributes FileService::settled(const struct stat& status) {
   const auto found = own_.find({status.st_dev, status.st_ino});
   const auto file = found != own_.end() ? found->second.lock() : nullptr;
   lock.unlock();
-  return file ? value_or_throw(file->settle()).attributes : attributes_of(status);
+  return file ? value_or_throw(file->disk->command(Action::settle)).attributes
+              : attributes_of(status);
+}
+
+Result<> FileService::settle_below(const std::filesystem::path& path) {
+  Result<> result;
+  for (const auto& file : own_files()) {
+    if (!is_within(file->disk->disk().path(), path)) continue;
+    const auto facts = file->disk->command(Action::settle);
+    if (const auto failure = facts ? facts->trouble.latest : facts.error(); failure && result) {
+      result = tl::unexpected(failure->within("cannot sync " + file->disk->name()));
+    }
+  }
+  return result;
 }
 
 void FileService::settle_all() {
+  caches_.close();
   for (const auto& file : own_files()) {
-    if (const auto facts = file->settle(); !facts) log(Severity::warning, facts.error().what());
+    if (const auto facts = file->disk->command(Action::settle); !facts) {
+      log(Severity::warning, facts.error().within("cannot collect " + file->disk->name()).what());
+    }
   }
 }
 
 void FileService::peer_lost(const NodeId& peer, const Error& cause) {
-  std::vector<std::shared_ptr<BlockManager>> orphans;
-  {
-    const std::lock_guard lock(mutex_);
-    for (const auto& [file, weak] : cached_) {
-      if (!peer || file.home == peer) orphans.push_back(weak.lock());
-    }
-  }
-  for (const auto& blocks : orphans) {
-    if (blocks) blocks->fail(peer ? cause.within("its home is lost") : cause);
-  }
-  for (const auto& file : own_files()) peer ? file->node_lost(peer) : file->blocks()->fail(cause);
+  caches_.fail(peer, peer ? cause.within("its home is lost") : cause);
+  for (const auto& file : own_files()) peer ? file->disk->node_lost(peer) : file->disk->fail(cause);
+  if (!peer) watcher_->stop();
 }
 
 std::size_t FileService::cached_bytes() const {
-  const std::lock_guard lock(budget_->mutex);
-  return budget_->budget.used();
+  const std::lock_guard lock(caches_.budget()->mutex);
+  return caches_.budget()->budget.used();
 }
 
 std::vector<std::shared_ptr<HomeFile>> FileService::own_files() {
@@ -127,14 +161,6 @@ std::vector<std::shared_ptr<HomeFile>> FileService::own_files() {
     if (auto file = weak.lock()) files.push_back(std::move(file));
   }
   return files;
-}
-
-void FileService::sweep() {
-  if (own_.size() + cached_.size() < sweep_at_) return;
-  const auto closed = [](const auto& entry) { return entry.second.expired(); };
-  std::erase_if(own_, closed);
-  std::erase_if(cached_, closed);
-  sweep_at_ = 64 + 2 * (own_.size() + cached_.size());
 }
 
 }  // namespace ferry::detail

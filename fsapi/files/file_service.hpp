@@ -3,8 +3,9 @@
 #include <filesystem>
 
 #include "actors/runtime.hpp"
-#include "fsapi/files/file_actor.hpp"
-#include "fsapi/files/session.hpp"
+#include "fsapi/cache/cache_table.hpp"
+#include "fsapi/files/mirrors.hpp"
+#include "fsapi/home/home_disk.hpp"
 
 namespace ferry::detail {
 
@@ -15,46 +16,74 @@ void check_open_flags(int flags, const std::string& name);
 /// nodes, and must not hang on a FIFO.
 int system_open_flags(int flags);
 
+/// `chosen`, with what it leaves empty taken from `otherwise`.
+Consistency or_else(const Consistency& chosen, const Consistency& otherwise);
+
 /// A node's table of open files: its own, by inode, and those of other nodes that it caches.
 /// Any thread may call it. Failures throw.
 class FileService final : public Extension {
  public:
+  struct Settings {
+    Consistency consistency;  ///< For this node's files, unless their volume or opener chooses.
+
+    std::vector<std::filesystem::path> mirrors;
+  };
+
   FileService(Runtime& runtime, std::size_t cache_bytes);
   static FileService& of(Runtime& runtime) {
     return static_cast<FileService&>(runtime.extension());
   }
 
+  /// Call it before any file is opened.
+  void configure(const Settings& settings);
+
   /// Opens any path of this machine.
   SessionImage open(const std::filesystem::path& path, int flags, std::uint32_t permissions);
 
   /// Grants a file that was opened with system_open_flags(flags).
-  SessionImage grant(Descriptor descriptor, int flags, const std::string& name);
+  SessionImage grant(Descriptor descriptor, int flags, const std::string& name,
+                     const Consistency& consistency);
 
+  // For sessions.
   /// Null if the file is this node's and the grant has ended.
-  std::shared_ptr<BlockManager> blocks_for(const SessionImage& session);
+  std::shared_ptr<BlockManager> attach(const SessionImage& session);
+  /// This node's own copy of a mirrored file, or null.
+  [[nodiscard]] std::unique_ptr<DiskFile> open_mirror(const SessionImage& session) const;
+  [[nodiscard]] Address authority_of(const SessionImage& session) const;
+
+  CacheTable& caches() { return caches_; }
+  [[nodiscard]] const std::shared_ptr<Watcher>& watcher() const { return watcher_; }
 
   /// The attributes in `status`, brought up to date if another node has been writing the file.
   Attributes settled(const struct stat& status);
 
-  /// Brings home all that other nodes have written to this node's files.
+  /// Brings home what other nodes have written at or below `path`. Fails if any could not be
+  /// stored.
+  Result<> settle_below(const std::filesystem::path& path);
+
+  /// Before shutdown: brings all writes to their homes, this node's and others'.
   void settle_all();
 
   void peer_lost(const NodeId& peer, const Error& cause) override;
 
   [[nodiscard]] std::size_t cached_bytes() const;
-  [[nodiscard]] std::size_t cache_capacity() const { return budget_->budget.capacity(); }
+  [[nodiscard]] std::size_t cache_capacity() const { return caches_.budget()->budget.capacity(); }
 
  private:
   using Inode = std::pair<dev_t, ino_t>;
 
+  std::shared_ptr<HomeFile> share(const struct stat& status, Descriptor descriptor,
+                                  const SessionImage& session);
+
   std::vector<std::shared_ptr<HomeFile>> own_files();
-  void sweep();
 
   Runtime& runtime_;
-  std::shared_ptr<SharedBudget> budget_;
+  CacheTable caches_;
+  std::shared_ptr<Watcher> watcher_ = std::make_shared<Watcher>();
+  Consistency consistency_;
+  Mirrors mirrors_;
   std::mutex mutex_;
   std::map<Inode, std::weak_ptr<HomeFile>> own_;
-  std::map<Address, std::weak_ptr<BlockManager>> cached_;
   std::size_t sweep_at_ = 0;
 };
 

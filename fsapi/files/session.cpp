@@ -4,6 +4,7 @@
 
 #include <cerrno>
 
+#include "actors/hosting/cell.hpp"
 #include "actors/runtime.hpp"
 #include "fsapi/files/file_service.hpp"
 #include "fsapi/files/system_actor.hpp"
@@ -26,62 +27,115 @@ const char* mode_name(const SessionImage& image) {
 
 }  // namespace
 
+void check_relaxation(std::chrono::milliseconds relaxation) {
+  if (relaxation.count() < 0 || relaxation > limits::relaxation) {
+    throw Error(Errc::invalid_argument, "a relaxation is from 0 to 24 hours");
+  }
+}
+
 Session::Session(Runtime& runtime, SessionImage image)
     : runtime_(runtime.shared_from_this()),
       image_(std::move(image)),
-      blocks_(FileService::of(runtime).blocks_for(image_)),
-      offset_(std::make_shared<std::atomic<std::uint64_t>>(image_.offset)),
+      mirror_(FileService::of(runtime).open_mirror(image_)),
       troubles_seen_(image_.troubles_seen),
+      relaxation_(std::clamp<Duration>(image_.relaxation, {}, limits::relaxation)),
       has_written_(image_.has_written) {
   static const ActorType type{"ferry.session", 1};
-  const auto describe = [name = image_.name, mode = mode_name(image_), offset = offset_] {
-    return fmt::format("{}: {}, at {}", name, mode, offset->load());
+  shown_->offset = image_.offset;
+  notice_task();
+  const auto task = [shown = shown_] {
+    const std::lock_guard lock(shown->mutex);
+    return shown->task;
   };
+  const auto describe = [name = image_.name, mode = mode_name(image_), shown = shown_, task] {
+    return fmt::format("{}: {}, at {}{}", name, mode, shown->offset.load(),
+                       task() ? ", of " + short_name(task()) : "");
+  };
+  auto secret = random_secret();
+  if (image_.visible_bits != 0) secret.high = image_.visible_bits;
   instance_ = runtime.spawn(
-      type, std::make_unique<SystemActor>(nullptr, "a session moves with its task (move that)"),
-      {Lane::system, describe, image_.visible_bits});
+      type,
+      std::make_unique<SystemActor>(nullptr, "a session moves with its task, and it has none"),
+      {.lane = Lane::system, .describe = describe, .secret = secret, .leader = task});
+  if (!mirror_) blocks_ = FileService::of(runtime).attach(image_);
 }
 
-Session::~Session() { runtime_->retire(instance_); }
+Session::~Session() {
+  if (blocks_) blocks_->detach(Cell::successor_node());
+  runtime_->retire(instance_);
+}
 
 SessionImage Session::image(bool for_move) {
   auto image = image_;
-  image.offset = *offset_;
+  image.file = FileService::of(*runtime_).authority_of(image_);
+  image.offset = offset();
   image.troubles_seen = troubles_seen_;
+  image.relaxation = relaxation_;
   image.has_written = for_move && has_written_;
   image.visible_bits = for_move ? instance_.actor.secret.high : 0;
-  if (for_move) has_left_ = true;
+  if (for_move) {
+    has_left_ = true;
+    const std::lock_guard lock(mutex_);
+    if (blocks_) blocks_->session_is_leaving();
+  }
   return image;
+}
+
+void Session::belong_to(const Address& task) {
+  const std::lock_guard lock(shown_->mutex);
+  shown_->task = task;
+}
+
+void Session::notice_task() {
+  const auto* cell = Cell::current();
+  if (cell == nullptr || last_user_ == cell->instance().number) return;
+  last_user_ = cell->instance().number;
+  belong_to(cell->instance().actor);
+}
+
+std::shared_ptr<BlockManager> Session::blocks() {
+  const std::lock_guard lock(mutex_);
+  if (!blocks_ || blocks_->is_withdrawn()) {
+    if (blocks_) std::exchange(blocks_, nullptr)->detach({});
+    blocks_ = FileService::of(*runtime_).attach(image_);
+  }
+  return blocks_;
 }
 
 std::size_t Session::read(std::span<std::byte> buffer) {
   const std::lock_guard lock(offset_mutex_);
-  const auto count = read_at(*offset_, buffer);
-  *offset_ += count;
+  const auto count = read_at(shown_->offset, buffer);
+  shown_->offset += count;
   return count;
 }
 
 void Session::write(std::span<const std::byte> data) {
   const std::lock_guard lock(offset_mutex_);
   if (image_.appends && !data.empty()) {
-    *offset_ = append(data).end;
+    shown_->offset = append(data).end;
   } else {
-    write_at(*offset_, data);
-    *offset_ += data.size();
+    write_at(shown_->offset, data);
+    shown_->offset += data.size();
   }
 }
 
 std::size_t Session::read_at(std::uint64_t offset, std::span<std::byte> buffer) {
   check_mode(O_WRONLY, "read");
   if (offset > limits::file_bytes) return 0;
+  if (mirror_) {
+    const auto count = mirror_->read(offset, buffer);
+    return count ? *count : throw failure("read", count.error());
+  }
   std::size_t done = 0;
   while (done < buffer.size()) {
     Operation read{.kind = Kind::read, .offset = offset + done, .buffer = piece_at(buffer, done)};
     {
-      const std::lock_guard lock(read_ahead_mutex_);
+      const std::lock_guard lock(mutex_);
       read.ahead = read_ahead_.after({read.offset, read.offset + read.buffer.size()});
     }
     const auto count = static_cast<std::size_t>(perform(read, "read"));
+    // It would not be reading what it wrote.
+    if (has_written_) report(read.facts.trouble, "read");
     done += count;
     if (count < read.buffer.size()) break;
   }
@@ -124,10 +178,11 @@ std::uint64_t Session::seek(std::int64_t distance, Seek from) {
   if (target > limits::file_bytes) {
     throw failure("seek in", {Errc::invalid_argument, "that offset is out of range", EINVAL});
   }
-  return *offset_ = target;
+  return shown_->offset = target;
 }
 
 std::uint64_t Session::size() {
+  if (mirror_) return mirror_->size();
   Operation size{.kind = Kind::size};
   return perform(size, "get the size of");
 }
@@ -158,11 +213,28 @@ void Session::close() {
   report(settle.facts.trouble, "close");
 }
 
+void Session::set_scheme(Scheme scheme) {
+  Operation set{.kind = Kind::command,
+                .offset = static_cast<std::uint64_t>(scheme),
+                .action = Action::set_scheme};
+  perform(set, "set the policy of");
+}
+
+void Session::set_relaxation(std::chrono::milliseconds relaxation) {
+  check_relaxation(relaxation);
+  relaxation_ = relaxation;
+}
+
 std::uint64_t Session::perform(Operation& operation, const char* verb) {
   has_left_.store(false, std::memory_order_relaxed);
-  if (!blocks_) throw failure(verb, {Errc::denied, "its grant has ended (open it again)", ESTALE});
+  notice_task();
   operation.grant = image_.grant->address;
-  blocks_->perform(operation);
+  operation.relaxation = relaxation_;
+  // The block manager may move away at any moment; another then takes its place.
+  for (auto manager = blocks(); !manager || !manager->perform(operation); manager = blocks()) {
+    if (!manager)
+      throw failure(verb, {Errc::denied, "its grant has ended (open it again)", ESTALE});
+  }
   if (!*operation.result) throw failure(verb, operation.result->error());
   return **operation.result;
 }

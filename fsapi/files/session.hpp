@@ -4,6 +4,7 @@
 
 #include "fsapi/coherence/read_ahead.hpp"
 #include "fsapi/files/block_manager.hpp"
+#include "fsapi/home/disk_file.hpp"
 
 namespace ferry::detail {
 
@@ -18,9 +19,16 @@ struct SessionImage {
   std::uint64_t troubles_seen = 0;
   bool has_written = false;
   std::uint64_t visible_bits = 0;  ///< Keeps its id in listings across moves.
+  Duration relaxation{};
+  /// If the file is in a tree that its home declares present on both sides: its path and size.
+  std::string mirrored_path;
+  std::uint64_t mirrored_size = 0;
   FERRY_FIELDS(grant, file, name, access_mode, appends, offset, troubles_seen, has_written,
-               visible_bits)
+               visible_bits, relaxation, mirrored_path, mirrored_size)
 };
+
+/// Throws unless it is within the limit.
+void check_relaxation(std::chrono::milliseconds relaxation);
 
 /// The Session actor: one open file's mode and offset. It belongs to one holder, which calls it
 /// directly, and it moves inside that holder's image: so a task and all its offsets are always in
@@ -46,18 +54,34 @@ class Session {
   Range append(std::span<const std::byte> data);
 
   std::uint64_t seek(std::int64_t distance, Seek from);
-  [[nodiscard]] std::uint64_t offset() const { return *offset_; }
+  [[nodiscard]] std::uint64_t offset() const { return shown_->offset; }
   std::uint64_t size();
   void truncate(std::uint64_t size);
   Facts stat();
   void sync();
   void close();
 
+  void set_scheme(Scheme scheme);
+  void set_relaxation(std::chrono::milliseconds relaxation);
+  /// Null if its grant has ended.
+  std::shared_ptr<BlockManager> blocks();
+
+  /// A request to move the session then moves `task`.
+  void belong_to(const Address& task);
+
   /// Whether it has been packed for a move and not used since.
   [[nodiscard]] bool has_left() const { return has_left_; }
 
  private:
+  /// What listings and the runtime see, perhaps a moment after the session has ended.
+  struct Shown {
+    std::atomic<std::uint64_t> offset = 0;
+    std::mutex mutex;
+    Address task;
+  };
+
   std::uint64_t perform(Operation& operation, const char* verb);
+  void notice_task();
   void check_mode(int forbidden_mode, const char* verb) const;
   void check_range(std::uint64_t offset, std::uint64_t size, const char* verb) const;
   void report(const Trouble& trouble, const char* verb);
@@ -65,13 +89,16 @@ class Session {
 
   std::shared_ptr<Runtime> runtime_;
   const SessionImage image_;  ///< As it arrived. What changes is below.
-  std::shared_ptr<BlockManager> blocks_;
+  std::unique_ptr<DiskFile> mirror_;
+  std::shared_ptr<Shown> shown_ = std::make_shared<Shown>();
   std::mutex offset_mutex_;  ///< Held for all of an operation that uses the offset.
-  std::shared_ptr<std::atomic<std::uint64_t>> offset_;
   std::atomic<std::uint64_t> troubles_seen_;
+  std::atomic<Duration> relaxation_;
   std::atomic<bool> has_written_;
   std::atomic<bool> has_left_ = false;
-  std::mutex read_ahead_mutex_;
+  std::atomic<std::uint64_t> last_user_ = 0;
+  std::mutex mutex_;  ///< Guards the next two.
+  std::shared_ptr<BlockManager> blocks_;
   ReadAhead read_ahead_;
   Instance instance_;
 };

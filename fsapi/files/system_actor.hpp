@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <functional>
 
 #include "actors/wire/frames.hpp"
@@ -11,21 +12,36 @@ class SystemActor final : public Behavior {
  public:
   using Handler = std::function<Payload(const Payload&)>;
 
+  SystemActor(Handler handler, std::function<Payload()> save)
+      : handler_(std::move(handler)), save_(std::move(save)) {}
+
   /// `why_it_stays` is the answer to a request to move it.
   SystemActor(Handler handler, const char* why_it_stays)
-      : handler_(std::move(handler)), why_it_stays_(why_it_stays) {}
+      : SystemActor(std::move(handler), [why_it_stays]() -> Payload {
+          throw Error(Errc::invalid_argument, why_it_stays);
+        }) {}
 
   Payload handle(std::string_view name, const Payload& arguments) override {
     if (!name.empty() || !handler_) throw Error(Errc::denied, "that actor takes no such message");
     return handler_(arguments);
   }
 
-  Payload save() override { throw Error(Errc::invalid_argument, why_it_stays_); }
+  Payload save() override { return save_(); }
 
  private:
   Handler handler_;
-  const char* why_it_stays_;
+  std::function<Payload()> save_;
 };
+
+/// The pins in a message are among those of its payload.
+template <class Message>
+Message read_message(const Payload& payload) {
+  return value_or_throw(decode<Message>(payload.bytes, [&](const Address& address) {
+    const auto found = std::ranges::find(payload.pins, address, &Anchor::address);
+    if (found == payload.pins.end()) malformed("a pin is missing");
+    return *found;
+  }));
+}
 
 template <class Message>
 Letter letter_to(const Address& system_actor, const Message& message) {

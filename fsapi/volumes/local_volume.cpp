@@ -26,11 +26,13 @@ void check(int status, const std::string& action) {
 
 class LocalVolume final : public Volume, public std::enable_shared_from_this<LocalVolume> {
  public:
-  LocalVolume(Runtime& runtime, Descriptor root, std::filesystem::path name, Access access)
+  LocalVolume(Runtime& runtime, Descriptor root, std::filesystem::path name, Access access,
+              const Consistency& consistency)
       : runtime_(runtime.shared_from_this()),
         root_(std::move(root)),
         name_(std::move(name)),
-        access_(access) {}
+        access_(access),
+        consistency_(consistency) {}
 
   Runtime& runtime() const override { return *runtime_; }
 
@@ -43,20 +45,22 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
     return image;
   }
 
-  SessionImage open(const std::string& path, int flags, std::uint32_t permissions) override {
+  SessionImage open(const std::string& path, int flags, std::uint32_t permissions,
+                    const Consistency& consistency) override {
     check_open_flags(flags, path);
     const auto action = "cannot open " + path;
     const bool creates = (flags & O_CREAT) != 0;
     if (creates || (flags & O_ACCMODE) != O_RDONLY) check_writable(action);
     auto file = resolve(path, system_open_flags(flags), action,
                         creates ? permissions & plain_permissions : 0);
-    return FileService::of(*runtime_).grant(std::move(file), flags, path);
+    return FileService::of(*runtime_).grant(std::move(file), flags, path,
+                                            or_else(consistency, consistency_));
   }
 
   std::shared_ptr<Volume> subdirectory(const std::string& path, Access access) override {
     return std::make_shared<LocalVolume>(*runtime_,
                                          resolve(path, O_PATH | O_DIRECTORY, "cannot open " + path),
-                                         name_ / path, std::min(access, access_));
+                                         name_ / path, std::min(access, access_), consistency_);
   }
 
   std::vector<Listed> list(const std::string& path) override {
@@ -114,6 +118,17 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
   void sync(const std::string& path) override {
     const auto action = "cannot sync " + path;
     check(::fsync(resolve(path, O_RDONLY | O_DIRECTORY, action).get()), action);
+  }
+
+  void sync_tree(const std::string& path) override {
+    const auto action = "cannot sync " + path;
+    const auto top = resolve(path, O_RDONLY | O_NONBLOCK | O_NOCTTY, action);
+    std::error_code ignored;
+    const auto settled = FileService::of(*runtime_).settle_below(
+        std::filesystem::read_symlink(top.proc_path(), ignored));
+    // Files that are already closed, and the names of all, are only in the kernel's hands.
+    check(::syncfs(top.get()), action);
+    if (!settled) throw settled.error();
   }
 
  private:
@@ -177,6 +192,7 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
   Descriptor root_;
   std::filesystem::path name_;
   Access access_;
+  Consistency consistency_;
   std::mutex mutex_;
   std::weak_ptr<const Anchor> grant_;
   Address server_;
@@ -185,10 +201,10 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
 }  // namespace
 
 std::shared_ptr<Volume> open_local_volume(Runtime& runtime, const std::filesystem::path& path,
-                                          Access access) {
+                                          Access access, const Consistency& consistency) {
   Descriptor root(::open(path.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC));
   if (!root) throw Error::from_errno(errno, "cannot open directory " + path.string());
-  return std::make_shared<LocalVolume>(runtime, std::move(root), path, access);
+  return std::make_shared<LocalVolume>(runtime, std::move(root), path, access, consistency);
 }
 
 }  // namespace ferry::detail

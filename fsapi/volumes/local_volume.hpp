@@ -8,6 +8,6 @@ namespace ferry::detail {
 
 /// The tree below `path` on this node's disk. The kernel confines every path to it.
 std::shared_ptr<Volume> open_local_volume(Runtime& runtime, const std::filesystem::path& path,
-                                          Access access);
+                                          Access access, const Consistency& consistency = {});
 
 }  // namespace ferry::detail

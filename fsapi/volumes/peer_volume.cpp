@@ -5,7 +5,7 @@
 
 #include "actors/promise.hpp"
 #include "actors/runtime.hpp"
-#include "fsapi/files/file_actor.hpp"
+#include "fsapi/files/granted.hpp"
 #include "fsapi/files/system_actor.hpp"
 
 namespace ferry::detail {
@@ -19,7 +19,8 @@ enum class Verb : std::uint8_t {
   make_directory,
   remove,
   rename,
-  sync
+  sync,
+  sync_tree
 };
 
 /// The numbers of the open flags differ between processors, so the wire has their places here.
@@ -33,7 +34,9 @@ struct VolumeRequest {
   Access access{};
   std::string new_path;
   IfExists if_exists{};
-  FERRY_FIELDS(verb, path, flags, permissions, access, new_path, if_exists)
+  std::optional<Policy> policy;
+  std::chrono::milliseconds relaxation{};
+  FERRY_FIELDS(verb, path, flags, permissions, access, new_path, if_exists, policy, relaxation)
 };
 
 std::uint32_t to_wire(int flags) {
@@ -56,7 +59,8 @@ Payload serve(Volume& volume, const VolumeRequest& request) {
   const auto& path = request.path;
   switch (request.verb) {
     case Verb::open:
-      return encode(volume.open(path, from_wire(request.flags), request.permissions));
+      return encode(volume.open(path, from_wire(request.flags), request.permissions,
+                                {request.policy, request.relaxation}));
     case Verb::subdirectory:
       return encode(volume.subdirectory(path, request.access)->image());
     case Verb::list:
@@ -74,6 +78,9 @@ Payload serve(Volume& volume, const VolumeRequest& request) {
       return encode(true);
     case Verb::sync:
       volume.sync(path);
+      return encode(true);
+    case Verb::sync_tree:
+      volume.sync_tree(path);
       return encode(true);
   }
   throw Error(Errc::version_mismatch, "the directory's home cannot do that (upgrade its Ferry)");
@@ -100,8 +107,14 @@ class PeerVolume final : public Volume {
   [[nodiscard]] Runtime& runtime() const override { return *runtime_; }
   VolumeImage image() override { return image_; }
 
-  SessionImage open(const std::string& path, int flags, std::uint32_t permissions) override {
-    return ask<SessionImage>({Verb::open, path, to_wire(flags), permissions});
+  SessionImage open(const std::string& path, int flags, std::uint32_t permissions,
+                    const Consistency& consistency) override {
+    return ask<SessionImage>({.verb = Verb::open,
+                              .path = path,
+                              .flags = to_wire(flags),
+                              .permissions = permissions,
+                              .policy = consistency.policy,
+                              .relaxation = consistency.relaxation});
   }
   std::shared_ptr<Volume> subdirectory(const std::string& path, Access access) override {
     return volume_from(
@@ -119,6 +132,7 @@ class PeerVolume final : public Volume {
     ask<bool>({.verb = Verb::rename, .path = from, .new_path = to, .if_exists = if_exists});
   }
   void sync(const std::string& path) override { ask<bool>({Verb::sync, path}); }
+  void sync_tree(const std::string& path) override { ask<bool>({Verb::sync_tree, path}); }
 
  private:
   template <class Answer>

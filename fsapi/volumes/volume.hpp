@@ -27,7 +27,9 @@ class Volume {
   [[nodiscard]] virtual Runtime& runtime() const = 0;
   virtual VolumeImage image() = 0;
 
-  virtual SessionImage open(const std::string& path, int flags, std::uint32_t permissions) = 0;
+  /// What `consistency` leaves empty comes from the volume, and then from its node.
+  virtual SessionImage open(const std::string& path, int flags, std::uint32_t permissions,
+                            const Consistency& consistency) = 0;
   virtual std::shared_ptr<Volume> subdirectory(const std::string& path, Access access) = 0;
   virtual std::vector<Listed> list(const std::string& path) = 0;
   virtual Attributes stat(const std::string& path) = 0;
@@ -35,6 +37,7 @@ class Volume {
   virtual void remove(const std::string& path) = 0;
   virtual void rename(const std::string& from, const std::string& to, IfExists if_exists) = 0;
   virtual void sync(const std::string& path) = 0;
+  virtual void sync_tree(const std::string& path) = 0;
 };
 
 }  // namespace ferry::detail

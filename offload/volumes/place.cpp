@@ -182,7 +182,7 @@ void sync_place(const Station& station, const std::string& text, const Caller& c
   const auto place = find_place(station, text, caller);
   place.attempt("sync", [&] {
     if (place.volume.stat(place.path).type == FileType::directory) {
-      place.volume.sync(place.path);
+      place.volume.sync_tree(place.path);
     } else {
       place.volume.open(place.path).sync();
     }

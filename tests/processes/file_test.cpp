@@ -200,6 +200,10 @@ TEST_F(Files, AWriteThatTheHomeCannotStoreFailsTheWritersSync) {
   clerk.call<&Clerk::write_at>(2ULL << 30U, "too far").get();
   EXPECT_FAILS(clerk.call<&Clerk::sync>().get(), io, "could not store an earlier write: File too");
   EXPECT_EQ(clerk.call<&Clerk::read_at>(0, 100).get(), "fits");
+
+  clerk.call<&Clerk::write_at>(2ULL << 30U, "again").get();
+  clerk.move_to("home");
+  EXPECT_FAILS(clerk.call<&Clerk::read_at>(2ULL << 30U, 5).get(), io, "could not store");
 }
 
 TEST_F(Files, TheHomeClosesAFileWhenItsLastSessionAnywhereEnds) {
@@ -208,6 +212,8 @@ TEST_F(Files, TheHomeClosesAFileWhenItsLastSessionAnywhereEnds) {
   EXPECT_THAT(ferry({"ps"}).out, HasSubstr("ferry.file"));
   EXPECT_THAT(cloud.ferry({"ps"}).out, HasSubstr(path.string() + ": read and write, at 1"));
   EXPECT_THAT(cloud.ferry({"ps"}).out, HasSubstr("1 bytes cached"));
+  clerk.call<&Clerk::truncate>(0).get();  // Or the cache would stay warm for a while.
+  clerk.call<&Clerk::size>().get();
   clerk.call<&Clerk::close>().get();
   for (const auto& ps : {std::function([&] { return ferry({"ps"}); }),
                          std::function([&] { return cloud.ferry({"ps"}); })}) {

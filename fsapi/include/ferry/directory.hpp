@@ -39,6 +39,9 @@ class Directory {
   [[nodiscard]] Directory subdirectory(const std::string& path,
                                        Access access = Access::read_write) const;
 
+  /// The same grant, with `consistency` for the files that are opened through it.
+  [[nodiscard]] Directory with(const Consistency& consistency) const;
+
   /// Sorted by name.
   [[nodiscard]] std::vector<DirectoryEntry> list(const std::string& path = ".") const;
 
@@ -56,6 +59,10 @@ class Directory {
   /// Returns once the names in the directory at `path` would survive a power cut.
   void sync(const std::string& path = ".") const;
 
+  /// Returns once all that any node has written below `path` would. Throws if a write to a file
+  /// that is still open there could not be stored.
+  void sync_tree(const std::string& path = ".") const;
+
   [[nodiscard]] bool is_open() const { return volume_ != nullptr; }
 
   template <class Packer>
@@ -71,6 +78,7 @@ class Directory {
   [[nodiscard]] detail::Volume& volume() const;
 
   std::shared_ptr<detail::Volume> volume_;
+  Consistency consistency_;
 };
 
 }  // namespace ferry

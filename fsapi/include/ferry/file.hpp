@@ -11,12 +11,15 @@
 #include <string>
 #include <string_view>
 
+#include "ferry/consistency.hpp"
 #include "ferry/error.hpp"
 
 namespace ferry {
+class File;
 namespace detail {
 class Session;
-}
+Session& session_of(const File& file);
+}  // namespace detail
 
 enum class FileType : std::uint8_t { regular, directory, symlink, other };
 
@@ -31,6 +34,7 @@ struct FileStatus {
 struct FileTraffic {
   std::uint64_t from_home = 0;
   std::uint64_t to_home = 0;
+  std::uint64_t transfers = 0;  ///< How often a 4 KiB block with written bytes was carried.
 };
 
 enum class Seek : std::uint8_t { start, current, end };
@@ -86,6 +90,12 @@ class File {
   /// Like sync(), but waits only until the home's operating system has the writes.
   void close();
 
+  /// For the whole file, on all nodes, for as long as any has it open.
+  void set_policy(Policy policy);
+
+  /// Lets this session's reads and size() miss what other nodes wrote within `relaxation`.
+  void set_relaxation(std::chrono::milliseconds relaxation);
+
   /// Another session of the same file, starting at this one's offset.
   [[nodiscard]] File duplicate() const;
 
@@ -103,6 +113,7 @@ class File {
   void msgpack_unpack(const msgpack::object& object);
 
  private:
+  friend detail::Session& detail::session_of(const File& file);
   [[nodiscard]] std::string pack() const;
   [[nodiscard]] detail::Session& session() const;
 

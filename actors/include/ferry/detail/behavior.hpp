@@ -41,8 +41,30 @@ struct ActorType {
   const char* cpp_name = "";
 };
 
+/// Ferry's own actors have their own threads and no checkpoints, and only their home sends them
+/// out.
+inline bool is_system_type(std::string_view name) { return name.starts_with("ferry."); }
+
 /// Lets every node in this process receive actors of `type`, which must never be destroyed.
 bool register_type(const ActorType& type);
+
+/// Tells the files that are moved on this thread which actor is being made of them.
+class Spawning {
+ public:
+  explicit Spawning(const Runtime& runtime);
+  Spawning(const Spawning&) = delete;
+  Spawning& operator=(const Spawning&) = delete;
+  ~Spawning();
+
+  /// Null outside a spawn.
+  static const Spawning* current();
+
+  [[nodiscard]] const Address& actor() const { return actor_; }
+
+ private:
+  Address actor_;
+  const Spawning* outer_;
+};
 
 /// Tells references and files which node packs or unpacks them on this thread.
 class Packing {

@@ -163,8 +163,9 @@ class TypedBehavior final : public Behavior {
 
 template <class A, class... Arguments>
 UntypedRef spawn(Runtime& runtime, Arguments&&... arguments) {
+  const Spawning spawning(runtime);
   return UntypedRef::spawn(
-      runtime, TypedBehavior<A>::type(),
+      runtime, spawning.actor(), TypedBehavior<A>::type(),
       std::make_unique<TypedBehavior<A>>(std::forward<Arguments>(arguments)...));
 }
 

@@ -34,7 +34,8 @@ class UntypedRef {
   UntypedRef(std::shared_ptr<Runtime> runtime, Address address)
       : runtime_(std::move(runtime)), address_(address) {}
 
-  static UntypedRef spawn(Runtime& runtime, const ActorType& type, std::unique_ptr<Behavior> actor);
+  static UntypedRef spawn(Runtime& runtime, const Address& address, const ActorType& type,
+                          std::unique_ptr<Behavior> actor);
   /// The actor whose handler runs on this thread. Throws if there is none, or it is not a `type`.
   static UntypedRef current(const ActorType* type = nullptr);
 

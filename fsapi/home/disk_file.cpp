@@ -1,7 +1,9 @@
-#include "fsapi/files/disk_file.hpp"
+#include "fsapi/home/disk_file.hpp"
 
 #include <cerrno>
 #include <system_error>
+
+#include "fsapi/limits.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -35,12 +37,14 @@ FileStatus status_of(const Attributes& attributes) {
 }
 
 void DiskFile::offer(Descriptor descriptor, int access_mode) {
+  const Watcher::OwnChange closing(watch_, Watcher::OwnChange::close);
   const std::lock_guard lock(mutex_);
   const bool first_reader = access_mode != O_WRONLY && reader_ < 0;
   const bool first_writer = access_mode != O_RDONLY && writer_ < 0;
   if (first_reader) reader_ = descriptor.get();
   if (first_writer) writer_ = descriptor.get();
-  if (first_reader || first_writer) descriptors_.push_back(std::move(descriptor));
+  auto kept_or_closed = std::move(descriptor);
+  if (first_reader || first_writer) descriptors_.push_back(std::move(kept_or_closed));
 }
 
 std::uint64_t DiskFile::size() const {
@@ -61,6 +65,12 @@ Result<std::size_t> DiskFile::read(std::uint64_t offset, std::span<std::byte> bu
 }
 
 Result<> DiskFile::write(std::uint64_t offset, std::span<const std::byte> data) {
+  {
+    const std::lock_guard lock(mutex_);
+    if (written_.count() > limits::tracked_ranges) written_ = RangeSet(everything);
+    written_.add({offset, offset + data.size()});
+  }
+  const Watcher::OwnChange writing(watch_, Watcher::OwnChange::write);
   for (std::size_t done = 0; done < data.size();) {
     const auto count = ::pwrite(writer_, data.data() + done, data.size() - done,
                                 static_cast<off_t>(offset + done));
@@ -72,9 +82,8 @@ Result<> DiskFile::write(std::uint64_t offset, std::span<const std::byte> data) 
 
 void DiskFile::load(Grant& grant) {
   grant.size = size();
-  for (const auto& fetched : grant.fetched) {
-    const auto range = fetched.within({0, grant.size});
-    if (range.empty()) continue;
+  const RangeSet present(grant.fetched.inside({0, *grant.size}));
+  for (const auto& range : present.inside()) {
     Extent extent{range.begin, std::string(range.size(), '\0')};
     const auto count = read(range.begin, std::as_writable_bytes(std::span(extent.bytes)));
     if (!count) {
@@ -85,28 +94,59 @@ void DiskFile::load(Grant& grant) {
     bytes_from_home_ += *count;
     grant.data.push_back(std::move(extent));
   }
+  const std::lock_guard lock(mutex_);
+  count_blocks(present & written_);
 }
 
-Stored DiskFile::store(const std::vector<Extent>& extents) {
+Result<> DiskFile::store(const std::vector<Extent>& extents) {
+  RangeSet stored;
   for (const auto& extent : extents) {
-    bytes_to_home_ += extent.bytes.size();
-    if (auto done = write(extent.offset, std::as_bytes(std::span(extent.bytes))); !done) {
-      add_trouble(done.error().within("its home could not store an earlier write"));
-      return {false, trouble()};
-    }
+    if (auto done = write(extent.offset, std::as_bytes(std::span(extent.bytes))); !done)
+      return done;
+    stored.add(extent.range());
   }
-  return {true, trouble()};
+  bytes_to_home_ += stored.bytes();
+  count_blocks(stored);
+  return {};
 }
 
-Result<Facts> DiskFile::perform(Action action, std::uint64_t size) {
-  if (action == Action::truncate && ::ftruncate(writer_, static_cast<off_t>(size)) != 0) {
-    return last_error();
+void DiskFile::count_patch(Range range) {
+  bytes_from_home_ += range.size();
+  count_blocks(RangeSet(range));
+}
+
+void DiskFile::count_blocks(const RangeSet& written) {
+  RangeSet blocks;
+  for (const auto& range : written.inside()) blocks.add(range.rounded(counted_block_bytes));
+  transfers_ += blocks.bytes() / counted_block_bytes;
+}
+
+Result<Facts> DiskFile::perform(Action action, std::uint64_t number) {
+  if (action == Action::truncate) {
+    const Watcher::OwnChange writing(watch_, Watcher::OwnChange::write);
+    if (::ftruncate(writer_, static_cast<off_t>(number)) != 0) return last_error();
   }
   // The kernel reports a failed write-back once, and all sessions share this descriptor.
   if (action == Action::sync && ::fsync(any_descriptor()) != 0) add_trouble(last_error().value());
   struct stat status{};
   if (::fstat(any_descriptor(), &status) != 0) return last_error();
-  return Facts{attributes_of(status), bytes_from_home_, bytes_to_home_, trouble()};
+  return Facts{attributes_of(status), bytes_from_home_, bytes_to_home_, transfers_, trouble()};
+}
+
+void DiskFile::watch(const std::shared_ptr<Watcher>& watcher, std::function<void()> on_change) {
+  if (watch_ != nullptr) return;
+  watch_owner_ = std::make_unique<Watcher::Watch>(watcher, proc_path(), std::move(on_change));
+  watch_ = watch_owner_.get();
+}
+
+void DiskFile::unwatch() {
+  watch_ = nullptr;
+  watch_owner_.reset();
+}
+
+std::filesystem::path DiskFile::path() const {
+  std::error_code ignored;
+  return std::filesystem::read_symlink(proc_path(), ignored);
 }
 
 void DiskFile::add_trouble(const Error& error) {

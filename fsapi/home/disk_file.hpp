@@ -3,9 +3,11 @@
 #include <sys/stat.h>
 
 #include <atomic>
+#include <filesystem>
 #include <mutex>
 
 #include "fsapi/coherence/content.hpp"
+#include "fsapi/home/watcher.hpp"
 #include "persistence/descriptor.hpp"
 
 namespace ferry::detail {
@@ -25,9 +27,19 @@ class DiskFile final : public Content {
 
   // For other nodes.
   void load(Grant& grant);
-  Stored store(const std::vector<Extent>& extents);
+  Result<> store(const std::vector<Extent>& extents);
+  void count_patch(Range range);
 
-  Result<Facts> perform(Action action, std::uint64_t size);
+  /// Does what the action needs of the disk.
+  Result<Facts> perform(Action action, std::uint64_t number);
+
+  /// From now on `on_change` is called, on any thread, when something outside Ferry writes the
+  /// file.
+  void watch(const std::shared_ptr<Watcher>& watcher, std::function<void()> on_change);
+  /// No other call may be under way.
+  void unwatch();
+  /// Where it is now, as far as the kernel knows.
+  [[nodiscard]] std::filesystem::path path() const;
 
   /// Records a failure that the next write, sync or close of each open session must report.
   void add_trouble(const Error& error);
@@ -36,13 +48,23 @@ class DiskFile final : public Content {
  private:
   [[nodiscard]] int any_descriptor() const { return writer_ >= 0 ? writer_ : reader_; }
 
+  [[nodiscard]] std::string proc_path() const {
+    return "/proc/self/fd/" + std::to_string(any_descriptor());
+  }
+  void count_blocks(const RangeSet& written);
+
   mutable std::mutex mutex_;
   std::vector<Descriptor> descriptors_;
   Trouble trouble_;
+  RangeSet
+      written_;  ///< Since it was opened, to tell a transfer of written bytes from a first read.
+  std::unique_ptr<Watcher::Watch> watch_owner_;
+  std::atomic<Watcher::Watch*> watch_ = nullptr;
   std::atomic<int> reader_ = -1;
   std::atomic<int> writer_ = -1;
   std::atomic<std::uint64_t> bytes_from_home_ = 0;
   std::atomic<std::uint64_t> bytes_to_home_ = 0;
+  std::atomic<std::uint64_t> transfers_ = 0;
 };
 
 }  // namespace ferry::detail

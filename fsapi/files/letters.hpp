@@ -1,0 +1,49 @@
+// How coherence messages travel between the file layer's actors.
+#pragma once
+
+#include "fsapi/coherence/messages.hpp"
+
+namespace ferry::detail {
+
+struct Petition {
+  Address holder;
+  bool is_first = false;
+  Request request;
+  /// With a Leave: so that the file is not closed under the writes sent before it.
+  std::vector<Pin> keep_open;
+  FERRY_FIELDS(holder, is_first, request, keep_open)
+};
+
+/// News for a File from its home.
+struct Notice {
+  enum class Kind : std::uint8_t { node_lost, holder_lost, close };
+  Kind kind{};
+  Address disk;  ///< Proves where it is from: only the home and the File know this address.
+  Address subject;
+  FERRY_FIELDS(kind, disk, subject)
+};
+
+/// Makes an actor look at the clock. As a letter it follows one that has moved.
+struct Tick {
+  FERRY_FIELDS()
+};
+
+struct Numbered {
+  std::uint64_t number = 0;
+  Order order;
+  FERRY_FIELDS(number, order)
+};
+
+struct Errands {
+  std::vector<Errand> errands;
+  std::vector<Pin> keep_open;
+  bool is_last = false;
+  FERRY_FIELDS(errands, keep_open, is_last)
+};
+
+// A Tick is the same on the wire in all three.
+using ToFile = std::variant<Tick, Petition, Notice>;
+using ToBlocks = std::variant<Tick, Numbered>;
+using ToDisk = std::variant<Tick, Errands>;
+
+}  // namespace ferry::detail

@@ -1,0 +1,201 @@
+#include "fsapi/home/home_disk.hpp"
+
+#include <cerrno>
+
+#include "fsapi/files/file_service.hpp"
+#include "fsapi/files/system_actor.hpp"
+#include "fsapi/home/file_actor.hpp"
+
+namespace ferry::detail {
+namespace {
+
+Error lost_writes() {
+  return {Errc::unreachable, "a node that was writing to it was lost, perhaps with its last writes",
+          EIO};
+}
+
+}  // namespace
+
+HomeDisk::HomeDisk(Runtime& runtime, std::string name)
+    : BlockManager(runtime, std::make_shared<DiskFile>(), std::make_shared<std::mutex>()),
+      disk_(static_cast<DiskFile&>(*content_)),
+      name_(std::move(name)) {}
+
+HomeDisk::~HomeDisk() { disk_.unwatch(); }
+
+void HomeDisk::start() {
+  static const ActorType type{"ferry.disk", 1};
+  const auto handle = [self = self()](const Payload& arguments) {
+    self->handle(read_message<ToDisk>(arguments));
+    return Payload();
+  };
+  const auto describe = [weak = std::weak_ptr(self())] {
+    const auto self = weak.lock();
+    if (!self) return std::string();
+    const std::lock_guard lock(*self->mutex_);
+    return self->name_ + (self->replica_.is_private() ? ": used only here" : ": shared");
+  };
+  instance_ = runtime_->spawn(
+      type, std::make_unique<SystemActor>(handle, "a file's bytes stay on its home's disk"),
+      {Lane::system, describe});
+  const std::lock_guard lock(*mutex_);
+  spawn_authority(false);
+}
+
+void HomeDisk::spawn_authority(bool as_successor) {
+  file_ = spawn_file_actor(*runtime_, name_, instance_.actor, as_successor);
+  runtime_->on_end_of(file_, [self = self()] {
+    self->runtime_->run_in_cell(self->instance_, [self](Cell&) { self->replace_authority(); });
+  });
+}
+
+void HomeDisk::replace_authority() try {
+  const std::lock_guard lock(*mutex_);
+  if (closed_) return;
+  disk_.add_trouble(lost_writes());
+  spawn_authority(true);
+  scheme_ = Scheme::adaptive;
+  caches_are_suspect_ = false;
+  const auto now = Clock::now();
+  replica_.start_over(now);
+  finish_step(now);
+} catch (const Error& error) {
+  fail(error);
+}
+
+void HomeDisk::close() {
+  {
+    const std::lock_guard lock(*mutex_);
+    closed_ = true;
+    runtime_->on_end_of(file_, nullptr);
+  }
+  notify(Notice::Kind::close, {}, [self = self()](const Result<Payload>& reply) {
+    if (!reply) self->runtime_->retire(self->instance_);
+  });
+}
+
+Address HomeDisk::authority() const {
+  const std::lock_guard lock(*mutex_);
+  return file_;
+}
+
+bool HomeDisk::perform(Operation& operation) {
+  if (operation.kind != Operation::Kind::command) return BlockManager::perform(operation);
+  std::unique_lock lock(*mutex_);
+  const bool changes_scheme = operation.action == Action::set_scheme &&
+                              operation.offset != static_cast<std::uint64_t>(scheme_.load());
+  const bool direct = operation.action == Action::set_scheme
+                          ? !changes_scheme
+                          : replica_.is_private() && operation.action != Action::forget;
+  // Only a truncation must exclude other operations, and a sync can take long.
+  if (!direct || operation.action != Action::truncate) lock.unlock();
+  if (!direct) return BlockManager::perform(operation);
+
+  const auto facts = disk_.perform(operation.action, operation.offset);
+  operation.result = facts.map([](const Facts& each) { return each.attributes.size; });
+  if (facts) operation.facts = *facts;
+  return true;
+}
+
+Result<Facts> HomeDisk::command(Action action, std::uint64_t number) {
+  Operation operation{.kind = Operation::Kind::command, .offset = number, .action = action};
+  perform(operation);
+  return operation.result->map([&](std::uint64_t) { return operation.facts; });
+}
+
+Result<> HomeDisk::catch_up() {
+  FileService::of(*runtime_).watcher()->read_events();
+  return caches_are_suspect_ ? command(Action::forget).map([](const Facts&) {}) : Result<>();
+}
+
+void HomeDisk::distrust_caches() {
+  if (caches_are_suspect_.exchange(true)) return;
+  // The actor holds this object for as long as it runs jobs.
+  runtime_->run_in_cell(instance_, [this](Cell&) {
+    const std::lock_guard lock(*mutex_);
+    replica_.command(Action::forget);
+    finish_step(Clock::now());
+  });
+}
+
+void HomeDisk::node_lost(const NodeId& node) { notify(Notice::Kind::node_lost, {node, {}}); }
+
+void HomeDisk::notify(Notice::Kind kind, const Address& subject,
+                      std::function<void(Result<Payload>)> on_reply) {
+  runtime_->send(&instance_, letter_to(authority(), ToFile(Notice{kind, instance_.actor, subject})),
+                 std::move(on_reply));
+}
+
+void HomeDisk::handle(ToDisk message) {
+  if (auto* errands = std::get_if<Errands>(&message)) {
+    for (auto& errand : errands->errands) run(errand);
+    if (errands->is_last) runtime_->retire(instance_);
+    return;
+  }
+  const std::lock_guard lock(*mutex_);
+  ticked();
+  finish_step(Clock::now());
+}
+
+void HomeDisk::run(Errand& errand) {
+  const bool is_remote = errand.holder != instance_.actor;
+  if (is_remote) {
+    disk_.watch(FileService::of(*runtime_).watcher(), [this] { distrust_caches(); });
+  }
+  const auto cases = Overloaded{
+      [&](Order& order) {
+        if (auto* grant = std::get_if<Grant>(&order); grant != nullptr) {
+          if (is_remote) disk_.load(*grant);
+          grant->trouble = disk_.trouble();
+        }
+        if (const auto* patch = std::get_if<Patch>(&order))
+          disk_.count_patch(patch->extent.range());
+        deliver(errand, std::move(order));
+      },
+      [&](const WriteBack& store) {
+        if (const auto stored = disk_.store(store.extents); !stored) {
+          disk_.add_trouble(stored.error().within("its home could not store an earlier write"));
+          // The writer's cache now shows bytes, and perhaps a size, that the file does not have.
+          distrust_caches();
+        }
+        deliver(errand, Stored{disk_.trouble()});
+      },
+      [&](const Command& command) { deliver(errand, run(errand.holder, command)); },
+      [&](const Mourn&) { disk_.add_trouble(lost_writes()); },
+  };
+  std::visit(cases, errand.work);
+}
+
+Done HomeDisk::run(const Address& holder, const Command& command) {
+  // Nobody has any rights just now, so this covers all changes up to this moment.
+  if (command.action == Action::forget) caches_are_suspect_ = false;
+  if (command.action == Action::set_scheme) scheme_ = static_cast<Scheme>(command.number);
+  if (command.action == Action::update) {
+    const auto written = holder == instance_.actor
+                             ? disk_.write(command.number, std::as_bytes(std::span(command.bytes)))
+                             : disk_.store({{command.number, command.bytes}});
+    if (!written) {
+      distrust_caches();
+      return {command.ticket, written.error(), {}};
+    }
+  }
+  const auto facts = disk_.perform(command.action, command.number);
+  return facts ? Done{command.ticket, std::nullopt, *facts}
+               : Done{command.ticket, facts.error(), {}};
+}
+
+void HomeDisk::deliver(const Errand& errand, Order order) {
+  if (errand.holder == instance_.actor) {
+    const std::lock_guard lock(*mutex_);
+    const auto now = Clock::now();
+    replica_.receive(order, now);
+    return finish_step(now);
+  }
+  runtime_->send(&instance_,
+                 letter_to(errand.holder, ToBlocks(Numbered{errand.number, std::move(order)})),
+                 [self = self(), holder = errand.holder](const Result<Payload>& reply) {
+                   if (!reply) self->notify(Notice::Kind::holder_lost, holder);
+                 });
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,77 @@
+#pragma once
+
+#include "fsapi/files/block_manager.hpp"
+#include "fsapi/files/granted.hpp"
+#include "fsapi/home/disk_file.hpp"
+
+namespace ferry::detail {
+
+/// The actor that stays with a file's bytes. It runs the File's errands, wherever the File is, and
+/// is the block manager of the sessions on the home: with the rights, they go straight to the OS.
+class HomeDisk final : public BlockManager {
+ public:
+  HomeDisk(Runtime& runtime, std::string name);
+  ~HomeDisk() override;
+
+  /// Starts its actor and the File's.
+  void start();
+  /// Ends both, after the errands that are under way.
+  void close();
+
+  [[nodiscard]] const Address& address() const { return instance_.actor; }
+  [[nodiscard]] DiskFile& disk() const { return disk_; }
+  [[nodiscard]] const std::string& name() const { return name_; }
+  /// The File's address. It changes if the File is lost with another node.
+  [[nodiscard]] Address authority() const;
+
+  bool perform(Operation& operation) override;
+  Result<Facts> command(Action action, std::uint64_t number = 0);
+
+  /// Returns once no node has cached bytes from before a change that the kernel has reported.
+  Result<> catch_up();
+  void node_lost(const NodeId& node);
+
+ private:
+  std::shared_ptr<HomeDisk> self() {
+    return std::static_pointer_cast<HomeDisk>(shared_from_this());
+  }
+  void spawn_authority(bool as_successor);
+  void replace_authority();
+  void handle(ToDisk message);
+  void run(Errand& errand);
+  Done run(const Address& holder, const Command& command);
+  void deliver(const Errand& errand, Order order);
+  void notify(Notice::Kind kind, const Address& subject,
+              std::function<void(Result<Payload>)> on_reply = nullptr);
+  void distrust_caches();
+
+  DiskFile& disk_;
+  std::string name_;
+  std::atomic<Scheme> scheme_ = Scheme::adaptive;
+  std::atomic<bool> caches_are_suspect_ = false;
+  bool closed_ = false;
+};
+
+/// Keeps one file open on its home, for any number of sessions on any nodes.
+struct HomeFile {
+  HomeFile(Runtime& runtime, const std::string& name)
+      : disk(std::make_shared<HomeDisk>(runtime, name)) {
+    disk->start();
+  }
+  HomeFile(const HomeFile&) = delete;
+  HomeFile& operator=(const HomeFile&) = delete;
+  ~HomeFile() { disk->close(); }
+
+  std::shared_ptr<HomeDisk> disk;
+};
+
+/// The right to use one file, as one call of open() gave it.
+struct FileGrant final : Granted {
+  FileGrant(std::shared_ptr<HomeFile> granted, int mode)
+      : file(std::move(granted)), access_mode(mode) {}
+
+  std::shared_ptr<HomeFile> file;
+  int access_mode;
+};
+
+}  // namespace ferry::detail

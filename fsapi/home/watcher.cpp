@@ -1,0 +1,124 @@
+#include "fsapi/home/watcher.hpp"
+
+#include <poll.h>
+#include <pthread.h>
+#include <sys/eventfd.h>
+#include <sys/inotify.h>
+
+#include <array>
+
+#include "persistence/log.hpp"
+
+namespace ferry::detail {
+namespace {
+
+constexpr int unwatched = -1;
+constexpr int unwatched_interval_ms = 1000;
+
+}  // namespace
+
+Watcher::Watch::Watch(std::shared_ptr<Watcher> watcher, const std::string& path,
+                      std::function<void()> on_change)
+    : watcher_(std::move(watcher)), on_change_(std::move(on_change)) {
+  const std::lock_guard lock(watcher_->mutex_);
+  watcher_->start();
+  // A close also tells of writes through mmap, which have no event of their own.
+  number_ = ::inotify_add_watch(watcher_->inotify_.get(), path.c_str(), IN_MODIFY | IN_CLOSE_WRITE);
+  if (number_ == unwatched && !watcher_->watches_.contains(unwatched)) {
+    log(Severity::warning,
+        "inotify cannot watch a shared file, so other nodes will fetch it anew every second (raise "
+        "fs.inotify.max_user_watches and max_user_instances)");
+    ::eventfd_write(watcher_->wake_.get(), 1);
+  }
+  watcher_->watches_.emplace(number_, this);
+}
+
+Watcher::Watch::~Watch() {
+  const std::lock_guard lock(watcher_->mutex_);
+  auto entry = watcher_->watches_.lower_bound(number_);
+  while (entry->second != this) ++entry;
+  watcher_->watches_.erase(entry);
+  if (!watcher_->watches_.contains(number_)) ::inotify_rm_watch(watcher_->inotify_.get(), number_);
+}
+
+Watcher::OwnChange::OwnChange(Watch* watch, Kind kind) : watch_(watch), kind_(kind) { count(1); }
+
+void Watcher::OwnChange::count(int step) {
+  if (watch_ == nullptr) return;
+  const std::lock_guard lock(watch_->watcher_->mutex_);
+  watch_->watcher_->drain();
+  (kind_ == write ? watch_->own_writes_ : watch_->own_closes_) += step;
+}
+
+Watcher::~Watcher() { stop(); }
+
+void Watcher::stop() {
+  {
+    const std::lock_guard lock(mutex_);
+    stopped_ = true;
+    ::eventfd_write(wake_.get(), 1);
+  }
+  if (thread_.joinable()) thread_.join();
+}
+
+void Watcher::read_events() {
+  const std::lock_guard lock(mutex_);
+  drain();
+}
+
+void Watcher::start() {
+  if (stopped_ || thread_.joinable()) return;
+  inotify_ = Descriptor(::inotify_init1(IN_CLOEXEC | IN_NONBLOCK));
+  wake_ = Descriptor(::eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK));
+  thread_ = std::thread([this] { run(); });
+}
+
+void Watcher::run() {
+  ::pthread_setname_np(::pthread_self(), "ferry.watcher");
+  std::unique_lock lock(mutex_);
+  auto swept_at = std::chrono::steady_clock::now();
+  while (!stopped_) {
+    std::array<pollfd, 2> waits{{{inotify_.get(), POLLIN, 0}, {wake_.get(), POLLIN, 0}}};
+    const int timeout_ms = watches_.contains(unwatched) || !wake_ ? unwatched_interval_ms : -1;
+    lock.unlock();
+    ::poll(waits.data(), waits.size(), timeout_ms);
+    eventfd_t ignored = 0;
+    ::eventfd_read(wake_.get(), &ignored);
+
+    lock.lock();
+    drain();
+    const auto now = std::chrono::steady_clock::now();
+    if (now - swept_at >= std::chrono::milliseconds(unwatched_interval_ms)) {
+      swept_at = now;
+      report(unwatched, 0);
+    }
+  }
+}
+
+void Watcher::drain() {
+  alignas(inotify_event) std::array<char, 4096> buffer;
+  for (ssize_t size = 0; inotify_ && !stopped_ &&
+                         (size = ::read(inotify_.get(), buffer.data(), buffer.size())) > 0;) {
+    for (ssize_t position = 0; position < size;) {
+      const auto* event = reinterpret_cast<const inotify_event*>(buffer.data() + position);
+      position += static_cast<ssize_t>(sizeof *event + event->len);
+      if ((event->mask & IN_Q_OVERFLOW) == 0) {
+        report(event->wd, event->mask);
+        continue;
+      }
+      // Events were dropped, so any file may have changed.
+      for (const auto& [number, watch] : watches_) watch->on_change_();
+    }
+  }
+}
+
+void Watcher::report(int number, std::uint32_t mask) {
+  for (auto [entry, end] = watches_.equal_range(number); entry != end; ++entry) {
+    const auto& watch = *entry->second;
+    const bool is_own = ((mask & IN_MODIFY) != 0 && watch.own_writes_ > 0) ||
+                        ((mask & IN_CLOSE_WRITE) != 0 && watch.own_closes_ > 0);
+    if (!is_own) watch.on_change_();
+  }
+}
+
+}  // namespace ferry::detail
