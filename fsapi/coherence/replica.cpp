@@ -135,6 +135,8 @@ void Replica::ask(Operation& operation, const Need& need, Time now) {
     request.fetch = Range{operation.offset, operation.offset + operation.buffer.size()}.rounded(
         limits::block_bytes);
   }
+  // In a full cache, the bytes that it has are evicted while it waits for the others, each time.
+  if (++operation.requests <= 2) request.cached = content_.cached(request.fetch);
   operation.ticket = acquire(std::move(request), now);
 }
 
@@ -147,14 +149,15 @@ void Replica::read_ahead(const Operation& operation, Time now) {
         Range{ahead.begin, ahead.begin + 1}.rounded(limits::read_ahead_piece_bytes).within(ahead);
     ahead.begin = piece.end;
     if (state_.rights.read.covers(piece) && content_.has(piece)) continue;
-    const auto ticket = acquire({.grant = operation.grant, .need = piece, .fetch = piece}, now);
+    const auto ticket = acquire(
+        {.grant = operation.grant, .need = piece, .fetch = piece, .cached = content_.cached(piece)},
+        now);
     asked_.at(ticket).fetch = piece;
   }
 }
 
 Ticket Replica::acquire(Acquire request, Time now) {
   request.ticket = ++state_.tickets;
-  request.cached = content_.cached(request.fetch);
   request.grants_seen = state_.grants_seen;
   request.wants_lease = now >= renew_at_ || now >= lease_ends_;
   if (request.wants_lease) renew_at_ = never;

@@ -26,6 +26,7 @@ struct Operation {
 
   Time started;
   Ticket ticket = 0;  ///< Of the request that it waits for.
+  std::uint32_t requests = 0;
 };
 
 /// Coherence, the BlockManager's half, as a state machine without I/O: one node's rights on one
