@@ -49,9 +49,16 @@ void Replica::on(const Stored& stored, Time /*now*/) {
   state_.trouble = stored.trouble;
 }
 
-void Replica::on(const Done& done, Time /*now*/) {
+void Replica::on(const Done& done, Time now) {
   for (auto* operation : waiting_) {
     if (operation->ticket != done.ticket || done.ticket == 0 || done.error) continue;
+    if (operation->action == Action::settle && std::exchange(operation->overtaken, false)) {
+      // The home lacked some of the later writes, so the file may never have had the size it saw.
+      // Without rights, the next ones queue behind the second try.
+      make_way(Claim::of(Mode::read, everything), now);
+      start(*operation, now);
+      continue;
+    }
     if (operation->action == Action::truncate) lapses_.clear();  // Even a relaxed read sees that.
     const bool is_write = operation->action == Action::update;
     if (is_write) {

@@ -107,6 +107,7 @@ void Replica::run(Operation& operation, const Need& need, Time now) {
 
     if (!content_.is_cache() && !private_) changed_.add(bytes);
     if (content_.wants_write_back() || changed_.count() > limits::tracked_ranges) write_back();
+    for (auto* other : waiting_) other->overtaken = content_.is_cache();
     if (content_.is_dirty()) {
       write_back_at_ = std::min(write_back_at_, now + limits::write_back_delay);
     }

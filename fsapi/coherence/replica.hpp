@@ -27,6 +27,7 @@ struct Operation {
   Time started;
   Ticket ticket = 0;  ///< Of the request that it waits for.
   std::uint32_t requests = 0;
+  bool overtaken = false;  ///< By a write into the same cache.
 };
 
 /// Coherence, the BlockManager's half, as a state machine without I/O: one node's rights on one
