@@ -34,7 +34,7 @@ bool Authority::serve(const Address& address, const Command& command, Time now) 
   const bool changes = command.action == Action::truncate || command.action == Action::forget;
   const auto mode = changes ? Mode::write : Mode::read;
   // The asker sent its own writes first. Only a change must reach its cache too.
-  const auto spared = changes || command.action == Action::set_scheme ? Address() : address;
+  const auto spared = changes ? Address() : address;
   if (!clear_the_way({scheme(), mode, everything, Claim::of(mode, everything)}, spared, now)) {
     return false;
   }
@@ -42,7 +42,12 @@ bool Authority::serve(const Address& address, const Command& command, Time now) 
     const auto from = command.action == Action::truncate ? command.number : 0;
     mark_changed(RangeSet(Range{from, endless}), native_);
   }
-  if (command.action == Action::set_scheme) habits_.set_scheme(static_cast<Scheme>(command.number));
+  if (command.action == Action::set_scheme) {
+    habits_.set_scheme(static_cast<Scheme>(command.number));
+    for (const auto& [other, holder] : holders_) {
+      if (!holder.lost) grant(other, {}, {});  // Of nothing, but it names the scheme.
+    }
+  }
   send(address, command);
   return true;
 }
