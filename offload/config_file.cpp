@@ -5,11 +5,12 @@
 
 #include <cerrno>
 #include <fstream>
-#include <functional>
 #include <map>
 
 #include "actors/identity/roster.hpp"
 #include "actors/net/endpoint.hpp"
+#include "fsapi/limits.hpp"
+#include "offload/config_tables.hpp"
 #include "offload/units.hpp"
 #include "offload/volumes/url.hpp"
 
@@ -62,56 +63,45 @@ std::vector<fs::path> paths_of(const toml::node& value, const fs::path& file) {
   return paths;
 }
 
-/// A mistake on its way out of the tables around it.
-struct Mistake : Error {
-  Mistake(const Error& cause, std::uint32_t at_line, std::string dotted_key)
-      : Error(cause), line(at_line), key(std::move(dotted_key)) {}
-  std::uint32_t line;
-  std::string key;
-};
+Policy policy_of(const toml::node& value) {
+  static const std::map<std::string, Policy> policies{
+      {"adaptive", Policy::adaptive},
+      {"delayed-update", Policy::delayed_update},
+      {"write-invalidate", Policy::write_invalidate},
+      {"write-update", Policy::write_update}};
+  const auto name = text_of(value);
+  if (const auto found = policies.find(name); found != policies.end()) return found->second;
+  throw Error(Errc::invalid_argument,
+              fmt::format("there is no policy \"{}\" (the policies: {})", name, keys_of(policies)));
+}
 
-void for_each_key(const toml::node& table,
-                  const std::function<void(const std::string&, const toml::node&)>& read) {
-  if (!table.is_table()) {
-    throw Error(Errc::invalid_argument, "it must be a table (put its name in [ ] above its keys)");
-  }
-  for (const auto& [key, value] : *table.as_table()) {
-    const std::string name(key.str());
-    try {
-      read(name, value);
-    } catch (const Mistake& inner) {
-      throw Mistake(inner, inner.line, name + "." + inner.key);
-    } catch (const Error& error) {
-      throw Mistake(error, key.source().begin.line, name);
+std::chrono::milliseconds relaxation_of(const toml::node& value) {
+  const auto time = value_or_throw(parse_duration_or_zero(quantity_of(value)));
+  if (time > limits::relaxation) throw Error(Errc::invalid_argument, "it can be at most 24 hours");
+  return time;
+}
+
+/// Starts the setters of a table with those that the node, its shares and its volumes all have.
+Setters setters_for(Consistency& consistency, const Consistency& of_node) {
+  Setters setters;
+  setters["policy"] = [&](const toml::node& value) { consistency.policy = policy_of(value); };
+  setters["relaxation"] = [&](const toml::node& value) {
+    consistency.relaxation = relaxation_of(value);
+    // Zero stands for "not chosen", so the share would be relaxed against its owner's word.
+    if (consistency.relaxation.count() == 0 && of_node.relaxation.count() != 0) {
+      throw Error(Errc::invalid_argument,
+                  "0 cannot undo the relaxation at the top of the file (remove that one, and set "
+                  "it where it is wanted)");
     }
-  }
+  };
+  return setters;
 }
 
-using Setters = std::map<std::string, std::function<void(const toml::node&)>>;
-
-void apply_all(const Setters& setters, const toml::node& table) {
-  for_each_key(table, [&](const std::string& key, const toml::node& value) {
-    if (const auto setter = setters.find(key); setter != setters.end())
-      return setter->second(value);
-    std::string known;
-    for (const auto& [name, set] : setters) known += (known.empty() ? "" : ", ") + name;
-    throw Error(Errc::invalid_argument, "there is no such setting (the settings: " + known + ")");
-  });
-}
-
-/// Reads an entry that is a table with `main_key`, or for short only that key's value.
-void apply_to_entry(const Setters& setters, const std::string& main_key, const toml::node& entry) {
-  if (!entry.is_table()) return setters.at(main_key)(entry);
-  apply_all(setters, entry);
-  if (!entry.as_table()->contains(main_key)) {
-    throw Error(Errc::invalid_argument, fmt::format("it has no {0} (add {0} = \"...\")", main_key));
-  }
-}
-
-Share read_share(const std::string& name, const toml::node& entry, const fs::path& file) {
+Share read_share(const std::string& name, const toml::node& entry, const fs::path& file,
+                 const Consistency& of_node) {
   value_or_throw(check_volume_name(name));
   Share share{name};
-  Setters setters;
+  auto setters = setters_for(share.consistency, of_node);
   setters["path"] = [&](const toml::node& value) { share.directory = path_of(value, file); };
   setters["read_only"] = [&](const toml::node& value) {
     if (!value.is_boolean())
@@ -122,10 +112,11 @@ Share read_share(const std::string& name, const toml::node& entry, const fs::pat
   return share;
 }
 
-NamedVolume read_volume(const std::string& name, const toml::node& entry) {
+NamedVolume read_volume(const std::string& name, const toml::node& entry,
+                        const Consistency& of_node) {
   value_or_throw(check_volume_name(name));
   NamedVolume volume;
-  Setters setters;
+  auto setters = setters_for(volume.consistency, of_node);
   setters["url"] = [&](const toml::node& value) {
     const auto url = value_or_throw(parse_url(volume.url = text_of(value)));
     if (!url.node.empty() && url.share.empty()) {
@@ -139,7 +130,8 @@ NamedVolume read_volume(const std::string& name, const toml::node& entry) {
 Config read_config(const toml::table& table, const fs::path& file) {
   Config config;
   auto& options = config.options;
-  Setters setters;
+  // Keys are read in the order of the alphabet, so these come before the shares and volumes.
+  auto setters = setters_for(options.consistency, options.consistency);
   setters["name"] = [&](const toml::node& value) {
     value_or_throw(check_node_name(options.name = text_of(value)));
   };
@@ -153,6 +145,7 @@ Config read_config(const toml::table& table, const fs::path& file) {
     options.cache_bytes = value_or_throw(parse_size(quantity_of(value)));
   };
   setters["load"] = [&](const toml::node& value) { options.load = paths_of(value, file); };
+  setters["mirrors"] = [&](const toml::node& value) { options.mirrors = paths_of(value, file); };
   setters["shares"] = [&](const toml::node& shares) {
     for_each_key(shares, [&](const std::string& name, const toml::node& entry) {
       // TOML puts a setting that is added at the end of the file into the last table.
@@ -162,12 +155,12 @@ Config read_config(const toml::table& table, const fs::path& file) {
                                 "{} = {{ path = \"...\" }})",
                                 name));
       }
-      options.shares.push_back(read_share(name, entry, file));
+      options.shares.push_back(read_share(name, entry, file, options.consistency));
     });
   };
   setters["volumes"] = [&](const toml::node& volumes) {
     for_each_key(volumes, [&](const std::string& name, const toml::node& entry) {
-      config.volumes[name] = read_volume(name, entry);
+      config.volumes[name] = read_volume(name, entry, options.consistency);
     });
   };
   apply_all(setters, table);

@@ -8,6 +8,7 @@ namespace ferry::detail {
 
 struct NamedVolume {
   std::string url;
+  Consistency consistency;
 };
 
 struct Config {

@@ -76,6 +76,9 @@ NodeOptions complete(NodeOptions options) {
                                      limits::default_peer_timeout);
   fill_in(options.cache_bytes, file.cache_bytes, default_cache_bytes());
   options.load.insert(options.load.end(), file.load.begin(), file.load.end());
+  fill_in(options.consistency.policy, file.consistency.policy, {});
+  fill_in(options.consistency.relaxation, file.consistency.relaxation, {});
+  options.mirrors.insert(options.mirrors.end(), file.mirrors.begin(), file.mirrors.end());
   complete_shares(options.shares, file.shares);
 
   value_or_throw(check_node_name(options.name));

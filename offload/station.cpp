@@ -28,7 +28,9 @@ void Station::start(Role role) {
   // Before any link is up, or an early peer would be told that there are no shares.
   if (!options_.shares.empty()) shares_ = std::make_unique<ShareService>(*runtime_, options_);
   address_ = runtime_->transport().address();
-  runtime_->start(std::make_shared<FileService>(*runtime_, options_.cache_bytes));
+  const auto files = std::make_shared<FileService>(*runtime_, options_.cache_bytes);
+  files->configure({.consistency = options_.consistency, .mirrors = options_.mirrors});
+  runtime_->start(files);
   const std::lock_guard lock(mutex_);
   running_ = true;
 }

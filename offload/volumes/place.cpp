@@ -152,7 +152,9 @@ Place find_place(const Station& station, const std::string& text, const Caller& 
   }
   const auto rest = text.find_first_not_of('/', name.size());
   if (rest != std::string::npos) url.path = join_path(url.path, text.substr(rest));
-  return open_url(station, url, text, caller);
+  auto place = open_url(station, url, text, caller);
+  place.volume = place.volume.with(named->second.consistency);
+  return place;
 }
 
 Directory open_volume(const Station& station, const std::string& text) {
@@ -180,13 +182,7 @@ std::vector<DirectoryEntry> list_place(const Station& station, const std::string
 
 void sync_place(const Station& station, const std::string& text, const Caller& caller) {
   const auto place = find_place(station, text, caller);
-  place.attempt("sync", [&] {
-    if (place.volume.stat(place.path).type == FileType::directory) {
-      place.volume.sync_tree(place.path);
-    } else {
-      place.volume.open(place.path).sync();
-    }
-  });
+  place.attempt("sync", [&] { place.volume.sync_tree(place.path); });
 }
 
 }  // namespace ferry::detail

@@ -76,9 +76,11 @@ ShareService::ShareService(Runtime& runtime, const NodeOptions& options) {
     Descriptor root(::open(share.directory.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC));
     if (!root) throw Error::from_errno(errno, action);
     try {
+      check_relaxation(share.consistency.relaxation);
       check_keeps_secrets(share.directory, options.data);
-      shares_[share.name] = {share.access, std::move(root),
-                             open_local_volume(runtime, share.directory, share.access)};
+      shares_[share.name] = {
+          share.access, std::move(root),
+          open_local_volume(runtime, share.directory, share.access, share.consistency)};
     } catch (const Error& error) {
       throw error.within(action);
     }

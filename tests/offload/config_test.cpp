@@ -67,13 +67,17 @@ TEST_F(ConfigFile, SetsEveryOptionWithPathsRelativeToItself) {
     peer_timeout = 2.5
     cache_size = "64MiB"
     load = ["actors.so", "/lib/more.so"]
+    policy = "write-update"
+    relaxation = 0
+    mirrors = "/usr/share/fonts"
     [shares]
     inbox = "inbox"
-    music = { path = "/srv/music", read_only = true }
+    music = { path = "/srv/music", read_only = true, relaxation = "2s" }
     [volumes]
     work = "ferry://cloud/docs"
     [volumes.disk]
     url = "file:///mnt"
+    policy = "delayed-update"
   )");
   EXPECT_EQ(options.name, "phone");
   EXPECT_EQ(options.listen, ":7420");
@@ -86,6 +90,10 @@ TEST_F(ConfigFile, SetsEveryOptionWithPathsRelativeToItself) {
   EXPECT_EQ(options.shares.at(1).access, Access::read_only);
   EXPECT_EQ(volumes.at("work").url, "ferry://cloud/docs");
   EXPECT_EQ(volumes.at("disk").url, "file:///mnt");
+  EXPECT_EQ(options.consistency.policy, Policy::write_update);
+  EXPECT_EQ(options.mirrors.at(0), "/usr/share/fonts");
+  EXPECT_EQ(options.shares.at(1).consistency.relaxation, 2s);
+  EXPECT_EQ(volumes.at("disk").consistency.policy, Policy::delayed_update);
 }
 
 TEST_F(ConfigFile, MayBeMissingOrComeFromWindows) {
@@ -100,6 +108,9 @@ TEST_F(ConfigFile, AMistakeIsReportedWithItsLineAndKey) {
       {"\nname = phone", "ferry.toml, line 2"},
       {"listen = 7420", "line 1: listen: it must be text"},
       {"cache_size = 'lots'", "cache_size: \"lots\" is not a size"},
+      {"policy = 'fast'", "(the policies: adaptive, "},
+      {"relaxation = '2d'", "at most 24 hours"},
+      {"relaxation = 1\n[shares.a]\npath = '/'\nrelaxation = 0", "line 4: shares.a.relaxation: 0"},
       {"shares = '/srv'", "shares: it must be a table"},
       {"[shares]\na = ''", "line 2: shares.a: it is empty"},
       {"[shares]\n'a/b' = '/srv'", "cannot name a share"},

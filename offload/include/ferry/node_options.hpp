@@ -6,6 +6,7 @@
 #include <string>
 #include <vector>
 
+#include "ferry/consistency.hpp"
 #include "ferry/directory.hpp"
 
 namespace ferry {
@@ -15,6 +16,7 @@ struct Share {
   std::string name;
   std::filesystem::path directory;  ///< It must not hold the node's data directory.
   Access access = Access::read_write;
+  Consistency consistency;  ///< What it leaves empty comes from the node's.
 };
 
 /// What is left empty here comes from `ferry.toml` in the data directory, or else from a default.
@@ -35,6 +37,11 @@ struct NodeOptions {
   std::vector<std::filesystem::path> load;
   /// These add to the shares in `ferry.toml`, and replace those of the same name.
   std::vector<Share> shares;
+  /// For this node's files, wherever they are used, unless their share or opener chooses.
+  Consistency consistency;
+  /// Trees that nobody writes, and that are identical at the same path on the peers that declare
+  /// them too. Their files are read where the task is, and never cross a link.
+  std::vector<std::filesystem::path> mirrors;
 };
 
 }  // namespace ferry
