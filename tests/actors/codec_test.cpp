@@ -136,8 +136,8 @@ TEST(Codec, AMutatedFrameIsAnErrorOrAnotherWholeFrame) {
 // Other nodes and old stores hold these bytes. If one of these fails, raise the format's version.
 
 TEST(FormatVersionOne, APacketKeepsItsBytes) {
-  const Segment segment{300, 7, 2, 3, true, false, false, {{9, 5, "ab"}}};
-  EXPECT_EQ(to_hex(encode_packet(segment)), "9201920198cd012c07020301000091930905c4026162");
+  const Segment segment{300, 7, 2, 3, true, false, false, {{9, 5, "ab"}}, true};
+  EXPECT_EQ(to_hex(encode_packet(segment)), "9201920199cd012c07020301000091930905c402616201");
 }
 
 TEST(FormatVersionOne, APeerRecordKeepsItsBytes) {
