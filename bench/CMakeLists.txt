@@ -9,7 +9,8 @@ target_compile_definitions(ferry_traces
 add_library(ferry_bench_nodes SHARED nodes.cpp)
 target_link_libraries(ferry_bench_nodes PUBLIC ferry_internals PRIVATE ferry_shaper)
 
-add_executable(ferry-bench files.cpp idle.cpp main.cpp)
+add_executable(ferry-bench files.cpp idle.cpp main.cpp
+  consistency/consistency.cpp consistency/plot.cpp consistency/replay.cpp)
 target_link_libraries(ferry-bench PRIVATE ferry_bench_nodes ferry_photo ferry_traces)
 target_compile_definitions(ferry-bench PRIVATE
   FERRY_PROGRAM="$<TARGET_FILE:ferry-cli>" FERRY_BENCH_NODES="$<TARGET_FILE:ferry_bench_nodes>")

@@ -134,6 +134,7 @@ void run(const Command& command) {
   Report report;
   if (wanted("idle")) measure_idle(report);
   if (wanted("files")) measure_files(command.options, report);
+  if (wanted("consistency")) measure_consistency(command.options, report);
   command.json ? print_json(report) : print_table(report);
 }
 
