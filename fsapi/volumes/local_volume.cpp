@@ -7,6 +7,7 @@
 
 #include <cerrno>
 #include <cstdio>
+#include <shared_mutex>
 
 #include "fsapi/files/file_service.hpp"
 #include "fsapi/volumes/peer_volume.hpp"
@@ -19,6 +20,10 @@ constexpr int most_attempts = 64;
 
 /// No other node may make a set-user-id file here.
 constexpr std::uint32_t plain_permissions = 0777;
+
+/// Changes of names share it, as each is atomic by itself. A listing takes many system calls, and
+/// holds it alone. It is one for all volumes, because they can overlap.
+std::shared_mutex names_mutex;
 
 void check(int status, const std::string& action) {
   if (status != 0) throw Error::from_errno(errno, action);
@@ -51,8 +56,10 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
     const auto action = "cannot open " + path;
     const bool creates = (flags & O_CREAT) != 0;
     if (creates || (flags & O_ACCMODE) != O_RDONLY) check_writable(action);
+    auto changing = creates ? std::shared_lock(names_mutex) : std::shared_lock<std::shared_mutex>();
     auto file = resolve(path, system_open_flags(flags), action,
                         creates ? permissions & plain_permissions : 0);
+    changing = {};
     return FileService::of(*runtime_).grant(std::move(file), flags, path,
                                             or_else(consistency, consistency_));
   }
@@ -67,13 +74,8 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
     const auto action = "cannot list " + path;
     const auto directory = resolve(path, O_RDONLY | O_DIRECTORY, action);
     std::vector<Listed> entries;
-    for (auto& name : names_in(directory, action)) {
-      struct stat status{};
-      if (::fstatat(directory.get(), name.c_str(), &status, AT_SYMLINK_NOFOLLOW) == 0) {
-        entries.push_back({std::move(name), FileService::of(*runtime_).settled(status)});
-      } else if (errno != ENOENT) {
-        throw Error::from_errno(errno, action);
-      }
+    for (auto& [name, status] : snapshot_of(directory, action)) {
+      entries.push_back({std::move(name), FileService::of(*runtime_).settled(status)});
     }
     std::ranges::sort(entries, {}, &Listed::name);
     return entries;
@@ -89,12 +91,14 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
   void make_directory(const std::string& path, std::uint32_t permissions) override {
     const auto action = "cannot make directory " + path;
     const auto [parent, leaf] = entry_to_change(path, action);
+    const std::shared_lock changing(names_mutex);
     check(::mkdirat(parent.get(), leaf.c_str(), permissions & plain_permissions), action);
   }
 
   void remove(const std::string& path) override {
     const auto action = "cannot remove " + path;
     const auto [parent, leaf] = entry_to_change(path, action);
+    const std::shared_lock changing(names_mutex);
     const int status = ::unlinkat(parent.get(), leaf.c_str(), 0);
     const bool is_directory = status != 0 && errno == EISDIR;
     check(is_directory ? ::unlinkat(parent.get(), leaf.c_str(), AT_REMOVEDIR) : status, action);
@@ -104,6 +108,7 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
     const auto action = fmt::format("cannot rename {} to {}", from, to);
     const auto [old_parent, old_leaf] = entry_to_change(from, action);
     const auto [new_parent, new_leaf] = entry_to_change(to, action);
+    const std::shared_lock changing(names_mutex);
     const unsigned flags = if_exists == IfExists::fail ? RENAME_NOREPLACE : 0;
     const int status =
         ::renameat2(old_parent.get(), old_leaf.c_str(), new_parent.get(), new_leaf.c_str(), flags);
@@ -167,6 +172,21 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
   void check_writable(const std::string& action) const {
     if (access_ == Access::read_write) return;
     throw Error(Errc::denied, action + ": the directory was granted read-only", EROFS);
+  }
+
+  static std::vector<std::pair<std::string, struct stat>> snapshot_of(const Descriptor& directory,
+                                                                      const std::string& action) {
+    const std::lock_guard listing(names_mutex);
+    std::vector<std::pair<std::string, struct stat>> entries;
+    for (auto& name : names_in(directory, action)) {
+      struct stat status{};
+      if (::fstatat(directory.get(), name.c_str(), &status, AT_SYMLINK_NOFOLLOW) == 0) {
+        entries.emplace_back(std::move(name), status);
+      } else if (errno != ENOENT) {
+        throw Error::from_errno(errno, action);
+      }
+    }
+    return entries;
   }
 
   static std::vector<std::string> names_in(const Descriptor& directory, const std::string& action) {
