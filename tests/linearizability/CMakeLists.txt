@@ -1,2 +1,3 @@
-ferry_test(linearizability_test SOURCES checker_test.cpp
-  LIBRARIES ferry_test_support)
+find_package(nlohmann_json REQUIRED)
+ferry_test(linearizability_test SOURCES checker_test.cpp three_nodes_test.cpp
+  LIBRARIES ferry_internals nlohmann_json::nlohmann_json)

@@ -1,1 +1,2 @@
-ferry_test(simulation_test SOURCES link_test.cpp migration_test.cpp LIBRARIES ferry_internals)
+ferry_test(simulation_test SOURCES coherence_test.cpp link_test.cpp migration_test.cpp
+  LIBRARIES ferry_internals)

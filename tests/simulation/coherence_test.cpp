@@ -1,0 +1,158 @@
+#include "fsapi/limits.hpp"
+#include "tests/linearizability/policies.hpp"
+#include "tests/simulation/shared_file.hpp"
+
+namespace ferry::test {
+namespace {
+
+using Kind = FileCall::Kind;
+using Sabotage = SharedFile::Sabotage;
+
+/// Clients that call in bursts, so that they both take turns and get in each other's way.
+class Workload {
+ public:
+  Workload(SharedFile& file, Dice& dice) : file_(file), dice_(dice) {}
+
+  void start() {
+    // One node has two clients, as its sessions share a replica.
+    for (std::size_t node = 0; node < SharedFile::node_count; ++node) add_client(node);
+    add_client(dice_.below(SharedFile::node_count));
+  }
+
+  [[nodiscard]] bool is_done() const { return calls_left_ == 0; }
+  [[nodiscard]] std::size_t calls_left() const { return calls_left_; }
+
+ private:
+  void add_client(std::size_t node) {
+    constexpr std::size_t calls = 40;
+    calls_left_ += calls;
+    call_later(node, calls);
+  }
+
+  void call_later(std::size_t node, std::size_t calls) {
+    if (calls == 0) return;
+    const auto pause = dice_.up_to(dice_.percent(70) ? 100us : longest_pause_);
+    file_.timeline.at(file_.timeline.now() + pause, [=, this] {
+      if (dice_.below(200) == 0) file_.timeline.cut_off(node, dice_.up_to(3 * SharedFile::lease));
+      file_.start(node, next_call(node), [=, this] {
+        --calls_left_;
+        call_later(node, calls - 1);
+      });
+    });
+  }
+
+  FileCall next_call(std::size_t node) {
+    for (;;) {
+      auto call = FileCall::random(dice_);
+      if (call.kind == Kind::read_at || call.kind == Kind::size) return call;
+      // These two end all that a policy has learnt, so some runs have none.
+      const bool is_command = call.kind == Kind::truncate || call.kind == Kind::stat;
+      if (node != SharedFile::reader && (has_commands_ || !is_command)) return call;
+    }
+  }
+
+  SharedFile& file_;
+  Dice& dice_;
+  Duration longest_pause_ = 10ms * (1U << dice_.below(11));
+  bool has_commands_ = dice_.percent(70);
+  std::size_t calls_left_ = 0;
+};
+
+SharedFile::Setup random_setup(Dice& dice) {
+  constexpr std::array<std::size_t, 4> runs{1, 1, 1500, 20'000};
+  constexpr std::array<std::size_t, 4> cached_blocks{0, 2, 1000, 1000};
+  return {{dice.one_of(runs)},
+          dice.one_of(cached_blocks) * limits::block_bytes,
+          dice.percent(50) ? 0 : dice.below(SharedFile::node_count)};
+}
+
+testing::AssertionResult simulate(Dice& dice, Policy policy, const SharedFile::Setup& setup) {
+  SharedFile file(dice, setup);
+  file.set_policy(policy);
+  Workload workload(file, dice);
+  workload.start();
+  file.timeline.run_until([&] { return workload.is_done(); });
+  return file.verdict();
+}
+
+class CoherenceSimulation : public testing::TestWithParam<Policy> {
+ protected:
+  static bool is_caught(Sabotage sabotage) {
+    for (std::uint64_t seed = 1; seed <= 20; ++seed) {
+      Dice dice(seed);
+      if (!simulate(dice, GetParam(), {.sabotage = sabotage})) return true;
+    }
+    return false;
+  }
+};
+
+TEST_P(CoherenceSimulation, HistoriesAreLinearizableUnderDelaysEvictionsAndCutOffs) {
+  for_each_seed(30,
+                [](Dice& dice) { EXPECT_TRUE(simulate(dice, GetParam(), random_setup(dice))); });
+}
+
+TEST_P(CoherenceSimulation, AReaderThatIsCutOffStopsReadingBeforeAWriterGoesOn) {
+  for_each_seed(5, [](Dice& dice) {
+    SharedFile file(dice, {});
+    file.set_policy(GetParam());
+    const FileCall read{Kind::read_at, 0, 5};
+    file.perform(SharedFile::reader, read);
+    const auto heals_at = file.timeline.now() + 3 * SharedFile::lease;
+    file.timeline.cut_off(SharedFile::reader, 3 * SharedFile::lease);
+
+    EXPECT_EQ(file.perform(SharedFile::reader, read).bytes, "start");
+    file.perform(dice.below(SharedFile::reader), {Kind::write_at, 0, 0, "later"});
+    EXPECT_LT(file.timeline.now(), heals_at);
+    EXPECT_EQ(file.perform(SharedFile::reader, read).bytes, "later");
+    EXPECT_TRUE(file.verdict());
+  });
+}
+
+TEST_P(CoherenceSimulation, AStatSeesNoPartOfTheWritesThatItsNodeMakesMeanwhile) {
+  for_each_seed(30, [](Dice& dice) {
+    SharedFile file(dice, {.scale = {1500}});
+    file.set_policy(GetParam());
+    for (std::size_t round = 0, size = 5; round < 10; ++round, size += 4) {
+      file.perform(1, {Kind::append, 0, 0, "a"});
+      // The writes of node 1 then come home in pieces, as the others ask for them.
+      int running = 4;
+      const auto count = [&] { --running; };
+      file.start(2, {Kind::write_at, size + 1, 0, "b"}, count);
+      file.start(0, {Kind::write_at, size + 2, 0, "c"}, count);
+      file.start(1, {Kind::stat}, count);
+      file.start(1, {Kind::append, 0, 0, "ddd"}, count);
+      file.timeline.run_until([&] { return running == 0; });
+      file.perform(0, {Kind::truncate, 0, size + 4});
+    }
+    EXPECT_TRUE(file.verdict());
+  });
+}
+
+TEST_P(CoherenceSimulation, TheCheckerCatchesADroppedInvalidation) {
+  EXPECT_TRUE(is_caught(Sabotage::drop_revokes));
+}
+
+TEST_P(CoherenceSimulation, TheCheckerCatchesAGrantThatHidesWhatIsStale) {
+  EXPECT_TRUE(is_caught(Sabotage::hide_stale_ranges));
+}
+
+INSTANTIATE_TEST_SUITE_P(EachPolicy, CoherenceSimulation, testing::ValuesIn(policies),
+                         [](const auto& info) { return policy_name(info.param); });
+
+TEST(ChangingThePolicy, KeepsTheCallsThatAreUnderWayLinearizable) {
+  for_each_seed(30, [](Dice& dice) {
+    SharedFile file(dice, random_setup(dice));
+    Workload workload(file, dice);
+    workload.start();
+    while (!workload.is_done()) {
+      const auto before = workload.calls_left();
+      file.timeline.run_until(
+          [&] { return workload.is_done() || workload.calls_left() + 20 < before; });
+      file.set_policy(dice.one_of(policies));
+    }
+    EXPECT_TRUE(file.verdict());
+  });
+}
+
+}  // namespace
+}  // namespace ferry::test
