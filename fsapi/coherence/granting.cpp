@@ -158,6 +158,7 @@ void Authority::push(const Address& address, const Claim& wish, const RangeSet& 
 void Authority::grant(const Address& address, Grant grant, const RangeSet& reads) {
   auto& holder = holders_.at(address);
   grant.scheme = scheme();
+  grant.turns_conflict = habits_.turns_conflict();
   grant.others_had_a_turn = habits_.others_used_it_after(address);
   grant.alone = holders_.size() == 1;
   grant.stale = holder.changed & grant.rights.all();

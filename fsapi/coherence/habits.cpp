@@ -49,10 +49,12 @@ Claim Habits::use_of(const Address& holder) const {
   return use;
 }
 
+bool Habits::turns_conflict() const { return calm_turns_ < turns_to_trust_calm; }
+
 Claim Habits::wish_of(const Address& holder, Mode mode) const {
   if (!takes_turns(scheme_)) return {};
   auto use = use_of(holder);
-  if (calm_turns_ >= turns_to_trust_calm) return use;
+  if (!turns_conflict()) return use;
   return Claim::of(use.write.empty() ? mode : Mode::write, everything);
 }
 

@@ -19,6 +19,8 @@ class Habits {
   void record(const Address& holder, const Claim& used, bool asked);
   void forget(const Address& holder);
 
+  [[nodiscard]] bool turns_conflict() const;
+
   /// The rights that `holder` is likely to use in a turn that starts with `mode`.
   [[nodiscard]] Claim wish_of(const Address& holder, Mode mode) const;
 

@@ -130,6 +130,7 @@ struct Grant {
   Claim rights;
   RangeSet stale;  ///< What others wrote while the replica had no right to it.
   RangeSet fetched;
+  bool turns_conflict = true;      ///< So the whole file is passed round.
   bool others_had_a_turn = false;  ///< Since the replica last made way.
   bool alone = false;              ///< For the replica on the disk: there is no other.
   Duration lease{};                ///< From when the request was sent.
@@ -138,8 +139,8 @@ struct Grant {
   std::vector<Extent> data;  ///< `fetched`, as far as the file reaches.
   std::optional<Error> read_failure;
   Trouble trouble;
-  FERRY_FIELDS(ticket, scheme, rights, stale, fetched, others_had_a_turn, alone, lease, size, data,
-               read_failure, trouble)
+  FERRY_FIELDS(ticket, scheme, rights, stale, fetched, turns_conflict, others_had_a_turn, alone,
+               lease, size, data, read_failure, trouble)
 };
 
 /// Another replica waits for `mode` on `need`, and is likely to use all of `wish`.

@@ -30,6 +30,7 @@ bool Adaptive::on_revoke(const Revoke& revoke, bool was_idle) {
 }
 
 void Adaptive::on_grant(const Grant& grant) {
+  if (!grant.turns_conflict) next_wants_.reset();
   if (!handed_over_ || grant.rights.empty()) return;
   handed_over_ = false;
   // Otherwise it was too soon, and the turn goes on.
