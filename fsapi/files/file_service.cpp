@@ -113,13 +113,14 @@ Address FileService::authority_of(const SessionImage& session) const {
   return granted != nullptr ? granted->file->disk->authority() : session.file;
 }
 
-Attributes FileService::settled(const struct stat& status) {
+std::function<Attributes()> FileService::settler_of(const struct stat& status) {
   std::unique_lock lock(mutex_);
   const auto found = own_.find({status.st_dev, status.st_ino});
   const auto file = found != own_.end() ? found->second.lock() : nullptr;
   lock.unlock();
-  return file ? value_or_throw(file->disk->command(Action::settle)).attributes
-              : attributes_of(status);
+  return [file, attributes = attributes_of(status)] {
+    return file ? value_or_throw(file->disk->command(Action::settle)).attributes : attributes;
+  };
 }
 
 Result<> FileService::settle_below(const std::filesystem::path& path) {

@@ -54,8 +54,9 @@ class FileService final : public Extension {
   CacheTable& caches() { return caches_; }
   [[nodiscard]] const std::shared_ptr<Watcher>& watcher() const { return watcher_; }
 
-  /// The attributes in `status`, brought up to date if another node has been writing the file.
-  Attributes settled(const struct stat& status);
+  /// What gives the attributes in `status`, brought up to date if another node has been writing
+  /// the file. Call this while the file surely exists, as a new one may get its inode number.
+  std::function<Attributes()> settler_of(const struct stat& status);
 
   /// Brings home what other nodes have written at or below `path`. Fails if any could not be
   /// stored.

@@ -74,8 +74,8 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
     const auto action = "cannot list " + path;
     const auto directory = resolve(path, O_RDONLY | O_DIRECTORY, action);
     std::vector<Listed> entries;
-    for (auto& [name, status] : snapshot_of(directory, action)) {
-      entries.push_back({std::move(name), FileService::of(*runtime_).settled(status)});
+    for (auto& [name, settle] : snapshot_of(directory, action)) {
+      entries.push_back({std::move(name), settle()});
     }
     std::ranges::sort(entries, {}, &Listed::name);
     return entries;
@@ -84,8 +84,9 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
   Attributes stat(const std::string& path) override {
     const auto action = "cannot stat " + path;
     struct stat status{};
-    check(::fstat(resolve(path, O_PATH, action).get(), &status), action);
-    return FileService::of(*runtime_).settled(status);
+    const auto file = resolve(path, O_PATH, action);
+    check(::fstat(file.get(), &status), action);
+    return FileService::of(*runtime_).settler_of(status)();
   }
 
   void make_directory(const std::string& path, std::uint32_t permissions) override {
@@ -174,14 +175,15 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
     throw Error(Errc::denied, action + ": the directory was granted read-only", EROFS);
   }
 
-  static std::vector<std::pair<std::string, struct stat>> snapshot_of(const Descriptor& directory,
-                                                                      const std::string& action) {
+  using Entries = std::vector<std::pair<std::string, std::function<Attributes()>>>;
+
+  Entries snapshot_of(const Descriptor& directory, const std::string& action) const {
+    Entries entries;
     const std::lock_guard listing(names_mutex);
-    std::vector<std::pair<std::string, struct stat>> entries;
     for (auto& name : names_in(directory, action)) {
       struct stat status{};
       if (::fstatat(directory.get(), name.c_str(), &status, AT_SYMLINK_NOFOLLOW) == 0) {
-        entries.emplace_back(std::move(name), status);
+        entries.emplace_back(std::move(name), FileService::of(*runtime_).settler_of(status));
       } else if (errno != ENOENT) {
         throw Error::from_errno(errno, action);
       }
