@@ -75,7 +75,7 @@ class Authority {
   /// The update that is first in the queue has been sent to `reader`.
   struct Patching {
     Address reader;
-    bool answered = false;
+    bool answered;  // With an initialiser, Clang cannot construct it in an optional of this class.
     FERRY_FIELDS(reader, answered)
   };
 
