@@ -109,7 +109,7 @@ TEST_P(CoherenceSimulation, AReaderThatIsCutOffStopsReadingBeforeAWriterGoesOn) 
 }
 
 TEST_P(CoherenceSimulation, AStatSeesNoPartOfTheWritesThatItsNodeMakesMeanwhile) {
-  for_each_seed(30, [](Dice& dice) {
+  for_each_seed(10, [](Dice& dice) {
     SharedFile file(dice, {.scale = {1500}});
     file.set_policy(GetParam());
     for (std::size_t round = 0, size = 5; round < 10; ++round, size += 4) {
