@@ -133,7 +133,8 @@ void Shaper::accept_all() {
   while (Descriptor client{::accept4(listener_.get(), nullptr, nullptr, SOCK_CLOEXEC)}) {
     auto server = tcp_socket();
     const auto target = loopback(target_port_);
-    if (::connect(server.get(), reinterpret_cast<const sockaddr*>(&target), sizeof target) != 0) {
+    if (!server ||
+        ::connect(server.get(), reinterpret_cast<const sockaddr*>(&target), sizeof target) != 0) {
       continue;
     }
     const std::lock_guard lock(mutex_);

@@ -12,7 +12,7 @@ namespace {
 struct DirectoryImage {
   detail::VolumeImage volume;
   std::optional<Policy> policy;
-  std::chrono::milliseconds relaxation{};
+  std::optional<std::chrono::milliseconds> relaxation;
   FERRY_FIELDS(volume, policy, relaxation)
 };
 

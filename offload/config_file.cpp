@@ -82,26 +82,19 @@ std::chrono::milliseconds relaxation_of(const toml::node& value) {
 }
 
 /// Starts the setters of a table with those that the node, its shares and its volumes all have.
-Setters setters_for(Consistency& consistency, const Consistency& of_node) {
+Setters setters_for(Consistency& consistency) {
   Setters setters;
   setters["policy"] = [&](const toml::node& value) { consistency.policy = policy_of(value); };
   setters["relaxation"] = [&](const toml::node& value) {
     consistency.relaxation = relaxation_of(value);
-    // Zero stands for "not chosen", so the share would be relaxed against its owner's word.
-    if (consistency.relaxation.count() == 0 && of_node.relaxation.count() != 0) {
-      throw Error(Errc::invalid_argument,
-                  "0 cannot undo the relaxation at the top of the file (remove that one, and set "
-                  "it where it is wanted)");
-    }
   };
   return setters;
 }
 
-Share read_share(const std::string& name, const toml::node& entry, const fs::path& file,
-                 const Consistency& of_node) {
+Share read_share(const std::string& name, const toml::node& entry, const fs::path& file) {
   value_or_throw(check_volume_name(name));
   Share share{name};
-  auto setters = setters_for(share.consistency, of_node);
+  auto setters = setters_for(share.consistency);
   setters["path"] = [&](const toml::node& value) { share.directory = path_of(value, file); };
   setters["read_only"] = [&](const toml::node& value) {
     if (!value.is_boolean())
@@ -112,11 +105,10 @@ Share read_share(const std::string& name, const toml::node& entry, const fs::pat
   return share;
 }
 
-NamedVolume read_volume(const std::string& name, const toml::node& entry,
-                        const Consistency& of_node) {
+NamedVolume read_volume(const std::string& name, const toml::node& entry) {
   value_or_throw(check_volume_name(name));
   NamedVolume volume;
-  auto setters = setters_for(volume.consistency, of_node);
+  auto setters = setters_for(volume.consistency);
   setters["url"] = [&](const toml::node& value) {
     const auto url = value_or_throw(parse_url(volume.url = text_of(value)));
     if (!url.node.empty() && url.share.empty()) {
@@ -131,7 +123,7 @@ Config read_config(const toml::table& table, const fs::path& file) {
   Config config;
   auto& options = config.options;
   // Keys are read in the order of the alphabet, so these come before the shares and volumes.
-  auto setters = setters_for(options.consistency, options.consistency);
+  auto setters = setters_for(options.consistency);
   setters["name"] = [&](const toml::node& value) {
     value_or_throw(check_node_name(options.name = text_of(value)));
   };
@@ -155,12 +147,12 @@ Config read_config(const toml::table& table, const fs::path& file) {
                                 "{} = {{ path = \"...\" }})",
                                 name));
       }
-      options.shares.push_back(read_share(name, entry, file, options.consistency));
+      options.shares.push_back(read_share(name, entry, file));
     });
   };
   setters["volumes"] = [&](const toml::node& volumes) {
     for_each_key(volumes, [&](const std::string& name, const toml::node& entry) {
-      config.volumes[name] = read_volume(name, entry, options.consistency);
+      config.volumes[name] = read_volume(name, entry);
     });
   };
   apply_all(setters, table);

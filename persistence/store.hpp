@@ -11,7 +11,7 @@
 
 namespace ferry::detail {
 
-/// The version of everything in a node's store; docs/formats.md describes it.
+/// The version of everything in a node's store; docs/protocol.md describes it.
 inline constexpr int store_format_version = 1;
 
 /// An ordered map of bytes at rest. Any thread may call it.

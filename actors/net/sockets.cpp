@@ -158,12 +158,13 @@ Result<Endpoint> Sockets::listen(const Endpoint& endpoint,
   }
 }
 
-Result<Sockets::Route> Sockets::dial(const Endpoint& endpoint, const std::string& public_key) {
+Result<Sockets::Route> Sockets::dial(const Endpoint& endpoint, const std::string& public_key,
+                                     std::chrono::milliseconds first_retry) {
   const auto number = ++state_->dials;
   try {
     auto socket = make_socket(state_->context, zmq::socket_type::dealer, endpoint);
     socket.set(zmq::sockopt::immediate, true);
-    socket.set(zmq::sockopt::reconnect_ivl, 250);
+    socket.set(zmq::sockopt::reconnect_ivl, static_cast<int>(first_retry.count()));
     socket.set(zmq::sockopt::reconnect_ivl_max, 10'000);
     set_key(socket, ZMQ_CURVE_SERVERKEY, public_key);
     set_key(socket, ZMQ_CURVE_PUBLICKEY, state_->keys.public_key);

@@ -33,8 +33,9 @@ class Sockets {
   /// Accepts the keys that `admits` approves, and returns the endpoint with its real port.
   Result<Endpoint> listen(const Endpoint& endpoint, std::function<bool(const NodeId&)> admits);
 
-  /// Connects, and reconnects, in the background.
-  Result<Route> dial(const Endpoint& endpoint, const std::string& public_key);
+  /// Connects, and reconnects, in the background: after `first_retry`, then ever less often.
+  Result<Route> dial(const Endpoint& endpoint, const std::string& public_key,
+                     std::chrono::milliseconds first_retry = std::chrono::milliseconds(250));
   void hang_up(const Route& route);
 
   /// Returns false if the connection is gone or full.

@@ -192,7 +192,13 @@ void Transport::redial(Peer& peer) {
   const auto endpoint = Endpoint::parse(peer.record.address);
   if (!endpoint) return;
   if (peer.dialled) sockets_.hang_up(*peer.dialled);
-  const auto route = sockets_.dial(*endpoint, peer.record.public_key);
+  // A silent session is redialled every few seconds anyway, and quick retries between would keep an
+  // idle device awake.
+  const auto& key = peer.record.public_key;
+  const auto lazily = std::chrono::ceil<std::chrono::milliseconds>(
+      std::min<Duration>(peer_timeout_ / 10, std::chrono::seconds(3)));
+  const auto route =
+      peer.link.up() ? sockets_.dial(*endpoint, key, lazily) : sockets_.dial(*endpoint, key);
   peer.dialled = route ? std::optional(*route) : std::nullopt;
   if (!route) peer.status.problem = route.error().what();
 }

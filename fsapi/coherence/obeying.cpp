@@ -15,6 +15,8 @@ void Replica::on(const Grant& grant, Time /*now*/) {
   ++state_.grants_seen;
   state_.rights.grant(grant.rights);
   content_.fill(grant);
+  // To the paper's policies a pushed copy is a copy like any other, whether or not it is read.
+  if (grant.ticket == 0 && !takes_turns(grant.scheme)) used_.read |= grant.rights.read;
   if (grant.trouble.count > state_.trouble.count) state_.trouble = grant.trouble;
   private_ |= grant.alone && !content_.is_cache() && state_.rights.write.covers(everything);
   const auto asked = asked_.find(grant.ticket);

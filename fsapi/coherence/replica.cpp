@@ -120,7 +120,10 @@ void Replica::run(Operation& operation, const Need& need, Time now) {
     use->add(need.mode, need.range);
   }
   auto due = strategy_->after(need.mode, bytes, now);
-  if (operation.kind == Kind::append && strategy_->updates_copies()) due.read.add(need.range);
+  // Appended bytes are no use to a reader without the new end of the file.
+  if (operation.kind == Kind::append && (!due.empty() || strategy_->updates_copies())) {
+    due.read.add(need.range);
+  }
   if (!due.empty()) offer(due, now);
   if (now >= renew_at_) acquire({.grant = operation.grant}, now);
 }

@@ -8,7 +8,7 @@ namespace ferry::detail {
 
 Consistency or_else(const Consistency& chosen, const Consistency& otherwise) {
   return {chosen.policy ? chosen.policy : otherwise.policy,
-          chosen.relaxation.count() != 0 ? chosen.relaxation : otherwise.relaxation};
+          chosen.relaxation ? chosen.relaxation : otherwise.relaxation};
 }
 
 void check_open_flags(int flags, const std::string& name) {
@@ -61,7 +61,7 @@ SessionImage FileService::grant(Descriptor descriptor, int flags, const std::str
   SessionImage session{.name = name,
                        .access_mode = flags & O_ACCMODE,
                        .appends = (flags & O_APPEND) != 0,
-                       .relaxation = relaxation};
+                       .relaxation = relaxation.value_or(std::chrono::milliseconds(0))};
   mirrors_.mark(session, descriptor, static_cast<std::uint64_t>(status.st_size));
   const auto file = share(status, std::move(descriptor), session);
   auto& home = *file->disk;

@@ -27,8 +27,8 @@ const char* mode_name(const SessionImage& image) {
 
 }  // namespace
 
-void check_relaxation(std::chrono::milliseconds relaxation) {
-  if (relaxation.count() < 0 || relaxation > limits::relaxation) {
+void check_relaxation(std::optional<std::chrono::milliseconds> relaxation) {
+  if (relaxation && (relaxation->count() < 0 || *relaxation > limits::relaxation)) {
     throw Error(Errc::invalid_argument, "a relaxation is from 0 to 24 hours");
   }
 }

@@ -28,7 +28,7 @@ struct SessionImage {
 };
 
 /// Throws unless it is within the limit.
-void check_relaxation(std::chrono::milliseconds relaxation);
+void check_relaxation(std::optional<std::chrono::milliseconds> relaxation);
 
 /// The Session actor: one open file's mode and offset. It belongs to one holder, which calls it
 /// directly, and it moves inside that holder's image: so a task and all its offsets are always in

@@ -12,6 +12,9 @@ bool mostly_ends_turns(std::uint32_t ended, std::uint32_t seen) {
 
 /// Counts are halved here, so that a change of habit is followed.
 constexpr std::uint32_t longest_memory = 16;
+/// Nothing is foreseen from fewer turns, nor after this many hand-overs in a row that nobody took.
+constexpr std::uint32_t turns_to_trust = 2;
+constexpr std::uint32_t most_wasted = 2;
 constexpr Duration shortest_wait = std::chrono::milliseconds(2);
 
 std::uint64_t mix(std::uint64_t left, std::uint64_t right) {
@@ -33,8 +36,9 @@ void Adaptive::on_grant(const Grant& grant) {
   if (!grant.turns_conflict) next_wants_.reset();
   if (!handed_over_ || grant.rights.empty()) return;
   handed_over_ = false;
-  // Otherwise it was too soon, and the turn goes on.
-  if (grant.others_had_a_turn) end_turn();
+  if (grant.others_had_a_turn) return end_turn();
+  // It was too soon, and the turn goes on. Or the other node is done, and will ask if it is not.
+  if (++wasted_ >= most_wasted) next_wants_.reset();
 }
 
 Claim Adaptive::after(Mode mode, Range range, Time now) {
@@ -55,11 +59,11 @@ Claim Adaptive::after(Mode mode, Range range, Time now) {
     if (record.seen == longest_memory) record = {record.seen / 2, record.ended / 2};
     ++record.seen;
   }
-  return is_last ? hand_over() : Claim();
+  return is_last && turns_ >= turns_to_trust ? hand_over() : Claim();
 }
 
 Time Adaptive::deadline() const {
-  if (!next_wants_ || handed_over_ || operations_ == 0 || turns_ == 0) return never;
+  if (!next_wants_ || handed_over_ || operations_ == 0 || turns_ < turns_to_trust) return never;
   return last_at_ + 2 * longest_pause_ + shortest_wait;
 }
 
@@ -68,6 +72,7 @@ void Adaptive::end_turn() {
   if (std::exchange(operations_, 0) == 0) return;
   for (const auto mark : last_marks_) ++records_[mark].ended;
   ++turns_;
+  wasted_ = 0;
   last_shape_ = 0;
   longest_pause_ -= longest_pause_ / 16;
 }

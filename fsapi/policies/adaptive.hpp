@@ -35,6 +35,7 @@ class Adaptive final : public Strategy {
   std::optional<Mode> next_wants_;  ///< Set while the whole file is being passed round.
   std::unordered_map<std::uint64_t, Record> records_;
   std::uint32_t turns_ = 0;
+  std::uint32_t wasted_ = 0;
   Duration longest_pause_{};
 
   std::uint64_t operations_ = 0;  ///< In this turn.

@@ -134,7 +134,7 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
         std::filesystem::read_symlink(top.proc_path(), ignored));
     // Files that are already closed, and the names of all, are only in the kernel's hands.
     check(::syncfs(top.get()), action);
-    if (!settled) throw settled.error();
+    value_or_throw(settled);
   }
 
  private:

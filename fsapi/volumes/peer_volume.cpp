@@ -35,7 +35,7 @@ struct VolumeRequest {
   std::string new_path;
   IfExists if_exists{};
   std::optional<Policy> policy;
-  std::chrono::milliseconds relaxation{};
+  std::optional<std::chrono::milliseconds> relaxation;
   FERRY_FIELDS(verb, path, flags, permissions, access, new_path, if_exists, policy, relaxation)
 };
 

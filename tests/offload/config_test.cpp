@@ -110,7 +110,6 @@ TEST_F(ConfigFile, AMistakeIsReportedWithItsLineAndKey) {
       {"cache_size = 'lots'", "cache_size: \"lots\" is not a size"},
       {"policy = 'fast'", "(the policies: adaptive, "},
       {"relaxation = '2d'", "at most 24 hours"},
-      {"relaxation = 1\n[shares.a]\npath = '/'\nrelaxation = 0", "line 4: shares.a.relaxation: 0"},
       {"shares = '/srv'", "shares: it must be a table"},
       {"[shares]\na = ''", "line 2: shares.a: it is empty"},
       {"[shares]\n'a/b' = '/srv'", "cannot name a share"},

@@ -63,7 +63,10 @@ TEST_F(Configured, ThePolicyComesFromTheVolumeThenTheShareThenTheNode) {
 }
 
 TEST_F(Configured, OnlyARelaxedShareOrVolumeReadsOldData) {
-  name_volume("easy = { url = 'ferry://cloud/lazy', relaxation = '1h' }");
+  name_volume(
+      "easy = { url = 'ferry://cloud/lazy', relaxation = '1h' }\n"
+      "strict = { url = 'ferry://cloud/relaxed', relaxation = 0 }");
+  EXPECT_EQ(after_a_write("strict").content, "new");
   EXPECT_EQ(after_a_write("ferry://cloud/lazy").content, "new");
   EXPECT_EQ(after_a_write("ferry://cloud/relaxed").content, "old");
   EXPECT_EQ(after_a_write("easy").content, "old");

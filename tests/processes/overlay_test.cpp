@@ -177,7 +177,8 @@ TEST_F(Overlay, ARelaxedSessionKeepsItsRelaxationWhereverItGoes) {
   file.set_policy(Policy::write_invalidate);
   auto relaxed = node.open_directory(scratch.path()).with({.relaxation = std::chrono::hours(1)});
   const auto clerk = on_cloud<Clerk>(relaxed.open("file"));
-  const auto strict = on_cloud<Clerk>(file.duplicate());
+  const auto strict =
+      on_cloud<Clerk>(relaxed.with({.relaxation = std::chrono::seconds(0)}).open("file"));
   EXPECT_EQ(read(clerk), ".....");
   file.write_at(0, "fresh");
   EXPECT_EQ(read(clerk), ".....");

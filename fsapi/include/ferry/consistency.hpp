@@ -21,11 +21,12 @@ enum class Policy : std::uint8_t {
   delayed_update,
 };
 
+/// What an opener leaves empty comes from the volume, and then from the file's home.
 struct Consistency {
   /// For the whole file, on all nodes. If empty the file keeps its policy, at first adaptive.
   std::optional<Policy> policy;
   /// Reads may miss what other nodes wrote within this time, and in return seldom wait.
-  std::chrono::milliseconds relaxation{0};
+  std::optional<std::chrono::milliseconds> relaxation;
 };
 
 }  // namespace ferry
