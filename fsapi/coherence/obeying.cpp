@@ -10,7 +10,7 @@ constexpr std::size_t remembered_lapses = 64;
 
 }  // namespace
 
-void Replica::on(const Grant& grant, Time /*now*/) {
+void Replica::on(const Grant& grant, Time now) {
   follow(grant.scheme);
   ++state_.grants_seen;
   state_.rights.grant(grant.rights);
@@ -26,7 +26,7 @@ void Replica::on(const Grant& grant, Time /*now*/) {
     lease_ends_ = std::max(lease_ends_, asked->second.at + lease * 9 / 10);
     renew_at_ = lease_ends_ - lease / 2;
   }
-  strategy_->on_grant(grant);
+  strategy_->on_grant(grant, now);
   answered(grant.ticket, grant.read_failure);
 }
 
@@ -35,7 +35,7 @@ void Replica::on(const Revoke& revoke, Time now) {
   auto claim = revoke.wish;
   // With what is asked for goes all around it that was never used here.
   const auto in_the_way = revoke.mode == Mode::write ? used_.all() : used_.write;
-  claim.add(revoke.mode, strategy_->on_revoke(revoke, turn_.empty())
+  claim.add(revoke.mode, strategy_->on_revoke(revoke, turn_.empty(), now)
                              ? everything
                              : in_the_way.widened(revoke.need));
   make_way(claim, now);

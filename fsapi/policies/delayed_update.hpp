@@ -27,7 +27,7 @@ class DelayedUpdate final : public Strategy {
     return due;
   }
 
-  bool on_revoke(const Revoke& revoke, bool /*was_idle*/) override {
+  bool on_revoke(const Revoke& revoke, bool /*was_idle*/, Time /*now*/) override {
     for (const auto& range : revoke.wish.all().inside()) {
       auto next = blocks_.lower_bound(range.rounded(counted_block_bytes).begin);
       for (; next != blocks_.end() && next->first < range.end; ++next) {

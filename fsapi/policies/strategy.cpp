@@ -12,7 +12,9 @@ struct WriteUpdate final : Strategy {
 
 /// Answers like the adaptive policy, but leaves all foresight to its hints.
 struct Oracle final : Strategy {
-  bool on_revoke(const Revoke& /*revoke*/, bool was_idle) override { return was_idle; }
+  bool on_revoke(const Revoke& /*revoke*/, bool was_idle, Time /*now*/) override {
+    return was_idle;
+  }
 };
 
 }  // namespace

@@ -17,8 +17,10 @@ class Strategy {
   [[nodiscard]] virtual bool updates_copies() const { return false; }
 
   /// Called for each Revoke. Returns whether to give up the whole file, beyond what it asks.
-  virtual bool on_revoke(const Revoke& /*revoke*/, bool /*was_idle*/) { return false; }
-  virtual void on_grant(const Grant& /*grant*/) {}
+  virtual bool on_revoke(const Revoke& /*revoke*/, bool /*was_idle*/, Time /*now*/) {
+    return false;
+  }
+  virtual void on_grant(const Grant& /*grant*/, Time /*now*/) {}
 
   // These return what to make way for now, if anything.
   virtual Claim after(Mode /*mode*/, Range /*range*/, Time /*now*/) { return {}; }

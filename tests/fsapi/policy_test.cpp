@@ -144,7 +144,7 @@ TEST(Policies, DelayedUpdateKeepsTheThresholdsAndCountersOfFigure3) {
     if (step == 'W') shared = !policy.after(Mode::write, block, {}).empty();
     if (step == 'R' && !std::exchange(shared, true)) {
       policy.on_revoke({Scheme::delayed_update, Mode::read, block, Claim::of(Mode::read, block)},
-                       false);
+                       false, {});
     }
     const auto [threshold, counter] = policy.block_at(0);
     states += step == ' ' ? "| " : std::to_string(threshold) + std::to_string(counter) + " ";
