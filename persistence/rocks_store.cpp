@@ -1,7 +1,9 @@
 #include <fmt/core.h>
 #include <rocksdb/db.h>
 #include <rocksdb/env.h>
+#include <rocksdb/file_system.h>
 #include <rocksdb/write_batch.h>
+#include <sys/stat.h>
 
 #include <cerrno>
 
@@ -12,10 +14,43 @@ namespace {
 
 constexpr const char* format_key = "format";
 
+/// The store holds the node's secret key, and RocksDB makes its files world-readable, whatever
+/// SetAllowNonOwnerAccess() says. Each is closed to others before its first byte.
+class PrivateFiles final : public rocksdb::FileSystemWrapper {
+ public:
+  PrivateFiles() : FileSystemWrapper(rocksdb::FileSystem::Default()) {}
+
+  [[nodiscard]] const char* Name() const override { return "PrivateFiles"; }
+
+  rocksdb::IOStatus NewWritableFile(const std::string& path, const rocksdb::FileOptions& options,
+                                    std::unique_ptr<rocksdb::FSWritableFile>* file,
+                                    rocksdb::IODebugContext* debug) override {
+    return close_to_others(path, target()->NewWritableFile(path, options, file, debug));
+  }
+
+  rocksdb::IOStatus NewLogger(const std::string& path, const rocksdb::IOOptions& options,
+                              std::shared_ptr<rocksdb::Logger>* logger,
+                              rocksdb::IODebugContext* debug) override {
+    return close_to_others(path, target()->NewLogger(path, options, logger, debug));
+  }
+
+ private:
+  static rocksdb::IOStatus close_to_others(const std::string& path, rocksdb::IOStatus made) {
+    if (!made.ok() || ::chmod(path.c_str(), 0600) == 0) return made;
+    return rocksdb::IOStatus::IOError("cannot make it private", path);
+  }
+};
+
+rocksdb::Env* private_env() {
+  // Never destroyed, as a Node may outlive other statics.
+  static auto* const env = rocksdb::NewCompositeEnv(std::make_shared<PrivateFiles>()).release();
+  return env;
+}
+
 rocksdb::Options small_device_options() {
   rocksdb::Options options;
   options.create_if_missing = true;
-  options.env->SetAllowNonOwnerAccess(false);  // The store holds the node's secret key.
+  options.env = private_env();
   options.write_buffer_size = 4 << 20;
   options.max_open_files = 64;
   options.max_file_opening_threads = 1;
