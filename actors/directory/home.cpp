@@ -113,10 +113,11 @@ void Home::start_next_move(Record& record) {
   while (record.phase == Phase::settled && !record.moves.empty()) {
     auto& move = record.moves.front();
     const auto destination = resolve(record, move);
+    move.destination = destination.value_or(NodeId());
     if (!destination || *destination == record.host) {
       report(record, move, destination ? std::nullopt : std::optional(destination.error()));
       record.moves.pop_front();
-    } else if (is_up(move.destination = *destination)) {
+    } else if (is_up(move.destination)) {
       record.phase = Phase::recalling;
       send(record.host, Recall{record.actor, record.epoch});
     } else {

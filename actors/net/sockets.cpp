@@ -128,7 +128,7 @@ Sockets::~Sockets() {
 
 Result<Endpoint> Sockets::listen(const Endpoint& endpoint,
                                  std::function<bool(const NodeId&)> admits) {
-  const auto numeric = endpoint.numeric();
+  auto numeric = endpoint.numeric();
   if (!numeric) return numeric;
   state_->admits = std::move(admits);
   try {

@@ -75,10 +75,10 @@ void Writer::natural(std::uint64_t value) { msgpack::packer(*this).pack_uint64(v
 void Writer::integer(std::int64_t value) { msgpack::packer(*this).pack_int64(value); }
 
 void Writer::binary(std::string_view bytes) {
-  const auto size = static_cast<std::uint32_t>(bytes.size());
   // Room for the fields after it, so that they do not copy a large value once more.
-  bytes_.reserve(bytes_.size() + size + 128);
-  msgpack::packer(*this).pack_bin(size).pack_bin_body(bytes.data(), size);
+  bytes_.reserve(bytes_.size() + bytes.size() + 128);
+  msgpack::packer(*this).pack_bin(static_cast<std::uint32_t>(bytes.size()));
+  bytes_ += bytes;
 }
 
 void Writer::array(std::size_t count) {

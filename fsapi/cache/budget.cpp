@@ -39,8 +39,8 @@ void Budget::enforce() {
 
 bool Budget::evict_one(Queue& queue) {
   // A success destroys the entry, and the search ends without touching it again.
-  for (auto entry = queue.entries.begin(); entry != queue.entries.end(); ++entry) {
-    if (entry->owner->try_evict(entry->block)) return true;
+  for (const auto& entry : queue.entries) {
+    if (entry.owner->try_evict(entry.block)) return true;
   }
   return false;
 }

@@ -66,9 +66,9 @@ std::shared_ptr<CachedBlocks> CachedBlocks::spawn(Runtime& runtime, const Addres
   blocks->name_ = name;
   blocks->sessions_ = 1;
   blocks->keep_open_ = std::move(keep_open);
-  auto actor = std::make_unique<Actor>(blocks);
-  const auto instance =
-      runtime.spawn(type(), std::move(actor), {Lane::system, blocks->describer()});
+  Runtime::SpawnOptions options{Lane::system};
+  options.describe = blocks->describer();
+  const auto instance = runtime.spawn(type(), std::make_unique<Actor>(blocks), std::move(options));
   const std::lock_guard lock(*blocks->mutex_);
   blocks->instance_ = instance;
   return blocks;

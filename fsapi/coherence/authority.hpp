@@ -1,6 +1,6 @@
 #pragma once
 
-#include "fsapi/coherence/habits.hpp"
+#include "fsapi/policies/habits.hpp"
 
 namespace ferry::detail {
 

@@ -94,6 +94,7 @@ TEST_F(Refusals, ATokensKeyIsGoodOnlyForJoining) {
 
 TEST_F(Refusals, PlainTextGetsNothing) {
   const Descriptor socket(::socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  if (!socket) FAIL() << "there is no socket";
   const sockaddr_in address{
       AF_INET, htons(Endpoint::parse(cloud.address())->port), {htonl(INADDR_LOOPBACK)}, {}};
   ASSERT_EQ(::connect(socket.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address),

@@ -1,4 +1,4 @@
-#include "fsapi/coherence/habits.hpp"
+#include "fsapi/policies/habits.hpp"
 
 #include "fsapi/limits.hpp"
 
