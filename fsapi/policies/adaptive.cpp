@@ -13,7 +13,7 @@ bool mostly_ends_turns(std::uint32_t ended, std::uint32_t seen) {
 /// Counts are halved here, so that a change of habit is followed.
 constexpr std::uint32_t longest_memory = 16;
 /// Nothing is foreseen from fewer turns, nor after this many hand-overs in a row that nobody took.
-constexpr std::uint32_t turns_to_trust = 2;
+constexpr std::uint32_t turns_to_trust = 4;
 constexpr std::uint32_t most_wasted = 2;
 /// A quicker one could not be met across a mobile link.
 constexpr Duration shortest_beat = std::chrono::milliseconds(200);

@@ -153,7 +153,8 @@ TEST(Policies, DelayedUpdateKeepsTheThresholdsAndCountersOfFigure3) {
 }
 
 TEST(Policies, AdaptiveLearnsRegularTurnsAndThenNobodyWaits) {
-  const auto transcript = TwoSides(Scheme::adaptive).play("WWWR WWWR WWWR WWWR WWWR WWWR WWWR");
+  const auto transcript =
+      TwoSides(Scheme::adaptive).play("WWWR WWWR WWWR WWWR WWWR WWWR WWWR WWWR WWWR");
   EXPECT_TRUE(transcript.ends_with(" .... .... ....")) << transcript;
 }
 
