@@ -4,6 +4,7 @@ project(Ferry VERSION 0.1.0 LANGUAGES CXX)
 option(FERRY_BUILD_EXAMPLES "Build the examples, which need OpenCV" ${PROJECT_IS_TOP_LEVEL})
 option(FERRY_BUILD_TESTS "Build the tests and benchmarks" ${PROJECT_IS_TOP_LEVEL})
 option(FERRY_WERROR "Treat warnings as errors" OFF)
+set(FERRY_SANITIZE "" CACHE STRING "What to give -fsanitize, such as address,undefined or thread")
 
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
@@ -15,7 +16,11 @@ set(CMAKE_LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/lib)
 set(CMAKE_ARCHIVE_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/lib)
 
 # With no build type: optimised, with assertions and enough debug data for a stack trace.
-if(NOT CMAKE_BUILD_TYPE)
+if(FERRY_SANITIZE)
+  add_compile_options(-O1 -g1 -fsanitize=${FERRY_SANITIZE} -fno-sanitize-recover=all
+    -fno-omit-frame-pointer)
+  add_link_options(-fsanitize=${FERRY_SANITIZE})
+elseif(NOT CMAKE_BUILD_TYPE)
   add_compile_options(-O2 -g1)
 endif()
 add_compile_options(-Wall -Wextra -fno-semantic-interposition $<$<BOOL:${FERRY_WERROR}>:-Werror>)

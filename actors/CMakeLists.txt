@@ -4,14 +4,16 @@ find_library(CAF_CORE_LIBRARY caf_core REQUIRED)
 find_path(MSGPACK_INCLUDE_DIR msgpack.hpp REQUIRED)
 
 add_library(ferry_actors OBJECT
-  anchors.cpp api.cpp checkpoints.cpp runtime.cpp runtime_effects.cpp
-  directory/home.cpp directory/host.cpp directory/ordering.cpp directory/outbox.cpp
-  directory/router.cpp
-  hosting/alarm_clock.cpp hosting/cell.cpp hosting/elastic_pool.cpp hosting/registry.cpp
-  hosting/stage.cpp
+  anchors.cpp api.cpp runtime.cpp runtime_effects.cpp
+  directory/ordering.cpp directory/outbox.cpp directory/router.cpp
+  directory/home/journal.cpp directory/home/letters.cpp directory/home/moves.cpp
+  directory/home/recovery.cpp directory/host/stays.cpp directory/host/turns.cpp
+  hosting/alarm_clock.cpp hosting/cell.cpp hosting/effort.cpp hosting/elastic_pool.cpp
+  hosting/registry.cpp hosting/stage.cpp
   identity/keys.cpp identity/roster.cpp identity/token.cpp
   link/channels.cpp link/link.cpp
   net/endpoint.cpp net/pairing.cpp net/sockets.cpp net/transport.cpp
+  recovery/archive.cpp recovery/layers.cpp
   wire/codec.cpp wire/frames.cpp wire/message_pack.cpp wire/packet.cpp)
 target_include_directories(ferry_actors PUBLIC include)
 target_include_directories(ferry_actors SYSTEM PUBLIC ${MSGPACK_INCLUDE_DIR})

@@ -4,9 +4,9 @@
 
 namespace ferry::detail {
 
-Pin Anchors::create(std::shared_ptr<void> object) {
+Pin Anchors::create(std::shared_ptr<void> object, const Secret& secret) {
   const std::lock_guard lock(mutex_);
-  return add({{self_, random_secret()}, std::move(object)}, {});
+  return add({{self_, secret ? secret : random_secret()}, std::move(object)}, {});
 }
 
 Pin Anchors::find(const Address& address) {

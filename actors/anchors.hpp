@@ -26,7 +26,8 @@ class Anchors : public std::enable_shared_from_this<Anchors> {
   Anchors(NodeId self, std::shared_ptr<AlarmClock> alarms, GiveBack give_back)
       : self_(self), alarms_(std::move(alarms)), give_back_(std::move(give_back)) {}
 
-  Pin create(std::shared_ptr<void> object);
+  /// With a `secret`, it makes one of an earlier run again.
+  Pin create(std::shared_ptr<void> object, const Secret& secret = {});
 
   /// A pin that holds nothing, if this node has none on `address`.
   Pin find(const Address& address);

@@ -1,6 +1,7 @@
 // What ferry/actor.hpp calls.
 
 #include "actors/hosting/cell.hpp"
+#include "actors/limits.hpp"
 #include "actors/promise.hpp"
 #include "actors/runtime.hpp"
 #include "ferry/actor.hpp"
@@ -30,6 +31,52 @@ Promise& checked(const std::shared_ptr<Promise>& promise) {
   return *promise;
 }
 
+void withdraw(Runtime& runtime, Promise& promise, const Error& cause) {
+  if (!promise.set(tl::unexpected(cause))) return;
+  runtime.send(nullptr,
+               {.to = promise.actor(),
+                .handler = std::string(cancel_handler),
+                .arguments = encode(promise.letter())},
+               nullptr);
+}
+
+/// Gives the promise its reply, or withdraws the letter if `timeout` passes first.
+void call_within(Runtime& runtime, Letter letter, Duration timeout,
+                 const std::shared_ptr<Promise>& promise, const Runtime::Completion& then) {
+  const auto deadline = Clock::now() + timeout;
+  const Error late(Errc::timed_out, fmt::format("{} of actor {} had no answer within {:g} s",
+                                                letter.handler, short_name(letter.to),
+                                                std::chrono::duration<double>(timeout).count()));
+  const auto alarm = std::make_shared<std::atomic<std::uint64_t>>(0);
+  promise->set_letter(runtime.send_when_room(
+      std::move(letter),
+      [promise, alarm, deadline, then, &alarms = runtime.alarms()](Result<Payload> result) {
+        if (then) then(result);
+        promise->set(std::move(result));
+        alarms.cancel({deadline, *alarm});
+      },
+      deadline));
+  *alarm = runtime.alarms()
+               .at(deadline, [&runtime, promise, late] { withdraw(runtime, *promise, late); })
+               .second;
+  if (promise->wait(Duration::zero()) != nullptr) runtime.alarms().cancel({deadline, *alarm});
+}
+
+Terms terms_of(const SpawnOptions& options) {
+  if (options.name.size() > limits::actor_name_length) {
+    throw Error(Errc::limit,
+                fmt::format("an actor's name has at most {} bytes", limits::actor_name_length));
+  }
+  if (options.checkpoint_interval.count() < 0 ||
+      options.checkpoint_interval > limits::checkpoint_interval) {
+    throw Error(Errc::invalid_argument, "a checkpoint_interval is from 0, for none, to a year");
+  }
+  if (options.restart_limit == 0) {
+    throw Error(Errc::invalid_argument, "a restart_limit is at least 1");
+  }
+  return {options.name, options.checkpoint_interval, options.restart_limit};
+}
+
 }  // namespace
 
 Spawning::Spawning(const Runtime& runtime)
@@ -39,8 +86,8 @@ Spawning::~Spawning() { current_spawning = outer_; }
 
 const Spawning* Spawning::current() { return current_spawning; }
 
-Packing::Packing(Runtime& runtime, bool for_move)
-    : runtime_(runtime), for_move_(for_move), outer_(std::exchange(current_packing, this)) {}
+Packing::Packing(Runtime& runtime, Purpose purpose)
+    : runtime_(runtime), purpose_(purpose), outer_(std::exchange(current_packing, this)) {}
 
 Packing::~Packing() { current_packing = outer_; }
 
@@ -68,14 +115,37 @@ const Payload& UntypedFuture::get() const {
   return **result;
 }
 
+void UntypedFuture::cancel() const {
+  auto& promise = checked(promise_);
+  withdraw(*runtime_, promise, error_of(Skip::cancelled));
+}
+
 UntypedRef UntypedRef::spawn(Runtime& runtime, const Address& address, const ActorType& type,
-                             std::unique_ptr<Behavior> actor) {
+                             const SpawnOptions& options, std::unique_ptr<Behavior> actor) {
   if (is_system_type(type.name)) {
     throw Error(Errc::invalid_argument,
                 "cannot spawn " + type.name + ": names that start with ferry. are Ferry's own");
   }
-  runtime.spawn(type, std::move(actor), {.secret = address.secret});
-  return {runtime.shared_from_this(), address};
+  runtime.spawn(type, std::move(actor), {.secret = address.secret, .terms = terms_of(options)});
+  UntypedRef spawned(runtime.shared_from_this(), address);
+  if (options.name.empty()) return spawned;
+  try {
+    spawned.checkpoint();
+  } catch (const Error& error) {
+    spawned.stop();
+    throw error.within("cannot spawn " + options.name);
+  }
+  return spawned;
+}
+
+UntypedRef UntypedRef::find(Runtime& runtime, const std::string& name, const ActorType& type) {
+  const auto found = runtime.named(name);
+  if (!found) return {};
+  if (found->type != type.name) {
+    throw Error(Errc::invalid_argument,
+                fmt::format("the actor {} is a {}, not a {}", name, found->type, type.name));
+  }
+  return {runtime.shared_from_this(), found->actor};
 }
 
 UntypedRef UntypedRef::current(const ActorType* type) {
@@ -93,17 +163,42 @@ Runtime& UntypedRef::runtime() const {
 }
 
 UntypedFuture UntypedRef::call(std::string_view handler, Payload arguments) const {
-  return {runtime_, runtime().call(address_, handler, std::move(arguments))};
+  if (!timeout_) return {runtime_, runtime().call(address_, handler, std::move(arguments))};
+  auto promise = std::make_shared<Promise>(address_);
+  call_within(runtime(),
+              {.to = address_, .handler = std::string(handler), .arguments = std::move(arguments)},
+              *timeout_, promise, nullptr);
+  return {runtime_, std::move(promise)};
 }
 
 void UntypedRef::tell(std::string_view handler, Payload arguments) const {
-  runtime().send_when_room(
-      {.to = address_, .handler = std::string(handler), .arguments = std::move(arguments)},
-      [actor = address_, name = std::string(handler)](const Result<Payload>& result) {
-        if (result || result.error().code() == Errc::shut_down) return;
-        log(Severity::warning, fmt::format("{} of actor {} failed: {}", name, short_name(actor),
-                                           result.error().what()));
-      });
+  Letter letter{.to = address_, .handler = std::string(handler), .arguments = std::move(arguments)};
+  auto log_failure = [actor = address_, name = letter.handler](const Result<Payload>& result) {
+    if (result || result.error().code() == Errc::shut_down) return;
+    log(Severity::warning,
+        fmt::format("{} of actor {} failed: {}", name, short_name(actor), result.error().what()));
+  };
+  if (timeout_) {
+    call_within(runtime(), std::move(letter), *timeout_, std::make_shared<Promise>(address_),
+                log_failure);
+  } else {
+    runtime().send_when_room(std::move(letter), std::move(log_failure));
+  }
+}
+
+UntypedRef UntypedRef::within(std::chrono::nanoseconds timeout) const {
+  auto limited = *this;
+  limited.timeout_ = std::clamp<Duration>(timeout, {}, std::chrono::years(100));
+  return limited;
+}
+
+UntypedFuture UntypedRef::monitor(std::string_view handler) const {
+  return call(watch_handler, {std::string(handler), {}});
+}
+
+void UntypedRef::checkpoint() const {
+  if (auto* cell = inside(address_)) return cell->checkpoint_after_handler();
+  std::ignore = call(checkpoint_handler, {}).get();
 }
 
 void UntypedRef::move_to(std::string_view node) const {
@@ -118,9 +213,11 @@ std::string UntypedRef::where() const {
 
 void UntypedRef::stop() const {
   if (auto* cell = inside(address_)) return cell->stop_after_handler();
-  const auto promise = runtime().call(address_, stop_handler, {});
-  const auto& result = *promise->wait();
-  if (!result && result.error().code() != Errc::actor_gone) throw Error(result.error());
+  try {
+    std::ignore = call(stop_handler, {}).get();
+  } catch (const Error& error) {
+    if (error.code() != Errc::actor_gone) throw;
+  }
 }
 
 std::string UntypedRef::pack() const { return address_ ? encode(address_).bytes : ""; }
@@ -142,6 +239,8 @@ namespace ferry::this_actor {
 bool cancel(TimerId timer) { return detail::current_cell().cancel_timer(timer); }
 void move_to(std::string_view node) { detail::current_cell().move_after_handler(node); }
 std::string where() { return detail::current_cell().place(); }
+bool is_cancelled() { return detail::current_cell().is_cancelled(); }
+void checkpoint() { detail::current_cell().checkpoint_after_handler(); }
 void stop() { detail::current_cell().stop_after_handler(); }
 
 }  // namespace ferry::this_actor

@@ -26,6 +26,17 @@ inline constexpr std::chrono::minutes wait_for_room{10};
 inline constexpr std::chrono::minutes wait_for_earlier_letter{10};
 inline constexpr std::chrono::seconds shutdown_grace{10};
 
+// Recovery
+inline constexpr int pauses_per_checkpoint_interval = 10;  ///< Or the interval grows.
+inline constexpr std::chrono::seconds longest_counted_pause{30};
+inline constexpr std::chrono::hours checkpoint_interval{24 * 365};
+inline constexpr std::size_t journal_bytes = 32 * mib;  ///< Then a checkpoint is taken.
+inline constexpr std::size_t most_journal_bytes = 1024 * mib;
+inline constexpr std::size_t untold_turns = 16 * kib;
+inline constexpr std::size_t least_layered_bytes = 16 * kib;  ///< A smaller state is saved whole.
+inline constexpr std::size_t layers = 32;
+inline constexpr std::size_t actor_name_length = 255;
+
 // Threads that run handlers
 inline constexpr std::size_t busy_threads = 256;
 inline constexpr std::size_t waiting_threads = 8 * kib;  ///< Waiting for Ferry itself.
@@ -36,7 +47,7 @@ inline constexpr std::size_t packet_bytes = 128 * kib;
 inline constexpr std::size_t frame_bytes = 256 * mib;  ///< An actor with its mailbox.
 inline constexpr std::size_t partial_frame_bytes = 512 * mib;
 inline constexpr std::size_t unacknowledged_bytes = 2 * mib;
-inline constexpr std::chrono::seconds default_peer_timeout{30};
+inline constexpr std::chrono::seconds default_peer_timeout{14};
 inline constexpr std::chrono::seconds connect_timeout{5};
 inline constexpr std::chrono::seconds longest_ping_interval{5};
 

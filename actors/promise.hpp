@@ -4,10 +4,8 @@
 #include <mutex>
 #include <optional>
 
-#include "actors/clock.hpp"
 #include "actors/hosting/elastic_pool.hpp"
-#include "ferry/detail/behavior.hpp"
-#include "persistence/result.hpp"
+#include "actors/wire/frames.hpp"
 
 namespace ferry::detail {
 
@@ -18,12 +16,19 @@ class Promise {
 
   [[nodiscard]] const Address& actor() const { return actor_; }
 
-  void set(Result<Payload> result) {
+  /// Set by the sender, before another thread can cancel.
+  void set_letter(const LetterId& id) { letter_ = id; }
+  [[nodiscard]] const LetterId& letter() const { return letter_; }
+
+  /// Returns false, and changes nothing, if it has a result already.
+  bool set(Result<Payload> result) {
     {
       const std::lock_guard lock(mutex_);
+      if (result_) return false;
       result_ = std::move(result);
     }
     arrived_.notify_all();
+    return true;
   }
 
   /// Null if `timeout` passes first. With none, it waits: each letter ends in a reply.
@@ -43,6 +48,7 @@ class Promise {
 
  private:
   Address actor_;
+  LetterId letter_;
   std::mutex mutex_;
   std::condition_variable arrived_;
   std::optional<Result<Payload>> result_;

@@ -11,7 +11,7 @@
 namespace ferry::detail {
 namespace {
 
-Error has_shut_down() { return {Errc::shut_down, "the node has shut down"}; }
+Error shutdown_error() { return {Errc::shut_down, "the node has shut down"}; }
 
 }  // namespace
 
@@ -36,36 +36,69 @@ Runtime::Runtime(Store& store, Roster& roster, const std::string& listen, Durati
       transport_(std::make_unique<Transport>(roster, listen, peer_timeout,
                                              static_cast<Transport::Listener&>(*this))),
       stage_(std::make_unique<Stage>()),
-      router_(id_, random_secret(), roster),
-      checkpointer_(stage_->spawn(Lane::system)) {}
+      router_(id_, random_secret(), roster) {}
 
 Runtime::~Runtime() { shut_down(); }
 
-void Runtime::start(std::shared_ptr<Extension> extension) {
+void Runtime::extend(std::shared_ptr<Extension> extension, std::shared_ptr<Dispatcher> dispatcher) {
   extension_ = std::move(extension);
-  transport_->start();
+  dispatcher_ = std::move(dispatcher);
+  archive_ = std::make_unique<Archive>(store_, *extension_);
 }
 
-void Runtime::clear_tasks(Time deadline) {
-  // A task may spawn another as it works off its mailbox.
-  for (bool progress = true; progress && Clock::now() < deadline;) {
-    std::vector<std::shared_ptr<Promise>> replies;
-    for (const auto& [placement, detail, system] : list()) {
-      if (system && placement.host == placement.actor.home) continue;
-      const bool own = !system && placement.actor.home == id_;
-      const auto& promise = replies.emplace_back(std::make_shared<Promise>(placement.actor));
-      send(nullptr,
-           {.to = placement.actor,
-            .handler = std::string(own ? stop_handler : move_handler),
-            .arguments = {own ? "" : std::string(home_name), {}}},
-           [promise](Result<Payload> result) { promise->set(std::move(result)); });
-    }
-    progress = false;
-    for (const auto& reply : replies) {
-      const auto* result = reply->wait(std::max(deadline - Clock::now(), Duration::zero()));
-      progress |= result != nullptr && result->has_value() && reply->actor().home == id_;
-    }
+void Runtime::restore_tasks() {
+  auto tasks = value_or_throw(archive_->load());
+  for (auto& task : tasks) {
+    if (!task.checkpoint.image) continue;
+    // Its files must not be rolled back if nothing here can replay it.
+    const auto type = find_type(task.head.type, task.checkpoint.image->snapshot.version, true);
+    if (type) continue;
+    const bool is_unknown = type.error().code() == Errc::unknown_type;
+    task.obstacle = is_unknown ? Error(Errc::unknown_type, "this program does not have that type")
+                               : type.error();
   }
+  step([&](Router& router) { router.home().restore(tasks); });
+}
+
+void Runtime::start() { transport_->start(); }
+
+void Runtime::clear_tasks(Time deadline) {
+  const auto dismissal = [&](const ActorListing& each) -> std::string_view {
+    const auto& placement = each.placement;
+    if (each.system) return placement.host == placement.actor.home ? "" : move_handler;
+    if (placement.actor.home != id_) return move_handler;
+    return placement.name.empty() && !placement.obstacle ? stop_handler : "";
+  };
+  const auto if_named = [](std::string_view handler) {
+    return
+        [handler](const ActorListing& each) { return each.placement.name.empty() ? "" : handler; };
+  };
+  ask_each(if_named(where_handler), deadline);
+  // A task may spawn another as it works off its mailbox.
+  while (ask_each(dismissal, deadline)) {
+  }
+  if (ask_each(if_named(park_handler), deadline)) ask_each(dismissal, deadline);
+}
+
+bool Runtime::ask_each(const std::function<std::string_view(const ActorListing&)>& handler_for,
+                       Time deadline) {
+  std::vector<std::shared_ptr<Promise>> replies;
+  for (const auto& each : list()) {
+    const auto handler = handler_for(each);
+    if (handler.empty()) continue;
+    const auto& promise = replies.emplace_back(std::make_shared<Promise>(each.placement.actor));
+    send(nullptr,
+         {.to = each.placement.actor,
+          .handler = std::string(handler),
+          .arguments = {handler == move_handler ? std::string(home_name) : "", {}}},
+         [promise](Result<Payload> result) { promise->set(std::move(result)); });
+  }
+  bool any = false;
+  for (const auto& reply : replies) {
+    const auto* result = reply->wait(std::max(deadline - Clock::now(), Duration::zero()));
+    any |= result != nullptr && result->has_value() && reply->actor().home == id_;
+  }
+  return any && Clock::now() < deadline;
 }
 
 void Runtime::shut_down() {
@@ -77,10 +110,10 @@ void Runtime::shut_down() {
   finish_step(std::move(lock));
 
   transport_->stop();
-  if (extension_) extension_->peer_lost({}, has_shut_down());
-  checkpointer_.reset();
+  if (extension_) extension_->peer_lost({}, shutdown_error());
   lock = std::unique_lock(mutex_);
   const auto watchers = std::exchange(end_watchers_, {});
+  const auto dispatcher = std::exchange(dispatcher_, nullptr);
   lock.unlock();
   stage_.reset();
   alarms_->stop();
@@ -96,12 +129,16 @@ Instance Runtime::spawn(const ActorType& type, std::unique_ptr<Behavior> behavio
   const auto sender = random_secret();
 
   const std::lock_guard lock(mutex_);
-  if (shut_down_) throw has_shut_down();
+  if (shut_down_) throw shutdown_error();
   if (hosted_.size() >= limits::actors_per_node) {
     throw Error(Errc::limit, fmt::format("cannot spawn {}: the node has {} actors (stop some)",
                                          type.name, limits::actors_per_node));
   }
-  const auto instance = router_.spawn(actor, type.name, sender);
+  if (const auto& name = options.terms.name; router_.home().named(name)) {
+    throw Error(Errc::already_exists,
+                fmt::format("cannot spawn {}: an actor has that name (find it, or stop it)", name));
+  }
+  const auto instance = router_.spawn(actor, type.name, sender, std::exchange(options.terms, {}));
   if (options.leader) leaders_[actor] = std::exchange(options.leader, nullptr);
   host(instance, std::string(home_name), std::move(options)).start(type, std::move(behavior));
   return instance;
@@ -121,8 +158,27 @@ void Runtime::on_end_of(const Address& actor, std::function<void()> callback) {
 }
 
 std::optional<Duration> Runtime::round_trip_to(const NodeId& peer) const {
+  return link_to(peer).round_trip;
+}
+
+LinkStatus Runtime::link_to(const NodeId& peer) const {
   const std::lock_guard lock(mutex_);
-  return shut_down_ ? std::nullopt : transport_->status(peer).round_trip;
+  return shut_down_ ? LinkStatus() : transport_->status(peer);
+}
+
+void Runtime::probe(const NodeId& peer, std::size_t bytes) {
+  const std::lock_guard lock(mutex_);
+  if (!shut_down_) send_frame(peer, Knock{{}, std::string(bytes, '\0')});
+}
+
+std::optional<Placement> Runtime::named(const std::string& name) const {
+  const std::lock_guard lock(mutex_);
+  return router_.home().placement_of(router_.home().named(name));
+}
+
+std::optional<Placement> Runtime::placement_of(const Address& actor) const {
+  const std::lock_guard lock(mutex_);
+  return router_.home().placement_of(actor);
 }
 
 void Runtime::retire(const Instance& instance) {
@@ -135,7 +191,7 @@ void Runtime::send(const Instance* sender, Letter letter, Completion completion)
   post(std::unique_lock(mutex_), sender, std::move(letter), std::move(completion));
 }
 
-void Runtime::send_when_room(Letter letter, Completion completion) {
+LetterId Runtime::send_when_room(Letter letter, Completion completion, Time deadline) {
   value_or_throw(check_size(letter.arguments, "the message"));
   const auto* cell = Cell::current();
   const auto* sender = cell != nullptr && &cell->runtime() == this ? &cell->instance() : nullptr;
@@ -146,40 +202,44 @@ void Runtime::send_when_room(Letter letter, Completion completion) {
     if (const auto leader = found->second()) letter.to = leader;
   }
   const auto may_send = [&] {
-    return shut_down_ || letter.handler == move_handler ||
+    return shut_down_ || (is_served_by_home(letter.handler) && letter.handler != watch_handler) ||
            router_.has_room(letter.to, letter.arguments.bytes.size());
   };
   if (!may_send()) {
     const ElasticPool::Waiting waiting;
     const bool to_itself = sender != nullptr && sender->actor == letter.to;
-    if (to_itself || !room_.wait_for(lock, limits::wait_for_room, may_send)) {
-      throw Error(Errc::limit, fmt::format("cannot send to actor {}: its mailbox stays full",
-                                           short_name(letter.to)));
+    const auto patience = std::min<Duration>(limits::wait_for_room, deadline - Clock::now());
+    if (to_itself || !room_.wait_for(lock, patience, may_send)) {
+      throw Error(
+          Clock::now() < deadline ? Errc::limit : Errc::timed_out,
+          fmt::format("cannot send to actor {}: its mailbox stays full", short_name(letter.to)));
     }
   }
-  if (shut_down_) throw has_shut_down();
-  post(std::move(lock), sender, std::move(letter), std::move(completion));
+  if (shut_down_) throw shutdown_error();
+  return post(std::move(lock), sender, std::move(letter), std::move(completion));
 }
 
 std::shared_ptr<Promise> Runtime::call(const Address& to, std::string_view handler,
                                        Payload arguments) {
   auto promise = std::make_shared<Promise>(to);
-  send_when_room({.to = to, .handler = std::string(handler), .arguments = std::move(arguments)},
-                 [promise](Result<Payload> result) { promise->set(std::move(result)); });
+  promise->set_letter(
+      send_when_room({.to = to, .handler = std::string(handler), .arguments = std::move(arguments)},
+                     [promise](Result<Payload> result) { promise->set(std::move(result)); }));
   return promise;
 }
 
-void Runtime::post(std::unique_lock<std::mutex> lock, const Instance* sender, Letter letter,
-                   Completion completion) {
-  const auto id = shut_down_ ? tl::unexpected(has_shut_down())
+LetterId Runtime::post(std::unique_lock<std::mutex> lock, const Instance* sender, Letter letter,
+                       Completion completion) {
+  const auto id = shut_down_ ? tl::unexpected(shutdown_error())
                              : router_.post(sender, std::move(letter), Clock::now());
   if (!id) {
     lock.unlock();
     if (completion) completion(tl::unexpected(id.error()));
-    return;
+    return {};
   }
   if (completion) completions_.emplace(*id, std::move(completion));
   finish_step(std::move(lock));
+  return *id;
 }
 
 void Runtime::step(const std::function<void(Router&)>& input) {

@@ -4,6 +4,7 @@
 
 #include "actors/anchors.hpp"
 #include "actors/directory/router.hpp"
+#include "actors/extension.hpp"
 #include "actors/hosting/stage.hpp"
 #include "actors/net/transport.hpp"
 
@@ -14,15 +15,6 @@ class Promise;
 
 /// Fails if `payload` is more than a message may hold. `what` names it in the error.
 Result<> check_size(const Payload& payload, std::string_view what);
-
-/// What the next layer keeps on a node.
-class Extension {
- public:
-  virtual ~Extension() = default;
-  /// Called with no lock held, before anything of the peer's next session. At shutdown it is called
-  /// once with an empty `peer`.
-  virtual void peer_lost(const NodeId& peer, const Error& cause) = 0;
-};
 
 struct ActorListing {
   Placement placement;
@@ -50,14 +42,20 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
     /// For an actor that moves only inside another: which that is now, if any. A request to move it
     /// goes there.
     std::function<Address()> leader;
+    Terms terms;
   };
 
   /// `store` and `roster` must last until shut_down() returns.
   Runtime(Store& store, Roster& roster, const std::string& listen, Duration peer_timeout);
   ~Runtime() override;
 
-  void start(std::shared_ptr<Extension> extension = nullptr);
-  /// Stops this node's tasks after their messages, and sends all other actors home.
+  /// Call these three in this order. The second brings back the tasks of an earlier run, or throws.
+  void extend(std::shared_ptr<Extension> extension, std::shared_ptr<Dispatcher> dispatcher);
+  void restore_tasks();
+  void start();
+
+  /// After their messages, saves this node's named tasks and stops its others. It sends all other
+  /// actors home.
   void clear_tasks(Time deadline);
   /// Fails all that waits, then waits for running handlers.
   void shut_down();
@@ -73,19 +71,27 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
 
   /// Sends as `sender`, or as the app if that is null. It never waits and never throws.
   void send(const Instance* sender, Letter letter, Completion completion);
-  /// Sends as the actor that runs on this thread, or else as the app. It waits for room first.
-  void send_when_room(Letter letter, Completion completion);
+  /// Sends as the actor that runs on this thread, or else as the app. It waits for room first,
+  /// and throws if `deadline` comes before that.
+  LetterId send_when_room(Letter letter, Completion completion, Time deadline = never);
   std::shared_ptr<Promise> call(const Address& to, std::string_view handler, Payload arguments);
 
   [[nodiscard]] std::vector<ActorListing> list() const;
+  /// These know only the actors whose home this is.
+  [[nodiscard]] std::optional<Placement> named(const std::string& name) const;
+  [[nodiscard]] std::optional<Placement> placement_of(const Address& actor) const;
 
   [[nodiscard]] const NodeId& id() const { return id_; }
+  [[nodiscard]] bool has_shut_down() const { return shut_down_; }
   [[nodiscard]] Duration peer_timeout() const { return peer_timeout_; }
   [[nodiscard]] AlarmClock& alarms() const { return *alarms_; }
   [[nodiscard]] Anchors& anchors() const { return *anchors_; }
   [[nodiscard]] Extension& extension() const { return *extension_; }
   /// Of the link to `peer`, if that is up and has been measured.
   [[nodiscard]] std::optional<Duration> round_trip_to(const NodeId& peer) const;
+  [[nodiscard]] LinkStatus link_to(const NodeId& peer) const;
+  /// Sends `bytes` that mean nothing, so that the link is measured.
+  void probe(const NodeId& peer, std::size_t bytes);
   /// Only until shut_down().
   [[nodiscard]] Transport& transport() const { return *transport_; }
 
@@ -106,13 +112,20 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   Result<> on_frame(const NodeId& peer, const std::string& bytes) override;
   void on_lost(const NodeId& peer, const Error& cause) override;
 
-  void post(std::unique_lock<std::mutex> lock, const Instance* sender, Letter letter,
-            Completion completion);
+  /// Sends a letter to each actor that `handler_for` names one for. Returns whether any of this
+  /// node's own succeeded.
+  bool ask_each(const std::function<std::string_view(const ActorListing&)>& handler_for,
+                Time deadline);
+  LetterId post(std::unique_lock<std::mutex> lock, const Instance* sender, Letter letter,
+                Completion completion);
   /// Nothing is sent to `lost`, whose session has just ended.
   void finish_step(std::unique_lock<std::mutex> lock, const NodeId& lost = {});
   void carry_out(Effect& effect, Completed& completed);
   void send_frame(const NodeId& peer, const Frame& frame);
-  void save(const Checkpoint& checkpoint);
+  template <class CellEffect>
+  void pass_to_cell(CellEffect& effect);
+  void archive(const Address& actor, std::function<Result<>()> job);
+  void dispatch(const effect::Place& place);
   Cell& host(const Instance& instance, std::string place, SpawnOptions options);
   void queue(const Instance& instance, std::function<void(Cell&)> job);
 
@@ -122,6 +135,7 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   std::shared_ptr<AlarmClock> alarms_;
   std::shared_ptr<Anchors> anchors_;
   std::shared_ptr<Extension> extension_;
+  std::unique_ptr<Archive> archive_;
   std::unique_ptr<Transport> transport_;
   std::unique_ptr<Stage> stage_;
 
@@ -133,9 +147,10 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   std::map<LetterId, Completion> completions_;
   std::map<Address, std::function<void()>> end_watchers_;
   std::map<Address, std::function<Address()>> leaders_;
-  std::unique_ptr<Stage::Mailbox> checkpointer_;
-  Time tick_at_ = never;
-  bool shut_down_ = false;
+  std::shared_ptr<Dispatcher> dispatcher_;
+  AlarmClock::Alarm tick_{never, 0};
+  bool journal_works_ = true;
+  std::atomic<bool> shut_down_ = false;
 };
 
 }  // namespace ferry::detail

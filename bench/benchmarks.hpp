@@ -37,11 +37,16 @@ struct Options {
   Choice workloads;
   Choice splits;
   Choice policies;
+  Choice sets;
+  Choice links;
   std::vector<std::string> traces;
   std::string plot;
   std::size_t jobs = 40;
+  std::size_t rounds = 100;
 };
 
+void measure_offload(const Options& options, Report& report);
+void measure_recovery(const Options& options, Report& report);
 void measure_idle(Report& report);
 void measure_files(const Options& options, Report& report);
 void measure_consistency(const Options& options, Report& report);

@@ -15,7 +15,7 @@ namespace {
 
 constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [OPTION...]
 
-  all                   the next three
+  all                   the next five
   idle                  wake-ups and memory of nodes that have nothing to do
   files                 file I/O through Ferry against plain I/O and the link's rate
     --part LIST         cached, cold, photos, stream
@@ -27,6 +27,11 @@ constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [OPTION...]
     --trace LIST        these trace files instead of the recordings
     --plot FILE         also write an SVG
     --jobs N            replays at a time (40)
+  offload               ferry-photo on a seventh of a core: local, offloaded and auto
+    --set LIST          2.1, 5.0, 9.7 (megapixels)
+    --link LIST         lan, reference, 1mbit
+  recovery              a task counts into a file while processes are killed and the link is cut
+    --rounds N          (100)
   convert LOG           turns the output of strace -f -ttt -y -o LOG into a trace
     --root DIR          keep the files below DIR (the current directory)
 
@@ -50,14 +55,17 @@ void set_option(Command& command, const std::string& option, std::string_view va
   if (option == "--workload") return add_to(options.workloads.names);
   if (option == "--split") return add_to(options.splits.names);
   if (option == "--policy") return add_to(options.policies.names);
+  if (option == "--set") return add_to(options.sets.names);
+  if (option == "--link") return add_to(options.links.names);
   if (option == "--trace") return add_to(options.traces);
   if (option == "--plot") {
     options.plot = value;
   } else if (option == "--root") {
     command.root = value;
-  } else if (option == "--jobs") {
-    options.jobs = whole_number(value).value_or(0);
-    if (options.jobs == 0) throw BadUsage("--jobs takes a number from 1 up");
+  } else if (option == "--jobs" || option == "--rounds") {
+    auto& count = option == "--jobs" ? options.jobs : options.rounds;
+    count = whole_number(value).value_or(0);
+    if (count == 0) throw BadUsage(option + " takes a number from 1 up");
   } else {
     throw BadUsage("there is no option " + option);
   }
@@ -128,13 +136,15 @@ void run(const Command& command) {
   if (words.size() != 1 || words[0] == "convert") {
     throw BadUsage("name one benchmark, or convert and one log");
   }
-  Choice{words}.check("NAME", {"all", "idle", "files", "consistency"});
+  Choice{words}.check("NAME", {"all", "idle", "files", "consistency", "offload", "recovery"});
   command.options.parts.check("--part", {"cached", "cold", "photos", "stream"});
   const auto wanted = [&](const char* name) { return words[0] == name || words[0] == "all"; };
   Report report;
   if (wanted("idle")) measure_idle(report);
   if (wanted("files")) measure_files(command.options, report);
   if (wanted("consistency")) measure_consistency(command.options, report);
+  if (wanted("offload")) measure_offload(command.options, report);
+  if (wanted("recovery")) measure_recovery(command.options, report);
   command.json ? print_json(report) : print_table(report);
 }
 

@@ -2,6 +2,7 @@
 
 #include <cerrno>
 
+#include "actors/hosting/cell.hpp"
 #include "fsapi/files/file_service.hpp"
 #include "fsapi/packing.hpp"
 #include "fsapi/volumes/peer_volume.hpp"
@@ -16,16 +17,27 @@ struct DirectoryImage {
   FERRY_FIELDS(volume, policy, relaxation)
 };
 
+/// The recorded task that runs on this thread, or null.
+detail::Cell* recorded_task() {
+  auto* cell = detail::Cell::current();
+  return cell != nullptr && cell->task() && cell->task()->is_recorded() ? cell : nullptr;
+}
+
 }  // namespace
 
 File Directory::open(const std::string& path, int flags, std::uint32_t permissions) const {
   detail::check_open_flags(flags, path);
-  return File(std::make_unique<detail::Session>(
-      volume().runtime(), volume().open(path, flags, permissions, consistency_)));
+  // A replay is given the same file without opening it, so the truncation must be the task's own.
+  const int later = recorded_task() != nullptr ? flags & O_TRUNC : 0;
+  const auto source = volume();
+  File file(std::make_unique<detail::Session>(
+      source->runtime(), source->open(path, flags & ~later, permissions, consistency_)));
+  if (later != 0 && (flags & O_EXCL) == 0) file.truncate(0);
+  return file;
 }
 
 Directory Directory::subdirectory(const std::string& path, Access access) const {
-  return Directory(volume().subdirectory(path, access)).with(consistency_);
+  return Directory(volume()->subdirectory(path, access)).with(consistency_);
 }
 
 Directory Directory::with(const Consistency& consistency) const {
@@ -37,19 +49,19 @@ Directory Directory::with(const Consistency& consistency) const {
 
 std::vector<DirectoryEntry> Directory::list(const std::string& path) const {
   std::vector<DirectoryEntry> entries;
-  for (auto& [name, attributes] : volume().list(path)) {
+  for (auto& [name, attributes] : volume()->list(path)) {
     entries.push_back({std::move(name), detail::status_of(attributes)});
   }
   return entries;
 }
 
 FileStatus Directory::stat(const std::string& path) const {
-  return detail::status_of(volume().stat(path));
+  return detail::status_of(volume()->stat(path));
 }
 
 bool Directory::exists(const std::string& path) const {
   try {
-    volume().stat(path);
+    volume()->stat(path);
     return true;
   } catch (const Error& error) {
     if (error.os_error() == ENOENT || error.os_error() == ENOTDIR) return false;
@@ -58,18 +70,18 @@ bool Directory::exists(const std::string& path) const {
 }
 
 void Directory::make_directory(const std::string& path, std::uint32_t permissions) const {
-  volume().make_directory(path, permissions);
+  volume()->make_directory(path, permissions);
 }
 
-void Directory::remove(const std::string& path) const { volume().remove(path); }
+void Directory::remove(const std::string& path) const { volume()->remove(path); }
 
 void Directory::rename(const std::string& from, const std::string& to, IfExists if_exists) const {
-  volume().rename(from, to, if_exists);
+  volume()->rename(from, to, if_exists);
 }
 
-void Directory::sync(const std::string& path) const { volume().sync(path); }
+void Directory::sync(const std::string& path) const { volume()->sync(path); }
 
-void Directory::sync_tree(const std::string& path) const { volume().sync_tree(path); }
+void Directory::sync_tree(const std::string& path) const { volume()->sync_tree(path); }
 
 std::string Directory::pack() const {
   if (!volume_) return {};
@@ -86,9 +98,12 @@ void Directory::msgpack_unpack(const msgpack::object& object) {
   consistency_ = {image->policy, image->relaxation};
 }
 
-detail::Volume& Directory::volume() const {
+std::shared_ptr<detail::Volume> Directory::volume() const {
   if (!volume_) throw Error(Errc::invalid_argument, "this ferry::Directory is not open", EBADF);
-  return *volume_;
+  // The journal then has each answer, and a replay neither repeats a change nor sees a later one.
+  return recorded_task() != nullptr
+             ? detail::volume_by_letters(volume_->runtime(), volume_->image())
+             : volume_;
 }
 
 }  // namespace ferry

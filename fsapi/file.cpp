@@ -116,7 +116,8 @@ void File::set_relaxation(std::chrono::milliseconds relaxation) {
 }
 
 File File::duplicate() const {
-  return File(std::make_unique<detail::Session>(session().runtime(), session().image(false)));
+  return File(std::make_unique<detail::Session>(
+      session().runtime(), session().image(detail::Packing::Purpose::message)));
 }
 
 const std::string& File::name() const { return session().name(); }
@@ -124,7 +125,7 @@ const std::string& File::name() const { return session().name(); }
 std::string File::pack() const {
   if (!session_) return {};
   return detail::pack_image(session_->runtime(),
-                            session_->image(detail::Packing::current().for_move()));
+                            session_->image(detail::Packing::current().purpose()));
 }
 
 void File::msgpack_unpack(const msgpack::object& object) {

@@ -5,6 +5,7 @@ find_package(tomlplusplus REQUIRED)
 add_library(ferry_offload OBJECT
   config_file.cpp node.cpp settings.cpp station.cpp units.cpp
   control/commands.cpp control/socket.cpp
+  placement/auto_placement.cpp placement/link_speeds.cpp placement/policy.cpp
   volumes/copy.cpp volumes/place.cpp volumes/shares.cpp volumes/url.cpp)
 target_include_directories(ferry_offload PUBLIC include)
 target_compile_definitions(ferry_offload PRIVATE FERRY_VERSION="${PROJECT_VERSION}")

@@ -75,6 +75,15 @@ Policy policy_of(const toml::node& value) {
               fmt::format("there is no policy \"{}\" (the policies: {})", name, keys_of(policies)));
 }
 
+Favour favour_of(const toml::node& value) {
+  static const std::map<std::string, Favour> favours{
+      {"battery", Favour::battery}, {"data", Favour::data}, {"time", Favour::time}};
+  const auto name = text_of(value);
+  if (const auto found = favours.find(name); found != favours.end()) return found->second;
+  throw Error(Errc::invalid_argument,
+              fmt::format("it cannot favour \"{}\" (it can: {})", name, keys_of(favours)));
+}
+
 std::chrono::milliseconds relaxation_of(const toml::node& value) {
   const auto time = value_or_throw(parse_duration_or_zero(quantity_of(value)));
   if (time > limits::relaxation) throw Error(Errc::invalid_argument, "it can be at most 24 hours");
@@ -136,6 +145,7 @@ Config read_config(const toml::table& table, const fs::path& file) {
   setters["cache_size"] = [&](const toml::node& value) {
     options.cache_bytes = value_or_throw(parse_size(quantity_of(value)));
   };
+  setters["favour"] = [&](const toml::node& value) { options.favour = favour_of(value); };
   setters["load"] = [&](const toml::node& value) { options.load = paths_of(value, file); };
   setters["mirrors"] = [&](const toml::node& value) { options.mirrors = paths_of(value, file); };
   setters["shares"] = [&](const toml::node& shares) {

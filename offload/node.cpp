@@ -7,6 +7,7 @@
 #include "fsapi/volumes/local_volume.hpp"
 #include "offload/control/commands.hpp"
 #include "offload/control/socket.hpp"
+#include "offload/placement/auto_placement.hpp"
 #include "offload/settings.hpp"
 #include "offload/station.hpp"
 #include "offload/volumes/place.hpp"
@@ -92,6 +93,11 @@ Directory Node::open_directory(const fs::path& path, Access access) {
 
 Directory Node::open_volume(const std::string& volume) {
   return detail::open_volume(parts_->station, volume);
+}
+
+Decision Node::place(const detail::UntypedRef& actor, const Job& job) {
+  std::ignore = actor.runtime();
+  return parts_->station.auto_placement().place(actor.address(), job);
 }
 
 std::string Node::invite(std::chrono::seconds lifetime) { return parts_->station.invite(lifetime); }

@@ -78,6 +78,7 @@ NodeOptions complete(NodeOptions options) {
   options.load.insert(options.load.end(), file.load.begin(), file.load.end());
   fill_in(options.consistency.policy, file.consistency.policy, {});
   fill_in(options.consistency.relaxation, file.consistency.relaxation, {});
+  fill_in(options.favour, file.favour, {});
   options.mirrors.insert(options.mirrors.end(), file.mirrors.begin(), file.mirrors.end());
   complete_shares(options.shares, file.shares);
 

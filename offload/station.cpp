@@ -5,6 +5,7 @@
 #include "actors/hosting/registry.hpp"
 #include "actors/net/pairing.hpp"
 #include "fsapi/files/file_service.hpp"
+#include "offload/placement/auto_placement.hpp"
 #include "offload/settings.hpp"
 #include "offload/volumes/shares.hpp"
 
@@ -28,9 +29,17 @@ void Station::start(Role role) {
   // Before any link is up, or an early peer would be told that there are no shares.
   if (!options_.shares.empty()) shares_ = std::make_unique<ShareService>(*runtime_, options_);
   address_ = runtime_->transport().address();
-  const auto files = std::make_shared<FileService>(*runtime_, options_.cache_bytes);
-  files->configure({.consistency = options_.consistency, .mirrors = options_.mirrors});
-  runtime_->start(files);
+  const auto files =
+      std::make_shared<FileService>(*runtime_, directory_.store(), options_.cache_bytes);
+  files->configure({options_.consistency, options_.mirrors, options_.data / "kept"});
+  auto_placement_ =
+      std::make_shared<AutoPlacement>(*runtime_, directory_.store(), roster_, options_);
+  runtime_->extend(files, auto_placement_);
+  if (role == Role::node) {
+    runtime_->restore_tasks();
+    files->sweep_kept();
+  }
+  runtime_->start();
   const std::lock_guard lock(mutex_);
   running_ = true;
 }

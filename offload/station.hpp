@@ -6,6 +6,7 @@
 
 namespace ferry::detail {
 
+class AutoPlacement;
 class ShareService;
 
 /// A data directory that this process holds, and the node that runs on it, if one does. Both
@@ -34,6 +35,8 @@ class Station {
   /// Null unless it was started.
   [[nodiscard]] Runtime* runtime() const { return runtime_.get(); }
 
+  [[nodiscard]] AutoPlacement& auto_placement() const { return *auto_placement_; }
+
   [[nodiscard]] LinkStatus link_to(const NodeId& peer) const;
   [[nodiscard]] const std::string& address() const { return address_; }
   /// Where the node listens, or else where it is expected to. Empty if that is unknown.
@@ -48,6 +51,7 @@ class Station {
   Roster roster_;
   std::shared_ptr<Runtime> runtime_;
   std::unique_ptr<ShareService> shares_;
+  std::shared_ptr<AutoPlacement> auto_placement_;
   Role role_ = Role::command;
   std::string address_;
   mutable std::mutex mutex_;

@@ -85,29 +85,43 @@ class RocksStore final : public Store {
   }
 
   Result<std::vector<Entry>> scan(const std::string& prefix) const override {
-    std::vector<Entry> entries;
+    return collect<Entry>(prefix, [](const rocksdb::Iterator& at) {
+      return Entry(at.key().ToString(), at.value().ToString());
+    });
+  }
+
+  Result<std::vector<std::string>> keys(const std::string& prefix) const override {
+    return collect<std::string>(prefix,
+                                [](const rocksdb::Iterator& at) { return at.key().ToString(); });
+  }
+
+ private:
+  template <class Item, class Read>
+  Result<std::vector<Item>> collect(const std::string& prefix, Read read) const {
+    std::vector<Item> items;
     const std::unique_ptr<rocksdb::Iterator> cursor(db_->NewIterator({}));
     for (cursor->Seek(prefix); cursor->Valid() && cursor->key().starts_with(prefix);
          cursor->Next()) {
-      entries.emplace_back(cursor->key().ToString(), cursor->value().ToString());
+      items.push_back(read(*cursor));
     }
     if (!cursor->status().ok()) return failure("read", cursor->status());
-    return entries;
+    return items;
   }
 
-  Result<> commit(const std::vector<Change>& changes) override {
+  Result<> write(const std::vector<Change>& changes, Survives survives) override {
     rocksdb::WriteBatch batch;
-    for (const auto& [key, value] : changes) {
-      const auto status = value ? batch.Put(key, *value) : batch.Delete(key);
+    for (const auto& [key, value, until] : changes) {
+      const auto status = value           ? batch.Put(key, *value)
+                          : until.empty() ? batch.Delete(key)
+                                          : batch.DeleteRange(key, until);
       if (!status.ok()) return failure("write", status);
     }
     rocksdb::WriteOptions options;
-    options.sync = true;
+    options.sync = survives == Survives::power_cut;
     if (auto status = db_->Write(options, &batch); !status.ok()) return failure("write", status);
     return {};
   }
 
- private:
   Result<> check_format() {
     const auto ours = std::to_string(store_format_version);
     const auto found = get(format_key);

@@ -21,7 +21,10 @@ class Store {
   struct Change {
     std::string key;
     std::optional<std::string> value;
+    std::string until;  ///< If set, all keys from `key` up to this one are erased.
   };
+  /// Which crash a commit survives. Commits are never lost out of order.
+  enum class Survives : bool { kill, power_cut };
   using Entry = std::pair<std::string, std::string>;
 
   virtual ~Store() = default;
@@ -31,8 +34,19 @@ class Store {
   /// The entries whose keys start with `prefix`, in order.
   [[nodiscard]] virtual Result<std::vector<Entry>> scan(const std::string& prefix) const = 0;
 
-  /// Applies all of `changes` or none, and returns once they would survive a power cut.
-  [[nodiscard]] virtual Result<> commit(const std::vector<Change>& changes) = 0;
+  [[nodiscard]] virtual Result<std::vector<std::string>> keys(const std::string& prefix) const = 0;
+
+  /// Applies all of `changes`, in order, or none.
+  [[nodiscard]] Result<> commit(const std::vector<Change>& changes,
+                                Survives survives = Survives::power_cut) {
+    return write(changes, survives);
+  }
+
+  /// Erases the keys that start with `prefix` and go on in ASCII.
+  static Change erase_all(const std::string& prefix) { return {prefix, {}, prefix + '\x7f'}; }
+
+ private:
+  virtual Result<> write(const std::vector<Change>& changes, Survives survives) = 0;
 };
 
 /// Opens or creates a RocksDB store. One of another format version is refused, untouched.

@@ -1,7 +1,7 @@
 // What the directory's state machines ask of the world. Carry them out in order.
 #pragma once
 
-#include "actors/wire/frames.hpp"
+#include "actors/recovery/records.hpp"
 
 namespace ferry::detail {
 
@@ -9,15 +9,6 @@ namespace ferry::detail {
 struct Instance {
   Address actor;
   std::uint64_t number = 0;
-};
-
-/// What a home keeps on disk about an actor that has moved.
-struct Checkpoint {
-  Address actor;
-  Epoch epoch{};
-  NodeId host;
-  ImagePtr image;
-  FERRY_FIELDS(actor, epoch, host, image)
 };
 
 namespace effect {
@@ -35,24 +26,48 @@ struct Complete {
 /// Rebuild the actor, then report activated().
 struct Activate {
   Instance instance;
+  Epoch epoch{};
   std::string place;
   ImagePtr image;
+  bool replays = false;  ///< Its timers then fire only when told, until GoLive.
 };
 
-/// Run the handler, after those delivered before, then report handled().
+/// Run the handler, after those delivered before. Report handled(), and if the actor is recorded,
+/// begin() first.
 struct Deliver {
   Instance instance;
   LetterPtr letter;
+  Skip skip = Skip::no;
 };
 
-/// After the running handler, drop the letters delivered so far, and report frozen().
+/// Run the timer now, if it is set, then report fired().
+struct Fire {
+  Instance instance;
+  std::uint64_t timer = 0;
+  Skip skip = Skip::no;
+};
+
+struct GoLive {
+  Instance instance;
+};
+
+/// At once: skip the letter, or if its handler is running, let it know.
+struct Interrupt {
+  Instance instance;
+  LetterId id;
+};
+
+/// After the running handler, drop the letters delivered so far. Pack the actor, bring its file
+/// writes home, and report frozen().
 struct Freeze {
   Instance instance;
+  bool stays = false;
 };
 
 /// Undo Freeze. The letters that were dropped are delivered again.
 struct Thaw {
   Instance instance;
+  Epoch epoch{};  ///< A new one if what was packed is now its checkpoint.
 };
 
 /// Destroy the instance after its running handler. Nothing that it reports counts any more.
@@ -61,13 +76,47 @@ struct Discard {
   NodeId moved_to;
 };
 
-/// Write it durably, then report saved().
-struct Save {
-  Checkpoint checkpoint;
+/// Write it, before any later effect, so that it would survive a kill.
+struct Append {
+  Address actor;
+  std::uint64_t position = 0;
+  JournalEntry entry;
 };
 
+/// Write these durably, in one commit with the actor's file writes. Then report stored().
+struct Save {
+  Head head;
+  std::optional<Checkpoint> checkpoint;
+};
+
+/// Write the head durably, refuse file writes of older epochs from now on, and undo those since the
+/// checkpoint. Then report stored().
+struct Rewind {
+  Head head;
+};
+
+/// Commit the actor's file writes and erase the rest. Then report stored().
 struct Erase {
   Address actor;
+};
+
+/// An actor that had moved is no more.
+struct Gone {
+  Address actor;
+};
+
+/// Move the actor to where placement chooses, then report placed().
+struct Place {
+  Address actor;
+  std::optional<Received> request;
+};
+
+/// For placement.
+struct Learn {
+  Address actor;
+  NodeId host;
+  Usage usage;
+  bool is_last = false;  ///< The actor has ended.
 };
 
 /// A failure that has no caller to tell.
@@ -78,12 +127,24 @@ struct Warn {
 }  // namespace effect
 
 using Effect =
-    std::variant<effect::Send, effect::Complete, effect::Activate, effect::Deliver, effect::Freeze,
-                 effect::Thaw, effect::Discard, effect::Save, effect::Erase, effect::Warn>;
+    std::variant<effect::Send, effect::Complete, effect::Activate, effect::Deliver, effect::Fire,
+                 effect::GoLive, effect::Interrupt, effect::Freeze, effect::Thaw, effect::Discard,
+                 effect::Append, effect::Save, effect::Rewind, effect::Erase, effect::Gone,
+                 effect::Place, effect::Learn, effect::Warn>;
 using Effects = std::vector<Effect>;
 
 inline Reply failure_of(const Letter& letter, const Error& error) {
   return {letter.to, letter.id, error, {}};
+}
+
+inline Error no_route(const Address& actor) {
+  return {Errc::unreachable, "cannot reach actor " + short_name(actor) + ": its home " +
+                                 short_name(actor.home) + " is not a peer (pair with it)"};
+}
+
+inline Error error_of(Skip skip) {
+  if (skip == Skip::cancelled) return {Errc::cancelled, "the call was cancelled"};
+  return {Errc::crashed, "it was given up, as the process ended each time that it ran"};
 }
 
 inline Error gone(const Address& actor) {

@@ -22,7 +22,8 @@ void Stamps::enter(Epoch epoch) {
 
 void Stamps::stamp(Letter& letter) {
   letter.id = {sender_, ++sent_};
-  if (letter.handler != move_handler) letter.after = std::exchange(unanswered_[letter.to], sent_);
+  if (!is_served_by_home(letter.handler))
+    letter.after = std::exchange(unanswered_[letter.to], sent_);
 }
 
 void Stamps::answered(const Address& to, std::uint64_t number) {

@@ -22,7 +22,7 @@ class Stamps {
   /// was given up may have sent letters from the same image.
   void enter(Epoch epoch);
 
-  /// Sets `id` and `after`. A move is not ordered: it overtakes the mailbox, to take it along.
+  /// Sets `id` and `after`. What the home serves is not ordered: it overtakes the mailbox.
   void stamp(Letter& letter);
   void answered(const Address& to, std::uint64_t number);
 
@@ -37,6 +37,7 @@ class Stamps {
 struct Delivery {
   LetterPtr letter;
   bool via_home = false;  ///< The home has the letter in its log, and must see the answer.
+  bool carried = false;   ///< The actor sent it to itself on another node, and nobody waits here.
 };
 
 /// The receiver's half.

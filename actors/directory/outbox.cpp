@@ -10,14 +10,21 @@ bool Outbox::has_room(const Address& to, std::size_t bytes) const {
                                    found->second.bytes + bytes <= limits::unanswered_bytes);
 }
 
-bool Outbox::add(const Letter& letter, const NodeId& reply_to, const NodeId& next_hop) {
+bool Outbox::add(const Letter& letter, const NodeId& reply_to, const NodeId& next_hop,
+                 bool is_journalled) {
   const auto bytes = letter.arguments.bytes.size();
-  if (!entries_.emplace(letter.id, Entry{letter.to, reply_to, next_hop, bytes}).second)
+  if (!entries_.emplace(letter.id, Entry{letter.to, reply_to, next_hop, bytes, is_journalled})
+           .second)
     return false;
   auto& load = loads_[letter.to];
   ++load.letters;
   load.bytes += bytes;
   return true;
+}
+
+bool Outbox::went_directly(const LetterId& id) const {
+  const auto found = entries_.find(id);
+  return found != entries_.end() && !found->second.is_journalled;
 }
 
 std::optional<Outbox::Entry> Outbox::settle(const Reply& reply) {
@@ -35,7 +42,7 @@ std::optional<Outbox::Entry> Outbox::settle(const Reply& reply) {
 std::vector<Reply> Outbox::failures(const NodeId& peer, const Error& error) const {
   std::vector<Reply> replies;
   for (const auto& [id, entry] : entries_) {
-    if (!peer || entry.next_hop == peer || entry.to.home == peer) {
+    if (!peer || entry.next_hop == peer || (entry.to.home == peer && !entry.is_journalled)) {
       replies.push_back({entry.to, id, error, {}});
     }
   }

@@ -16,12 +16,17 @@ class Outbox {
     NodeId reply_to;
     NodeId next_hop;
     std::size_t bytes = 0;
+    bool is_journalled = false;  ///< The sender's home answers for it, whatever else is lost.
   };
 
   [[nodiscard]] bool has_room(const Address& to, std::size_t bytes) const;
 
   /// Returns false if the letter is already there.
-  bool add(const Letter& letter, const NodeId& reply_to, const NodeId& next_hop);
+  bool add(const Letter& letter, const NodeId& reply_to, const NodeId& next_hop,
+           bool is_journalled = false);
+
+  /// Whether the letter is there, and went to its actor's home or host by itself.
+  [[nodiscard]] bool went_directly(const LetterId& id) const;
 
   /// Removes and returns the entry that `reply` answers.
   std::optional<Entry> settle(const Reply& reply);

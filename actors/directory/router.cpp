@@ -5,15 +5,6 @@
 #include <algorithm>
 
 namespace ferry::detail {
-namespace {
-
-Error no_route(const Address& actor) {
-  return {Errc::unreachable,
-          fmt::format("cannot reach actor {}: its home {} is not a peer (pair with it)",
-                      short_name(actor), short_name(actor.home))};
-}
-
-}  // namespace
 
 Router::Router(NodeId self, Secret app_sender, const Names& names)
     : self_(self),
@@ -22,15 +13,16 @@ Router::Router(NodeId self, Secret app_sender, const Names& names)
       home_(self, names, effects_),
       host_(self, effects_) {}
 
-Instance Router::spawn(const Address& actor, const std::string& type, const Secret& sender) {
-  home_.adopt(actor, type);
-  return host_.adopt(actor, type, sender);
+Instance Router::spawn(const Address& actor, const std::string& type, const Secret& sender,
+                       const Terms& terms) {
+  home_.adopt(actor, type, terms);
+  return host_.adopt(actor, type, sender, terms.checkpoint_interval);
 }
 
 Result<LetterId> Router::post(const Instance* sender, Letter letter, Time now) {
   auto* stamps = sender != nullptr ? host_.stamps_of(*sender) : &app_stamps_;
   if (stamps == nullptr) {
-    return fail(Errc::actor_gone,
+    return fail(Errc::shut_down,
                 fmt::format("actor {} no longer runs here", short_name(sender->actor)));
   }
   auto next_hop = letter.to.home;
@@ -41,9 +33,26 @@ Result<LetterId> Router::post(const Instance* sender, Letter letter, Time now) {
   }
   stamps->stamp(letter);
   const auto id = letter.id;
-  outbox_.add(letter, self_, next_hop);
-  route(std::make_shared<const Letter>(std::move(letter)), next_hop, now);
+  const bool is_journalled = sender != nullptr && needs_journal(*sender, letter);
+  // All that a recorded task sends to one actor takes one way, so it needs no help to keep order.
+  if (sender != nullptr && (letter.to == sender->actor || host_.is_recorded(*sender))) {
+    letter.after = 0;
+  }
+  outbox_.add(letter, self_, is_journalled ? sender->actor.home : next_hop, is_journalled);
+  auto posted = std::make_shared<const Letter>(std::move(letter));
+  is_journalled ? host_.send_by_home(*sender, std::move(posted)) : route(posted, next_hop, now);
   return id;
+}
+
+bool Router::needs_journal(const Instance& sender, const Letter& letter) const {
+  if (letter.handler == watch_handler) return true;
+  if (!host_.is_recorded(sender)) return false;
+  if (letter.to == sender.actor) return is_served_by_home(letter.handler);
+  // What a guest does to its host's own actors is like any other effect on that machine. But it
+  // must not overtake an earlier letter that it sent from elsewhere.
+  const bool is_hosts_own = letter.to.home == self_ && sender.actor.home != self_;
+  return !is_hosts_own ||
+         (letter.after != 0 && !outbox_.went_directly({letter.id.sender, letter.after}));
 }
 
 void Router::receive(const NodeId& peer, Frame frame, Time now) {
@@ -54,13 +63,22 @@ void Router::receive(const NodeId& peer, Frame frame, Time now) {
                  [&](const Post& post) {
                    post.letter->to.home == self_ ? home_.on(peer, post) : relay(peer, post, now);
                  },
-                 [&](Reply& reply) { settle(std::move(reply)); },
+                 [&](Reply& reply) {
+                   if (!home_.take_reply(reply)) settle(std::move(reply));
+                 },
+                 [&](Returned& returned) { settle(std::move(returned.reply)); },
                  [&](const Forward& forward) {
                    if (forward.letter->to.home == peer) host_.on(forward, now);
                  },
                  [&](const Offer& offer) { from_home(offer); },
                  [&](const Recall& recall) { from_home(recall); },
-                 [&](const Resume& resume) { from_home(resume); },
+                 [&](const Resume& resume) {
+                   if (resume.actor.home == peer) host_.on(resume, now);
+                 },
+                 [&](const Cancel& cancel) { from_home(cancel); },
+                 [&](Progress& progress) { home_.on(peer, std::move(progress)); },
+                 [&](const Outgoing& outgoing) { home_.on(peer, outgoing); },
+                 [&](const Measured& measured) { home_.on(peer, measured); },
                  [&](const Dismiss& dismiss) { from_home(dismiss); },
                  [&](Answer& answer) { home_.on(peer, std::move(answer)); },
                  [&](const Verdict& verdict) { home_.on(peer, verdict); },
@@ -111,6 +129,7 @@ void Router::peer_lost(const NodeId& peer, const Error& cause) {
 }
 
 void Router::shut_down() {
+  home_.close();
   for (auto& failure : outbox_.failures({}, {Errc::shut_down, "the node has shut down"})) {
     settle(std::move(failure));
   }

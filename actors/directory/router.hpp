@@ -1,6 +1,6 @@
 #pragma once
 
-#include "actors/directory/host.hpp"
+#include "actors/directory/host/host.hpp"
 #include "actors/directory/outbox.hpp"
 
 namespace ferry::detail {
@@ -10,6 +10,7 @@ namespace ferry::detail {
 ///
 /// A letter goes straight to an actor that runs here, and otherwise by way of the actor's home.
 /// If this node is not paired with that home, it goes by way of the sender's home first.
+/// Letters to and from a recorded task always go by way of its home, which journals them.
 ///
 /// After any input, here or to home() or host(), call take() and carry out its effects in order.
 class Router {
@@ -17,7 +18,8 @@ class Router {
   /// `app_sender` stands for the threads of the app, and must be new at each start.
   Router(NodeId self, Secret app_sender, const Names& names);
 
-  Instance spawn(const Address& actor, const std::string& type, const Secret& sender);
+  Instance spawn(const Address& actor, const std::string& type, const Secret& sender,
+                 const Terms& terms = {});
 
   /// Numbers the letter and sends it, from `sender`, or from the app if that is null.
   /// An effect::Complete follows, unless this fails.
@@ -36,6 +38,7 @@ class Router {
   void shut_down();
 
   Home& home() { return home_; }
+  [[nodiscard]] const Home& home() const { return home_; }
   Host& host() { return host_; }
 
   Effects take(Time now);
@@ -44,6 +47,7 @@ class Router {
   [[nodiscard]] std::vector<Placement> placements() const;
 
  private:
+  [[nodiscard]] bool needs_journal(const Instance& sender, const Letter& letter) const;
   void relay(const NodeId& peer, const Post& post, Time now);
   void route(const LetterPtr& letter, const NodeId& next_hop, Time now);
   void settle(Reply reply);

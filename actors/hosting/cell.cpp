@@ -1,5 +1,6 @@
 #include "actors/hosting/cell.hpp"
 
+#include "actors/hosting/effort.hpp"
 #include "actors/hosting/registry.hpp"
 #include "actors/limits.hpp"
 #include "actors/runtime.hpp"
@@ -31,13 +32,25 @@ auto guarded(Code code) -> Result<decltype(code())> {
 }  // namespace
 
 struct Cell::Running {
-  Running(Cell& cell, bool for_move) : packing(cell.runtime_, for_move) { current_cell = &cell; }
+  explicit Running(Cell& cell, Packing::Purpose purpose = Packing::Purpose::message)
+      : packing(cell.runtime_, purpose) {
+    current_cell = &cell;
+  }
   ~Running() { current_cell = nullptr; }
   Packing packing;
 };
 
 Cell::Cell(Runtime& runtime, Instance instance, std::string place, Stoppable stoppable)
-    : runtime_(runtime), instance_(instance), place_(std::move(place)), stoppable_(stoppable) {}
+    : runtime_(runtime),
+      instance_(instance),
+      place_(std::move(place)),
+      stoppable_(stoppable),
+      tenure_(std::make_shared<Tenure>(instance.actor)) {}
+
+const std::shared_ptr<Tenure>& Cell::task() const {
+  static const std::shared_ptr<Tenure> none;
+  return stoppable_ == Stoppable::yes ? tenure_ : none;
+}
 
 Cell* Cell::current() { return current_cell; }
 
@@ -48,11 +61,18 @@ void Cell::start(const ActorType& type, std::unique_ptr<Behavior> behavior) {
   behavior_ = std::move(behavior);
 }
 
-void Cell::restore(const Snapshot& snapshot) {
+void Cell::restore(const effect::Activate& activate) {
+  const auto& snapshot = activate.image->snapshot;
+  tenure_->enter(activate.epoch);
+  replaying_ = activate.replays;
+  if (snapshot.is_measured) usage_.emplace();
   auto behavior = guarded([&] {
-    const Running running(*this, true);
-    type_ = value_or_throw(find_type(snapshot.type, snapshot.version));
-    return type_->restore(snapshot.state);
+    const Running running(*this);
+    type_ = value_or_throw(
+        find_type(snapshot.type, snapshot.version, instance_.actor.home == runtime_.id()));
+    const auto state = value_or_throw(layering_.restore(snapshot));
+    return snapshot.version == type_->version ? type_->restore(state)
+                                              : type_->upgrade(snapshot.version, state);
   });
   if (behavior) {
     behavior_ = std::move(*behavior);
@@ -64,50 +84,119 @@ void Cell::restore(const Snapshot& snapshot) {
   set_alarm();
 }
 
-void Cell::handle(const Letter& letter) {
+void Cell::handle(const Letter& letter, Skip skip) {
   if (!active()) return;
-  if (letter.handler == where_handler) {
+  running_ = letter.id;
+  if (skip == Skip::no && is_cancelled()) skip = Skip::cancelled;
+  begin(0, skip);
+  if (skip != Skip::no) {
+    finish(tl::unexpected(error_of(skip)));
+  } else if (letter.handler == where_handler) {
     finish(Payload{place_, {}});
-  } else if (letter.handler == stop_handler && stoppable_ == Stoppable::yes) {
+  } else if (letter.handler == survey_handler && task()) {
+    finish(survey());
+  } else if (letter.handler == stop_handler && task()) {
     stopping_ = true;
     finish(Payload{});
   } else {
-    finish(run(letter.handler, letter.arguments));
+    auto result = run(letter.handler, letter.arguments);
+    // A replay would not be cut short at the same point.
+    if (task() && tenure_->is_recorded() && is_cancelled()) checkpoint_after_handler();
+    finish(std::move(result));
   }
+  const std::lock_guard lock(cancelled_mutex_);
+  cancelled_.erase(std::exchange(running_, {}));
+}
+
+void Cell::interrupt(const LetterId& letter) {
+  const std::lock_guard lock(cancelled_mutex_);
+  cancelled_.insert(letter);
+}
+
+bool Cell::is_cancelled(const LetterId& letter) const {
+  const std::lock_guard lock(cancelled_mutex_);
+  return cancelled_.contains(letter) || tenure_->is_over();
+}
+
+void Cell::begin(std::uint64_t timer, Skip skip) {
+  if (!task() || !tenure_->is_recorded() || replaying_) return;
+  runtime_.step([&](Router& router) { router.host().begin(instance_, timer, skip); });
 }
 
 Result<Payload> Cell::run(std::string_view handler, const Payload& arguments) {
-  return guarded([&] {
-    const Running running(*this, false);
-    auto result = behavior_->handle(handler, arguments);
-    value_or_throw(check_size(result, "the result"));
-    return result;
+  const Effort effort(usage_ ? &usage_->effort : nullptr);
+  auto result = guarded([&] {
+    const Running running(*this);
+    auto returned = behavior_->handle(handler, arguments);
+    value_or_throw(check_size(returned, "the result"));
+    return returned;
   });
+  if (usage_) {
+    ++usage_->messages;
+    usage_->message_bytes += arguments.bytes.size() + (result ? result->bytes.size() : 0);
+  }
+  return result;
+}
+
+Result<Payload> Cell::survey() {
+  if (!usage_) {
+    Usage before_anyone_asked;
+    tenure_->take_traffic(before_anyone_asked);
+    usage_.emplace();
+  }
+  runtime_.step([&](Router& router) { report_usage(router.host()); });
+  return guarded([&] {
+    const Running running(*this);
+    auto state = behavior_->peek();
+    return Payload{encode(Survey{state.bytes.size()}).bytes, std::move(state.pins)};
+  });
+}
+
+void Cell::report_usage(Host& host) {
+  if (!usage_) return;
+  tenure_->take_traffic(*usage_);
+  host.measured(instance_, std::exchange(*usage_, {}));
+}
+
+void Cell::move_after_handler(std::string_view node) {
+  if (node.empty()) throw Error(Errc::invalid_argument, "cannot move: the node's name is empty");
+  wish_ = node;
 }
 
 void Cell::finish(std::optional<Result<Payload>> answer) {
   if (stopping_) {
     // Its files are closed before anyone hears that it has stopped.
-    const Running running(*this, false);
+    const Running running(*this);
     behavior_.reset();
+    tenure_->bring_writes_home();
+    tenure_->retire();
   }
   runtime_.step([&](Router& router) {
+    auto& host = router.host();
     // The wish comes first, so that the caller's next letter cannot slip in before the move.
-    if (wish_ && !stopping_) router.host().wish(instance_, std::move(*wish_));
-    if (answer) router.host().handled(instance_, std::move(*answer));
-    if (stopping_) router.host().ended(instance_);
+    if (wish_ && !stopping_) host.wish(instance_, std::move(*wish_));
+    if (stopping_) report_usage(host);
+    answer ? host.handled(instance_, std::move(*answer), Clock::now())
+           : host.fired(instance_, Clock::now());
+    if (stopping_) host.ended(instance_);
   });
   wish_.reset();
   set_alarm();
 }
 
-void Cell::freeze() {
-  if (!behavior_ || doomed_) return;
+void Cell::freeze(bool stays) {
+  if (!behavior_ || tenure_->is_over()) return;
+  const auto since = Clock::now();
   auto snapshot = guarded([&] {
-    const Running running(*this, true);
-    Snapshot made{type_->name, type_->version, behavior_->save()};
-    value_or_throw(check_size(made.state, "its state"));
-    made.timers_started = timers_started_;
+    const Running running(*this, stays ? Packing::Purpose::checkpoint : Packing::Purpose::move);
+    auto state = behavior_->save();
+    value_or_throw(check_size(state, "its state"));
+    tenure_->bring_writes_home();
+    Snapshot made{.type = type_->name,
+                  .version = type_->version,
+                  .timers_started = timers_started_,
+                  .is_measured = usage_.has_value()};
+    layering_.save(std::move(state), made, task() != nullptr);
     const auto now = Clock::now();
     for (const auto& [id, pending] : timers_) {
       made.timers.push_back(pending.timer);
@@ -115,11 +204,23 @@ void Cell::freeze() {
     }
     return made;
   });
-  runtime_.step([&](Router& router) { router.host().frozen(instance_, std::move(snapshot)); });
+  // What before_save() asks for, it has.
+  if (wish_ && wish_->empty()) wish_.reset();
+  runtime_.step([&](Router& router) {
+    report_usage(router.host());
+    router.host().frozen(instance_, std::move(snapshot), since);
+  });
 }
 
-void Cell::thaw() {
+void Cell::thaw(Epoch epoch) {
+  layering_.settle(epoch != tenure_->epoch());
+  tenure_->enter(epoch);
   --pauses_;
+  set_alarm();
+}
+
+void Cell::go_live() {
+  replaying_ = false;
   set_alarm();
 }
 
@@ -155,20 +256,32 @@ bool Cell::cancel_timer(std::uint64_t id) {
 void Cell::fire_timers() {
   const auto now = Clock::now();
   if (alarm_ && alarm_->first <= now) alarm_.reset();
-  while (active() && !timers_by_time_.empty() && timers_by_time_.begin()->first <= now) {
-    const auto timer = std::move(timers_.at(timers_by_time_.begin()->second).timer);
-    cancel_timer(timer.id);
-    if (const auto result = run(timer.handler, timer.arguments); !result) {
-      log(Severity::warning, fmt::format("timer {} of actor {} failed: {}", timer.handler,
-                                         short_name(instance_.actor), result.error().what()));
-    }
-    finish(std::nullopt);
+  while (active() && !replaying_ && !timers_by_time_.empty() &&
+         timers_by_time_.begin()->first <= now) {
+    fire(timers_by_time_.begin()->second, Skip::no);
   }
   set_alarm();
 }
 
+void Cell::fire(std::uint64_t timer, Skip skip) {
+  if (!behavior_ || tenure_->is_over()) return;
+  const auto found = timers_.find(timer);
+  if (found == timers_.end()) return finish(std::nullopt);
+  const auto due = std::move(found->second.timer);
+  cancel_timer(timer);
+  begin(timer, skip);
+  const auto result =
+      skip == Skip::no ? run(due.handler, due.arguments) : tl::unexpected(error_of(skip));
+  if (!result && !tenure_->is_over()) {
+    log(Severity::warning, fmt::format("timer {} of actor {} failed: {}", due.handler,
+                                       short_name(instance_.actor), result.error().what()));
+  }
+  finish(std::nullopt);
+}
+
 void Cell::set_alarm() {
-  const auto due = active() && !timers_by_time_.empty() ? timers_by_time_.begin()->first : never;
+  const auto due =
+      active() && !replaying_ && !timers_by_time_.empty() ? timers_by_time_.begin()->first : never;
   if (due == (alarm_ ? alarm_->first : never)) return;
   if (alarm_) runtime_.alarms().cancel(*std::exchange(alarm_, std::nullopt));
   if (due == never) return;

@@ -6,11 +6,15 @@
 
 #include "actors/directory/effects.hpp"
 #include "actors/hosting/alarm_clock.hpp"
+#include "actors/hosting/tenure.hpp"
+#include "actors/recovery/layers.hpp"
 
 namespace ferry::detail {
 
-/// One instance of an actor: its object and its timers. Everything but pause() and doom() runs as
-/// a job of the actor's mailbox, and reports to the node's Host through the runtime.
+class Host;
+
+/// One instance of an actor: its object and its timers. All but pause(), doom() and interrupt()
+/// runs as a job of the actor's mailbox, and reports to the node's Host through the runtime.
 class Cell {
  public:
   /// Whether another node may end the actor, or only the actor itself.
@@ -25,16 +29,19 @@ class Cell {
   static NodeId successor_node();
 
   void start(const ActorType& type, std::unique_ptr<Behavior> behavior);
-  void restore(const Snapshot& snapshot);
-  void handle(const Letter& letter);
+  void restore(const effect::Activate& activate);
+  void handle(const Letter& letter, Skip skip);
   void fire_timers();
-  void freeze();
-  void thaw();
+  void fire(std::uint64_t timer, Skip skip);
+  void go_live();
+  void freeze(bool stays);
+  void thaw(Epoch epoch);
   void destroy(const NodeId& moved_to);
 
   /// Any thread: skip the letters that are queued, until thaw() or for good.
   void pause() { ++pauses_; }
-  void doom() { doomed_ = true; }
+  void doom() { tenure_->end(); }
+  void interrupt(const LetterId& letter);
 
   // For the running handler.
   [[nodiscard]] Runtime& runtime() const { return runtime_; }
@@ -43,7 +50,11 @@ class Cell {
   [[nodiscard]] const std::string& place() const { return place_; }
   std::uint64_t start_timer(Duration delay, std::string_view handler, Payload arguments);
   bool cancel_timer(std::uint64_t id);
-  void move_after_handler(std::string_view node) { wish_ = node; }
+  void move_after_handler(std::string_view node);
+  void checkpoint_after_handler() { wish_ = wish_.value_or(""); }
+  [[nodiscard]] bool is_cancelled() const { return is_cancelled(running_); }
+  /// Null unless it is a task.
+  [[nodiscard]] const std::shared_ptr<Tenure>& task() const;
   void stop_after_handler() { stopping_ = true; }
 
  private:
@@ -53,7 +64,11 @@ class Cell {
     Timer timer;
   };
 
-  [[nodiscard]] bool active() const { return behavior_ && pauses_ == 0 && !doomed_; }
+  [[nodiscard]] bool active() const { return behavior_ && pauses_ == 0 && !tenure_->is_over(); }
+  [[nodiscard]] bool is_cancelled(const LetterId& letter) const;
+  void begin(std::uint64_t timer, Skip skip);
+  Result<Payload> survey();
+  void report_usage(Host& host);
   Result<Payload> run(std::string_view handler, const Payload& arguments);
   void finish(std::optional<Result<Payload>> answer);
   void add_timer(Timer timer);
@@ -66,9 +81,16 @@ class Cell {
   const ActorType* type_ = nullptr;
   std::unique_ptr<Behavior> behavior_;
   std::atomic<int> pauses_ = 0;
-  std::atomic<bool> doomed_ = false;
+  std::shared_ptr<Tenure> tenure_;
+  Layering layering_;
+  bool replaying_ = false;
   bool stopping_ = false;
   std::optional<std::string> wish_;
+  std::optional<Usage> usage_;  ///< Since its last report, once placement has asked about it.
+
+  LetterId running_;
+  mutable std::mutex cancelled_mutex_;
+  std::set<LetterId> cancelled_;
 
   std::map<std::uint64_t, Pending> timers_;
   std::set<std::pair<Time, std::uint64_t>> timers_by_time_;

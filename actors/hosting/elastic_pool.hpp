@@ -7,6 +7,8 @@
 #include <mutex>
 #include <thread>
 
+#include "actors/hosting/effort.hpp"
+
 namespace ferry::detail {
 
 /// Threads for jobs that may block. It keeps about as many running as there are cores, and adds
@@ -23,6 +25,7 @@ class ElasticPool {
 
    private:
     ElasticPool* pool_;
+    Effort::Rest rest_;
   };
 
   explicit ElasticPool(const char* thread_name);

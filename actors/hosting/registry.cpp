@@ -48,13 +48,19 @@ Result<> check_unambiguous(const std::string& name) {
               fmt::format("two actor types are called {} (rename one in its FERRY_ACTOR)", name));
 }
 
-Result<const ActorType*> find_type(const std::string& name, std::uint32_t version) {
+Result<const ActorType*> find_type(const std::string& name, std::uint32_t version, bool is_home) {
   if (auto checked = check_unambiguous(name); !checked) return tl::unexpected(checked.error());
   const std::lock_guard lock(registry().mutex);
   const auto found = registry().types.find(name);
   if (found == registry().types.end()) {
     return fail(Errc::unknown_type,
                 fmt::format("it has no actor type {} (start it with --load)", name));
+  }
+  if (is_home && version < found->second->version) {
+    if (found->second->upgrade != nullptr) return found->second;
+    return fail(Errc::version_mismatch,
+                fmt::format("it was saved by version {} of {}, and version {} has no upgrade()",
+                            version, name, found->second->version));
   }
   if (found->second->version != version) {
     return fail(

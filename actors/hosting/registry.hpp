@@ -8,8 +8,9 @@
 
 namespace ferry::detail {
 
-/// The error speaks of this node as "it", for the node that asked.
-Result<const ActorType*> find_type(const std::string& name, std::uint32_t version);
+/// The error speaks of this node as "it", for the node that asked. Only an actor's home may upgrade
+/// it: upgraded elsewhere, it could not come back.
+Result<const ActorType*> find_type(const std::string& name, std::uint32_t version, bool is_home);
 
 /// Fails if two different structs were given `name`.
 Result<> check_unambiguous(const std::string& name);

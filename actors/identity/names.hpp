@@ -11,6 +11,9 @@ namespace ferry::detail {
 /// What every node calls itself, when it speaks as an actor's home.
 inline constexpr std::string_view home_name = "home";
 
+/// In place of a node's name: wherever placement chooses.
+inline constexpr std::string_view auto_name = "auto";
+
 /// What a node calls itself and the nodes that it is paired with.
 class Names {
  public:

@@ -45,7 +45,7 @@ bool is_name_character(char each) {
 }  // namespace
 
 Result<> check_node_name(std::string_view name) {
-  if (name == home_name || name == "local" || name == "auto") {
+  if (name == home_name || name == "local" || name == auto_name) {
     return fail(Errc::invalid_argument,
                 fmt::format("\"{}\" cannot name a node: home, local and auto are reserved", name));
   }

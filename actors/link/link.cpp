@@ -24,7 +24,7 @@ Link::Link(std::uint64_t first_session, Duration timeout, Time now)
     : timeout_(timeout), session_(first_session), heard_at_(now), check_at_(now + timeout) {}
 
 Duration Link::ping_interval() const {
-  return std::min<Duration>(timeout_ / 6, limits::longest_ping_interval);
+  return std::min<Duration>(timeout_ / 3, limits::longest_ping_interval);
 }
 
 void Link::send(std::uint64_t channel, std::string frame, Time now) {
@@ -41,17 +41,22 @@ void Link::receive(Segment segment, Time now) {
   heard_at_ = now;
   check_at_ = now + ping_interval();
   pong_ |= segment.ping;
-  if (segment.pong && pinged_at_) stream_.round_trip = now - *std::exchange(pinged_at_, {});
+  if (segment.pong && pinged_at_) {
+    const auto measured = now - *std::exchange(pinged_at_, {});
+    stream_.round_trip = std::min(measured, 2 * stream_.round_trip.value_or(measured));
+  }
+  stream_.peer_rate = segment.rate;
   // The end that did not dial measures once at the start too.
   ping_ |= !stream_.round_trip && !pinged_at_;
   if (segment.to_session == 0) {
     must_speak_ = true;
   } else if (segment.goodbye) {
     abandon({Errc::unreachable, "it has shut down"});
+    must_speak_ = true;
   } else if (segment.received > stream_.acknowledged + stream_.unacknowledged.size()) {
     abandon({Errc::corrupt, "it acknowledged what was never sent"});
   } else {
-    acknowledge(segment);
+    acknowledge(segment, now);
     accept(std::move(segment));
   }
 }
@@ -78,9 +83,13 @@ bool Link::admit(const Segment& segment) {
   return true;
 }
 
-void Link::acknowledge(const Segment& segment) {
+void Link::acknowledge(const Segment& segment, Time now) {
   for (; stream_.acknowledged < segment.received; ++stream_.acknowledged) {
-    stream_.unacknowledged_cost -= cost_of(stream_.unacknowledged.front());
+    const auto cost = cost_of(stream_.unacknowledged.front());
+    if (cost >= acknowledge_at_cost) {
+      stream_.gauge.acknowledged(cost, now, stream_.round_trip.value_or(Duration()));
+    }
+    stream_.unacknowledged_cost -= cost;
     stream_.unacknowledged.pop_front();
   }
   if (segment.replay || stream_.sent < stream_.acknowledged) stream_.sent = stream_.acknowledged;
@@ -125,7 +134,7 @@ std::optional<Segment> Link::goodbye() const {
 Link::Output Link::take(Time now) {
   check_timers(now);
   if (ping_) pinged_at_ = now;
-  transmit();
+  transmit(now);
   return std::exchange(output_, {});
 }
 
@@ -143,11 +152,13 @@ void Link::check_timers(Time now) {
   if (now < check_at_) return;
   ping_ = true;
   stream_.ask_replay |= stream_.gap;
-  output_.redial |= !up() || now - heard_at_ >= 2 * ping_interval();
-  check_at_ = now + (up() ? ping_interval() : timeout_);
+  // An idle link is asked seldom, to let the device sleep, and a silent one soon again.
+  const bool redials = !up() || now - heard_at_ >= ping_interval() + retry_interval();
+  output_.redial |= redials;
+  check_at_ = now + (!up() ? 2 * timeout_ : redials ? 2 * retry_interval() : retry_interval());
 }
 
-void Link::transmit() {
+void Link::transmit(Time now) {
   while (up()) {
     const auto position = static_cast<std::size_t>(stream_.sent - stream_.acknowledged);
     if (position == stream_.unacknowledged.size()) {
@@ -155,7 +166,9 @@ void Link::transmit() {
         break;
       }
       stream_.unacknowledged.push_back(stream_.queued.pop());
-      stream_.unacknowledged_cost += cost_of(stream_.unacknowledged.back());
+      const auto cost = cost_of(stream_.unacknowledged.back());
+      if (cost >= acknowledge_at_cost) stream_.gauge.sent(now);
+      stream_.unacknowledged_cost += cost;
     }
     emit(stream_.unacknowledged[position]);
     ++stream_.sent;
@@ -174,7 +187,8 @@ void Link::emit(std::vector<Chunk> chunks) {
                               .ping = std::exchange(ping_, false),
                               .replay = std::exchange(stream_.ask_replay, false),
                               .chunks = std::move(chunks),
-                              .pong = std::exchange(pong_, false)});
+                              .pong = std::exchange(pong_, false),
+                              .rate = rate_out()});
   must_speak_ = false;
   stream_.cost_since_acknowledging = 0;
 }

@@ -4,6 +4,7 @@
 
 #include "actors/clock.hpp"
 #include "actors/link/channels.hpp"
+#include "actors/link/gauge.hpp"
 
 namespace ferry::detail {
 
@@ -51,8 +52,12 @@ class Link {
   [[nodiscard]] Time deadline() const;
   [[nodiscard]] bool up() const { return peer_session_ != 0; }
 
-  /// The latest measured in this session.
+  /// The latest measured in this session, but at most twice the one before: a ping may have waited
+  /// behind bulk data.
   [[nodiscard]] std::optional<Duration> round_trip() const { return stream_.round_trip; }
+  /// Bytes a second, or 0 until bulk data has gone that way.
+  [[nodiscard]] std::uint64_t rate_out() const { return stream_.gauge.rate(); }
+  [[nodiscard]] std::uint64_t rate_in() const { return stream_.peer_rate; }
 
  private:
   /// All that one session knows.
@@ -68,16 +73,19 @@ class Link {
     bool gap = false;  ///< A segment is known to be missing.
     bool ask_replay = false;
     std::optional<Duration> round_trip;
+    Gauge gauge;
+    std::uint64_t peer_rate = 0;
   };
 
   bool admit(const Segment& segment);
-  void acknowledge(const Segment& segment);
+  void acknowledge(const Segment& segment, Time now);
   void accept(Segment segment);
   void end_session(const Error& cause);
   void check_timers(Time now);
-  void transmit();
+  void transmit(Time now);
   void emit(std::vector<Chunk> chunks);
   [[nodiscard]] Duration ping_interval() const;
+  [[nodiscard]] Duration retry_interval() const { return ping_interval() / 3; }
 
   Duration timeout_;
   std::uint64_t session_;

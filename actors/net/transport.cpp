@@ -14,6 +14,8 @@ namespace {
 constexpr unsigned start_shift = 40;
 constexpr std::uint64_t sessions_per_link = 1U << 20U;
 
+constexpr std::chrono::milliseconds goodbye_patience{250};
+
 }  // namespace
 
 Transport::Transport(Roster& roster, const std::string& listen, Duration peer_timeout,
@@ -112,9 +114,28 @@ void Transport::run() {
     lock.unlock();
     report();
   }
-  const std::lock_guard lock(mutex_);
+  say_goodbye();
+}
+
+// A socket that dials drops what it has not read when its connection closes, so this waits to hear
+// that each peer has left the session.
+void Transport::say_goodbye() {
+  std::set<NodeId> unaware;
+  std::unique_lock lock(mutex_);
   for (auto& [id, peer] : peers_) {
-    if (const auto goodbye = peer.link.goodbye()) transmit(peer, *goodbye);
+    const auto goodbye = peer.link.goodbye();
+    if (!goodbye) continue;
+    transmit(peer, *goodbye);
+    unaware.insert(id);
+  }
+  lock.unlock();
+  for (const auto deadline = Clock::now() + goodbye_patience;
+       !unaware.empty() && Clock::now() < deadline;) {
+    for (const auto& event : sockets_.wait(deadline)) {
+      const auto packet = decode_packet(event.bytes);
+      const auto* segment = packet ? std::get_if<Segment>(&*packet) : nullptr;
+      if (segment != nullptr && segment->to_session == 0) unaware.erase(event.node);
+    }
   }
 }
 
@@ -186,6 +207,8 @@ void Transport::flush(const NodeId& id, Peer& peer) {
   }
   peer.status.up = peer.link.up();
   peer.status.round_trip = peer.link.round_trip();
+  peer.status.rate_out = peer.link.rate_out();
+  peer.status.rate_in = peer.link.rate_in();
 }
 
 void Transport::redial(Peer& peer) {

@@ -16,6 +16,8 @@ struct LinkStatus {
   std::uint64_t bytes_sent = 0;
   std::uint64_t bytes_received = 0;
   std::optional<Duration> round_trip;
+  std::uint64_t rate_out = 0;  ///< Bytes a second, or 0 until it is measured.
+  std::uint64_t rate_in = 0;
 };
 
 /// Runs one Link to each peer over the sockets, on a thread that runs nothing slow, so that no
@@ -68,6 +70,7 @@ class Transport {
   };
 
   void run();
+  void say_goodbye();
   void wake();
   void on_socket_event(const Sockets::Event& event);
   void on_packet(Peer& peer, const Sockets::Event& event, Packet packet);

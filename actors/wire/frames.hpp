@@ -6,15 +6,33 @@
 
 namespace ferry::detail {
 
-/// Counts an actor's placements. Only its home raises it.
+/// Counts an actor's checkpoints, moves and recoveries. Only its home raises it.
 enum class Epoch : std::uint64_t { first = 1 };
 
 inline Epoch next(Epoch epoch) { return Epoch{static_cast<std::uint64_t>(epoch) + 1}; }
 
-/// Handlers that the runtime serves for every actor. No C++ function has such a name.
-inline constexpr std::string_view move_handler = "#move";
+/// Whether the actor is a task with a checkpoint. Its home then journals all that it does.
+inline bool is_recorded(std::string_view type, Epoch epoch) {
+  return epoch > Epoch::first && !is_system_type(type);
+}
+
+// Handlers that the runtime serves for every actor. No C++ function has such a name.
+
+// These wait their turn in the mailbox.
 inline constexpr std::string_view stop_handler = "#stop";
 inline constexpr std::string_view where_handler = "#where";
+inline constexpr std::string_view survey_handler = "#survey";
+// These are served by the actor's home, ahead of the mailbox.
+inline constexpr std::string_view move_handler = "#move";
+inline constexpr std::string_view checkpoint_handler = "#checkpoint";
+inline constexpr std::string_view park_handler = "#park";
+inline constexpr std::string_view cancel_handler = "#cancel";
+inline constexpr std::string_view watch_handler = "#watch";
+
+inline bool is_served_by_home(std::string_view handler) {
+  return handler.starts_with('#') && handler != stop_handler && handler != where_handler &&
+         handler != survey_handler;
+}
 
 struct LetterId {
   Secret sender;
@@ -42,14 +60,48 @@ struct Timer {
   FERRY_FIELDS(id, remaining, handler, arguments)
 };
 
+using Layer = std::shared_ptr<const std::string>;
+
 /// The part of an actor that its own code makes.
 struct Snapshot {
   std::string type;
   std::uint32_t version = 0;
-  Payload state;
+  /// The state, and then deltas that each change what the ones before give.
+  std::vector<Layer> layers;
+  bool adds_layers = false;  ///< They go on top of those of the last checkpoint.
+  std::vector<Pin> pins;
   std::vector<Timer> timers;
   std::uint64_t timers_started = 0;
-  FERRY_FIELDS(type, version, state, timers, timers_started)
+  bool is_measured = false;
+  FERRY_FIELDS(type, version, layers, adds_layers, pins, timers, timers_started, is_measured)
+};
+
+/// Why a letter or a timer is passed over.
+enum class Skip : std::uint8_t { no, cancelled, crashed };
+
+/// One run of a handler. A replay takes the same turns in the same order.
+struct Turn {
+  enum class Kind : std::uint8_t { letter, own_letter, timer };
+  Kind kind = Kind::letter;
+  LetterId id;  ///< Of a letter; of a timer only the number. Own letters come in their order.
+  Skip skip = Skip::no;
+  FERRY_FIELDS(kind, id, skip)
+};
+
+/// What a task has done on one node, for placement to learn from.
+struct Usage {
+  Duration effort{};
+  std::uint64_t messages = 0;
+  std::uint64_t message_bytes = 0;
+  std::uint64_t bytes_read = 0;
+  std::uint64_t bytes_written = 0;
+  FERRY_FIELDS(effort, messages, message_bytes, bytes_read, bytes_written)
+};
+
+/// The result of a survey_handler letter. Its payload pins the grants in the actor's state.
+struct Survey {
+  std::uint64_t state_bytes = 0;
+  FERRY_FIELDS(state_bytes)
 };
 
 /// The last letter to `to` that has no reply yet.
@@ -65,8 +117,9 @@ struct Image {
   Secret sender;
   std::uint64_t letters_sent = 0;
   std::vector<Unanswered> unanswered;
-  std::vector<LetterId> taken;     ///< The last letter taken from each sender.
-  std::vector<LetterPtr> mailbox;  ///< Taken, and not yet handled.
+  std::vector<LetterId> taken;  ///< The last letter taken from each sender.
+  /// Taken, and not yet handled. Except in an Offer, one that the home has holds only its id.
+  std::vector<LetterPtr> mailbox;
   FERRY_FIELDS(snapshot, sender, letters_sent, unanswered, taken, mailbox)
 };
 using ImagePtr = std::shared_ptr<const Image>;
@@ -99,17 +152,20 @@ struct Offer {
   Epoch epoch{};
   std::string place;  ///< What the home calls the host.
   ImagePtr image;
-  FERRY_FIELDS(actor, epoch, place, image)
+  Duration checkpoint_interval{};
+  std::vector<Turn> script;  ///< What it did after the image was made, to be done again first.
+  FERRY_FIELDS(actor, epoch, place, image, checkpoint_interval, script)
 };
 
 /// Asks for a Handover.
 struct Recall {
   Address actor;
   Epoch epoch{};
-  FERRY_FIELDS(actor, epoch)
+  bool stays = false;  ///< It is only for a checkpoint.
+  FERRY_FIELDS(actor, epoch, stays)
 };
 
-/// After a Handover: the move failed, so go on under this epoch.
+/// After a Handover: go on here. The epoch is the same if the image is no checkpoint.
 struct Resume {
   Address actor;
   Epoch epoch{};
@@ -122,6 +178,19 @@ struct Dismiss {
   Epoch epoch{};
   NodeId moved_to;  ///< Set if that is why.
   FERRY_FIELDS(actor, epoch, moved_to)
+};
+
+struct Cancel {
+  Address actor;
+  Epoch epoch{};
+  LetterId id;
+  FERRY_FIELDS(actor, epoch, id)
+};
+
+/// The reply to an Outgoing letter.
+struct Returned {
+  Reply reply;
+  FERRY_FIELDS(reply)
 };
 
 // From a host to the home. The home believes only the host of the current epoch.
@@ -146,7 +215,7 @@ struct Handover {
   Epoch epoch{};
   std::optional<ImagePtr> image;
   std::optional<Error> failure;
-  std::optional<std::string> wish;  ///< Where the actor itself asked to go.
+  std::optional<std::string> wish;  ///< Where the actor itself asked to go; "" is to stay.
   FERRY_FIELDS(actor, epoch, image, failure, wish)
 };
 
@@ -154,6 +223,30 @@ struct Ended {
   Address actor;
   Epoch epoch{};
   FERRY_FIELDS(actor, epoch)
+};
+
+/// The turns that have begun since the last one. It comes before anything that they say.
+struct Progress {
+  Address actor;
+  Epoch epoch{};
+  std::vector<Turn> turns;
+  bool running = false;  ///< The latest turn has not ended.
+  FERRY_FIELDS(actor, epoch, turns, running)
+};
+
+/// A letter that the actor sends, for its home to journal and pass on.
+struct Outgoing {
+  Address actor;
+  Epoch epoch{};
+  LetterPtr letter;
+  FERRY_FIELDS(actor, epoch, letter)
+};
+
+struct Measured {
+  Address actor;
+  Epoch epoch{};
+  Usage usage;
+  FERRY_FIELDS(actor, epoch, usage)
 };
 
 // Between any two nodes.
@@ -164,14 +257,16 @@ struct Unpin {
   FERRY_FIELDS(anchor)
 };
 
-/// Means nothing, but makes a link that is down connect or time out.
+/// Means nothing, but makes a link that is down connect or time out, and padding measures it.
 struct Knock {
   Address actor;
-  FERRY_FIELDS(actor)
+  std::string padding;
+  FERRY_FIELDS(actor, padding)
 };
 
-using Frame = std::variant<Post, Reply, Forward, Offer, Recall, Resume, Dismiss, Answer, Verdict,
-                           Handover, Ended, Unpin, Knock>;
+using Frame =
+    std::variant<Post, Reply, Forward, Offer, Recall, Resume, Dismiss, Answer, Verdict, Handover,
+                 Ended, Unpin, Knock, Cancel, Returned, Progress, Outgoing, Measured>;
 
 /// Frames about one actor share a channel, and so keep their order.
 std::uint64_t channel_of(const Frame& frame);

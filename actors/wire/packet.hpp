@@ -25,8 +25,10 @@ struct Segment {
   bool replay = false;           ///< Asks for all after `received` again.
   bool goodbye = false;          ///< The sender is shutting down.
   std::vector<Chunk> chunks;
-  bool pong = false;  ///< Answers a ping.
-  FERRY_FIELDS(from_session, to_session, number, received, ping, replay, goodbye, chunks, pong)
+  bool pong = false;       ///< Answers a ping.
+  std::uint64_t rate = 0;  ///< Bytes a second that the sender has measured its own way, or 0.
+  FERRY_FIELDS(from_session, to_session, number, received, ping, replay, goodbye, chunks, pong,
+               rate)
 };
 
 /// Kind 0 in every wire version, so that any two versions can at least refuse each other.

@@ -28,7 +28,7 @@ class Enhancer {
   /// Writes the picture to `result` in the format of the photo, and starts afresh.
   std::string save(ferry::File result, int quality);
 
-  /// Ferry calls this before a move.
+  /// Ferry calls this before a move or a checkpoint.
   void before_save();
 
   MSGPACK_DEFINE_MAP(photo_, scratch_, spilled_bytes_);

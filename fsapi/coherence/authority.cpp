@@ -88,7 +88,8 @@ void Authority::release(const Address& address, Holder& holder, Release release)
     changed.add(extent.range());
   }
   mark_changed(changed, address);
-  if (!release.written.empty()) send(address, WriteBack{std::move(release.written)});
+  if (!release.written.empty())
+    send(address, WriteBack{std::move(release.written), release.author});
   if (release.given.empty()) return;
 
   holder.perhaps_unseen.remove_if(

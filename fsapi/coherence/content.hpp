@@ -20,6 +20,13 @@ class Content {
   virtual Result<std::size_t> read(std::uint64_t offset, std::span<std::byte> buffer) = 0;
   virtual Result<> write(std::uint64_t offset, std::span<const std::byte> data) = 0;
 
+  /// Returns where the data is, which for an append need not be `offset`.
+  virtual Result<std::uint64_t> write_as(const std::optional<Author>& /*author*/,
+                                         std::uint64_t offset, std::span<const std::byte> data,
+                                         bool /*appends*/) {
+    return write(offset, data).map([&] { return offset; });
+  }
+
   // The rest is for caches. The disk always has every byte, and none to send.
 
   [[nodiscard]] virtual bool is_cache() const { return false; }

@@ -31,7 +31,7 @@ bool Authority::serve(const Address& address, const Acquire& acquire, Time now) 
 
 bool Authority::serve(const Address& address, const Command& command, Time now) {
   if (command.action == Action::update) return serve_update(address, command, now);
-  const bool changes = command.action == Action::truncate || command.action == Action::forget;
+  const bool changes = takes_all_rights(command.action);
   const auto mode = changes ? Mode::write : Mode::read;
   // The asker sent its own writes first. Only a change must reach its cache too.
   const auto spared = changes ? Address() : address;
@@ -69,7 +69,7 @@ bool Authority::serve_update(const Address& address, const Command& command, Tim
     }
     if (!clear_the_way({scheme(), Mode::write, range, claim}, reader, now)) return false;
     patching_ = {reader};
-    if (reader) send(reader, Patch{++patches_, {range.begin, command.bytes}}, false);
+    if (reader) send(reader, Patch{++patches_, {range.begin, command.bytes}, command.author});
   }
   const auto reader = holders_.find(patching_->reader);
   const bool waits = patching_->reader && reader != holders_.end() && !patching_->answered;

@@ -1,7 +1,7 @@
 // What a file's Authority and its Replicas say to each other. Each direction keeps its order.
 #pragma once
 
-#include "actors/clock.hpp"
+#include "actors/wire/frames.hpp"
 #include "ferry/file.hpp"
 #include "fsapi/coherence/rights.hpp"
 
@@ -31,6 +31,17 @@ struct Extent {
   [[nodiscard]] Range range() const { return {offset, offset + bytes.size()}; }
   FERRY_FIELDS(offset, bytes)
 };
+
+/// The recorded task, of the file's own home, that makes a change. Other changes have none.
+struct Author {
+  std::uint64_t task = 0;
+  Epoch epoch{};
+  bool operator==(const Author&) const = default;
+  FERRY_FIELDS(task, epoch)
+};
+
+/// Half of the task's secret: enough to name it, too little to reach it.
+inline std::uint64_t task_key(const Address& task) { return task.secret.high; }
 
 /// Counts the writes that the home could not store. Each session reports each rise once.
 struct Trouble {
@@ -87,7 +98,13 @@ enum class Action : std::uint8_t {
   forget,    ///< The disk was changed from outside, so no cached byte can be trusted.
   /// Writes `bytes` at `number`, to the disk and to all copies.
   update,
+  /// Only for the home. It takes all rights, then undoes the uncommitted writes of task `number`.
+  undo,
 };
+
+inline bool takes_all_rights(Action action) {
+  return action == Action::truncate || action == Action::forget || action == Action::undo;
+}
 
 struct Command {
   Ticket ticket = 0;
@@ -95,7 +112,8 @@ struct Command {
   Action action = Action::settle;
   std::uint64_t number = 0;
   std::string bytes;
-  FERRY_FIELDS(ticket, grant, action, number, bytes)
+  std::optional<Author> author;
+  FERRY_FIELDS(ticket, grant, action, number, bytes, author)
 };
 
 /// Stores `written`, then makes way for `given`.
@@ -107,7 +125,8 @@ struct Release {
   Claim used;                       ///< Since it last made way.
   bool offered = false;             ///< Nobody asked: pass it on to those who will want it.
   std::optional<RangeSet> to_push;  ///< The oracle's word on what they will read.
-  FERRY_FIELDS(grants_seen, written, given, changed, used, offered, to_push)
+  std::optional<Author> author;     ///< Of all in `written`.
+  FERRY_FIELDS(grants_seen, written, given, changed, used, offered, to_push, author)
 };
 
 /// Answers a Patch.
@@ -152,11 +171,13 @@ struct Revoke {
   FERRY_FIELDS(scheme, mode, need, wish)
 };
 
-/// An update, for the one reader that may keep its rights through it.
+/// An update, for the one reader that may keep its rights through it. The disk writes it on the
+/// way, or that reader could see bytes that a crash of the home then loses.
 struct Patch {
   Ticket ticket = 0;
   Extent extent;
-  FERRY_FIELDS(ticket, extent)
+  std::optional<Author> author;
+  FERRY_FIELDS(ticket, extent, author)
 };
 
 /// Answers each Release that has writes.
@@ -185,7 +206,8 @@ using Order = std::variant<Grant, Revoke, Patch, Stored, Done, Expel>;
 
 struct WriteBack {
   std::vector<Extent> extents;
-  FERRY_FIELDS(extents)
+  std::optional<Author> author;
+  FERRY_FIELDS(extents, author)
 };
 
 /// A holder that could write is gone, with whatever it had not sent.

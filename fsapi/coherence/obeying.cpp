@@ -61,7 +61,8 @@ void Replica::on(const Done& done, Time now) {
       start(*operation, now);
       continue;
     }
-    if (operation->action == Action::truncate) lapses_.clear();  // Even a relaxed read sees that.
+    // Even a relaxed read sees that.
+    if (operation->action == Action::truncate) lapses_.clear();
     const bool is_write = operation->action == Action::update;
     if (is_write) {
       const auto* bytes = reinterpret_cast<const char*>(operation->data.data());
@@ -115,18 +116,23 @@ Release& Replica::make_way(const Claim& claim, Time now) {
   used_.read |= used_.write & claim.read;
   used_.write -= claim.all();
   used_.read -= claim.write;
-  return std::get<Release>(
-      requests_.emplace_back(Release{state_.grants_seen, content_.take_dirty(claim.all()), claim,
-                                     std::exchange(changed_, {}), std::exchange(turn_, {})}));
+  return std::get<Release>(requests_.emplace_back(Release{state_.grants_seen,
+                                                          content_.take_dirty(claim.all()),
+                                                          claim,
+                                                          std::exchange(changed_, {}),
+                                                          std::exchange(turn_, {}),
+                                                          false,
+                                                          {},
+                                                          state_.author}));
 }
 
 void Replica::write_back() {
   write_back_at_ = never;
   if (!content_.is_dirty() && changed_.empty()) return;
-  requests_.emplace_back(Release{state_.grants_seen,
-                                 content_.take_dirty(RangeSet(everything)),
-                                 {},
-                                 std::exchange(changed_, {})});
+  requests_.emplace_back(Release{.grants_seen = state_.grants_seen,
+                                 .written = content_.take_dirty(RangeSet(everything)),
+                                 .changed = std::exchange(changed_, {}),
+                                 .author = state_.author});
 }
 
 }  // namespace ferry::detail

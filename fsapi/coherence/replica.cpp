@@ -6,6 +6,17 @@ namespace ferry::detail {
 
 using Kind = Operation::Kind;
 
+namespace {
+
+// Its home would refuse the write, but until then others that share this cache would see it.
+bool is_orphan(Operation& operation) {
+  if (operation.task == nullptr || !operation.task->is_over()) return false;
+  operation.result = fail(Errc::shut_down, "its task no longer runs here");
+  return true;
+}
+
+}  // namespace
+
 Replica::Replica(Content& content) : content_(content), strategy_(Strategy::of(state_.scheme)) {
   if (content.is_cache()) return;
   state_.rights.grant(Claim::of(Mode::write, everything));
@@ -24,6 +35,7 @@ void Replica::submit(Operation& operation, Time now) {
 }
 
 void Replica::start(Operation& operation, Time now) {
+  if (is_orphan(operation)) return;
   if (operation.kind == Kind::write && strategy_->updates_copies()) {
     const auto range = need_of(operation).range;
     if (!state_.rights.write.covers(range)) {
@@ -35,7 +47,7 @@ void Replica::start(Operation& operation, Time now) {
   }
   if (operation.kind != Kind::command) return advance(operation, now);
 
-  if (operation.action == Action::truncate || operation.action == Action::forget) {
+  if (takes_all_rights(operation.action)) {
     make_way(Claim::of(Mode::write, everything), now);
   } else if (operation.action != Action::update) {
     write_back();
@@ -43,8 +55,8 @@ void Replica::start(Operation& operation, Time now) {
   operation.ticket = ++state_.tickets;
   const std::string bytes(reinterpret_cast<const char*>(operation.data.data()),
                           operation.data.size());
-  requests_.emplace_back(
-      Command{operation.ticket, operation.grant, operation.action, operation.offset, bytes});
+  requests_.emplace_back(Command{operation.ticket, operation.grant, operation.action,
+                                 operation.offset, bytes, operation.author});
 }
 
 void Replica::command(Action action) {
@@ -82,6 +94,7 @@ bool Replica::may_run(const Operation& operation, const Need& need) const {
 }
 
 void Replica::advance(Operation& operation, Time now) {
+  if (is_orphan(operation)) return;
   const auto need = need_of(operation);
   if (may_run(operation, need)) {
     if (need.mode == Mode::write && content_.is_congested()) return write_back();
@@ -103,7 +116,10 @@ void Replica::run(Operation& operation, const Need& need, Time now) {
     operation.result = need.range.begin;
   } else {
     bytes = {need.range.begin, need.range.begin + operation.data.size()};
-    operation.result = content_.write(bytes.begin, operation.data).map([&] { return bytes.begin; });
+    if (operation.author != state_.author && content_.is_dirty()) write_back();
+    state_.author = operation.author;
+    operation.result = content_.write_as(operation.author, bytes.begin, operation.data,
+                                         operation.kind == Kind::append);
 
     if (!content_.is_cache() && !private_) changed_.add(bytes);
     if (content_.wants_write_back() || changed_.count() > limits::tracked_ranges) write_back();

@@ -2,6 +2,7 @@
 
 #include <list>
 
+#include "actors/hosting/tenure.hpp"
 #include "fsapi/coherence/content.hpp"
 #include "fsapi/policies/strategy.hpp"
 
@@ -19,6 +20,8 @@ struct Operation {
   Action action = Action::settle;
   Range ahead;            ///< What to fetch next, after a read.
   Duration relaxation{};  ///< How old a read or a size may be.
+  std::optional<Author> author;
+  const Tenure* task = nullptr;  ///< If that is over by the time it could run, it fails.
 
   /// Bytes read, where a write began, or the size.
   std::optional<Result<std::uint64_t>> result;
@@ -46,7 +49,8 @@ class Replica {
     std::uint64_t grants_seen = 0;
     Ticket tickets = 0;
     Trouble trouble;
-    FERRY_FIELDS(scheme, rights, grants_seen, tickets, trouble)
+    std::optional<Author> author;  ///< Of all dirty bytes.
+    FERRY_FIELDS(scheme, rights, grants_seen, tickets, trouble, author)
   };
 
   /// A replica on the disk itself starts with all rights.

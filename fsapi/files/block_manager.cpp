@@ -15,15 +15,38 @@ BlockManager::BlockManager(Runtime& runtime, std::shared_ptr<Content> content,
 
 bool BlockManager::perform(Operation& operation) {
   std::unique_lock lock(*mutex_);
+  if (!submit(operation)) return false;
+  wait(lock, operation);
+  return true;
+}
+
+bool BlockManager::begin(Operation& operation) {
+  const std::lock_guard lock(*mutex_);
+  return submit(operation);
+}
+
+void BlockManager::await(const Operation& operation) {
+  std::unique_lock lock(*mutex_);
+  wait(lock, operation);
+}
+
+bool BlockManager::submit(Operation& operation) {
   if (withdrawn_) return false;
+  const bool is_plain_write = !operation.data.empty() && !operation.author && content_->is_cache();
+  if (is_plain_write && !std::exchange(irreplaceable_, true) && introduced_ &&
+      !replica_.has_failed()) {
+    send(Release{}, {}, on_reply());
+  }
   const auto now = Clock::now();
   replica_.submit(operation, now);
   finish_step(now);
-  if (!operation.result) {
-    const ElasticPool::Waiting waiting;
-    progress_.wait(lock, [&] { return operation.result.has_value(); });
-  }
   return true;
+}
+
+void BlockManager::wait(std::unique_lock<std::mutex>& lock, const Operation& operation) {
+  if (operation.result) return;
+  const ElasticPool::Waiting waiting;
+  progress_.wait(lock, [&] { return operation.result.has_value(); });
 }
 
 void BlockManager::hand_over(const Claim& next) {
@@ -49,7 +72,7 @@ void BlockManager::finish_step(Time now) {
 void BlockManager::send(Request request, std::vector<Pin> keep_open,
                         std::function<void(const Result<Payload>&)> on_reply) {
   Petition petition{instance_.actor, !std::exchange(introduced_, true), std::move(request),
-                    std::move(keep_open)};
+                    std::move(keep_open), irreplaceable_};
   runtime_->send(&instance_, letter_to(file_, ToFile(std::move(petition))), std::move(on_reply));
 }
 

@@ -19,6 +19,9 @@ class BlockManager : public std::enable_shared_from_this<BlockManager> {
 
   /// Blocks until `operation` has its result. Returns false, having done nothing, if withdrawn.
   virtual bool perform(Operation& operation);
+  /// The same in two steps.
+  bool begin(Operation& operation);
+  void await(const Operation& operation);
 
   /// Whether sessions must look for another, as this one has moved or ended.
   [[nodiscard]] bool is_withdrawn() const { return withdrawn_; }
@@ -51,9 +54,13 @@ class BlockManager : public std::enable_shared_from_this<BlockManager> {
   Instance instance_;
   Address file_;
   bool introduced_ = false;
+  bool irreplaceable_ = false;
   std::atomic<bool> withdrawn_ = false;
 
  private:
+  bool submit(Operation& operation);
+  void wait(std::unique_lock<std::mutex>& lock, const Operation& operation);
+
   std::condition_variable progress_;
   Time tick_at_ = never;
 };

@@ -29,13 +29,17 @@ int system_open_flags(int flags) {
   return (flags & ~(O_TRUNC | O_APPEND)) | O_CLOEXEC | O_NOCTTY | O_NONBLOCK;
 }
 
-FileService::FileService(Runtime& runtime, std::size_t cache_bytes)
-    : runtime_(runtime), caches_(runtime, cache_bytes) {}
+FileService::FileService(Runtime& runtime, Store& store, std::size_t cache_bytes)
+    : runtime_(runtime),
+      caches_(runtime, cache_bytes),
+      old_leases_(runtime, store),
+      undo_log_(std::make_shared<UndoLog>(store)) {}
 
 void FileService::configure(const Settings& settings) {
   check_relaxation(settings.consistency.relaxation);
   consistency_ = settings.consistency;
   mirrors_ = Mirrors(settings.mirrors);
+  kept_ = settings.kept;
 }
 
 SessionImage FileService::open(const std::filesystem::path& path, int flags,
@@ -63,6 +67,7 @@ SessionImage FileService::grant(Descriptor descriptor, int flags, const std::str
                        .appends = (flags & O_APPEND) != 0,
                        .relaxation = relaxation.value_or(std::chrono::milliseconds(0))};
   mirrors_.mark(session, descriptor, static_cast<std::uint64_t>(status.st_size));
+  old_leases_.wait_out();
   const auto file = share(status, std::move(descriptor), session);
   auto& home = *file->disk;
   value_or_throw(home.catch_up());
@@ -90,7 +95,11 @@ std::shared_ptr<HomeFile> FileService::share(const struct stat& status, Descript
   }
   auto& entry = own_[{status.st_dev, status.st_ino}];
   auto file = entry.lock();
-  if (!file) entry = file = std::make_shared<HomeFile>(runtime_, session.name);
+  if (!file) {
+    entry = file = std::make_shared<HomeFile>(runtime_, session.name);
+    file->disk->disk().owner = file;
+    file->disk->disk().undo_log = undo_log_;
+  }
   file->disk->disk().offer(std::move(descriptor), session.access_mode);
   return file;
 }
@@ -113,12 +122,14 @@ Address FileService::authority_of(const SessionImage& session) const {
   return granted != nullptr ? granted->file->disk->authority() : session.file;
 }
 
-std::function<Attributes()> FileService::settler_of(const struct stat& status) {
-  std::unique_lock lock(mutex_);
+std::shared_ptr<HomeFile> FileService::own_file(const struct stat& status) {
+  const std::lock_guard lock(mutex_);
   const auto found = own_.find({status.st_dev, status.st_ino});
-  const auto file = found != own_.end() ? found->second.lock() : nullptr;
-  lock.unlock();
-  return [file, attributes = attributes_of(status)] {
+  return found != own_.end() ? found->second.lock() : nullptr;
+}
+
+std::function<Attributes()> FileService::settler_of(const struct stat& status) {
+  return [file = own_file(status), attributes = attributes_of(status)] {
     return file ? value_or_throw(file->disk->command(Action::settle)).attributes : attributes;
   };
 }
@@ -147,7 +158,9 @@ void FileService::settle_all() {
 void FileService::peer_lost(const NodeId& peer, const Error& cause) {
   caches_.fail(peer, peer ? cause.within("its home is lost") : cause);
   for (const auto& file : own_files()) peer ? file->disk->node_lost(peer) : file->disk->fail(cause);
-  if (!peer) watcher_->stop();
+  if (peer) return;
+  watcher_->stop();
+  undo_log_->close();
 }
 
 std::size_t FileService::cached_bytes() const {

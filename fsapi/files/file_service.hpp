@@ -6,6 +6,7 @@
 #include "fsapi/cache/cache_table.hpp"
 #include "fsapi/files/mirrors.hpp"
 #include "fsapi/home/home_disk.hpp"
+#include "fsapi/home/old_leases.hpp"
 
 namespace ferry::detail {
 
@@ -27,9 +28,10 @@ class FileService final : public Extension {
     Consistency consistency;  ///< For this node's files, unless their volume or opener chooses.
 
     std::vector<std::filesystem::path> mirrors;
+    std::filesystem::path kept;  ///< For links to the removed files that a recovery may need.
   };
 
-  FileService(Runtime& runtime, std::size_t cache_bytes);
+  FileService(Runtime& runtime, Store& store, std::size_t cache_bytes);
   static FileService& of(Runtime& runtime) {
     return static_cast<FileService&>(runtime.extension());
   }
@@ -51,6 +53,7 @@ class FileService final : public Extension {
   [[nodiscard]] std::unique_ptr<DiskFile> open_mirror(const SessionImage& session) const;
   [[nodiscard]] Address authority_of(const SessionImage& session) const;
 
+  OldLeases& old_leases() { return old_leases_; }
   CacheTable& caches() { return caches_; }
   [[nodiscard]] const std::shared_ptr<Watcher>& watcher() const { return watcher_; }
 
@@ -67,6 +70,20 @@ class FileService final : public Extension {
 
   void peer_lost(const NodeId& peer, const Error& cause) override;
 
+  // checkpointing.cpp
+  std::string describe(const Pin& grant) override;
+  Result<Pin> revive(const Address& grant, const std::string& description) override;
+  Result<> recall_writes(const Address& task) override;
+  Result<Store::Change> prepare(const Address& task, const std::vector<Pin>& grants) override;
+  void committed(const Address& task, bool has_ended) override;
+  Result<> roll_back(const Address& task, Epoch epoch) override;
+  /// Call it before `name` is removed, renamed or replaced.
+  void keep_if_remembered(const Descriptor& directory, const std::string& name);
+  /// Once the tasks of an earlier run are back.
+  void sweep_kept();
+  /// Of this node's files among `grants`: what a task on `node` would fetch to read them.
+  static std::uint64_t uncached_bytes(const std::vector<Pin>& grants, const NodeId& node);
+
   [[nodiscard]] std::size_t cached_bytes() const;
   [[nodiscard]] std::size_t cache_capacity() const { return caches_.budget()->budget.capacity(); }
 
@@ -76,6 +93,9 @@ class FileService final : public Extension {
   std::shared_ptr<HomeFile> share(const struct stat& status, Descriptor descriptor,
                                   const SessionImage& session);
 
+  std::shared_ptr<HomeFile> reopen(const Whereabouts& whereabouts, int access_mode,
+                                   const std::string& name);
+  std::shared_ptr<HomeFile> own_file(const struct stat& status);
   std::vector<std::shared_ptr<HomeFile>> own_files();
 
   Runtime& runtime_;
@@ -83,6 +103,9 @@ class FileService final : public Extension {
   std::shared_ptr<Watcher> watcher_ = std::make_shared<Watcher>();
   Consistency consistency_;
   Mirrors mirrors_;
+  OldLeases old_leases_;
+  std::shared_ptr<UndoLog> undo_log_;
+  std::filesystem::path kept_;
   std::mutex mutex_;
   std::map<Inode, std::weak_ptr<HomeFile>> own_;
   std::size_t sweep_at_ = 0;

@@ -11,7 +11,9 @@ struct Petition {
   Request request;
   /// With a Leave: so that the file is not closed under the writes sent before it.
   std::vector<Pin> keep_open;
-  FERRY_FIELDS(holder, is_first, request, keep_open)
+  /// The holder has had writes with no author, which no replay would make again if it were lost.
+  bool is_irreplaceable = false;
+  FERRY_FIELDS(holder, is_first, request, keep_open, is_irreplaceable)
 };
 
 /// News for a File from its home.
@@ -38,7 +40,8 @@ struct Errands {
   std::vector<Errand> errands;
   std::vector<Pin> keep_open;
   bool is_last = false;
-  FERRY_FIELDS(errands, keep_open, is_last)
+  bool has_irreplaceable_holder = false;
+  FERRY_FIELDS(errands, keep_open, is_last, has_irreplaceable_holder)
 };
 
 // A Tick is the same on the wire in all three.

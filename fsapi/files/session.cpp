@@ -58,22 +58,29 @@ Session::Session(Runtime& runtime, SessionImage image)
       std::make_unique<SystemActor>(nullptr, "a session moves with its task, and it has none"),
       {.lane = Lane::system, .describe = describe, .secret = secret, .leader = task});
   if (!mirror_) blocks_ = FileService::of(runtime).attach(image_);
+  // The count starts again with each run of the file's home.
+  if (const auto* granted = Granted::as<FileGrant>(image_.grant)) {
+    troubles_seen_ = std::min(image_.troubles_seen, granted->file->disk->disk().trouble().count);
+  }
 }
 
 Session::~Session() {
+  if (task_) task_->remove(this);
   if (blocks_) blocks_->detach(Cell::successor_node());
   runtime_->retire(instance_);
 }
 
-SessionImage Session::image(bool for_move) {
+SessionImage Session::image(Packing::Purpose purpose) {
+  const bool is_state = purpose != Packing::Purpose::message;
+  if (is_state) notice_task();
   auto image = image_;
   image.file = FileService::of(*runtime_).authority_of(image_);
   image.offset = offset();
   image.troubles_seen = troubles_seen_;
   image.relaxation = relaxation_;
-  image.has_written = for_move && has_written_;
-  image.visible_bits = for_move ? instance_.actor.secret.high : 0;
-  if (for_move) {
+  image.has_written = is_state && has_written_;
+  image.visible_bits = is_state ? instance_.actor.secret.high : 0;
+  if (purpose == Packing::Purpose::move) {
     has_left_ = true;
     const std::lock_guard lock(mutex_);
     if (blocks_) blocks_->session_is_leaving();
@@ -88,9 +95,33 @@ void Session::belong_to(const Address& task) {
 
 void Session::notice_task() {
   const auto* cell = Cell::current();
-  if (cell == nullptr || last_user_ == cell->instance().number) return;
-  last_user_ = cell->instance().number;
+  if (cell == nullptr || !cell->task() || last_user_ == cell->task().get()) return;
+  const std::lock_guard changing_hands(task_mutex_);
+  if (const auto earlier = task()) earlier->remove(this);
+  cell->task()->add(this);
   belong_to(cell->instance().actor);
+  const std::lock_guard lock(mutex_);
+  task_ = cell->task();
+  last_user_ = task_.get();
+}
+
+std::shared_ptr<Tenure> Session::task() {
+  if (last_user_ == nullptr) return nullptr;
+  const std::lock_guard lock(mutex_);
+  return task_;
+}
+
+void Session::begin_flush() try {
+  if (!unflushed_.exchange(false) || image_.file.home == runtime_->id()) return;
+  flush_ = {.kind = Kind::command, .grant = image_.grant->address, .action = Action::settle};
+  for (flushing_ = blocks(); !flushing_->begin(flush_);) flushing_ = blocks();
+} catch (const Error&) {
+  flushing_ = nullptr;  // The node has shut down, and makes no more checkpoints.
+}
+
+// If a write could not be stored, the session's next use reports that, wherever it is by then.
+void Session::end_flush() {
+  if (const auto manager = std::exchange(flushing_, nullptr)) manager->await(flush_);
 }
 
 std::shared_ptr<BlockManager> Session::blocks() {
@@ -207,7 +238,7 @@ void Session::sync() {
 }
 
 void Session::close() {
-  if (!has_written_.exchange(false)) return;
+  if (const auto user = task(); !has_written_.exchange(false) || (user && user->is_over())) return;
   Operation settle{.kind = Kind::command, .action = Action::settle};
   perform(settle, "close");
   report(settle.facts.trouble, "close");
@@ -230,12 +261,20 @@ std::uint64_t Session::perform(Operation& operation, const char* verb) {
   notice_task();
   operation.grant = image_.grant->address;
   operation.relaxation = relaxation_;
+  const auto user = task();
+  operation.task = user.get();
+  if (user && user->is_recorded() && user->actor().home == image_.file.home) {
+    operation.author = {task_key(user->actor()), user->epoch()};
+  }
   // The block manager may move away at any moment; another then takes its place.
   for (auto manager = blocks(); !manager || !manager->perform(operation); manager = blocks()) {
     if (!manager)
       throw failure(verb, {Errc::denied, "its grant has ended (open it again)", ESTALE});
   }
   if (!*operation.result) throw failure(verb, operation.result->error());
+  if (!operation.data.empty()) unflushed_ = true;
+  if (user && operation.kind == Kind::read) user->count_read(**operation.result);
+  if (user && !operation.data.empty()) user->count_written(operation.data.size());
   return **operation.result;
 }
 

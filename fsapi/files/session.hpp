@@ -2,6 +2,7 @@
 
 #include <atomic>
 
+#include "actors/hosting/tenure.hpp"
 #include "fsapi/coherence/read_ahead.hpp"
 #include "fsapi/files/block_manager.hpp"
 #include "fsapi/home/disk_file.hpp"
@@ -33,18 +34,18 @@ void check_relaxation(std::optional<std::chrono::milliseconds> relaxation);
 /// The Session actor: one open file's mode and offset. It belongs to one holder, which calls it
 /// directly, and it moves inside that holder's image: so a task and all its offsets are always in
 /// one place and in one checkpoint. Any thread may call it. Failures throw.
-class Session {
+class Session final : private Tenure::Writer {
  public:
   Session(Runtime& runtime, SessionImage image);
   Session(const Session&) = delete;
   Session& operator=(const Session&) = delete;
-  ~Session();
+  ~Session() override;
 
   [[nodiscard]] Runtime& runtime() const { return *runtime_; }
   [[nodiscard]] const std::string& name() const { return image_.name; }
 
-  /// For a move it is this very session, and otherwise a new one like it.
-  SessionImage image(bool for_move);
+  /// For a message it is a new session like this one, and otherwise this very one.
+  SessionImage image(Packing::Purpose purpose);
 
   std::size_t read(std::span<std::byte> buffer);
   void write(std::span<const std::byte> data);
@@ -80,8 +81,11 @@ class Session {
     Address task;
   };
 
+  std::shared_ptr<Tenure> task();
   std::uint64_t perform(Operation& operation, const char* verb);
   void notice_task();
+  void begin_flush() override;
+  void end_flush() override;
   void check_mode(int forbidden_mode, const char* verb) const;
   void check_range(std::uint64_t offset, std::uint64_t size, const char* verb) const;
   void report(const Trouble& trouble, const char* verb);
@@ -96,8 +100,13 @@ class Session {
   std::atomic<Duration> relaxation_;
   std::atomic<bool> has_written_;
   std::atomic<bool> has_left_ = false;
-  std::atomic<std::uint64_t> last_user_ = 0;
-  std::mutex mutex_;  ///< Guards the next two.
+  std::atomic<const Tenure*> last_user_ = nullptr;
+  std::atomic<bool> unflushed_ = false;
+  std::shared_ptr<BlockManager> flushing_;
+  Operation flush_;
+  std::mutex task_mutex_;         ///< Held while it changes hands.
+  std::mutex mutex_;              ///< Guards the next three.
+  std::shared_ptr<Tenure> task_;  ///< The last to use it. Its other threads count as the task too.
   std::shared_ptr<BlockManager> blocks_;
   ReadAhead read_ahead_;
   Instance instance_;

@@ -76,8 +76,76 @@ Result<> DiskFile::write(std::uint64_t offset, std::span<const std::byte> data) 
                                 static_cast<off_t>(offset + done));
     if (count < 0 && errno != EINTR) return last_error();
     if (count > 0) done += static_cast<std::size_t>(count);
+    unflushed_ = true;
   }
   return {};
+}
+
+Result<std::uint64_t> DiskFile::write_as(const std::optional<Author>& author, std::uint64_t offset,
+                                         std::span<const std::byte> data, bool appends) {
+  if (const auto self = held_for(author))
+    return undo_log->write(*author, self, offset, data, appends);
+  return Content::write_as(author, offset, data, appends);
+}
+
+UndoLog::FilePtr DiskFile::held() {
+  auto keeper = owner.lock();
+  return keeper ? UndoLog::FilePtr(keeper, this) : nullptr;
+}
+
+UndoLog::FilePtr DiskFile::held_for(const std::optional<Author>& author) {
+  if (author && reader_ < 0) {
+    Descriptor reader(::open(proc_path().c_str(), O_RDONLY | O_CLOEXEC));
+    if (reader) offer(std::move(reader), O_RDONLY);
+  }
+  auto self = author && reader_ >= 0 ? held() : nullptr;
+  if (!self && appender != 0) undo_log->make_way(*this);
+  return self;
+}
+
+Result<> DiskFile::resize(std::uint64_t size) {
+  const Watcher::OwnChange writing(watch_, Watcher::OwnChange::write);
+  if (::ftruncate(writer_, static_cast<off_t>(size)) != 0) return last_error();
+  unflushed_ = true;
+  return {};
+}
+
+Result<> DiskFile::flush() {
+  const std::lock_guard lock(flush_mutex_);
+  struct stat status{};
+  const bool has_name = ::fstat(any_descriptor(), &status) != 0 || status.st_nlink > 0;
+  if (!has_name || !unflushed_.exchange(false) || ::fdatasync(any_descriptor()) == 0) return {};
+  auto failure = last_error();
+  add_trouble(failure.value());
+  return failure;
+}
+
+std::optional<Whereabouts> DiskFile::remember() {
+  remembered_ = true;
+  return Whereabouts::of(any_descriptor());
+}
+
+std::string DiskFile::identity() {
+  const auto whereabouts = remember();
+  return whereabouts ? encode(*whereabouts).bytes : "";
+}
+
+bool DiskFile::is_blank(Range range) {
+  for (auto at = range.begin; at < range.end; at += limits::block_bytes) {
+    const auto data = ::lseek(reader_, static_cast<off_t>(at), SEEK_DATA);
+    if (data < 0 && errno == ENXIO) return true;
+    at = std::max(at, static_cast<std::uint64_t>(std::max<off_t>(data, 0)));
+    const auto bytes = read_range(*this, Range{at, at + limits::block_bytes}.within(range));
+    if (!bytes || bytes->find_first_not_of('\0') != std::string::npos) return false;
+  }
+  return true;
+}
+
+bool DiskFile::is_older_than_boot() const {
+  struct stat status{};
+  const auto boot = std::chrono::system_clock::now() - Clock::now().time_since_epoch();
+  return ::fstat(any_descriptor(), &status) == 0 &&
+         status_of(attributes_of(status)).modified < boot;
 }
 
 void DiskFile::load(Grant& grant) {
@@ -98,11 +166,12 @@ void DiskFile::load(Grant& grant) {
   count_blocks(present & written_);
 }
 
-Result<> DiskFile::store(const std::vector<Extent>& extents) {
+Result<> DiskFile::store(const std::vector<Extent>& extents, const std::optional<Author>& author) {
   RangeSet stored;
   for (const auto& extent : extents) {
-    if (auto done = write(extent.offset, std::as_bytes(std::span(extent.bytes))); !done)
-      return done;
+    const auto done =
+        write_as(author, extent.offset, std::as_bytes(std::span(extent.bytes)), false);
+    if (!done) return tl::unexpected(done.error());
     stored.add(extent.range());
   }
   bytes_to_home_ += stored.bytes();
@@ -121,11 +190,15 @@ void DiskFile::count_blocks(const RangeSet& written) {
   transfers_ += blocks.bytes() / counted_block_bytes;
 }
 
-Result<Facts> DiskFile::perform(Action action, std::uint64_t number) {
+Result<Facts> DiskFile::perform(Action action, std::uint64_t number,
+                                const std::optional<Author>& author) {
+  Result<> changed;
   if (action == Action::truncate) {
-    const Watcher::OwnChange writing(watch_, Watcher::OwnChange::write);
-    if (::ftruncate(writer_, static_cast<off_t>(number)) != 0) return last_error();
+    const auto self = held_for(author);
+    changed = self ? undo_log->resize(*author, self, number) : resize(number);
   }
+  if (action == Action::undo) changed = undo_log->undo(number, *this);
+  if (!changed) return tl::unexpected(changed.error());
   // The kernel reports a failed write-back once, and all sessions share this descriptor.
   if (action == Action::sync && ::fsync(any_descriptor()) != 0) add_trouble(last_error().value());
   struct stat status{};

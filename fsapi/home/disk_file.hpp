@@ -6,17 +6,19 @@
 #include <filesystem>
 #include <mutex>
 
-#include "fsapi/coherence/content.hpp"
 #include "fsapi/home/watcher.hpp"
-#include "persistence/descriptor.hpp"
+#include "fsapi/undo/undo_log.hpp"
+#include "fsapi/undo/whereabouts.hpp"
 
 namespace ferry::detail {
+
+struct HomeFile;
 
 Attributes attributes_of(const struct stat& status);
 FileStatus status_of(const Attributes& attributes);
 
 /// An ordinary file on its home's disk. Any thread may call it. Its errors give only the cause.
-class DiskFile final : public Content {
+class DiskFile final : public Undoable {
  public:
   /// Keeps `descriptor` if it is the first that can read, or the first that can write.
   void offer(Descriptor descriptor, int access_mode);
@@ -24,14 +26,28 @@ class DiskFile final : public Content {
   [[nodiscard]] std::uint64_t size() const override;
   Result<std::size_t> read(std::uint64_t offset, std::span<std::byte> buffer) override;
   Result<> write(std::uint64_t offset, std::span<const std::byte> data) override;
+  Result<std::uint64_t> write_as(const std::optional<Author>& author, std::uint64_t offset,
+                                 std::span<const std::byte> data, bool appends) override;
+
+  Result<> resize(std::uint64_t size) override;
+  Result<> flush() override;
+  std::string identity() override;
+  bool is_blank(Range range) override;
+  [[nodiscard]] bool is_older_than_boot() const override;
+
+  /// For a checkpoint or a journal, which may need the file even after it has lost its name.
+  std::optional<Whereabouts> remember();
+  [[nodiscard]] bool is_remembered() const { return remembered_; }
+  /// Keeps the file open. Null if it is closing.
+  UndoLog::FilePtr held();
 
   // For other nodes.
   void load(Grant& grant);
-  Result<> store(const std::vector<Extent>& extents);
+  Result<> store(const std::vector<Extent>& extents, const std::optional<Author>& author);
   void count_patch(Range range);
 
   /// Does what the action needs of the disk.
-  Result<Facts> perform(Action action, std::uint64_t number);
+  Result<Facts> perform(Action action, std::uint64_t number, const std::optional<Author>& author);
 
   /// From now on `on_change` is called, on any thread, when something outside Ferry writes the
   /// file.
@@ -45,7 +61,13 @@ class DiskFile final : public Content {
   void add_trouble(const Error& error);
   [[nodiscard]] Trouble trouble() const;
 
+  // Set once, before any other call.
+  std::weak_ptr<HomeFile> owner;
+  std::shared_ptr<UndoLog> undo_log;
+
  private:
+  /// Null if the change cannot be recorded, as the file may not be read.
+  UndoLog::FilePtr held_for(const std::optional<Author>& author);
   [[nodiscard]] int any_descriptor() const { return writer_ >= 0 ? writer_ : reader_; }
 
   [[nodiscard]] std::string proc_path() const {
@@ -53,6 +75,7 @@ class DiskFile final : public Content {
   }
   void count_blocks(const RangeSet& written);
 
+  std::mutex flush_mutex_;  ///< So that one flush does not count on another that is under way.
   mutable std::mutex mutex_;
   std::vector<Descriptor> descriptors_;
   Trouble trouble_;
@@ -60,6 +83,8 @@ class DiskFile final : public Content {
       written_;  ///< Since it was opened, to tell a transfer of written bytes from a first read.
   std::unique_ptr<Watcher::Watch> watch_owner_;
   std::atomic<Watcher::Watch*> watch_ = nullptr;
+  std::atomic<bool> remembered_ = false;
+  std::atomic<bool> unflushed_ = false;
   std::atomic<int> reader_ = -1;
   std::atomic<int> writer_ = -1;
   std::atomic<std::uint64_t> bytes_from_home_ = 0;

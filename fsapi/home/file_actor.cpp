@@ -57,7 +57,8 @@ class FileActor final : public Behavior {
     /// Held back until it is home again, because the first has a grant that is not among those.
     std::list<Petition> deferred;
     Duration saved_at{};
-    FERRY_FIELDS(name, authority, vetted, deferred, saved_at)
+    std::vector<Address> irreplaceable;  ///< Only the loss of these holders loses writes.
+    FERRY_FIELDS(name, authority, vetted, deferred, saved_at, irreplaceable)
   };
 
   explicit FileActor(State state) : state_(std::move(state)) {}
@@ -149,6 +150,13 @@ class FileActor final : public Behavior {
     if (mode == unknown && !is_home()) return false;
 
     if (petition.is_first) authority.admit(petition.holder);
+    auto& irreplaceable = state_.irreplaceable;
+    if (std::holds_alternative<Leave>(petition.request)) {
+      std::erase(irreplaceable, petition.holder);
+    } else if (petition.is_irreplaceable && irreplaceable.size() < limits::holders_per_file &&
+               std::ranges::count(irreplaceable, petition.holder) == 0) {
+      irreplaceable.push_back(petition.holder);
+    }
     if (demand && mode == unknown) {
       authority.refuse(petition.holder, demand->ticket,
                        {Errc::denied, "its grant has ended (open it again)", ESTALE});
@@ -164,6 +172,7 @@ class FileActor final : public Behavior {
   void finish_step() {
     const auto now = Clock::now();
     Errands for_disk{.is_last = closing_};
+    const bool had_irreplaceable = !state_.irreplaceable.empty();
     auto& deferred = state_.deferred;
     for (; !deferred.empty() && serve(deferred.front(), now); deferred.pop_front()) {
       for (auto& pin : deferred.front().keep_open) for_disk.keep_open.push_back(std::move(pin));
@@ -171,7 +180,9 @@ class FileActor final : public Behavior {
     }
     if (!deferred.empty()) cell().move_after_handler(home_name);
     dispatch(for_disk, now);
-    if (!for_disk.errands.empty() || !for_disk.keep_open.empty() || closing_) {
+    for_disk.has_irreplaceable_holder = !state_.irreplaceable.empty();
+    if (!for_disk.errands.empty() || !for_disk.keep_open.empty() || closing_ ||
+        for_disk.has_irreplaceable_holder != had_irreplaceable) {
       cell().runtime().send(&cell().instance(),
                             letter_to(state_.authority.native(), ToDisk(std::move(for_disk))), {});
     }
@@ -185,6 +196,10 @@ class FileActor final : public Behavior {
   void dispatch(Errands& for_disk, Time now) {
     auto& runtime = cell().runtime();
     for (auto& errand : state_.authority.take(now)) {
+      if (std::holds_alternative<Mourn>(errand.work) &&
+          std::erase(state_.irreplaceable, errand.holder) == 0) {
+        continue;
+      }
       auto* order = std::get_if<Order>(&errand.work);
       if (errand.needs_disk || order == nullptr || errand.holder.home != runtime.id()) {
         for_disk.errands.push_back(std::move(errand));

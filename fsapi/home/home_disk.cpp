@@ -52,7 +52,7 @@ void HomeDisk::spawn_authority(bool as_successor) {
 void HomeDisk::replace_authority() try {
   const std::lock_guard lock(*mutex_);
   if (closed_) return;
-  disk_.add_trouble(lost_writes());
+  if (has_irreplaceable_holder_.exchange(false)) disk_.add_trouble(lost_writes());
   spawn_authority(true);
   scheme_ = Scheme::adaptive;
   caches_are_suspect_ = false;
@@ -87,11 +87,11 @@ bool HomeDisk::perform(Operation& operation) {
   const bool direct = operation.action == Action::set_scheme
                           ? !changes_scheme
                           : replica_.is_private() && operation.action != Action::forget;
-  // Only a truncation must exclude other operations, and a sync can take long.
-  if (!direct || operation.action != Action::truncate) lock.unlock();
+  // Only a change must exclude other operations, and a sync can take long.
+  if (!direct || !takes_all_rights(operation.action)) lock.unlock();
   if (!direct) return BlockManager::perform(operation);
 
-  const auto facts = disk_.perform(operation.action, operation.offset);
+  const auto facts = disk_.perform(operation.action, operation.offset, operation.author);
   operation.result = facts.map([](const Facts& each) { return each.attributes.size; });
   if (facts) operation.facts = *facts;
   return true;
@@ -118,7 +118,29 @@ void HomeDisk::distrust_caches() {
   });
 }
 
-void HomeDisk::node_lost(const NodeId& node) { notify(Notice::Kind::node_lost, {node, {}}); }
+void HomeDisk::node_lost(const NodeId& node) {
+  note_copy(node, RangeSet(everything), {});
+  notify(Notice::Kind::node_lost, {node, {}});
+}
+
+void HomeDisk::note_copy(const NodeId& node, const RangeSet& lost, const RangeSet& gained) {
+  const std::lock_guard lock(*mutex_);
+  auto& copy = copies_[node];
+  const auto now = Clock::now();
+  if (now > copy.used_at + limits::warm_time || copy.ranges.count() > limits::tracked_ranges)
+    copy = {};
+  (copy.ranges -= lost) |= gained;
+  copy.used_at = now;
+}
+
+std::uint64_t HomeDisk::uncached_at(const NodeId& node) const {
+  const std::lock_guard lock(*mutex_);
+  const RangeSet whole(Range{0, disk_.size()});
+  const auto found = copies_.find(node);
+  const bool is_warm =
+      found != copies_.end() && Clock::now() < found->second.used_at + limits::warm_time;
+  return (is_warm ? whole - found->second.ranges : whole).bytes();
+}
 
 void HomeDisk::notify(Notice::Kind kind, const Address& subject,
                       std::function<void(Result<Payload>)> on_reply) {
@@ -128,6 +150,7 @@ void HomeDisk::notify(Notice::Kind kind, const Address& subject,
 
 void HomeDisk::handle(ToDisk message) {
   if (auto* errands = std::get_if<Errands>(&message)) {
+    has_irreplaceable_holder_ = errands->has_irreplaceable_holder;
     for (auto& errand : errands->errands) run(errand);
     if (errands->is_last) runtime_->retire(instance_);
     return;
@@ -145,16 +168,23 @@ void HomeDisk::run(Errand& errand) {
   const auto cases = Overloaded{
       [&](Order& order) {
         if (auto* grant = std::get_if<Grant>(&order); grant != nullptr) {
-          if (is_remote) disk_.load(*grant);
+          if (is_remote) lend(errand.holder.home, *grant);
           grant->trouble = disk_.trouble();
         }
-        if (const auto* patch = std::get_if<Patch>(&order))
+        if (const auto* patch = std::get_if<Patch>(&order)) {
+          // The update follows, and reports a failure.
+          const auto& [offset, bytes] = patch->extent;
+          std::ignore =
+              disk_.write_as(patch->author, offset, std::as_bytes(std::span(bytes)), false);
           disk_.count_patch(patch->extent.range());
+        }
         deliver(errand, std::move(order));
       },
       [&](const WriteBack& store) {
-        if (const auto stored = disk_.store(store.extents); !stored) {
-          disk_.add_trouble(stored.error().within("its home could not store an earlier write"));
+        if (const auto stored = disk_.store(store.extents, store.author); !stored) {
+          if (stored.error().code() != Errc::actor_gone) {
+            disk_.add_trouble(stored.error().within("its home could not store an earlier write"));
+          }
           // The writer's cache now shows bytes, and perhaps a size, that the file does not have.
           distrust_caches();
         }
@@ -166,20 +196,28 @@ void HomeDisk::run(Errand& errand) {
   std::visit(cases, errand.work);
 }
 
+void HomeDisk::lend(const NodeId& node, Grant& grant) {
+  FileService::of(*runtime_).old_leases().note(node, grant.lease);
+  disk_.load(grant);
+  note_copy(node, grant.stale, grant.fetched);
+}
+
 Done HomeDisk::run(const Address& holder, const Command& command) {
   // Nobody has any rights just now, so this covers all changes up to this moment.
   if (command.action == Action::forget) caches_are_suspect_ = false;
   if (command.action == Action::set_scheme) scheme_ = static_cast<Scheme>(command.number);
   if (command.action == Action::update) {
-    const auto written = holder == instance_.actor
-                             ? disk_.write(command.number, std::as_bytes(std::span(command.bytes)))
-                             : disk_.store({{command.number, command.bytes}});
+    const auto data = std::as_bytes(std::span(command.bytes));
+    const auto written =
+        holder == instance_.actor
+            ? disk_.write_as(command.author, command.number, data, false).map([](std::uint64_t) {})
+            : disk_.store({{command.number, command.bytes}}, command.author);
     if (!written) {
       distrust_caches();
       return {command.ticket, written.error(), {}};
     }
   }
-  const auto facts = disk_.perform(command.action, command.number);
+  const auto facts = disk_.perform(command.action, command.number, command.author);
   return facts ? Done{command.ticket, std::nullopt, *facts}
                : Done{command.ticket, facts.error(), {}};
 }
@@ -196,6 +234,16 @@ void HomeDisk::deliver(const Errand& errand, Order order) {
                  [self = self(), holder = errand.holder](const Result<Payload>& reply) {
                    if (!reply) self->notify(Notice::Kind::holder_lost, holder);
                  });
+}
+
+HomeFile::~HomeFile() {
+  if (!link_.empty() && !disk->runtime().has_shut_down()) ::unlink(link_.c_str());
+  disk->close();
+}
+
+void HomeFile::keep_as(const std::filesystem::path& link) {
+  const std::lock_guard lock(mutex_);
+  link_ = link;
 }
 
 }  // namespace ferry::detail

@@ -20,6 +20,7 @@ class HomeDisk final : public BlockManager {
 
   [[nodiscard]] const Address& address() const { return instance_.actor; }
   [[nodiscard]] DiskFile& disk() const { return disk_; }
+  [[nodiscard]] Runtime& runtime() const { return *runtime_; }
   [[nodiscard]] const std::string& name() const { return name_; }
   /// The File's address. It changes if the File is lost with another node.
   [[nodiscard]] Address authority() const;
@@ -31,6 +32,9 @@ class HomeDisk final : public BlockManager {
   Result<> catch_up();
   void node_lost(const NodeId& node);
 
+  /// About how much of the file `node` would have to fetch.
+  [[nodiscard]] std::uint64_t uncached_at(const NodeId& node) const;
+
  private:
   std::shared_ptr<HomeDisk> self() {
     return std::static_pointer_cast<HomeDisk>(shared_from_this());
@@ -39,17 +43,25 @@ class HomeDisk final : public BlockManager {
   void replace_authority();
   void handle(ToDisk message);
   void run(Errand& errand);
+  void lend(const NodeId& node, Grant& grant);
   Done run(const Address& holder, const Command& command);
   void deliver(const Errand& errand, Order order);
   void notify(Notice::Kind kind, const Address& subject,
               std::function<void(Result<Payload>)> on_reply = nullptr);
   void distrust_caches();
+  void note_copy(const NodeId& node, const RangeSet& lost, const RangeSet& gained);
 
   DiskFile& disk_;
   std::string name_;
   std::atomic<Scheme> scheme_ = Scheme::adaptive;
   std::atomic<bool> caches_are_suspect_ = false;
+  std::atomic<bool> has_irreplaceable_holder_ = false;
   bool closed_ = false;
+  struct Copy {
+    RangeSet ranges;
+    Time used_at;
+  };
+  std::map<NodeId, Copy> copies_;
 };
 
 /// Keeps one file open on its home, for any number of sessions on any nodes.
@@ -60,9 +72,16 @@ struct HomeFile {
   }
   HomeFile(const HomeFile&) = delete;
   HomeFile& operator=(const HomeFile&) = delete;
-  ~HomeFile() { disk->close(); }
+  ~HomeFile();
+
+  /// Removes `link` when the file is closed, unless the node has shut down by then.
+  void keep_as(const std::filesystem::path& link);
 
   std::shared_ptr<HomeDisk> disk;
+
+ private:
+  std::mutex mutex_;
+  std::filesystem::path link_;
 };
 
 /// The right to use one file, as one call of open() gave it.

@@ -41,13 +41,20 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
 
   Runtime& runtime() const override { return *runtime_; }
 
-  VolumeImage image() override {
+  VolumeImage image() override { return image({}, {}); }
+
+  VolumeImage image(const Secret& old_grant, const Secret& old_server) {
     const std::lock_guard lock(mutex_);
     if (auto grant = grant_.lock()) return {std::move(grant), server_};
-    auto image = serve_volume(shared_from_this(), name_);
+    auto image = serve_volume(shared_from_this(), name_, old_grant, old_server);
     grant_ = image.grant;
     server_ = image.server;
     return image;
+  }
+
+  std::optional<SavedVolume> save() const override {
+    return SavedVolume{Whereabouts::of(root_.get()), name_, access_, consistency_.policy,
+                       consistency_.relaxation};
   }
 
   SessionImage open(const std::string& path, int flags, std::uint32_t permissions,
@@ -99,6 +106,7 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
   void remove(const std::string& path) override {
     const auto action = "cannot remove " + path;
     const auto [parent, leaf] = entry_to_change(path, action);
+    FileService::of(*runtime_).keep_if_remembered(parent, leaf);
     const std::shared_lock changing(names_mutex);
     const int status = ::unlinkat(parent.get(), leaf.c_str(), 0);
     const bool is_directory = status != 0 && errno == EISDIR;
@@ -109,6 +117,8 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
     const auto action = fmt::format("cannot rename {} to {}", from, to);
     const auto [old_parent, old_leaf] = entry_to_change(from, action);
     const auto [new_parent, new_leaf] = entry_to_change(to, action);
+    FileService::of(*runtime_).keep_if_remembered(old_parent, old_leaf);
+    FileService::of(*runtime_).keep_if_remembered(new_parent, new_leaf);
     const std::shared_lock changing(names_mutex);
     const unsigned flags = if_exists == IfExists::fail ? RENAME_NOREPLACE : 0;
     const int status =
@@ -227,6 +237,16 @@ std::shared_ptr<Volume> open_local_volume(Runtime& runtime, const std::filesyste
   Descriptor root(::open(path.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC));
   if (!root) throw Error::from_errno(errno, "cannot open directory " + path.string());
   return std::make_shared<LocalVolume>(runtime, std::move(root), path, access, consistency);
+}
+
+Pin revive_local_volume(Runtime& runtime, const SavedVolume& saved, const Address& grant) {
+  if (!saved.whereabouts)
+    throw Error(Errc::not_found, saved.name + " was removed while it was open");
+  auto root = value_or_throw(saved.whereabouts->open(O_PATH | O_DIRECTORY, {}));
+  const auto volume =
+      std::make_shared<LocalVolume>(runtime, std::move(root), saved.name, saved.access,
+                                    Consistency{saved.policy, saved.relaxation});
+  return volume->image(grant.secret, saved.server).grant;
 }
 
 }  // namespace ferry::detail

@@ -10,4 +10,7 @@ namespace ferry::detail {
 std::shared_ptr<Volume> open_local_volume(Runtime& runtime, const std::filesystem::path& path,
                                           Access access, const Consistency& consistency = {});
 
+/// Makes `grant` again.
+Pin revive_local_volume(Runtime& runtime, const SavedVolume& saved, const Address& grant);
+
 }  // namespace ferry::detail

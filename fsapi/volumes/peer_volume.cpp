@@ -150,7 +150,8 @@ class PeerVolume final : public Volume {
 
 }  // namespace
 
-VolumeImage serve_volume(const std::shared_ptr<Volume>& volume, const std::string& name) {
+VolumeImage serve_volume(const std::shared_ptr<Volume>& volume, const std::string& name,
+                         const Secret& grant, const Secret& server_secret) {
   static const ActorType type{"ferry.directory", 1};
   auto& runtime = volume->runtime();
   const auto handle = [volume](const Payload& arguments) {
@@ -158,14 +159,25 @@ VolumeImage serve_volume(const std::shared_ptr<Volume>& volume, const std::strin
   };
   const auto server =
       runtime.spawn(type, std::make_unique<SystemActor>(handle, "a directory stays with its disk"),
-                    {Lane::system, [name] { return name; }});
+                    {Lane::system, [name] { return name; }, server_secret});
   const std::shared_ptr<Granted> granted = std::make_shared<VolumeGrant>(volume, server);
-  return {runtime.anchors().create(granted), server.actor};
+  return {runtime.anchors().create(granted, grant), server.actor};
+}
+
+std::optional<SavedVolume> save_volume(const Pin& grant) {
+  const auto* granted = Granted::as<VolumeGrant>(grant);
+  auto saved = granted != nullptr ? granted->volume->save() : std::nullopt;
+  if (saved) saved->server = granted->server.actor.secret;
+  return saved;
+}
+
+std::shared_ptr<Volume> volume_by_letters(Runtime& runtime, VolumeImage image) {
+  return std::make_shared<PeerVolume>(runtime, std::move(image));
 }
 
 std::shared_ptr<Volume> volume_from(Runtime& runtime, VolumeImage image) {
   if (const auto* granted = Granted::as<VolumeGrant>(image.grant)) return granted->volume;
-  return std::make_shared<PeerVolume>(runtime, std::move(image));
+  return volume_by_letters(runtime, std::move(image));
 }
 
 }  // namespace ferry::detail

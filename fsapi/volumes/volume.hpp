@@ -12,6 +12,17 @@ struct VolumeImage {
   FERRY_FIELDS(grant, server)
 };
 
+/// A grant on a directory of this node's disk, as a checkpoint has it.
+struct SavedVolume {
+  std::optional<Whereabouts> whereabouts;
+  std::string name;
+  Access access{};
+  std::optional<Policy> policy;
+  std::optional<std::chrono::milliseconds> relaxation;
+  Secret server;
+  FERRY_FIELDS(whereabouts, name, access, policy, relaxation, server)
+};
+
 struct Listed {
   std::string name;
   Attributes attributes;
@@ -26,6 +37,8 @@ class Volume {
 
   [[nodiscard]] virtual Runtime& runtime() const = 0;
   virtual VolumeImage image() = 0;
+  /// Nothing unless this node's own disk has it.
+  [[nodiscard]] virtual std::optional<SavedVolume> save() const { return std::nullopt; }
 
   /// What `consistency` leaves empty comes from the volume, and then from its node.
   virtual SessionImage open(const std::string& path, int flags, std::uint32_t permissions,

@@ -119,6 +119,8 @@ void print(const Request& request, const Json& result) {
   if (command == "status") print_status(result);
   if (command == "forget") fmt::print("forgot {}\n", text(result["name"]));
   if (command == "move") fmt::print("moved {} to {}\n", text(result["id"]), text(result["node"]));
+  if (result.contains("reason")) fmt::print("{}\n", text(result["reason"]));
+  if (command == "stop") fmt::print("stopped {}\n", text(result["id"]));
   if (command == "join") {
     fmt::print("paired with {} at {}\n", text(result["name"]), text(result["address"]));
   }

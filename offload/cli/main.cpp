@@ -55,8 +55,12 @@ class CommandLine {
     add_report("status", "Show this node");
     add_report("ps", "List the actors whose home or host is this node");
     auto* move = add_report("move", "Move an actor to another node");
-    add_argument(move, "actor", "Its id from ferry ps, the start of it, or its type")->required();
-    add_argument(move, "node", "A peer's name, local, or home for the actor's own")->required();
+    const std::string actor = "Its name, its id from ferry ps or the start of that, or its type";
+    add_argument(move, "actor", actor)->required();
+    add_argument(move, "node", "A peer's name, local, auto, or home for the actor's own")
+        ->required();
+    add_argument(add_report("stop", "End an actor, or discard one that is saved"), "actor", actor)
+        ->required();
   }
 
   int run(int argc, char** argv) {

@@ -4,11 +4,11 @@
 
 #include <nlohmann/json.hpp>
 
-#include "actors/checkpoints.hpp"
 #include "actors/hosting/registry.hpp"
 #include "actors/promise.hpp"
 #include "fsapi/files/file_service.hpp"
 #include "offload/control/escape.hpp"
+#include "offload/placement/auto_placement.hpp"
 #include "offload/station.hpp"
 #include "offload/volumes/copy.hpp"
 
@@ -37,6 +37,7 @@ Json describe(const Station& station, const Placement& placement, const char* st
               const std::string& detail) {
   return {{"id", short_name(placement.actor)},
           {"type", placement.type},
+          {"name", placement.name},
           {"node", name_of(station, placement.host)},
           {"home", name_of(station, placement.actor.home)},
           {"state", state},
@@ -61,21 +62,22 @@ Json peers(Station& station, const Json& /*request*/) {
 }
 
 Json ps(Station& station, const Json& /*request*/) {
-  // Read first: an actor that ends in between then shows as saved for a moment, and none is missed.
-  std::map<Address, Checkpoint> saved;
-  for (auto& each : value_or_throw(read_checkpoints(station.store()))) saved[each.actor] = each;
-
   auto list = Json::array();
   for (const auto& [placement, detail, system] : live_actors(station)) {
-    list.push_back(describe(station, placement, placement.moving ? "moving" : "running", detail));
-    saved.erase(placement.actor);
-  }
-  for (const auto& [actor, checkpoint] : saved) {
-    const auto& image = *checkpoint.image;
-    const Placement placement{actor, image.snapshot.type, checkpoint.host, checkpoint.epoch,
-                              false, image.mailbox.size()};
+    const auto& obstacle = placement.obstacle;
+    const auto* state = obstacle ? "saved" : placement.moving ? "moving" : "running";
     list.push_back(
-        describe(station, placement, "saved", "left by a run that did not stop cleanly"));
+        describe(station, placement, state, obstacle ? obstacle->what() : detail + placement.name));
+  }
+  if (station.runtime() == nullptr) {
+    for (const auto& head : value_or_throw(read_heads(station.store()))) {
+      const Placement placement{.actor = head.actor,
+                                .type = head.type,
+                                .host = head.host,
+                                .epoch = head.epoch,
+                                .name = head.terms.name};
+      list.push_back(describe(station, placement, "saved", placement.name));
+    }
   }
   return {{"running", station.runtime() != nullptr}, {"actors", list}};
 }
@@ -124,8 +126,15 @@ Json forget(Station& station, const Json& request) {
   return {{"name", request.at("name")}};
 }
 
-/// By the start of its id, or by its type.
-Placement find_actor(const Station& station, const std::string& wanted) {
+/// By its name, the start of its id, or its type.
+Placement find_actor(const Station& station, const std::string& verb, const std::string& wanted) {
+  if (station.runtime() == nullptr) {
+    throw Error(
+        Errc::not_found,
+        fmt::format("cannot {}: no node runs in {} (give the running node's directory with --data)",
+                    verb, station.options().data.string()));
+  }
+  if (auto named = station.runtime()->named(wanted)) return *named;
   std::vector<Placement> matches;
   for (const auto& [placement, detail, system] : live_actors(station)) {
     if (placement.type == wanted ||
@@ -135,23 +144,29 @@ Placement find_actor(const Station& station, const std::string& wanted) {
   }
   if (matches.size() == 1) return matches.front();
   throw Error(Errc::not_found,
-              fmt::format("cannot move {}: {} (see ferry ps)", wanted,
+              fmt::format("cannot {} {}: {} (see ferry ps)", verb, wanted,
                           matches.empty() ? "there is no such actor"
                                           : fmt::format("{} actors match", matches.size())));
 }
 
 Json move(Station& station, const Json& request) {
-  if (station.runtime() == nullptr) {
-    throw Error(Errc::not_found, "cannot move: no node runs in " + station.options().data.string() +
-                                     " (give the running node's directory with --data)");
-  }
-  const auto actor = find_actor(station, request.at("actor")).actor;
-  // This node's names come first. The actor's home has its own, and looks up the rest.
+  const auto actor = find_actor(station, "move", request.at("actor")).actor;
   const std::string name = request.at("node");
+  if (name == auto_name && actor.home == station.roster().id()) {
+    const auto decision = station.auto_placement().place(actor, {});
+    return {{"id", short_name(actor)}, {"node", decision.node}, {"reason", decision.reason}};
+  }
+  // This node's names come first. The actor's home has its own, and looks up the rest.
   const auto known = station.roster().resolve(name);
   const auto destination = known && name != home_name ? to_hex(*known) : name;
   value_or_throw(*station.runtime()->call(actor, move_handler, {destination, {}})->wait());
   return {{"id", short_name(actor)}, {"node", name}};
+}
+
+Json stop(Station& station, const Json& request) {
+  const auto actor = find_actor(station, "stop", request.at("actor")).actor;
+  value_or_throw(*station.runtime()->call(actor, stop_handler, {})->wait());
+  return {{"id", short_name(actor)}};
 }
 
 Json describe(const DirectoryEntry& entry) {
@@ -190,8 +205,8 @@ Json work_on_files(const Station& station, const Json& request, const Interrupte
 
 Json dispatch(Station& station, const Json& request, const Interrupted& interrupted) {
   static const std::map<std::string, Json (*)(Station&, const Json&)> commands{
-      {"forget", forget}, {"invite", invite}, {"join", join},    {"move", move},
-      {"peers", peers},   {"ps", ps},         {"status", status}};
+      {"forget", forget}, {"invite", invite}, {"join", join},     {"move", move},
+      {"peers", peers},   {"ps", ps},         {"status", status}, {"stop", stop}};
   if (request.at("version") == control_version) {
     const std::string name = request.at("command");
     if (works_on_files(name)) return work_on_files(station, request, interrupted);

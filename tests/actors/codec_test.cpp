@@ -1,9 +1,10 @@
 #include <gmock/gmock.h>
 
-#include "actors/directory/effects.hpp"
 #include "actors/identity/roster.hpp"
 #include "actors/limits.hpp"
+#include "actors/recovery/records.hpp"
 #include "actors/wire/packet.hpp"
+#include "tests/actors/sample_frames.hpp"
 #include "tests/simulation/seeds.hpp"
 #include "tests/support/failure.hpp"
 
@@ -31,38 +32,6 @@ T read(const std::string& bytes) {
   return value_or_throw(decode<T>(bytes));
 }
 
-constexpr Address actor{{1, 2}, {3, 4}};
-
-LetterPtr sample_letter() {
-  const Payload arguments{"x", {std::make_shared<const Anchor>(Anchor{actor, nullptr})}};
-  return std::make_shared<const Letter>(Letter{actor, {{5, 6}, 8}, 7, "add", arguments});
-}
-
-ImagePtr sample_image() {
-  const Snapshot snapshot{"t", 2, {"s"}, {{9, Duration(-1), "f", {}}}, 9};
-  return std::make_shared<const Image>(
-      Image{snapshot, {10, 11}, 12, {{actor, 12}}, {{{5, 6}, 8}}, {sample_letter()}});
-}
-
-std::vector<Frame> sample_frames() {
-  const Error error(Errc::io, "disk full", ENOSPC);
-  const Reply reply{actor, {{5, 6}, 8}, error, {"result"}};
-  const Epoch epoch{70'000};
-  return {Post{sample_letter()},
-          reply,
-          Forward{epoch, sample_letter()},
-          Offer{actor, epoch, "cloud", sample_image()},
-          Recall{actor, epoch},
-          Resume{actor, epoch},
-          Dismiss{actor, epoch},
-          Answer{epoch, reply},
-          Verdict{actor, epoch, error},
-          Handover{actor, epoch, sample_image(), {}, "home"},
-          Ended{actor, epoch},
-          Unpin{actor},
-          Knock{actor}};
-}
-
 TEST(Codec, ValuesComeBackAsTheyWere) {
   using Numbers = std::numeric_limits<std::int64_t>;
   for (const auto& value : {Newer{}, Newer{Numbers::min(), {"a\0b"s, std::nullopt, ""}, true},
@@ -72,6 +41,7 @@ TEST(Codec, ValuesComeBackAsTheyWere) {
 }
 
 TEST(Codec, EachKindOfFrameComesBackOnTheChannelOfItsActor) {
+  EXPECT_EQ(sample_frames().size(), std::variant_size_v<Frame>);
   for (const auto& frame : sample_frames()) {
     const auto bytes = encode_frame(frame).bytes;
     const auto decoded = value_or_throw(decode_frame(bytes, {}));
@@ -137,7 +107,7 @@ TEST(Codec, AMutatedFrameIsAnErrorOrAnotherWholeFrame) {
 
 TEST(FormatVersionOne, APacketKeepsItsBytes) {
   const Segment segment{300, 7, 2, 3, true, false, false, {{9, 5, "ab"}}, true};
-  EXPECT_EQ(to_hex(encode_packet(segment)), "9201920199cd012c07020301000091930905c402616201");
+  EXPECT_EQ(to_hex(encode_packet(segment)), "920192019acd012c07020301000091930905c40261620100");
 }
 
 TEST(FormatVersionOne, APeerRecordKeepsItsBytes) {
@@ -145,13 +115,20 @@ TEST(FormatVersionOne, APeerRecordKeepsItsBytes) {
             "93c405636c6f7564c4036b6579c403683a31");
 }
 
-TEST(FormatVersionOne, ACheckpointKeepsItsBytes) {
-  EXPECT_EQ(to_hex(encode(Checkpoint{actor, Epoch{2}, {13, 14}, sample_image()}).bytes),
-            "949292010292030402920d0e"                        // actor, epoch, host
-            "9695c401740292c4017390919409ffc4016692c4009009"  // snapshot
-            "920a0b0c9192929201029203040c"                    // sender, sent, unanswered
-            "919292050608"                                    // taken
-            "919592920102920304929205060807c40361646492c401789192920102920304");  // mailbox
+TEST(FormatVersionOne, ATasksRecordsKeepTheirBytes) {
+  EXPECT_EQ(to_hex(encode(Head{actor, "t", {"n", Duration(5), 3}, Epoch{2}, {13, 14}, 1}).bytes),
+            "9692920102920304c4017493c4016e050302920d0e01");
+  const std::string letter = "9592920102920304929205060807c40361646492c401789192920102920304";
+  EXPECT_EQ(to_hex(encode(Checkpoint{sample_image(), {}, {}, 7}).bytes),
+            "949698c401740291c401730090919409ffc4016692c400900900"  // snapshot
+            "920a0b0c9192929201029203040c"                          // sender, sent, unanswered
+            "919292050608"                                          // taken
+            "91" +
+                letter + "909007");
+  EXPECT_EQ(to_hex(encode(JournalEntry(Received{sample_letter(), {13, 14}})).bytes),
+            "920092" + letter + "920d0e");
+  EXPECT_EQ(to_hex(encode(JournalEntry(Turns{{{Turn::Kind::timer, {{}, 9}}}, true})).bytes),
+            "92019291930292920000090001");
 }
 
 }  // namespace

@@ -1,7 +1,9 @@
 // The real ferry-photo and ferry programs, as separate processes over loopback TCP.
 #include <map>
 #include <nlohmann/json.hpp>
+#include <set>
 
+#include "bench/shaper.hpp"
 #include "tests/examples/studio.hpp"
 #include "tests/support/process.hpp"
 
@@ -53,7 +55,9 @@ class PhotoProgram : public Studio {
     cloud.emplace(command(FERRY_CLI, serve));
     ASSERT_THAT(cloud->first_line(), testing::StartsWith("ready"));
     const auto token = Process(command(FERRY_CLI, {"invite", "--data", "cloud"})).first_line();
-    const auto join = run(command(FERRY_CLI, {"join", token, "--as", "cloud", "--data", "home"}));
+    link.emplace(cloud->first_line());
+    const auto join = run(command(FERRY_CLI, {"join", token, "--as", "cloud", "--address",
+                                              link->address(), "--data", "home"}));
     ASSERT_EQ(join.status, 0) << join.err;
   }
 
@@ -81,7 +85,25 @@ class PhotoProgram : public Studio {
     EXPECT_EQ(std::ranges::count(finished.err, '\n'), 1) << finished.err;
   }
 
+  /// Runs a batch of a dozen on the cloud, calls `disturb` once it is under way, and expects the
+  /// same bytes as from a local run.
+  Finished enhance_despite(const std::function<void(Process&)>& disturb) {
+    Words arguments{"--json", "--on", "cloud", "--out", "out"};
+    arguments.insert(arguments.end(), 12, real_photo);
+    Process batch(command(FERRY_PHOTO, arguments));
+    EXPECT_TRUE(eventually([&] { return !batch.err().empty(); }));
+    disturb(batch);
+    auto finished = batch.wait();
+    EXPECT_EQ(finished.status, 0) << finished.err;
+    enhance({"--on", "local", "--out", "local", real_photo});
+    const auto files = files_in("out");
+    EXPECT_EQ(files.size(), 12U);
+    EXPECT_THAT(files, testing::Each(testing::Pair(testing::_, files_in("local").begin()->second)));
+    return finished;
+  }
+
   std::optional<Process> cloud;
+  std::optional<bench::Shaper> link;
 };
 
 TEST_F(PhotoProgram, PhotosAreIdenticalLocalOffloadedHoppingAndOnItsOwnSecondNode) {
@@ -203,7 +225,8 @@ TEST_F(PhotoProgram, BadUsageExitsWithTwoAndSaysWhatIsValid) {
     return finished.err;
   };
   EXPECT_THAT(complaint({"--ops", "color,blur"}), ContainsRegex("\"blur\".*sharpen.*denoise"));
-  EXPECT_THAT(complaint({"--on", "auto"}), HasSubstr("--on local"));
+  EXPECT_THAT(complaint({"--favour", "data"}), HasSubstr("--on auto"));
+  EXPECT_THAT(complaint({"--on", "auto", "--favour", "me"}), HasSubstr("battery"));
   EXPECT_THAT(complaint({"--on", "local", "--hop"}), HasSubstr("second node"));
   EXPECT_THAT(complaint({"--watermark", "海"}), HasSubstr("ASCII"));
   EXPECT_EQ(photo({real_photo}).status, 2);
@@ -220,6 +243,62 @@ TEST_F(PhotoProgram, ANodeThatCannotDoTheWorkGivesOneErrorForTheBatch) {
   cloud.reset();
   expect_one_error(on("cloud"), "cannot reach \"cloud\"");
   EXPECT_THAT(files_in("out"), IsEmpty());
+}
+
+TEST_F(PhotoProgram, ALinkThatFlapsChangesNoByte) {
+  pair_with_cloud();
+  const auto finished = enhance_despite([&](Process& batch) {
+    for (int flap = 0; flap < 6; ++flap) {
+      const auto before = link->bytes();
+      eventually([&] { return link->bytes() > before + 100'000 || !batch.running(); });
+      link->set_silent(true);
+      std::this_thread::sleep_for(std::chrono::milliseconds(100));
+      link->set_silent(false);
+    }
+  });
+  EXPECT_GT(link->connections(), 4U);
+  EXPECT_THAT(finished.out, testing::Not(HasSubstr("\"local\"")));
+}
+
+TEST_F(PhotoProgram, ACloudThatDiesForGoodGivesAWarningAndTheSameBytes) {
+  pair_with_cloud();
+  const auto finished = enhance_despite([&](Process&) { cloud.reset(); });
+  EXPECT_THAT(finished.err, HasSubstr("warning: \"cloud\" is lost"));
+  EXPECT_THAT(finished.err, HasSubstr("silent for 14 s"));
+  EXPECT_EQ(json::parse(finished.out)["photos"].back()["ran_on"], "local");
+}
+
+TEST_F(PhotoProgram, AutoExplainsItselfAndWorksWithOrWithoutAPeer) {
+  const auto alone = enhance({"--on", "auto", "--out", "alone", real_photo}).at(0);
+  EXPECT_EQ(alone["ran_on"], "local");
+  EXPECT_EQ(alone["reason"], "no other node that takes it is connected");
+
+  pair_with_cloud();
+  const auto thrifty =
+      photo({"--on", "auto", "--favour", "data", "--explain", "--out", "thrifty", real_photo});
+  EXPECT_THAT(thrifty.err, HasSubstr("goes to home: it is best for the data that it takes"));
+  EXPECT_EQ(
+      enhance({"--on", "auto", "--favour", "battery", "--out", "cool", real_photo}).at(0)["ran_on"],
+      "cloud");
+  EXPECT_EQ(files_in("cool"), files_in("alone"));
+}
+
+TEST_F(PhotoProgram, AutoSplitsABatchBetweenNodesThatAreAlike) {
+  pair_with_cloud();
+  Words arguments{"--on", "auto", "--out", "out"};
+  arguments.insert(arguments.end(), 16, real_photo);
+  std::set<std::string> places;
+  for (const auto& entry : enhance(arguments)) places.insert(entry["ran_on"]);
+  EXPECT_THAT(places, ElementsAre("cloud", "local"));
+}
+
+TEST_F(PhotoProgram, ARunAfterAKilledOneLeavesItsResultsAloneAndNoTaskBehind) {
+  pair_with_cloud();
+  start_long_batch({"--on", "cloud", "--out", "out"})->signal(SIGKILL);
+  const auto left = files_in("out");
+  enhance({"--on", "cloud", "--out", "next", real_photo});
+  EXPECT_EQ(files_in("out"), left);
+  EXPECT_THAT(run(command(FERRY_CLI, {"ps"})).out, testing::Not(HasSubstr("photo.enhancer")));
 }
 
 TEST_F(PhotoProgram, ItsOwnSecondNodeLeavesTheUsersPairingsAsTheyWere) {

@@ -62,7 +62,7 @@ class TwoSides {
     now_ += time;
     deliver_all(nullptr);
   }
-  [[nodiscard]] Facts facts() { return *disk_.perform(Action::settle, 0); }
+  [[nodiscard]] Facts facts() { return *disk_.perform(Action::settle, 0, {}); }
 
  private:
   /// Far enough apart that no fetch reaches from one to the next.
@@ -93,11 +93,11 @@ class TwoSides {
 
   Order run(Errand& errand) {
     if (const auto* back = std::get_if<WriteBack>(&errand.work)) {
-      EXPECT_TRUE(disk_.store(back->extents));
+      EXPECT_TRUE(disk_.store(back->extents, {}));
       return Stored{};
     }
     if (const auto* command = std::get_if<Command>(&errand.work)) {
-      EXPECT_TRUE(disk_.store({{command->number, command->bytes}}));
+      EXPECT_TRUE(disk_.store({{command->number, command->bytes}}, {}));
       return Done{command->ticket};
     }
     auto& order = std::get<Order>(errand.work);

@@ -86,7 +86,7 @@ TEST_F(Commands, ForgettingAPeerCutsItOffAtOnce) {
   const auto probe = on_cloud<Probe>();
   EXPECT_TRUE(exits(cloud.ferry({"forget", "nobody"}), 1, "the peers: device"));
   EXPECT_TRUE(exits(cloud.ferry({"forget", "device"}), 0, "forgot device"));
-  EXPECT_FAILS(probe.call<&Probe::process>().get(), denied, "was lost with \"cloud\"");
+  EXPECT_EQ(probe.call<&Probe::process>().get(), ::getpid());
   EXPECT_FAILS(on_cloud<Probe>(), denied, "pair");
   EXPECT_TRUE(exits(cloud.ferry({"peers"}), 0, "no peers"));
   EXPECT_THAT(cloud.ferry({"ps"}).out, testing::Not(HasSubstr("test.probe")));
@@ -94,6 +94,16 @@ TEST_F(Commands, ForgettingAPeerCutsItOffAtOnce) {
   node.forget("cloud");
   node.join(cloud.invite(), "cloud");
   EXPECT_EQ(on_cloud<Probe>().where(), "cloud");
+}
+
+TEST_F(Commands, APeerThatStopsIsKnownToHaveStoppedWithoutATimeout) {
+  for (int round = 0; round < 10; ++round) {
+    on_cloud<Probe>().stop();
+    cloud.stop();
+    ASSERT_TRUE(eventually([&] { return !node.peers().at(0).connected; }));
+    ASSERT_EQ(node.peers().at(0).problem, "it has shut down");
+    cloud.start();
+  }
 }
 
 TEST_F(Commands, PeersAndStatusDescribeARunningNode) {

@@ -215,6 +215,7 @@ TEST_F(Files, TheHomeClosesAFileWhenItsLastSessionAnywhereEnds) {
   clerk.call<&Clerk::truncate>(0).get();  // Or the cache would stay warm for a while.
   clerk.call<&Clerk::size>().get();
   clerk.call<&Clerk::close>().get();
+  clerk.checkpoint();  // Until then a replay could need it.
   for (const auto& ps : {std::function([&] { return ferry({"ps"}); }),
                          std::function([&] { return cloud.ferry({"ps"}); })}) {
     EXPECT_TRUE(eventually([&] { return testing::Value(ps().out, Not(HasSubstr("ferry."))); }));
@@ -223,7 +224,9 @@ TEST_F(Files, TheHomeClosesAFileWhenItsLastSessionAnywhereEnds) {
 
 TEST_F(ImpatientNodes, AWriterIsToldWhenANodeIsLostWithWritesOfItsOwn) {
   auto file = node.open(scratch / "file", O_RDWR | O_CREAT);
-  on_cloud<Clerk>(file.duplicate()).call<&Clerk::write>("doomed").get();
+  // Its home is lost with it, so nothing replays it.
+  const auto resident = on_cloud<Clerk>(file.duplicate()).call<&Clerk::hire>().get();
+  resident.call<&Clerk::write>("doomed").get();
   cloud.stop(SIGKILL);
   EXPECT_FAILS(file.sync(), unreachable, "a node that was writing to it was lost");
   file.write("after");

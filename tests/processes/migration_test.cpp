@@ -153,15 +153,6 @@ TEST_F(Migration, ANodeThatStopsCleanlySendsItsGuestsHome) {
   EXPECT_THAT(probe.call<&Probe::all>().get(), ElementsAre(5));
 }
 
-TEST_F(Migration, AHostThatRestartsHasLostItsGuestsAndTakesNewOnes) {
-  const auto probe = on_cloud<Probe>();
-  cloud.stop(SIGKILL);
-  const auto call = probe.call<&Probe::add>(1);
-  cloud.start();
-  EXPECT_FAILS(call.get(), unreachable, "was lost with \"cloud\": it restarted");
-  EXPECT_EQ(on_cloud<Probe>().call<&Probe::process>().get(), cloud.process().id());
-}
-
 TEST_F(ImpatientNodes, AMoveIntoSilenceRollsBackAndWorksAfterHealing) {
   const auto probe = node.spawn<Probe>();
   probe.tell<&Probe::add>(5);

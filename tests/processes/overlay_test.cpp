@@ -84,7 +84,7 @@ TEST_F(Overlay, AFileNeverGoesByItselfToANodeThatMayOnlyRead) {
 
 TEST_F(Overlay, TheHomeGoesOnWhenAFileIsLostWithItsHost) {
   auto file = node.open(path, O_RDWR);
-  const auto clerk = on_cloud<Clerk>(file.duplicate());
+  const auto clerk = on_cloud<Clerk>(file.duplicate()).call<&Clerk::hire>().get();
   clerk.tell<&Clerk::write_at>(0, "saved");
   clerk.call<&Clerk::sync>().get();
   ASSERT_EQ(ferry({"move", "ferry.file", "cloud"}).status, 0);
@@ -94,6 +94,22 @@ TEST_F(Overlay, TheHomeGoesOnWhenAFileIsLostWithItsHost) {
   EXPECT_FAILS(file.sync(), unreachable, "perhaps with its last writes");
   file.write_at(5, "!");
   EXPECT_EQ(read(on_cloud<Clerk>(file.duplicate()), 6), "saved!");
+}
+
+TEST_F(Overlay, ATaskLosesNothingWhenItsFileIsLostWithIt) {
+  auto file = node.open(path, O_RDWR);
+  const auto clerk = on_cloud<Clerk>(file.duplicate());
+  clerk.tell<&Clerk::write>("saved");
+  clerk.call<&Clerk::sync>().get();
+  ASSERT_EQ(ferry({"move", "ferry.file", "cloud"}).status, 0);
+  clerk.call<&Clerk::write>(" dirty").get();
+  cloud.stop(SIGKILL);
+  cloud.start();
+
+  clerk.call<&Clerk::write>("!").get();
+  file.sync();
+  clerk.move_to("cloud");
+  EXPECT_EQ(read(clerk, 13), "saved dirty!.");
 }
 
 TEST_F(Overlay, ABlockManagerMovesOnCommandWithItsWarmAndDirtyBlocks) {

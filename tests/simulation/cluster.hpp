@@ -41,13 +41,13 @@ class Cluster {
     std::array<LinkEnd, node_count> links;
   };
 
-  Cluster(Dice& dice, bool star) : dice_(dice) {
+  Cluster(Dice& dice, bool star, std::string type) : dice_(dice), type_(std::move(type)) {
     for (std::size_t index = 0; index < node_count; ++index) nodes.emplace_back(index, star);
   }
 
   void spawn(Node& home) {
     const Address actor{id_of(home.index), {actors.size() + 1, 2}};
-    const auto instance = home.router.spawn(actor, "simulated", {actors.size() + 1, 3});
+    const auto instance = home.router.spawn(actor, type_, {actors.size() + 1, 3});
     home.cells[instance.number] = {instance, Handled()};
     actors.push_back(actor);
   }
@@ -60,9 +60,11 @@ class Cluster {
     const auto id = node.router.post(
         from, {.to = to, .handler = std::string(handler), .arguments = {text}}, now_);
     const bool reaches_home = to.home == id_of(node.index) || node.names.is_peer(to.home);
+    const bool may_lack_route = from != nullptr && from->actor.home != to.home &&
+                                !nodes[index_of(from->actor.home)].names.is_peer(to.home);
     if (id) {
-      ledger.posted(
-          *id, {from != nullptr ? from->actor : Address(), node.index, to, is_move, !reaches_home});
+      ledger.posted(*id, {from != nullptr ? from->actor : Address(), node.index, to, is_move,
+                          !reaches_home, handler == stop_handler, may_lack_route});
     } else {
       require(!reaches_home, "a letter with a route was refused");
     }
@@ -170,7 +172,8 @@ class Cluster {
           [&](const effect::Discard& discard) { node.cells.erase(discard.instance.number); },
           [&](const effect::Save&) { node.disk_jobs.push_back(each); },
           [&](const effect::Erase&) { node.disk_jobs.push_back(each); },
-          [](const effect::Warn&) {},
+          [&](const effect::Rewind&) { node.disk_jobs.push_back(each); },
+          [](const auto&) {},
       };
       std::visit(cases, each);
     }
@@ -183,7 +186,7 @@ class Cluster {
     if (const auto* activate = std::get_if<effect::Activate>(&job)) {
       const auto failure = perhaps_fail(Errc::unknown_type);
       if (!failure) {
-        cell.state = value_or_throw(decode<Handled>(activate->image->snapshot.state.bytes));
+        cell.state = value_or_throw(decode<Handled>(*activate->image->snapshot.layers.at(0)));
       }
       host.activated(cell.instance, failure);
     } else if (const auto* deliver = std::get_if<effect::Deliver>(&job)) {
@@ -191,9 +194,10 @@ class Cluster {
     } else if (std::holds_alternative<effect::Thaw>(job)) {
       --cell.pauses;
     } else if (const auto failure = perhaps_fail(Errc::handler_failed)) {
-      host.frozen(cell.instance, tl::unexpected(*failure));
+      host.frozen(cell.instance, tl::unexpected(*failure), now_);
     } else {
-      host.frozen(cell.instance, Snapshot{"simulated", 1, encode(cell.state.value())});
+      const auto state = std::make_shared<const std::string>(encode(cell.state.value()).bytes);
+      host.frozen(cell.instance, Snapshot{type_, 1, {state}}, now_);
     }
     check_one_owner(cell.instance.actor);
     carry_out(node);
@@ -201,13 +205,14 @@ class Cluster {
 
   void handle(Node& node, Cell& cell, const Letter& letter) {
     const auto self = cell.instance;
+    node.router.host().begin(self, 0, Skip::no);
     ledger.handle(node.index, self.actor, std::stoul(letter.arguments.bytes), *cell.state);
     while (dice_.percent(chances.post)) post(node, &self, dice_.one_of(actors), "note");
 
     auto& host = node.router.host();
     const bool stops = letter.handler == stop_handler;
     if (!stops && dice_.percent(chances.wish)) host.wish(self, name_of(dice_.below(node_count)));
-    host.handled(self, letter.arguments);
+    host.handled(self, letter.arguments, now_);
     if (!stops) return;
     ledger.stopped(self.actor);
     host.ended(self);
@@ -216,14 +221,21 @@ class Cluster {
   void run_disk_job(Node& node) {
     const auto job = std::move(node.disk_jobs.front());
     node.disk_jobs.pop_front();
-    if (const auto* save = std::get_if<effect::Save>(&job)) {
-      const auto failure = perhaps_fail(Errc::io);
-      if (!failure) node.checkpoints.insert(save->checkpoint.actor);
-      node.router.home().saved(save->checkpoint.actor, save->checkpoint.epoch, failure);
-      carry_out(node);
-    } else {
-      node.checkpoints.erase(std::get<effect::Erase>(job).actor);
-    }
+    const auto cases = Overloaded{
+        [&](const effect::Save& save) {
+          const auto failure = perhaps_fail(Errc::io);
+          if (!failure) node.checkpoints.insert(save.head.actor);
+          node.router.home().stored(save.head.actor, failure);
+        },
+        [&](const effect::Rewind& rewind) { node.router.home().stored(rewind.head.actor, {}); },
+        [&](const effect::Erase& erase) {
+          node.checkpoints.erase(erase.actor);
+          node.router.home().stored(erase.actor, {});
+        },
+        [](const auto&) {},
+    };
+    std::visit(cases, job);
+    carry_out(node);
   }
 
   /// A host that is cut off goes on until it notices, so this holds only without losses.
@@ -243,6 +255,7 @@ class Cluster {
   }
 
   Dice& dice_;
+  std::string type_;
   Time now_{std::chrono::hours(1)};
 };
 

@@ -23,6 +23,8 @@ class Ledger {
     Address to;
     bool is_move = false;
     bool is_relayed = false;
+    bool is_stop = false;
+    bool may_lack_route = false;  ///< The sender's home is not paired with the receiver's.
     std::optional<Error> error;
     bool bypassed_home = false;
   };
@@ -63,13 +65,18 @@ class Ledger {
     require(!found.empty(), "a letter got a second reply");
     auto& letter = entries_[found.mapped()];
     letter.error = reply.error;
-    if (letter.is_move) return;
-    require(reply.error || reply.result.bytes == std::to_string(found.mapped()),
+    // A sender that has moved or stopped does not hear what became of its letter.
+    if (letter.is_move || (letter.from && reply.error && reply.error->code() == Errc::shut_down))
+      return;
+    require(reply.error || letter.is_stop || reply.result.bytes == std::to_string(found.mapped()),
             "a letter got the reply to another");
-    if (!lossless_) return;
+    require(!letter.is_stop || reply.error || has_stopped(letter.to),
+            "a stop did not stop its actor");
+    if (!lossless_ || letter.is_stop) return;
     require(contains(latest_[letter.to], found.mapped()) != reply.error.has_value(),
             "a reply does not tell whether its letter was handled");
-    require(!reply.error || (reply.error->code() == Errc::actor_gone && has_stopped(letter.to)),
+    require(!reply.error || (reply.error->code() == Errc::actor_gone && has_stopped(letter.to)) ||
+                (reply.error->code() == Errc::unreachable && letter.may_lack_route),
             "a letter to a living actor failed");
   }
 

@@ -78,7 +78,9 @@ void check_recovery(Cluster& cluster) {
 }
 
 void simulate(Dice& dice, std::size_t losses_per_thousand_steps, Outcomes& outcomes) {
-  Cluster cluster(dice, dice.percent(50));
+  // System actors are lost with their hosts. world/ has what tasks do then.
+  Cluster cluster(dice, dice.percent(50),
+                  losses_per_thousand_steps > 0 ? "ferry.simulated" : "simulated");
   for (int actor = 0; actor < 3; ++actor) cluster.spawn(dice.one_of(cluster.nodes));
   cluster.chances = {
       .post = 10 + dice.below(30), .wish = dice.below(20), .failure = dice.below(20)};
@@ -107,7 +109,7 @@ TEST(MigrationSimulation, OneOwnerHandlesEachLetterOnceAndInOrderWhateverAMoveMe
                           Errc::actor_gone});
 }
 
-TEST(MigrationSimulation, AfterLostPeersEachLetterHasAReplyAndNoActorStaysFrozen) {
+TEST(MigrationSimulation, AfterLostPeersEachLetterHasAReplyAndNoSystemActorStaysFrozen) {
   Outcomes outcomes;
   for_each_seed(700, [&](Dice& dice) { simulate(dice, 5 + dice.below(30), outcomes); });
   expect_among(outcomes, {Errc::unreachable});

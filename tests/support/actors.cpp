@@ -65,6 +65,8 @@ std::size_t Clerk::hash_rest() {
   return std::hash<std::string>()(all);
 }
 
+Ref<Clerk> Clerk::hire() const { return this_actor::spawn<Clerk>(file.duplicate()); }
+
 std::string Clerk::read_line() {
   std::string line;
   FileStream stream(file);

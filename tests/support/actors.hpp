@@ -72,6 +72,9 @@ struct Clerk {
   std::string read_line();
 
   void take(File other) { file = std::move(other); }
+  /// A clerk with the same file, whose home is this node.
+  [[nodiscard]] Ref<Clerk> hire() const;
+  void wait_for_file(const std::string& path) const { Probe().wait_for_file(path); }
   File give() { return std::move(file); }
 
   void open(const std::string& path, int flags) { file = directory.open(path, flags); }
@@ -85,7 +88,7 @@ struct Clerk {
   MSGPACK_DEFINE_MAP(file, directory);
 };
 FERRY_ACTOR(Clerk, "test.clerk", 1, read, read_at, write, write_at, append, seek_from_end, truncate,
-            size, stat_size, sync, close, hash_rest, read_line, take, give, open, enter, list,
-            exists, make_directory, remove, rename);
+            size, stat_size, sync, close, hash_rest, read_line, take, give, hire, wait_for_file,
+            open, enter, list, exists, make_directory, remove, rename);
 
 }  // namespace ferry::test

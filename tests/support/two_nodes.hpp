@@ -16,7 +16,7 @@ inline Served serve_test_actors(const std::string& config = {}) {
 /// This process as a device, paired with a `ferry serve` called "cloud" over a link that can break.
 class TwoNodes : public testing::Test {
  protected:
-  explicit TwoNodes(std::chrono::seconds peer_timeout = std::chrono::seconds(30))
+  explicit TwoNodes(std::chrono::seconds peer_timeout = std::chrono::seconds(14))
       : cloud(serve_test_actors("peer_timeout = " + std::to_string(peer_timeout.count()))),
         node({.data = scratch / "data", .name = "device", .peer_timeout = peer_timeout}) {
     node.join(cloud.invite(), "cloud", link.address());

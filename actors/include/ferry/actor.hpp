@@ -9,8 +9,12 @@
 //
 // A handler may compute or block for as long as it needs. Its arguments and result are any types
 // that MessagePack can carry, Ref, File and Directory among them. Members that MSGPACK_DEFINE_MAP
-// does not list start afresh after a move; an optional `void before_save()` runs first, to put
-// what they hold somewhere that lasts. If it throws, the actor stays where it is.
+// does not list start afresh after a move or a recovery; an optional `void before_save()` runs
+// before each checkpoint, to put what they hold somewhere that lasts. If it throws, there is no
+// checkpoint and the actor stays where it is.
+//
+// An optional `void upgrade(std::uint32_t version, const msgpack::object& state)` fills a new actor
+// from the checkpoint of an older version, when its home starts with a newer program.
 #pragma once
 
 #include <chrono>
@@ -57,6 +61,10 @@ class Future {
     return answer_.wait_for(timeout);
   }
 
+  /// Unless the answer is here, makes get() throw Errc::cancelled at once. The message is withdrawn
+  /// if it has not begun, and otherwise its handler can see this_actor::is_cancelled().
+  void cancel() const { answer_.cancel(); }
+
  private:
   detail::UntypedFuture answer_;
 };
@@ -88,16 +96,34 @@ class Ref {
   }
 
   /// Moves the actor once its running handler returns, and waits until it has arrived. Messages
-  /// that it has not yet handled go with it. `node` is "home", or what its home calls a peer.
-  /// If this throws, the actor stays where it was.
+  /// that it has not yet handled go with it. `node` is "home", what its home calls a peer, or
+  /// "auto" for where placement chooses. If this throws, the actor stays where it was, or is at
+  /// home if that node was lost.
   void move_to(std::string_view node) const { ref_.move_to(node); }
 
   /// "home", or what its home calls the node that it is on.
   [[nodiscard]] std::string where() const { return ref_.where(); }
 
-  /// Ends the actor after the messages sent so far, and waits until its files are closed.
-  /// Otherwise it lives until its home shuts down.
+  /// Ends the actor after the messages sent so far, and waits until its files are closed and their
+  /// writes committed. Otherwise one with no name lives until its home shuts down.
   void stop() const { ref_.stop(); }
+
+  /// Takes a checkpoint once the running handler returns, and waits until it would survive a power
+  /// cut. It holds the messages that the actor has been sent and has not yet handled.
+  void checkpoint() const { ref_.checkpoint(); }
+
+  /// The same actor, with a deadline: each call and tell through the result is cancelled `timeout`
+  /// after it is sent, and fails with Errc::timed_out. The deadline is not packed with a Ref.
+  [[nodiscard]] Ref within(std::chrono::nanoseconds timeout) const {
+    return Ref(ref_.within(timeout));
+  }
+
+  /// Is answered when the actor has ended, on whichever node, and with an error if it ended in one
+  /// or its home is lost. A move or a recovery is no end.
+  [[nodiscard]] Future<void> monitor() const { return Future<void>(ref_.monitor()); }
+
+  /// For Ferry's own use.
+  [[nodiscard]] const detail::UntypedRef& untyped() const { return ref_; }
 
   /// As `ferry ps` shows it.
   [[nodiscard]] std::string id() const { return detail::short_name(ref_.address()); }
@@ -132,7 +158,7 @@ Ref<Actor> self() {
 /// Starts `Actor{arguments...}` on this node, which becomes its home.
 template <class Actor, class... Arguments>
 Ref<Actor> spawn(Arguments&&... arguments) {
-  return Ref<Actor>(detail::spawn<Actor>(detail::UntypedRef::current().runtime(),
+  return Ref<Actor>(detail::spawn<Actor>(detail::UntypedRef::current().runtime(), {},
                                          std::forward<Arguments>(arguments)...));
 }
 
@@ -145,6 +171,24 @@ TimerId after(std::chrono::nanoseconds delay, Arguments&&... arguments) {
   return detail::start_timer(delay, detail::handler_name<Actor, Handler>(),
                              Traits::pack(self.runtime(), std::forward<Arguments>(arguments)...));
 }
+
+/// Runs `void Handler(Ref<Other> other, std::string failure)` of this actor once `other` has ended,
+/// wherever both are by then. `failure` is empty unless Ref::monitor() would throw.
+template <auto Handler, class Other>
+void monitor(const Ref<Other>& other) {
+  using Traits = detail::Signature<decltype(Handler)>;
+  using Actor = typename Traits::Actor;
+  static_assert(std::is_same_v<typename Traits::Arguments, std::tuple<Ref<Other>, std::string>>,
+                "a monitor's handler takes the Ref and a std::string");
+  detail::UntypedRef::current(&detail::TypedBehavior<Actor>::type());
+  std::ignore = other.untyped().monitor(detail::handler_name<Actor, Handler>());
+}
+
+/// Whether the caller of the running handler has cancelled, or its deadline has passed.
+bool is_cancelled();
+
+/// Takes a checkpoint when the handler returns, before the next message.
+void checkpoint();
 
 /// Returns false if the timer has already fired.
 bool cancel(TimerId timer);

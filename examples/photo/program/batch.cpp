@@ -2,6 +2,7 @@
 
 #include <unistd.h>
 
+#include <algorithm>
 #include <atomic>
 #include <optional>
 #include <thread>
@@ -40,7 +41,7 @@ ferry::Future<std::string> start(const Task& task, Operation operation, const Op
 bool dooms_the_batch(const ferry::Error& error) {
   using enum ferry::Errc;
   const auto code = error.code();
-  return code == unreachable || code == unknown_type || code == version_mismatch;
+  return code == unknown_type || code == version_mismatch;
 }
 
 ferry::File open_photo(ferry::Node& node, const fs::path& path) {
@@ -112,9 +113,12 @@ class Batch {
     check_stopped();
     const auto began = std::chrono::steady_clock::now();
     const auto scratch = folder_.scratch();
-    const auto task = node_.spawn<Enhancer>(photo.duplicate(), scratch.duplicate());
+    // To do a photo again costs less than to send its pixels home in a checkpoint.
+    const auto task = node_.spawn_with<Enhancer>({.checkpoint_interval = {}}, photo.duplicate(),
+                                                 scratch.duplicate());
     std::optional<OutputFolder::Part> part;
     try {
+      if (peer_ == automatic) outcome.reason = place(task, index, found.pixels());
       outcome.route = apply_operations(task);
       // A private photo gets a private result.
       part.emplace(folder_, (photo.stat().permissions & 0666) | 0600);
@@ -126,7 +130,7 @@ class Batch {
       dismiss(task);
       throw;
     }
-    dismiss(task);
+    task.stop();    // Until then a recovery could still take the result back.
     share.reset();  // An earlier photo that publish() waits for may need it.
 
     for (const auto& traffic : {photo.traffic(), scratch.traffic(), part->file().traffic()}) {
@@ -136,12 +140,45 @@ class Batch {
     outcome.time = std::chrono::steady_clock::now() - began;
   }
 
+  std::string place(const Task& task, std::size_t index, std::uint64_t pixels) {
+    ferry::Job job{.size = static_cast<double>(std::max<std::uint64_t>(pixels, 1)),
+                   .favour = options_.favour};
+    for (const auto operation : options_.operations)
+      job.kind += std::to_string(static_cast<int>(operation));
+    // The photos that have not been opened yet are taken to be like those that have.
+    const auto mean =
+        static_cast<double>(pixels_placed_ += pixels) / static_cast<double>(++photos_placed_);
+    job.queued = mean * static_cast<double>(options_.photos.size() - index - 1);
+    const auto decision = node_.place(task, job);
+    if (options_.explain) {
+      progress_.say(options_.photos[index].string() + " goes to " + decision.node + ": " +
+                    decision.reason);
+    }
+    return decision.reason;
+  }
+
+  /// It stays here while the peer is lost.
+  void send_out(const Task& task) {
+    const auto peers = node_.peers();
+    const auto peer = std::ranges::find(peers, peer_, &ferry::Peer::name);
+    std::string problem = peer != peers.end() ? peer->problem : "it is no longer paired";
+    try {
+      if (peer != peers.end() && peer->connected) return task.move_to(peer_);
+    } catch (const ferry::Error& error) {
+      if (error.code() != ferry::Errc::unreachable && error.code() != ferry::Errc::denied) throw;
+      problem = error.what();
+    }
+    if (warned_.exchange(true)) return;
+    progress_.say("ferry-photo: warning: \"" + peer_ +
+                  "\" is lost, so photos are enhanced here until it is back (" + problem + ")");
+  }
+
   std::vector<std::string> apply_operations(const Task& task) {
     std::vector<std::string> route;
     for (const auto operation : options_.operations) {
       check_stopped();
-      if (!peer_.empty() && (route.empty() || options_.hop)) {
-        task.move_to(route.size() % 2 == 0 ? peer_ : "home");
+      if (!peer_.empty() && peer_ != automatic && (route.empty() || options_.hop)) {
+        route.size() % 2 == 0 ? send_out(task) : task.move_to("home");
       }
       const auto place = await(start(task, operation, options_));
       route.push_back(place == "home" ? local : place);
@@ -154,7 +191,7 @@ class Batch {
     return answer.get();
   }
 
-  /// An actor that cannot be stopped is gone already, and the next move will report its node.
+  /// For a photo that has failed already.
   static bool dismiss(const Task& task) {
     try {
       task.stop();
@@ -180,6 +217,9 @@ class Batch {
   Progress progress_;
   BatchResult result_;
   std::atomic<std::size_t> next_ = 0;
+  std::atomic<std::uint64_t> pixels_placed_ = 0;
+  std::atomic<std::size_t> photos_placed_ = 0;
+  std::atomic<bool> warned_ = false;
   std::atomic<bool> stopped_ = false;
 };
 

@@ -14,7 +14,8 @@ struct BatchResult {
   std::string stopped_by;         ///< A signal or a node's failure, if one ended the batch early.
 };
 
-/// Enhances the photos, several at a time, on `peer`, or here if that is empty.
+/// Enhances the photos, several at a time, on `peer`, which may be `automatic`, or here if that is
+/// empty. Photos that a lost peer had, or cannot be sent, are enhanced here.
 BatchResult run_batch(ferry::Node& node, const std::string& peer, const Options& options);
 
 }  // namespace photo

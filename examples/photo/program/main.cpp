@@ -17,6 +17,7 @@ using namespace std::chrono_literals;
 using Clock = std::chrono::steady_clock;
 
 constexpr auto patience_for_peer = 5s;
+constexpr auto patience_for_any_peer = 1s;
 
 std::optional<ferry::Peer> find_peer(const ferry::Node& node, const std::string& name) {
   for (const auto& peer : node.peers()) {
@@ -47,6 +48,17 @@ void wait_for_peer(const ferry::Node& node, const std::string& name) {
         "cannot reach \"{}\"{}{}: {} (check that `ferry serve` runs there, or use --on local)",
         name, peer->address.empty() ? "" : " at ", peer->address,
         peer->problem.empty() ? "it does not answer" : peer->problem));
+  }
+}
+
+/// Placement knows only the peers that are connected, and the node has only just begun to dial.
+void wait_for_peers(const ferry::Node& node) {
+  const auto is_dialling = [](const ferry::Peer& peer) {
+    return !peer.connected && !peer.address.empty() && peer.problem.empty();
+  };
+  for (const auto deadline = Clock::now() + patience_for_any_peer;
+       Clock::now() < deadline && !interrupted && std::ranges::any_of(node.peers(), is_dialling);) {
+    std::this_thread::sleep_for(5ms);
   }
 }
 
@@ -82,7 +94,7 @@ int run(const Options& options) {
   ferry::Node node({.data = options.data, .temporary = options.data.empty() && peer.empty()});
   std::optional<BriefPairing> pairing;
   if (second) peer = pairing.emplace(node, *second).name();
-  if (!peer.empty()) wait_for_peer(node, peer);
+  if (!peer.empty()) peer == automatic ? wait_for_peers(node) : wait_for_peer(node, peer);
 
   const auto began = Clock::now();
   const auto [outcomes, stopped_by] = run_batch(node, peer, options);

@@ -20,6 +20,7 @@ constexpr const char* epilogue = R"(Operations, run in the order given:
 Examples:
   ferry-photo --out done *.jpg                    on a second node that it starts
   ferry-photo --on cloud --out done *.jpg         on a paired node
+  ferry-photo --on auto --out done *.jpg          wherever is quickest, or on both
   ferry-photo --on cloud --hop --out done a.jpg   back and forth between operations
   ferry-photo --on local --ops denoise,contrast,sharpen --out done scan.tif
 
@@ -59,17 +60,15 @@ std::vector<Operation> operations_in(const std::string& list) {
 }
 
 void check(const Options& options, const CLI::App& app) {
-  if (options.on == "auto") {
-    throw CLI::ValidationError("--on auto",
-                               "automatic placement is not available; name a paired "
-                               "node, or use --on local");
-  }
   for (const std::string name : {"--on", "--out", "--data"}) {
     if (app.count(name) != 0 && app.get_option(name)->results().front().empty()) {
       throw CLI::ValidationError(name, "the value is empty");
     }
   }
-  if (options.hop && options.on == local) {
+  if (app.count("--favour") != 0 && options.on != automatic) {
+    throw CLI::ValidationError("--favour", "it needs --on auto");
+  }
+  if (options.hop && (options.on == local || options.on == automatic)) {
     throw CLI::ValidationError("--hop", "it needs a second node; name one, or leave out --on");
   }
   try {
@@ -84,7 +83,10 @@ void check(const Options& options, const CLI::App& app) {
 std::variant<Options, int> parse_options(int count, char** arguments) {
   Options options;
   std::vector<std::string> photos;
-  std::string out, data, operations = "colour,noise,sharpen,watermark";
+  const std::map<std::string, ferry::Favour> favours{{"battery", ferry::Favour::battery},
+                                                     {"data", ferry::Favour::data},
+                                                     {"time", ferry::Favour::time}};
+  std::string out, data, favour, operations = "colour,noise,sharpen,watermark";
   CLI::App app("Enhances photos on another Ferry node, while their files stay here.",
                "ferry-photo");
   app.footer(epilogue);
@@ -93,7 +95,11 @@ std::variant<Options, int> parse_options(int count, char** arguments) {
   };
   add("PHOTO", "...", photos, "Photos; put -- before a name that starts with a dash")->required();
   add("--out", "DIR", out, "Where the results go; created if missing (required)")->required();
-  add("--on", "NODE|local", options.on, "Where to run (default: a second node that it starts)");
+  add("--on", "NODE|local|auto", options.on,
+      "Where to run (default: a second node that it starts)");
+  add("--favour,--favor", "WHAT", favour, "What --on auto saves: time (default), battery or data")
+      ->check(CLI::IsMember(favours));
+  app.add_flag("--explain", options.explain, "Say why --on auto put each photo where it did");
   app.add_flag("--hop", options.hop, "Move between that node and this one between operations");
   add("--ops", "LIST", operations, "Operations (default: colour,noise,sharpen,watermark)");
   add("--watermark", "TEXT", options.watermark, "The text of the watermark (default: Ferry)");
@@ -109,6 +115,7 @@ std::variant<Options, int> parse_options(int count, char** arguments) {
     options.photos.assign(photos.begin(), photos.end());
     options.out = out;
     options.data = data;
+    if (!favour.empty()) options.favour = favours.at(favour);
     options.operations = operations_in(operations);
     if (options.on == "home") options.on = local;
     check(options, app);

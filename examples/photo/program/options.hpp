@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <ferry/placement.hpp>
 #include <filesystem>
 #include <string>
 #include <variant>
@@ -12,6 +13,7 @@ enum class Operation : std::uint8_t { reduce, salt, sharpen, watermark, contrast
 
 /// How the command line and the report name this process's own node.
 inline const std::string local = "local";
+inline const std::string automatic = "auto";
 
 constexpr int exit_failure = 1;
 constexpr int exit_bad_usage = 2;
@@ -20,7 +22,9 @@ struct Options {
   std::vector<std::filesystem::path> photos;
   std::filesystem::path out;
   std::filesystem::path data;
-  std::string on;  ///< A peer, `local`, or empty for a node that is started for the occasion.
+  std::string on;  ///< A peer, `local`, `automatic`, or empty for a node that it starts itself.
+  std::optional<ferry::Favour> favour;
+  bool explain = false;
   bool hop = false;
   bool json = false;
   std::vector<Operation> operations{Operation::reduce, Operation::salt, Operation::sharpen,

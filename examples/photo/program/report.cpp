@@ -78,6 +78,13 @@ void Progress::add(const Outcome& outcome) {
   draw_bar();
 }
 
+void Progress::say(const std::string& line) {
+  const std::scoped_lock lock(mutex_);
+  erase_bar();
+  std::cerr << printable(line) + '\n';
+  draw_bar();
+}
+
 void Progress::draw_bar() const {
   constexpr std::size_t width = 24;
   if (!terminal_) return;
@@ -115,6 +122,7 @@ std::string as_json(const std::vector<Outcome>& outcomes, Seconds elapsed) {
       entry["result"] = outcome.result.string();
       entry["ran_on"] = places(outcome);
       entry["route"] = outcome.route;
+      if (!outcome.reason.empty()) entry["reason"] = outcome.reason;
       entry["seconds"] = outcome.time.count();
       entry["bytes_moved"] = outcome.bytes_moved;
     }

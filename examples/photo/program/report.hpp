@@ -17,6 +17,7 @@ struct Outcome {
   std::filesystem::path result;    ///< Empty if it failed.
   std::string error;               ///< Why it failed.
   std::vector<std::string> route;  ///< The node that ran each operation.
+  std::string reason;              ///< Why it ran there, if that was left to Ferry.
   Seconds time{0};
   std::uint64_t bytes_moved = 0;
 };
@@ -30,6 +31,7 @@ class Progress {
   ~Progress();
 
   void add(const Outcome& outcome);
+  void say(const std::string& line);
 
  private:
   void draw_bar() const;

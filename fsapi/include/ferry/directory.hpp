@@ -75,7 +75,7 @@ class Directory {
 
  private:
   [[nodiscard]] std::string pack() const;
-  [[nodiscard]] detail::Volume& volume() const;
+  [[nodiscard]] std::shared_ptr<detail::Volume> volume() const;
 
   std::shared_ptr<detail::Volume> volume_;
   Consistency consistency_;

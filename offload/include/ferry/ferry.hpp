@@ -7,3 +7,4 @@
 #include "ferry/file.hpp"
 #include "ferry/file_stream.hpp"
 #include "ferry/node.hpp"
+#include "ferry/placement.hpp"

@@ -28,19 +28,43 @@ struct Peer {
 /// Any thread may use it. Failures throw ferry::Error.
 class Node {
  public:
+  /// Resumes the actors that an earlier run left in the data directory. Their handlers may run
+  /// before this returns.
   explicit Node(NodeOptions options = {});
   Node(const Node&) = delete;
   Node& operator=(const Node&) = delete;
 
-  /// Stops the actors spawned here, wherever they are, after the messages sent so far, collects
-  /// their writes, and sends the actors of other nodes home. It gives all that 10 s, then fails
-  /// what is left and waits for running handlers.
+  /// After the messages sent so far, saves the actors spawned here that have names and stops the
+  /// others, wherever they are. It collects their writes, and sends the actors of other nodes home.
+  /// It gives all that 10 s, then fails what is left and waits for running handlers.
   ~Node();
 
   /// Starts `Actor{arguments...}` here. This node is its home.
   template <class Actor, class... Arguments>
   Ref<Actor> spawn(Arguments&&... arguments) {
-    return Ref<Actor>(detail::spawn<Actor>(runtime(), std::forward<Arguments>(arguments)...));
+    return spawn_with<Actor>({}, std::forward<Arguments>(arguments)...);
+  }
+
+  /// With a name, it returns once the actor's first checkpoint is on disk.
+  template <class Actor, class... Arguments>
+  Ref<Actor> spawn_with(const SpawnOptions& options, Arguments&&... arguments) {
+    return Ref<Actor>(
+        detail::spawn<Actor>(runtime(), options, std::forward<Arguments>(arguments)...));
+  }
+
+  /// The actor that was spawned here with `name`, in this run or an earlier one, or an empty Ref.
+  /// If it could not be resumed, its calls say why, and stop() discards it.
+  template <class Actor>
+  Ref<Actor> find(const std::string& name) {
+    return Ref<Actor>(
+        detail::UntypedRef::find(runtime(), name, detail::TypedBehavior<Actor>::type()));
+  }
+
+  /// Like move_to("auto") for an actor that was spawned here, but it can be told about the work
+  /// ahead, and says what it chose and why. It first waits for the messages sent so far.
+  template <class Actor>
+  Decision place(const Ref<Actor>& actor, const Job& job = {}) {
+    return place(actor.untyped(), job);
   }
 
   /// Opens a file on this node's disk, with flags as for Directory::open(). An actor that is given
@@ -62,7 +86,7 @@ class Node {
   /// HOST:PORT, if the addresses in the token do not reach it.
   void join(const std::string& token, const std::string& name, const std::string& address = {});
 
-  /// Ends a pairing at once. Actors that either node has on the other are lost.
+  /// Ends a pairing at once. Actors that either node has on the other go on at their homes.
   void forget(const std::string& name);
 
   [[nodiscard]] std::vector<Peer> peers() const;
@@ -75,6 +99,7 @@ class Node {
  private:
   struct Parts;
   detail::Runtime& runtime();
+  Decision place(const detail::UntypedRef& actor, const Job& job);
 
   std::unique_ptr<Parts> parts_;
 };

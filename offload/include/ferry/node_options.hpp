@@ -8,6 +8,7 @@
 
 #include "ferry/consistency.hpp"
 #include "ferry/directory.hpp"
+#include "ferry/placement.hpp"
 
 namespace ferry {
 
@@ -29,7 +30,7 @@ struct NodeOptions {
   std::string listen;
   /// What the node calls itself when it joins another. By default the host name.
   std::string name;
-  /// How long a peer may be silent before it is given up, with the actors on it. By default 30 s.
+  /// How long a peer may be silent before its guests go on at their homes. By default 14 s.
   std::chrono::milliseconds peer_timeout{0};
   /// Memory for cached blocks of other nodes' files. By default 1/32 of the machine's.
   std::size_t cache_bytes = 0;
@@ -42,6 +43,10 @@ struct NodeOptions {
   /// Trees that nobody writes, and that are identical at the same path on the peers that declare
   /// them too. Their files are read where the task is, and never cross a link.
   std::vector<std::filesystem::path> mirrors;
+  /// What placement saves first. By default time.
+  std::optional<Favour> favour;
+  /// Chooses for "auto" and Node::place(). By default choose_node().
+  PlacementPolicy placement;
 };
 
 }  // namespace ferry

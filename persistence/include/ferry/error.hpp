@@ -22,6 +22,9 @@ enum class Errc : std::uint8_t {
   actor_gone = 12,       ///< The actor has stopped.
   handler_failed = 13,   ///< A handler threw something other than a ferry::Error.
   shut_down = 14,        ///< This node has shut down.
+  timed_out = 15,        ///< The call's deadline has passed; it may or may not have been handled.
+  cancelled = 16,        ///< The call was cancelled; it may or may not have been handled.
+  crashed = 17,          ///< The process ended each time that it was tried.
 };
 
 /// The one exception that Ferry throws. what() names the thing, the cause and often the next step.

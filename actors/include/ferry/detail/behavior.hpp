@@ -31,6 +31,8 @@ class Behavior {
   virtual ~Behavior() = default;
   virtual Payload handle(std::string_view handler, const Payload& arguments) = 0;
   virtual Payload save() = 0;
+  /// The state as it is, without preparing to save it.
+  virtual Payload peek() { return {}; }
 };
 
 struct ActorType {
@@ -39,6 +41,8 @@ struct ActorType {
   /// Rebuilds what Behavior::save() wrote. Null for a type that does not move.
   std::unique_ptr<Behavior> (*restore)(const Payload& state) = nullptr;
   const char* cpp_name = "";
+  /// Rebuilds what an older version wrote. Null for a type that cannot.
+  std::unique_ptr<Behavior> (*upgrade)(std::uint32_t version, const Payload& state) = nullptr;
 };
 
 /// Ferry's own actors have their own threads and no checkpoints, and only their home sends them
@@ -69,7 +73,10 @@ class Spawning {
 /// Tells references and files which node packs or unpacks them on this thread.
 class Packing {
  public:
-  explicit Packing(Runtime& runtime, bool for_move = false);
+  /// A copy in a message, or an actor's state, which stays or goes on elsewhere.
+  enum class Purpose : std::uint8_t { message, checkpoint, move };
+
+  explicit Packing(Runtime& runtime, Purpose purpose = Purpose::message);
   Packing(const Packing&) = delete;
   Packing& operator=(const Packing&) = delete;
   ~Packing();
@@ -78,14 +85,13 @@ class Packing {
   static Packing& current();
 
   [[nodiscard]] Runtime& runtime() const { return runtime_; }
-  /// Whether the value is an actor's state, which goes on elsewhere, or a copy in a message.
-  [[nodiscard]] bool for_move() const { return for_move_; }
+  [[nodiscard]] Purpose purpose() const { return purpose_; }
 
   std::vector<Pin> pins;
 
  private:
   Runtime& runtime_;
-  bool for_move_;
+  Purpose purpose_;
   Packing* outer_;
 };
 

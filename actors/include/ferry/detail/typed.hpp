@@ -112,7 +112,7 @@ class TypedBehavior final : public Behavior {
   static const ActorType& type() {
     static const auto* const type =
         new ActorType{std::string(description_of<A>.type_name), description_of<A>.version, &restore,
-                      typeid(A).name()};
+                      typeid(A).name(), can_upgrade ? &upgrade : nullptr};
     return *type;
   }
 
@@ -128,6 +128,10 @@ class TypedBehavior final : public Behavior {
 
   Payload save() override {
     if constexpr (requires { actor_.before_save(); }) actor_.before_save();
+    return peek();
+  }
+
+  Payload peek() override {
     if constexpr (std::is_empty_v<A>) {
       return pack_value(msgpack::type::nil_t());
     } else {
@@ -136,6 +140,19 @@ class TypedBehavior final : public Behavior {
   }
 
  private:
+  static constexpr bool can_upgrade =
+      requires(A actor, const msgpack::object& state) { actor.upgrade(std::uint32_t{}, state); };
+
+  static std::unique_ptr<Behavior> upgrade([[maybe_unused]] std::uint32_t version,
+                                           [[maybe_unused]] const Payload& state) {
+    auto behavior = std::make_unique<TypedBehavior>();
+    if constexpr (can_upgrade) {
+      check_message_pack(state.bytes);
+      behavior->actor_.upgrade(version, *msgpack::unpack(state.bytes.data(), state.bytes.size()));
+    }
+    return behavior;
+  }
+
   static std::unique_ptr<Behavior> restore(const Payload& state) {
     auto behavior = std::make_unique<TypedBehavior>();
     if constexpr (!std::is_empty_v<A>) unpack_value(state, behavior->actor_, "its state");
@@ -162,10 +179,10 @@ class TypedBehavior final : public Behavior {
 };
 
 template <class A, class... Arguments>
-UntypedRef spawn(Runtime& runtime, Arguments&&... arguments) {
+UntypedRef spawn(Runtime& runtime, const SpawnOptions& options, Arguments&&... arguments) {
   const Spawning spawning(runtime);
   return UntypedRef::spawn(
-      runtime, spawning.actor(), TypedBehavior<A>::type(),
+      runtime, spawning.actor(), TypedBehavior<A>::type(), options,
       std::make_unique<TypedBehavior<A>>(std::forward<Arguments>(arguments)...));
 }
 

@@ -4,10 +4,12 @@
 #include <chrono>
 #include <cstdint>
 #include <memory>
+#include <optional>
 #include <string>
 #include <string_view>
 
 #include "ferry/detail/behavior.hpp"
+#include "ferry/spawn_options.hpp"
 
 namespace ferry::detail {
 
@@ -21,6 +23,7 @@ class UntypedFuture {
 
   [[nodiscard]] bool wait_for(std::chrono::nanoseconds timeout) const;
   [[nodiscard]] const Payload& get() const;
+  void cancel() const;
   [[nodiscard]] Runtime& runtime() const { return *runtime_; }
 
  private:
@@ -35,7 +38,9 @@ class UntypedRef {
       : runtime_(std::move(runtime)), address_(address) {}
 
   static UntypedRef spawn(Runtime& runtime, const Address& address, const ActorType& type,
-                          std::unique_ptr<Behavior> actor);
+                          const SpawnOptions& options, std::unique_ptr<Behavior> actor);
+  /// Empty if this node has no actor of that name. Throws if it is not a `type`.
+  static UntypedRef find(Runtime& runtime, const std::string& name, const ActorType& type);
   /// The actor whose handler runs on this thread. Throws if there is none, or it is not a `type`.
   static UntypedRef current(const ActorType* type = nullptr);
 
@@ -44,6 +49,10 @@ class UntypedRef {
   void move_to(std::string_view node) const;
   [[nodiscard]] std::string where() const;
   void stop() const;
+  void checkpoint() const;
+  /// With a `handler`, the actor that runs on this thread gets a message too.
+  [[nodiscard]] UntypedFuture monitor(std::string_view handler = {}) const;
+  [[nodiscard]] UntypedRef within(std::chrono::nanoseconds timeout) const;
 
   [[nodiscard]] std::string pack() const;
   static UntypedRef unpack(std::string_view bytes);
@@ -55,6 +64,7 @@ class UntypedRef {
  private:
   std::shared_ptr<Runtime> runtime_;
   Address address_;
+  std::optional<std::chrono::nanoseconds> timeout_;
 };
 
 std::uint64_t start_timer(std::chrono::nanoseconds delay, std::string_view handler,

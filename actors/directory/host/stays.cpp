@@ -1,7 +1,7 @@
-#include "actors/directory/host.hpp"
-
+// How actors come to a Host and leave it.
 #include <fmt/core.h>
 
+#include "actors/directory/host/host.hpp"
 #include "actors/limits.hpp"
 
 namespace ferry::detail {
@@ -14,9 +14,11 @@ std::size_t size_of(const Image& image) {
     return message.handler.size() + message.arguments.bytes.size() +
            per_item * (1 + message.arguments.pins.size());
   };
-  const auto& state = image.snapshot.state;
-  auto size = limits::kib + state.bytes.size() +
-              per_item * (state.pins.size() + image.taken.size() + image.unanswered.size());
+  const auto& snapshot = image.snapshot;
+  auto size = limits::kib +
+              per_item * (snapshot.pins.size() + image.taken.size() + image.unanswered.size());
+  // Deltas may be added to it until it is saved whole again.
+  size += snapshot.adds_layers ? 3 * limits::message_bytes / 2 : snapshot.layers.at(0)->size();
   for (const auto& timer : image.snapshot.timers) size += of_message(timer);
   for (const auto& letter : image.mailbox) size += of_message(*letter);
   return size;
@@ -24,26 +26,13 @@ std::size_t size_of(const Image& image) {
 
 }  // namespace
 
-Instance Host::adopt(const Address& actor, const std::string& type, const Secret& sender) {
-  return add({.instance = {actor, ++instances_}, .type = type, .stamps = Stamps(sender)}).instance;
-}
-
-bool Host::accept(const LetterPtr& letter, Time now) {
-  auto* resident = find(letter->to);
-  if (resident == nullptr || resident->phase != Phase::running || letter->handler == move_handler) {
-    return false;
-  }
-  take(*resident, {letter, false}, now);
-  return true;
-}
-
-void Host::on(const Forward& forward, Time now) {
-  auto* resident = find(forward.letter->to);
-  // What is dropped here is in the home's log, and comes again wherever the actor goes on.
-  if (resident == nullptr || resident->epoch != forward.epoch || resident->phase == Phase::frozen) {
-    return;
-  }
-  take(*resident, {forward.letter, true}, now);
+Instance Host::adopt(const Address& actor, const std::string& type, const Secret& sender,
+                     Duration checkpoint_interval) {
+  return add({.instance = {actor, ++instances_},
+              .type = type,
+              .stamps = Stamps(sender),
+              .checkpoint_interval = checkpoint_interval})
+      .instance;
 }
 
 void Host::on(const Offer& offer) {
@@ -62,20 +51,32 @@ void Host::on(const Offer& offer) {
                         .epoch = offer.epoch,
                         .phase = Phase::starting,
                         .stamps = Stamps(*offer.image),
-                        .inbox = Inbox(*offer.image)});
+                        .inbox = Inbox(*offer.image),
+                        .script = {offer.script.begin(), offer.script.end()},
+                        .checkpoint_interval = std::min<Duration>(offer.checkpoint_interval,
+                                                                  limits::checkpoint_interval)});
   resident.stamps.enter(offer.epoch);
-  for (const auto& letter : offer.image->mailbox) resident.mailbox.push_back({letter, true});
-  effects_.emplace_back(effect::Activate{resident.instance, offer.place, offer.image});
+  for (const auto& letter : offer.image->mailbox) {
+    const bool is_own = letter->id.sender == offer.image->sender;
+    resident.mailbox.push_back({letter, !is_own, is_own});
+  }
+  effects_.emplace_back(effect::Activate{resident.instance, offer.epoch, offer.place, offer.image,
+                                         !offer.script.empty()});
 }
 
 void Host::on(const Recall& recall) {
   auto* resident = find(recall.actor);
-  if (resident != nullptr && resident->epoch == recall.epoch) freeze(*resident);
+  if (resident == nullptr || resident->epoch != recall.epoch) return;
+  if (resident->phase == Phase::replaying) resident->recall = recall;
+  freeze(*resident, recall.stays);
 }
 
-void Host::on(const Resume& resume) {
+void Host::on(const Resume& resume, Time now) {
   auto* resident = find(resume.actor);
   if (resident == nullptr || resident->phase != Phase::frozen) return;
+  if (resume.epoch != resident->epoch) resident->untold.clear();
+  // An outage is no measure of what a checkpoint costs.
+  resident->pause = std::min<Duration>(now - resident->frozen_since, limits::longest_counted_pause);
   resident->epoch = resume.epoch;
   resident->stamps.enter(resume.epoch);
   thaw(*resident);
@@ -93,31 +94,27 @@ void Host::activated(const Instance& instance, const std::optional<Error>& failu
   if (resident == nullptr) return;
   tell_home(*resident, Verdict{instance.actor, resident->epoch, failure});
   if (failure) return discard(*resident);
-  resident->phase = Phase::running;
-  deliver_all(*resident);
-}
-
-void Host::handled(const Instance& instance, Result<Payload> result) {
-  auto* resident = find(instance);
-  if (resident == nullptr) return;
-  const auto delivery = std::move(resident->mailbox.front());
-  resident->mailbox.pop_front();
-  const auto& letter = *delivery.letter;
-  answer(*resident, delivery,
-         result ? Reply{letter.to, letter.id, std::nullopt, std::move(*result)}
-                : failure_of(letter, result.error()));
+  resident->phase = resident->script.empty() ? Phase::running : Phase::replaying;
+  resident->script.empty() ? deliver_all(*resident) : replay_next(*resident);
 }
 
 void Host::wish(const Instance& instance, std::string node) {
-  if (auto* resident = find(instance)) {
-    resident->wish = std::move(node);
-    freeze(*resident);
+  auto* resident = find(instance);
+  if (resident == nullptr) return;
+  if (!node.empty() || !resident->wish) resident->wish = std::move(node);
+  freeze(*resident, resident->wish->empty());
+}
+
+void Host::measured(const Instance& instance, const Usage& usage) {
+  if (const auto* resident = find(instance)) {
+    tell_home(*resident, Measured{instance.actor, resident->epoch, usage});
   }
 }
 
-void Host::frozen(const Instance& instance, Result<Snapshot> snapshot) {
+void Host::frozen(const Instance& instance, Result<Snapshot> snapshot, Time since) {
   auto* resident = find(instance);
   if (resident == nullptr) return;
+  set_checkpoint(*resident, never);
   Handover handover{instance.actor, resident->epoch, {}, {}, std::exchange(resident->wish, {})};
   auto image = std::make_shared<Image>();
   if (snapshot) {
@@ -136,7 +133,14 @@ void Host::frozen(const Instance& instance, Result<Snapshot> snapshot) {
   }
 
   resident->phase = Phase::frozen;
-  for (auto& delivery : resident->mailbox) delivery.via_home = true;
+  resident->frozen_since = since;
+  auto packed = image->mailbox.begin();
+  for (auto& delivery : resident->mailbox) {
+    const auto& id = delivery.letter->id;
+    if (delivery.via_home) *packed = std::make_shared<const Letter>(Letter{.id = id});
+    delivery.via_home = id.sender != image->sender;
+    ++packed;
+  }
   handover.image = std::move(image);
   tell_home(*resident, std::move(handover));
   for (const auto& early : resident->inbox.drop_early(never)) {
@@ -158,69 +162,38 @@ void Host::evict(const NodeId& home) {
   }
 }
 
-void Host::tick(Time now) {
-  if (now < deadline_) return;
-  deadline_ = never;
-  for (auto& [actor, resident] : residents_) {
-    for (const auto& early : resident.inbox.drop_early(now - limits::wait_for_earlier_letter)) {
-      const Error error(Errc::unreachable, "the sender's message before this one was lost");
-      answer(resident, early, failure_of(*early.letter, error));
-    }
-    if (resident.inbox.has_early()) deadline_ = now + limits::wait_for_earlier_letter;
-  }
-}
-
-void Host::take(Resident& resident, Delivery delivery, Time now) {
-  // Its sender gave it up at a loss and went on. Unanswered, it would stay in the home's log.
-  if (resident.inbox.has_passed(delivery.letter->id)) {
-    const Error error(Errc::unreachable, "a later message of the sender overtook this one");
-    return answer(resident, delivery, failure_of(*delivery.letter, error));
-  }
-  for (auto& ready : resident.inbox.offer(std::move(delivery), now)) {
-    if (resident.phase == Phase::running) {
-      effects_.emplace_back(effect::Deliver{resident.instance, ready.letter});
-    }
-    resident.mailbox.push_back(std::move(ready));
-  }
-  if (resident.inbox.has_early()) {
-    deadline_ = std::min(deadline_, now + limits::wait_for_earlier_letter);
-  }
-}
-
-void Host::deliver_all(const Resident& resident) {
-  for (const auto& delivery : resident.mailbox) {
-    effects_.emplace_back(effect::Deliver{resident.instance, delivery.letter});
-  }
-}
-
-void Host::freeze(Resident& resident) {
+void Host::freeze(Resident& resident, bool stays) {
   if (resident.phase != Phase::running) return;
   resident.phase = Phase::freezing;
-  effects_.emplace_back(effect::Freeze{resident.instance});
+  effects_.emplace_back(effect::Freeze{resident.instance, stays});
 }
 
 void Host::thaw(Resident& resident) {
   resident.phase = Phase::running;
-  effects_.emplace_back(effect::Thaw{resident.instance});
+  effects_.emplace_back(effect::Thaw{resident.instance, resident.epoch});
   deliver_all(resident);
 }
 
+void Host::set_checkpoint(Resident& resident, Time time) {
+  checkpoints_due_.erase({std::exchange(resident.checkpoint_at, time), resident.instance.actor});
+  if (time != never) checkpoints_due_.emplace(time, resident.instance.actor);
+}
+
 void Host::discard(Resident& resident, const NodeId& moved_to) {
-  // The home answers for the letters in its log.
+  // The home answers for the letters in its journal. The actor's own go on with it, if it does.
   const auto fail_if_direct = [&](const Delivery& delivery) {
-    if (delivery.via_home) return;
-    answer(resident, delivery, failure_of(*delivery.letter, gone(resident.instance.actor)));
+    if (delivery.via_home || delivery.carried) return;
+    const bool is_own = delivery.letter->id.sender == resident.stamps.sender();
+    const auto error = is_own ? Error(Errc::shut_down, "the actor no longer runs here")
+                              : gone(resident.instance.actor);
+    answer(resident, delivery, failure_of(*delivery.letter, error));
   };
   for (const auto& delivery : resident.mailbox) fail_if_direct(delivery);
   for (const auto& delivery : resident.inbox.drop_early(never)) fail_if_direct(delivery);
   effects_.emplace_back(effect::Discard{resident.instance, moved_to});
+  set_checkpoint(resident, never);
   by_sender_.erase(resident.stamps.sender());
   residents_.erase(Address(resident.instance.actor));
-}
-
-void Host::answer(const Resident& resident, const Delivery& delivery, Reply reply) {
-  if (delivery.via_home) return tell_home(resident, Answer{resident.epoch, std::move(reply)});
-  effects_.emplace_back(effect::Send{self_, std::move(reply)});
 }
 
 void Host::tell_home(const Resident& resident, Frame frame) {

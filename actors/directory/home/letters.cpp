@@ -1,0 +1,223 @@
+// How a Home passes letters to its actors and from them.
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "actors/directory/home/home.hpp"
+#include "actors/limits.hpp"
+
+namespace ferry::detail {
+
+void Home::adopt(const Address& actor, const std::string& type, const Terms& terms) {
+  records_.emplace(actor, Record{{.actor = actor, .type = type, .terms = terms, .host = self_}});
+  if (!terms.name.empty()) by_name_[terms.name] = actor;
+}
+
+Address Home::named(const std::string& name) const {
+  const auto found = by_name_.find(name);
+  return found != by_name_.end() ? found->second : Address();
+}
+
+Home::Record* Home::find(const Address& actor) {
+  const auto found = records_.find(actor);
+  return found != records_.end() ? &found->second : nullptr;
+}
+
+// The one check behind "a stale epoch can change nothing".
+Home::Record* Home::current(const NodeId& peer, const Address& actor, Epoch epoch) {
+  auto* record = find(actor);
+  if (record != nullptr && record->host == peer && record->epoch == epoch) return record;
+  send(peer, Dismiss{actor, epoch});
+  return nullptr;
+}
+
+void Home::on(const NodeId& peer, const Post& post) {
+  const auto& letter = *post.letter;
+  auto* record = find(letter.to);
+  if (record == nullptr) return send(peer, reply_for_ended(letter));
+  if (const auto refusal = refusal_of(*record, letter)) {
+    return send(peer, failure_of(letter, *refusal));
+  }
+  const Received received{post.letter, peer};
+  if (is_served_by_home(letter.handler)) return serve(*record, received);
+  // After a restart, senders send again what they have no reply to.
+  if (record->journal.incoming(letter.id) != nullptr) return;
+
+  write(*record, received);
+  if (record->has_host()) forward(*record, *record->journal.incoming(letter.id));
+  if (record->phase == Phase::asleep && letter.handler == stop_handler) erase(*record, {});
+}
+
+Reply Home::reply_for_ended(const Letter& letter) const {
+  const auto lost = std::ranges::find(lost_, letter.to, &std::pair<Address, Error>::first);
+  if (lost != lost_.end()) return failure_of(letter, lost->second);
+  return letter.handler == watch_handler ? Reply{letter.to, letter.id}
+                                         : failure_of(letter, gone(letter.to));
+}
+
+std::optional<Error> Home::refusal_of(const Record& record, const Letter& letter) {
+  if (letter.handler == stop_handler && record.phase == Phase::asleep) return std::nullopt;
+  if (record.fate) return record.fate;
+  if (record.journal.unanswered() + record.watchers.size() >= limits::mailbox_letters ||
+      record.moves.size() >= limits::queued_moves) {
+    return Error(Errc::limit,
+                 fmt::format("the mailbox of actor {} is full", short_name(letter.to)));
+  }
+  const bool relieves = is_served_by_home(letter.handler) || letter.handler == stop_handler;
+  if (record.journal.bytes() >= limits::most_journal_bytes && !relieves) {
+    return Error(Errc::limit, fmt::format("the journal of actor {} is full (it needs a checkpoint)",
+                                          short_name(letter.to)));
+  }
+  return std::nullopt;
+}
+
+void Home::serve(Record& record, const Received& request) {
+  const auto& letter = *request.letter;
+  const auto& argument = letter.arguments.bytes;
+  if (letter.handler == watch_handler) return record.watchers.push_back(request);
+  if (letter.handler == cancel_handler) {
+    const auto id = decode<LetterId>(argument).value_or(LetterId());
+    if (auto* cancelled = record.journal.incoming(id)) cancelled->cancelled = true;
+    if (record.has_host()) send(record.host, Cancel{record.actor, record.epoch, id});
+    return send(request.reply_to, Reply{letter.to, letter.id});
+  }
+
+  const bool is_task = !is_system_type(record.type);
+  if (letter.handler == move_handler && argument == auto_name && is_task) {
+    effects_.emplace_back(effect::Place{record.actor, request});
+  } else if (letter.handler == move_handler) {
+    record.moves.push_back({.name = argument, .request = request});
+  } else if (letter.handler == checkpoint_handler && is_task) {
+    record.moves.push_back({.kind = Move::Kind::checkpoint, .request = request});
+  } else if (letter.handler == park_handler && is_task && request.reply_to == self_) {
+    record.moves.push_back({.kind = Move::Kind::park, .request = request});
+  } else {
+    send(request.reply_to, failure_of(letter, {Errc::denied, "that actor takes no such message"}));
+  }
+  start_next_move(record);
+}
+
+void Home::write(Record& record, JournalEntry entry) {
+  const bool has_journal = record.is_recorded() || record.phase == Phase::saving;
+  if (!has_journal || record.phase == Phase::erasing || closed_) return record.journal.keep(entry);
+  const auto position = record.journal.add(entry);
+  effects_.emplace_back(effect::Append{record.actor, position, std::move(entry)});
+
+  // If the checkpoint fails, the next try waits for as much again.
+  if (record.journal.bytes() < record.checkpoint_at_bytes + limits::journal_bytes) return;
+  record.checkpoint_at_bytes = record.journal.bytes();
+  record.moves.push_back({.kind = Move::Kind::checkpoint});
+  start_next_move(record);
+}
+
+void Home::forward(const Record& record, const Journal::Incoming& letter) {
+  send(record.host, Forward{record.epoch, letter.letter});
+  if (letter.cancelled && !letter.begun) {
+    send(record.host, Cancel{record.actor, record.epoch, letter.letter->id});
+  }
+}
+
+void Home::on(const NodeId& peer, Answer answer) {
+  auto* record = current(peer, answer.reply.actor, answer.epoch);
+  auto* letter = record != nullptr ? record->journal.incoming(answer.reply.id) : nullptr;
+  if (letter == nullptr || letter->answered) return;
+  // Whoever stops an actor hears of it once nothing can bring it back.
+  if (letter->letter->handler == stop_handler && !answer.reply.error) return;
+  send(letter->reply_to, std::move(answer.reply));
+  record->journal.answered(*letter);
+}
+
+void Home::on(const NodeId& peer, Progress progress) {
+  if (auto* record = current(peer, progress.actor, progress.epoch)) {
+    write(*record, Turns{std::move(progress.turns), progress.running});
+  }
+}
+
+void Home::on(const NodeId& peer, const Measured& measured) {
+  if (auto* record = current(peer, measured.actor, measured.epoch)) {
+    record->is_measured = true;
+    effects_.emplace_back(effect::Learn{record->actor, peer, measured.usage});
+  }
+}
+
+void Home::on(const NodeId& peer, const Outgoing& outgoing) {
+  const auto& letter = *outgoing.letter;
+  const auto refuse = [&](const Error& error) { send(peer, Returned{failure_of(letter, error)}); };
+  auto* record = current(peer, outgoing.actor, outgoing.epoch);
+  if (record == nullptr) return refuse(gone(outgoing.actor));
+
+  auto* sent = record->journal.repeated(letter);
+  if (sent == nullptr) {
+    if ((record->image && letter.id.sender != record->image->sender) ||
+        record->journal.outgoing(letter.id) != nullptr) {
+      return refuse({Errc::denied, "that letter is not the actor's"});
+    }
+    if (record->journal.bytes() >= limits::most_journal_bytes) {
+      return refuse({Errc::limit, "the sender's journal is full (return from the handler)"});
+    }
+    write(*record, Sent{outgoing.letter});
+    pass_on(*record, outgoing.letter);
+    sent = record->journal.outgoing(letter.id);
+  }
+  sent->waiter = peer;
+  sent->alias = letter.id;
+  if (sent->reply)
+    send(peer, Returned{{letter.to, letter.id, sent->reply->error, sent->reply->result}});
+}
+
+void Home::pass_on(const Record& record, const LetterPtr& letter) {
+  senders_[letter->id] = record.actor;
+  const auto& to = letter->to;
+  // As for any relay, this node's pairing is not lent to one that knows no secret.
+  if (!is_well_known(to) && (to.home == self_ || names_.is_peer(to.home))) {
+    send(to.home, Post{letter});
+  } else {
+    send(self_, failure_of(*letter, no_route(to)));
+  }
+}
+
+bool Home::take_reply(const Reply& reply) {
+  const auto sender = senders_.find(reply.id);
+  if (sender == senders_.end()) return false;
+  auto& record = records_.at(sender->second);
+  const auto sent = *record.journal.outgoing(reply.id);
+  // Only a node that the letter reached knows the actor's address, so no other can answer it.
+  if (sent.letter->to != reply.actor) return true;
+  senders_.erase(sender);
+  if (sent.letter->handler == watch_handler) notify_watcher(record, *sent.letter, reply);
+  write(record, reply);
+  if (sent.waiter)
+    send(sent.waiter, Returned{{reply.actor, sent.alias, reply.error, reply.result}});
+  return true;
+}
+
+void Home::notify_watcher(const Record& watcher, const Letter& watch, const Reply& reply) {
+  if (watch.arguments.bytes.empty()) return;
+  Encoder arguments;
+  arguments.tuple(encode(watch.to).bytes, std::string(reply.error ? reply.error->what() : ""));
+  // Each notice has a sender of its own, the same in every run, so it is taken once.
+  const LetterId id{{watch.id.sender.high + watch.id.number, ~watch.id.sender.low}, 1};
+  on(self_, Post{std::make_shared<const Letter>(
+                Letter{watcher.actor, id, 0, watch.arguments.bytes, arguments.take()})});
+}
+
+void Home::fail_letters(Record& record, const Error& cause) {
+  for (const auto* letter : record.journal.incoming()) {
+    if (letter->answered) continue;
+    const bool has_its_wish = letter->letter->handler == stop_handler && !record.fate;
+    send(letter->reply_to, has_its_wish ? Reply{record.actor, letter->letter->id}
+                                        : failure_of(*letter->letter, cause));
+  }
+  for (const auto& move : std::exchange(record.moves, {})) {
+    if (move.request) report(record, move, cause);
+  }
+  for (const auto& [watch, reply_to] : std::exchange(record.watchers, {})) {
+    send(reply_to, Reply{record.actor, watch->id, record.fate, {}});
+  }
+}
+
+void Home::send(const NodeId& peer, Frame frame) {
+  effects_.emplace_back(effect::Send{peer, std::move(frame)});
+}
+
+}  // namespace ferry::detail

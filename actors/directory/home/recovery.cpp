@@ -1,0 +1,174 @@
+// What a Home does when a host is lost, when it starts again, and when an actor ends.
+#include <fmt/core.h>
+
+#include "actors/directory/home/home.hpp"
+
+namespace ferry::detail {
+namespace {
+
+constexpr std::size_t remembered_losses = 256;
+
+}  // namespace
+
+void Home::peer_lost(const NodeId& peer, const Error& cause) {
+  up_.erase(peer);
+  const auto error = cause.within(fmt::format("cannot reach \"{}\"", names_.name_of(peer)));
+  std::vector<Reply> failures;
+  for (const auto& [id, sender] : senders_) {
+    const auto& letter = *records_.at(sender).journal.outgoing(id)->letter;
+    if (letter.to.home == peer) failures.push_back(failure_of(letter, error));
+  }
+  for (auto next = records_.begin(); next != records_.end();) on_loss(next++->second, peer, cause);
+  for (const auto& failure : failures) take_reply(failure);
+}
+
+void Home::on_loss(Record& record, const NodeId& peer, const Error& cause) {
+  std::erase_if(record.watchers, [&](const Received& watch) { return watch.reply_to == peer; });
+  if (record.frozen_on == peer) record.frozen_on = {};
+  if (record.phase >= Phase::erasing) return;
+  auto* move = record.phase != Phase::settled ? &record.moves.front() : nullptr;
+  const bool was_destination = move != nullptr && move->destination == peer;
+
+  if (record.phase == Phase::saving || record.phase == Phase::rewinding) {
+    // What follows the store's answer looks at this, and at `frozen_on`.
+    if (was_destination && !move->failure) move->failure = cause;
+  } else if (record.host != peer) {
+    if (record.phase == Phase::knocking && was_destination) settle(record, cause);
+  } else if (record.phase == Phase::offering) {
+    roll_back(record, cause);
+  } else if (record.is_recorded()) {
+    effects_.emplace_back(effect::Warn{
+        fmt::format("lost \"{}\" ({}), so {} {} goes on here from its last checkpoint",
+                    names_.name_of(peer), cause.what(), record.type, short_name(record.actor))});
+    recover(record);
+  } else {
+    erase(record, cause.within(fmt::format("actor {} was lost with \"{}\"",
+                                           short_name(record.actor), names_.name_of(peer))));
+  }
+}
+
+void Home::roll_back(Record& record, const Error& cause) {
+  auto& move = record.moves.front();
+  if (!move.failure) move.failure = cause;
+  if (record.frozen_on || move.kind == Move::Kind::move) return rewind(record);
+  // The host of a checkpoint was lost. It is tried again at home.
+  move.failure.reset();
+  recover(record);
+}
+
+void Home::recover(Record& record) {
+  // The checkpoint ends the replay, so that the same is never done a third time.
+  record.moves.push_front({.kind = Move::Kind::checkpoint});
+  record.moves.push_front({.kind = Move::Kind::recovery});
+  rewind(record);
+}
+
+// Even a host that never accepted the actor may have begun to run it, and to write its files.
+void Home::rewind(Record& record) {
+  record.phase = Phase::rewinding;
+  record.epoch = next(record.epoch);
+  record.host = record.frozen_on ? record.frozen_on : self_;
+  if (!record.is_recorded()) return rewound(record, std::nullopt);
+  effects_.emplace_back(effect::Rewind{static_cast<const Head&>(record)});
+}
+
+void Home::rewound(Record& record, const std::optional<Error>& failure) {
+  if (failure) return put_to_sleep(record, failure);
+  if (record.host == record.frozen_on) return resume(record);
+  record.host == self_ ? offer(record) : rewind(record);
+}
+
+void Home::stored(const Address& actor, const std::optional<Error>& failure) {
+  auto* record = find(actor);
+  if (record == nullptr) return;
+  if (record->phase == Phase::saving) return saved(*record, failure);
+  if (record->phase == Phase::rewinding) return rewound(*record, failure);
+  if (record->phase != Phase::erasing) return;
+  if (failure) record->fate = failure->within("cannot commit the end of " + short_name(actor));
+  end(*record);
+}
+
+void Home::restore(const std::vector<Saved>& actors) {
+  for (const auto& saved : actors) {
+    auto& record = records_.emplace(saved.head.actor, Record{saved.head}).first->second;
+    record.image = saved.checkpoint.image;
+    record.journal = Journal(saved.checkpoint, saved.journal);
+    if (!record.terms.name.empty()) by_name_[record.terms.name] = record.actor;
+    saved.obstacle ? put_to_sleep(record, saved.obstacle) : wake(record);
+  }
+}
+
+void Home::wake(Record& record) {
+  const auto limit = std::uint64_t{record.terms.restart_limit};
+  if (++record.restarts > 2 * limit + 1) {
+    const Error cause(Errc::crashed, fmt::format("the process ended {} times while it was resumed",
+                                                 record.restarts - 1));
+    // A later start may have a program that is mended.
+    record.restarts = 0;
+    effects_.emplace_back(effect::Save{static_cast<const Head&>(record)});
+    return put_to_sleep(record, cause);
+  }
+  if (record.restarts > limit) record.journal.skip_running_turn();
+  for (const auto& letter : record.journal.unanswered_outgoing()) pass_on(record, letter);
+  if (record.host != self_) record.moves.push_back({.name = names_.name_of(record.host)});
+  recover(record);
+}
+
+void Home::put_to_sleep(Record& record, const std::optional<Error>& cause) {
+  if (record.frozen_on) send(record.frozen_on, Dismiss{record.actor, record.frozen_epoch, self_});
+  record.frozen_on = {};
+  record.host = self_;
+  record.phase = Phase::asleep;
+  if (!cause) {
+    report(record, record.moves.front(), std::nullopt);
+    return record.moves.pop_front();
+  }
+  const auto& name = record.terms.name;
+  const auto error = cause->within(fmt::format("cannot resume {} {}", record.type,
+                                               name.empty() ? short_name(record.actor) : name));
+  effects_.emplace_back(effect::Warn{error.what()});
+  // Another program may have its type, but nobody could ask for one whose files are gone.
+  if (!record.is_recorded() || (name.empty() && cause->code() == Errc::not_found)) {
+    return erase(record, error);
+  }
+  record.fate = error;
+  fail_letters(record, error);
+}
+
+void Home::on(const NodeId& peer, const Ended& ended) {
+  auto* record = current(peer, ended.actor, ended.epoch);
+  if (record != nullptr && record->has_host()) erase(*record, std::nullopt);
+}
+
+void Home::erase(Record& record, const std::optional<Error>& cause) {
+  record.fate = cause;
+  record.phase = Phase::erasing;
+  if (!record.is_recorded()) return end(record);
+  effects_.emplace_back(effect::Erase{record.actor});
+}
+
+void Home::end(Record& record) {
+  if (record.fate) {
+    if (lost_.size() == remembered_losses) lost_.pop_front();
+    lost_.emplace_back(record.actor, *record.fate);
+  }
+  if (record.is_measured) effects_.emplace_back(effect::Learn{record.actor, {}, {}, true});
+  if (record.epoch > Epoch::first) effects_.emplace_back(effect::Gone{record.actor});
+  fail_letters(record, record.fate.value_or(gone(record.actor)));
+  // Its last letters still arrive, but nobody is left to take their replies.
+  for (const auto& letter : record.journal.unanswered_outgoing()) {
+    senders_.erase(letter->id);
+    const auto& sent = *record.journal.outgoing(letter->id);
+    const Error unheard(Errc::shut_down, "the sender has stopped");
+    if (sent.waiter) send(sent.waiter, Returned{{letter->to, sent.alias, unheard, {}}});
+  }
+  by_name_.erase(record.terms.name);
+  records_.erase(Address(record.actor));
+}
+
+void Home::close() {
+  closed_ = true;
+  senders_.clear();
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,27 @@
+// What the layers below the actors' own plug into a Runtime.
+#pragma once
+
+#include "actors/directory/effects.hpp"
+#include "actors/recovery/archive.hpp"
+
+namespace ferry::detail {
+
+/// What the file layer keeps on a node.
+class Extension : public Belongings {
+ public:
+  /// Called with no lock held, before anything of the peer's next session. At shutdown it is called
+  /// once with an empty `peer`.
+  virtual void peer_lost(const NodeId& peer, const Error& cause) = 0;
+};
+
+/// Decides for the actors that are moved to "auto".
+class Dispatcher {
+ public:
+  virtual ~Dispatcher() = default;
+  /// Chooses and moves, on a thread that may wait.
+  virtual Result<> place(const Address& actor) = 0;
+  /// Called under the runtime's lock.
+  virtual void learn(const effect::Learn& news) = 0;
+};
+
+}  // namespace ferry::detail

@@ -1,0 +1,22 @@
+#pragma once
+
+#include <chrono>
+#include <cstdint>
+#include <string>
+
+namespace ferry {
+
+struct SpawnOptions {
+  /// Unique on its home. An actor with a name outlives the process, however that ends, until it is
+  /// stopped: the next Node on the same data directory resumes it, and Node::find() returns it.
+  std::string name;
+  /// After its first checkpoint, the next is taken this long after it has done anything, or 10
+  /// times as long as the last one took if that is more. 0 turns that off, for an actor that is
+  /// cheaper to replay than to save.
+  std::chrono::milliseconds checkpoint_interval = std::chrono::seconds(10);
+  /// How often a message is tried again if its home's process ends each time that it runs. It then
+  /// fails with Errc::crashed, and the actor goes on without it.
+  std::uint32_t restart_limit = 3;
+};
+
+}  // namespace ferry

@@ -1,0 +1,176 @@
+#include "actors/recovery/archive.hpp"
+
+#include <fmt/core.h>
+
+#include <set>
+
+namespace ferry::detail {
+namespace {
+
+constexpr const char* heads = "actor/";
+
+std::string head_key(const Address& actor) { return heads + key_part(actor); }
+std::string checkpoint_key(const Address& actor) { return "checkpoint/" + key_part(actor); }
+std::string layers_of(const Address& actor) { return "state/" + key_part(actor) + "/"; }
+std::string journal_of(const Address& actor) { return "journal/" + key_part(actor) + "/"; }
+
+std::string numbered(const std::string& prefix, std::uint64_t number) {
+  return fmt::format("{}{:016x}", prefix, number);
+}
+
+/// A value, with what it takes to make the grants in it again.
+struct Packed {
+  std::string value;
+  std::map<Address, std::string> grants;
+  FERRY_FIELDS(value, grants)
+};
+
+}  // namespace
+
+struct Archive::Loading {
+  std::map<Address, Result<Pin>> grants;  ///< Of all tasks, as they may share one.
+  std::optional<Error> obstacle;          ///< Of the one being loaded.
+};
+
+std::string key_part(const Address& actor) {
+  return fmt::format("{:016x}{:016x}", actor.secret.high, actor.secret.low);
+}
+
+template <class Value>
+std::string Archive::pack(const Value& value) {
+  auto payload = encode(value);
+  Packed packed{std::move(payload.bytes)};
+  for (const auto& pin : payload.pins) {
+    if (packed.grants.contains(pin->address)) continue;
+    if (auto text = belongings_.describe(pin); !text.empty()) {
+      packed.grants[pin->address] = std::move(text);
+    }
+  }
+  return encode(packed).bytes;
+}
+
+template <class Value>
+Result<Value> Archive::unpack(const std::string& bytes, Loading& loading) {
+  const auto packed = decode<Packed>(bytes);
+  if (!packed) return tl::unexpected(packed.error());
+  return decode<Value>(packed->value, [&](const Address& grant) {
+    if (const auto described = packed->grants.find(grant); described != packed->grants.end()) {
+      if (!loading.grants.contains(grant)) {
+        loading.grants.emplace(grant, belongings_.revive(grant, described->second));
+      }
+      const auto& pin = loading.grants.at(grant);
+      if (pin) return *pin;
+      loading.obstacle = pin.error();
+    }
+    return std::make_shared<const Anchor>(Anchor{grant, nullptr});
+  });
+}
+
+Result<> Archive::append(const Address& actor, std::uint64_t position, const JournalEntry& entry) {
+  return store_.commit({{numbered(journal_of(actor), position), pack(entry)}},
+                       Store::Survives::kill);
+}
+
+Result<> Archive::save(const Head& head, const std::optional<Checkpoint>& checkpoint) {
+  const auto& actor = head.actor;
+  std::vector<Store::Change> changes{{head_key(actor), encode(head).bytes}};
+  if (!checkpoint) return store_.commit(changes);
+
+  auto image = std::make_shared<Image>(*checkpoint->image);
+  auto writes = belongings_.prepare(actor, image->snapshot.pins);
+  if (!writes) return tl::unexpected(writes.error());
+  changes.push_back(std::move(*writes));
+
+  const auto layers = std::exchange(image->snapshot.layers, {});
+  if (checkpoint->old_layers == 0) changes.push_back(Store::erase_all(layers_of(actor)));
+  for (auto layer = checkpoint->old_layers; layer < layers.size(); ++layer) {
+    changes.push_back({numbered(layers_of(actor), layer), *layers[layer]});
+  }
+  auto rest = *checkpoint;
+  rest.image = std::move(image);
+  changes.push_back({checkpoint_key(actor), pack(rest)});
+  changes.push_back({journal_of(actor), {}, numbered(journal_of(actor), rest.journal_from)});
+  return store_.commit(changes).map([&] { belongings_.committed(actor, false); });
+}
+
+Result<> Archive::rewind(const Head& head) {
+  // It goes on even if the disk is full: any later run undoes the same writes again.
+  std::ignore = save(head, std::nullopt);
+  return belongings_.roll_back(head.actor, head.epoch);
+}
+
+Result<> Archive::erase(const Address& actor) {
+  const auto erased = belongings_.prepare(actor, {}).and_then([&](const Store::Change& writes) {
+    return store_.commit({writes,
+                          {head_key(actor)},
+                          {checkpoint_key(actor)},
+                          Store::erase_all(layers_of(actor)),
+                          Store::erase_all(journal_of(actor))});
+  });
+  belongings_.committed(actor, true);
+  return erased;
+}
+
+Result<std::vector<Head>> read_heads(const Store& store) {
+  const auto entries = store.scan(heads);
+  if (!entries) return tl::unexpected(entries.error());
+  std::vector<Head> found;
+  for (const auto& [key, bytes] : *entries) {
+    auto head = decode<Head>(bytes);
+    if (!head) return tl::unexpected(head.error().within("cannot read " + key));
+    found.push_back(std::move(*head));
+  }
+  return found;
+}
+
+Result<std::vector<Saved>> Archive::load() {
+  return read_heads(store_).map([&](std::vector<Head> found) {
+    std::vector<Saved> actors;
+    Loading loading;
+    for (auto& head : found) {
+      auto& saved = actors.emplace_back(Saved{std::move(head)});
+      const auto loaded = load(saved, loading);
+      saved.obstacle = std::exchange(loading.obstacle, {});
+      if (!loaded) saved.obstacle = loaded.error();
+    }
+    erase_stray_entries(actors);
+    return actors;
+  });
+}
+
+// They are left if a first checkpoint was never committed.
+void Archive::erase_stray_entries(const std::vector<Saved>& actors) {
+  std::set<std::string> known;
+  for (const auto& saved : actors) known.insert(journal_of(saved.head.actor));
+  std::vector<Store::Change> changes;
+  for (const auto& key : store_.keys("journal/").value_or(std::vector<std::string>())) {
+    if (!known.contains(key.substr(0, key.rfind('/') + 1))) changes.push_back({key});
+  }
+  if (!changes.empty()) std::ignore = store_.commit(changes, Store::Survives::kill);
+}
+
+Result<> Archive::load(Saved& saved, Loading& loading) try {
+  const auto& actor = saved.head.actor;
+  const auto bytes = value_or_throw(store_.get(checkpoint_key(actor)));
+  saved.checkpoint = value_or_throw(unpack<Checkpoint>(bytes.value_or(""), loading));
+  auto image = std::make_shared<Image>(*saved.checkpoint.image);
+  for (auto& [key, layer] : value_or_throw(store_.scan(layers_of(actor)))) {
+    image->snapshot.layers.push_back(std::make_shared<const std::string>(std::move(layer)));
+  }
+  saved.checkpoint.image = std::move(image);
+
+  const auto journal = journal_of(actor);
+  for (const auto& [key, entry] : value_or_throw(store_.scan(journal))) {
+    // An entry could not be written. What follows it must not be taken for this run's.
+    if (key != numbered(journal, saved.checkpoint.journal_from + saved.journal.size())) {
+      value_or_throw(store_.commit({{key, {}, Store::erase_all(journal).until}}));
+      break;
+    }
+    saved.journal.push_back(value_or_throw(unpack<JournalEntry>(entry, loading)));
+  }
+  return belongings_.recall_writes(actor);
+} catch (const Error& error) {
+  return tl::unexpected(error);
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,61 @@
+#pragma once
+
+#include "actors/recovery/records.hpp"
+#include "persistence/store.hpp"
+
+namespace ferry::detail {
+
+/// What a task's checkpoint needs of the layer that has its files. Any thread may call it.
+class Belongings {
+ public:
+  virtual ~Belongings() = default;
+
+  /// Enough to make one of this node's grants again in a later run. Empty for any other.
+  virtual std::string describe(const Pin& grant) = 0;
+  virtual Result<Pin> revive(const Address& grant, const std::string& description) = 0;
+
+  /// At a start: finds the task's uncommitted writes again.
+  virtual Result<> recall_writes(const Address& task) = 0;
+  /// Puts the task's writes on their disks, and returns the change that commits them.
+  virtual Result<Store::Change> prepare(const Address& task, const std::vector<Pin>& grants) = 0;
+  /// That change is in the store.
+  virtual void committed(const Address& task, bool has_ended) = 0;
+  /// Refuses the task's writes from epochs before `epoch`, and undoes those not committed.
+  virtual Result<> roll_back(const Address& task, Epoch epoch) = 0;
+};
+
+/// A home's recorded tasks, in its store. It carries out the effects of the same names, and has no
+/// state of its own. Any thread may call it.
+class Archive {
+ public:
+  Archive(Store& store, Belongings& belongings) : store_(store), belongings_(belongings) {}
+
+  Result<> append(const Address& actor, std::uint64_t position, const JournalEntry& entry);
+  Result<> save(const Head& head, const std::optional<Checkpoint>& checkpoint);
+  Result<> rewind(const Head& head);
+  Result<> erase(const Address& actor);
+
+  /// A task that cannot be read, or whose files cannot be found, comes with an obstacle.
+  Result<std::vector<Saved>> load();
+
+ private:
+  struct Loading;
+
+  template <class Value>
+  std::string pack(const Value& value);
+  template <class Value>
+  Result<Value> unpack(const std::string& bytes, Loading& loading);
+  Result<> load(Saved& saved, Loading& loading);
+  void erase_stray_entries(const std::vector<Saved>& actors);
+
+  Store& store_;
+  Belongings& belongings_;
+};
+
+/// For a node that is not running.
+Result<std::vector<Head>> read_heads(const Store& store);
+
+/// How keys name an actor.
+std::string key_part(const Address& actor);
+
+}  // namespace ferry::detail

@@ -1,0 +1,63 @@
+// What a home keeps on disk about a recorded task. docs/protocol.md has the keys.
+#pragma once
+
+#include "actors/wire/frames.hpp"
+
+namespace ferry::detail {
+
+/// What an actor was spawned with.
+struct Terms {
+  std::string name;
+  Duration checkpoint_interval{};  ///< Zero for none.
+  std::uint32_t restart_limit = 0;
+  FERRY_FIELDS(name, checkpoint_interval, restart_limit)
+};
+
+struct Head {
+  Address actor;
+  std::string type;
+  Terms terms;
+  Epoch epoch = Epoch::first;
+  NodeId host;
+  std::uint32_t restarts = 0;  ///< Of its home, since its last checkpoint.
+  FERRY_FIELDS(actor, type, terms, epoch, host, restarts)
+};
+
+struct Received {
+  LetterPtr letter;
+  NodeId reply_to;
+  FERRY_FIELDS(letter, reply_to)
+};
+
+struct Turns {
+  std::vector<Turn> turns;
+  bool running = false;
+  FERRY_FIELDS(turns, running)
+};
+
+struct Sent {
+  LetterPtr letter;
+  FERRY_FIELDS(letter)
+};
+
+/// The Reply is to a letter that was Sent.
+using JournalEntry = std::variant<Received, Turns, Sent, Reply>;
+
+struct Checkpoint {
+  ImagePtr image;
+  std::vector<Received> received;  ///< Not yet handled.
+  std::vector<LetterPtr> sent;     ///< Not yet answered.
+  std::uint64_t journal_from = 0;
+  std::size_t old_layers = 0;  ///< So many of the image's are on disk already.
+  FERRY_FIELDS(image, received, sent, journal_from)
+};
+
+/// All of the above, as a home finds it when it starts.
+struct Saved {
+  Head head;
+  Checkpoint checkpoint;
+  std::vector<JournalEntry> journal;
+  std::optional<Error> obstacle;  ///< Why it cannot be resumed.
+};
+
+}  // namespace ferry::detail

@@ -1,0 +1,139 @@
+// What the FileService does for the checkpoints of this node's tasks.
+#include <cerrno>
+
+#include "fsapi/files/file_service.hpp"
+#include "fsapi/volumes/local_volume.hpp"
+#include "fsapi/volumes/peer_volume.hpp"
+
+namespace ferry::detail {
+namespace {
+
+namespace fs = std::filesystem;
+
+struct SavedFile {
+  std::string name;
+  int access_mode = O_RDONLY;
+  std::optional<Whereabouts> whereabouts;
+  FERRY_FIELDS(name, access_mode, whereabouts)
+};
+
+using SavedGrant = std::variant<SavedFile, SavedVolume>;
+
+}  // namespace
+
+std::string FileService::describe(const Pin& grant) {
+  if (const auto* granted = Granted::as<FileGrant>(grant)) {
+    auto& home = *granted->file->disk;
+    return encode(SavedGrant(SavedFile{home.name(), granted->access_mode, home.disk().remember()}))
+        .bytes;
+  }
+  const auto volume = save_volume(grant);
+  return volume ? encode(SavedGrant(*volume)).bytes : "";
+}
+
+Result<Pin> FileService::revive(const Address& grant, const std::string& description) try {
+  const auto saved = value_or_throw(decode<SavedGrant>(description));
+  if (const auto* volume = std::get_if<SavedVolume>(&saved)) {
+    return revive_local_volume(runtime_, *volume, grant);
+  }
+  const auto& [name, access_mode, whereabouts] = std::get<SavedFile>(saved);
+  if (!whereabouts) return fail(Errc::not_found, name + " was removed while it was open");
+  const std::shared_ptr<Granted> granted =
+      std::make_shared<FileGrant>(reopen(*whereabouts, access_mode, name), access_mode);
+  return runtime_.anchors().create(granted, grant.secret);
+} catch (const Error& error) {
+  return tl::unexpected(error);
+}
+
+std::shared_ptr<HomeFile> FileService::reopen(const Whereabouts& whereabouts, int access_mode,
+                                              const std::string& name) {
+  auto descriptor = value_or_throw(whereabouts.open(system_open_flags(access_mode), kept_));
+  struct stat status{};
+  if (::fstat(descriptor.get(), &status) != 0)
+    throw Error::from_errno(errno, "cannot stat " + name);
+  auto file = share(status, std::move(descriptor), {.name = name, .access_mode = access_mode});
+  file->disk->disk().remember();
+  if (const auto link = kept_ / whereabouts.kept_name(); ::access(link.c_str(), F_OK) == 0) {
+    file->keep_as(link);
+  }
+  return file;
+}
+
+Result<> FileService::recall_writes(const Address& task) {
+  std::optional<Error> failure;
+  auto recalled = undo_log_->recall(task_key(task), [&](const std::string& identity) {
+    try {
+      if (identity.empty()) return UndoLog::FilePtr();
+      const auto whereabouts = value_or_throw(decode<Whereabouts>(identity));
+      return reopen(whereabouts, O_RDWR, whereabouts.path)->disk->disk().held();
+    } catch (const Error& error) {
+      if (error.code() != Errc::not_found) failure = error;
+      return UndoLog::FilePtr();
+    }
+  });
+  return failure ? tl::unexpected(*failure) : recalled;
+}
+
+Result<Store::Change> FileService::prepare(const Address& task, const std::vector<Pin>& grants) {
+  // Its state may also rest on what it wrote before its first checkpoint.
+  for (const auto& grant : grants) {
+    const auto* granted = Granted::as<FileGrant>(grant);
+    if (granted == nullptr || granted->access_mode == O_RDONLY) continue;
+    if (const auto flushed = granted->file->disk->disk().flush(); !flushed) {
+      return tl::unexpected(flushed.error().within("cannot sync " + granted->file->disk->name()));
+    }
+  }
+  return undo_log_->prepare(task_key(task));
+}
+
+void FileService::committed(const Address& task, bool has_ended) {
+  undo_log_->committed(task_key(task), has_ended);
+}
+
+Result<> FileService::roll_back(const Address& task, Epoch epoch) {
+  old_leases_.wait_out();
+  for (const auto& file : undo_log_->fence({task_key(task), epoch})) {
+    auto& home = *static_cast<DiskFile&>(*file).owner.lock()->disk;
+    if (const auto undone = home.command(Action::undo, task_key(task)); !undone) {
+      return tl::unexpected(undone.error().within("cannot roll back " + home.name()));
+    }
+  }
+  return {};
+}
+
+void FileService::keep_if_remembered(const Descriptor& directory, const std::string& name) {
+  struct stat status{};
+  if (kept_.empty() || ::fstatat(directory.get(), name.c_str(), &status, AT_SYMLINK_NOFOLLOW) != 0)
+    return;
+  const auto file = own_file(status);
+  if (!file || !file->disk->disk().is_remembered()) return;
+  const auto whereabouts = file->disk->disk().remember();
+  if (!whereabouts) return;
+  const auto link = kept_ / whereabouts->kept_name();
+  std::error_code ignored;
+  fs::create_directory(kept_, ignored);
+  if (::linkat(directory.get(), name.c_str(), AT_FDCWD, link.c_str(), 0) == 0) file->keep_as(link);
+}
+
+void FileService::sweep_kept() {
+  std::error_code error;
+  for (fs::directory_iterator each(kept_, error); !error && each != fs::directory_iterator();
+       each.increment(error)) {
+    struct stat status{};
+    if (::lstat(each->path().c_str(), &status) == 0 && !own_file(status))
+      ::unlink(each->path().c_str());
+  }
+}
+
+std::uint64_t FileService::uncached_bytes(const std::vector<Pin>& grants, const NodeId& node) {
+  std::set<const HomeFile*> counted;
+  std::uint64_t bytes = 0;
+  for (const auto& grant : grants) {
+    const auto* granted = Granted::as<FileGrant>(grant);
+    if (granted == nullptr || granted->access_mode == O_WRONLY) continue;
+    if (counted.insert(granted->file.get()).second) bytes += granted->file->disk->uncached_at(node);
+  }
+  return bytes;
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,237 @@
+#include "fsapi/undo/undo_log.hpp"
+
+#include <fmt/core.h>
+
+#include <cstring>
+#include <ranges>
+
+#include "fsapi/limits.hpp"
+
+namespace ferry::detail {
+namespace {
+
+using Survives = Store::Survives;
+
+/// The checkpoint that ends a replay, and the next, by which timers have caught up.
+constexpr int commits_to_repeat_in = 2;
+
+std::string prefix_of(std::uint64_t task) { return fmt::format("undo/{:016x}/", task); }
+
+std::uint64_t last_number_in(const std::string& key) {
+  return std::strtoull(key.c_str() + key.rfind('/') + 1, nullptr, 16);
+}
+
+tl::unexpected<Error> stale() {
+  return fail(Errc::actor_gone, "the task that wrote has gone on elsewhere");
+}
+
+}  // namespace
+
+std::shared_ptr<UndoLog::Task> UndoLog::find(std::uint64_t task, bool creates) {
+  const std::lock_guard lock(mutex_);
+  if (const auto found = tasks_.find(task); found != tasks_.end()) return found->second;
+  if (!creates) return nullptr;
+  auto made = tasks_[task] = std::make_shared<Task>();
+  made->id = task;
+  return made;
+}
+
+Result<std::uint64_t> UndoLog::write(const Author& author, const FilePtr& file,
+                                     std::uint64_t offset, std::span<const std::byte> data,
+                                     bool appends) {
+  if (file->appender != author.task) make_way(*file);
+  const auto task = find(author.task);
+  if (!task) return stale();
+  const std::lock_guard lock(task->mutex);
+  if (author.epoch < task->least_epoch) return stale();
+  auto& footprint = task->footprints.try_emplace(file.get(), Footprint{file}).first->second;
+  if (const auto earlier = appends ? repeat(footprint, data) : std::nullopt) return *earlier;
+
+  auto step = step_for_write(*file, offset, data);
+  if (!step) return tl::unexpected(step.error());
+  // Were the disk two steps behind, a power cut could leave bytes that pass for the later one's.
+  auto& overwritten = footprint.overwritten;
+  if (overwritten.touches(step->range) || overwritten.count() > limits::tracked_ranges) {
+    if (auto flushed = file->flush(); !flushed) return tl::unexpected(flushed.error());
+    overwritten = {};
+  }
+  overwritten.add(step->range.within({0, step->size_before}));
+
+  // A step must reach the disk before its write can. For a run of appends the first one does.
+  const bool is_at_end = offset == step->size_before;
+  const bool goes_on = is_at_end && file->appender == task->id && footprint.appends_end == offset;
+  if (is_at_end && !goes_on) step->kind = Step::Kind::append;
+  if (!is_at_end && file->appender == task->id) {
+    std::ignore = record(*task, footprint, {Step::Kind::seal}, Survives::kill);
+  }
+  auto done = record(*task, footprint, *step, goes_on ? Survives::kill : Survives::power_cut);
+  file->appender = done && is_at_end ? task->id : 0;
+  footprint.appends_end = step->range.end;
+  return done.and_then([&] { return file->write(offset, data); }).map([&] { return offset; });
+}
+
+Result<> UndoLog::resize(const Author& author, const FilePtr& file, std::uint64_t size) {
+  make_way(*file);
+  const auto task = find(author.task);
+  if (!task) return stale();
+  const std::lock_guard lock(task->mutex);
+  if (author.epoch < task->least_epoch) return stale();
+  if (size == file->size()) return file->resize(size);
+  auto& footprint = task->footprints.try_emplace(file.get(), Footprint{file}).first->second;
+  const auto keep = [&](const Step& step) {
+    return record(*task, footprint, step, Survives::kill);
+  };
+  const bool shrinks = size < file->size();
+  return steps_for_resize(*file, size, keep)
+      .and_then([&] { return record(*task, footprint, {Step::Kind::seal}, Survives::power_cut); })
+      .and_then([&] { return file->resize(size); })
+      // Or after a power cut, bytes that were cut off could pass for later appends.
+      .and_then([&] { return shrinks ? file->flush() : Result<>(); });
+}
+
+void UndoLog::make_way(Undoable& file) {
+  const auto task = file.appender != 0 ? find(file.appender) : nullptr;
+  if (!task) return;
+  const std::lock_guard lock(task->mutex);
+  const auto footprint = task->footprints.find(&file);
+  if (footprint == task->footprints.end() || file.appender != task->id) return;
+  std::ignore = record(*task, footprint->second, {Step::Kind::seal}, Survives::power_cut);
+  file.appender = 0;
+}
+
+Result<> UndoLog::record(Task& task, Footprint& footprint, const Step& step, Survives survives) {
+  std::vector<Store::Change> changes;
+  auto key = footprint.key;
+  if (key.empty()) {
+    key = fmt::format("{}{:08x}", prefix_of(task.id), task.files++);
+    changes.push_back({key, footprint.file->identity()});
+    footprint.is_lasting = !changes.back().value->empty();
+  }
+  changes.push_back({fmt::format("{}/{:016x}", key, footprint.steps++), encode(step).bytes});
+  auto done = store_.commit(changes, footprint.is_lasting ? survives : Survives::kill);
+  if (done) footprint.key = std::move(key);
+  return done;
+}
+
+std::optional<std::uint64_t> UndoLog::repeat(Footprint& footprint,
+                                             std::span<const std::byte> data) {
+  if (footprint.stranded.empty()) return std::nullopt;
+  const auto next = footprint.stranded.first(data.size()).inside().front();
+  const auto bytes = read_range(*footprint.file, next).value_or("");
+  if (bytes.size() != data.size() || std::memcmp(bytes.data(), data.data(), data.size()) != 0) {
+    footprint.stranded = {};
+    return std::nullopt;
+  }
+  footprint.stranded.remove(next);
+  return next.begin;
+}
+
+std::vector<UndoLog::FilePtr> UndoLog::fence(const Author& author) {
+  const auto task = find(author.task, true);
+  const std::lock_guard lock(task->mutex);
+  task->least_epoch = author.epoch;
+  std::vector<FilePtr> files;
+  for (const auto& [file, footprint] : task->footprints) {
+    if (!footprint.key.empty()) files.push_back(footprint.file);
+  }
+  return files;
+}
+
+Result<> UndoLog::undo(std::uint64_t task_id, Undoable& file) try {
+  if (file.appender != task_id) make_way(file);
+  const auto task = find(task_id);
+  if (!task) return {};
+  const std::lock_guard lock(task->mutex);
+  const auto found = task->footprints.find(&file);
+  if (found != task->footprints.end() && !found->second.key.empty()) undo(found->second);
+  return {};
+} catch (const Error& error) {
+  return tl::unexpected(error);
+}
+
+void UndoLog::undo(Footprint& footprint) {
+  auto& file = *footprint.file;
+  const auto keys = value_or_throw(store_.keys(footprint.key + "/"));
+  const auto step_at = [&](const std::string& key) {
+    return value_or_throw(decode<Step>(value_or_throw(store_.get(key)).value_or("")));
+  };
+  // A power cut may have kept appends and lost their steps.
+  for (const auto& key : keys | std::views::reverse) {
+    if (!file.is_older_than_boot()) break;
+    const auto step = step_at(key);
+    if (step.kind == Step::Kind::append && file.size() > step.size_before) {
+      value_or_throw(file.resize(step.size_before));
+    }
+    if (step.kind != Step::Kind::write) break;
+  }
+
+  // The steps of stranded bytes stay, in case there is another rollback.
+  footprint.stranded = {};
+  footprint.commits_to_repeat_in = commits_to_repeat_in;
+  std::vector<Store::Change> changes;
+  for (const auto& key : keys | std::views::reverse) {
+    const auto stranded = value_or_throw(detail::undo(file, step_at(key)));
+    footprint.stranded |= stranded;
+    if (stranded.empty()) changes.push_back({key});
+  }
+  changes.push_back({fmt::format("{}/{:016x}", footprint.key, footprint.steps++),
+                     encode(Step{Step::Kind::seal}).bytes});
+  file.appender = 0;
+  value_or_throw(file.flush());
+  std::ignore = store_.commit(changes);
+}
+
+Result<Store::Change> UndoLog::prepare(std::uint64_t task_id) {
+  const auto task = find(task_id, true);
+  const std::lock_guard lock(task->mutex);
+  for (const auto& [file, footprint] : task->footprints) {
+    if (auto flushed = file->flush(); !flushed) return tl::unexpected(flushed.error());
+  }
+  return task->files > 0 ? Store::erase_all(prefix_of(task_id)) : Store::Change{prefix_of(task_id)};
+}
+
+void UndoLog::committed(std::uint64_t task_id, bool has_ended) {
+  const auto task = find(task_id, true);
+  std::map<Undoable*, Footprint> closed;
+  const std::scoped_lock lock(task->mutex, mutex_);
+  if (has_ended) tasks_.erase(task_id);
+  task->files = 0;
+  closed.swap(task->footprints);
+  for (auto& [file, footprint] : closed) {
+    auto appender = task_id;
+    file->appender.compare_exchange_strong(appender, 0);
+    if (has_ended || footprint.stranded.empty() || footprint.commits_to_repeat_in <= 1) continue;
+    task->footprints[file] = {.file = footprint.file,
+                              .stranded = footprint.stranded,
+                              .commits_to_repeat_in = footprint.commits_to_repeat_in - 1};
+  }
+}
+
+Result<> UndoLog::recall(std::uint64_t task_id,
+                         const std::function<FilePtr(const std::string&)>& find_file) try {
+  const auto task = find(task_id, true);
+  const std::lock_guard lock(task->mutex);
+  task->least_epoch = Epoch{std::numeric_limits<std::uint64_t>::max()};
+  const auto prefix = prefix_of(task_id);
+  Footprint* footprint = nullptr;
+  for (const auto& key : value_or_throw(store_.keys(prefix))) {
+    if (key.find('/', prefix.size()) != std::string::npos) {
+      if (footprint != nullptr) footprint->steps = last_number_in(key) + 1;
+      continue;
+    }
+    task->files = last_number_in(key) + 1;
+    const auto file = find_file(value_or_throw(store_.get(key)).value_or(""));
+    footprint = file ? &(task->footprints[file.get()] = {file, key}) : nullptr;
+  }
+  return {};
+} catch (const Error& error) {
+  return tl::unexpected(error);
+}
+
+void UndoLog::close() {
+  std::unique_lock lock(mutex_);
+  const auto closed = std::exchange(tasks_, {});
+  lock.unlock();
+}
+
+}  // namespace ferry::detail

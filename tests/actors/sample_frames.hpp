@@ -1,0 +1,51 @@
+#pragma once
+
+#include <cerrno>
+
+#include "actors/wire/frames.hpp"
+
+namespace ferry::test {
+
+using namespace detail;
+
+inline constexpr Address actor{{1, 2}, {3, 4}};
+
+inline LetterPtr sample_letter() {
+  const Payload arguments{"x", {std::make_shared<const Anchor>(Anchor{actor, nullptr})}};
+  return std::make_shared<const Letter>(Letter{actor, {{5, 6}, 8}, 7, "add", arguments});
+}
+
+inline ImagePtr sample_image() {
+  const Snapshot snapshot{"t",   2,  {std::make_shared<const std::string>("s")},
+                          false, {}, {{9, Duration(-1), "f", {}}},
+                          9};
+  return std::make_shared<const Image>(
+      Image{snapshot, {10, 11}, 12, {{actor, 12}}, {{{5, 6}, 8}}, {sample_letter()}});
+}
+
+inline std::vector<Frame> sample_frames() {
+  const Error error(Errc::io, "disk full", ENOSPC);
+  const Reply reply{actor, {{5, 6}, 8}, error, {"result"}};
+  const Turn turn{Turn::Kind::timer, {{}, 9}, Skip::crashed};
+  const Epoch epoch{70'000};
+  return {Post{sample_letter()},
+          reply,
+          Forward{epoch, sample_letter()},
+          Offer{actor, epoch, "cloud", sample_image(), Duration(5), {turn}},
+          Recall{actor, epoch},
+          Resume{actor, epoch},
+          Dismiss{actor, epoch},
+          Answer{epoch, reply},
+          Verdict{actor, epoch, error},
+          Handover{actor, epoch, sample_image(), {}, "home"},
+          Ended{actor, epoch},
+          Unpin{actor},
+          Knock{actor},
+          Cancel{actor, epoch, {{5, 6}, 8}},
+          Returned{reply},
+          Progress{actor, epoch, {turn}, true},
+          Outgoing{actor, epoch, sample_letter()},
+          Measured{actor, epoch, {Duration(3), 1, 2, 3, 4}}};
+}
+
+}  // namespace ferry::test

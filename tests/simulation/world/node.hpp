@@ -1,0 +1,162 @@
+#pragma once
+
+#include "tests/simulation/world/links.hpp"
+#include "tests/simulation/world/task.hpp"
+
+namespace ferry::test {
+
+/// One process, which joins the shipped state machines as the Runtime does.
+class SimulatedNode {
+ public:
+  /// What all seeds together have met.
+  struct Tally {
+    std::size_t checkpoints = 0;
+    std::size_t deltas = 0;
+    std::size_t rollbacks = 0;
+    std::size_t replays = 0;
+  };
+
+  SimulatedNode(Hardware& hardware, Scheme scheme, Links::Carrier carrier, Tally& tally)
+      : life(hardware),
+        links(life, std::move(carrier),
+              [this](std::size_t peer, const Link::Event& event) { hear(peer, event); }),
+        overlay(life, scheme,
+                [this](std::size_t peer, const Overlay::Message& message) {
+                  links.send(peer, 100 + message.file, file_tag + encode(message).bytes);
+                }),
+        names_(hardware.index, true),
+        router_(id_of(hardware.index), {hardware.index + 1, 100 + hardware.starts}, names_),
+        archive_(hardware.store, overlay),
+        tally_(tally) {
+    life.after(hardware.real_time_until(life.now() + lease), [this] { overlay.open(); });
+    overlay.rolled_back = [this](const Address& task) { stored(task, {}); };
+    step([&](Router& router) { router.home().restore(value_or_throw(archive_.load())); });
+  }
+
+  void spawn(std::size_t task, Duration checkpoint_interval) {
+    const auto instance = router_.spawn(address_of_task(task), "simulated", {task + 1, 3},
+                                        {"task" + std::to_string(task), checkpoint_interval, 1000});
+    tasks[instance.number] = std::make_shared<Task>(around, instance, true);
+  }
+
+  void post(const Instance* sender, Letter letter, Task::Then then) {
+    step([&](Router& router) {
+      const auto id = router.post(sender, std::move(letter), life.now());
+      if (id && then) waiting_.emplace(*id, std::move(then));
+    });
+  }
+
+  [[nodiscard]] std::vector<Placement> placements() const { return router_.placements(); }
+
+  Life life;
+  Links links;
+  Overlay overlay;
+  Task::Surroundings around{life, overlay, [this](const auto& input) { step(input); },
+                            [this](const Instance* sender, Letter letter, Task::Then then) {
+                              post(sender, std::move(letter), std::move(then));
+                            }};
+  std::map<std::uint64_t, std::shared_ptr<Task>> tasks;
+
+ private:
+  static constexpr char actor_tag = 'a';
+  static constexpr char file_tag = 'f';
+
+  void hear(std::size_t peer, const Link::Event& event) {
+    if (const auto* lost = std::get_if<Link::Lost>(&event)) {
+      overlay.peer_lost(peer);
+      return step([&](Router& router) { router.peer_lost(id_of(peer), lost->cause); });
+    }
+    const auto* arrived = std::get_if<Link::Arrived>(&event);
+    if (arrived == nullptr && links.are_all_up()) overlay.open();
+    if (arrived == nullptr)
+      return step([&](Router& router) { router.home().peer_up(id_of(peer)); });
+    const auto bytes = std::string_view(arrived->frame).substr(1);
+    if (arrived->frame[0] == file_tag)
+      return overlay.receive(value_or_throw(decode<Overlay::Message>(bytes)));
+    step([&](Router& router) {
+      router.receive(id_of(peer), value_or_throw(decode_frame(bytes, {})), life.now());
+    });
+  }
+
+  void step(const std::function<void(Router&)>& input) {
+    input(router_);
+    for (const auto& effect : router_.take(life.now())) {
+      std::visit([&](const auto& each) { carry_out(each); }, effect);
+    }
+    life.wake(alarm_, router_.host().deadline(),
+              [this] { step([&](Router& router) { router.host().tick(life.now()); }); });
+  }
+
+  void carry_out(const effect::Send& send) {
+    links.send(index_of(send.peer), channel_of(send.frame),
+               actor_tag + encode_frame(send.frame).bytes);
+  }
+
+  void carry_out(const effect::Complete& complete) {
+    if (auto entry = waiting_.extract(complete.reply.id)) {
+      life.after({}, [then = std::move(entry.mapped()), reply = complete.reply] { then(reply); });
+    }
+  }
+
+  void carry_out(const effect::Activate& activate) {
+    tally_.replays += activate.replays ? 1 : 0;
+    auto& task = tasks[activate.instance.number] =
+        std::make_shared<Task>(around, activate.instance, false);
+    task->queue(activate);
+  }
+
+  void carry_out(const effect::Discard& discard) {
+    tasks.extract(discard.instance.number).mapped()->doom();
+  }
+
+  void carry_out(const effect::Append& append) {
+    value_or_throw(archive_.append(append.actor, append.position, append.entry));
+  }
+
+  void carry_out(const effect::Save& save) {
+    on_disk([this, save] {
+      auto& hardware = life.hardware;
+      hardware.store.is_full = !around.is_calm && hardware.dice.percent(3);
+      const auto saved = archive_.save(save.head, save.checkpoint);
+      hardware.store.is_full = false;
+      ++tally_.checkpoints;
+      tally_.deltas += save.checkpoint->old_layers > 0 ? 1 : 0;
+      stored(save.head.actor, saved);
+    });
+  }
+
+  void carry_out(const effect::Rewind& rewind) {
+    ++tally_.rollbacks;
+    on_disk([this, rewind] { value_or_throw(archive_.rewind(rewind.head)); });
+  }
+
+  void carry_out(const effect::Erase& erase) {
+    on_disk([this, erase] { stored(erase.actor, archive_.erase(erase.actor)); });
+  }
+
+  template <class Other>
+  void carry_out([[maybe_unused]] const Other& effect) {
+    if constexpr (requires { effect.instance; }) tasks.at(effect.instance.number)->queue(effect);
+  }
+
+  /// Now and then the disk is slow, so that much can happen in the middle of a commit.
+  void on_disk(Timeline::Event job) const {
+    auto& dice = life.hardware.dice;
+    life.after(dice.up_to(dice.percent(10) ? 3s : 20ms), std::move(job));
+  }
+
+  void stored(const Address& task, const Result<>& result) {
+    on_disk([this, task, failure = result ? std::nullopt : std::optional(result.error())] {
+      step([&](Router& router) { router.home().stored(task, failure); });
+    });
+  }
+
+  SimulatedNames names_;
+  Router router_;
+  Archive archive_;
+  Tally& tally_;
+  std::map<LetterId, Task::Then> waiting_;
+  Time alarm_ = never;
+};
+
+}  // namespace ferry::test
