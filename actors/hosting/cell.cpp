@@ -15,6 +15,8 @@ thread_local NodeId current_successor;
 /// So that a time can always be added to it.
 constexpr Duration longest_delay = std::chrono::years(100);
 
+constexpr std::chrono::milliseconds shortest_idle_time{5};
+
 /// Runs an app's code, whatever it throws.
 template <class Code>
 auto guarded(Code code) -> Result<decltype(code())> {
@@ -124,6 +126,8 @@ void Cell::begin(std::uint64_t timer, Skip skip) {
 }
 
 Result<Payload> Cell::run(std::string_view handler, const Payload& arguments) {
+  if (usage_ && (usage_->exchanges == 0 || Clock::now() > idle_since_ + shortest_idle_time))
+    ++usage_->exchanges;
   const Effort effort(usage_ ? &usage_->effort : nullptr);
   auto result = guarded([&] {
     const Running running(*this);
@@ -132,7 +136,7 @@ Result<Payload> Cell::run(std::string_view handler, const Payload& arguments) {
     return returned;
   });
   if (usage_) {
-    ++usage_->messages;
+    idle_since_ = Clock::now();
     usage_->message_bytes += arguments.bytes.size() + (result ? result->bytes.size() : 0);
   }
   return result;

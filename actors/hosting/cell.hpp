@@ -6,8 +6,8 @@
 
 #include "actors/directory/effects.hpp"
 #include "actors/hosting/alarm_clock.hpp"
-#include "actors/hosting/tenure.hpp"
 #include "actors/recovery/layers.hpp"
+#include "actors/recovery/tenure.hpp"
 
 namespace ferry::detail {
 
@@ -87,6 +87,7 @@ class Cell {
   bool stopping_ = false;
   std::optional<std::string> wish_;
   std::optional<Usage> usage_;  ///< Since its last report, once placement has asked about it.
+  Time idle_since_;
 
   LetterId running_;
   mutable std::mutex cancelled_mutex_;

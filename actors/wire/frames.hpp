@@ -91,11 +91,11 @@ struct Turn {
 /// What a task has done on one node, for placement to learn from.
 struct Usage {
   Duration effort{};
-  std::uint64_t messages = 0;
+  std::uint64_t exchanges = 0;  ///< Messages that come back to back count as one.
   std::uint64_t message_bytes = 0;
   std::uint64_t bytes_read = 0;
   std::uint64_t bytes_written = 0;
-  FERRY_FIELDS(effort, messages, message_bytes, bytes_read, bytes_written)
+  FERRY_FIELDS(effort, exchanges, message_bytes, bytes_read, bytes_written)
 };
 
 /// The result of a survey_handler letter. Its payload pins the grants in the actor's state.

@@ -19,6 +19,7 @@ using Words = std::vector<std::string>;
 
 constexpr double home_share = 1.0 / 7;
 constexpr std::size_t photos_per_set = 15;
+constexpr std::size_t repeats = 3;
 constexpr const char* originals = "/usr/share/backgrounds/mate/nature";
 
 struct Set {
@@ -62,7 +63,7 @@ struct Batch {
 };
 
 Batch enhance(const Words& photos, const fs::path& data, const std::string& on,
-              double patience = 3600) {
+              double patience = 3600, double share = home_share) {
   const test::Scratch out;
   Words command{"taskset",   "-c",      std::to_string(two_cores().first),
                 FERRY_PHOTO, "--json",  "--on",
@@ -71,7 +72,7 @@ Batch enhance(const Words& photos, const fs::path& data, const std::string& on,
   command.insert(command.end(), photos.begin(), photos.end());
   test::Process program(command);
   {
-    const Throttle throttle(program.id(), home_share);
+    const Throttle throttle(program.id(), share);
     // The report is the last thing that it prints.
     const auto is_done = [&] {
       std::this_thread::sleep_for(50ms);
@@ -120,26 +121,36 @@ struct Workload {
   double local_seconds = 0;
 };
 
+Batch median(std::vector<Batch> batches) {
+  std::ranges::sort(batches, {}, &Batch::seconds);
+  return batches.at(batches.size() / 2);
+}
+
 void measure_link(const NamedLink& link, const std::vector<Workload>& workloads, Report& report) {
   Cloud cloud(link.shape);
+  const auto first_run = enhance(workloads.front().photos, cloud.learning(), "auto");
   for (const auto& [set, photos, local] : workloads) {
-    const auto name = fmt::format("offload/{}/{}MP/", link.name, set);
+    std::vector<Batch> fixed_runs;
+    std::vector<Batch> auto_runs;
     // Once it has taken longer than the home alone, the better of the two is known.
-    const auto fixed = enhance(photos, cloud.fixed(), "cloud", local);
-    cloud.drain();
+    do {
+      auto_runs.push_back(enhance(photos, cloud.learning(), "auto"));
+      fixed_runs.push_back(enhance(photos, cloud.fixed(), "cloud", local));
+      cloud.drain();
+    } while (fixed_runs.size() < repeats && fixed_runs.back().is_whole);
+
+    const auto name = fmt::format("offload/{}/{}MP/", link.name, set);
+    const auto fixed = median(fixed_runs);
+    const auto chosen = median(auto_runs);
+    const auto better = std::min(local, fixed.seconds);
     report.add(name + (fixed.is_whole ? "cloud-s" : "cloud-given-up-after-s"), fixed.seconds);
     if (link.name == "reference")
       report.add(name + "cut-percent", 100 * (1 - fixed.seconds / local), at_least(60));
-
-    const auto better = std::min(local, fixed.seconds);
-    if (set == workloads.front().name) {
-      report.add(name + "auto-knowing-nothing-to-better",
-                 enhance(photos, cloud.learning(), "auto").seconds / better);
-    }
-    const auto chosen = enhance(photos, cloud.learning(), "auto");
     report.add(name + "auto-s", chosen.seconds);
     report.add(name + "auto-offloaded-photos", chosen.offloaded);
     report.add(name + "auto-to-better", chosen.seconds / better, at_most(1.1));
+    if (set == workloads.front().name)
+      report.add(name + "first-ever-auto-to-better", first_run.seconds / better);
   }
 }
 
@@ -156,6 +167,9 @@ void measure_offload(const Options& options, Report& report) {
         workloads.emplace_back(Workload{set.name, make_photos(set, scratch / set.name)});
     workload.local_seconds = enhance(workload.photos, scratch / "alone", "local").seconds;
     report.add(fmt::format("offload/{}MP/local-s", set.name), workload.local_seconds);
+    const auto unthrottled = enhance(workload.photos, scratch / "alone", "local", 3600, 2).seconds;
+    report.add(fmt::format("offload/{}MP/slow-down", set.name),
+               workload.local_seconds / unthrottled);
   }
   for (const auto& link : links) {
     if (options.links.has(link.name)) measure_link(link, workloads, report);

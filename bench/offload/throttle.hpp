@@ -2,12 +2,12 @@
 
 #include <sched.h>
 
+#include <algorithm>
 #include <chrono>
 #include <csignal>
 #include <ctime>
 #include <stdexcept>
 #include <thread>
-#include <utility>
 #include <vector>
 
 namespace ferry::bench {
@@ -24,8 +24,8 @@ inline std::pair<int, int> two_cores() {
 }
 
 /// Holds a child process to a share of one core, as a cgroup would but without root: it stops the
-/// process whenever its processor time is ahead of that share. It must end before the child is
-/// reaped, so that the id cannot be another's.
+/// process for the rest of each 100 ms in which it has had that share of processor time. It must
+/// end before the child is reaped, so that the id cannot be another's.
 class Throttle {
  public:
   Throttle(pid_t process, double share) : process_(process), share_(share) {
@@ -36,26 +36,26 @@ class Throttle {
 
  private:
   using Seconds = std::chrono::duration<double>;
-  /// What an idle process may save up.
-  static constexpr Seconds burst{0.004};
+  static constexpr std::chrono::milliseconds period{100};
 
-  void run(const std::stop_token& stop) const {
-    Seconds credit{};
-    Seconds used{};
-    bool stopped = false;
+  [[nodiscard]] Seconds used() const {
     timespec time{};
-    for (auto before = std::chrono::steady_clock::now();
-         !stop.stop_requested() && ::clock_gettime(clock_, &time) == 0;) {
-      const auto now = std::chrono::steady_clock::now();
-      const Seconds elapsed = now - std::exchange(before, now);
-      const Seconds total =
-          std::chrono::seconds(time.tv_sec) + std::chrono::nanoseconds(time.tv_nsec);
-      credit = std::min(burst, credit + share_ * elapsed - (total - used));
-      used = total;
-      if (std::exchange(stopped, credit < Seconds()) != (credit < Seconds())) {
-        ::kill(process_, stopped ? SIGSTOP : SIGCONT);
+    ::clock_gettime(clock_, &time);
+    return std::chrono::seconds(time.tv_sec) + std::chrono::nanoseconds(time.tv_nsec);
+  }
+
+  // What it takes beyond its share comes off the next, and what it leaves is lost.
+  void run(const std::stop_token& stop) const {
+    auto allowed = used();
+    for (auto ends = std::chrono::steady_clock::now() + period; !stop.stop_requested();
+         ends += period) {
+      allowed = std::min(allowed, used()) + share_ * period;
+      if (used() < allowed) ::kill(process_, SIGCONT);
+      while (used() < allowed && std::chrono::steady_clock::now() < ends) {
+        std::this_thread::sleep_for(std::chrono::milliseconds(1));
       }
-      std::this_thread::sleep_for(std::chrono::milliseconds(1));
+      if (used() >= allowed) ::kill(process_, SIGSTOP);
+      std::this_thread::sleep_until(ends);
     }
     ::kill(process_, SIGCONT);
   }

@@ -2,7 +2,7 @@
 
 #include <list>
 
-#include "actors/hosting/tenure.hpp"
+#include "actors/recovery/tenure.hpp"
 #include "fsapi/coherence/content.hpp"
 #include "fsapi/policies/strategy.hpp"
 

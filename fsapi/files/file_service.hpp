@@ -70,7 +70,7 @@ class FileService final : public Extension {
 
   void peer_lost(const NodeId& peer, const Error& cause) override;
 
-  // checkpointing.cpp
+  // undo/checkpointing.cpp
   std::string describe(const Pin& grant) override;
   Result<Pin> revive(const Address& grant, const std::string& description) override;
   Result<> recall_writes(const Address& task) override;

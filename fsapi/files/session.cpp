@@ -241,6 +241,7 @@ void Session::close() {
   if (const auto user = task(); !has_written_.exchange(false) || (user && user->is_over())) return;
   Operation settle{.kind = Kind::command, .action = Action::settle};
   perform(settle, "close");
+  unflushed_ = false;
   report(settle.facts.trouble, "close");
 }
 

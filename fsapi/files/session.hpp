@@ -2,7 +2,7 @@
 
 #include <atomic>
 
-#include "actors/hosting/tenure.hpp"
+#include "actors/recovery/tenure.hpp"
 #include "fsapi/coherence/read_ahead.hpp"
 #include "fsapi/files/block_manager.hpp"
 #include "fsapi/home/disk_file.hpp"

@@ -16,6 +16,7 @@ constexpr std::chrono::hours memory{24 * 7};
 constexpr std::chrono::minutes shunning_time{5};
 /// A job is in others' way for at most this many times its estimate.
 constexpr double overrun = 2;
+constexpr std::chrono::minutes longest_doubt{1};
 
 std::string key_of(const std::string& type, const Job& job) {
   return fmt::format("placement/{}/{}", type, job.kind);
@@ -161,7 +162,7 @@ Estimate AutoPlacement::estimate(const Subject& subject, const Candidate& candid
   const auto written = job.size * known.written_per_size.value_or(0);
   const auto messages = job.size * known.message_bytes_per_size.value_or(0);
   // It takes one to ask for bytes or the right to write them, and one to hear that they are stored.
-  const auto round_trips = known.messages_per_job.value_or(1) + (made.is_current ? 0 : 1) +
+  const auto round_trips = known.exchanges_per_job.value_or(1) + (made.is_current ? 0 : 1) +
                            (read > 0 ? 1 : 0) + (written > 0 ? 2 : 0);
   carry(*candidate.link, state + read + messages / 2, written + messages / 2, round_trips);
   return made;
@@ -191,6 +192,10 @@ AutoPlacement::Seconds AutoPlacement::wait_on(const NodeId& node, const Address&
     if (running.node != node || other == actor || running.estimate.total() <= Seconds()) continue;
     const auto left = 1 - (Clock::now() - running.placed_at) / (overrun * running.estimate.total());
     work += std::max(left, 0.0) * running.estimate.work;
+    // A guess may be far too low. What has taken this long may take as long again.
+    if (const Seconds age = Clock::now() - running.placed_at;
+        !running.estimate.is_measured && age < longest_doubt)
+      work += age;
     transfer += std::max(left, 0.0) * running.estimate.transfer;
   }
   return std::max(work, transfer);
@@ -214,10 +219,10 @@ void AutoPlacement::learn(const effect::Learn& news) {
     conclude(running);
     running_.erase(found);
   } else if (news.host != running.node) {
-    running.has_strayed |= news.usage.messages > 0;
+    running.has_strayed |= news.usage.exchanges > 0;
   } else {
     running.usage.effort += news.usage.effort;
-    running.usage.messages += news.usage.messages;
+    running.usage.exchanges += news.usage.exchanges;
     running.usage.message_bytes += news.usage.message_bytes;
     running.usage.bytes_read += news.usage.bytes_read;
     running.usage.bytes_written += news.usage.bytes_written;
@@ -226,13 +231,13 @@ void AutoPlacement::learn(const effect::Learn& news) {
 
 void AutoPlacement::conclude(Running& running) {
   const auto usage = std::exchange(running.usage, {});
-  if (usage.messages == 0 || running.has_strayed) return;
+  if (usage.exchanges == 0 || running.has_strayed) return;
   auto& known = experience(running.key);
   auto& on_node = known.nodes[running.node];
   on_node.seconds_per_size.add(Seconds(usage.effort).count(), running.size);
   on_node.learnt_at = unix_time();
   const auto read_of_files = std::min(usage.bytes_read, running.file_bytes);
-  known.messages_per_job.add(real(usage.messages), 1);
+  known.exchanges_per_job.add(real(usage.exchanges), 1);
   known.message_bytes_per_size.add(real(usage.message_bytes), running.size);
   known.share_read.add(real(read_of_files), real(running.file_bytes));
   // What it reads twice comes from the cache.

@@ -40,12 +40,12 @@ struct Experience {
   };
 
   std::map<NodeId, OnNode> nodes;
-  Ratio messages_per_job;
+  Ratio exchanges_per_job;
   Ratio message_bytes_per_size;
   Ratio share_read;  ///< Of the files that it had open when it was placed.
   Ratio more_read_per_size;
   Ratio written_per_size;
-  FERRY_FIELDS(nodes, messages_per_job, message_bytes_per_size, share_read, more_read_per_size,
+  FERRY_FIELDS(nodes, exchanges_per_job, message_bytes_per_size, share_read, more_read_per_size,
                written_per_size)
 };
 

@@ -25,7 +25,11 @@ constexpr double least_early_gain = 0.6;
 constexpr Seconds settling_time{30};
 
 /// The rest of a batch counts for less than it is, as a slow node must not be the last to finish.
-constexpr double trust_in_queue = 0.7;
+constexpr double trust_in_queue = 0.5;
+
+/// The home also serves the other nodes' files. Any slower than this, it would cost them more by
+/// working than it adds.
+constexpr double slowest_helping_home = 3;
 
 double cost_of(const Estimate& estimate, Favour favour) {
   if (favour == Favour::data) {
@@ -54,11 +58,13 @@ std::string describe(const Estimate& estimate, Favour favour) {
 const Estimate* helper_for(const Estimate& best, const Situation& situation) {
   if (best.wait <= Seconds()) return nullptr;
   const auto jobs_queued = situation.job.queued / situation.job.size;
-  const auto batch_ends =
-      best.total() + trust_in_queue * jobs_queued * std::max(best.work, best.transfer);
+  // A link carries both ways at once.
+  const auto pace = std::max(best.work, best.transfer / 2);
+  const auto batch_ends = best.total() + trust_in_queue * jobs_queued * pace;
   const Estimate* helper = nullptr;
   for (const auto& other : situation.estimates) {
     if (other.wait > Seconds() || other.total() > batch_ends) continue;
+    if (other.node == detail::home_name && other.work > slowest_helping_home * pace) continue;
     if (helper == nullptr || other.total() < helper->total()) helper = &other;
   }
   return helper;

@@ -134,6 +134,18 @@ TEST_F(LostHost, AHostThatWakesUpAfterItWasGivenUpChangesNothing) {
   EXPECT_EQ(read_file(path), expected);
 }
 
+TEST_F(LostHost, WhatATaskWroteIsCommittedEvenIfItGaveTheFileAway) {
+  const auto clerk = on_cloud<Clerk>(node.open(path, O_RDWR));
+  clerk.tell<&Clerk::write>("first");
+  const auto heir = clerk.call<&Clerk::hire>().get();
+  heir.call<&Clerk::size>().get();
+  clerk.stop();
+  EXPECT_EQ(read_file(path), "first");
+  heir.call<&Clerk::write>(" second").get();
+  heir.stop();
+  EXPECT_EQ(read_file(path), "first second");
+}
+
 TEST_F(LostHost, AShortOutageOnlyDelays) {
   const auto probe = on_cloud<Probe>();
   probe.call<&Probe::bump_transient>().get();

@@ -42,9 +42,10 @@ TEST(Policy, FavoursWhatItIsToldTo) {
 }
 
 TEST(Policy, UsesAnIdleSlowNodeOnlyIfTheBatchLastsLongEnough) {
-  const Estimate busy{.work = 1s, .wait = 3s};
-  EXPECT_EQ(choose_node(with_cloud(busy, {.queued = 2})).node, "cloud");
+  const Estimate busy{.work = 4s, .wait = 3s};
+  EXPECT_EQ(choose_node(with_cloud(busy, {.queued = 1})).node, "cloud");
   EXPECT_EQ(choose_node(with_cloud(busy, {.queued = 20})).node, "home");
+  EXPECT_EQ(choose_node(with_cloud({.work = 1s, .wait = 3s}, {.queued = 200})).node, "cloud");
 }
 
 TEST(Policy, NoiseMovesNoActorButALastingChangeDoes) {

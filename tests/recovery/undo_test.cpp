@@ -1,8 +1,8 @@
 #include <gtest/gtest.h>
 
 #include "tests/simulation/seeds.hpp"
-#include "tests/support/memory_store.hpp"
-#include "tests/support/volatile_file.hpp"
+#include "tests/support/disks/memory_store.hpp"
+#include "tests/support/disks/volatile_file.hpp"
 
 namespace ferry::test {
 namespace {

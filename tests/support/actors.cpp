@@ -65,7 +65,7 @@ std::size_t Clerk::hash_rest() {
   return std::hash<std::string>()(all);
 }
 
-Ref<Clerk> Clerk::hire() const { return this_actor::spawn<Clerk>(file.duplicate()); }
+Ref<Clerk> Clerk::hire() { return this_actor::spawn<Clerk>(std::move(file)); }
 
 std::string Clerk::read_line() {
   std::string line;

@@ -72,8 +72,8 @@ struct Clerk {
   std::string read_line();
 
   void take(File other) { file = std::move(other); }
-  /// A clerk with the same file, whose home is this node.
-  [[nodiscard]] Ref<Clerk> hire() const;
+  /// Gives the file to a new clerk, whose home is this node.
+  Ref<Clerk> hire();
   void wait_for_file(const std::string& path) const { Probe().wait_for_file(path); }
   File give() { return std::move(file); }
 

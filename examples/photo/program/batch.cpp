@@ -119,10 +119,15 @@ class Batch {
     std::optional<OutputFolder::Part> part;
     try {
       if (peer_ == automatic) outcome.reason = place(task, index, found.pixels());
-      outcome.route = apply_operations(task);
       // A private photo gets a private result.
       part.emplace(folder_, (photo.stat().permissions & 0666) | 0600);
-      await(task.call<&Enhancer::save>(part->file(), options_.quality));
+      const auto steps = start_operations(task);
+      const auto saved = task.call<&Enhancer::save>(part->file(), options_.quality);
+      for (const auto& step : steps) {
+        const auto place = await(step);
+        outcome.route.push_back(place == "home" ? local : place);
+      }
+      await(saved);
       part->file().sync();
     } catch (const Interrupted&) {
       throw;  // The node stops the actor as it shuts down.
@@ -173,17 +178,18 @@ class Batch {
                   "\" is lost, so photos are enhanced here until it is back (" + problem + ")");
   }
 
-  std::vector<std::string> apply_operations(const Task& task) {
-    std::vector<std::string> route;
+  /// All are sent at once, which spares a round trip for each, unless it must hop between them.
+  std::vector<ferry::Future<std::string>> start_operations(const Task& task) {
+    std::vector<ferry::Future<std::string>> steps;
     for (const auto operation : options_.operations) {
       check_stopped();
-      if (!peer_.empty() && peer_ != automatic && (route.empty() || options_.hop)) {
-        route.size() % 2 == 0 ? send_out(task) : task.move_to("home");
+      if (!peer_.empty() && peer_ != automatic && (steps.empty() || options_.hop)) {
+        steps.size() % 2 == 0 ? send_out(task) : task.move_to("home");
       }
-      const auto place = await(start(task, operation, options_));
-      route.push_back(place == "home" ? local : place);
+      steps.push_back(start(task, operation, options_));
+      if (options_.hop) await(steps.back());
     }
-    return route;
+    return steps;
   }
 
   std::string await(const ferry::Future<std::string>& answer) const {

@@ -2,8 +2,8 @@
 
 #include "tests/simulation/frame_network.hpp"
 #include "tests/simulation/timeline.hpp"
-#include "tests/support/memory_store.hpp"
-#include "tests/support/volatile_file.hpp"
+#include "tests/support/disks/memory_store.hpp"
+#include "tests/support/disks/volatile_file.hpp"
 
 namespace ferry::test {
 

@@ -38,8 +38,13 @@ class Tenure {
     const std::lock_guard lock(mutex_);
     writers_.insert(writer);
   }
+  /// Its writes go home first, as the task's next checkpoint will not wait for them.
   void remove(Writer* writer) {
     const std::lock_guard lock(mutex_);
+    if (!is_over()) {
+      writer->begin_flush();
+      writer->end_flush();
+    }
     writers_.erase(writer);
   }
   void bring_writes_home() {
