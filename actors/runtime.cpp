@@ -104,8 +104,8 @@ bool Runtime::ask_each(const std::function<std::string_view(const ActorListing&)
 void Runtime::shut_down() {
   std::unique_lock lock(mutex_);
   if (shut_down_) return;
-  router_.shut_down();
   shut_down_ = true;
+  router_.shut_down();
   room_.notify_all();
   finish_step(std::move(lock));
 

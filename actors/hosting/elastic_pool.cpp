@@ -31,9 +31,9 @@ ElasticPool::Waiting::~Waiting() {
 }
 
 ElasticPool::ElasticPool(const char* thread_name)
-    : thread_name_(thread_name),
-      usual_threads_(std::max(2U, std::thread::hardware_concurrency())),
-      watchdog_([this] { watch(); }) {}
+    : thread_name_(thread_name), usual_threads_(std::max(2U, std::thread::hardware_concurrency())) {
+  watchdog_ = std::thread([this] { watch(); });
+}
 
 ElasticPool::~ElasticPool() {
   std::unique_lock lock(mutex_);

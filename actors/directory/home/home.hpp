@@ -39,7 +39,7 @@ class Home {
   void adopt(const Address& actor, const std::string& type, const Terms& terms);
   /// Brings back the actors of an earlier run.
   void restore(const std::vector<Saved>& actors);
-  /// From now on nothing that fails goes into a journal: it is tried again at the next start.
+  /// Forgets all, so that nothing that fails now goes into a journal: the next run tries it again.
   void close();
 
   void on(const NodeId& peer, const Post& post);
@@ -150,7 +150,6 @@ class Home {
   std::set<NodeId> up_;
   /// Why the latest actors to be lost were, for callers that come later.
   std::list<std::pair<Address, Error>> lost_;
-  bool closed_ = false;
 };
 
 }  // namespace ferry::detail

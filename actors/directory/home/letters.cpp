@@ -99,7 +99,7 @@ void Home::serve(Record& record, const Received& request) {
 
 void Home::write(Record& record, JournalEntry entry) {
   const bool has_journal = record.is_recorded() || record.phase == Phase::saving;
-  if (!has_journal || record.phase == Phase::erasing || closed_) return record.journal.keep(entry);
+  if (!has_journal || record.phase == Phase::erasing) return record.journal.keep(entry);
   const auto position = record.journal.add(entry);
   effects_.emplace_back(effect::Append{record.actor, position, std::move(entry)});
 

@@ -167,8 +167,9 @@ void Home::end(Record& record) {
 }
 
 void Home::close() {
-  closed_ = true;
   senders_.clear();
+  by_name_.clear();
+  records_.clear();
 }
 
 }  // namespace ferry::detail
