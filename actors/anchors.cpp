@@ -45,9 +45,11 @@ void Anchors::take_back(const NodeId& peer, const Address& address) {
 }
 
 void Anchors::forget(const NodeId& peer) {
+  // Once the alarm clock has stopped, a pin's object goes with it, so not under the lock.
+  decltype(loans_) ended;
   const std::lock_guard lock(mutex_);
   ++sessions_[peer];
-  std::erase_if(loans_, [&](const auto& entry) { return !peer || entry.first == peer; });
+  peer ? void(ended.insert(loans_.extract(peer))) : ended.swap(loans_);
   std::erase_if(known_, [&](const auto& entry) { return entry.second.lender == peer; });
 }
 

@@ -11,11 +11,15 @@
 
 #include "actors/hosting/elastic_pool.hpp"
 
+#ifdef __SANITIZE_THREAD__
+#include <sanitizer/tsan_interface.h>
+#endif
+
 namespace ferry::detail {
 
 /// An empty one ends the actor. It never leaves the process, so CAF need not serialise it.
 struct Job {
-  std::function<void()> run;
+  mutable std::function<void()> run;
 };
 
 }  // namespace ferry::detail
@@ -28,12 +32,26 @@ namespace {
 /// Messages that an actor may handle before others in the queue get their turn.
 constexpr std::size_t messages_per_turn = 64;
 
+// A mailbox orders jobs by atomics inside libcaf, which TSan cannot see. These tell it.
+#ifdef __SANITIZE_THREAD__
+void happens_before(caf::abstract_actor* actor) { __tsan_release(actor); }
+void happens_after(caf::abstract_actor* actor) { __tsan_acquire(actor); }
+#else
+void happens_before(caf::abstract_actor* /*actor*/) {}
+void happens_after(caf::abstract_actor* /*actor*/) {}
+#endif
+
 class JobActor final : public caf::event_based_actor {
  public:
   JobActor(caf::actor_config& config, Lane lane) : event_based_actor(config), lane_(lane) {}
 
   caf::behavior make_behavior() override {
-    return {[this](const Job& job) { job.run ? job.run() : quit(); }};
+    return {[this](const Job& job) {
+      happens_after(this);
+      // What it holds is destroyed here too.
+      job.run ? std::exchange(job.run, nullptr)() : quit();
+      happens_before(this);
+    }};
   }
 
   [[nodiscard]] Lane lane() const { return lane_; }
@@ -94,10 +112,18 @@ class Scheduler final : public caf::scheduler::abstract_coordinator {
 class ActorMailbox final : public Stage::Mailbox {
  public:
   explicit ActorMailbox(caf::actor actor) : actor_(std::move(actor)) {}
-  ~ActorMailbox() override { caf::anon_send(actor_, Job{}); }
-  void post(std::function<void()> job) override { caf::anon_send(actor_, Job{std::move(job)}); }
+  ~ActorMailbox() override { send(nullptr); }
+  void post(std::function<void()> job) override { send(std::move(job)); }
 
  private:
+  void send(std::function<void()> job) {
+    auto message =
+        caf::make_mailbox_element(nullptr, caf::make_message_id(), {}, Job{std::move(job)});
+    auto* receiver = caf::actor_cast<caf::abstract_actor*>(actor_);
+    happens_before(receiver);
+    receiver->enqueue(std::move(message), nullptr);
+  }
+
   caf::actor actor_;
 };
 
