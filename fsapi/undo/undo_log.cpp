@@ -209,20 +209,25 @@ void UndoLog::committed(std::uint64_t task_id, bool has_ended) {
 
 Result<> UndoLog::recall(std::uint64_t task_id,
                          const std::function<FilePtr(const std::string&)>& find_file) try {
-  const auto task = find(task_id, true);
-  const std::lock_guard lock(task->mutex);
-  task->least_epoch = Epoch{std::numeric_limits<std::uint64_t>::max()};
   const auto prefix = prefix_of(task_id);
+  // Without the task's lock, as finding a file takes locks that come before it.
+  std::map<Undoable*, Footprint> footprints;
+  std::uint64_t files = 0;
   Footprint* footprint = nullptr;
   for (const auto& key : value_or_throw(store_.keys(prefix))) {
     if (key.find('/', prefix.size()) != std::string::npos) {
       if (footprint != nullptr) footprint->steps = last_number_in(key) + 1;
       continue;
     }
-    task->files = last_number_in(key) + 1;
+    files = last_number_in(key) + 1;
     const auto file = find_file(value_or_throw(store_.get(key)).value_or(""));
-    footprint = file ? &(task->footprints[file.get()] = {file, key}) : nullptr;
+    footprint = file ? &(footprints[file.get()] = {file, key}) : nullptr;
   }
+  const auto task = find(task_id, true);
+  const std::lock_guard lock(task->mutex);
+  task->least_epoch = Epoch{std::numeric_limits<std::uint64_t>::max()};
+  task->files = files;
+  task->footprints.swap(footprints);
   return {};
 } catch (const Error& error) {
   return tl::unexpected(error);
