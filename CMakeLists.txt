@@ -29,6 +29,12 @@ add_compile_definitions(_FILE_OFFSET_BITS=64)
 # overlaps that cannot happen in std::string (GCC bug 105329).
 add_compile_options(-Wno-missing-field-initializers $<$<CXX_COMPILER_ID:GNU>:-Wno-restrict>)
 
+# For what runs inside other people's programs, where a sanitizer's runtime cannot.
+function(ferry_without_sanitizers target)
+  target_compile_options(${target} PRIVATE -O2 -fno-sanitize=all)
+  target_link_options(${target} PRIVATE -fno-sanitize=all)
+endfunction()
+
 find_program(CCACHE ccache)
 if(CCACHE AND PROJECT_IS_TOP_LEVEL)
   set(CMAKE_CXX_COMPILER_LAUNCHER ${CCACHE})

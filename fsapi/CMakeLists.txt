@@ -1,4 +1,5 @@
 pkg_check_modules(XxHash REQUIRED libxxhash)
+pkg_check_modules(Fuse REQUIRED IMPORTED_TARGET fuse3)
 
 add_library(ferry_fsapi OBJECT
   directory.cpp file.cpp file_stream.cpp
@@ -6,9 +7,29 @@ add_library(ferry_fsapi OBJECT
   coherence/authority.cpp coherence/granting.cpp coherence/obeying.cpp
   coherence/range_set.cpp coherence/replica.cpp
   files/block_manager.cpp files/file_service.cpp files/mirrors.cpp files/session.cpp
-  home/disk_file.cpp home/file_actor.cpp home/home_disk.cpp home/old_leases.cpp home/watcher.cpp
+  fuse/kernel_caches.cpp fuse/mount.cpp fuse/operations.cpp
+  home/disk_file.cpp home/disk_paths.cpp home/file_actor.cpp home/home_disk.cpp home/old_leases.cpp
+  home/watcher.cpp
   policies/adaptive.cpp policies/habits.cpp policies/strategy.cpp
+  preload/descriptions.cpp preload/host.cpp preload/maps.cpp
+  tree/tree.cpp
+  tree/cache/connection.cpp tree/cache/contents.cpp tree/cache/names.cpp tree/cache/shelf.cpp
+  tree/home/changing.cpp tree/home/delegations.cpp tree/home/gate.cpp tree/home/known_inodes.cpp
+  tree/home/reading.cpp tree/home/tree_disk.cpp tree/home/tree_server.cpp
   undo/checkpointing.cpp undo/steps.cpp undo/undo_log.cpp undo/whereabouts.cpp
   volumes/local_volume.cpp volumes/peer_volume.cpp)
 target_include_directories(ferry_fsapi PUBLIC include)
-target_link_libraries(ferry_fsapi PUBLIC ferry_actors PRIVATE ${XxHash_LINK_LIBRARIES})
+target_link_libraries(ferry_fsapi PUBLIC ferry_actors PRIVATE ${XxHash_LINK_LIBRARIES} PkgConfig::Fuse)
+
+# It gives the 64-bit forms of libc's functions the same code as the plain ones.
+if(CMAKE_SIZEOF_VOID_P EQUAL 8)
+  set(sources channel descriptors directories names place programs readiness statuses streams unserved)
+  list(TRANSFORM sources REPLACE "(.+)" "preload/library/\\1.cpp")
+  add_library(ferry_preload MODULE ${sources})
+  target_include_directories(ferry_preload PRIVATE ${PROJECT_SOURCE_DIR})
+  # Unwind tables stay, so that a thread can be cancelled inside it.
+  target_compile_options(ferry_preload PRIVATE -fvisibility=hidden -fno-exceptions -fno-rtti
+    -fno-threadsafe-statics -fasynchronous-unwind-tables -U_FORTIFY_SOURCE)
+  target_link_options(ferry_preload PRIVATE LINKER:--as-needed LINKER:--no-undefined)
+  ferry_without_sanitizers(ferry_preload)
+endif()

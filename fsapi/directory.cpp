@@ -106,4 +106,8 @@ std::shared_ptr<detail::Volume> Directory::volume() const {
              : volume_;
 }
 
+std::shared_ptr<detail::Volume> detail::volume_of(const Directory& directory) {
+  return directory.volume();
+}
+
 }  // namespace ferry

@@ -31,4 +31,20 @@ inline constexpr std::size_t holders_per_file = 4 * kib;
 inline constexpr std::size_t requests_per_file = 64 * kib;
 inline constexpr std::chrono::seconds longest_lease{10};
 
+// Trees: mounts, ferry run and ferry exec
+inline constexpr std::size_t listed_ahead_entries = 2 * kib;  ///< Sent with a name or a listing.
+inline constexpr std::size_t small_file_bytes = 64 * kib;     ///< Fetched with its neighbours.
+inline constexpr std::size_t neighbour_bytes = 1 * mib;
+inline constexpr std::size_t neighbour_files = 512;
+inline constexpr std::size_t unanswered_calls = 4 * kib;
+inline constexpr std::size_t cached_inodes = 128 * kib;  ///< Then those not in use are forgotten.
+inline constexpr std::size_t known_inodes = 8 * mib;
+inline constexpr std::size_t tree_depth = 2 * kib;
+inline constexpr std::size_t shelved_files = 64 * kib;  ///< Kept from one run for the next.
+inline constexpr std::uint64_t spare_bytes =
+    64 * mib;  ///< With less free, changes are not deferred.
+inline constexpr std::chrono::seconds caution_time{30};  ///< Nor for this long after one failed.
+inline constexpr std::uint64_t safe_file_bytes = std::uint64_t{1} << 40U;  ///< Nor past this size.
+inline constexpr std::chrono::milliseconds lock_retry{100};
+
 }  // namespace ferry::detail::limits

@@ -4,8 +4,10 @@ find_package(tomlplusplus REQUIRED)
 
 add_library(ferry_offload OBJECT
   config_file.cpp node.cpp settings.cpp station.cpp units.cpp
-  control/commands.cpp control/socket.cpp
+  control/commands.cpp control/conversation.cpp control/socket.cpp
   placement/auto_placement.cpp placement/link_speeds.cpp placement/policy.cpp
+  programs/exec_caller.cpp programs/exec_job.cpp programs/exec_service.cpp programs/jobs.cpp
+  programs/launcher.cpp
   volumes/copy.cpp volumes/place.cpp volumes/shares.cpp volumes/url.cpp)
 target_include_directories(ferry_offload PUBLIC include)
 target_compile_definitions(ferry_offload PRIVATE FERRY_VERSION="${PROJECT_VERSION}")
@@ -28,7 +30,17 @@ add_library(ferry_internals INTERFACE)
 target_include_directories(ferry_internals INTERFACE ${PROJECT_SOURCE_DIR})
 target_link_libraries(ferry_internals INTERFACE ferry fmt::fmt tl::expected Threads::Threads)
 
-add_executable(ferry-cli cli/client.cpp cli/connection.cpp cli/main.cpp cli/serve.cpp)
+add_executable(ferry-launch programs/launch/main.cpp programs/launch/private_mounts.cpp)
+target_include_directories(ferry-launch PRIVATE ${PROJECT_SOURCE_DIR})
+set_target_properties(ferry-launch PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_LIBRARY_OUTPUT_DIRECTORY})
+ferry_without_sanitizers(ferry-launch)
+add_dependencies(ferry ferry-launch)
+if(TARGET ferry_preload)
+  add_dependencies(ferry ferry_preload)
+endif()
+
+add_executable(ferry-cli cli/client.cpp cli/connection.cpp cli/main.cpp cli/node_link.cpp
+  cli/programs.cpp cli/serve.cpp cli/streams.cpp)
 set_target_properties(ferry-cli PROPERTIES OUTPUT_NAME ferry)
 target_compile_definitions(ferry-cli PRIVATE FERRY_VERSION="${PROJECT_VERSION}")
 target_link_libraries(ferry-cli PRIVATE ferry_internals CLI11::CLI11 nlohmann_json::nlohmann_json)

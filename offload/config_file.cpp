@@ -63,6 +63,11 @@ std::vector<fs::path> paths_of(const toml::node& value, const fs::path& file) {
   return paths;
 }
 
+bool truth_of(const toml::node& value) {
+  if (value.is_boolean()) return **value.as_boolean();
+  throw Error(Errc::invalid_argument, "it must be true or false, with no quotes");
+}
+
 Policy policy_of(const toml::node& value) {
   static const std::map<std::string, Policy> policies{
       {"adaptive", Policy::adaptive},
@@ -106,9 +111,7 @@ Share read_share(const std::string& name, const toml::node& entry, const fs::pat
   auto setters = setters_for(share.consistency);
   setters["path"] = [&](const toml::node& value) { share.directory = path_of(value, file); };
   setters["read_only"] = [&](const toml::node& value) {
-    if (!value.is_boolean())
-      throw Error(Errc::invalid_argument, "it must be true or false, with no quotes");
-    share.access = **value.as_boolean() ? Access::read_only : Access::read_write;
+    share.access = truth_of(value) ? Access::read_only : Access::read_write;
   };
   apply_to_entry(setters, "path", entry);
   return share;
@@ -145,6 +148,7 @@ Config read_config(const toml::table& table, const fs::path& file) {
   setters["cache_size"] = [&](const toml::node& value) {
     options.cache_bytes = value_or_throw(parse_size(quantity_of(value)));
   };
+  setters["allow_exec"] = [&](const toml::node& value) { options.allow_exec = truth_of(value); };
   setters["favour"] = [&](const toml::node& value) { options.favour = favour_of(value); };
   setters["load"] = [&](const toml::node& value) { options.load = paths_of(value, file); };
   setters["mirrors"] = [&](const toml::node& value) { options.mirrors = paths_of(value, file); };

@@ -20,7 +20,8 @@ namespace fs = std::filesystem;
 /// Long enough for a ferry command that has the directory open to finish.
 constexpr std::chrono::seconds lock_patience{2};
 
-/// Long enough for an interrupted copy to remove its part files from a peer.
+/// Long enough for an interrupted copy to remove its part files from a peer, and for a
+/// mount to send its last writes home.
 constexpr std::chrono::seconds tidying_time{2};
 
 /// Where the node's data is. A temporary one is removed with this.
@@ -62,10 +63,7 @@ struct Node::Parts {
   explicit Parts(NodeOptions options)
       : location(options), station(location.put_into(std::move(options)), lock_patience) {
     station.start(detail::Station::Role::node);
-    control.emplace(station.options().data,
-                    [this](const std::string& request, const detail::Interrupted& interrupted) {
-                      return run_command(station, request, interrupted);
-                    });
+    control = serve_commands(station);
   }
 
   // Stopping before `control` goes ends the commands that still wait for the node.
@@ -76,7 +74,7 @@ struct Node::Parts {
 
   Location location;
   detail::Station station;
-  std::optional<detail::ControlServer> control;
+  std::unique_ptr<detail::ControlServer> control;
 };
 
 Node::Node(NodeOptions options) : parts_(std::make_unique<Parts>(std::move(options))) {}

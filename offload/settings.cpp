@@ -79,6 +79,7 @@ NodeOptions complete(NodeOptions options) {
   fill_in(options.consistency.policy, file.consistency.policy, {});
   fill_in(options.consistency.relaxation, file.consistency.relaxation, {});
   fill_in(options.favour, file.favour, {});
+  options.allow_exec |= file.allow_exec;
   options.mirrors.insert(options.mirrors.end(), file.mirrors.begin(), file.mirrors.end());
   complete_shares(options.shares, file.shares);
 

@@ -6,6 +6,7 @@
 #include "actors/net/pairing.hpp"
 #include "fsapi/files/file_service.hpp"
 #include "offload/placement/auto_placement.hpp"
+#include "offload/programs/exec_service.hpp"
 #include "offload/settings.hpp"
 #include "offload/volumes/shares.hpp"
 
@@ -31,13 +32,15 @@ void Station::start(Role role) {
   address_ = runtime_->transport().address();
   const auto files =
       std::make_shared<FileService>(*runtime_, directory_.store(), options_.cache_bytes);
-  files->configure({options_.consistency, options_.mirrors, options_.data / "kept"});
+  files->configure(
+      {options_.consistency, options_.mirrors, options_.data / "kept", options_.data / "rescued"});
   auto_placement_ =
       std::make_shared<AutoPlacement>(*runtime_, directory_.store(), roster_, options_);
   runtime_->extend(files, auto_placement_);
   if (role == Role::node) {
     runtime_->restore_tasks();
     files->sweep_kept();
+    if (options_.allow_exec) programs_ = std::make_unique<ExecService>(*runtime_);
   }
   runtime_->start();
   const std::lock_guard lock(mutex_);
@@ -47,6 +50,7 @@ void Station::start(Role role) {
 void Station::stop() {
   if (const std::lock_guard lock(mutex_); !std::exchange(running_, false)) return;
   const auto deadline = Clock::now() + limits::shutdown_grace;
+  if (programs_) programs_->stop(deadline);
   runtime_->clear_tasks(deadline);
   auto settled = std::async(std::launch::async, [&] { FileService::of(*runtime_).settle_all(); });
   settled.wait_for(std::max<Duration>(deadline - Clock::now(), std::chrono::seconds(1)));

@@ -7,13 +7,14 @@
 namespace ferry::detail {
 
 class AutoPlacement;
+class ExecService;
 class ShareService;
 
 /// A data directory that this process holds, and the node that runs on it, if one does. Both
 /// ferry::Node and the ferry command work through it. Any thread may call it. Failures throw.
 class Station {
  public:
-  /// A node that runs for one command neither listens nor loads actor types.
+  /// A node that runs for one command does not listen, load actor types or run programs.
   enum class Role : std::uint8_t { node, command };
 
   /// `options.data` must be set. Waits for `patience` if another process holds it.
@@ -35,6 +36,7 @@ class Station {
   /// Null unless it was started.
   [[nodiscard]] Runtime* runtime() const { return runtime_.get(); }
 
+  [[nodiscard]] bool runs_programs() const { return programs_ != nullptr; }
   [[nodiscard]] AutoPlacement& auto_placement() const { return *auto_placement_; }
 
   [[nodiscard]] LinkStatus link_to(const NodeId& peer) const;
@@ -51,6 +53,7 @@ class Station {
   Roster roster_;
   std::shared_ptr<Runtime> runtime_;
   std::unique_ptr<ShareService> shares_;
+  std::unique_ptr<ExecService> programs_;
   std::shared_ptr<AutoPlacement> auto_placement_;
   Role role_ = Role::command;
   std::string address_;

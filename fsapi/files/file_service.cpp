@@ -2,6 +2,7 @@
 
 #include <cerrno>
 
+#include "fsapi/tree/cache/shelf.hpp"
 #include "persistence/log.hpp"
 
 namespace ferry::detail {
@@ -40,13 +41,19 @@ void FileService::configure(const Settings& settings) {
   consistency_ = settings.consistency;
   mirrors_ = Mirrors(settings.mirrors);
   kept_ = settings.kept;
+  shelf_ = std::make_shared<Shelf>(caches_.budget(), settings.rescued);
 }
 
 SessionImage FileService::open(const std::filesystem::path& path, int flags,
                                std::uint32_t permissions) {
   check_open_flags(flags, path);
-  Descriptor descriptor(::open(path.c_str(), system_open_flags(flags), permissions));
-  if (!descriptor) throw Error::from_errno(errno, "cannot open " + path.string());
+  Descriptor descriptor;
+  {
+    Gate::Pass pass(gate_);
+    pass.wait_for(AT_FDCWD, path, (flags & O_CREAT) != 0 ? Mode::write : Mode::read);
+    descriptor = Descriptor(::open(path.c_str(), system_open_flags(flags), permissions));
+    if (!descriptor) throw Error::from_errno(errno, "cannot open " + path.string());
+  }
   return grant(std::move(descriptor), flags, path, {});
 }
 
@@ -68,7 +75,10 @@ SessionImage FileService::grant(Descriptor descriptor, int flags, const std::str
                        .relaxation = relaxation.value_or(std::chrono::milliseconds(0))};
   mirrors_.mark(session, descriptor, static_cast<std::uint64_t>(status.st_size));
   old_leases_.wait_out();
+  std::optional<Gate::Pass> pass(gate_);
+  pass->wait_for({{key_of(status), session.access_mode == O_RDONLY ? Mode::read : Mode::write}});
   const auto file = share(status, std::move(descriptor), session);
+  pass.reset();
   auto& home = *file->disk;
   value_or_throw(home.catch_up());
   if (policy) {
@@ -93,7 +103,7 @@ std::shared_ptr<HomeFile> FileService::share(const struct stat& status, Descript
     std::erase_if(own_, [](const auto& entry) { return entry.second.expired(); });
     sweep_at_ = 64 + 2 * own_.size();
   }
-  auto& entry = own_[{status.st_dev, status.st_ino}];
+  auto& entry = own_[key_of(status)];
   auto file = entry.lock();
   if (!file) {
     entry = file = std::make_shared<HomeFile>(runtime_, session.name);
@@ -122,19 +132,20 @@ Address FileService::authority_of(const SessionImage& session) const {
   return granted != nullptr ? granted->file->disk->authority() : session.file;
 }
 
-std::shared_ptr<HomeFile> FileService::own_file(const struct stat& status) {
+std::shared_ptr<HomeFile> FileService::own_file(const InodeKey& inode) {
   const std::lock_guard lock(mutex_);
-  const auto found = own_.find({status.st_dev, status.st_ino});
+  const auto found = own_.find(inode);
   return found != own_.end() ? found->second.lock() : nullptr;
 }
 
 std::function<Attributes()> FileService::settler_of(const struct stat& status) {
-  return [file = own_file(status), attributes = attributes_of(status)] {
+  return [file = own_file(key_of(status)), attributes = attributes_of(status)] {
     return file ? value_or_throw(file->disk->command(Action::settle)).attributes : attributes;
   };
 }
 
 Result<> FileService::settle_below(const std::filesystem::path& path) {
+  Gate::Pass(gate_).wait_for({{Delegations::every_inode, Mode::read}});
   Result<> result;
   for (const auto& file : own_files()) {
     if (!is_within(file->disk->disk().path(), path)) continue;
@@ -148,6 +159,7 @@ Result<> FileService::settle_below(const std::filesystem::path& path) {
 
 void FileService::settle_all() {
   caches_.close();
+  Gate::Pass(gate_).wait_for({{Delegations::every_inode, Mode::read}});
   for (const auto& file : own_files()) {
     if (const auto facts = file->disk->command(Action::settle); !facts) {
       log(Severity::warning, facts.error().within("cannot collect " + file->disk->name()).what());
@@ -155,10 +167,25 @@ void FileService::settle_all() {
   }
 }
 
+std::shared_ptr<FileService::OnLoss> FileService::on_loss_of(const NodeId& peer, OnLoss callback) {
+  auto held = std::make_shared<OnLoss>(std::move(callback));
+  const std::lock_guard lock(mutex_);
+  std::erase_if(on_loss_, [](const auto& entry) { return entry.second.expired(); });
+  on_loss_.emplace(peer, held);
+  return held;
+}
+
 void FileService::peer_lost(const NodeId& peer, const Error& cause) {
+  std::unique_lock lock(mutex_);
+  const auto on_loss = on_loss_;
+  lock.unlock();
+  for (const auto& [node, weak] : on_loss) {
+    if (const auto callback = weak.lock(); callback && (!peer || node == peer)) (*callback)(cause);
+  }
   caches_.fail(peer, peer ? cause.within("its home is lost") : cause);
   for (const auto& file : own_files()) peer ? file->disk->node_lost(peer) : file->disk->fail(cause);
   if (peer) return;
+  gate_.open_for_good();
   watcher_->stop();
   undo_log_->close();
 }

@@ -7,8 +7,11 @@
 #include "fsapi/files/mirrors.hpp"
 #include "fsapi/home/home_disk.hpp"
 #include "fsapi/home/old_leases.hpp"
+#include "fsapi/tree/home/gate.hpp"
 
 namespace ferry::detail {
+
+class Shelf;
 
 /// Throws unless `flags` is something that Directory::open() takes.
 void check_open_flags(int flags, const std::string& name);
@@ -28,7 +31,8 @@ class FileService final : public Extension {
     Consistency consistency;  ///< For this node's files, unless their volume or opener chooses.
 
     std::vector<std::filesystem::path> mirrors;
-    std::filesystem::path kept;  ///< For links to the removed files that a recovery may need.
+    std::filesystem::path kept;     ///< For links to the removed files that a recovery may need.
+    std::filesystem::path rescued;  ///< For bytes that their home could not store.
   };
 
   FileService(Runtime& runtime, Store& store, std::size_t cache_bytes);
@@ -54,6 +58,14 @@ class FileService final : public Extension {
   [[nodiscard]] Address authority_of(const SessionImage& session) const;
 
   OldLeases& old_leases() { return old_leases_; }
+  Gate& gate() { return gate_; }
+  [[nodiscard]] const std::shared_ptr<Shelf>& shelf() const { return shelf_; }
+  /// Null unless a session or a cache has the file open.
+  std::shared_ptr<HomeFile> own_file(const InodeKey& inode);
+  /// For as long as the result lasts, `callback` runs whenever `peer` is lost, and at shutdown. It
+  /// must not block.
+  using OnLoss = std::function<void(const Error& cause)>;
+  [[nodiscard]] std::shared_ptr<OnLoss> on_loss_of(const NodeId& peer, OnLoss callback);
   CacheTable& caches() { return caches_; }
   [[nodiscard]] const std::shared_ptr<Watcher>& watcher() const { return watcher_; }
 
@@ -88,14 +100,11 @@ class FileService final : public Extension {
   [[nodiscard]] std::size_t cache_capacity() const { return caches_.budget()->budget.capacity(); }
 
  private:
-  using Inode = std::pair<dev_t, ino_t>;
-
   std::shared_ptr<HomeFile> share(const struct stat& status, Descriptor descriptor,
                                   const SessionImage& session);
 
   std::shared_ptr<HomeFile> reopen(const Whereabouts& whereabouts, int access_mode,
                                    const std::string& name);
-  std::shared_ptr<HomeFile> own_file(const struct stat& status);
   std::vector<std::shared_ptr<HomeFile>> own_files();
 
   Runtime& runtime_;
@@ -104,10 +113,13 @@ class FileService final : public Extension {
   Consistency consistency_;
   Mirrors mirrors_;
   OldLeases old_leases_;
+  Gate gate_;
+  std::shared_ptr<Shelf> shelf_;
   std::shared_ptr<UndoLog> undo_log_;
   std::filesystem::path kept_;
   std::mutex mutex_;
-  std::map<Inode, std::weak_ptr<HomeFile>> own_;
+  std::map<InodeKey, std::weak_ptr<HomeFile>> own_;
+  std::multimap<NodeId, std::weak_ptr<OnLoss>> on_loss_;
   std::size_t sweep_at_ = 0;
 };
 

@@ -23,6 +23,8 @@ class DiskFile final : public Undoable {
   /// Keeps `descriptor` if it is the first that can read, or the first that can write.
   void offer(Descriptor descriptor, int access_mode);
 
+  [[nodiscard]] bool has_writer() const { return writer_ >= 0; }
+
   [[nodiscard]] std::uint64_t size() const override;
   Result<std::size_t> read(std::uint64_t offset, std::span<std::byte> buffer) override;
   Result<> write(std::uint64_t offset, std::span<const std::byte> data) override;

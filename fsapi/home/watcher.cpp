@@ -17,13 +17,18 @@ constexpr int unwatched_interval_ms = 1000;
 
 }  // namespace
 
+// A close also tells of writes through mmap, which have no event of their own.
 Watcher::Watch::Watch(std::shared_ptr<Watcher> watcher, const std::string& path,
                       std::function<void()> on_change)
-    : watcher_(std::move(watcher)), on_change_(std::move(on_change)) {
+    : Watch(std::move(watcher), path, IN_MODIFY | IN_CLOSE_WRITE,
+            [on_change = std::move(on_change)](std::string_view, std::uint32_t) { on_change(); }) {}
+
+Watcher::Watch::Watch(std::shared_ptr<Watcher> watcher, const std::string& path,
+                      std::uint32_t events, OnEvent on_event)
+    : watcher_(std::move(watcher)), events_(events), on_event_(std::move(on_event)) {
   const std::lock_guard lock(watcher_->mutex_);
   watcher_->start();
-  // A close also tells of writes through mmap, which have no event of their own.
-  number_ = ::inotify_add_watch(watcher_->inotify_.get(), path.c_str(), IN_MODIFY | IN_CLOSE_WRITE);
+  number_ = ::inotify_add_watch(watcher_->inotify_.get(), path.c_str(), events | IN_MASK_ADD);
   if (number_ == unwatched && !watcher_->watches_.contains(unwatched)) {
     log(Severity::warning,
         "inotify cannot watch a shared file, so other nodes will fetch it anew every second (raise "
@@ -103,21 +108,21 @@ void Watcher::drain() {
       const auto* event = reinterpret_cast<const inotify_event*>(buffer.data() + position);
       position += static_cast<ssize_t>(sizeof *event + event->len);
       if ((event->mask & IN_Q_OVERFLOW) == 0) {
-        report(event->wd, event->mask);
+        report(event->wd, event->mask, event->len > 0 ? event->name : "");
         continue;
       }
       // Events were dropped, so any file may have changed.
-      for (const auto& [number, watch] : watches_) watch->on_change_();
+      for (const auto& [number, watch] : watches_) watch->on_event_({}, 0);
     }
   }
 }
 
-void Watcher::report(int number, std::uint32_t mask) {
+void Watcher::report(int number, std::uint32_t mask, std::string_view name) {
   for (auto [entry, end] = watches_.equal_range(number); entry != end; ++entry) {
     const auto& watch = *entry->second;
     const bool is_own = ((mask & IN_MODIFY) != 0 && watch.own_writes_ > 0) ||
                         ((mask & IN_CLOSE_WRITE) != 0 && watch.own_closes_ > 0);
-    if (!is_own) watch.on_change_();
+    if (!is_own && (mask == 0 || (mask & watch.events_) != 0)) watch.on_event_(name, mask);
   }
 }
 

@@ -21,6 +21,11 @@ class Watcher {
     /// give, it is called every second.
     Watch(std::shared_ptr<Watcher> watcher, const std::string& path,
           std::function<void()> on_change);
+    /// For the inotify `events`. `on_event` gets the name in a directory, if any, and the event, or
+    /// 0 if anything may have happened.
+    using OnEvent = std::function<void(std::string_view name, std::uint32_t event)>;
+    Watch(std::shared_ptr<Watcher> watcher, const std::string& path, std::uint32_t events,
+          OnEvent on_event);
     Watch(const Watch&) = delete;
     Watch& operator=(const Watch&) = delete;
     ~Watch();
@@ -28,7 +33,8 @@ class Watcher {
    private:
     friend class Watcher;
     std::shared_ptr<Watcher> watcher_;
-    std::function<void()> on_change_;
+    std::uint32_t events_;
+    OnEvent on_event_;
     int number_ = -1;
     int own_writes_ = 0;
     int own_closes_ = 0;
@@ -64,7 +70,7 @@ class Watcher {
   void start();
   void run();
   void drain();
-  void report(int number, std::uint32_t mask);
+  void report(int number, std::uint32_t mask, std::string_view name = {});
 
   std::mutex mutex_;
   Descriptor inotify_;

@@ -105,7 +105,7 @@ void FileService::keep_if_remembered(const Descriptor& directory, const std::str
   struct stat status{};
   if (kept_.empty() || ::fstatat(directory.get(), name.c_str(), &status, AT_SYMLINK_NOFOLLOW) != 0)
     return;
-  const auto file = own_file(status);
+  const auto file = own_file(key_of(status));
   if (!file || !file->disk->disk().is_remembered()) return;
   const auto whereabouts = file->disk->disk().remember();
   if (!whereabouts) return;
@@ -120,7 +120,7 @@ void FileService::sweep_kept() {
   for (fs::directory_iterator each(kept_, error); !error && each != fs::directory_iterator();
        each.increment(error)) {
     struct stat status{};
-    if (::lstat(each->path().c_str(), &status) == 0 && !own_file(status))
+    if (::lstat(each->path().c_str(), &status) == 0 && !own_file(key_of(status)))
       ::unlink(each->path().c_str());
   }
 }

@@ -1,22 +1,18 @@
 #include "fsapi/volumes/local_volume.hpp"
 
-#include <dirent.h>
 #include <fmt/core.h>
-#include <linux/openat2.h>
-#include <sys/syscall.h>
 
 #include <cerrno>
 #include <cstdio>
 #include <shared_mutex>
 
 #include "fsapi/files/file_service.hpp"
+#include "fsapi/home/disk_paths.hpp"
+#include "fsapi/tree/home/tree_server.hpp"
 #include "fsapi/volumes/peer_volume.hpp"
 
 namespace ferry::detail {
 namespace {
-
-/// openat2 asks to be tried again when a rename elsewhere might have misled its check of "..".
-constexpr int most_attempts = 64;
 
 /// No other node may make a set-user-id file here.
 constexpr std::uint32_t plain_permissions = 0777;
@@ -63,15 +59,18 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
     const auto action = "cannot open " + path;
     const bool creates = (flags & O_CREAT) != 0;
     if (creates || (flags & O_ACCMODE) != O_RDONLY) check_writable(action);
+    auto pass = pass_to(path, creates ? Mode::write : Mode::read);
     auto changing = creates ? std::shared_lock(names_mutex) : std::shared_lock<std::shared_mutex>();
     auto file = resolve(path, system_open_flags(flags), action,
                         creates ? permissions & plain_permissions : 0);
     changing = {};
+    pass = nullptr;
     return FileService::of(*runtime_).grant(std::move(file), flags, path,
                                             or_else(consistency, consistency_));
   }
 
   std::shared_ptr<Volume> subdirectory(const std::string& path, Access access) override {
+    const auto pass = pass_to(path, Mode::read);
     return std::make_shared<LocalVolume>(*runtime_,
                                          resolve(path, O_PATH | O_DIRECTORY, "cannot open " + path),
                                          name_ / path, std::min(access, access_), consistency_);
@@ -79,9 +78,8 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
 
   std::vector<Listed> list(const std::string& path) override {
     const auto action = "cannot list " + path;
-    const auto directory = resolve(path, O_RDONLY | O_DIRECTORY, action);
     std::vector<Listed> entries;
-    for (auto& [name, settle] : snapshot_of(directory, action)) {
+    for (auto& [name, settle] : snapshot_of(path, action)) {
       entries.push_back({std::move(name), settle()});
     }
     std::ranges::sort(entries, {}, &Listed::name);
@@ -91,13 +89,16 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
   Attributes stat(const std::string& path) override {
     const auto action = "cannot stat " + path;
     struct stat status{};
+    auto pass = pass_to(path, Mode::read);
     const auto file = resolve(path, O_PATH, action);
     check(::fstat(file.get(), &status), action);
+    pass = nullptr;
     return FileService::of(*runtime_).settler_of(status)();
   }
 
   void make_directory(const std::string& path, std::uint32_t permissions) override {
     const auto action = "cannot make directory " + path;
+    const auto pass = pass_to(path, Mode::write);
     const auto [parent, leaf] = entry_to_change(path, action);
     const std::shared_lock changing(names_mutex);
     check(::mkdirat(parent.get(), leaf.c_str(), permissions & plain_permissions), action);
@@ -105,6 +106,7 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
 
   void remove(const std::string& path) override {
     const auto action = "cannot remove " + path;
+    const auto pass = pass_to(path, Mode::write);
     const auto [parent, leaf] = entry_to_change(path, action);
     FileService::of(*runtime_).keep_if_remembered(parent, leaf);
     const std::shared_lock changing(names_mutex);
@@ -115,6 +117,8 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
 
   void rename(const std::string& from, const std::string& to, IfExists if_exists) override {
     const auto action = fmt::format("cannot rename {} to {}", from, to);
+    const auto pass = pass_to(from, Mode::write);
+    pass->wait_for(root_.get(), to, Mode::write);
     const auto [old_parent, old_leaf] = entry_to_change(from, action);
     const auto [new_parent, new_leaf] = entry_to_change(to, action);
     FileService::of(*runtime_).keep_if_remembered(old_parent, old_leaf);
@@ -133,11 +137,13 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
 
   void sync(const std::string& path) override {
     const auto action = "cannot sync " + path;
+    pass_to(path, Mode::read);
     check(::fsync(resolve(path, O_RDONLY | O_DIRECTORY, action).get()), action);
   }
 
   void sync_tree(const std::string& path) override {
     const auto action = "cannot sync " + path;
+    pass_to(path, Mode::read);
     const auto top = resolve(path, O_RDONLY | O_NONBLOCK | O_NOCTTY, action);
     std::error_code ignored;
     const auto settled = FileService::of(*runtime_).settle_below(
@@ -147,17 +153,20 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
     value_or_throw(settled);
   }
 
+  TreeImage lend_tree() override { return serve_tree(*runtime_, root_, name_, access_); }
+
  private:
+  /// Mounts may have changes on the way there that the disk lacks, or caches that must end first.
+  std::unique_ptr<Gate::Pass> pass_to(const std::string& path, Mode mode) const {
+    auto pass = std::make_unique<Gate::Pass>(FileService::of(*runtime_).gate());
+    pass->wait_for(root_.get(), path, access_ == Access::read_write ? mode : Mode::read);
+    return pass;
+  }
+
   Descriptor resolve(const std::string& path, int flags, const std::string& action,
                      std::uint32_t permissions = 0) const {
     if (path.find('\0') != std::string::npos) throw Error::from_errno(EINVAL, action);
-    open_how how{static_cast<std::uint64_t>(flags | O_CLOEXEC), permissions,
-                 RESOLVE_BENEATH | RESOLVE_NO_MAGICLINKS};
-    for (int attempt = 0; attempt < most_attempts; ++attempt) {
-      const auto opened = ::syscall(SYS_openat2, root_.get(), path.c_str(), &how, sizeof how);
-      if (opened >= 0) return Descriptor(static_cast<int>(opened));
-      if (errno != EAGAIN && errno != EINTR) break;
-    }
+    if (auto opened = open_beneath(root_, path, flags, permissions)) return opened;
     if (errno == EXDEV) {
       throw Error(Errc::denied, action + ": it is outside the directory that was granted", EACCES);
     }
@@ -187,10 +196,13 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
 
   using Entries = std::vector<std::pair<std::string, std::function<Attributes()>>>;
 
-  Entries snapshot_of(const Descriptor& directory, const std::string& action) const {
+  Entries snapshot_of(const std::string& path, const std::string& action) const {
+    const auto pass = pass_to(path, Mode::read);
+    const auto directory = resolve(path, O_RDONLY | O_DIRECTORY, action);
+    if (pass->has_rivals()) pass->wait_for(needs_to_list(directory));
     Entries entries;
     const std::lock_guard listing(names_mutex);
-    for (auto& name : names_in(directory, action)) {
+    for (auto& [name, number] : names_in(directory, action)) {
       struct stat status{};
       if (::fstatat(directory.get(), name.c_str(), &status, AT_SYMLINK_NOFOLLOW) == 0) {
         entries.emplace_back(std::move(name), FileService::of(*runtime_).settler_of(status));
@@ -199,25 +211,6 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
       }
     }
     return entries;
-  }
-
-  static std::vector<std::string> names_in(const Descriptor& directory, const std::string& action) {
-    std::vector<std::string> names;
-    alignas(dirent64) std::array<char, 32 * limits::kib> buffer{};
-    while (const auto size = ::getdents64(directory.get(), buffer.data(), buffer.size())) {
-      if (size < 0) throw Error::from_errno(errno, action);
-      for (ssize_t position = 0; position < size;) {
-        const auto* entry = reinterpret_cast<const dirent64*>(buffer.data() + position);
-        position += entry->d_reclen;
-        const std::string_view name = entry->d_name;
-        if (name != "." && name != "..") names.emplace_back(name);
-      }
-      if (names.size() > limits::directory_entries) {
-        throw Error(Errc::limit,
-                    fmt::format("{}: it has over {} entries", action, limits::directory_entries));
-      }
-    }
-    return names;
   }
 
   std::shared_ptr<Runtime> runtime_;

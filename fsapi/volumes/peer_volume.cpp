@@ -20,7 +20,8 @@ enum class Verb : std::uint8_t {
   remove,
   rename,
   sync,
-  sync_tree
+  sync_tree,
+  lend_tree
 };
 
 /// The numbers of the open flags differ between processors, so the wire has their places here.
@@ -82,6 +83,8 @@ Payload serve(Volume& volume, const VolumeRequest& request) {
     case Verb::sync_tree:
       volume.sync_tree(path);
       return encode(true);
+    case Verb::lend_tree:
+      return encode(volume.lend_tree());
   }
   throw Error(Errc::version_mismatch, "the directory's home cannot do that (upgrade its Ferry)");
 }
@@ -133,6 +136,7 @@ class PeerVolume final : public Volume {
   }
   void sync(const std::string& path) override { ask<bool>({Verb::sync, path}); }
   void sync_tree(const std::string& path) override { ask<bool>({Verb::sync_tree, path}); }
+  TreeImage lend_tree() override { return ask<TreeImage>({Verb::lend_tree}); }
 
  private:
   template <class Answer>

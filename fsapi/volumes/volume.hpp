@@ -2,6 +2,7 @@
 
 #include "ferry/directory.hpp"
 #include "fsapi/files/session.hpp"
+#include "fsapi/tree/messages.hpp"
 
 namespace ferry::detail {
 
@@ -51,6 +52,9 @@ class Volume {
   virtual void rename(const std::string& from, const std::string& to, IfExists if_exists) = 0;
   virtual void sync(const std::string& path) = 0;
   virtual void sync_tree(const std::string& path) = 0;
+
+  /// For one open_tree().
+  virtual TreeImage lend_tree() = 0;
 };
 
 }  // namespace ferry::detail

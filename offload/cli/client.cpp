@@ -70,6 +70,7 @@ void print_status(const Json& result) {
   table.add({"state", "running as process " + text(result["pid"])});
   table.add({"listen", listen.empty() ? "no (it only dials out)" : listen});
   table.add({"peers", fmt::format("{} of {} connected", connected, result["peers"].size())});
+  if (result["allow_exec"]) table.add({"exec", "peers may run programs here"});
   table.add({"tasks", text(result["tasks"])});
   table.add({"types", types.empty() ? "none (add some with --load)" : types});
   table.add({"cache", fmt::format("{} of {}", format_size(result["cache_bytes"]),

@@ -5,6 +5,7 @@
 
 #include "actors/net/endpoint.hpp"
 #include "offload/cli/client.hpp"
+#include "offload/cli/programs.hpp"
 #include "offload/cli/serve.hpp"
 #include "offload/cli/table.hpp"
 #include "offload/settings.hpp"
@@ -19,6 +20,8 @@ constexpr const char* examples = R"(To pair a device with a server:
   server$ ferry invite
   device$ ferry join TOKEN --as cloud
   device$ ferry ls ferry://cloud/photos
+  device$ ferry mount ferry://cloud/photos ~/photos
+  device$ ferry exec --on cloud -- make          (if the server has --allow-exec)
 
 Run ferry COMMAND --help for a command's options.)";
 
@@ -42,6 +45,14 @@ detail::Result<Share> parse_share(const std::string& text) {
   return detail::check_volume_name(share.name).map([&] { return std::move(share); });
 }
 
+detail::Result<> check_map(const std::string& text) {
+  const auto equals = text.rfind('=', text.find("://"));
+  if (equals != std::string::npos && equals > 0 && equals + 1 < text.size()) return {};
+  return detail::fail(
+      Errc::invalid_argument,
+      fmt::format("\"{}\" is not DIR=VOLUME, such as /photos=ferry://nas/photos", text));
+}
+
 class CommandLine {
  public:
   CommandLine() {
@@ -51,6 +62,7 @@ class CommandLine {
     add_serve();
     add_pairing();
     add_file_commands();
+    add_program_commands();
     add_report("peers", "List the paired nodes");
     add_report("status", "Show this node");
     add_report("ps", "List the actors whose home or host is this node");
@@ -65,7 +77,11 @@ class CommandLine {
 
   int run(int argc, char** argv) {
     try {
-      app_.parse(argc, argv);
+      app_.parse(take_program(argc, argv), argv);
+      if (programs_.program.empty() &&
+          (app_.got_subcommand("run") || app_.got_subcommand("exec"))) {
+        throw CLI::RequiredError("a program, after --,");
+      }
     } catch (const CLI::ParseError& error) {
       if (error.get_exit_code() == 0) return app_.exit(error);
       fmt::print(stderr, "ferry: {}\n", printable(explain(error, argc > 1 ? argv[1] : "")));
@@ -77,6 +93,10 @@ class CommandLine {
     }
     request_.command = app_.get_subcommands().front()->get_name();
     options_.data = detail::find_data_directory(options_.data);
+    if (request_.command == "mount") return mount(options_.data, programs_);
+    if (request_.command == "run") return cli::run(options_.data, programs_);
+    if (request_.command == "exec") return exec(options_.data, programs_);
+    if (is_on_demand_) return serve_on_demand(options_.data);
     if (request_.command == "serve") {
       serve(options_);
     } else {
@@ -87,6 +107,20 @@ class CommandLine {
   }
 
  private:
+  /// A program's words are its own, and CLI11 would split or unquote some. Returns how many are
+  /// left.
+  int take_program(int argc, char** argv) {
+    const std::vector<std::string> words(argv, argv + argc);
+    if (argc < 2 || (words[1] != "run" && words[1] != "exec")) return argc;
+    const std::set<std::string> with_values{"--data", "--env", "--map", "--on", "--share"};
+    auto word = words.begin() + 2;
+    for (; word != words.end() && word->starts_with('-') && *word != "--"; ++word) {
+      if (with_values.contains(*word) && word + 1 != words.end()) ++word;
+    }
+    programs_.program.assign(word != words.end() && *word == "--" ? word + 1 : word, words.end());
+    return static_cast<int>(word - words.begin());
+  }
+
   [[nodiscard]] std::string explain(const CLI::ParseError& error, const std::string& first) const {
     if (first.starts_with('-')) return "write the command before its options (see ferry --help)";
     const auto chosen = app_.get_subcommands();
@@ -135,6 +169,39 @@ class CommandLine {
         ->type_name("ACTORS.so");
     add_share(serve, "--share", Access::read_write, "Let peers read and write a directory");
     add_share(serve, "--share-read-only", Access::read_only, "Let peers read a directory");
+    serve->add_flag("--allow-exec", options_.allow_exec, "Let peers run any program as this user");
+    serve->add_flag("--on-demand", is_on_demand_)->group("");
+  }
+
+  void add_program_commands() {
+    const std::string volume = "ferry://NODE/SHARE, file:///DIR, or a name from ferry.toml";
+    auto* mount =
+        add_command("mount", "Mount a volume through FUSE, until it is unmounted or SIGTERM");
+    mount->add_option("volume", programs_.volume, volume)->required();
+    mount->add_option("dir", programs_.directory, "Where")->required();
+
+    auto* run =
+        add_command("run", "Run a program that finds volumes at paths, with no FUSE or root");
+    run->add_option("--map", programs_.maps, "Serve DIR from " + volume)
+        ->type_name("DIR=VOLUME")
+        ->check(accepted_by(check_map))
+        ->allow_extra_args(false)
+        ->required();
+
+    auto* exec = add_command("exec", "Run a program on another node, in this directory");
+    exec->add_option("--on", programs_.node, "A peer that was started with --allow-exec")
+        ->type_name("NODE")
+        ->required();
+    exec->add_option("--share", programs_.shares, "Let it use this directory too")
+        ->type_name("DIR")
+        ->allow_extra_args(false);
+    exec->add_option("--env", programs_.environment, "Pass this variable on, or set it")
+        ->type_name("NAME[=VALUE]")
+        ->allow_extra_args(false);
+    exec->add_flag("--preload", programs_.wants_preload,
+                   "Serve it as ferry run does, even if FUSE works");
+    run->footer("The program follows: ferry run --map /photos=ferry://nas/photos -- ls -l /photos");
+    exec->footer("The program follows: ferry exec --on cloud -- make -j8");
   }
 
   void add_share(CLI::App* serve, const std::string& flag, Access access,
@@ -197,13 +264,20 @@ class CommandLine {
   CLI::App app_{"Ferry moves running tasks between machines, with their open files.", "ferry"};
   NodeOptions options_;
   Request request_;
+  ProgramOptions programs_;
   bool as_json_ = false;
+  bool is_on_demand_ = false;
 };
 
 }  // namespace
 }  // namespace ferry::cli
 
 int main(int argc, char** argv) try {
+  // Or one of Ferry's own descriptors would take the place of a stream that is closed.
+  for (int spare = 0; spare >= 0 && spare <= STDERR_FILENO;) {
+    spare = ::open("/dev/null", O_RDONLY);
+    if (spare > STDERR_FILENO) ::close(spare);
+  }
   return ferry::cli::CommandLine().run(argc, argv);
 } catch (const std::exception& error) {
   std::cerr << "ferry: " << ferry::cli::printable(error.what()) << '\n';

@@ -7,14 +7,24 @@
 
 #include "actors/limits.hpp"
 #include "ferry/node.hpp"
+#include "offload/cli/signals.hpp"
+#include "offload/control/commands.hpp"
+#include "offload/station.hpp"
 #include "persistence/log.hpp"
+#include "persistence/unix_socket.hpp"
 
 namespace ferry::cli {
 namespace {
 
 using detail::Severity;
 
-void allow_many_open_files() {
+/// For a command that was killed before it could ask.
+constexpr int wait_for_first_command_ms = 5000;
+
+void prepare_process() {
+  // A closed log pipe, or a file past its size limit, must fail one write and not end the node.
+  std::signal(SIGPIPE, SIG_IGN);
+  std::signal(SIGXFSZ, SIG_IGN);
   rlimit files{};
   if (::getrlimit(RLIMIT_NOFILE, &files) != 0) return;
   files.rlim_cur = files.rlim_max;
@@ -40,10 +50,7 @@ void serve(const NodeOptions& options) {
   sigaddset(&signals, SIGINT);
   sigaddset(&signals, SIGTERM);
   ::pthread_sigmask(SIG_BLOCK, &signals, nullptr);
-  // A closed log pipe, or a file past its size limit, must fail one write and not end the node.
-  std::signal(SIGPIPE, SIG_IGN);
-  std::signal(SIGXFSZ, SIG_IGN);
-  allow_many_open_files();
+  prepare_process();
   detail::log_from(Severity::info);
 
   const Node node(options);
@@ -54,6 +61,30 @@ void serve(const NodeOptions& options) {
   ::sigwait(&signals, &received);
   detail::log(Severity::info, "stopping");
   exit_if_stopping_drags_on(signals);
+}
+
+int serve_on_demand(const std::filesystem::path& data) try {
+  const Signals signals({SIGINT, SIGTERM});
+  prepare_process();
+  detail::Station station({.data = data}, std::chrono::milliseconds(50));
+  station.start(detail::Station::Role::command);
+  const auto control = serve_commands(station);
+  fmt::print("ready\n");
+  std::fflush(stdout);
+  std::array<pollfd, 2> waits{
+      {{signals.descriptor().get(), POLLIN, 0}, {control->idleness().get(), POLLIN, 0}}};
+  for (int timeout_ms = wait_for_first_command_ms;; timeout_ms = -1) {
+    ::poll(waits.data(), waits.size(), timeout_ms);
+    if (waits[0].revents != 0) break;
+    // A command that slips in after this is served too, as the server's end waits for it.
+    if (waits[1].revents != 0 ? control->has_become_idle() : control->is_idle()) return 0;
+  }
+  control->interrupt_all(detail::limits::shutdown_grace);
+  station.stop();
+  return 0;
+} catch (const Error& error) {
+  if (error.code() == Errc::busy) return directory_is_held;
+  throw;
 }
 
 }  // namespace ferry::cli

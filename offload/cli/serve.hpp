@@ -7,4 +7,9 @@ namespace ferry::cli {
 /// Runs a node until SIGINT or SIGTERM. Call it before any other thread exists. Failures throw.
 void serve(const NodeOptions& options);
 
+inline constexpr int directory_is_held = 75;
+
+/// Runs a node for commands, until the last has ended. Returns the exit status.
+int serve_on_demand(const std::filesystem::path& data);
+
 }  // namespace ferry::cli

@@ -9,6 +9,7 @@
 #include "fsapi/files/file_service.hpp"
 #include "offload/control/escape.hpp"
 #include "offload/placement/auto_placement.hpp"
+#include "offload/programs/jobs.hpp"
 #include "offload/station.hpp"
 #include "offload/volumes/copy.hpp"
 
@@ -99,6 +100,7 @@ Json status(Station& station, const Json& request) {
   const auto actors = runtime->list();
   result["pid"] = ::getpid();
   result["listen"] = station.address();
+  result["allow_exec"] = station.runs_programs();
   result["tasks"] = std::ranges::count(actors, false, &ActorListing::system);
   result["actors"] = actors.size();
   result["types"] = Json::array();
@@ -228,6 +230,17 @@ std::string run_command(Station& station, const std::string& request,
   }
   // File names need not be UTF-8.
   return answer.dump(-1, ' ', false, Json::error_handler_t::replace);
+}
+
+std::unique_ptr<ControlServer> serve_commands(Station& station) {
+  return std::make_unique<ControlServer>(
+      station.options().data,
+      [&](const std::string& request, const Interrupted& interrupted) {
+        return run_command(station, request, interrupted);
+      },
+      [&](Conversation& command, const Descriptor& stop) {
+        return serve_job(station, command, stop);
+      });
 }
 
 }  // namespace ferry::detail

@@ -2,7 +2,7 @@
 
 #include <string>
 
-#include "offload/caller.hpp"
+#include "offload/control/socket.hpp"
 
 namespace ferry::detail {
 
@@ -19,5 +19,8 @@ inline bool works_on_files(std::string_view command) {
 /// The result is what the command prints under --json. It never throws.
 std::string run_command(Station& station, const std::string& request,
                         const Interrupted& interrupted);
+
+/// Takes all commands for a started `station`, which must outlast it.
+std::unique_ptr<ControlServer> serve_commands(Station& station);
 
 }  // namespace ferry::detail

@@ -12,13 +12,14 @@
 #include <cerrno>
 
 #include "ferry/error.hpp"
+#include "persistence/unix_socket.hpp"
 
 namespace ferry::detail {
 namespace {
 
 constexpr const char* socket_name = "control.sock";
 constexpr std::size_t most_request_bytes = 1 << 20;
-constexpr std::size_t most_clients = 64;
+constexpr std::size_t most_clients = 1024;
 constexpr timeval client_patience{5, 0};
 
 /// A socket's path can have only 107 bytes, so it is named through its open directory.
@@ -42,30 +43,21 @@ std::optional<std::string> receive_line(const Descriptor& socket, std::size_t mo
   return std::nullopt;
 }
 
-void send_all(const Descriptor& socket, std::string_view bytes) {
-  while (!bytes.empty()) {
-    const auto count = ::send(socket.get(), bytes.data(), bytes.size(), MSG_NOSIGNAL);
-    if (count < 0 && errno != EINTR) break;
-    if (count > 0) bytes.remove_prefix(static_cast<std::size_t>(count));
-  }
-}
-
-bool has_event(const Descriptor& socket, short events, int timeout_ms) {
-  pollfd wait{socket.get(), events, 0};
-  return ::poll(&wait, 1, timeout_ms) > 0;
-}
-
 }  // namespace
 
-ControlServer::ControlServer(const std::filesystem::path& data, Handler handler)
+ControlServer::ControlServer(const std::filesystem::path& data, Handler handler,
+                             JobHandler job_handler)
     : handler_(std::move(handler)),
+      job_handler_(std::move(job_handler)),
+      interrupt_(::eventfd(0, EFD_CLOEXEC)),
+      idle_(::eventfd(0, EFD_CLOEXEC)),
       directory_(::open(data.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC)),
       listener_(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0)),
       stop_(::eventfd(0, EFD_CLOEXEC)) {
   const auto address = address_in(directory_);
   ::unlinkat(directory_.get(), socket_name, 0);  // A node that was killed leaves its own behind.
   // On Linux the file takes the socket's mode, so it is private from its first moment.
-  if (!stop_ || ::fchmod(listener_.get(), 0600) != 0 ||
+  if (!stop_ || !interrupt_ || !idle_ || ::fchmod(listener_.get(), 0600) != 0 ||
       ::bind(listener_.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0 ||
       ::listen(listener_.get(), SOMAXCONN) != 0) {
     throw Error::from_errno(errno, "cannot make " + (data / socket_name).string());
@@ -81,7 +73,7 @@ ControlServer::~ControlServer() {
 }
 
 void ControlServer::interrupt_all(std::chrono::milliseconds patience) {
-  interrupted_ = true;
+  ::eventfd_write(interrupt_.get(), 1);
   const auto deadline = std::chrono::steady_clock::now() + patience;
   while (handling_ > 0 && std::chrono::steady_clock::now() < deadline) {
     std::this_thread::sleep_for(std::chrono::milliseconds(5));
@@ -116,25 +108,47 @@ void ControlServer::accept_all() {
 void ControlServer::answer(const Descriptor& client) {
   if (const auto request = receive_line(client, most_request_bytes)) {
     ++handling_;
-    send_all(client,
-             handler_(*request, [&] { return interrupted_ || has_event(client, POLLRDHUP, 0); }));
-    --handling_;
+    if (*request != conversation_request) {
+      send_all(client, handler_(*request, [&] {
+                 return has_event(interrupt_, POLLIN, 0) || has_event(client, POLLRDHUP, 0);
+               }));
+    } else if (job_handler_) {
+      constexpr timeval no_limit{};
+      ::setsockopt(client.get(), SOL_SOCKET, SO_SNDTIMEO, &no_limit, sizeof no_limit);
+      Conversation command(client);
+      auto done = job_handler_(command, interrupt_);
+      done.size = static_cast<std::uint64_t>(handling_ - 1);
+      command.say(done);
+    }
+    if (--handling_ == 0) ::eventfd_write(idle_.get(), 1);
   }
-  ::shutdown(client.get(), SHUT_WR);
+  ::shutdown(client.get(), SHUT_RDWR);
+}
+
+bool ControlServer::has_become_idle() {
+  eventfd_t ignored = 0;
+  ::eventfd_read(idle_.get(), &ignored);
+  return is_idle();
+}
+
+Descriptor connect_to_node(const std::filesystem::path& data) {
+  const Descriptor directory(::open(data.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC));
+  if (!directory) return {};
+  Descriptor socket(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  const auto address = address_in(directory);
+  if (socket &&
+      ::connect(socket.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) == 0) {
+    return socket;
+  }
+  if (errno == ENOENT || errno == ECONNREFUSED) return {};
+  throw Error::from_errno(errno, "cannot reach the node in " + data.string());
 }
 
 std::optional<std::string> ask_running_node(const std::filesystem::path& data,
                                             const std::string& request,
                                             const Interrupted& interrupted) {
-  const Descriptor directory(::open(data.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC));
-  if (!directory) return std::nullopt;
-  const Descriptor socket(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
-  if (!socket) throw Error::from_errno(errno, "cannot reach the node in " + data.string());
-  const auto address = address_in(directory);
-  if (::connect(socket.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0) {
-    if (errno == ENOENT || errno == ECONNREFUSED) return std::nullopt;
-    throw Error::from_errno(errno, "cannot reach the node in " + data.string());
-  }
+  const auto socket = connect_to_node(data);
+  if (!socket) return std::nullopt;
   send_all(socket, request + '\n');
   while (!has_event(socket, POLLIN, 100)) {
     if (interrupted()) ::shutdown(socket.get(), SHUT_WR);

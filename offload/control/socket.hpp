@@ -1,5 +1,6 @@
 // The Unix socket in a data directory: one request and one answer to a connection. A request is
-// one line. A client that then shuts its side, or dies, has given up on it.
+// one line. A client that then shuts its side, or dies, has given up on it. One request starts a
+// Conversation instead.
 #pragma once
 
 #include <atomic>
@@ -12,7 +13,7 @@
 #include <thread>
 
 #include "offload/caller.hpp"
-#include "persistence/descriptor.hpp"
+#include "offload/control/conversation.hpp"
 
 namespace ferry::detail {
 
@@ -20,28 +21,41 @@ class ControlServer {
  public:
   /// Runs on a thread of its own for each request, and must not throw.
   using Handler = std::function<std::string(const std::string& request, const Interrupted&)>;
+  /// Likewise. It must end soon once `stop` is readable, and returns its last note.
+  using JobHandler = std::function<Note(Conversation& command, const Descriptor& stop)>;
 
   /// The caller must hold `data`. Only this user can connect.
-  ControlServer(const std::filesystem::path& data, Handler handler);
+  ControlServer(const std::filesystem::path& data, Handler handler,
+                JobHandler job_handler = nullptr);
   /// Waits for the requests that are being answered.
   ~ControlServer();
 
   /// Tells the handlers, now and from now on, to give up, and waits up to `patience` for them.
   void interrupt_all(std::chrono::milliseconds patience);
 
+  [[nodiscard]] bool is_idle() const { return handling_ == 0; }
+  /// Readable when the last request may have been answered. has_become_idle() then says.
+  [[nodiscard]] const Descriptor& idleness() const { return idle_; }
+  bool has_become_idle();
+
  private:
   void accept_all();
   void answer(const Descriptor& client);
 
   Handler handler_;
+  JobHandler job_handler_;
+  Descriptor interrupt_;
+  Descriptor idle_;
   Descriptor directory_;
   Descriptor listener_;
   Descriptor stop_;
-  std::atomic<bool> interrupted_ = false;
   std::atomic<int> handling_ = 0;
   std::list<std::future<void>> answering_;
   std::thread thread_;
 };
+
+/// Empty if no node runs on `data`. Other failures throw.
+Descriptor connect_to_node(const std::filesystem::path& data);
 
 /// Nothing, if no node runs on `data`. Once `interrupted`, it tells the node so and goes on waiting
 /// for the answer. Other failures throw.

@@ -4,6 +4,8 @@
 
 #include <cerrno>
 
+#include "fsapi/files/file_service.hpp"
+#include "fsapi/tree/cache/shelf.hpp"
 #include "fsapi/volumes/local_volume.hpp"
 #include "offload/config_file.hpp"
 #include "offload/station.hpp"
@@ -183,6 +185,7 @@ std::vector<DirectoryEntry> list_place(const Station& station, const std::string
 void sync_place(const Station& station, const std::string& text, const Caller& caller) {
   const auto place = find_place(station, text, caller);
   place.attempt("sync", [&] { place.volume.sync_tree(place.path); });
+  FileService::of(*station.runtime()).shelf()->report_loss();
 }
 
 }  // namespace ferry::detail

@@ -8,9 +8,11 @@
 #include "ferry/file.hpp"
 
 namespace ferry {
+class Directory;
 namespace detail {
 class Volume;
-}
+std::shared_ptr<Volume> volume_of(const Directory& directory);
+}  // namespace detail
 
 enum class Access : std::uint8_t { read_only, read_write };
 
@@ -74,6 +76,7 @@ class Directory {
   void msgpack_unpack(const msgpack::object& object);
 
  private:
+  friend std::shared_ptr<detail::Volume> detail::volume_of(const Directory& directory);
   [[nodiscard]] std::string pack() const;
   [[nodiscard]] std::shared_ptr<detail::Volume> volume() const;
 

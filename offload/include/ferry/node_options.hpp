@@ -47,6 +47,8 @@ struct NodeOptions {
   std::optional<Favour> favour;
   /// Chooses for "auto" and Node::place(). By default choose_node().
   PlacementPolicy placement;
+  /// Lets every paired peer run any program here, as this process's user, with ferry exec.
+  bool allow_exec = false;
 };
 
 }  // namespace ferry

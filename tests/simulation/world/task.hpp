@@ -64,7 +64,7 @@ class Task : public std::enable_shared_from_this<Task> {
                        [self = shared_from_this(), event = std::move(event)] { event(); });
   }
 
-  void host(const std::function<void(Host&)>& input) {
+  void host(const std::function<void(Host&)>& input) const {
     around_.step([&](Router& router) { input(router.host()); });
   }
 

@@ -1,0 +1,157 @@
+#include "fsapi/fuse/kernel_caches.hpp"
+
+#include <thread>
+
+namespace ferry::detail {
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr Duration name_time = 80ms;
+/// The kernel's clock stops in a suspend, and a lease's does not.
+constexpr Duration status_time = 1s;
+/// The kernel counts in ticks, from when it has read the answer.
+constexpr Duration kernel_lag = 20ms;
+/// So that nobody waits for the names of a directory that is in use elsewhere more than once.
+constexpr Duration contested_time = 30s;
+constexpr Duration wait_for_pages = 200ms;
+
+double allow(Time& allowed_until, Duration most, Time until) {
+  const auto now = Clock::now();
+  if (until <= now + kernel_lag) return 0;
+  const auto time = std::min(most, until - now - kernel_lag);
+  allowed_until = std::max(allowed_until, now + time + kernel_lag);
+  return std::chrono::duration<double>(time).count();
+}
+
+}  // namespace
+
+double KernelCaches::allow_name(Ino directory, Epoch epoch, Time until) {
+  const std::lock_guard lock(mutex_);
+  const auto cached = inodes_.find(directory);
+  if (epoch != epoch_ || cached == inodes_.end() || Clock::now() < cached->second.contested_until) {
+    return 0;
+  }
+  return allow(cached->second.names_until, name_time, until);
+}
+
+double KernelCaches::allow_status(Ino ino, Epoch epoch, Time until) {
+  const std::lock_guard lock(mutex_);
+  const auto found = inodes_.find(ino);
+  if (found == inodes_.end()) return 0;
+  auto& cached = found->second;
+  if (epoch != epoch_ || until <= Clock::now()) ++cached.suspicions;
+  if (cached.suspicions != cached.suspicions_cleared) return 0;
+  return allow(cached.status_until, status_time, until);
+}
+
+void KernelCaches::drop_suspect_pages(Ino ino, Epoch epoch, Time until) {
+  const auto before = copy_of(ino);
+  const bool is_granted = until > Clock::now();
+  if (is_granted && before.suspicions == before.suspicions_cleared) return;
+  drop_pages(ino);
+  const std::lock_guard lock(mutex_);
+  const auto cached = inodes_.find(ino);
+  if (is_granted && epoch == epoch_ && cached != inodes_.end()) {
+    cached->second.suspicions_cleared =
+        std::max(cached->second.suspicions_cleared, before.suspicions);
+  }
+}
+
+bool KernelCaches::trusts_pages(Ino ino) {
+  const auto cached = copy_of(ino);
+  return cached.suspicions == cached.suspicions_cleared;
+}
+
+void KernelCaches::suspect_pages(Ino ino) {
+  const std::lock_guard lock(mutex_);
+  if (const auto cached = inodes_.find(ino); cached != inodes_.end()) ++cached->second.suspicions;
+}
+
+void KernelCaches::inherit_names(Ino directory, Ino other) {
+  const std::lock_guard lock(mutex_);
+  if (!inodes_.contains(directory) || !inodes_.contains(other)) return;
+  inodes_[directory].names_until = inodes_[other].names_until =
+      std::max(inodes_[directory].names_until, inodes_[other].names_until);
+}
+
+void KernelCaches::catch_up(Ino ino) {
+  if (!trusts_pages(ino)) ::fuse_lowlevel_notify_inval_inode(session_, ino, -1, 0);
+}
+
+void KernelCaches::count_lookups(Ino ino, std::int64_t step) {
+  const std::lock_guard lock(mutex_);
+  if (ino != root_ino && (inodes_[ino].lookups += step) <= 0) inodes_.erase(ino);
+}
+
+void KernelCaches::count_mappable_files(Ino ino, int step) {
+  const std::lock_guard lock(mutex_);
+  if (inodes_.contains(ino)) inodes_[ino].mappable_files += step;
+}
+
+void KernelCaches::count_page_requests(Ino ino, int step) {
+  const std::lock_guard lock(mutex_);
+  if (inodes_.contains(ino)) inodes_[ino].page_requests += step;
+}
+
+void KernelCaches::stop() {
+  std::unique_lock lock(mutex_);
+  is_stopping_ = true;
+  dropped_.wait(lock, [&] { return dropping_ == 0; });
+}
+
+void KernelCaches::suspect(Ino ino) {
+  const std::lock_guard lock(mutex_);
+  ++epoch_;
+  if (const auto cached = inodes_.find(ino); cached != inodes_.end()) {
+    ++cached->second.suspicions;
+    cached->second.contested_until = Clock::now() + contested_time;
+  }
+}
+
+void KernelCaches::let_go(const std::vector<Ino>& inos) {
+  Time names_until;
+  std::vector<Ino> mappable;
+  bool may_wait_for_pages = true;
+  for (const auto ino : inos) {
+    auto cached = copy_of(ino);
+    // The kernel may not have read the answer yet that tells it of the inode.
+    while (cached.lookups > 0 && Clock::now() < cached.status_until &&
+           ::fuse_lowlevel_notify_inval_inode(session_, ino, -1, 0) == -ENOENT) {
+      std::this_thread::sleep_for(1ms);
+      cached = copy_of(ino);
+    }
+    names_until = std::max(names_until, cached.names_until);
+    if (cached.mappable_files > 0) mappable.push_back(ino);
+    may_wait_for_pages &= cached.page_requests == 0;
+  }
+  droppers_.remove_if([](auto& each) { return each.wait_for(0s) == std::future_status::ready; });
+  if (!mappable.empty()) {
+    droppers_.push_back(std::async(std::launch::async, [this, mappable] {
+      for (const auto ino : mappable) drop_pages(ino);
+    }));
+    if (may_wait_for_pages) droppers_.back().wait_for(wait_for_pages);
+  }
+  std::this_thread::sleep_for(names_until - Clock::now());
+}
+
+bool KernelCaches::uses(Ino ino) { return copy_of(ino).lookups > 0; }
+
+KernelCaches::Cached KernelCaches::copy_of(Ino ino) {
+  const std::lock_guard lock(mutex_);
+  const auto cached = inodes_.find(ino);
+  return cached != inodes_.end() ? cached->second : Cached();
+}
+
+void KernelCaches::drop_pages(Ino ino) {
+  std::unique_lock lock(mutex_);
+  if (is_stopping_) return;
+  ++dropping_;
+  lock.unlock();
+  ::fuse_lowlevel_notify_inval_inode(session_, ino, 0, 0);
+  lock.lock();
+  --dropping_;
+  dropped_.notify_all();
+}
+
+}  // namespace ferry::detail

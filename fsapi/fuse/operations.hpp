@@ -1,0 +1,30 @@
+#pragma once
+
+#include <map>
+#include <set>
+
+#include "fsapi/fuse/kernel_caches.hpp"
+
+namespace ferry::detail {
+
+/// What the operations of one mount share. It is their session's user data.
+struct MountState {
+  struct Opened {
+    std::unique_ptr<OpenFile> file;
+    std::vector<Tree::Entry> entries;
+    bool is_mappable = false;
+    std::set<std::uint64_t> lock_owners;  ///< Who have locked through it and not closed it.
+  };
+
+  std::shared_ptr<Tree> tree;
+  bool owns_all = false;
+  std::optional<KernelCaches> caches;
+  std::atomic<bool> is_stopping = false;
+  std::mutex mutex;  ///< Guards the next two, and the lock owners.
+  std::map<std::uint64_t, Opened> opened;
+  std::uint64_t last_opened = 0;
+};
+
+const fuse_lowlevel_ops& mount_operations();
+
+}  // namespace ferry::detail

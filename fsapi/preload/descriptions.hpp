@@ -1,0 +1,90 @@
+#pragma once
+
+#include <atomic>
+#include <map>
+
+#include "fsapi/preload/maps.hpp"
+#include "persistence/descriptor.hpp"
+
+namespace ferry::detail {
+
+/// What POSIX calls an open file description: all that its descriptors share, in any processes.
+class Description {
+ public:
+  /// `file` is null for a directory, and under O_PATH.
+  Description(preload::Subject subject, std::unique_ptr<OpenFile> file, int flags)
+      : subject_(subject), file_(std::move(file)), flags_(flags) {}
+  Description(const Description&) = delete;
+  Description& operator=(const Description&) = delete;
+  ~Description();
+
+  [[nodiscard]] const preload::Subject& subject() const { return subject_; }
+  [[nodiscard]] int flags() const { return flags_; }
+  void set_flags(int flags);
+  /// Throws unless it is a regular file, open for more than `forbidden_mode`.
+  [[nodiscard]] OpenFile& file(int forbidden_mode = O_ACCMODE) const;
+
+  /// A negative offset stands for its own, which then advances.
+  std::string read(std::int64_t offset, std::size_t size);
+  void write(std::int64_t offset, std::string_view data, bool appends = false);
+  std::int64_t seek(std::int64_t distance, int whence, const Maps& maps);
+
+  struct flock lock(int command, struct flock asked, pid_t process, const Maps& maps,
+                    const GivenUp& given_up);
+  void flock(int operation, const GivenUp& given_up);
+  /// Returns whether its last close may end a lock.
+  bool flush(pid_t process);
+  [[nodiscard]] bool is_locked_by(pid_t process);
+
+ private:
+  void take(const FileLock& lock, bool waits, const GivenUp& given_up);
+
+  preload::Subject subject_;
+  std::unique_ptr<OpenFile> file_;
+  std::atomic<int> flags_;
+  std::mutex mutex_;  ///< Held for all of an operation that uses the offset.
+  std::int64_t offset_ = 0;
+  std::mutex owners_mutex_;
+  std::set<std::uint64_t> lock_owners_;
+};
+
+/// A run's open descriptions, and the sockets that stand for them. Any thread may call it.
+class Descriptions {
+ public:
+  explicit Descriptions(std::string run);
+
+  /// Returns the program's socket.
+  Descriptor add(preload::Subject subject, std::unique_ptr<OpenFile> file, int flags);
+  std::shared_ptr<Description> at(std::uint64_t handle);
+  /// Its fcntl locks end when it does.
+  void watch(pid_t process);
+
+  /// Readable when catch_up() has work.
+  [[nodiscard]] const Descriptor& events() const { return events_; }
+  /// Acts on all that programs have done past the library: writes, last closes and exits.
+  void catch_up();
+  /// Of a write that nobody could be told of.
+  [[nodiscard]] std::optional<Error> failure();
+
+ private:
+  struct Entry {
+    Descriptor socket;  ///< Or a pidfd, if there is no description.
+    std::shared_ptr<Description> description;
+    pid_t process = 0;
+  };
+
+  void listen_to(std::uint64_t handle, Entry entry);
+  /// Returns false at its last close.
+  bool take_writes(const Entry& entry);
+
+  std::string run_;
+  Descriptor events_;
+  std::mutex catching_up_;  ///< Also guards the next.
+  std::optional<Error> failure_;
+  std::mutex mutex_;
+  std::map<std::uint64_t, Entry> entries_;
+  std::set<pid_t> watched_;
+  std::uint64_t last_handle_ = 0;
+};
+
+}  // namespace ferry::detail

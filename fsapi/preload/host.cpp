@@ -1,0 +1,302 @@
+#include "fsapi/preload/host.hpp"
+
+#include <dirent.h>
+#include <fmt/core.h>
+#include <poll.h>
+#include <sys/eventfd.h>
+
+#include <cstring>
+
+#include "actors/identity/keys.hpp"
+#include "persistence/unix_socket.hpp"
+
+namespace ferry::detail {
+namespace {
+
+using preload::Op;
+
+constexpr std::size_t most_connections = 4096;
+
+std::string records_of(const std::vector<Tree::Entry>& entries) {
+  std::string records;
+  for (const auto& [name, number, type] : entries) {
+    dirent64 record{number, 0, 0, static_cast<unsigned char>(IFTODT(type))};
+    const auto length = name.copy(record.d_name, sizeof record.d_name - 1);
+    record.d_reclen =
+        static_cast<unsigned short>((offsetof(dirent64, d_name) + length + 8) / 8 * 8);
+    record.d_off = static_cast<off_t>(records.size() + record.d_reclen);
+    records.append(reinterpret_cast<const char*>(&record), record.d_reclen);
+  }
+  return records;
+}
+
+Change change_of(const preload::Request& request) {
+  const auto id = [](std::uint32_t number) {
+    return number != std::uint32_t(-1) ? std::optional(number) : std::nullopt;
+  };
+  const auto time = [](const timespec& given) -> std::optional<Moment> {
+    if (given.tv_nsec == UTIME_OMIT) return std::nullopt;
+    if (given.tv_nsec != UTIME_NOW && (given.tv_nsec < 0 || given.tv_nsec >= 1'000'000'000))
+      refuse(EINVAL);
+    return Moment::of(given);
+  };
+  if (request.op == Op::set_mode) return {.mode = request.mode & 07777U};
+  if (request.op == Op::set_owner) {
+    return {.owner = id(request.mode), .group = id(static_cast<std::uint32_t>(request.flags))};
+  }
+  if (request.op == Op::set_times) {
+    return {.accessed = time(request.times[0]), .modified = time(request.times[1])};
+  }
+  if (request.size < 0) refuse(EINVAL);
+  return {.size = request.size};
+}
+
+}  // namespace
+
+struct PreloadHost::Exchange {
+  pid_t process = 0;
+  GivenUp given_up;
+  preload::Request request;
+  std::string first;
+  std::string second;
+  std::shared_ptr<Description> description;
+  preload::Reply reply;
+  std::string bytes;
+  Descriptor opened;
+};
+
+PreloadHost::PreloadHost(std::vector<MappedTree> trees)
+    : run_(fmt::format("ferry-run-{:016x}", random_secret().low)),
+      maps_(std::move(trees)),
+      descriptions_(run_),
+      listener_(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0)),
+      stop_(::eventfd(0, EFD_CLOEXEC)) {
+  const auto directories = maps_.directories();
+  if (directories.size() > preload::most_maps) {
+    throw Error(Errc::limit,
+                fmt::format("at most {} directories can be mapped", preload::most_maps));
+  }
+  for (const auto& directory : directories) {
+    if (directory.find('\n') == std::string::npos) continue;
+    throw Error(Errc::invalid_argument, "a mapped directory cannot have a line break in its path");
+  }
+  sockaddr_un address{};
+  const auto length = preload::address_of(address, run_.c_str(), 0);
+  if (!stop_ || ::bind(listener_.get(), reinterpret_cast<const sockaddr*>(&address), length) != 0 ||
+      ::listen(listener_.get(), SOMAXCONN) != 0) {
+    throw Error::from_errno(errno, "cannot make a socket for the program");
+  }
+  acceptor_ = std::async(std::launch::async, [this] { accept_all(); });
+  catcher_ = std::async(std::launch::async, [this] {
+    while (wait_unless(descriptions_->events(), stop_)) descriptions_->catch_up();
+  });
+}
+
+std::string PreloadHost::setting() const {
+  auto setting = run_;
+  for (const auto& directory : maps_.directories()) setting += "\n" + directory;
+  return setting;
+}
+
+std::optional<Error> PreloadHost::stop() {
+  if (!descriptions_) return std::nullopt;
+  ::eventfd_write(stop_.get(), 1);
+  acceptor_.wait();
+  catcher_.wait();
+  listener_ = {};
+  conversations_.clear();
+  descriptions_->catch_up();
+  auto failure = descriptions_->failure();
+  descriptions_.reset();
+  return failure;
+}
+
+void PreloadHost::accept_all() {
+  while (wait_unless(listener_, stop_)) {
+    conversations_.remove_if([](const auto& each) {
+      return each.wait_for(std::chrono::seconds(0)) == std::future_status::ready;
+    });
+    Descriptor connection(::accept4(listener_.get(), nullptr, nullptr, SOCK_CLOEXEC));
+    if (!connection) has_event(stop_, POLLIN, 20);  // Out of descriptors.
+    if (!connection || conversations_.size() == most_connections) continue;
+    conversations_.push_back(std::async(
+        std::launch::async, [this, connection = std::move(connection)] { converse(connection); }));
+  }
+}
+
+void PreloadHost::converse(const Descriptor& connection) {
+  ::pthread_setname_np(::pthread_self(), "ferry.preload");
+  ucred peer{};
+  socklen_t size = sizeof peer;
+  const bool is_ours = ::getsockopt(connection.get(), SOL_SOCKET, SO_PEERCRED, &peer, &size) == 0 &&
+                       peer.uid == ::geteuid();
+  const auto given_up = [&] {
+    return has_event(connection, POLLRDHUP, 0) || has_event(stop_, POLLIN, 0);
+  };
+  const Impatience impatience(given_up);
+  while (is_ours && wait_unless(connection, stop_)) {
+    Exchange exchange{peer.pid, given_up};
+    auto& request = exchange.request;
+    if (!receive_all(connection, &request, sizeof request) ||
+        std::max(request.first_size, request.second_size) > preload::most_bytes) {
+      break;
+    }
+    exchange.first.resize(request.first_size);
+    exchange.second.resize(request.second_size);
+    if (!receive_all(connection, exchange.first.data(), request.first_size) ||
+        !receive_all(connection, exchange.second.data(), request.second_size)) {
+      break;
+    }
+    try {
+      perform(exchange);
+    } catch (const Error& error) {
+      exchange.reply.error = errno_of(error);
+    } catch (const std::exception&) {
+      exchange.reply.error = EIO;
+    }
+    exchange.description = nullptr;
+    exchange.reply.size = exchange.bytes.size();
+    exchange.bytes.insert(0, reinterpret_cast<const char*>(&exchange.reply), sizeof exchange.reply);
+    if (!send_all(connection, exchange.bytes, exchange.opened.get())) break;
+  }
+  ::shutdown(connection.get(), SHUT_RDWR);
+}
+
+void PreloadHost::perform(Exchange& exchange) {
+  descriptions_->catch_up();
+  auto& [process, given_up, request, first, second, description, reply, bytes, opened] = exchange;
+  if (request.op == Op::catch_up) return;
+  auto& subject = request.subject;
+  if (subject.handle != 0) subject = (description = descriptions_->at(subject.handle))->subject();
+  if (request.other.handle != 0) request.other = descriptions_->at(request.other.handle)->subject();
+  if (request.op >= Op::read) return perform_on_description(exchange);
+  switch (request.op) {
+    case Op::resolve:
+      bytes = maps_.resolve(subject, first, static_cast<int>(request.flags), reply);
+      return;
+    case Op::path:
+      maps_.remember(subject);
+      bytes = maps_.path_of(subject);
+      return;
+    case Op::status:
+      reply.found = subject;
+      reply.status = maps_.status_of(subject);
+      return;
+    case Op::list:
+      bytes = records_of(maps_.list(subject));
+      return;
+    case Op::open:
+      return open(exchange);
+    case Op::access:
+      if (maps_.is_made_up(subject) && (request.flags & W_OK) == 0) return;
+      return maps_.tree_of(subject).check_access(subject.ino, static_cast<int>(request.flags));
+    default:
+      return perform_on_names(exchange);
+  }
+}
+
+void PreloadHost::perform_on_names(Exchange& exchange) {
+  auto& [process, given_up, request, first, second, description, reply, bytes, opened] = exchange;
+  const auto& other = request.other;
+  const auto ino = request.subject.ino;
+  auto& tree = maps_.tree_of(request.subject);
+  if ((request.op == Op::link || request.op == Op::rename) && other.map != request.subject.map) {
+    refuse(EXDEV);
+  }
+  switch (request.op) {
+    case Op::read_link:
+      bytes = tree.read_link(ino);
+      return;
+    case Op::space: {
+      const auto space = tree.space();
+      bytes.assign(reinterpret_cast<const char*>(&space), sizeof space);
+      return;
+    }
+    case Op::make:
+      tree.make(ino, first, request.mode, second);
+      return;
+    case Op::link:
+      return tree.link(other.ino, ino, first);
+    case Op::remove:
+      return tree.remove(ino, first, request.flags != 0);
+    case Op::rename:
+      return tree.rename(ino, first, other.ino, second, static_cast<unsigned>(request.flags));
+    case Op::get_xattr:
+      bytes = tree.get_xattr(ino, first);
+      return;
+    case Op::list_xattrs:
+      bytes = tree.list_xattrs(ino);
+      return;
+    case Op::set_xattr:
+      return tree.set_xattr(ino, first, second, static_cast<int>(request.flags));
+    case Op::remove_xattr:
+      return tree.set_xattr(ino, first, std::nullopt, 0);
+    default:
+      const bool by_descriptor = request.op == Op::set_size && description;
+      if (by_descriptor && (description->flags() & O_ACCMODE) == O_RDONLY) refuse(EINVAL);
+      return tree.change(ino, change_of(request), by_descriptor);
+  }
+}
+
+void PreloadHost::perform_on_description(Exchange& exchange) {
+  auto& [process, given_up, request, first, second, description, reply, bytes, opened] = exchange;
+  if (!description) refuse(EBADF);
+  const auto flags = static_cast<int>(request.flags);
+  switch (request.op) {
+    case Op::read:
+      bytes = description->read(request.offset, static_cast<std::size_t>(request.size));
+      return;
+    case Op::write:
+      return description->write(request.offset, first, flags != 0);
+    case Op::seek:
+      reply.result = description->seek(request.offset, flags, maps_);
+      return;
+    case Op::allocate: {
+      if (request.offset < 0 || request.size <= 0) refuse(EINVAL);
+      const auto begin = static_cast<std::uint64_t>(request.offset);
+      return description->file(O_RDONLY).allocate(flags, {begin, begin + request.size});
+    }
+    case Op::sync:
+      if (!S_ISDIR(maps_.status_of(request.subject).st_mode)) return description->file().sync();
+      return maps_.tree_of(request.subject).sync_directory(request.subject.ino);
+    case Op::flush:
+      reply.result = description->flush(process) ? 1 : 0;
+      return;
+    case Op::get_flags:
+      reply.result = description->flags();
+      return;
+    case Op::set_flags:
+      return description->set_flags(flags);
+    case Op::lock:
+      descriptions_->watch(process);
+      reply.lock = description->lock(flags, request.lock, process, maps_, given_up);
+      return;
+    case Op::flock:
+      return description->flock(flags, given_up);
+    default:
+      refuse(ENOSYS);
+  }
+}
+
+void PreloadHost::open(Exchange& exchange) {
+  auto subject = exchange.request.subject;
+  const auto flags = static_cast<int>(exchange.request.flags);
+  std::unique_ptr<OpenFile> file;
+  if (!exchange.first.empty()) {
+    file = maps_.tree_of(subject).create(subject.ino, exchange.first, flags, exchange.request.mode);
+    subject.ino = file->ino();
+  } else if ((flags & O_PATH) != 0) {
+    maps_.remember(subject);
+  } else if (const auto mode = maps_.status_of(subject).st_mode; !S_ISDIR(mode)) {
+    if (S_ISLNK(mode)) refuse(ELOOP);
+    file = maps_.tree_of(subject).open(subject.ino, flags);
+  } else {
+    if ((flags & O_ACCMODE) != O_RDONLY || (flags & (O_CREAT | O_TRUNC)) != 0) refuse(EISDIR);
+    if (!maps_.is_made_up(subject)) maps_.tree_of(subject).check_access(subject.ino, R_OK);
+    maps_.remember(subject);
+  }
+  exchange.opened = descriptions_->add(
+      subject, std::move(file), flags & ~(O_CREAT | O_EXCL | O_TRUNC | O_NOCTTY | O_CLOEXEC));
+}
+
+}  // namespace ferry::detail

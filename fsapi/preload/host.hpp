@@ -1,0 +1,45 @@
+#pragma once
+
+#include <future>
+#include <list>
+
+#include "fsapi/preload/descriptions.hpp"
+
+namespace ferry::detail {
+
+/// The node's side of the preload library: it serves trees to this user's programs that have its
+/// setting() in their environment. Failures throw.
+class PreloadHost {
+ public:
+  explicit PreloadHost(std::vector<MappedTree> trees);
+  PreloadHost(const PreloadHost&) = delete;
+  PreloadHost& operator=(const PreloadHost&) = delete;
+  ~PreloadHost() { stop(); }
+
+  /// The value for preload::variable.
+  [[nodiscard]] std::string setting() const;
+
+  /// Closes all files. Returns the failure of a write that its program could not be told of.
+  std::optional<Error> stop();
+
+ private:
+  struct Exchange;
+
+  void accept_all();
+  void converse(const Descriptor& connection);
+  void perform(Exchange& exchange);
+  void perform_on_names(Exchange& exchange);
+  void perform_on_description(Exchange& exchange);
+  void open(Exchange& exchange);
+
+  std::string run_;
+  Maps maps_;
+  std::optional<Descriptions> descriptions_;
+  Descriptor listener_;
+  Descriptor stop_;
+  std::list<std::future<void>> conversations_;
+  std::future<void> acceptor_;
+  std::future<void> catcher_;
+};
+
+}  // namespace ferry::detail

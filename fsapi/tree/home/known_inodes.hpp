@@ -1,0 +1,88 @@
+#pragma once
+
+#include <set>
+#include <unordered_map>
+
+#include "fsapi/home/watcher.hpp"
+#include "fsapi/tree/home/delegations.hpp"
+
+namespace ferry::detail {
+
+/// Of `name` in `directory`, or of `directory` itself if that is empty. Symlinks are not followed.
+/// Nothing if it is not there.
+std::optional<Status> status_at(const Descriptor& directory, const std::string& name = {});
+
+inline InodeKey key_of(const Identity& identity) { return {identity.device, identity.number}; }
+
+/// The inodes that one cache has heard of: where each is on the disk, and which have been changed
+/// there behind its back. Only what the cache has open takes a descriptor.
+class KnownInodes {
+ public:
+  struct Inode {
+    Identity identity;
+    Ino parent = 0;
+    std::string name;
+    Descriptor reader;
+    Descriptor writer;
+    std::map<std::string, Ino> names;
+    bool has_new_names = false;
+    std::unique_ptr<Watcher::Watch> watch;
+  };
+
+  /// A name in a directory, or with no name the inode itself.
+  using Spot = std::pair<Ino, std::string>;
+
+  /// `wake` is called on any thread when there may be changes to take. `on_replaced` is called for
+  /// an inode whose number another has taken.
+  KnownInodes(Descriptor root, std::shared_ptr<Watcher> watcher, std::function<void()> wake,
+              std::function<void(Ino)> on_replaced);
+  KnownInodes(const KnownInodes&) = delete;
+  KnownInodes& operator=(const KnownInodes&) = delete;
+  ~KnownInodes() { inodes_.clear(); }
+
+  /// Throws ESTALE if it is unknown.
+  Inode& at(Ino ino);
+  [[nodiscard]] bool has(Ino ino) const { return inodes_.contains(ino); }
+  /// 0 if it is unknown.
+  [[nodiscard]] Ino ino_of(const InodeKey& key) const;
+  [[nodiscard]] const Descriptor& root() const { return root_; }
+
+  /// Notes that the name leads to `identity`. If that is new, it is called `chosen` unless that is
+  /// 0.
+  Ino learn(const Spot& spot, const Identity& identity, Ino chosen = 0);
+  void adopt(const std::vector<Adopted>& inodes, Ino least_free);
+  void forget(Ino ino);
+
+  /// With O_PATH. Throws ESTALE if it cannot be found any more.
+  Descriptor open(Ino ino);
+  /// A file with one name needs none: it is watched through its directory.
+  void watch(Ino ino, const Descriptor& opened);
+
+  /// What the kernel has reported as changed, other than at `own`.
+  std::set<Ino> take_changes(const std::set<Spot>& own = {});
+
+ private:
+  struct Event {
+    Spot spot;
+    std::uint32_t kind = 0;
+  };
+
+  Descriptor open_by_name(Ino ino);
+  void look_for_moved();
+
+  Descriptor root_;
+  std::shared_ptr<Watcher> watcher_;
+  std::function<void()> wake_;
+  std::function<void(Ino)> on_replaced_;
+  std::mutex mutex_;  ///< Guards the next two.
+  std::vector<Event> events_;
+  bool has_overflowed_ = false;
+  std::unordered_map<Ino, Inode> inodes_;
+  std::map<InodeKey, Ino> by_key_;
+  Ino next_ino_ = root_ino + 2;
+};
+
+/// Throws unless it can name one entry of a directory.
+void check_entry_name(const std::string& name);
+
+}  // namespace ferry::detail

@@ -1,0 +1,179 @@
+#include "fsapi/tree/home/tree_server.hpp"
+
+#include "fsapi/files/granted.hpp"
+#include "fsapi/files/system_actor.hpp"
+#include "fsapi/tree/home/tree_disk.hpp"
+
+namespace ferry::detail {
+namespace {
+
+using Verb = TreeCall::Verb;
+
+/// A program at home may change a directory faster than a turn can be extended to cover it.
+constexpr int most_extensions = 4;
+
+/// Takes one cache's calls in order. One that must wait for another cache is set aside, as the
+/// release that ends another's wait may be behind it.
+class TreeServer : public std::enable_shared_from_this<TreeServer> {
+ public:
+  explicit TreeServer(Runtime& runtime)
+      : runtime_(runtime),
+        files_(FileService::of(runtime)),
+        gate_(files_.gate()),
+        lease_(std::min<Duration>(limits::longest_lease, runtime.peer_timeout() / 2)) {}
+  TreeServer(const TreeServer&) = delete;
+  TreeServer& operator=(const TreeServer&) = delete;
+  ~TreeServer() { end(); }
+
+  Instance start(Descriptor root, const std::string& name, TreeDisk::Settings settings) {
+    static const ActorType type{"ferry.tree", 1};
+    is_writable_ = settings.access == Access::read_write;
+    holder_ = settings.holder = gate_.admit([this] { wake(); });
+    disk_.emplace(files_, std::move(root), settings, [this] { wake(); });
+    const auto handle = [self = shared_from_this()](const Payload& arguments) {
+      self->receive(read_message<TreeCall>(arguments));
+      return Payload();
+    };
+    return instance_ = runtime_.spawn(
+               type, std::make_unique<SystemActor>(handle, "a tree stays with its disk"),
+               {Lane::system, [name] { return name; }});
+  }
+
+ private:
+  struct Waiting {
+    TreeCall call;
+    Delegations::Turn turn = 0;
+  };
+
+  // The actor holds this object for as long as it runs jobs.
+  void wake() {
+    if (is_woken_.exchange(true)) return;
+    runtime_.run_in_cell(instance_, [this](Cell&) {
+      is_woken_ = false;
+      resume_waiting();
+    });
+  }
+
+  void end() {
+    disk_.reset();
+    waiting_.clear();
+    gate_.remove(holder_);
+  }
+
+  void receive(TreeCall call) {
+    if (call.verb == Verb::hello && !cache_) {
+      files_.old_leases().wait_out();
+      cache_ = call.cache.value_or(Address());
+    }
+    if (!disk_ || !cache_) throw Error(Errc::denied, "the tree is not open", ESTALE);
+    if (waiting_.size() > 2 * limits::unanswered_calls) refuse(EAGAIN);
+    const bool leaves = call.verb == Verb::leave;
+    if (call.verb == Verb::resume) refusal_.reset();
+    Waiting next{std::move(call), gate_.with([&](auto& table) { return table.begin(holder_); })};
+    if (!serve(next)) waiting_.push_back(std::move(next));
+    if (leaves) end();
+  }
+
+  void resume_waiting() {
+    if (!disk_ || !cache_) return;
+    disk_->notice_changes();
+    waiting_.remove_if([&](const Waiting& each) { return serve(each); });
+    if (auto recalls = disk_->take_recalls(Time::min()); !recalls.empty()) {
+      send({.recalls = std::move(recalls)});
+    }
+  }
+
+  /// Returns false if it must wait.
+  bool serve(const Waiting& waiting) {
+    const auto& [call, turn] = waiting;
+    News news{call.ticket};
+    try {
+      if (refusal_ && call.is_change()) throw Error(*refusal_);
+      if (!has_its_turn(waiting)) return false;
+      disk_->perform(call, turn, news);
+    } catch (const Error& error) {
+      news.error = error;
+    }
+    if (news.error && call.is_deferred && !refusal_) {
+      refusal_ = news.error;
+      gate_.with([&](Delegations& table) { table.recall(holder_, Delegations::every_inode); });
+    }
+    answer(call, std::move(news));
+    gate_.make_way([&](Delegations& table) { table.end(waiting.turn); });
+    return true;
+  }
+
+  bool has_its_turn(const Waiting& waiting) {
+    const auto turn = waiting.turn;
+    // What it needs may change while it waits.
+    for (int round = 0; try_run(turn); ++round) {
+      if (round == most_extensions) return true;
+      const auto needs = disk_->needs_of(waiting.call);
+      if (!gate_.with([&](Delegations& table) { return table.need(turn, needs); })) return true;
+    }
+    return false;
+  }
+
+  bool try_run(Delegations::Turn turn) {
+    if (gate_.try_run(turn)) return true;
+    const auto deadline = gate_.with([&](Delegations& table) { return table.deadline(turn); });
+    if (deadline == never || (deadline >= alarm_at_ && alarm_at_ > Clock::now())) return false;
+    alarm_at_ = deadline;
+    runtime_.alarms().at(deadline, [weak = weak_from_this()] {
+      if (const auto self = weak.lock()) self->wake();
+    });
+    return false;
+  }
+
+  void answer(const TreeCall& call, News news) {
+    if (call.verb == Verb::hello) news.greeting = {::geteuid(), ::getegid(), is_writable_, lease_};
+    timespec now{};
+    ::clock_gettime(CLOCK_REALTIME_COARSE, &now);
+    news.now = Moment::of(now);
+    news.free_bytes = disk_->free_bytes();
+    if (cache_.home != runtime_.id()) files_.old_leases().note(cache_.home, lease_);
+    news.recalls = disk_->take_recalls(Clock::now() + lease_);
+    send(news);
+  }
+
+  void send(const News& news) { runtime_.send(&instance_, letter_to(cache_, news), {}); }
+
+  Runtime& runtime_;
+  FileService& files_;
+  Gate& gate_;
+  Duration lease_;
+  Gate::Holder holder_ = Delegations::native;
+  Instance instance_;
+  Address cache_;
+  bool is_writable_ = false;
+  std::atomic<bool> is_woken_ = false;
+  Time alarm_at_ = never;
+  std::optional<Error> refusal_;
+  std::list<Waiting> waiting_;
+  std::optional<TreeDisk> disk_;
+};
+
+struct TreeGrant final : Granted {
+  TreeGrant(Runtime& home, Instance actor) : runtime(home.shared_from_this()), server(actor) {}
+  ~TreeGrant() override { runtime->retire(server); }
+
+  std::shared_ptr<Runtime> runtime;
+  Instance server;
+};
+
+}  // namespace
+
+TreeImage serve_tree(Runtime& runtime, const Descriptor& root, const std::string& name,
+                     Access access, const std::filesystem::path& hidden) {
+  TreeDisk::Settings settings{access};
+  if (struct stat status{}; !hidden.empty()) {
+    checked(::stat(hidden.c_str(), &status));
+    settings.hidden = key_of(status);
+  }
+  const auto server = std::make_shared<TreeServer>(runtime)->start(
+      Descriptor(checked(::fcntl(root.get(), F_DUPFD_CLOEXEC, 0))), name, settings);
+  const std::shared_ptr<Granted> granted = std::make_shared<TreeGrant>(runtime, server);
+  return {runtime.anchors().create(granted), server.actor};
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,14 @@
+#pragma once
+
+#include "fsapi/tree/messages.hpp"
+
+namespace ferry::detail {
+
+/// A cache of the tree that `connect` gives. That is called again after its home has been lost.
+/// `name` is for messages. `on_loss` hears of changes that the home could not make, and must not
+/// call the tree.
+std::shared_ptr<Tree> open_tree(Runtime& runtime, std::string name,
+                                std::function<TreeImage()> connect,
+                                std::function<void(const Error&)> on_loss = nullptr);
+
+}  // namespace ferry::detail

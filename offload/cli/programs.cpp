@@ -1,0 +1,173 @@
+#include "offload/cli/programs.hpp"
+
+#include <fmt/core.h>
+#include <sys/prctl.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
+
+#include "fsapi/files/mirrors.hpp"
+#include "fsapi/fuse/mount.hpp"
+#include "fsapi/preload/protocol.hpp"
+#include "offload/cli/node_link.hpp"
+#include "offload/cli/signals.hpp"
+#include "offload/cli/streams.hpp"
+#include "offload/programs/launcher.hpp"
+#include "offload/volumes/url.hpp"
+
+namespace ferry::cli {
+namespace {
+
+namespace fs = std::filesystem;
+using detail::Descriptor;
+using detail::JobOrder;
+using detail::Note;
+using detail::wait_for_any;
+
+Signals signals_for_a_program() {
+  return Signals({SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM});
+}
+
+/// It need not exist.
+std::string real_path(const std::string& text, const char* verb) {
+  std::error_code error;
+  auto given = fs::absolute(detail::expand_home(text), error);
+  auto path = error ? given : fs::weakly_canonical(given, error);
+  if (error.value() == ENOTCONN) path = given.lexically_normal();  // A mount that has died.
+  if (error && error.value() != ENOTCONN)
+    throw Error::from_errno(error.value(), fmt::format("cannot {} {}", verb, text));
+  if (!path.has_filename()) path = path.parent_path();
+  if (path.has_relative_path()) return path;
+  throw Error(
+      Errc::invalid_argument,
+      fmt::format("cannot {} /: programs need their machine's own (choose a directory below it)",
+                  verb));
+}
+
+void refuse_under_preload(const char* command) {
+  if (std::getenv(preload::variable) == nullptr) return;
+  throw Error(Errc::invalid_argument,
+              fmt::format("cannot {} inside ferry run, whose maps it would not see", command));
+}
+
+Note hear_done(NodeLink& link) {
+  for (;;) {
+    if (auto note = link.hear(); note.kind == Note::Kind::done) return note;
+  }
+}
+
+pid_t start_preloaded(std::vector<std::string> words, const std::string& setting,
+                      const Signals& signals) {
+  words.insert(words.begin(), {detail::launcher_path(), "run"});
+  std::vector<std::string> environment;
+  for (char** entry = environ; *entry != nullptr; ++entry) environment.emplace_back(*entry);
+  detail::add_preload(environment, setting);
+  const auto arguments = detail::pointers_to(words);
+  const auto entries = detail::pointers_to(environment);
+  std::signal(SIGCHLD, SIG_DFL);
+  const pid_t child = ::fork();
+  if (child < 0) throw Error::from_errno(errno, "cannot run " + words[2]);
+  if (child > 0) return child;
+  ::prctl(PR_SET_PDEATHSIG, SIGKILL);
+  signals.restore();
+  ::execve(arguments[0], arguments.data(), entries.data());
+  std::perror("ferry: cannot start ferry-launch");
+  std::_Exit(126);
+}
+
+detail::Program program_of(const ProgramOptions& options) {
+  detail::Program program{options.program, {}, real_path(".", "share")};
+  for (const auto& entry : options.environment) {
+    if (entry.find('=') != std::string::npos) {
+      program.environment.push_back(entry);
+    } else if (const char* value = std::getenv(entry.c_str())) {
+      program.environment.push_back(entry + "=" + value);
+    }
+  }
+  ::umask(program.umask = ::umask(0));
+  struct stat out{};
+  struct stat err{};
+  program.merges_output = ::fstat(STDOUT_FILENO, &out) == 0 && ::fstat(STDERR_FILENO, &err) == 0 &&
+                          out.st_dev == err.st_dev && out.st_ino == err.st_ino;
+  program.wants_preload = options.wants_preload;
+  return program;
+}
+
+}  // namespace
+
+int mount(const fs::path& data, const ProgramOptions& options) {
+  refuse_under_preload("mount");
+  const auto directory = real_path(options.directory, "mount on");
+  NodeLink link(data, {JobOrder::Kind::mount, {{directory, options.volume}}});
+  Signals signals({SIGHUP, SIGINT, SIGTERM});
+  std::signal(SIGPIPE, SIG_IGN);
+  std::printf("ready %s\n", directory.c_str());
+  std::fflush(stdout);
+  for (;;) {
+    if (wait_for_any({&link.node().socket(), &signals.descriptor()}) == 1) {
+      signals.take();
+      link.node().say({Note::Kind::finish});
+    } else if (const auto note = link.hear(); note.kind == Note::Kind::done) {
+      if (struct stat status{}; note.number != 0 && ::stat(directory.c_str(), &status) != 0) {
+        detail::remove_dead_mount(directory);
+      }
+      return link.finish(note, 0);
+    }
+  }
+}
+
+int run(const fs::path& data, const ProgramOptions& options) {
+  refuse_under_preload("run");
+  JobOrder order{JobOrder::Kind::run};
+  for (const auto& text : options.maps) {
+    // A directory may have '=' in its name, and so may a URL after its scheme.
+    const auto equals = text.rfind('=', text.find("://"));
+    const auto directory = real_path(text.substr(0, equals), "map");
+    for (const auto& other : order.maps) {
+      if (!detail::is_within(directory, other.directory) &&
+          !detail::is_within(other.directory, directory))
+        continue;
+      throw Error(Errc::invalid_argument,
+                  fmt::format("cannot map both {} and {}: one is inside the other", other.directory,
+                              directory));
+    }
+    order.maps.push_back({directory, text.substr(equals + 1)});
+  }
+  NodeLink link(data, order);
+  auto signals = signals_for_a_program();
+  const pid_t child = start_preloaded(options.program, link.setting(), signals);
+  const Descriptor ended(static_cast<int>(::syscall(SYS_pidfd_open, child, 0)));
+  while (ended && wait_for_any({&signals.descriptor(), &ended}) == 0) {
+    // What the terminal sends has reached the program too.
+    if (const auto info = signals.take(); info.ssi_code != SI_KERNEL) {
+      ::kill(child, static_cast<int>(info.ssi_signo));
+    }
+  }
+  int how = 0;
+  ::waitpid(child, &how, 0);
+  link.node().say({Note::Kind::finish});
+  const int status =
+      link.finish(hear_done(link), WIFEXITED(how) ? WEXITSTATUS(how) : 128 + WTERMSIG(how));
+  signals.die_if_so(status);
+  return status;
+}
+
+int exec(const fs::path& data, const ProgramOptions& options) {
+  refuse_under_preload("exec");
+  JobOrder order{JobOrder::Kind::exec, {}, options.node, program_of(options)};
+  std::set<fs::path> directories{order.program.directory};
+  for (const auto& share : options.shares) directories.insert(real_path(share, "share"));
+  for (const auto& directory : directories) {
+    if (order.maps.empty() || !detail::is_within(directory, order.maps.back().directory)) {
+      order.maps.push_back({directory});
+    }
+  }
+  NodeLink link(data, order);
+  auto signals = signals_for_a_program();
+  const auto done = relay_streams(link, signals);
+  const int status = link.finish(done, done.number);
+  signals.die_if_so(status);
+  return status;
+}
+
+}  // namespace ferry::cli

@@ -1,0 +1,48 @@
+#include "offload/programs/exec_service.hpp"
+
+#include <fmt/core.h>
+
+#include "fsapi/files/system_actor.hpp"
+#include "offload/programs/exec_job.hpp"
+
+namespace ferry::detail {
+namespace {
+
+constexpr std::size_t most_programs = 256;
+
+}  // namespace
+
+ExecService::ExecService(Runtime& runtime) : runtime_(runtime) {
+  static const ActorType type{"ferry.exec", 1};
+  const auto handle = [this](const Payload& arguments) { return start(arguments); };
+  runtime.spawn(type, std::make_unique<SystemActor>(handle, "programs stay with their machine"),
+                {.lane = Lane::system, .well_known = exec_service_number});
+}
+
+ExecService::~ExecService() = default;
+
+Payload ExecService::start(const Payload& arguments) {
+  auto order = read_message<ExecOrder>(arguments);
+  if (order.program.arguments.empty()) throw Error(Errc::invalid_argument, "no program is named");
+  const std::lock_guard lock(mutex_);
+  running_.remove_if([](const Running& each) {
+    return each.thread.wait_for(std::chrono::seconds(0)) == std::future_status::ready;
+  });
+  if (is_stopped_) throw Error(Errc::shut_down, "it is stopping");
+  if (running_.size() == most_programs) {
+    throw Error(Errc::limit, fmt::format("it runs {} programs already", most_programs));
+  }
+  const auto job = std::make_shared<ExecJob>(runtime_, std::move(order));
+  const auto address = job->spawn();
+  running_.push_back({job, std::async(std::launch::async, [job] { job->run(); })});
+  return encode(address);
+}
+
+void ExecService::stop(Time deadline) {
+  const std::lock_guard lock(mutex_);
+  is_stopped_ = true;
+  for (const auto& each : running_) each.job->end("its node has stopped");
+  for (const auto& each : running_) each.thread.wait_for(deadline - Clock::now());
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,44 @@
+#pragma once
+
+#include <array>
+#include <filesystem>
+
+#include "offload/control/conversation.hpp"
+
+namespace ferry::detail {
+
+/// One ferry-launch that supervises a program. Failures throw.
+class Launcher {
+ public:
+  using Streams = std::array<Descriptor, 3>;
+
+  /// With no `mounts`, `environment` must have the preload library.
+  Launcher(const Program& program, std::vector<std::string> environment,
+           const std::vector<std::string>& mounts, const Streams& streams);
+  Launcher(const Launcher&) = delete;
+  Launcher& operator=(const Launcher&) = delete;
+  /// Kills all that still runs, and waits for it.
+  ~Launcher();
+
+  /// Of the next mount.
+  Result<Descriptor> take_device();
+  void signal(int number);
+  /// Readable once there is a status.
+  [[nodiscard]] const Descriptor& socket() const { return socket_; }
+  int take_status();
+
+ private:
+  Descriptor socket_;
+  pid_t process_ = 0;
+};
+
+/// It is beside the library.
+std::filesystem::path launcher_path();
+
+/// Makes `environment` load the preload library, with `setting`.
+void add_preload(std::vector<std::string>& environment, const std::string& setting);
+
+/// Pointers into `words`, and then a null one.
+std::vector<char*> pointers_to(std::vector<std::string>& words);
+
+}  // namespace ferry::detail
