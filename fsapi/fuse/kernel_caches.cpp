@@ -16,6 +16,10 @@ constexpr Duration kernel_lag = 20ms;
 constexpr Duration contested_time = 30s;
 constexpr Duration wait_for_pages = 200ms;
 
+std::pair<off_t, Moment> stamp_of(const struct stat& status) {
+  return {status.st_size, Moment::of(status.st_mtim)};
+}
+
 double allow(Time& allowed_until, Duration most, Time until) {
   const auto now = Clock::now();
   if (until <= now + kernel_lag) return 0;
@@ -35,27 +39,51 @@ double KernelCaches::allow_name(Ino directory, Epoch epoch, Time until) {
   return allow(cached->second.names_until, name_time, until);
 }
 
-double KernelCaches::allow_status(Ino ino, Epoch epoch, Time until) {
+double KernelCaches::allow_status(Ino ino, Epoch epoch, const Tree::Seen& seen) {
+  const auto until = seen.until;
   const std::lock_guard lock(mutex_);
   const auto found = inodes_.find(ino);
   if (found == inodes_.end()) return 0;
   auto& cached = found->second;
+  cached.told = stamp_of(seen.status);
+  cached.sure_size = std::min(cached.sure_size, seen.status.st_size);
   if (epoch != epoch_ || until <= Clock::now()) ++cached.suspicions;
   if (cached.suspicions != cached.suspicions_cleared) return 0;
   return allow(cached.status_until, status_time, until);
 }
 
-void KernelCaches::drop_suspect_pages(Ino ino, Epoch epoch, Time until) {
+void KernelCaches::drop_suspect_pages(Ino ino, Epoch epoch, const Tree::Seen& seen,
+                                      OpenFile* reader) {
   const auto before = copy_of(ino);
-  const bool is_granted = until > Clock::now();
-  if (is_granted && before.suspicions == before.suspicions_cleared) return;
-  drop_pages(ino);
-  const std::lock_guard lock(mutex_);
-  const auto cached = inodes_.find(ino);
-  if (is_granted && epoch == epoch_ && cached != inodes_.end()) {
-    cached->second.suspicions_cleared =
-        std::max(cached->second.suspicions_cleared, before.suspicions);
+  const auto size = seen.status.st_size;
+  const bool is_granted = seen.until > Clock::now();
+  const bool is_suspect = !is_granted || before.suspicions != before.suspicions_cleared;
+  const bool checks_size = reader != nullptr && (!is_granted || before.may_have_grown);
+  if (!is_suspect && !checks_size) return;
+  const bool has_extended = checks_size && size > before.sure_size && extend(*reader, size);
+  // The kernel drops them itself if it takes in a status that differs.
+  if (has_extended ||
+      (is_suspect && S_ISREG(seen.status.st_mode) && before.told == stamp_of(seen.status))) {
+    drop_pages(ino);
   }
+  const std::lock_guard lock(mutex_);
+  const auto found = inodes_.find(ino);
+  if (found == inodes_.end()) return;
+  auto& cached = found->second;
+  if (has_extended) cached.sure_size = size;
+  if (!is_granted || epoch != epoch_) return;
+  cached.suspicions_cleared = std::max(cached.suspicions_cleared, before.suspicions);
+  if (checks_size) cached.may_have_grown = false;
+}
+
+bool KernelCaches::extend(OpenFile& file, off_t size) {
+  std::byte last{};
+  if (file.read(static_cast<std::uint64_t>(size - 1), {&last, 1}) != 1) return false;
+  fuse_bufvec stored{.count = 1, .buf = {{.size = 1, .mem = &last}}};
+  notify([&] {
+    ::fuse_lowlevel_notify_store(session_, file.ino(), size - 1, &stored, FUSE_BUF_NO_SPLICE);
+  });
+  return true;
 }
 
 bool KernelCaches::trusts_pages(Ino ino) {
@@ -105,6 +133,7 @@ void KernelCaches::suspect(Ino ino) {
   ++epoch_;
   if (const auto cached = inodes_.find(ino); cached != inodes_.end()) {
     ++cached->second.suspicions;
+    cached->second.may_have_grown = true;
     cached->second.contested_until = Clock::now() + contested_time;
   }
 }
@@ -144,11 +173,15 @@ KernelCaches::Cached KernelCaches::copy_of(Ino ino) {
 }
 
 void KernelCaches::drop_pages(Ino ino) {
+  notify([&] { ::fuse_lowlevel_notify_inval_inode(session_, ino, 0, 0); });
+}
+
+void KernelCaches::notify(const std::function<void()>& call) {
   std::unique_lock lock(mutex_);
   if (is_stopping_) return;
   ++dropping_;
   lock.unlock();
-  ::fuse_lowlevel_notify_inval_inode(session_, ino, 0, 0);
+  call();
   lock.lock();
   --dropping_;
   dropped_.notify_all();

@@ -20,6 +20,9 @@ namespace ferry::detail {
 /// - Statuses are invalidated, which takes no lock.
 /// - Pages are dropped when the kernel next asks for the status, as it does before any read. For
 ///   the sake of mappings they are also dropped at once, but that is not waited for long.
+///
+/// Any invalidation makes the kernel ignore a status that it is waiting for, and read on with the
+/// size from before. So before a read, a file that has grown is extended by storing its last byte.
 class KernelCaches final : public Tree::Observer {
  public:
   /// Read it before asking the tree. What was recalled since may not be cached.
@@ -30,9 +33,10 @@ class KernelCaches final : public Tree::Observer {
   [[nodiscard]] Epoch epoch() const { return epoch_; }
   // These return the seconds for which the kernel may cache.
   double allow_name(Ino directory, Epoch epoch, Time until);
-  double allow_status(Ino ino, Epoch epoch, Time until);
-  /// Only for a caller that holds no lock in the kernel.
-  void drop_suspect_pages(Ino ino, Epoch epoch, Time until);
+  double allow_status(Ino ino, Epoch epoch, const Tree::Seen& seen);
+  /// Only for a caller that holds no lock in the kernel. `reader` is the file that it is
+  /// about to read, if any.
+  void drop_suspect_pages(Ino ino, Epoch epoch, const Tree::Seen& seen, OpenFile* reader);
   [[nodiscard]] bool trusts_pages(Ino ino);
   void suspect_pages(Ino ino);
 
@@ -57,6 +61,9 @@ class KernelCaches final : public Tree::Observer {
     std::int64_t lookups = 0;
     int mappable_files = 0;
     int page_requests = 0;
+    std::pair<off_t, Moment> told;  ///< Its size, and when it was modified.
+    off_t sure_size = 0;            ///< The kernel's is no less.
+    bool may_have_grown = false;    ///< Elsewhere, since `sure_size` was looked at.
     Time names_until;
     Time status_until;
     Time contested_until;
@@ -66,6 +73,9 @@ class KernelCaches final : public Tree::Observer {
 
   Cached copy_of(Ino ino);
   void drop_pages(Ino ino);
+  bool extend(OpenFile& file, off_t size);
+  /// For a call into the kernel that may wait for a page.
+  void notify(const std::function<void()>& call);
 
   fuse_session* session_;
   std::atomic<Epoch> epoch_ = 0;

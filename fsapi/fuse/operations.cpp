@@ -66,10 +66,11 @@ class FuseCall {
     }
   }
 
-  void getattr(fuse_ino_t ino, fuse_file_info* /*info*/) {
-    const auto [status, until] = status_of(ino);
-    caches_.drop_suspect_pages(ino, epoch_, until);
-    ::fuse_reply_attr(request_, &status, caches_.allow_status(ino, epoch_, until));
+  void getattr(fuse_ino_t ino, fuse_file_info* info) {
+    const auto seen = status_of(ino);
+    const bool may_read = info != nullptr && opened(*info).is_mappable;
+    caches_.drop_suspect_pages(ino, epoch_, seen, may_read ? opened(*info).file.get() : nullptr);
+    ::fuse_reply_attr(request_, &seen.status, caches_.allow_status(ino, epoch_, seen));
   }
 
   void setattr(fuse_ino_t ino, struct stat* to, int which, fuse_file_info* info) {
@@ -85,8 +86,10 @@ class FuseCall {
     if (has(FUSE_SET_ATTR_ATIME_NOW)) change.accessed = now;
     if (has(FUSE_SET_ATTR_MTIME_NOW)) change.modified = now;
     tree_.change(ino, change, info != nullptr);
-    const auto status = status_of(ino).status;
-    ::fuse_reply_attr(request_, &status, 0);
+    const auto seen = status_of(ino);
+    caches_.allow_status(ino, epoch_, seen);
+    // Older kernels would keep it even past an invalidation.
+    ::fuse_reply_attr(request_, &seen.status, 0);
   }
 
   void access(fuse_ino_t ino, int wanted) {
@@ -310,9 +313,10 @@ class FuseCall {
   }
 
   fuse_entry_param entry_of(Ino ino) {
-    const auto [status, until] = status_of(ino);
+    const auto seen = status_of(ino);
     caches_.count_lookups(ino, 1);
-    return {.ino = ino, .attr = status, .attr_timeout = caches_.allow_status(ino, epoch_, until)};
+    return {
+        .ino = ino, .attr = seen.status, .attr_timeout = caches_.allow_status(ino, epoch_, seen)};
   }
 
   void keep(std::unique_ptr<OpenFile> file, fuse_file_info& info) {

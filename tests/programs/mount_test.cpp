@@ -60,11 +60,17 @@ class ImpatientMount : public OneMount {
 TEST_F(TwoMounts, NeverDisagreeOnBytesSizesOrNames) {
   write_file(one / "file", "");
   const std::array kept_open{open_file(one / "file", O_RDWR), open_file(two / "file", O_RDWR)};
+  const auto time = fs::last_write_time(one / "file");
   for (int round = 10; round < 60; ++round) {
     const auto& [writer, reader] = round % 2 == 0 ? std::tie(one, two) : std::tie(two, one);
     const auto text = std::to_string(round);
-    ASSERT_EQ(::pwrite(kept_open.at(round % 2).get(), text.data(), 2, 0), 2);
-    ASSERT_EQ(first_bytes(kept_open.at(1 - round % 2)), text);
+    const auto content = text + std::string(round / 3 % 4, '.');
+    ASSERT_EQ(::pwrite(kept_open.at(round % 2).get(), content.data(), content.size(), 0),
+              content.size());
+    ASSERT_EQ(::ftruncate(kept_open.at(round % 2).get(), std::ssize(content)), 0);
+    // Not even a time that stays the same may hide it.
+    fs::last_write_time(writer / "file", time);
+    ASSERT_EQ(first_bytes(kept_open.at(1 - round % 2)), content);
 
     ASSERT_FALSE(fs::exists(reader / text));
     write_file(writer / "part", std::string(round, 'x'));
@@ -75,6 +81,29 @@ TEST_F(TwoMounts, NeverDisagreeOnBytesSizesOrNames) {
     fs::remove(writer / text);
     ASSERT_FALSE(fs::exists(reader / text));
     ASSERT_THAT(names_in(reader.path()), testing::ElementsAre("file"));
+  }
+}
+
+TEST_F(TwoMounts, AReaderThatRacesAWriterSeesAllThatWasFinished) {
+  constexpr std::uint32_t rounds = 300;
+  const auto log = open_file(one / "log", O_WRONLY | O_CREAT | O_APPEND);
+  const auto counter = open_file(one / "counter", O_RDWR | O_CREAT);
+  const std::array readers{open_file(two / "log", O_RDONLY), open_file(two / "counter", O_RDONLY)};
+  std::atomic<std::uint32_t> finished = 0;
+  const std::jthread writer([&] {
+    for (std::uint32_t round = 1; round <= rounds; finished = round++) {
+      EXPECT_EQ(::write(log.get(), "x", 1), 1);
+      EXPECT_EQ(::pwrite(counter.get(), &round, sizeof round, 0), sizeof round);
+      std::this_thread::sleep_for(std::chrono::microseconds(round % 10 * 200));
+    }
+  });
+  for (std::uint32_t least = 0; least < rounds;) {
+    least = finished;
+    std::array<char, rounds> bytes{};
+    std::uint32_t count = 0;
+    ASSERT_GE(::pread(readers[0].get(), bytes.data(), bytes.size(), 0), least);
+    ASSERT_GE(::pread(readers[1].get(), &count, sizeof count, 0), 0);
+    ASSERT_GE(count, least);
   }
 }
 

@@ -399,7 +399,7 @@ void TreeCache::set_xattr(Ino ino, const std::string& name, const std::optional<
 
 void TreeCache::sync_directory(Ino directory) {
   Visit visit(*this);
-  visit.ask({Verb::sync, directory});
+  if (at(directory).status.links > 0) visit.ask({Verb::sync, directory});
   if (loss_ && !std::exchange(is_loss_reported_, true)) throw Error(*loss_);
 }
 
