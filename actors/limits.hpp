@@ -49,7 +49,7 @@ inline constexpr std::size_t partial_frame_bytes = 512 * mib;
 inline constexpr std::size_t unacknowledged_bytes = 2 * mib;
 inline constexpr std::chrono::seconds default_peer_timeout{14};
 inline constexpr std::chrono::seconds connect_timeout{5};
-inline constexpr std::chrono::seconds longest_ping_interval{5};
+inline constexpr std::chrono::seconds longest_ping_interval{6};
 
 // Pairing
 inline constexpr std::size_t name_length = 63;

@@ -11,7 +11,7 @@ target_link_libraries(ferry_bench_nodes PUBLIC ferry_internals PRIVATE ferry_sha
 
 add_executable(ferry-bench files.cpp idle.cpp main.cpp
   consistency/consistency.cpp consistency/plot.cpp consistency/replay.cpp
-  offload/offload.cpp offload/recovery.cpp)
+  mount/build.cpp mount/mount.cpp offload/offload.cpp offload/recovery.cpp)
 target_link_libraries(ferry-bench PRIVATE ferry_bench_nodes ferry_photo ferry_traces)
 target_compile_definitions(ferry-bench PRIVATE
   FERRY_PROGRAM="$<TARGET_FILE:ferry-cli>" FERRY_BENCH_NODES="$<TARGET_FILE:ferry_bench_nodes>"
@@ -21,4 +21,4 @@ add_dependencies(ferry-bench ferry-cli ferry-photo ferry-test-app)
 
 # Nothing in these is timed, and they compile in half the time without optimisation.
 set_source_files_properties(idle.cpp main.cpp consistency/consistency.cpp consistency/plot.cpp
-  offload/offload.cpp offload/recovery.cpp PROPERTIES COMPILE_OPTIONS -O0)
+  mount/build.cpp mount/mount.cpp offload/offload.cpp offload/recovery.cpp PROPERTIES COMPILE_OPTIONS -O0)

@@ -47,6 +47,8 @@ struct Options {
 
 void measure_offload(const Options& options, Report& report);
 void measure_recovery(const Options& options, Report& report);
+void measure_mounts(Report& report);
+void measure_build(Report& report);
 void measure_idle(Report& report);
 void measure_files(const Options& options, Report& report);
 void measure_consistency(const Options& options, Report& report);

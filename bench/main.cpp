@@ -15,7 +15,7 @@ namespace {
 
 constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [OPTION...]
 
-  all                   the next five
+  all                   the next six
   idle                  wake-ups and memory of nodes that have nothing to do
   files                 file I/O through Ferry against plain I/O and the link's rate
     --part LIST         cached, cold, photos, stream
@@ -32,6 +32,8 @@ constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [OPTION...]
     --link LIST         lan, reference, 1mbit
   recovery              a task counts into a file while processes are killed and the link is cut
     --rounds N          (100)
+  mount                 ferry mount beside sshfs and rclone, and ferry exec beside rsync
+    --part LIST         mounts, build
   convert LOG           turns the output of strace -f -ttt -y -o LOG into a trace
     --root DIR          keep the files below DIR (the current directory)
 
@@ -136,8 +138,9 @@ void run(const Command& command) {
   if (words.size() != 1 || words[0] == "convert") {
     throw BadUsage("name one benchmark, or convert and one log");
   }
-  Choice{words}.check("NAME", {"all", "idle", "files", "consistency", "offload", "recovery"});
-  command.options.parts.check("--part", {"cached", "cold", "photos", "stream"});
+  Choice{words}.check("NAME",
+                      {"all", "idle", "files", "consistency", "offload", "recovery", "mount"});
+  command.options.parts.check("--part", {"cached", "cold", "photos", "stream", "mounts", "build"});
   const auto wanted = [&](const char* name) { return words[0] == name || words[0] == "all"; };
   Report report;
   if (wanted("idle")) measure_idle(report);
@@ -145,6 +148,8 @@ void run(const Command& command) {
   if (wanted("consistency")) measure_consistency(command.options, report);
   if (wanted("offload")) measure_offload(command.options, report);
   if (wanted("recovery")) measure_recovery(command.options, report);
+  if (wanted("mount") && command.options.parts.has("mounts")) measure_mounts(report);
+  if (wanted("mount") && command.options.parts.has("build")) measure_build(report);
   command.json ? print_json(report) : print_table(report);
 }
 

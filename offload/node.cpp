@@ -20,8 +20,7 @@ namespace fs = std::filesystem;
 /// Long enough for a ferry command that has the directory open to finish.
 constexpr std::chrono::seconds lock_patience{2};
 
-/// Long enough for an interrupted copy to remove its part files from a peer, and for a
-/// mount to send its last writes home.
+/// Long enough for an interrupted copy to remove its part files from a peer.
 constexpr std::chrono::seconds tidying_time{2};
 
 /// Where the node's data is. A temporary one is removed with this.

@@ -24,7 +24,7 @@ Link::Link(std::uint64_t first_session, Duration timeout, Time now)
     : timeout_(timeout), session_(first_session), heard_at_(now), check_at_(now + timeout) {}
 
 Duration Link::ping_interval() const {
-  return std::min<Duration>(timeout_ / 3, limits::longest_ping_interval);
+  return std::min<Duration>(timeout_ * 3 / 7, limits::longest_ping_interval);
 }
 
 void Link::send(std::uint64_t channel, std::string frame, Time now) {

@@ -41,6 +41,8 @@ class Link {
 
   /// The carrier has a new connection.
   void connected() { ping_ = true; }
+  /// Whether frames are waiting for a session to begin.
+  [[nodiscard]] bool is_awaited() const { return connect_by_ != never; }
 
   /// Ends the session for a cause found outside.
   void abandon(const Error& cause);
@@ -85,7 +87,7 @@ class Link {
   void transmit(Time now);
   void emit(std::vector<Chunk> chunks);
   [[nodiscard]] Duration ping_interval() const;
-  [[nodiscard]] Duration retry_interval() const { return ping_interval() / 3; }
+  [[nodiscard]] Duration retry_interval() const { return ping_interval() / 4; }
 
   Duration timeout_;
   std::uint64_t session_;

@@ -189,7 +189,7 @@ void Transport::flush(const NodeId& id, Peer& peer) {
   }
 
   auto output = peer.link.take(Clock::now());
-  if (std::exchange(peer.dial, false) || output.redial) redial(peer);
+  if (peer.dial || output.redial) redial(peer);
   for (auto& segment : output.segments) transmit(peer, std::move(segment));
   for (auto& event : output.events) {
     if (const auto* lost = std::get_if<Link::Lost>(&event)) {
@@ -212,6 +212,7 @@ void Transport::flush(const NodeId& id, Peer& peer) {
 }
 
 void Transport::redial(Peer& peer) {
+  const bool is_urgent = std::exchange(peer.dial, false) || peer.link.is_awaited();
   const auto endpoint = Endpoint::parse(peer.record.address);
   if (!endpoint) return;
   if (peer.dialled) sockets_.hang_up(*peer.dialled);
@@ -220,8 +221,8 @@ void Transport::redial(Peer& peer) {
   const auto& key = peer.record.public_key;
   const auto lazily = std::chrono::ceil<std::chrono::milliseconds>(
       std::min<Duration>(peer_timeout_ / 10, std::chrono::seconds(3)));
-  const auto route =
-      peer.link.up() ? sockets_.dial(*endpoint, key, lazily) : sockets_.dial(*endpoint, key);
+  const auto route = peer.link.up() || !is_urgent ? sockets_.dial(*endpoint, key, lazily)
+                                                  : sockets_.dial(*endpoint, key);
   peer.dialled = route ? std::optional(*route) : std::nullopt;
   if (!route) peer.status.problem = route.error().what();
 }

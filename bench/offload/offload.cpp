@@ -6,6 +6,7 @@
 #include <nlohmann/json.hpp>
 
 #include "bench/benchmarks.hpp"
+#include "bench/commands.hpp"
 #include "bench/offload/throttle.hpp"
 #include "bench/shaper.hpp"
 #include "tests/support/served.hpp"
@@ -15,7 +16,6 @@ namespace {
 
 namespace fs = std::filesystem;
 using namespace std::chrono_literals;
-using Words = std::vector<std::string>;
 
 constexpr double home_share = 1.0 / 7;
 constexpr std::size_t photos_per_set = 15;
@@ -32,14 +32,9 @@ struct NamedLink {
   std::string name;
   LinkShape shape;
 };
-const std::array links{NamedLink{"lan", {1ms, 1e9}}, NamedLink{"reference", reference_link},
-                       NamedLink{"1mbit", {40ms, 1e6}}};
-
-std::string must(const Words& command) {
-  const auto finished = test::run(command);
-  if (finished.status != 0) throw std::runtime_error(command.front() + " failed: " + finished.err);
-  return finished.out;
-}
+// The first also times the home alone again, which the others then gain by.
+const std::array links{NamedLink{"1mbit", {40ms, 1e6}}, NamedLink{"lan", {1ms, 1e9}},
+                       NamedLink{"reference", reference_link}};
 
 /// Real photos, scaled and cut to size. Those that are used twice are mirrored.
 Words make_photos(const Set& set, const fs::path& directory) {
@@ -126,10 +121,10 @@ Batch median(std::vector<Batch> batches) {
   return batches.at(batches.size() / 2);
 }
 
-void measure_link(const NamedLink& link, const std::vector<Workload>& workloads, Report& report) {
+void measure_link(const NamedLink& link, std::vector<Workload>& workloads, Report& report) {
   Cloud cloud(link.shape);
   const auto first_run = enhance(workloads.front().photos, cloud.learning(), "auto");
-  for (const auto& [set, photos, local] : workloads) {
+  for (auto& [set, photos, local] : workloads) {
     std::vector<Batch> fixed_runs;
     std::vector<Batch> auto_runs;
     // Once it has taken longer than the home alone, the better of the two is known.
@@ -138,6 +133,8 @@ void measure_link(const NamedLink& link, const std::vector<Workload>& workloads,
       fixed_runs.push_back(enhance(photos, cloud.fixed(), "cloud", local));
       cloud.drain();
     } while (fixed_runs.size() < repeats && fixed_runs.back().is_whole);
+    if (!fixed_runs.back().is_whole)
+      local = std::min(local, enhance(photos, cloud.fixed(), "local").seconds);
 
     const auto name = fmt::format("offload/{}/{}MP/", link.name, set);
     const auto fixed = median(fixed_runs);
@@ -166,7 +163,6 @@ void measure_offload(const Options& options, Report& report) {
     auto& workload =
         workloads.emplace_back(Workload{set.name, make_photos(set, scratch / set.name)});
     workload.local_seconds = enhance(workload.photos, scratch / "alone", "local").seconds;
-    report.add(fmt::format("offload/{}MP/local-s", set.name), workload.local_seconds);
     const auto unthrottled = enhance(workload.photos, scratch / "alone", "local", 3600, 2).seconds;
     report.add(fmt::format("offload/{}MP/slow-down", set.name),
                workload.local_seconds / unthrottled);
@@ -174,6 +170,8 @@ void measure_offload(const Options& options, Report& report) {
   for (const auto& link : links) {
     if (options.links.has(link.name)) measure_link(link, workloads, report);
   }
+  for (const auto& [set, photos, local] : workloads)
+    report.add(fmt::format("offload/{}MP/local-s", set), local);
 }
 
 }  // namespace ferry::bench

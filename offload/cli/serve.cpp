@@ -76,10 +76,9 @@ int serve_on_demand(const std::filesystem::path& data) try {
   for (int timeout_ms = wait_for_first_command_ms;; timeout_ms = -1) {
     ::poll(waits.data(), waits.size(), timeout_ms);
     if (waits[0].revents != 0) break;
-    // A command that slips in after this is served too, as the server's end waits for it.
-    if (waits[1].revents != 0 ? control->has_become_idle() : control->is_idle()) return 0;
+    if (control->close_if_idle()) return 0;
   }
-  control->interrupt_all(detail::limits::shutdown_grace);
+  control->interrupt_all({});
   station.stop();
   return 0;
 } catch (const Error& error) {

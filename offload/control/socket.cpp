@@ -20,6 +20,8 @@ namespace {
 constexpr const char* socket_name = "control.sock";
 constexpr std::size_t most_request_bytes = 1 << 20;
 constexpr std::size_t most_clients = 1024;
+/// For a mount to send its last writes home.
+constexpr std::chrono::seconds job_patience{6};
 constexpr timeval client_patience{5, 0};
 
 /// A socket's path can have only 107 bytes, so it is named through its open directory.
@@ -50,7 +52,7 @@ ControlServer::ControlServer(const std::filesystem::path& data, Handler handler,
     : handler_(std::move(handler)),
       job_handler_(std::move(job_handler)),
       interrupt_(::eventfd(0, EFD_CLOEXEC)),
-      idle_(::eventfd(0, EFD_CLOEXEC)),
+      idle_(::eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)),
       directory_(::open(data.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC)),
       listener_(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0)),
       stop_(::eventfd(0, EFD_CLOEXEC)) {
@@ -74,8 +76,9 @@ ControlServer::~ControlServer() {
 
 void ControlServer::interrupt_all(std::chrono::milliseconds patience) {
   ::eventfd_write(interrupt_.get(), 1);
-  const auto deadline = std::chrono::steady_clock::now() + patience;
-  while (handling_ > 0 && std::chrono::steady_clock::now() < deadline) {
+  const auto start = std::chrono::steady_clock::now();
+  const auto is_within = [&](auto time) { return std::chrono::steady_clock::now() < start + time; };
+  while ((handling_ > 0 && is_within(patience)) || (jobs_ > 0 && is_within(job_patience))) {
     std::this_thread::sleep_for(std::chrono::milliseconds(5));
   }
 }
@@ -112,23 +115,27 @@ void ControlServer::answer(const Descriptor& client) {
       send_all(client, handler_(*request, [&] {
                  return has_event(interrupt_, POLLIN, 0) || has_event(client, POLLRDHUP, 0);
                }));
-    } else if (job_handler_) {
+    } else if (job_handler_ && !is_closed_) {
+      ++jobs_;
       constexpr timeval no_limit{};
       ::setsockopt(client.get(), SOL_SOCKET, SO_SNDTIMEO, &no_limit, sizeof no_limit);
       Conversation command(client);
       auto done = job_handler_(command, interrupt_);
       done.size = static_cast<std::uint64_t>(handling_ - 1);
       command.say(done);
+      --jobs_;
     }
     if (--handling_ == 0) ::eventfd_write(idle_.get(), 1);
   }
   ::shutdown(client.get(), SHUT_RDWR);
 }
 
-bool ControlServer::has_become_idle() {
+bool ControlServer::close_if_idle() {
   eventfd_t ignored = 0;
   ::eventfd_read(idle_.get(), &ignored);
-  return is_idle();
+  // A job that comes in between is turned away, and asks again.
+  is_closed_ = true;
+  return is_closed_ = handling_ == 0;
 }
 
 Descriptor connect_to_node(const std::filesystem::path& data) {

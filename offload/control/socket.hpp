@@ -33,10 +33,10 @@ class ControlServer {
   /// Tells the handlers, now and from now on, to give up, and waits up to `patience` for them.
   void interrupt_all(std::chrono::milliseconds patience);
 
-  [[nodiscard]] bool is_idle() const { return handling_ == 0; }
-  /// Readable when the last request may have been answered. has_become_idle() then says.
+  /// Readable when the last request may have been answered.
   [[nodiscard]] const Descriptor& idleness() const { return idle_; }
-  bool has_become_idle();
+  /// If no request is being answered, it takes no more jobs, and returns true.
+  bool close_if_idle();
 
  private:
   void accept_all();
@@ -50,6 +50,8 @@ class ControlServer {
   Descriptor listener_;
   Descriptor stop_;
   std::atomic<int> handling_ = 0;
+  std::atomic<int> jobs_ = 0;
+  std::atomic<bool> is_closed_ = false;
   std::list<std::future<void>> answering_;
   std::thread thread_;
 };

@@ -80,11 +80,13 @@ class Relay {
   Relay& operator=(const Relay&) = delete;
   ~Relay() {
     outcome_->leave();
+    for (const auto& grant : lent_) withdraw_tree(grant);
     runtime_.retire(self_);
   }
 
   void start(ExecOrder order) {
     order.caller = self_.actor;
+    for (const auto& share : order.shares) lent_.push_back(share.image.grant);
     const auto promise = runtime_.call({node_, {0, exec_service_number}}, "", encode(order));
     const auto& reply = *promise->wait();
     if (!reply && reply.error().code() == Errc::actor_gone) {
@@ -115,6 +117,7 @@ class Relay {
   std::shared_ptr<FileService::OnLoss> on_loss_;
   Instance self_;
   Address job_;
+  std::vector<Pin> lent_;  ///< The other node must not keep them past the end.
 };
 
 }  // namespace

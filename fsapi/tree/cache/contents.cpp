@@ -30,6 +30,9 @@ class TreeCache::Handle final : public OpenFile {
   ~Handle() override {
     const std::lock_guard lock(cache_.budget_->mutex);
     inode_.writers -= writes_ ? 1 : 0;
+    if (read_until_ > 0 && inode_.status.size > limits::read_ahead_piece_bytes) {
+      cache_.files_are_read_through_ = read_until_ > limits::read_ahead_piece_bytes;
+    }
     if (--inode_.handles > 0) return;
     cache_.open_.erase(ino_);
     if (inode_.status.links == 0) {
@@ -140,8 +143,10 @@ class TreeCache::Handle final : public OpenFile {
     if (range.begin > read_until_ && range.begin - read_until_ <= range.size() && read_until_ > 0) {
       range.begin = read_until_;
     }
-    read_until_ = range.end;
-    return read_ahead_.after(range);
+    const bool is_first = std::exchange(read_until_, range.end) == 0 && range.begin == 0;
+    const auto ahead = read_ahead_.after(range);
+    const bool expects_more = is_first && cache_.files_are_read_through_;
+    return expects_more ? ahead.joined({range.end, 2 * limits::read_ahead_piece_bytes}) : ahead;
   }
 
   News ask_of_locks(Verb verb, const FileLock& lock) {

@@ -203,6 +203,8 @@ class TreeCache final : public Tree, public std::enable_shared_from_this<TreeCac
   int visits_ = 0;
   std::set<Ino> dirty_;
   std::set<Ino> open_;
+  /// As the last large one was, and not only looked into. Reading ahead then starts at once.
+  bool files_are_read_through_ = true;
   bool has_write_back_alarm_ = false;
 
   std::mutex observer_mutex_;  ///< Held while it lets go. It comes before the other lock.

@@ -176,4 +176,9 @@ TreeImage serve_tree(Runtime& runtime, const Descriptor& root, const std::string
   return {runtime.anchors().create(granted), server.actor};
 }
 
+void withdraw_tree(const Pin& grant) {
+  if (const auto* granted = Granted::as<TreeGrant>(grant))
+    granted->runtime->retire(granted->server);
+}
+
 }  // namespace ferry::detail

@@ -13,4 +13,7 @@ namespace ferry::detail {
 TreeImage serve_tree(Runtime& runtime, const Descriptor& root, const std::string& name,
                      Access access, const std::filesystem::path& hidden = {});
 
+/// Ends it now, whoever has `grant`.
+void withdraw_tree(const Pin& grant);
+
 }  // namespace ferry::detail
