@@ -263,6 +263,16 @@ TEST_F(OneMount, EndsWhenItIsUnmountedOrEitherOfItsProcessesIsKilled) {
   EXPECT_FALSE(is_mounted(one.path()));
 }
 
+TEST_F(OneMount, SetsOwnersAsItsHomeAllows) {
+  const auto finished = one.sh("touch file; chown 1234:5678 file; stat -c %u:%g file");
+  if (::geteuid() != 0) {
+    EXPECT_TRUE(ends_with(finished, 1, "not permitted"));
+    return;
+  }
+  EXPECT_TRUE(prints(finished, "1234:5678\n"));
+  EXPECT_TRUE(prints(run({"stat", "-c", "%u:%g", home / "file"}), "1234:5678\n"));
+}
+
 TEST_F(OneMount, RefusesWhatAShareDoesNotAllow) {
   const Scratch secret;
   write_file(secret / "key", "secret");

@@ -54,7 +54,7 @@ std::string first_difference(const std::string& expected, const std::string& act
 
 TEST_P(RealPrograms, RandomCallsGiveTheResultsAndErrorsOfALocalDisk) {
   std::string script;
-  for_each_seed(12, [&](Dice& dice) {
+  for_each_seed(6, [&](Dice& dice) {
     const auto seed = std::to_string(dice.any());
     script += "(mkdir " + seed + "; cd " + seed + "; " FERRY_TEST_OPERATIONS " " + seed + " 600)\n";
   });

@@ -355,6 +355,7 @@ void TreeCache::lose_changes(const Error& cause) {
   for (const auto& [bytes, ino] : unstored) {
     message += "; " + shelf_->rescue(at(ino).name, *bytes);
     at(ino).loss = cause;
+    at(ino).lacks_bytes = true;
     ++at(ino).losses;
   }
   std::vector<Yield> all;

@@ -248,7 +248,7 @@ void TreeCache::link(Ino ino, Ino directory, const std::string& name) {
   TreeCall call{Verb::link, directory, name, ino};
   auto& inode = at(ino);
   auto& status = inode.status;
-  if (inode.loss) throw Error(*inode.loss);
+  if (inode.lacks_bytes) throw Error(*inode.loss);
   if (editable_entry(directory, name) != 0 || !can_defer(inode) || S_ISDIR(status.mode) ||
       status.links == 0 || status.links > safe_links ||
       status.identity.device != at(directory).status.identity.device) {
@@ -298,7 +298,7 @@ void TreeCache::rename(Ino directory, const std::string& name, Ino new_directory
   Visit visit(*this, Visit::Purpose::change);
   if (loss_) {
     const auto ino = find(visit, directory, name);
-    if (ino != 0 && at(ino).loss) throw Error(*at(ino).loss);
+    if (ino != 0 && at(ino).lacks_bytes) throw Error(*at(ino).loss);
   }
   // So that the home never has the new name without the bytes.
   write_back_all();
@@ -347,7 +347,7 @@ void TreeCache::change(Visit& visit, Ino ino, Change change) {
   auto& status = inode.status;
   if (change.owner) change.owner = swapped(*change.owner, greeting_.user, user_);
   if (change.group) change.group = swapped(*change.group, greeting_.group, group_);
-  if (change.size == 0) inode.loss.reset();
+  if (change.size == 0) inode.lacks_bytes = false;
   write_back(ino);
   if (!can_defer(inode) || change.owner.value_or(status.owner) != status.owner ||
       change.group.value_or(status.group) != status.group || (status.mode & S_ISUID) != 0 ||

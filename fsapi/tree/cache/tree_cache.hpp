@@ -77,7 +77,8 @@ class TreeCache final : public Tree, public std::enable_shared_from_this<TreeCac
     bool holds_writer = false;
     std::set<std::pair<bool, std::uint64_t>> lock_owners;  ///< By FileLock::is_flock and owner.
 
-    std::optional<Error> loss;  ///< Until it is emptied, it must not take another file's place.
+    std::optional<Error> loss;  ///< Of bytes, or of locks.
+    bool lacks_bytes = false;   ///< Until it is emptied, it must not take another file's place.
     std::uint64_t losses = 0;
     std::uint64_t losses_reported = 0;
   };
