@@ -19,7 +19,7 @@ using namespace std::chrono_literals;
 
 constexpr double home_share = 1.0 / 7;
 constexpr std::size_t photos_per_set = 15;
-constexpr std::size_t repeats = 5;
+constexpr std::size_t repeats = 3;
 constexpr const char* originals = "/usr/share/backgrounds/mate/nature";
 
 struct Set {
