@@ -109,7 +109,9 @@ void KernelCaches::catch_up(Ino ino) {
 
 void KernelCaches::count_lookups(Ino ino, std::int64_t step) {
   const std::lock_guard lock(mutex_);
-  if (ino != root_ino && (inodes_[ino].lookups += step) <= 0) inodes_.erase(ino);
+  if (ino == root_ino) return;
+  inodes_[ino].lookups += step;
+  if (inodes_[ino].lookups <= 0) inodes_.erase(ino);
 }
 
 void KernelCaches::count_mappable_files(Ino ino, int step) {

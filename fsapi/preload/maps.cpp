@@ -72,6 +72,7 @@ Maps::~Maps() {
 
 std::vector<std::string> Maps::directories() const {
   std::vector<std::string> directories;
+  directories.reserve(trees_.size() + made_up_.size());
   for (const auto& each : trees_) directories.push_back(each.directory);
   directories.insert(directories.end(), made_up_.begin(), made_up_.end());
   return directories;

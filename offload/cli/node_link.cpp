@@ -36,7 +36,7 @@ NodeLink::NodeLink(const std::filesystem::path& data, const detail::JobOrder& or
   const auto answer = hear();
   setting_ = answer.bytes;
   if (answer.kind == Note::Kind::ready) return;
-  finish({.size = answer.size}, 1);
+  std::ignore = finish({.size = answer.size}, 1);
   throw std::runtime_error(answer.bytes);
 }
 
@@ -81,7 +81,8 @@ void NodeLink::start_node(const std::filesystem::path& data) {
   std::string line;
   for (char next = 0; ::read(output.get(), &next, 1) == 1;) {
     if (line.ends_with('\n')) line.clear();
-    if ((line += next) == "ready\n") return;
+    line += next;
+    if (line == "ready\n") return;
   }
   int status = 0;
   ::waitpid(std::exchange(own_node_, 0), &status, 0);
@@ -97,7 +98,7 @@ Note NodeLink::hear() {
   return note;
 }
 
-int NodeLink::finish(const Note& done, int status) {
+int NodeLink::finish(const Note& done, int status) const {
   if (!done.bytes.empty()) fmt::print(stderr, "ferry: {}\n", printable(done.bytes));
   // So that the next command finds the directory free, and nothing is left running.
   if (own_node_ != 0 && done.size == 0) {

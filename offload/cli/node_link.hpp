@@ -19,7 +19,7 @@ class NodeLink {
   /// Prints warnings itself. If the node has gone, that is the failure in a last note.
   detail::Note hear();
   /// Prints the failure in `done`, if any. Returns `status`, or 1 in place of 0 after a failure.
-  int finish(const detail::Note& done, int status);
+  [[nodiscard]] int finish(const detail::Note& done, int status) const;
 
  private:
   void connect(const std::filesystem::path& data);

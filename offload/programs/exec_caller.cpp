@@ -19,7 +19,7 @@ class Outcome {
  public:
   explicit Outcome(Conversation& command) : command_(&command) {}
 
-  void pass_on(Note note) {
+  void pass_on(const Note& note) {
     const std::lock_guard lock(mutex_);
     if (note.kind != Note::Kind::done) {
       if (command_ != nullptr) command_->say(note);

@@ -17,7 +17,9 @@ bool is_mounted(const fs::path& path) {
 }
 
 Descriptor open_file(const fs::path& path, int flags) {
-  return Descriptor(::open(path.c_str(), flags | O_CLOEXEC, 0644));
+  const int file = ::open(path.c_str(), flags | O_CLOEXEC, 0644);
+  if (file < 0) throw Error::from_errno(errno, "cannot open " + path.string());
+  return Descriptor(file);
 }
 
 std::string first_bytes(const Descriptor& file) {
@@ -348,10 +350,10 @@ TEST_F(OneMount, AProgramThatWaitsForASilentHomeCanBeKilled) {
 TEST(FullSource, ASaveGetsTheErrorAndTheOldFileStays) {
   const Scratch home;
   const Scratch data;
-  Process cloud({"unshare", "-Urm", "sh", "-c",
-                 "mount -t tmpfs -o size=1m none $1 && exec $0 serve --listen 127.0.0.1:0 --data "
-                 "$2 --share docs=$1",
-                 FERRY_PROGRAM, home.path(), data.path()});
+  const std::string serve =
+      "mount -t tmpfs -o size=1m none $1 && "
+      "exec $0 serve --listen 127.0.0.1:0 --data $2 --share docs=$1";
+  Process cloud({"unshare", "-Urm", "sh", "-c", serve, FERRY_PROGRAM, home.path(), data.path()});
   cloud.first_line();
   const Scratch device;
   const Scratch point;

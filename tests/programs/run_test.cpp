@@ -62,7 +62,8 @@ TEST_F(FerryRun, RefusesWhatItCannotServe) {
   compile("#include <ftw.h>\nint f() { return 0; }\nint main() { return -ftw(\".\", f, 9); }",
           {"-o", here / "walk"});
   EXPECT_TRUE(ends_with(sh("./walk"), 1, "ftw: it does not work on mapped files"));
-  EXPECT_TRUE(ends_with(run(command() + command() + Words{"true"}), 1, "inside ferry run"));
+  EXPECT_TRUE(ends_with(run(Words{"env", "FERRY_RUN=outer"} + command() + Words{"true"}), 1,
+                        "inside ferry run"));
 }
 
 TEST_F(FerryRun, LoadsProgramsAndLibrariesFromTheVolume) {

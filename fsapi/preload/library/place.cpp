@@ -66,9 +66,10 @@ Place::Place(int directory, const char* path, int flags) : directory_(directory)
 bool Place::start(Subject& base) {
   const std::string_view given = path_ != nullptr ? path_ : "";
   if (given.starts_with('/')) return text_.assign(given);
+  base.handle = handle_of(directory_);
   if (directory_ == AT_FDCWD) {
     if (is_current_directory_served(base, text_)) return text_.assign(given);
-  } else if ((base.handle = handle_of(directory_)) != 0) {
+  } else if (base.handle != 0) {
     return text_.assign(given);
   } else if (!given.empty()) {
     std::array<char, 32> link{};
@@ -113,9 +114,8 @@ bool Place::walk(bool follows, Subject& base) {
         !target.read_link(done.c_str())) {
       continue;
     }
-    if (target.view().starts_with("socket:") && (base.handle = handle_at(done.view())) != 0) {
-      return text_.assign(left.view());
-    }
+    if (target.view().starts_with("socket:")) base.handle = handle_at(done.view());
+    if (base.handle != 0) return text_.assign(left.view());
     ++symlinks;
     done.resize(target.view().starts_with('/') ? 0 : parent_size);
     if (!target.append(left.view())) return false;

@@ -55,8 +55,8 @@ const char* obstacle_in(int file, const ElfW(Ehdr) & header, std::string_view pa
 
 /// A file that the kernel can map.
 int copy_into_memory(int file, const char* name) {
-  const int copy =
-      ::memfd_create(after(name, std::string_view(name).rfind('/') + 1).data(), MFD_CLOEXEC);
+  const char* slash = std::strrchr(name, '/');
+  const int copy = ::memfd_create(slash != nullptr ? slash + 1 : name, MFD_CLOEXEC);
   std::array<char, std::size_t{16} << 10U> buffer;
   for (off_t done = 0; copy >= 0;) {
     const auto count = ferry_pread(file, buffer.data(), buffer.size(), done);

@@ -41,7 +41,12 @@ TreeCache::TreeCache(Runtime& runtime, std::string name, std::function<TreeImage
 TreeCache::~TreeCache() {
   std::unique_lock lock(budget_->mutex);
   is_closed_ = true;
-  disconnect({Errc::shut_down, "it was closed"});
+  try {
+    disconnect({Errc::shut_down, "it was closed"});
+  } catch (const std::exception& error) {
+    log(Severity::error, error.what());
+  }
+  pending_.clear();
   inodes_.clear();
   is_ending_ = true;
   lock.unlock();

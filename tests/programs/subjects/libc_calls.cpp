@@ -19,6 +19,7 @@
 #include <fstream>
 #include <iostream>
 #include <map>
+#include <memory>
 #include <source_location>
 #include <thread>
 #include <vector>
@@ -81,20 +82,26 @@ void asynchronous_io() {
   check(content_of("file") == "aXYd");
 }
 
+using Stream = std::unique_ptr<FILE, int (*)(FILE*)>;
+
+Stream owned(FILE* stream) {
+  if (stream == nullptr) throw std::system_error(errno, std::generic_category());
+  return {stream, std::fclose};
+}
+
 void streams() {
   std::array<char, 16> line{};
-  FILE* file = std::fopen("file", "w+");
-  check(file != nullptr && std::fputs("one\ntwo\n", file) >= 0 &&
-        std::fseek(file, 4, SEEK_SET) == 0);
-  check(std::fgets(line.data(), line.size(), file) != nullptr && std::ftell(file) == 8);
+  auto file = owned(std::fopen("file", "w+"));
+  check(std::fputs("one\ntwo\n", file.get()) >= 0 && std::fseek(file.get(), 4, SEEK_SET) == 0);
+  check(std::fgets(line.data(), line.size(), file.get()) != nullptr && std::ftell(file.get()) == 8);
   struct stat status{};
-  check(::fstat(::fileno(file), &status) == 0 && status.st_size == 8 && std::fclose(file) == 0);
-  file = std::fopen("file", "a");
-  check(file != nullptr && std::ftell(file) == 8 && std::fputs("3", file) >= 0 &&
-        std::fclose(file) == 0);
-  check(std::fopen("file", "wx") == nullptr && errno == EEXIST);
-  file = ::fdopen(::open("file", O_RDONLY), "r");
-  check(file != nullptr && std::fgetwc(file) == L'o' && std::fclose(file) == 0);
+  check(::fstat(::fileno(file.get()), &status) == 0 && status.st_size == 8);
+  file = owned(std::fopen("file", "a"));
+  check(std::ftell(file.get()) == 8 && std::fputs("3", file.get()) >= 0);
+  check(!Stream(std::fopen("file", "wx"), std::fclose) && errno == EEXIST);
+  const int descriptor = ::open("file", O_RDONLY);
+  file = owned(descriptor >= 0 ? ::fdopen(descriptor, "r") : nullptr);
+  check(std::fgetwc(file.get()) == L'o');
   check(std::freopen("file", "r", stdin) != nullptr && std::getchar() == 'o');
   check(std::freopen("out", "w", stdout) != nullptr && std::puts("printed") >= 0 &&
         std::fflush(stdout) == 0);
