@@ -44,6 +44,7 @@ void happens_after(caf::abstract_actor* /*actor*/) {}
 class JobActor final : public caf::event_based_actor {
  public:
   JobActor(caf::actor_config& config, Lane lane) : event_based_actor(config), lane_(lane) {}
+  ~JobActor() override { happens_after(this); }
 
   caf::behavior make_behavior() override {
     return {[this](const Job& job) {
@@ -122,6 +123,7 @@ class ActorMailbox final : public Stage::Mailbox {
     auto* receiver = caf::actor_cast<caf::abstract_actor*>(actor_);
     happens_before(receiver);
     receiver->enqueue(std::move(message), nullptr);
+    happens_before(receiver);  // Its end.
   }
 
   caf::actor actor_;

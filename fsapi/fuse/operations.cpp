@@ -155,12 +155,12 @@ class FuseCall {
   void write(fuse_ino_t ino, const char* data, std::size_t size, off_t offset,
              fuse_file_info* info) {
     const PageRequest counted(caches_, ino);
-    const auto& target = opened(*info);
+    const bool is_mappable = opened(*info).is_mappable;
     const auto asked = static_cast<std::uint64_t>(offset);
     const bool appends = (info->flags & O_APPEND) != 0 && info->writepage == 0;
-    const auto at = target.file->write(appends ? std::nullopt : std::optional(asked),
-                                       std::as_bytes(std::span(data, size)));
-    if (at != asked || !target.is_mappable) caches_.suspect_pages(ino);
+    const auto at = opened(*info).file->write(appends ? std::nullopt : std::optional(asked),
+                                              std::as_bytes(std::span(data, size)));
+    if (at != asked || !is_mappable) caches_.suspect_pages(ino);
     ::fuse_reply_write(request_, size);
   }
 
@@ -213,7 +213,13 @@ class FuseCall {
 
   void readdir(fuse_ino_t ino, std::size_t size, off_t offset, fuse_file_info* info) {
     auto& entries = opened(*info).entries;
-    if (offset == 0 || entries.empty()) entries = tree_.list(ino);
+    std::unique_lock lock(mount_.mutex);
+    if (offset == 0 || entries.empty()) {
+      lock.unlock();
+      auto listed = tree_.list(ino);
+      lock.lock();
+      entries = std::move(listed);
+    }
     std::vector<char> buffer(size);
     std::size_t used = 0;
     for (auto index = static_cast<std::size_t>(offset); index < entries.size(); ++index) {
@@ -226,6 +232,7 @@ class FuseCall {
       if (needed > size - used) break;
       used += needed;
     }
+    lock.unlock();
     ::fuse_reply_buf(request_, buffer.data(), used);
   }
 

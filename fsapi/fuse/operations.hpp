@@ -20,7 +20,7 @@ struct MountState {
   bool owns_all = false;
   std::optional<KernelCaches> caches;
   std::atomic<bool> is_stopping = false;
-  std::mutex mutex;  ///< Guards the next two, and the lock owners.
+  std::mutex mutex;  ///< Guards the next two, with their entries and lock owners.
   std::map<std::uint64_t, Opened> opened;
   std::uint64_t last_opened = 0;
 };

@@ -74,6 +74,7 @@ class AutoPlacement : public testing::Test {
   void start() {
     node.emplace(
         NodeOptions{.data = scratch / "data", .placement = [this](const Situation& situation) {
+                      const std::lock_guard lock(mutex);
                       seen = situation;
                       return forced.empty() ? choose_node(situation) : Decision{forced, "told to"};
                     }});
@@ -93,6 +94,7 @@ class AutoPlacement : public testing::Test {
   Scratch scratch;
   Served cloud = serve_test_actors();
   bench::Shaper link{cloud.address(), {20ms, 8e6}};
+  std::mutex mutex;  ///< For when only another process orders the policy and the test.
   std::optional<Node> node;
   std::string forced;
   Situation seen;
@@ -140,7 +142,10 @@ TEST_F(AutoPlacement, AutoWorksFromTheAppFromAHandlerAndFromTheCommand) {
   EXPECT_THAT(run({FERRY_PROGRAM, "move", "probe", "auto", "--data", scratch / "data"}).out,
               HasSubstr(" to home\ntold to\n"));
 
-  forced = "nowhere";
+  {
+    const std::lock_guard lock(mutex);
+    forced = "nowhere";
+  }
   EXPECT_FAILS(probe.move_to("auto"), not_found, "the placement policy chose");
   EXPECT_FAILS(node->place(probe, {.size = 0}), invalid_argument, "above 0");
 }
