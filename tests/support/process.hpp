@@ -70,7 +70,11 @@ class Process {
   [[nodiscard]] std::string err() const { return read_file(output_ / "err"); }
 
   void signal(int number) const {
-    if (!status_) ::kill(id_, number);
+    if (status_) return;
+    ::kill(id_, number);
+    // Its other threads run on until one has taken the signal.
+    siginfo_t ignored{};
+    if (number == SIGSTOP) ::waitid(P_PID, id_, &ignored, WSTOPPED | WEXITED | WNOWAIT);
   }
 
   bool running() {
