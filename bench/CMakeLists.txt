@@ -9,16 +9,18 @@ target_compile_definitions(ferry_traces
 add_library(ferry_bench_nodes SHARED nodes.cpp)
 target_link_libraries(ferry_bench_nodes PUBLIC ferry_internals PRIVATE ferry_shaper)
 
-add_executable(ferry-bench files.cpp idle.cpp main.cpp
+add_executable(ferry-bench files.cpp idle.cpp main.cpp remote.cpp
   consistency/consistency.cpp consistency/plot.cpp consistency/replay.cpp
   mount/build.cpp mount/mount.cpp offload/offload.cpp offload/recovery.cpp)
 target_link_libraries(ferry-bench PRIVATE ferry_bench_nodes ferry_photo ferry_traces)
 target_compile_definitions(ferry-bench PRIVATE
   FERRY_PROGRAM="$<TARGET_FILE:ferry-cli>" FERRY_BENCH_NODES="$<TARGET_FILE:ferry_bench_nodes>"
   FERRY_PHOTO="$<TARGET_FILE:ferry-photo>" FERRY_PHOTO_LIBRARY="$<TARGET_FILE:ferry_photo>"
-  FERRY_TEST_APP="$<TARGET_FILE:ferry-test-app>" FERRY_TEST_ACTORS="$<TARGET_FILE:ferry_test_actors>")
+  FERRY_TEST_APP="$<TARGET_FILE:ferry-test-app>" FERRY_TEST_ACTORS="$<TARGET_FILE:ferry_test_actors>"
+  FERRY_TEST_SERVERS="${PROJECT_SOURCE_DIR}/tests/support/servers")
 add_dependencies(ferry-bench ferry-cli ferry-photo ferry-test-app)
 
 # Nothing in these is timed, and they compile in half the time without optimisation.
 set_source_files_properties(idle.cpp main.cpp consistency/consistency.cpp consistency/plot.cpp
-  mount/build.cpp mount/mount.cpp offload/offload.cpp offload/recovery.cpp PROPERTIES COMPILE_OPTIONS -O0)
+  mount/build.cpp mount/mount.cpp offload/offload.cpp offload/recovery.cpp remote.cpp
+  PROPERTIES COMPILE_OPTIONS -O0)

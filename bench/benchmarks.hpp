@@ -39,6 +39,7 @@ struct Options {
   Choice policies;
   Choice sets;
   Choice links;
+  Choice ways;
   std::vector<std::string> traces;
   std::string plot;
   std::size_t jobs = 40;
@@ -49,6 +50,7 @@ void measure_offload(const Options& options, Report& report);
 void measure_recovery(const Options& options, Report& report);
 void measure_mounts(Report& report);
 void measure_build(Report& report);
+void measure_remote(const Options& options, Report& report);
 void measure_idle(Report& report);
 void measure_files(const Options& options, Report& report);
 void measure_consistency(const Options& options, Report& report);

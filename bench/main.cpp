@@ -15,7 +15,7 @@ namespace {
 
 constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [OPTION...]
 
-  all                   the next six
+  all                   the next seven
   idle                  wake-ups and memory of nodes that have nothing to do
   files                 file I/O through Ferry against plain I/O and the link's rate
     --part LIST         cached, cold, photos, stream
@@ -34,6 +34,9 @@ constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [OPTION...]
     --rounds N          (100)
   mount                 ferry mount beside sshfs and rclone, and ferry exec beside rsync
     --part LIST         mounts, build
+  remote                the Wukong paper's files to and from stores, beside curl, rclone and s3fs
+    --part LIST         webdav, s3, large
+    --way LIST          curl, curl_parallel, ferry_cp, ferry_mount, rclone_mount, s3fs
   convert LOG           turns the output of strace -f -ttt -y -o LOG into a trace
     --root DIR          keep the files below DIR (the current directory)
 
@@ -59,6 +62,7 @@ void set_option(Command& command, const std::string& option, std::string_view va
   if (option == "--policy") return add_to(options.policies.names);
   if (option == "--set") return add_to(options.sets.names);
   if (option == "--link") return add_to(options.links.names);
+  if (option == "--way") return add_to(options.ways.names);
   if (option == "--trace") return add_to(options.traces);
   if (option == "--plot") {
     options.plot = value;
@@ -138,9 +142,10 @@ void run(const Command& command) {
   if (words.size() != 1 || words[0] == "convert") {
     throw BadUsage("name one benchmark, or convert and one log");
   }
-  Choice{words}.check("NAME",
-                      {"all", "idle", "files", "consistency", "offload", "recovery", "mount"});
-  command.options.parts.check("--part", {"cached", "cold", "photos", "stream", "mounts", "build"});
+  Choice{words}.check(
+      "NAME", {"all", "idle", "files", "consistency", "offload", "recovery", "mount", "remote"});
+  command.options.parts.check(
+      "--part", {"cached", "cold", "photos", "stream", "mounts", "build", "webdav", "s3", "large"});
   const auto wanted = [&](const char* name) { return words[0] == name || words[0] == "all"; };
   Report report;
   if (wanted("idle")) measure_idle(report);
@@ -150,6 +155,7 @@ void run(const Command& command) {
   if (wanted("recovery")) measure_recovery(command.options, report);
   if (wanted("mount") && command.options.parts.has("mounts")) measure_mounts(report);
   if (wanted("mount") && command.options.parts.has("build")) measure_build(report);
+  if (wanted("remote")) measure_remote(command.options, report);
   command.json ? print_json(report) : print_table(report);
 }
 

@@ -17,6 +17,8 @@ using Clock = std::chrono::steady_clock;
 /// Small, so that bytes trickle out as they would from a real link.
 constexpr std::size_t piece_bytes = 8192;
 constexpr std::size_t most_queued_pieces = 1024;
+/// How far ahead a connection may book a shared wire.
+constexpr std::chrono::milliseconds turn_time{5};
 
 sockaddr_in loopback(std::uint16_t port) {
   return {AF_INET, htons(port), {htonl(INADDR_LOOPBACK)}, {}};
@@ -54,12 +56,17 @@ class Shaper::Connection {
 
   void carry(int from, int to) {
     std::deque<Piece> queue;
+    const auto& shape = shaper_.shape_;
+    const bool is_up = from == client_.get();
+    if (shape.is_shared && is_up) std::this_thread::sleep_for(shape.round_trip);
     auto wire_free_at = Clock::now();
     for (bool open = true; !cut_ && (open || !queue.empty());) {
       if (!queue.empty() && queue.front().due <= Clock::now()) {
         const auto& bytes = queue.front().bytes;
         if (::send(to, bytes.data(), bytes.size(), MSG_NOSIGNAL) < 0) break;
         queue.pop_front();
+      } else if (shape.is_shared && wire_free_at > Clock::now() + 2 * turn_time) {
+        std::this_thread::sleep_until(std::min(queue.front().due, wire_free_at - turn_time));
       } else if (wait(open && queue.size() < most_queued_pieces ? from : -1, queue)) {
         std::string bytes(piece_bytes, '\0');
         const auto count = ::recv(from, bytes.data(), bytes.size(), 0);
@@ -67,7 +74,9 @@ class Shaper::Connection {
         if (!open || shaper_.silent_) continue;
         bytes.resize(static_cast<std::size_t>(count));
         shaper_.bytes_ += bytes.size();
-        wire_free_at = std::max(wire_free_at, Clock::now()) + time_on_wire(bytes.size());
+        const std::lock_guard lock(shaper_.wires_mutex_);
+        auto& wire = shape.is_shared ? shaper_.wires_free_at_.at(is_up ? 1 : 0) : wire_free_at;
+        wire_free_at = wire = std::max(wire, Clock::now()) + time_on_wire(bytes.size());
         queue.push_back({wire_free_at + shaper_.shape_.round_trip / 2, std::move(bytes)});
       }
     }

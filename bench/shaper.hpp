@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <atomic>
 #include <chrono>
 #include <cstdint>
@@ -16,9 +17,14 @@ namespace ferry::bench {
 struct LinkShape {
   std::chrono::microseconds round_trip{0};
   double bits_per_second = 0;  ///< Each way. 0 is no limit.
+  /// Its connections take turns on one wire, and each takes a round trip to open. Otherwise each
+  /// has the whole rate, behind a deep buffer.
+  bool is_shared = false;
 };
 
 inline constexpr LinkShape reference_link{std::chrono::milliseconds(40), 50e6};
+inline constexpr LinkShape shared_reference_link{reference_link.round_trip,
+                                                 reference_link.bits_per_second, true};
 
 /// A TCP proxy on loopback that plays a slow link, and can break it.
 class Shaper {
@@ -50,6 +56,8 @@ class Shaper {
   std::atomic<std::uint64_t> bytes_ = 0;
   std::atomic<std::size_t> accepted_ = 0;
   std::atomic<bool> silent_ = false;
+  std::mutex wires_mutex_;
+  std::array<std::chrono::steady_clock::time_point, 2> wires_free_at_;
   std::mutex mutex_;
   std::list<std::unique_ptr<Connection>> connections_;
   std::thread thread_;

@@ -47,4 +47,17 @@ inline constexpr std::chrono::seconds caution_time{30};  ///< Nor for this long 
 inline constexpr std::uint64_t safe_file_bytes = std::uint64_t{1} << 40U;  ///< Nor past this size.
 inline constexpr std::chrono::milliseconds lock_retry{100};
 
+// Remote volumes
+inline constexpr std::uint64_t stream_bytes = 32 * mib;  ///< Fetched ahead of a reader.
+inline constexpr std::uint64_t weak_stream_bytes = 256 * kib;
+inline constexpr std::chrono::seconds send_delay{
+    1};  ///< After a close, so that a rename can follow.
+inline constexpr std::chrono::seconds flushed_send_delay{5};  ///< After an fsync of an open file.
+inline constexpr std::chrono::seconds quiet_send_delay{30};   ///< After its last write.
+inline constexpr std::chrono::minutes longest_send_pause{5};  ///< After the store has refused it.
+inline constexpr std::chrono::minutes pin_interval{10};
+/// A cached file up to this size is hashed, so that a mere touch in the store is no conflict.
+inline constexpr std::uint64_t hashed_bytes = 64 * mib;
+inline constexpr std::size_t renamed_entries = 100'000;
+
 }  // namespace ferry::detail::limits

@@ -3,11 +3,13 @@ find_package(nlohmann_json REQUIRED)
 find_package(tomlplusplus REQUIRED)
 
 add_library(ferry_offload OBJECT
-  config_file.cpp node.cpp settings.cpp station.cpp units.cpp
-  control/commands.cpp control/conversation.cpp control/socket.cpp
+  node.cpp station.cpp
+  config/config_file.cpp config/settings.cpp config/units.cpp config/volume_table.cpp
+  control/commands.cpp control/conversation.cpp control/file_commands.cpp control/socket.cpp
   placement/auto_placement.cpp placement/link_speeds.cpp placement/policy.cpp
   programs/exec_caller.cpp programs/exec_job.cpp programs/exec_service.cpp programs/jobs.cpp
   programs/launcher.cpp
+  remotes/recipe.cpp remotes/remotes.cpp
   volumes/copy.cpp volumes/place.cpp volumes/shares.cpp volumes/url.cpp)
 target_include_directories(ferry_offload PUBLIC include)
 target_compile_definitions(ferry_offload PRIVATE FERRY_VERSION="${PROJECT_VERSION}")
@@ -40,7 +42,7 @@ if(TARGET ferry_preload)
 endif()
 
 add_executable(ferry-cli cli/client.cpp cli/connection.cpp cli/main.cpp cli/node_link.cpp
-  cli/programs.cpp cli/serve.cpp cli/streams.cpp)
+  cli/programs.cpp cli/progress.cpp cli/serve.cpp cli/streams.cpp)
 set_target_properties(ferry-cli PROPERTIES OUTPUT_NAME ferry)
 target_compile_definitions(ferry-cli PRIVATE FERRY_VERSION="${PROJECT_VERSION}")
 target_link_libraries(ferry-cli PRIVATE ferry_internals CLI11::CLI11 nlohmann_json::nlohmann_json)

@@ -5,10 +5,10 @@
 
 #include "fsapi/files/file_service.hpp"
 #include "fsapi/volumes/local_volume.hpp"
+#include "offload/config/settings.hpp"
 #include "offload/control/commands.hpp"
 #include "offload/control/socket.hpp"
 #include "offload/placement/auto_placement.hpp"
-#include "offload/settings.hpp"
 #include "offload/station.hpp"
 #include "offload/volumes/place.hpp"
 
@@ -89,7 +89,7 @@ Directory Node::open_directory(const fs::path& path, Access access) {
 }
 
 Directory Node::open_volume(const std::string& volume) {
-  return detail::open_volume(parts_->station, volume);
+  return detail::open_volume(parts_->station, volume, detail::Caller().environment);
 }
 
 Decision Node::place(const detail::UntypedRef& actor, const Job& job) {

@@ -5,25 +5,39 @@
 #include "actors/hosting/registry.hpp"
 #include "actors/net/pairing.hpp"
 #include "fsapi/files/file_service.hpp"
+#include "offload/config/settings.hpp"
 #include "offload/placement/auto_placement.hpp"
 #include "offload/programs/exec_service.hpp"
-#include "offload/settings.hpp"
+#include "offload/remotes/remotes.hpp"
 #include "offload/volumes/shares.hpp"
 
 namespace ferry::detail {
+namespace {
 
+const NodeOptions& with_libraries_loaded(const NodeOptions& options) {
+  for (const auto& library : options.load) value_or_throw(load_actor_library(library));
+  return options;
+}
+
+}  // namespace
+
+// ferry.toml may name stores whose plug-ins are in the libraries.
 Station::Station(const NodeOptions& options, std::chrono::milliseconds patience)
-    : options_(complete(options)),
+    : options_(complete(with_libraries_loaded(options))),
       directory_(value_or_throw(DataDirectory::open(options_.data, patience))),
-      roster_(directory_.store()) {}
+      roster_(directory_.store()),
+      remotes_(std::make_shared<Remotes>(directory_.store(), options_, roster_.id())) {}
 
-Station::~Station() { stop(); }
+Station::~Station() {
+  stop();
+  remotes_->stop(Clock::now());
+}
+
+void Station::load_libraries() const { with_libraries_loaded(options_); }
 
 void Station::start(Role role) {
   role_ = role;
-  if (role == Role::node) {
-    for (const auto& library : options_.load) value_or_throw(load_actor_library(library));
-  }
+  if (role == Role::node) load_libraries();
   runtime_ =
       std::make_shared<Runtime>(directory_.store(), roster_,
                                 role == Role::node ? options_.listen : "", options_.peer_timeout);
@@ -32,12 +46,14 @@ void Station::start(Role role) {
   address_ = runtime_->transport().address();
   const auto files =
       std::make_shared<FileService>(*runtime_, directory_.store(), options_.cache_bytes);
-  files->configure(
-      {options_.consistency, options_.mirrors, options_.data / "kept", options_.data / "rescued"});
+  files->configure({options_.consistency, options_.mirrors, options_.data / "kept",
+                    options_.data / "rescued", remotes_});
+  remotes_->serve_on(*runtime_);
   auto_placement_ =
       std::make_shared<AutoPlacement>(*runtime_, directory_.store(), roster_, options_);
   runtime_->extend(files, auto_placement_);
   if (role == Role::node) {
+    remotes_->resume();
     runtime_->restore_tasks();
     files->sweep_kept();
     if (options_.allow_exec) programs_ = std::make_unique<ExecService>(*runtime_);
@@ -54,6 +70,7 @@ void Station::stop() {
   runtime_->clear_tasks(deadline);
   auto settled = std::async(std::launch::async, [&] { FileService::of(*runtime_).settle_all(); });
   settled.wait_for(std::max<Duration>(deadline - Clock::now(), std::chrono::seconds(1)));
+  remotes_->stop(std::max(deadline, Clock::now() + std::chrono::seconds(1)));
   runtime_->shut_down();
 }
 

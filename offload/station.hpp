@@ -8,6 +8,7 @@ namespace ferry::detail {
 
 class AutoPlacement;
 class ExecService;
+class Remotes;
 class ShareService;
 
 /// A data directory that this process holds, and the node that runs on it, if one does. Both
@@ -36,6 +37,9 @@ class Station {
   /// Null unless it was started.
   [[nodiscard]] Runtime* runtime() const { return runtime_.get(); }
 
+  [[nodiscard]] Remotes& remotes() const { return *remotes_; }
+  /// Loads the libraries in its options, which a node for one command does only if it needs them.
+  void load_libraries() const;
   [[nodiscard]] bool runs_programs() const { return programs_ != nullptr; }
   [[nodiscard]] AutoPlacement& auto_placement() const { return *auto_placement_; }
 
@@ -51,6 +55,7 @@ class Station {
   NodeOptions options_;
   DataDirectory directory_;
   Roster roster_;
+  std::shared_ptr<Remotes> remotes_;
   std::shared_ptr<Runtime> runtime_;
   std::unique_ptr<ShareService> shares_;
   std::unique_ptr<ExecService> programs_;

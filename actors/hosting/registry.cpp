@@ -8,6 +8,8 @@
 #include <mutex>
 #include <set>
 
+#include "persistence/stores/registry.hpp"
+
 namespace ferry::detail {
 namespace {
 
@@ -87,13 +89,13 @@ Result<> load_actor_library(const std::filesystem::path& path) {
   std::error_code ignored;
   const auto file = std::filesystem::exists(path, ignored) ? std::filesystem::absolute(path) : path;
   if (::dlopen(file.c_str(), RTLD_NOW | RTLD_NOLOAD) != nullptr) return {};
-  const auto before = registrations();
+  const auto before = registrations() + store_registrations();
   if (::dlopen(file.c_str(), RTLD_NOW | RTLD_NODELETE) == nullptr) {
     return fail(Errc::invalid_argument, fmt::format("cannot load {}", ::dlerror()));
   }
-  if (registrations() == before) {
+  if (registrations() + store_registrations() == before) {
     return fail(Errc::invalid_argument,
-                fmt::format("cannot load {}: it has no FERRY_ACTOR", path.string()));
+                fmt::format("cannot load {}: it has no FERRY_ACTOR or FERRY_STORE", path.string()));
   }
   return {};
 }

@@ -1,8 +1,9 @@
 // Ferry's own structs as MessagePack, without msgpack-cxx's headers in every file.
 //
 // A struct is the array of its FERRY_FIELDS. A reader refuses too few and skips extra ones, so a
-// field can be added at the end. A variant is [index, value], so add alternatives at the end too.
-// A class may instead stand for what its on_wire() returns, if it can be constructed from that.
+// field can be added at the end, as a Later. A variant is [index, value], so add alternatives at
+// the end too. A class may instead stand for what its on_wire() returns, if it can be constructed
+// from that.
 #pragma once
 
 #include <chrono>
@@ -33,6 +34,15 @@ template <class... Cases>
 struct Overloaded : Cases... {
   using Cases::operator()...;
 };
+
+/// A field at the end of a struct that earlier releases wrote without it.
+template <class T>
+struct Later : std::optional<T> {};
+
+template <class T>
+inline constexpr bool is_later = false;
+template <class T>
+inline constexpr bool is_later<Later<T>> = true;
 
 /// Turns an address from the wire into a pin.
 using PinSource = std::function<Pin(const Address&)>;
@@ -70,6 +80,10 @@ class Encoder {
   template <class T>
   void put(const std::optional<T>& value) {
     value ? put(*value) : writer_.nil();
+  }
+  template <class T>
+  void put(const Later<T>& value) {
+    put(static_cast<const std::optional<T>&>(value));
   }
   template <class T>
   void put(const std::shared_ptr<const T>& value) {
@@ -115,10 +129,10 @@ class Decoder {
 
   template <class... Values>
   void tuple(Values&... values) {
-    const auto count = reader_.array();
-    if (count < sizeof...(values)) malformed("a field is missing");
-    (get(values), ...);
-    reader_.skip(count - sizeof...(values));
+    auto left = reader_.array();
+    if (left < (0U + ... + (is_later<Values> ? 0U : 1U))) malformed("a field is missing");
+    ((left > 0 ? (--left, get(values)) : void()), ...);
+    reader_.skip(left);
   }
 
   template <class T>
@@ -153,6 +167,10 @@ class Decoder {
   template <class T>
   void get(std::optional<T>& value) {
     if (!reader_.nil()) get(value.emplace());
+  }
+  template <class T>
+  void get(Later<T>& value) {
+    get(static_cast<std::optional<T>&>(value));
   }
   template <class T>
   void get(std::shared_ptr<const T>& value) {

@@ -41,6 +41,7 @@ void FileService::configure(const Settings& settings) {
   consistency_ = settings.consistency;
   mirrors_ = Mirrors(settings.mirrors);
   kept_ = settings.kept;
+  sources_ = settings.sources;
   shelf_ = std::make_shared<Shelf>(caches_.budget(), settings.rescued);
 }
 
@@ -58,7 +59,7 @@ SessionImage FileService::open(const std::filesystem::path& path, int flags,
 }
 
 SessionImage FileService::grant(Descriptor descriptor, int flags, const std::string& name,
-                                const Consistency& consistency) try {
+                                const Consistency& consistency, Backed backed) try {
   const auto [policy, relaxation] = or_else(consistency, consistency_);
   check_relaxation(relaxation);
   if (policy > Policy::delayed_update)
@@ -73,11 +74,12 @@ SessionImage FileService::grant(Descriptor descriptor, int flags, const std::str
                        .access_mode = flags & O_ACCMODE,
                        .appends = (flags & O_APPEND) != 0,
                        .relaxation = relaxation.value_or(std::chrono::milliseconds(0))};
-  mirrors_.mark(session, descriptor, static_cast<std::uint64_t>(status.st_size));
+  if (!backed.backing)
+    mirrors_.mark(session, descriptor, static_cast<std::uint64_t>(status.st_size));
   old_leases_.wait_out();
   std::optional<Gate::Pass> pass(gate_);
   pass->wait_for({{key_of(status), session.access_mode == O_RDONLY ? Mode::read : Mode::write}});
-  const auto file = share(status, std::move(descriptor), session);
+  const auto file = share(status, std::move(descriptor), session, backed.backing);
   pass.reset();
   auto& home = *file->disk;
   value_or_throw(home.catch_up());
@@ -87,8 +89,11 @@ SessionImage FileService::grant(Descriptor descriptor, int flags, const std::str
   }
   if ((flags & O_TRUNC) != 0) value_or_throw(home.command(Action::truncate));
 
-  const std::shared_ptr<Granted> granted = std::make_shared<FileGrant>(file, session.access_mode);
+  const std::shared_ptr<Granted> granted =
+      std::make_shared<FileGrant>(file, session.access_mode, std::move(backed.writing));
   session.grant = runtime_.anchors().create(granted);
+  if (backed.backing && session.access_mode == O_RDONLY)
+    session.source = {backed.backing->source()};
   session.file = home.authority();
   session.troubles_seen = home.disk().trouble().count;
   return session;
@@ -97,7 +102,8 @@ SessionImage FileService::grant(Descriptor descriptor, int flags, const std::str
 }
 
 std::shared_ptr<HomeFile> FileService::share(const struct stat& status, Descriptor descriptor,
-                                             const SessionImage& session) {
+                                             const SessionImage& session,
+                                             std::shared_ptr<Backing> backing) {
   const std::lock_guard lock(mutex_);
   if (own_.size() >= sweep_at_) {
     std::erase_if(own_, [](const auto& entry) { return entry.second.expired(); });
@@ -109,6 +115,7 @@ std::shared_ptr<HomeFile> FileService::share(const struct stat& status, Descript
     entry = file = std::make_shared<HomeFile>(runtime_, session.name);
     file->disk->disk().owner = file;
     file->disk->disk().undo_log = undo_log_;
+    file->disk->disk().backing = std::move(backing);
   }
   file->disk->disk().offer(std::move(descriptor), session.access_mode);
   return file;

@@ -12,6 +12,18 @@
 namespace ferry::detail {
 
 class Shelf;
+struct SavedVolume;
+
+/// The volumes of a node that are not simply its disk. Any thread may call it. Failures throw.
+class Sources {
+ public:
+  virtual ~Sources() = default;
+  /// For a file of this disk that a checkpoint names.
+  virtual Backed backing_of(const std::filesystem::path& path, int access_mode) = 0;
+  virtual Pin revive(const SavedVolume& saved, const Address& grant) = 0;
+  /// Nothing unless this node can and may read that itself.
+  virtual std::optional<SessionImage> open_directly(const StoreSource& source) = 0;
+};
 
 /// Throws unless `flags` is something that Directory::open() takes.
 void check_open_flags(int flags, const std::string& name);
@@ -33,6 +45,7 @@ class FileService final : public Extension {
     std::vector<std::filesystem::path> mirrors;
     std::filesystem::path kept;     ///< For links to the removed files that a recovery may need.
     std::filesystem::path rescued;  ///< For bytes that their home could not store.
+    std::shared_ptr<Sources> sources;
   };
 
   FileService(Runtime& runtime, Store& store, std::size_t cache_bytes);
@@ -48,7 +61,7 @@ class FileService final : public Extension {
 
   /// Grants a file that was opened with system_open_flags(flags).
   SessionImage grant(Descriptor descriptor, int flags, const std::string& name,
-                     const Consistency& consistency);
+                     const Consistency& consistency, Backed backed = {});
 
   // For sessions.
   /// Null if the file is this node's and the grant has ended.
@@ -57,6 +70,7 @@ class FileService final : public Extension {
   [[nodiscard]] std::unique_ptr<DiskFile> open_mirror(const SessionImage& session) const;
   [[nodiscard]] Address authority_of(const SessionImage& session) const;
 
+  [[nodiscard]] Sources* sources() const { return sources_.get(); }
   OldLeases& old_leases() { return old_leases_; }
   Gate& gate() { return gate_; }
   [[nodiscard]] const std::shared_ptr<Shelf>& shelf() const { return shelf_; }
@@ -101,10 +115,10 @@ class FileService final : public Extension {
 
  private:
   std::shared_ptr<HomeFile> share(const struct stat& status, Descriptor descriptor,
-                                  const SessionImage& session);
+                                  const SessionImage& session, std::shared_ptr<Backing> backing);
 
-  std::shared_ptr<HomeFile> reopen(const Whereabouts& whereabouts, int access_mode,
-                                   const std::string& name);
+  std::shared_ptr<FileGrant> reopen(const Whereabouts& whereabouts, int access_mode,
+                                    const std::string& name);
   std::vector<std::shared_ptr<HomeFile>> own_files();
 
   Runtime& runtime_;
@@ -117,6 +131,7 @@ class FileService final : public Extension {
   std::shared_ptr<Shelf> shelf_;
   std::shared_ptr<UndoLog> undo_log_;
   std::filesystem::path kept_;
+  std::shared_ptr<Sources> sources_;
   std::mutex mutex_;
   std::map<InodeKey, std::weak_ptr<HomeFile>> own_;
   std::multimap<NodeId, std::weak_ptr<OnLoss>> on_loss_;

@@ -75,6 +75,8 @@ SessionImage Session::image(Packing::Purpose purpose) {
   if (is_state) notice_task();
   auto image = image_;
   image.file = FileService::of(*runtime_).authority_of(image_);
+  if (auto* own = backing(); own != nullptr && image.access_mode == O_RDONLY)
+    image.source = {own->source()};
   image.offset = offset();
   image.troubles_seen = troubles_seen_;
   image.relaxation = relaxation_;
@@ -86,6 +88,23 @@ SessionImage Session::image(Packing::Purpose purpose) {
     if (blocks_) blocks_->session_is_leaving();
   }
   return image;
+}
+
+Backing* Session::backing() const {
+  const auto* granted = Granted::as<FileGrant>(image_.grant);
+  return granted != nullptr ? granted->file->disk->disk().backing.get() : nullptr;
+}
+
+Session* Session::direct() {
+  if (!image_.source || image_.access_mode != O_RDONLY || image_.file.home == runtime_->id()) {
+    return nullptr;
+  }
+  std::call_once(direct_opened_, [&] {
+    auto* sources = FileService::of(*runtime_).sources();
+    auto own = sources != nullptr ? sources->open_directly(*image_.source) : std::nullopt;
+    if (own) direct_ = std::make_unique<Session>(*runtime_, std::move(*own));
+  });
+  return has_direct_failed_ ? nullptr : direct_.get();
 }
 
 void Session::belong_to(const Address& task) {
@@ -157,6 +176,12 @@ std::size_t Session::read_at(std::uint64_t offset, std::span<std::byte> buffer) 
     const auto count = mirror_->read(offset, buffer);
     return count ? *count : throw failure("read", count.error());
   }
+  try {
+    has_left_.store(false, std::memory_order_relaxed);
+    if (auto* own = direct()) return own->read_at(offset, buffer);
+  } catch (const Error&) {
+    has_direct_failed_ = true;  // Its home may still have it.
+  }
   std::size_t done = 0;
   while (done < buffer.size()) {
     Operation read{.kind = Kind::read, .offset = offset + done, .buffer = piece_at(buffer, done)};
@@ -214,6 +239,7 @@ std::uint64_t Session::seek(std::int64_t distance, Seek from) {
 
 std::uint64_t Session::size() {
   if (mirror_) return mirror_->size();
+  if (auto* own = direct()) return own->size();
   Operation size{.kind = Kind::size};
   return perform(size, "get the size of");
 }
@@ -243,6 +269,7 @@ void Session::close() {
   perform(settle, "close");
   unflushed_ = false;
   report(settle.facts.trouble, "close");
+  if (auto* own = backing()) value_or_throw(own->closed());
 }
 
 void Session::set_scheme(Scheme scheme) {

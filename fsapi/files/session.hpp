@@ -24,8 +24,10 @@ struct SessionImage {
   /// If the file is in a tree that its home declares present on both sides: its path and size.
   std::string mirrored_path;
   std::uint64_t mirrored_size = 0;
+  /// If it is read-only, and its home has it from a store.
+  Later<StoreSource> source;
   FERRY_FIELDS(grant, file, name, access_mode, appends, offset, troubles_seen, has_written,
-               visible_bits, relaxation, mirrored_path, mirrored_size)
+               visible_bits, relaxation, mirrored_path, mirrored_size, source)
 };
 
 /// Throws unless it is within the limit.
@@ -81,6 +83,9 @@ class Session final : private Tenure::Writer {
     Address task;
   };
 
+  /// Null unless this node reads the file from its store, in place of its home.
+  Session* direct();
+  [[nodiscard]] Backing* backing() const;
   std::shared_ptr<Tenure> task();
   std::uint64_t perform(Operation& operation, const char* verb);
   void notice_task();
@@ -94,6 +99,9 @@ class Session final : private Tenure::Writer {
   std::shared_ptr<Runtime> runtime_;
   const SessionImage image_;  ///< As it arrived. What changes is below.
   std::unique_ptr<DiskFile> mirror_;
+  std::once_flag direct_opened_;
+  std::unique_ptr<Session> direct_;
+  std::atomic<bool> has_direct_failed_ = false;
   std::shared_ptr<Shown> shown_ = std::make_shared<Shown>();
   std::mutex offset_mutex_;  ///< Held for all of an operation that uses the offset.
   std::atomic<std::uint64_t> troubles_seen_;

@@ -53,6 +53,11 @@ std::uint64_t DiskFile::size() const {
 }
 
 Result<std::size_t> DiskFile::read(std::uint64_t offset, std::span<std::byte> buffer) {
+  if (!backing) return read_here(offset, buffer);
+  return backing->read({offset, offset + buffer.size()}, [&] { return read_here(offset, buffer); });
+}
+
+Result<std::size_t> DiskFile::read_here(std::uint64_t offset, std::span<std::byte> buffer) {
   std::size_t done = 0;
   while (done < buffer.size()) {
     const auto count = ::pread(reader_, buffer.data() + done, buffer.size() - done,
@@ -65,6 +70,11 @@ Result<std::size_t> DiskFile::read(std::uint64_t offset, std::span<std::byte> bu
 }
 
 Result<> DiskFile::write(std::uint64_t offset, std::span<const std::byte> data) {
+  if (!backing || data.empty()) return write_here(offset, data);
+  return backing->change({offset + data.size()}, [&] { return write_here(offset, data); });
+}
+
+Result<> DiskFile::write_here(std::uint64_t offset, std::span<const std::byte> data) {
   {
     const std::lock_guard lock(mutex_);
     if (written_.count() > limits::tracked_ranges) written_ = RangeSet(everything);
@@ -104,20 +114,29 @@ UndoLog::FilePtr DiskFile::held_for(const std::optional<Author>& author) {
 }
 
 Result<> DiskFile::resize(std::uint64_t size) {
-  const Watcher::OwnChange writing(watch_, Watcher::OwnChange::write);
-  if (::ftruncate(writer_, static_cast<off_t>(size)) != 0) return last_error();
-  unflushed_ = true;
-  return {};
+  const auto cut = [&]() -> Result<> {
+    const Watcher::OwnChange writing(watch_, Watcher::OwnChange::write);
+    if (::ftruncate(writer_, static_cast<off_t>(size)) != 0) return last_error();
+    unflushed_ = true;
+    return {};
+  };
+  return backing ? backing->change({size, true}, cut) : cut();
 }
 
 Result<> DiskFile::flush() {
   const std::lock_guard lock(flush_mutex_);
   struct stat status{};
   const bool has_name = ::fstat(any_descriptor(), &status) != 0 || status.st_nlink > 0;
-  if (!has_name || !unflushed_.exchange(false) || ::fdatasync(any_descriptor()) == 0) return {};
-  auto failure = last_error();
-  add_trouble(failure.value());
-  return failure;
+  return has_name && unflushed_.exchange(false) ? sync_with(::fdatasync) : Result<>();
+}
+
+// The kernel reports a failed write-back once, and all sessions share this descriptor.
+Result<> DiskFile::sync_with(int (*sync)(int)) {
+  auto synced = sync(any_descriptor()) != 0 ? last_error()
+                : backing                   ? backing->synced()
+                                            : Result<>();
+  if (!synced) add_trouble(synced.error());
+  return synced;
 }
 
 std::optional<Whereabouts> DiskFile::remember() {
@@ -149,6 +168,14 @@ bool DiskFile::is_older_than_boot() const {
 }
 
 void DiskFile::load(Grant& grant) {
+  const auto asked = backing ? grant.fetched.inside() : std::vector<Range>();
+  for (const auto& range : asked) {
+    if (const auto ready = backing->prepare(range.within({0, size()})); !ready) {
+      grant.size = size();
+      grant.read_failure = ready.error();
+      return;
+    }
+  }
   grant.size = size();
   const RangeSet present(grant.fetched.inside({0, *grant.size}));
   for (const auto& range : present.inside()) {
@@ -199,15 +226,16 @@ Result<Facts> DiskFile::perform(Action action, std::uint64_t number,
   }
   if (action == Action::undo) changed = undo_log->undo(number, *this);
   if (!changed) return tl::unexpected(changed.error());
-  // The kernel reports a failed write-back once, and all sessions share this descriptor.
-  if (action == Action::sync && ::fsync(any_descriptor()) != 0) add_trouble(last_error().value());
+  if (action == Action::sync) std::ignore = sync_with(::fsync);
   struct stat status{};
   if (::fstat(any_descriptor(), &status) != 0) return last_error();
-  return Facts{attributes_of(status), bytes_from_home_, bytes_to_home_, transfers_, trouble()};
+  auto attributes = attributes_of(status);
+  if (backing) backing->describe(attributes);
+  return Facts{attributes, bytes_from_home_, bytes_to_home_, transfers_, trouble()};
 }
 
 void DiskFile::watch(const std::shared_ptr<Watcher>& watcher, std::function<void()> on_change) {
-  if (watch_ != nullptr) return;
+  if (watch_ != nullptr || backing) return;
   watch_owner_ = std::make_unique<Watcher::Watch>(watcher, proc_path(), std::move(on_change));
   watch_ = watch_owner_.get();
 }

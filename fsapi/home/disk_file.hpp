@@ -6,6 +6,7 @@
 #include <filesystem>
 #include <mutex>
 
+#include "fsapi/home/backing.hpp"
 #include "fsapi/home/watcher.hpp"
 #include "fsapi/undo/undo_log.hpp"
 #include "fsapi/undo/whereabouts.hpp"
@@ -66,8 +67,12 @@ class DiskFile final : public Undoable {
   // Set once, before any other call.
   std::weak_ptr<HomeFile> owner;
   std::shared_ptr<UndoLog> undo_log;
+  std::shared_ptr<Backing> backing;  ///< Null unless the file is a cache of another.
 
  private:
+  Result<std::size_t> read_here(std::uint64_t offset, std::span<std::byte> buffer);
+  Result<> sync_with(int (*sync)(int));
+  Result<> write_here(std::uint64_t offset, std::span<const std::byte> data);
   /// Null if the change cannot be recorded, as the file may not be read.
   UndoLog::FilePtr held_for(const std::optional<Author>& author);
   [[nodiscard]] int any_descriptor() const { return writer_ >= 0 ? writer_ : reader_; }

@@ -79,7 +79,26 @@ Address HomeDisk::authority() const {
   return file_;
 }
 
+/// A store may take long, and the lock is also what others need to list or to lose a node.
+Result<> HomeDisk::prepare(const Operation& operation) {
+  auto& backing = *disk_.backing;
+  if (!operation.buffer.empty()) {
+    return backing.prepare(Range{operation.offset, operation.offset + operation.buffer.size()});
+  }
+  if (!operation.data.empty()) {
+    const auto at = operation.kind == Operation::Kind::append ? disk_.size() : operation.offset;
+    return backing.prepare(Backing::Edit{at + operation.data.size()});
+  }
+  const bool truncates =
+      operation.kind == Operation::Kind::command && operation.action == Action::truncate;
+  return truncates ? backing.prepare(Backing::Edit{operation.offset, true}) : Result<>();
+}
+
 bool HomeDisk::perform(Operation& operation) {
+  if (const auto ready = disk_.backing ? prepare(operation) : Result<>(); !ready) {
+    operation.result = tl::unexpected(ready.error());
+    return true;
+  }
   if (operation.kind != Operation::Kind::command) return BlockManager::perform(operation);
   std::unique_lock lock(*mutex_);
   const bool changes_scheme = operation.action == Action::set_scheme &&

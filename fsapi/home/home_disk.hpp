@@ -39,6 +39,7 @@ class HomeDisk final : public BlockManager {
   std::shared_ptr<HomeDisk> self() {
     return std::static_pointer_cast<HomeDisk>(shared_from_this());
   }
+  Result<> prepare(const Operation& operation);
   void spawn_authority(bool as_successor);
   void replace_authority();
   void handle(ToDisk message);
@@ -86,11 +87,12 @@ struct HomeFile {
 
 /// The right to use one file, as one call of open() gave it.
 struct FileGrant final : Granted {
-  FileGrant(std::shared_ptr<HomeFile> granted, int mode)
-      : file(std::move(granted)), access_mode(mode) {}
+  FileGrant(std::shared_ptr<HomeFile> granted, int mode, std::shared_ptr<void> held)
+      : file(std::move(granted)), access_mode(mode), writing(std::move(held)) {}
 
   std::shared_ptr<HomeFile> file;
   int access_mode;
+  std::shared_ptr<void> writing;  ///< As in Backed.
 };
 
 }  // namespace ferry::detail

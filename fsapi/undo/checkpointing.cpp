@@ -34,29 +34,31 @@ std::string FileService::describe(const Pin& grant) {
 Result<Pin> FileService::revive(const Address& grant, const std::string& description) try {
   const auto saved = value_or_throw(decode<SavedGrant>(description));
   if (const auto* volume = std::get_if<SavedVolume>(&saved)) {
-    return revive_local_volume(runtime_, *volume, grant);
+    return volume->source ? sources_->revive(*volume, grant)
+                          : revive_local_volume(runtime_, *volume, grant);
   }
   const auto& [name, access_mode, whereabouts] = std::get<SavedFile>(saved);
   if (!whereabouts) return fail(Errc::not_found, name + " was removed while it was open");
-  const std::shared_ptr<Granted> granted =
-      std::make_shared<FileGrant>(reopen(*whereabouts, access_mode, name), access_mode);
+  const std::shared_ptr<Granted> granted = reopen(*whereabouts, access_mode, name);
   return runtime_.anchors().create(granted, grant.secret);
 } catch (const Error& error) {
   return tl::unexpected(error);
 }
 
-std::shared_ptr<HomeFile> FileService::reopen(const Whereabouts& whereabouts, int access_mode,
-                                              const std::string& name) {
+std::shared_ptr<FileGrant> FileService::reopen(const Whereabouts& whereabouts, int access_mode,
+                                               const std::string& name) {
   auto descriptor = value_or_throw(whereabouts.open(system_open_flags(access_mode), kept_));
   struct stat status{};
   if (::fstat(descriptor.get(), &status) != 0)
     throw Error::from_errno(errno, "cannot stat " + name);
-  auto file = share(status, std::move(descriptor), {.name = name, .access_mode = access_mode});
+  auto backed = sources_ ? sources_->backing_of(whereabouts.path, access_mode) : Backed();
+  auto file = share(status, std::move(descriptor), {.name = name, .access_mode = access_mode},
+                    backed.backing);
   file->disk->disk().remember();
   if (const auto link = kept_ / whereabouts.kept_name(); ::access(link.c_str(), F_OK) == 0) {
     file->keep_as(link);
   }
-  return file;
+  return std::make_shared<FileGrant>(std::move(file), access_mode, std::move(backed.writing));
 }
 
 Result<> FileService::recall_writes(const Address& task) {
@@ -65,7 +67,7 @@ Result<> FileService::recall_writes(const Address& task) {
     try {
       if (identity.empty()) return UndoLog::FilePtr();
       const auto whereabouts = value_or_throw(decode<Whereabouts>(identity));
-      return reopen(whereabouts, O_RDWR, whereabouts.path)->disk->disk().held();
+      return reopen(whereabouts, O_RDWR, whereabouts.path)->file->disk->disk().held();
     } catch (const Error& error) {
       if (error.code() != Errc::not_found) failure = error;
       return UndoLog::FilePtr();

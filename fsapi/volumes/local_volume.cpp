@@ -25,28 +25,14 @@ void check(int status, const std::string& action) {
   if (status != 0) throw Error::from_errno(errno, action);
 }
 
-class LocalVolume final : public Volume, public std::enable_shared_from_this<LocalVolume> {
+class LocalVolume final : public ServedVolume {
  public:
-  LocalVolume(Runtime& runtime, Descriptor root, std::filesystem::path name, Access access,
+  LocalVolume(Runtime& runtime, Descriptor root, const std::filesystem::path& name, Access access,
               const Consistency& consistency)
-      : runtime_(runtime.shared_from_this()),
+      : ServedVolume(runtime, name),
         root_(std::move(root)),
-        name_(std::move(name)),
         access_(access),
         consistency_(consistency) {}
-
-  Runtime& runtime() const override { return *runtime_; }
-
-  VolumeImage image() override { return image({}, {}); }
-
-  VolumeImage image(const Secret& old_grant, const Secret& old_server) {
-    const std::lock_guard lock(mutex_);
-    if (auto grant = grant_.lock()) return {std::move(grant), server_};
-    auto image = serve_volume(shared_from_this(), name_, old_grant, old_server);
-    grant_ = image.grant;
-    server_ = image.server;
-    return image;
-  }
 
   std::optional<SavedVolume> save() const override {
     return SavedVolume{Whereabouts::of(root_.get()), name_, access_, consistency_.policy,
@@ -71,9 +57,9 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
 
   std::shared_ptr<Volume> subdirectory(const std::string& path, Access access) override {
     const auto pass = pass_to(path, Mode::read);
-    return std::make_shared<LocalVolume>(*runtime_,
-                                         resolve(path, O_PATH | O_DIRECTORY, "cannot open " + path),
-                                         name_ / path, std::min(access, access_), consistency_);
+    return std::make_shared<LocalVolume>(
+        *runtime_, resolve(path, O_PATH | O_DIRECTORY, "cannot open " + path),
+        std::filesystem::path(name_) / path, std::min(access, access_), consistency_);
   }
 
   std::vector<Listed> list(const std::string& path) override {
@@ -213,14 +199,9 @@ class LocalVolume final : public Volume, public std::enable_shared_from_this<Loc
     return entries;
   }
 
-  std::shared_ptr<Runtime> runtime_;
   Descriptor root_;
-  std::filesystem::path name_;
   Access access_;
   Consistency consistency_;
-  std::mutex mutex_;
-  std::weak_ptr<const Anchor> grant_;
-  Address server_;
 };
 
 }  // namespace

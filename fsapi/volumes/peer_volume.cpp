@@ -154,18 +154,25 @@ class PeerVolume final : public Volume {
 
 }  // namespace
 
-VolumeImage serve_volume(const std::shared_ptr<Volume>& volume, const std::string& name,
-                         const Secret& grant, const Secret& server_secret) {
+ServedVolume::ServedVolume(Runtime& runtime, std::string name)
+    : runtime_(runtime.shared_from_this()), name_(std::move(name)) {}
+
+VolumeImage ServedVolume::image(const Secret& old_grant, const Secret& old_server) {
   static const ActorType type{"ferry.directory", 1};
-  auto& runtime = volume->runtime();
-  const auto handle = [volume](const Payload& arguments) {
+  const std::lock_guard lock(mutex_);
+  if (auto grant = grant_.lock()) return {std::move(grant), server_};
+  const auto handle = [volume = shared_from_this()](const Payload& arguments) {
     return serve(*volume, value_or_throw(decode<VolumeRequest>(arguments.bytes)));
   };
-  const auto server =
-      runtime.spawn(type, std::make_unique<SystemActor>(handle, "a directory stays with its disk"),
-                    {Lane::system, [name] { return name; }, server_secret});
-  const std::shared_ptr<Granted> granted = std::make_shared<VolumeGrant>(volume, server);
-  return {runtime.anchors().create(granted, grant), server.actor};
+  const auto server = runtime_->spawn(
+      type, std::make_unique<SystemActor>(handle, "a directory stays with its disk"),
+      {Lane::system, [name = name_] { return name; }, old_server});
+  const std::shared_ptr<Granted> granted =
+      std::make_shared<VolumeGrant>(shared_from_this(), server);
+  VolumeImage image{runtime_->anchors().create(granted, old_grant), server.actor};
+  grant_ = image.grant;
+  server_ = image.server;
+  return image;
 }
 
 std::optional<SavedVolume> save_volume(const Pin& grant) {

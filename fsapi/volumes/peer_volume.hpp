@@ -5,10 +5,25 @@
 
 namespace ferry::detail {
 
-/// Starts an actor that serves `volume` for as long as any node has the image's grant. The two
-/// secrets are new, unless they are given from an earlier run.
-VolumeImage serve_volume(const std::shared_ptr<Volume>& volume, const std::string& name,
-                         const Secret& grant = {}, const Secret& server = {});
+/// One of this node's own. An actor serves it for as long as any node has its image's grant.
+class ServedVolume : public Volume, public std::enable_shared_from_this<ServedVolume> {
+ public:
+  ServedVolume(Runtime& runtime, std::string name);
+
+  [[nodiscard]] Runtime& runtime() const final { return *runtime_; }
+  VolumeImage image() final { return image({}, {}); }
+  /// With the secrets of an earlier run.
+  VolumeImage image(const Secret& old_grant, const Secret& old_server);
+
+ protected:
+  const std::shared_ptr<Runtime> runtime_;
+  const std::string name_;
+
+ private:
+  std::mutex mutex_;
+  std::weak_ptr<const Anchor> grant_;
+  Address server_;
+};
 
 std::optional<SavedVolume> save_volume(const Pin& grant);
 

@@ -13,7 +13,7 @@ struct VolumeImage {
   FERRY_FIELDS(grant, server)
 };
 
-/// A grant on a directory of this node's disk, as a checkpoint has it.
+/// A grant on a directory of this node's, as a checkpoint has it.
 struct SavedVolume {
   std::optional<Whereabouts> whereabouts;
   std::string name;
@@ -21,7 +21,8 @@ struct SavedVolume {
   std::optional<Policy> policy;
   std::optional<std::chrono::milliseconds> relaxation;
   Secret server;
-  FERRY_FIELDS(whereabouts, name, access, policy, relaxation, server)
+  Later<std::string> source;  ///< Unless it is on this disk: whose directory `name` is.
+  FERRY_FIELDS(whereabouts, name, access, policy, relaxation, server, source)
 };
 
 struct Listed {
@@ -38,7 +39,7 @@ class Volume {
 
   [[nodiscard]] virtual Runtime& runtime() const = 0;
   virtual VolumeImage image() = 0;
-  /// Nothing unless this node's own disk has it.
+  /// Nothing unless it is this node's own.
   [[nodiscard]] virtual std::optional<SavedVolume> save() const { return std::nullopt; }
 
   /// What `consistency` leaves empty comes from the volume, and then from its node.
@@ -53,7 +54,11 @@ class Volume {
   virtual void sync(const std::string& path) = 0;
   virtual void sync_tree(const std::string& path) = 0;
 
-  /// For one open_tree().
+  /// Null unless it has a tree of its own on this node. `on_warning` must not call that.
+  virtual std::shared_ptr<Tree> open_tree(const std::function<void(const Error&)>& /*on_warning*/) {
+    return nullptr;
+  }
+  /// For one open_tree(), which caches it.
   virtual TreeImage lend_tree() = 0;
 };
 

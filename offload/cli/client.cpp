@@ -7,10 +7,11 @@
 #include <nlohmann/json.hpp>
 
 #include "offload/cli/connection.hpp"
+#include "offload/cli/progress.hpp"
 #include "offload/cli/table.hpp"
+#include "offload/config/units.hpp"
 #include "offload/control/commands.hpp"
 #include "offload/control/escape.hpp"
-#include "offload/units.hpp"
 
 namespace ferry::cli {
 namespace {
@@ -48,6 +49,43 @@ void print_actors(const Json& result) {
   if (!result["running"]) fmt::print(stderr, "ferry: no node is running\n");
 }
 
+std::string state_of_volume(const Json& volume) {
+  auto state = text(volume["mode"]) + (volume["set_mode"] == "auto" ? "" : " (set by hand)");
+  if (volume["unsent_changes"] > 0) {
+    state += fmt::format(", {} unsent ({})", text(volume["unsent_changes"]),
+                         format_size(volume["unsent_bytes"]));
+  }
+  if (volume["conflicts"] > 0) state += ", " + text(volume["conflicts"]) + " in conflict";
+  return state + (text(volume["problem"]).empty() ? "" : ": " + text(volume["problem"]));
+}
+
+void add_remotes(Table& table, const Json& remote) {
+  if (remote.empty() || remote["volumes"].empty()) return;
+  for (const auto& volume : remote["volumes"]) {
+    table.add({"volume", text(volume["name"]) + ": " + state_of_volume(volume)});
+  }
+  table.add({"disk cache",
+             format_size(remote["cache_bytes"]) + " of " + format_size(remote["cache_limit"])});
+}
+
+std::string local_time(std::time_t time) {
+  std::tm local{};
+  std::array<char, 64> written{};
+  ::localtime_r(&time, &local);
+  std::strftime(written.data(), written.size(), "%F %R", &local);
+  return written.data();
+}
+
+void print_conflicts(const Json& result) {
+  if (result["conflicts"].empty()) return fmt::print(stderr, "ferry: no conflicts\n");
+  Table table({"TIME", "PATH", "CLIENT", "SERVER", "WINNER", "LOSER'S COPY"});
+  for (const auto& each : result["conflicts"]) {
+    table.add({local_time(each["time"]), text(each["path"]), text(each["client"]),
+               text(each["server"]), text(each["winner"]), text(each["copy"])});
+  }
+  table.print();
+}
+
 void print_status(const Json& result) {
   Table table({"node", fmt::format("{} ({})", text(result["name"]), text(result["id"]))});
   table.add({"data", text(result["data"])});
@@ -56,6 +94,7 @@ void print_status(const Json& result) {
     table.add({"share", fmt::format("{} = {}{}", text(share["name"]), text(share["path"]),
                                     share["read_only"] ? " (read-only)" : "")});
   }
+  add_remotes(table, result.value("remote", Json::object()));
   if (!result["running"]) {
     table.add({"state", "not running"});
     table.add({"peers", std::to_string(result["peers"].size())});
@@ -86,35 +125,40 @@ std::string details_of(const Json& entry) {
   for (std::size_t i = 0; i < mode.size(); ++i) {
     if ((permissions & (0400U >> i)) == 0) mode[i] = '-';
   }
-  const std::time_t modified = entry["modified"];
-  std::tm local{};
-  std::array<char, 64> time{};
-  ::localtime_r(&modified, &local);
-  std::strftime(time.data(), time.size(), "%F %R", &local);
   const char kind = type == "file"        ? '-'
                     : type == "directory" ? 'd'
                     : type == "symlink"   ? 'l'
                                           : '?';
-  return fmt::format("{}{} {:>12} {} ", kind, mode, text(entry["size"]), time.data());
+  return fmt::format("{}{} {:>12} {} ", kind, mode, text(entry["size"]),
+                     local_time(entry["modified"]));
 }
 
-void print_entries(const Json& result, bool with_details) {
+void print_entries(const Json& result, bool with_details, bool with_states) {
   const bool to_terminal = ::isatty(STDOUT_FILENO) != 0;
   for (const auto& entry : result["entries"]) {
     const auto name = detail::unescape_bytes(entry["escaped_name"]);
-    fmt::print("{}{}\n", with_details ? details_of(entry) : "",
+    const bool has_state = with_states && entry.contains("state");
+    fmt::print("{}{}{}\n", with_details ? details_of(entry) : "",
+               has_state ? fmt::format("{:8} ", text(entry["state"])) : "",
                to_terminal ? printable(name) : name);
   }
 }
 
 void print(const Request& request, const Json& result) {
   const auto& command = request.command;
-  if (command == "ls") print_entries(result, request.arguments.contains("long"));
+  if (command == "ls")
+    print_entries(result, request.arguments.contains("long"), !request.arguments.contains("names"));
   if (command == "cp") {
     for (const auto& path : result["skipped"]) {
       fmt::print(stderr, "ferry: skipped {}: it is a symlink or special file\n", printable(path));
     }
   }
+  for (const auto& warning : result.value("warnings", Json::array())) {
+    fmt::print(stderr, "ferry: {}\n", printable(warning));
+  }
+  if (command == "conflicts") print_conflicts(result);
+  if (command == "mode") fmt::print("{}\n", printable(state_of_volume(result)));
+  if (command == "discard") fmt::print("discarded {} unsent\n", text(result["discarded"]));
   if (command == "peers") print_peers(result);
   if (command == "ps") print_actors(result);
   if (command == "status") print_status(result);
@@ -147,9 +191,18 @@ void run_and_print(const std::filesystem::path& data, const Request& request, bo
     for (auto& value : message) {
       if (value.is_string()) value = detail::escape_bytes(text(value));
     }
+    message["environment"] = Json::array();
+    for (const auto& entry : store_entries())
+      message["environment"].push_back(detail::escape_bytes(entry));
+  }
+  std::optional<Progress> progress;
+  if (request.command == "sync" || request.command == "pin" ||
+      (request.command == "cp" && ::isatty(STDERR_FILENO) != 0)) {
+    progress.emplace(data);
   }
   const auto answer = Json::parse(ask_node(
       data, request.command, message.dump(-1, ' ', false, Json::error_handler_t::replace)));
+  progress.reset();
   if (answer.contains("error")) throw std::runtime_error(text(answer["error"]));
   as_json ? fmt::print("{}\n", answer["result"].dump(2)) : print(request, answer["result"]);
 }

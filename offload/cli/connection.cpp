@@ -80,9 +80,17 @@ std::string find_answer(const std::filesystem::path& data, const std::string& co
 
 }  // namespace
 
+std::vector<std::string> store_entries() {
+  std::vector<std::string> entries;
+  for (const auto& [name, value] : detail::Caller().environment)
+    entries.push_back(name + '=' += value);
+  return entries;
+}
+
 std::string ask_node(const std::filesystem::path& data, const std::string& command,
                      const std::string& request) {
-  if (command == "cp") catch_signals();
+  // Or a lock in a store would stay until it runs out.
+  if (command == "cp" || command == "sync") catch_signals();
   auto answer = find_answer(data, command, request);
   // A shell stops its script only if the command died of the signal.
   if (interrupted()) std::raise(caught_signal);

@@ -2,6 +2,7 @@
 
 #include <filesystem>
 #include <string>
+#include <vector>
 
 namespace ferry::cli {
 
@@ -10,5 +11,8 @@ namespace ferry::cli {
 /// Failures throw.
 std::string ask_node(const std::filesystem::path& data, const std::string& command,
                      const std::string& request);
+
+/// This process's variables that say how to reach stores, as NAME=VALUE.
+std::vector<std::string> store_entries();
 
 }  // namespace ferry::cli

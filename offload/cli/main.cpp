@@ -8,8 +8,8 @@
 #include "offload/cli/programs.hpp"
 #include "offload/cli/serve.hpp"
 #include "offload/cli/table.hpp"
-#include "offload/settings.hpp"
-#include "offload/units.hpp"
+#include "offload/config/settings.hpp"
+#include "offload/config/units.hpp"
 #include "offload/volumes/url.hpp"
 
 namespace ferry::cli {
@@ -62,6 +62,7 @@ class CommandLine {
     add_serve();
     add_pairing();
     add_file_commands();
+    add_remote_commands();
     add_program_commands();
     add_report("peers", "List the paired nodes");
     add_report("status", "Show this node");
@@ -174,7 +175,8 @@ class CommandLine {
   }
 
   void add_program_commands() {
-    const std::string volume = "ferry://NODE/SHARE, file:///DIR, or a name from ferry.toml";
+    const std::string volume =
+        "ferry://NODE/SHARE, file:///DIR, a store's URL, or a name from ferry.toml";
     auto* mount =
         add_command("mount", "Mount a volume through FUSE, until it is unmounted or SIGTERM");
     mount->add_option("volume", programs_.volume, volume)->required();
@@ -223,10 +225,12 @@ class CommandLine {
   }
 
   void add_file_commands() {
-    const std::string place = "ferry://NODE/SHARE/PATH, file:///PATH, VOLUME/PATH or a local path";
+    const std::string place =
+        "ferry://NODE/SHARE/PATH, file:///PATH, a store's URL, VOLUME/PATH or a local path";
     auto* list = add_report("ls", "List a directory, or with ferry://NODE/ a node's shares");
     add_argument(list, "url", place)->required();
     add_switch(list, "-l,--long", "long", "Show permissions, sizes and times too");
+    add_switch(list, "-1,--names", "names", "Do not mark files as remote, cached and so on");
 
     auto* copy = add_report("cp", "Copy a file or a tree, to or from any node");
     add_argument(copy, "from", place)->required();
@@ -235,6 +239,26 @@ class CommandLine {
 
     auto* sync = add_report("sync", "Wait until all written to a volume is on its source's disk");
     add_argument(sync, "volume", place)->required();
+  }
+
+  void add_remote_commands() {
+    const std::string place = "VOLUME/PATH, or a URL such as s3://BUCKET/PATH or dav://HOST/PATH";
+    add_argument(add_report("pin", "Fetch a remote file or tree, and keep it for use offline"),
+                 "url", place)
+        ->required();
+    add_argument(add_report("unpin", "Let the cache evict it again"), "url", place)->required();
+    add_argument(add_report("discard", "Give up the changes that a store has not taken, for good"),
+                 "url", place)
+        ->required();
+
+    auto* conflicts = add_report("conflicts", "List what was changed both here and in a store");
+    add_argument(conflicts, "volume", place)->required();
+    add_switch(conflicts, "--clear", "clear", "Then empty the list; no file is touched");
+
+    auto* mode = add_report("mode", "Show or set how a remote volume uses its link");
+    add_argument(mode, "volume", place)->required();
+    add_argument(mode, "mode", "Weak holds changes back, and disconnected uses only the cache")
+        ->check(CLI::IsMember({"auto", "strong", "weak", "disconnected"}));
   }
 
   void add_pairing() {

@@ -9,6 +9,8 @@
 #include "fsapi/files/mirrors.hpp"
 #include "fsapi/fuse/mount.hpp"
 #include "fsapi/preload/protocol.hpp"
+#include "offload/caller.hpp"
+#include "offload/cli/connection.hpp"
 #include "offload/cli/node_link.hpp"
 #include "offload/cli/signals.hpp"
 #include "offload/cli/streams.hpp"
@@ -50,17 +52,22 @@ void refuse_under_preload(const char* command) {
               fmt::format("cannot {} inside ferry run, whose maps it would not see", command));
 }
 
-Note hear_done(NodeLink& link) {
+/// Each signal asks the node to finish.
+Note hear_done(NodeLink& link, Signals& signals) {
   for (;;) {
-    if (auto note = link.hear(); note.kind == Note::Kind::done) return note;
+    if (wait_for_any({&link.node().socket(), &signals.descriptor()}) == 1) {
+      signals.take();
+      link.node().say({Note::Kind::finish});
+    } else if (auto note = link.hear(); note.kind == Note::Kind::done) {
+      return note;
+    }
   }
 }
 
 pid_t start_preloaded(std::vector<std::string> words, const std::string& setting,
                       const Signals& signals) {
   words.insert(words.begin(), {detail::launcher_path(), "run"});
-  std::vector<std::string> environment;
-  for (char** entry = environ; *entry != nullptr; ++entry) environment.emplace_back(*entry);
+  auto environment = detail::own_environment();
   detail::add_preload(environment, setting);
   const auto arguments = detail::pointers_to(words);
   const auto entries = detail::pointers_to(environment);
@@ -98,27 +105,22 @@ detail::Program program_of(const ProgramOptions& options) {
 int mount(const fs::path& data, const ProgramOptions& options) {
   refuse_under_preload("mount");
   const auto directory = real_path(options.directory, "mount on");
-  NodeLink link(data, {JobOrder::Kind::mount, {{directory, options.volume}}});
+  NodeLink link(data,
+                {JobOrder::Kind::mount, {{directory, options.volume}}, {}, {{}, store_entries()}});
   Signals signals({SIGHUP, SIGINT, SIGTERM});
   std::signal(SIGPIPE, SIG_IGN);
   std::printf("ready %s\n", directory.c_str());
   std::fflush(stdout);
-  for (;;) {
-    if (wait_for_any({&link.node().socket(), &signals.descriptor()}) == 1) {
-      signals.take();
-      link.node().say({Note::Kind::finish});
-    } else if (const auto note = link.hear(); note.kind == Note::Kind::done) {
-      if (struct stat status{}; note.number != 0 && ::stat(directory.c_str(), &status) != 0) {
-        detail::remove_dead_mount(directory);
-      }
-      return link.finish(note, 0);
-    }
+  const auto done = hear_done(link, signals);
+  if (struct stat status{}; done.number != 0 && ::stat(directory.c_str(), &status) != 0) {
+    detail::remove_dead_mount(directory);
   }
+  return link.finish(done, 0);
 }
 
 int run(const fs::path& data, const ProgramOptions& options) {
   refuse_under_preload("run");
-  JobOrder order{JobOrder::Kind::run};
+  JobOrder order{JobOrder::Kind::run, {}, {}, {{}, store_entries()}};
   for (const auto& text : options.maps) {
     // A directory may have '=' in its name, and so may a URL after its scheme.
     const auto equals = text.rfind('=', text.find("://"));
@@ -146,8 +148,8 @@ int run(const fs::path& data, const ProgramOptions& options) {
   int how = 0;
   ::waitpid(child, &how, 0);
   link.node().say({Note::Kind::finish});
-  const int status =
-      link.finish(hear_done(link), WIFEXITED(how) ? WEXITSTATUS(how) : 128 + WTERMSIG(how));
+  const int status = link.finish(hear_done(link, signals),
+                                 WIFEXITED(how) ? WEXITSTATUS(how) : 128 + WTERMSIG(how));
   signals.die_if_so(status);
   return status;
 }

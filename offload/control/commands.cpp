@@ -7,11 +7,10 @@
 #include "actors/hosting/registry.hpp"
 #include "actors/promise.hpp"
 #include "fsapi/files/file_service.hpp"
-#include "offload/control/escape.hpp"
+#include "offload/control/file_commands.hpp"
 #include "offload/placement/auto_placement.hpp"
 #include "offload/programs/jobs.hpp"
 #include "offload/station.hpp"
-#include "offload/volumes/copy.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -95,6 +94,7 @@ Json status(Station& station, const Json& request) {
                                 {"path", share.directory.string()},
                                 {"read_only", share.access == Access::read_only}});
   }
+  result["remote"] = describe_remotes(station);
   if (runtime == nullptr) return result;
 
   const auto actors = runtime->list();
@@ -171,44 +171,12 @@ Json stop(Station& station, const Json& request) {
   return {{"id", short_name(actor)}};
 }
 
-Json describe(const DirectoryEntry& entry) {
-  static constexpr std::array types{"file", "directory", "symlink", "other"};
-  const auto& [type, size, permissions, modified] = entry.status;
-  return {{"name", entry.name},
-          {"escaped_name", escape_bytes(entry.name)},
-          {"type", types.at(std::min(static_cast<std::size_t>(type), types.size() - 1))},
-          {"size", size},
-          {"permissions", fmt::format("{:04o}", permissions)},
-          {"modified", std::chrono::system_clock::to_time_t(modified)}};
-}
-
-Json work_on_files(const Station& station, const Json& request, const Interrupted& interrupted) {
-  const auto path = [&](const char* key) { return unescape_bytes(request.at(key)); };
-  const Caller caller{path("directory"), interrupted};
-  if (request.at("command") == "sync") {
-    sync_place(station, path("volume"), caller);
-    return {{"synced", path("volume")}};
-  }
-  if (request.at("command") == "ls") {
-    auto entries = Json::array();
-    for (const auto& each : list_place(station, path("url"), caller)) {
-      entries.push_back(describe(each));
-    }
-    return {{"entries", std::move(entries)}};
-  }
-  const auto from = find_place(station, path("from"), caller, IfAmbiguous::fail);
-  const auto to = find_place(station, path("to"), caller, IfAmbiguous::fail);
-  const auto copied = copy(from, to, request.contains("recursive"), caller);
-  return {{"files", copied.files},
-          {"directories", copied.directories},
-          {"bytes", copied.bytes},
-          {"skipped", copied.skipped}};
-}
+Json remotes(Station& station, const Json& /*request*/) { return describe_remotes(station); }
 
 Json dispatch(Station& station, const Json& request, const Interrupted& interrupted) {
   static const std::map<std::string, Json (*)(Station&, const Json&)> commands{
-      {"forget", forget}, {"invite", invite}, {"join", join},     {"move", move},
-      {"peers", peers},   {"ps", ps},         {"status", status}, {"stop", stop}};
+      {"forget", forget}, {"invite", invite}, {"join", join}, {"move", move},      {"peers", peers},
+      {"ps", ps},         {"status", status}, {"stop", stop}, {"remotes", remotes}};
   if (request.at("version") == control_version) {
     const std::string name = request.at("command");
     if (works_on_files(name)) return work_on_files(station, request, interrupted);

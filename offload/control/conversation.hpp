@@ -26,7 +26,7 @@ struct Note {
     taken,    ///< number: the stream. size: how many bytes have been passed on.
     refused,  ///< number: a stream that nobody reads any more.
     signal,   ///< bytes: its name, as the numbers differ between processors.
-    finish,   ///< From the command.
+    finish,   ///< From the command. A second one means that it will wait for no store.
     /// number: the exit status. bytes: a failure, if any. size: the node's other commands.
     done,
   };
@@ -59,7 +59,7 @@ struct JobOrder {
   Kind kind = Kind::mount;
   std::vector<MapOrder> maps;  ///< For exec they have no volumes.
   std::string node;
-  Program program;
+  Program program;  ///< For mount and run it has only the variables for stores.
   FERRY_FIELDS(kind, maps, node, program)
 };
 

@@ -4,7 +4,7 @@
 
 #include "actors/identity/names.hpp"
 #include "ferry/placement.hpp"
-#include "offload/units.hpp"
+#include "offload/config/units.hpp"
 
 namespace ferry {
 namespace {

@@ -9,57 +9,101 @@
 #include "fsapi/volumes/volume.hpp"
 #include "offload/station.hpp"
 #include "offload/volumes/place.hpp"
+#include "persistence/system/threads.hpp"
+#include "persistence/unix_socket.hpp"
 
 namespace ferry::detail {
 namespace {
 
 Error node_has_stopped() { return {Errc::shut_down, "its node has stopped"}; }
 
-std::shared_ptr<Tree> open_map(const Station& station, const MapOrder& map,
-                               std::function<void(const Error&)> on_loss = nullptr) {
-  const auto connect = [&station, name = map.volume] {
-    return volume_of(open_volume(station, name))->lend_tree();
-  };
-  return open_tree(*station.runtime(), map.volume, connect, std::move(on_loss));
-}
+using OnWarning = std::function<void(const Error&)>;
 
-/// The node would wait for itself.
-void check_is_outside(const Station& station, const MapOrder& map) {
-  const auto own = volume_of(open_volume(station, map.volume))->save();
-  if (own && own->whereabouts && is_within(map.directory, own->whereabouts->path)) {
-    throw Error(Errc::invalid_argument, "that is inside the volume itself");
+class MapJob {
+ public:
+  MapJob(const Station& station, const JobOrder& order, Conversation& command,
+         const Descriptor& stop)
+      : station_(station),
+        maps_(order.maps),
+        environment_(store_variables(order.program.environment)),
+        command_(command),
+        stop_(stop) {}
+
+  void mount() {
+    const auto& map = maps_.at(0);
+    const auto volume = open(map);
+    const auto tree = tree_of(map, *volume, warn());
+    std::optional<Mount> mounted;
+    try {
+      check_is_outside(*volume, map);
+      mounted.emplace(tree, map.directory, map.volume);
+    } catch (const Error& error) {
+      throw error.within(fmt::format("cannot mount {} on {}", map.volume, map.directory));
+    }
+    command_.say({Note::Kind::ready});
+    const auto cause = wait_for_any({&stop_, &command_.socket(), &mounted->unmounted()});
+    if (cause == 1) command_.hear();
+    mounted.reset();
+    const Cancellation when_left(patience());
+    tree->close();
+    if (cause == 0) throw node_has_stopped().within(map.directory + " was unmounted");
   }
-}
 
-void mount(const Station& station, const MapOrder& map, Conversation& command,
-           const Descriptor& stop) {
-  const auto tree = open_map(
-      station, map, [&](const Error& loss) { command.say({Note::Kind::warning, 0, loss.what()}); });
-  std::optional<Mount> mounted;
-  try {
-    check_is_outside(station, map);
-    mounted.emplace(tree, map.directory, map.volume);
-  } catch (const Error& error) {
-    throw error.within(fmt::format("cannot mount {} on {}", map.volume, map.directory));
+  void run() {
+    std::vector<MappedTree> trees;
+    trees.reserve(maps_.size());
+    for (const auto& map : maps_)
+      trees.push_back({map.directory, tree_of(map, *open(map), nullptr)});
+    PreloadHost host(trees);
+    command_.say({Note::Kind::ready, 0, host.setting()});
+    const bool is_stopped = wait_for_any({&stop_, &command_.socket()}) == 0;
+    if (!is_stopped) command_.hear();
+    auto failure = host.stop();
+    const Cancellation when_left(patience());
+    failure = close_all(trees, failure);
+    if (failure) throw Error(*failure);
+    if (is_stopped) throw node_has_stopped().within("the program has lost its files");
   }
-  command.say({Note::Kind::ready});
-  const bool is_stopped = wait_for_any({&stop, &command.socket(), &mounted->unmounted()}) == 0;
-  mounted.reset();
-  tree->close();
-  if (is_stopped) throw node_has_stopped().within(map.directory + " was unmounted");
-}
 
-void run(const Station& station, const std::vector<MapOrder>& maps, Conversation& command,
-         const Descriptor& stop) {
-  std::vector<MappedTree> trees;
-  trees.reserve(maps.size());
-  for (const auto& map : maps) trees.push_back({map.directory, open_map(station, map)});
-  PreloadHost host(trees);
-  command.say({Note::Kind::ready, 0, host.setting()});
-  const bool is_stopped = wait_for_any({&stop, &command.socket()}) == 0;
-  if (auto failure = close_all(trees, host.stop())) throw Error(*failure);
-  if (is_stopped) throw node_has_stopped().within("the program has lost its files");
-}
+ private:
+  [[nodiscard]] std::shared_ptr<Volume> open(const MapOrder& map) const {
+    return volume_of(open_volume(station_, map.volume, environment_));
+  }
+
+  OnWarning warn() {
+    return [&](const Error& warning) { command_.say({Note::Kind::warning, 0, warning.what()}); };
+  }
+
+  std::shared_ptr<Tree> tree_of(const MapOrder& map, Volume& volume, OnWarning on_loss) {
+    if (auto own = volume.open_tree(warn())) return own;
+    auto connect = [this, map, first = std::optional(volume.lend_tree())]() mutable {
+      return first ? *std::exchange(first, std::nullopt) : open(map)->lend_tree();
+    };
+    return open_tree(*station_.runtime(), map.volume, connect, std::move(on_loss));
+  }
+
+  /// The node would wait for itself.
+  static void check_is_outside(const Volume& volume, const MapOrder& map) {
+    const auto own = volume.save();
+    if (own && own->whereabouts && is_within(map.directory, own->whereabouts->path)) {
+      throw Error(Errc::invalid_argument, "that is inside the volume itself");
+    }
+  }
+
+  /// What a store has not taken by then stays in the cache.
+  Cancellation::Check patience() {
+    return [&] {
+      if (!has_event(stop_, POLLIN, 0) && !has_event(command_.socket(), POLLIN, 0)) return;
+      throw Error(Errc::unreachable, "it was interrupted");
+    };
+  }
+
+  const Station& station_;
+  std::vector<MapOrder> maps_;
+  Environment environment_;
+  Conversation& command_;
+  const Descriptor& stop_;
+};
 
 }  // namespace
 
@@ -69,8 +113,8 @@ Note serve_job(const Station& station, Conversation& command, const Descriptor& 
   if (!note) throw node_has_stopped();
   const auto order = value_or_throw(decode<JobOrder>(note->bytes));
   if (order.kind == JobOrder::Kind::exec) return call_exec(station, order, command, stop);
-  order.kind == JobOrder::Kind::mount ? mount(station, order.maps.at(0), command, stop)
-                                      : run(station, order.maps, command, stop);
+  MapJob job(station, order, command, stop);
+  order.kind == JobOrder::Kind::mount ? job.mount() : job.run();
   return {Note::Kind::done};
 } catch (const std::exception& error) {
   return {Note::Kind::done, 1, error.what()};

@@ -51,14 +51,6 @@ void add_preload(std::vector<std::string>& environment, const std::string& setti
   environment.insert(environment.begin(), {name + libraries, preload::variable + ("=" + setting)});
 }
 
-std::vector<char*> pointers_to(std::vector<std::string>& words) {
-  std::vector<char*> pointers;
-  pointers.reserve(words.size() + 1);
-  for (auto& word : words) pointers.push_back(word.data());
-  pointers.push_back(nullptr);
-  return pointers;
-}
-
 Launcher::Launcher(const Program& program, std::vector<std::string> environment,
                    const std::vector<std::string>& mounts, const Streams& streams) {
   std::vector<std::string> words{launcher_path(), "exec", std::to_string(program.umask),

@@ -4,6 +4,7 @@
 #include <filesystem>
 
 #include "offload/control/conversation.hpp"
+#include "persistence/system/processes.hpp"
 
 namespace ferry::detail {
 
@@ -37,8 +38,5 @@ std::filesystem::path launcher_path();
 
 /// Makes `environment` load the preload library, with `setting`.
 void add_preload(std::vector<std::string>& environment, const std::string& setting);
-
-/// Pointers into `words`, and then a null one.
-std::vector<char*> pointers_to(std::vector<std::string>& words);
 
 }  // namespace ferry::detail

@@ -4,10 +4,13 @@
 #include <atomic>
 #include <cerrno>
 #include <mutex>
-#include <thread>
 
 #include "fsapi/limits.hpp"
+#include "fsapi/remote/hoard/hoard.hpp"
+#include "fsapi/remote/remote_volume.hpp"
 #include "offload/volumes/part_file.hpp"
+#include "persistence/system/finally.hpp"
+#include "persistence/system/threads.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -42,7 +45,11 @@ std::string full_name(const Place& place) {
 class Copy {
  public:
   Copy(Place from, Place to, const Caller& caller)
-      : from_(std::move(from)), to_(std::move(to)), caller_(caller) {}
+      : from_(std::move(from)), to_(std::move(to)), caller_(caller) {
+    if (!to_.remote) return;
+    const auto space = to_.remote->hoard->space();
+    most_in_flight_ = space.f_bavail * space.f_frsize / 2;
+  }
 
   Copied run(const FileStatus& top) {
     if (top.type == FileType::directory) {
@@ -51,8 +58,10 @@ class Copy {
       add_file({"", top});
     }
     for (auto& level : levels_) for_each(level, small_jobs_at_once, &Copy::make_directory);
-    for_each(small_files_, small_jobs_at_once, &Copy::copy_file);
-    for_each(large_files_, large_files_at_once, &Copy::copy_file);
+    in_parallel(2, 2, [&](std::size_t is_small) {
+      is_small != 0 ? for_each(small_files_, small_jobs_at_once, &Copy::copy_file)
+                    : for_each(large_files_, large_files_at_once, &Copy::copy_file);
+    });
     // Last and from the leaves up, as a directory's own permissions may forbid filling it.
     for (; !levels_.empty(); levels_.pop_back()) {
       for_each(levels_.back(), small_jobs_at_once, &Copy::finish_directory);
@@ -131,6 +140,13 @@ class Copy {
       throw target.failure("write", {Errc::invalid_argument, "it is not a regular file"});
     }
 
+    const auto room = std::min(item.status.size, most_in_flight_);
+    reserve(room);
+    const Finally given_back([&] {
+      const std::lock_guard lock(mutex_);
+      in_flight_ -= room;
+      landed_.notify_all();
+    });
     PartFile part(target);
     std::vector<std::byte> piece(
         std::clamp<std::uint64_t>(item.status.size + 1, 4096, piece_bytes));
@@ -147,24 +163,23 @@ class Copy {
     copied_.bytes += bytes;
   }
 
+  void reserve(std::uint64_t bytes) {
+    std::unique_lock lock(mutex_);
+    landed_.wait(lock, [&] { return bytes <= most_in_flight_ - in_flight_; });
+    in_flight_ += bytes;
+  }
+
   void for_each(std::vector<Item>& items, std::size_t at_once, void (Copy::*job)(Item&)) {
-    std::atomic<std::size_t> next = 0;
-    const auto work = [&] {
+    in_parallel(items.size(), at_once, [&](std::size_t index) {
       try {
-        for (std::size_t i = next++; i < items.size(); i = next++) {
-          throw_if_ended();
-          (this->*job)(items[i]);
-        }
+        throw_if_ended();
+        (this->*job)(items[index]);
       } catch (...) {
         const std::lock_guard lock(mutex_);
         if (!failure_) failure_ = std::current_exception();
+        std::rethrow_exception(failure_);
       }
-    };
-    std::vector<std::jthread> others;
-    while (others.size() + 1 < std::min(at_once, items.size())) others.emplace_back(work);
-    work();
-    others.clear();
-    if (failure_) std::rethrow_exception(failure_);
+    });
   }
 
   void throw_if_ended() {
@@ -178,9 +193,13 @@ class Copy {
   const Caller& caller_;
   std::vector<std::vector<Item>> levels_;  ///< The directories, by depth.
   std::atomic<bool> merges_ = false;       ///< Some directory was there already.
+  /// A cache can make room by sending a file only once that is whole.
+  std::uint64_t most_in_flight_ = UINT64_MAX;
 
   /// Guards what follows while jobs run.
   std::mutex mutex_;
+  std::condition_variable landed_;
+  std::uint64_t in_flight_ = 0;
   std::vector<Item> next_level_;
   std::vector<Item> small_files_;
   std::vector<Item> large_files_;
@@ -197,6 +216,10 @@ Copied copy(const Place& from, const Place& to, bool recursive, const Caller& ca
   if (is_tree && !recursive) {
     throw from.failure("copy", {Errc::invalid_argument, "it is a directory (add -r)"});
   }
+  const auto start = wall_clock();
+  auto above = to;
+  if (!to.spelling.ends_with('/')) above.path = parent_of(to.path);
+  if (!above.path.empty()) to.attempt("write", [&] { above.imply_directory(); });
   const bool goes_inside = type_at(to) == FileType::directory;
   if (!goes_inside && !is_tree && to.spelling.ends_with('/')) {
     throw to.failure("write", Error(Errc::not_found, "there is no such directory", ENOENT));
@@ -208,7 +231,9 @@ Copied copy(const Place& from, const Place& to, bool recursive, const Caller& ca
   if (is_tree && full_name(target).starts_with(full_name(from))) {
     throw from.failure("copy", {Errc::invalid_argument, target.spelling + " is inside it"});
   }
-  return Copy(from, target, caller).run(status);
+  auto copied = Copy(from, target, caller).run(status);
+  if (to.remote) copied.warnings = hand_in(target.in_remote(), target.spelling, start);
+  return copied;
 }
 
 }  // namespace ferry::detail

@@ -5,9 +5,11 @@
 #include <cerrno>
 
 #include "fsapi/files/file_service.hpp"
+#include "fsapi/remote/remote_tree.hpp"
 #include "fsapi/tree/cache/shelf.hpp"
 #include "fsapi/volumes/local_volume.hpp"
-#include "offload/config_file.hpp"
+#include "offload/config/config_file.hpp"
+#include "offload/remotes/remotes.hpp"
 #include "offload/station.hpp"
 #include "offload/volumes/shares.hpp"
 
@@ -20,6 +22,22 @@ namespace fs = std::filesystem;
 bool names_a_descriptor(const std::string& path) {
   return path.starts_with("/dev/std") || path.starts_with("/dev/fd/") ||
          path.starts_with("/proc/self/");
+}
+
+/// `open` gives the volume, with the path in it as the top.
+Place open_remote(const Station& station, const std::string& spelling,
+                  const std::function<RemoteTop()>& open) {
+  Place place{.path = ".", .spelling = spelling};
+  auto remote = place.attempt("open", open);
+  if (!remote.top.empty()) place.path = std::exchange(remote.top, {});
+  place.volume = Directory(open_remote_volume(*station.runtime(), remote, Access::read_write));
+  place.origin = remote.key;
+  place.set_permissions = [hoard = remote.hoard](const std::string& path,
+                                                 std::uint32_t permissions) {
+    hoard->set_attributes(hoard->resolve(path_below("", path)), permissions, std::nullopt);
+  };
+  place.remote = std::make_shared<RemoteTop>(std::move(remote));
+  return place;
 }
 
 Place open_url(const Station& station, const Url& url, const std::string& spelling,
@@ -73,6 +91,7 @@ Place open_path(const Station& station, const std::string& text, const Caller& c
 }
 
 std::string next_step(const Place& place, const Error& cause) {
+  if (place.remote && (cause.os_error() != ENOENT || cause.code() != Errc::not_found)) return {};
   if (cause.code() == Errc::unreachable) {
     return "check that ferry serve runs there, and its address in ferry peers";
   }
@@ -98,6 +117,20 @@ Place Place::below(const std::string& relative) const {
   place.path = join_path(path, relative);
   place.spelling = join_path(spelling, relative);
   return place;
+}
+
+RemoteTop Place::in_remote() const { return {remote->hoard, remote->key, path_below("", path)}; }
+
+void Place::imply_directory() const {
+  if (!remote || !remote->hoard->features().implicit_directories || volume.exists(path)) return;
+  auto above = *this;
+  above.path = parent_of(in_remote().top);
+  if (!above.path.empty()) above.imply_directory();
+  try {
+    volume.make_directory(path);
+  } catch (const Error& error) {
+    if (error.os_error() != EEXIST) throw;
+  }
 }
 
 std::string Place::name() const {
@@ -133,59 +166,105 @@ Error Place::failure(std::string_view verb, const Error& cause) const {
 Place find_place(const Station& station, const std::string& text, const Caller& caller,
                  IfAmbiguous if_ambiguous) {
   if (text.empty()) throw Error(Errc::invalid_argument, "a path is empty (write . for here)");
-  if (is_url(text)) return open_url(station, value_or_throw(parse_url(text)), text, caller);
-
   // Read each time, so that a new name needs no restart of the node.
-  const auto config = read_config_file(station.options().data / "ferry.toml");
+  const auto read_config = [&] { return read_config_file(station.options().data / "ferry.toml"); };
+  if (is_url(text)) {
+    if (!parse_url(text)) station.load_libraries();
+    const auto url = value_or_throw(parse_url(text));
+    if (!url.is_store()) return open_url(station, url, text, caller);
+    return open_remote(station, text, [&] {
+      return station.remotes().open(url, read_config(), caller.environment);
+    });
+  }
+
+  const auto config = read_config();
   const auto name = text.substr(0, text.find('/'));
   const auto named = config.volumes.find(name);
   if (named == config.volumes.end()) return open_path(station, text, caller, config);
 
-  auto url = value_or_throw(parse_url(named->second.url));
+  const auto& volume = named->second;
+  auto url = volume.store ? Url() : value_or_throw(parse_url(volume.url));
   std::error_code ignored;
   const auto here = caller.directory / name;
   if (if_ambiguous == IfAmbiguous::fail && fs::exists(here, ignored) &&
       !(url.node.empty() && fs::equivalent(here, url.path, ignored))) {
     throw Error(Errc::invalid_argument,
                 fmt::format("{} is both a volume and a local path (write {} or ./{})", name,
-                            join_path(named->second.url,
-                                      text.substr(std::min(text.size(), name.size() + 1))),
+                            volume.store && (volume.store->has_filters() || volume.url.empty())
+                                ? "it from another directory for the volume,"
+                                : join_path(volume.url,
+                                            text.substr(std::min(text.size(), name.size() + 1))),
                             text));
   }
   const auto rest = text.find_first_not_of('/', name.size());
   if (rest != std::string::npos) url.path = join_path(url.path, text.substr(rest));
-  auto place = open_url(station, url, text, caller);
-  place.volume = place.volume.with(named->second.consistency);
+  const auto open_named = [&] {
+    if (!parse_url(volume.url)) station.load_libraries();
+    auto remote = station.remotes().open(name, config, caller.environment);
+    remote.top = url.path;
+    return remote;
+  };
+  auto place =
+      volume.store ? open_remote(station, text, open_named) : open_url(station, url, text, caller);
+  place.volume = place.volume.with(volume.consistency);
   return place;
 }
 
-Directory open_volume(const Station& station, const std::string& text) {
-  const auto place = find_place(station, text, {});
-  if (place.path == ".") return place.volume;
-  return place.attempt("open", [&] { return place.volume.subdirectory(place.path); });
-}
-
-std::vector<DirectoryEntry> list_place(const Station& station, const std::string& text,
-                                       const Caller& caller) {
-  if (const auto url = parse_url(text); url && !url->node.empty() && url->share.empty()) {
-    return Place{.path = ".", .spelling = text}.attempt(
-        "list", [&] { return ShareClient(station, url->node, caller).list(); });
-  }
-  const auto place = find_place(station, text, caller);
-  return place.attempt("list", [&]() -> std::vector<DirectoryEntry> {
-    try {
-      return place.volume.list(place.path);
-    } catch (const Error& error) {
-      if (error.os_error() != ENOTDIR) throw;
-      return {{place.name(), place.volume.stat(place.path)}};
-    }
+Directory open_volume(const Station& station, const std::string& text, Environment environment) {
+  const auto place = find_place(station, text, {.environment = std::move(environment)});
+  return place.attempt("open", [&] {
+    if (place.remote) place.remote->hoard->reach(place.in_remote().top);
+    if (place.path == ".") return place.volume;
+    place.imply_directory();
+    return place.volume.subdirectory(place.path);
   });
 }
 
-void sync_place(const Station& station, const std::string& text, const Caller& caller) {
+PlaceListing list_place(const Station& station, const std::string& text, const Caller& caller) {
+  if (const auto url = parse_url(text); url && !url->node.empty() && url->share.empty()) {
+    return {Place{.path = ".", .spelling = text}.attempt(
+        "list", [&] { return ShareClient(station, url->node, caller).list(); })};
+  }
   const auto place = find_place(station, text, caller);
+  return place.attempt("list", [&] {
+    PlaceListing listing;
+    if (place.remote) {
+      auto& hoard = *place.remote->hoard;
+      const auto top = hoard.status(hoard.resolve(place.in_remote().top));
+      for (auto each : top.is_directory ? hoard.list(top.id, true) : std::vector{top}) {
+        each = settled(*station.runtime(), hoard, std::move(each));
+        listing.entries.push_back({each.name, status_of(attributes_of(each))});
+        listing.presences[each.name] = each.presence;
+      }
+      return listing;
+    }
+    try {
+      listing.entries = place.volume.list(place.path);
+    } catch (const Error& error) {
+      if (error.os_error() != ENOTDIR) throw;
+      listing.entries = {{place.name(), place.volume.stat(place.path)}};
+    }
+    return listing;
+  });
+}
+
+std::vector<std::string> sync_place(const Station& station, const std::string& text,
+                                    const Caller& caller) {
+  const auto place = find_place(station, text, caller);
+  const auto start = wall_clock();
   place.attempt("sync", [&] { place.volume.sync_tree(place.path); });
   FileService::of(*station.runtime()).shelf()->report_loss();
+  if (!place.remote) return {};
+  const auto remote = place.in_remote();
+  auto warnings = conflict_warnings(remote, start);
+  place.attempt("sync", [&] { remote.hoard->reach(remote.top); });
+  try {
+    remote.hoard->expire();
+    remote.hoard->refresh_pins(remote.top);
+  } catch (const Error& error) {
+    warnings.emplace_back(place.failure("refresh the pins of", error).what());
+  }
+  return warnings;
 }
 
 }  // namespace ferry::detail

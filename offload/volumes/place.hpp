@@ -8,15 +8,23 @@
 namespace ferry::detail {
 
 class Station;
+struct RemoteTop;
+enum class Presence : std::uint8_t;
 
 /// A path in an open volume. There may be nothing at it yet.
 struct Place {
   Directory volume;
   std::string path;      ///< Relative to `volume`, and never empty.
   std::string spelling;  ///< As the user wrote it, for messages.
-  std::string origin;    ///< NODE/SHARE, or empty for this machine's disk.
+  std::string origin;    ///< NODE/SHARE or a remote volume's name; empty for this machine's disk.
   /// Of a path in `volume`, with no umask applied.
   std::function<void(const std::string&, std::uint32_t)> set_permissions;
+  std::shared_ptr<const RemoteTop> remote;  ///< What `volume` is, if it is a remote one.
+
+  /// Its remote volume, with this place as the top.
+  [[nodiscard]] RemoteTop in_remote() const;
+  /// Makes it and the directories above it, if its store is one that needs none to be made.
+  void imply_directory() const;
 
   [[nodiscard]] Place below(const std::string& relative) const;
 
@@ -50,13 +58,19 @@ Place find_place(const Station& station, const std::string& text, const Caller& 
                  IfAmbiguous if_ambiguous = IfAmbiguous::take_volume);
 
 /// A grant on the directory at `text`, and on nothing above it. It takes no plain paths.
-Directory open_volume(const Station& station, const std::string& text);
+Directory open_volume(const Station& station, const std::string& text, Environment environment);
+
+struct PlaceListing {
+  std::vector<DirectoryEntry> entries;
+  std::map<std::string, Presence> presences;  ///< By name, in a remote volume.
+};
 
 /// What is in a directory, a file by itself, or for ferry://NODE/ the shares.
-std::vector<DirectoryEntry> list_place(const Station& station, const std::string& text,
-                                       const Caller& caller);
+PlaceListing list_place(const Station& station, const std::string& text, const Caller& caller);
 
-/// Returns once all that was written at or below `text` is on its source's disk.
-void sync_place(const Station& station, const std::string& text, const Caller& caller);
+/// Returns once all that was written at or below `text` is on its source's disk. The result
+/// is warnings of conflicts.
+std::vector<std::string> sync_place(const Station& station, const std::string& text,
+                                    const Caller& caller);
 
 }  // namespace ferry::detail

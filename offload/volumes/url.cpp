@@ -1,10 +1,12 @@
 #include "offload/volumes/url.hpp"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <algorithm>
 #include <cctype>
 #include <cstdlib>
+
+#include "persistence/stores/registry.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -19,6 +21,36 @@ std::string take_part(std::string_view& rest) {
   return part;
 }
 
+Result<Url> parse_store_url(std::string scheme, std::string host, std::string_view rest) {
+  Url url{.scheme = std::move(scheme)};
+  if (const auto at = host.rfind('@'); at != std::string::npos) {
+    url.user = host.substr(0, at);
+    host.erase(0, at + 1);
+  }
+  const auto invalid = [&](std::string_view why) {
+    return fail(Errc::invalid_argument, fmt::format("{}://{} {}", url.scheme, host, why));
+  };
+  if (url.user.find(':') != std::string::npos) {
+    return invalid(
+        "has a password in it, where others can see it (set password in ferry.toml, or "
+        "FERRY_PASSWORD)");
+  }
+  if (host.empty() || host.find_first_of("?#\\") != std::string::npos) {
+    return invalid(url.scheme == "s3" ? "names no bucket" : "names no host");
+  }
+  url.host = host;
+  if (url.scheme == "imap" || url.scheme == "imaps") {
+    const auto mailbox = take_part(rest);
+    url.host += "/" + (mailbox.empty() ? "Ferry" : mailbox);
+  }
+  while (!rest.empty()) {
+    const auto name = take_part(rest);
+    if (name == ".." && url.path.empty()) return invalid("has a path that leads out of it");
+    if (name != ".") url.path = name == ".." ? parent_of(url.path) : join_path(url.path, name);
+  }
+  return url;
+}
+
 }  // namespace
 
 bool is_url(std::string_view text) {
@@ -28,22 +60,30 @@ bool is_url(std::string_view text) {
                              [](unsigned char each) { return std::isalnum(each) != 0; });
 }
 
-Result<Url> parse_url(std::string_view text) {
+Result<Url> parse_url(std::string_view text, bool takes_any_scheme) {
   const auto invalid = [&](std::string_view why) {
     return fail(Errc::invalid_argument,
                 fmt::format("{} {} (write ferry://NODE/SHARE/PATH or file:///PATH)", text, why));
   };
   if (!is_url(text)) return invalid("is not a URL");
-  std::string scheme(text.substr(0, text.find(':')));
+  const auto scheme = lower_case(std::string(text.substr(0, text.find(':'))));
   auto rest = text.substr(scheme.size() + 3);
-  for (auto& each : scheme) each = static_cast<char>(std::tolower(each));
 
   const auto host = take_part(rest);
   if (scheme == "file") {
     if (host.empty() || host == "localhost") return Url{.path = "/" + std::string(rest)};
     return invalid("has no absolute path");
   }
-  if (scheme != "ferry") return invalid("is of a kind that this version of Ferry cannot open");
+  if (scheme != "ferry") {
+    auto known = store_schemes();
+    if (takes_any_scheme || std::ranges::count(known, scheme) > 0) {
+      return parse_store_url(scheme, host, rest);
+    }
+    return fail(Errc::invalid_argument,
+                fmt::format("{}://{} is of a kind that this version of Ferry cannot open (the "
+                            "kinds: ferry, {})",
+                            scheme, host.substr(host.rfind('@') + 1), fmt::join(known, ", ")));
+  }
   if (host.empty()) return invalid("names no node");
   auto share = take_part(rest);
   return Url{host, std::move(share), std::string(rest)};
@@ -67,11 +107,6 @@ std::filesystem::path expand_home(const std::string& text) {
   const char* home = std::getenv("HOME");
   const bool has_tilde = text == "~" || text.starts_with("~/");
   return has_tilde && home != nullptr ? home + text.substr(1) : text;
-}
-
-std::string join_path(const std::string& parent, const std::string& name) {
-  const bool needs_slash = !parent.empty() && !name.empty() && !parent.ends_with('/');
-  return parent + (needs_slash ? "/" : "") + name;
 }
 
 }  // namespace ferry::detail

@@ -1,6 +1,6 @@
-#include "offload/config_file.hpp"
-#include "offload/settings.hpp"
-#include "offload/units.hpp"
+#include "offload/config/config_file.hpp"
+#include "offload/config/settings.hpp"
+#include "offload/config/units.hpp"
 #include "offload/volumes/url.hpp"
 #include "tests/support/failure.hpp"
 #include "tests/support/scratch.hpp"
@@ -61,7 +61,7 @@ class ConfigFile : public testing::Test {
 };
 
 TEST_F(ConfigFile, SetsEveryOptionWithPathsRelativeToItself) {
-  const auto [options, volumes] = read(R"(
+  const auto [options, volumes, store] = read(R"(
     name = "phone"
     listen = ":7420"
     peer_timeout = 2.5

@@ -35,7 +35,7 @@ TEST_F(Shares, WhatIsMissingIsNamedWithTheNextStep) {
       ends_with(ferry({"ls", "ferry://local/"}), 1, "has no shares (start it with --share"));
   EXPECT_TRUE(ends_with(ferry({"sync", "ferry://cloud/"}), 1, "names no share"));
   EXPECT_TRUE(ends_with(ferry({"sync", "photos"}), 1, "[volumes]"));
-  EXPECT_TRUE(ends_with(ferry({"ls", "gopher://x/"}), 1, "write ferry://NODE/SHARE"));
+  EXPECT_TRUE(ends_with(ferry({"ls", "gopher://x/"}), 1, "the kinds: ferry, dav"));
   EXPECT_TRUE(ends_with(ferry({"ls", "cloud:docs"}), 1, "write ferry://cloud/SHARE"));
 }
 

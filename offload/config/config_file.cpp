@@ -1,4 +1,4 @@
-#include "offload/config_file.hpp"
+#include "offload/config/config_file.hpp"
 
 #include <fmt/core.h>
 #include <toml++/toml.h>
@@ -10,8 +10,9 @@
 #include "actors/identity/roster.hpp"
 #include "actors/net/endpoint.hpp"
 #include "fsapi/limits.hpp"
-#include "offload/config_tables.hpp"
-#include "offload/units.hpp"
+#include "offload/config/config_values.hpp"
+#include "offload/config/units.hpp"
+#include "offload/config/volume_table.hpp"
 #include "offload/volumes/url.hpp"
 
 namespace ferry::detail {
@@ -37,47 +38,12 @@ std::string read_text(const fs::path& path) {
   return text;
 }
 
-std::string text_of(const toml::node& value) {
-  if (!value.is_string()) throw Error(Errc::invalid_argument, "it must be text in quotes");
-  return **value.as_string();
-}
-
-/// A bare number counts as its text.
-std::string quantity_of(const toml::node& value) {
-  if (value.is_integer()) return std::to_string(**value.as_integer());
-  if (value.is_floating_point()) return std::to_string(**value.as_floating_point());
-  return text_of(value);
-}
-
-fs::path path_of(const toml::node& value, const fs::path& file) {
-  const auto text = text_of(value);
-  if (text.empty()) throw Error(Errc::invalid_argument, "it is empty (give a path)");
-  return file.parent_path() / expand_home(text);
-}
-
 /// One path counts as a list of one.
 std::vector<fs::path> paths_of(const toml::node& value, const fs::path& file) {
   if (!value.is_array()) return {path_of(value, file)};
   std::vector<fs::path> paths;
   for (const auto& each : *value.as_array()) paths.push_back(path_of(each, file));
   return paths;
-}
-
-bool truth_of(const toml::node& value) {
-  if (value.is_boolean()) return **value.as_boolean();
-  throw Error(Errc::invalid_argument, "it must be true or false, with no quotes");
-}
-
-Policy policy_of(const toml::node& value) {
-  static const std::map<std::string, Policy> policies{
-      {"adaptive", Policy::adaptive},
-      {"delayed-update", Policy::delayed_update},
-      {"write-invalidate", Policy::write_invalidate},
-      {"write-update", Policy::write_update}};
-  const auto name = text_of(value);
-  if (const auto found = policies.find(name); found != policies.end()) return found->second;
-  throw Error(Errc::invalid_argument,
-              fmt::format("there is no policy \"{}\" (the policies: {})", name, keys_of(policies)));
 }
 
 Favour favour_of(const toml::node& value) {
@@ -87,22 +53,6 @@ Favour favour_of(const toml::node& value) {
   if (const auto found = favours.find(name); found != favours.end()) return found->second;
   throw Error(Errc::invalid_argument,
               fmt::format("it cannot favour \"{}\" (it can: {})", name, keys_of(favours)));
-}
-
-std::chrono::milliseconds relaxation_of(const toml::node& value) {
-  const auto time = value_or_throw(parse_duration_or_zero(quantity_of(value)));
-  if (time > limits::relaxation) throw Error(Errc::invalid_argument, "it can be at most 24 hours");
-  return time;
-}
-
-/// Starts the setters of a table with those that the node, its shares and its volumes all have.
-Setters setters_for(Consistency& consistency) {
-  Setters setters;
-  setters["policy"] = [&](const toml::node& value) { consistency.policy = policy_of(value); };
-  setters["relaxation"] = [&](const toml::node& value) {
-    consistency.relaxation = relaxation_of(value);
-  };
-  return setters;
 }
 
 Share read_share(const std::string& name, const toml::node& entry, const fs::path& file) {
@@ -115,20 +65,6 @@ Share read_share(const std::string& name, const toml::node& entry, const fs::pat
   };
   apply_to_entry(setters, "path", entry);
   return share;
-}
-
-NamedVolume read_volume(const std::string& name, const toml::node& entry) {
-  value_or_throw(check_volume_name(name));
-  NamedVolume volume;
-  auto setters = setters_for(volume.consistency);
-  setters["url"] = [&](const toml::node& value) {
-    const auto url = value_or_throw(parse_url(volume.url = text_of(value)));
-    if (!url.node.empty() && url.share.empty()) {
-      throw Error(Errc::invalid_argument, "it names no share (write ferry://NODE/SHARE)");
-    }
-  };
-  apply_to_entry(setters, "url", entry);
-  return volume;
 }
 
 Config read_config(const toml::table& table, const fs::path& file) {
@@ -148,6 +84,12 @@ Config read_config(const toml::table& table, const fs::path& file) {
   setters["cache_size"] = [&](const toml::node& value) {
     options.cache_bytes = value_or_throw(parse_size(quantity_of(value)));
   };
+  setters["remote_cache_size"] = [&](const toml::node& value) {
+    config.remote_cache_bytes = value_or_throw(parse_size(quantity_of(value)));
+    if (config.remote_cache_bytes < limits::mib) {
+      throw Error(Errc::invalid_argument, "it must be at least 1MiB");
+    }
+  };
   setters["allow_exec"] = [&](const toml::node& value) { options.allow_exec = truth_of(value); };
   setters["favour"] = [&](const toml::node& value) { options.favour = favour_of(value); };
   setters["load"] = [&](const toml::node& value) { options.load = paths_of(value, file); };
@@ -164,11 +106,7 @@ Config read_config(const toml::table& table, const fs::path& file) {
       options.shares.push_back(read_share(name, entry, file));
     });
   };
-  setters["volumes"] = [&](const toml::node& volumes) {
-    for_each_key(volumes, [&](const std::string& name, const toml::node& entry) {
-      config.volumes[name] = read_volume(name, entry);
-    });
-  };
+  setters["volumes"] = [&](const toml::node& volumes) { read_volumes(volumes, file, config); };
   apply_all(setters, table);
   return config;
 }

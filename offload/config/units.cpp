@@ -1,4 +1,4 @@
-#include "offload/units.hpp"
+#include "offload/config/units.hpp"
 
 #include <fmt/core.h>
 

@@ -1,4 +1,4 @@
-#include "offload/settings.hpp"
+#include "offload/config/settings.hpp"
 
 #include <unistd.h>
 
@@ -8,7 +8,7 @@
 
 #include "actors/identity/roster.hpp"
 #include "fsapi/limits.hpp"
-#include "offload/config_file.hpp"
+#include "offload/config/config_file.hpp"
 #include "offload/volumes/url.hpp"
 
 namespace ferry::detail {

@@ -1,0 +1,72 @@
+#include "fsapi/remote/cache_space.hpp"
+
+#include <fmt/core.h>
+
+#include <cerrno>
+
+#include "fsapi/remote/hoard/hoard.hpp"
+
+namespace ferry::detail {
+namespace {
+
+constexpr std::chrono::hours bonus{24};
+
+bool is_fixed(const Item& item) {
+  return item.is_dirty || item.writers > 0 || item.is_hoarded() || !item.has_name() ||
+         item.is_unsent();
+}
+
+/// The least goes first. A file that was opened again counts as a day younger, and so does a mere
+/// head, which spares a round trip for little space. What is open goes last.
+std::pair<bool, std::chrono::nanoseconds> worth_of(const Item& item) {
+  const bool is_head = !item.is_whole() && item.charged <= limits::mib;
+  return {!item.is_idle(), item.used + (item.uses > 1 || is_head ? bonus : 0 * bonus)};
+}
+
+}  // namespace
+
+std::uint64_t CacheSpace::fixed() const {
+  std::uint64_t bytes = 0;
+  for (const auto& [item, hoard] : occupants_) bytes += is_fixed(*item) ? item->charged : 0;
+  return bytes;
+}
+
+void CacheSpace::charge(Hoard& hoard, Item& item, std::uint64_t bytes) {
+  if (item.charged == 0 && bytes > 0) occupants_[&item] = &hoard;
+  if (bytes == 0) occupants_.erase(&item);
+  used_ += bytes - std::exchange(item.charged, bytes);
+}
+
+void CacheSpace::forget(const Hoard& hoard) {
+  std::erase_if(occupants_, [&](const auto& entry) { return entry.second == &hoard; });
+}
+
+bool CacheSpace::make_room(std::uint64_t bytes) {
+  if (bytes > limit_) return false;
+  if (used_ + bytes <= limit_) return true;
+  std::vector<std::pair<Item*, Hoard*>> candidates;
+  for (const auto& each : occupants_) {
+    if (!is_fixed(*each.first)) candidates.emplace_back(each);
+  }
+  std::ranges::sort(candidates, {}, [](const auto& each) { return worth_of(*each.first); });
+  // A little more than is needed, so that the next call need not sort again.
+  std::map<Hoard*, std::vector<Item*>> victims;
+  auto left = used_;
+  for (const auto& [item, hoard] : candidates) {
+    if (left + bytes <= limit_ - limit_ / 16) break;
+    left -= item->charged;
+    victims[hoard].push_back(item);
+  }
+  for (const auto& [hoard, items] : victims) hoard->evict(items);
+  return used_ + bytes <= limit_;
+}
+
+Error CacheSpace::full(const std::string& what) const {
+  return {Errc::limit,
+          fmt::format("the cache of {} MiB has no room for {} beside what is unsent or pinned "
+                      "(raise remote_cache_size in ferry.toml)",
+                      limit_ / limits::mib, what),
+          ENOSPC};
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,296 @@
+#pragma once
+
+#include <condition_variable>
+#include <filesystem>
+#include <thread>
+
+#include "fsapi/home/backing.hpp"
+#include "fsapi/remote/cache_space.hpp"
+#include "fsapi/remote/connectivity.hpp"
+#include "fsapi/remote/reintegration.hpp"
+#include "persistence/descriptor.hpp"
+#include "persistence/stores/registry.hpp"
+#include "persistence/system/threads.hpp"
+
+namespace ferry::detail {
+
+enum class Presence : std::uint8_t { remote, partial, cached, pinned, unsent };
+
+struct ItemStatus {
+  Ino id = 0;
+  Ino parent = 0;  ///< 0 once it has been removed. The top is its own.
+  std::string name;
+  bool is_directory = false;
+  std::uint64_t size = 0;
+  std::chrono::nanoseconds modified{};
+  std::uint32_t permissions = 0;
+  std::uint64_t generation = 0;
+  Presence presence{};
+  bool has_writers = false;
+};
+
+struct HoardReport {
+  LinkMode chosen{};
+  LinkMode mode{};
+  std::uint64_t changes = 0;         ///< Unsent.
+  std::uint64_t bytes = 0;           ///< Still to send.
+  std::uint64_t bytes_to_fetch = 0;  ///< For pins.
+  std::uint64_t conflicts = 0;
+  bool was_reached = false;
+  std::string problem;
+};
+
+/// One remote volume on this node: its cache, its log of changes, and the threads that fetch and
+/// send. Contents are in one sparse file each, its blob, which the file layer serves like any file.
+/// Any thread may call it. Failures throw, with the errno that a local disk would give.
+class Hoard : public std::enable_shared_from_this<Hoard> {
+ public:
+  struct Connection {
+    StorePtr store;
+    RemoteSettings settings;
+    std::function<StoreSource(const std::string& path, const std::string& version)> source_of;
+  };
+  struct Opened {
+    Descriptor blob;
+    Backed backed;
+  };
+
+  // hoard.cpp
+  Hoard(Store& store, const std::string& prefix, std::filesystem::path directory,
+        std::shared_ptr<CacheSpace> space);
+  Hoard(const Hoard&) = delete;
+  Hoard& operator=(const Hoard&) = delete;
+  ~Hoard();
+
+  /// Until then it works as if disconnected.
+  void connect(Connection connection);
+  /// Makes the next use of anything ask the store.
+  void expire();
+  /// Starts to send the changes of earlier runs and to keep pins fresh. Any change does so too.
+  void activate();
+  /// Whether it has unsent changes or pins.
+  [[nodiscard]] bool has_work();
+  /// Nothing works afterwards. What is unsent stays for the next run.
+  void stop();
+  void set_mode(LinkMode mode);
+  [[nodiscard]] HoardReport report(const std::string& top = {});
+  [[nodiscard]] StoreFeatures features();
+  [[nodiscard]] struct statvfs space();
+  [[nodiscard]] std::filesystem::path blob_of(Ino id) const;
+  /// Those at or below `top`, from the oldest. With `clears` they are then forgotten.
+  std::vector<Conflict> conflicts(const std::string& top, bool clears = false);
+
+  // looking.cpp
+  /// Unless the store has answered before, asks it about `path`: so a wrong URL fails at once.
+  void reach(const std::string& path);
+  Ino resolve(const std::string& path);
+  /// 0 if there is none.
+  Ino find(Ino directory, const std::string& name);
+  ItemStatus status(Ino id);
+  /// Without `wants_sizes`, a size that would take a request of its own is 0.
+  std::vector<ItemStatus> list(Ino directory, bool wants_sizes);
+
+  // naming.cpp
+  Ino make(Ino directory, const std::string& name, bool is_directory, std::uint32_t permissions);
+  /// Of either kind, if `is_directory` is nothing.
+  void remove(Ino directory, const std::string& name, std::optional<bool> is_directory);
+  void rename(Ino directory, const std::string& name, Ino new_directory,
+              const std::string& new_name, bool replaces);
+  /// Stores keep neither, so only this node sees them.
+  void set_attributes(Ino id, std::optional<std::uint32_t> permissions,
+                      std::optional<std::chrono::nanoseconds> modified);
+  /// Makes all names so far survive a power cut.
+  void sync_names();
+  /// Gives up the unsent changes at or below `top`. Returns how many.
+  std::size_t discard(const std::string& top);
+
+  // contents.cpp
+  /// ESTALE if a newer version has taken its name: look that up again.
+  Opened open(Ino id, int flags);
+  /// For a blob that a checkpoint names.
+  Backed reopen(Ino id, int access_mode);
+  /// Nothing unless the store has that very version, and this node has not changed it.
+  std::optional<Opened> open_version(const std::string& path, const std::string& version);
+  /// For the CacheSpace, which holds the lock.
+  void evict(const std::vector<Item*>& items);
+
+  // sending.cpp
+  /// Sends all at or below `top` now, whatever the back-off, and returns once the store has it.
+  void sync(const std::string& top);
+  /// As sync(), unless the mode or a dead link holds changes back: then it returns why.
+  std::optional<Error> flush(const std::string& top);
+
+  // pinning.cpp
+  /// Returns once all at or below `path` is here. It is then kept, and kept fresh.
+  void pin(const std::string& path);
+  void unpin(const std::string& path);
+  /// Fetches what has changed of the pins at, above or below `top`.
+  void refresh_pins(const std::string& top);
+
+ private:
+  using Lock = std::unique_lock<std::mutex>;
+  class Use;
+  class ItemBacking;
+
+  // hoard.cpp
+  Lock enter();
+  void recover();
+  ItemPtr item_of(Ino id) const;
+  /// Follows any change of an item.
+  void note(Item& item);
+  /// Ends an operation that has changed items.
+  void publish();
+  void wait(Lock& lock, const std::function<bool()>& is_done);
+  /// Without the lock, and notes whether the store was reached.
+  void call(Lock& lock, const std::function<void(ObjectStore&)>& request);
+  /// For a step that the cache can stand in for. Returns false if it has to.
+  bool call_if_connected(const std::function<void()>& step);
+  [[nodiscard]] Error offline() const;
+
+  // looking.cpp
+  enum class Occasion : std::uint8_t { look, open, first_read };
+  ItemPtr walk(Lock& lock, const std::string& path);
+  void leap(Lock& lock, const ItemPtr& directory, const std::string& rest);
+  ItemPtr child(Lock& lock, const ItemPtr& directory, const std::string& name);
+  void freshen_listing(Lock& lock, const ItemPtr& directory);
+  void relist(Lock& lock, const ItemPtr& directory);
+  void restat(Lock& lock, const ItemPtr& directory, const std::string& name, Occasion occasion);
+  void learn_size(Lock& lock, const ItemPtr& item);
+  [[nodiscard]] Duration freshness_to_read(const Item& item) const;
+  void validate(Lock& lock, const ItemPtr& item, Duration oldest);
+  [[nodiscard]] static ItemStatus status_of(const Item& item);
+
+  // merging.cpp
+  /// Runs a request whose answer is to be merged. Returns when it began.
+  Time observe(Lock& lock, const std::function<void(ObjectStore&)>& request);
+  void merge(Item& directory, const std::string& name, const ObjectInfo* info, Time as_of,
+             Occasion occasion = Occasion::look);
+  void merge_file(Item& item, const ObjectInfo& info, Time as_of, Occasion occasion);
+  ItemPtr adopt(Item& directory, const std::string& name, const ObjectInfo& info, Time as_of);
+  /// Of what the store no longer has. Returns false if changes here keep it.
+  bool forget(Item& item);
+  void drop_contents(Item& item);
+
+  // naming.cpp
+  ItemPtr directory_of(Ino id) const;
+  void check_name(const Item& directory, const std::string& name, bool is_directory) const;
+  void save_for_readers(Lock& lock, const ItemPtr& item);
+  void list_all_below(Lock& lock, const ItemPtr& top);
+  void changed_names(Item& item, Time due);
+  void touch_directory(Item& directory);
+
+  // contents.cpp
+  Descriptor sized_blob(const Item& item) const;
+  Opened opened(const ItemPtr& item, int access_mode);
+  void release(Item& item, bool was_writing) noexcept;
+  void prepare_read(Lock& lock, const ItemPtr& item, Range range);
+  void prepare_edit(Lock& lock, const ItemPtr& item, Backing::Edit edit);
+  void wait_for_room(Lock& lock, std::uint64_t bytes);
+  void mark_dirty(Item& item, Backing::Edit edit);
+  void end_rewrite(Lock& lock, Item& item);
+
+  // fetching.cpp
+  void start_fetches(const ItemPtr& item, Range range, bool outlives_readers);
+  /// The caller keeps the range in `wanted`.
+  void await(Lock& lock, const ItemPtr& item, Range range, const std::function<bool()>& given_up);
+  bool can_go_on_after(Lock& lock, const ItemPtr& item, const Error& failure);
+  void fetch_whole(Lock& lock, const ItemPtr& item,
+                   const std::function<bool()>& given_up = nullptr);
+  void run_fetch(const ItemPtr& item, const std::shared_ptr<Fetch>& fetch);
+  void receive(Lock& lock, Item& item, Fetch& fetch, const Descriptor& blob);
+  void keep_fetched(Lock& lock, Item& item, Range range, const Descriptor& blob);
+
+  // planning.cpp
+  void dequeue(Item& item);
+  void requeue(Item& item);
+  void hurry(Item& item);
+  /// What to do for it now, unless it needs nothing or must wait.
+  std::optional<Shipment> plan(const ItemPtr& item);
+  std::optional<Shipment> plan_removal(const ItemPtr& item);
+  [[nodiscard]] ItemPtr holder_of(const std::string& path) const;
+  ItemPtr holder_below(const std::string& path);
+  void split_if_moved(Item& item);
+  void inherit(Item& heir, Item& removed);
+  void block(const ItemPtr& item, const ItemPtr& blocker);
+  void step_aside(const ItemPtr& item);
+
+  // sending.cpp
+  void start_scheduler();
+  void schedule();
+  /// Returns when to look again.
+  Time start_shipments();
+  void claim(const ItemPtr& item, const std::string& path);
+  void start_shipment(const ItemPtr& item, Shipment shipment);
+  void run_shipment(const ItemPtr& item, Shipment shipment);
+  Receipt carry(Lock& lock, Item& item, Shipment& shipment, std::uint64_t& generation);
+  void settle(Item& item, const Shipment& shipment, Receipt receipt, std::uint64_t generation);
+  void note_conflict(Conflict conflict);
+  void note_failure(Item& item, const Error& error);
+  [[nodiscard]] std::vector<ItemPtr> unsent_below(const std::string& top) const;
+
+  // pinning.cpp
+  /// Returns when to look again.
+  Time start_pinning();
+  void hoard(Lock& lock, const ItemPtr& top);
+  void collect(Lock& lock, const ItemPtr& item, std::vector<ItemPtr>& files);
+
+  std::filesystem::path directory_;
+  std::shared_ptr<CacheSpace> space_;  ///< Its lock guards all that follows.
+  Catalog catalog_;
+  Connection connection_;
+  Connectivity link_;
+  std::condition_variable changed_;
+  std::atomic<bool> is_stopping_ = false;
+  std::size_t calls_ = 0;
+  ThreadGroup threads_;
+
+  std::size_t observations_ = 0;
+  std::map<std::string, Time> changed_in_store_;  ///< By this node, during those observations.
+  std::size_t fetching_ = 0;
+
+  std::set<Ino> unsent_;
+  std::set<Ino> urgent_;
+  std::set<std::pair<Time, Ino>> sends_;
+  std::set<std::pair<Time, Ino>> removals_;
+  std::map<std::string, ItemPtr> claims_;  ///< The paths that shipments are changing, or may have.
+  std::size_t shipping_ = 0;
+  std::size_t putting_ = 0;
+  Time last_sync_ = long_ago;
+  bool is_active_ = false;
+  std::condition_variable work_;
+  std::thread scheduler_;
+
+  Time pins_due_ = never;
+  bool is_refreshing_pins_ = false;
+  std::list<std::vector<ItemPtr>> hoarding_;
+};
+
+/// Counts as a user of an item, so that its blob stays what it is.
+class Hoard::Use {
+ public:
+  /// With the lock. It must end without it.
+  Use(Hoard& hoard, ItemPtr item, bool writes);
+  Use(const Use&) = delete;
+  Use& operator=(const Use&) = delete;
+  ~Use();
+
+  const std::shared_ptr<Hoard> hoard;
+  const ItemPtr item;
+
+ private:
+  bool writes_;
+};
+
+/// Lets go of a lock for as long as it lasts.
+class Unlocked {
+ public:
+  explicit Unlocked(std::unique_lock<std::mutex>& lock) : lock_(lock) { lock_.unlock(); }
+  Unlocked(const Unlocked&) = delete;
+  Unlocked& operator=(const Unlocked&) = delete;
+  ~Unlocked() { lock_.lock(); }
+
+ private:
+  std::unique_lock<std::mutex>& lock_;
+};
+
+}  // namespace ferry::detail

@@ -1,0 +1,128 @@
+// How what the store says gets into the catalog, without harm to what has changed here.
+#include <cerrno>
+
+#include "fsapi/remote/hoard/hoard.hpp"
+#include "persistence/system/finally.hpp"
+#include "persistence/system/paths.hpp"
+
+namespace ferry::detail {
+
+Time Hoard::observe(Lock& lock, const std::function<void(ObjectStore&)>& request) {
+  if (observations_++ == 0) changed_in_store_.clear();
+  const Finally counted([&] { --observations_; });
+  const auto start = Clock::now();
+  call(lock, request);
+  return start;
+}
+
+void Hoard::merge(Item& directory, const std::string& name, const ObjectInfo* info, Time as_of,
+                  Occasion occasion) {
+  const auto path = join_path(directory.path(), name);
+  const auto changed = changed_in_store_.find(path);
+  if (claims_.contains(path) || (changed != changed_in_store_.end() && changed->second >= as_of)) {
+    return;
+  }
+  const auto found = directory.children.find(name);
+  const auto item = found != directory.children.end() ? found->second : nullptr;
+  // A change here shadows the store until it is sent, and any conflict is found then.
+  if (catalog_.from(path) != item || (item && (item->is_dirty || item->checked > as_of))) return;
+  if (item && info != nullptr && info->is_directory == item->is_directory) {
+    item->checked = as_of;
+    if (!item->is_directory) merge_file(*item, *info, as_of, occasion);
+  } else if ((!item || forget(*item)) && info != nullptr) {
+    adopt(directory, name, *info, as_of);
+  }
+}
+
+void Hoard::merge_file(Item& item, const ObjectInfo& info, Time as_of, Occasion occasion) {
+  auto origin = *item.origin;
+  const bool is_sizeless = !info.size || !item.size;
+  const bool is_same =
+      !info.version.empty() ? info.version == origin.version
+      : origin.version.empty()
+          ? info.modified.time_since_epoch() == origin.modified && info.size == origin.size
+          : is_sizeless || info.size == item.size;
+  // Contents that came while the version could still hide a change have to come once more.
+  const bool is_suspect = origin.doubtful_until && !item.cached.empty();
+  if (is_same && (!is_suspect || occasion == Occasion::look)) {
+    if (!item.size && info.size) catalog_.touch(item);
+    if (!item.size) item.size = info.size;
+    if (!info.version.empty() && !is_suspect) item.verified = as_of;
+    return;
+  }
+  item.verified = long_ago;
+  const bool is_in_use = !item.is_idle() && occasion != Occasion::first_read;
+  // A writer goes on with what it has seen, and meets the conflict when it is sent.
+  if (is_in_use && item.writers > 0) return;
+  if (occasion == Occasion::look && item.is_hoarded() && !item.cached.empty()) {
+    pins_due_ = long_ago;  // It keeps the old contents until the new can be fetched.
+    return work_.notify_one();
+  }
+  auto* next = &item;
+  if (is_in_use) {
+    auto& directory = *item.parent;
+    catalog_.set_origin(item, std::nullopt);
+    catalog_.unlink(item);
+    next = adopt(directory, item.name, info, as_of).get();
+    std::tie(next->permissions, next->is_pinned) = std::tie(item.permissions, item.is_pinned);
+    note(item);
+  }
+  if (!is_same) {
+    const bool was_read = origin.knowledge != Origin::Knowledge::unread;
+    auto digest = std::move(origin.digest);
+    origin = origin_of(origin.path, info);
+    if (was_read) origin.knowledge = Origin::Knowledge::outdated;
+    // A mere touch is then no conflict.
+    if (was_read) origin.digest = std::move(digest);
+  }
+  catalog_.set_origin(*next, origin);
+  next->size = info.size;
+  next->modified = is_same ? item.modified : origin.modified;
+  next->verified = info.version.empty() ? long_ago : as_of;
+  drop_contents(*next);
+}
+
+ItemPtr Hoard::adopt(Item& directory, const std::string& name, const ObjectInfo& info, Time as_of) {
+  auto item = catalog_.add(info.is_directory);
+  catalog_.link(*item, directory, name);
+  catalog_.set_origin(*item, origin_of(item->path(), info));
+  item->size = info.is_directory ? 0 : info.size;
+  item->modified = info.modified == WallTime() ? wall_clock() : info.modified.time_since_epoch();
+  item->checked = as_of;
+  if (!info.version.empty()) item->verified = as_of;
+  if (item->is_hoarded() && hoarding_.empty()) pins_due_ = long_ago, work_.notify_one();
+  return item;
+}
+
+bool Hoard::forget(Item& item) {
+  if (item.is_unsure() ||
+      (!item.is_directory && (!item.is_in_place() || item.is_dirty || item.writers > 0))) {
+    return false;
+  }
+  const bool is_local = !item.is_in_place();
+  for (const auto& [name, child] : std::map(item.children)) forget(*child);
+  if (is_local) return false;
+  // A directory that stays has no origin any more, so it will be made again.
+  catalog_.set_origin(item, std::nullopt);
+  const bool goes = item.children.empty();
+  item.is_listed = true;
+  if (goes) catalog_.unlink(item);
+  note(item);
+  if (!goes) start_scheduler();
+  return goes;
+}
+
+void Hoard::drop_contents(Item& item) {
+  ++item.generation;
+  const bool was_recorded = !item.durable.empty();
+  item.cached = item.durable = {};
+  note(item);
+  if (was_recorded) catalog_.commit(Store::Survives::power_cut);
+  const auto blob = blob_of(item.id);
+  if (::truncate(blob.c_str(), 0) != 0 && errno == ENOENT) return;
+  if (item.users > 0 && ::truncate(blob.c_str(), static_cast<off_t>(item.size.value_or(0))) != 0) {
+    throw Error::from_errno(errno, "cannot write to the cache");
+  }
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,276 @@
+// The thread that starts shipments, and what becomes of an item after one.
+#include <fmt/core.h>
+
+#include <cerrno>
+
+#include "fsapi/remote/blob.hpp"
+#include "fsapi/remote/hoard/hoard.hpp"
+#include "persistence/log.hpp"
+#include "persistence/system/paths.hpp"
+
+namespace ferry::detail {
+
+void Hoard::sync(const std::string& top) {
+  auto lock = enter();
+  for (const auto& item : unsent_below("")) item->failure.reset();
+  last_sync_ = Clock::now();
+  const auto items = unsent_below(top);
+  if (!items.empty() && (!connection_.store || link_.chosen == LinkMode::disconnected))
+    throw offline();
+  for (const auto& item : items) hurry(*item);
+  wait(lock, [&] { return urgent_.empty(); });
+  for (const auto& item : unsent_below(top)) {
+    if (!item->failure) continue;
+    const auto path = item->has_name() ? item->path()
+                      : item->attempt  ? item->attempt->path
+                                       : item->origin->path;
+    const bool is_of_all = item->failure->code() == Errc::unreachable || is_at_or_below(top, path);
+    throw is_of_all ? *item->failure
+                    : item->failure->within(path.substr(top.empty() ? 0 : top.size() + 1));
+  }
+}
+
+std::optional<Error> Hoard::flush(const std::string& top) try {
+  if (const auto lock = enter(); !unsent_below(top).empty()) {
+    if (link_.mode(Clock::now()) == LinkMode::weak) {
+      return store_error(EHOSTUNREACH, "the volume is in weak mode");
+    }
+    if (!link_.is_worth_a_call(Clock::now())) return offline();
+  }
+  sync(top);
+  return std::nullopt;
+} catch (const Error& error) {
+  if (error.code() != Errc::unreachable) throw;
+  return error;
+}
+
+std::vector<ItemPtr> Hoard::unsent_below(const std::string& top) const {
+  std::vector<ItemPtr> items;
+  for (const auto id : unsent_) {
+    auto item = catalog_.get(id);
+    const bool is_above =
+        item->has_name() && item->is_directory && is_at_or_below(top, item->path());
+    if (top.empty() || is_above || is_at_or_below(item->path(), top) ||
+        (item->attempt && is_at_or_below(item->attempt->path, top)) ||
+        (item->origin && is_at_or_below(item->origin->path, top))) {
+      items.push_back(std::move(item));
+    }
+  }
+  return items;
+}
+
+void Hoard::start_scheduler() {
+  if (!scheduler_.joinable() && !is_stopping_) scheduler_ = std::thread([this] { schedule(); });
+  work_.notify_one();
+}
+
+void Hoard::schedule() {
+  ::pthread_setname_np(::pthread_self(), "ferry.remote");
+  for (Lock lock(space_->mutex); !is_stopping_;) {
+    auto next = never;
+    try {
+      if (connection_.store) next = std::min(start_shipments(), start_pinning());
+      catalog_.commit();
+    } catch (const Error& error) {
+      log(Severity::error, error.within("cannot send changes").what());
+      next = Clock::now() + limits::flushed_send_delay;
+    }
+    next == never ? work_.wait(lock) : void(work_.wait_for(lock, next - Clock::now()));
+  }
+}
+
+Time Hoard::start_shipments() {
+  const auto unasked_from = is_active_ ? link_.sends_from() : never;
+  const auto start_of = [&](const std::set<std::pair<Time, Ino>>& queue) {
+    if (queue.empty()) return never;
+    return queue.begin()->first == long_ago ? long_ago
+                                            : std::max(queue.begin()->first, unasked_from);
+  };
+  // One shipment is enough to find out whether a store is back.
+  while (shipping_ < (link_.problem() ? 1 : connection_.store->features.transfers)) {
+    const auto now = Clock::now();
+    // Removals come last, so that what was copied and then removed is in the store at all times.
+    const auto removal_at = putting_ == 0 ? start_of(removals_) : never;
+    const auto& queue = start_of(sends_) <= now || removal_at > now ? sends_ : removals_;
+    if (start_of(queue) > now) return std::min(start_of(sends_), removal_at);
+    const auto item = catalog_.get(queue.begin()->second);
+    if (auto shipment = plan(item)) start_shipment(item, std::move(*shipment));
+  }
+  return never;
+}
+
+void Hoard::claim(const ItemPtr& item, const std::string& path) {
+  claims_[path] = item;
+  if (item->origin) claims_[item->origin->path] = item;
+}
+
+void Hoard::start_shipment(const ItemPtr& item, Shipment shipment) {
+  dequeue(*item);
+  item->is_busy = true;
+  shipment.origin = item->origin;
+  shipment.winner = connection_.settings.winner;
+  shipment.attempt = item->attempt.value_or(Attempt());
+  shipment.modified = item->modified;
+  shipment.is_free = [this](const std::string& path) {
+    const std::lock_guard lock(space_->mutex);
+    return !catalog_.at(path) && !holder_of(path);
+  };
+  shipment.on_conflict = [this](Conflict conflict) {
+    const std::lock_guard lock(space_->mutex);
+    note_conflict(std::move(conflict));
+    catalog_.commit();
+  };
+  claim(item, shipment.path);
+  ++shipping_;
+  putting_ += shipment.kind == Shipping::put ? 1 : 0;
+  threads_.run([this, item, shipment = std::move(shipment)] { run_shipment(item, shipment); });
+}
+
+void Hoard::run_shipment(const ItemPtr& item, Shipment shipment) {
+  Lock lock(space_->mutex);
+  const auto start = Clock::now();
+  std::uint64_t generation = 0;
+  try {
+    auto receipt = carry(lock, *item, shipment, generation);
+    item->failure.reset();
+    if (shipment.kind != Shipping::inquire) item->failures = 0;
+    item->attempt.reset();
+    settle(*item, shipment, std::move(receipt), generation);
+  } catch (const Error& error) {
+    // A sync that has begun since wants a try of its own.
+    if (start > last_sync_) note_failure(*item, error);
+  }
+  for (const auto& path :
+       {shipment.path, shipment.origin ? shipment.origin->path : shipment.path}) {
+    if (!item->attempt) claims_.erase(path);
+    if (observations_ > 0) changed_in_store_[path] = Clock::now();
+  }
+  item->is_busy = false;
+  item->sent_bytes = 0;
+  --shipping_;
+  putting_ -= shipment.kind == Shipping::put ? 1 : 0;
+  work_.notify_one();
+  try {
+    note(*item);
+    publish();
+  } catch (const Error& error) {
+    log(Severity::error, error.within("cannot record what was sent").what());
+  }
+}
+
+Receipt Hoard::carry(Lock& lock, Item& item, Shipment& shipment, std::uint64_t& generation) {
+  std::shared_ptr<FrozenBlob> snapshot;
+  if (shipment.kind == Shipping::put || (shipment.kind == Shipping::inquire && item.is_dirty)) {
+    const Unlocked unlocked(lock);
+    const Cancellation at_stop([&] {
+      if (is_stopping_) throw Error(Errc::shut_down, "its node has stopped");
+    });
+    {
+      const std::lock_guard changing(item.changing);
+      item.snapshot = snapshot = std::make_shared<FrozenBlob>(blob_of(item.id));
+      const std::lock_guard guard(space_->mutex);
+      generation = item.generation;
+      shipment.is_torn = item.is_torn;
+      item.is_flushed = false;
+    }
+    const auto contents = snapshot->contents();
+    shipment.digest = Digest::of(contents);
+    shipment.contents = {contents.size,
+                         [&item, contents](std::uint64_t at, std::span<char> buffer) {
+                           contents.read_at(at, buffer);
+                           item.sent_bytes += buffer.size();
+                         }};
+  }
+  if (!item.attempt) {
+    item.attempt = {shipment.kind, shipment.path, shipment.digest};
+    catalog_.touch(item);
+    catalog_.commit();
+  }
+  Receipt receipt;
+  const auto start = Clock::now();
+  const auto others = fetching_ + shipping_ - 1;
+  call(lock, [&](ObjectStore& store) {
+    receipt = deliver(store, shipment);
+    if (snapshot) snapshot->make_durable();  // It is about to count as a true copy.
+  });
+  link_.transferred(item.sent_bytes, Clock::now() - start, others, Clock::now());
+  return receipt;
+}
+
+void Hoard::settle(Item& item, const Shipment& shipment, Receipt receipt,
+                   std::uint64_t generation) {
+  if (!receipt.obstacle.empty()) {
+    // It is then made anew, and meets the conflict.
+    if (const auto directory = catalog_.from(receipt.obstacle)) forget(*directory);
+    if (shipment.kind == Shipping::remove || shipment.kind == Shipping::remove_directory)
+      catalog_.set_origin(item, std::nullopt);
+    return;
+  }
+  const auto& conflict = receipt.conflict;
+  const bool yields = conflict && !conflict->copy.empty();
+  const bool is_gone = shipment.kind == Shipping::move && !receipt.origin;
+  if (yields && (item.path() != shipment.path || !item.has_name() || catalog_.at(conflict->copy))) {
+    return;  // It has been renamed meanwhile, and is planned anew.
+  }
+  if (shipment.kind == Shipping::inquire)
+    return catalog_.set_origin(item, std::move(receipt.origin));
+  item.is_torn = false;
+  catalog_.set_origin(item, std::move(receipt.origin));
+  item.checked = item.verified = conflict ? long_ago : Clock::now();
+  if (yields) {
+    catalog_.link(item, *item.parent, leaf_of(conflict->copy));
+    changed_names(item, Clock::now());
+    for (const auto& each : unsent_below(conflict->copy)) {
+      if (urgent_.contains(item.id)) hurry(*each);
+    }
+  } else if (is_gone && item.has_name() && item.is_whole()) {
+    // Only this node still has the contents, so they go back under the new name.
+    item.is_dirty = true;
+    item.cached = item.durable = {};
+    receipt.conflict->has_client_won = true;
+  } else if (is_gone) {
+    catalog_.unlink(item);
+  } else if (shipment.kind == Shipping::put && item.generation == generation &&
+             std::unique_lock(item.changing, std::try_to_lock)) {
+    item.is_dirty = item.is_rewriting = false;
+    item.cached = item.durable = RangeSet(Range{0, shipment.contents.size});
+  } else if (shipment.kind == Shipping::put) {
+    item.due = Clock::now() + (item.writers > 0 ? limits::flushed_send_delay : limits::send_delay);
+    if (generation >= item.urgent_generation && item.is_in_place()) urgent_.erase(item.id);
+  }
+  if (conflict) note_conflict(*conflict);
+}
+
+void Hoard::note_conflict(Conflict conflict) {
+  log(Severity::info, fmt::format("{} was changed both here and in its store (see ferry conflicts)",
+                                  conflict.path));
+  // The store has something there that this node has not seen.
+  if (const auto directory = catalog_.at(parent_of(conflict.path))) {
+    directory->listed = long_ago;
+    directory->absent.clear();
+  }
+  conflict.time = wall_clock();
+  catalog_.add(std::move(conflict));
+}
+
+void Hoard::note_failure(Item& item, const Error& error) {
+  item.failure = error;
+  urgent_.erase(item.id);
+  if (error.code() != Errc::unreachable) {
+    item.due =
+        Clock::now() + std::min<Duration>(limits::send_delay * (1U << std::min(item.failures, 16U)),
+                                          limits::longest_send_pause);
+    if (item.failures++ == 0 && !is_stopping_) {
+      log(Severity::info, error.within("cannot send " + item.name).what());
+    }
+    return;
+  }
+  item.due = Clock::now();
+  for (const auto id : std::exchange(urgent_, {})) {
+    const auto other = catalog_.get(id);
+    other->failure = error;
+    requeue(*other);
+  }
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,33 @@
+#pragma once
+
+#include "fsapi/volumes/volume.hpp"
+
+namespace ferry::detail {
+
+class Hoard;
+
+/// A Hoard's directory `top`. `key` names the hoard in checkpoints.
+struct RemoteTop {
+  std::shared_ptr<Hoard> hoard;
+  std::string key;
+  std::string top;
+};
+
+std::shared_ptr<Volume> open_remote_volume(Runtime& runtime, RemoteTop top, Access access);
+
+/// Makes `grant` again.
+Pin revive_remote_volume(Runtime& runtime, std::shared_ptr<Hoard> hoard, const SavedVolume& saved,
+                         const Address& grant);
+
+/// `path` below `top`, with no "." or "..". Throws if it would leave `top`.
+std::string path_below(const std::string& top, const std::string& path);
+
+/// One for each conflict below `top` since `since`.
+std::vector<std::string> conflict_warnings(const RemoteTop& top, std::chrono::nanoseconds since);
+
+/// Sends what has changed below `top` at the end of a command. Returns a warning if changes have to
+/// wait, and those for conflicts.
+std::vector<std::string> hand_in(const RemoteTop& top, const std::string& spelling,
+                                 std::chrono::nanoseconds since);
+
+}  // namespace ferry::detail

@@ -1,0 +1,177 @@
+#include "offload/control/file_commands.hpp"
+
+#include <fmt/core.h>
+
+#include <nlohmann/json.hpp>
+
+#include "offload/control/escape.hpp"
+#include "offload/remotes/remotes.hpp"
+#include "offload/station.hpp"
+#include "offload/volumes/copy.hpp"
+
+namespace ferry::detail {
+namespace {
+
+using Json = nlohmann::ordered_json;
+
+// In the order of their enums.
+constexpr std::array file_types{"file", "directory", "symlink", "other"};
+constexpr std::array presences{"remote", "partial", "cached", "pinned", "unsent"};
+constexpr std::array modes{"auto", "strong", "weak", "disconnected"};
+constexpr std::array acts{"create", "update", "remove", "rename"};
+
+template <std::size_t Count, class Enum>
+const char* name_of(const std::array<const char*, Count>& names, Enum value) {
+  return names.at(std::min(static_cast<std::size_t>(value), Count - 1));
+}
+
+Json describe(const DirectoryEntry& entry) {
+  const auto& [type, size, permissions, modified] = entry.status;
+  return {{"name", entry.name},
+          {"escaped_name", escape_bytes(entry.name)},
+          {"type", name_of(file_types, type)},
+          {"size", size},
+          {"permissions", fmt::format("{:04o}", permissions)},
+          {"modified", std::chrono::system_clock::to_time_t(modified)}};
+}
+
+Json describe(const std::string& name, const HoardReport& report) {
+  return {{"name", name},
+          {"mode", name_of(modes, report.mode)},
+          {"set_mode", name_of(modes, report.chosen)},
+          {"unsent_changes", report.changes},
+          {"unsent_bytes", report.bytes},
+          {"bytes_to_fetch", report.bytes_to_fetch},
+          {"conflicts", report.conflicts},
+          {"problem", report.problem}};
+}
+
+class FileCommand {
+ public:
+  FileCommand(const Station& station, const Json& request, const Interrupted& interrupted)
+      : station_(station), request_(request), caller_{text("directory"), interrupted} {
+    if (!request.contains("environment")) return;
+    std::vector<std::string> entries;
+    for (const auto& entry : request["environment"]) entries.push_back(unescape_bytes(entry));
+    caller_.environment = store_variables(entries);
+  }
+
+  Json run() {
+    static const std::map<std::string, Json (FileCommand::*)()> commands{
+        {"conflicts", &FileCommand::conflicts}, {"cp", &FileCommand::copy},
+        {"discard", &FileCommand::discard},     {"ls", &FileCommand::list},
+        {"mode", &FileCommand::mode},           {"pin", &FileCommand::pin},
+        {"sync", &FileCommand::sync},           {"unpin", &FileCommand::unpin}};
+    const Cancellation when_interrupted([&] { caller_.throw_if_interrupted(); });
+    return (this->*commands.at(request_.at("command")))();
+  }
+
+ private:
+  [[nodiscard]] std::string text(const char* key) const { return unescape_bytes(request_.at(key)); }
+
+  Json list() {
+    auto entries = Json::array();
+    const auto listing = list_place(station_, text("url"), caller_);
+    for (const auto& each : listing.entries) {
+      entries.push_back(describe(each));
+      if (const auto found = listing.presences.find(each.name); found != listing.presences.end()) {
+        entries.back()["state"] = name_of(presences, found->second);
+      }
+    }
+    return {{"entries", std::move(entries)}};
+  }
+
+  Json copy() {
+    const auto from = find_place(station_, text("from"), caller_, IfAmbiguous::fail);
+    const auto to = find_place(station_, text("to"), caller_, IfAmbiguous::fail);
+    const auto copied = detail::copy(from, to, request_.contains("recursive"), caller_);
+    return {{"files", copied.files},
+            {"directories", copied.directories},
+            {"bytes", copied.bytes},
+            {"skipped", copied.skipped},
+            {"warnings", copied.warnings}};
+  }
+
+  Json sync() {
+    const auto warnings = sync_place(station_, text("volume"), caller_);
+    return {{"synced", text("volume")}, {"warnings", warnings}};
+  }
+
+  template <class Step>
+  auto on_remote(const char* key, const char* verb, const Step& step) {
+    const auto place = find_place(station_, text(key), caller_);
+    return place.attempt(verb, [&] {
+      if (!place.remote) throw Error(Errc::invalid_argument, "it is not in a remote volume");
+      const auto top = place.in_remote();
+      return step(*top.hoard, top.top);
+    });
+  }
+
+  Json pin() {
+    on_remote("url", "pin", [](Hoard& hoard, const std::string& path) { hoard.pin(path); });
+    return {{"pinned", text("url")}};
+  }
+
+  Json unpin() {
+    on_remote("url", "unpin", [](Hoard& hoard, const std::string& path) { hoard.unpin(path); });
+    return {{"unpinned", text("url")}};
+  }
+
+  Json discard() {
+    return {{"discarded",
+             on_remote("url", "discard the changes to",
+                       [](Hoard& hoard, const std::string& path) { return hoard.discard(path); })}};
+  }
+
+  Json mode() {
+    return on_remote("volume", "set the mode of", [&](Hoard& hoard, const std::string& /*path*/) {
+      if (request_.contains("mode")) {
+        const auto* found = std::ranges::find(modes, text("mode"));
+        if (found == modes.end()) throw Error(Errc::invalid_argument, "there is no such mode");
+        hoard.set_mode(static_cast<LinkMode>(found - modes.begin()));
+      }
+      return describe(text("volume"), hoard.report());
+    });
+  }
+
+  Json conflicts() {
+    return on_remote("volume", "list the conflicts of", [&](Hoard& hoard, const std::string& top) {
+      const auto relative = [&](const std::string& path) {
+        const bool is_below = !top.empty() && path.starts_with(top + '/');
+        return top.empty() ? path : is_below ? path.substr(top.size() + 1) : leaf_of(path);
+      };
+      auto list = Json::array();
+      for (const auto& each : hoard.conflicts(top, request_.contains("clear"))) {
+        list.push_back({{"path", relative(each.path)},
+                        {"client", name_of(acts, each.client)},
+                        {"server", name_of(acts, each.server)},
+                        {"winner", each.has_client_won ? "client" : "server"},
+                        {"copy", relative(each.copy)},
+                        {"time", std::chrono::floor<std::chrono::seconds>(each.time).count()}});
+      }
+      return Json{{"conflicts", std::move(list)}};
+    });
+  }
+
+  const Station& station_;
+  const Json& request_;
+  Caller caller_;
+};
+
+}  // namespace
+
+Json work_on_files(const Station& station, const Json& request, const Interrupted& interrupted) {
+  return FileCommand(station, request, interrupted).run();
+}
+
+Json describe_remotes(const Station& station) {
+  const auto report = station.remotes().report();
+  auto volumes = Json::array();
+  for (const auto& [name, each] : report.volumes) {
+    if (each.was_reached || each.changes > 0) volumes.push_back(describe(name, each));
+  }
+  return {
+      {"volumes", std::move(volumes)}, {"cache_bytes", report.used}, {"cache_limit", report.limit}};
+}
+
+}  // namespace ferry::detail

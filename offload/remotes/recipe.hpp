@@ -1,0 +1,47 @@
+// From a URL, a table of ferry.toml and a user's environment to a stack of stores.
+#pragma once
+
+#include "fsapi/remote/hoard/hoard.hpp"
+#include "offload/caller.hpp"
+#include "offload/config/config_file.hpp"
+#include "offload/volumes/url.hpp"
+
+namespace ferry::detail {
+
+/// All that decides how one volume is reached. Failures throw.
+class Recipe {
+ public:
+  Recipe(const Url& url, StoreConfig config, const Environment& environment);
+  Recipe(const NamedVolume& volume, const Config& config, const Environment& environment);
+
+  /// `scratch` is a directory for temporary files.
+  [[nodiscard]] Hoard::Connection connect(const std::string& writer,
+                                          const std::filesystem::path& scratch) const;
+
+  /// SCHEME://USER@HOST, with the endpoint of an S3 server that is not Amazon's.
+  [[nodiscard]] std::string account() const;
+  [[nodiscard]] const Url& url() const { return url_; }
+  [[nodiscard]] std::string endpoint() const { return settings_.option("endpoint"); }
+  [[nodiscard]] const StoreConfig& config() const { return config_; }
+  [[nodiscard]] bool has_password() const;
+  /// Whether it is the same but for what came from the environment.
+  [[nodiscard]] bool has_config_of(const Recipe& other) const;
+  bool operator==(const Recipe& other) const;
+
+  [[nodiscard]] StoreSource source_of(const std::string& path, const std::string& version) const;
+  /// Where this volume has what a peer names, if the peer may read that through it.
+  [[nodiscard]] std::optional<std::string> path_of(const StoreSource& source) const;
+
+ private:
+  [[nodiscard]] StorePtr open(const std::string& writer,
+                              const std::filesystem::path& scratch) const;
+
+  Url url_;
+  StoreConfig config_;
+  StoreSettings settings_;
+  std::string key_;
+  std::vector<std::string> part_names_;
+  std::vector<Recipe> parts_;
+};
+
+}  // namespace ferry::detail

@@ -1,0 +1,253 @@
+#include "offload/remotes/remotes.hpp"
+
+#include <fmt/core.h>
+
+#include <cerrno>
+
+#include "offload/remotes/recipe.hpp"
+#include "persistence/log.hpp"
+#include "persistence/system/file_io.hpp"
+
+namespace ferry::detail {
+namespace {
+
+namespace fs = std::filesystem;
+
+const std::string table_prefix = "remote/volumes/";
+constexpr std::uint64_t least_default_cache = std::uint64_t{4} << 30U;
+
+std::uint64_t cache_limit(const Config& config, const fs::path& data) {
+  std::error_code error;
+  const auto disk = fs::space(data, error);
+  return config.remote_cache_bytes.value_or(
+      std::max<std::uint64_t>(error ? 0 : disk.capacity / 10, least_default_cache));
+}
+
+}  // namespace
+
+Remotes::Remotes(Store& store, NodeOptions options, const NodeId& node)
+    : store_(store),
+      options_(std::move(options)),
+      directory_(options_.data / "remote"),
+      writer_(to_hex(node).substr(0, 12)) {}
+
+Remotes::~Remotes() = default;
+
+Config Remotes::read_config() const { return read_config_file(options_.data / "ferry.toml"); }
+
+void Remotes::load() {
+  if (has_stopped_) throw Error(Errc::shut_down, "its node has stopped");
+  if (!space_) space_ = std::make_shared<CacheSpace>(cache_limit(read_config(), options_.data));
+  if (is_loaded_) return;
+  for (const auto& [name, bytes] : value_or_throw(store_.scan(table_prefix))) {
+    const auto key = name.substr(table_prefix.size());
+    if (!entries_.contains(key)) add(key, value_or_throw(decode<Record>(bytes)));
+  }
+  is_loaded_ = true;
+}
+
+Remotes::Entry& Remotes::add(const std::string& key, const Record& record) {
+  if (::mkdir(directory_.c_str(), 0700) != 0 && errno != EEXIST) {
+    throw Error::from_errno(errno, "cannot make " + directory_.string());
+  }
+  auto hoard = std::make_shared<Hoard>(store_, fmt::format("remote/{}/", record.number),
+                                       directory_ / std::to_string(record.number), space_);
+  return entries_[key] = {record, std::move(hoard)};
+}
+
+std::vector<std::pair<std::string, Remotes::Entry>> Remotes::entries() {
+  const std::lock_guard lock(mutex_);
+  load();
+  return {entries_.begin(), entries_.end()};
+}
+
+std::shared_ptr<Hoard> Remotes::connect(const std::string& key, const Recipe& recipe,
+                                        bool is_named) {
+  std::unique_lock lock(mutex_);
+  load();
+  if (!entries_.contains(key)) {
+    Record record{entries_.size() + 1, is_named ? "" : key.substr(0, key.rfind(" at http")),
+                  recipe.endpoint()};
+    value_or_throw(
+        store_.commit({{table_prefix + key, encode(record).bytes}}, Store::Survives::kill));
+    add(key, record);
+  }
+  auto& entry = entries_.at(key);
+  const auto old = entry.recipe;
+  // A command with no credentials of its own, or with wrong ones, must not cut off the others.
+  const bool is_rival = old && old->has_config_of(recipe);
+  if (is_rival && (*old == recipe || (old->has_password() && !recipe.has_password())))
+    return entry.hoard;
+  auto connection = recipe.connect(fmt::format("{}{:04x}", writer_, entry.record.number),
+                                   entry.hoard->blob_of(0).parent_path());
+  if (is_rival && old->has_password()) {
+    const Unlocked unlocked(lock);
+    try {
+      connection.store->stat("ferry-login");
+    } catch (const Error& error) {
+      if (error.os_error() == EACCES) throw;
+    }
+  }
+  entry.hoard->connect(std::move(connection));
+  entry.recipe = std::make_shared<Recipe>(recipe);
+  if (is_resident_) entry.hoard->activate();
+  return entry.hoard;
+}
+
+RemoteTop Remotes::open(const std::string& name, const Config& config,
+                        const Environment& environment) {
+  auto hoard = connect(name, Recipe(config.volumes.at(name), config, environment), true);
+  set_limit(config);
+  return {std::move(hoard), name};
+}
+
+RemoteTop Remotes::open(const Url& url, const Config& config, const Environment& environment) {
+  auto account = url;
+  account.path.clear();
+  std::optional<std::pair<std::string, std::string>> innermost;
+  for (const auto& [name, volume] : config.volumes) {
+    if (!volume.store || volume.store->is_mash_up() || volume.store->has_filters()) continue;
+    const auto own = value_or_throw(parse_url(volume.url, true));
+    if (own.scheme != url.scheme || own.host != url.host || !is_at_or_below(url.path, own.path) ||
+        (innermost && innermost->second.size() >= own.path.size())) {
+      continue;
+    }
+    const Recipe asked(account, {}, environment);
+    const bool is_unspecific = asked.account() == url.scheme + "://" + url.host;
+    if (is_unspecific || asked.account() == Recipe(volume, config, environment).account()) {
+      innermost = {name, own.path};
+    }
+  }
+  if (innermost) {
+    auto top = open(innermost->first, config, environment);
+    top.top = url.path.substr(
+        std::min(url.path.size(), innermost->second.size() + (innermost->second.empty() ? 0 : 1)));
+    return top;
+  }
+  const Recipe recipe(account, {}, environment);
+  auto key = recipe.account();
+  // With no user or endpoint, it means the one that has been used, or its changes would seem sent.
+  std::vector<std::string> alike;
+  for (const auto& [other, entry] : entries()) {
+    const auto used = parse_url(entry.record.url, true);
+    if (used && used->scheme == url.scheme && used->host == url.host) alike.push_back(other);
+  }
+  const bool is_other = key == url.scheme + "://" + url.host && !recipe.has_password() &&
+                        alike.size() == 1 && alike.front() != key;
+  if (is_other) key = alike.front();
+  auto hoard = is_other ? connect_again(key, environment) : connect(key, recipe, false);
+  set_limit(config);
+  return {std::move(hoard), key, url.path};
+}
+
+void Remotes::set_limit(const Config& config) {
+  const auto limit = cache_limit(config, options_.data);
+  const std::lock_guard lock(space_->mutex);
+  if (limit == space_->limit()) return;
+  space_->set_limit(limit);
+  space_->make_room(0);
+}
+
+std::shared_ptr<Hoard> Remotes::connect_again(const std::string& key, Environment environment) {
+  std::unique_lock lock(mutex_);
+  load();
+  if (!entries_.contains(key)) throw Error(Errc::not_found, "there is no remote volume " + key);
+  const auto entry = entries_.at(key);
+  lock.unlock();
+  if (entry.recipe) return entry.hoard;
+  if (entry.record.url.empty()) {
+    const auto config = read_config();
+    if (config.volumes.contains(key) && config.volumes.at(key).store) {
+      return open(key, config, environment).hoard;
+    }
+    throw Error(Errc::not_found, "ferry.toml has the volume " + key + " no more");
+  }
+  const auto url = value_or_throw(parse_url(entry.record.url));
+  // The password of one user is not for another's server.
+  if (environment["FERRY_USER"] != url.user) environment.erase("FERRY_PASSWORD");
+  environment["AWS_ENDPOINT_URL_S3"] = environment["AWS_ENDPOINT_URL"] = entry.record.endpoint;
+  return connect(key, Recipe(url, {}, environment), false);
+}
+
+void Remotes::resume() {
+  is_resident_ = true;
+  for (const auto& [key, entry] : entries()) {
+    try {
+      if (entry.hoard->has_work()) connect_again(key, Caller().environment);
+    } catch (const Error& error) {
+      log(Severity::warning, error.within("cannot go on with " + key).what());
+    }
+  }
+}
+
+void Remotes::stop(Time deadline) {
+  std::unique_lock lock(mutex_);
+  if (std::exchange(has_stopped_, true)) return;
+  const auto all = entries_;
+  lock.unlock();
+  const Cancellation in_time(
+      Cancellation::after(std::chrono::ceil<std::chrono::milliseconds>(deadline - Clock::now())));
+  for (const auto& [key, entry] : all) {
+    try {
+      if (is_resident_ && entry.recipe) {
+        for (const auto& warning : hand_in({entry.hoard, key}, key, wall_clock())) {
+          log(Severity::warning, warning);
+        }
+      }
+    } catch (const Error& error) {
+      log(Severity::warning, error.what());
+    }
+  }
+  for (const auto& [key, entry] : all) entry.hoard->stop();
+}
+
+Remotes::Report Remotes::report() {
+  Report report;
+  for (const auto& [key, entry] : entries()) report.volumes[key] = entry.hoard->report();
+  const std::lock_guard lock(space_->mutex);
+  report.used = space_->used();
+  report.limit = space_->limit();
+  return report;
+}
+
+Backed Remotes::backing_of(const fs::path& path, int access_mode) {
+  std::error_code ignored;
+  if (!fs::equivalent(path.parent_path().parent_path(), directory_, ignored)) return {};
+  for (const auto& [key, entry] : entries()) {
+    if (path.parent_path().filename() != std::to_string(entry.record.number)) continue;
+    return connect_again(key, Caller().environment)
+        ->reopen(std::strtoull(path.filename().c_str(), nullptr, 10), access_mode);
+  }
+  throw Error(Errc::not_found, "its remote volume is unknown here", ENOENT);
+}
+
+Pin Remotes::revive(const SavedVolume& saved, const Address& grant) {
+  return revive_remote_volume(*runtime_, connect_again(*saved.source, Caller().environment), saved,
+                              grant);
+}
+
+std::optional<SessionImage> Remotes::open_directly(const StoreSource& source) try {
+  if (source.path != path_below("", source.path)) return std::nullopt;
+  const auto config = read_config();
+  const auto environment = Caller().environment;
+  std::optional<RemoteTop> found;
+  for (const auto& [name, volume] : config.volumes) {
+    const auto path =
+        volume.store ? Recipe(volume, config, environment).path_of(source) : std::nullopt;
+    if (path && !found) (found = open(name, config, environment))->top = *path;
+  }
+  if (auto url = parse_url(source.volume.substr(0, source.volume.find(' ')));
+      !found && url && url->scheme == "s3" && Recipe(*url, {}, environment).path_of(source)) {
+    url->path = source.path;
+    found = open(*url, config, environment);
+  }
+  auto opened = found ? found->hoard->open_version(found->top, source.version) : std::nullopt;
+  if (!opened) return std::nullopt;
+  return FileService::of(*runtime_).grant(std::move(opened->blob), O_RDONLY, source.path, {},
+                                          std::move(opened->backed));
+} catch (const Error& error) {
+  log(Severity::info, error.within("cannot read " + source.path + " from its store").what());
+  return std::nullopt;
+}
+
+}  // namespace ferry::detail

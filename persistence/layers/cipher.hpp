@@ -1,0 +1,42 @@
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <optional>
+#include <string>
+
+namespace ferry::detail {
+
+/// The keys of one encrypted volume. docs/protocol.md has the format.
+class Cipher {
+ public:
+  static constexpr std::size_t header_bytes = 24;
+  static constexpr std::size_t tag_bytes = 16;
+  static constexpr std::size_t longest_name = 159;  ///< Sealed, it then has 255 bytes.
+
+  /// Takes a moment and 64 MiB, to slow down guessing.
+  Cipher(const std::string& passphrase, const std::string& salt);
+  Cipher(const Cipher&) = delete;
+  Cipher& operator=(const Cipher&) = delete;
+  ~Cipher();
+
+  /// Always the same for one name, so that a path can be looked up.
+  [[nodiscard]] std::string seal_name(const std::string& name) const;
+  [[nodiscard]] std::optional<std::string> open_name(const std::string& sealed) const;
+  /// Whether some key may open it.
+  static bool is_sealed_name(const std::string& name);
+
+  static std::string new_header();
+  /// Each frame vouches for its header, its place, and the size of its whole file.
+  [[nodiscard]] std::string seal(std::string_view plain, const std::string& header,
+                                 std::uint64_t index, std::uint64_t size) const;
+  /// Throws if anything has been altered.
+  [[nodiscard]] std::string open(std::string_view sealed, const std::string& header,
+                                 std::uint64_t index, std::uint64_t size) const;
+
+ private:
+  using Key = std::array<unsigned char, 32>;
+  std::array<Key, 3> keys_{};  ///< For contents, for names, and for the nonces of names.
+};
+
+}  // namespace ferry::detail

@@ -1,0 +1,78 @@
+#include "persistence/stores/clients/ftp_listing.hpp"
+
+#include <ctime>
+
+#include "persistence/stores/clients/curl.hpp"
+#include "persistence/system/paths.hpp"
+
+namespace ferry::detail {
+namespace {
+
+using std::chrono::system_clock;
+
+/// Leaves `at` on the space after it.
+std::string next_word(const std::string& line, std::size_t& at) {
+  const auto start = std::min(line.find_first_not_of(' ', at), line.size());
+  at = std::min(line.find(' ', start), line.size());
+  return line.substr(start, at - start);
+}
+
+/// ls gives the last half year's times with no year.
+system_clock::time_point time_of(const std::string& day, const std::string& time_or_year) {
+  if (time_or_year.find(':') == std::string::npos) {
+    return time_from(day + " " + time_or_year, "%b %d %Y");
+  }
+  const auto tomorrow = system_clock::now() + std::chrono::hours(24);
+  const auto year = std::chrono::year_month_day(floor<std::chrono::days>(tomorrow)).year();
+  const auto in_year = [&](int number) {
+    return time_from(std::to_string(number) + " " + day + " " + time_or_year, "%Y %b %d %H:%M");
+  };
+  const auto time = in_year(static_cast<int>(year));
+  return time <= tomorrow ? time : in_year(static_cast<int>(year) - 1);
+}
+
+}  // namespace
+
+std::optional<ObjectInfo> parse_mlsd_line(const std::string& line) {
+  const auto space = line.find(' ');
+  if (space == std::string::npos) return std::nullopt;
+  const auto facts = ";" + lower_case(line.substr(0, space));
+  const auto fact = [&](const std::string& name) -> std::string {
+    const auto at = facts.find(";" + name + "=");
+    if (at == std::string::npos) return {};
+    const auto start = at + name.size() + 2;
+    return facts.substr(start, facts.find(';', start) - start);
+  };
+  if (fact("type") != "file" && fact("type") != "dir") return std::nullopt;
+  ObjectInfo info{line.substr(space + 1), fact("type") == "dir", number_from(fact("size")),
+                  time_from(fact("modify"), "%Y%m%d%H%M%S")};
+  if (info.size) version_by_time(info);
+  return info;
+}
+
+std::optional<ObjectInfo> parse_list_line(const std::string& line) {
+  std::size_t at = 0;
+  const auto first = next_word(line, at);
+  if (number_from(first)) {
+    const auto time = time_from(first + " " + next_word(line, at), "%m-%d-%y %I:%M%p");
+    const auto size = next_word(line, at);
+    at = line.find_first_not_of(' ', at);
+    if (at == std::string::npos) return std::nullopt;
+    return ObjectInfo{line.substr(at), size == "<DIR>", number_from(size), time};
+  }
+  if (!first.starts_with('-') && !first.starts_with('d')) return std::nullopt;
+  // Servers differ in the columns before the size, which is the one before the month.
+  for (std::string size; at < line.size();) {
+    const auto month = next_word(line, at);
+    auto end = at;
+    const auto day = month + " " + next_word(line, end);
+    const auto time = time_of(day, next_word(line, end));
+    if (number_from(size) && time != system_clock::time_point() && end < line.size()) {
+      return ObjectInfo{line.substr(end + 1), first.starts_with('d'), number_from(size), time};
+    }
+    size = month;
+  }
+  return std::nullopt;
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,44 @@
+#pragma once
+
+#include "persistence/stores/clients/curl.hpp"
+
+namespace ferry::detail {
+
+/// The files in one IMAP mailbox. Each is a message whose subject has its size and path, and whose
+/// body is the file as an attachment. Other mail is left alone. Any thread may call it.
+class Mailbox {
+ public:
+  struct Message {
+    std::string path;  ///< Empty for other mail.
+    std::uint64_t size = 0;
+    std::chrono::system_clock::time_point received;
+  };
+  /// Base64 puts this many bytes on a line of that many, so a range maps to a range.
+  static constexpr std::uint64_t line_bytes = 57;
+  static constexpr std::uint64_t encoded_line_bytes = 78;
+
+  explicit Mailbox(const StoreSettings& settings);
+
+  /// Calls `visit` with the version of each file's message, from the oldest, as of now.
+  void for_each(const std::function<void(const std::string&, const Message&)>& visit);
+  void append(const std::string& path, const Upload& upload);
+  /// Passes on the bytes of `count` lines. ESTALE if the message has gone.
+  void fetch(const std::string& version, std::uint64_t first_line, std::uint64_t count,
+             const Sink& sink);
+  void expunge(const std::vector<std::string>& versions);
+
+ private:
+  void catch_up();
+  Response command(const std::string& line);
+
+  std::string server_;
+  std::string name_;
+  CurlPool transfers_;
+  std::mutex mutex_;   ///< Guards what follows.
+  CurlPool selected_;  ///< So it has one connection, on which the mailbox stays selected.
+  std::uint64_t validity_ = 0;
+  std::uint64_t next_uid_ = 0;
+  std::map<std::uint64_t, Message> messages_;
+};
+
+}  // namespace ferry::detail

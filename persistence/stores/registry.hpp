@@ -1,0 +1,35 @@
+#pragma once
+
+#include "ferry/object_store.hpp"
+
+namespace ferry::detail {
+
+using StorePtr = std::shared_ptr<ObjectStore>;
+
+/// Names that start so are Ferry's own, such as lock files, and no listing shows them.
+inline constexpr std::string_view reserved_prefix = ".ferry~";
+
+/// No directory may have more entries.
+inline constexpr std::size_t most_listed = 200'000;
+void check_listing(std::size_t entries);
+
+[[nodiscard]] std::vector<std::string> store_schemes();
+[[nodiscard]] std::size_t store_registrations();
+
+/// The bare plug-in for `settings.scheme`. Failures throw.
+StorePtr open_plugin(const StoreSettings& settings);
+
+/// `bytes` must outlast it.
+Upload upload_of(std::string_view bytes);
+
+/// `first`, and then `second`.
+Upload joined(Upload first, Upload second);
+
+/// A hidden name beside `path` that only this writer uses, and only for `path`.
+std::string hidden_beside(const std::string& path, std::string_view purpose,
+                          const std::string& writer);
+
+/// For a store whose times are whole seconds: sets the version and the doubt.
+void version_by_time(ObjectInfo& info);
+
+}  // namespace ferry::detail

@@ -1,0 +1,95 @@
+#include "persistence/system/threads.hpp"
+
+#include <atomic>
+#include <cerrno>
+#include <random>
+#include <thread>
+#include <utility>
+
+#include "ferry/object_store.hpp"
+#include "persistence/log.hpp"
+
+namespace ferry::detail {
+namespace {
+
+using namespace std::chrono_literals;
+using std::chrono::steady_clock;
+
+thread_local Cancellation::Check innermost;
+
+}  // namespace
+
+void ThreadGroup::run(std::function<void()> job) {
+  running();
+  // What the job holds goes with it, and not when its thread is reaped.
+  threads_.push_back(std::async(
+      std::launch::async, [job = std::move(job)]() mutable { std::exchange(job, nullptr)(); }));
+}
+
+std::size_t ThreadGroup::running() {
+  threads_.remove_if([](auto& each) { return each.wait_for(0s) == std::future_status::ready; });
+  return threads_.size();
+}
+
+void in_parallel(std::size_t count, std::size_t at_once,
+                 const std::function<void(std::size_t)>& job) {
+  std::atomic<std::size_t> next = 0;
+  std::atomic<bool> has_failed = false;
+  std::exception_ptr failure;
+  const auto work = [&, check = Cancellation::current()] {
+    const Cancellation shared(check);
+    try {
+      for (auto index = next++; index < count && !has_failed; index = next++) job(index);
+    } catch (...) {
+      if (!has_failed.exchange(true)) failure = std::current_exception();
+    }
+  };
+  std::vector<std::jthread> others;
+  while (others.size() + 1 < std::min(at_once, count)) others.emplace_back(work);
+  work();
+  others.clear();
+  if (failure) std::rethrow_exception(failure);
+}
+
+Cancellation::Cancellation(Check check) : outer_(std::exchange(innermost, std::move(check))) {}
+
+Cancellation::~Cancellation() { innermost = std::move(outer_); }
+
+Cancellation::Check Cancellation::current() {
+  return innermost ? innermost : [] {};
+}
+
+Cancellation::Check Cancellation::after(std::chrono::milliseconds time) {
+  return [deadline = steady_clock::now() + time] {
+    if (steady_clock::now() > deadline)
+      throw store_error(EHOSTUNREACH, "the store does not answer");
+  };
+}
+
+void pause_for(std::chrono::milliseconds time) {
+  for (const auto end = steady_clock::now() + time; steady_clock::now() < end;) {
+    throw_if_cancelled();
+    std::this_thread::sleep_until(std::min(end, steady_clock::now() + 50ms));
+  }
+}
+
+void tidy_up(const std::function<void()>& step) try {
+  const Cancellation briefly(Cancellation::after(3s));
+  step();
+} catch (const Error& error) {
+  log(Severity::info, error.within("cannot tidy up a store").what());
+}
+
+void pause_or_give_up(const Error& failure, int failures) {
+  constexpr int most_failures = 4;
+  if (failure.os_error() != EAGAIN) throw failure;
+  if (failures == most_failures) throw store_error(EHOSTUNREACH, failure.what());
+  const auto time = 40ms * (1 << (2 * (failures - 1)));
+  pause_for(time + time * (std::random_device()() % 100) / 100);
+}
+
+}  // namespace ferry::detail
+
+void ferry::throw_if_cancelled() {
+  if (detail::innermost) detail::innermost();
+}

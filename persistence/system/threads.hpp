@@ -1,0 +1,68 @@
+#pragma once
+
+#include <chrono>
+#include <functional>
+#include <future>
+#include <list>
+
+#include "ferry/error.hpp"
+
+namespace ferry::detail {
+
+/// A thread for each job. Its end waits for them all. One thread at a time may call it.
+class ThreadGroup {
+ public:
+  void run(std::function<void()> job);
+  /// How many have not finished.
+  std::size_t running();
+  void wait() { threads_.clear(); }
+
+ private:
+  std::list<std::future<void>> threads_;
+};
+
+/// Runs job(0) to job(count - 1), `at_once` at a time, under this thread's Cancellation. After the
+/// first failure it starts no more, and throws that one.
+void in_parallel(std::size_t count, std::size_t at_once,
+                 const std::function<void(std::size_t)>& job);
+
+/// While one exists, throw_if_cancelled() on this thread calls `check`, which throws to cancel.
+class Cancellation {
+ public:
+  using Check = std::function<void()>;
+
+  explicit Cancellation(Check check);
+  Cancellation(const Cancellation&) = delete;
+  Cancellation& operator=(const Cancellation&) = delete;
+  ~Cancellation();
+
+  /// For another thread that works for this one. Never empty.
+  static Check current();
+  /// Cancels with EHOSTUNREACH once `time` has passed.
+  static Check after(std::chrono::milliseconds time);
+
+ private:
+  Check outer_;
+};
+
+/// Sleeps, unless it is cancelled.
+void pause_for(std::chrono::milliseconds time);
+
+/// For undoing after a failure or a cancellation: it gets a few seconds, and may fail unnoticed.
+void tidy_up(const std::function<void()>& step);
+
+/// After a failure that may pass, pauses for longer each time. Throws when it is no use.
+void pause_or_give_up(const Error& failure, int failures);
+
+template <class Call>
+auto with_retries(const Call& call) {
+  for (int failures = 1;; ++failures) {
+    try {
+      return call();
+    } catch (const Error& error) {
+      pause_or_give_up(error, failures);
+    }
+  }
+}
+
+}  // namespace ferry::detail
