@@ -74,7 +74,10 @@ Terms terms_of(const SpawnOptions& options) {
   if (options.restart_limit == 0) {
     throw Error(Errc::invalid_argument, "a restart_limit is at least 1");
   }
-  return {options.name, options.checkpoint_interval, options.restart_limit};
+  return {options.name,
+          options.checkpoint_interval,
+          options.restart_limit,
+          {options.has_relaxed_durability}};
 }
 
 }  // namespace

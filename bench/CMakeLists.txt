@@ -10,6 +10,7 @@ add_library(ferry_bench_nodes SHARED nodes.cpp)
 target_link_libraries(ferry_bench_nodes PUBLIC ferry_internals PRIVATE ferry_shaper)
 
 add_executable(ferry-bench files.cpp idle.cpp main.cpp remote.cpp
+  memory/memory.cpp memory/prediction.cpp
   consistency/consistency.cpp consistency/plot.cpp consistency/replay.cpp
   mount/build.cpp mount/mount.cpp offload/offload.cpp offload/recovery.cpp)
 target_link_libraries(ferry-bench PRIVATE ferry_bench_nodes ferry_photo ferry_traces)

@@ -51,6 +51,7 @@ void measure_recovery(const Options& options, Report& report);
 void measure_mounts(Report& report);
 void measure_build(Report& report);
 void measure_remote(const Options& options, Report& report);
+void measure_memory(const Options& options, Report& report);
 void measure_idle(Report& report);
 void measure_files(const Options& options, Report& report);
 void measure_consistency(const Options& options, Report& report);

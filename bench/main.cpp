@@ -15,7 +15,7 @@ namespace {
 
 constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [OPTION...]
 
-  all                   the next seven
+  all                   the next eight
   idle                  wake-ups and memory of nodes that have nothing to do
   files                 file I/O through Ferry against plain I/O and the link's rate
     --part LIST         cached, cold, photos, stream
@@ -37,6 +37,8 @@ constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [OPTION...]
   remote                the Wukong paper's files to and from stores, beside curl, rclone and s3fs
     --part LIST         webdav, s3, large
     --way LIST          curl, curl_parallel, ferry_cp, ferry_mount, rclone_mount, s3fs
+  memory                memory volumes beside the disk, eatmydata and tmpfs
+    --part LIST         sqlite, api, bytes, prediction
   convert LOG           turns the output of strace -f -ttt -y -o LOG into a trace
     --root DIR          keep the files below DIR (the current directory)
 
@@ -142,10 +144,11 @@ void run(const Command& command) {
   if (words.size() != 1 || words[0] == "convert") {
     throw BadUsage("name one benchmark, or convert and one log");
   }
-  Choice{words}.check(
-      "NAME", {"all", "idle", "files", "consistency", "offload", "recovery", "mount", "remote"});
+  Choice{words}.check("NAME", {"all", "idle", "files", "consistency", "offload", "recovery",
+                               "mount", "remote", "memory"});
   command.options.parts.check(
-      "--part", {"cached", "cold", "photos", "stream", "mounts", "build", "webdav", "s3", "large"});
+      "--part", {"cached", "cold", "photos", "stream", "mounts", "build", "webdav", "s3", "large",
+                 "sqlite", "api", "bytes", "prediction"});
   const auto wanted = [&](const char* name) { return words[0] == name || words[0] == "all"; };
   Report report;
   if (wanted("idle")) measure_idle(report);
@@ -156,6 +159,7 @@ void run(const Command& command) {
   if (wanted("mount") && command.options.parts.has("mounts")) measure_mounts(report);
   if (wanted("mount") && command.options.parts.has("build")) measure_build(report);
   if (wanted("remote")) measure_remote(command.options, report);
+  if (wanted("memory")) measure_memory(command.options, report);
   command.json ? print_json(report) : print_table(report);
 }
 

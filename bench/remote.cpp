@@ -138,7 +138,10 @@ class Comparison {
                                      : "[far]\ntype = webdav\nuser = tester\nurl = " + url +
                                            "\npass = " + must({"rclone", "obscure", "secret-pw"}));
     // By default it would wait five seconds before it sends.
-    return {"rclone",
+    return {"env",
+            "-u",
+            "AWS_CA_BUNDLE",  // rclone 1.60 fails on it.
+            "rclone",
             "mount",
             "--config",
             state / "rclone.conf",

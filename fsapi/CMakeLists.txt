@@ -10,8 +10,10 @@ add_library(ferry_fsapi OBJECT
   fuse/kernel_caches.cpp fuse/mount.cpp fuse/operations.cpp
   home/disk_file.cpp home/disk_paths.cpp home/file_actor.cpp home/home_disk.cpp home/old_leases.cpp
   home/watcher.cpp
+  memory/checkpointer.cpp memory/contents.cpp memory/journal.cpp memory/memory_fs.cpp
+  memory/memory_tree.cpp memory/memory_volume.cpp memory/names.cpp
   policies/adaptive.cpp policies/habits.cpp policies/strategy.cpp
-  preload/descriptions.cpp preload/host.cpp preload/maps.cpp
+  preload/descriptions.cpp preload/host.cpp preload/lane_reader.cpp preload/maps.cpp
   remote/cache_space.cpp remote/catalog.cpp remote/reintegration.cpp remote/remote_tree.cpp
   remote/remote_volume.cpp remote/blob.cpp
   remote/hoard/contents.cpp remote/hoard/fetching.cpp remote/hoard/hoard.cpp remote/hoard/looking.cpp
@@ -28,7 +30,8 @@ target_link_libraries(ferry_fsapi PUBLIC ferry_actors PRIVATE ${XxHash_LINK_LIBR
 
 # It gives the 64-bit forms of libc's functions the same code as the plain ones.
 if(CMAKE_SIZEOF_VOID_P EQUAL 8)
-  set(sources channel descriptors directories names place programs readiness statuses streams unserved)
+  set(sources channel descriptors directories names place programs readiness statuses streams unserved
+    lane/lane lane/shortcut lane/unshared)
   list(TRANSFORM sources REPLACE "(.+)" "preload/library/\\1.cpp")
   add_library(ferry_preload MODULE ${sources})
   target_include_directories(ferry_preload PRIVATE ${PROJECT_SOURCE_DIR})

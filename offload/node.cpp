@@ -4,6 +4,7 @@
 #include <cstdlib>
 
 #include "fsapi/files/file_service.hpp"
+#include "fsapi/memory/checkpointer.hpp"
 #include "fsapi/volumes/local_volume.hpp"
 #include "offload/config/settings.hpp"
 #include "offload/control/commands.hpp"
@@ -91,6 +92,9 @@ Directory Node::open_directory(const fs::path& path, Access access) {
 Directory Node::open_volume(const std::string& volume) {
   return detail::open_volume(parts_->station, volume, detail::Caller().environment);
 }
+
+void Node::user_acted() { parts_->station.memory().user_acted(); }
+void Node::release_memory() { parts_->station.memory().sync_all(); }
 
 Decision Node::place(const detail::UntypedRef& actor, const Job& job) {
   std::ignore = actor.runtime();

@@ -5,6 +5,7 @@
 #include "actors/hosting/registry.hpp"
 #include "actors/net/pairing.hpp"
 #include "fsapi/files/file_service.hpp"
+#include "fsapi/memory/checkpointer.hpp"
 #include "offload/config/settings.hpp"
 #include "offload/placement/auto_placement.hpp"
 #include "offload/programs/exec_service.hpp"
@@ -26,10 +27,14 @@ Station::Station(const NodeOptions& options, std::chrono::milliseconds patience)
     : options_(complete(with_libraries_loaded(options))),
       directory_(value_or_throw(DataDirectory::open(options_.data, patience))),
       roster_(directory_.store()),
-      remotes_(std::make_shared<Remotes>(directory_.store(), options_, roster_.id())) {}
+      remotes_(std::make_shared<Remotes>(directory_.store(), options_, roster_.id())),
+      memory_(std::make_shared<Checkpointer>(directory_.store(), options_.memory)) {
+  memory_->recover();
+}
 
 Station::~Station() {
   stop();
+  memory_->stop();
   remotes_->stop(Clock::now());
 }
 
@@ -47,7 +52,7 @@ void Station::start(Role role) {
   const auto files =
       std::make_shared<FileService>(*runtime_, directory_.store(), options_.cache_bytes);
   files->configure({options_.consistency, options_.mirrors, options_.data / "kept",
-                    options_.data / "rescued", remotes_});
+                    options_.data / "rescued", remotes_, memory_});
   remotes_->serve_on(*runtime_);
   auto_placement_ =
       std::make_shared<AutoPlacement>(*runtime_, directory_.store(), roster_, options_);
@@ -70,6 +75,7 @@ void Station::stop() {
   runtime_->clear_tasks(deadline);
   auto settled = std::async(std::launch::async, [&] { FileService::of(*runtime_).settle_all(); });
   settled.wait_for(std::max<Duration>(deadline - Clock::now(), std::chrono::seconds(1)));
+  memory_->stop();
   remotes_->stop(std::max(deadline, Clock::now() + std::chrono::seconds(1)));
   runtime_->shut_down();
 }

@@ -7,6 +7,7 @@
 namespace ferry::detail {
 
 class AutoPlacement;
+class Checkpointer;
 class ExecService;
 class Remotes;
 class ShareService;
@@ -37,6 +38,7 @@ class Station {
   /// Null unless it was started.
   [[nodiscard]] Runtime* runtime() const { return runtime_.get(); }
 
+  [[nodiscard]] Checkpointer& memory() const { return *memory_; }
   [[nodiscard]] Remotes& remotes() const { return *remotes_; }
   /// Loads the libraries in its options, which a node for one command does only if it needs them.
   void load_libraries() const;
@@ -56,6 +58,7 @@ class Station {
   DataDirectory directory_;
   Roster roster_;
   std::shared_ptr<Remotes> remotes_;
+  std::shared_ptr<Checkpointer> memory_;
   std::shared_ptr<Runtime> runtime_;
   std::unique_ptr<ShareService> shares_;
   std::unique_ptr<ExecService> programs_;

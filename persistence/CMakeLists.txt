@@ -6,6 +6,7 @@ add_library(ferry_persistence OBJECT
   data_directory.cpp delta.cpp error.cpp log.cpp rocks_store.cpp
   layers/cipher.cpp layers/compression.cpp layers/encryption.cpp layers/guard.cpp layers/layers.cpp
   layers/lease.cpp layers/mash_up.cpp
+  memory/policies.cpp memory/write_log.cpp
   stores/disk.cpp stores/ftp.cpp stores/imap.cpp stores/rclone.cpp stores/registry.cpp stores/s3.cpp
   stores/webdav.cpp
   stores/clients/rclone_daemon.cpp stores/clients/curl.cpp stores/clients/ftp_listing.cpp

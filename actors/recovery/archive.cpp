@@ -90,7 +90,18 @@ Result<> Archive::save(const Head& head, const std::optional<Checkpoint>& checkp
   rest.image = std::move(image);
   changes.push_back({checkpoint_key(actor), pack(rest)});
   changes.push_back({journal_of(actor), {}, numbered(journal_of(actor), rest.journal_from)});
-  return store_.commit(changes).map([&] { belongings_.committed(actor, false); });
+  return store_.commit(changes, survival_of(head)).map([&] {
+    belongings_.committed(actor, false);
+  });
+}
+
+/// A record that changes who owns a task is never relaxed.
+Store::Survives Archive::survival_of(const Head& head) const {
+  if (!head.terms.is_relaxed.value_or(false)) return Store::Survives::power_cut;
+  const auto stored = store_.get(head_key(head.actor));
+  const auto old = decode<Head>(stored.value_or(std::nullopt).value_or(""));
+  const bool has_same_owner = old && old->epoch == head.epoch && old->host == head.host;
+  return has_same_owner ? Store::Survives::kill : Store::Survives::power_cut;
 }
 
 Result<> Archive::rewind(const Head& head) {

@@ -45,6 +45,7 @@ class Archive {
   std::string pack(const Value& value);
   template <class Value>
   Result<Value> unpack(const std::string& bytes, Loading& loading);
+  [[nodiscard]] Store::Survives survival_of(const Head& head) const;
   Result<> load(Saved& saved, Loading& loading);
   void erase_stray_entries(const std::vector<Saved>& actors);
 

@@ -10,7 +10,8 @@ struct Terms {
   std::string name;
   Duration checkpoint_interval{};  ///< Zero for none.
   std::uint32_t restart_limit = 0;
-  FERRY_FIELDS(name, checkpoint_interval, restart_limit)
+  Later<bool> is_relaxed;
+  FERRY_FIELDS(name, checkpoint_interval, restart_limit, is_relaxed)
 };
 
 struct Head {

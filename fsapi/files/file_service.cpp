@@ -42,6 +42,7 @@ void FileService::configure(const Settings& settings) {
   mirrors_ = Mirrors(settings.mirrors);
   kept_ = settings.kept;
   sources_ = settings.sources;
+  memory_ = settings.memory;
   shelf_ = std::make_shared<Shelf>(caches_.budget(), settings.rescued);
 }
 
@@ -65,7 +66,9 @@ SessionImage FileService::grant(Descriptor descriptor, int flags, const std::str
   if (policy > Policy::delayed_update)
     throw Error(Errc::invalid_argument, "there is no such policy");
   struct stat status{};
-  if (::fstat(descriptor.get(), &status) != 0) throw Error::from_errno(errno, "stat failed");
+  if (backed.body) status = backed.body->status();
+  if (!backed.body && ::fstat(descriptor.get(), &status) != 0)
+    throw Error::from_errno(errno, "stat failed");
   if (S_ISDIR(status.st_mode)) throw Error(Errc::io, "Is a directory", EISDIR);
   if (!S_ISREG(status.st_mode))
     throw Error(Errc::invalid_argument, "it is not a regular file", EINVAL);
@@ -74,12 +77,12 @@ SessionImage FileService::grant(Descriptor descriptor, int flags, const std::str
                        .access_mode = flags & O_ACCMODE,
                        .appends = (flags & O_APPEND) != 0,
                        .relaxation = relaxation.value_or(std::chrono::milliseconds(0))};
-  if (!backed.backing)
+  if (!backed.backing && !backed.body)
     mirrors_.mark(session, descriptor, static_cast<std::uint64_t>(status.st_size));
   old_leases_.wait_out();
   std::optional<Gate::Pass> pass(gate_);
   pass->wait_for({{key_of(status), session.access_mode == O_RDONLY ? Mode::read : Mode::write}});
-  const auto file = share(status, std::move(descriptor), session, backed.backing);
+  const auto file = share(status, std::move(descriptor), session, backed);
   pass.reset();
   auto& home = *file->disk;
   value_or_throw(home.catch_up());
@@ -102,8 +105,7 @@ SessionImage FileService::grant(Descriptor descriptor, int flags, const std::str
 }
 
 std::shared_ptr<HomeFile> FileService::share(const struct stat& status, Descriptor descriptor,
-                                             const SessionImage& session,
-                                             std::shared_ptr<Backing> backing) {
+                                             const SessionImage& session, const Backed& backed) {
   const std::lock_guard lock(mutex_);
   if (own_.size() >= sweep_at_) {
     std::erase_if(own_, [](const auto& entry) { return entry.second.expired(); });
@@ -115,9 +117,10 @@ std::shared_ptr<HomeFile> FileService::share(const struct stat& status, Descript
     entry = file = std::make_shared<HomeFile>(runtime_, session.name);
     file->disk->disk().owner = file;
     file->disk->disk().undo_log = undo_log_;
-    file->disk->disk().backing = std::move(backing);
+    file->disk->disk().backing = backed.backing;
+    file->disk->disk().body = backed.body;
   }
-  file->disk->disk().offer(std::move(descriptor), session.access_mode);
+  if (descriptor) file->disk->disk().offer(std::move(descriptor), session.access_mode);
   return file;
 }
 

@@ -11,10 +11,11 @@
 
 namespace ferry::detail {
 
+class Checkpointer;
 class Shelf;
 struct SavedVolume;
 
-/// The volumes of a node that are not simply its disk. Any thread may call it. Failures throw.
+/// A node's remote volumes. Any thread may call it. Failures throw.
 class Sources {
  public:
   virtual ~Sources() = default;
@@ -46,6 +47,7 @@ class FileService final : public Extension {
     std::filesystem::path kept;     ///< For links to the removed files that a recovery may need.
     std::filesystem::path rescued;  ///< For bytes that their home could not store.
     std::shared_ptr<Sources> sources;
+    std::shared_ptr<Checkpointer> memory;
   };
 
   FileService(Runtime& runtime, Store& store, std::size_t cache_bytes);
@@ -115,7 +117,7 @@ class FileService final : public Extension {
 
  private:
   std::shared_ptr<HomeFile> share(const struct stat& status, Descriptor descriptor,
-                                  const SessionImage& session, std::shared_ptr<Backing> backing);
+                                  const SessionImage& session, const Backed& backed);
 
   std::shared_ptr<FileGrant> reopen(const Whereabouts& whereabouts, int access_mode,
                                     const std::string& name);
@@ -132,6 +134,7 @@ class FileService final : public Extension {
   std::shared_ptr<UndoLog> undo_log_;
   std::filesystem::path kept_;
   std::shared_ptr<Sources> sources_;
+  std::shared_ptr<Checkpointer> memory_;
   std::mutex mutex_;
   std::map<InodeKey, std::weak_ptr<HomeFile>> own_;
   std::multimap<NodeId, std::weak_ptr<OnLoss>> on_loss_;

@@ -45,9 +45,13 @@ class Backing {
   virtual std::optional<StoreSource> source() = 0;
 };
 
+class Body;
+
+/// What a file has besides, or in place of, a descriptor. An ordinary one has none of it.
 struct Backed {
-  std::shared_ptr<Backing> backing;  ///< Null for an ordinary file.
-  std::shared_ptr<void> writing;     ///< To be held for as long as the file may be written.
+  std::shared_ptr<Backing> backing;
+  std::shared_ptr<void> writing;  ///< To be held for as long as the file may be written.
+  std::shared_ptr<Body> body;
 };
 
 }  // namespace ferry::detail

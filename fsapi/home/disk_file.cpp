@@ -14,6 +14,14 @@ tl::unexpected<Error> last_error() {
                               std::generic_category().message(os_error), os_error));
 }
 
+template <class Step>
+Result<> attempt(const Step& step) try {
+  step();
+  return {};
+} catch (const Error& error) {
+  return tl::unexpected(error);
+}
+
 FileType type_of(mode_t mode) {
   if (S_ISREG(mode)) return FileType::regular;
   if (S_ISDIR(mode)) return FileType::directory;
@@ -48,11 +56,15 @@ void DiskFile::offer(Descriptor descriptor, int access_mode) {
 }
 
 std::uint64_t DiskFile::size() const {
+  if (body) return body->size();
   // Nothing uses the descriptor's own offset.
   return static_cast<std::uint64_t>(std::max<off_t>(0, ::lseek(any_descriptor(), 0, SEEK_END)));
 }
 
 Result<std::size_t> DiskFile::read(std::uint64_t offset, std::span<std::byte> buffer) {
+  if (std::size_t count = 0; body) {
+    return attempt([&] { count = body->read(offset, buffer); }).map([&] { return count; });
+  }
   if (!backing) return read_here(offset, buffer);
   return backing->read({offset, offset + buffer.size()}, [&] { return read_here(offset, buffer); });
 }
@@ -80,6 +92,7 @@ Result<> DiskFile::write_here(std::uint64_t offset, std::span<const std::byte> d
     if (written_.count() > limits::tracked_ranges) written_ = RangeSet(everything);
     written_.add({offset, offset + data.size()});
   }
+  if (body) return attempt([&] { body->write(offset, data), unflushed_ = true; });
   const Watcher::OwnChange writing(watch_, Watcher::OwnChange::write);
   for (std::size_t done = 0; done < data.size();) {
     const auto count = ::pwrite(writer_, data.data() + done, data.size() - done,
@@ -104,16 +117,17 @@ UndoLog::FilePtr DiskFile::held() {
 }
 
 UndoLog::FilePtr DiskFile::held_for(const std::optional<Author>& author) {
-  if (author && reader_ < 0) {
+  if (author && reader_ < 0 && !body) {
     Descriptor reader(::open(proc_path().c_str(), O_RDONLY | O_CLOEXEC));
     if (reader) offer(std::move(reader), O_RDONLY);
   }
-  auto self = author && reader_ >= 0 ? held() : nullptr;
+  auto self = author && (reader_ >= 0 || body) ? held() : nullptr;
   if (!self && appender != 0) undo_log->make_way(*this);
   return self;
 }
 
 Result<> DiskFile::resize(std::uint64_t size) {
+  if (body) return attempt([&] { body->resize(size), unflushed_ = true; });
   const auto cut = [&]() -> Result<> {
     const Watcher::OwnChange writing(watch_, Watcher::OwnChange::write);
     if (::ftruncate(writer_, static_cast<off_t>(size)) != 0) return last_error();
@@ -125,23 +139,30 @@ Result<> DiskFile::resize(std::uint64_t size) {
 
 Result<> DiskFile::flush() {
   const std::lock_guard lock(flush_mutex_);
+  if (body) return unflushed_.exchange(false) ? sync_for(Asker::checkpoint) : Result<>();
   struct stat status{};
   const bool has_name = ::fstat(any_descriptor(), &status) != 0 || status.st_nlink > 0;
-  return has_name && unflushed_.exchange(false) ? sync_with(::fdatasync) : Result<>();
+  return has_name && unflushed_.exchange(false) ? sync_for(Asker::checkpoint) : Result<>();
 }
 
 // The kernel reports a failed write-back once, and all sessions share this descriptor.
-Result<> DiskFile::sync_with(int (*sync)(int)) {
-  auto synced = sync(any_descriptor()) != 0 ? last_error()
-                : backing                   ? backing->synced()
-                                            : Result<>();
+Result<> DiskFile::sync_for(Asker asker) {
+  const bool is_for_program = asker == Asker::program;
+  Result<> synced;
+  if (body) {
+    synced = attempt([&] { is_for_program ? body->sync() : body->make_durable(); });
+  } else if ((is_for_program ? ::fsync : ::fdatasync)(any_descriptor()) != 0) {
+    synced = last_error();
+  } else if (backing) {
+    synced = backing->synced();
+  }
   if (!synced) add_trouble(synced.error());
   return synced;
 }
 
 std::optional<Whereabouts> DiskFile::remember() {
   remembered_ = true;
-  return Whereabouts::of(any_descriptor());
+  return body ? body->whereabouts() : Whereabouts::of(any_descriptor());
 }
 
 std::string DiskFile::identity() {
@@ -151,7 +172,7 @@ std::string DiskFile::identity() {
 
 bool DiskFile::is_blank(Range range) {
   for (auto at = range.begin; at < range.end; at += limits::block_bytes) {
-    const auto data = ::lseek(reader_, static_cast<off_t>(at), SEEK_DATA);
+    const auto data = body ? 0 : ::lseek(reader_, static_cast<off_t>(at), SEEK_DATA);
     if (data < 0 && errno == ENXIO) return true;
     at = std::max(at, static_cast<std::uint64_t>(std::max<off_t>(data, 0)));
     const auto bytes = read_range(*this, Range{at, at + limits::block_bytes}.within(range));
@@ -226,16 +247,19 @@ Result<Facts> DiskFile::perform(Action action, std::uint64_t number,
   }
   if (action == Action::undo) changed = undo_log->undo(number, *this);
   if (!changed) return tl::unexpected(changed.error());
-  if (action == Action::sync) std::ignore = sync_with(::fsync);
+  if (action == Action::sync) std::ignore = sync_for(Asker::program);
   struct stat status{};
-  if (::fstat(any_descriptor(), &status) != 0) return last_error();
+  const auto seen = body ? attempt([&] { status = body->status(); })
+                    : ::fstat(any_descriptor(), &status) != 0 ? last_error()
+                                                              : Result<>();
+  if (!seen) return tl::unexpected(seen.error());
   auto attributes = attributes_of(status);
   if (backing) backing->describe(attributes);
   return Facts{attributes, bytes_from_home_, bytes_to_home_, transfers_, trouble()};
 }
 
 void DiskFile::watch(const std::shared_ptr<Watcher>& watcher, std::function<void()> on_change) {
-  if (watch_ != nullptr || backing) return;
+  if (watch_ != nullptr || backing || body) return;
   watch_owner_ = std::make_unique<Watcher::Watch>(watcher, proc_path(), std::move(on_change));
   watch_ = watch_owner_.get();
 }
@@ -246,6 +270,7 @@ void DiskFile::unwatch() {
 }
 
 std::filesystem::path DiskFile::path() const {
+  if (body) return body->directory();
   std::error_code ignored;
   return std::filesystem::read_symlink(proc_path(), ignored);
 }

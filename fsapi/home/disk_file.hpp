@@ -7,6 +7,7 @@
 #include <mutex>
 
 #include "fsapi/home/backing.hpp"
+#include "fsapi/home/body.hpp"
 #include "fsapi/home/watcher.hpp"
 #include "fsapi/undo/undo_log.hpp"
 #include "fsapi/undo/whereabouts.hpp"
@@ -18,7 +19,7 @@ struct HomeFile;
 Attributes attributes_of(const struct stat& status);
 FileStatus status_of(const Attributes& attributes);
 
-/// An ordinary file on its home's disk. Any thread may call it. Its errors give only the cause.
+/// A file on its home. Any thread may call it. Its errors give only the cause.
 class DiskFile final : public Undoable {
  public:
   /// Keeps `descriptor` if it is the first that can read, or the first that can write.
@@ -68,10 +69,12 @@ class DiskFile final : public Undoable {
   std::weak_ptr<HomeFile> owner;
   std::shared_ptr<UndoLog> undo_log;
   std::shared_ptr<Backing> backing;  ///< Null unless the file is a cache of another.
+  std::shared_ptr<Body> body;        ///< In place of descriptors.
 
  private:
   Result<std::size_t> read_here(std::uint64_t offset, std::span<std::byte> buffer);
-  Result<> sync_with(int (*sync)(int));
+  enum class Asker : bool { program, checkpoint };
+  Result<> sync_for(Asker asker);
   Result<> write_here(std::uint64_t offset, std::span<const std::byte> data);
   /// Null if the change cannot be recorded, as the file may not be read.
   UndoLog::FilePtr held_for(const std::optional<Author>& author);

@@ -26,7 +26,14 @@ Description::~Description() {
   }
 }
 
+void Description::expose() {
+  auto held = (flags_ & O_ACCMODE) != O_RDONLY ? hold_lanes() : nullptr;
+  const std::lock_guard guard(owners_mutex_);
+  exposure_.swap(held);
+}
+
 void Description::set_flags(int flags) {
+  const auto held = hold_lanes();
   flags_ = (flags_ & ~settable_flags) | (flags & settable_flags);
 }
 
@@ -38,9 +45,10 @@ OpenFile& Description::file(int forbidden_mode) const {
 
 std::string Description::read(std::int64_t offset, std::size_t size) {
   auto& source = file(O_WRONLY);
+  const auto held = offset < 0 ? hold_lanes() : nullptr;
   const auto lock = offset < 0 ? std::unique_lock(mutex_) : std::unique_lock<std::mutex>();
   std::string bytes(std::min(size, preload::most_bytes), '\0');
-  bytes.resize(source.read(static_cast<std::uint64_t>(offset < 0 ? offset_ : offset),
+  bytes.resize(source.read(static_cast<std::uint64_t>(offset < 0 ? offset_.load() : offset),
                            std::as_writable_bytes(std::span(bytes))));
   if (offset < 0) offset_ += static_cast<std::int64_t>(bytes.size());
   return bytes;
@@ -49,8 +57,9 @@ std::string Description::read(std::int64_t offset, std::size_t size) {
 void Description::write(std::int64_t offset, std::string_view data, bool appends) {
   auto& target = file(O_RDONLY);
   if (data.empty()) return;
+  const auto held = hold_lanes();
   const auto lock = offset < 0 ? std::unique_lock(mutex_) : std::unique_lock<std::mutex>();
-  const auto where = static_cast<std::uint64_t>(offset < 0 ? offset_ : offset);
+  const auto where = static_cast<std::uint64_t>(offset < 0 ? offset_.load() : offset);
   const auto at =
       target.write(appends || (flags_ & O_APPEND) != 0 ? std::nullopt : std::optional(where),
                    std::as_bytes(std::span(data)));
@@ -60,6 +69,7 @@ void Description::write(std::int64_t offset, std::string_view data, bool appends
 
 std::int64_t Description::seek(std::int64_t distance, int whence, const Maps& maps) {
   if ((flags_ & O_PATH) != 0) refuse(EBADF);
+  const auto held = hold_lanes();
   const std::lock_guard lock(mutex_);
   if (whence == SEEK_DATA || whence == SEEK_HOLE) {
     if (distance < 0) refuse(ENXIO);
@@ -68,7 +78,7 @@ std::int64_t Description::seek(std::int64_t distance, int whence, const Maps& ma
   }
   if (whence != SEEK_SET && whence != SEEK_CUR && whence != SEEK_END) refuse(EINVAL);
   const std::int64_t base = whence == SEEK_SET   ? 0
-                            : whence == SEEK_CUR ? offset_
+                            : whence == SEEK_CUR ? offset_.load()
                                                  : maps.status_of(subject_).st_size;
   std::int64_t target = 0;
   if (__builtin_add_overflow(base, distance, &target) || target < 0) refuse(EINVAL);
@@ -118,8 +128,8 @@ bool Description::is_locked_by(pid_t process) {
   return lock_owners_.contains(static_cast<std::uint64_t>(process));
 }
 
-Descriptions::Descriptions(std::string run)
-    : run_(std::move(run)), events_(::epoll_create1(EPOLL_CLOEXEC)) {
+Descriptions::Descriptions(std::string run, const Maps& maps)
+    : run_(std::move(run)), maps_(maps), events_(::epoll_create1(EPOLL_CLOEXEC)) {
   if (!events_) refuse(errno);
 }
 
@@ -129,7 +139,8 @@ Descriptor Descriptions::add(preload::Subject subject, std::unique_ptr<OpenFile>
   Descriptor ours(ends[0]);
   Descriptor theirs(ends[1]);
   const std::lock_guard lock(mutex_);
-  subject.handle = ++last_handle_;
+  auto* lanes = maps_.lanes_of(subject);
+  subject.handle = ++last_handle_ | (lanes != nullptr ? preload::has_lanes : 0);
   sockaddr_un address{};
   const auto length = preload::address_of(address, run_.c_str(), subject.handle);
   // A read past the library then fails, and neither hangs nor finds an end.
@@ -138,9 +149,36 @@ Descriptor Descriptions::add(preload::Subject subject, std::unique_ptr<OpenFile>
       ::setsockopt(theirs.get(), SOL_SOCKET, SO_RCVTIMEO, &at_once, sizeof at_once) != 0) {
     refuse(errno);
   }
-  listen_to(subject.handle,
-            {std::move(ours), std::make_shared<Description>(subject, std::move(file), flags)});
+  listen_to(subject.handle, {std::move(ours), std::make_shared<Description>(
+                                                  subject, std::move(file), flags, lanes)});
   return theirs;
+}
+
+void Descriptions::add_unshared(preload::Subject subject, std::unique_ptr<OpenFile> file, int flags,
+                                pid_t process) {
+  const auto description =
+      std::make_shared<Description>(subject, std::move(file), flags, maps_.lanes_of(subject));
+  const std::lock_guard lock(mutex_);
+  if (!entries_.try_emplace(subject.handle, Entry{{}, description, 0, process}).second)
+    refuse(EPROTO);
+}
+
+void Descriptions::close_unshared(std::uint64_t handle) {
+  std::unique_lock lock(mutex_);
+  const auto found = entries_.find(handle);
+  if (found == entries_.end() || found->second.only_holder == 0) return;
+  const auto closed = entries_.extract(found);
+  lock.unlock();
+}
+
+void Descriptions::share(std::uint64_t handle, Descriptor socket) {
+  maps_.catch_up_lanes();
+  const std::lock_guard lock(mutex_);
+  const auto found = entries_.find(handle);
+  if (found == entries_.end() || found->second.only_holder == 0) return;
+  const int ours = socket.get();
+  listen_to(handle, {std::move(socket), found->second.description});
+  ::send(ours, "", 1, MSG_NOSIGNAL);
 }
 
 void Descriptions::listen_to(std::uint64_t handle, Entry entry) {
@@ -174,22 +212,27 @@ void Descriptions::catch_up() {
          std::ssize(events)) {
     events.resize(4 * events.size());
   }
+  // What a process did in its lane came before its last close or its exit.
+  if (count > 0) maps_.catch_up_lanes();
   for (const auto& event : std::span(events).first(static_cast<std::size_t>(std::max(count, 0)))) {
     const std::uint64_t handle = event.data.u64;
     std::unique_lock lock(mutex_);
     const auto& entry = entries_.at(handle);
     std::vector<std::shared_ptr<Description>> locked;
+    std::vector<std::uint64_t> unshared;
     for (auto each = entries_.begin(); entry.process != 0 && each != entries_.end(); ++each) {
       const auto& description = each->second.description;
       if (description && description->is_locked_by(entry.process)) locked.push_back(description);
+      if (each->second.only_holder == entry.process) unshared.push_back(each->first);
     }
     watched_.erase(entry.process);
     lock.unlock();
+    for (const auto each : unshared) close_unshared(each);
     try {
       for (const auto& description : locked) description->flush(entry.process);
       if (entry.description && take_writes(entry)) continue;
     } catch (const Error& error) {
-      if (!failure_) failure_ = error.within("a program's output could not be written");
+      note_failure(error);
       // The writer's next one then fails.
       ::shutdown(entry.socket.get(), SHUT_RD);
     }
@@ -212,8 +255,13 @@ bool Descriptions::take_writes(const Entry& entry) {
   return ::recv(entry.socket.get(), bytes.data(), 1, MSG_DONTWAIT | MSG_PEEK) != 0;
 }
 
+void Descriptions::note_failure(const Error& error) {
+  const std::lock_guard lock(mutex_);
+  if (!failure_) failure_ = error.within("a program's output could not be written");
+}
+
 std::optional<Error> Descriptions::failure() {
-  const std::lock_guard catching_up(catching_up_);
+  const std::lock_guard lock(mutex_);
   return failure_;
 }
 

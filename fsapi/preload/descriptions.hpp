@@ -4,6 +4,7 @@
 #include <map>
 
 #include "fsapi/preload/maps.hpp"
+#include "fsapi/tree/lanes.hpp"
 #include "persistence/descriptor.hpp"
 
 namespace ferry::detail {
@@ -12,8 +13,8 @@ namespace ferry::detail {
 class Description {
  public:
   /// `file` is null for a directory, and under O_PATH.
-  Description(preload::Subject subject, std::unique_ptr<OpenFile> file, int flags)
-      : subject_(subject), file_(std::move(file)), flags_(flags) {}
+  Description(preload::Subject subject, std::unique_ptr<OpenFile> file, int flags, Lanes* lanes)
+      : subject_(subject), file_(std::move(file)), flags_(flags), lanes_(lanes) {}
   Description(const Description&) = delete;
   Description& operator=(const Description&) = delete;
   ~Description();
@@ -21,6 +22,9 @@ class Description {
   [[nodiscard]] const preload::Subject& subject() const { return subject_; }
   [[nodiscard]] int flags() const { return flags_; }
   void set_flags(int flags);
+  [[nodiscard]] std::int64_t offset() const { return offset_; }
+  /// There is no lane for as long as it lasts.
+  void expose();
   /// Throws unless it is a regular file, open for more than `forbidden_mode`.
   [[nodiscard]] OpenFile& file(int forbidden_mode = O_ACCMODE) const;
 
@@ -37,24 +41,35 @@ class Description {
   [[nodiscard]] bool is_locked_by(pid_t process);
 
  private:
+  /// Comes before the lock, which a lane's replay needs.
+  [[nodiscard]] std::shared_ptr<void> hold_lanes() const {
+    return lanes_ != nullptr ? lanes_->hold() : nullptr;
+  }
   void take(const FileLock& lock, bool waits, const GivenUp& given_up);
 
   preload::Subject subject_;
   std::unique_ptr<OpenFile> file_;
   std::atomic<int> flags_;
+  Lanes* lanes_;
   std::mutex mutex_;  ///< Held for all of an operation that uses the offset.
-  std::int64_t offset_ = 0;
+  std::atomic<std::int64_t> offset_ = 0;
   std::mutex owners_mutex_;
   std::set<std::uint64_t> lock_owners_;
+  std::shared_ptr<void> exposure_;
 };
 
 /// A run's open descriptions, and the sockets that stand for them. Any thread may call it.
 class Descriptions {
  public:
-  explicit Descriptions(std::string run);
+  Descriptions(std::string run, const Maps& maps);
 
   /// Returns the program's socket.
   Descriptor add(preload::Subject subject, std::unique_ptr<OpenFile> file, int flags);
+  /// One that `process` has opened in a lane, with its handle in `subject`. It has no socket yet.
+  void add_unshared(preload::Subject subject, std::unique_ptr<OpenFile> file, int flags,
+                    pid_t process);
+  void close_unshared(std::uint64_t handle);
+  void share(std::uint64_t handle, Descriptor socket);
   std::shared_ptr<Description> at(std::uint64_t handle);
   /// Its fcntl locks end when it does.
   void watch(pid_t process);
@@ -65,12 +80,14 @@ class Descriptions {
   void catch_up();
   /// Of a write that nobody could be told of.
   [[nodiscard]] std::optional<Error> failure();
+  void note_failure(const Error& error);
 
  private:
   struct Entry {
     Descriptor socket;  ///< Or a pidfd, if there is no description.
     std::shared_ptr<Description> description;
     pid_t process = 0;
+    pid_t only_holder = 0;  ///< While it has no socket.
   };
 
   void listen_to(std::uint64_t handle, Entry entry);
@@ -78,10 +95,11 @@ class Descriptions {
   bool take_writes(const Entry& entry);
 
   std::string run_;
+  const Maps& maps_;
   Descriptor events_;
-  std::mutex catching_up_;  ///< Also guards the next.
-  std::optional<Error> failure_;
+  std::mutex catching_up_;
   std::mutex mutex_;
+  std::optional<Error> failure_;
   std::map<std::uint64_t, Entry> entries_;
   std::set<pid_t> watched_;
   std::uint64_t last_handle_ = 0;

@@ -8,6 +8,7 @@
 #include <cstring>
 
 #include "actors/identity/keys.hpp"
+#include "fsapi/preload/lane_reader.hpp"
 #include "persistence/unix_socket.hpp"
 
 namespace ferry::detail {
@@ -63,12 +64,13 @@ struct PreloadHost::Exchange {
   preload::Reply reply;
   std::string bytes;
   Descriptor opened;
+  preload::Subject unshared;  ///< For an open in a lane: what its process has made of it.
 };
 
 PreloadHost::PreloadHost(std::vector<MappedTree> trees)
     : run_(fmt::format("ferry-run-{:016x}", random_secret().low)),
       maps_(std::move(trees)),
-      descriptions_(run_),
+      descriptions_(std::in_place, run_, maps_),
       listener_(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0)),
       stop_(::eventfd(0, EFD_CLOEXEC)) {
   const auto directories = maps_.directories();
@@ -104,7 +106,9 @@ std::optional<Error> PreloadHost::stop() {
   acceptor_.wait();
   catcher_.wait();
   listener_ = {};
-  conversations_.clear();
+  conversations_.wait();
+  maps_.end_lanes();
+  lane_readers_.wait();
   descriptions_->catch_up();
   auto failure = descriptions_->failure();
   descriptions_.reset();
@@ -113,23 +117,28 @@ std::optional<Error> PreloadHost::stop() {
 
 void PreloadHost::accept_all() {
   while (wait_unless(listener_, stop_)) {
-    conversations_.remove_if([](const auto& each) {
-      return each.wait_for(std::chrono::seconds(0)) == std::future_status::ready;
-    });
     Descriptor connection(::accept4(listener_.get(), nullptr, nullptr, SOCK_CLOEXEC));
     if (!connection) has_event(stop_, POLLIN, 20);  // Out of descriptors.
-    if (!connection || conversations_.size() == most_connections) continue;
-    conversations_.push_back(std::async(
-        std::launch::async, [this, connection = std::move(connection)] { converse(connection); }));
+    if (!connection || conversations_.running() == most_connections) continue;
+    conversations_.run([this, held = std::make_shared<Descriptor>(std::move(connection))] {
+      converse(std::move(*held));
+    });
   }
 }
 
-void PreloadHost::converse(const Descriptor& connection) {
+void PreloadHost::converse(Descriptor connection) {
   ::pthread_setname_np(::pthread_self(), "ferry.preload");
   ucred peer{};
   socklen_t size = sizeof peer;
   const bool is_ours = ::getsockopt(connection.get(), SOL_SOCKET, SO_PEERCRED, &peer, &size) == 0 &&
                        peer.uid == ::geteuid();
+  // One with a name is a descriptor that was opened in a lane.
+  sockaddr_un address{};
+  size = sizeof address - 1;
+  ::getpeername(connection.get(), reinterpret_cast<sockaddr*>(&address), &size);
+  if (const char* slash = std::strchr(&address.sun_path[1], '/'); slash != nullptr && is_ours) {
+    return descriptions_->share(std::strtoull(slash + 1, nullptr, 10), std::move(connection));
+  }
   const auto given_up = [&] {
     return has_event(connection, POLLRDHUP, 0) || has_event(stop_, POLLIN, 0);
   };
@@ -148,6 +157,8 @@ void PreloadHost::converse(const Descriptor& connection) {
       break;
     }
     try {
+      descriptions_->catch_up();
+      maps_.catch_up_lanes();
       perform(exchange);
     } catch (const Error& error) {
       exchange.reply.error = errno_of(error);
@@ -162,13 +173,50 @@ void PreloadHost::converse(const Descriptor& connection) {
   ::shutdown(connection.get(), SHUT_RDWR);
 }
 
+void PreloadHost::open_lane(Exchange& exchange) {
+  const auto map = exchange.request.subject.map;
+  auto* lanes = maps_.lanes_of(exchange.request.subject);
+  if (lanes == nullptr) refuse(EINVAL);
+  descriptions_->watch(exchange.process);
+  lanes->open(static_cast<std::uint64_t>(exchange.process),
+              [&](const Lanes::Terms& terms) -> std::shared_ptr<Lanes::Lane> {
+                if (terms.contested.size() > preload::SharedLane::most_contested) return nullptr;
+                const std::lock_guard lock(lanes_mutex_);
+                auto reader = std::make_shared<LaneReader>(
+                    *lanes, terms, preload::has_lanes | ++lanes_opened_ << 32U,
+                    [this, process = exchange.process, map](const preload::Request& request,
+                                                            std::string& bytes) {
+                      replay(request, bytes, process, map);
+                    },
+                    [this](const Error& error) { descriptions_->note_failure(error); });
+                exchange.opened = reader->take_memory();
+                lane_readers_.run([reader] { reader->keep_up(); });
+                return reader;
+              });
+}
+
+void PreloadHost::replay(const preload::Request& request, std::string& bytes, pid_t process,
+                         std::uint64_t map) {
+  constexpr std::array queued{Op::open,  Op::remove, Op::set_owner, Op::set_size,
+                              Op::write, Op::seek,   Op::lock,      Op::flush};
+  const auto subject = request.subject.handle != 0
+                           ? descriptions_->at(request.subject.handle)->subject()
+                           : request.subject;
+  if (subject.map != map || std::ranges::count(queued, request.op) == 0) refuse(EPROTO);
+  Exchange exchange{process, [] { return true; }, request, std::move(bytes)};
+  if (request.op == Op::open) exchange.unshared = std::exchange(exchange.request.other, {});
+  perform(exchange);
+  bytes = std::move(exchange.first);
+}
+
 void PreloadHost::perform(Exchange& exchange) {
-  descriptions_->catch_up();
-  auto& [process, given_up, request, first, second, description, reply, bytes, opened] = exchange;
+  auto& [process, given_up, request, first, second, description, reply, bytes, opened, unshared] =
+      exchange;
   if (request.op == Op::catch_up) return;
   auto& subject = request.subject;
   if (subject.handle != 0) subject = (description = descriptions_->at(subject.handle))->subject();
   if (request.other.handle != 0) request.other = descriptions_->at(request.other.handle)->subject();
+  if (maps_.lanes_of(subject) != nullptr) reply.lane_map = static_cast<std::int64_t>(subject.map);
   if (request.op >= Op::read) return perform_on_description(exchange);
   switch (request.op) {
     case Op::resolve:
@@ -187,6 +235,8 @@ void PreloadHost::perform(Exchange& exchange) {
       return;
     case Op::open:
       return open(exchange);
+    case Op::open_lane:
+      return open_lane(exchange);
     case Op::access:
       if (maps_.is_made_up(subject) && (request.flags & W_OK) == 0) return;
       return maps_.tree_of(subject).check_access(subject.ino, static_cast<int>(request.flags));
@@ -196,7 +246,8 @@ void PreloadHost::perform(Exchange& exchange) {
 }
 
 void PreloadHost::perform_on_names(Exchange& exchange) {
-  auto& [process, given_up, request, first, second, description, reply, bytes, opened] = exchange;
+  auto& [process, given_up, request, first, second, description, reply, bytes, opened, unshared] =
+      exchange;
   const auto& other = request.other;
   const auto ino = request.subject.ino;
   auto& tree = maps_.tree_of(request.subject);
@@ -239,7 +290,8 @@ void PreloadHost::perform_on_names(Exchange& exchange) {
 }
 
 void PreloadHost::perform_on_description(Exchange& exchange) {
-  auto& [process, given_up, request, first, second, description, reply, bytes, opened] = exchange;
+  auto& [process, given_up, request, first, second, description, reply, bytes, opened, unshared] =
+      exchange;
   if (!description) refuse(EBADF);
   const auto flags = static_cast<int>(request.flags);
   switch (request.op) {
@@ -261,7 +313,15 @@ void PreloadHost::perform_on_description(Exchange& exchange) {
       return maps_.tree_of(request.subject).sync_directory(request.subject.ino);
     case Op::flush:
       reply.result = description->flush(process) ? 1 : 0;
+      if (flags != 0) descriptions_->close_unshared(request.subject.handle);
       return;
+    case Op::describe:
+      reply.found = request.subject;
+      reply.last_error = description->flags();
+      reply.result = description->offset();
+      return;
+    case Op::expose:
+      return description->expose();
     case Op::get_flags:
       reply.result = description->flags();
       return;
@@ -295,8 +355,14 @@ void PreloadHost::open(Exchange& exchange) {
     if (!maps_.is_made_up(subject)) maps_.tree_of(subject).check_access(subject.ino, R_OK);
     maps_.remember(subject);
   }
-  exchange.opened = descriptions_->add(
-      subject, std::move(file), flags & ~(O_CREAT | O_EXCL | O_TRUNC | O_NOCTTY | O_CLOEXEC));
+  const int kept = flags & ~(O_CREAT | O_EXCL | O_TRUNC | O_NOCTTY | O_CLOEXEC);
+  if (exchange.unshared.handle == 0) {
+    exchange.opened = descriptions_->add(subject, std::move(file), kept);
+    return;
+  }
+  if (exchange.unshared.ino != subject.ino) refuse(EPROTO);
+  subject.handle = exchange.unshared.handle;
+  descriptions_->add_unshared(subject, std::move(file), kept, exchange.process);
 }
 
 }  // namespace ferry::detail

@@ -1,9 +1,9 @@
 #pragma once
 
 #include <future>
-#include <list>
 
 #include "fsapi/preload/descriptions.hpp"
+#include "persistence/system/threads.hpp"
 
 namespace ferry::detail {
 
@@ -26,8 +26,11 @@ class PreloadHost {
   struct Exchange;
 
   void accept_all();
-  void converse(const Descriptor& connection);
+  void converse(Descriptor connection);
   void perform(Exchange& exchange);
+  void open_lane(Exchange& exchange);
+  void replay(const preload::Request& request, std::string& bytes, pid_t process,
+              std::uint64_t map);
   void perform_on_names(Exchange& exchange);
   void perform_on_description(Exchange& exchange);
   void open(Exchange& exchange);
@@ -37,7 +40,10 @@ class PreloadHost {
   std::optional<Descriptions> descriptions_;
   Descriptor listener_;
   Descriptor stop_;
-  std::list<std::future<void>> conversations_;
+  std::mutex lanes_mutex_;
+  std::uint64_t lanes_opened_ = 0;
+  ThreadGroup lane_readers_;
+  ThreadGroup conversations_;
   std::future<void> acceptor_;
   std::future<void> catcher_;
 };

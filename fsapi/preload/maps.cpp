@@ -3,6 +3,7 @@
 #include <sys/sysmacros.h>
 
 #include "fsapi/limits.hpp"
+#include "fsapi/tree/lanes.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -81,6 +82,18 @@ std::vector<std::string> Maps::directories() const {
 Tree& Maps::tree_of(const Subject& subject) const {
   if (is_made_up(subject)) refuse(EROFS);
   return *trees_[subject.map].tree;
+}
+
+void Maps::catch_up_lanes() const {
+  for (const auto& each : trees_) {
+    if (auto* lanes = each.tree->lanes()) lanes->catch_up();
+  }
+}
+
+void Maps::end_lanes() const {
+  for (const auto& each : trees_) {
+    if (auto* lanes = each.tree->lanes()) std::ignore = lanes->hold();
+  }
 }
 
 Maps::Subject Maps::child_of(const Subject& directory, const std::string& name) const {

@@ -36,6 +36,13 @@ class Maps {
     return subject.map >= trees_.size();
   }
 
+  /// Null unless its tree has them.
+  [[nodiscard]] Lanes* lanes_of(const Subject& subject) const {
+    return is_made_up(subject) ? nullptr : tree_of(subject).lanes();
+  }
+  void catch_up_lanes() const;
+  void end_lanes() const;
+
   /// Fills in `reply` as for Op::resolve, and returns its bytes.
   std::string resolve(Subject start, std::string path, int flags, preload::Reply& reply) const;
   [[nodiscard]] struct stat status_of(const Subject& subject) const;

@@ -5,6 +5,7 @@
 
 #include "fsapi/files/file_service.hpp"
 #include "fsapi/remote/hoard/hoard.hpp"
+#include "fsapi/tree/change_notices.hpp"
 #include "fsapi/tree/lock_table.hpp"
 
 namespace ferry::detail {
@@ -26,10 +27,7 @@ class RemoteTree final : public Tree {
     hoard_.activate();
   }
 
-  void observe(Observer* observer) override {
-    const std::scoped_lock lock(letting_go_, mutex_);
-    observer_ = observer;
-  }
+  void observe(Observer* observer) override { notices_.observe(observer); }
 
   // Names are in memory, and other users on this node change them, so nobody else may cache them.
   Found find(Ino directory, const std::string& name) override {
@@ -38,7 +36,7 @@ class RemoteTree final : public Tree {
 
   Seen status(Ino ino) override {
     const auto item = settled(*runtime_, hoard_, hoard_.status(id_of(ino)));
-    notice(item);
+    notices_.notice(item.id, item.generation);
     const auto seconds = std::chrono::floor<std::chrono::seconds>(item.modified);
     struct stat status{};
     status.st_ino = item.id;
@@ -161,26 +159,7 @@ class RemoteTree final : public Tree {
 
   std::unique_ptr<OpenFile> open_unchecked(Ino ino, int flags);
 
-  /// Tells the observer if the contents have changed by another way than this tree.
-  bool notice(const ItemStatus& item) {
-    const std::lock_guard lock(mutex_);
-    if (item.generation == 0 || observer_ == nullptr) return false;
-    if (std::exchange(generations_[item.id], item.generation) == item.generation) return false;
-    observer_->suspect(item.id);
-    return true;
-  }
-
-  /// Each change raises the generation by one, so any other's still shows.
-  void count_own_change(Ino ino) {
-    const std::lock_guard lock(mutex_);
-    ++generations_[ino];
-  }
-
-  /// Before the kernel reads with the size that it has.
-  void catch_up(Ino ino) {
-    const std::lock_guard lock(letting_go_);
-    if (notice(hoard_.status(ino))) observer_->let_go({ino});
-  }
+  void catch_up(Ino ino) { notices_.catch_up(ino, hoard_.status(ino).generation); }
 
   std::shared_ptr<Runtime> runtime_;
   RemoteTop top_;
@@ -189,10 +168,7 @@ class RemoteTree final : public Tree {
   std::function<void(const Error&)> on_warning_;
   std::chrono::nanoseconds opened_at_ = wall_clock();
   LockTable locks_;
-  std::mutex letting_go_;
-  std::mutex mutex_;
-  Observer* observer_ = nullptr;
-  std::unordered_map<Ino, std::uint64_t> generations_;
+  ChangeNotices notices_;
 };
 
 /// A session like a task's, so that the two see each other's writes.
@@ -214,7 +190,7 @@ class RemoteTree::File final : public OpenFile {
                       std::span<const std::byte> data) override {
     if (offset) session_.write_at(*offset, data);
     const auto at = offset ? *offset : session_.append(data).begin;
-    tree_.count_own_change(ino_);
+    tree_.notices_.count_own_change(ino_);
     return at;
   }
 

@@ -31,7 +31,7 @@ class RemoteVolume final : public ServedVolume {
   SessionImage open(const std::string& path, int flags, std::uint32_t permissions,
                     const Consistency& consistency) override {
     check_open_flags(flags, path);
-    auto opened = attempt("open " + path, [&] {
+    auto opened = within("open " + path, [&] {
       for (int attempt = 1;; ++attempt) {
         try {
           return hoard_.open(file_at(path, flags, permissions), flags);
@@ -46,7 +46,7 @@ class RemoteVolume final : public ServedVolume {
   }
 
   std::shared_ptr<Volume> subdirectory(const std::string& path, Access access) override {
-    return attempt("open " + path, [&] {
+    return within("open " + path, [&] {
       if (!hoard_.status(resolve(path)).is_directory) refuse(ENOTDIR);
       return open_remote_volume(runtime(), {top_.hoard, top_.key, path_below(top_.top, path)},
                                 std::min(access, access_));
@@ -54,7 +54,7 @@ class RemoteVolume final : public ServedVolume {
   }
 
   std::vector<Listed> list(const std::string& path) override {
-    return attempt("list " + path, [&] {
+    return within("list " + path, [&] {
       std::vector<Listed> entries;
       for (const auto& each : hoard_.list(resolve(path), true)) {
         entries.push_back({each.name, attributes_of(settled(runtime(), hoard_, each))});
@@ -64,13 +64,13 @@ class RemoteVolume final : public ServedVolume {
   }
 
   Attributes stat(const std::string& path) override {
-    return attempt("stat " + path, [&] {
+    return within("stat " + path, [&] {
       return attributes_of(settled(runtime(), hoard_, hoard_.status(resolve(path))));
     });
   }
 
   void make_directory(const std::string& path, std::uint32_t permissions) override {
-    attempt("make directory " + path, [&] {
+    within("make directory " + path, [&] {
       if (path_below(top_.top, path) == top_.top) refuse(EEXIST);
       const auto [directory, name] = entry_to_change(path);
       hoard_.make(directory, name, true, permissions & ~usual_umask);
@@ -78,14 +78,14 @@ class RemoteVolume final : public ServedVolume {
   }
 
   void remove(const std::string& path) override {
-    attempt("remove " + path, [&] {
+    within("remove " + path, [&] {
       const auto [directory, name] = entry_to_change(path);
       hoard_.remove(directory, name, std::nullopt);
     });
   }
 
   void rename(const std::string& from, const std::string& to, IfExists if_exists) override {
-    attempt(fmt::format("rename {} to {}", from, to), [&] {
+    within(fmt::format("rename {} to {}", from, to), [&] {
       const auto [directory, name] = entry_to_change(from);
       const auto [new_directory, new_name] = entry_to_change(to);
       hoard_.rename(directory, name, new_directory, new_name, if_exists == IfExists::replace);
@@ -93,14 +93,14 @@ class RemoteVolume final : public ServedVolume {
   }
 
   void sync(const std::string& path) override {
-    attempt("sync " + path, [&] {
+    within("sync " + path, [&] {
       resolve(path);
       hoard_.sync_names();
     });
   }
 
   void sync_tree(const std::string& path) override {
-    attempt("sync " + path, [&] {
+    within("sync " + path, [&] {
       const auto settled = FileService::of(runtime()).settle_below(hoard_.blob_of(0).parent_path());
       hoard_.sync(path_below(top_.top, path));
       value_or_throw(settled);
@@ -111,18 +111,7 @@ class RemoteVolume final : public ServedVolume {
     return open_remote_tree(runtime(), top_, on_warning);
   }
 
-  TreeImage lend_tree() override {
-    throw Error(Errc::invalid_argument, "a remote volume is mounted only on its own node");
-  }
-
  private:
-  template <class Step>
-  static auto attempt(const std::string& action, const Step& step) -> decltype(step()) try {
-    return step();
-  } catch (const Error& error) {
-    throw error.within("cannot " + action);
-  }
-
   Ino resolve(const std::string& path) { return hoard_.resolve(path_below(top_.top, path)); }
 
   Ino file_at(const std::string& path, int flags, std::uint32_t permissions) {
@@ -145,7 +134,7 @@ class RemoteVolume final : public ServedVolume {
 
   void check_writable() const {
     if (access_ == Access::read_write) return;
-    throw Error(Errc::denied, "the directory was granted read-only", EROFS);
+    throw granted_read_only();
   }
 
   RemoteTop top_;
@@ -172,7 +161,7 @@ std::string path_below(const std::string& top, const std::string& path) {
   if (path.size() >= PATH_MAX) refuse(ENAMETOOLONG);
   const auto plain = without_slash(std::filesystem::path(path).lexically_normal());
   if (path.starts_with('/') || plain == ".." || plain.starts_with("../")) {
-    throw Error(Errc::denied, "it is outside the directory that was granted", EACCES);
+    throw outside_the_grant();
   }
   return plain == "." ? top : join_path(top, plain);
 }

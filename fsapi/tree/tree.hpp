@@ -17,6 +17,8 @@
 
 namespace ferry::detail {
 
+class Lanes;
+
 /// Names a file of any type for as long as one Tree lasts. 0 is none.
 using Ino = std::uint64_t;
 inline constexpr Ino root_ino = 1;
@@ -142,6 +144,9 @@ class Tree {
 
   /// Null ends it, after any call that is under way.
   virtual void observe(Observer* observer) = 0;
+
+  /// Null unless it has them.
+  virtual Lanes* lanes() { return nullptr; }
 
   virtual Found find(Ino directory, const std::string& name) = 0;
   virtual Seen status(Ino ino) = 0;

@@ -2,6 +2,7 @@
 #include <cerrno>
 
 #include "fsapi/files/file_service.hpp"
+#include "fsapi/memory/memory_volume.hpp"
 #include "fsapi/volumes/local_volume.hpp"
 #include "fsapi/volumes/peer_volume.hpp"
 
@@ -34,6 +35,9 @@ std::string FileService::describe(const Pin& grant) {
 Result<Pin> FileService::revive(const Address& grant, const std::string& description) try {
   const auto saved = value_or_throw(decode<SavedGrant>(description));
   if (const auto* volume = std::get_if<SavedVolume>(&saved)) {
+    if (volume->source && *volume->source == memory_mark) {
+      return revive_memory_volume(runtime_, *memory_, *volume, grant);
+    }
     return volume->source ? sources_->revive(*volume, grant)
                           : revive_local_volume(runtime_, *volume, grant);
   }
@@ -47,13 +51,19 @@ Result<Pin> FileService::revive(const Address& grant, const std::string& descrip
 
 std::shared_ptr<FileGrant> FileService::reopen(const Whereabouts& whereabouts, int access_mode,
                                                const std::string& name) {
+  if (whereabouts.path.starts_with(memory_mark)) {
+    const auto body = reopen_memory_file(*memory_, whereabouts);
+    auto file =
+        share(body->status(), {}, {.name = name, .access_mode = access_mode}, {.body = body});
+    return std::make_shared<FileGrant>(std::move(file), access_mode, nullptr);
+  }
   auto descriptor = value_or_throw(whereabouts.open(system_open_flags(access_mode), kept_));
   struct stat status{};
   if (::fstat(descriptor.get(), &status) != 0)
     throw Error::from_errno(errno, "cannot stat " + name);
   auto backed = sources_ ? sources_->backing_of(whereabouts.path, access_mode) : Backed();
-  auto file = share(status, std::move(descriptor), {.name = name, .access_mode = access_mode},
-                    backed.backing);
+  auto file =
+      share(status, std::move(descriptor), {.name = name, .access_mode = access_mode}, backed);
   file->disk->disk().remember();
   if (const auto link = kept_ / whereabouts.kept_name(); ::access(link.c_str(), F_OK) == 0) {
     file->keep_as(link);

@@ -154,7 +154,7 @@ class LocalVolume final : public ServedVolume {
     if (path.find('\0') != std::string::npos) throw Error::from_errno(EINVAL, action);
     if (auto opened = open_beneath(root_, path, flags, permissions)) return opened;
     if (errno == EXDEV) {
-      throw Error(Errc::denied, action + ": it is outside the directory that was granted", EACCES);
+      throw outside_the_grant().within(action);
     }
     if (errno == ENOSYS) throw Error(Errc::io, action + ": that needs Linux 5.6 or later", ENOSYS);
     throw Error::from_errno(errno, action);
@@ -177,7 +177,7 @@ class LocalVolume final : public ServedVolume {
 
   void check_writable(const std::string& action) const {
     if (access_ == Access::read_write) return;
-    throw Error(Errc::denied, action + ": the directory was granted read-only", EROFS);
+    throw granted_read_only().within(action);
   }
 
   using Entries = std::vector<std::pair<std::string, std::function<Attributes()>>>;

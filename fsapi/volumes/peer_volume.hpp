@@ -14,6 +14,9 @@ class ServedVolume : public Volume, public std::enable_shared_from_this<ServedVo
   VolumeImage image() final { return image({}, {}); }
   /// With the secrets of an earlier run.
   VolumeImage image(const Secret& old_grant, const Secret& old_server);
+  TreeImage lend_tree() override {
+    throw Error(Errc::invalid_argument, "only its own node can mount it");
+  }
 
  protected:
   const std::shared_ptr<Runtime> runtime_;

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <cerrno>
+
 #include "ferry/directory.hpp"
 #include "fsapi/files/session.hpp"
 #include "fsapi/tree/messages.hpp"
@@ -30,6 +32,21 @@ struct Listed {
   Attributes attributes;
   FERRY_FIELDS(name, attributes)
 };
+
+/// Runs `step`, and puts "cannot `action`" in front of what it throws.
+template <class Step>
+auto within(const std::string& action, const Step& step) -> decltype(step()) try {
+  return step();
+} catch (const Error& error) {
+  throw error.within("cannot " + action);
+}
+
+inline Error outside_the_grant() {
+  return {Errc::denied, "it is outside the directory that was granted", EACCES};
+}
+inline Error granted_read_only() {
+  return {Errc::denied, "the directory was granted read-only", EROFS};
+}
 
 /// A tree of files from any source. ferry::Directory says what each function does.
 /// Any thread may call it. Failures throw.

@@ -110,6 +110,16 @@ void print_status(const Json& result) {
   table.add({"listen", listen.empty() ? "no (it only dials out)" : listen});
   table.add({"peers", fmt::format("{} of {} connected", connected, result["peers"].size())});
   if (result["allow_exec"]) table.add({"exec", "peers may run programs here"});
+  for (const auto& volume : result.value("memory", Json::array())) {
+    const auto state = volume["stale_bytes"] == 0
+                           ? "all is durable"
+                           : fmt::format("{} not yet durable, from the last {:.1f} s",
+                                         format_size(volume["stale_bytes"]),
+                                         volume["stale_ms"].get<double>() / 1000);
+    const auto problem = text(volume["problem"]);
+    table.add({"memory", fmt::format("{}: {}{}{}", text(volume["directory"]), state,
+                                     problem.empty() ? "" : ": ", problem)});
+  }
   table.add({"tasks", text(result["tasks"])});
   table.add({"types", types.empty() ? "none (add some with --load)" : types});
   table.add({"cache", fmt::format("{} of {}", format_size(result["cache_bytes"]),

@@ -176,7 +176,7 @@ class CommandLine {
 
   void add_program_commands() {
     const std::string volume =
-        "ferry://NODE/SHARE, file:///DIR, a store's URL, or a name from ferry.toml";
+        "ferry://NODE/SHARE, file:///DIR, memory:///DIR, a store's URL, or a name from ferry.toml";
     auto* mount =
         add_command("mount", "Mount a volume through FUSE, until it is unmounted or SIGTERM");
     mount->add_option("volume", programs_.volume, volume)->required();

@@ -67,6 +67,18 @@ Share read_share(const std::string& name, const toml::node& entry, const fs::pat
   return share;
 }
 
+void read_memory(const toml::node& table, MemoryOptions& memory) {
+  const auto size_into = [](std::uint64_t& bytes) {
+    return [&](const toml::node& value) { bytes = value_or_throw(parse_size(quantity_of(value))); };
+  };
+  Setters setters{{"size", size_into(memory.memory_bytes)},
+                  {"stale_size", size_into(memory.stale_bytes)}};
+  setters["stale_time"] = [&](const toml::node& value) {
+    memory.stale_time = value_or_throw(parse_duration(quantity_of(value)));
+  };
+  apply_all(setters, table);
+}
+
 Config read_config(const toml::table& table, const fs::path& file) {
   Config config;
   auto& options = config.options;
@@ -93,6 +105,7 @@ Config read_config(const toml::table& table, const fs::path& file) {
   setters["allow_exec"] = [&](const toml::node& value) { options.allow_exec = truth_of(value); };
   setters["favour"] = [&](const toml::node& value) { options.favour = favour_of(value); };
   setters["load"] = [&](const toml::node& value) { options.load = paths_of(value, file); };
+  setters["memory"] = [&](const toml::node& memory) { read_memory(memory, options.memory); };
   setters["mirrors"] = [&](const toml::node& value) { options.mirrors = paths_of(value, file); };
   setters["shares"] = [&](const toml::node& shares) {
     for_each_key(shares, [&](const std::string& name, const toml::node& entry) {

@@ -79,6 +79,11 @@ NodeOptions complete(NodeOptions options) {
   fill_in(options.consistency.policy, file.consistency.policy, {});
   fill_in(options.consistency.relaxation, file.consistency.relaxation, {});
   fill_in(options.favour, file.favour, {});
+  fill_in(options.memory.stale_bytes, file.memory.stale_bytes, std::uint64_t{64} * limits::mib);
+  fill_in<std::chrono::milliseconds>(options.memory.stale_time, file.memory.stale_time,
+                                     std::chrono::seconds(10));
+  fill_in(options.memory.memory_bytes, file.memory.memory_bytes,
+          std::uint64_t{2} * default_cache_bytes());
   options.allow_exec |= file.allow_exec;
   options.mirrors.insert(options.mirrors.end(), file.mirrors.begin(), file.mirrors.end());
   complete_shares(options.shares, file.shares);
@@ -90,6 +95,14 @@ NodeOptions complete(NodeOptions options) {
   }
   if (options.cache_bytes < limits::least_cache_bytes) {
     throw Error(Errc::invalid_argument, "cache_size must be at least 16MiB");
+  }
+  if (std::min(options.memory.stale_bytes, options.memory.memory_bytes) < 2 * limits::mib ||
+      options.memory.stale_bytes > 1024 * limits::mib) {
+    throw Error(Errc::invalid_argument,
+                "memory.stale_size must be from 2MiB to 1GiB, and memory.size at least 2MiB");
+  }
+  if (options.memory.stale_time.count() < 0 || options.memory.stale_time > std::chrono::hours(24)) {
+    throw Error(Errc::invalid_argument, "memory.stale_time can be at most 24 hours");
   }
   return options;
 }

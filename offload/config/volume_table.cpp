@@ -151,6 +151,8 @@ NamedVolume read_volume(const toml::node& entry, const fs::path& file, bool may_
   const auto plain_keys = std::ranges::count_if(std::array{"url", "policy", "relaxation"}, has);
   const bool has_store_keys = table != nullptr && std::ssize(*table) > plain_keys;
   if (has_store_keys && !url.node.empty()) refuse("a share takes only url, policy and relaxation");
+  if (has_store_keys && url.is_memory)
+    refuse("a memory volume takes only url, policy and relaxation");
   if (has_store_keys || url.is_store()) volume.store = std::move(store);
   return volume;
 }
@@ -164,9 +166,11 @@ void check_parts(const StoreConfig& mash_up, const Config& config) {
                            keys_of(config.volumes)));
       }
       const auto text = named != config.volumes.end() ? named->second.url : part;
-      if (text.empty() ||
-          !value_or_throw(parse_url(text, !config.options.load.empty())).node.empty()) {
-        refuse(part + " cannot be a part of a mash-up: it is a share, or a mash-up itself");
+      const auto url =
+          text.empty() ? Url() : value_or_throw(parse_url(text, !config.options.load.empty()));
+      if (text.empty() || !url.node.empty() || url.is_memory) {
+        refuse(part +
+               " cannot be a part of a mash-up: it is a share, in memory, or a mash-up itself");
       }
     }
   }

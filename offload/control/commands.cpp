@@ -98,6 +98,7 @@ Json status(Station& station, const Json& request) {
   if (runtime == nullptr) return result;
 
   const auto actors = runtime->list();
+  result["memory"] = describe_memory(station);
   result["pid"] = ::getpid();
   result["listen"] = station.address();
   result["allow_exec"] = station.runs_programs();

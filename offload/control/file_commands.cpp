@@ -4,6 +4,7 @@
 
 #include <nlohmann/json.hpp>
 
+#include "fsapi/memory/checkpointer.hpp"
 #include "offload/control/escape.hpp"
 #include "offload/remotes/remotes.hpp"
 #include "offload/station.hpp"
@@ -162,6 +163,22 @@ class FileCommand {
 
 Json work_on_files(const Station& station, const Json& request, const Interrupted& interrupted) {
   return FileCommand(station, request, interrupted).run();
+}
+
+Json describe_memory(const Station& station) {
+  auto volumes = Json::array();
+  for (const auto& volume : station.memory().volumes()) {
+    volume->catch_up();
+    const auto [backlog, closed_bytes, is_wanted, failure] = volume->report();
+    const auto age = backlog.since ? Clock::now() - Time(*backlog.since) : Duration();
+    volumes.push_back({{"directory", volume->directory().string()},
+                       {"stale_bytes", backlog.written},
+                       {"stale_ms", std::chrono::floor<std::chrono::milliseconds>(age).count()},
+                       {"held_bytes", backlog.held},
+                       {"closed_transactions", closed_bytes.size()},
+                       {"problem", failure ? failure->what() : ""}});
+  }
+  return volumes;
 }
 
 Json describe_remotes(const Station& station) {

@@ -14,5 +14,7 @@ nlohmann::ordered_json work_on_files(const Station& station, const nlohmann::ord
 
 /// The node's remote volumes and their cache.
 nlohmann::ordered_json describe_remotes(const Station& station);
+/// Its memory volumes, and what of each a crash would lose.
+nlohmann::ordered_json describe_memory(const Station& station);
 
 }  // namespace ferry::detail

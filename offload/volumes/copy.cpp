@@ -232,6 +232,7 @@ Copied copy(const Place& from, const Place& to, bool recursive, const Caller& ca
     throw from.failure("copy", {Errc::invalid_argument, target.spelling + " is inside it"});
   }
   auto copied = Copy(from, target, caller).run(status);
+  if (to.is_in_memory) target.attempt("write", [&] { target.volume.sync_tree(); });
   if (to.remote) copied.warnings = hand_in(target.in_remote(), target.spelling, start);
   return copied;
 }

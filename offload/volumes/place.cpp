@@ -5,6 +5,8 @@
 #include <cerrno>
 
 #include "fsapi/files/file_service.hpp"
+#include "fsapi/memory/checkpointer.hpp"
+#include "fsapi/memory/memory_volume.hpp"
 #include "fsapi/remote/remote_tree.hpp"
 #include "fsapi/tree/cache/shelf.hpp"
 #include "fsapi/volumes/local_volume.hpp"
@@ -40,8 +42,28 @@ Place open_remote(const Station& station, const std::string& spelling,
   return place;
 }
 
+Place open_memory(const Station& station, const Url& url, const std::string& spelling) {
+  Place place{.path = ".", .spelling = spelling, .is_in_memory = true};
+  place.attempt("open", [&] {
+    std::error_code error;
+    const auto real = fs::weakly_canonical(url.path, error);
+    if (error) refuse(error.value());
+    auto [memory, path] = station.memory().open(real.has_filename() ? real : real.parent_path());
+    place.path = path;
+    place.volume =
+        Directory(open_memory_volume(*station.runtime(), memory, root_ino, Access::read_write));
+    place.origin = memory_mark + memory->directory().string();
+    place.set_permissions = [memory = memory](const std::string& changed,
+                                              std::uint32_t permissions) {
+      memory->change(resolve_in(*memory, root_ino, changed).found, {.mode = permissions & 0777U});
+    };
+  });
+  return place;
+}
+
 Place open_url(const Station& station, const Url& url, const std::string& spelling,
                const Caller& caller) {
+  if (url.is_memory) return open_memory(station, url, spelling);
   Place place{.path = url.path.empty() ? "." : url.path, .spelling = spelling};
   place.attempt("open", [&] {
     if (url.node.empty()) {

@@ -20,6 +20,7 @@ struct Place {
   /// Of a path in `volume`, with no umask applied.
   std::function<void(const std::string&, std::uint32_t)> set_permissions;
   std::shared_ptr<const RemoteTop> remote;  ///< What `volume` is, if it is a remote one.
+  bool is_in_memory = false;
 
   /// Its remote volume, with this place as the top.
   [[nodiscard]] RemoteTop in_remote() const;

@@ -70,8 +70,9 @@ Result<Url> parse_url(std::string_view text, bool takes_any_scheme) {
   auto rest = text.substr(scheme.size() + 3);
 
   const auto host = take_part(rest);
-  if (scheme == "file") {
-    if (host.empty() || host == "localhost") return Url{.path = "/" + std::string(rest)};
+  if (scheme == "file" || scheme == "memory") {
+    if (host.empty() || host == "localhost")
+      return Url{.path = "/" + std::string(rest), .is_memory = scheme == "memory"};
     return invalid("has no absolute path");
   }
   if (scheme != "ferry") {
@@ -79,6 +80,7 @@ Result<Url> parse_url(std::string_view text, bool takes_any_scheme) {
     if (takes_any_scheme || std::ranges::count(known, scheme) > 0) {
       return parse_store_url(scheme, host, rest);
     }
+    known.emplace_back("memory");
     return fail(Errc::invalid_argument,
                 fmt::format("{}://{} is of a kind that this version of Ferry cannot open (the "
                             "kinds: ferry, {})",

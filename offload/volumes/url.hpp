@@ -18,6 +18,7 @@ struct Url {
   std::string scheme;  ///< In lower case. Empty for file:// and ferry://.
   std::string host;    ///< For IMAP, with the mailbox.
   std::string user;
+  bool is_memory = false;  ///< The rest is then as for file://.
 
   [[nodiscard]] bool is_store() const { return !scheme.empty(); }
 };

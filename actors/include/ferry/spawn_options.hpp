@@ -17,6 +17,9 @@ struct SpawnOptions {
   /// How often a message is tried again if its home's process ends each time that it runs. It then
   /// fails with Errc::crashed, and the actor goes on without it.
   std::uint32_t restart_limit = 3;
+  /// Its periodic checkpoints do not wait for the disk. They survive a kill, but a power cut can
+  /// take it back to one from half a minute earlier. Where it runs is always recorded at once.
+  bool has_relaxed_durability = false;
 };
 
 }  // namespace ferry

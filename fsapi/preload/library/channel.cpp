@@ -7,6 +7,8 @@
 #include <algorithm>
 #include <cstdlib>
 
+#include "fsapi/preload/library/lane/lane.hpp"
+
 namespace ferry::preload {
 namespace {
 
@@ -59,9 +61,10 @@ void load() {
   the_run.process = ::getpid();
   the_run.entry = entry;
   ::pthread_key_create(&thread_exit, [](void*) { close_own(); });
-  ::pthread_atfork(nullptr, nullptr, [] {
+  ::pthread_atfork(share_all, nullptr, [] {
     the_run.process = ::getpid();
     close_own();
+    forget_lane();
   });
 }
 
@@ -108,7 +111,7 @@ bool receive(int socket, void* buffer, std::size_t size, Call& call) {
                    .msg_iovlen = 1,
                    .msg_control = control.data(),
                    .msg_controllen = control.size()};
-    const bool closes = call.request.op == Op::open && (call.request.flags & O_CLOEXEC) != 0;
+    const bool closes = call.request.op != Op::open || (call.request.flags & O_CLOEXEC) != 0;
     const auto count = kernel(SYS_recvmsg, socket, &message, closes ? MSG_CMSG_CLOEXEC : 0);
     if (count == 0) errno = EIO;
     if (count <= 0 && (errno != EINTR || call.is_interruptible)) return false;
@@ -171,7 +174,9 @@ std::uint64_t handle_of(int descriptor) {
   return name.starts_with(ours) ? std::strtoull(name.data() + ours.size() + 1, nullptr, 10) : 0;
 }
 
-long Call::perform() {
+long Call::perform() { return perform_by_lane(*this); }
+
+long Call::send() {
   const int saved = errno;
   request.first_size = static_cast<std::uint32_t>(first.size());
   request.second_size = static_cast<std::uint32_t>(second.size());

@@ -35,6 +35,8 @@ struct Call {
 
   /// Returns the reply's result, or -1 with errno set.
   long perform();
+  /// The same, and always by asking the node.
+  long send();
 };
 
 inline long ask(const Request& request, std::string_view first = {}, std::string_view second = {}) {

@@ -9,7 +9,7 @@
 #include <csignal>
 #include <cstdarg>
 
-#include "fsapi/preload/library/channel.hpp"
+#include "fsapi/preload/library/lane/lane.hpp"
 
 using namespace ferry::preload;
 
@@ -166,7 +166,7 @@ FERRY_ALIAS(__pread64_chk, __pread_chk);
 
 FERRY_DEFINE(int, close, (int descriptor)) {
   const auto handle = handle_of(descriptor);
-  const int flushed = handle != 0 ? command(handle, Op::flush) : 0;
+  const int flushed = handle != 0 ? command(handle, Op::flush, forget_unshared(handle) ? 1 : 0) : 0;
   const int error = errno;
   const int result = FERRY_NEXT(close)(descriptor);
   if (flushed > 0) ask({Op::catch_up});
@@ -182,7 +182,13 @@ FERRY_DEFINE(int, fcntl, (int descriptor, int which, ...)) {
   const bool waits = which == F_SETLKW || which == F_OFD_SETLKW;
   const bool locks = tests || waits || which == F_SETLK || which == F_OFD_SETLK;
   const auto handle = locks || which == F_GETFL || which == F_SETFL ? handle_of(descriptor) : 0;
-  if (handle == 0) return FERRY_NEXT(fcntl)(descriptor, which, argument);
+  const bool copies = which == F_DUPFD || which == F_DUPFD_CLOEXEC;
+  if (copies || which == F_SETFD) share(descriptor);
+  if (handle == 0) {
+    const int result = FERRY_NEXT(fcntl)(descriptor, which, argument);
+    if (copies) expose_if_standard(result);
+    return result;
+  }
   if (!locks) {
     return command(handle, which == F_GETFL ? Op::get_flags : Op::set_flags,
                    static_cast<int>(reinterpret_cast<std::intptr_t>(argument)));
@@ -221,6 +227,7 @@ FERRY_DEFINE(int, ioctl, (int descriptor, unsigned long which, ...)) {
   va_start(more, which);
   auto* argument = va_arg(more, void*);
   va_end(more);
+  if (which == FIONCLEX) share(descriptor);
   if (which == FIOCLEX || which == FIONCLEX || handle_of(descriptor) == 0) {
     return FERRY_NEXT(ioctl)(descriptor, which, argument);
   }

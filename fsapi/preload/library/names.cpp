@@ -4,6 +4,7 @@
 #include <cstdarg>
 #include <cstdlib>
 
+#include "fsapi/preload/library/lane/lane.hpp"
 #include "fsapi/preload/library/place.hpp"
 
 using namespace ferry::preload;
@@ -32,6 +33,7 @@ int open_served(const Place& place, int flags, mode_t mode) {
     call.first = place.name();
   }
   if (call.perform() < 0) return -1;
+  expose_if_standard(call.descriptor);
   return call.descriptor >= 0 ? call.descriptor : fail(EMFILE);
 }
 

@@ -9,6 +9,7 @@
 #include <cstdarg>
 #include <cstdlib>
 
+#include "fsapi/preload/library/lane/lane.hpp"
 #include "fsapi/preload/library/place.hpp"
 
 using namespace ferry::preload;
@@ -143,6 +144,7 @@ std::array<char, PATH_MAX> own_path;
 template <class Start>
 int launch(const char* path, Words arguments, Words environment, const Start& start) {
   if (run().entry == nullptr) return start(path, arguments, environment);
+  share_all();
   constexpr std::string_view preload = "LD_PRELOAD=";
   const auto setting = before(run().entry, std::strlen(variable) + 1);
   auto** entries = static_cast<char**>(alloca((count_of(environment) + 3) * sizeof(char*)));

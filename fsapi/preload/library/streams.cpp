@@ -5,6 +5,7 @@
 #include <cstdlib>
 #include <cwchar>
 
+#include "fsapi/preload/library/lane/lane.hpp"
 #include "fsapi/preload/library/place.hpp"
 
 using namespace ferry::preload;
@@ -112,7 +113,9 @@ FERRY_DEFINE(FILE*, freopen, (const char* path, const char* mode, FILE* stream))
   if (descriptor < 0) return nullptr;
   const int number = stream->_fileno;
   if (descriptor != number) {
+    share_all();
     kernel(SYS_dup3, descriptor, number, flags & O_CLOEXEC);
+    expose_if_standard(number);
     kernel(SYS_close, descriptor);
   }
   ::__fpurge(stream);
@@ -127,12 +130,16 @@ FERRY_DEFINE(FILE*, freopen, (const char* path, const char* mode, FILE* stream))
 FERRY_ALIAS(freopen64, freopen);
 
 FERRY_DEFINE(int, dup2, (int descriptor, int number)) {
+  share(descriptor), share(number);
   const int result = FERRY_NEXT(dup2)(descriptor, number);
+  expose_if_standard(result);
   if (result == STDIN_FILENO) serve_standard_input();
   return result;
 }
 FERRY_DEFINE(int, dup3, (int descriptor, int number, int flags)) {
+  share(descriptor), share(number);
   const int result = FERRY_NEXT(dup3)(descriptor, number, flags);
+  expose_if_standard(result);
   if (result == STDIN_FILENO) serve_standard_input();
   return result;
 }

@@ -8,6 +8,7 @@
 
 #include "ferry/consistency.hpp"
 #include "ferry/directory.hpp"
+#include "ferry/memory_options.hpp"
 #include "ferry/placement.hpp"
 
 namespace ferry {
@@ -49,6 +50,8 @@ struct NodeOptions {
   PlacementPolicy placement;
   /// Lets every paired peer run any program here, as this process's user, with ferry exec.
   bool allow_exec = false;
+  /// For memory:// volumes.
+  MemoryOptions memory;
 };
 
 }  // namespace ferry
