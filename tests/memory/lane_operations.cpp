@@ -9,6 +9,7 @@
 #include <array>
 #include <fstream>
 #include <iostream>
+#include <map>
 #include <utility>
 
 #include "bench/noise.hpp"
@@ -31,6 +32,9 @@ class Operations {
   }
 
  private:
+  /// A call that fails, or is odd, ends the lane.
+  bool rarely() { return dice_.below(150) == 0; }
+
   std::string path() {
     return directory_ + (dice_.percent(20) ? "/d/" : "/") + "abce"[dice_.below(4)];
   }
@@ -45,12 +49,13 @@ class Operations {
     const auto name = path();
     struct stat status{};
     auto& slot = dice_.one_of(open_);
-    int flags = (dice_.percent(90) ? O_RDWR : O_RDONLY) | O_CLOEXEC;
-    for (const int flag : {O_CREAT, O_CREAT, O_CREAT, O_TRUNC, O_APPEND, O_EXCL})
-      flags |= dice_.percent(20) ? flag : 0;
+    int flags = (rarely() ? O_RDONLY : O_RDWR) | O_CLOEXEC;
+    flags |= rarely() ? 0 : O_CREAT;
+    flags |= rarely() ? O_EXCL : 0;
+    for (const int flag : {O_TRUNC, O_APPEND}) flags |= dice_.percent(20) ? flag : 0;
     switch (dice_.below(8)) {
       case 0:
-        return ::unlink(name.c_str());
+        return remove(name);
       case 1:
         return described(::stat(name.c_str(), &status), status);
       case 2:
@@ -58,8 +63,19 @@ class Operations {
       default:
         ::close(slot);
         slot = ::open(name.c_str(), flags, 0640);
+        names_[slot] = name;
         return std::min(slot, 0);
     }
+  }
+
+  long remove(const std::string& name) {
+    if (!rarely()) {
+      if (::access(name.c_str(), F_OK) != 0) return 0;
+      for (auto& slot : open_) {
+        if (names_[slot] == name) ::close(std::exchange(slot, -1));
+      }
+    }
+    return ::unlink(name.c_str());
   }
 
   long on_descriptors() {
@@ -68,7 +84,8 @@ class Operations {
         static_cast<off_t>(dice_.percent(40) ? dice_.below(6) * 4096 : dice_.below(25'000));
     auto bytes =
         ferry::bench::Noise(dice_.any())
-            .take(dice_.percent(30) ? 4096 : dice_.below(dice_.percent(80) ? 600 : 30'000));
+            .take(dice_.percent(30) ? 4096 : 1 + dice_.below(dice_.percent(80) ? 600 : 30'000));
+    if (rarely()) bytes.clear();
     const auto hashed = [&](ssize_t count) {
       return count < 0 ? count
                        : static_cast<long>(std::hash<std::string>()(bytes.substr(0, count)) >> 1U);
@@ -87,7 +104,7 @@ class Operations {
       case 5:
         return hashed(::read(descriptor, bytes.data(), bytes.size()));
       case 6:
-        return ::lseek(descriptor, at - 12'000, static_cast<int>(dice_.below(3)));
+        return ::lseek(descriptor, rarely() ? -at : at / 4, static_cast<int>(dice_.below(3)));
       case 7:
         return dice_.percent(40) ? ::ftruncate(descriptor, at) : ::fsync(descriptor);
       case 8:
@@ -121,6 +138,7 @@ class Operations {
   ferry::test::Dice dice_;
   std::string directory_;
   std::array<int, 5> open_{};
+  std::map<int, std::string> names_;
 };
 
 bool has_lane() {
