@@ -10,10 +10,10 @@ add_library(ferry_bench_nodes SHARED nodes.cpp)
 target_link_libraries(ferry_bench_nodes PUBLIC ferry_internals PRIVATE ferry_shaper)
 
 add_executable(ferry-bench files.cpp idle.cpp main.cpp remote.cpp
-  memory/memory.cpp memory/prediction.cpp
+  locker/coding.cpp locker/opens.cpp memory/memory.cpp memory/prediction.cpp
   consistency/consistency.cpp consistency/plot.cpp consistency/replay.cpp
   mount/build.cpp mount/mount.cpp offload/offload.cpp offload/recovery.cpp)
-target_link_libraries(ferry-bench PRIVATE ferry_bench_nodes ferry_photo ferry_traces)
+target_link_libraries(ferry-bench PRIVATE ferry_bench_nodes ferry_photo ferry_traces isal)
 target_compile_definitions(ferry-bench PRIVATE
   FERRY_PROGRAM="$<TARGET_FILE:ferry-cli>" FERRY_BENCH_NODES="$<TARGET_FILE:ferry_bench_nodes>"
   FERRY_PHOTO="$<TARGET_FILE:ferry-photo>" FERRY_PHOTO_LIBRARY="$<TARGET_FILE:ferry_photo>"
@@ -23,5 +23,5 @@ add_dependencies(ferry-bench ferry-cli ferry-photo ferry-test-app)
 
 # Nothing in these is timed, and they compile in half the time without optimisation.
 set_source_files_properties(idle.cpp main.cpp consistency/consistency.cpp consistency/plot.cpp
-  mount/build.cpp mount/mount.cpp offload/offload.cpp offload/recovery.cpp remote.cpp
+  locker/opens.cpp mount/build.cpp mount/mount.cpp offload/offload.cpp offload/recovery.cpp remote.cpp
   PROPERTIES COMPILE_OPTIONS -O0)

@@ -39,6 +39,8 @@ constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [OPTION...]
     --way LIST          curl, curl_parallel, ferry_cp, ferry_mount, rclone_mount, s3fs
   memory                memory volumes beside the disk, eatmydata and tmpfs
     --part LIST         sqlite, api, bytes, prediction
+  locker                coding beside bare ISA-L, stored size, opens by level, and reclamation
+    --part LIST         coding, opens, reclamation
   convert LOG           turns the output of strace -f -ttt -y -o LOG into a trace
     --root DIR          keep the files below DIR (the current directory)
 
@@ -145,10 +147,10 @@ void run(const Command& command) {
     throw BadUsage("name one benchmark, or convert and one log");
   }
   Choice{words}.check("NAME", {"all", "idle", "files", "consistency", "offload", "recovery",
-                               "mount", "remote", "memory"});
+                               "mount", "remote", "memory", "locker"});
   command.options.parts.check(
       "--part", {"cached", "cold", "photos", "stream", "mounts", "build", "webdav", "s3", "large",
-                 "sqlite", "api", "bytes", "prediction"});
+                 "sqlite", "api", "bytes", "prediction", "coding", "opens", "reclamation"});
   const auto wanted = [&](const char* name) { return words[0] == name || words[0] == "all"; };
   Report report;
   if (wanted("idle")) measure_idle(report);
@@ -160,6 +162,9 @@ void run(const Command& command) {
   if (wanted("mount") && command.options.parts.has("build")) measure_build(report);
   if (wanted("remote")) measure_remote(command.options, report);
   if (wanted("memory")) measure_memory(command.options, report);
+  if (wanted("locker") && command.options.parts.has("coding")) measure_coding(report);
+  if (wanted("locker") && command.options.parts.has("opens")) measure_opens(report);
+  if (wanted("locker") && command.options.parts.has("reclamation")) measure_reclamation(report);
   command.json ? print_json(report) : print_table(report);
 }
 

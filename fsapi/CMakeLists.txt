@@ -10,6 +10,12 @@ add_library(ferry_fsapi OBJECT
   fuse/kernel_caches.cpp fuse/mount.cpp fuse/operations.cpp
   home/disk_file.cpp home/disk_paths.cpp home/file_actor.cpp home/home_disk.cpp home/old_leases.cpp
   home/watcher.cpp
+  locker/ledger.cpp locker/locker_store.cpp locker/namespace.cpp locker/orchestrator.cpp
+  locker/pinning.cpp locker/registrar.cpp
+  locker/device/check_in.cpp locker/device/chunk_store.cpp locker/device/device.cpp
+  locker/device/files.cpp locker/device/power.cpp locker/device/upkeep.cpp
+  locker/reach/discovery.cpp locker/reach/gatherer.cpp locker/reach/neighbourhood.cpp
+  locker/reach/post.cpp locker/reach/search.cpp
   memory/checkpointer.cpp memory/contents.cpp memory/journal.cpp memory/memory_fs.cpp
   memory/memory_tree.cpp memory/memory_volume.cpp memory/names.cpp
   policies/adaptive.cpp policies/habits.cpp policies/strategy.cpp

@@ -6,6 +6,7 @@ add_library(ferry_offload OBJECT
   node.cpp station.cpp
   config/config_file.cpp config/settings.cpp config/units.cpp config/volume_table.cpp
   control/commands.cpp control/conversation.cpp control/file_commands.cpp control/socket.cpp
+  locker/locker_commands.cpp locker/membership.cpp
   placement/auto_placement.cpp placement/link_speeds.cpp placement/policy.cpp
   programs/exec_caller.cpp programs/exec_job.cpp programs/exec_service.cpp programs/jobs.cpp
   programs/launcher.cpp
@@ -41,8 +42,8 @@ if(TARGET ferry_preload)
   add_dependencies(ferry ferry_preload)
 endif()
 
-add_executable(ferry-cli cli/client.cpp cli/connection.cpp cli/main.cpp cli/node_link.cpp
-  cli/programs.cpp cli/progress.cpp cli/serve.cpp cli/streams.cpp)
+add_executable(ferry-cli cli/client.cpp cli/connection.cpp cli/locker_report.cpp cli/main.cpp
+  cli/node_link.cpp cli/programs.cpp cli/progress.cpp cli/serve.cpp cli/streams.cpp)
 set_target_properties(ferry-cli PROPERTIES OUTPUT_NAME ferry)
 target_compile_definitions(ferry-cli PRIVATE FERRY_VERSION="${PROJECT_VERSION}")
 target_link_libraries(ferry-cli PRIVATE ferry_internals CLI11::CLI11 nlohmann_json::nlohmann_json)

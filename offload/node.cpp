@@ -9,6 +9,7 @@
 #include "offload/config/settings.hpp"
 #include "offload/control/commands.hpp"
 #include "offload/control/socket.hpp"
+#include "offload/locker/membership.hpp"
 #include "offload/placement/auto_placement.hpp"
 #include "offload/station.hpp"
 #include "offload/volumes/place.hpp"
@@ -95,6 +96,7 @@ Directory Node::open_volume(const std::string& volume) {
 
 void Node::user_acted() { parts_->station.memory().user_acted(); }
 void Node::release_memory() { parts_->station.memory().sync_all(); }
+void Node::set_power(const Power& power) { parts_->station.locker().set_power(power); }
 
 Decision Node::place(const detail::UntypedRef& actor, const Job& job) {
   std::ignore = actor.runtime();

@@ -7,6 +7,7 @@
 #include "fsapi/files/file_service.hpp"
 #include "fsapi/memory/checkpointer.hpp"
 #include "offload/config/settings.hpp"
+#include "offload/locker/membership.hpp"
 #include "offload/placement/auto_placement.hpp"
 #include "offload/programs/exec_service.hpp"
 #include "offload/remotes/remotes.hpp"
@@ -36,6 +37,7 @@ Station::~Station() {
   stop();
   memory_->stop();
   remotes_->stop(Clock::now());
+  if (locker_) locker_->stop();
 }
 
 void Station::load_libraries() const { with_libraries_loaded(options_); }
@@ -57,6 +59,10 @@ void Station::start(Role role) {
   auto_placement_ =
       std::make_shared<AutoPlacement>(*runtime_, directory_.store(), roster_, options_);
   runtime_->extend(files, auto_placement_);
+  locker_ = std::make_unique<Membership>(
+      locker::Device::Setting{*runtime_, roster_, directory_.store(), options_.data / "chunks",
+                              options_.locker, role == Role::node},
+      *remotes_, options_.name);
   if (role == Role::node) {
     remotes_->resume();
     runtime_->restore_tasks();
@@ -77,6 +83,7 @@ void Station::stop() {
   settled.wait_for(std::max<Duration>(deadline - Clock::now(), std::chrono::seconds(1)));
   memory_->stop();
   remotes_->stop(std::max(deadline, Clock::now() + std::chrono::seconds(1)));
+  locker_->stop();
   runtime_->shut_down();
 }
 

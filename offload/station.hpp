@@ -9,6 +9,7 @@ namespace ferry::detail {
 class AutoPlacement;
 class Checkpointer;
 class ExecService;
+class Membership;
 class Remotes;
 class ShareService;
 
@@ -40,6 +41,9 @@ class Station {
 
   [[nodiscard]] Checkpointer& memory() const { return *memory_; }
   [[nodiscard]] Remotes& remotes() const { return *remotes_; }
+  /// Only once it has been started.
+  [[nodiscard]] Membership& locker() const { return *locker_; }
+  [[nodiscard]] bool is_resident() const { return role_ == Role::node; }
   /// Loads the libraries in its options, which a node for one command does only if it needs them.
   void load_libraries() const;
   [[nodiscard]] bool runs_programs() const { return programs_ != nullptr; }
@@ -62,6 +66,7 @@ class Station {
   std::shared_ptr<Runtime> runtime_;
   std::unique_ptr<ShareService> shares_;
   std::unique_ptr<ExecService> programs_;
+  std::unique_ptr<Membership> locker_;
   std::shared_ptr<AutoPlacement> auto_placement_;
   Role role_ = Role::command;
   std::string address_;

@@ -1,9 +1,10 @@
 pkg_check_modules(RocksDB REQUIRED IMPORTED_TARGET rocksdb)
-pkg_check_modules(AtRest REQUIRED libzstd libxxhash libsodium libcurl>=7.87 pugixml)
+pkg_check_modules(AtRest REQUIRED libzstd libxxhash libsodium libcurl>=7.87 pugixml libisal)
 find_package(nlohmann_json REQUIRED)
 
 add_library(ferry_persistence OBJECT
   data_directory.cpp delta.cpp error.cpp log.cpp rocks_store.cpp
+  coding/chunks.cpp coding/reed_solomon.cpp
   layers/cipher.cpp layers/compression.cpp layers/encryption.cpp layers/guard.cpp layers/layers.cpp
   layers/lease.cpp layers/mash_up.cpp
   memory/policies.cpp memory/write_log.cpp

@@ -113,6 +113,14 @@ void Roster::add(const PeerRecord& peer) {
   peers_[id] = peer;
 }
 
+void Roster::introduce(PeerRecord peer) {
+  const std::lock_guard lock(mutex_);
+  const auto known = peers_.find(node_id_of(peer.public_key));
+  if (known != peers_.end() && known->second.address == peer.address) return;
+  peer.name = known != peers_.end() ? known->second.name : free_name(peer.name);
+  add(peer);
+}
+
 NodeId Roster::forget(const std::string& name) {
   const std::lock_guard lock(mutex_);
   const auto id = value_or_throw(find_peer(name));

@@ -39,6 +39,8 @@ class Roster final : public Names {
   /// Throws unless `name` is a valid name, and free or already that of `public_key`.
   void check_name(const std::string& name, const std::string& public_key) const;
   void add(const PeerRecord& peer);
+  /// Adds it under a free name like its own, or if it is known sets only its address.
+  void introduce(PeerRecord peer);
   NodeId forget(const std::string& name);
 
   /// The store keeps only the public half of the token's key.

@@ -64,8 +64,8 @@ bool CacheSpace::make_room(std::uint64_t bytes) {
 Error CacheSpace::full(const std::string& what) const {
   return {Errc::limit,
           fmt::format("the cache of {} MiB has no room for {} beside what is unsent or pinned "
-                      "(raise remote_cache_size in ferry.toml)",
-                      limit_ / limits::mib, what),
+                      "({})",
+                      limit_ / limits::mib, what, remedy_),
           ENOSPC};
 }
 

@@ -12,7 +12,8 @@ class Hoard;
 /// The disk space that the caches of all a node's remote volumes share, and their one lock.
 class CacheSpace {
  public:
-  explicit CacheSpace(std::uint64_t limit) : limit_(limit) {}
+  /// `remedy` tells users how to get more.
+  CacheSpace(std::uint64_t limit, const char* remedy) : limit_(limit), remedy_(remedy) {}
 
   std::mutex mutex;
 
@@ -31,6 +32,7 @@ class CacheSpace {
 
  private:
   std::uint64_t limit_;
+  const char* remedy_;
   std::uint64_t used_ = 0;
   std::map<Item*, Hoard*> occupants_;
 };

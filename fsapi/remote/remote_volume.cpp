@@ -182,12 +182,12 @@ std::vector<std::string> hand_in(const RemoteTop& top, const std::string& spelli
                             spelling, error.what()),
                 error.os_error());
   }
-  for (auto& warning : conflict_warnings(top, since)) warnings.push_back(std::move(warning));
+  for (auto& warning : warnings_below(top, since)) warnings.push_back(std::move(warning));
   return warnings;
 }
 
-std::vector<std::string> conflict_warnings(const RemoteTop& top, std::chrono::nanoseconds since) {
-  std::vector<std::string> warnings;
+std::vector<std::string> warnings_below(const RemoteTop& top, std::chrono::nanoseconds since) {
+  auto warnings = top.hoard->advice(top.top);
   for (const auto& conflict : top.hoard->conflicts(top.top)) {
     if (conflict.time < since) continue;
     warnings.push_back(fmt::format(

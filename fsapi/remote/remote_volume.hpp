@@ -22,8 +22,8 @@ Pin revive_remote_volume(Runtime& runtime, std::shared_ptr<Hoard> hoard, const S
 /// `path` below `top`, with no "." or "..". Throws if it would leave `top`.
 std::string path_below(const std::string& top, const std::string& path);
 
-/// One for each conflict below `top` since `since`.
-std::vector<std::string> conflict_warnings(const RemoteTop& top, std::chrono::nanoseconds since);
+/// The store's own, and one for each conflict below `top` since `since`.
+std::vector<std::string> warnings_below(const RemoteTop& top, std::chrono::nanoseconds since);
 
 /// Sends what has changed below `top` at the end of a command. Returns a warning if changes have to
 /// wait, and those for conflicts.

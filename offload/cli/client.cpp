@@ -3,10 +3,10 @@
 #include <fmt/core.h>
 #include <unistd.h>
 
-#include <ctime>
 #include <nlohmann/json.hpp>
 
 #include "offload/cli/connection.hpp"
+#include "offload/cli/locker_report.hpp"
 #include "offload/cli/progress.hpp"
 #include "offload/cli/table.hpp"
 #include "offload/config/units.hpp"
@@ -66,14 +66,6 @@ void add_remotes(Table& table, const Json& remote) {
   }
   table.add({"disk cache",
              format_size(remote["cache_bytes"]) + " of " + format_size(remote["cache_limit"])});
-}
-
-std::string local_time(std::time_t time) {
-  std::tm local{};
-  std::array<char, 64> written{};
-  ::localtime_r(&time, &local);
-  std::strftime(written.data(), written.size(), "%F %R", &local);
-  return written.data();
 }
 
 void print_conflicts(const Json& result) {
@@ -158,6 +150,8 @@ void print(const Request& request, const Json& result) {
   const auto& command = request.command;
   if (command == "ls")
     print_entries(result, request.arguments.contains("long"), !request.arguments.contains("names"));
+  if (command == "locker")
+    print_locker(std::get<std::string>(request.arguments.at("verb")), result);
   if (command == "cp") {
     for (const auto& path : result["skipped"]) {
       fmt::print(stderr, "ferry: skipped {}: it is a symlink or special file\n", printable(path));

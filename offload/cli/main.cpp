@@ -4,6 +4,7 @@
 #include <iostream>
 
 #include "actors/net/endpoint.hpp"
+#include "fsapi/locker/limits.hpp"
 #include "offload/cli/client.hpp"
 #include "offload/cli/programs.hpp"
 #include "offload/cli/serve.hpp"
@@ -24,6 +25,13 @@ constexpr const char* examples = R"(To pair a device with a server:
   device$ ferry exec --on cloud -- make          (if the server has --allow-exec)
 
 Run ferry COMMAND --help for a command's options.)";
+
+constexpr const char* locker_examples = R"(With devices that have each joined the node "cloud":
+  cloud$ ferry locker init --survive 1
+  nas$   ferry locker attach cloud --profile nas --capacity 2TB
+  pc$    ferry locker attach cloud --profile desktop --capacity 500GB
+  phone$ ferry locker attach cloud --profile phone --capacity 2GB
+  phone$ ferry cp -r DCIM locker://photos && ferry sync locker://)";
 
 /// Makes a failure of `parse` a mistake in usage.
 template <class Parse>
@@ -64,6 +72,8 @@ class CommandLine {
     add_file_commands();
     add_remote_commands();
     add_program_commands();
+    add_locker_setup();
+    add_locker_use();
     add_report("peers", "List the paired nodes");
     add_report("status", "Show this node");
     add_report("ps", "List the actors whose home or host is this node");
@@ -131,8 +141,9 @@ class CommandLine {
     return fmt::format("{} (see ferry {} --help)", error.what(), first);
   }
 
-  CLI::App* add_command(const std::string& name, const std::string& description) {
-    auto* command = app_.add_subcommand(name, description);
+  CLI::App* add_command(const std::string& name, const std::string& description,
+                        CLI::App* parent = nullptr) {
+    auto* command = (parent != nullptr ? parent : &app_)->add_subcommand(name, description);
     command->footer("");
     const auto set = [this](const std::string& path) { options_.data = path; };
     command
@@ -142,8 +153,9 @@ class CommandLine {
     return command;
   }
 
-  CLI::App* add_report(const std::string& name, const std::string& description) {
-    auto* command = add_command(name, description);
+  CLI::App* add_report(const std::string& name, const std::string& description,
+                       CLI::App* parent = nullptr) {
+    auto* command = add_command(name, description, parent);
     command->add_flag("--json", as_json_, "Print the result as JSON");
     return command;
   }
@@ -176,7 +188,8 @@ class CommandLine {
 
   void add_program_commands() {
     const std::string volume =
-        "ferry://NODE/SHARE, file:///DIR, memory:///DIR, a store's URL, or a name from ferry.toml";
+        "ferry://NODE/SHARE, file:///DIR, memory:///DIR, locker://, a store's URL, or a name from "
+        "ferry.toml";
     auto* mount =
         add_command("mount", "Mount a volume through FUSE, until it is unmounted or SIGTERM");
     mount->add_option("volume", programs_.volume, volume)->required();
@@ -226,7 +239,8 @@ class CommandLine {
 
   void add_file_commands() {
     const std::string place =
-        "ferry://NODE/SHARE/PATH, file:///PATH, a store's URL, VOLUME/PATH or a local path";
+        "ferry://NODE/SHARE/PATH, file:///PATH, locker://PATH, a store's URL, VOLUME/PATH or a "
+        "local path";
     auto* list = add_report("ls", "List a directory, or with ferry://NODE/ a node's shares");
     add_argument(list, "url", place)->required();
     add_switch(list, "-l,--long", "long", "Show permissions, sizes and times too");
@@ -259,6 +273,76 @@ class CommandLine {
     add_argument(mode, "volume", place)->required();
     add_argument(mode, "mode", "Weak holds changes back, and disconnected uses only the cache")
         ->check(CLI::IsMember({"auto", "strong", "weak", "disconnected"}));
+  }
+
+  CLI::App* add_locker_verb(const std::string& verb, const std::string& description) {
+    return add_report(verb, description, app_.get_subcommand("locker"))->callback([this, verb] {
+      request_.arguments["verb"] = verb;
+    });
+  }
+
+  /// --`name` sets it above 0, and --`opposite` does not.
+  void add_either(CLI::App* command, const std::string& name, const std::string& opposite,
+                  const std::string& description) {
+    command->add_flag_function(
+        "--" + name + ",!--" + opposite,
+        [this, name](std::int64_t count) { request_.arguments[name] = count; }, description);
+  }
+
+  void add_locker_setup() {
+    add_report("locker", "Make a storage cloud of your own devices: the volume locker://")
+        ->require_subcommand(1)
+        ->footer(locker_examples);
+    auto* init =
+        add_locker_verb("init", "Make this node a locker's orchestrator, or change its terms");
+    const auto add_number = [&](const std::string& name, int least, int most, const char* help) {
+      init->add_option_function<int>(
+              "--" + name, [this, name](int value) { request_.arguments[name] = value; }, help)
+          ->check(CLI::Range(least, most));
+    };
+    add_number("survive", 0, detail::locker::most_losses,
+               "How many backup devices may be lost at once (1)");
+    add_number("k", 1, detail::locker::most_k, "How many chunks make a new file (2)");
+    add_argument(init, "--window", "A new file is backed up within this long (24h)", "window")
+        ->type_name("TIME")
+        ->check(accepted_by(detail::parse_duration));
+    add_argument(init, "--give-up-after", "A device that is offline so long counts as lost (14d)",
+                 "give_up_after")
+        ->type_name("TIME")
+        ->check(accepted_by(detail::parse_duration));
+
+    auto* attach = add_locker_verb("attach", "Give this device to a locker, or change its traits");
+    add_argument(attach, "orchestrator", "A peer's name, or local")->required();
+    add_argument(attach, "--capacity", "How much of this disk it may use", "capacity")
+        ->type_name("SIZE")
+        ->check(accepted_by(detail::parse_size))
+        ->required();
+    add_argument(attach, "--profile", "Sets the four traits below", "profile")
+        ->check(CLI::IsMember({"phone", "laptop", "desktop", "nas"}));
+    add_either(attach, "backup", "no-backup", "It keeps backups (laptop, desktop, nas)");
+    add_either(attach, "available", "no-available", "It is always on (nas)");
+    add_either(attach, "interactive", "no-interactive", "Files are used on it (all but nas)");
+    add_either(attach, "battery", "wall", "How it is powered (phone and laptop: battery)");
+  }
+
+  void add_locker_use() {
+    const std::string path = "A file or directory, with or without locker://";
+    add_argument(
+        add_locker_verb("status", "Show devices, space, and the losses each file survives"), "path",
+        path);
+    add_argument(add_locker_verb("versions", "List current, replaced and removed files"), "path",
+                 path);
+    auto* restore = add_locker_verb("restore", "Bring back a removed or replaced file");
+    add_argument(restore, "path", "With or without locker://")->required();
+    add_argument(restore, "id", "From ferry locker versions (else the last before this one)");
+    add_argument(add_locker_verb("fail", "Give up on a device, and repair what it held"), "device",
+                 "Its name or id in ferry locker status")
+        ->required();
+    add_locker_verb("check", "Read every chunk on this device, and have damaged ones replaced");
+    auto* power =
+        add_locker_verb("power", "Say what the system does not; with no option, ask it again");
+    add_either(power, "charger", "no-charger", "Whether it is plugged in");
+    add_either(power, "metered", "unmetered", "Whether its link costs money");
   }
 
   void add_pairing() {

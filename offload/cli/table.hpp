@@ -3,6 +3,8 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <array>
+#include <ctime>
 #include <string>
 #include <vector>
 
@@ -12,6 +14,14 @@ namespace ferry::cli {
 inline std::string printable(std::string text) {
   std::ranges::replace_if(text, [](unsigned char each) { return each < ' ' || each == 0x7f; }, '?');
   return text;
+}
+
+inline std::string local_time(std::time_t time) {
+  std::tm local{};
+  std::array<char, 64> written{};
+  ::localtime_r(&time, &local);
+  std::strftime(written.data(), written.size(), "%F %R", &local);
+  return written.data();
 }
 
 class Table {

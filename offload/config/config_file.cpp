@@ -79,6 +79,30 @@ void read_memory(const toml::node& table, MemoryOptions& memory) {
   apply_all(setters, table);
 }
 
+void read_locker(const toml::node& table, LockerOptions& locker) {
+  Setters setters;
+  setters["acquire_ahead"] = [&](const toml::node& value) {
+    locker.acquires_ahead = truth_of(value);
+  };
+  setters["delegate"] = [&](const toml::node& value) { locker.delegates = truth_of(value); };
+  setters["discovery_port"] = [&](const toml::node& value) {
+    if (value.is_integer()) locker.beacon = value.value<std::uint16_t>();
+    if (!locker.beacon)
+      throw Error(Errc::invalid_argument, "it must be a number up to 65535, or 0 for none");
+  };
+  setters["reclaim"] = [&](const toml::node& value) {
+    locker.reclaim = policy_among<Reclaim>(value, "policy",
+                                           {{"access-count", Reclaim::access_count},
+                                            {"fifo", Reclaim::fifo},
+                                            {"lru", Reclaim::lru},
+                                            {"random", Reclaim::random}});
+  };
+  setters["slow_open"] = [&](const toml::node& value) {
+    locker.slow_open = value_or_throw(parse_duration(quantity_of(value)));
+  };
+  apply_all(setters, table);
+}
+
 Config read_config(const toml::table& table, const fs::path& file) {
   Config config;
   auto& options = config.options;
@@ -105,6 +129,7 @@ Config read_config(const toml::table& table, const fs::path& file) {
   setters["allow_exec"] = [&](const toml::node& value) { options.allow_exec = truth_of(value); };
   setters["favour"] = [&](const toml::node& value) { options.favour = favour_of(value); };
   setters["load"] = [&](const toml::node& value) { options.load = paths_of(value, file); };
+  setters["locker"] = [&](const toml::node& locker) { read_locker(locker, options.locker); };
   setters["memory"] = [&](const toml::node& memory) { read_memory(memory, options.memory); };
   setters["mirrors"] = [&](const toml::node& value) { options.mirrors = paths_of(value, file); };
   setters["shares"] = [&](const toml::node& shares) {

@@ -10,6 +10,7 @@
 #include "fsapi/limits.hpp"
 #include "offload/config/config_file.hpp"
 #include "offload/volumes/url.hpp"
+#include "persistence/log.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -38,6 +39,21 @@ std::size_t default_cache_bytes() {
 template <class T>
 void fill_in(T& option, const T& from_file, const T& by_default) {
   if (option == T{}) option = from_file != T{} ? from_file : by_default;
+}
+
+void complete_locker(LockerOptions& locker, const LockerOptions& file) {
+  constexpr std::uint16_t beacon_port = 7421;
+  fill_in(locker.reclaim, file.reclaim, {Reclaim::lru});
+  fill_in(locker.acquires_ahead, file.acquires_ahead, {true});
+  fill_in(locker.delegates, file.delegates, {true});
+  fill_in(locker.beacon, file.beacon, {beacon_port});
+  fill_in<std::chrono::milliseconds>(locker.slow_open, file.slow_open, std::chrono::seconds(5));
+  if (locker.on_slow_open) return;
+  locker.on_slow_open = [](const SlowOpen& open) {
+    log(Severity::warning,
+        fmt::format("{} may take {} s to fetch from the locker", open.path,
+                    std::chrono::ceil<std::chrono::seconds>(open.estimate).count()));
+  };
 }
 
 void complete_shares(std::vector<Share>& shares, const std::vector<Share>& from_file) {
@@ -84,6 +100,7 @@ NodeOptions complete(NodeOptions options) {
                                      std::chrono::seconds(10));
   fill_in(options.memory.memory_bytes, file.memory.memory_bytes,
           std::uint64_t{2} * default_cache_bytes());
+  complete_locker(options.locker, file.locker);
   options.allow_exec |= file.allow_exec;
   options.mirrors.insert(options.mirrors.end(), file.mirrors.begin(), file.mirrors.end());
   complete_shares(options.shares, file.shares);

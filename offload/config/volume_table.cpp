@@ -151,8 +151,8 @@ NamedVolume read_volume(const toml::node& entry, const fs::path& file, bool may_
   const auto plain_keys = std::ranges::count_if(std::array{"url", "policy", "relaxation"}, has);
   const bool has_store_keys = table != nullptr && std::ssize(*table) > plain_keys;
   if (has_store_keys && !url.node.empty()) refuse("a share takes only url, policy and relaxation");
-  if (has_store_keys && url.is_memory)
-    refuse("a memory volume takes only url, policy and relaxation");
+  if (has_store_keys && (url.is_memory || url.is_locker))
+    refuse("a memory volume or the locker takes only url, policy and relaxation");
   if (has_store_keys || url.is_store()) volume.store = std::move(store);
   return volume;
 }
@@ -168,9 +168,10 @@ void check_parts(const StoreConfig& mash_up, const Config& config) {
       const auto text = named != config.volumes.end() ? named->second.url : part;
       const auto url =
           text.empty() ? Url() : value_or_throw(parse_url(text, !config.options.load.empty()));
-      if (text.empty() || !url.node.empty() || url.is_memory) {
+      if (text.empty() || !url.node.empty() || url.is_memory || url.is_locker) {
         refuse(part +
-               " cannot be a part of a mash-up: it is a share, in memory, or a mash-up itself");
+               " cannot be a part of a mash-up: it is a share, in memory, the locker, or a mash-up "
+               "itself");
       }
     }
   }

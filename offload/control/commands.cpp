@@ -8,6 +8,7 @@
 #include "actors/promise.hpp"
 #include "fsapi/files/file_service.hpp"
 #include "offload/control/file_commands.hpp"
+#include "offload/locker/locker_commands.hpp"
 #include "offload/placement/auto_placement.hpp"
 #include "offload/programs/jobs.hpp"
 #include "offload/station.hpp"
@@ -180,6 +181,7 @@ Json dispatch(Station& station, const Json& request, const Interrupted& interrup
       {"ps", ps},         {"status", status}, {"stop", stop}, {"remotes", remotes}};
   if (request.at("version") == control_version) {
     const std::string name = request.at("command");
+    if (name == "locker") return work_on_locker(station, request, interrupted);
     if (works_on_files(name)) return work_on_files(station, request, interrupted);
     if (commands.contains(name)) return commands.at(name)(station, request);
   }

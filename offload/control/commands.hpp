@@ -13,7 +13,8 @@ inline constexpr int control_version = 2;
 /// Such a command needs a started station. Its arguments are paths, as escape_bytes() writes them.
 inline bool works_on_files(std::string_view command) {
   return command == "ls" || command == "cp" || command == "sync" || command == "pin" ||
-         command == "unpin" || command == "conflicts" || command == "mode" || command == "discard";
+         command == "unpin" || command == "conflicts" || command == "mode" ||
+         command == "discard" || command == "locker";
 }
 
 /// Answers {"version", "command", its arguments...} with {"result"} or {"error"}, all in JSON.

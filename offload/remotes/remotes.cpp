@@ -37,7 +37,10 @@ Config Remotes::read_config() const { return read_config_file(options_.data / "f
 
 void Remotes::load() {
   if (has_stopped_) throw Error(Errc::shut_down, "its node has stopped");
-  if (!space_) space_ = std::make_shared<CacheSpace>(cache_limit(read_config(), options_.data));
+  if (!space_) {
+    space_ = std::make_shared<CacheSpace>(cache_limit(read_config(), options_.data),
+                                          "raise remote_cache_size in ferry.toml");
+  }
   if (is_loaded_) return;
   for (const auto& [name, bytes] : value_or_throw(store_.scan(table_prefix))) {
     const auto key = name.substr(table_prefix.size());
@@ -50,9 +53,31 @@ Remotes::Entry& Remotes::add(const std::string& key, const Record& record) {
   if (::mkdir(directory_.c_str(), 0700) != 0 && errno != EEXIST) {
     throw Error::from_errno(errno, "cannot make " + directory_.string());
   }
+  const auto space = key != locker_url ? space_
+                                       : std::make_shared<CacheSpace>(
+                                             UINT64_MAX, "attach again with more --capacity");
   auto hoard = std::make_shared<Hoard>(store_, fmt::format("remote/{}/", record.number),
-                                       directory_ / std::to_string(record.number), space_);
+                                       directory_ / std::to_string(record.number), space);
   return entries_[key] = {record, std::move(hoard)};
+}
+
+Remotes::Entry& Remotes::find_or_add(const std::string& key, const std::string& url,
+                                     const std::string& endpoint) {
+  load();
+  if (entries_.contains(key)) return entries_.at(key);
+  const Record record{entries_.size() + 1, url, endpoint};
+  value_or_throw(
+      store_.commit({{table_prefix + key, encode(record).bytes}}, Store::Survives::kill));
+  return add(key, record);
+}
+
+std::shared_ptr<Hoard> Remotes::adopt_locker(Hoard::Connection connection) {
+  const std::lock_guard lock(mutex_);
+  auto& entry = find_or_add(std::string(locker_url), {}, {});
+  entry.hoard->connect(std::move(connection));
+  entry.is_connected = true;
+  if (is_resident_) entry.hoard->activate();
+  return entry.hoard;
 }
 
 std::vector<std::pair<std::string, Remotes::Entry>> Remotes::entries() {
@@ -64,15 +89,8 @@ std::vector<std::pair<std::string, Remotes::Entry>> Remotes::entries() {
 std::shared_ptr<Hoard> Remotes::connect(const std::string& key, const Recipe& recipe,
                                         bool is_named) {
   std::unique_lock lock(mutex_);
-  load();
-  if (!entries_.contains(key)) {
-    Record record{entries_.size() + 1, is_named ? "" : key.substr(0, key.rfind(" at http")),
-                  recipe.endpoint()};
-    value_or_throw(
-        store_.commit({{table_prefix + key, encode(record).bytes}}, Store::Survives::kill));
-    add(key, record);
-  }
-  auto& entry = entries_.at(key);
+  auto& entry =
+      find_or_add(key, is_named ? "" : key.substr(0, key.rfind(" at http")), recipe.endpoint());
   const auto old = entry.recipe;
   // A command with no credentials of its own, or with wrong ones, must not cut off the others.
   const bool is_rival = old && old->has_config_of(recipe);
@@ -90,6 +108,7 @@ std::shared_ptr<Hoard> Remotes::connect(const std::string& key, const Recipe& re
   }
   entry.hoard->connect(std::move(connection));
   entry.recipe = std::make_shared<Recipe>(recipe);
+  entry.is_connected = true;
   if (is_resident_) entry.hoard->activate();
   return entry.hoard;
 }
@@ -154,7 +173,7 @@ std::shared_ptr<Hoard> Remotes::connect_again(const std::string& key, Environmen
   if (!entries_.contains(key)) throw Error(Errc::not_found, "there is no remote volume " + key);
   const auto entry = entries_.at(key);
   lock.unlock();
-  if (entry.recipe) return entry.hoard;
+  if (entry.is_connected) return entry.hoard;
   if (entry.record.url.empty()) {
     const auto config = read_config();
     if (config.volumes.contains(key) && config.volumes.at(key).store) {
@@ -173,7 +192,7 @@ void Remotes::resume() {
   is_resident_ = true;
   for (const auto& [key, entry] : entries()) {
     try {
-      if (entry.hoard->has_work()) connect_again(key, Caller().environment);
+      if (entry.hoard->has_work()) connect_again(key, Caller().environment)->activate();
     } catch (const Error& error) {
       log(Severity::warning, error.within("cannot go on with " + key).what());
     }
@@ -189,7 +208,7 @@ void Remotes::stop(Time deadline) {
       Cancellation::after(std::chrono::ceil<std::chrono::milliseconds>(deadline - Clock::now())));
   for (const auto& [key, entry] : all) {
     try {
-      if (is_resident_ && entry.recipe) {
+      if (is_resident_ && entry.is_connected) {
         for (const auto& warning : hand_in({entry.hoard, key}, key, wall_clock())) {
           log(Severity::warning, warning);
         }

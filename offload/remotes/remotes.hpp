@@ -31,6 +31,9 @@ class Remotes final : public Sources {
   /// A URL inside a named volume is a path in that, so that the two share one cache.
   RemoteTop open(const Url& url, const Config& config, const Environment& environment);
 
+  /// The locker's cache counts against its device's capacity, and not against the others' limit.
+  std::shared_ptr<Hoard> adopt_locker(Hoard::Connection connection);
+
   struct Report {
     std::map<std::string, HoardReport> volumes;
     std::uint64_t used = 0;
@@ -52,12 +55,14 @@ class Remotes final : public Sources {
   struct Entry {
     Record record;
     std::shared_ptr<Hoard> hoard;
-    std::shared_ptr<const Recipe> recipe;  ///< Null until it is connected.
+    std::shared_ptr<const Recipe> recipe;
+    bool is_connected = false;
   };
 
   // With the lock.
   void load();
   Entry& add(const std::string& key, const Record& record);
+  Entry& find_or_add(const std::string& key, const std::string& url, const std::string& endpoint);
 
   std::shared_ptr<Hoard> connect(const std::string& key, const Recipe& recipe, bool is_named);
   std::shared_ptr<Hoard> connect_again(const std::string& key, Environment environment);

@@ -11,7 +11,7 @@
 #include "fsapi/tree/cache/shelf.hpp"
 #include "fsapi/volumes/local_volume.hpp"
 #include "offload/config/config_file.hpp"
-#include "offload/remotes/remotes.hpp"
+#include "offload/locker/membership.hpp"
 #include "offload/station.hpp"
 #include "offload/volumes/shares.hpp"
 
@@ -64,6 +64,13 @@ Place open_memory(const Station& station, const Url& url, const std::string& spe
 Place open_url(const Station& station, const Url& url, const std::string& spelling,
                const Caller& caller) {
   if (url.is_memory) return open_memory(station, url, spelling);
+  if (url.is_locker) {
+    return open_remote(station, spelling, [&] {
+      auto remote = station.locker().volume();
+      remote.top = url.path;
+      return remote;
+    });
+  }
   Place place{.path = url.path.empty() ? "." : url.path, .spelling = spelling};
   place.attempt("open", [&] {
     if (url.node.empty()) {
@@ -278,7 +285,7 @@ std::vector<std::string> sync_place(const Station& station, const std::string& t
   FileService::of(*station.runtime()).shelf()->report_loss();
   if (!place.remote) return {};
   const auto remote = place.in_remote();
-  auto warnings = conflict_warnings(remote, start);
+  auto warnings = warnings_below(remote, start);
   place.attempt("sync", [&] { remote.hoard->reach(remote.top); });
   try {
     remote.hoard->expire();

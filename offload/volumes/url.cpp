@@ -21,6 +21,16 @@ std::string take_part(std::string_view& rest) {
   return part;
 }
 
+/// Returns false if it leads above where it starts.
+bool take_path(std::string_view rest, std::string& path) {
+  while (!rest.empty()) {
+    const auto name = take_part(rest);
+    if (name == ".." && path.empty()) return false;
+    if (name != ".") path = name == ".." ? parent_of(path) : join_path(path, name);
+  }
+  return true;
+}
+
 Result<Url> parse_store_url(std::string scheme, std::string host, std::string_view rest) {
   Url url{.scheme = std::move(scheme)};
   if (const auto at = host.rfind('@'); at != std::string::npos) {
@@ -43,11 +53,7 @@ Result<Url> parse_store_url(std::string scheme, std::string host, std::string_vi
     const auto mailbox = take_part(rest);
     url.host += "/" + (mailbox.empty() ? "Ferry" : mailbox);
   }
-  while (!rest.empty()) {
-    const auto name = take_part(rest);
-    if (name == ".." && url.path.empty()) return invalid("has a path that leads out of it");
-    if (name != ".") url.path = name == ".." ? parent_of(url.path) : join_path(url.path, name);
-  }
+  if (!take_path(rest, url.path)) return invalid("has a path that leads out of it");
   return url;
 }
 
@@ -68,6 +74,10 @@ Result<Url> parse_url(std::string_view text, bool takes_any_scheme) {
   if (!is_url(text)) return invalid("is not a URL");
   const auto scheme = lower_case(std::string(text.substr(0, text.find(':'))));
   auto rest = text.substr(scheme.size() + 3);
+  if (Url url{.is_locker = true}; scheme == "locker") {
+    if (take_path(rest, url.path)) return url;
+    return fail(Errc::invalid_argument, fmt::format("{} has a path that leads out of it", text));
+  }
 
   const auto host = take_part(rest);
   if (scheme == "file" || scheme == "memory") {
@@ -80,7 +90,7 @@ Result<Url> parse_url(std::string_view text, bool takes_any_scheme) {
     if (takes_any_scheme || std::ranges::count(known, scheme) > 0) {
       return parse_store_url(scheme, host, rest);
     }
-    known.emplace_back("memory");
+    known.insert(known.end(), {"locker", "memory"});
     return fail(Errc::invalid_argument,
                 fmt::format("{}://{} is of a kind that this version of Ferry cannot open (the "
                             "kinds: ferry, {})",

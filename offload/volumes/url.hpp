@@ -10,6 +10,8 @@
 
 namespace ferry::detail {
 
+inline constexpr std::string_view locker_url = "locker://";
+
 /// Nothing in it is percent-decoded: every byte of a name stands for itself.
 struct Url {
   std::string node;    ///< Empty for file://.
@@ -19,6 +21,7 @@ struct Url {
   std::string host;    ///< For IMAP, with the mailbox.
   std::string user;
   bool is_memory = false;  ///< The rest is then as for file://.
+  bool is_locker = false;  ///< It then has only a path.
 
   [[nodiscard]] bool is_store() const { return !scheme.empty(); }
 };

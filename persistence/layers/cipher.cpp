@@ -69,6 +69,18 @@ Cipher::Cipher(const std::string& passphrase, const std::string& salt) {
                       crypto_pwhash_ALG_ARGON2ID13) != 0) {
     throw store_error(ENOMEM, "there is no memory to derive its key");
   }
+  derive_from(master);
+}
+
+Cipher::Cipher(const std::string& key) {
+  Key master{};
+  if (::sodium_init() < 0 || key.size() != master.size())
+    throw store_error(EIO, "its key is damaged");
+  std::ranges::copy(key, master.begin());
+  derive_from(master);
+}
+
+void Cipher::derive_from(Key& master) {
   for (std::size_t index = 0; index < keys_.size(); ++index) {
     ::crypto_kdf_derive_from_key(keys_.at(index).data(), sizeof(Key), index, "ferryvol",
                                  master.data());
@@ -78,11 +90,15 @@ Cipher::Cipher(const std::string& passphrase, const std::string& salt) {
 
 Cipher::~Cipher() { ::sodium_memzero(keys_.data(), sizeof keys_); }
 
-std::string Cipher::seal_name(const std::string& name) const {
-  std::string nonce(crypto_generichash_BYTES_MIN, '\0');
-  ::crypto_generichash(out(nonce), nonce.size(), in(name), name.size(), keys_[2].data(),
+std::string Cipher::vouch_for(const std::string& message) const {
+  std::string proof(crypto_generichash_BYTES_MIN, '\0');
+  ::crypto_generichash(out(proof), proof.size(), in(message), message.size(), keys_[2].data(),
                        sizeof(Key));
-  nonce.resize(name_nonce_bytes);
+  return proof;
+}
+
+std::string Cipher::seal_name(const std::string& name) const {
+  const auto nonce = vouch_for(name).substr(0, name_nonce_bytes);
   const auto bytes = nonce + encrypt(name, name_mark, nonce, keys_[1].data());
   std::string text(sodium_base64_encoded_len(bytes.size(), base64), '\0');
   return std::string(name_mark) +
@@ -102,6 +118,10 @@ std::string Cipher::new_header() {
   std::string nonce(header_bytes - mark.size(), '\0');
   ::randombytes_buf(nonce.data(), nonce.size());
   return std::string(mark) + nonce;
+}
+
+std::string Cipher::numbered_header(std::uint64_t number) {
+  return std::string(mark) + little_endian(number, header_bytes - mark.size());
 }
 
 std::string Cipher::seal(std::string_view plain, const std::string& header, std::uint64_t index,

@@ -16,6 +16,8 @@ class Cipher {
 
   /// Takes a moment and 64 MiB, to slow down guessing.
   Cipher(const std::string& passphrase, const std::string& salt);
+  /// From 32 random bytes.
+  explicit Cipher(const std::string& key);
   Cipher(const Cipher&) = delete;
   Cipher& operator=(const Cipher&) = delete;
   ~Cipher();
@@ -26,7 +28,12 @@ class Cipher {
   /// Whether some key may open it.
   static bool is_sealed_name(const std::string& name);
 
+  /// Proves that a holder of the key has said `message`.
+  [[nodiscard]] std::string vouch_for(const std::string& message) const;
+
   static std::string new_header();
+  /// For a key that seals nothing else under that number.
+  static std::string numbered_header(std::uint64_t number);
   /// Each frame vouches for its header, its place, and the size of its whole file.
   [[nodiscard]] std::string seal(std::string_view plain, const std::string& header,
                                  std::uint64_t index, std::uint64_t size) const;
@@ -36,6 +43,8 @@ class Cipher {
 
  private:
   using Key = std::array<unsigned char, 32>;
+  void derive_from(Key& master);
+
   std::array<Key, 3> keys_{};  ///< For contents, for names, and for the nonces of names.
 };
 

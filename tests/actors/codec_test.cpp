@@ -116,8 +116,12 @@ TEST(FormatVersionOne, APeerRecordKeepsItsBytes) {
 }
 
 TEST(FormatVersionOne, ATasksRecordsKeepTheirBytes) {
-  EXPECT_EQ(to_hex(encode(Head{actor, "t", {"n", Duration(5), 3}, Epoch{2}, {13, 14}, 1}).bytes),
-            "9692920102920304c4017493c4016e050302920d0e01");
+  const auto head = encode(Head{actor, "t", {"n", Duration(5), 3}, Epoch{2}, {13, 14}, 1}).bytes;
+  EXPECT_EQ(to_hex(head), "9692920102920304c4017494c4016e0503c002920d0e01");
+  // As it was written before its terms had a durability.
+  const std::string older =
+      "\x96\x92\x92\x01\x02\x92\x03\x04\xc4\x01t\x93\xc4\x01n\x05\x03\x02\x92\x0d\x0e\x01";
+  EXPECT_EQ(encode(decode<Head>(older).value()).bytes, head);
   const std::string letter = "9592920102920304929205060807c40361646492c401789192920102920304";
   EXPECT_EQ(to_hex(encode(Checkpoint{sample_image(), {}, {}, 7}).bytes),
             "949698c401740291c401730090919409ffc4016692c400900900"  // snapshot

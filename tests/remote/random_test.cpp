@@ -131,7 +131,7 @@ class User {
   void restart() {
     if (hoard) hoard->stop();
     hoard = std::make_shared<Hoard>(*log_, "remote/1/", scratch_ / "blobs",
-                                    std::make_shared<CacheSpace>(1 << 20));
+                                    std::make_shared<CacheSpace>(1 << 20, ""));
     hoard->connect({store_, {.winner = winner_}});
   }
 

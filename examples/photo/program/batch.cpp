@@ -45,6 +45,9 @@ bool dooms_the_batch(const ferry::Error& error) {
 }
 
 ferry::File open_photo(ferry::Node& node, const fs::path& path) {
+  if (const auto& url = path.native(); is_url(path)) {
+    return node.open_volume(url.substr(0, url.rfind('/') + 1)).open(path.filename());
+  }
   std::error_code error;
   const auto status = fs::status(path, error);
   if (error) throw BadPhoto("cannot open it: " + error.message());
@@ -54,6 +57,7 @@ ferry::File open_photo(ferry::Node& node, const fs::path& path) {
 }
 
 ferry::Directory open_output(ferry::Node& node, const fs::path& path) {
+  if (is_url(path)) return node.open_volume(path);
   std::error_code error;
   fs::create_directories(path, error);
   if (!error && ::access(path.c_str(), W_OK | X_OK) != 0) error = {errno, std::generic_category()};
@@ -81,10 +85,20 @@ class Batch {
     std::vector<std::jthread> workers(std::min(options_.jobs, options_.photos.size()));
     for (auto& worker : workers) worker = std::jthread([this] { work(); });
     workers.clear();
+    if (is_url(options_.out) && !stopped_) hand_in();
     return std::move(result_);
   }
 
  private:
+  void hand_in() {
+    try {
+      node_.open_volume(options_.out).sync_tree();
+    } catch (const ferry::Error& error) {
+      progress_.say("ferry-photo: warning: the results are only here until ferry sync: " +
+                    std::string(error.what()));
+    }
+  }
+
   void work() {
     for (std::size_t index = 0; !stopped_ && (index = next_++) < options_.photos.size();) {
       auto& outcome = result_.outcomes[index];

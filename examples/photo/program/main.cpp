@@ -91,7 +91,9 @@ int run(const Options& options) {
   std::optional<SecondNode> second;
   if (options.on.empty()) second.emplace(library_path());
   std::string peer = options.on == local ? "" : options.on;
-  ferry::Node node({.data = options.data, .temporary = options.data.empty() && peer.empty()});
+  const bool uses_volumes = is_url(options.out) || std::ranges::any_of(options.photos, is_url);
+  ferry::Node node(
+      {.data = options.data, .temporary = options.data.empty() && peer.empty() && !uses_volumes});
   std::optional<BriefPairing> pairing;
   if (second) peer = pairing.emplace(node, *second).name();
   if (!peer.empty()) peer == automatic ? wait_for_peers(node) : wait_for_peer(node, peer);

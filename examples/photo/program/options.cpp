@@ -22,6 +22,7 @@ Examples:
   ferry-photo --on cloud --out done *.jpg         on a paired node
   ferry-photo --on auto --out done *.jpg          wherever is quickest, or on both
   ferry-photo --on cloud --hop --out done a.jpg   back and forth between operations
+  ferry-photo --out locker://done locker://a.jpg  in any volume
   ferry-photo --on local --ops denoise,contrast,sharpen --out done scan.tif
 
 It takes JPEG, PNG, TIFF, WebP and BMP, and never replaces a file.
@@ -93,7 +94,8 @@ std::variant<Options, int> parse_options(int count, char** arguments) {
   const auto add = [&](const char* name, const char* value, auto& target, const char* help) {
     return app.add_option(name, target, help)->option_text(value);
   };
-  add("PHOTO", "...", photos, "Photos; put -- before a name that starts with a dash")->required();
+  add("PHOTO", "...", photos, "Paths or URLs; put -- before a name that starts with a dash")
+      ->required();
   add("--out", "DIR", out, "Where the results go; created if missing (required)")->required();
   add("--on", "NODE|local|auto", options.on,
       "Where to run (default: a second node that it starts)");

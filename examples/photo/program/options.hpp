@@ -38,4 +38,10 @@ struct Options {
 /// Returns the options, or prints help or what is wrong and returns the exit status.
 std::variant<Options, int> parse_options(int count, char** arguments);
 
+/// Such as locker://photos/beach.jpg.
+inline bool is_url(const std::filesystem::path& place) {
+  const auto& text = place.native();
+  return text.find("://") != std::string::npos && text.find("://") + 1 == text.find('/');
+}
+
 }  // namespace photo

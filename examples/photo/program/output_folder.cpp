@@ -24,9 +24,10 @@ std::string numbered(const std::string& name, std::size_t number) {
   return name.substr(0, stem) + ending;
 }
 
+/// A remote volume sends no file with a name of this form.
 std::string hidden_name() {
   std::random_device random;
-  return fmt::format(".ferry-photo-{:08x}{:08x}.part", random(), random());
+  return fmt::format(".ferry-{:08x}{:08x}.part", random(), random());
 }
 
 }  // namespace

@@ -182,6 +182,18 @@ std::optional<Hoard::Opened> Hoard::open_version(const std::string& path,
   return std::nullopt;
 }
 
+bool Hoard::read_cached(const std::string& path, const std::string& version, std::uint64_t offset,
+                        std::span<char> buffer) {
+  const auto lock = enter();
+  const auto item = catalog_.from(path);
+  if (!item || item->is_directory || item->is_dirty || item->writers > 0 || !item->is_whole() ||
+      item->origin->version != version) {
+    return false;
+  }
+  if (!buffer.empty()) read_fully(open_blob(blob_of(item->id)), offset, buffer);
+  return true;
+}
+
 Descriptor Hoard::sized_blob(const Item& item) const {
   auto blob = open_blob(blob_of(item.id));
   const auto size = item.size.value_or(0);

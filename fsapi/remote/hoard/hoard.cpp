@@ -148,6 +148,20 @@ struct statvfs Hoard::space() {
   return space;
 }
 
+std::uint64_t Hoard::limit_space(std::uint64_t bytes) {
+  const auto lock = enter();
+  space_->set_limit(bytes);
+  space_->make_room(0);
+  return space_->used();
+}
+
+std::vector<std::string> Hoard::advice(const std::string& top) {
+  auto lock = enter();
+  const auto advise = connection_.advice;
+  lock.unlock();
+  return advise ? advise(top) : std::vector<std::string>();
+}
+
 fs::path Hoard::blob_of(Ino id) const { return directory_ / std::to_string(id); }
 
 std::vector<Conflict> Hoard::conflicts(const std::string& top, bool clears) {
@@ -240,7 +254,8 @@ void Hoard::call(Lock& lock, const std::function<void(ObjectStore&)>& request) {
 }
 
 bool Hoard::call_if_connected(const std::function<void()>& step) try {
-  const bool is_known = catalog_.head.was_reached || link_.chosen == LinkMode::disconnected;
+  const bool is_known = (catalog_.head.was_reached && !connection_.knows_names_offline) ||
+                        link_.chosen == LinkMode::disconnected;
   if (is_known && !link_.is_worth_a_call(Clock::now())) return false;
   const Cancellation in_time(is_known && link_.problem() ? Cancellation::after(probe_time)
                                                          : Cancellation::current());

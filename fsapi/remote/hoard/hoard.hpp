@@ -49,6 +49,12 @@ class Hoard : public std::enable_shared_from_this<Hoard> {
     StorePtr store;
     RemoteSettings settings;
     std::function<StoreSource(const std::string& path, const std::string& version)> source_of;
+    /// The store can list its files while its link is down.
+    bool knows_names_offline = false;
+    /// For a store that takes a file before it is safe. It ends each sync().
+    std::function<void(const std::string& top)> make_safe;
+    /// Warnings for who has written below `top`.
+    std::function<std::vector<std::string>(const std::string& top)> advice;
   };
   struct Opened {
     Descriptor blob;
@@ -76,6 +82,9 @@ class Hoard : public std::enable_shared_from_this<Hoard> {
   [[nodiscard]] HoardReport report(const std::string& top = {});
   [[nodiscard]] StoreFeatures features();
   [[nodiscard]] struct statvfs space();
+  /// For one whose CacheSpace is its own. Returns how much of that is in use.
+  std::uint64_t limit_space(std::uint64_t bytes);
+  [[nodiscard]] std::vector<std::string> advice(const std::string& top);
   [[nodiscard]] std::filesystem::path blob_of(Ino id) const;
   /// Those at or below `top`, from the oldest. With `clears` they are then forgotten.
   std::vector<Conflict> conflicts(const std::string& top, bool clears = false);
@@ -111,6 +120,9 @@ class Hoard : public std::enable_shared_from_this<Hoard> {
   Backed reopen(Ino id, int access_mode);
   /// Nothing unless the store has that very version, and this node has not changed it.
   std::optional<Opened> open_version(const std::string& path, const std::string& version);
+  /// Returns false, without asking the store, unless all of that very version is here, unchanged.
+  bool read_cached(const std::string& path, const std::string& version, std::uint64_t offset,
+                   std::span<char> buffer);
   /// For the CacheSpace, which holds the lock.
   void evict(const std::vector<Item*>& items);
 
@@ -215,6 +227,7 @@ class Hoard : public std::enable_shared_from_this<Hoard> {
   void step_aside(const ItemPtr& item);
 
   // sending.cpp
+  void send_all(const std::string& top);
   void start_scheduler();
   void schedule();
   /// Returns when to look again.

@@ -11,6 +11,13 @@
 namespace ferry::detail {
 
 void Hoard::sync(const std::string& top) {
+  send_all(top);
+  auto lock = enter();
+  if (const auto make_safe = connection_.make_safe)
+    call(lock, [&](ObjectStore&) { make_safe(top); });
+}
+
+void Hoard::send_all(const std::string& top) {
   auto lock = enter();
   for (const auto& item : unsent_below("")) item->failure.reset();
   last_sync_ = Clock::now();
@@ -37,7 +44,7 @@ std::optional<Error> Hoard::flush(const std::string& top) try {
     }
     if (!link_.is_worth_a_call(Clock::now())) return offline();
   }
-  sync(top);
+  send_all(top);
   return std::nullopt;
 } catch (const Error& error) {
   if (error.code() != Errc::unreachable) throw;

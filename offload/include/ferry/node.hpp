@@ -75,15 +75,17 @@ class Node {
   /// An actor that is given the result reaches everything below `path`.
   Directory open_directory(const std::filesystem::path& path, Access access = Access::read_write);
 
-  /// Opens ferry://NODE/SHARE, file:///DIR, memory:///DIR, a store's URL or a name from [volumes]
-  /// in `ferry.toml`, any of them with /PATH after it. Nothing is percent-decoded. It waits up to
-  /// 10 s for a link that is down.
+  /// Opens ferry://NODE/SHARE, file:///DIR, memory:///DIR, locker://, a store's URL or a name from
+  /// [volumes] in `ferry.toml`, any of them with /PATH after it. Nothing is percent-decoded. It
+  /// waits up to 10 s for a link that is down.
   Directory open_volume(const std::string& volume);
 
   /// Call it for each touch or key, and memory volumes go to the disk in the pauses.
   void user_acted();
   /// For when the system warns of low memory: returns once all memory volumes are on the disk.
   void release_memory();
+  /// Tells the locker what the system may not: it then waits less or longer to back files up.
+  void set_power(const Power& power);
 
   /// A token with which one other node can join this one, once, within `lifetime`.
   std::string invite(std::chrono::seconds lifetime = std::chrono::minutes(10));

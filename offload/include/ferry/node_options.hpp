@@ -8,6 +8,7 @@
 
 #include "ferry/consistency.hpp"
 #include "ferry/directory.hpp"
+#include "ferry/locker_options.hpp"
 #include "ferry/memory_options.hpp"
 #include "ferry/placement.hpp"
 
@@ -52,6 +53,8 @@ struct NodeOptions {
   bool allow_exec = false;
   /// For memory:// volumes.
   MemoryOptions memory;
+  /// For locker://.
+  LockerOptions locker;
 };
 
 }  // namespace ferry
