@@ -35,9 +35,17 @@ function(ferry_without_sanitizers target)
   target_link_options(${target} PRIVATE -fno-sanitize=all)
 endfunction()
 
+# ferry_precompile(TARGET HEADER...) adds the standard headers that most files use.
+function(ferry_precompile target)
+  target_precompile_headers(${target} PRIVATE <algorithm> <chrono> <condition_variable> <filesystem>
+    <functional> <future> <list> <map> <set> <thread> <variant> <fmt/core.h> <tl/expected.hpp> ${ARGN})
+endfunction()
+
 find_program(CCACHE ccache)
 if(CCACHE AND PROJECT_IS_TOP_LEVEL)
-  set(CMAKE_CXX_COMPILER_LAUNCHER ${CCACHE})
+  # With these it caches what uses a precompiled header too.
+  set(CMAKE_CXX_COMPILER_LAUNCHER env CCACHE_SLOPPINESS=pch_defines,time_macros ${CCACHE})
+  add_compile_options($<$<CXX_COMPILER_ID:GNU>:-fpch-preprocess>)
 endif()
 find_program(MOLD mold)
 if(MOLD AND PROJECT_IS_TOP_LEVEL)

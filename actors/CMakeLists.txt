@@ -21,3 +21,4 @@ target_compile_definitions(ferry_actors PUBLIC MSGPACK_NO_BOOST)
 target_link_libraries(ferry_actors
   PUBLIC ferry_persistence
   PRIVATE ${CAF_CORE_LIBRARY} ${ZeroMQ_LINK_LIBRARIES} ${Sodium_LINK_LIBRARIES} ${CMAKE_DL_LIBS})
+ferry_precompile(ferry_actors wire/frames.hpp)

@@ -33,6 +33,7 @@ add_library(ferry_fsapi OBJECT
   volumes/local_volume.cpp volumes/peer_volume.cpp)
 target_include_directories(ferry_fsapi PUBLIC include)
 target_link_libraries(ferry_fsapi PUBLIC ferry_actors PRIVATE ${XxHash_LINK_LIBRARIES} PkgConfig::Fuse)
+ferry_precompile(ferry_fsapi ../actors/runtime.hpp)
 
 # It gives the 64-bit forms of libc's functions the same code as the plain ones.
 if(CMAKE_SIZEOF_VOID_P EQUAL 8)

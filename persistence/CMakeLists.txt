@@ -17,3 +17,4 @@ target_include_directories(ferry_persistence PUBLIC include ${PROJECT_SOURCE_DIR
 target_link_libraries(ferry_persistence
   PUBLIC fmt::fmt spdlog::spdlog tl::expected Threads::Threads
   PRIVATE ${RocksDB_LINK_LIBRARIES} ${AtRest_LINK_LIBRARIES} nlohmann_json::nlohmann_json)
+ferry_precompile(ferry_persistence)

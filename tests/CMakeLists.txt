@@ -11,14 +11,21 @@ endif()
 function(ferry_test name)
   cmake_parse_arguments(ARG "" "" "SOURCES;LIBRARIES" ${ARGN})
   add_executable(${name} ${ARG_SOURCES})
-  target_link_libraries(${name} PRIVATE ${ARG_LIBRARIES} GTest::gmock GTest::gtest_main)
+  target_link_libraries(${name} PRIVATE ${ARG_LIBRARIES} ferry_internals GTest::gmock GTest::gtest_main)
   target_include_directories(${name} PRIVATE ${PROJECT_SOURCE_DIR})
   set_target_properties(${name} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests/bin)
+  target_precompile_headers(${name} REUSE_FROM ferry_test_headers)
   gtest_discover_tests(${name} DISCOVERY_MODE PRE_TEST DISCOVERY_TIMEOUT 60 PROPERTIES TIMEOUT ${test_timeout})
 endfunction()
 
 # Tests spend their time in the product, and compile in half the time without optimisation.
 add_compile_options(-O0)
+
+file(CONFIGURE OUTPUT headers.cpp CONTENT "int main() {}")
+add_executable(ferry_test_headers ${CMAKE_CURRENT_BINARY_DIR}/headers.cpp)
+target_link_libraries(ferry_test_headers PRIVATE ferry_internals GTest::gmock)
+set_target_properties(ferry_test_headers PROPERTIES RUNTIME_OUTPUT_DIRECTORY bin)
+ferry_precompile(ferry_test_headers <fstream> <random> <gmock/gmock.h> <ferry/node.hpp>)
 
 add_subdirectory(support)
 add_subdirectory(persistence)

@@ -24,9 +24,16 @@
 #include "ferry/detail/behavior.hpp"
 #include "persistence/result.hpp"
 
-#define FERRY_FIELDS(...)                         \
-  auto fields() { return std::tie(__VA_ARGS__); } \
-  auto fields() const { return std::tie(__VA_ARGS__); }
+// Templates, so that only the files that encode a struct pay to compile that.
+#define FERRY_FIELDS(...)                     \
+  template <class Coder>                      \
+  void put_fields(Coder& field_coder) const { \
+    field_coder.tuple(__VA_ARGS__);           \
+  }                                           \
+  template <class Coder>                      \
+  void get_fields(Coder& field_coder) {       \
+    field_coder.tuple(__VA_ARGS__);           \
+  }
 
 namespace ferry::detail {
 
@@ -66,7 +73,7 @@ class Encoder {
     } else if constexpr (requires { value.on_wire(); }) {
       put(value.on_wire());
     } else {
-      std::apply([&](const auto&... each) { tuple(each...); }, value.fields());
+      value.put_fields(*this);
     }
   }
   template <class Rep, class Period>
@@ -151,7 +158,7 @@ class Decoder {
       get(on_wire);
       value = T(on_wire);
     } else {
-      std::apply([&](auto&... each) { tuple(each...); }, value.fields());
+      value.get_fields(*this);
     }
   }
   template <class Rep, class Period>

@@ -18,8 +18,6 @@ constexpr std::size_t most_relayed = 256;
 /// After its own start it gives devices this long to call, before their absence counts.
 constexpr auto time_to_call = 10min;
 
-void ignore(const Result<Payload>& /*answer*/) {}
-
 }  // namespace
 
 bool Orchestrator::exists_in(const Store& store) {
@@ -74,10 +72,12 @@ void Orchestrator::decide(const std::function<void()>& decision) {
   ledger_.commit();
   for (const auto& member : ledger_.roll().members) {
     if (member.state == Member::State::failed || !is_linked(member.node)) continue;
-    auto& audience = audience_[member.node];
-    if (audience.position == ledger_.position() || std::exchange(audience.is_poked, true)) continue;
+    const auto& [position, is_poked] = audience_[member.node];
+    if (position == ledger_.position() || is_poked->exchange(true)) continue;
     runtime_.send(nullptr, letter_to(address_of(member.node, Service::device), ToDevice(Poke())),
-                  ignore);
+                  [is_poked = is_poked](const Result<Payload>& taken) {
+                    if (!taken && taken.error().code() == Errc::unreachable) *is_poked = false;
+                  });
   }
 }
 
@@ -85,7 +85,7 @@ Payload Orchestrator::answer(const Payload& message) {
   Payload answer;
   const auto check_in = [&](const CheckIn& request) {
     const auto news = registrar_.check_in(request);
-    audience_[request.node] = {news.position, news.has_more};
+    audience_[request.node] = {news.position};
     answer = encode(news);
   };
   std::visit(Overloaded{[&](const CheckIn& request) { decide([&] { check_in(request); }); },

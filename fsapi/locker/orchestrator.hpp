@@ -27,7 +27,8 @@ class Orchestrator {
   /// What a device has been told over its present link.
   struct Audience {
     std::uint64_t position = 0;
-    bool is_poked = false;
+    /// A poke that is lost with its link clears it, on any thread.
+    std::shared_ptr<std::atomic<bool>> is_poked = std::make_shared<std::atomic<bool>>();
   };
 
   Payload answer(const Payload& message);

@@ -19,7 +19,8 @@ TEST(Tokens, AreOneWordThatSurvivesLineBreaks) {
   auto text = format_token(sample_token());
   EXPECT_THAT(text, testing::MatchesRegex("ferry1_[A-Za-z0-9_-]+"));
   text.insert(40, "\r\n  ");
-  EXPECT_EQ(value_or_throw(parse_token(" " + text + "\n")).fields(), sample_token().fields());
+  EXPECT_EQ(encode(value_or_throw(parse_token(" " + text + "\n"))).bytes,
+            encode(sample_token()).bytes);
 }
 
 TEST(Tokens, AnyChangedCharacterOrMissingEndIsNoticed) {

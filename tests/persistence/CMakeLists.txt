@@ -1,1 +1,1 @@
-ferry_test(persistence_test SOURCES data_directory_test.cpp LIBRARIES ferry_persistence)
+ferry_test(persistence_test SOURCES data_directory_test.cpp)

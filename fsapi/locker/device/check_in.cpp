@@ -34,7 +34,13 @@ Error Device::offline() const {
 void Device::await_link() {
   // A node that has just started has not had the time to dial.
   while (!post_.reaches_orchestrator()) {
-    if (Clock::now() > started_ + look_patience) throw offline();
+    if (Clock::now() > started_ + look_patience) {
+      const auto failure = offline();
+      const std::lock_guard lock(mutex_);
+      problem_ = failure;
+      is_poked_ = true;
+      throw Error(failure);
+    }
     pause_for(2ms);
   }
 }

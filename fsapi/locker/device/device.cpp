@@ -160,7 +160,9 @@ Payload Device::answer(const Payload& message) {
   };
   const auto suspect = [&](const Suspect& chunk) {
     const std::lock_guard lock(mutex_);
-    const auto is_it = [&](const Suspect& each) { return each.fields() == chunk.fields(); };
+    const auto is_it = [&](const Suspect& each) {
+      return each.id == chunk.id && each.index == chunk.index;
+    };
     if (ledger_.get(chunk.id) != nullptr && std::ranges::none_of(suspects_, is_it)) {
       suspects_.push_front(chunk);
     }
