@@ -6,20 +6,26 @@ target_link_libraries(ferry_traces PUBLIC ferry_internals)
 target_compile_definitions(ferry_traces
   PUBLIC FERRY_RECORDINGS="${CMAKE_CURRENT_SOURCE_DIR}/recordings")
 
-add_library(ferry_bench_nodes SHARED nodes.cpp)
+add_library(ferry_bench_nodes SHARED nodes.cpp calls/actors.cpp)
 target_link_libraries(ferry_bench_nodes PUBLIC ferry_internals PRIVATE ferry_shaper)
 
+add_executable(ferry-bench-echo calls/echo.cpp)
+target_link_libraries(ferry-bench-echo PRIVATE zmq)
+set_target_properties(ferry-bench-echo PROPERTIES RUNTIME_OUTPUT_DIRECTORY .)
+
 add_executable(ferry-bench files.cpp idle.cpp main.cpp remote.cpp
+  calls/bare_caf.cpp calls/calls.cpp calls/peers.cpp
   locker/coding.cpp locker/opens.cpp memory/memory.cpp memory/prediction.cpp
   consistency/consistency.cpp consistency/plot.cpp consistency/replay.cpp
   mount/build.cpp mount/mount.cpp offload/offload.cpp offload/recovery.cpp)
-target_link_libraries(ferry-bench PRIVATE ferry_bench_nodes ferry_photo ferry_traces isal)
+target_link_libraries(ferry-bench PRIVATE ferry_bench_nodes ferry_photo ferry_traces isal zmq caf_core)
 target_compile_definitions(ferry-bench PRIVATE
   FERRY_PROGRAM="$<TARGET_FILE:ferry-cli>" FERRY_BENCH_NODES="$<TARGET_FILE:ferry_bench_nodes>"
   FERRY_PHOTO="$<TARGET_FILE:ferry-photo>" FERRY_PHOTO_LIBRARY="$<TARGET_FILE:ferry_photo>"
   FERRY_TEST_APP="$<TARGET_FILE:ferry-test-app>" FERRY_TEST_ACTORS="$<TARGET_FILE:ferry_test_actors>"
+  FERRY_BENCH_ECHO="$<TARGET_FILE:ferry-bench-echo>" FERRY_BENCH_SOURCES="${CMAKE_CURRENT_SOURCE_DIR}"
   FERRY_TEST_SERVERS="${PROJECT_SOURCE_DIR}/tests/support/servers")
-add_dependencies(ferry-bench ferry-cli ferry-photo ferry-test-app)
+add_dependencies(ferry-bench ferry-bench-echo ferry-cli ferry-photo ferry-test-app)
 
 # Nothing in these is timed, and they compile in half the time without optimisation.
 set_source_files_properties(idle.cpp main.cpp consistency/consistency.cpp consistency/plot.cpp

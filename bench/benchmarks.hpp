@@ -46,6 +46,7 @@ struct Options {
   std::size_t rounds = 100;
 };
 
+void measure_calls(const Options& options, Report& report);
 void measure_offload(const Options& options, Report& report);
 void measure_recovery(const Options& options, Report& report);
 void measure_mounts(Report& report);

@@ -15,7 +15,9 @@ namespace {
 
 constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [OPTION...]
 
-  all                   the next eight
+  all                   the next nine
+  calls                 calls and moves, beside bare ZeroMQ, bare CAF and Erlang
+    --part LIST         remote, local, move, bulk, crowd
   idle                  wake-ups and memory of nodes that have nothing to do
   files                 file I/O through Ferry against plain I/O and the link's rate
     --part LIST         cached, cold, photos, stream
@@ -146,13 +148,14 @@ void run(const Command& command) {
   if (words.size() != 1 || words[0] == "convert") {
     throw BadUsage("name one benchmark, or convert and one log");
   }
-  Choice{words}.check("NAME", {"all", "idle", "files", "consistency", "offload", "recovery",
+  Choice{words}.check("NAME", {"all", "calls", "idle", "files", "consistency", "offload", "recovery",
                                "mount", "remote", "memory", "locker"});
   command.options.parts.check(
       "--part", {"cached", "cold", "photos", "stream", "mounts", "build", "webdav", "s3", "large",
-                 "sqlite", "api", "bytes", "prediction", "coding", "opens", "reclamation"});
+                 "sqlite", "api", "bytes", "prediction", "coding", "opens", "reclamation", "remote", "local", "move", "bulk", "crowd"});
   const auto wanted = [&](const char* name) { return words[0] == name || words[0] == "all"; };
   Report report;
+  if (wanted("calls")) measure_calls(command.options, report);
   if (wanted("idle")) measure_idle(report);
   if (wanted("files")) measure_files(command.options, report);
   if (wanted("consistency")) measure_consistency(command.options, report);

@@ -1,15 +1,9 @@
 #include "actors/hosting/stage.hpp"
 
-#include <caf/actor_system.hpp>
-#include <caf/actor_system_config.hpp>
 #include <caf/allowed_unsafe_message_type.hpp>
-#include <caf/detail/thread_safe_actor_clock.hpp>
-#include <caf/event_based_actor.hpp>
-#include <caf/scheduler/abstract_coordinator.hpp>
 #include <caf/send.hpp>
-#include <optional>
 
-#include "actors/hosting/elastic_pool.hpp"
+#include "actors/hosting/scheduler.hpp"
 
 #ifdef __SANITIZE_THREAD__
 #include <sanitizer/tsan_interface.h>
@@ -29,9 +23,6 @@ CAF_ALLOW_UNSAFE_MESSAGE_TYPE(ferry::detail::Job)
 namespace ferry::detail {
 namespace {
 
-/// Messages that an actor may handle before others in the queue get their turn.
-constexpr std::size_t messages_per_turn = 64;
-
 // A mailbox orders jobs by atomics inside libcaf, which TSan cannot see. These tell it.
 #ifdef __SANITIZE_THREAD__
 void happens_before(caf::abstract_actor* actor) { __tsan_release(actor); }
@@ -41,9 +32,9 @@ void happens_before(caf::abstract_actor* /*actor*/) {}
 void happens_after(caf::abstract_actor* /*actor*/) {}
 #endif
 
-class JobActor final : public caf::event_based_actor {
+class JobActor final : public LanedActor {
  public:
-  JobActor(caf::actor_config& config, Lane lane) : event_based_actor(config), lane_(lane) {}
+  using LanedActor::LanedActor;
   ~JobActor() override { happens_after(this); }
 
   caf::behavior make_behavior() override {
@@ -54,60 +45,6 @@ class JobActor final : public caf::event_based_actor {
       happens_before(this);
     }};
   }
-
-  [[nodiscard]] Lane lane() const { return lane_; }
-
- private:
-  Lane lane_;
-};
-
-/// CAF's own schedulers have a fixed number of threads, which blocking handlers would use up, and
-/// the default one polls. This one resumes CAF's actors on elastic pools.
-class Scheduler final : public caf::scheduler::abstract_coordinator {
- public:
-  using abstract_coordinator::abstract_coordinator;
-
-  void enqueue(caf::resumable* actor) override {
-    const auto* ours = dynamic_cast<const JobActor*>(actor);
-    auto& pool = ours != nullptr && ours->lane() == Lane::task ? task_pool_ : system_pool_;
-    pool->run([this, actor] { resume(actor); });
-  }
-
-  caf::actor_clock& clock() noexcept override { return clock_; }
-  [[nodiscard]] bool detaches_utility_actors() const override { return false; }
-
-  void start() override {
-    clock_thread_ = std::thread([this] { clock_.run_dispatch_loop(); });
-    abstract_coordinator::start();
-  }
-
-  void stop() override {
-    stop_actors();
-    task_pool_.reset();
-    system_pool_.reset();
-    clock_.cancel_dispatch_loop();
-    clock_thread_.join();
-  }
-
- private:
-  struct Unit final : caf::execution_unit {
-    using execution_unit::execution_unit;
-    void exec_later(caf::resumable* actor) override { system().scheduler().enqueue(actor); }
-  };
-
-  void resume(caf::resumable* actor) {
-    Unit unit(&system());
-    if (actor->resume(&unit, messages_per_turn) == caf::resumable::resume_later) {
-      enqueue(actor);
-    } else {
-      intrusive_ptr_release(actor);
-    }
-  }
-
-  std::optional<ElasticPool> task_pool_{"ferry.task"};
-  std::optional<ElasticPool> system_pool_{"ferry.system"};
-  caf::detail::thread_safe_actor_clock clock_;
-  std::thread clock_thread_;
 };
 
 class ActorMailbox final : public Stage::Mailbox {
@@ -129,16 +66,10 @@ class ActorMailbox final : public Stage::Mailbox {
   caf::actor actor_;
 };
 
-struct Config : caf::actor_system_config {
-  Config() {
-    module_factories.emplace_back([](caf::actor_system& system) { return new Scheduler(system); });
-  }
-};
-
 }  // namespace
 
 struct Stage::System {
-  Config config;
+  Scheduler::Config config;
   caf::actor_system actors{config};
 };
 

@@ -8,7 +8,7 @@ namespace ferry::detail {
 /// System actors have threads of their own, which no handler of an app can hold up.
 enum class Lane : bool { task, system };
 
-/// The one place that knows CAF.
+/// Keeps CAF from the rest of Ferry.
 class Stage {
  public:
   /// A CAF actor that runs jobs one at a time, in order. It ends when this handle is destroyed and

@@ -1,0 +1,38 @@
+#include "bench/calls/actors.hpp"
+
+#include "bench/noise.hpp"
+
+namespace ferry::bench {
+namespace {
+
+constexpr std::size_t piece_bytes = std::size_t{256} << 10U;
+
+}  // namespace
+
+Ref<Echo> Echo::spawn_here() const { return this_actor::spawn<Echo>(); }
+
+void Echo::call(const Ref<Echo>& other, int calls) const {
+  for (int number = 0; number < calls; ++number) {
+    if (other.call<&Echo::echo>(number).get() != number) throw std::runtime_error("a wrong answer");
+  }
+}
+
+void Laden::work(std::uint64_t seed) {
+  state = Noise(seed).take(state.size());
+  for (auto& file : files) file.read(1);
+}
+
+void Laden::read_all() {
+  while (!files.at(0).read(piece_bytes).empty()) {
+  }
+}
+
+void Laden::write(std::uint64_t bytes) {
+  Noise noise(1);
+  for (std::uint64_t done = 0; done < bytes; done += piece_bytes) {
+    files.at(0).write(noise.take(piece_bytes));
+  }
+  files.at(0).sync();
+}
+
+}  // namespace ferry::bench
