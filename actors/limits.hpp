@@ -20,6 +20,7 @@ inline constexpr std::size_t unanswered_letters = 16 * kib;  ///< From one node 
 inline constexpr std::size_t unanswered_bytes = 64 * mib;
 inline constexpr std::size_t mailbox_letters = 256 * kib;  ///< From all other nodes together.
 inline constexpr std::size_t queued_moves = 1024;
+inline constexpr std::size_t remembered_moves = 256;  ///< For the status page.
 inline constexpr std::size_t remembered_senders = 64 * kib;
 inline constexpr std::size_t timers_per_actor = 64 * kib;
 inline constexpr std::chrono::minutes wait_for_room{10};
@@ -47,6 +48,9 @@ inline constexpr std::size_t packet_bytes = 128 * kib;
 inline constexpr std::size_t frame_bytes = 256 * mib;  ///< An actor with its mailbox.
 inline constexpr std::size_t partial_frame_bytes = 512 * mib;
 inline constexpr std::size_t unacknowledged_bytes = 2 * mib;
+inline constexpr std::size_t first_window_bytes = 320 * kib;  ///< Until the path is measured.
+inline constexpr std::size_t bulk_bytes = 32 * kib;           ///< So much is acknowledged at once.
+inline constexpr std::size_t small_frame_bytes = 4 * kib;     ///< It need not wait for the window.
 inline constexpr std::chrono::seconds default_peer_timeout{14};
 inline constexpr std::chrono::seconds connect_timeout{5};
 inline constexpr std::chrono::seconds longest_ping_interval{6};

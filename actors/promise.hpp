@@ -1,10 +1,12 @@
 #pragma once
 
+#include <atomic>
 #include <condition_variable>
 #include <mutex>
 #include <optional>
 
 #include "actors/hosting/elastic_pool.hpp"
+#include "actors/hosting/spinner.hpp"
 #include "actors/wire/frames.hpp"
 
 namespace ferry::detail {
@@ -27,15 +29,22 @@ class Promise {
       if (result_) return false;
       result_ = std::move(result);
     }
+    has_arrived_ = true;
     arrived_.notify_all();
     return true;
   }
 
   /// Null if `timeout` passes first. With none, it waits: each letter ends in a reply.
   const Result<Payload>* wait(std::optional<Duration> timeout = std::nullopt) {
-    std::unique_lock lock(mutex_);
-    if (!result_ && timeout != Duration::zero()) {
+    if (has_arrived_) return &*result_;
+    std::unique_lock lock(mutex_, std::defer_lock);
+    if (timeout == Duration::zero()) {
+      lock.lock();
+    } else {
       const ElasticPool::Waiting waiting;
+      const Spinner spinner;
+      spinner.spin_until([&] { return has_arrived_.load(); });
+      lock.lock();
       const auto done = [&] { return result_.has_value(); };
       if (timeout && *timeout < std::chrono::years(100)) {
         arrived_.wait_for(lock, *timeout, done);
@@ -52,6 +61,7 @@ class Promise {
   std::mutex mutex_;
   std::condition_variable arrived_;
   std::optional<Result<Payload>> result_;
+  std::atomic<bool> has_arrived_ = false;
 };
 
 }  // namespace ferry::detail

@@ -31,7 +31,9 @@ Runtime::Runtime(Store& store, Roster& roster, const std::string& listen, Durati
           id_, alarms_,
           [this](const NodeId& peer, std::uint64_t session, const Address& anchor) {
             const std::lock_guard lock(mutex_);
-            if (!shut_down_ && anchors_->is_current(peer, session)) send_frame(peer, Unpin{anchor});
+            if (shut_down_ || !anchors_->is_current(peer, session)) return;
+            send_frame(peer, Unpin{anchor});
+            transport_->dispatch();
           })),
       transport_(std::make_unique<Transport>(roster, listen, peer_timeout,
                                              static_cast<Transport::Listener&>(*this))),
@@ -140,14 +142,16 @@ Instance Runtime::spawn(const ActorType& type, std::unique_ptr<Behavior> behavio
   }
   const auto instance = router_.spawn(actor, type.name, sender, std::exchange(options.terms, {}));
   if (options.leader) leaders_[actor] = std::exchange(options.leader, nullptr);
-  host(instance, std::string(home_name), std::move(options)).start(type, std::move(behavior));
+  auto& hosted = host(instance, std::string(home_name), options.lane);
+  hosted.describe = std::move(options.describe);
+  hosted.cell->start(type, std::move(behavior));
   return instance;
 }
 
 void Runtime::describe_with(const Instance& instance, std::function<std::string()> describe) {
   const std::lock_guard lock(mutex_);
   if (const auto found = hosted_.find(instance.number); found != hosted_.end()) {
-    found->second.options.describe = std::move(describe);
+    found->second.describe = std::move(describe);
   }
 }
 
@@ -168,7 +172,9 @@ LinkStatus Runtime::link_to(const NodeId& peer) const {
 
 void Runtime::probe(const NodeId& peer, std::size_t bytes) {
   const std::lock_guard lock(mutex_);
-  if (!shut_down_) send_frame(peer, Knock{{}, std::string(bytes, '\0')});
+  if (shut_down_) return;
+  send_frame(peer, Knock{{}, std::string(bytes, '\0')});
+  transport_->dispatch();
 }
 
 std::optional<Placement> Runtime::named(const std::string& name) const {
@@ -242,27 +248,31 @@ LetterId Runtime::post(std::unique_lock<std::mutex> lock, const Instance* sender
   return *id;
 }
 
-void Runtime::step(const std::function<void(Router&)>& input) {
-  std::unique_lock lock(mutex_);
-  if (shut_down_) return;
-  input(router_);
-  finish_step(std::move(lock));
-}
-
 void Runtime::on_up(const NodeId& peer) {
   step([&](Router& router) { router.home().peer_up(peer); });
 }
 
-Result<> Runtime::on_frame(const NodeId& peer, const std::string& bytes) {
-  auto frame =
-      decode_frame(bytes, [&](const Address& anchor) { return anchors_->borrow(peer, anchor); });
-  if (!frame) return tl::unexpected(frame.error());
-  if (const auto* unpin = std::get_if<Unpin>(&*frame)) {
-    anchors_->take_back(peer, unpin->anchor);
-  } else {
-    step([&](Router& router) { router.receive(peer, std::move(*frame), Clock::now()); });
+Result<> Runtime::on_frames(const NodeId& peer, const std::vector<std::string>& encoded) {
+  const PinSource pins = [&](const Address& anchor) { return anchors_->borrow(peer, anchor); };
+  std::vector<Frame> frames;
+  frames.reserve(encoded.size());
+  Result<> result;
+  for (const auto& bytes : encoded) {
+    auto frame = decode_frame(bytes, pins);
+    if (!frame) {
+      result = tl::unexpected(frame.error());
+      break;
+    }
+    if (const auto* unpin = std::get_if<Unpin>(&*frame)) anchors_->take_back(peer, unpin->anchor);
+    frames.push_back(std::move(*frame));
   }
-  return {};
+  step([&, now = Clock::now()](Router& router) {
+    for (auto& frame : frames) {
+      router.receive(peer, std::move(frame), now);
+      router.take(now, effects_);
+    }
+  });
+  return result;
 }
 
 void Runtime::on_lost(const NodeId& peer, const Error& cause) {
@@ -274,22 +284,26 @@ void Runtime::on_lost(const NodeId& peer, const Error& cause) {
   finish_step(std::move(lock), peer);
 }
 
+Activity Runtime::activity() const {
+  const std::lock_guard lock(mutex_);
+  return activity_;
+}
+
 std::vector<ActorListing> Runtime::list() const {
-  std::map<Address, SpawnOptions> options;
+  std::map<Address, std::function<std::string()>> describers;
   std::unique_lock lock(mutex_);
   auto placements = router_.placements();
   for (const auto& [number, hosted] : hosted_) {
-    if (hosted.options.lane == Lane::system)
-      options[hosted.cell->instance().actor] = hosted.options;
+    if (hosted.describe) describers[hosted.cell->instance().actor] = hosted.describe;
   }
   lock.unlock();
 
   std::vector<ActorListing> listings;
   listings.reserve(placements.size());
   for (auto& placement : placements) {
-    const auto found = options.find(placement.actor);
+    const auto found = describers.find(placement.actor);
     const bool system = is_system_type(placement.type);
-    auto detail = found != options.end() && found->second.describe ? found->second.describe() : "";
+    auto detail = found != describers.end() ? found->second() : "";
     listings.push_back({std::move(placement), std::move(detail), system});
   }
   return listings;

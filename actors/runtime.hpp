@@ -1,6 +1,7 @@
 #pragma once
 
 #include <condition_variable>
+#include <deque>
 
 #include "actors/anchors.hpp"
 #include "actors/directory/router.hpp"
@@ -20,6 +21,16 @@ struct ActorListing {
   Placement placement;
   std::string detail;
   bool system = false;
+};
+
+struct Activity {
+  struct Move : effect::Moved {
+    std::chrono::system_clock::time_point time;
+  };
+  std::uint64_t messages = 0;  ///< That actors here were given.
+  std::uint64_t moves = 0;
+  std::uint64_t recoveries = 0;
+  std::deque<Move> recent_moves;  ///< The latest first.
 };
 
 /// The adapter around a node's Router: it feeds it what happens, and carries out its effects on CAF
@@ -77,6 +88,7 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   std::shared_ptr<Promise> call(const Address& to, std::string_view handler, Payload arguments);
 
   [[nodiscard]] std::vector<ActorListing> list() const;
+  [[nodiscard]] Activity activity() const;
   /// These know only the actors whose home this is.
   [[nodiscard]] std::optional<Placement> named(const std::string& name) const;
   [[nodiscard]] std::optional<Placement> placement_of(const Address& actor) const;
@@ -96,20 +108,26 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   [[nodiscard]] Transport& transport() const { return *transport_; }
 
   /// Gives the router an input and carries out what follows.
-  void step(const std::function<void(Router&)>& input);
+  template <class Input>
+  void step(const Input& input) {
+    std::unique_lock lock(mutex_);
+    if (shut_down_) return;
+    input(router_);
+    finish_step(std::move(lock));
+  }
   /// Queues `job` in the instance's mailbox, if it is still here.
   void run_in_cell(const Instance& instance, std::function<void(Cell&)> job);
 
  private:
   struct Hosted {
     std::shared_ptr<Cell> cell;
-    std::unique_ptr<Stage::Mailbox> mailbox;
-    SpawnOptions options;
+    std::shared_ptr<Stage::Mailbox> mailbox;
+    std::function<std::string()> describe;
   };
   using Completed = std::vector<std::pair<Completion, Result<Payload>>>;
 
   void on_up(const NodeId& peer) override;
-  Result<> on_frame(const NodeId& peer, const std::string& bytes) override;
+  Result<> on_frames(const NodeId& peer, const std::vector<std::string>& encoded) override;
   void on_lost(const NodeId& peer, const Error& cause) override;
 
   /// Sends a letter to each actor that `handler_for` names one for. Returns whether any of this
@@ -126,8 +144,10 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   void pass_to_cell(CellEffect& effect);
   void archive(const Address& actor, std::function<Result<>()> job);
   void dispatch(const effect::Place& place);
-  Cell& host(const Instance& instance, std::string place, SpawnOptions options);
-  void queue(const Instance& instance, std::function<void(Cell&)> job);
+  Hosted& host(const Instance& instance, std::string place, Lane lane);
+  template <class Job>
+  void queue(const Instance& instance, Job job);
+  void note(effect::Moved moved);
 
   Store& store_;
   NodeId id_;
@@ -143,13 +163,15 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   mutable std::mutex mutex_;
   std::condition_variable room_;
   Router router_;
+  Effects effects_;  ///< Taken from the router, and not yet carried out.
+  Activity activity_;
   std::unordered_map<std::uint64_t, Hosted> hosted_;
   std::map<LetterId, Completion> completions_;
   std::map<Address, std::function<void()>> end_watchers_;
   std::map<Address, std::function<Address()>> leaders_;
   std::shared_ptr<Dispatcher> dispatcher_;
   AlarmClock::Alarm tick_{never, 0};
-  bool journal_works_ = true;
+  Time journal_failed_at_ = Time::min();
   std::atomic<bool> shut_down_ = false;
 };
 

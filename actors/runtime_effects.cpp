@@ -3,15 +3,36 @@
 #include "actors/hosting/cell.hpp"
 #include "actors/runtime.hpp"
 #include "persistence/log.hpp"
+#include "persistence/system/finally.hpp"
 
 namespace ferry::detail {
 
 template <class Kind>
 concept ForCell = requires(Kind effect) { effect.instance; };
 
+template <class Job>
+void Runtime::queue(const Instance& instance, Job job) {
+  const auto found = hosted_.find(instance.number);
+  if (found == hosted_.end()) return;
+  const auto& hosted = found->second;
+  stage_->post(hosted.mailbox,
+               [cell = hosted.cell, job = std::move(job)] { std::invoke(job, *cell); });
+}
+
 void Runtime::finish_step(std::unique_lock<std::mutex> lock, const NodeId& lost) {
   Completed completed;
-  for (auto& effect : router_.take(Clock::now())) carry_out(effect, completed);
+  router_.take(Clock::now(), effects_);
+  if (!effects_.empty()) {
+    // The journal first, which is never too early.
+    const auto written = archive_ ? archive_->append(effects_) : Result<>();
+    if (!written &&
+        Clock::now() >= std::exchange(journal_failed_at_, Clock::now()) + std::chrono::minutes(1)) {
+      log(Severity::error, written.error().within("a kill would now lose messages").what());
+    }
+    const Finally emptied([&] { effects_.clear(); });
+    for (auto& effect : effects_) carry_out(effect, completed);
+    transport_->dispatch();
+  }
   if (lost) {
     anchors_->forget(lost);
     transport_->unmute(lost);
@@ -41,12 +62,7 @@ void Runtime::carry_out(Effect& effect, Completed& completed) {
                                              : Result<Payload>(std::move(reply.result)));
         }
       },
-      [&](const effect::Append& append) {
-        const auto done = archive_->append(append.actor, append.position, append.entry);
-        if (std::exchange(journal_works_, done.has_value()) && !done) {
-          log(Severity::error, done.error().within("a kill would now lose messages").what());
-        }
-      },
+      [](const effect::Append&) {},
       [&](effect::Save& save) {
         const auto actor = save.head.actor;
         archive(actor, [this, save = std::move(save)] {
@@ -66,6 +82,7 @@ void Runtime::carry_out(Effect& effect, Completed& completed) {
       [&](const effect::Learn& news) {
         if (dispatcher_) dispatcher_->learn(news);
       },
+      [&](effect::Moved& moved) { note(std::move(moved)); },
       [](const effect::Warn& warn) { log(Severity::warning, warn.message); },
       [&](ForCell auto& for_cell) { pass_to_cell(for_cell); },
   };
@@ -79,10 +96,11 @@ void Runtime::pass_to_cell(CellEffect& effect) {
   const auto cases = Overloaded{
       [&](const effect::Activate& activate) {
         const bool system = is_system_type(activate.image->snapshot.type);
-        host(instance, activate.place, {system ? Lane::system : Lane::task});
+        host(instance, activate.place, system ? Lane::system : Lane::task);
         queue(instance, [activate](Cell& cell) { cell.restore(activate); });
       },
       [&](effect::Deliver& deliver) {
+        ++activity_.messages;
         queue(instance, [letter = std::move(deliver.letter), skip = deliver.skip](Cell& cell) {
           cell.handle(*letter, skip);
         });
@@ -117,7 +135,7 @@ void Runtime::send_frame(const NodeId& peer, const Frame& frame) {
 
 // An actor has one such job at a time. Those of different actors share their syncs.
 void Runtime::archive(const Address& actor, std::function<Result<>()> job) {
-  stage_->spawn(Lane::system)->post([this, actor, job = std::move(job)] {
+  stage_->post(Stage::make_mailbox(Lane::system), [this, actor, job = std::move(job)] {
     const auto done = job();
     const auto failure = done ? std::nullopt : std::optional(done.error());
     step([&](Router& router) { router.home().stored(actor, failure); });
@@ -125,7 +143,7 @@ void Runtime::archive(const Address& actor, std::function<Result<>()> job) {
 }
 
 void Runtime::dispatch(const effect::Place& place) {
-  stage_->spawn(Lane::task)->post([this, place, dispatcher = dispatcher_] {
+  stage_->post(Stage::make_mailbox(Lane::task), [this, place, dispatcher = dispatcher_] {
     const auto done = dispatcher ? dispatcher->place(place.actor)
                                  : fail(Errc::not_found, "this node does no placement");
     const auto failure = done ? std::nullopt : std::optional(done.error());
@@ -133,19 +151,18 @@ void Runtime::dispatch(const effect::Place& place) {
   });
 }
 
-Cell& Runtime::host(const Instance& instance, std::string place, SpawnOptions options) {
-  const auto stoppable = options.lane == Lane::task ? Cell::Stoppable::yes : Cell::Stoppable::no;
-  auto& hosted = hosted_[instance.number];
-  hosted.cell = std::make_shared<Cell>(*this, instance, std::move(place), stoppable);
-  hosted.mailbox = stage_->spawn(options.lane);
-  hosted.options = std::move(options);
-  return *hosted.cell;
+Runtime::Hosted& Runtime::host(const Instance& instance, std::string place, Lane lane) {
+  const auto stoppable = lane == Lane::task ? Cell::Stoppable::yes : Cell::Stoppable::no;
+  return hosted_[instance.number] = {
+             std::make_shared<Cell>(*this, instance, std::move(place), stoppable),
+             Stage::make_mailbox(lane)};
 }
 
-void Runtime::queue(const Instance& instance, std::function<void(Cell&)> job) {
-  const auto found = hosted_.find(instance.number);
-  if (found == hosted_.end()) return;
-  found->second.mailbox->post([cell = found->second.cell, job = std::move(job)] { job(*cell); });
+void Runtime::note(effect::Moved moved) {
+  ++(moved.is_recovery ? activity_.recoveries : activity_.moves);
+  auto& recent = activity_.recent_moves;
+  if (recent.size() == limits::remembered_moves) recent.pop_back();
+  recent.push_front({std::move(moved), std::chrono::system_clock::now()});
 }
 
 void Runtime::run_in_cell(const Instance& instance, std::function<void(Cell&)> job) {

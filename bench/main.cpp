@@ -6,6 +6,7 @@
 #include <span>
 
 #include "bench/benchmarks.hpp"
+#include "bench/margins.hpp"
 #include "bench/traces/scanning.hpp"
 #include "bench/traces/trace.hpp"
 #include "tests/support/scratch.hpp"
@@ -13,7 +14,7 @@
 namespace ferry::bench {
 namespace {
 
-constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [OPTION...]
+constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [--plot FILE.svg] [OPTION...]
 
   all                   the next nine
   calls                 calls and moves, beside bare ZeroMQ, bare CAF and Erlang
@@ -27,7 +28,6 @@ constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [OPTION...]
     --policy LIST       adaptive, write-invalidate, write-update, delayed-update, oracle,
                         relaxed-1s to relaxed-5s; or the groups strict and relaxed
     --trace LIST        these trace files instead of the recordings
-    --plot FILE         also write an SVG
     --jobs N            replays at a time (40)
   offload               ferry-photo on a seventh of a core: local, offloaded and auto
     --set LIST          2.1, 5.0, 9.7 (megapixels)
@@ -148,11 +148,12 @@ void run(const Command& command) {
   if (words.size() != 1 || words[0] == "convert") {
     throw BadUsage("name one benchmark, or convert and one log");
   }
-  Choice{words}.check("NAME", {"all", "calls", "idle", "files", "consistency", "offload", "recovery",
-                               "mount", "remote", "memory", "locker"});
+  Choice{words}.check("NAME", {"all", "calls", "idle", "files", "consistency", "offload",
+                               "recovery", "mount", "remote", "memory", "locker"});
   command.options.parts.check(
-      "--part", {"cached", "cold", "photos", "stream", "mounts", "build", "webdav", "s3", "large",
-                 "sqlite", "api", "bytes", "prediction", "coding", "opens", "reclamation", "remote", "local", "move", "bulk", "crowd"});
+      "--part", {"cached", "cold",        "photos", "stream", "mounts", "build",      "webdav",
+                 "s3",     "large",       "sqlite", "api",    "bytes",  "prediction", "coding",
+                 "opens",  "reclamation", "remote", "local",  "move",   "bulk",       "crowd"});
   const auto wanted = [&](const char* name) { return words[0] == name || words[0] == "all"; };
   Report report;
   if (wanted("calls")) measure_calls(command.options, report);
@@ -168,6 +169,9 @@ void run(const Command& command) {
   if (wanted("locker") && command.options.parts.has("coding")) measure_coding(report);
   if (wanted("locker") && command.options.parts.has("opens")) measure_opens(report);
   if (wanted("locker") && command.options.parts.has("reclamation")) measure_reclamation(report);
+  if (const auto& plot = command.options.plot; !plot.empty() && !wanted("consistency")) {
+    test::write_file(std::filesystem::absolute(plot), plot_margins(report));
+  }
   command.json ? print_json(report) : print_table(report);
 }
 

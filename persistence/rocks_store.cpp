@@ -5,7 +5,9 @@
 #include <rocksdb/write_batch.h>
 #include <sys/stat.h>
 
+#include <atomic>
 #include <cerrno>
+#include <mutex>
 
 #include "persistence/store.hpp"
 
@@ -116,9 +118,18 @@ class RocksStore final : public Store {
                                           : batch.DeleteRange(key, until);
       if (!status.ok()) return failure("write", status);
     }
-    rocksdb::WriteOptions options;
-    options.sync = survives == Survives::power_cut;
-    if (auto status = db_->Write(options, &batch); !status.ok()) return failure("write", status);
+    if (auto status = db_->Write({}, &batch); !status.ok()) return failure("write", status);
+    const auto number = ++written_;
+    return survives == Survives::power_cut ? sync_through(number) : Result<>();
+  }
+
+  /// Apart from the write, as all other writers would wait behind one that syncs.
+  Result<> sync_through(std::uint64_t number) {
+    const std::lock_guard lock(sync_mutex_);
+    if (number <= synced_) return {};
+    const auto written = written_.load();
+    if (auto status = db_->SyncWAL(); !status.ok()) return failure("write", status);
+    synced_ = written;
     return {};
   }
 
@@ -143,6 +154,9 @@ class RocksStore final : public Store {
 
   std::filesystem::path path_;
   std::unique_ptr<rocksdb::DB> db_;
+  std::atomic<std::uint64_t> written_ = 0;
+  std::mutex sync_mutex_;
+  std::uint64_t synced_ = 0;
 };
 
 }  // namespace

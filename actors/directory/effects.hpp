@@ -119,6 +119,15 @@ struct Learn {
   bool is_last = false;  ///< The actor has ended.
 };
 
+/// For whoever watches the node. A host does not know where a guest has come from.
+struct Moved {
+  Address actor;
+  std::string type;
+  NodeId from;
+  NodeId to;
+  bool is_recovery = false;
+};
+
 /// A failure that has no caller to tell.
 struct Warn {
   std::string message;
@@ -130,7 +139,7 @@ using Effect =
     std::variant<effect::Send, effect::Complete, effect::Activate, effect::Deliver, effect::Fire,
                  effect::GoLive, effect::Interrupt, effect::Freeze, effect::Thaw, effect::Discard,
                  effect::Append, effect::Save, effect::Rewind, effect::Erase, effect::Gone,
-                 effect::Place, effect::Learn, effect::Warn>;
+                 effect::Place, effect::Learn, effect::Moved, effect::Warn>;
 using Effects = std::vector<Effect>;
 
 inline Reply failure_of(const Letter& letter, const Error& error) {

@@ -5,7 +5,6 @@
 #pragma once
 
 #include <map>
-#include <unordered_map>
 
 #include "actors/wire/frames.hpp"
 
@@ -70,7 +69,7 @@ class Inbox {
 
   void forget_quiet_senders();
 
-  std::unordered_map<Secret, Position> taken_;
+  std::map<Secret, Position> taken_;
   std::uint64_t uses_ = 0;
   std::map<LetterId, Early> early_;
 };

@@ -138,8 +138,14 @@ void Router::shut_down() {
 
 Effects Router::take(Time now) {
   Effects outside;
-  while (!effects_.empty()) {
-    for (auto& effect : std::exchange(effects_, {})) {
+  take(now, outside);
+  return outside;
+}
+
+void Router::take(Time now, Effects& outside) {
+  for (; !effects_.empty(); taken_.clear()) {
+    taken_.swap(effects_);
+    for (auto& effect : taken_) {
       auto* send = std::get_if<effect::Send>(&effect);
       if (send != nullptr && send->peer == self_) {
         receive(self_, std::move(send->frame), now);
@@ -148,7 +154,6 @@ Effects Router::take(Time now) {
       }
     }
   }
-  return outside;
 }
 
 std::vector<Placement> Router::placements() const {

@@ -42,6 +42,8 @@ class Router {
   Host& host() { return host_; }
 
   Effects take(Time now);
+  /// Adds them to `outside`.
+  void take(Time now, Effects& outside);
 
   /// The actors whose home or host is this node.
   [[nodiscard]] std::vector<Placement> placements() const;
@@ -56,6 +58,7 @@ class Router {
   NodeId self_;
   const Names& names_;
   Effects effects_;
+  Effects taken_;  ///< Kept only for its memory.
   Stamps app_stamps_;
   Outbox outbox_;
   Home home_;

@@ -12,8 +12,7 @@ namespace {
 thread_local Cell* current_cell = nullptr;
 thread_local NodeId current_successor;
 
-/// So that a time can always be added to it.
-constexpr Duration longest_delay = std::chrono::years(100);
+std::mutex cancelled_mutex;
 
 constexpr std::chrono::milliseconds shortest_idle_time{5};
 
@@ -67,7 +66,7 @@ void Cell::restore(const effect::Activate& activate) {
   const auto& snapshot = activate.image->snapshot;
   tenure_->enter(activate.epoch);
   replaying_ = activate.replays;
-  if (snapshot.is_measured) usage_.emplace();
+  if (snapshot.is_measured) usage_ = std::make_unique<Usage>();
   auto behavior = guarded([&] {
     const Running running(*this);
     type_ = value_or_throw(
@@ -79,7 +78,7 @@ void Cell::restore(const effect::Activate& activate) {
   if (behavior) {
     behavior_ = std::move(*behavior);
     timers_started_ = snapshot.timers_started;
-    for (const auto& timer : snapshot.timers) add_timer(timer);
+    for (const auto& timer : snapshot.timers) timers().add(timer);
   }
   const auto failure = behavior ? std::nullopt : std::optional(behavior.error());
   runtime_.step([&](Router& router) { router.host().activated(instance_, failure); });
@@ -106,18 +105,24 @@ void Cell::handle(const Letter& letter, Skip skip) {
     if (task() && tenure_->is_recorded() && is_cancelled()) checkpoint_after_handler();
     finish(std::move(result));
   }
-  const std::lock_guard lock(cancelled_mutex_);
-  cancelled_.erase(std::exchange(running_, {}));
+  running_ = {};
+  if (!has_cancelled_) return;
+  const std::lock_guard lock(cancelled_mutex);
+  std::erase(cancelled_, letter.id);
+  has_cancelled_ = !cancelled_.empty();
 }
 
 void Cell::interrupt(const LetterId& letter) {
-  const std::lock_guard lock(cancelled_mutex_);
-  cancelled_.insert(letter);
+  const std::lock_guard lock(cancelled_mutex);
+  cancelled_.push_back(letter);
+  has_cancelled_ = true;
 }
 
 bool Cell::is_cancelled(const LetterId& letter) const {
-  const std::lock_guard lock(cancelled_mutex_);
-  return cancelled_.contains(letter) || tenure_->is_over();
+  if (tenure_->is_over()) return true;
+  if (!has_cancelled_) return false;
+  const std::lock_guard lock(cancelled_mutex);
+  return std::ranges::find(cancelled_, letter) != cancelled_.end();
 }
 
 void Cell::begin(std::uint64_t timer, Skip skip) {
@@ -146,7 +151,7 @@ Result<Payload> Cell::survey() {
   if (!usage_) {
     Usage before_anyone_asked;
     tenure_->take_traffic(before_anyone_asked);
-    usage_.emplace();
+    usage_ = std::make_unique<Usage>();
   }
   runtime_.step([&](Router& router) { report_usage(router.host()); });
   return guarded([&] {
@@ -199,13 +204,9 @@ void Cell::freeze(bool stays) {
     Snapshot made{.type = type_->name,
                   .version = type_->version,
                   .timers_started = timers_started_,
-                  .is_measured = usage_.has_value()};
+                  .is_measured = usage_ != nullptr};
     layering_.save(std::move(state), made, task() != nullptr);
-    const auto now = Clock::now();
-    for (const auto& [id, pending] : timers_) {
-      made.timers.push_back(pending.timer);
-      made.timers.back().remaining = pending.due - now;
-    }
+    if (timers_) made.timers = timers_->save(Clock::now());
     return made;
   });
   // What before_save() asks for, it has.
@@ -233,63 +234,58 @@ void Cell::destroy(const NodeId& moved_to) {
   current_successor = moved_to;
   behavior_.reset();
   current_successor = {};
-  timers_.clear();
+  timers_.reset();
 }
 
 std::uint64_t Cell::start_timer(Duration delay, std::string_view handler, Payload arguments) {
-  if (timers_.size() >= limits::timers_per_actor) {
+  if (timers().size() >= limits::timers_per_actor) {
     throw Error(Errc::limit, fmt::format("an actor can have {} timers", limits::timers_per_actor));
   }
   value_or_throw(check_size(arguments, "the message"));
-  add_timer({++timers_started_, delay, std::string(handler), std::move(arguments)});
+  timers().add({++timers_started_, delay, std::string(handler), std::move(arguments)});
   return timers_started_;
 }
 
-void Cell::add_timer(Timer timer) {
-  const auto id = timer.id;
-  const auto due = Clock::now() + std::clamp(timer.remaining, -longest_delay, longest_delay);
-  if (timers_.emplace(id, Pending{due, std::move(timer)}).second) timers_by_time_.emplace(due, id);
+Timers& Cell::timers() {
+  if (!timers_) timers_ = std::make_unique<Timers>();
+  return *timers_;
 }
 
-bool Cell::cancel_timer(std::uint64_t id) {
-  const auto entry = timers_.extract(id);
-  if (entry) timers_by_time_.erase({entry.mapped().due, id});
-  return !entry.empty();
+Time Cell::next_timer() const {
+  return timers_ && active() && !replaying_ ? timers_->first().first : never;
 }
+
+bool Cell::cancel_timer(std::uint64_t id) { return timers().take(id).has_value(); }
 
 void Cell::fire_timers() {
   const auto now = Clock::now();
-  if (alarm_ && alarm_->first <= now) alarm_.reset();
-  while (active() && !replaying_ && !timers_by_time_.empty() &&
-         timers_by_time_.begin()->first <= now) {
-    fire(timers_by_time_.begin()->second, Skip::no);
-  }
+  if (auto& alarm = timers().alarm; alarm && alarm->first <= now) alarm.reset();
+  while (next_timer() <= now) fire(timers_->first().second, Skip::no);
   set_alarm();
 }
 
 void Cell::fire(std::uint64_t timer, Skip skip) {
   if (!behavior_ || tenure_->is_over()) return;
-  const auto found = timers_.find(timer);
-  if (found == timers_.end()) return finish(std::nullopt);
-  const auto due = std::move(found->second.timer);
-  cancel_timer(timer);
+  const auto due = timers().take(timer);
+  if (!due) return finish(std::nullopt);
   begin(timer, skip);
   const auto result =
-      skip == Skip::no ? run(due.handler, due.arguments) : tl::unexpected(error_of(skip));
+      skip == Skip::no ? run(due->handler, due->arguments) : tl::unexpected(error_of(skip));
   if (!result && !tenure_->is_over()) {
-    log(Severity::warning, fmt::format("timer {} of actor {} failed: {}", due.handler,
+    log(Severity::warning, fmt::format("timer {} of actor {} failed: {}", due->handler,
                                        short_name(instance_.actor), result.error().what()));
   }
   finish(std::nullopt);
 }
 
 void Cell::set_alarm() {
-  const auto due =
-      active() && !replaying_ && !timers_by_time_.empty() ? timers_by_time_.begin()->first : never;
-  if (due == (alarm_ ? alarm_->first : never)) return;
-  if (alarm_) runtime_.alarms().cancel(*std::exchange(alarm_, std::nullopt));
+  if (!timers_) return;
+  const auto due = next_timer();
+  auto& alarm = timers_->alarm;
+  if (due == (alarm ? alarm->first : never)) return;
+  if (alarm) runtime_.alarms().cancel(*std::exchange(alarm, std::nullopt));
   if (due == never) return;
-  alarm_ = runtime_.alarms().at(due, [&runtime = runtime_, instance = instance_] {
+  alarm = runtime_.alarms().at(due, [&runtime = runtime_, instance = instance_] {
     runtime.run_in_cell(instance, [](Cell& cell) { cell.fire_timers(); });
   });
 }

@@ -1,11 +1,9 @@
 #pragma once
 
 #include <atomic>
-#include <map>
-#include <set>
 
 #include "actors/directory/effects.hpp"
-#include "actors/hosting/alarm_clock.hpp"
+#include "actors/hosting/timers.hpp"
 #include "actors/recovery/layers.hpp"
 #include "actors/recovery/tenure.hpp"
 
@@ -59,10 +57,6 @@ class Cell {
 
  private:
   struct Running;
-  struct Pending {
-    Time due;
-    Timer timer;
-  };
 
   [[nodiscard]] bool active() const { return behavior_ && pauses_ == 0 && !tenure_->is_over(); }
   [[nodiscard]] bool is_cancelled(const LetterId& letter) const;
@@ -71,7 +65,8 @@ class Cell {
   void report_usage(Host& host);
   Result<Payload> run(std::string_view handler, const Payload& arguments);
   void finish(std::optional<Result<Payload>> answer);
-  void add_timer(Timer timer);
+  Timers& timers();
+  [[nodiscard]] Time next_timer() const;
   void set_alarm();
 
   Runtime& runtime_;
@@ -86,17 +81,15 @@ class Cell {
   bool replaying_ = false;
   bool stopping_ = false;
   std::optional<std::string> wish_;
-  std::optional<Usage> usage_;  ///< Since its last report, once placement has asked about it.
+  std::unique_ptr<Usage> usage_;  ///< Since its last report, once placement has asked about it.
   Time idle_since_;
 
   LetterId running_;
-  mutable std::mutex cancelled_mutex_;
-  std::set<LetterId> cancelled_;
+  std::vector<LetterId> cancelled_;  ///< Under one lock for all cells, as it is seldom used.
+  std::atomic<bool> has_cancelled_ = false;
 
-  std::map<std::uint64_t, Pending> timers_;
-  std::set<std::pair<Time, std::uint64_t>> timers_by_time_;
+  std::unique_ptr<Timers> timers_;  ///< Null until it has had one.
   std::uint64_t timers_started_ = 0;
-  std::optional<AlarmClock::Alarm> alarm_;
 };
 
 }  // namespace ferry::detail

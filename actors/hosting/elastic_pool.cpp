@@ -4,6 +4,7 @@
 
 #include <utility>
 
+#include "actors/hosting/spinner.hpp"
 #include "actors/limits.hpp"
 #include "persistence/log.hpp"
 
@@ -50,7 +51,9 @@ void ElasticPool::run(std::function<void()> job) {
   std::unique_lock lock(mutex_);
   jobs_.push_back(std::move(job));
   provide_thread();
-  work_changed_.notify_one();
+  const bool is_seen = is_spinning_.exchange(false);
+  lock.unlock();
+  if (!is_seen) work_changed_.notify_one();
 }
 
 void ElasticPool::provide_thread() {
@@ -78,14 +81,7 @@ void ElasticPool::work(Threads::iterator self) {
   ::pthread_setname_np(::pthread_self(), thread_name_);
   current_pool = this;
   std::unique_lock lock(mutex_);
-  const auto has_news = [&] { return !jobs_.empty() || stopping_; };
-  for (;;) {
-    if (threads_.size() <= usual_threads_) {
-      work_changed_.wait(lock, has_news);
-    } else if (!work_changed_.wait_for(lock, spare_thread_lifetime, has_news)) {
-      break;
-    }
-    if (jobs_.empty()) break;
+  while (wait_for_job(lock)) {
     auto job = std::move(jobs_.front());
     jobs_.pop_front();
     --idle_;
@@ -103,6 +99,25 @@ void ElasticPool::work(Threads::iterator self) {
   watch_changed_.notify_all();
   lock.unlock();
   if (earlier.joinable()) earlier.join();
+}
+
+bool ElasticPool::wait_for_job(std::unique_lock<std::mutex>& lock) {
+  if (!jobs_.empty()) return true;
+  const Spinner spinner;
+  if (Spinner::waits_are_short() && !std::exchange(has_spinner_, true)) {
+    is_spinning_ = true;
+    lock.unlock();
+    spinner.spin_until([&] { return !is_spinning_ && lock.try_lock(); });
+    if (!lock) lock.lock();
+    is_spinning_ = has_spinner_ = false;
+  }
+  const auto has_news = [&] { return !jobs_.empty() || stopping_; };
+  if (threads_.size() <= usual_threads_) {
+    work_changed_.wait(lock, has_news);
+  } else {
+    work_changed_.wait_for(lock, spare_thread_lifetime, has_news);
+  }
+  return !jobs_.empty();
 }
 
 void ElasticPool::watch() {

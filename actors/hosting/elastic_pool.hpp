@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <condition_variable>
 #include <deque>
 #include <functional>
@@ -40,6 +41,7 @@ class ElasticPool {
   void provide_thread();
   void start_thread();
   void work(Threads::iterator self);
+  bool wait_for_job(std::unique_lock<std::mutex>& lock);
   void watch();
   [[nodiscard]] std::size_t busy() const { return threads_.size() - idle_ - waiting_; }
 
@@ -55,6 +57,8 @@ class ElasticPool {
   std::size_t idle_ = 0;
   std::size_t waiting_ = 0;
   std::uint64_t started_jobs_ = 0;
+  std::atomic<bool> is_spinning_ = false;  ///< The next job ends that, and needs to wake nobody.
+  bool has_spinner_ = false;
   bool watching_ = false;
   bool stopping_ = false;
 };

@@ -11,8 +11,15 @@
 
 namespace ferry::detail {
 
-/// An empty one ends the actor. It never leaves the process, so CAF need not serialise it.
+struct Stage::Mailbox {
+  Lane lane;
+  std::uint32_t jobs = 0;
+  caf::actor actor;
+};
+
+/// One with no mailbox ends the actor. It never leaves the process, so CAF need not serialise it.
 struct Job {
+  mutable std::shared_ptr<Stage::Mailbox> mailbox;
   mutable std::function<void()> run;
 };
 
@@ -22,6 +29,8 @@ CAF_ALLOW_UNSAFE_MESSAGE_TYPE(ferry::detail::Job)
 
 namespace ferry::detail {
 namespace {
+
+constexpr std::size_t most_spare_actors = 256;
 
 // A mailbox orders jobs by atomics inside libcaf, which TSan cannot see. These tell it.
 #ifdef __SANITIZE_THREAD__
@@ -34,50 +43,94 @@ void happens_after(caf::abstract_actor* /*actor*/) {}
 
 class JobActor final : public LanedActor {
  public:
-  using LanedActor::LanedActor;
+  using AfterJob = std::function<void(Stage::Mailbox&)>;
+
+  JobActor(caf::actor_config& config, Lane lane, AfterJob after_job)
+      : LanedActor(config, lane), after_job_(std::move(after_job)) {}
   ~JobActor() override { happens_after(this); }
 
   caf::behavior make_behavior() override {
     return {[this](const Job& job) {
       happens_after(this);
-      // What it holds is destroyed here too.
-      job.run ? std::exchange(job.run, nullptr)() : quit();
+      if (job.mailbox) {
+        std::exchange(job.run, nullptr)();  // What it holds is destroyed here too.
+        after_job_(*std::exchange(job.mailbox, nullptr));
+      } else {
+        quit();
+      }
       happens_before(this);
     }};
   }
-};
-
-class ActorMailbox final : public Stage::Mailbox {
- public:
-  explicit ActorMailbox(caf::actor actor) : actor_(std::move(actor)) {}
-  ~ActorMailbox() override { send(nullptr); }
-  void post(std::function<void()> job) override { send(std::move(job)); }
 
  private:
-  void send(std::function<void()> job) {
-    auto message =
-        caf::make_mailbox_element(nullptr, caf::make_message_id(), {}, Job{std::move(job)});
-    auto* receiver = caf::actor_cast<caf::abstract_actor*>(actor_);
-    happens_before(receiver);
-    receiver->enqueue(std::move(message), nullptr);
-    happens_before(receiver);  // Its end.
-  }
-
-  caf::actor actor_;
+  AfterJob after_job_;
 };
+
+void send(const caf::actor& actor, Job job) {
+  auto message = caf::make_mailbox_element(nullptr, caf::make_message_id(), {}, std::move(job));
+  auto* receiver = caf::actor_cast<caf::abstract_actor*>(actor);
+  happens_before(receiver);
+  receiver->enqueue(std::move(message), nullptr);
+  happens_before(receiver);  // Its end.
+}
 
 }  // namespace
 
-struct Stage::System {
-  Scheduler::Config config;
-  caf::actor_system actors{config};
+class Stage::System {
+ public:
+  ~System() {
+    const std::lock_guard lock(mutex_);
+    room_ = 0;
+    for (auto& spares : spares_) {
+      for (const auto& actor : std::exchange(spares, {})) send(actor, {});
+    }
+  }
+
+  caf::actor begin_job(Mailbox& mailbox) {
+    const std::lock_guard lock(mutex_);
+    if (mailbox.jobs++ > 0) return mailbox.actor;
+    auto& spares = spares_of(mailbox);
+    if (spares.empty()) {
+      const JobActor::AfterJob after_job = [this](Mailbox& done) { end_job(done); };
+      spares.push_back(actors_.spawn<JobActor, caf::lazy_init>(mailbox.lane, after_job));
+      // Or this thread would hold CAF's logger, and the system could not end before the thread.
+      caf::logger::set_current_actor_system(nullptr);
+    }
+    mailbox.actor = std::move(spares.back());
+    spares.pop_back();
+    return mailbox.actor;
+  }
+
+ private:
+  void end_job(Mailbox& mailbox) {
+    const std::lock_guard lock(mutex_);
+    if (--mailbox.jobs > 0) return;
+    auto actor = std::exchange(mailbox.actor, {});
+    auto& spares = spares_of(mailbox);
+    spares.size() < room_ ? spares.push_back(std::move(actor)) : send(actor, {});
+  }
+
+  std::vector<caf::actor>& spares_of(const Mailbox& mailbox) {
+    return spares_.at(static_cast<std::size_t>(mailbox.lane));
+  }
+
+  std::mutex mutex_;
+  std::array<std::vector<caf::actor>, 2> spares_;
+  std::size_t room_ = most_spare_actors;
+  Scheduler::Config config_;
+  caf::actor_system actors_{config_};  ///< It waits for its actors, which use the rest.
 };
 
 Stage::Stage() : system_(std::make_unique<System>()) {}
 Stage::~Stage() = default;
 
-std::unique_ptr<Stage::Mailbox> Stage::spawn(Lane lane) {
-  return std::make_unique<ActorMailbox>(system_->actors.spawn<JobActor, caf::lazy_init>(lane));
+std::shared_ptr<Stage::Mailbox> Stage::make_mailbox(Lane lane) {
+  return std::make_shared<Mailbox>(Mailbox{lane});
+}
+
+void Stage::post(std::shared_ptr<Mailbox> mailbox, std::function<void()> job) {
+  const auto actor = system_->begin_job(*mailbox);
+  send(actor, {std::move(mailbox), std::move(job)});
 }
 
 }  // namespace ferry::detail

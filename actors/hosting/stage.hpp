@@ -8,26 +8,23 @@ namespace ferry::detail {
 /// System actors have threads of their own, which no handler of an app can hold up.
 enum class Lane : bool { task, system };
 
-/// Keeps CAF from the rest of Ferry.
+/// Keeps CAF from the rest of Ferry. Any thread may call it.
 class Stage {
  public:
-  /// A CAF actor that runs jobs one at a time, in order. It ends when this handle is destroyed and
-  /// the jobs posted before are done.
-  class Mailbox {
-   public:
-    virtual ~Mailbox() = default;
-    /// `job` must not throw.
-    virtual void post(std::function<void()> job) = 0;
-  };
+  /// Runs jobs one at a time, in order. A CAF actor takes more memory than all the rest of an idle
+  /// actor, so it has one only while it has jobs.
+  struct Mailbox;
 
   Stage();
-  /// Waits for all actors to end.
+  /// Waits for all jobs to end.
   ~Stage();
 
-  std::unique_ptr<Mailbox> spawn(Lane lane);
+  static std::shared_ptr<Mailbox> make_mailbox(Lane lane);
+  /// `job` must not throw.
+  void post(std::shared_ptr<Mailbox> mailbox, std::function<void()> job);
 
  private:
-  struct System;
+  class System;
   std::unique_ptr<System> system_;
 };
 

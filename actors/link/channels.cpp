@@ -43,6 +43,21 @@ std::vector<Chunk> Splitter::pop() {
   return chunks;
 }
 
+std::vector<Chunk> Splitter::pop_small() {
+  std::vector<Chunk> chunks;
+  std::size_t filled = 0;
+  std::erase_if(turns_, [&](std::uint64_t channel) {
+    auto& queue = queues_.at(channel);
+    while (!queue.frames.empty() && queue.frames.front().size() <= limits::small_frame_bytes &&
+           filled < limits::packet_fill_bytes) {
+      chunks.push_back(cut(channel, queue, limits::small_frame_bytes));
+      filled += cost_of(chunks.back());
+    }
+    return queue.frames.empty() && queues_.erase(channel) > 0;
+  });
+  return chunks;
+}
+
 Chunk Splitter::cut(std::uint64_t channel, Queue& queue, std::size_t room) {
   auto& frame = queue.frames.front();
   Chunk chunk{channel, frame.size(), {}};

@@ -19,6 +19,8 @@ class Splitter {
 
   /// The chunks of one segment. Channels take turns.
   std::vector<Chunk> pop();
+  /// The same of small frames alone, if any is first on its channel.
+  std::vector<Chunk> pop_small();
 
  private:
   struct Queue {

@@ -7,9 +7,6 @@
 namespace ferry::detail {
 namespace {
 
-/// Less than this is acknowledged by whatever goes the other way next.
-constexpr std::size_t acknowledge_at_cost = 32 * limits::kib;
-
 std::size_t cost_of(const std::vector<Chunk>& chunks) {
   std::size_t cost = 0;
   for (const auto& chunk : chunks) cost += cost_of(chunk);
@@ -85,9 +82,10 @@ bool Link::admit(const Segment& segment) {
 
 void Link::acknowledge(const Segment& segment, Time now) {
   for (; stream_.acknowledged < segment.received; ++stream_.acknowledged) {
-    const auto cost = cost_of(stream_.unacknowledged.front());
-    if (cost >= acknowledge_at_cost) {
+    const auto& [chunks, cost, cost_ahead, left_at] = stream_.unacknowledged.front();
+    if (cost >= limits::bulk_bytes) {
       stream_.gauge.acknowledged(cost, now, stream_.round_trip.value_or(Duration()));
+      stream_.pacer.acknowledged(cost, cost_ahead, now - left_at, now);
     }
     stream_.unacknowledged_cost -= cost;
     stream_.unacknowledged.pop_front();
@@ -133,13 +131,21 @@ std::optional<Segment> Link::goodbye() const {
 
 Link::Output Link::take(Time now) {
   check_timers(now);
-  if (ping_) pinged_at_ = now;
   transmit(now);
   return std::exchange(output_, {});
 }
 
+std::vector<Segment> Link::take_segments(Time now) {
+  transmit(now);
+  return std::exchange(output_.segments, {});
+}
+
 Time Link::deadline() const {
-  return std::min({check_at_, connect_by_, up() ? heard_at_ + timeout_ : never});
+  if (!up()) return std::min(check_at_, connect_by_);
+  const auto room = std::min(stream_.pacer.window(), limits::unacknowledged_bytes);
+  const bool awaits_turn = !stream_.queued.empty() && stream_.unacknowledged_cost < room;
+  return std::min(
+      {check_at_, heard_at_ + timeout_, awaits_turn ? stream_.pacer.next_turn() : never});
 }
 
 void Link::check_timers(Time now) {
@@ -159,24 +165,35 @@ void Link::check_timers(Time now) {
 }
 
 void Link::transmit(Time now) {
+  if (ping_) pinged_at_ = now;
   while (up()) {
     const auto position = static_cast<std::size_t>(stream_.sent - stream_.acknowledged);
-    if (position == stream_.unacknowledged.size()) {
-      if (stream_.queued.empty() || stream_.unacknowledged_cost >= limits::unacknowledged_bytes) {
-        break;
-      }
-      stream_.unacknowledged.push_back(stream_.queued.pop());
-      const auto cost = cost_of(stream_.unacknowledged.back());
-      if (cost >= acknowledge_at_cost) stream_.gauge.sent(now);
-      stream_.unacknowledged_cost += cost;
-    }
-    emit(stream_.unacknowledged[position]);
+    if (position == stream_.unacknowledged.size() && !launch(now)) break;
+    emit(stream_.unacknowledged[position].chunks);
     ++stream_.sent;
   }
+  // Less than bulk is acknowledged by whatever goes the other way next.
   if (ping_ || pong_ || must_speak_ || stream_.ask_replay ||
-      stream_.cost_since_acknowledging >= acknowledge_at_cost) {
+      stream_.cost_since_acknowledging >= limits::bulk_bytes) {
     emit({});
   }
+}
+
+/// Makes one more segment of what is queued, if any of that may leave.
+bool Link::launch(Time now) {
+  const auto ahead = stream_.unacknowledged_cost;
+  if (stream_.queued.empty() || ahead >= limits::unacknowledged_bytes) return false;
+  const bool takes_bulk = ahead < stream_.pacer.window() && now >= stream_.pacer.next_turn();
+  auto chunks = takes_bulk ? stream_.queued.pop() : stream_.queued.pop_small();
+  if (chunks.empty()) return false;
+  const auto cost = cost_of(chunks);
+  if (cost >= limits::bulk_bytes) {
+    stream_.gauge.sent(now);
+    stream_.pacer.sent(stream_.round_trip.value_or(Duration()), now);
+  }
+  stream_.unacknowledged.push_back({std::move(chunks), cost, ahead, now});
+  stream_.unacknowledged_cost += cost;
+  return true;
 }
 
 void Link::emit(std::vector<Chunk> chunks) {

@@ -5,6 +5,7 @@
 #include "actors/clock.hpp"
 #include "actors/link/channels.hpp"
 #include "actors/link/gauge.hpp"
+#include "actors/link/pacer.hpp"
 
 namespace ferry::detail {
 
@@ -40,7 +41,10 @@ class Link {
   void receive(Segment segment, Time now);
 
   /// The carrier has a new connection.
-  void connected() { ping_ = true; }
+  void connected() {
+    ping_ = true;
+    stream_.pacer.forget_delay();
+  }
   /// Whether frames are waiting for a session to begin.
   [[nodiscard]] bool is_awaited() const { return connect_by_ != never; }
 
@@ -51,6 +55,10 @@ class Link {
   [[nodiscard]] std::optional<Segment> goodbye() const;
 
   Output take(Time now);
+  /// After send() on a link that is up, this may stand for take().
+  std::vector<Segment> take_segments(Time now);
+  /// Whether it is up, and the peer has acknowledged all that has left.
+  [[nodiscard]] bool is_quiet() const { return up() && stream_.unacknowledged.empty(); }
   [[nodiscard]] Time deadline() const;
   [[nodiscard]] bool up() const { return peer_session_ != 0; }
 
@@ -62,11 +70,18 @@ class Link {
   [[nodiscard]] std::uint64_t rate_in() const { return stream_.peer_rate; }
 
  private:
+  struct Flight {
+    std::vector<Chunk> chunks;
+    std::size_t cost = 0;
+    std::size_t cost_ahead = 0;
+    Time left_at;
+  };
+
   /// All that one session knows.
   struct Stream {
     Splitter queued;
     Joiner partial;
-    std::deque<std::vector<Chunk>> unacknowledged;
+    std::deque<Flight> unacknowledged;
     std::size_t unacknowledged_cost = 0;
     std::uint64_t acknowledged = 0;
     std::uint64_t sent = 0;  ///< Goes back to `acknowledged` for a replay.
@@ -76,6 +91,7 @@ class Link {
     bool ask_replay = false;
     std::optional<Duration> round_trip;
     Gauge gauge;
+    Pacer pacer;
     std::uint64_t peer_rate = 0;
   };
 
@@ -85,6 +101,7 @@ class Link {
   void end_session(const Error& cause);
   void check_timers(Time now);
   void transmit(Time now);
+  bool launch(Time now);
   void emit(std::vector<Chunk> chunks);
   [[nodiscard]] Duration ping_interval() const;
   [[nodiscard]] Duration retry_interval() const { return ping_interval() / 4; }

@@ -1,8 +1,10 @@
 #include "actors/net/sockets.hpp"
 
+#include <poll.h>
 #include <sys/eventfd.h>
 
 #include <map>
+#include <mutex>
 #include <zmq.hpp>
 
 #include "actors/limits.hpp"
@@ -17,10 +19,21 @@ using Event = Sockets::Event;
 constexpr int messages_per_turn = 64;
 constexpr int goodbye_linger_ms = 200;
 
+/// A socket's descriptor only signals changes, and any use of the socket may take the signal away.
+/// So one that may have messages is marked until a read has found none.
+struct Watched : zmq::socket_t {
+  Watched() = default;
+  explicit Watched(zmq::socket_t socket)
+      : zmq::socket_t(std::move(socket)), signal(get(zmq::sockopt::fd)), is_marked(true) {}
+
+  int signal = -1;
+  bool is_marked = false;
+};
+
 struct Dialled {
   NodeId node;
-  zmq::socket_t socket;
-  zmq::socket_t monitor;
+  Watched socket;
+  Watched monitor;
 };
 
 void set_key(zmq::socket_t& socket, int option, const std::string& key) {
@@ -40,7 +53,7 @@ zmq::socket_t make_socket(zmq::context_t& context, zmq::socket_type type,
 }
 
 /// Returns the parts of one message, or none. Past `most` they are read and dropped.
-std::vector<zmq::message_t> receive(zmq::socket_t& socket, std::size_t most) {
+std::vector<zmq::message_t> receive(Watched& socket, std::size_t most) {
   std::vector<zmq::message_t> parts;
   for (bool more = true; more;) {
     zmq::message_t part;
@@ -48,11 +61,19 @@ std::vector<zmq::message_t> receive(zmq::socket_t& socket, std::size_t most) {
     more = part.more();
     if (parts.size() < most) parts.push_back(std::move(part));
   }
+  socket.is_marked = !parts.empty() || zmq_errno() == EINTR;
   return parts;
 }
 
 bool send_part(zmq::socket_t& socket, std::string_view bytes, int flags = 0) {
   return zmq_send(socket.handle(), bytes.data(), bytes.size(), ZMQ_DONTWAIT | flags) >= 0;
+}
+
+bool may_have_messages(zmq::socket_t& socket) {
+  int events = 0;
+  auto size = sizeof events;
+  return zmq_getsockopt(socket.handle(), ZMQ_EVENTS, &events, &size) != 0 ||
+         (events & ZMQ_POLLIN) != 0;
 }
 
 NodeId parse_user_id(const char* hex) {
@@ -68,10 +89,23 @@ struct Sockets::State {
   Descriptor wake{::eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)};
   // Each node has a context, as ZeroMQ allows one doorman to a context.
   zmq::context_t context;
-  zmq::socket_t doorman;
-  zmq::socket_t listener;
+  std::mutex mutex;  ///< Guards the sockets, which another thread may use to send.
+  Watched doorman;
+  Watched listener;
   std::map<std::uint64_t, Dialled> dialled;
   std::uint64_t dials = 0;
+
+  template <class Visit>
+  void for_each_socket(const Visit& visit) {
+    if (listener) {
+      visit(doorman);
+      visit(listener);
+    }
+    for (auto& [number, each] : dialled) {
+      visit(each.monitor);
+      visit(each.socket);
+    }
+  }
 
   // ZAP, which is ZeroMQ's RFC 27. The answer's user id then comes with each message.
   void answer_doorbell() {
@@ -133,7 +167,7 @@ Result<Endpoint> Sockets::listen(const Endpoint& endpoint,
   state_->admits = std::move(admits);
   try {
     // With no doorman CURVE lets any key in, so it comes first.
-    state_->doorman = zmq::socket_t(state_->context, zmq::socket_type::rep);
+    state_->doorman = Watched(zmq::socket_t(state_->context, zmq::socket_type::rep));
     state_->doorman.set(zmq::sockopt::linger, 0);
     state_->doorman.bind("inproc://zeromq.zap.01");
 
@@ -147,7 +181,7 @@ Result<Endpoint> Sockets::listen(const Endpoint& endpoint,
     set_key(socket, ZMQ_CURVE_SECRETKEY, state_->keys.secret_key);
     socket.bind("tcp://" + numeric->text());
     const auto bound = socket.get(zmq::sockopt::last_endpoint);
-    state_->listener = std::move(socket);
+    state_->listener = Watched(std::move(socket));
     return Endpoint{endpoint.host, Endpoint::parse(bound.substr(std::strlen("tcp://")))->port};
   } catch (const zmq::error_t& error) {
     const bool taken = error.num() == EADDRINUSE;
@@ -179,7 +213,9 @@ Result<Sockets::Route> Sockets::dial(const Endpoint& endpoint, const std::string
     monitor.set(zmq::sockopt::linger, 0);
     monitor.connect(monitor_address);
     socket.connect("tcp://" + endpoint.text());
-    state_->dialled[number] = {node_id_of(public_key), std::move(socket), std::move(monitor)};
+    const std::lock_guard lock(state_->mutex);
+    state_->dialled[number] = {node_id_of(public_key), Watched(std::move(socket)),
+                               Watched(std::move(monitor))};
     return number;
   } catch (const zmq::error_t& error) {
     return fail(Errc::unreachable, "cannot dial " + endpoint.text() + ": " + error.what());
@@ -189,49 +225,54 @@ Result<Sockets::Route> Sockets::dial(const Endpoint& endpoint, const std::string
 void Sockets::hang_up(const Route& route) {
   const auto* number = std::get_if<std::uint64_t>(&route);
   if (number == nullptr) return;
+  const std::lock_guard lock(state_->mutex);
   if (const auto entry = state_->dialled.extract(*number)) {
     zmq_socket_monitor(entry.mapped().socket.handle(), nullptr, 0);
   }
 }
 
 bool Sockets::send(const Route& route, std::string_view bytes) {
-  if (const auto* routing_id = std::get_if<std::string>(&route)) {
-    return send_part(state_->listener, *routing_id, ZMQ_SNDMORE) &&
-           send_part(state_->listener, bytes);
+  const std::lock_guard lock(state_->mutex);
+  const auto* routing_id = std::get_if<std::string>(&route);
+  auto* socket = &state_->listener;
+  if (routing_id == nullptr) {
+    const auto found = state_->dialled.find(std::get<std::uint64_t>(route));
+    if (found == state_->dialled.end()) return false;
+    socket = &found->second.socket;
   }
-  const auto found = state_->dialled.find(std::get<std::uint64_t>(route));
-  return found != state_->dialled.end() && send_part(found->second.socket, bytes);
+  const bool sent = (routing_id == nullptr || send_part(*socket, *routing_id, ZMQ_SNDMORE)) &&
+                    send_part(*socket, bytes);
+  if (!socket->is_marked && may_have_messages(*socket)) {
+    socket->is_marked = true;
+    wake();
+  }
+  return sent;
 }
 
 std::vector<Event> Sockets::wait(Time deadline) {
-  std::vector<zmq_pollitem_t> items{{nullptr, state_->wake.get(), ZMQ_POLLIN, 0}};
-  const auto watch = [&](zmq::socket_t& socket) {
-    items.push_back({socket.handle(), 0, ZMQ_POLLIN, 0});
-  };
-  if (state_->listener) {
-    watch(state_->doorman);
-    watch(state_->listener);
-  }
-  for (auto& [number, each] : state_->dialled) {
-    watch(each.monitor);
-    watch(each.socket);
-  }
-
   const auto left = std::chrono::ceil<std::chrono::milliseconds>(deadline - Clock::now()).count();
-  const long timeout_ms = deadline == never ? -1 : std::max<long>(0, left);
-  std::vector<Event> events;
-  if (zmq_poll(items.data(), static_cast<int>(items.size()), timeout_ms) <= 0) return events;
+  auto timeout_ms =
+      deadline == never ? -1 : static_cast<int>(std::clamp<std::int64_t>(left, 0, INT_MAX));
+  std::vector<pollfd> signals{{state_->wake.get(), POLLIN, 0}};
+  std::unique_lock lock(state_->mutex);
+  state_->for_each_socket([&](const Watched& socket) {
+    signals.push_back({socket.signal, POLLIN, 0});
+    if (socket.is_marked) timeout_ms = 0;
+  });
+  lock.unlock();
+  ::poll(signals.data(), signals.size(), timeout_ms);
 
-  auto ready = [next = items.begin()]() mutable { return next++->revents != 0; };
+  auto has_signalled = [next = signals.begin()]() mutable { return next++->revents != 0; };
   eventfd_t count = 0;
-  if (ready()) ::eventfd_read(state_->wake.get(), &count);
-  if (state_->listener) {
-    if (ready()) state_->answer_doorbell();
-    if (ready()) state_->read_accepted(events);
-  }
+  if (has_signalled()) ::eventfd_read(state_->wake.get(), &count);
+  lock.lock();
+  state_->for_each_socket([&](Watched& socket) { socket.is_marked |= has_signalled(); });
+  std::vector<Event> events;
+  if (state_->doorman.is_marked && state_->listener) state_->answer_doorbell();
+  if (state_->listener.is_marked) state_->read_accepted(events);
   for (auto& [number, each] : state_->dialled) {
-    if (ready()) State::read_monitor(number, each, events);
-    if (ready()) State::read_dialled(number, each, events);
+    if (each.monitor.is_marked) State::read_monitor(number, each, events);
+    if (each.socket.is_marked) State::read_dialled(number, each, events);
   }
   return events;
 }

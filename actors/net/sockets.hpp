@@ -13,7 +13,7 @@ namespace ferry::detail {
 /// A node's ZeroMQ sockets. All are CURVE-encrypted, and each message comes with the id of the key
 /// that sent it. Delivery is best effort: Link makes up for losses.
 ///
-/// One thread at a time may use it; any thread may call wake().
+/// Any thread may call send() and wake(). The rest is for one thread at a time.
 class Sockets {
  public:
   /// Names a connection: a dialled one by its number, an accepted one by its routing id.

@@ -16,6 +16,8 @@ constexpr std::uint64_t sessions_per_link = 1U << 20U;
 
 constexpr std::chrono::milliseconds goodbye_patience{250};
 
+constexpr std::size_t frames_at_once = 256;
+
 }  // namespace
 
 Transport::Transport(Roster& roster, const std::string& listen, Duration peer_timeout,
@@ -59,8 +61,27 @@ void Transport::send(const NodeId& peer, std::uint64_t channel, std::string fram
     found = peers_.emplace(peer, std::move(gone)).first;
   }
   if (found->second.unreported_losses > 0) return;
+  if (undispatched_.empty() || undispatched_.back() != peer) undispatched_.push_back(peer);
+  undispatched_bytes_ += frame.size();
   found->second.link.send(channel, std::move(frame), Clock::now());
-  wake();
+}
+
+// On a quiet link the caller sends, which spares it the time that the thread takes to wake. On a
+// busy one the thread does, and so gathers many frames into one segment.
+void Transport::dispatch() {
+  const std::lock_guard lock(mutex_);
+  const bool is_little = std::exchange(undispatched_bytes_, 0) <= limits::small_frame_bytes;
+  for (const auto& id : undispatched_) {
+    const auto found = peers_.find(id);
+    if (woken_ || !is_little || found == peers_.end() || found->second.forgotten ||
+        !found->second.link.is_quiet()) {
+      wake();
+      break;
+    }
+    for (auto& segment : found->second.link.take_segments(Clock::now()))
+      transmit(found->second, std::move(segment));
+  }
+  undispatched_.clear();
 }
 
 void Transport::unmute(const NodeId& peer) {
@@ -122,6 +143,7 @@ void Transport::run() {
 void Transport::say_goodbye() {
   std::set<NodeId> unaware;
   std::unique_lock lock(mutex_);
+  woken_ = true;  // So that no caller sends after it.
   for (auto& [id, peer] : peers_) {
     const auto goodbye = peer.link.goodbye();
     if (!goodbye) continue;
@@ -235,23 +257,37 @@ void Transport::transmit(Peer& peer, const Packet& packet) {
 
 void Transport::report() {
   std::set<NodeId> broken;
-  for (const auto& [peer, event] : std::exchange(reports_, {})) {
+  std::vector<std::string> frames;
+  auto reports = std::exchange(reports_, {});
+  for (auto each = reports.begin(); each != reports.end(); ++each) {
+    auto& [peer, event] = *each;
     if (const auto* lost = std::get_if<Link::Lost>(&event)) {
       listener_.on_lost(peer, lost->cause);
     } else if (std::holds_alternative<Link::Up>(event)) {
       listener_.on_up(peer);
     } else if (!broken.contains(peer)) {
-      const auto taken = listener_.on_frame(peer, std::get<Link::Arrived>(event).frame);
-      if (taken) continue;
-      broken.insert(peer);
-      const std::lock_guard lock(mutex_);
-      if (const auto found = peers_.find(peer); found != peers_.end()) {
-        transmit(found->second, Refusal{taken.error().what()});
-        found->second.link.abandon(taken.error());
-        wake();
+      frames.push_back(std::move(std::get<Link::Arrived>(event).frame));
+      const auto next = each + 1;
+      if (frames.size() < frames_at_once && next != reports.end() && next->peer == peer &&
+          std::holds_alternative<Link::Arrived>(next->event)) {
+        continue;
       }
+      if (!pass_on(peer, frames)) broken.insert(peer);
+      frames.clear();
     }
   }
+}
+
+bool Transport::pass_on(const NodeId& peer, const std::vector<std::string>& frames) {
+  const auto taken = listener_.on_frames(peer, frames);
+  if (taken) return true;
+  const std::lock_guard lock(mutex_);
+  if (const auto found = peers_.find(peer); found != peers_.end()) {
+    transmit(found->second, Refusal{taken.error().what()});
+    found->second.link.abandon(taken.error());
+    wake();
+  }
+  return false;
 }
 
 }  // namespace ferry::detail

@@ -30,7 +30,7 @@ class Transport {
     virtual ~Listener() = default;
     virtual void on_up(const NodeId& peer) = 0;
     /// A failure ends the session.
-    virtual Result<> on_frame(const NodeId& peer, const std::string& frame) = 0;
+    virtual Result<> on_frames(const NodeId& peer, const std::vector<std::string>& frames) = 0;
     /// Must call unmute(). Until then frames for `peer` are dropped, as they belong to the session
     /// that is over.
     virtual void on_lost(const NodeId& peer, const Error& cause) = 0;
@@ -44,7 +44,9 @@ class Transport {
   /// Sends what is queued, says goodbye, and joins the thread.
   void stop();
 
+  /// Only queues it. Call dispatch() after the last of several.
   void send(const NodeId& peer, std::uint64_t channel, std::string frame);
+  void dispatch();
   void unmute(const NodeId& peer);
 
   /// Call after the roster has changed.
@@ -79,6 +81,7 @@ class Transport {
   void redial(Peer& peer);
   void transmit(Peer& peer, const Packet& packet);
   void report();
+  bool pass_on(const NodeId& peer, const std::vector<std::string>& frames);
 
   Roster& roster_;
   Duration peer_timeout_;
@@ -89,6 +92,8 @@ class Transport {
   mutable std::recursive_mutex mutex_;
   std::map<NodeId, Peer> peers_;
   std::uint64_t last_session_;
+  std::vector<NodeId> undispatched_;
+  std::size_t undispatched_bytes_ = 0;
   bool woken_ = false;
   bool stopping_ = false;
 

@@ -66,9 +66,15 @@ Result<Value> Archive::unpack(const std::string& bytes, Loading& loading) {
   });
 }
 
-Result<> Archive::append(const Address& actor, std::uint64_t position, const JournalEntry& entry) {
-  return store_.commit({{numbered(journal_of(actor), position), pack(entry)}},
-                       Store::Survives::kill);
+Result<> Archive::append(std::span<const Effect> effects) {
+  std::vector<Store::Change> changes;
+  for (const auto& effect : effects) {
+    if (const auto* append = std::get_if<effect::Append>(&effect)) {
+      changes.push_back(
+          {numbered(journal_of(append->actor), append->position), pack(append->entry)});
+    }
+  }
+  return changes.empty() ? Result<>() : store_.commit(changes, Store::Survives::kill);
 }
 
 Result<> Archive::save(const Head& head, const std::optional<Checkpoint>& checkpoint) {

@@ -1,6 +1,8 @@
 #pragma once
 
-#include "actors/recovery/records.hpp"
+#include <span>
+
+#include "actors/directory/effects.hpp"
 #include "persistence/store.hpp"
 
 namespace ferry::detail {
@@ -30,7 +32,8 @@ class Archive {
  public:
   Archive(Store& store, Belongings& belongings) : store_(store), belongings_(belongings) {}
 
-  Result<> append(const Address& actor, std::uint64_t position, const JournalEntry& entry);
+  /// Takes the Append effects among `effects`, in one write.
+  Result<> append(std::span<const Effect> effects);
   Result<> save(const Head& head, const std::optional<Checkpoint>& checkpoint);
   Result<> rewind(const Head& head);
   Result<> erase(const Address& actor);

@@ -76,7 +76,7 @@ void Writer::integer(std::int64_t value) { msgpack::packer(*this).pack_int64(val
 
 void Writer::binary(std::string_view bytes) {
   // Room for the fields after it, so that they do not copy a large value once more.
-  bytes_.reserve(bytes_.size() + bytes.size() + 128);
+  if (bytes.size() > usual_bytes) bytes_.reserve(bytes_.size() + bytes.size() + 128);
   msgpack::packer(*this).pack_bin(static_cast<std::uint32_t>(bytes.size()));
   bytes_ += bytes;
 }

@@ -14,6 +14,8 @@ namespace ferry::detail {
 
 class Writer {
  public:
+  Writer() { bytes_.reserve(usual_bytes); }
+
   void nil();
   void natural(std::uint64_t value);
   void integer(std::int64_t value);
@@ -25,6 +27,9 @@ class Writer {
   void write(const char* data, std::size_t size) { bytes_.append(data, size); }
 
  private:
+  /// A small frame, or a journal's entry.
+  static constexpr std::size_t usual_bytes = 200;
+
   std::string bytes_;
 };
 

@@ -10,6 +10,7 @@
 #include "bench/commands.hpp"
 #include "bench/noise.hpp"
 #include "bench/shaper.hpp"
+#include "persistence/store.hpp"
 #include "tests/support/served.hpp"
 
 namespace ferry::bench {
@@ -61,7 +62,9 @@ void check(int answer, int number) {
   if (answer != number) throw std::runtime_error("an actor gave a wrong answer");
 }
 
-void call(const Ref<Echo>& echo, int number) { check(echo.call<&Echo::echo>(number).get(), number); }
+void call(const Ref<Echo>& echo, int number) {
+  check(echo.call<&Echo::echo>(number).get(), number);
+}
 
 template <class Call>
 double median_seconds(int calls, const Call& call) {
@@ -95,6 +98,8 @@ void measure_remote_calls(Report& report) {
   const auto moved = pair.on_cloud<Echo>();
   const std::map<std::string, Ref<Echo>> echoes{
       {"moved-task", moved}, {"servers-actor", moved.call<&Echo::spawn_here>().get()}};
+  const auto store = detail::value_or_throw(detail::open_rocks_store(pair.files / "store"));
+  int key = 1'000'000;
   Samples times;
   Samples rates;
   for (int round = 0; round < rounds; ++round) {
@@ -102,13 +107,18 @@ void measure_remote_calls(Report& report) {
     for (const auto& each : echoes) {
       times.add(each.first, median_seconds(calls, [&](int number) { call(each.second, number); }));
     }
+    times.add(
+        "one-write-to-rocksdb", median_seconds(calls, [&](int /*number*/) {
+          detail::value_or_throw(store->commit({{std::to_string(++key), std::string(100, 'x')}},
+                                               detail::Store::Survives::kill));
+        }));
     const auto figures = erlang.measure(calls, pipelined_calls);
     times.add("erlang", figures.median_seconds);
     rates.add("erlang", figures.pipelined_per_second);
     for (const auto& [name, echo] : echoes)
       rates.add(name, pipelined_per_second(echo, pipelined_calls));
   }
-  for (const std::string name : {"zeromq", "erlang"})
+  for (const std::string name : {"zeromq", "erlang", "one-write-to-rocksdb"})
     report.add("calls/remote/" + name + "/us", 1e6 * times.median(name));
   for (const auto& [name, echo] : echoes) {
     report.add("calls/remote/" + name + "/us", 1e6 * times.median(name));
@@ -117,7 +127,8 @@ void measure_remote_calls(Report& report) {
   report.add("calls/pipelined/erlang/thousands-per-s", rates.median("erlang") / 1000);
   for (const auto& [name, echo] : echoes) {
     report.add("calls/pipelined/" + name + "/thousands-per-s", rates.median(name) / 1000);
-    report.add("calls/pipelined/" + name + "/over-erlang", rates.ratio(name, "erlang"), at_least(2));
+    report.add("calls/pipelined/" + name + "/over-erlang", rates.ratio(name, "erlang"),
+               at_least(2));
   }
 }
 
@@ -185,7 +196,9 @@ void measure_beside_bulk(Report& report) {
   Pair pair(reference_link);
   test::write_file(pair.files / "bulk", Noise(1).take(bytes));
   const auto echo = pair.on_cloud<Echo>();
-  const auto task = pair.on_cloud<Laden>(std::vector{pair.node.open(pair.files / "bulk", O_RDWR)});
+  std::vector<File> files;
+  files.push_back(pair.node.open(pair.files / "bulk", O_RDWR));
+  const auto task = pair.on_cloud<Laden>(std::move(files));
   for (const std::string way : {"read", "write"}) {
     std::vector<double> times;
     const auto seconds = seconds_of([&] {
@@ -194,6 +207,8 @@ void measure_beside_bulk(Report& report) {
     });
     report.add("calls/beside-bulk/" + way + "/p99-in-round-trips",
                times.at(times.size() * 99 / 100) / round_trip, at_most(2));
+    report.add("calls/beside-bulk/" + way + "/median-in-round-trips",
+               median_of(times) / round_trip);
     report.add("calls/beside-bulk/" + way + "/share-of-the-link", bytes / seconds / link_rate);
   }
 }

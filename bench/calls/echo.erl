@@ -1,28 +1,22 @@
-%% Both sides of ErlangEcho: a gen_server, called in turn and then through a pipeline.
+%% Both sides of ErlangEcho. Plain messages, as gen_server's monitors would cost most of the rate.
 -module(echo).
--behaviour(gen_server).
--export([serve/0, measure/1, init/1, handle_call/3, handle_cast/2]).
+-export([serve/0, measure/1]).
 
 -spec serve() -> ok.
 serve() ->
-    {ok, _} = gen_server:start({local, echo}, ?MODULE, [], []),
+    register(echo, spawn(fun answer/0)),
     io:format("ready~n").
 
--spec init([]) -> {ok, none}.
-init([]) -> {ok, none}.
-
--spec handle_call(integer(), gen_server:from(), none) -> {reply, integer(), none}.
-handle_call(Number, _From, none) -> {reply, Number, none}.
-
--spec handle_cast(term(), none) -> {noreply, none}.
-handle_cast(_, none) -> {noreply, none}.
+answer() ->
+    receive {From, Number} -> From ! Number end,
+    answer().
 
 -spec measure([string()]) -> no_return().
 measure(Arguments) ->
     [Calls, Pipelined, Depth] = [list_to_integer(Each) || Each <- Arguments],
     Server = rpc:call('server@127.0.0.1', erlang, whereis, [echo]),
-    Times = [seconds(fun() -> N = gen_server:call(Server, N) end) || N <- lists:seq(1, Calls)],
-    Seconds = seconds(fun() -> pipeline(Server, Pipelined, Depth, queue:new()) end),
+    Times = [seconds(fun() -> call(Server, 1, 1, 0, 0) end) || _ <- lists:seq(1, Calls)],
+    Seconds = seconds(fun() -> call(Server, Pipelined, Depth, 0, 0) end),
     io:format("~e ~f~n", [lists:nth(Calls div 2, lists:sort(Times)), Pipelined / Seconds]),
     halt().
 
@@ -31,14 +25,10 @@ seconds(Work) ->
     Work(),
     (erlang:monotonic_time(nanosecond) - Start) / 1.0e9.
 
-pipeline(Server, Left, Room, Open) when Left > 0, Room > 0 ->
-    Request = gen_server:send_request(Server, Left),
-    pipeline(Server, Left - 1, Room - 1, queue:in({Request, Left}, Open));
-pipeline(Server, Left, Room, Open) ->
-    case queue:out(Open) of
-        {{value, {Request, Number}}, Rest} ->
-            {reply, Number} = gen_server:receive_response(Request, infinity),
-            pipeline(Server, Left, Room + 1, Rest);
-        {empty, _} ->
-            ok
-    end.
+call(_, Calls, _, _, Calls) ->
+    ok;
+call(Server, Calls, Depth, Sent, Answered) when Sent < Calls, Sent - Answered < Depth ->
+    Server ! {self(), Sent},
+    call(Server, Calls, Depth, Sent + 1, Answered);
+call(Server, Calls, Depth, Sent, Answered) ->
+    receive Answered -> call(Server, Calls, Depth, Sent, Answered + 1) end.

@@ -1,6 +1,7 @@
 #include <fmt/core.h>
 
 #include "bench/consistency/comparison.hpp"
+#include "bench/svg.hpp"
 
 namespace ferry::bench {
 namespace {
@@ -10,25 +11,6 @@ constexpr double page_height = 830;
 constexpr double panel_height = 170;
 /// Okabe and Ito's palette, which colour-blind readers can tell apart.
 constexpr std::array colours{"#999999", "#e69f00", "#56b4e9", "#d55e00", "#009e73"};
-
-std::string escaped(std::string_view words) {
-  std::string safe;
-  for (const char letter : words) {
-    safe += letter == '<' ? "&lt;" : letter == '&' ? "&amp;" : std::string(1, letter);
-  }
-  return safe;
-}
-
-std::string text(double x, double y, std::string_view words, const char* anchor = "middle",
-                 const char* weight = "normal") {
-  return fmt::format("<text x='{:.1f}' y='{:.1f}' text-anchor='{}' font-weight='{}'>{}</text>\n", x,
-                     y, anchor, weight, escaped(words));
-}
-
-std::string box(double x, double y, double width, double height, const char* colour) {
-  return fmt::format("<rect x='{:.1f}' y='{:.1f}' width='{:.1f}' height='{:.1f}' fill='{}'/>\n", x,
-                     y, width, height, colour);
-}
 
 struct Panel {
   double left = 0;
@@ -123,11 +105,7 @@ std::string curves(const Comparison& comparison, double Figures::* figure, doubl
 }  // namespace
 
 std::string plot(const Comparison& comparison) {
-  auto svg = fmt::format(
-      "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 {0} {1}' width='{0}' height='{1}' "
-      "font-family='sans-serif' font-size='11' fill='#222222'>\n",
-      page_width, page_height);
-  svg += box(0, 0, page_width, page_height, "#ffffff");
+  std::string svg;
   for (std::size_t column = 0; column < colours.size(); ++column) {
     const auto x = 50 + 140 * static_cast<double>(column);
     svg += box(x, 14, 12, 12, colours[column]);
@@ -139,7 +117,7 @@ std::string plot(const Comparison& comparison) {
   svg += curves(comparison, &Figures::mean_ms, 50, "Adaptive: mean latency by relaxation");
   svg += curves(comparison, &Figures::link_bytes, page_width / 2 + 50,
                 "Adaptive: bytes on the link by relaxation");
-  return svg + "</svg>\n";
+  return page(page_width, page_height, svg);
 }
 
 }  // namespace ferry::bench

@@ -1,3 +1,5 @@
+#include <future>
+
 #include "actors/limits.hpp"
 #include "tests/support/two_nodes.hpp"
 
@@ -138,6 +140,19 @@ TEST(Shutdown, HandlesWhatWasSentAndThenFailsWhatOutlivesTheNode) {
   EXPECT_EQ(read_file(scratch / "log"), "last words");
   EXPECT_FAILS(clerk.call<&Clerk::size>(), shut_down, "shut down");
   EXPECT_FAILS(file.read(1), shut_down, "cannot read");
+}
+
+TEST(Shutdown, DoesNotWaitForAThreadThatHasUsedTheNode) {
+  std::optional<Node> node(NodeOptions{.temporary = true});
+  std::promise<int> answer;
+  std::promise<void> node_is_gone;
+  const std::jthread user([&] {
+    answer.set_value(node->spawn<Probe>().call<&Probe::add>(2).get());
+    node_is_gone.get_future().wait();
+  });
+  EXPECT_EQ(answer.get_future().get(), 1);
+  node.reset();
+  node_is_gone.set_value();
 }
 
 }  // namespace

@@ -97,13 +97,17 @@ class CalmLink : public testing::Test {
 
 TEST_F(CalmLink, ASenderThatHearsNothingStopsAtTheWindow) {
   far.outward.loss_percent = 100;
+  const auto expect_unacknowledged = [&](std::size_t window) {
+    pair.run_for(LinkPair::timeout / 4);
+    std::size_t unacknowledged = 0;
+    for (const auto& [number, cost] : near.cost_by_number) unacknowledged += cost;
+    EXPECT_GE(unacknowledged, window);
+    EXPECT_LE(unacknowledged, window + limits::packet_bytes);
+  };
   for (std::uint64_t channel = 0; channel < 8; ++channel) pair.send(0, channel, limits::mib);
-  pair.run_for(LinkPair::timeout / 2);
-
-  std::size_t unacknowledged = 0;
-  for (const auto& [number, cost] : near.cost_by_number) unacknowledged += cost;
-  EXPECT_GE(unacknowledged, limits::unacknowledged_bytes);
-  EXPECT_LE(unacknowledged, limits::unacknowledged_bytes + limits::packet_bytes);
+  expect_unacknowledged(limits::first_window_bytes);
+  for (int frame = 0; frame < 1000; ++frame) pair.send(0, 8, 3000);
+  expect_unacknowledged(limits::unacknowledged_bytes);
 
   far.outward = {};
   pair.run_for(LinkPair::timeout);
@@ -118,6 +122,65 @@ TEST_F(CalmLink, ASmallFrameOvertakesAHugeOneOnlyOnAnotherChannel) {
   pair.run_for(1s);
   EXPECT_THAT(far.channels_in_order_of_arrival, testing::ElementsAre(2, 1, 1));
   EXPECT_TRUE(pair.has_converged());
+}
+
+/// Bulk data one way through a queue that is never full, on a simulated clock.
+struct Bottleneck {
+  double bytes_per_second;
+  Duration delay;  ///< There and back.
+  Duration jitter{};
+  Pacer pacer;
+  Dice dice{1};
+  Time now{1h};
+  Time wire_free_at;
+  Duration longest_wait{};
+  std::deque<std::tuple<Time, Time, std::size_t>> flights;
+
+  /// Returns the share of the rate that was used.
+  double run_for(Duration duration) {
+    constexpr auto bytes = limits::packet_fill_bytes;
+    const auto on_wire = std::chrono::duration_cast<Duration>(1s * (bytes / bytes_per_second));
+    longest_wait = {};
+    Duration used{};
+    for (const auto until = now + duration; now < until; used += on_wire) {
+      while (flights.size() * bytes < pacer.window()) {
+        const auto leaves_at = std::max(now, pacer.next_turn());
+        pacer.sent(delay, leaves_at);
+        longest_wait = std::max(longest_wait, wire_free_at - leaves_at);
+        wire_free_at = std::max(wire_free_at, leaves_at) + on_wire;
+        flights.emplace_back(leaves_at, wire_free_at + delay + dice.up_to(jitter),
+                             flights.size() * bytes);
+      }
+      const auto [left_at, acknowledged_at, ahead] = flights.front();
+      flights.pop_front();
+      now = std::max(now, acknowledged_at);
+      pacer.acknowledged(bytes, ahead, now - left_at, now);
+    }
+    return 1.0 * used / duration;
+  }
+};
+
+TEST(Pacer, FillsThePathAndKeepsItsQueueShort) {
+  for (const double megabits : {20, 50, 200}) {
+    for (const Duration delay : {2ms, 40ms, 60ms}) {
+      SCOPED_TRACE(testing::Message() << megabits << " Mbit/s, " << delay.count() << " ns");
+      Bottleneck path{megabits * 1e6 / 8, delay};
+      path.run_for(2s);
+      EXPECT_GT(path.run_for(60s), 0.98);
+      const auto one_segment = 1s * (limits::packet_fill_bytes / path.bytes_per_second);
+      EXPECT_LT(path.longest_wait, std::max<Duration>(delay, 10ms) + one_segment);
+    }
+  }
+}
+
+TEST(Pacer, RecoversWhenThePathGetsLongerAndBearsJitter) {
+  Bottleneck path{50e6 / 8, 10ms};
+  path.run_for(5s);
+  path.delay = 150ms;
+  path.run_for(15s);
+  EXPECT_GT(path.run_for(30s), 0.95);
+  path.jitter = 40ms;
+  EXPECT_GT(path.run_for(30s), 0.9);
 }
 
 TEST_F(CalmLink, AnIdleLinkOnlyPings) {

@@ -178,6 +178,8 @@ void Home::on(const NodeId& peer, const Verdict& verdict) {
   if (record->frozen_on) {
     send(record->frozen_on, Dismiss{record->actor, record->frozen_epoch, record->host});
   }
+  effects_.emplace_back(effect::Moved{record->actor, record->type, record->frozen_on, record->host,
+                                      move.kind == Move::Kind::recovery});
   // If it fell back to its home and was going there anyway, its caller has what it asked for.
   const bool has_arrived = move.kind == Move::Kind::move && move.destination == record->host;
   settle(*record, has_arrived ? std::nullopt : std::optional(move.failure));

@@ -3,6 +3,7 @@
 #include <list>
 #include <map>
 #include <set>
+#include <unordered_map>
 
 #include "actors/directory/home/home.hpp"
 #include "actors/directory/ordering.hpp"
@@ -73,8 +74,8 @@ class Host {
     Inbox inbox;
     std::list<Delivery> mailbox;  ///< Taken in order, and not yet answered.
     std::optional<std::string> wish;
-    std::optional<Recall> recall;  ///< One that waits for the replay to end.
-    std::list<Turn> script;        ///< What is left to replay, after the turn that is running.
+    std::optional<bool> recall_stays;  ///< Of a Recall that waits for the replay to end.
+    std::list<Turn> script;            ///< What is left to replay, after the turn that is running.
     std::vector<Turn> untold;
     Duration checkpoint_interval{};
     Time checkpoint_at = never;

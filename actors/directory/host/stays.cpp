@@ -67,7 +67,7 @@ void Host::on(const Offer& offer) {
 void Host::on(const Recall& recall) {
   auto* resident = find(recall.actor);
   if (resident == nullptr || resident->epoch != recall.epoch) return;
-  if (resident->phase == Phase::replaying) resident->recall = recall;
+  if (resident->phase == Phase::replaying) resident->recall_stays = recall.stays;
   freeze(*resident, recall.stays);
 }
 
@@ -84,9 +84,11 @@ void Host::on(const Resume& resume, Time now) {
 
 void Host::on(const Dismiss& dismiss) {
   auto* resident = find(dismiss.actor);
-  if (resident != nullptr && resident->epoch <= dismiss.epoch) {
-    discard(*resident, dismiss.moved_to);
+  if (resident == nullptr || resident->epoch > dismiss.epoch) return;
+  if (dismiss.moved_to && dismiss.actor.home != self_) {
+    effects_.emplace_back(effect::Moved{dismiss.actor, resident->type, self_, dismiss.moved_to});
   }
+  discard(*resident, dismiss.moved_to);
 }
 
 void Host::activated(const Instance& instance, const std::optional<Error>& failure) {
@@ -94,6 +96,9 @@ void Host::activated(const Instance& instance, const std::optional<Error>& failu
   if (resident == nullptr) return;
   tell_home(*resident, Verdict{instance.actor, resident->epoch, failure});
   if (failure) return discard(*resident);
+  if (instance.actor.home != self_) {
+    effects_.emplace_back(effect::Moved{instance.actor, resident->type, {}, self_});
+  }
   resident->phase = resident->script.empty() ? Phase::running : Phase::replaying;
   resident->script.empty() ? deliver_all(*resident) : replay_next(*resident);
 }

@@ -142,8 +142,8 @@ void Host::replay_next(Resident& resident) {
   }
 
   resident.phase = Phase::running;
-  if (const auto recall = std::exchange(resident.recall, {}); recall || resident.wish) {
-    freeze(resident, resident.wish ? resident.wish->empty() : recall->stays);
+  if (const auto stays = std::exchange(resident.recall_stays, {}); stays || resident.wish) {
+    freeze(resident, resident.wish ? resident.wish->empty() : *stays);
   } else {
     deliver_all(resident);
   }

@@ -80,7 +80,9 @@ class SimulatedNode {
 
   void step(const std::function<void(Router&)>& input) {
     input(router_);
-    for (const auto& effect : router_.take(life.now())) {
+    const auto effects = router_.take(life.now());
+    value_or_throw(archive_.append(effects));
+    for (const auto& effect : effects) {
       std::visit([&](const auto& each) { carry_out(each); }, effect);
     }
     life.wake(alarm_, router_.host().deadline(),
@@ -107,10 +109,6 @@ class SimulatedNode {
 
   void carry_out(const effect::Discard& discard) {
     tasks.extract(discard.instance.number).mapped()->doom();
-  }
-
-  void carry_out(const effect::Append& append) {
-    value_or_throw(archive_.append(append.actor, append.position, append.entry));
   }
 
   void carry_out(const effect::Save& save) {

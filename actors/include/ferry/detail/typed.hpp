@@ -1,6 +1,7 @@
 // Turns a plain struct and its handlers into a Behavior. None of it is for apps.
 #pragma once
 
+#include <algorithm>
 #include <msgpack.hpp>
 #include <tuple>
 #include <type_traits>
@@ -30,15 +31,17 @@ Payload pack_value(const T& value) {
 template <class T>
 void unpack_value(const Payload& payload, T& value, std::string_view what) {
   check_message_pack(payload.bytes);
-  const auto handle = msgpack::unpack(payload.bytes.data(), payload.bytes.size());
+  // The default zone starts with 8 KiB, which costs more than all the rest of a small call.
+  msgpack::zone zone(std::clamp<std::size_t>(payload.bytes.size(), 256, 8192));
+  const auto object = msgpack::unpack(zone, payload.bytes.data(), payload.bytes.size());
   try {
     if constexpr (requires { std::tuple_size<T>::value; }) {
       // msgpack-cxx would fill a short tuple with defaults.
-      if (handle->type != msgpack::type::ARRAY || handle->via.array.size != std::tuple_size_v<T>) {
+      if (object.type != msgpack::type::ARRAY || object.via.array.size != std::tuple_size_v<T>) {
         throw msgpack::type_error();
       }
     }
-    handle->convert(value);
+    object.convert(value);
   } catch (const msgpack::type_error&) {
     throw Error(Errc::corrupt, "cannot read " + std::string(what) +
                                    ": the types differ between the nodes (run one build on both)");

@@ -1,0 +1,35 @@
+#pragma once
+
+#include <sched.h>
+
+#include "actors/clock.hpp"
+
+namespace ferry::detail {
+
+/// Waking a thread takes many times longer than a small handler. So a thread whose last wait was
+/// very short watches for the end of the next one before it sleeps. An idle node never spins, and
+/// nor does one that waits for a real link.
+///
+/// Put one around the whole wait.
+class Spinner {
+ public:
+  Spinner() = default;
+  Spinner(const Spinner&) = delete;
+  Spinner& operator=(const Spinner&) = delete;
+  ~Spinner() { waits_are_short() = Clock::now() < until_; }
+
+  static bool& waits_are_short() {
+    thread_local bool are_short = false;
+    return are_short;
+  }
+
+  template <class Condition>
+  void spin_until(const Condition& condition) const {
+    while (waits_are_short() && !condition() && Clock::now() < until_) ::sched_yield();
+  }
+
+ private:
+  Time until_ = Clock::now() + std::chrono::microseconds(300);
+};
+
+}  // namespace ferry::detail
