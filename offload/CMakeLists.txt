@@ -1,6 +1,7 @@
 find_package(CLI11 REQUIRED)
 find_package(nlohmann_json REQUIRED)
 find_package(tomlplusplus REQUIRED)
+pkg_check_modules(Httplib REQUIRED IMPORTED_TARGET cpp-httplib)
 
 add_library(ferry_offload OBJECT
   node.cpp station.cpp
@@ -11,21 +12,26 @@ add_library(ferry_offload OBJECT
   programs/exec_caller.cpp programs/exec_job.cpp programs/exec_service.cpp programs/jobs.cpp
   programs/launcher.cpp
   remotes/recipe.cpp remotes/remotes.cpp
+  status/browser.cpp status/html.cpp status/metrics.cpp status/page.cpp status/status_server.cpp
   volumes/copy.cpp volumes/place.cpp volumes/shares.cpp volumes/url.cpp)
 target_include_directories(ferry_offload PUBLIC include)
 target_compile_definitions(ferry_offload PRIVATE FERRY_VERSION="${PROJECT_VERSION}")
 target_link_libraries(ferry_offload
   PUBLIC ferry_fsapi
-  PRIVATE nlohmann_json::nlohmann_json tomlplusplus::tomlplusplus)
+  PRIVATE nlohmann_json::nlohmann_json tomlplusplus::tomlplusplus PkgConfig::Httplib)
 ferry_precompile(ferry_offload ../fsapi/files/file_service.hpp)
 
 # One shared library, so that a program and the actors that it loads see one table of types.
 add_library(ferry SHARED)
 add_library(Ferry::ferry ALIAS ferry)
 target_link_libraries(ferry PRIVATE ferry_persistence ferry_actors ferry_fsapi ferry_offload)
+# Templates in the public headers reach into it, so each minor version has an ABI of its own.
+set_target_properties(ferry PROPERTIES
+  VERSION ${PROJECT_VERSION} SOVERSION ${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR})
 foreach(layer persistence actors fsapi offload)
-  target_include_directories(ferry PUBLIC ${PROJECT_SOURCE_DIR}/${layer}/include)
+  target_include_directories(ferry PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/${layer}/include>)
 endforeach()
+target_include_directories(ferry SYSTEM PUBLIC $<BUILD_INTERFACE:${MSGPACK_INCLUDE_DIR}>)
 target_compile_definitions(ferry PUBLIC MSGPACK_NO_BOOST)
 target_compile_features(ferry PUBLIC cxx_std_20)
 
@@ -43,7 +49,7 @@ if(TARGET ferry_preload)
   add_dependencies(ferry ferry_preload)
 endif()
 
-add_executable(ferry-cli cli/client.cpp cli/connection.cpp cli/locker_report.cpp cli/main.cpp
+add_executable(ferry-cli cli/client.cpp cli/completion.cpp cli/connection.cpp cli/locker_report.cpp cli/main.cpp
   cli/node_link.cpp cli/programs.cpp cli/progress.cpp cli/serve.cpp cli/streams.cpp)
 set_target_properties(ferry-cli PROPERTIES OUTPUT_NAME ferry)
 target_compile_definitions(ferry-cli PRIVATE FERRY_VERSION="${PROJECT_VERSION}")

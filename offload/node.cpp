@@ -12,6 +12,7 @@
 #include "offload/locker/membership.hpp"
 #include "offload/placement/auto_placement.hpp"
 #include "offload/station.hpp"
+#include "offload/status/status_server.hpp"
 #include "offload/volumes/place.hpp"
 
 namespace ferry {
@@ -64,17 +65,20 @@ struct Node::Parts {
   explicit Parts(NodeOptions options)
       : location(options), station(location.put_into(std::move(options)), lock_patience) {
     station.start(detail::Station::Role::node);
+    if (const auto& http = station.options().http; !http.empty()) status.emplace(station, http);
     control = serve_commands(station);
   }
 
   // Stopping before `control` goes ends the commands that still wait for the node.
   ~Parts() {
+    if (status) status->interrupt();
     control->interrupt_all(tidying_time);
     station.stop();
   }
 
   Location location;
   detail::Station station;
+  std::optional<detail::StatusServer> status;
   std::unique_ptr<detail::ControlServer> control;
 };
 
@@ -123,6 +127,7 @@ std::vector<Peer> Node::peers() const {
 }
 
 std::string Node::address() const { return parts_->station.address(); }
+std::string Node::http_address() const { return parts_->status ? parts_->status->address() : ""; }
 const fs::path& Node::data_directory() const { return parts_->station.options().data; }
 detail::Runtime& Node::runtime() { return *parts_->station.runtime(); }
 

@@ -11,6 +11,7 @@
 #include "offload/placement/auto_placement.hpp"
 #include "offload/programs/exec_service.hpp"
 #include "offload/remotes/remotes.hpp"
+#include "offload/volumes/open_trees.hpp"
 #include "offload/volumes/shares.hpp"
 
 namespace ferry::detail {
@@ -29,7 +30,8 @@ Station::Station(const NodeOptions& options, std::chrono::milliseconds patience)
       directory_(value_or_throw(DataDirectory::open(options_.data, patience))),
       roster_(directory_.store()),
       remotes_(std::make_shared<Remotes>(directory_.store(), options_, roster_.id())),
-      memory_(std::make_shared<Checkpointer>(directory_.store(), options_.memory)) {
+      memory_(std::make_shared<Checkpointer>(directory_.store(), options_.memory)),
+      open_trees_(std::make_unique<OpenTrees>()) {
   memory_->recover();
 }
 

@@ -10,6 +10,7 @@ class AutoPlacement;
 class Checkpointer;
 class ExecService;
 class Membership;
+class OpenTrees;
 class Remotes;
 class ShareService;
 
@@ -41,6 +42,7 @@ class Station {
 
   [[nodiscard]] Checkpointer& memory() const { return *memory_; }
   [[nodiscard]] Remotes& remotes() const { return *remotes_; }
+  [[nodiscard]] OpenTrees& open_trees() const { return *open_trees_; }
   /// Only once it has been started.
   [[nodiscard]] Membership& locker() const { return *locker_; }
   [[nodiscard]] bool is_resident() const { return role_ == Role::node; }
@@ -63,6 +65,7 @@ class Station {
   Roster roster_;
   std::shared_ptr<Remotes> remotes_;
   std::shared_ptr<Checkpointer> memory_;
+  std::unique_ptr<OpenTrees> open_trees_;
   std::shared_ptr<Runtime> runtime_;
   std::unique_ptr<ShareService> shares_;
   std::unique_ptr<ExecService> programs_;

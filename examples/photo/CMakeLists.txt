@@ -11,9 +11,10 @@ find_package(CLI11 REQUIRED)
 find_package(nlohmann_json REQUIRED)
 add_executable(ferry-photo
   program/batch.cpp program/child.cpp program/main.cpp program/options.cpp
-  program/output_folder.cpp program/report.cpp program/second_node.cpp)
+  program/output_folder.cpp program/page.cpp program/report.cpp program/second_node.cpp)
 target_link_libraries(ferry-photo
-  PRIVATE ferry_photo CLI11::CLI11 nlohmann_json::nlohmann_json fmt::fmt Threads::Threads)
+  PRIVATE ferry_photo CLI11::CLI11 nlohmann_json::nlohmann_json fmt::fmt sodium Threads::Threads)
+target_compile_definitions(ferry-photo PRIVATE FERRY_VERSION="${PROJECT_VERSION}")
 # Optimising these two libraries takes far longer than it could ever save.
 set_source_files_properties(program/options.cpp program/report.cpp PROPERTIES COMPILE_OPTIONS -O0)
 add_dependencies(ferry-photo ferry-cli)

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "fsapi/cache/block_cache.hpp"
+#include "fsapi/cache/read_counts.hpp"
 #include "fsapi/files/block_manager.hpp"
 
 namespace ferry::detail {
@@ -10,6 +11,7 @@ struct SharedBudget {
   explicit SharedBudget(std::size_t capacity) : budget(capacity) {}
   std::mutex mutex;
   Budget budget;
+  ReadCounts reads;
 };
 
 /// The BlockManager actor of a file whose home is another node.
@@ -50,6 +52,7 @@ class CachedBlocks final : public BlockManager {
 
   // These need the lock.
   void finish_step(Time now) override;
+  void count_read(bool is_hit) override { budget_->reads.add(is_hit); }
   std::function<void(const Result<Payload>&)> on_reply() override;
   void leave(Time now);
   [[nodiscard]] bool is_worth_carrying_to(const NodeId& node) const;

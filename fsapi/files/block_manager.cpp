@@ -39,6 +39,7 @@ bool BlockManager::submit(Operation& operation) {
   }
   const auto now = Clock::now();
   replica_.submit(operation, now);
+  if (operation.kind == Operation::Kind::read) count_read(operation.result.has_value());
   finish_step(now);
   return true;
 }

@@ -43,6 +43,7 @@ class BlockManager : public std::enable_shared_from_this<BlockManager> {
   virtual void finish_step(Time now);
   void send(Request request, std::vector<Pin> keep_open,
             std::function<void(const Result<Payload>&)> on_reply);
+  virtual void count_read(bool /*is_hit*/) {}
   void tick_at(Time time);
   void ticked() { tick_at_ = never; }
   [[nodiscard]] virtual std::function<void(const Result<Payload>&)> on_reply() { return nullptr; }

@@ -205,6 +205,11 @@ std::size_t FileService::cached_bytes() const {
   return caches_.budget()->budget.used();
 }
 
+ReadCounts FileService::cached_reads() const {
+  const std::lock_guard lock(caches_.budget()->mutex);
+  return caches_.budget()->reads;
+}
+
 std::vector<std::shared_ptr<HomeFile>> FileService::own_files() {
   const std::lock_guard lock(mutex_);
   std::vector<std::shared_ptr<HomeFile>> files;

@@ -113,6 +113,7 @@ class FileService final : public Extension {
   static std::uint64_t uncached_bytes(const std::vector<Pin>& grants, const NodeId& node);
 
   [[nodiscard]] std::size_t cached_bytes() const;
+  [[nodiscard]] ReadCounts cached_reads() const;
   [[nodiscard]] std::size_t cache_capacity() const { return caches_.budget()->budget.capacity(); }
 
  private:

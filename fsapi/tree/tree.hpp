@@ -6,6 +6,7 @@
 #include <sys/statvfs.h>
 
 #include <functional>
+#include <map>
 #include <memory>
 #include <optional>
 #include <span>
@@ -186,6 +187,11 @@ class Tree {
   /// Returns once the home has all changes, and throws if any since the start could not be made.
   /// Nothing works afterwards.
   virtual void close() = 0;
+
+  /// How many bytes of each file in `directory`, a path, it has in memory. It asks nobody.
+  virtual std::map<std::string, std::uint64_t> cached_in(const std::string& /*directory*/) {
+    return {};
+  }
 };
 
 /// What a program should get for `error`.

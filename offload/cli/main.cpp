@@ -6,32 +6,18 @@
 #include "actors/net/endpoint.hpp"
 #include "fsapi/locker/limits.hpp"
 #include "offload/cli/client.hpp"
+#include "offload/cli/completion.hpp"
+#include "offload/cli/examples.hpp"
 #include "offload/cli/programs.hpp"
 #include "offload/cli/serve.hpp"
 #include "offload/cli/table.hpp"
 #include "offload/config/settings.hpp"
 #include "offload/config/units.hpp"
+#include "offload/status/status_server.hpp"
 #include "offload/volumes/url.hpp"
 
 namespace ferry::cli {
 namespace {
-
-constexpr const char* examples = R"(To pair a device with a server:
-  server$ ferry serve --listen :7420 --share photos=~/Pictures &
-  server$ ferry invite
-  device$ ferry join TOKEN --as cloud
-  device$ ferry ls ferry://cloud/photos
-  device$ ferry mount ferry://cloud/photos ~/photos
-  device$ ferry exec --on cloud -- make          (if the server has --allow-exec)
-
-Run ferry COMMAND --help for a command's options.)";
-
-constexpr const char* locker_examples = R"(With devices that have each joined the node "cloud":
-  cloud$ ferry locker init --survive 1
-  nas$   ferry locker attach cloud --profile nas --capacity 2TB
-  pc$    ferry locker attach cloud --profile desktop --capacity 500GB
-  phone$ ferry locker attach cloud --profile phone --capacity 2GB
-  phone$ ferry cp -r DCIM locker://photos && ferry sync locker://)";
 
 /// Makes a failure of `parse` a mistake in usage.
 template <class Parse>
@@ -61,11 +47,26 @@ detail::Result<> check_map(const std::string& text) {
       fmt::format("\"{}\" is not DIR=VOLUME, such as /photos=ferry://nas/photos", text));
 }
 
+Grammar grammar_of(const CLI::App& app) {
+  Grammar grammar{app.get_name()};
+  for (const auto* command : app.get_subcommands(nullptr))
+    grammar.commands.push_back(grammar_of(*command));
+  for (const auto* option : app.get_options()) {
+    if (option->get_group().empty()) continue;
+    const Grammar::Value value{option->get_single_name(), option->get_type_name()};
+    if (option->get_positional()) grammar.arguments.push_back(value);
+    for (const auto& name : option->get_lnames())
+      grammar.options["--" + name] =
+          option->get_items_expected_max() > 0 ? std::optional(value) : std::nullopt;
+  }
+  return grammar;
+}
+
 class CommandLine {
  public:
   CommandLine() {
     app_.set_version_flag("--version", "ferry " FERRY_VERSION);
-    app_.footer(examples);
+    app_.footer(examples_of("ferry"));
     app_.require_subcommand(0, 1);
     add_serve();
     add_pairing();
@@ -87,6 +88,10 @@ class CommandLine {
   }
 
   int run(int argc, char** argv) {
+    if (argc > 2 && std::string_view(argv[1]) == "__complete") {
+      print_completions(grammar_of(app_), {argv + 2, argv + argc});
+      return 0;
+    }
     try {
       app_.parse(take_program(argc, argv), argv);
       if (programs_.program.empty() &&
@@ -144,7 +149,7 @@ class CommandLine {
   CLI::App* add_command(const std::string& name, const std::string& description,
                         CLI::App* parent = nullptr) {
     auto* command = (parent != nullptr ? parent : &app_)->add_subcommand(name, description);
-    command->footer("");
+    command->footer(examples_of(parent != nullptr ? parent->get_name() + " " + name : name));
     const auto set = [this](const std::string& path) { options_.data = path; };
     command
         ->add_option_function<std::string>(
@@ -174,6 +179,11 @@ class CommandLine {
     serve->add_option("--listen", options_.listen, "Accept peers here (else it only dials out)")
         ->type_name("HOST:PORT")
         ->check(accepted_by(detail::Endpoint::parse));
+    serve
+        ->add_option("--http", options_.http,
+                     "Serve a status page and metrics, on loopback if no HOST")
+        ->type_name("[HOST:]PORT")
+        ->check(accepted_by(detail::parse_http_address));
     serve->add_option("--name", options_.name, "What it calls itself when it joins another node");
     const auto load = [this](const std::vector<std::string>& paths) {
       options_.load.assign(paths.begin(), paths.end());
@@ -215,8 +225,6 @@ class CommandLine {
         ->allow_extra_args(false);
     exec->add_flag("--preload", programs_.wants_preload,
                    "Serve it as ferry run does, even if FUSE works");
-    run->footer("The program follows: ferry run --map /photos=ferry://nas/photos -- ls -l /photos");
-    exec->footer("The program follows: ferry exec --on cloud -- make -j8");
   }
 
   void add_share(CLI::App* serve, const std::string& flag, Access access,
@@ -291,8 +299,7 @@ class CommandLine {
 
   void add_locker_setup() {
     add_report("locker", "Make a storage cloud of your own devices: the volume locker://")
-        ->require_subcommand(1)
-        ->footer(locker_examples);
+        ->require_subcommand(1);
     auto* init =
         add_locker_verb("init", "Make this node a locker's orchestrator, or change its terms");
     const auto add_number = [&](const std::string& name, int least, int most, const char* help) {

@@ -54,6 +54,9 @@ void serve(const NodeOptions& options) {
   detail::log_from(Severity::info);
 
   const Node node(options);
+  if (const auto http = node.http_address(); !http.empty()) {
+    detail::log(Severity::info, "the status page is at http://" + http + "/");
+  }
   fmt::print("ready {}\n", node.address().empty() ? "(not listening)" : node.address());
   std::fflush(stdout);
 

@@ -13,6 +13,7 @@
 #include "offload/config/config_values.hpp"
 #include "offload/config/units.hpp"
 #include "offload/config/volume_table.hpp"
+#include "offload/status/status_server.hpp"
 #include "offload/volumes/url.hpp"
 
 namespace ferry::detail {
@@ -113,6 +114,9 @@ Config read_config(const toml::table& table, const fs::path& file) {
   };
   setters["listen"] = [&](const toml::node& value) {
     value_or_throw(Endpoint::parse(options.listen = text_of(value)));
+  };
+  setters["http"] = [&](const toml::node& value) {
+    value_or_throw(parse_http_address(options.http = quantity_of(value)));
   };
   setters["peer_timeout"] = [&](const toml::node& value) {
     options.peer_timeout = value_or_throw(parse_duration(quantity_of(value)));

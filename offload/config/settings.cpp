@@ -87,6 +87,7 @@ fs::path find_data_directory(const fs::path& chosen) {
 NodeOptions complete(NodeOptions options) {
   const auto file = read_config_file(options.data / "ferry.toml").options;
   fill_in(options.listen, file.listen, {});
+  fill_in(options.http, file.http, {});
   fill_in(options.name, file.name, host_name());
   fill_in<std::chrono::milliseconds>(options.peer_timeout, file.peer_timeout,
                                      limits::default_peer_timeout);

@@ -16,6 +16,7 @@
 namespace ferry::detail {
 namespace {
 
+using namespace std::chrono_literals;
 using Json = nlohmann::ordered_json;
 
 /// To a user of the command, "home" is an actor's home, which need not be this node.
@@ -31,7 +32,10 @@ Json describe(const Station& station, const PeerRecord& peer) {
           {"connected", link.up},
           {"problem", link.problem},
           {"bytes_sent", link.bytes_sent},
-          {"bytes_received", link.bytes_received}};
+          {"bytes_received", link.bytes_received},
+          {"round_trip_ms", link.round_trip ? Json(*link.round_trip / 1.0ms) : Json()},
+          {"rate_out", link.rate_out},
+          {"rate_in", link.rate_in}};
 }
 
 Json describe(const Station& station, const Placement& placement, const char* state,
@@ -62,6 +66,20 @@ Json peers(Station& station, const Json& /*request*/) {
   return {{"running", station.runtime() != nullptr}, {"peers", list}};
 }
 
+Json recent_moves(const Station& station) {
+  auto list = Json::array();
+  if (station.runtime() == nullptr) return list;
+  for (const auto& move : station.runtime()->activity().recent_moves) {
+    list.push_back({{"id", short_name(move.actor)},
+                    {"type", move.type},
+                    {"from", move.from ? name_of(station, move.from) : ""},
+                    {"to", name_of(station, move.to)},
+                    {"recovery", move.is_recovery},
+                    {"time", std::chrono::system_clock::to_time_t(move.time)}});
+  }
+  return list;
+}
+
 Json ps(Station& station, const Json& /*request*/) {
   auto list = Json::array();
   for (const auto& [placement, detail, system] : live_actors(station)) {
@@ -80,7 +98,9 @@ Json ps(Station& station, const Json& /*request*/) {
       list.push_back(describe(station, placement, "saved", placement.name));
     }
   }
-  return {{"running", station.runtime() != nullptr}, {"actors", list}};
+  return {{"running", station.runtime() != nullptr},
+          {"actors", list},
+          {"moves", recent_moves(station)}};
 }
 
 Json status(Station& station, const Json& request) {
@@ -111,6 +131,13 @@ Json status(Station& station, const Json& request) {
   }
   result["cache_bytes"] = FileService::of(*runtime).cached_bytes();
   result["cache_limit"] = FileService::of(*runtime).cache_capacity();
+  const auto reads = FileService::of(*runtime).cached_reads();
+  result["cache_hits"] = reads.hits;
+  result["cache_misses"] = reads.misses;
+  const auto activity = runtime->activity();
+  result["messages"] = activity.messages;
+  result["moves"] = activity.moves;
+  result["recoveries"] = activity.recoveries;
   return result;
 }
 
@@ -202,6 +229,9 @@ std::string run_command(Station& station, const std::string& request,
   // File names need not be UTF-8.
   return answer.dump(-1, ' ', false, Json::error_handler_t::replace);
 }
+
+Json report_status(Station& station) { return status(station, {}); }
+Json report_actors(Station& station) { return ps(station, {}); }
 
 std::unique_ptr<ControlServer> serve_commands(Station& station) {
   return std::make_unique<ControlServer>(

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <nlohmann/json_fwd.hpp>
 #include <string>
 
 #include "offload/control/socket.hpp"
@@ -21,6 +22,10 @@ inline bool works_on_files(std::string_view command) {
 /// The result is what the command prints under --json. It never throws.
 std::string run_command(Station& station, const std::string& request,
                         const Interrupted& interrupted);
+
+/// What `ferry status` and `ferry ps` print under --json.
+nlohmann::ordered_json report_status(Station& station);
+nlohmann::ordered_json report_actors(Station& station);
 
 /// Takes all commands for a started `station`, which must outlast it.
 std::unique_ptr<ControlServer> serve_commands(Station& station);

@@ -17,7 +17,6 @@ using Json = nlohmann::ordered_json;
 
 // In the order of their enums.
 constexpr std::array file_types{"file", "directory", "symlink", "other"};
-constexpr std::array presences{"remote", "partial", "cached", "pinned", "unsent"};
 constexpr std::array modes{"auto", "strong", "weak", "disconnected"};
 constexpr std::array acts{"create", "update", "remove", "rename"};
 
@@ -44,7 +43,9 @@ Json describe(const std::string& name, const HoardReport& report) {
           {"unsent_bytes", report.bytes},
           {"bytes_to_fetch", report.bytes_to_fetch},
           {"conflicts", report.conflicts},
-          {"problem", report.problem}};
+          {"problem", report.problem},
+          {"cache_hits", report.reads.hits},
+          {"cache_misses", report.reads.misses}};
 }
 
 class FileCommand {
@@ -76,7 +77,7 @@ class FileCommand {
     for (const auto& each : listing.entries) {
       entries.push_back(describe(each));
       if (const auto found = listing.presences.find(each.name); found != listing.presences.end()) {
-        entries.back()["state"] = name_of(presences, found->second);
+        entries.back()["state"] = detail::name_of(found->second);
       }
     }
     return {{"entries", std::move(entries)}};

@@ -8,7 +8,7 @@
 #include "fsapi/tree/open_tree.hpp"
 #include "fsapi/volumes/volume.hpp"
 #include "offload/station.hpp"
-#include "offload/volumes/place.hpp"
+#include "offload/volumes/open_trees.hpp"
 #include "persistence/system/threads.hpp"
 #include "persistence/unix_socket.hpp"
 
@@ -31,8 +31,7 @@ class MapJob {
 
   void mount() {
     const auto& map = maps_.at(0);
-    const auto volume = open(map);
-    const auto tree = tree_of(map, *volume, warn());
+    const auto [volume, tree] = open(map, warn());
     std::optional<Mount> mounted;
     try {
       check_is_outside(*volume, map);
@@ -52,8 +51,7 @@ class MapJob {
   void run() {
     std::vector<MappedTree> trees;
     trees.reserve(maps_.size());
-    for (const auto& map : maps_)
-      trees.push_back({map.directory, tree_of(map, *open(map), nullptr)});
+    for (const auto& map : maps_) trees.push_back({map.directory, open(map, nullptr).second});
     PreloadHost host(trees);
     command_.say({Note::Kind::ready, 0, host.setting()});
     const bool is_stopped = wait_for_any({&stop_, &command_.socket()}) == 0;
@@ -66,20 +64,22 @@ class MapJob {
   }
 
  private:
-  [[nodiscard]] std::shared_ptr<Volume> open(const MapOrder& map) const {
-    return volume_of(open_volume(station_, map.volume, environment_));
-  }
-
   OnWarning warn() {
     return [&](const Error& warning) { command_.say({Note::Kind::warning, 0, warning.what()}); };
   }
 
-  std::shared_ptr<Tree> tree_of(const MapOrder& map, Volume& volume, OnWarning on_loss) {
-    if (auto own = volume.open_tree(warn())) return own;
-    auto connect = [this, map, first = std::optional(volume.lend_tree())]() mutable {
-      return first ? *std::exchange(first, std::nullopt) : open(map)->lend_tree();
+  std::pair<std::shared_ptr<Volume>, std::shared_ptr<Tree>> open(const MapOrder& map,
+                                                                 OnWarning on_loss) {
+    const auto place = find_place(station_, map.volume, {.environment = environment_});
+    const auto volume = volume_of(open_volume(place));
+    if (auto own = volume->open_tree(warn())) return {volume, own};
+    auto connect = [this, map, first = std::optional(volume->lend_tree())]() mutable {
+      return first ? *std::exchange(first, std::nullopt)
+                   : volume_of(open_volume(station_, map.volume, environment_))->lend_tree();
     };
-    return open_tree(*station_.runtime(), map.volume, connect, std::move(on_loss));
+    const auto tree = open_tree(*station_.runtime(), map.volume, connect, std::move(on_loss));
+    station_.open_trees().add(place, tree);
+    return {volume, tree};
   }
 
   /// The node would wait for itself.

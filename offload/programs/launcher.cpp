@@ -25,7 +25,9 @@ const fs::path library_directory = [] {
 }();
 
 fs::path beside_library(const char* name) {
-  auto path = library_directory / name;
+  // Installed, they have a folder of their own.
+  auto path = library_directory / "ferry" / name;
+  if (::access(path.c_str(), F_OK) != 0) path = library_directory / name;
   if (::access(path.c_str(), R_OK) != 0)
     throw Error::from_errno(errno, "cannot use " + path.string());
   return path;

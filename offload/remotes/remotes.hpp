@@ -31,6 +31,11 @@ class Remotes final : public Sources {
   /// A URL inside a named volume is a path in that, so that the two share one cache.
   RemoteTop open(const Url& url, const Config& config, const Environment& environment);
 
+  /// By its key in report(), and with the credentials that it has.
+  RemoteTop open_again(const std::string& key, const std::string& path) {
+    return {connect_again(key, Caller().environment), key, path};
+  }
+
   /// The locker's cache counts against its device's capacity, and not against the others' limit.
   std::shared_ptr<Hoard> adopt_locker(Hoard::Connection connection);
 

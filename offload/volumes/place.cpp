@@ -240,13 +240,28 @@ Place find_place(const Station& station, const std::string& text, const Caller& 
 }
 
 Directory open_volume(const Station& station, const std::string& text, Environment environment) {
-  const auto place = find_place(station, text, {.environment = std::move(environment)});
+  return open_volume(find_place(station, text, {.environment = std::move(environment)}));
+}
+
+Directory open_volume(const Place& place) {
   return place.attempt("open", [&] {
     if (place.remote) place.remote->hoard->reach(place.in_remote().top);
     if (place.path == ".") return place.volume;
     place.imply_directory();
     return place.volume.subdirectory(place.path);
   });
+}
+
+PlaceListing list_remote(const Station& station, const RemoteTop& remote) {
+  PlaceListing listing;
+  auto& hoard = *remote.hoard;
+  const auto top = hoard.status(hoard.resolve(remote.top));
+  for (auto each : top.is_directory ? hoard.list(top.id, true) : std::vector{top}) {
+    each = settled(*station.runtime(), hoard, std::move(each));
+    listing.entries.push_back({each.name, status_of(attributes_of(each))});
+    listing.presences[each.name] = each.presence;
+  }
+  return listing;
 }
 
 PlaceListing list_place(const Station& station, const std::string& text, const Caller& caller) {
@@ -256,17 +271,8 @@ PlaceListing list_place(const Station& station, const std::string& text, const C
   }
   const auto place = find_place(station, text, caller);
   return place.attempt("list", [&] {
+    if (place.remote) return list_remote(station, place.in_remote());
     PlaceListing listing;
-    if (place.remote) {
-      auto& hoard = *place.remote->hoard;
-      const auto top = hoard.status(hoard.resolve(place.in_remote().top));
-      for (auto each : top.is_directory ? hoard.list(top.id, true) : std::vector{top}) {
-        each = settled(*station.runtime(), hoard, std::move(each));
-        listing.entries.push_back({each.name, status_of(attributes_of(each))});
-        listing.presences[each.name] = each.presence;
-      }
-      return listing;
-    }
     try {
       listing.entries = place.volume.list(place.path);
     } catch (const Error& error) {

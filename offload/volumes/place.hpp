@@ -60,6 +60,7 @@ Place find_place(const Station& station, const std::string& text, const Caller& 
 
 /// A grant on the directory at `text`, and on nothing above it. It takes no plain paths.
 Directory open_volume(const Station& station, const std::string& text, Environment environment);
+Directory open_volume(const Place& place);
 
 struct PlaceListing {
   std::vector<DirectoryEntry> entries;
@@ -68,6 +69,7 @@ struct PlaceListing {
 
 /// What is in a directory, a file by itself, or for ferry://NODE/ the shares.
 PlaceListing list_place(const Station& station, const std::string& text, const Caller& caller);
+PlaceListing list_remote(const Station& station, const RemoteTop& remote);
 
 /// Returns once all that was written at or below `text` is on its source's disk. The result
 /// is warnings of conflicts.

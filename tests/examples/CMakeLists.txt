@@ -1,11 +1,8 @@
-if(NOT FERRY_BUILD_EXAMPLES)
-  return()
-endif()
-
 ferry_test(imaging_test SOURCES codec_test.cpp operations_test.cpp LIBRARIES photo_imaging)
 
 find_package(nlohmann_json REQUIRED)
-ferry_test(photo_test SOURCES program_test.cpp LIBRARIES ferry_shaper nlohmann_json::nlohmann_json)
+ferry_test(photo_test SOURCES program_test.cpp report_test.cpp
+  LIBRARIES ferry_shaper nlohmann_json::nlohmann_json)
 target_compile_definitions(photo_test PRIVATE
   FERRY_CLI="$<TARGET_FILE:ferry-cli>"
   FERRY_PHOTO="$<TARGET_FILE:ferry-photo>"

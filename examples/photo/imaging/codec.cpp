@@ -101,6 +101,24 @@ std::string encode(const cv::Mat& pixels, std::string_view original, int quality
 }
 
 // With no settings, OpenCV tunes its PNG encoder for speed.
+std::vector<unsigned char> preview(const cv::Mat& pixels, int longest_side) {
+  const double scale = std::min(1.0, 1.0 * longest_side / std::max(pixels.cols, pixels.rows));
+  cv::Mat small;
+  cv::resize(pixels, small,
+             {std::max(1, cvRound(pixels.cols * scale)), std::max(1, cvRound(pixels.rows * scale))},
+             0, 0, cv::INTER_AREA);
+  small.convertTo(small, CV_8U, small.depth() == CV_16U ? 1.0 / 257 : 1.0);
+  if (small.channels() == 4) {
+    for (auto& pixel : cv::Mat_<cv::Vec4b>(small)) {
+      for (int i = 0; i < 3; ++i)
+        pixel[i] = static_cast<uchar>(255 - (255 - pixel[i]) * pixel[3] / 255);
+    }
+  }
+  std::vector<unsigned char> jpeg;
+  cv::imencode(".jpg", small, jpeg, {cv::IMWRITE_JPEG_QUALITY, 85});
+  return jpeg;
+}
+
 std::string pack_pixels(const cv::Mat& pixels) { return run_encoder(pixels, png_container, {}); }
 
 cv::Mat unpack_pixels(std::string_view packed) {

@@ -44,18 +44,6 @@ bool dooms_the_batch(const ferry::Error& error) {
   return code == unknown_type || code == version_mismatch;
 }
 
-ferry::File open_photo(ferry::Node& node, const fs::path& path) {
-  if (const auto& url = path.native(); is_url(path)) {
-    return node.open_volume(url.substr(0, url.rfind('/') + 1)).open(path.filename());
-  }
-  std::error_code error;
-  const auto status = fs::status(path, error);
-  if (error) throw BadPhoto("cannot open it: " + error.message());
-  if (fs::is_directory(status)) throw BadPhoto("it is a directory (name the photos in it)");
-  if (!fs::is_regular_file(status)) throw BadPhoto("it is not a regular file (save it as one)");
-  return node.open(path, O_RDONLY);
-}
-
 ferry::Directory open_output(ferry::Node& node, const fs::path& path) {
   if (is_url(path)) return node.open_volume(path);
   std::error_code error;
@@ -127,21 +115,23 @@ class Batch {
     check_stopped();
     const auto began = std::chrono::steady_clock::now();
     const auto scratch = folder_.scratch();
+    outcome.steps.push_back({"open", local, began - began_, began - began_});
     // To do a photo again costs less than to send its pixels home in a checkpoint.
     const auto task = node_.spawn_with<Enhancer>({.checkpoint_interval = {}}, photo.duplicate(),
                                                  scratch.duplicate());
     std::optional<OutputFolder::Part> part;
     try {
-      if (peer_ == automatic) outcome.reason = place(task, index, found.pixels());
+      outcome.steps.back().end = std::chrono::steady_clock::now() - began_;
+      if (peer_ == automatic) {
+        outcome.reason = place(task, index, found.pixels());
+        end_step(outcome, "place", "");
+      }
       // A private photo gets a private result.
       part.emplace(folder_, (photo.stat().permissions & 0666) | 0600);
-      const auto steps = start_operations(task);
+      const auto steps = start_operations(task, outcome);
       const auto saved = task.call<&Enhancer::save>(part->file(), options_.quality);
-      for (const auto& step : steps) {
-        const auto place = await(step);
-        outcome.route.push_back(place == "home" ? local : place);
-      }
-      await(saved);
+      await_operations(steps, outcome);
+      end_step(outcome, "save", await(saved));
       part->file().sync();
     } catch (const Interrupted&) {
       throw;  // The node stops the actor as it shuts down.
@@ -156,6 +146,7 @@ class Batch {
       outcome.bytes_moved += traffic.from_home + traffic.to_home;
     }
     outcome.result = options_.out / folder_.publish(index, *part);
+    end_step(outcome, "publish", local);
     outcome.time = std::chrono::steady_clock::now() - began;
   }
 
@@ -193,22 +184,38 @@ class Batch {
   }
 
   /// All are sent at once, which spares a round trip for each, unless it must hop between them.
-  std::vector<ferry::Future<std::string>> start_operations(const Task& task) {
+  std::vector<ferry::Future<std::string>> start_operations(const Task& task, Outcome& outcome) {
     std::vector<ferry::Future<std::string>> steps;
     for (const auto operation : options_.operations) {
       check_stopped();
       if (!peer_.empty() && peer_ != automatic && (steps.empty() || options_.hop)) {
         steps.size() % 2 == 0 ? send_out(task) : task.move_to("home");
+        end_step(outcome, "move", "");
       }
       steps.push_back(start(task, operation, options_));
-      if (options_.hop) await(steps.back());
+      if (options_.hop) await_operations(steps, outcome);
     }
     return steps;
   }
 
+  void await_operations(const std::vector<ferry::Future<std::string>>& steps,
+                        Outcome& outcome) const {
+    for (auto next = outcome.route.size(); next < steps.size(); ++next) {
+      outcome.route.push_back(await(steps[next]));
+      end_step(outcome, name_of(options_.operations[next]), outcome.route.back());
+    }
+  }
+
+  void end_step(Outcome& outcome, const std::string& name, const std::string& node) const {
+    outcome.steps.push_back(
+        {name, node, outcome.steps.back().end, std::chrono::steady_clock::now() - began_});
+  }
+
+  /// Returns where it ran.
   std::string await(const ferry::Future<std::string>& answer) const {
     while (!answer.wait_for(std::chrono::milliseconds(100))) check_stopped();
-    return answer.get();
+    const auto place = answer.get();
+    return place == "home" ? local : place;
   }
 
   /// For a photo that has failed already.
@@ -236,6 +243,7 @@ class Batch {
   PixelBudget budget_;
   Progress progress_;
   BatchResult result_;
+  std::chrono::steady_clock::time_point began_ = std::chrono::steady_clock::now();
   std::atomic<std::size_t> next_ = 0;
   std::atomic<std::uint64_t> pixels_placed_ = 0;
   std::atomic<std::size_t> photos_placed_ = 0;
@@ -244,6 +252,18 @@ class Batch {
 };
 
 }  // namespace
+
+ferry::File open_photo(ferry::Node& node, const fs::path& path) {
+  if (const auto& url = path.native(); is_url(path)) {
+    return node.open_volume(url.substr(0, url.rfind('/') + 1)).open(path.filename());
+  }
+  std::error_code error;
+  const auto status = fs::status(path, error);
+  if (error) throw BadPhoto("cannot open it: " + error.message());
+  if (fs::is_directory(status)) throw BadPhoto("it is a directory (name the photos in it)");
+  if (!fs::is_regular_file(status)) throw BadPhoto("it is not a regular file (save it as one)");
+  return node.open(path, O_RDONLY);
+}
 
 BatchResult run_batch(ferry::Node& node, const std::string& peer, const Options& options) {
   return Batch(node, peer, options).run();

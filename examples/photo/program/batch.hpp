@@ -14,6 +14,9 @@ struct BatchResult {
   std::string stopped_by;         ///< A signal or a node's failure, if one ended the batch early.
 };
 
+/// `path` may be a URL.
+ferry::File open_photo(ferry::Node& node, const std::filesystem::path& path);
+
 /// Enhances the photos, several at a time, on `peer`, which may be `automatic`, or here if that is
 /// empty. Photos that a lost peer had, or cannot be sent, are enhanced here.
 BatchResult run_batch(ferry::Node& node, const std::string& peer, const Options& options);

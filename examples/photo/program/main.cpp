@@ -8,6 +8,7 @@
 #include "photo/enhancer.hpp"
 #include "photo/program/batch.hpp"
 #include "photo/program/interruption.hpp"
+#include "photo/program/page.hpp"
 #include "photo/program/second_node.hpp"
 
 namespace photo {
@@ -87,6 +88,12 @@ class BriefPairing {
 };
 
 int run(const Options& options) {
+  if (!options.report.empty()) {
+    // It may be in the folder for the results.
+    std::error_code reported_later;
+    if (!is_url(options.out)) std::filesystem::create_directories(options.out, reported_later);
+    check_page_path(options.report);
+  }
   defer_interruptions();
   std::optional<SecondNode> second;
   if (options.on.empty()) second.emplace(library_path());
@@ -100,7 +107,9 @@ int run(const Options& options) {
 
   const auto began = Clock::now();
   const auto [outcomes, stopped_by] = run_batch(node, peer, options);
-  std::cout << (options.json ? as_json : as_table)(outcomes, Clock::now() - began) << std::flush;
+  const Seconds elapsed = Clock::now() - began;
+  std::cout << (options.json ? as_json : as_table)(outcomes, elapsed) << std::flush;
+  if (!options.report.empty()) write_page(options.report, node, outcomes, elapsed);
   if (!stopped_by.empty()) throw std::runtime_error(stopped_by);
   if (!std::cout) throw std::runtime_error("cannot write the report to standard output");
   const auto failed = [](const Outcome& outcome) { return outcome.result.empty(); };

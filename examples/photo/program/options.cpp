@@ -61,7 +61,7 @@ std::vector<Operation> operations_in(const std::string& list) {
 }
 
 void check(const Options& options, const CLI::App& app) {
-  for (const std::string name : {"--on", "--out", "--data"}) {
+  for (const std::string name : {"--on", "--out", "--data", "--report"}) {
     if (app.count(name) != 0 && app.get_option(name)->results().front().empty()) {
       throw CLI::ValidationError(name, "the value is empty");
     }
@@ -87,7 +87,7 @@ std::variant<Options, int> parse_options(int count, char** arguments) {
   const std::map<std::string, ferry::Favour> favours{{"battery", ferry::Favour::battery},
                                                      {"data", ferry::Favour::data},
                                                      {"time", ferry::Favour::time}};
-  std::string out, data, favour, operations = "colour,noise,sharpen,watermark";
+  std::string out, data, report, favour, operations = "colour,noise,sharpen,watermark";
   CLI::App app("Enhances photos on another Ferry node, while their files stay here.",
                "ferry-photo");
   app.footer(epilogue);
@@ -111,12 +111,15 @@ std::variant<Options, int> parse_options(int count, char** arguments) {
   add("-j,--jobs", "1..64", options.jobs, "Photos in flight at once (default: 4)")
       ->check(CLI::Range(1, 64));
   add("--data", "DIR", data, "This node's data directory, which holds its pairings");
+  add("--report", "FILE", report, "Write a web page with before, after and where each step ran");
+  app.set_version_flag("--version", "ferry-photo " FERRY_VERSION);
   app.add_flag("--json", options.json, "Report in JSON instead of a table");
   try {
     app.parse(count, arguments);
     options.photos.assign(photos.begin(), photos.end());
     options.out = out;
     options.data = data;
+    options.report = report;
     if (!favour.empty()) options.favour = favours.at(favour);
     options.operations = operations_in(operations);
     if (options.on == "home") options.on = local;

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <ferry/placement.hpp>
 #include <filesystem>
@@ -10,6 +11,11 @@
 namespace photo {
 
 enum class Operation : std::uint8_t { reduce, salt, sharpen, watermark, contrast, denoise };
+
+inline const char* name_of(Operation operation) {
+  constexpr std::array names{"colour", "noise", "sharpen", "watermark", "contrast", "denoise"};
+  return names.at(static_cast<std::size_t>(operation));
+}
 
 /// How the command line and the report name this process's own node.
 inline const std::string local = "local";
@@ -22,6 +28,7 @@ struct Options {
   std::vector<std::filesystem::path> photos;
   std::filesystem::path out;
   std::filesystem::path data;
+  std::filesystem::path report;
   std::string on;  ///< A peer, `local`, `automatic`, or empty for a node that it starts itself.
   std::optional<ferry::Favour> favour;
   bool explain = false;

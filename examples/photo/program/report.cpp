@@ -11,12 +11,6 @@
 namespace photo {
 namespace {
 
-/// A file's name can hold line breaks and terminal commands.
-std::string printable(std::string text) {
-  std::ranges::replace_if(text, [](unsigned char c) { return c < ' ' || c == 0x7f; }, '?');
-  return text;
-}
-
 std::size_t characters(const std::string& text) {
   return std::ranges::count_if(text, [](char c) { return (c & 0xc0) != 0x80; });
 }
@@ -59,6 +53,11 @@ std::string aligned(const std::vector<Row>& rows) {
 
 }  // namespace
 
+std::string printable(std::string text) {
+  std::ranges::replace_if(text, [](unsigned char c) { return c < ' ' || c == 0x7f; }, '?');
+  return text;
+}
+
 Progress::Progress(std::size_t total) : total_(total), terminal_(::isatty(STDERR_FILENO) == 1) {
   draw_bar();
 }
@@ -96,19 +95,27 @@ void Progress::erase_bar() const {
   if (terminal_) std::cerr << "\r\033[K";
 }
 
-std::string as_table(const std::vector<Outcome>& outcomes, Seconds elapsed) {
-  std::vector<Row> rows{{"PHOTO", "RAN ON", "TIME", "MOVED", "RESULT"}};
+std::string summary_of(const std::vector<Outcome>& outcomes, Seconds elapsed) {
+  std::size_t enhanced = 0;
   std::uint64_t moved = 0;
   for (const auto& outcome : outcomes) {
     if (outcome.result.empty()) continue;
+    ++enhanced;
     moved += outcome.bytes_moved;
+  }
+  return fmt::format("{} of {} enhanced in {:.2f} s, {} moved", enhanced, outcomes.size(),
+                     elapsed.count(), amount(moved));
+}
+
+std::string as_table(const std::vector<Outcome>& outcomes, Seconds elapsed) {
+  std::vector<Row> rows{{"PHOTO", "RAN ON", "TIME", "MOVED", "RESULT"}};
+  for (const auto& outcome : outcomes) {
+    if (outcome.result.empty()) continue;
     rows.push_back({printable(outcome.photo.filename()), places(outcome),
                     fmt::format("{:.2f} s", outcome.time.count()), amount(outcome.bytes_moved),
                     printable(outcome.result)});
   }
-  if (rows.size() == 1) return "";
-  return aligned(rows) + fmt::format("{} of {} enhanced in {:.2f} s, {} moved\n", rows.size() - 1,
-                                     outcomes.size(), elapsed.count(), amount(moved));
+  return rows.size() == 1 ? "" : aligned(rows) + summary_of(outcomes, elapsed) + '\n';
 }
 
 std::string as_json(const std::vector<Outcome>& outcomes, Seconds elapsed) {

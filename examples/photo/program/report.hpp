@@ -11,6 +11,14 @@ namespace photo {
 
 using Seconds = std::chrono::duration<double>;
 
+/// As the device saw it, so that one on another node includes the wait for its answer.
+struct Step {
+  std::string name;
+  std::string node;  ///< Empty for a move.
+  Seconds begin;     ///< Since the batch began.
+  Seconds end;
+};
+
 /// What became of one photo.
 struct Outcome {
   std::filesystem::path photo;
@@ -20,6 +28,7 @@ struct Outcome {
   std::string reason;              ///< Why it ran there, if that was left to Ferry.
   Seconds time{0};
   std::uint64_t bytes_moved = 0;
+  std::vector<Step> steps;
 };
 
 /// Tells standard error how far a batch is. Any thread may use it.
@@ -43,6 +52,10 @@ class Progress {
   bool terminal_;
 };
 
+/// A file's name can hold line breaks and terminal commands.
+std::string printable(std::string text);
+
+std::string summary_of(const std::vector<Outcome>& outcomes, Seconds elapsed);
 std::string as_table(const std::vector<Outcome>& outcomes, Seconds elapsed);
 std::string as_json(const std::vector<Outcome>& outcomes, Seconds elapsed);
 

@@ -38,6 +38,8 @@ class Hoard::ItemBacking final : public Backing {
   Result<> prepare(Range range) override {
     return with_lock([&](Lock& lock) {
       const auto& settings = hoard_.connection_.settings;
+      hoard_.reads_.add(item_.is_whole() ||
+                        item_.cached.covers(range.within({0, item_.size.value_or(0)})));
       if (item_.is_whole() || range.empty()) return;
       const bool is_strong = hoard_.link_.mode(Clock::now()) != LinkMode::weak;
       const auto widest = std::min(is_strong ? limits::stream_bytes : limits::weak_stream_bytes,

@@ -117,7 +117,8 @@ HoardReport Hoard::report(const std::string& top) {
   HoardReport report{.chosen = link_.chosen,
                      .mode = link_.mode(Clock::now()),
                      .conflicts = catalog_.conflicts().size(),
-                     .was_reached = catalog_.head.was_reached};
+                     .was_reached = catalog_.head.was_reached,
+                     .reads = reads_};
   if (link_.problem()) report.problem = link_.problem()->what();
   for (const auto& item : unsent_below(top)) {
     ++report.changes;

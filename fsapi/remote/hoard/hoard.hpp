@@ -4,6 +4,7 @@
 #include <filesystem>
 #include <thread>
 
+#include "fsapi/cache/read_counts.hpp"
 #include "fsapi/home/backing.hpp"
 #include "fsapi/remote/cache_space.hpp"
 #include "fsapi/remote/connectivity.hpp"
@@ -15,6 +16,11 @@
 namespace ferry::detail {
 
 enum class Presence : std::uint8_t { remote, partial, cached, pinned, unsent };
+
+inline const char* name_of(Presence presence) {
+  constexpr std::array names{"remote", "partial", "cached", "pinned", "unsent"};
+  return names.at(static_cast<std::size_t>(presence));
+}
 
 struct ItemStatus {
   Ino id = 0;
@@ -38,6 +44,7 @@ struct HoardReport {
   std::uint64_t conflicts = 0;
   bool was_reached = false;
   std::string problem;
+  ReadCounts reads;
 };
 
 /// One remote volume on this node: its cache, its log of changes, and the threads that fetch and
@@ -252,6 +259,7 @@ class Hoard : public std::enable_shared_from_this<Hoard> {
   Catalog catalog_;
   Connection connection_;
   Connectivity link_;
+  ReadCounts reads_;
   std::condition_variable changed_;
   std::atomic<bool> is_stopping_ = false;
   std::size_t calls_ = 0;

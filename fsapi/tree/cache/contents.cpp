@@ -245,6 +245,22 @@ void TreeCache::hold_all() {
   for (const auto ino : open_) hold(ino);
 }
 
+std::map<std::string, std::uint64_t> TreeCache::cached_in(const std::string& directory) {
+  const std::lock_guard lock(budget_->mutex);
+  auto found = inodes_.find(root_ino);
+  for (const auto& name : std::filesystem::path(directory)) {
+    if (found != inodes_.end()) found = inodes_.find(known_entry(found->second, name).value_or(0));
+  }
+  std::map<std::string, std::uint64_t> cached;
+  if (found == inodes_.end()) return cached;
+  for (const auto& [name, ino] : found->second.names) {
+    const auto file = inodes_.find(ino);
+    if (file != inodes_.end() && file->second.bytes)
+      cached[name] = file->second.bytes->cached_bytes();
+  }
+  return cached;
+}
+
 BlockCache& TreeCache::bytes_of(Inode& inode) {
   if (!inode.bytes) inode.bytes = std::make_shared<BlockCache>(budget_->budget);
   return *inode.bytes;
@@ -253,6 +269,7 @@ BlockCache& TreeCache::bytes_of(Inode& inode) {
 std::size_t TreeCache::read(Visit& visit, Ino ino, Range range, std::span<std::byte> buffer,
                             Range ahead) {
   auto& inode = at(ino);
+  if (inode.right == Right::none) budget_->reads.add(false);
   for (int fetches = 0; inode.right != Right::none && fetches < most_fetches; ++fetches) {
     const Range whole{0, inode.status.size};
     const auto wanted = range.within(whole);
@@ -260,6 +277,7 @@ std::size_t TreeCache::read(Visit& visit, Ino ino, Range range, std::span<std::b
     auto& bytes = bytes_of(inode);
     bytes.fill({.fetched = RangeSet(inode.blank.inside(wanted)), .size = whole.end});
     const bool is_here = bytes.has(wanted);
+    if (fetches == 0) budget_->reads.add(is_here);
     const auto* asked =
         is_here ? nullptr : fetch({{ino, wanted.rounded(limits::block_bytes).within(whole)}});
     if (asked != nullptr && whole.end <= limits::small_file_bytes) fetch_neighbours(inode);

@@ -45,6 +45,7 @@ class TreeCache final : public Tree, public std::enable_shared_from_this<TreeCac
                  int flags) override;
   void sync_directory(Ino directory) override;
   void close() override;
+  std::map<std::string, std::uint64_t> cached_in(const std::string& directory) override;
 
  private:
   class Handle;

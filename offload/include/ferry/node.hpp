@@ -101,6 +101,8 @@ class Node {
 
   /// The HOST:PORT that it listens on, or nothing.
   [[nodiscard]] std::string address() const;
+  /// The same for its status page.
+  [[nodiscard]] std::string http_address() const;
 
   [[nodiscard]] const std::filesystem::path& data_directory() const;
 

@@ -55,6 +55,8 @@ struct NodeOptions {
   MemoryOptions memory;
   /// For locker://.
   LockerOptions locker;
+  /// Where to serve the status page and metrics: HOST:PORT, or for loopback only the port.
+  std::string http;
 };
 
 }  // namespace ferry

@@ -1,0 +1,106 @@
+#include "offload/cli/completion.hpp"
+
+#include <fmt/core.h>
+
+#include <nlohmann/json.hpp>
+#include <set>
+#include <sstream>
+
+#include "offload/cli/connection.hpp"
+#include "offload/cli/table.hpp"
+#include "offload/config/config_file.hpp"
+#include "offload/config/settings.hpp"
+#include "offload/control/commands.hpp"
+#include "offload/volumes/url.hpp"
+
+namespace ferry::cli {
+namespace {
+
+using Json = nlohmann::json;
+
+class Completer {
+ public:
+  void complete(const Grammar& top, const std::vector<std::string>& words) {
+    const auto* grammar = &top;
+    std::optional<Grammar::Value> awaited;
+    std::size_t arguments = 0;
+    for (auto word = words.begin(); word + 1 != words.end(); ++word) {
+      const auto command = std::ranges::find(grammar->commands, *word, &Grammar::name);
+      if (*word == "--") return void(takes_files_ = true);
+      if (awaited) {
+        if (std::exchange(awaited, std::nullopt)->name == "data")
+          data_ = detail::expand_home(*word);
+      } else if (grammar->options.contains(*word)) {
+        awaited = grammar->options.at(*word);
+      } else if (command != grammar->commands.end()) {
+        grammar = &*command;
+      } else if (!word->starts_with('-')) {
+        ++arguments;
+      }
+    }
+    if (awaited) return add_values(*grammar, *awaited);
+    if (words.back().starts_with('-')) {
+      for (const auto& [name, value] : grammar->options) candidates_.insert(name);
+    } else if (arguments < grammar->arguments.size()) {
+      add_values(*grammar, grammar->arguments[arguments]);
+    } else if (arguments == 0) {
+      for (const auto& command : grammar->commands) candidates_.insert(command.name);
+    }
+  }
+
+  void print(const std::string& start) const {
+    for (const auto& each : candidates_) {
+      if (each.starts_with(start) && printable(each) == each) fmt::print("{}\n", each);
+    }
+    if (takes_files_) fmt::print(".\n");
+  }
+
+ private:
+  void add_values(const Grammar& command, const Grammar::Value& value) {
+    const auto is_among = [&](const std::set<std::string>& names) {
+      return names.contains(value.name);
+    };
+    if (const auto brace = value.type.find('{'); brace != std::string::npos) {
+      std::istringstream choices(value.type.substr(brace + 1, value.type.find('}') - brace - 1));
+      for (std::string choice; std::getline(choices, choice, ',');) candidates_.insert(choice);
+    } else if (is_among({"on", "node", "orchestrator"}) ||
+               command.name + value.name == "forgetname") {
+      if (value.name == "node") candidates_ = {"auto", "home", "local"};
+      for (const auto& peer : ask("peers", "peers")) candidates_.insert(peer.at("name"));
+    } else if (value.name == "actor") {
+      for (const auto& actor : ask("ps", "actors"))
+        candidates_.insert(actor.at(actor.value("name", "").empty() ? "id" : "name"));
+    } else if (is_among({"url", "volume", "from", "to"})) {
+      takes_files_ = true;
+      for (const auto& peer : ask("peers", "peers"))
+        candidates_.insert("ferry://" + peer.value("name", "") + '/');
+      const auto config =
+          detail::read_config_file(detail::find_data_directory(data_) / "ferry.toml");
+      for (const auto& [name, volume] : config.volumes) candidates_.insert(name + '/');
+    } else {
+      takes_files_ = is_among({"data", "dir", "load", "share"});
+    }
+  }
+
+  [[nodiscard]] Json ask(const std::string& command, const char* field) const {
+    const auto data = detail::find_data_directory(data_);
+    // A press of Tab must not create a node.
+    if (!std::filesystem::exists(data / "store")) return Json::array();
+    const Json request{{"version", detail::control_version}, {"command", command}};
+    return Json::parse(ask_node(data, command, request.dump())).at("result").at(field);
+  }
+
+  std::filesystem::path data_;
+  std::set<std::string> candidates_;
+  bool takes_files_ = false;
+};
+
+}  // namespace
+
+void print_completions(const Grammar& grammar, const std::vector<std::string>& words) {
+  Completer completer;
+  completer.complete(grammar, words);
+  completer.print(words.back());
+}
+
+}  // namespace ferry::cli

@@ -1,0 +1,66 @@
+#pragma once
+
+#include <map>
+#include <string>
+
+namespace ferry::cli {
+
+/// What ends the help of `command`, such as "cp" or "locker init".
+inline std::string examples_of(const std::string& command) {
+  static const std::map<std::string, std::string> examples{
+      {"ferry", R"(
+  server$ ferry serve --listen :7420 --share photos=~/Pictures --allow-exec &
+  server$ ferry invite
+  device$ ferry join TOKEN --as cloud
+  device$ ferry ls ferry://cloud/photos
+  device$ ferry mount ferry://cloud/photos ~/photos
+  device$ ferry exec --on cloud -- make
+
+Run ferry COMMAND --help for a command's options.)"},
+      {"serve", R"(
+  ferry serve --listen :7420 --share photos=~/Pictures --load libferry_photo.so
+  ferry serve --http 7480          then open http://localhost:7480/)"},
+      {"invite", "\n  ferry invite --expires 1h"},
+      {"join", R"(
+  ferry join TOKEN --as cloud
+  ssh server ferry invite | ferry join - --as cloud --address server:7420)"},
+      {"forget", "\n  ferry forget cloud"},
+      {"peers", "\n  ferry peers --json"},
+      {"status", "\n  ferry status --data /var/lib/ferry"},
+      {"ps", "\n  ferry ps --json          also has the recent moves"},
+      {"move", "\n  ferry move photo.enhancer cloud\n  ferry move 3fa9 home"},
+      {"stop", "\n  ferry stop 3fa9"},
+      {"ls", "\n  ferry ls ferry://cloud/\n  ferry ls -l s3://bucket/photos"},
+      {"cp",
+       "\n  ferry cp beach.jpg ferry://cloud/photos\n  ferry cp -r s3://bucket/photos/2026 ."},
+      {"sync", "\n  ferry sync s3://bucket/photos"},
+      {"pin", "\n  ferry pin s3://bucket/photos/2026"},
+      {"unpin", "\n  ferry unpin s3://bucket/photos/2026"},
+      {"discard", "\n  ferry discard s3://bucket/photos/draft.jpg"},
+      {"conflicts", "\n  ferry conflicts s3://bucket/photos"},
+      {"mode", "\n  ferry mode s3://bucket/photos disconnected"},
+      {"mount", "\n  ferry mount ferry://cloud/photos ~/photos"},
+      {"run", R"(
+  ferry run --map /photos=ferry://nas/photos -- ls -l /photos
+  ferry run --map ~/notes=memory://$HOME/notes -- sqlite3 ~/notes/db)"},
+      {"exec",
+       "\n  ferry exec --on cloud -- make -j8\n  ferry exec --on cloud --share ~/music -- "
+       "./encode"},
+      {"locker", R"(
+  cloud$ ferry locker init --survive 1          the others have each joined this node
+  nas$   ferry locker attach cloud --profile nas --capacity 2TB
+  pc$    ferry locker attach cloud --profile desktop --capacity 500GB
+  phone$ ferry locker attach cloud --profile phone --capacity 2GB
+  phone$ ferry cp -r DCIM locker://photos && ferry sync locker://)"},
+      {"locker init", "\n  ferry locker init --survive 2"},
+      {"locker attach", "\n  ferry locker attach cloud --profile laptop --capacity 50GB"},
+      {"locker status", "\n  ferry locker status photos/2026"},
+      {"locker versions", "\n  ferry locker versions photos/beach.jpg"},
+      {"locker restore", "\n  ferry locker restore photos/beach.jpg"},
+      {"locker fail", "\n  ferry locker fail old-nas"},
+      {"locker check", "\n  ferry locker check"},
+      {"locker power", "\n  ferry locker power --charger --metered"}};
+  return "Examples:" + examples.at(command);
+}
+
+}  // namespace ferry::cli

@@ -1,0 +1,51 @@
+#pragma once
+
+#include <list>
+#include <mutex>
+
+#include "fsapi/tree/tree.hpp"
+#include "offload/volumes/place.hpp"
+
+namespace ferry::detail {
+
+/// The shares that this node's mounts and programs have open. Any thread may call it.
+class OpenTrees {
+ public:
+  void add(const Place& top, const std::shared_ptr<Tree>& tree) {
+    const std::lock_guard lock(mutex_);
+    trees_.remove_if([](const Entry& each) { return each.tree.expired(); });
+    trees_.push_back({full_path(top), tree});
+  }
+
+  /// How many bytes of each file in `directory` they have in memory.
+  std::map<std::string, std::uint64_t> cached_in(const Place& directory) {
+    std::unique_lock lock(mutex_);
+    const auto trees = trees_;
+    lock.unlock();
+    const auto path = full_path(directory);
+    std::map<std::string, std::uint64_t> most;
+    for (const auto& [top, weak] : trees) {
+      const auto tree = is_at_or_below(path, top) ? weak.lock() : nullptr;
+      if (!tree) continue;
+      for (const auto& [name, bytes] :
+           tree->cached_in(path.substr(std::min(path.size(), top.size() + 1))))
+        most[name] = std::max(most[name], bytes);
+    }
+    return most;
+  }
+
+ private:
+  struct Entry {
+    std::string top;
+    std::weak_ptr<Tree> tree;
+  };
+
+  static std::string full_path(const Place& place) {
+    return without_slash((std::filesystem::path(place.origin) / place.path).lexically_normal());
+  }
+
+  std::mutex mutex_;
+  std::list<Entry> trees_;
+};
+
+}  // namespace ferry::detail
