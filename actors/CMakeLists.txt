@@ -7,9 +7,11 @@ add_library(ferry_actors OBJECT
   anchors.cpp api.cpp runtime.cpp runtime_effects.cpp
   directory/ordering.cpp directory/outbox.cpp directory/router.cpp
   directory/home/journal.cpp directory/home/letters.cpp directory/home/moves.cpp
-  directory/home/recovery.cpp directory/host/stays.cpp directory/host/turns.cpp
+  directory/home/pools.cpp directory/home/recovery.cpp directory/host/stays.cpp
+  directory/host/turns.cpp directory/pool/attached.cpp directory/pool/detached.cpp
+  directory/pool/tenants.cpp directory/pool/ward.cpp
   hosting/alarm_clock.cpp hosting/cell.cpp hosting/effort.cpp hosting/elastic_pool.cpp
-  hosting/registry.cpp hosting/stage.cpp
+  hosting/registry.cpp hosting/spinner.cpp hosting/stage.cpp
   identity/keys.cpp identity/roster.cpp identity/token.cpp
   link/channels.cpp link/link.cpp
   net/endpoint.cpp net/pairing.cpp net/sockets.cpp net/transport.cpp

@@ -14,6 +14,17 @@ class Extension : public Belongings {
   virtual void peer_lost(const NodeId& peer, const Error& cause) = 0;
 };
 
+/// What joins a node to the pools that it uses, and to the one that it is a member of.
+struct PoolHooks {
+  // On a thread that may wait.
+  std::function<Result<NodeId>(const effect::Choose&)> choose;
+  std::function<Result<>(const Address&)> shift;
+  // Under the runtime's lock.
+  std::function<void()> seek;
+  std::function<void(const NodeId&)> link_changed;
+  std::function<void(const Address&)> keep;  ///< Only for a member that keeps tasks.
+};
+
 /// Decides for the actors that are moved to "auto".
 class Dispatcher {
  public:

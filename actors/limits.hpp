@@ -38,6 +38,9 @@ inline constexpr std::size_t least_layered_bytes = 16 * kib;  ///< A smaller sta
 inline constexpr std::size_t layers = 32;
 inline constexpr std::size_t actor_name_length = 255;
 
+// Pools
+inline constexpr std::size_t dossier_log_bytes = 8 * mib;  ///< Then a checkpoint is taken.
+
 // Threads that run handlers
 inline constexpr std::size_t busy_threads = 256;
 inline constexpr std::size_t waiting_threads = 8 * kib;  ///< Waiting for Ferry itself.

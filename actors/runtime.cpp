@@ -24,6 +24,7 @@ Result<> check_size(const Payload& payload, std::string_view what) {
 
 Runtime::Runtime(Store& store, Roster& roster, const std::string& listen, Duration peer_timeout)
     : store_(store),
+      names_(roster),
       id_(roster.id()),
       peer_timeout_(peer_timeout),
       alarms_(std::make_shared<AlarmClock>()),
@@ -42,7 +43,9 @@ Runtime::Runtime(Store& store, Roster& roster, const std::string& listen, Durati
 
 Runtime::~Runtime() { shut_down(); }
 
-void Runtime::extend(std::shared_ptr<Extension> extension, std::shared_ptr<Dispatcher> dispatcher) {
+void Runtime::extend(std::shared_ptr<Extension> extension, std::shared_ptr<Dispatcher> dispatcher,
+                     PoolHooks pools) {
+  pools_ = std::move(pools);
   extension_ = std::move(extension);
   dispatcher_ = std::move(dispatcher);
   archive_ = std::make_unique<Archive>(store_, *extension_);
@@ -68,13 +71,22 @@ void Runtime::clear_tasks(Time deadline) {
   const auto dismissal = [&](const ActorListing& each) -> std::string_view {
     const auto& placement = each.placement;
     if (each.system) return placement.host == placement.actor.home ? "" : move_handler;
-    if (placement.actor.home != id_) return move_handler;
+    if (placement.actor.home != id_) return placement.is_apart ? "" : move_handler;
     return placement.name.empty() && !placement.obstacle ? stop_handler : "";
   };
-  const auto if_named = [](std::string_view handler) {
-    return
-        [handler](const ActorListing& each) { return each.placement.name.empty() ? "" : handler; };
+  const auto if_named = [this](std::string_view handler) {
+    return [this, handler](const ActorListing& each) {
+      const auto& placement = each.placement;
+      const bool stays = !placement.moving && names_.keeps_tasks(placement.host);
+      return placement.name.empty() || stays ? "" : handler;
+    };
   };
+  step([](Router& router) {
+    for (const auto& sought : router.home().sought()) {
+      if (router.home().placement_of(sought.actor)->name.empty())
+        router.home().take_back(sought.actor, "this node is stopping", {});
+    }
+  });
   ask_each(if_named(where_handler), deadline);
   // A task may spawn another as it works off its mailbox.
   while (ask_each(dismissal, deadline)) {
@@ -136,6 +148,14 @@ Instance Runtime::spawn(const ActorType& type, std::unique_ptr<Behavior> behavio
     throw Error(Errc::limit, fmt::format("cannot spawn {}: the node has {} actors (stop some)",
                                          type.name, limits::actors_per_node));
   }
+  const auto* parent = running_instance();
+  if (const auto tenant = parent != nullptr ? router_.tenants().of(parent->actor) : NodeId()) {
+    if (const auto room = router_.tenants().has_room(tenant); !room)
+      throw room.error().within("cannot spawn " + type.name);
+    if (!options.terms.name.empty())
+      throw Error(Errc::denied, "an actor that is spawned in a pool cannot have a name");
+    options.terms.tenant = {tenant};
+  }
   if (const auto& name = options.terms.name; router_.home().named(name)) {
     throw Error(Errc::already_exists,
                 fmt::format("cannot spawn {}: an actor has that name (find it, or stop it)", name));
@@ -146,6 +166,24 @@ Instance Runtime::spawn(const ActorType& type, std::unique_ptr<Behavior> behavio
   hosted.describe = std::move(options.describe);
   hosted.cell->start(type, std::move(behavior));
   return instance;
+}
+
+const Instance* Runtime::running_instance() const {
+  const auto* cell = Cell::current();
+  return cell != nullptr && &cell->runtime() == this ? &cell->instance() : nullptr;
+}
+
+void Runtime::check_reach(const Address& actor) {
+  const auto* running = running_instance();
+  if (running == nullptr) return;
+  const std::lock_guard lock(mutex_);
+  if (!router_.tenants().may_reach(router_.tenants().of(running->actor), actor))
+    throw Error(Errc::denied, "that belongs to another device of the pool");
+}
+
+void Runtime::update_peers() {
+  const std::lock_guard lock(mutex_);
+  if (!shut_down_) transport_->update_peers();
 }
 
 void Runtime::describe_with(const Instance& instance, std::function<std::string()> describe) {
@@ -199,8 +237,7 @@ void Runtime::send(const Instance* sender, Letter letter, Completion completion)
 
 LetterId Runtime::send_when_room(Letter letter, Completion completion, Time deadline) {
   value_or_throw(check_size(letter.arguments, "the message"));
-  const auto* cell = Cell::current();
-  const auto* sender = cell != nullptr && &cell->runtime() == this ? &cell->instance() : nullptr;
+  const auto* sender = running_instance();
 
   std::unique_lock lock(mutex_);
   if (const auto found = leaders_.find(letter.to);
@@ -249,7 +286,10 @@ LetterId Runtime::post(std::unique_lock<std::mutex> lock, const Instance* sender
 }
 
 void Runtime::on_up(const NodeId& peer) {
-  step([&](Router& router) { router.home().peer_up(peer); });
+  step([&](Router& router) {
+    router.peer_up(peer);
+    pools_.link_changed(peer);
+  });
 }
 
 Result<> Runtime::on_frames(const NodeId& peer, const std::vector<std::string>& encoded) {
@@ -280,13 +320,19 @@ void Runtime::on_lost(const NodeId& peer, const Error& cause) {
   if (extension_) extension_->peer_lost(peer, cause);
   std::unique_lock lock(mutex_);
   if (shut_down_) return;
-  router_.peer_lost(peer, cause);
+  router_.peer_lost(peer, cause, Clock::now());
+  pools_.link_changed(peer);
   finish_step(std::move(lock), peer);
 }
 
 Activity Runtime::activity() const {
   const std::lock_guard lock(mutex_);
   return activity_;
+}
+
+std::size_t Runtime::hosted_actors() const {
+  const std::lock_guard lock(mutex_);
+  return hosted_.size();
 }
 
 std::vector<ActorListing> Runtime::list() const {

@@ -61,12 +61,13 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   ~Runtime() override;
 
   /// Call these three in this order. The second brings back the tasks of an earlier run, or throws.
-  void extend(std::shared_ptr<Extension> extension, std::shared_ptr<Dispatcher> dispatcher);
+  void extend(std::shared_ptr<Extension> extension, std::shared_ptr<Dispatcher> dispatcher,
+              PoolHooks pools);
   void restore_tasks();
   void start();
 
   /// After their messages, saves this node's named tasks and stops its others. It sends all other
-  /// actors home.
+  /// actors home. A named task stays in a pool that keeps it.
   void clear_tasks(Time deadline);
   /// Fails all that waits, then waits for running handlers.
   void shut_down();
@@ -87,8 +88,13 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   LetterId send_when_room(Letter letter, Completion completion, Time deadline = never);
   std::shared_ptr<Promise> call(const Address& to, std::string_view handler, Payload arguments);
 
+  /// Throws if the actor that runs on this thread works for a device of a pool, and `actor` is
+  /// another's.
+  void check_reach(const Address& actor);
+
   [[nodiscard]] std::vector<ActorListing> list() const;
   [[nodiscard]] Activity activity() const;
+  [[nodiscard]] std::size_t hosted_actors() const;
   /// These know only the actors whose home this is.
   [[nodiscard]] std::optional<Placement> named(const std::string& name) const;
   [[nodiscard]] std::optional<Placement> placement_of(const Address& actor) const;
@@ -104,6 +110,8 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   [[nodiscard]] LinkStatus link_to(const NodeId& peer) const;
   /// Sends `bytes` that mean nothing, so that the link is measured.
   void probe(const NodeId& peer, std::size_t bytes);
+  /// Call it after the roster has changed.
+  void update_peers();
   /// Only until shut_down().
   [[nodiscard]] Transport& transport() const { return *transport_; }
 
@@ -144,17 +152,21 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   void pass_to_cell(CellEffect& effect);
   void archive(const Address& actor, std::function<Result<>()> job);
   void dispatch(const effect::Place& place);
+  void dispatch(const effect::Choose& choose);
+  [[nodiscard]] const Instance* running_instance() const;
   Hosted& host(const Instance& instance, std::string place, Lane lane);
   template <class Job>
   void queue(const Instance& instance, Job job);
   void note(effect::Moved moved);
 
   Store& store_;
+  const Names& names_;
   NodeId id_;
   Duration peer_timeout_;
   std::shared_ptr<AlarmClock> alarms_;
   std::shared_ptr<Anchors> anchors_;
   std::shared_ptr<Extension> extension_;
+  PoolHooks pools_;
   std::unique_ptr<Archive> archive_;
   std::unique_ptr<Transport> transport_;
   std::unique_ptr<Stage> stage_;

@@ -23,15 +23,24 @@ void Runtime::finish_step(std::unique_lock<std::mutex> lock, const NodeId& lost)
   Completed completed;
   router_.take(Clock::now(), effects_);
   if (!effects_.empty()) {
-    // The journal first, which is never too early.
-    const auto written = archive_ ? archive_->append(effects_) : Result<>();
-    if (!written &&
-        Clock::now() >= std::exchange(journal_failed_at_, Clock::now()) + std::chrono::minutes(1)) {
-      log(Severity::error, written.error().within("a kill would now lose messages").what());
-    }
     const Finally emptied([&] { effects_.clear(); });
+    // The journal comes first. But a host can do nothing lasting with a letter until this lock is
+    // free again, so that may be on its way meanwhile.
+    const bool only_forwards = std::ranges::all_of(effects_, [](const Effect& effect) {
+      const auto* send = std::get_if<effect::Send>(&effect);
+      return send != nullptr ? std::holds_alternative<Forward>(send->frame)
+                             : std::holds_alternative<effect::Append>(effect);
+    });
+    const auto write_journal = [this] {
+      const auto written = archive_ ? archive_->append(effects_) : Result<>();
+      if (written) return;
+      if (Clock::now() >= std::exchange(journal_failed_at_, Clock::now()) + std::chrono::minutes(1))
+        log(Severity::error, written.error().within("a kill would now lose messages").what());
+    };
+    if (!only_forwards) write_journal();
     for (auto& effect : effects_) carry_out(effect, completed);
     transport_->dispatch();
+    if (only_forwards) write_journal();
   }
   if (lost) {
     anchors_->forget(lost);
@@ -79,6 +88,9 @@ void Runtime::carry_out(Effect& effect, Completed& completed) {
         if (auto watcher = end_watchers_.extract(gone.actor)) alarms_->soon(watcher.mapped());
       },
       [&](const effect::Place& place) { dispatch(place); },
+      [&](const effect::Choose& choose) { dispatch(choose); },
+      [&](const effect::Seek&) { pools_.seek(); },
+      [&](const effect::Keep& keep) { pools_.keep(keep.actor); },
       [&](const effect::Learn& news) {
         if (dispatcher_) dispatcher_->learn(news);
       },
@@ -110,6 +122,7 @@ void Runtime::pass_to_cell(CellEffect& effect) {
       },
       [&](const effect::GoLive&) { queue(instance, &Cell::go_live); },
       [&](const effect::Interrupt& interrupt) { cell_here().interrupt(interrupt.id); },
+      [&](const effect::CutOff&) { cell_here().cut_off(); },
       [&](const effect::Freeze& freeze) {
         cell_here().pause();
         queue(instance, [stays = freeze.stays](Cell& cell) { cell.freeze(stays); });
@@ -144,10 +157,18 @@ void Runtime::archive(const Address& actor, std::function<Result<>()> job) {
 
 void Runtime::dispatch(const effect::Place& place) {
   stage_->post(Stage::make_mailbox(Lane::task), [this, place, dispatcher = dispatcher_] {
-    const auto done = dispatcher ? dispatcher->place(place.actor)
-                                 : fail(Errc::not_found, "this node does no placement");
+    const auto done = place.stays_in_pool ? pools_.shift(place.actor)
+                      : dispatcher        ? dispatcher->place(place.actor)
+                                          : fail(Errc::not_found, "this node does no placement");
     const auto failure = done ? std::nullopt : std::optional(done.error());
     step([&](Router& router) { router.home().placed(place, failure); });
+  });
+}
+
+void Runtime::dispatch(const effect::Choose& choose) {
+  stage_->post(Stage::make_mailbox(Lane::system), [this, choose] {
+    const auto member = pools_.choose(choose);
+    step([&](Router& router) { router.home().chosen(choose.actor, member); });
   });
 }
 

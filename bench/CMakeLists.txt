@@ -13,7 +13,7 @@ add_executable(ferry-bench-echo calls/echo.cpp)
 target_link_libraries(ferry-bench-echo PRIVATE zmq)
 set_target_properties(ferry-bench-echo PROPERTIES RUNTIME_OUTPUT_DIRECTORY .)
 
-add_executable(ferry-bench files.cpp idle.cpp main.cpp remote.cpp
+add_executable(ferry-bench files.cpp idle.cpp main.cpp pool.cpp remote.cpp
   calls/bare_caf.cpp calls/calls.cpp calls/peers.cpp
   locker/coding.cpp locker/opens.cpp memory/memory.cpp memory/prediction.cpp
   consistency/consistency.cpp consistency/plot.cpp consistency/replay.cpp
@@ -29,5 +29,5 @@ add_dependencies(ferry-bench ferry-bench-echo ferry-cli ferry-photo ferry-test-a
 
 # Nothing in these is timed, and they compile in half the time without optimisation.
 set_source_files_properties(idle.cpp main.cpp consistency/consistency.cpp consistency/plot.cpp
-  locker/opens.cpp mount/build.cpp mount/mount.cpp offload/offload.cpp offload/recovery.cpp remote.cpp
+  locker/opens.cpp mount/build.cpp mount/mount.cpp offload/offload.cpp offload/recovery.cpp pool.cpp remote.cpp
   PROPERTIES COMPILE_OPTIONS -O0)

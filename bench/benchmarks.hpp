@@ -56,6 +56,7 @@ void measure_memory(const Options& options, Report& report);
 void measure_coding(Report& report);
 void measure_reclamation(Report& report);
 void measure_opens(Report& report);
+void measure_pool(Report& report);
 void measure_idle(Report& report);
 void measure_files(const Options& options, Report& report);
 void measure_consistency(const Options& options, Report& report);

@@ -16,7 +16,7 @@ namespace {
 
 constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [--plot FILE.svg] [OPTION...]
 
-  all                   the next nine
+  all                   the next ten
   calls                 calls and moves, beside bare ZeroMQ, bare CAF and Erlang
     --part LIST         remote, local, move, bulk, crowd
   idle                  wake-ups and memory of nodes that have nothing to do
@@ -43,6 +43,7 @@ constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [--plot FILE.s
     --part LIST         sqlite, api, bytes, prediction
   locker                coding beside bare ISA-L, stored size, opens by level, and reclamation
     --part LIST         coding, opens, reclamation
+  pool                  200 devices on three members, with etcd and Swift: calls, memory, takeover
   convert LOG           turns the output of strace -f -ttt -y -o LOG into a trace
     --root DIR          keep the files below DIR (the current directory)
 
@@ -149,7 +150,7 @@ void run(const Command& command) {
     throw BadUsage("name one benchmark, or convert and one log");
   }
   Choice{words}.check("NAME", {"all", "calls", "idle", "files", "consistency", "offload",
-                               "recovery", "mount", "remote", "memory", "locker"});
+                               "recovery", "mount", "remote", "memory", "locker", "pool"});
   command.options.parts.check(
       "--part", {"cached", "cold",        "photos", "stream", "mounts", "build",      "webdav",
                  "s3",     "large",       "sqlite", "api",    "bytes",  "prediction", "coding",
@@ -169,6 +170,7 @@ void run(const Command& command) {
   if (wanted("locker") && command.options.parts.has("coding")) measure_coding(report);
   if (wanted("locker") && command.options.parts.has("opens")) measure_opens(report);
   if (wanted("locker") && command.options.parts.has("reclamation")) measure_reclamation(report);
+  if (wanted("pool")) measure_pool(report);
   if (const auto& plot = command.options.plot; !plot.empty() && !wanted("consistency")) {
     test::write_file(std::filesystem::absolute(plot), plot_margins(report));
   }

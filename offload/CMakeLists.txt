@@ -5,10 +5,14 @@ pkg_check_modules(Httplib REQUIRED IMPORTED_TARGET cpp-httplib)
 
 add_library(ferry_offload OBJECT
   node.cpp station.cpp
-  config/config_file.cpp config/settings.cpp config/units.cpp config/volume_table.cpp
+  config/config_file.cpp config/pool_table.cpp config/settings.cpp config/units.cpp
+  config/volume_table.cpp
   control/commands.cpp control/conversation.cpp control/file_commands.cpp control/socket.cpp
   locker/locker_commands.cpp locker/membership.cpp
   placement/auto_placement.cpp placement/link_speeds.cpp placement/policy.cpp
+  pool/pools.cpp pool/search.cpp pool/member/choice.cpp pool/member/drain.cpp pool/member/etcd.cpp
+  pool/member/heir.cpp pool/member/keeper.cpp pool/member/member.cpp pool/member/register.cpp
+  pool/member/vault.cpp
   programs/exec_caller.cpp programs/exec_job.cpp programs/exec_service.cpp programs/jobs.cpp
   programs/launcher.cpp
   remotes/recipe.cpp remotes/remotes.cpp

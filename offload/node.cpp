@@ -117,12 +117,22 @@ void Node::forget(const std::string& name) { parts_->station.forget(name); }
 
 std::vector<Peer> Node::peers() const {
   std::vector<Peer> peers;
+  std::map<std::string, Peer> pools;
   for (const auto& peer : parts_->station.roster().peers()) {
     const auto id = detail::node_id_of(peer.public_key);
     const auto link = parts_->station.link_to(id);
     peers.push_back({peer.name, short_name(id), peer.address, link.up, link.problem,
                      link.bytes_sent, link.bytes_received});
+    if (!peer.is(detail::Affiliation::Kind::member)) continue;
+    auto& pool =
+        pools.try_emplace(peer.pool->pool, Peer{peer.pool->pool, "", peer.address}).first->second;
+    pool.connected |= link.up;
+    pool.problem = pool.connected ? "" : std::max(pool.problem, link.problem);
+    pool.bytes_sent += link.bytes_sent;
+    pool.bytes_received += link.bytes_received;
   }
+  for (auto& [name, pool] : pools) peers.push_back(std::move(pool));
+  std::ranges::sort(peers, {}, &Peer::name);
   return peers;
 }
 

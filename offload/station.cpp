@@ -9,6 +9,8 @@
 #include "offload/config/settings.hpp"
 #include "offload/locker/membership.hpp"
 #include "offload/placement/auto_placement.hpp"
+#include "offload/pool/member/member.hpp"
+#include "offload/pool/pools.hpp"
 #include "offload/programs/exec_service.hpp"
 #include "offload/remotes/remotes.hpp"
 #include "offload/volumes/open_trees.hpp"
@@ -40,6 +42,8 @@ Station::~Station() {
   memory_->stop();
   remotes_->stop(Clock::now());
   if (locker_) locker_->stop();
+  // If start() has failed, the runtime still has hooks into the pools.
+  if (runtime_) runtime_->shut_down();
 }
 
 void Station::load_libraries() const { with_libraries_loaded(options_); }
@@ -60,7 +64,7 @@ void Station::start(Role role) {
   remotes_->serve_on(*runtime_);
   auto_placement_ =
       std::make_shared<AutoPlacement>(*runtime_, directory_.store(), roster_, options_);
-  runtime_->extend(files, auto_placement_);
+  runtime_->extend(files, auto_placement_, set_up_pools());
   locker_ = std::make_unique<Membership>(
       locker::Device::Setting{*runtime_, roster_, directory_.store(), options_.data / "chunks",
                               options_.locker, role == Role::node},
@@ -71,14 +75,36 @@ void Station::start(Role role) {
     files->sweep_kept();
     if (options_.allow_exec) programs_ = std::make_unique<ExecService>(*runtime_);
   }
+  if (member_) member_->start();
   runtime_->start();
   const std::lock_guard lock(mutex_);
   running_ = true;
 }
 
+PoolHooks Station::set_up_pools() {
+  pools_ = std::make_unique<pool::Pools>(*runtime_, roster_, directory_.store());
+  auto hooks = pools_->hooks();
+  if (role_ != Role::node) return hooks;
+  if (options_.pool.name.empty()) {
+    // It would not hear of a device that the pool revokes.
+    roster_.revise({}, [](const PeerRecord& peer) {
+      return peer.is(Affiliation::Kind::device) || peer.is(Affiliation::Kind::fellow);
+    });
+    return hooks;
+  }
+  if (address_.empty())
+    throw Error(Errc::invalid_argument, "a member of a pool must listen (give --listen HOST:PORT)");
+  member_ = std::make_unique<pool::Member>(
+      pool::Member::Setting{*runtime_, roster_, options_, address_,
+                            [this] { return programs_ ? programs_->running() : 0; }});
+  hooks.keep = [this](const Address& actor) { member_->keep(actor); };
+  return hooks;
+}
+
 void Station::stop() {
   if (const std::lock_guard lock(mutex_); !std::exchange(running_, false)) return;
   const auto deadline = Clock::now() + limits::shutdown_grace;
+  if (member_) member_->leave(Clock::now() + limits::shutdown_grace / 2);
   if (programs_) programs_->stop(deadline);
   runtime_->clear_tasks(deadline);
   auto settled = std::async(std::launch::async, [&] { FileService::of(*runtime_).settle_all(); });
@@ -86,7 +112,9 @@ void Station::stop() {
   memory_->stop();
   remotes_->stop(std::max(deadline, Clock::now() + std::chrono::seconds(1)));
   locker_->stop();
+  if (member_) member_->stop();
   runtime_->shut_down();
+  pools_->stop();
 }
 
 std::string Station::invite(std::chrono::seconds lifetime) {
@@ -99,6 +127,7 @@ std::string Station::invite(std::chrono::seconds lifetime) {
 }
 
 std::string Station::address_to_invite_to() const {
+  if (!options_.pool.advertise.empty()) return options_.pool.advertise;
   if (role_ == Role::node) return address_;
   const bool is_fixed = !options_.listen.empty() && !options_.listen.ends_with(":0");
   return is_fixed ? options_.listen : roster_.last_address();
@@ -106,18 +135,32 @@ std::string Station::address_to_invite_to() const {
 
 PeerRecord Station::join(const std::string& token, const std::string& name,
                          const std::string& address) {
-  auto peer = detail::join(roster_, {token, name, address, options_.name});
+  auto [peer, fellows] = detail::join(roster_, {token, name, address, options_.name});
   with_transport([](Transport& transport) { transport.update_peers(); });
   // So that the caller's next look at the peers finds it connected.
   const auto deadline = Clock::now() + limits::connect_timeout;
   while (runtime_ && !link_to(node_id_of(peer.public_key)).up && Clock::now() < deadline) {
     std::this_thread::sleep_for(std::chrono::milliseconds(1));
   }
-  return peer;
+  // They are dialled only once they can have heard of this node.
+  if (peer.pool && runtime_) pools_->settle_in(name);
+  if (peer.pool && roster_.introduce_members(name, fellows, {}) && runtime_)
+    runtime_->update_peers();
+  return std::move(peer);
 }
 
 void Station::forget(const std::string& name) {
   try {
+    const auto peer = roster_.find(roster_.resolve(name).value_or(NodeId()));
+    if (peer && peer->is(Affiliation::Kind::fellow))
+      throw Error(Errc::invalid_argument, "it is a member of this pool (drain it, and stop it)");
+    if (peer && peer->is(Affiliation::Kind::device)) {
+      if (!member_) {
+        throw Error(Errc::invalid_argument,
+                    "it is paired with the whole pool (run this on a member that is running)");
+      }
+      return member_->revoke(*peer);
+    }
     roster_.forget(name);
   } catch (const Error& error) {
     throw error.within("cannot forget");

@@ -13,6 +13,10 @@ class Membership;
 class OpenTrees;
 class Remotes;
 class ShareService;
+namespace pool {
+class Member;
+class Pools;
+}  // namespace pool
 
 /// A data directory that this process holds, and the node that runs on it, if one does. Both
 /// ferry::Node and the ferry command work through it. Any thread may call it. Failures throw.
@@ -45,6 +49,9 @@ class Station {
   [[nodiscard]] OpenTrees& open_trees() const { return *open_trees_; }
   /// Only once it has been started.
   [[nodiscard]] Membership& locker() const { return *locker_; }
+  [[nodiscard]] pool::Pools& pools() const { return *pools_; }
+  /// Null unless it runs as a member of a pool.
+  [[nodiscard]] pool::Member* member() const { return member_.get(); }
   [[nodiscard]] bool is_resident() const { return role_ == Role::node; }
   /// Loads the libraries in its options, which a node for one command does only if it needs them.
   void load_libraries() const;
@@ -57,6 +64,7 @@ class Station {
   [[nodiscard]] std::string address_to_invite_to() const;
 
  private:
+  PoolHooks set_up_pools();
   /// Runs `use` unless the node is stopped, and keeps it from stopping meanwhile.
   void with_transport(const std::function<void(Transport&)>& use) const;
 
@@ -71,6 +79,8 @@ class Station {
   std::unique_ptr<ExecService> programs_;
   std::unique_ptr<Membership> locker_;
   std::shared_ptr<AutoPlacement> auto_placement_;
+  std::unique_ptr<pool::Pools> pools_;
+  std::unique_ptr<pool::Member> member_;
   Role role_ = Role::command;
   std::string address_;
   mutable std::mutex mutex_;

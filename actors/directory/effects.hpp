@@ -11,6 +11,12 @@ struct Instance {
   std::uint64_t number = 0;
 };
 
+/// What a task has needed of its home's files.
+struct Reliance {
+  bool has_written = false;
+  bool has_failed = false;  ///< For want of the home.
+};
+
 namespace effect {
 
 struct Send {
@@ -55,6 +61,11 @@ struct GoLive {
 struct Interrupt {
   Instance instance;
   LetterId id;
+};
+
+/// At once: fail all its use of its home's files.
+struct CutOff {
+  Instance instance;
 };
 
 /// After the running handler, drop the letters delivered so far. Pack the actor, bring its file
@@ -109,6 +120,22 @@ struct Gone {
 struct Place {
   Address actor;
   std::optional<Received> request;
+  bool stays_in_pool = false;  ///< It leaves its host for another member, or else comes home.
+};
+
+/// Ask the pool for a member that can take the snapshot, then report chosen().
+struct Choose {
+  Address actor;
+  std::string pool;
+  ImagePtr image;
+};
+
+/// There are tasks to ask their pools about: see Home::sought().
+struct Seek {};
+
+/// A task's dossier has changed or gone: see Deputy::take_dossier().
+struct Keep {
+  Address actor;
 };
 
 /// For placement.
@@ -139,7 +166,8 @@ using Effect =
     std::variant<effect::Send, effect::Complete, effect::Activate, effect::Deliver, effect::Fire,
                  effect::GoLive, effect::Interrupt, effect::Freeze, effect::Thaw, effect::Discard,
                  effect::Append, effect::Save, effect::Rewind, effect::Erase, effect::Gone,
-                 effect::Place, effect::Learn, effect::Moved, effect::Warn>;
+                 effect::Place, effect::Learn, effect::Moved, effect::Warn, effect::CutOff,
+                 effect::Choose, effect::Seek, effect::Keep>;
 using Effects = std::vector<Effect>;
 
 inline Reply failure_of(const Letter& letter, const Error& error) {
@@ -153,6 +181,12 @@ inline Error no_route(const Address& actor) {
 
 inline Error error_of(Skip skip) {
   if (skip == Skip::cancelled) return {Errc::cancelled, "the call was cancelled"};
+  if (skip == Skip::refused) {
+    return {
+        Errc::limit,
+        "this device has too much queued on that member of the pool (wait for answers, or raise "
+        "device_queue there)"};
+  }
   return {Errc::crashed, "it was given up, as the process ended each time that it ran"};
 }
 

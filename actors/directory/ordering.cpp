@@ -17,7 +17,7 @@ void Stamps::save(Image& image) const {
 }
 
 void Stamps::enter(Epoch epoch) {
-  sent_ = std::max(sent_, static_cast<std::uint64_t>(epoch) << 32U);
+  sent_ = std::max(sent_, static_cast<std::uint64_t>(epoch) << epoch_shift);
 }
 
 void Stamps::stamp(Letter& letter) {

@@ -21,6 +21,8 @@ class Stamps {
   /// was given up may have sent letters from the same image.
   void enter(Epoch epoch);
 
+  static bool is_of_recorded_task(const LetterId& id) { return id.number >> epoch_shift > 1; }
+
   /// Sets `id` and `after`. What the home serves is not ordered: it overtakes the mailbox.
   void stamp(Letter& letter);
   void answered(const Address& to, std::uint64_t number);
@@ -28,6 +30,8 @@ class Stamps {
   [[nodiscard]] const Secret& sender() const { return sender_; }
 
  private:
+  static constexpr unsigned epoch_shift = 32;
+
   Secret sender_;
   std::uint64_t sent_ = 0;
   std::map<Address, std::uint64_t> unanswered_;

@@ -11,7 +11,9 @@ Router::Router(NodeId self, Secret app_sender, const Names& names)
       names_(names),
       app_stamps_(app_sender),
       home_(self, names, effects_),
-      host_(self, effects_) {}
+      host_(self, effects_),
+      tenants_(self, names, home_, host_),
+      deputy_(self, names, host_, tenants_, effects_) {}
 
 Instance Router::spawn(const Address& actor, const std::string& type, const Secret& sender,
                        const Terms& terms) {
@@ -25,6 +27,8 @@ Result<LetterId> Router::post(const Instance* sender, Letter letter, Time now) {
     return fail(Errc::shut_down,
                 fmt::format("actor {} no longer runs here", short_name(sender->actor)));
   }
+  if (sender != nullptr && !tenants_.may_reach(tenants_.of(sender->actor), letter.to))
+    return tl::unexpected(no_route(letter.to));
   auto next_hop = letter.to.home;
   if (!reaches(next_hop)) {
     if (sender == nullptr || sender->actor.home == self_)
@@ -57,23 +61,27 @@ bool Router::needs_journal(const Instance& sender, const Letter& letter) const {
 
 void Router::receive(const NodeId& peer, Frame frame, Time now) {
   const auto from_home = [&](const auto& order) {
-    if (order.actor.home == peer) host_.on(order);
+    if (order.actor.home == peer) deputy_.on(order);
   };
   std::visit(Overloaded{
-                 [&](const Post& post) {
-                   post.letter->to.home == self_ ? home_.on(peer, post) : relay(peer, post, now);
-                 },
+                 [&](Post& post) { take_post(peer, std::move(post), now); },
                  [&](Reply& reply) {
                    if (!home_.take_reply(reply)) settle(std::move(reply));
                  },
-                 [&](Returned& returned) { settle(std::move(returned.reply)); },
-                 [&](const Forward& forward) {
-                   if (forward.letter->to.home == peer) host_.on(forward, now);
+                 [&](Returned& returned) {
+                   deputy_.on(returned);
+                   settle(std::move(returned.reply));
+                 },
+                 [&](Forward& forward) {
+                   if (forward.letter->to.home != peer) return;
+                   if (host_.instance_of(forward.letter->to) != nullptr)
+                     tenants_.charge(peer, forward.letter);
+                   deputy_.on(forward, now);
                  },
                  [&](const Offer& offer) { from_home(offer); },
                  [&](const Recall& recall) { from_home(recall); },
                  [&](const Resume& resume) {
-                   if (resume.actor.home == peer) host_.on(resume, now);
+                   if (resume.actor.home == peer) deputy_.on(resume, now);
                  },
                  [&](const Cancel& cancel) { from_home(cancel); },
                  [&](Progress& progress) { home_.on(peer, std::move(progress)); },
@@ -84,10 +92,26 @@ void Router::receive(const NodeId& peer, Frame frame, Time now) {
                  [&](const Verdict& verdict) { home_.on(peer, verdict); },
                  [&](const Handover& handover) { home_.on(peer, handover); },
                  [&](const Ended& ended) { home_.on(peer, ended); },
+                 [&](const Passed& passed) { home_.on(peer, passed); },
+                 [&](Comeback& comeback) { home_.on(peer, std::move(comeback)); },
+                 [&](const Unpack& unpack) { from_home(unpack); },
+                 [&](Consign& consign) {
+                   if (names_.is_fellow(peer)) deputy_.on(peer, std::move(consign));
+                 },
+                 [&](const Consigned& consigned) { deputy_.on(peer, consigned); },
                  [](const Unpin&) {},
                  [](const Knock&) {},
              },
              frame);
+}
+
+void Router::take_post(const NodeId& peer, Post post, Time now) {
+  const auto to = post.letter->to;
+  if (tenants_.is_device(peer) && (to.home != self_ || !tenants_.may_reach(peer, to)))
+    return effects_.push_back(effect::Send{peer, failure_of(*post.letter, gone(to))});
+  if (to.home != self_) return relay(peer, post, now);
+  tenants_.charge(peer, post.letter);
+  home_.on(peer, post);
 }
 
 void Router::relay(const NodeId& peer, const Post& post, Time now) {
@@ -121,15 +145,24 @@ void Router::settle(Reply reply) {
   effects_.emplace_back(effect::Complete{std::move(reply)});
 }
 
-void Router::peer_lost(const NodeId& peer, const Error& cause) {
+void Router::peer_up(const NodeId& peer) {
+  home_.peer_up(peer);
+  deputy_.peer_up(peer);
+}
+
+void Router::peer_lost(const NodeId& peer, const Error& cause, Time now) {
   const auto error = cause.within(fmt::format("cannot reach \"{}\"", names_.name_of(peer)));
-  for (auto& failure : outbox_.failures(peer, error)) settle(std::move(failure));
-  host_.evict(peer);
+  // A task that is kept must be stalled before it hears of a failure.
+  deputy_.peer_lost(peer, now);
+  for (auto& failure : outbox_.failures(peer, error)) {
+    if (!deputy_.is_own(failure.actor, failure.id)) settle(std::move(failure));
+  }
   home_.peer_lost(peer, cause);
 }
 
 void Router::shut_down() {
   home_.close();
+  deputy_.close();
   for (auto& failure : outbox_.failures({}, {Errc::shut_down, "the node has shut down"})) {
     settle(std::move(failure));
   }
@@ -147,9 +180,10 @@ void Router::take(Time now, Effects& outside) {
     taken_.swap(effects_);
     for (auto& effect : taken_) {
       auto* send = std::get_if<effect::Send>(&effect);
+      tenants_.release(effect);
       if (send != nullptr && send->peer == self_) {
         receive(self_, std::move(send->frame), now);
-      } else {
+      } else if (send == nullptr || deputy_.lets_pass(*send, now)) {
         outside.push_back(std::move(effect));
       }
     }
@@ -161,6 +195,7 @@ std::vector<Placement> Router::placements() const {
   const auto own = static_cast<std::ptrdiff_t>(placements.size());
   for (auto& resident : host_.placements()) {
     if (resident.actor.home != self_) {
+      resident.is_apart = deputy_.state_of(resident.actor) == Deputy::State::detached;
       placements.push_back(std::move(resident));
       continue;
     }
@@ -169,6 +204,7 @@ std::vector<Placement> Router::placements() const {
         std::ranges::lower_bound(placements.begin(), last, resident.actor, {}, &Placement::actor);
     if (record != last) record->queued = std::max(record->queued, resident.queued);
   }
+  std::ranges::move(deputy_.waiting(), std::back_inserter(placements));
   return placements;
 }
 

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "actors/directory/host/host.hpp"
 #include "actors/directory/outbox.hpp"
+#include "actors/directory/pool/deputy.hpp"
 
 namespace ferry::detail {
 
@@ -32,7 +32,8 @@ class Router {
 
   /// `peer` must be the key that the frame came with.
   void receive(const NodeId& peer, Frame frame, Time now);
-  void peer_lost(const NodeId& peer, const Error& cause);
+  void peer_up(const NodeId& peer);
+  void peer_lost(const NodeId& peer, const Error& cause, Time now);
 
   /// Discards every actor here, and fails every letter that has no reply.
   void shut_down();
@@ -40,6 +41,8 @@ class Router {
   Home& home() { return home_; }
   [[nodiscard]] const Home& home() const { return home_; }
   Host& host() { return host_; }
+  Tenants& tenants() { return tenants_; }
+  Deputy& deputy() { return deputy_; }
 
   Effects take(Time now);
   /// Adds them to `outside`.
@@ -50,6 +53,7 @@ class Router {
 
  private:
   [[nodiscard]] bool needs_journal(const Instance& sender, const Letter& letter) const;
+  void take_post(const NodeId& peer, Post post, Time now);
   void relay(const NodeId& peer, const Post& post, Time now);
   void route(const LetterPtr& letter, const NodeId& next_hop, Time now);
   void settle(Reply reply);
@@ -63,6 +67,8 @@ class Router {
   Outbox outbox_;
   Home home_;
   Host host_;
+  Tenants tenants_;
+  Deputy deputy_;
 };
 
 }  // namespace ferry::detail

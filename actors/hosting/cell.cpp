@@ -89,6 +89,7 @@ void Cell::handle(const Letter& letter, Skip skip) {
   if (!active()) return;
   running_ = letter.id;
   if (skip == Skip::no && is_cancelled()) skip = Skip::cancelled;
+  if (letter.handler == refused_handler) skip = Skip::refused;
   begin(0, skip);
   if (skip != Skip::no) {
     finish(tl::unexpected(error_of(skip)));
@@ -167,6 +168,10 @@ void Cell::report_usage(Host& host) {
   host.measured(instance_, std::exchange(*usage_, {}));
 }
 
+void Cell::report_reliance(Router& router) {
+  if (const auto reliance = tenure_->take_reliance()) router.deputy().relied(instance_, *reliance);
+}
+
 void Cell::move_after_handler(std::string_view node) {
   if (node.empty()) throw Error(Errc::invalid_argument, "cannot move: the node's name is empty");
   wish_ = node;
@@ -181,6 +186,7 @@ void Cell::finish(std::optional<Result<Payload>> answer) {
     tenure_->retire();
   }
   runtime_.step([&](Router& router) {
+    report_reliance(router);
     auto& host = router.host();
     // The wish comes first, so that the caller's next letter cannot slip in before the move.
     if (wish_ && !stopping_) host.wish(instance_, std::move(*wish_));
@@ -212,6 +218,7 @@ void Cell::freeze(bool stays) {
   // What before_save() asks for, it has.
   if (wish_ && wish_->empty()) wish_.reset();
   runtime_.step([&](Router& router) {
+    report_reliance(router);
     report_usage(router.host());
     router.host().frozen(instance_, std::move(snapshot), since);
   });

@@ -10,9 +10,11 @@
 namespace ferry::detail {
 
 class Host;
+class Router;
 
-/// One instance of an actor: its object and its timers. All but pause(), doom() and interrupt()
-/// runs as a job of the actor's mailbox, and reports to the node's Host through the runtime.
+/// One instance of an actor: its object and its timers. All but pause(), doom(), cut_off() and
+/// interrupt() runs as a job of the actor's mailbox, and reports to the node's Host through the
+/// runtime.
 class Cell {
  public:
   /// Whether another node may end the actor, or only the actor itself.
@@ -39,6 +41,7 @@ class Cell {
   /// Any thread: skip the letters that are queued, until thaw() or for good.
   void pause() { ++pauses_; }
   void doom() { tenure_->end(); }
+  void cut_off() { tenure_->cut_off(); }
   void interrupt(const LetterId& letter);
 
   // For the running handler.
@@ -63,6 +66,7 @@ class Cell {
   void begin(std::uint64_t timer, Skip skip);
   Result<Payload> survey();
   void report_usage(Host& host);
+  void report_reliance(Router& router);
   Result<Payload> run(std::string_view handler, const Payload& arguments);
   void finish(std::optional<Result<Payload>> answer);
   Timers& timers();

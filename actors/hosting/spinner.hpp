@@ -1,7 +1,5 @@
 #pragma once
 
-#include <sched.h>
-
 #include "actors/clock.hpp"
 
 namespace ferry::detail {
@@ -13,7 +11,7 @@ namespace ferry::detail {
 /// Put one around the whole wait.
 class Spinner {
  public:
-  Spinner() = default;
+  Spinner();
   Spinner(const Spinner&) = delete;
   Spinner& operator=(const Spinner&) = delete;
   ~Spinner() { waits_are_short() = Clock::now() < until_; }
@@ -25,11 +23,13 @@ class Spinner {
 
   template <class Condition>
   void spin_until(const Condition& condition) const {
-    while (waits_are_short() && !condition() && Clock::now() < until_) ::sched_yield();
+    while (waits_are_short() && !condition() && Clock::now() < until_) relax();
   }
 
  private:
-  Time until_ = Clock::now() + std::chrono::microseconds(300);
+  static void relax();
+
+  Time until_;
 };
 
 }  // namespace ferry::detail

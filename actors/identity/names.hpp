@@ -26,6 +26,16 @@ class Names {
   [[nodiscard]] virtual std::string name_of(const NodeId& node) const = 0;
 
   [[nodiscard]] virtual bool is_peer(const NodeId& node) const = 0;
+
+  // For a node that has joined pools.
+  [[nodiscard]] virtual bool is_pool(std::string_view /*name*/) const { return false; }
+  /// Empty unless `node` is a member of one.
+  [[nodiscard]] virtual std::string pool_of(const NodeId& /*node*/) const { return {}; }
+  /// Whether `node` goes on with this node's tasks while the two are apart.
+  [[nodiscard]] virtual bool keeps_tasks(const NodeId& /*node*/) const { return false; }
+
+  /// For a member: whether `node` is another.
+  [[nodiscard]] virtual bool is_fellow(const NodeId& /*node*/) const { return false; }
 };
 
 }  // namespace ferry::detail

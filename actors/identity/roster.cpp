@@ -97,7 +97,8 @@ std::vector<PeerRecord> Roster::peers() const {
 void Roster::check_name(const std::string& name, const std::string& public_key) const {
   value_or_throw(check_node_name(name));
   const std::lock_guard lock(mutex_);
-  if (const auto holder = find_peer(name); holder && *holder != node_id_of(public_key)) {
+  const auto id = node_id_of(public_key);
+  if (const auto holder = find_peer(name); holder && *holder != id && pool_of(id) != name) {
     throw Error(Errc::already_exists,
                 fmt::format("another peer is already called \"{0}\" (choose another name, or run "
                             "ferry forget {0})",
@@ -118,15 +119,87 @@ void Roster::introduce(PeerRecord peer) {
   const auto known = peers_.find(node_id_of(peer.public_key));
   if (known != peers_.end() && known->second.address == peer.address) return;
   peer.name = known != peers_.end() ? known->second.name : free_name(peer.name);
+  if (known != peers_.end()) peer.pool = known->second.pool;
   add(peer);
 }
 
-NodeId Roster::forget(const std::string& name) {
+void Roster::forget(const std::string& name) {
   const std::lock_guard lock(mutex_);
   const auto id = value_or_throw(find_peer(name));
-  value_or_throw(store_.commit({{peer_prefix + to_hex(id), std::nullopt}}));
-  peers_.erase(id);
-  return id;
+  revise({}, [&](const PeerRecord& peer) {
+    return peer.is_member_of(name) || node_id_of(peer.public_key) == id;
+  });
+}
+
+std::optional<PeerRecord> Roster::find(const NodeId& node) const {
+  const std::lock_guard lock(mutex_);
+  const auto found = peers_.find(node);
+  return found != peers_.end() ? std::optional(found->second) : std::nullopt;
+}
+
+bool Roster::revise(std::vector<PeerRecord> peers,
+                    const std::function<bool(const PeerRecord&)>& is_stale) {
+  const std::lock_guard lock(mutex_);
+  auto before = peers_;
+  std::vector<Store::Change> changes;
+  for (const auto& [id, peer] : before) {
+    if (!is_stale(peer)) continue;
+    changes.push_back({peer_prefix + to_hex(id), std::nullopt});
+    peers_.erase(id);
+  }
+  for (auto& peer : peers) {
+    const auto id = node_id_of(peer.public_key);
+    if (peer.public_key.size() != key_bytes || id == id_) continue;
+    const auto known = peers_.find(id);
+    peer.name = known != peers_.end() ? known->second.name : free_name(peer.name);
+    if (known != peers_.end() && known->second == peer) continue;
+    changes.push_back({peer_prefix + to_hex(id), encode(peer).bytes});
+    peers_[id] = std::move(peer);
+  }
+  if (changes.empty()) return false;
+  if (const auto stored = store_.commit(changes); !stored) {
+    peers_ = std::move(before);
+    throw Error(stored.error());
+  }
+  return true;
+}
+
+PeerRecord Roster::member_of(const std::string& alias, const MemberCard& card) const {
+  PeerRecord peer{(alias + "." + card.name).substr(0, limits::name_length),
+                  card.public_key,
+                  card.address,
+                  {Affiliation{Affiliation::Kind::member, alias, card}}};
+  // The address that it was joined at holds for as long as it gives the same one itself.
+  if (const auto known = find(node_id_of(card.public_key));
+      known && known->pool && known->pool->card.address == card.address) {
+    peer.address = known->address;
+  }
+  return peer;
+}
+
+bool Roster::introduce_members(const std::string& alias, const std::vector<MemberCard>& cards,
+                               const std::set<NodeId>& spare) {
+  const std::lock_guard lock(mutex_);
+  if (!is_pool(alias)) return false;
+  std::vector<PeerRecord> members;
+  for (const auto& card : cards) {
+    const auto known = find(node_id_of(card.public_key));
+    if (!known || known->is_member_of(alias)) members.push_back(member_of(alias, card));
+  }
+  return revise(std::move(members), [&](const PeerRecord& peer) {
+    return spare.contains(node_id_of(peer.public_key));
+  });
+}
+
+void Roster::greet_with(std::string pool, Greeter greet) {
+  const std::lock_guard lock(mutex_);
+  own_pool_ = std::move(pool);
+  greet_ = std::move(greet);
+}
+
+std::vector<MemberCard> Roster::greet(const NodeId& newcomer) {
+  const std::lock_guard lock(mutex_);
+  return greet_ ? greet_(newcomer) : std::vector<MemberCard>();
 }
 
 Token Roster::invite(std::chrono::seconds lifetime, std::chrono::seconds now) {
@@ -175,6 +248,13 @@ PeerRecord Roster::redeem(const NodeId& invite, const std::string& public_key,
   const auto known = peers_.find(id);
   auto peer =
       known != peers_.end() ? known->second : PeerRecord{free_name(wanted_name), public_key, {}};
+  if (greet_ && !peer.is(Affiliation::Kind::fellow)) {
+    const auto since_1970 = std::chrono::system_clock::now().time_since_epoch();
+    peer.pool = {Affiliation{
+        .kind = Affiliation::Kind::device,
+        .pool = own_pool_,
+        .paired_at_ms = static_cast<std::uint64_t>(since_1970 / std::chrono::milliseconds(1))}};
+  }
   value_or_throw(store_.commit({{invite_prefix + to_hex(invite), encode(used).bytes},
                                 {peer_prefix + to_hex(id), encode(peer).bytes}}));
   invites_[invite] = used;
@@ -185,15 +265,21 @@ PeerRecord Roster::redeem(const NodeId& invite, const std::string& public_key,
 std::string Roster::free_name(const std::string& wanted) const {
   const auto base = check_node_name(wanted) ? wanted : "peer";
   auto name = base;
-  for (int suffix = 2; find_peer(name); ++suffix) {
+  for (int suffix = 2; is_taken(name); ++suffix) {
     name = fmt::format("{}-{}", base.substr(0, limits::name_length - 8), suffix);
   }
   return name;
 }
 
+bool Roster::is_taken(std::string_view name) const {
+  return std::ranges::any_of(peers_, [&](const auto& entry) {
+    return entry.second.name == name || entry.second.is_member_of(name);
+  });
+}
+
 Result<NodeId> Roster::find_peer(std::string_view name) const {
   for (const auto& [id, peer] : peers_) {
-    if (peer.name == name || to_hex(id) == name) return id;
+    if (peer.name == name || peer.is_member_of(name) || to_hex(id) == name) return id;
   }
   std::string known;
   for (const auto& peer : peers()) known += (known.empty() ? "" : ", ") + peer.name;
@@ -218,6 +304,28 @@ std::string Roster::name_of(const NodeId& node) const {
 bool Roster::is_peer(const NodeId& node) const {
   const std::lock_guard lock(mutex_);
   return peers_.contains(node);
+}
+
+bool Roster::is_pool(std::string_view name) const {
+  const std::lock_guard lock(mutex_);
+  return std::ranges::any_of(peers_,
+                             [&](const auto& entry) { return entry.second.is_member_of(name); });
+}
+
+std::string Roster::pool_of(const NodeId& node) const {
+  const auto peer = find(node);
+  return peer && peer->is(Affiliation::Kind::member) ? peer->pool->pool : "";
+}
+
+bool Roster::keeps_tasks(const NodeId& node) const {
+  const auto peer = find(node);
+  return peer && peer->is(Affiliation::Kind::member) && peer->pool->card.keeps_for.count() > 0;
+}
+
+bool Roster::is_fellow(const NodeId& node) const {
+  const std::lock_guard lock(mutex_);
+  const auto found = peers_.find(node);
+  return found != peers_.end() && found->second.is(Affiliation::Kind::fellow);
 }
 
 }  // namespace ferry::detail

@@ -2,9 +2,11 @@
 
 #include <map>
 #include <mutex>
+#include <set>
 
 #include "actors/identity/keys.hpp"
 #include "actors/identity/names.hpp"
+#include "actors/identity/pool_card.hpp"
 #include "actors/identity/token.hpp"
 #include "persistence/store.hpp"
 
@@ -14,7 +16,14 @@ struct PeerRecord {
   std::string name;
   std::string public_key;
   std::string address;  ///< Empty if the peer dials this node.
-  FERRY_FIELDS(name, public_key, address)
+  Later<Affiliation> pool;
+
+  [[nodiscard]] bool is(Affiliation::Kind kind) const { return pool && pool->kind == kind; }
+  [[nodiscard]] bool is_member_of(std::string_view alias) const {
+    return is(Affiliation::Kind::member) && pool->pool == alias;
+  }
+  bool operator==(const PeerRecord&) const = default;
+  FERRY_FIELDS(name, public_key, address, pool)
 };
 
 /// Who this node is and whom it trusts. Each change is on disk before it takes effect.
@@ -41,7 +50,27 @@ class Roster final : public Names {
   void add(const PeerRecord& peer);
   /// Adds it under a free name like its own, or if it is known sets only its address.
   void introduce(PeerRecord peer);
-  NodeId forget(const std::string& name);
+  /// A pool's name stands for all its members.
+  void forget(const std::string& name);
+  [[nodiscard]] std::optional<PeerRecord> find(const NodeId& node) const;
+
+  /// In one commit, it forgets the peers that `is_stale` picks, and then adds or updates `peers`.
+  /// A known one keeps its name, and a new one gets a free name like its own. Returns whether
+  /// anything has changed.
+  bool revise(std::vector<PeerRecord> peers,
+              const std::function<bool(const PeerRecord&)>& is_stale);
+  /// `card` as a member of the pool that this node calls `alias`.
+  [[nodiscard]] PeerRecord member_of(const std::string& alias, const MemberCard& card) const;
+
+  /// Likewise, and forgets `spare`. It does nothing once the pool is forgotten, and leaves alone a
+  /// node that is paired in another way.
+  bool introduce_members(const std::string& alias, const std::vector<MemberCard>& cards,
+                         const std::set<NodeId>& spare);
+
+  /// For a member of `pool`: whoever joins it is then a device of that. `greet` hears of each,
+  /// under the roster's lock, and returns the members to introduce it to.
+  using Greeter = std::function<std::vector<MemberCard>(const NodeId&)>;
+  void greet_with(std::string pool, Greeter greet);
 
   /// The store keeps only the public half of the token's key.
   Token invite(std::chrono::seconds lifetime, std::chrono::seconds now);
@@ -51,10 +80,16 @@ class Roster final : public Names {
   /// Uses up an invite and adds the peer, in one commit, under a free name like the one it wants.
   PeerRecord redeem(const NodeId& invite, const std::string& public_key,
                     const std::string& wanted_name, std::chrono::seconds now);
+  /// After that. Empty unless this node is a member of a pool.
+  std::vector<MemberCard> greet(const NodeId& newcomer);
 
   [[nodiscard]] Result<NodeId> resolve(std::string_view name) const override;
   [[nodiscard]] std::string name_of(const NodeId& node) const override;
   [[nodiscard]] bool is_peer(const NodeId& node) const override;
+  [[nodiscard]] bool is_pool(std::string_view name) const override;
+  [[nodiscard]] std::string pool_of(const NodeId& node) const override;
+  [[nodiscard]] bool keeps_tasks(const NodeId& node) const override;
+  [[nodiscard]] bool is_fellow(const NodeId& node) const override;
 
  private:
   struct Invite {
@@ -65,6 +100,7 @@ class Roster final : public Names {
   };
 
   [[nodiscard]] Result<NodeId> find_peer(std::string_view name) const;
+  [[nodiscard]] bool is_taken(std::string_view name) const;
   [[nodiscard]] std::string free_name(const std::string& wanted) const;
 
   Store& store_;
@@ -73,6 +109,8 @@ class Roster final : public Names {
   mutable std::recursive_mutex mutex_;
   std::map<NodeId, PeerRecord> peers_;
   std::map<NodeId, Invite> invites_;
+  std::string own_pool_;
+  Greeter greet_;
 };
 
 /// Why `name` cannot name a node, if it cannot.

@@ -10,7 +10,7 @@ namespace {
 
 /// Dials all of the token's addresses at once. Only the inviter can finish the handshake, and it
 /// is asked on one connection alone. Returns the address that worked.
-std::string ask_to_join(const Token& token, const Join& join) {
+std::pair<std::string, Welcome> ask_to_join(const Token& token, const Join& join) {
   Sockets sockets(KeyPair::from_secret(token.secret_key));
   std::map<Sockets::Route, std::string> addresses;
   for (const auto& address : token.addresses) {
@@ -33,7 +33,8 @@ std::string ask_to_join(const Token& token, const Join& join) {
       if (const auto* refusal = std::get_if<Refusal>(&answer)) {
         throw Error(Errc::denied, refusal->reason);
       }
-      if (std::holds_alternative<Welcome>(answer)) return addresses.at(event.route);
+      if (const auto* welcome = std::get_if<Welcome>(&answer))
+        return {addresses.at(event.route), *welcome};
     }
   }
   throw Error(Errc::unreachable,
@@ -57,13 +58,16 @@ Packet answer_stranger(Roster& roster, const NodeId& key, const Packet& packet) 
   const auto* join = std::get_if<Join>(&packet);
   if (join == nullptr) return Refusal{"the nodes are not paired (pair them with ferry invite)"};
   try {
-    return Welcome{roster.redeem(key, join->public_key, join->name, unix_time()).name};
+    Welcome welcome{roster.redeem(key, join->public_key, join->name, unix_time()).name};
+    if (auto pool = roster.greet(node_id_of(join->public_key)); !pool.empty())
+      welcome.pool = {std::move(pool)};
+    return welcome;
   } catch (const Error& error) {
     return Refusal{error.what()};
   }
 }
 
-PeerRecord join(Roster& roster, const JoinRequest& request) try {
+Joined join(Roster& roster, const JoinRequest& request) try {
   auto token = value_or_throw(parse_token(request.token));
   if (token.inviter_public_key == roster.keys().public_key) {
     throw Error(Errc::invalid_argument, "the token is this node's own (use it on the other node)");
@@ -74,10 +78,21 @@ PeerRecord join(Roster& roster, const JoinRequest& request) try {
   if (token.addresses.empty()) {
     throw Error(Errc::invalid_argument, "the token has no address (give one with --address)");
   }
-  PeerRecord peer{request.peer_name, token.inviter_public_key,
-                  ask_to_join(token, {roster.keys().public_key, request.own_name})};
-  roster.add(peer);
-  return peer;
+  const auto [address, welcome] = ask_to_join(token, {roster.keys().public_key, request.own_name});
+  Joined joined{{request.peer_name, token.inviter_public_key, address}};
+  if (!welcome.pool || welcome.pool->empty()) {
+    roster.add(joined.peer);
+    return joined;
+  }
+  joined.fellows.assign(welcome.pool->begin() + 1, welcome.pool->end());
+  auto inviter = roster.member_of(request.peer_name, welcome.pool->front());
+  inviter.public_key = token.inviter_public_key;
+  inviter.address = address;
+  // It may have been a peer under another name.
+  roster.revise({inviter},
+                [&](const PeerRecord& peer) { return peer.public_key == inviter.public_key; });
+  joined.peer.pool = inviter.pool;
+  return joined;
 } catch (const Error& error) {
   throw error.within("cannot join");
 }

@@ -20,7 +20,12 @@ struct JoinRequest {
   std::string own_name;
 };
 
+struct Joined {
+  PeerRecord peer;
+  std::vector<MemberCard> fellows;  ///< Other members of its pool, which are not in the roster yet.
+};
+
 /// Blocks until the inviter has answered, and adds it to `roster`. Failures throw.
-PeerRecord join(Roster& roster, const JoinRequest& request);
+Joined join(Roster& roster, const JoinRequest& request);
 
 }  // namespace ferry::detail

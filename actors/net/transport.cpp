@@ -102,7 +102,8 @@ void Transport::update_peers() {
       peers_.emplace(id, Peer{.link = Link(last_session_, peer_timeout_, Clock::now())});
     }
     auto& peer = peers_.at(id);
-    peer.dial |= peer.record.address != record.address || !peer.link.up();
+    peer.dial |= peer.record.address != record.address ||
+                 (!peer.link.up() && (!record.pool || !peer.dialled));
     peer.record = record;
   }
   wake();
@@ -237,7 +238,10 @@ void Transport::redial(Peer& peer) {
   const bool is_urgent = std::exchange(peer.dial, false) || peer.link.is_awaited();
   const auto endpoint = Endpoint::parse(peer.record.address);
   if (!endpoint) return;
-  if (peer.dialled) sockets_.hang_up(*peer.dialled);
+  if (peer.dialled) sockets_.hang_up(*std::exchange(peer.dialled, {}));
+  // Or a pool would have a link for each pair of its members.
+  if (peer.record.is(Affiliation::Kind::fellow) && !peer.link.up() && !peer.link.is_awaited())
+    return;
   // A silent session is redialled every few seconds anyway, and quick retries between would keep an
   // idle device awake.
   const auto& key = peer.record.public_key;

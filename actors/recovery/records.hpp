@@ -11,7 +11,8 @@ struct Terms {
   Duration checkpoint_interval{};  ///< Zero for none.
   std::uint32_t restart_limit = 0;
   Later<bool> is_relaxed;
-  FERRY_FIELDS(name, checkpoint_interval, restart_limit, is_relaxed)
+  Later<NodeId> tenant;  ///< On a member of a pool, the device that it works for.
+  FERRY_FIELDS(name, checkpoint_interval, restart_limit, is_relaxed, tenant)
 };
 
 struct Head {
@@ -49,8 +50,9 @@ struct Checkpoint {
   std::vector<Received> received;  ///< Not yet handled.
   std::vector<LetterPtr> sent;     ///< Not yet answered.
   std::uint64_t journal_from = 0;
-  std::size_t old_layers = 0;  ///< So many of the image's are on disk already.
-  FERRY_FIELDS(image, received, sent, journal_from)
+  std::size_t old_layers = 0;         ///< So many of the image's are on disk already.
+  Later<std::vector<Reply>> answers;  ///< To some of `received`, from a pool that has handled them.
+  FERRY_FIELDS(image, received, sent, journal_from, answers)
 };
 
 /// All of the above, as a home finds it when it starts.

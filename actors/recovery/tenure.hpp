@@ -4,7 +4,7 @@
 #include <mutex>
 #include <set>
 
-#include "actors/wire/frames.hpp"
+#include "actors/directory/effects.hpp"
 
 namespace ferry::detail {
 
@@ -33,6 +33,17 @@ class Tenure {
   void end() { over_ = true; }
   /// The actor has stopped. Files that it gave away are no longer its own.
   void retire() { retired_ = true; }
+
+  /// From then on it runs in a pool without its home, and must not use that node's files.
+  void cut_off() { is_cut_off_ = true; }
+  [[nodiscard]] bool is_cut_off() const { return is_cut_off_; }
+  void note_write() { has_written_.store(true, std::memory_order_relaxed); }
+  void note_failure() { has_failed_ = true; }
+  /// Since the last time. Nothing if it has not relied on its home.
+  std::optional<Reliance> take_reliance() {
+    if (!has_written_ && !has_failed_) return std::nullopt;
+    return Reliance{has_written_.exchange(false), has_failed_.exchange(false)};
+  }
 
   void add(Writer* writer) {
     const std::lock_guard lock(mutex_);
@@ -67,6 +78,9 @@ class Tenure {
   std::atomic<Epoch> epoch_ = Epoch::first;
   std::atomic<bool> over_ = false;
   std::atomic<bool> retired_ = false;
+  std::atomic<bool> is_cut_off_ = false;
+  std::atomic<bool> has_written_ = false;
+  std::atomic<bool> has_failed_ = false;
   std::atomic<std::uint64_t> bytes_read_ = 0;
   std::atomic<std::uint64_t> bytes_written_ = 0;
   std::mutex mutex_;

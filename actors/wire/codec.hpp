@@ -44,7 +44,11 @@ struct Overloaded : Cases... {
 
 /// A field at the end of a struct that earlier releases wrote without it.
 template <class T>
-struct Later : std::optional<T> {};
+struct Later : std::optional<T> {
+  friend bool operator==(const Later& one, const Later& other) {
+    return static_cast<const std::optional<T>&>(one) == static_cast<const std::optional<T>&>(other);
+  }
+};
 
 template <class T>
 inline constexpr bool is_later = false;

@@ -8,6 +8,7 @@ std::uint64_t channel_of(const Frame& frame) {
       [](const Forward& forward) { return forward.letter->to; },
       [](const Answer& answer) { return answer.reply.actor; },
       [](const Returned& returned) { return returned.reply.actor; },
+      [](const Consign& consign) { return consign.dossier.actor; },
       [](const Unpin& unpin) { return unpin.anchor; },
       [](const auto& other) { return other.actor; },
   };

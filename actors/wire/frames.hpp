@@ -22,16 +22,18 @@ inline bool is_recorded(std::string_view type, Epoch epoch) {
 inline constexpr std::string_view stop_handler = "#stop";
 inline constexpr std::string_view where_handler = "#where";
 inline constexpr std::string_view survey_handler = "#survey";
+inline constexpr std::string_view refused_handler = "#refused";  ///< In place of one too many.
 // These are served by the actor's home, ahead of the mailbox.
 inline constexpr std::string_view move_handler = "#move";
 inline constexpr std::string_view checkpoint_handler = "#checkpoint";
 inline constexpr std::string_view park_handler = "#park";
 inline constexpr std::string_view cancel_handler = "#cancel";
 inline constexpr std::string_view watch_handler = "#watch";
+inline constexpr std::string_view shift_handler = "#shift";  ///< To another member of its pool.
 
 inline bool is_served_by_home(std::string_view handler) {
   return handler.starts_with('#') && handler != stop_handler && handler != where_handler &&
-         handler != survey_handler;
+         handler != survey_handler && handler != refused_handler;
 }
 
 struct LetterId {
@@ -77,7 +79,7 @@ struct Snapshot {
 };
 
 /// Why a letter or a timer is passed over.
-enum class Skip : std::uint8_t { no, cancelled, crashed };
+enum class Skip : std::uint8_t { no, cancelled, crashed, refused };
 
 /// One run of a handler. A replay takes the same turns in the same order.
 struct Turn {
@@ -120,7 +122,8 @@ struct Image {
   std::vector<LetterId> taken;  ///< The last letter taken from each sender.
   /// Taken, and not yet handled. Except in an Offer, one that the home has holds only its id.
   std::vector<LetterPtr> mailbox;
-  FERRY_FIELDS(snapshot, sender, letters_sent, unanswered, taken, mailbox)
+  Later<std::uint64_t> mark;  ///< See Descent.
+  FERRY_FIELDS(snapshot, sender, letters_sent, unanswered, taken, mailbox, mark)
 };
 using ImagePtr = std::shared_ptr<const Image>;
 
@@ -161,8 +164,9 @@ struct Offer {
 struct Recall {
   Address actor;
   Epoch epoch{};
-  bool stays = false;  ///< It is only for a checkpoint.
-  FERRY_FIELDS(actor, epoch, stays)
+  bool stays = false;     ///< It is only for a checkpoint.
+  Later<NodeId> pass_to;  ///< A member of its host's pool, to which it may go directly.
+  FERRY_FIELDS(actor, epoch, stays, pass_to)
 };
 
 /// After a Handover: go on here. The epoch is the same if the image is no checkpoint.
@@ -249,6 +253,82 @@ struct Measured {
   FERRY_FIELDS(actor, epoch, usage)
 };
 
+// Between a home and the members of a pool, and among those.
+
+/// How a pool's copy of a task follows from what its home knows.
+struct Descent {
+  std::uint64_t turns = 0;  ///< Those since the epoch's checkpoint that the home may have heard of.
+  /// Since then it has written its home's files, or sent a letter that may be lost.
+  bool is_entangled = false;
+  bool has_talked = false;  ///< With another task, since then.
+  /// If not 0, it went on from the Handover whose image has this mark. The home may have made that
+  /// the checkpoint of the next epoch.
+  std::uint64_t mark = 0;
+  std::uint64_t marks = 0;  ///< How many the epoch has had.
+  FERRY_FIELDS(turns, is_entangled, has_talked, mark, marks)
+};
+
+/// All that a member needs to go on with a task, without its home.
+struct Dossier {
+  Address actor;
+  Epoch epoch{};
+  NodeId origin;  ///< The member that its home last gave it to.
+  std::string place;
+  Duration checkpoint_interval{};
+  ImagePtr image;                  ///< With all its layers and letters.
+  std::vector<Turn> script;        ///< What the home has been told since.
+  std::vector<LetterPtr> letters;  ///< What has come since.
+  std::vector<Reply> answers;      ///< From the home's checkpoint up to the image.
+  Descent descent;
+  bool is_ahead = false;  ///< The image is later than the home's checkpoint.
+  bool has_ended = false;
+  std::string wish;
+  FERRY_FIELDS(actor, epoch, origin, place, checkpoint_interval, image, script, letters, answers,
+               descent, is_ahead, has_ended, wish)
+};
+
+/// From the old host to the new one, which holds it until the Unpack.
+struct Consign {
+  Dossier dossier;
+  FERRY_FIELDS(dossier)
+};
+
+struct Consigned {
+  Address actor;
+  Epoch epoch{};
+  bool is_taken = false;
+  FERRY_FIELDS(actor, epoch, is_taken)
+};
+
+/// In place of a Handover.
+struct Passed {
+  Address actor;
+  Epoch epoch{};
+  NodeId to;
+  FERRY_FIELDS(actor, epoch, to)
+};
+
+/// In place of an Offer.
+struct Unpack {
+  Address actor;
+  Epoch epoch{};
+  std::string place;
+  FERRY_FIELDS(actor, epoch, place)
+};
+
+/// Offers the home what the pool has done without it. The answer is a Dismiss.
+struct Comeback {
+  Address actor;
+  Epoch epoch{};
+  NodeId origin;
+  Descent descent;
+  std::optional<ImagePtr> image;  ///< Unless it has ended, or the pool got no further.
+  bool has_ended = false;
+  std::vector<Reply> answers;
+  std::string wish;
+  FERRY_FIELDS(actor, epoch, origin, descent, image, has_ended, answers, wish)
+};
+
 // Between any two nodes.
 
 /// Gives back one pin that came in an earlier frame.
@@ -264,9 +344,15 @@ struct Knock {
   FERRY_FIELDS(actor, padding)
 };
 
-using Frame =
-    std::variant<Post, Reply, Forward, Offer, Recall, Resume, Dismiss, Answer, Verdict, Handover,
-                 Ended, Unpin, Knock, Cancel, Returned, Progress, Outgoing, Measured>;
+using Frame = std::variant<Post, Reply, Forward, Offer, Recall, Resume, Dismiss, Answer, Verdict,
+                           Handover, Ended, Unpin, Knock, Cancel, Returned, Progress, Outgoing,
+                           Measured, Consign, Consigned, Passed, Unpack, Comeback>;
+
+/// With Answer, what a Host tells a home.
+template <class Kind>
+concept FromHost =
+    std::same_as<Kind, Verdict> || std::same_as<Kind, Handover> || std::same_as<Kind, Ended> ||
+    std::same_as<Kind, Progress> || std::same_as<Kind, Outgoing> || std::same_as<Kind, Measured>;
 
 /// Frames about one actor share a channel, and so keep their order.
 std::uint64_t channel_of(const Frame& frame);

@@ -1,7 +1,7 @@
 // What one ZeroMQ message holds: [wire version, [kind, body]].
 #pragma once
 
-#include "actors/wire/codec.hpp"
+#include "actors/identity/pool_card.hpp"
 
 namespace ferry::detail {
 
@@ -45,8 +45,9 @@ struct Join {
 };
 
 struct Welcome {
-  std::string name;  ///< What the inviter now calls the joiner.
-  FERRY_FIELDS(name)
+  std::string name;                     ///< What the inviter now calls the joiner.
+  Later<std::vector<MemberCard>> pool;  ///< The inviter, then some other members of its pool.
+  FERRY_FIELDS(name, pool)
 };
 
 using Packet = std::variant<Refusal, Segment, Join, Welcome>;

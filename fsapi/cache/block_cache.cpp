@@ -82,11 +82,11 @@ void BlockCache::drop(Range range) {
 
 bool BlockCache::wants_write_back() const {
   return dirty_.bytes() >= limits::write_back_bytes || dirty_.count() >= limits::tracked_ranges ||
-         (is_dirty() && budget_.used() > budget_.capacity() + 2 * limits::atomic_bytes);
+         (is_dirty() && budget_.excess(*this) > 2 * limits::atomic_bytes);
 }
 
 bool BlockCache::is_congested() const {
-  const bool starved = budget_.used() > budget_.capacity() + 2 * limits::atomic_bytes;
+  const bool starved = budget_.excess(*this) > 2 * limits::atomic_bytes;
   return unstored_bytes() >= (starved ? 1 : limits::unstored_bytes);
 }
 

@@ -18,6 +18,8 @@ class BlockCache final : public Content, private Budget::Owner {
   BlockCache& operator=(const BlockCache&) = delete;
   ~BlockCache() override { clear(); }
 
+  using Owner::home;
+
   [[nodiscard]] std::uint64_t size() const override { return size_; }
   Result<std::size_t> read(std::uint64_t offset, std::span<std::byte> buffer) override;
   Result<> write(std::uint64_t offset, std::span<const std::byte> data) override;

@@ -10,7 +10,18 @@ Budget::Handle Budget::add(Owner& owner, std::uint64_t block) {
 
 void Budget::resize(Handle entry, std::size_t bytes) {
   queue_of(entry).bytes += bytes - entry->bytes;
+  if (share_ != 0) {
+    const auto& home = entry->owner->home;
+    const auto used = used_by_[home] += bytes - entry->bytes;
+    used > share_ ? void(greedy_.insert(home)) : void(greedy_.erase(home));
+    if (used == 0) used_by_.erase(home);
+  }
   entry->bytes = bytes;
+}
+
+std::size_t Budget::excess(const Owner& owner) const {
+  const auto own = greedy_.contains(owner.home) ? used_by_.at(owner.home) - share_ : 0;
+  return std::max(own, used() - std::min(used(), capacity_));
 }
 
 void Budget::touch(Handle entry, bool read_before) {
@@ -28,6 +39,11 @@ void Budget::remove(Handle entry) {
 }
 
 void Budget::enforce() {
+  for (const auto& home : std::set(greedy_)) {
+    while (greedy_.contains(home) &&
+           (evict_one(probation_, &home) || evict_one(protected_, &home))) {
+    }
+  }
   while (used() > capacity_) {
     const bool from_probation = probation_.bytes > capacity_ / 4;
     if (!evict_one(from_probation ? probation_ : protected_) &&
@@ -37,10 +53,11 @@ void Budget::enforce() {
   }
 }
 
-bool Budget::evict_one(Queue& queue) {
+bool Budget::evict_one(Queue& queue, const NodeId* home) {
   // A success destroys the entry, and the search ends without touching it again.
   for (const auto& entry : queue.entries) {
-    if (entry.owner->try_evict(entry.block)) return true;
+    if ((home == nullptr || entry.owner->home == *home) && entry.owner->try_evict(entry.block))
+      return true;
   }
   return false;
 }

@@ -2,6 +2,10 @@
 
 #include <cstdint>
 #include <list>
+#include <map>
+#include <set>
+
+#include "ferry/detail/ids.hpp"
 
 namespace ferry::detail {
 
@@ -19,6 +23,8 @@ class Budget {
     virtual ~Owner() = default;
     /// Calls remove() for the block, unless it has bytes that the home does not have yet.
     virtual bool try_evict(std::uint64_t block) = 0;
+
+    NodeId home;  ///< Of its file. Set it before it has a block.
   };
 
   struct Entry {
@@ -31,15 +37,20 @@ class Budget {
 
   explicit Budget(std::size_t capacity) : capacity_(capacity) {}
 
+  /// Limits the files of each home to that much. Call it before there is any block.
+  void set_share(std::size_t bytes) { share_ = bytes; }
+
   Handle add(Owner& owner, std::uint64_t block);
   void resize(Handle entry, std::size_t bytes);
   void touch(Handle entry, bool read_before);
   void remove(Handle entry);
 
-  /// Evicts until it is within its capacity, or nothing more can go.
+  /// Evicts until it is within its capacity and the shares, or nothing more can go.
   void enforce();
 
   [[nodiscard]] std::size_t used() const { return probation_.bytes + protected_.bytes; }
+  /// By how much `owner` is past the capacity or its share.
+  [[nodiscard]] std::size_t excess(const Owner& owner) const;
   [[nodiscard]] std::size_t capacity() const { return capacity_; }
 
  private:
@@ -50,9 +61,13 @@ class Budget {
   };
 
   Queue& queue_of(Handle entry) { return entry->is_protected ? protected_ : probation_; }
-  static bool evict_one(Queue& queue);
+  /// Of `home`, unless that is null.
+  static bool evict_one(Queue& queue, const NodeId* home = nullptr);
 
   std::size_t capacity_;
+  std::size_t share_ = 0;
+  std::map<NodeId, std::size_t> used_by_;
+  std::set<NodeId> greedy_;  ///< Past their share.
   Queue probation_;
   Queue protected_;
 };

@@ -35,9 +35,11 @@ class CachedBlocks::Actor final : public Behavior {
   static std::unique_ptr<Behavior> restore(const Payload& state) {
     auto& runtime = Cell::current()->runtime();
     auto& table = FileService::of(runtime).caches();
+    auto image = read_message<Image>(state);
+    runtime.check_reach(image.file);
     const auto blocks = std::make_shared<CachedBlocks>(runtime, table.budget());
     auto actor = std::make_unique<Actor>(blocks);
-    blocks->restore(read_message<Image>(state), Cell::current()->instance());
+    blocks->restore(std::move(image), Cell::current()->instance());
     runtime.describe_with(Cell::current()->instance(), blocks->describer());
     table.welcome(blocks);
     return actor;
@@ -63,6 +65,7 @@ std::shared_ptr<CachedBlocks> CachedBlocks::spawn(Runtime& runtime, const Addres
                                                   Pin keep_open, const std::string& name) {
   auto blocks = std::make_shared<CachedBlocks>(runtime, FileService::of(runtime).caches().budget());
   blocks->file_ = file;
+  blocks->cache_.home = file.home;
   blocks->name_ = name;
   blocks->sessions_ = 1;
   blocks->keep_open_ = std::move(keep_open);
@@ -207,6 +210,7 @@ void CachedBlocks::restore(Image image, const Instance& instance) {
   const auto now = Clock::now();
   instance_ = instance;
   file_ = image.file;
+  cache_.home = file_.home;
   name_ = std::move(image.name);
   keep_open_ = std::move(image.keep_open);
   introduced_ = image.introduced;

@@ -58,6 +58,11 @@ void BlockManager::hand_over(const Claim& next) {
   finish_step(now);
 }
 
+bool BlockManager::has_failed() const {
+  const std::lock_guard lock(*mutex_);
+  return replica_.has_failed();
+}
+
 void BlockManager::fail(const Error& cause) {
   const std::lock_guard lock(*mutex_);
   replica_.fail(cause);

@@ -26,6 +26,9 @@ class BlockManager : public std::enable_shared_from_this<BlockManager> {
   /// Whether sessions must look for another, as this one has moved or ended.
   [[nodiscard]] bool is_withdrawn() const { return withdrawn_; }
 
+  /// Whether it has lost its File for good.
+  [[nodiscard]] bool has_failed() const;
+
   /// A session is being packed, to go on elsewhere.
   virtual void session_is_leaving() {}
   /// A session has ended, or has gone to `moved_to`.

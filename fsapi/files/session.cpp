@@ -41,8 +41,8 @@ Session::Session(Runtime& runtime, SessionImage image)
       relaxation_(std::clamp<Duration>(image_.relaxation, {}, limits::relaxation)),
       has_written_(image_.has_written) {
   static const ActorType type{"ferry.session", 1};
+  runtime.check_reach(image_.file);
   shown_->offset = image_.offset;
-  notice_task();
   const auto task = [shown = shown_] {
     const std::lock_guard lock(shown->mutex);
     return shown->task;
@@ -57,7 +57,13 @@ Session::Session(Runtime& runtime, SessionImage image)
       type,
       std::make_unique<SystemActor>(nullptr, "a session moves with its task, and it has none"),
       {.lane = Lane::system, .describe = describe, .secret = secret, .leader = task});
-  if (!mirror_) blocks_ = FileService::of(runtime).attach(image_);
+  try {
+    if (!mirror_) blocks_ = FileService::of(runtime).attach(image_);
+  } catch (const Error&) {
+    runtime.retire(instance_);
+    throw;
+  }
+  notice_task();
   // The count starts again with each run of the file's home.
   if (const auto* granted = Granted::as<FileGrant>(image_.grant)) {
     troubles_seen_ = std::min(image_.troubles_seen, granted->file->disk->disk().trouble().count);
@@ -291,15 +297,27 @@ std::uint64_t Session::perform(Operation& operation, const char* verb) {
   operation.relaxation = relaxation_;
   const auto user = task();
   operation.task = user.get();
-  if (user && user->is_recorded() && user->actor().home == image_.file.home) {
+  const bool is_homes = user && user->is_recorded() && user->actor().home == image_.file.home;
+  if (is_homes && user->is_cut_off()) {
+    user->note_failure();
+    throw failure(verb, {Errc::unreachable, "its home is away", EIO});
+  }
+  if (is_homes) {
     operation.author = {task_key(user->actor()), user->epoch()};
+    if (!operation.data.empty() || operation.action == Action::truncate) user->note_write();
   }
   // The block manager may move away at any moment; another then takes its place.
-  for (auto manager = blocks(); !manager || !manager->perform(operation); manager = blocks()) {
+  auto manager = blocks();
+  for (; !manager || !manager->perform(operation); manager = blocks()) {
     if (!manager)
       throw failure(verb, {Errc::denied, "its grant has ended (open it again)", ESTALE});
   }
-  if (!*operation.result) throw failure(verb, operation.result->error());
+  if (!*operation.result) {
+    const auto& cause = operation.result->error();
+    if (is_homes && cause.code() == Errc::unreachable && manager->has_failed())
+      user->note_failure();
+    throw failure(verb, cause);
+  }
   if (!operation.data.empty()) unflushed_ = true;
   if (user && operation.kind == Kind::read) user->count_read(**operation.result);
   if (user && !operation.data.empty()) user->count_written(operation.data.size());

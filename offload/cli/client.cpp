@@ -68,6 +68,21 @@ void add_remotes(Table& table, const Json& remote) {
              format_size(remote["cache_bytes"]) + " of " + format_size(remote["cache_limit"])});
 }
 
+void add_pool(Table& table, const Json& pool) {
+  const auto with_problem = [](const Json& subject, const Json& problem) {
+    return text(subject) + (text(problem).empty() ? "" : ": " + text(problem));
+  };
+  table.add({"pool", with_problem(pool["name"], pool["problem"])});
+  if (!text(pool["checkpoints"]).empty())
+    table.add({"checkpoints", with_problem(pool["checkpoints"], pool["checkpoint_problem"])});
+  for (const auto& member : pool["members"]) {
+    table.add({"member",
+               fmt::format("{} at {}: load {:.1f} on {} cores{}", text(member["name"]),
+                           text(member["address"]), member["load"].get<double>(),
+                           text(member["cores"]), member["draining"] ? ", takes no work" : "")});
+  }
+}
+
 void print_conflicts(const Json& result) {
   if (result["conflicts"].empty()) return fmt::print(stderr, "ferry: no conflicts\n");
   Table table({"TIME", "PATH", "CLIENT", "SERVER", "WINNER", "LOSER'S COPY"});
@@ -101,6 +116,7 @@ void print_status(const Json& result) {
   table.add({"state", "running as process " + text(result["pid"])});
   table.add({"listen", listen.empty() ? "no (it only dials out)" : listen});
   table.add({"peers", fmt::format("{} of {} connected", connected, result["peers"].size())});
+  if (result.contains("pool")) add_pool(table, result["pool"]);
   if (result["allow_exec"]) table.add({"exec", "peers may run programs here"});
   for (const auto& volume : result.value("memory", Json::array())) {
     const auto state = volume["stale_bytes"] == 0
@@ -170,6 +186,11 @@ void print(const Request& request, const Json& result) {
   if (command == "move") fmt::print("moved {} to {}\n", text(result["id"]), text(result["node"]));
   if (result.contains("reason")) fmt::print("{}\n", text(result["reason"]));
   if (command == "stop") fmt::print("stopped {}\n", text(result["id"]));
+  if (command == "drain") {
+    result["draining"]
+        ? fmt::print("drained: {} moved away, and it takes no work\n", text(result["tasks"]))
+        : fmt::print("it takes work again\n");
+  }
   if (command == "join") {
     fmt::print("paired with {} at {}\n", text(result["name"]), text(result["address"]));
   }

@@ -66,7 +66,12 @@ class Completer {
     } else if (is_among({"on", "node", "orchestrator"}) ||
                command.name + value.name == "forgetname") {
       if (value.name == "node") candidates_ = {"auto", "home", "local"};
-      for (const auto& peer : ask("peers", "peers")) candidates_.insert(peer.at("name"));
+      for (const auto& peer : ask("peers", "peers")) {
+        candidates_.insert(peer.at("name"));
+        if (const auto pool = peer.value("pool", "");
+            peer.value("name", "").starts_with(pool + '.'))
+          candidates_.insert(pool);
+      }
     } else if (value.name == "actor") {
       for (const auto& actor : ask("ps", "actors"))
         candidates_.insert(actor.at(actor.value("name", "").empty() ? "id" : "name"));

@@ -19,7 +19,9 @@ inline std::string examples_of(const std::string& command) {
 Run ferry COMMAND --help for a command's options.)"},
       {"serve", R"(
   ferry serve --listen :7420 --share photos=~/Pictures --load libferry_photo.so
-  ferry serve --http 7480          then open http://localhost:7480/)"},
+  ferry serve --http 7480          then open http://localhost:7480/
+  ferry serve --listen :7420 --pool cloud --etcd https://etcd:2379 --checkpoints s3://bucket)"},
+      {"drain", "\n  ferry drain && systemctl --user restart ferry"},
       {"invite", "\n  ferry invite --expires 1h"},
       {"join", R"(
   ferry join TOKEN --as cloud

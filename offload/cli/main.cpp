@@ -3,6 +3,7 @@
 #include <CLI/CLI.hpp>
 #include <iostream>
 
+#include "actors/identity/roster.hpp"
 #include "actors/net/endpoint.hpp"
 #include "fsapi/locker/limits.hpp"
 #include "offload/cli/client.hpp"
@@ -69,6 +70,7 @@ class CommandLine {
     app_.footer(examples_of("ferry"));
     app_.require_subcommand(0, 1);
     add_serve();
+    add_pool();
     add_pairing();
     add_file_commands();
     add_remote_commands();
@@ -81,7 +83,8 @@ class CommandLine {
     auto* move = add_report("move", "Move an actor to another node");
     const std::string actor = "Its name, its id from ferry ps or the start of that, or its type";
     add_argument(move, "actor", actor)->required();
-    add_argument(move, "node", "A peer's name, local, auto, or home for the actor's own")
+    add_argument(move, "node",
+                 "A peer's or a pool's name, local, auto, or home for the actor's own")
         ->required();
     add_argument(add_report("stop", "End an actor, or discard one that is saved"), "actor", actor)
         ->required();
@@ -196,6 +199,27 @@ class CommandLine {
     serve->add_flag("--on-demand", is_on_demand_)->group("");
   }
 
+  void add_pool() {
+    auto* serve = app_.get_subcommand("serve");
+    auto& pool = options_.pool;
+    serve->add_option("--pool", pool.name, "Be a member of this pool, and serve all its devices")
+        ->type_name("NAME")
+        ->check(accepted_by(detail::check_node_name));
+    serve->add_option("--etcd", pool.etcd, "The pool's etcd; several are separated by commas")
+        ->type_name("URL")
+        ->delimiter(',')
+        ->check(accepted_by(detail::check_etcd_url));
+    serve
+        ->add_option("--checkpoints", pool.checkpoints,
+                     "Keep the pool's tasks here, so that they outlive a member")
+        ->type_name("VOLUME");
+    serve->add_option("--advertise", pool.advertise, "Where devices and members reach this member")
+        ->type_name("HOST:PORT")
+        ->check(accepted_by(detail::Endpoint::parse));
+    add_switch(add_report("drain", "Move all work off this member of a pool, and take no more"),
+               "--undo", "undo", "Take work again");
+  }
+
   void add_program_commands() {
     const std::string volume =
         "ferry://NODE/SHARE, file:///DIR, memory:///DIR, locker://, a store's URL, or a name from "
@@ -214,7 +238,7 @@ class CommandLine {
         ->required();
 
     auto* exec = add_command("exec", "Run a program on another node, in this directory");
-    exec->add_option("--on", programs_.node, "A peer that was started with --allow-exec")
+    exec->add_option("--on", programs_.node, "A peer or a pool that was started with --allow-exec")
         ->type_name("NODE")
         ->required();
     exec->add_option("--share", programs_.shares, "Let it use this directory too")

@@ -11,6 +11,7 @@
 #include "actors/net/endpoint.hpp"
 #include "fsapi/limits.hpp"
 #include "offload/config/config_values.hpp"
+#include "offload/config/pool_table.hpp"
 #include "offload/config/units.hpp"
 #include "offload/config/volume_table.hpp"
 #include "offload/status/status_server.hpp"
@@ -136,6 +137,7 @@ Config read_config(const toml::table& table, const fs::path& file) {
   setters["locker"] = [&](const toml::node& locker) { read_locker(locker, options.locker); };
   setters["memory"] = [&](const toml::node& memory) { read_memory(memory, options.memory); };
   setters["mirrors"] = [&](const toml::node& value) { options.mirrors = paths_of(value, file); };
+  setters["pool"] = [&](const toml::node& pool) { read_pool(pool, file, options.pool); };
   setters["shares"] = [&](const toml::node& shares) {
     for_each_key(shares, [&](const std::string& name, const toml::node& entry) {
       // TOML puts a setting that is added at the end of the file into the last table.

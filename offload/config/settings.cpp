@@ -73,7 +73,56 @@ void complete_shares(std::vector<Share>& shares, const std::vector<Share>& from_
   }
 }
 
+void complete_pool(NodeOptions& options, const PoolOptions& file) {
+  using std::chrono::milliseconds;
+  auto& pool = options.pool;
+  for (const auto text : {&PoolOptions::name, &PoolOptions::checkpoints, &PoolOptions::advertise})
+    fill_in(pool.*text, file.*text, {});
+  for (const auto path : {&PoolOptions::password_file, &PoolOptions::ca_file,
+                          &PoolOptions::cert_file, &PoolOptions::key_file}) {
+    fill_in(pool.*path, file.*path, {});
+  }
+  fill_in(pool.etcd, file.etcd, {});
+  fill_in(pool.user, file.user, from_environment("FERRY_ETCD_USER").string());
+  fill_in(pool.password, file.password,
+          pool.password_file.empty() ? from_environment("FERRY_ETCD_PASSWORD").string() : "");
+  fill_in<milliseconds>(pool.lease, file.lease, std::chrono::seconds(10));
+  fill_in<milliseconds>(pool.absence, file.absence, std::chrono::hours(24));
+  fill_in<std::size_t>(pool.device_actors, file.device_actors, 10'000);
+  fill_in(pool.device_cache_bytes, file.device_cache_bytes,
+          std::max(options.cache_bytes / 4, limits::least_cache_bytes));
+  fill_in(pool.device_queued_bytes, file.device_queued_bytes, 256 * limits::mib);
+
+  const auto refuse = [](const char* why) { throw Error(Errc::invalid_argument, why); };
+  if (pool.name.empty()) {
+    if (!pool.etcd.empty() || !pool.checkpoints.empty() || !pool.advertise.empty())
+      refuse("--etcd, --checkpoints and --advertise are for a pool (name it with --pool)");
+    return;
+  }
+  value_or_throw(check_node_name(pool.name));
+  if (pool.etcd.empty()) refuse("a pool needs etcd (give its URL with --etcd)");
+  for (const auto& url : pool.etcd) value_or_throw(check_etcd_url(url));
+  if (pool.lease < std::chrono::seconds(2) || pool.lease > std::chrono::hours(1))
+    refuse("pool.lease must be from 2 seconds to 1 hour");
+  if (pool.absence < std::chrono::seconds(1) || pool.absence > std::chrono::days(365))
+    refuse("pool.absence must be from 1 second to 365 days");
+  if (pool.device_cache_bytes < limits::least_cache_bytes)
+    refuse("pool.device_cache must be at least 16MiB");
+}
+
 }  // namespace
+
+Result<> check_etcd_url(const std::string& url) {
+  if (url.find('@') != std::string::npos) {
+    return fail(Errc::invalid_argument,
+                "etcd's URL takes no user or password (set them under [pool] in ferry.toml)");
+  }
+  for (const std::string_view scheme : {"http://", "https://"}) {
+    if (url.starts_with(scheme) && url.size() > scheme.size()) return {};
+  }
+  return fail(Errc::invalid_argument,
+              fmt::format("\"{}\" is not etcd's URL, such as https://etcd.example:2379", url));
+}
 
 fs::path find_data_directory(const fs::path& chosen) {
   if (!chosen.empty()) return fs::absolute(chosen);
@@ -102,6 +151,7 @@ NodeOptions complete(NodeOptions options) {
   fill_in(options.memory.memory_bytes, file.memory.memory_bytes,
           std::uint64_t{2} * default_cache_bytes());
   complete_locker(options.locker, file.locker);
+  complete_pool(options, file.pool);
   options.allow_exec |= file.allow_exec;
   options.mirrors.insert(options.mirrors.end(), file.mirrors.begin(), file.mirrors.end());
   complete_shares(options.shares, file.shares);

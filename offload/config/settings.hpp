@@ -3,6 +3,7 @@
 #include <filesystem>
 
 #include "ferry/node_options.hpp"
+#include "persistence/result.hpp"
 
 namespace ferry::detail {
 
@@ -12,5 +13,7 @@ std::filesystem::path find_data_directory(const std::filesystem::path& chosen);
 /// Fills in what `options` leaves empty from `ferry.toml` in `options.data`, then from the
 /// defaults, and checks the result. Failures throw.
 NodeOptions complete(NodeOptions options);
+
+Result<> check_etcd_url(const std::string& url);
 
 }  // namespace ferry::detail

@@ -10,6 +10,7 @@
 #include "offload/control/file_commands.hpp"
 #include "offload/locker/locker_commands.hpp"
 #include "offload/placement/auto_placement.hpp"
+#include "offload/pool/member/member.hpp"
 #include "offload/programs/jobs.hpp"
 #include "offload/station.hpp"
 
@@ -29,6 +30,7 @@ Json describe(const Station& station, const PeerRecord& peer) {
   return {{"name", peer.name},
           {"id", short_name(node_id_of(peer.public_key))},
           {"address", peer.address},
+          {"pool", peer.pool ? peer.pool->pool : ""},
           {"connected", link.up},
           {"problem", link.problem},
           {"bytes_sent", link.bytes_sent},
@@ -84,7 +86,10 @@ Json ps(Station& station, const Json& /*request*/) {
   auto list = Json::array();
   for (const auto& [placement, detail, system] : live_actors(station)) {
     const auto& obstacle = placement.obstacle;
-    const auto* state = obstacle ? "saved" : placement.moving ? "moving" : "running";
+    const auto* state = obstacle             ? "saved"
+                        : placement.is_apart ? "apart"
+                        : placement.moving   ? "moving"
+                                             : "running";
     list.push_back(
         describe(station, placement, state, obstacle ? obstacle->what() : detail + placement.name));
   }
@@ -101,6 +106,26 @@ Json ps(Station& station, const Json& /*request*/) {
   return {{"running", station.runtime() != nullptr},
           {"actors", list},
           {"moves", recent_moves(station)}};
+}
+
+Json describe(const Station& station, const pool::Member& member) {
+  const auto report = member.report();
+  auto members = Json::array();
+  for (const auto& [id, each] : report.members) {
+    members.push_back({{"name", each.card.name},
+                       {"id", short_name(id)},
+                       {"address", each.card.address},
+                       {"load", static_cast<double>(each.load) / 100},
+                       {"cores", each.cores},
+                       {"draining", each.is_draining},
+                       {"types", each.types}});
+  }
+  return {{"name", station.options().pool.name},
+          {"registered", report.problem.empty()},
+          {"problem", report.problem},
+          {"checkpoints", station.options().pool.checkpoints},
+          {"checkpoint_problem", report.checkpoint_problem},
+          {"members", members}};
 }
 
 Json status(Station& station, const Json& request) {
@@ -120,6 +145,7 @@ Json status(Station& station, const Json& request) {
 
   const auto actors = runtime->list();
   result["memory"] = describe_memory(station);
+  if (station.member() != nullptr) result["pool"] = describe(station, *station.member());
   result["pid"] = ::getpid();
   result["listen"] = station.address();
   result["allow_exec"] = station.runs_programs();
@@ -189,7 +215,8 @@ Json move(Station& station, const Json& request) {
   }
   // This node's names come first. The actor's home has its own, and looks up the rest.
   const auto known = station.roster().resolve(name);
-  const auto destination = known && name != home_name ? to_hex(*known) : name;
+  const auto destination =
+      known && name != home_name && !station.roster().is_pool(name) ? to_hex(*known) : name;
   value_or_throw(*station.runtime()->call(actor, move_handler, {destination, {}})->wait());
   return {{"id", short_name(actor)}, {"node", name}};
 }
@@ -200,6 +227,19 @@ Json stop(Station& station, const Json& request) {
   return {{"id", short_name(actor)}};
 }
 
+Json drain(Station& station, const Json& request, const Interrupted& interrupted) {
+  auto* member = station.member();
+  if (member == nullptr) {
+    throw Error(
+        Errc::invalid_argument,
+        fmt::format("cannot drain: no member of a pool runs in {} (give its directory with --data)",
+                    station.options().data.string()));
+  }
+  if (!request.contains("undo")) return {{"draining", true}, {"tasks", member->drain(interrupted)}};
+  member->undrain();
+  return {{"draining", false}};
+}
+
 Json remotes(Station& station, const Json& /*request*/) { return describe_remotes(station); }
 
 Json dispatch(Station& station, const Json& request, const Interrupted& interrupted) {
@@ -208,6 +248,7 @@ Json dispatch(Station& station, const Json& request, const Interrupted& interrup
       {"ps", ps},         {"status", status}, {"stop", stop}, {"remotes", remotes}};
   if (request.at("version") == control_version) {
     const std::string name = request.at("command");
+    if (name == "drain") return drain(station, request, interrupted);
     if (name == "locker") return work_on_locker(station, request, interrupted);
     if (works_on_files(name)) return work_on_files(station, request, interrupted);
     if (commands.contains(name)) return commands.at(name)(station, request);

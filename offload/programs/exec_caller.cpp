@@ -6,6 +6,7 @@
 #include "fsapi/files/file_service.hpp"
 #include "fsapi/files/system_actor.hpp"
 #include "fsapi/tree/home/tree_server.hpp"
+#include "offload/pool/pools.hpp"
 #include "offload/programs/exec_order.hpp"
 #include "offload/programs/jobs.hpp"
 #include "offload/station.hpp"
@@ -57,14 +58,18 @@ SharedTree lend(const Station& station, const std::string& directory) try {
   throw error.within("cannot share " + directory);
 }
 
+NodeId node_called(const Station& station, const std::string& name) {
+  if (station.roster().is_pool(name)) return station.pools().choose_for_program(name);
+  const auto peer = station.roster().resolve(name);
+  return !peer && name == station.options().name ? station.roster().id() : value_or_throw(peer);
+}
+
 class Relay {
  public:
   Relay(const Station& station, const std::string& node, Conversation& command)
       : runtime_(*station.runtime()),
         command_(command),
-        node_(node == station.options().name && !station.roster().resolve(node)
-                  ? runtime_.id()
-                  : value_or_throw(station.roster().resolve(node))),
+        node_(node_called(station, node)),
         outcome_(std::make_shared<Outcome>(command)),
         on_loss_(FileService::of(runtime_).on_loss_of(
             node_, [outcome = outcome_](const Error& cause) { outcome->fail(cause); })) {

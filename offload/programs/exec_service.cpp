@@ -25,9 +25,7 @@ Payload ExecService::start(const Payload& arguments) {
   auto order = read_message<ExecOrder>(arguments);
   if (order.program.arguments.empty()) throw Error(Errc::invalid_argument, "no program is named");
   const std::lock_guard lock(mutex_);
-  running_.remove_if([](const Running& each) {
-    return each.thread.wait_for(std::chrono::seconds(0)) == std::future_status::ready;
-  });
+  forget_ended();
   if (is_stopped_) throw Error(Errc::shut_down, "it is stopping");
   if (running_.size() == most_programs) {
     throw Error(Errc::limit, fmt::format("it runs {} programs already", most_programs));
@@ -36,6 +34,18 @@ Payload ExecService::start(const Payload& arguments) {
   const auto address = job->spawn();
   running_.push_back({job, std::async(std::launch::async, [job] { job->run(); })});
   return encode(address);
+}
+
+std::size_t ExecService::running() {
+  const std::lock_guard lock(mutex_);
+  forget_ended();
+  return running_.size();
+}
+
+void ExecService::forget_ended() {
+  running_.remove_if([](const Running& each) {
+    return each.thread.wait_for(std::chrono::seconds(0)) == std::future_status::ready;
+  });
 }
 
 void ExecService::stop(Time deadline) {

@@ -22,7 +22,10 @@ class ExecService {
   /// Ends all programs, and waits until their writes are home or `deadline` has come.
   void stop(Time deadline);
 
+  std::size_t running();
+
  private:
+  void forget_ended();
   struct Running {
     std::shared_ptr<ExecJob> job;
     std::future<void> thread;

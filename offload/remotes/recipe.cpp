@@ -12,24 +12,6 @@
 namespace ferry::detail {
 namespace {
 
-/// Of a file, its first line.
-std::string text_of(const StoreConfig::Secret& secret) {
-  if (secret.file.empty()) return secret.text;
-  std::ifstream file(secret.file, std::ios::binary);
-  if (!file) throw Error::from_errno(errno, "cannot read " + secret.file.string());
-  std::array<char, 4096> line{};
-  file.getline(line.data(), line.size());
-  std::string text = line.data();
-  const bool is_whole = !file.fail() && std::ssize(text) + (file.eof() ? 0 : 1) == file.gcount();
-  if (text.ends_with('\r')) text.pop_back();
-  if (text.starts_with("\xef\xbb\xbf")) text.erase(0, 3);
-  if (text.empty() || !is_whole) {
-    throw Error(Errc::invalid_argument,
-                secret.file.string() + " must have the secret as its first line, in text");
-  }
-  return text;
-}
-
 std::string first_of(const Environment& environment, std::initializer_list<const char*> names) {
   for (const auto* name : names) {
     const auto found = environment.find(name);
@@ -48,13 +30,30 @@ std::string hash_of(const std::string& text) {
 
 }  // namespace
 
+std::string read_secret(const StoreConfig::Secret& secret) {
+  if (secret.file.empty()) return secret.text;
+  std::ifstream file(secret.file, std::ios::binary);
+  if (!file) throw Error::from_errno(errno, "cannot read " + secret.file.string());
+  std::array<char, 4096> line{};
+  file.getline(line.data(), line.size());
+  std::string text = line.data();
+  const bool is_whole = !file.fail() && std::ssize(text) + (file.eof() ? 0 : 1) == file.gcount();
+  if (text.ends_with('\r')) text.pop_back();
+  if (text.starts_with("\xef\xbb\xbf")) text.erase(0, 3);
+  if (text.empty() || !is_whole) {
+    throw Error(Errc::invalid_argument,
+                secret.file.string() + " must have the secret as its first line, in text");
+  }
+  return text;
+}
+
 Recipe::Recipe(const Url& url, StoreConfig config, const Environment& environment)
-    : url_(url), config_(std::move(config)), key_(text_of(config_.encryption_key)) {
+    : url_(url), config_(std::move(config)), key_(read_secret(config_.encryption_key)) {
   if (!url.is_store()) url_ = {.scheme = "file", .host = "/" + without_slash(url.path.substr(1))};
   settings_ = {url_.scheme,
                url_.host,
                url.user.empty() ? config_.user : url.user,
-               text_of(config_.password),
+               read_secret(config_.password),
                config_.options,
                environment};
   if (url_.scheme == "file" || url_.scheme == "rclone") return;

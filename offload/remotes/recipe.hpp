@@ -8,6 +8,9 @@
 
 namespace ferry::detail {
 
+/// Of a file, its first line. Failures throw.
+std::string read_secret(const StoreConfig::Secret& secret);
+
 /// All that decides how one volume is reached. Failures throw.
 class Recipe {
  public:

@@ -97,6 +97,12 @@ std::string metrics(Station& station) {
   out.add_all(status["memory"], "directory", "directory",
               {{"memory_stale_bytes", "stale_bytes", "What a crash would lose of a memory volume."},
                {"memory_stale_seconds", "stale_ms", "The age of the oldest of that.", 1e-3}});
+  if (!status.contains("pool")) return out.text();
+  out.add_all(Json::array({status["pool"]}), "pool", "name",
+              {{"pool_registered", "registered", "Whether this member holds its lease in etcd."}});
+  out.add_all(status["pool"]["members"], "member", "id",
+              {{"pool_member_load", "load", "The member's load, in cores."},
+               {"pool_member_draining", "draining", "Whether it takes no work."}});
   return out.text();
 }
 

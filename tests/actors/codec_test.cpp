@@ -111,24 +111,35 @@ TEST(FormatVersionOne, APacketKeepsItsBytes) {
 }
 
 TEST(FormatVersionOne, APeerRecordKeepsItsBytes) {
-  EXPECT_EQ(to_hex(encode(PeerRecord{"cloud", "key", "h:1"}).bytes),
-            "93c405636c6f7564c4036b6579c403683a31");
+  const PeerRecord peer{"cloud", "key", "h:1"};
+  EXPECT_EQ(to_hex(encode(peer).bytes), "94c405636c6f7564c4036b6579c403683a31c0");
+  // As it was written before there were pools.
+  EXPECT_EQ(read<PeerRecord>("\x93\xc4\5cloud\xc4\3key\xc4\3h:1"), peer);
+  const Affiliation member{
+      Affiliation::Kind::fellow, "p", {"n", "k", "a", std::chrono::seconds(2)}, 3};
+  EXPECT_EQ(to_hex(encode(member).bytes), "9401c4017094c4016ec4016bc401610203");
 }
 
 TEST(FormatVersionOne, ATasksRecordsKeepTheirBytes) {
   const auto head = encode(Head{actor, "t", {"n", Duration(5), 3}, Epoch{2}, {13, 14}, 1}).bytes;
-  EXPECT_EQ(to_hex(head), "9692920102920304c4017494c4016e0503c002920d0e01");
+  EXPECT_EQ(to_hex(head), "9692920102920304c4017495c4016e0503c0c002920d0e01");
   // As it was written before its terms had a durability.
   const std::string older =
       "\x96\x92\x92\x01\x02\x92\x03\x04\xc4\x01t\x93\xc4\x01n\x05\x03\x02\x92\x0d\x0e\x01";
   EXPECT_EQ(encode(decode<Head>(older).value()).bytes, head);
   const std::string letter = "9592920102920304929205060807c40361646492c401789192920102920304";
-  EXPECT_EQ(to_hex(encode(Checkpoint{sample_image(), {}, {}, 7}).bytes),
-            "949698c401740291c401730090919409ffc4016692c400900900"  // snapshot
-            "920a0b0c9192929201029203040c"                          // sender, sent, unanswered
-            "919292050608"                                          // taken
-            "91" +
-                letter + "909007");
+  const std::string image =
+      "98c401740291c401730090919409ffc4016692c400900900"  // snapshot
+      "920a0b0c9192929201029203040c"                      // sender, sent, unanswered
+      "919292050608"                                      // taken
+      "91" +
+      letter;
+  const auto checkpoint = encode(Checkpoint{sample_image(), {}, {}, 7}).bytes;
+  EXPECT_EQ(to_hex(checkpoint), "9597" + image + "c0909007c0");
+  const auto before_pools = "\x94\x96" + checkpoint.substr(2, image.size() / 2) + "\x90\x90\x07";
+  EXPECT_EQ(encode(read<Checkpoint>(before_pools)).bytes, checkpoint);
+  EXPECT_EQ(to_hex(encode(sample_dossier()).bytes),
+            "9d9292010292030402920d0ec401700597" + image + "c09090909501000102030100c400");
   EXPECT_EQ(to_hex(encode(JournalEntry(Received{sample_letter(), {13, 14}})).bytes),
             "920092" + letter + "920d0e");
   EXPECT_EQ(to_hex(encode(JournalEntry(Turns{{{Turn::Kind::timer, {{}, 9}}}, true})).bytes),

@@ -23,6 +23,15 @@ inline ImagePtr sample_image() {
       Image{snapshot, {10, 11}, 12, {{actor, 12}}, {{{5, 6}, 8}}, {sample_letter()}});
 }
 
+inline Dossier sample_dossier() {
+  return {actor,       Epoch{2},
+          {13, 14},    "p",
+          Duration(5), sample_image(),
+          {},          {},
+          {},          {1, false, true, 2, 3},
+          true};
+}
+
 inline std::vector<Frame> sample_frames() {
   const Error error(Errc::io, "disk full", ENOSPC);
   const Reply reply{actor, {{5, 6}, 8}, error, {"result"}};
@@ -45,7 +54,12 @@ inline std::vector<Frame> sample_frames() {
           Returned{reply},
           Progress{actor, epoch, {turn}, true},
           Outgoing{actor, epoch, sample_letter()},
-          Measured{actor, epoch, {Duration(3), 1, 2, 3, 4}}};
+          Measured{actor, epoch, {Duration(3), 1, 2, 3, 4}},
+          Consign{sample_dossier()},
+          Consigned{actor, epoch, true},
+          Passed{actor, epoch, {13, 14}},
+          Unpack{actor, epoch, "cloud"},
+          Comeback{actor, epoch, {13, 14}, {1, true}, sample_image(), false, {reply}, "home"}};
 }
 
 }  // namespace ferry::test

@@ -171,7 +171,11 @@ TEST(Locker, DamagedChunksAreSkippedAndRepaired) {
   EXPECT_TRUE(phone.read("photo") == bytes);
   EXPECT_TRUE(eventually(are_sound));
 
+  // A suspicion that is still under way would have it repaired before the check.
+  phone.stop();
+  for (auto* box : boxes) box->kill();
   fs::resize_file(boxes[0]->chunks()[0], 1000);
+  for (auto* box : boxes) box->start();
   EXPECT_EQ(boxes[0]->must({"locker", "check"}), "1 chunks, 1 damaged\n");
   EXPECT_TRUE(eventually(are_sound));
   boxes[1]->kill();

@@ -74,7 +74,7 @@ class Refusals : public TwoNodes {
     const auto directory = DataDirectory::open(scratch / "bare", {});
     Roster roster(directory->store());
     const auto server = detail::join(roster, {cloud.invite(), "cloud", "", "bare"});
-    return {roster.keys(), cloud, server.public_key};
+    return {roster.keys(), cloud, server.peer.public_key};
   }
 
   Ref<Probe> resident = on_cloud<Probe>();

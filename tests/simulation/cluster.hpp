@@ -74,7 +74,7 @@ class Cluster {
   void lose(Node& node, Node& peer) {
     ledger.allow_losses();
     node.links.at(peer.index).give_up(peer.links.at(node.index));
-    node.router.peer_lost(id_of(peer.index), {Errc::unreachable, "it was silent"});
+    node.router.peer_lost(id_of(peer.index), {Errc::unreachable, "it was silent"}, now_);
     carry_out(node);
     // As the transport does: what a loss makes a node say must not reach the next session.
     node.links.at(peer.index).queued.clear();
@@ -144,7 +144,7 @@ class Cluster {
   void connect(Node& one, Node& other) {
     for (auto [node, peer] : {std::pair(&one, &other), std::pair(&other, &one)}) {
       node->links.at(peer->index).state = LinkEnd::State::up;
-      node->router.home().peer_up(id_of(peer->index));
+      node->router.peer_up(id_of(peer->index));
       carry_out(*node);
     }
   }

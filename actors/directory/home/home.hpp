@@ -17,6 +17,7 @@ struct Placement {
   std::size_t queued = 0;
   std::string name;
   std::optional<Error> obstacle;  ///< Set if it is saved and cannot run.
+  bool is_apart = false;          ///< It is in a pool, which its home has not heard from yet.
 };
 
 /// Migration and recovery, the home's half: it alone decides where each of its actors is.
@@ -30,6 +31,9 @@ struct Placement {
 /// A checkpoint is a move to where the actor is. The old host keeps the actor frozen until the home
 /// dismisses it, so a failed move resumes the very same object. Letters go again from the journal
 /// to each new host, so no host ever forwards one. This node's Host is spoken to like any other.
+///
+/// A pool adds two ways. Its members pass a task on directly: recalling --Passed--> offering. And
+/// one that keeps tasks is waited for: host lost --> seeking --Comeback--> rewinding --> saving.
 class Home {
  public:
   Home(NodeId self, const Names& names, Effects& effects)
@@ -50,11 +54,14 @@ class Home {
   void on(const NodeId& peer, const Handover& handover);
   void on(const NodeId& peer, const Verdict& verdict);
   void on(const NodeId& peer, const Ended& ended);
+  void on(const NodeId& peer, const Passed& passed);
+  void on(const NodeId& peer, Comeback comeback);
   /// Returns false if it is not for an Outgoing letter.
   bool take_reply(const Reply& reply);
 
   void stored(const Address& actor, const std::optional<Error>& failure);
   void placed(const effect::Place& place, const std::optional<Error>& failure);
+  void chosen(const Address& actor, const Result<NodeId>& member);
   void peer_up(const NodeId& peer);
   void peer_lost(const NodeId& peer, const Error& cause);
 
@@ -62,6 +69,18 @@ class Home {
   [[nodiscard]] std::optional<Placement> placement_of(const Address& actor) const;
   /// Empty if no actor has that name.
   [[nodiscard]] Address named(const std::string& name) const;
+  [[nodiscard]] NodeId tenant_of(const Address& actor) const;
+  [[nodiscard]] std::size_t actors_for(const NodeId& tenant) const;
+
+  struct Sought {
+    Address actor;
+    NodeId last_host;
+    bool is_wanted = false;  ///< Someone waits for it to stop, or to leave the pool.
+  };
+  /// The tasks that are in a pool, on a member that is lost.
+  [[nodiscard]] std::vector<Sought> sought() const;
+  /// Recovers one of them here, and then moves it to `then_to` unless that is empty.
+  void take_back(const Address& actor, const std::string& why, const std::string& then_to);
 
  private:
   enum class Phase : std::uint8_t {
@@ -71,6 +90,7 @@ class Home {
     saving,
     offering,
     rewinding,
+    seeking,
     erasing,
     asleep
   };
@@ -82,6 +102,8 @@ class Home {
     std::optional<Received> request;  ///< Empty if nobody waits for it.
     NodeId destination;
     std::optional<Error> failure;  ///< Set once it is being rolled back.
+    bool is_direct = false;        ///< The home has not seen its image.
+    int choices = 0;               ///< Of a member, by the pool that it names.
   };
 
   struct Record : Head {
@@ -104,7 +126,14 @@ class Home {
     }
   };
 
+  struct Returning {
+    NodeId member;
+    Comeback comeback;
+  };
+
   // letters.cpp: to and from the actors.
+  Record& add(const Head& head);
+  void take_answer(Record& record, Reply answer);
   Record* find(const Address& actor);
   Record* current(const NodeId& peer, const Address& actor, Epoch epoch);
   [[nodiscard]] Reply reply_for_ended(const Letter& letter) const;
@@ -141,6 +170,19 @@ class Home {
   void erase(Record& record, const std::optional<Error>& cause);
   void end(Record& record);
 
+  // pools.cpp
+  [[nodiscard]] bool awaits_choice(const Record& record, const Move& move) const;
+  [[nodiscard]] bool are_of_one_pool(const NodeId& one, const NodeId& other) const;
+  void resume_as_it_was(Record& record);
+  void forward_unanswered(const Record& record);
+  void undo_passing(Record& record, const Error& cause, bool may_have_run);
+  void seek(Record& record);
+  void recover_from_pool(Record& record, const std::string& why, const std::string& then_to);
+  void pass_on_cancels(const Record& record, const NodeId& member);
+  [[nodiscard]] bool may_adopt(const Record& record, const Comeback& comeback) const;
+  void adopt_comeback(Record& record);
+  void end_adoption(Record& record, bool has_worked);
+
   NodeId self_;
   const Names& names_;
   Effects& effects_;
@@ -148,6 +190,11 @@ class Home {
   std::map<std::string, Address> by_name_;
   std::map<LetterId, Address> senders_;  ///< Of the Outgoing letters that have no reply.
   std::set<NodeId> up_;
+  std::map<NodeId, std::size_t> tenants_;
+  std::map<Address, Returning> early_;  ///< These wait for the store.
+  std::map<Address, Returning> adopting_;
+  bool knows_all_tasks_ = false;  ///< A node that runs for one command does not.
+  std::set<Address> restored_;    ///< Of those that are sought.
   /// Why the latest actors to be lost were, for callers that come later.
   std::list<std::pair<Address, Error>> lost_;
 };

@@ -56,6 +56,7 @@ class Journal {
   void skip_running_turn();
 
   [[nodiscard]] std::size_t unanswered() const { return unanswered_; }
+  [[nodiscard]] std::size_t turns() const { return script_.size(); }
   /// About the memory that a checkpoint would free.
   [[nodiscard]] std::size_t bytes() const { return bytes_; }
 

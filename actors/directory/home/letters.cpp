@@ -9,8 +9,23 @@
 namespace ferry::detail {
 
 void Home::adopt(const Address& actor, const std::string& type, const Terms& terms) {
-  records_.emplace(actor, Record{{.actor = actor, .type = type, .terms = terms, .host = self_}});
-  if (!terms.name.empty()) by_name_[terms.name] = actor;
+  add({.actor = actor, .type = type, .terms = terms, .host = self_});
+}
+
+Home::Record& Home::add(const Head& head) {
+  if (!head.terms.name.empty()) by_name_[head.terms.name] = head.actor;
+  if (head.terms.tenant) ++tenants_[*head.terms.tenant];
+  return records_.emplace(head.actor, Record{head}).first->second;
+}
+
+NodeId Home::tenant_of(const Address& actor) const {
+  const auto found = records_.find(actor);
+  return found != records_.end() ? found->second.terms.tenant.value_or(NodeId()) : NodeId();
+}
+
+std::size_t Home::actors_for(const NodeId& tenant) const {
+  const auto found = tenants_.find(tenant);
+  return found != tenants_.end() ? found->second : 0;
 }
 
 Address Home::named(const std::string& name) const {
@@ -45,7 +60,9 @@ void Home::on(const NodeId& peer, const Post& post) {
 
   write(*record, received);
   if (record->has_host()) forward(*record, *record->journal.incoming(letter.id));
-  if (record->phase == Phase::asleep && letter.handler == stop_handler) erase(*record, {});
+  if (letter.handler != stop_handler) return;
+  if (record->phase == Phase::seeking) effects_.emplace_back(effect::Seek{});
+  if (record->phase == Phase::asleep) erase(*record, {});
 }
 
 Reply Home::reply_for_ended(const Letter& letter) const {
@@ -79,12 +96,18 @@ void Home::serve(Record& record, const Received& request) {
     const auto id = decode<LetterId>(argument).value_or(LetterId());
     if (auto* cancelled = record.journal.incoming(id)) cancelled->cancelled = true;
     if (record.has_host()) send(record.host, Cancel{record.actor, record.epoch, id});
+    if (record.phase == Phase::seeking) {
+      for (const auto& peer : up_) pass_on_cancels(record, peer);
+    }
     return send(request.reply_to, Reply{letter.to, letter.id});
   }
 
   const bool is_task = !is_system_type(record.type);
-  if (letter.handler == move_handler && argument == auto_name && is_task) {
+  if (letter.handler == move_handler && argument == auto_name && is_task && !record.terms.tenant) {
     effects_.emplace_back(effect::Place{record.actor, request});
+  } else if (letter.handler == shift_handler && is_task) {
+    const effect::Place place{record.actor, request, true};
+    request.reply_to == record.host ? effects_.push_back(place) : placed(place, std::nullopt);
   } else if (letter.handler == move_handler) {
     record.moves.push_back({.name = argument, .request = request});
   } else if (letter.handler == checkpoint_handler && is_task) {
@@ -94,6 +117,7 @@ void Home::serve(Record& record, const Received& request) {
   } else {
     send(request.reply_to, failure_of(letter, {Errc::denied, "that actor takes no such message"}));
   }
+  if (record.phase == Phase::seeking) effects_.emplace_back(effect::Seek{});
   start_next_move(record);
 }
 
@@ -118,13 +142,17 @@ void Home::forward(const Record& record, const Journal::Incoming& letter) {
 }
 
 void Home::on(const NodeId& peer, Answer answer) {
-  auto* record = current(peer, answer.reply.actor, answer.epoch);
-  auto* letter = record != nullptr ? record->journal.incoming(answer.reply.id) : nullptr;
-  if (letter == nullptr || letter->answered) return;
+  if (auto* record = current(peer, answer.reply.actor, answer.epoch))
+    take_answer(*record, std::move(answer.reply));
+}
+
+void Home::take_answer(Record& record, Reply answer) {
+  auto* letter = record.journal.incoming(answer.id);
+  if (letter == nullptr || letter->answered || answer.actor != record.actor) return;
   // Whoever stops an actor hears of it once nothing can bring it back.
-  if (letter->letter->handler == stop_handler && !answer.reply.error) return;
-  send(letter->reply_to, std::move(answer.reply));
-  record->journal.answered(*letter);
+  if (letter->letter->handler == stop_handler && !answer.error) return;
+  send(letter->reply_to, std::move(answer));
+  record.journal.answered(*letter);
 }
 
 void Home::on(const NodeId& peer, Progress progress) {

@@ -22,12 +22,21 @@ void Home::start_next_move(Record& record) {
     auto& move = record.moves.front();
     const auto destination = resolve(record, move);
     move.destination = destination.value_or(NodeId());
-    if (!destination || (move.kind == Move::Kind::move && *destination == record.host)) {
+    move.is_direct = false;
+    if (awaits_choice(record, move)) {
+      // The choice depends on the files that its image holds.
+      record.phase = Phase::recalling;
+      send(record.host, Recall{record.actor, record.epoch});
+    } else if (!destination || (move.kind == Move::Kind::move && *destination == record.host)) {
       report(record, move, destination ? std::nullopt : std::optional(destination.error()));
       record.moves.pop_front();
     } else if (is_up(move.destination)) {
       record.phase = Phase::recalling;
-      send(record.host, Recall{record.actor, record.epoch, move.kind == Move::Kind::checkpoint});
+      Recall recall{record.actor, record.epoch, move.kind == Move::Kind::checkpoint};
+      move.is_direct = move.kind == Move::Kind::move && record.is_recorded() &&
+                       are_of_one_pool(record.host, move.destination);
+      if (move.is_direct) recall.pass_to = {move.destination};
+      send(record.host, recall);
     } else {
       // The actor goes on answering while the link comes up.
       record.phase = Phase::knocking;
@@ -39,7 +48,13 @@ void Home::start_next_move(Record& record) {
 Result<NodeId> Home::resolve(const Record& record, const Move& move) const {
   if (move.kind == Move::Kind::checkpoint) return record.host;
   if (move.kind != Move::Kind::move) return self_;
+  if (!move.name.empty() && names_.pool_of(record.host) == move.name) return record.host;
   auto destination = names_.resolve(move.name);
+  // It must not learn even the names of the other devices.
+  if (const auto& tenant = record.terms.tenant;
+      tenant && (!destination || (*destination != self_ && *destination != *tenant))) {
+    return fail(Errc::denied, "an actor that was spawned in a pool can go only to its device");
+  }
   // Whoever hosts a system actor is trusted with it, and no peer may award itself that.
   const auto& asker = move.request ? move.request->reply_to : record.host;
   if (destination && is_system_type(record.type) && asker != self_ && *destination != self_ &&
@@ -52,6 +67,7 @@ Result<NodeId> Home::resolve(const Record& record, const Move& move) const {
 void Home::peer_up(const NodeId& peer) {
   up_.insert(peer);
   for (auto& [actor, record] : records_) {
+    pass_on_cancels(record, peer);
     if (record.phase != Phase::knocking || record.moves.front().destination != peer) continue;
     record.phase = Phase::settled;
     start_next_move(record);
@@ -65,8 +81,9 @@ void Home::on(const NodeId& peer, const Handover& handover) {
   // The actor's own wish goes first; a move that it overtook starts again afterwards. The Recall
   // of that move may still freeze the actor when nobody waits for it: that makes a checkpoint.
   const auto wish = handover.wish.value_or("");
-  if (wish == auto_name) effects_.emplace_back(effect::Place{record->actor});
-  if (!wish.empty() && wish != auto_name) {
+  const bool is_placed = wish == auto_name && !record->terms.tenant;
+  if (is_placed) effects_.emplace_back(effect::Place{record->actor});
+  if (!wish.empty() && !is_placed) {
     record->moves.push_front({.name = wish});
   } else if (record->phase != Phase::recalling) {
     record->moves.push_front({.kind = Move::Kind::checkpoint});
@@ -80,6 +97,12 @@ void Home::on(const NodeId& peer, const Handover& handover) {
   auto& move = record->moves.front();
   const auto image = take_custody(*record, **handover.image);
   record->handed_over = image.value_or(*handover.image);
+  move.is_direct = false;
+  if (image && awaits_choice(*record, move)) {
+    record->phase = Phase::saving;
+    move.destination = {};
+    return effects_.push_back(effect::Choose{record->actor, move.name, *image});
+  }
   const auto destination = image.and_then([&](const auto&) { return resolve(*record, move); });
   if (!destination) move.failure = destination.error();
   move.destination = destination.value_or(NodeId());
@@ -119,12 +142,15 @@ void Home::save(Record& record) {
   if (record.handed_over->snapshot.adds_layers) {
     checkpoint.old_layers = record.image->snapshot.layers.size();
   }
+  if (const auto found = adopting_.find(record.actor); found != adopting_.end())
+    checkpoint.answers = {found->second.comeback.answers};
   effects_.emplace_back(effect::Save{std::move(head), std::move(checkpoint)});
 }
 
 void Home::saved(Record& record, const std::optional<Error>& failure) {
   auto& move = record.moves.front();
   if (failure && !move.failure) move.failure = failure;
+  end_adoption(record, !failure);
   // No other host has heard of it, so all goes on as if no image had been made.
   if (failure) return record.frozen_on ? resume(record) : roll_back(record, *failure);
 
@@ -136,6 +162,11 @@ void Home::saved(Record& record, const std::optional<Error>& failure) {
   if (!move.failure) record.host = move.destination;
   if (move.kind == Move::Kind::park && !move.failure) return put_to_sleep(record, std::nullopt);
   if (record.host == record.frozen_on) return resume(record);
+  if (move.kind == Move::Kind::checkpoint && names_.keeps_tasks(record.host)) {
+    report(record, move, std::nullopt);
+    record.moves.pop_front();
+    return seek(record);
+  }
   move.failure ? roll_back(record, Error(*move.failure)) : offer(record);
 }
 
@@ -170,6 +201,7 @@ void Home::on(const NodeId& peer, const Verdict& verdict) {
   auto* record = current(peer, verdict.actor, verdict.epoch);
   if (record == nullptr || record->phase != Phase::offering) return;
   const auto& move = record->moves.front();
+  if (verdict.refusal && move.is_direct) return undo_passing(*record, *verdict.refusal, false);
   if (verdict.refusal) {
     const bool is_last_resort = peer == self_ && !record->frozen_on;
     return is_last_resort ? put_to_sleep(*record, verdict.refusal)
@@ -186,8 +218,15 @@ void Home::on(const NodeId& peer, const Verdict& verdict) {
 }
 
 void Home::settle(Record& record, const std::optional<Error>& failure) {
-  report(record, record.moves.front(), failure);
-  record.moves.pop_front();
+  auto& move = record.moves.front();
+  // The member that was chosen has been lost or drained since.
+  if (failure && failure->code() == Errc::unreachable && move.choices == 1 && move.destination) {
+    move.failure.reset();
+    ++move.choices;
+  } else {
+    report(record, move, failure);
+    record.moves.pop_front();
+  }
   record.phase = Phase::settled;
   record.handed_over = nullptr;
   record.frozen_on = {};
@@ -216,10 +255,11 @@ void Home::placed(const effect::Place& place, const std::optional<Error>& failur
 }
 
 Placement Home::placement_of(const Record& record) {
-  const bool moving = record.phase != Phase::settled && record.phase != Phase::asleep;
+  const bool is_sought = record.phase == Phase::seeking;
+  const bool moving = record.phase != Phase::settled && record.phase != Phase::asleep && !is_sought;
   return {record.actor,      record.type, record.host,
           record.epoch,      moving,      record.journal.unanswered(),
-          record.terms.name, record.fate};
+          record.terms.name, record.fate, is_sought};
 }
 
 std::optional<Placement> Home::placement_of(const Address& actor) const {

@@ -26,6 +26,12 @@ void Home::on_loss(Record& record, const NodeId& peer, const Error& cause) {
   std::erase_if(record.watchers, [&](const Received& watch) { return watch.reply_to == peer; });
   if (record.frozen_on == peer) record.frozen_on = {};
   if (record.phase >= Phase::erasing) return;
+  const bool is_kept =
+      record.host == peer && cause.code() != Errc::denied && names_.keeps_tasks(peer);
+  if (record.phase == Phase::seeking) {
+    if (record.host != peer || is_kept) return;
+    return recover_from_pool(record, fmt::format("lost its pool ({})", cause.what()), {});
+  }
   auto* move = record.phase != Phase::settled ? &record.moves.front() : nullptr;
   const bool was_destination = move != nullptr && move->destination == peer;
 
@@ -35,7 +41,9 @@ void Home::on_loss(Record& record, const NodeId& peer, const Error& cause) {
   } else if (record.host != peer) {
     if (record.phase == Phase::knocking && was_destination) settle(record, cause);
   } else if (record.phase == Phase::offering) {
-    roll_back(record, cause);
+    move->is_direct ? undo_passing(record, cause, true) : roll_back(record, cause);
+  } else if (record.is_recorded() && is_kept) {
+    seek(record);
   } else if (record.is_recorded()) {
     effects_.emplace_back(effect::Warn{
         fmt::format("lost \"{}\" ({}), so {} {} goes on here from its last checkpoint",
@@ -73,7 +81,11 @@ void Home::rewind(Record& record) {
 }
 
 void Home::rewound(Record& record, const std::optional<Error>& failure) {
-  if (failure) return put_to_sleep(record, failure);
+  if (failure) {
+    end_adoption(record, false);
+    return put_to_sleep(record, failure);
+  }
+  if (adopting_.contains(record.actor)) return adopt_comeback(record);
   if (record.host == record.frozen_on) return resume(record);
   record.host == self_ ? offer(record) : rewind(record);
 }
@@ -81,7 +93,12 @@ void Home::rewound(Record& record, const std::optional<Error>& failure) {
 void Home::stored(const Address& actor, const std::optional<Error>& failure) {
   auto* record = find(actor);
   if (record == nullptr) return;
-  if (record->phase == Phase::saving) return saved(*record, failure);
+  if (record->phase == Phase::saving) {
+    saved(*record, failure);
+    if (auto early = early_.extract(actor))
+      on(early.mapped().member, std::move(early.mapped().comeback));
+    return;
+  }
   if (record->phase == Phase::rewinding) return rewound(*record, failure);
   if (record->phase != Phase::erasing) return;
   if (failure) record->fate = failure->within("cannot commit the end of " + short_name(actor));
@@ -89,16 +106,27 @@ void Home::stored(const Address& actor, const std::optional<Error>& failure) {
 }
 
 void Home::restore(const std::vector<Saved>& actors) {
+  knows_all_tasks_ = true;
   for (const auto& saved : actors) {
-    auto& record = records_.emplace(saved.head.actor, Record{saved.head}).first->second;
+    auto& record = add(saved.head);
     record.image = saved.checkpoint.image;
     record.journal = Journal(saved.checkpoint, saved.journal);
-    if (!record.terms.name.empty()) by_name_[record.terms.name] = record.actor;
     saved.obstacle ? put_to_sleep(record, saved.obstacle) : wake(record);
+  }
+  // Only now, as they may be for letters that the other tasks have just sent again.
+  for (const auto& saved : actors) {
+    auto* record = find(saved.head.actor);
+    if (record == nullptr || !saved.checkpoint.answers) continue;
+    for (const auto& answer : *saved.checkpoint.answers) take_answer(*record, answer);
   }
 }
 
 void Home::wake(Record& record) {
+  if (names_.keeps_tasks(record.host)) {
+    for (const auto& letter : record.journal.unanswered_outgoing()) pass_on(record, letter);
+    restored_.insert(record.actor);
+    return seek(record);
+  }
   const auto limit = std::uint64_t{record.terms.restart_limit};
   if (++record.restarts > 2 * limit + 1) {
     const Error cause(Errc::crashed, fmt::format("the process ended {} times while it was resumed",
@@ -137,7 +165,9 @@ void Home::put_to_sleep(Record& record, const std::optional<Error>& cause) {
 
 void Home::on(const NodeId& peer, const Ended& ended) {
   auto* record = current(peer, ended.actor, ended.epoch);
-  if (record != nullptr && record->has_host()) erase(*record, std::nullopt);
+  if (record == nullptr || !record->has_host()) return;
+  if (names_.keeps_tasks(peer)) send(peer, Dismiss{ended.actor, ended.epoch});
+  erase(*record, std::nullopt);
 }
 
 void Home::erase(Record& record, const std::optional<Error>& cause) {
@@ -163,12 +193,16 @@ void Home::end(Record& record) {
     if (sent.waiter) send(sent.waiter, Returned{{letter->to, sent.alias, unheard, {}}});
   }
   by_name_.erase(record.terms.name);
+  if (const auto& tenant = record.terms.tenant; tenant && --tenants_.at(*tenant) == 0)
+    tenants_.erase(*tenant);
   records_.erase(Address(record.actor));
 }
 
 void Home::close() {
   senders_.clear();
   by_name_.clear();
+  early_.clear();
+  adopting_.clear();
   records_.clear();
 }
 

@@ -54,8 +54,14 @@ class Host {
   [[nodiscard]] bool is_recorded(const Instance& instance) const;
   void send_by_home(const Instance& instance, LetterPtr letter);
 
+  /// Null if the actor is not here.
+  [[nodiscard]] const Instance* instance_of(const Address& actor) const;
+  [[nodiscard]] std::size_t guests_from(const NodeId& home) const;
+  /// Tells its home the turns that it has not yet.
+  void tell_turns(const Address& actor);
+
   /// Discards the actors whose home is `home`, or all if it is empty.
-  void evict(const NodeId& home);
+  void evict(const NodeId& home, const std::set<Address>& except = {});
 
   void tick(Time now);
   [[nodiscard]] Time deadline() const;
@@ -107,6 +113,7 @@ class Host {
   Effects& effects_;
   std::map<Address, Resident> residents_;
   std::unordered_map<Secret, Resident*> by_sender_;
+  std::map<NodeId, std::size_t> by_home_;
   std::set<std::pair<Time, Address>> checkpoints_due_;
   std::uint64_t instances_ = 0;
   Time early_letters_due_ = never;

@@ -160,10 +160,11 @@ void Host::ended(const Instance& instance) {
   discard(*resident);
 }
 
-void Host::evict(const NodeId& home) {
+void Host::evict(const NodeId& home, const std::set<Address>& except) {
   for (auto next = residents_.begin(); next != residents_.end();) {
     auto& resident = next++->second;
-    if (!home || resident.instance.actor.home == home) discard(resident);
+    const auto& actor = resident.instance.actor;
+    if ((!home || actor.home == home) && !except.contains(actor)) discard(resident);
   }
 }
 
@@ -198,6 +199,8 @@ void Host::discard(Resident& resident, const NodeId& moved_to) {
   effects_.emplace_back(effect::Discard{resident.instance, moved_to});
   set_checkpoint(resident, never);
   by_sender_.erase(resident.stamps.sender());
+  if (--by_home_.at(resident.instance.actor.home) == 0)
+    by_home_.erase(resident.instance.actor.home);
   residents_.erase(Address(resident.instance.actor));
 }
 
@@ -209,7 +212,18 @@ Host::Resident& Host::add(Resident resident) {
   const auto actor = resident.instance.actor;
   auto& added = residents_.emplace(actor, std::move(resident)).first->second;
   by_sender_[added.stamps.sender()] = &added;
+  ++by_home_[actor.home];
   return added;
+}
+
+const Instance* Host::instance_of(const Address& actor) const {
+  const auto found = residents_.find(actor);
+  return found != residents_.end() ? &found->second.instance : nullptr;
+}
+
+std::size_t Host::guests_from(const NodeId& home) const {
+  const auto found = by_home_.find(home);
+  return found != by_home_.end() ? found->second : 0;
 }
 
 Host::Resident* Host::find(const Address& actor) {

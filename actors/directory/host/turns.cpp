@@ -114,6 +114,11 @@ void Host::tell_turns(Resident& resident, bool running) {
                                std::exchange(resident.untold, {}), running});
 }
 
+void Host::tell_turns(const Address& actor) {
+  if (auto* resident = find(actor); resident != nullptr && !resident->untold.empty())
+    tell_turns(*resident, false);
+}
+
 bool Host::is_recorded(const Instance& instance) const {
   return residents_.at(instance.actor).is_recorded();
 }

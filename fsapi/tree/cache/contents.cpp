@@ -262,7 +262,9 @@ std::map<std::string, std::uint64_t> TreeCache::cached_in(const std::string& dir
 }
 
 BlockCache& TreeCache::bytes_of(Inode& inode) {
-  if (!inode.bytes) inode.bytes = std::make_shared<BlockCache>(budget_->budget);
+  if (inode.bytes) return *inode.bytes;
+  inode.bytes = std::make_shared<BlockCache>(budget_->budget);
+  if (home_) inode.bytes->home = home_->server.home;
   return *inode.bytes;
 }
 

@@ -97,6 +97,7 @@ class Node {
   /// Ends a pairing at once. Actors that either node has on the other go on at their homes.
   void forget(const std::string& name);
 
+  /// A pool is listed under its own name, and so is each member that this node knows.
   [[nodiscard]] std::vector<Peer> peers() const;
 
   /// The HOST:PORT that it listens on, or nothing.

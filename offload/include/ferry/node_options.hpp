@@ -11,6 +11,7 @@
 #include "ferry/locker_options.hpp"
 #include "ferry/memory_options.hpp"
 #include "ferry/placement.hpp"
+#include "ferry/pool_options.hpp"
 
 namespace ferry {
 
@@ -57,6 +58,8 @@ struct NodeOptions {
   LockerOptions locker;
   /// Where to serve the status page and metrics: HOST:PORT, or for loopback only the port.
   std::string http;
+  /// With a name, the node is a member of that pool. It must listen.
+  PoolOptions pool;
 };
 
 }  // namespace ferry

@@ -5,7 +5,7 @@ ferry_test(world_test SOURCES $<TARGET_OBJECTS:ferry_world> LIBRARIES ferry_inte
 
 # Builds the simulator with one line of the shipped code changed, and tests that it then fails with
 # `symptom`. What a program defines takes the place of the same in libferry.so.
-function(plant_bug name source right wrong symptom)
+function(plant_bug name story source right wrong symptom)
   set(original ${PROJECT_SOURCE_DIR}/${source})
   set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${original})
   file(READ ${original} text)
@@ -17,16 +17,19 @@ function(plant_bug name source right wrong symptom)
   add_executable(${name} ${CMAKE_CURRENT_BINARY_DIR}/${name}.cpp)
   target_link_libraries(${name} PRIVATE ferry_world GTest::gtest_main)
   set_target_properties(${name} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests/bin)
-  add_test(NAME World.Finds.${name} COMMAND ${name})
+  add_test(NAME World.Finds.${name} COMMAND ${name} --gtest_filter=*${story}*)
   set_tests_properties(World.Finds.${name} PROPERTIES PASS_REGULAR_EXPRESSION "${symptom}" TIMEOUT ${test_timeout})
 endfunction()
 
-plant_bug(a_replay_that_sends_again actors/directory/home/journal.cpp
+plant_bug(a_replay_that_sends_again OneOwner actors/directory/home/journal.cpp
   "if (to_repeat_.empty()) return nullptr" "if (!to_repeat_.empty()) return nullptr"
   "a message was handled twice")
-plant_bug(an_undo_step_that_is_not_synced fsapi/undo/undo_log.cpp
+plant_bug(an_undo_step_that_is_not_synced OneOwner fsapi/undo/undo_log.cpp
   "goes_on ? Survives::kill : Survives::power_cut" "Survives::kill"
   "a task's file differs from its state")
-plant_bug(a_lease_that_lasts_too_long fsapi/coherence/obeying.cpp
+plant_bug(a_lease_that_lasts_too_long OneOwner fsapi/coherence/obeying.cpp
   "lease * 9 / 10" "lease * 13 / 10"
   "the shared file is not linearizable")
+plant_bug(an_adoption_of_a_copy_that_is_behind InAPool actors/directory/home/pools.cpp
+  " && record.journal.turns() <= descent.turns" ""
+  "an answer is not what|a message was handled twice|was lost")

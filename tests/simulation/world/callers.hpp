@@ -14,10 +14,13 @@ class Callers {
   void call(std::size_t node, std::size_t task) {
     if (!world_.nodes[node]) return;
     // Only one of the two waits for the other.
-    const std::string_view kinds = task == 0 ? "wwwtsac" : "wwwtsa";
+    const std::string_view kinds = fileless_percent_ == 100 ? "wwsa"
+                                   : task == 0              ? "wwwtsac"
+                                                            : "wwwtsa";
     const auto index = calls_.size();
-    calls_.push_back(
-        {dice_.one_of(kinds) + std::to_string(index), task, node, world_.hardware[node].starts});
+    const auto* mark = world_.is_pool() && dice_.percent(fileless_percent_) ? "~" : "";
+    calls_.push_back({dice_.one_of(kinds) + std::to_string(index) + mark, task, node,
+                      world_.hardware[node].starts});
     world_.nodes[node]->post(nullptr, {address_of_task(task), {}, 0, "add", {calls_.back().word}},
                              [this, index](const Reply& reply) {
                                auto& answered = calls_[index];
@@ -100,6 +103,8 @@ class Callers {
   World& world_;
   Dice& dice_;
   std::vector<Call> calls_;
+  std::size_t fileless_percent_ =
+      world_.is_pool() ? std::min<std::size_t>(100, 45 * dice_.below(4)) : 0;
 };
 
 }  // namespace ferry::test

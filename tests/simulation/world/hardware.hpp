@@ -40,6 +40,7 @@ struct Hardware {
   Dice& dice;
   Duration offset = dice.up_to(5h);
   std::int64_t speed_percent = 96 + static_cast<std::int64_t>(dice.below(9));
+  Pooling pooling = Pooling::none;
   std::uint64_t starts = 0;
   MemoryStore store;
   std::vector<std::shared_ptr<VolatileFile>> files;

@@ -14,7 +14,10 @@ class Links {
   Links(const Life& life, Carrier carrier, Listener listener)
       : life_(life), carrier_(std::move(carrier)), listener_(std::move(listener)) {
     for (std::size_t peer = 0; peer < node_count; ++peer) {
-      if ((peer == device) == (life.hardware.index == device)) continue;
+      const auto self = life.hardware.index;
+      const bool has_link =
+          life.hardware.pooling != Pooling::none || peer == device || self == device;
+      if (peer == self || !has_link) continue;
       ends_.emplace(peer, End{Link(life.hardware.starts << 32U, peer_timeout, life.now())});
       ends_.at(peer).link.connected();
       flush_soon(peer);

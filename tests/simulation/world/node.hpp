@@ -14,6 +14,9 @@ class SimulatedNode {
     std::size_t deltas = 0;
     std::size_t rollbacks = 0;
     std::size_t replays = 0;
+    std::size_t passes = 0;
+    std::size_t takeovers = 0;
+    std::size_t adoptions = 0;
   };
 
   SimulatedNode(Hardware& hardware, Scheme scheme, Links::Carrier carrier, Tally& tally)
@@ -24,11 +27,13 @@ class SimulatedNode {
                 [this](std::size_t peer, const Overlay::Message& message) {
                   links.send(peer, 100 + message.file, file_tag + encode(message).bytes);
                 }),
-        names_(hardware.index, true),
+        names_(hardware.index, hardware.pooling == Pooling::none, hardware.pooling),
         router_(id_of(hardware.index), {hardware.index + 1, 100 + hardware.starts}, names_),
         archive_(hardware.store, overlay),
         tally_(tally) {
     life.after(hardware.real_time_until(life.now() + lease), [this] { overlay.open(); });
+    if (hardware.pooling != Pooling::none && hardware.index != device)
+      router_.tenants().set({hardware.pooling == Pooling::keeping, 100, limits::mib});
     overlay.rolled_back = [this](const Address& task) { stored(task, {}); };
     step([&](Router& router) { router.home().restore(value_or_throw(archive_.load())); });
   }
@@ -46,37 +51,7 @@ class SimulatedNode {
     });
   }
 
-  [[nodiscard]] std::vector<Placement> placements() const { return router_.placements(); }
-
-  Life life;
-  Links links;
-  Overlay overlay;
-  Task::Surroundings around{life, overlay, [this](const auto& input) { step(input); },
-                            [this](const Instance* sender, Letter letter, Task::Then then) {
-                              post(sender, std::move(letter), std::move(then));
-                            }};
-  std::map<std::uint64_t, std::shared_ptr<Task>> tasks;
-
- private:
-  static constexpr char actor_tag = 'a';
-  static constexpr char file_tag = 'f';
-
-  void hear(std::size_t peer, const Link::Event& event) {
-    if (const auto* lost = std::get_if<Link::Lost>(&event)) {
-      overlay.peer_lost(peer);
-      return step([&](Router& router) { router.peer_lost(id_of(peer), lost->cause); });
-    }
-    const auto* arrived = std::get_if<Link::Arrived>(&event);
-    if (arrived == nullptr && links.are_all_up()) overlay.open();
-    if (arrived == nullptr)
-      return step([&](Router& router) { router.home().peer_up(id_of(peer)); });
-    const auto bytes = std::string_view(arrived->frame).substr(1);
-    if (arrived->frame[0] == file_tag)
-      return overlay.receive(value_or_throw(decode<Overlay::Message>(bytes)));
-    step([&](Router& router) {
-      router.receive(id_of(peer), value_or_throw(decode_frame(bytes, {})), life.now());
-    });
-  }
+  Router& router() { return router_; }
 
   void step(const std::function<void(Router&)>& input) {
     input(router_);
@@ -89,7 +64,40 @@ class SimulatedNode {
               [this] { step([&](Router& router) { router.host().tick(life.now()); }); });
   }
 
+  [[nodiscard]] std::vector<Placement> placements() const { return router_.placements(); }
+
+  Life life;
+  Links links;
+  Overlay overlay;
+  Task::Surroundings around{life, overlay, [this](const auto& input) { step(input); },
+                            [this](const Instance* sender, Letter letter, Task::Then then) {
+                              post(sender, std::move(letter), std::move(then));
+                            }};
+  std::map<std::uint64_t, std::shared_ptr<Task>> tasks;
+  std::function<void(const Address&)> on_keep;
+
+ private:
+  static constexpr char actor_tag = 'a';
+  static constexpr char file_tag = 'f';
+
+  void hear(std::size_t peer, const Link::Event& event) {
+    if (const auto* lost = std::get_if<Link::Lost>(&event)) {
+      overlay.peer_lost(peer);
+      return step([&](Router& router) { router.peer_lost(id_of(peer), lost->cause, life.now()); });
+    }
+    const auto* arrived = std::get_if<Link::Arrived>(&event);
+    if (arrived == nullptr && links.are_all_up()) overlay.open();
+    if (arrived == nullptr) return step([&](Router& router) { router.peer_up(id_of(peer)); });
+    const auto bytes = std::string_view(arrived->frame).substr(1);
+    if (arrived->frame[0] == file_tag)
+      return overlay.receive(value_or_throw(decode<Overlay::Message>(bytes)));
+    step([&](Router& router) {
+      router.receive(id_of(peer), value_or_throw(decode_frame(bytes, {})), life.now());
+    });
+  }
+
   void carry_out(const effect::Send& send) {
+    tally_.passes += std::holds_alternative<Unpack>(send.frame) ? 1 : 0;
     links.send(index_of(send.peer), channel_of(send.frame),
                actor_tag + encode_frame(send.frame).bytes);
   }
@@ -118,6 +126,7 @@ class SimulatedNode {
       const auto saved = archive_.save(save.head, save.checkpoint);
       hardware.store.is_full = false;
       ++tally_.checkpoints;
+      tally_.adoptions += save.checkpoint->answers ? 1 : 0;
       tally_.deltas += save.checkpoint->old_layers > 0 ? 1 : 0;
       stored(save.head.actor, saved);
     });
@@ -132,8 +141,24 @@ class SimulatedNode {
     on_disk([this, erase] { stored(erase.actor, archive_.erase(erase.actor)); });
   }
 
+  void carry_out(const effect::CutOff& cut_off) const {
+    tasks.at(cut_off.instance.number)->cut_off();
+  }
+
+  void carry_out(const effect::Keep& keep) const { on_keep(keep.actor); }
+
+  void carry_out(const effect::Choose& choose) {
+    on_disk([this, actor = choose.actor] {
+      auto& dice = life.hardware.dice;
+      const auto member = !around.is_calm && dice.percent(20)
+                              ? fail(Errc::unreachable, "no member answers")
+                              : Result<NodeId>(id_of(1 + dice.below(2)));
+      step([&](Router& router) { router.home().chosen(actor, member); });
+    });
+  }
+
   template <class Other>
-  void carry_out([[maybe_unused]] const Other& effect) {
+  void carry_out([[maybe_unused]] const Other& effect) const {
     if constexpr (requires { effect.instance; }) tasks.at(effect.instance.number)->queue(effect);
   }
 

@@ -6,6 +6,11 @@
 
 namespace ferry::test {
 
+inline std::string any_place(const Hardware& hardware) {
+  if (hardware.pooling != Pooling::none && hardware.dice.percent(30)) return simulated_pool;
+  return name_of(hardware.dice.below(node_count));
+}
+
 /// One instance of a task, run as a Cell runs it.
 ///
 /// Each message is a word, which the task adds to its state and appends to its file. It answers
@@ -13,6 +18,7 @@ namespace ferry::test {
 /// the old one after a dot:
 ///   t  tell the other task     c  call the other task, and also add its answer
 ///   s  tell itself             a  set a timer
+/// A word that ends in ~ stays out of the file.
 class Task : public std::enable_shared_from_this<Task> {
  public:
   using Then = std::function<void(const Reply&)>;
@@ -49,6 +55,9 @@ class Task : public std::enable_shared_from_this<Task> {
   /// Its running handler goes on.
   void doom() { tenure_.end(); }
 
+  void cut_off() { tenure_.cut_off(); }
+  [[nodiscard]] bool is_cut_off() const { return tenure_.is_cut_off(); }
+
   [[nodiscard]] bool runs() const { return state && pauses_ == 0 && !tenure_.is_over(); }
   [[nodiscard]] bool is_idle() const { return !busy_ && timers_.empty(); }
   [[nodiscard]] const Address& address() const { return instance_.actor; }
@@ -64,8 +73,12 @@ class Task : public std::enable_shared_from_this<Task> {
                        [self = shared_from_this(), event = std::move(event)] { event(); });
   }
 
-  void host(const std::function<void(Host&)>& input) const {
-    around_.step([&](Router& router) { input(router.host()); });
+  void host(const std::function<void(Host&)>& input) {
+    around_.step([&](Router& router) {
+      if (const auto reliance = tenure_.take_reliance())
+        router.deputy().relied(instance_, *reliance);
+      input(router.host());
+    });
   }
 
   void run_next() {
@@ -121,7 +134,7 @@ class Task : public std::enable_shared_from_this<Task> {
     take(deliver.letter->arguments.bytes, [this, position] {
       host([&](Host& here) {
         if (!around_.is_calm && dice_.percent(5)) {
-          here.wish(instance_, dice_.percent(30) ? "" : name_of(dice_.below(node_count)));
+          here.wish(instance_, dice_.percent(30) ? "" : any_place(around_.life.hardware));
         }
         here.handled(instance_, Payload{position, {}}, around_.life.now());
       });
@@ -194,6 +207,9 @@ class Task : public std::enable_shared_from_this<Task> {
     state->words.push_back(word);
     const bool is_slow = !around_.is_calm && !replaying_ && dice_.percent(2);
     later(is_slow ? 2 * peer_timeout : 5ms, [this, word, done] {
+      if (word.ends_with('~')) return done();
+      if (tenure_.is_cut_off()) return tenure_.note_failure(), done();
+      tenure_.note_write();
       has_written_ = true;
       use_file({.kind = Operation::Kind::append}, word + ";", done);
     });
@@ -210,7 +226,9 @@ class Task : public std::enable_shared_from_this<Task> {
     around_.overlay.start(
         task_at(address()),
         {operation, bytes, [self = shared_from_this(), done](Overlay::Call& call) {
-           require(call.operation.result->has_value() || self->tenure_.is_over(),
+           auto& tenure = self->tenure_;
+           if (!*call.operation.result) tenure.note_failure();
+           require(call.operation.result->has_value() || tenure.is_over() || tenure.is_cut_off(),
                    "a task lost its file");
            done();
          }});

@@ -10,9 +10,10 @@ class World {
  public:
   static constexpr const char* first_content = "start";
 
-  World(Dice& dice, SimulatedNode::Tally& tally) : timeline(dice), dice_(dice), tally_(tally) {
+  World(Dice& dice, SimulatedNode::Tally& tally, Pooling pooling)
+      : timeline(dice), dice_(dice), tally_(tally) {
     for (std::size_t index = 0; index < node_count; ++index)
-      hardware.emplace_back(index, timeline, dice);
+      hardware.emplace_back(index, timeline, dice).pooling = pooling;
     for (std::size_t file = 0; file <= shared_file; ++file) {
       hardware[device].files.push_back(std::make_shared<VolatileFile>(
           std::to_string(file), file == shared_file ? first_content : ""));
@@ -31,6 +32,9 @@ class World {
     }
   }
 
+  [[nodiscard]] bool is_calm() const { return is_calm_; }
+  [[nodiscard]] bool is_pool() const { return hardware[device].pooling != Pooling::none; }
+
   /// One fault, which heals by itself.
   void strike() {
     const auto node = dice_.below(node_count);
@@ -42,6 +46,11 @@ class World {
       const auto server = 1 + dice_.below(node_count - 1);
       if (kind != 0) cut_until_[{device, server}] = until;
       if (kind != 1) cut_until_[{server, device}] = until;
+      if (!is_pool() || dice_.percent(30)) return;
+      // The device is offline, or the members are apart.
+      const auto other = node_count - server;
+      const auto from = dice_.percent(80) ? device : server;
+      cut_until_[{from, other}] = cut_until_[{other, from}] = until;
       return;
     }
     if (!nodes[node]) return;
@@ -69,6 +78,7 @@ class World {
   std::deque<Hardware> hardware;
   std::array<std::unique_ptr<SimulatedNode>, node_count> nodes;
   std::function<void(std::size_t node, bool cuts_power)> on_crash;
+  std::function<void(std::size_t member, const Address& task)> on_keep;
 
  private:
   void start(std::size_t index) {
@@ -77,6 +87,7 @@ class World {
     };
     nodes[index] = std::make_unique<SimulatedNode>(hardware[index], scheme_, carrier, tally_);
     nodes[index]->around.is_calm = is_calm_;
+    nodes[index]->on_keep = [this, index](const Address& task) { on_keep(index, task); };
   }
 
   void carry(std::size_t from, std::size_t to, const Segment& segment) {

@@ -1,13 +1,16 @@
 // Links, migration, coherence and checkpoints together, under all faults at once.
 #include "tests/simulation/world/callers.hpp"
 #include "tests/simulation/world/file_users.hpp"
+#include "tests/simulation/world/pool.hpp"
 
 namespace ferry::test {
 namespace {
 
 class Story {
  public:
-  Story(Dice& dice, SimulatedNode::Tally& tally) : dice_(dice), world_(dice, tally) {
+  Story(Dice& dice, SimulatedNode::Tally& tally, Pooling pooling = Pooling::none)
+      : dice_(dice), world_(dice, tally, pooling) {
+    if (pooling == Pooling::keeping) pool_.emplace(world_, dice, tally);
     world_.on_crash = [this](std::size_t node, bool cuts_power) {
       callers_.crashed(node, cuts_power);
       file_users_.crashed(node);
@@ -36,7 +39,7 @@ class Story {
     const auto node = dice_.percent(70) ? device : dice_.below(node_count);
     const auto task = dice_.below(task_count);
     const auto share = dice_.below(100);
-    if (share < 12) callers_.order(node, task, move_handler, name_of(dice_.below(node_count)));
+    if (share < 12) callers_.order(node, task, move_handler, any_place(world_.hardware[node]));
     if (share == 12) callers_.order(node, task, checkpoint_handler);
     if (share > 50) callers_.call(node, task);
     if (dice_.percent(70)) file_users_.use(dice_.below(node_count));
@@ -57,7 +60,7 @@ class Story {
     for (const auto& node : world_.nodes) {
       if (!node) continue;
       for (const auto& [number, task] : node->tasks) {
-        if (!task->runs()) continue;
+        if (!task->runs() || task->is_cut_off()) continue;
         auto& taken = epochs.at(task_at(task->address()));
         require(std::ranges::count(taken, task->epoch) == 0, "two nodes run a task in one epoch");
         taken.push_back(task->epoch);
@@ -79,7 +82,7 @@ class Story {
         if (!task->is_idle()) return false;
       }
       for (const auto& placement : node->placements()) {
-        if (placement.moving || placement.queued > 0) return false;
+        if (placement.moving || placement.is_apart || placement.queued > 0) return false;
       }
     }
     return true;
@@ -114,11 +117,13 @@ class Story {
     callers_.check(states);
     for (std::size_t task = 0; task < task_count; ++task) order(task, stop_handler);
 
+    if (pool_) wait_until([&] { return pool_->is_empty(); });
+
     auto& hardware = world_.hardware[device];
     hardware.cut_power();
     for (std::size_t task = 0; task < task_count; ++task) {
       std::string expected;
-      for (const auto& word : states.at(task)) expected += word + ";";
+      for (const auto& word : states.at(task)) expected += word.ends_with('~') ? "" : word + ";";
       EXPECT_EQ(hardware.files[task]->bytes(), expected) << "a task's file differs from its state";
     }
     require(hardware.store.keys("")->empty(), "a task that has stopped is still in the store");
@@ -127,6 +132,7 @@ class Story {
 
   Dice& dice_;
   World world_;
+  std::optional<SimulatedPool> pool_;
   Callers callers_{world_, dice_};
   FileUsers file_users_{world_, dice_};
 };
@@ -139,6 +145,17 @@ TEST(World, KeepsOneOwnerExactlyOnceLinearizabilityAndProgress) {
   if (is_replay() || HasFailure()) return;
   EXPECT_GT(tally.deltas, 0U);
   EXPECT_GT(tally.replays, 0U);
+}
+
+TEST(World, KeepsThemInAPoolThroughDirectMovesAndTakeovers) {
+  SimulatedNode::Tally tally;
+  for_each_seed(1000, [&](Dice& dice) {
+    Story(dice, tally, dice.percent(20) ? Pooling::plain : Pooling::keeping).run();
+  });
+  fmt::print("{} direct moves, {} takeovers, {} adoptions\n", tally.passes, tally.takeovers,
+             tally.adoptions);
+  if (is_replay() || HasFailure()) return;
+  for (const auto count : {tally.passes, tally.takeovers, tally.adoptions}) EXPECT_GT(count, 0U);
 }
 
 }  // namespace

@@ -1,0 +1,206 @@
+#include "offload/pool/member/member.hpp"
+
+#include "actors/hosting/registry.hpp"
+#include "fsapi/files/file_service.hpp"
+#include "fsapi/files/system_actor.hpp"
+#include "offload/remotes/recipe.hpp"
+#include "persistence/layers/layers.hpp"
+
+namespace ferry::detail::pool {
+namespace {
+
+using namespace std::chrono_literals;
+
+/// Until the load that a choice adds has gone round by way of etcd.
+constexpr auto time_to_show = 1500ms;
+/// So that a load that wavers is not written each second.
+constexpr std::uint64_t cpu_step_percent = 50;
+
+Duration cpu_time() {
+  timespec time{};
+  ::clock_gettime(CLOCK_PROCESS_CPUTIME_ID, &time);
+  return std::chrono::seconds(time.tv_sec) + Duration(time.tv_nsec);
+}
+
+MemberCard card_of(const Member::Setting& setting) {
+  const auto& options = setting.options;
+  MemberCard card{options.name, setting.roster.keys().public_key, options.pool.advertise};
+  if (card.address.empty())
+    card.address = value_or_throw(Endpoint::parse(setting.address)).reachable_as().at(0);
+  if (!options.pool.checkpoints.empty())
+    card.keeps_for = std::chrono::ceil<std::chrono::seconds>(options.pool.absence);
+  return card;
+}
+
+PoolOptions with_password(PoolOptions options) {
+  if (options.password.empty()) options.password = read_secret({{}, options.password_file});
+  return options;
+}
+
+/// No two members write one object, so it takes no locks.
+StorePtr open_checkpoints(const NodeOptions& options, const NodeId& member) {
+  const auto& text = options.pool.checkpoints;
+  const auto config = read_config_file(options.data / "ferry.toml");
+  const auto name = text.substr(0, text.find('/'));
+  const bool is_named = config.volumes.contains(name);
+  auto volume = is_named ? config.volumes.at(name) : NamedVolume{text};
+  const auto url =
+      is_url(volume.url) ? value_or_throw(parse_url(volume.url)) : Url{.is_locker = true};
+  if (url.is_locker || url.is_memory || !url.node.empty()) {
+    throw Error(Errc::invalid_argument,
+                "give a store's URL, such as s3://BUCKET/PATH, or its name from ferry.toml");
+  }
+  if (!volume.store) volume.store.emplace();
+  volume.store->locks = false;
+  const auto below = is_named && name != text ? without_slash(text.substr(name.size() + 1)) : "";
+  const Recipe recipe(volume, config, Caller().environment);
+  return rooted_at(recipe.connect(to_hex(member), options.data).store,
+                   join_path(below, options.pool.name), false);
+}
+
+}  // namespace
+
+Member::Member(Setting setting)
+    : setting_(std::move(setting)),
+      card_(card_of(setting_)),
+      cpu_sample_(Clock::now(), cpu_time()),
+      etcd_(with_password(setting_.options.pool)),
+      register_({etcd_, setting_.runtime, setting_.roster, setting_.options.pool,
+                 [this] { return describe(); },
+                 [this] {
+                   if (heir_) heir_->look_soon();
+                 }}) {
+  auto& runtime = setting_.runtime;
+  const auto& checkpoints = setting_.options.pool.checkpoints;
+  if (checkpoints.empty()) return;
+  try {
+    vault_.emplace(etcd_, open_checkpoints(setting_.options, runtime.id()));
+    vault_->try_volume(runtime.id());
+  } catch (const Error& cause) {
+    const auto error = cause.within("cannot keep checkpoints in " + checkpoints);
+    // A store that is down must not keep a member from the devices that it has.
+    const bool has_devices = std::ranges::any_of(
+        setting_.roster.peers(),
+        [](const PeerRecord& peer) { return peer.is(Affiliation::Kind::device); });
+    if (cause.os_error() != EHOSTUNREACH || !has_devices) throw Error(error);
+    log(Severity::warning, error.what());
+  }
+  keeper_.emplace(runtime, *vault_, card_);
+  heir_.emplace(runtime, setting_.roster, register_, *vault_, *keeper_, card_);
+}
+
+Member::~Member() {
+  setting_.roster.greet_with({}, nullptr);
+  stop();
+  register_.stop();
+}
+
+void Member::start() {
+  auto& runtime = setting_.runtime;
+  const auto& options = setting_.options.pool;
+  runtime.step([&](Router& router) {
+    router.tenants().set({keeper_.has_value(), options.device_actors, options.device_queued_bytes});
+  });
+  FileService::of(runtime).caches().budget()->budget.set_share(options.device_cache_bytes);
+
+  static const ActorType type{"ferry.pool", 1};
+  const auto serve = [&](Service service, SystemActor::Handler handler) {
+    runtime.spawn(type,
+                  std::make_unique<SystemActor>(std::move(handler), "it stays with its member"),
+                  {.lane = Lane::system, .well_known = static_cast<std::uint64_t>(service)});
+  };
+  serve(Service::adviser,
+        [this](const Payload& message) { return encode(advise(read_message<Inquiry>(message))); });
+  serve(Service::finder, [this](const Payload& message) {
+    const auto actors = read_message<std::vector<Address>>(message);
+    if (actors.size() > most_sought_at_once) throw Error(Errc::limit, "too many tasks are sought");
+    std::vector<Whereabouts> found;
+    found.reserve(actors.size());
+    for (const auto& actor : actors) found.push_back(find(actor));
+    return encode(found);
+  });
+
+  register_.start();
+  setting_.roster.greet_with(options.name, [this](const NodeId& device) {
+    register_.publish_soon();
+    auto cards = doors_for(register_.members(), device);
+    std::erase(cards, card_);
+    cards.insert(cards.begin(), card_);
+    return cards;
+  });
+}
+
+void Member::stop() {
+  if (heir_) heir_->stop();
+  if (keeper_) keeper_->stop(Clock::now() + 2s);
+}
+
+Registration Member::describe() {
+  if (const auto elapsed = Clock::now() - cpu_sample_.first; elapsed >= 900ms) {
+    const auto before = std::exchange(cpu_sample_, {Clock::now(), cpu_time()}).second;
+    cpu_percent_ = static_cast<std::uint64_t>(100 * (cpu_sample_.second - before) / elapsed);
+  }
+  Registration own{card_,
+                   {},
+                   setting_.options.allow_exec,
+                   is_draining_,
+                   std::max(1U, std::thread::hardware_concurrency())};
+  for (const auto* type : registered_types()) own.types[type->name] = type->version;
+  own.load = cpu_percent_ / cpu_step_percent * cpu_step_percent +
+             load_of_actor * setting_.runtime.hosted_actors() +
+             load_of_program * setting_.count_programs();
+  return own;
+}
+
+Advice Member::advise(const Inquiry& inquiry) {
+  if (inquiry.brings_tasks && heir_ && setting_.roster.is_fellow(inquiry.asker)) heir_->look_soon();
+  const auto& self = setting_.runtime.id();
+  auto members = register_.members();
+  members.at(self).is_draining = is_draining_;
+  Advice advice{self, doors_for(members, inquiry.asker), register_.knows(inquiry.asker),
+                is_draining_};
+  if (!inquiry.demand) return advice;
+
+  while (!choices_.empty() && std::get<Time>(choices_.front()) + time_to_show < Clock::now())
+    choices_.pop_front();
+  for (const auto& [time, member, load] : choices_) {
+    if (members.contains(member)) members.at(member).load += load;
+  }
+  auto chosen = least_loaded(members, *inquiry.demand);
+  // The others would turn the device away.
+  if (!advice.is_enrolled && !register_.problem().empty())
+    chosen = least_loaded({{self, members.at(self)}}, *inquiry.demand);
+  if (!chosen) return advice;
+  advice.choice = members.at(chosen).card;
+  choices_.emplace_back(Clock::now(), chosen,
+                        inquiry.demand->type.empty() ? load_of_program : load_of_actor);
+  return advice;
+}
+
+Whereabouts Member::find(const Address& actor) try {
+  using Kind = Whereabouts::Kind;
+  bool is_here = false;
+  setting_.runtime.step(
+      [&](Router& router) { is_here = router.deputy().state_of(actor).has_value(); });
+  if (is_here) return {Kind::held, card_};
+  if (!vault_) return {Kind::nowhere};
+  if (!register_.problem().empty()) return {Kind::unsure};
+  const auto title = vault_->title_of(Vault::name_of(actor));
+  if (!title) return {Kind::nowhere};
+  const auto members = register_.members();
+  const auto owner = members.find(node_id_of(title->owner.public_key));
+  if (owner != members.end() && owner->first != setting_.runtime.id())
+    return {Kind::held, owner->second.card};
+  return {heir_of(members, title->task, title->type, title->version) ? Kind::unsure
+                                                                     : Kind::nowhere};
+} catch (const Error&) {
+  return {Whereabouts::Kind::unsure};
+}
+
+Member::Report Member::report() const {
+  auto members = register_.members();
+  members.at(setting_.runtime.id()).is_draining = is_draining_;
+  return {std::move(members), register_.problem(), keeper_ ? keeper_->problem() : ""};
+}
+
+}  // namespace ferry::detail::pool

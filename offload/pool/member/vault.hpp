@@ -1,0 +1,64 @@
+#pragma once
+
+#include "actors/identity/pool_card.hpp"
+#include "actors/wire/frames.hpp"
+#include "offload/pool/member/etcd.hpp"
+#include "persistence/stores/registry.hpp"
+
+namespace ferry::detail::pool {
+
+/// The revision at which etcd gave a task to a member. It only rises.
+using Term = Etcd::Revision;
+
+/// Which member has a task.
+struct Title {
+  MemberCard owner;
+  std::string type;
+  std::uint32_t version = 0;
+  Epoch epoch{};  ///< When it was given.
+  FERRY_FIELDS(owner, type, version, epoch)
+
+  std::string task;
+  Term term = 0;
+};
+
+/// Where a pool keeps its tasks: the titles in etcd, and the dossiers in a volume. Each term has an
+/// object of its own, so a member that has lost its title overwrites nothing. Any thread may call
+/// it. Failures throw.
+class Vault {
+ public:
+  Vault(Etcd& etcd, StorePtr volume) : etcd_(etcd), volume_(std::move(volume)) {}
+
+  /// A hash, since whoever knows an actor's address can reach it.
+  static std::string name_of(const Address& actor);
+
+  /// Throws unless the volume can be written.
+  void try_volume(const NodeId& member);
+
+  struct Titles {
+    std::map<std::string, Title> by_task;
+    Etcd::Revision revision = 0;
+  };
+  Titles titles();
+  std::optional<Title> title_of(const std::string& task);
+  /// Replaces the title of `title.term`, or if that is 0, adds one. Returns the new term, or 0 if
+  /// the title has changed meanwhile or the key `unless` exists.
+  Term give(const Title& title, const std::string& unless = {});
+  void end_title(const std::string& task, Term term);
+
+  void store(const std::string& task, Term term, const Dossier& dossier);
+  /// The latest that is no older than `most_age`.
+  std::optional<Dossier> load(const std::string& task, std::chrono::seconds most_age);
+  void remove(const std::string& task, Term term);
+  /// For a term that has lost the title: leaves its object if the new owner may still need it.
+  void remove_if_superseded(const std::string& task, Term term);
+  void remove_before(const std::string& task, Term term);
+
+ private:
+  std::map<Term, std::string> objects_of(const std::string& task);
+
+  Etcd& etcd_;
+  StorePtr volume_;
+};
+
+}  // namespace ferry::detail::pool

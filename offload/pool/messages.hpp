@@ -1,0 +1,53 @@
+// What a member of a pool is asked. Nothing in an answer tells of another device.
+#pragma once
+
+#include "actors/identity/pool_card.hpp"
+
+namespace ferry::detail::pool {
+
+/// The adviser answers from memory. The finder may wait for etcd.
+enum class Service : std::uint8_t { adviser = 6, finder = 7 };
+
+inline Address address_of(const NodeId& member, Service service) {
+  return {member, {0, static_cast<std::uint64_t>(service)}};
+}
+
+/// Work that needs a member.
+struct Demand {
+  std::string type;  ///< Empty for a program.
+  std::uint32_t version = 0;
+  std::map<NodeId, std::uint32_t> warmth;  ///< The percent of its files that each has cached.
+  std::vector<NodeId> avoid;
+  FERRY_FIELDS(type, version, warmth, avoid)
+};
+
+/// To the adviser.
+struct Inquiry {
+  NodeId asker;
+  std::optional<Demand> demand;
+  bool brings_tasks = false;  ///< The asker has just made the member the owner of some.
+  FERRY_FIELDS(asker, demand, brings_tasks)
+};
+
+struct Advice {
+  NodeId from;
+  std::vector<MemberCard> doors;  ///< The members that the asker should stay connected to.
+  bool is_enrolled = false;       ///< Whether the other members know the asker.
+  bool is_draining = false;
+  std::optional<MemberCard> choice;
+  FERRY_FIELDS(from, doors, is_enrolled, is_draining, choice)
+};
+
+/// The finder takes a list of tasks, and answers with one of these for each.
+struct Whereabouts {
+  /// From the least hopeful up.
+  enum class Kind : std::uint8_t { nowhere, unsure, held };
+  Kind kind{};
+  MemberCard holder;
+  FERRY_FIELDS(kind, holder)
+};
+
+inline constexpr std::size_t door_count = 3;
+inline constexpr std::size_t most_sought_at_once = 64;
+
+}  // namespace ferry::detail::pool

@@ -1,0 +1,82 @@
+#pragma once
+
+#include "tests/simulation/world/world.hpp"
+
+namespace ferry::test {
+
+/// Stands for etcd, the volume, and the threads around the Deputies and the Home. It is worse than
+/// the real ones: dossiers are stored late, tasks are taken from members that are alive, and the
+/// device gives up on a pool that has its task. None of that may break a promise.
+class SimulatedPool {
+ public:
+  SimulatedPool(World& world, Dice& dice, SimulatedNode::Tally& tally)
+      : world_(world), dice_(dice), tally_(tally) {
+    world.on_keep = [this](std::size_t member, const Address& task) {
+      world_.nodes[member]->life.after(dice_.up_to(dice_.percent(10) ? 10s : 100ms),
+                                       [this, member, task] { store(member, task); });
+    };
+    look_later();
+  }
+
+  [[nodiscard]] bool is_empty() const { return titles_.empty(); }
+
+ private:
+  struct Title {
+    std::size_t owner = 0;
+    std::string dossier;
+  };
+
+  [[nodiscard]] std::optional<Deputy::State> state_on(std::size_t member,
+                                                      const Address& task) const {
+    const auto& node = world_.nodes[member];
+    return node ? node->router().deputy().state_of(task) : std::nullopt;
+  }
+
+  void store(std::size_t member, const Address& task) {
+    const auto dossier = world_.nodes[member]->router().deputy().take_dossier(task);
+    const bool has_title = titles_.contains(task) && titles_.at(task).owner == member;
+    if (!dossier && has_title) titles_.erase(task);
+    if (dossier &&
+        (has_title || !titles_.contains(task) || state_on(member, task) == Deputy::State::attached))
+      titles_[task] = {member, encode(*dossier).bytes};
+  }
+
+  void look_later() {
+    world_.timeline.at(world_.timeline.now() + 1s + dice_.up_to(4s), [this] {
+      for (auto& [task, title] : titles_) take_over(task, title);
+      if (world_.nodes[device]) search();
+      look_later();
+    });
+  }
+
+  void take_over(const Address& task, Title& title) {
+    const bool is_mistaken = !world_.is_calm() && dice_.percent(5);
+    const auto heir =
+        world_.nodes[title.owner] && !is_mistaken ? title.owner : node_count - title.owner;
+    if (!world_.nodes[heir] || state_on(heir, task)) return;
+    title.owner = heir;
+    ++tally_.takeovers;
+    auto& node = *world_.nodes[heir];
+    node.step([&](Router& router) {
+      router.deputy().take_over(value_or_throw(decode<Dossier>(title.dossier)), node.life.now());
+    });
+  }
+
+  void search() {
+    auto& home = *world_.nodes[device];
+    for (const auto& sought : home.router().home().sought()) {
+      const auto& task = sought.actor;
+      const bool is_held = titles_.contains(task) || state_on(1, task) || state_on(2, task);
+      if (is_held && (world_.is_calm() || dice_.percent(97))) continue;
+      home.step(
+          [&](Router& router) { router.home().take_back(task, "it is lost", simulated_pool); });
+    }
+  }
+
+  World& world_;
+  Dice& dice_;
+  SimulatedNode::Tally& tally_;
+  std::map<Address, Title> titles_;
+};
+
+}  // namespace ferry::test
