@@ -133,7 +133,7 @@ struct Choose {
 /// There are tasks to ask their pools about: see Home::sought().
 struct Seek {};
 
-/// A task's dossier has changed or gone: see Deputy::take_dossier().
+/// A task's dossier has changed or gone: see Deputy::dossier_of().
 struct Keep {
   Address actor;
 };

@@ -171,12 +171,13 @@ TEST(Locker, DamagedChunksAreSkippedAndRepaired) {
   EXPECT_TRUE(phone.read("photo") == bytes);
   EXPECT_TRUE(eventually(are_sound));
 
-  // A suspicion that is still under way would have it repaired before the check.
+  // The repair may have made chunks for a while, and a suspicion may still be under way.
+  ASSERT_TRUE(eventually([&] { return boxes[0]->chunks().size() == 1; }));
   phone.stop();
   for (auto* box : boxes) box->kill();
   fs::resize_file(boxes[0]->chunks()[0], 1000);
   for (auto* box : boxes) box->start();
-  EXPECT_EQ(boxes[0]->must({"locker", "check"}), "1 chunks, 1 damaged\n");
+  EXPECT_EQ(boxes[0]->must({"locker", "check"}), "1 chunks, 1 damaged\n") << run({"ls", "-l", boxes[0]->data() / "chunks"}).out << boxes[0]->process().err();
   EXPECT_TRUE(eventually(are_sound));
   boxes[1]->kill();
   boxes[1]->wipe();

@@ -269,9 +269,8 @@ void Deputy::grow(Ward& ward, std::size_t bytes) {
   host_.on(Recall{ward.dossier.actor, ward.dossier.epoch, true});
 }
 
-void Deputy::touch(Ward& ward) {
-  if (tenants_.keeps_tasks() && !std::exchange(ward.has_changed, true))
-    effects_.emplace_back(effect::Keep{ward.dossier.actor});
+void Deputy::touch(const Ward& ward) {
+  if (tenants_.keeps_tasks()) effects_.emplace_back(effect::Keep{ward.dossier.actor});
 }
 
 void Deputy::erase(const Address& actor) {

@@ -45,7 +45,7 @@ class Deputy {
   void close();
 
   /// After an effect::Keep. Nothing if the task has left.
-  std::optional<Dossier> take_dossier(const Address& actor);
+  [[nodiscard]] std::optional<Dossier> dossier_of(const Address& actor) const;
   /// Goes on with what another member, or an earlier run of this one, has stored.
   void take_over(Dossier dossier, Time now);
   /// Brings a detached task to rest, with all that it has done in its dossier.
@@ -88,7 +88,6 @@ class Deputy {
     bool is_starting = false;
     bool is_stuck = false;  ///< Only its home can go on with it.
     bool is_suspended = false;
-    bool has_changed = false;
 
     void keep(const LetterPtr& letter);
     [[nodiscard]] ImagePtr completed(const Image& image) const;
@@ -116,7 +115,7 @@ class Deputy {
   void consign(Ward& ward);
   void hand_over_instead(Ward& ward);
   void grow(Ward& ward, std::size_t bytes);
-  void touch(Ward& ward);
+  void touch(const Ward& ward);
   void erase(const Address& actor);
   void send(const NodeId& peer, Frame frame);
 

@@ -144,11 +144,9 @@ void Deputy::seek_home(Ward& ward) {
   send(actor.home, std::move(comeback));
 }
 
-std::optional<Dossier> Deputy::take_dossier(const Address& actor) {
-  auto* ward = find(actor);
-  if (ward == nullptr) return std::nullopt;
-  ward->has_changed = false;
-  auto copy = *ward;
+std::optional<Dossier> Deputy::dossier_of(const Address& actor) const {
+  if (!wards_.contains(actor)) return std::nullopt;
+  auto copy = wards_.at(actor);
   if (copy.handover) {
     copy.advance();
     copy.dossier.descent.is_entangled |= copy.unreturned > 0;

@@ -71,7 +71,7 @@ void Heir::take_over(Title title) {
   const auto term =
       vault_.give(title, earlier_id != runtime_.id() ? Register::key_of(earlier_id) : "");
   if (term == 0) return;
-  auto dossier = vault_.load(title.task, own_.keeps_for);
+  auto dossier = vault_.load(title.task, title.term, own_.keeps_for);
   if (!dossier || !roster_.is_peer(dossier->actor.home)) {
     vault_.remove_before(title.task, term);
     return vault_.end_title(title.task, term);

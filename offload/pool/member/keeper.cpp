@@ -8,7 +8,11 @@ namespace {
 using namespace std::chrono_literals;
 
 constexpr std::size_t most_jobs = 8;
-constexpr auto shortest_pause = 100ms;
+/// While its device goes on calling it, what is stored is behind at once, and of no use.
+constexpr auto quiet_time = 100ms;
+constexpr auto longest_delay = 5s;
+/// The predecessor's object will do while the store is busy with other takeovers.
+constexpr auto pause_after_takeover = 2s;
 /// So that a task that changes all the time is being stored for at most a fifth of it.
 constexpr int pause_per_store = 4;
 
@@ -17,6 +21,8 @@ constexpr int pause_per_store = 4;
 void Keeper::stop(Time deadline) {
   const auto is_behind = [&] {
     const std::lock_guard lock(mutex_);
+    for (auto& [name, entry] : entries_) entry.due = {};
+    worker_.poke();
     return problem_.empty() && std::ranges::any_of(entries_, [](const auto& each) {
              return each.second.is_dirty || each.second.is_busy;
            });
@@ -30,7 +36,9 @@ void Keeper::changed(const Address& actor) {
   const std::lock_guard lock(mutex_);
   auto& entry = entries_[Vault::name_of(actor)];
   entry.actor = actor;
-  entry.is_dirty = true;
+  entry.changed_at = Clock::now();
+  if (std::exchange(entry.is_dirty, true)) return;
+  entry.dirty_since = entry.changed_at;
   worker_.poke();
 }
 
@@ -47,7 +55,11 @@ std::string Keeper::problem() const {
 void Keeper::adopt(Dossier dossier, Term term) {
   std::unique_lock lock(mutex_);
   const Task task{dossier.actor, term, true};
-  if (!entries_.try_emplace(Vault::name_of(dossier.actor), Entry{task}).second) return;
+  if (!entries_
+           .try_emplace(Vault::name_of(dossier.actor),
+                        Entry{task, false, false, 0, Clock::now() + pause_after_takeover})
+           .second)
+    return;
   lock.unlock();
   runtime_.step(
       [&](Router& router) { router.deputy().take_over(std::move(dossier), Clock::now()); });
@@ -57,7 +69,9 @@ Time Keeper::start_jobs() {
   const std::lock_guard lock(mutex_);
   std::multimap<Time, std::pair<const std::string, Entry>*> dirty;
   for (auto& each : entries_) {
-    if (each.second.is_dirty && !each.second.is_busy) dirty.emplace(each.second.due, &each);
+    const auto& entry = each.second;
+    const auto ripe_at = std::min(entry.changed_at + quiet_time, entry.dirty_since + longest_delay);
+    if (entry.is_dirty && !entry.is_busy) dirty.emplace(std::max(entry.due, ripe_at), &each);
   }
   for (const auto& [due, each] : dirty) {
     if (running_ == most_jobs) break;
@@ -95,7 +109,7 @@ void Keeper::run_job(const std::string& name, Task task, Term lost_term) {
   static_cast<Task&>(entry) = task;
   entry.is_busy = false;
   entry.is_dirty |= !problem.empty();
-  const auto pause = std::max<Duration>(shortest_pause, pause_per_store * (Clock::now() - since));
+  const Duration pause = pause_per_store * (Clock::now() - since);
   entry.due = Clock::now() + (problem.empty() ? pause : 1s);
   if (!is_here && !entry.is_dirty) entries_.erase(name);
   --running_;
@@ -107,7 +121,7 @@ bool Keeper::bring_up_to_date(const std::string& name, Task& task) {
   bool is_attached = false;
   bool has_looked = false;
   runtime_.step([&](Router& router) {
-    dossier = router.deputy().take_dossier(task.actor);
+    dossier = router.deputy().dossier_of(task.actor);
     is_attached = router.deputy().state_of(task.actor) == Deputy::State::attached;
     has_looked = true;
   });

@@ -44,7 +44,9 @@ class Keeper {
     bool is_dirty = false;
     bool is_busy = false;  ///< A job has its Task.
     Term lost_term = 0;    ///< One whose title another member has taken.
-    Time due;
+    Time due;              ///< At the earliest.
+    Time dirty_since;
+    Time changed_at;
     Time apart_since = never;
   };
 

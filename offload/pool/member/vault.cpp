@@ -86,12 +86,22 @@ std::map<Term, std::string> Vault::objects_of(const std::string& task) try {
   return {};
 }
 
-std::optional<Dossier> Vault::load(const std::string& task, std::chrono::seconds most_age) {
-  const auto objects = objects_of(task);
-  if (objects.empty()) return std::nullopt;
-  const auto& name = objects.rbegin()->second;
+std::optional<Dossier> Vault::load(const std::string& task, Term term,
+                                   std::chrono::seconds most_age) {
+  auto name = object_of(task, term);
   std::string bytes;
-  volume_->get(name, {}, 0, ObjectStore::to_end, [&](std::string_view piece) { bytes += piece; });
+  const auto fetch = [&] {
+    volume_->get(name, {}, 0, ObjectStore::to_end, [&](std::string_view piece) { bytes += piece; });
+  };
+  try {
+    fetch();
+  } catch (const Error& error) {
+    if (error.os_error() != ENOENT) throw;
+    const auto objects = objects_of(task);
+    if (objects.empty()) return std::nullopt;
+    name = objects.rbegin()->second;
+    fetch();
+  }
   if (const auto heading = decode<Heading>(bytes); heading && heading->version != format_version) {
     throw Error(Errc::version_mismatch,
                 fmt::format("{} has version {}, and this Ferry reads {} (upgrade it)", name,

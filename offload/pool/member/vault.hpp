@@ -47,8 +47,8 @@ class Vault {
   void end_title(const std::string& task, Term term);
 
   void store(const std::string& task, Term term, const Dossier& dossier);
-  /// The latest that is no older than `most_age`.
-  std::optional<Dossier> load(const std::string& task, std::chrono::seconds most_age);
+  /// That of `term`, or else the latest. Nothing if it is older than `most_age`.
+  std::optional<Dossier> load(const std::string& task, Term term, std::chrono::seconds most_age);
   void remove(const std::string& task, Term term);
   /// For a term that has lost the title: leaves its object if the new owner may still need it.
   void remove_if_superseded(const std::string& task, Term term);

@@ -33,7 +33,7 @@ class SimulatedPool {
   }
 
   void store(std::size_t member, const Address& task) {
-    const auto dossier = world_.nodes[member]->router().deputy().take_dossier(task);
+    const auto dossier = world_.nodes[member]->router().deputy().dossier_of(task);
     const bool has_title = titles_.contains(task) && titles_.at(task).owner == member;
     if (!dossier && has_title) titles_.erase(task);
     if (dossier &&
