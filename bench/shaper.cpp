@@ -113,8 +113,8 @@ Shaper::Shaper(const std::string& target, LinkShape shape)
   auto address = loopback(0);
   auto* generic = reinterpret_cast<sockaddr*>(&address);
   socklen_t size = sizeof address;
-  if (::bind(listener_.get(), generic, size) != 0 || ::listen(listener_.get(), 64) != 0 ||
-      ::getsockname(listener_.get(), generic, &size) != 0) {
+  if (!listener_ || ::bind(listener_.get(), generic, size) != 0 ||
+      ::listen(listener_.get(), 64) != 0 || ::getsockname(listener_.get(), generic, &size) != 0) {
     throw std::runtime_error("the shaper cannot listen on loopback");
   }
   address_ = "127.0.0.1:" + std::to_string(ntohs(address.sin_port));

@@ -19,7 +19,7 @@
 namespace ferry::detail {
 namespace {
 
-const NodeOptions& with_libraries_loaded(const NodeOptions& options) {
+NodeOptions with_libraries_loaded(NodeOptions options) {
   for (const auto& library : options.load) value_or_throw(load_actor_library(library));
   return options;
 }

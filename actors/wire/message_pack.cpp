@@ -17,6 +17,7 @@ class Walker : public msgpack::null_visitor {
  public:
   explicit Walker(std::vector<Reader::Token>* tokens) : tokens_(tokens) {}
 
+  // NOLINTBEGIN(bugprone-derived-method-shadowing-base-method): msgpack calls them statically
   bool visit_nil() { return add({Kind::nil}); }
   bool visit_boolean(bool /*value*/) { return add({}); }
   bool visit_float32(float /*value*/) { return add({}); }
@@ -32,6 +33,7 @@ class Walker : public msgpack::null_visitor {
   bool start_map(std::uint32_t pairs) { return descend() && add({Kind::other, 2ULL * pairs}); }
   bool end_array() { return depth_-- > 0; }
   bool end_map() { return depth_-- > 0; }
+  // NOLINTEND(bugprone-derived-method-shadowing-base-method)
 
  private:
   bool descend() {

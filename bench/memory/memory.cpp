@@ -71,7 +71,7 @@ double synced_writes_per_second(const std::string& way) {
   auto file = volume.open("file", O_RDWR);
   file.sync();
   const auto piece = Noise(2).take(512);
-  std::mt19937_64 random(3);
+  std::mt19937_64 random(3);  // NOLINT(*-random-generator-seed): each run does the same
   return count / seconds_of([&] {
            for (int each = 0; each < count; ++each) {
              file.write_at(random() % (file_bytes / piece.size()) * piece.size(), piece);

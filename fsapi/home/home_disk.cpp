@@ -255,6 +255,7 @@ void HomeDisk::deliver(const Errand& errand, Order order) {
                  });
 }
 
+// NOLINTNEXTLINE(bugprone-exception-escape): `disk` owns what shared_from_this() is asked for
 HomeFile::~HomeFile() {
   if (!link_.empty() && !disk->runtime().has_shut_down()) ::unlink(link_.c_str());
   disk->close();

@@ -84,7 +84,8 @@ PreloadHost::PreloadHost(std::vector<MappedTree> trees)
   }
   sockaddr_un address{};
   const auto length = preload::address_of(address, run_.c_str(), 0);
-  if (!stop_ || ::bind(listener_.get(), reinterpret_cast<const sockaddr*>(&address), length) != 0 ||
+  if (!stop_ || !listener_ ||
+      ::bind(listener_.get(), reinterpret_cast<const sockaddr*>(&address), length) != 0 ||
       ::listen(listener_.get(), SOMAXCONN) != 0) {
     throw Error::from_errno(errno, "cannot make a socket for the program");
   }

@@ -53,9 +53,10 @@ Result<std::chrono::milliseconds> parse_duration_or_zero(std::string_view text) 
 }
 
 Result<std::size_t> parse_size(std::string_view text) {
-  static const Units units{{"", 1},         {"b", 1},      {"kb", 1e3},    {"k", 0x1p10},
-                           {"kib", 0x1p10}, {"mb", 1e6},   {"m", 0x1p20},  {"mib", 0x1p20},
-                           {"gb", 1e9},     {"g", 0x1p30}, {"gib", 0x1p30}, {"tb", 1e12}, {"t", 0x1p40}, {"tib", 0x1p40}};
+  static const Units units{{"", 1},         {"b", 1},       {"kb", 1e3},     {"k", 0x1p10},
+                           {"kib", 0x1p10}, {"mb", 1e6},    {"m", 0x1p20},   {"mib", 0x1p20},
+                           {"gb", 1e9},     {"g", 0x1p30},  {"gib", 0x1p30}, {"tb", 1e12},
+                           {"t", 0x1p40},   {"tib", 0x1p40}};
   if (const auto count = parse(text, units, 1, static_cast<double>(SIZE_MAX) / 2)) {
     return static_cast<std::size_t>(*count);
   }
@@ -67,7 +68,10 @@ std::string format_size(std::uint64_t bytes) {
   if (bytes < 1024) return fmt::format("{} B", bytes);
   auto size = static_cast<double>(bytes) / 1024;
   std::string_view prefixes = "KMGTPE";
-  for (; size >= 1024; size /= 1024) prefixes.remove_prefix(1);
+  while (size >= 1024) {
+    size /= 1024;
+    prefixes.remove_prefix(1);
+  }
   return fmt::format("{:.1f} {}iB", size, prefixes.front());
 }
 

@@ -37,14 +37,12 @@ PoolHooks Pools::hooks() {
     stale_pools_.insert(pool);
     worker_.poke();
   };
-  return {.choose =
-              [this](const auto& choice) { return as_result([&] { return choose_for(choice); }); },
-          .shift =
-              [this](const Address& actor) {
-                return as_result([&] { return shift(actor), true; }).map([](bool) {});
-              },
-          .seek = [this] { worker_.poke(); },
-          .link_changed = link_changed};
+  PoolHooks hooks{.seek = [this] { worker_.poke(); }, .link_changed = link_changed};
+  hooks.choose = [this](const auto& choice) {
+    return as_result([&] { return choose_for(choice); });
+  };
+  hooks.shift = [this](const Address& actor) { return shift(actor); };
+  return hooks;
 }
 
 void Pools::settle_in(const std::string& pool) {
@@ -79,19 +77,21 @@ NodeId Pools::choose_for_program(const std::string& pool) {
   return member;
 }
 
-void Pools::shift(const Address& actor) {
+Result<> Pools::shift(const Address& actor) {
   const auto placement = runtime_.placement_of(actor);
   const auto pool = placement ? roster_.pool_of(placement->host) : "";
-  if (pool.empty()) return;
+  if (pool.empty()) return {};
   Demand demand{.type = placement->type, .avoid = {placement->host}};
   for (const auto* type : registered_types()) {
     if (type->name == demand.type) demand.version = type->version;
   }
   const auto move_to = [&](const NodeId& node) {
-    return *runtime_.call(actor, move_handler, {to_hex(node), {}})->wait();
+    return as_result([&] {
+      return value_or_throw(*runtime_.call(actor, move_handler, {to_hex(node), {}})->wait());
+    });
   };
-  if (!as_result([&] { return choose(pool, demand); }).and_then(move_to))
-    value_or_throw(move_to(runtime_.id()));
+  if (as_result([&] { return choose(pool, demand); }).and_then(move_to)) return {};
+  return move_to(runtime_.id()).map([](const Payload&) {});
 }
 
 NodeId Pools::choose(const std::string& pool, Demand demand) {

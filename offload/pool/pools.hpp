@@ -34,7 +34,7 @@ class Pools {
   // pools.cpp
   NodeId choose(const std::string& pool, Demand demand);
   NodeId choose_for(const effect::Choose& choice);
-  void shift(const Address& actor);
+  Result<> shift(const Address& actor);
   Advice inquire(const std::string& pool, const std::optional<Demand>& demand);
   [[nodiscard]] Duration patience_for(const NodeId& member) const;
   /// Those that are connected first.

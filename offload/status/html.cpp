@@ -72,7 +72,7 @@ Html HtmlTable::or_else(std::string_view if_empty) const {
     head += heading.starts_with('>') ? Html::element("th", heading.substr(1), "number")
                                      : Html::element("th", heading);
   }
-  const auto table =
+  auto table =
       Html::element("div",
                     Html::element("table", Html::element("thead", Html::element("tr", head)) +
                                                Html::element("tbody", rows_)),

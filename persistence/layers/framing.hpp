@@ -18,8 +18,8 @@ inline std::string little_endian(std::uint64_t number, std::size_t size) {
 
 inline std::uint64_t from_little_endian(std::string_view bytes) {
   std::uint64_t number = 0;
-  for (auto each = bytes.rbegin(); each != bytes.rend(); ++each) {
-    number = number << 8U | static_cast<unsigned char>(*each);
+  for (; !bytes.empty(); bytes.remove_suffix(1)) {
+    number = number << 8U | static_cast<unsigned char>(bytes.back());
   }
   return number;
 }

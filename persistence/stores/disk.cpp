@@ -114,6 +114,7 @@ class DiskStore final : public ObjectStore {
         upload.read_at(at, piece);
         write_fully(file, at, piece);
       }
+      // NOLINTNEXTLINE(clang-analyzer-unix.StdCLibraryFunctions): check() has thrown
       check(::fsync(file.get()) == 0 && ::rename(part.c_str(), (root_ / path).c_str()) == 0);
     } catch (const Error& error) {
       ::unlink(part.c_str());

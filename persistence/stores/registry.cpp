@@ -66,6 +66,7 @@ Error store_error(int os_error, const std::string& message) {
   return {code, message, os_error};
 }
 
+// NOLINTNEXTLINE(performance-unnecessary-value-param): it is moved
 bool register_store(const std::string& scheme, StoreFactory factory) {
   const std::lock_guard lock(registry().mutex);
   ++registry().registrations;

@@ -22,6 +22,7 @@ constexpr std::array types{CV_8UC1, CV_8UC3, CV_8UC4, CV_16UC1, CV_16UC3, CV_16U
 cv::Mat scene(cv::Size size, int type) {
   const int channels = CV_MAT_CN(type);
   cv::Mat samples(size.height, size.width * channels, CV_8U);
+  // NOLINTNEXTLINE(*-random-generator-seed): each run does the same
   std::mt19937 random(7);
   for (int y = 0; y < samples.rows; ++y) {
     for (int x = 0; x < samples.cols; ++x) {
@@ -134,6 +135,7 @@ TEST(PhotoOperations, AutoContrastFillsTheRangeButLeavesAFlatToneAlone) {
 
 TEST(PhotoOperations, DenoiseRemovesGrainAndSpecksButKeepsAnEdge) {
   auto pixels = edge();
+  // NOLINTNEXTLINE(*-random-generator-seed): each run does the same
   std::mt19937 random(3);
   for (auto& sample : cv::Mat1b(pixels)) sample += random() % 21 - 10;
   const auto grain = cv::norm(pixels, edge());

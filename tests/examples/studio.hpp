@@ -17,6 +17,7 @@ class Studio : public testing::Test {
   std::string shell(const std::string& command) {
     const auto script = "cd '" + scratch.path().string() + "' && exec 2>&1 && set -e && " +
                         "REAL=/usr/share/backgrounds/mate/nature/LadyBird.jpg && " + command;
+    // NOLINTNEXTLINE(bugprone-command-processor): the tests are shell scripts
     auto* pipe = ::popen(script.c_str(), "r");
     std::string output;
     std::array<char, 4096> buffer{};

@@ -23,6 +23,7 @@ TEST(RangeSet, AgreesWithABitSet) {
     }
     return bits;
   };
+  // NOLINTNEXTLINE(*-random-generator-seed): each run does the same
   std::mt19937 random(1);
   std::array<RangeSet, 2> sets;
   std::array<Bits, 2> models;

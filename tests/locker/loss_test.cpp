@@ -177,7 +177,7 @@ TEST(Locker, DamagedChunksAreSkippedAndRepaired) {
   for (auto* box : boxes) box->kill();
   fs::resize_file(boxes[0]->chunks()[0], 1000);
   for (auto* box : boxes) box->start();
-  EXPECT_EQ(boxes[0]->must({"locker", "check"}), "1 chunks, 1 damaged\n") << run({"ls", "-l", boxes[0]->data() / "chunks"}).out << boxes[0]->process().err();
+  EXPECT_EQ(boxes[0]->must({"locker", "check"}), "1 chunks, 1 damaged\n");
   EXPECT_TRUE(eventually(are_sound));
   boxes[1]->kill();
   boxes[1]->wipe();

@@ -21,7 +21,7 @@ class Farm : public testing::Test {
     node->join(pool.members[0].invite(), "cloud");
   }
 
-  ~Farm() override {
+  void TearDown() override {
     if (!HasFailure()) return;
     for (const auto& member : pool.members) std::cerr << member.process().err() << '\n';
   }

@@ -12,6 +12,7 @@ using testing::HasSubstr;
 using testing::Not;
 
 std::string noise(std::size_t size, unsigned seed) {
+  // NOLINTNEXTLINE(*-random-generator-seed): each run does the same
   std::mt19937 random(seed);
   std::string bytes(size, '\0');
   for (auto& byte : bytes) byte = static_cast<char>(random());
@@ -92,6 +93,7 @@ TEST_F(Files, RandomUseFromThreeNodesWithMovesNeverReadsAStaleByte) {
   for (const auto& place : places)
     clerks.emplace_back(node.spawn<Clerk>(file.duplicate())).move_to(place);
 
+  // NOLINTNEXTLINE(*-random-generator-seed): each run does the same
   std::mt19937 random(20);
   for (unsigned step = 0; step < 2000; ++step) {
     const auto& clerk = clerks[random() % clerks.size()];

@@ -170,6 +170,7 @@ TEST_F(LostHost, CheckpointsAreTakenOnRequestAndPeriodicallyButNotWhileIdle) {
 
 TEST_F(LostHost, ALargeStateThatChangesLittleIsSavedAsADelta) {
   const auto probe = node.spawn<Probe>();
+  // NOLINTNEXTLINE(*-random-generator-seed): each run does the same
   std::mt19937 noise(1);
   for (int i = 0; i < 30'000; ++i) probe.tell<&Probe::add>(static_cast<int>(noise() >> 1U));
   const auto numbers = probe.call<&Probe::all>().get();

@@ -205,7 +205,7 @@ TEST_F(SlowRemote, ADownloadGoesOnWhereItBrokeOff) {
 TEST_F(SlowRemote, ReintegrationResumesAfterEachKill) {
   Files files;
   for (int each = 0; each < 20; ++each)
-    files[fmt::format("{}/{}", each % 3, each)] = noise(50'000 * each, each);
+    files[fmt::format("{}/{}", each % 3, each)] = noise(std::size_t{50'000} * each, each);
   for (const auto& [name, bytes] : files) write_file(client.here / "tree" / name, bytes);
   store.put("1/1", "old");
   client.must({"mode", "v", "weak"});

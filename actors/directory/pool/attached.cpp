@@ -128,7 +128,10 @@ bool Deputy::lets_pass(effect::Send& send, Time now) {
       [&](const Outgoing& outgoing) { return lets_pass(*ward, outgoing); },
       [&](const Verdict& verdict) { return lets_pass(*ward, verdict); },
       [&](const Ended&) {
-        if (!tenants_.keeps_tasks()) return erase(ward->dossier.actor), true;
+        if (!tenants_.keeps_tasks()) {
+          erase(ward->dossier.actor);
+          return true;
+        }
         auto& dossier = ward->dossier;
         std::ranges::move(std::exchange(ward->answers, {}), std::back_inserter(dossier.answers));
         dossier.descent.is_entangled |= ward->unreturned > 0;
@@ -193,8 +196,10 @@ bool Deputy::lets_pass(Ward& ward, Handover& handover, Time now) {
     ward.handed_over = ward.completed(**handover.image);
     ward.frozen_at = now;
   }
-  if (!is_attached) return checkpoint(ward), false;
-  if (ward.pass_to && handover.wish.value_or("").empty()) return consign(ward), false;
+  if (!is_attached || (ward.pass_to && handover.wish.value_or("").empty())) {
+    is_attached ? consign(ward) : checkpoint(ward);
+    return false;
+  }
 
   auto image = std::make_shared<Image>(**handover.image);
   if (!ward.home_has_root) image->snapshot = ward.handed_over->snapshot;
@@ -264,7 +269,8 @@ void Deputy::grow(Ward& ward, std::size_t bytes) {
   constexpr std::size_t bytes_per_entry = 128;
   if (!tenants_.keeps_tasks() || ward.state != State::attached) return;
   touch(ward);
-  if ((ward.bytes += bytes_per_entry + bytes) < limits::dossier_log_bytes) return;
+  ward.bytes += bytes_per_entry + bytes;
+  if (ward.bytes < limits::dossier_log_bytes) return;
   ward.bytes = 0;
   host_.on(Recall{ward.dossier.actor, ward.dossier.epoch, true});
 }

@@ -66,7 +66,8 @@ void Tenants::release(const Effect& effect) {
 
 Tenants::Charges::iterator Tenants::release(Charges::iterator charge) {
   const auto& [device, bytes] = charge->second;
-  if ((queued_bytes_.at(device) -= bytes) == 0) queued_bytes_.erase(device);
+  queued_bytes_.at(device) -= bytes;
+  if (queued_bytes_.at(device) == 0) queued_bytes_.erase(device);
   return charges_.erase(charge);
 }
 

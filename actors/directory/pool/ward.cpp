@@ -16,7 +16,8 @@ ImagePtr Deputy::Ward::completed(const Image& image) const {
   if (std::exchange(snapshot.adds_layers, false))
     snapshot.layers.insert(snapshot.layers.begin(), root.begin(), root.end());
   for (auto& letter : whole->mailbox) {
-    if (!letter->to) letter = letters.at(letter->id).letter;
+    if (const auto kept = letters.find(letter->id); kept != letters.end())
+      letter = kept->second.letter;
   }
   return whole;
 }

@@ -249,6 +249,7 @@ bool ChunkStore::verify(const Version& version, ChunkIndex index) {
   auto found = entries_.find(key);
   if (found == entries_.end()) return true;
   if (found->second.is_damaged) return false;
+  // NOLINTNEXTLINE(clang-analyzer-deadcode.DeadStores): it is read after the catch
   const auto arrived = found->second.arrived;
   lock.unlock();
   try {

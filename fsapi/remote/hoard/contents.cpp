@@ -303,7 +303,7 @@ void Hoard::mark_dirty(Item& item, Backing::Edit edit) {
   start_scheduler();
 }
 
-void Hoard::end_rewrite(Lock& lock, Item& item) {
+void Hoard::end_rewrite(Lock& lock, Item& item) const {
   if (!item.is_rewriting) return;
   try {
     const Unlocked unlocked(lock);

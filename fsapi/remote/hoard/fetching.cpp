@@ -183,7 +183,7 @@ void Hoard::receive(Lock& lock, Item& item, Fetch& fetch, const Descriptor& blob
   link_.transferred(asked.size(), Clock::now() - start, others, Clock::now());
 }
 
-void Hoard::keep_fetched(Lock& lock, Item& item, Range range, const Descriptor& blob) {
+void Hoard::keep_fetched(Lock& lock, Item& item, Range range, const Descriptor& blob) const {
   const bool needs_digest = item.is_whole() && item.origin && item.size <= limits::hashed_bytes;
   const auto present = item.cached & RangeSet(range);
   const auto wanted = item.wanted.insert(item.wanted.end(), needs_digest ? everything : range);

@@ -206,7 +206,7 @@ class Hoard : public std::enable_shared_from_this<Hoard> {
   void prepare_edit(Lock& lock, const ItemPtr& item, Backing::Edit edit);
   void wait_for_room(Lock& lock, std::uint64_t bytes);
   void mark_dirty(Item& item, Backing::Edit edit);
-  void end_rewrite(Lock& lock, Item& item);
+  void end_rewrite(Lock& lock, Item& item) const;
 
   // fetching.cpp
   void start_fetches(const ItemPtr& item, Range range, bool outlives_readers);
@@ -217,7 +217,7 @@ class Hoard : public std::enable_shared_from_this<Hoard> {
                    const std::function<bool()>& given_up = nullptr);
   void run_fetch(const ItemPtr& item, const std::shared_ptr<Fetch>& fetch);
   void receive(Lock& lock, Item& item, Fetch& fetch, const Descriptor& blob);
-  void keep_fetched(Lock& lock, Item& item, Range range, const Descriptor& blob);
+  void keep_fetched(Lock& lock, Item& item, Range range, const Descriptor& blob) const;
 
   // planning.cpp
   void dequeue(Item& item);

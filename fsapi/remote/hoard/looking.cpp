@@ -100,7 +100,7 @@ Duration Hoard::freshness_to_read(const Item& item) const {
 ItemPtr Hoard::child(Lock& lock, const ItemPtr& directory, const std::string& name) {
   if (name.size() > longest_name) refuse(ENAMETOOLONG);
   const auto& settings = connection_.settings;
-  const auto found = known_child(*directory, name);
+  auto found = known_child(*directory, name);
   const auto absent = directory->absent.find(name);
   const bool is_fresh =
       found ? !found->is_in_place() || found->is_dirty ||

@@ -43,13 +43,16 @@ constexpr int not_found = 127;
   give_up("run", *program, std::strerror(errno), errno == ENOENT ? not_found : cannot_run);
 }
 
+/// 0 unless `text` starts with a number.
+pid_t process_in(const char* text) { return static_cast<pid_t>(std::strtol(text, nullptr, 10)); }
+
 pid_t parent_of(const fs::path& process) {
   const Descriptor file(::open((process / "stat").c_str(), O_RDONLY | O_CLOEXEC));
   std::array<char, 512> text{};
   const char* after_name = ::read(file.get(), text.data(), text.size() - 1) > 0
                                ? std::strrchr(text.data(), ')')
                                : nullptr;
-  return after_name != nullptr ? std::atoi(after_name + std::strlen(") S")) : 0;
+  return after_name != nullptr ? process_in(after_name + std::strlen(") S")) : 0;
 }
 
 /// Orphans become this process's children, and so do theirs in turn.
@@ -58,7 +61,7 @@ void kill_descendants() {
     if (ended > 0) continue;
     std::error_code ignored;
     for (const auto& entry : fs::directory_iterator("/proc", ignored)) {
-      const pid_t process = std::atoi(entry.path().filename().c_str());
+      const pid_t process = process_in(entry.path().filename().c_str());
       if (process > 0 && parent_of(entry.path()) == ::getpid()) ::kill(process, SIGKILL);
     }
     ::usleep(1000);

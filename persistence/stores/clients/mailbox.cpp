@@ -168,7 +168,7 @@ void Mailbox::append(const std::string& path, const Upload& upload) {
 void Mailbox::fetch(const std::string& version, std::uint64_t first_line, std::uint64_t count,
                     const Sink& sink) {
   std::string text;
-  const Sink decode = [&](std::string_view more) {
+  Sink decode = [&](std::string_view more) {
     text += more;
     const auto whole_lines = text.rfind('\n') + 1;
     std::string plain(whole_lines, '\0');

@@ -72,7 +72,8 @@ void RcloneDaemon::watch_over(std::vector<std::string> environment, std::promise
   if (child == 0) {
     ::prctl(PR_SET_PDEATHSIG, SIGKILL);
     ::setsid();  // Ferry still needs it after a Ctrl-C, to give back its locks.
-    ::dup2(::open("/dev/null", O_RDONLY | O_CLOEXEC), STDIN_FILENO);
+    if (const int none = ::open("/dev/null", O_RDONLY | O_CLOEXEC); none >= 0)
+      ::dup2(none, STDIN_FILENO);
     for (const int stream : {STDOUT_FILENO, STDERR_FILENO}) ::dup2(ends[1], stream);
     ::execvpe(arguments[0], arguments.data(), variables.data());
     ::_exit(127);

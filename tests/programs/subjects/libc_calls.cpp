@@ -188,6 +188,7 @@ void private_mapping() {
   auto* bytes =
       static_cast<char*>(::mmap(nullptr, 907, PROT_READ | PROT_WRITE, MAP_PRIVATE, file, 4096));
   check(bytes != MAP_FAILED && std::string_view(bytes + 903) == "aend");
+  // NOLINTNEXTLINE(clang-analyzer-core.FixedAddressDereference): check() has ended it
   bytes[904] = 'X';
   check(content_of("file").ends_with("aend"));
 }
@@ -196,6 +197,7 @@ void shared_mapping() {
   auto* bytes =
       static_cast<char*>(::mmap(nullptr, 3, PROT_WRITE, MAP_SHARED, create("file", "abc"), 0));
   check(bytes != MAP_FAILED);
+  // NOLINTNEXTLINE(clang-analyzer-core.FixedAddressDereference): check() has ended it
   bytes[1] = 'X';
   check(::munmap(bytes, 3) == 0 && content_of("file") == "aXc");
 }

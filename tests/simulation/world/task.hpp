@@ -208,7 +208,10 @@ class Task : public std::enable_shared_from_this<Task> {
     const bool is_slow = !around_.is_calm && !replaying_ && dice_.percent(2);
     later(is_slow ? 2 * peer_timeout : 5ms, [this, word, done] {
       if (word.ends_with('~')) return done();
-      if (tenure_.is_cut_off()) return tenure_.note_failure(), done();
+      if (tenure_.is_cut_off()) {
+        tenure_.note_failure();
+        return done();
+      }
       tenure_.note_write();
       has_written_ = true;
       use_file({.kind = Operation::Kind::append}, word + ";", done);

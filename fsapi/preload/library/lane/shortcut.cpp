@@ -113,7 +113,7 @@ class Shortcut {
          {std::string_view(reinterpret_cast<const char*>(&request), sizeof request), bytes}) {
       const auto start = at % shared.ring.size();
       const auto first = std::min(piece.size(), shared.ring.size() - start);
-      std::copy_n(piece.data(), first, &shared.ring[start]);
+      std::copy_n(piece.begin(), first, &shared.ring[start]);
       std::copy(piece.begin() + first, piece.end(), shared.ring.begin());
       at += piece.size();
     }
