@@ -64,8 +64,7 @@ void shadow(const fs::path& directory) {
   }
   if (directory != "/") return;
   check(::fchdir(copy.get()));
-  check(::chroot("."));
-  check(::chdir("/"));
+  check(::chroot(".") == 0 ? ::chdir("/") : -1);
 }
 
 void make_mount_point(const fs::path& directory, std::vector<fs::path>& made_here) {
