@@ -144,8 +144,8 @@ PeerRecord Station::join(const std::string& token, const std::string& name,
   }
   // They are dialled only once they can have heard of this node.
   if (peer.pool && runtime_) pools_->settle_in(name);
-  if (peer.pool && roster_.introduce_members(name, fellows, {}) && runtime_)
-    runtime_->update_peers();
+  if (peer.pool) roster_.introduce_members(name, fellows, {});
+  if (peer.pool && runtime_) runtime_->update_peers();
   return std::move(peer);
 }
 

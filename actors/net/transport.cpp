@@ -54,6 +54,8 @@ void Transport::stop() {
 
 void Transport::send(const NodeId& peer, std::uint64_t channel, std::string frame) {
   const std::lock_guard lock(mutex_);
+  // Whoever has just added it may not have said so yet.
+  if (!peers_.contains(peer) && roster_.is_peer(peer)) update_peers();
   auto found = peers_.find(peer);
   if (found == peers_.end()) {
     // It was forgotten a moment ago. The sender still needs to hear that it is lost.

@@ -92,6 +92,11 @@ class Farm : public testing::Test {
     ASSERT_TRUE(eventually([&] { return stored().find(text) != std::string::npos; })) << text;
   }
 
+  void wait_until_apart(std::size_t member) const {
+    ASSERT_TRUE(eventually(
+        [&] { return pool.members[member].ferry({"ps"}).out.find("apart") != std::string::npos; }));
+  }
+
   void expect_nothing_left() const {
     EXPECT_TRUE(eventually([&] { return pool.etcd.count_keys("/ferry/farm/tasks/") == 0; }));
     EXPECT_TRUE(eventually([&] { return stored().empty(); }));

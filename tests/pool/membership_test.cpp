@@ -79,8 +79,11 @@ TEST_F(PlainFarm, ExecRunsOnAMemberAndADrainWaitsForIt) {
     drains.emplace_back(Words{FERRY_PROGRAM, "drain", "--data", member.data()});
   const auto running = [&] { return std::ranges::count_if(drains, &Process::running); };
   ASSERT_TRUE(eventually([&] { return running() == 1; }));
-  EXPECT_THAT(run(shell(scratch / "work", exec + "true")).err,
-              testing::AnyOf(HasSubstr("takes work"), HasSubstr("takes no work")));
+  EXPECT_TRUE(eventually([&] {
+    return run(shell(scratch / "work", exec + "true")).err.find("no member that takes work") !=
+           std::string::npos;
+  }));
+  EXPECT_EQ(running(), 1);
   write_file(scratch / "work/gate", "");
   EXPECT_EQ(program.wait().status, 0);
   for (auto& drain : drains) EXPECT_EQ(drain.wait().status, 0);

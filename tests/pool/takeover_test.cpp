@@ -20,6 +20,8 @@ TEST_F(OnSwift, AKilledMembersTasksFinishOnceOnOthersWhileTheDeviceIsOffline) {
   wait_until_stored("tick\x92");
   wait_until_stored("\xc4\x03run");
   set_offline(true);
+  // Or the device might have a later checkpoint than the store, and go on from that.
+  wait_until_apart(1);
   const auto killed = pool.members[1].process().id();
   pool.members[1].stop(SIGKILL);
 
@@ -153,8 +155,7 @@ TEST_F(Farm, ATaskThatEndsWhileItsDeviceIsOfflineEndsOnce) {
   runner.call<&Runner::start>("stop").get();
   const auto end = runner.monitor();
   set_offline(true);
-  ASSERT_TRUE(eventually(
-      [&] { return pool.members[1].ferry({"ps"}).out.find("apart") != std::string::npos; }));
+  wait_until_apart(1);
   finish("runner");
   set_offline(false);
   end.get();
