@@ -67,7 +67,8 @@ class Courier {
     if (std::ranges::count(causes, failure.os_error()) == 0 || job_.kind == Shipping::inquire)
       return {};
     for (auto above = parent_of(job_.path); !above.empty(); above = parent_of(above)) {
-      if (const auto there = store_.stat(above)) return there->is_directory ? "" : above;
+      // In a store such as S3, a directory can outlast the one above it.
+      if (const auto there = store_.stat(above); there && !there->is_directory) return above;
     }
     return {};
   }

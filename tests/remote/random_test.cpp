@@ -109,6 +109,8 @@ class MemoryStore final : public ObjectStore {
   std::string set(const std::string& path, const std::string& bytes) {
     for (auto above = parent_of(path); !above.empty(); above = parent_of(above)) {
       if (objects_.contains(above)) throw store_error(ENOTDIR, "a file is in the way");
+    }
+    for (auto above = parent_of(path); !above.empty(); above = parent_of(above)) {
       if (!features.implicit_directories) objects_.try_emplace(above + '/', "", "0");
     }
     return (objects_[path] = {bytes, std::to_string(++versions_)}).second;
@@ -284,7 +286,7 @@ void step_with_marks(Dice& dice, User& user, std::set<std::string>& marks,
 
 TEST(RandomRemote, TwoClientsLoseNoUpdateAndAgreeInTheEnd) {
   std::size_t conflicts = 0;
-  for_each_seed(30, [&](Dice& dice) {
+  const auto run = [&](Dice& dice) {
     const auto store = std::make_shared<MemoryStore>(dice.any(), dice.percent(50));
     std::array users{User(store, Winner::server), User(store, static_cast<Winner>(dice.below(3)))};
     for (auto& user : users) user.hoard->set_mode(LinkMode::weak), user.files();
@@ -308,7 +310,13 @@ TEST(RandomRemote, TwoClientsLoseNoUpdateAndAgreeInTheEnd) {
       EXPECT_EQ(user.files(), store->files());
       conflicts += user.hoard->conflicts("").size();
     }
-  });
+  };
+  for_each_seed(30, run);
+  // In these, a directory with a changed file in it becomes a file in the store.
+  for (const std::uint64_t seed : {166, 293}) {
+    Dice dice(seed);
+    run(dice);
+  }
   EXPECT_TRUE(conflicts > 50 || is_replay());
 }
 

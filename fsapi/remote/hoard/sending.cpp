@@ -208,9 +208,13 @@ void Hoard::settle(Item& item, const Shipment& shipment, Receipt receipt,
                    std::uint64_t generation) {
   if (!receipt.obstacle.empty()) {
     // It is then made anew, and meets the conflict.
-    if (const auto directory = catalog_.from(receipt.obstacle)) forget(*directory);
-    if (shipment.kind == Shipping::remove || shipment.kind == Shipping::remove_directory)
-      catalog_.set_origin(item, std::nullopt);
+    for (auto above = parent_of(shipment.path); above.size() >= receipt.obstacle.size();
+         above = parent_of(above)) {
+      if (const auto directory = catalog_.from(above)) forget(*directory);
+    }
+    // Only a move still has something in the store. A file that kept its place would not wait for
+    // its directory.
+    if (shipment.kind != Shipping::move) catalog_.set_origin(item, std::nullopt);
     return;
   }
   const auto& conflict = receipt.conflict;
