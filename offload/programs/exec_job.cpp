@@ -5,6 +5,7 @@
 
 #include <csignal>
 
+#include "actors/promise.hpp"
 #include "fsapi/files/system_actor.hpp"
 #include "fsapi/fuse/mount.hpp"
 #include "fsapi/preload/host.hpp"
@@ -115,7 +116,11 @@ void ExecJob::run() {
     failure = Error(Errc::shut_down, "the program was ended: " + *ended_because_);
   }
   if (failure) done.bytes = failure->what();
-  say(done);
+  // Waits for the reply, or the goodbye of a node that is stopping could overtake the outcome.
+  const auto heard = std::make_shared<Promise>(order_.caller);
+  runtime_.send(&self_, letter_to(order_.caller, done),
+                [heard](Result<Payload> reply) { heard->set(std::move(reply)); });
+  heard->wait();
   runtime_.retire(self_);
 }
 

@@ -16,7 +16,8 @@ class ExecJob : public std::enable_shared_from_this<ExecJob> {
 
   /// Starts the actor that takes the caller's notes.
   Address spawn();
-  /// Returns once the program has ended, its writes are home, and the caller has been told.
+  /// Returns once the program has ended, its writes are home, and the caller has heard so or is
+  /// lost.
   void run();
   /// Kills the program. Any thread may call it.
   void end(const std::string& why);

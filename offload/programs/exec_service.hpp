@@ -19,7 +19,8 @@ class ExecService {
   ExecService& operator=(const ExecService&) = delete;
   ~ExecService();
 
-  /// Ends all programs, and waits until their writes are home or `deadline` has come.
+  /// Ends all programs, and waits until their writes are home and their callers know, or until
+  /// `deadline`.
   void stop(Time deadline);
 
   std::size_t running();

@@ -124,6 +124,16 @@ TEST_P(FerryExec, EndsWithItsNode) {
   }
 }
 
+TEST_P(FerryExec, HearsWhyItEndedThoughOutputWasStillOnItsWay) {
+  const Device slow(cloud, {.bits_per_second = 8e6});
+  Process caller(Words{"env", "-C", here.path()} + slow.ferry("exec") +
+                 (GetParam() ? Words{"--preload"} : Words{}) +
+                 Words{"--on", "cloud", "--", "sh", "-c", "yes | head -c 900000; touch full; yes"});
+  ASSERT_TRUE(eventually([&] { return fs::exists(here / "full"); }));
+  cloud.stop(SIGTERM);
+  EXPECT_THAT(caller.wait().err, testing::HasSubstr("its node has stopped"));
+}
+
 TEST_P(FerryExec, OutlastsABrokenConnection) {
   Process caller(
       command() +
