@@ -16,7 +16,9 @@ using testing::Not;
 class Farm : public testing::Test {
  protected:
   explicit Farm(const std::string& store = "disk", const std::string& settings = {})
-      : pool({FERRY_TEST_ACTORS, store, "lease = '2s'\n" + settings}) {
+      : Farm(RealPool::Plan{FERRY_TEST_ACTORS, store, "lease = '2s'\n" + settings}) {}
+
+  explicit Farm(const RealPool::Plan& plan) : pool(plan) {
     start_device();
     node->join(pool.members[0].invite(), "cloud");
   }

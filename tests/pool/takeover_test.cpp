@@ -109,6 +109,33 @@ TEST_F(Farm, WhileEtcdIsDownTasksGoOnAndAreTakenOverOnceItIsBack) {
   EXPECT_EQ(runner.call<&Runner::finished>().get(), 1);
 }
 
+class OnACluster : public Farm, public testing::WithParamInterface<int> {
+ protected:
+  OnACluster() : Farm(RealPool::Plan{.library = FERRY_TEST_ACTORS, .etcd_servers = 3}) {}
+};
+
+TEST_P(OnACluster, TakeoversAndRevocationsGoOnWithoutTheServerThatWasInUse) {
+  const auto runner = runner_on("cloud.m1", "runner");
+  runner.call<&Runner::start>("").get();
+  wait_until_stored("tick\x92");
+  pool.etcd.process(0).signal(GetParam());
+  pool.members[1].stop(SIGKILL);
+  // After 30 s a silent connection is given up anyway.
+  ASSERT_TRUE(eventually([&] { return has_run_beside("runner", 1); }, 28s));
+  finish("runner");
+  EXPECT_EQ(runner.call<&Runner::finished>().get(), 1);
+  runner.stop();
+  expect_nothing_left();
+
+  ASSERT_TRUE(eventually([&] { return pool.members[0].ferry({"forget", "phone"}).status == 0; }));
+  EXPECT_TRUE(eventually(
+      [&] { return pool.members[2].ferry({"peers"}).out.find("phone") == std::string::npos; }));
+}
+
+INSTANTIATE_TEST_SUITE_P(Whose, OnACluster, testing::Values(SIGKILL, SIGSTOP), [](auto& each) {
+  return each.param == SIGKILL ? "ServerDies" : "ServerFreezes";
+});
+
 TEST_F(Farm, AFrozenMemberThatWakesAfterATakeoverChangesNothing) {
   const auto scribe =
       node->spawn<Scribe>(node->open(scratch / "log", O_WRONLY | O_CREAT | O_APPEND));

@@ -16,16 +16,19 @@ struct RealPool {
     std::string store = "disk";  ///< A kind of StoreServer, or nothing for no checkpoints.
     std::string settings = "lease = '2s'";
     std::string peer_timeout = "3s";
+    std::size_t etcd_servers = 1;  ///< Only the first is behind those links.
   };
 
-  explicit RealPool(const Plan& plan) {
+  explicit RealPool(const Plan& plan) : etcd(false, plan.etcd_servers) {
     auto config =
         fmt::format("peer_timeout = '{}'\n[pool]\n{}\n", plan.peer_timeout, plan.settings);
     if (!plan.store.empty()) config += store.emplace(plan.store).table("vault", "vault");
+    std::string others;
+    for (std::size_t server = 1; server < etcd.size(); ++server) others += "," + etcd.url(server);
     for (int index = 0; index < 3; ++index) {
       std::vector<std::string> options{
           "--pool",      "farm",
-          "--etcd",      "http://" + to_etcd.emplace_back(etcd.address()).address(),
+          "--etcd",      "http://" + to_etcd.emplace_back(etcd.address()).address() + others,
           "--load",      plan.library,
           "--name",      fmt::format("m{}", index),
           "--allow-exec"};

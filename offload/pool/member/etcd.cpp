@@ -196,7 +196,13 @@ void Etcd::watch(const std::string& prefix, Revision& revision,
   auto request = range(prefix);
   request["start_revision"] = std::to_string(revision + 1);
   const auto body = Json{{"create_request", request}}.dump();
-  auto& server = servers_[current_];
+  const auto index = current_.load();
+  auto& server = servers_[index];
+  // A silent server looks like a quiet pool, so only the other calls can tell.
+  const Cancellation limit([&, outer = Cancellation::current()] {
+    outer();
+    if (current_ != index) throw Error(Errc::cancelled, "another server is in use");
+  });
   auto transfer = transfer_to(server, "watch", body);
   // Without a leader, a server would otherwise go on saying that nothing changes.
   transfer.headers.emplace_back("Grpc-Metadata-hasleader: true");

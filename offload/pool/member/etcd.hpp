@@ -52,7 +52,8 @@ class Etcd {
   void revoke(Lease lease);
 
   /// Passes on the changes after `revision`, and advances that, until the connection fails or has
-  /// been quiet for long. It returns only if etcd will not tell them: list() again.
+  /// been quiet for long. It returns only if etcd will not tell them, or the other calls have
+  /// gone on to another server: list() again.
   void watch(const std::string& prefix, Revision& revision,
              const std::function<void(const std::vector<Entry>&)>& take);
 
