@@ -111,7 +111,7 @@ class Host {
 
   NodeId self_;
   Effects& effects_;
-  std::map<Address, Resident> residents_;
+  std::unordered_map<Address, Resident> residents_;
   std::unordered_map<Secret, Resident*> by_sender_;
   std::map<NodeId, std::size_t> by_home_;
   std::set<std::pair<Time, Address>> checkpoints_due_;
