@@ -181,11 +181,6 @@ void Runtime::check_reach(const Address& actor) {
     throw Error(Errc::denied, "that belongs to another device of the pool");
 }
 
-void Runtime::update_peers() {
-  const std::lock_guard lock(mutex_);
-  if (!shut_down_) transport_->update_peers();
-}
-
 void Runtime::describe_with(const Instance& instance, std::function<std::string()> describe) {
   const std::lock_guard lock(mutex_);
   if (const auto found = hosted_.find(instance.number); found != hosted_.end()) {

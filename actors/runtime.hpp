@@ -110,8 +110,6 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   [[nodiscard]] LinkStatus link_to(const NodeId& peer) const;
   /// Sends `bytes` that mean nothing, so that the link is measured.
   void probe(const NodeId& peer, std::size_t bytes);
-  /// Call it after the roster has changed.
-  void update_peers();
   /// Only until shut_down().
   [[nodiscard]] Transport& transport() const { return *transport_; }
 

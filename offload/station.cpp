@@ -136,47 +136,34 @@ std::string Station::address_to_invite_to() const {
 PeerRecord Station::join(const std::string& token, const std::string& name,
                          const std::string& address) {
   auto [peer, fellows] = detail::join(roster_, {token, name, address, options_.name});
-  with_transport([](Transport& transport) { transport.update_peers(); });
   // So that the caller's next look at the peers finds it connected.
   const auto deadline = Clock::now() + limits::connect_timeout;
   while (runtime_ && !link_to(node_id_of(peer.public_key)).up && Clock::now() < deadline) {
     std::this_thread::sleep_for(std::chrono::milliseconds(1));
   }
   // They are dialled only once they can have heard of this node.
-  if (peer.pool && runtime_) pools_->settle_in(name);
-  if (peer.pool) roster_.introduce_members(name, fellows, {});
-  if (peer.pool && runtime_) runtime_->update_peers();
+  if (peer.pool && !(runtime_ && pools_->settle_in(name)))
+    roster_.introduce_members(name, fellows, {});
   return std::move(peer);
 }
 
-void Station::forget(const std::string& name) {
-  try {
-    const auto peer = roster_.find(roster_.resolve(name).value_or(NodeId()));
-    if (peer && peer->is(Affiliation::Kind::fellow))
-      throw Error(Errc::invalid_argument, "it is a member of this pool (drain it, and stop it)");
-    if (peer && peer->is(Affiliation::Kind::device)) {
-      if (!member_) {
-        throw Error(Errc::invalid_argument,
-                    "it is paired with the whole pool (run this on a member that is running)");
-      }
-      return member_->revoke(*peer);
-    }
-    roster_.forget(name);
-  } catch (const Error& error) {
-    throw error.within("cannot forget");
+void Station::forget(const std::string& name) try {
+  const auto peer = roster_.find(roster_.resolve(name).value_or(NodeId()));
+  if (peer && peer->is(Affiliation::Kind::fellow))
+    throw Error(Errc::invalid_argument, "it is a member of this pool (drain it, and stop it)");
+  if (!peer || !peer->is(Affiliation::Kind::device)) return roster_.forget(name);
+  if (!member_) {
+    throw Error(Errc::invalid_argument,
+                "it is paired with the whole pool (run this on a member that is running)");
   }
-  with_transport([](Transport& transport) { transport.update_peers(); });
+  member_->revoke(*peer);
+} catch (const Error& error) {
+  throw error.within("cannot forget");
 }
 
 LinkStatus Station::link_to(const NodeId& peer) const {
-  LinkStatus status;
-  with_transport([&](const Transport& transport) { status = transport.status(peer); });
-  return status;
-}
-
-void Station::with_transport(const std::function<void(Transport&)>& use) const {
   const std::lock_guard lock(mutex_);
-  if (running_) use(runtime_->transport());
+  return running_ ? runtime_->transport().status(peer) : LinkStatus();
 }
 
 }  // namespace ferry::detail

@@ -65,8 +65,6 @@ class Station {
 
  private:
   PoolHooks set_up_pools();
-  /// Runs `use` unless the node is stopped, and keeps it from stopping meanwhile.
-  void with_transport(const std::function<void(Transport&)>& use) const;
 
   NodeOptions options_;
   DataDirectory directory_;

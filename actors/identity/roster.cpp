@@ -112,12 +112,14 @@ void Roster::add(const PeerRecord& peer) {
   const auto id = node_id_of(peer.public_key);
   value_or_throw(store_.commit({{peer_prefix + to_hex(id), encode(peer).bytes}}));
   peers_[id] = peer;
+  note_change(id);
 }
 
 void Roster::introduce(PeerRecord peer) {
   const std::lock_guard lock(mutex_);
   const auto known = peers_.find(node_id_of(peer.public_key));
-  if (known != peers_.end() && known->second.address == peer.address) return;
+  if (known != peers_.end() && known->second.address == peer.address)
+    return note_change(known->first);
   peer.name = known != peers_.end() ? known->second.name : free_name(peer.name);
   if (known != peers_.end()) peer.pool = known->second.pool;
   add(peer);
@@ -137,15 +139,17 @@ std::optional<PeerRecord> Roster::find(const NodeId& node) const {
   return found != peers_.end() ? std::optional(found->second) : std::nullopt;
 }
 
-bool Roster::revise(std::vector<PeerRecord> peers,
+void Roster::revise(std::vector<PeerRecord> peers,
                     const std::function<bool(const PeerRecord&)>& is_stale) {
   const std::lock_guard lock(mutex_);
   auto before = peers_;
+  std::vector<NodeId> changed;
   std::vector<Store::Change> changes;
   for (const auto& [id, peer] : before) {
     if (!is_stale(peer)) continue;
     changes.push_back({peer_prefix + to_hex(id), std::nullopt});
     peers_.erase(id);
+    changed.push_back(id);
   }
   for (auto& peer : peers) {
     const auto id = node_id_of(peer.public_key);
@@ -155,13 +159,33 @@ bool Roster::revise(std::vector<PeerRecord> peers,
     if (known != peers_.end() && known->second == peer) continue;
     changes.push_back({peer_prefix + to_hex(id), encode(peer).bytes});
     peers_[id] = std::move(peer);
+    changed.push_back(id);
   }
-  if (changes.empty()) return false;
+  if (changes.empty()) return;
   if (const auto stored = store_.commit(changes); !stored) {
     peers_ = std::move(before);
     throw Error(stored.error());
   }
-  return true;
+  for (const auto& id : changed) note_change(id);
+}
+
+void Roster::watch(std::function<void()> notify) {
+  const std::lock_guard lock(mutex_);
+  notify_ = std::move(notify);
+  for (const auto& [id, peer] : peers_) note_change(id);
+}
+
+std::set<NodeId> Roster::take_changes() {
+  if (!has_changes_) return {};
+  const std::lock_guard lock(mutex_);
+  has_changes_ = false;
+  return std::exchange(changes_, {});
+}
+
+void Roster::note_change(const NodeId& peer) {
+  if (!notify_) return;
+  changes_.insert(peer);
+  if (!has_changes_.exchange(true)) notify_();
 }
 
 PeerRecord Roster::member_of(const std::string& alias, const MemberCard& card) const {
@@ -177,18 +201,17 @@ PeerRecord Roster::member_of(const std::string& alias, const MemberCard& card) c
   return peer;
 }
 
-bool Roster::introduce_members(const std::string& alias, const std::vector<MemberCard>& cards,
+void Roster::introduce_members(const std::string& alias, const std::vector<MemberCard>& cards,
                                const std::set<NodeId>& spare) {
   const std::lock_guard lock(mutex_);
-  if (!is_pool(alias)) return false;
+  if (!is_pool(alias)) return;
   std::vector<PeerRecord> members;
   for (const auto& card : cards) {
     const auto known = find(node_id_of(card.public_key));
     if (!known || known->is_member_of(alias)) members.push_back(member_of(alias, card));
   }
-  return revise(std::move(members), [&](const PeerRecord& peer) {
-    return spare.contains(node_id_of(peer.public_key));
-  });
+  revise(std::move(members),
+         [&](const PeerRecord& peer) { return spare.contains(node_id_of(peer.public_key)); });
 }
 
 void Roster::greet_with(std::string pool, Greeter greet) {
@@ -259,6 +282,7 @@ PeerRecord Roster::redeem(const NodeId& invite, const std::string& public_key,
                                 {peer_prefix + to_hex(id), encode(peer).bytes}}));
   invites_[invite] = used;
   peers_[id] = peer;
+  note_change(id);
   return peer;
 }
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <map>
 #include <mutex>
 #include <set>
@@ -48,24 +49,31 @@ class Roster final : public Names {
   /// Throws unless `name` is a valid name, and free or already that of `public_key`.
   void check_name(const std::string& name, const std::string& public_key) const;
   void add(const PeerRecord& peer);
-  /// Adds it under a free name like its own, or if it is known sets only its address.
+  /// Adds it under a free name like its own, or if it is known sets only its address. It counts as
+  /// a change even if that is the same, so that the peer is dialled again.
   void introduce(PeerRecord peer);
   /// A pool's name stands for all its members.
   void forget(const std::string& name);
   [[nodiscard]] std::optional<PeerRecord> find(const NodeId& node) const;
 
   /// In one commit, it forgets the peers that `is_stale` picks, and then adds or updates `peers`.
-  /// A known one keeps its name, and a new one gets a free name like its own. Returns whether
-  /// anything has changed.
-  bool revise(std::vector<PeerRecord> peers,
+  /// A known one keeps its name, and a new one gets a free name like its own.
+  void revise(std::vector<PeerRecord> peers,
               const std::function<bool(const PeerRecord&)>& is_stale);
   /// `card` as a member of the pool that this node calls `alias`.
   [[nodiscard]] PeerRecord member_of(const std::string& alias, const MemberCard& card) const;
 
   /// Likewise, and forgets `spare`. It does nothing once the pool is forgotten, and leaves alone a
   /// node that is paired in another way.
-  bool introduce_members(const std::string& alias, const std::vector<MemberCard>& cards,
+  void introduce_members(const std::string& alias, const std::vector<MemberCard>& cards,
                          const std::set<NodeId>& spare);
+
+  /// `notify` runs under the roster's lock when there are changes to take. An empty one ends the
+  /// watch. To a new watcher every peer is a change.
+  void watch(std::function<void()> notify);
+  /// The peers that were added, changed or forgotten since the last call. It takes no lock
+  /// if there are none.
+  std::set<NodeId> take_changes();
 
   /// For a member of `pool`: whoever joins it is then a device of that. `greet` hears of each,
   /// under the roster's lock, and returns the members to introduce it to.
@@ -99,6 +107,7 @@ class Roster final : public Names {
     FERRY_FIELDS(key, expires, used)
   };
 
+  void note_change(const NodeId& peer);
   [[nodiscard]] Result<NodeId> find_peer(std::string_view name) const;
   [[nodiscard]] bool is_taken(std::string_view name) const;
   [[nodiscard]] std::string free_name(const std::string& wanted) const;
@@ -111,6 +120,9 @@ class Roster final : public Names {
   std::map<NodeId, Invite> invites_;
   std::string own_pool_;
   Greeter greet_;
+  std::function<void()> notify_;
+  std::set<NodeId> changes_;
+  std::atomic<bool> has_changes_ = false;
 };
 
 /// Why `name` cannot name a node, if it cannot.

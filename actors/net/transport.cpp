@@ -27,23 +27,27 @@ Transport::Transport(Roster& roster, const std::string& listen, Duration peer_ti
       listener_(listener),
       sockets_(roster.keys()),
       last_session_(roster.count_start() << start_shift) {
-  if (listen.empty()) return;
-  const auto admits = [&roster](const NodeId& key) {
+  if (!listen.empty()) bind(listen);
+  roster.watch([this] { sockets_.wake(); });
+}
+
+void Transport::bind(const std::string& listen) {
+  const auto admits = [&roster = roster_](const NodeId& key) {
     return roster.is_peer(key) || roster.is_invited(key, unix_time());
   };
   address_ =
       value_or_throw(sockets_.listen(value_or_throw(Endpoint::parse(listen)), admits)).text();
-  roster.set_last_address(address_);
+  roster_.set_last_address(address_);
 }
 
 Transport::~Transport() { stop(); }
 
 void Transport::start() {
-  update_peers();
   thread_ = std::thread([this] { run(); });
 }
 
 void Transport::stop() {
+  roster_.watch(nullptr);
   {
     const std::lock_guard lock(mutex_);
     stopping_ = true;
@@ -54,18 +58,13 @@ void Transport::stop() {
 
 void Transport::send(const NodeId& peer, std::uint64_t channel, std::string frame) {
   const std::lock_guard lock(mutex_);
-  // Whoever has just added it may not have said so yet.
-  if (!peers_.contains(peer) && roster_.is_peer(peer)) update_peers();
-  auto found = peers_.find(peer);
-  if (found == peers_.end()) {
-    // It was forgotten a moment ago. The sender still needs to hear that it is lost.
-    Peer gone{.link = Link(0, peer_timeout_, Clock::now()), .forgotten = true};
-    found = peers_.emplace(peer, std::move(gone)).first;
-  }
-  if (found->second.unreported_losses > 0) return;
+  follow_roster();
+  // It may have been forgotten a moment ago. The sender then still needs to hear that it is lost.
+  auto& to = find_or_add(peer);
+  if (to.unreported_losses > 0) return;
   if (undispatched_.empty() || undispatched_.back() != peer) undispatched_.push_back(peer);
   undispatched_bytes_ += frame.size();
-  found->second.link.send(channel, std::move(frame), Clock::now());
+  to.link.send(channel, std::move(frame), Clock::now());
 }
 
 // On a quiet link the caller sends, which spares it the time that the thread takes to wake. On a
@@ -94,21 +93,24 @@ void Transport::unmute(const NodeId& peer) {
   }
 }
 
-void Transport::update_peers() {
-  const std::lock_guard lock(mutex_);
-  for (auto& [id, peer] : peers_) peer.forgotten = !roster_.is_peer(id);
-  for (const auto& record : roster_.peers()) {
-    const auto id = node_id_of(record.public_key);
-    if (!peers_.contains(id)) {
-      last_session_ += sessions_per_link;
-      peers_.emplace(id, Peer{.link = Link(last_session_, peer_timeout_, Clock::now())});
-    }
-    auto& peer = peers_.at(id);
-    peer.dial |= peer.record.address != record.address ||
-                 (!peer.link.up() && (!record.pool || !peer.dialled));
-    peer.record = record;
+Transport::Peer& Transport::find_or_add(const NodeId& id) {
+  if (const auto found = peers_.find(id); found != peers_.end()) return found->second;
+  last_session_ += sessions_per_link;
+  Peer added{.link = Link(last_session_, peer_timeout_, Clock::now()), .forgotten = true};
+  return peers_.emplace(id, std::move(added)).first->second;
+}
+
+void Transport::follow_roster() {
+  for (const auto& id : roster_.take_changes()) {
+    const auto record = roster_.find(id);
+    auto& peer = find_or_add(id);
+    peer.forgotten = !record;
+    wake();
+    if (!record) continue;
+    peer.dial |= peer.record.address != record->address ||
+                 (!peer.link.up() && (!record->pool || !peer.dialled));
+    peer.record = *record;
   }
-  wake();
 }
 
 LinkStatus Transport::status(const NodeId& peer) const {
@@ -126,6 +128,7 @@ void Transport::run() {
   for (auto deadline = Clock::now();;) {
     const auto events = sockets_.wait(deadline);
     std::unique_lock lock(mutex_);
+    follow_roster();
     for (const auto& event : events) on_socket_event(event);
     woken_ = false;
     deadline = never;
@@ -183,7 +186,7 @@ void Transport::on_socket_event(const Sockets::Event& event) {
   const auto answer = answer_stranger(roster_, event.node, *packet);
   if (const auto* welcome = std::get_if<Welcome>(&answer)) {
     log(Severity::info, fmt::format("paired with \"{}\"", welcome->name));
-    update_peers();
+    follow_roster();
   }
   sockets_.send(event.route, encode_packet(answer));
 }

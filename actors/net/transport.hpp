@@ -49,9 +49,6 @@ class Transport {
   void dispatch();
   void unmute(const NodeId& peer);
 
-  /// Call after the roster has changed.
-  void update_peers();
-
   [[nodiscard]] LinkStatus status(const NodeId& peer) const;
   [[nodiscard]] const std::string& address() const { return address_; }
 
@@ -71,8 +68,12 @@ class Transport {
     Link::Event event;
   };
 
+  void bind(const std::string& listen);
   void run();
   void say_goodbye();
+  /// A new one counts as forgotten until the roster says otherwise.
+  Peer& find_or_add(const NodeId& id);
+  void follow_roster();
   void wake();
   void on_socket_event(const Sockets::Event& event);
   void on_packet(Peer& peer, const Sockets::Event& event, Packet packet);

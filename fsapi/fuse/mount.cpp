@@ -10,6 +10,7 @@
 #include <array>
 
 #include "fsapi/fuse/operations.hpp"
+#include "persistence/system/threads.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -70,10 +71,10 @@ class Mount::Parts {
     state_.tree->observe(nullptr);
     state_.caches->stop();
     ::eventfd_write(ended_.get(), 1);
-    for (std::unique_lock lock(mutex_); !threads_.empty(); lock.lock()) {
-      const auto ending = std::exchange(threads_, {});
+    for (std::unique_lock lock(mutex_); threads_.running() > 0; lock.lock()) {
+      auto ending = std::exchange(threads_, {});
       lock.unlock();
-      for (const auto& thread : ending) thread.wait();
+      ending.wait();
     }
     state_.caches.reset();
     ::fuse_session_unmount(session_.get());
@@ -83,12 +84,9 @@ class Mount::Parts {
 
  private:
   void add_thread() {
-    threads_.remove_if([](const auto& thread) {
-      return thread.wait_for(std::chrono::seconds(0)) == std::future_status::ready;
-    });
-    if (threads_.size() == most_threads) return;
+    if (threads_.running() == most_threads) return;
     ++idle_;
-    threads_.push_back(std::async(std::launch::async, [this] { work(); }));
+    threads_.run([this] { work(); });
   }
 
   void work() {
@@ -118,7 +116,7 @@ class Mount::Parts {
   Descriptor ended_{::eventfd(0, EFD_CLOEXEC)};
   std::unique_ptr<fuse_session, void (*)(fuse_session*)> session_{nullptr, ::fuse_session_destroy};
   std::mutex mutex_;
-  std::list<std::future<void>> threads_;
+  ThreadGroup threads_;
   std::size_t idle_ = 0;
 };
 

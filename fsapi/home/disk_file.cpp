@@ -14,14 +14,6 @@ tl::unexpected<Error> last_error() {
                               std::generic_category().message(os_error), os_error));
 }
 
-template <class Step>
-Result<> attempt(const Step& step) try {
-  step();
-  return {};
-} catch (const Error& error) {
-  return tl::unexpected(error);
-}
-
 FileType type_of(mode_t mode) {
   if (S_ISREG(mode)) return FileType::regular;
   if (S_ISDIR(mode)) return FileType::directory;
@@ -63,7 +55,7 @@ std::uint64_t DiskFile::size() const {
 
 Result<std::size_t> DiskFile::read(std::uint64_t offset, std::span<std::byte> buffer) {
   if (std::size_t count = 0; body) {
-    return attempt([&] { count = body->read(offset, buffer); }).map([&] { return count; });
+    return as_result([&] { count = body->read(offset, buffer); }).map([&] { return count; });
   }
   if (!backing) return read_here(offset, buffer);
   return backing->read({offset, offset + buffer.size()}, [&] { return read_here(offset, buffer); });
@@ -92,7 +84,7 @@ Result<> DiskFile::write_here(std::uint64_t offset, std::span<const std::byte> d
     if (written_.count() > limits::tracked_ranges) written_ = RangeSet(everything);
     written_.add({offset, offset + data.size()});
   }
-  if (body) return attempt([&] { body->write(offset, data), unflushed_ = true; });
+  if (body) return as_result([&] { body->write(offset, data), unflushed_ = true; });
   const Watcher::OwnChange writing(watch_, Watcher::OwnChange::write);
   for (std::size_t done = 0; done < data.size();) {
     const auto count = ::pwrite(writer_, data.data() + done, data.size() - done,
@@ -127,7 +119,7 @@ UndoLog::FilePtr DiskFile::held_for(const std::optional<Author>& author) {
 }
 
 Result<> DiskFile::resize(std::uint64_t size) {
-  if (body) return attempt([&] { body->resize(size), unflushed_ = true; });
+  if (body) return as_result([&] { body->resize(size), unflushed_ = true; });
   const auto cut = [&]() -> Result<> {
     const Watcher::OwnChange writing(watch_, Watcher::OwnChange::write);
     if (::ftruncate(writer_, static_cast<off_t>(size)) != 0) return last_error();
@@ -150,7 +142,7 @@ Result<> DiskFile::sync_for(Asker asker) {
   const bool is_for_program = asker == Asker::program;
   Result<> synced;
   if (body) {
-    synced = attempt([&] { is_for_program ? body->sync() : body->make_durable(); });
+    synced = as_result([&] { is_for_program ? body->sync() : body->make_durable(); });
   } else if ((is_for_program ? ::fsync : ::fdatasync)(any_descriptor()) != 0) {
     synced = last_error();
   } else if (backing) {
@@ -249,7 +241,7 @@ Result<Facts> DiskFile::perform(Action action, std::uint64_t number,
   if (!changed) return tl::unexpected(changed.error());
   if (action == Action::sync) std::ignore = sync_for(Asker::program);
   struct stat status{};
-  const auto seen = body ? attempt([&] { status = body->status(); })
+  const auto seen = body ? as_result([&] { status = body->status(); })
                     : ::fstat(any_descriptor(), &status) != 0 ? last_error()
                                                               : Result<>();
   if (!seen) return tl::unexpected(seen.error());

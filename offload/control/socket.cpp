@@ -90,10 +90,7 @@ void ControlServer::accept_all() {
     if (::poll(waits.data(), waits.size(), -1) <= 0) continue;
     if (waits[0].revents != 0) return;
 
-    answering_.remove_if([](const std::future<void>& each) {
-      return each.wait_for(std::chrono::seconds(0)) == std::future_status::ready;
-    });
-    Descriptor client(answering_.size() < most_clients
+    Descriptor client(answering_.running() < most_clients
                           ? ::accept4(listener_.get(), nullptr, nullptr, SOCK_CLOEXEC)
                           : -1);
     if (!client) {
@@ -103,8 +100,8 @@ void ControlServer::accept_all() {
     for (const int option : {SO_RCVTIMEO, SO_SNDTIMEO}) {
       ::setsockopt(client.get(), SOL_SOCKET, option, &client_patience, sizeof client_patience);
     }
-    answering_.push_back(
-        std::async(std::launch::async, [this, client = std::move(client)] { answer(client); }));
+    answering_.run(
+        [this, client = std::make_shared<Descriptor>(std::move(client))] { answer(*client); });
   }
 }
 

@@ -6,14 +6,13 @@
 #include <atomic>
 #include <filesystem>
 #include <functional>
-#include <future>
-#include <list>
 #include <optional>
 #include <string>
 #include <thread>
 
 #include "offload/caller.hpp"
 #include "offload/control/conversation.hpp"
+#include "persistence/system/threads.hpp"
 
 namespace ferry::detail {
 
@@ -52,7 +51,7 @@ class ControlServer {
   std::atomic<int> handling_ = 0;
   std::atomic<int> jobs_ = 0;
   std::atomic<bool> is_closed_ = false;
-  std::list<std::future<void>> answering_;
+  ThreadGroup answering_;
   std::thread thread_;
 };
 

@@ -18,15 +18,6 @@ constexpr auto time_to_arrive = 30s;
 /// Less than this costs no more to fetch than to ask for.
 constexpr std::uint64_t least_warm_bytes = 64 * limits::kib;
 
-template <class Work>
-auto as_result(const Work& work) -> Result<decltype(work())> {
-  try {
-    return work();
-  } catch (const Error& error) {
-    return tl::unexpected(error);
-  }
-}
-
 }  // namespace
 
 PoolHooks Pools::hooks() {
@@ -45,12 +36,15 @@ PoolHooks Pools::hooks() {
   return hooks;
 }
 
-void Pools::settle_in(const std::string& pool) {
+bool Pools::settle_in(const std::string& pool) {
   for (const auto deadline = Clock::now() + 2s; Clock::now() < deadline; pause_for(5ms)) {
     const auto advice = as_result([&] { return inquire(pool, {}); });
-    if (!advice) return;
-    if (advice->is_enrolled) return keep_to(pool, advice->doors);
+    if (!advice) break;
+    if (!advice->is_enrolled) continue;
+    keep_to(pool, advice->doors);
+    return true;
   }
+  return false;
 }
 
 NodeId Pools::choose_for(const effect::Choose& choice) {
@@ -86,9 +80,8 @@ Result<> Pools::shift(const Address& actor) {
     if (type->name == demand.type) demand.version = type->version;
   }
   const auto move_to = [&](const NodeId& node) {
-    return as_result([&] {
-      return value_or_throw(*runtime_.call(actor, move_handler, {to_hex(node), {}})->wait());
-    });
+    return as_result(
+        [&] { return *runtime_.call(actor, move_handler, {to_hex(node), {}})->wait(); });
   };
   if (as_result([&] { return choose(pool, demand); }).and_then(move_to)) return {};
   return move_to(runtime_.id()).map([](const Payload&) {});
@@ -98,8 +91,7 @@ NodeId Pools::choose(const std::string& pool, Demand demand) {
   std::optional<Error> failure;
   for (int tries = 0; tries < most_choices; ++tries) {
     const auto advice = inquire(pool, demand);
-    if (advice.is_enrolled && roster_.introduce_members(pool, advice.doors, {}))
-      runtime_.update_peers();
+    if (advice.is_enrolled) roster_.introduce_members(pool, advice.doors, {});
     if (!advice.choice) break;
     introduce(pool, *advice.choice);
     const auto member = node_id_of(advice.choice->public_key);
@@ -170,7 +162,7 @@ void Pools::introduce(const std::string& pool, const MemberCard& card) {
     const std::lock_guard lock(mutex_);
     used_at_[node_id_of(card.public_key)] = Clock::now();
   }
-  if (roster_.introduce_members(pool, {card}, {})) runtime_.update_peers();
+  roster_.introduce_members(pool, {card}, {});
 }
 
 void Pools::keep_to(const std::string& pool, const std::vector<MemberCard>& doors) {
@@ -198,7 +190,7 @@ void Pools::keep_to(const std::string& pool, const std::vector<MemberCard>& door
       return false;
     });
   }
-  if (roster_.introduce_members(pool, doors, spare)) runtime_.update_peers();
+  roster_.introduce_members(pool, doors, spare);
 }
 
 Time Pools::tend() {

@@ -18,8 +18,8 @@ class Pools {
   void stop() { worker_.stop(); }
 
   /// Just after joining: waits a little for the other members to know this node, and learns of
-  /// them.
-  void settle_in(const std::string& pool);
+  /// them. Returns whether it has.
+  bool settle_in(const std::string& pool);
 
   NodeId choose_for_program(const std::string& pool);
 

@@ -1,14 +1,13 @@
 #include "offload/volumes/shares.hpp"
 
 #include <fmt/core.h>
-#include <linux/openat2.h>
 #include <sys/stat.h>
-#include <sys/syscall.h>
 
 #include <cerrno>
 
 #include "actors/promise.hpp"
 #include "fsapi/files/system_actor.hpp"
+#include "fsapi/home/disk_paths.hpp"
 #include "fsapi/volumes/local_volume.hpp"
 #include "fsapi/volumes/peer_volume.hpp"
 #include "offload/station.hpp"
@@ -56,9 +55,7 @@ void check_keeps_secrets(const fs::path& shared, const fs::path& data) {
 
 void set_permissions_beneath(const Descriptor& root, const std::string& path,
                              std::uint32_t permissions) {
-  open_how how{O_PATH | O_CLOEXEC, 0, RESOLVE_BENEATH | RESOLVE_NO_MAGICLINKS};
-  const Descriptor target(
-      static_cast<int>(::syscall(SYS_openat2, root.get(), path.c_str(), &how, sizeof how)));
+  const auto target = open_beneath(root, path, O_PATH);
   struct stat status{};
   if (target && ::fstat(target.get(), &status) == 0) {
     // A new directory inherits set-group-id, and what is made in it depends on that.

@@ -118,6 +118,28 @@ TEST_F(Rosters, KeysPeersAndStartsOutlastARestart) {
   EXPECT_FAILS(value_or_throw(roster->resolve("tablet")), not_found, "the peers: phone");
 }
 
+TEST_F(Rosters, TellAWatcherOfEachPeerThatChangesAndOfNoOther) {
+  const std::set only_phone{node_id_of(phone)};
+  const std::set only_tablet{node_id_of(tablet)};
+  roster->add({"phone", phone, "host:1"});
+  int notices = 0;
+  roster->watch([&] { ++notices; });
+  EXPECT_EQ(roster->take_changes(), only_phone);
+  roster->redeem(invite(), tablet, "tablet", 1000s);
+  EXPECT_EQ(roster->take_changes(), only_tablet);
+  roster->introduce({"phone", phone, "host:1"});
+  EXPECT_EQ(roster->take_changes(), only_phone);
+  roster->revise({{"phone", phone, "host:1"}, {"tablet", tablet, "host:2"}},
+                 [](const PeerRecord&) { return false; });
+  EXPECT_EQ(roster->take_changes(), only_tablet);
+  roster->forget("phone");
+  EXPECT_EQ(roster->take_changes(), only_phone);
+  roster->watch(nullptr);
+  roster->forget("tablet");
+  EXPECT_TRUE(roster->take_changes().empty());
+  EXPECT_EQ(notices, 5);
+}
+
 TEST_F(Rosters, NoPeerGetsAReservedOrTakenName) {
   EXPECT_EQ(roster->redeem(invite(), phone, "home", 1000s).name, "peer");
   EXPECT_FAILS(roster->add({"peer", tablet, {}}), already_exists, "ferry forget peer");

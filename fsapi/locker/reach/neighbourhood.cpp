@@ -73,7 +73,7 @@ Time Neighbourhood::update(const Roll& roll, const NodeId& orchestrator) {
   }
   const auto* self = roll.find(runtime_.id());
   if (self == nullptr) return never;
-  bool has_changed = introduce(roll);
+  introduce(roll);
   auto next = discover(roll, orchestrator);
   auto nearby = discovery_ ? discovery_->neighbours() : std::map<NodeId, std::string>();
   for (const auto& member : roll.members) {
@@ -83,14 +83,13 @@ Time Neighbourhood::update(const Roll& roll, const NodeId& orchestrator) {
       attempts_.erase(member.node);
       continue;
     }
-    has_changed |= approach(member, *self, nearby[member.node]);
+    approach(member, *self, nearby[member.node]);
     next = std::min(next, attempts_.at(member.node).due);
   }
-  if (has_changed) runtime_.transport().update_peers();
   return next;
 }
 
-bool Neighbourhood::introduce(const Roll& roll) {
+void Neighbourhood::introduce(const Roll& roll) {
   auto introduced = introduced_;
   std::vector<const Member*> strangers;
   std::vector<NodeId> expelled;
@@ -112,17 +111,16 @@ bool Neighbourhood::introduce(const Roll& roll) {
     introduced_ = std::move(introduced);
   }
   for (const auto* member : strangers) roster_.introduce({member->name, member->public_key});
-  return !strangers.empty() || !expelled.empty();
 }
 
-bool Neighbourhood::approach(const Member& member, const Member& self, const std::string& nearby) {
+void Neighbourhood::approach(const Member& member, const Member& self, const std::string& nearby) {
   const auto now = Clock::now();
   auto& attempt = attempts_[member.node];
   if (attempt.down_since == never || nearby != attempt.nearby) {
     const bool is_second = member.node < self.node && !address_.empty();
     attempt = {now, is_second ? now + courtesy : now, 0, nearby};
   }
-  if (now < attempt.due) return false;
+  if (now < attempt.due) return;
   auto addresses = member.greeting.addresses;
   if (!nearby.empty()) addresses.insert(addresses.begin(), nearby);
   const auto round = addresses.empty() ? 0 : attempt.count / addresses.size();
@@ -133,7 +131,6 @@ bool Neighbourhood::approach(const Member& member, const Member& self, const std
                                      longest_patience);
   const auto address = addresses.empty() ? "" : addresses[attempt.count++ % addresses.size()];
   roster_.introduce({member.name, member.public_key, address});
-  return true;
 }
 
 Time Neighbourhood::discover(const Roll& roll, const NodeId& orchestrator) {

@@ -40,10 +40,9 @@ class Neighbourhood {
 
   [[nodiscard]] std::shared_ptr<const Roll> roll() const;
   Time discover(const Roll& roll, const NodeId& orchestrator);
-  /// Returns whether the roster has changed.
-  bool introduce(const Roll& roll);
-  /// Returns whether to dial it again now.
-  bool approach(const Member& member, const Member& self, const std::string& nearby);
+  void introduce(const Roll& roll);
+  /// Has it dialled at its next address, if that is due.
+  void approach(const Member& member, const Member& self, const std::string& nearby);
 
   Runtime& runtime_;
   Roster& roster_;

@@ -13,13 +13,6 @@ namespace {
 
 using namespace std::chrono_literals;
 
-template <class Step>
-auto attempt(const Step& step) -> decltype(step()) try {
-  return step();
-} catch (const Error& error) {
-  return tl::unexpected(error);
-}
-
 }  // namespace
 
 Hoard::Use::Use(Hoard& owner, ItemPtr used, bool writes)
@@ -59,7 +52,7 @@ class Hoard::ItemBacking final : public Backing {
   }
 
   Result<std::size_t> read(Range range, const std::function<Result<std::size_t>()>& read) override {
-    return attempt([&] {
+    return as_result([&] {
       auto lock = hoard_.enter();
       hoard_.prepare_read(lock, use_.item, range);
       item_.has_served = true;
@@ -75,7 +68,7 @@ class Hoard::ItemBacking final : public Backing {
   }
 
   Result<> change(Edit edit, const std::function<Result<>()>& make) override {
-    return attempt([&] {
+    return as_result([&] {
       const std::lock_guard changing(item_.changing);
       if (const auto snapshot = item_.snapshot.lock()) snapshot->detach();
       auto lock = hoard_.enter();
@@ -131,7 +124,7 @@ class Hoard::ItemBacking final : public Backing {
  private:
   template <class Step>
   Result<> with_lock(const Step& step) {
-    return attempt([&] {
+    return as_result([&] {
       auto lock = hoard_.enter();
       step(lock);
       return Result<>();

@@ -235,7 +235,7 @@ void Register::update_roster() {
     return peer.is(Kind::device) && listed != devices.end() && listed->second.is_revoked &&
            listed->second.paired_at_ms >= peer.pool->paired_at_ms;
   };
-  if (setting_.roster.revise(std::move(peers), is_stale)) setting_.runtime.update_peers();
+  setting_.roster.revise(std::move(peers), is_stale);
 }
 
 Members Register::members() const {
