@@ -59,13 +59,15 @@ bool Anchors::is_current(const NodeId& peer, std::uint64_t session) {
 }
 
 Pin Anchors::add(Anchor anchor, const NodeId& lender) {
-  const auto release = [self = shared_from_this(), lender,
-                        session = sessions_[lender]](const Anchor* last) {
+  auto release = [owner = shared_from_this(), lender,
+                  session = sessions_[lender]](const Anchor* last) mutable {
+    // The weak pointer in known_ keeps this deleter, which must then not keep known_.
+    const auto self = std::move(owner);
     self->alarms_->soon([self, lender, session, owned = Pin(last)] {
       self->drop(owned->address, lender, session);
     });
   };
-  Pin pin(new Anchor(std::move(anchor)), release);
+  Pin pin(new Anchor(std::move(anchor)), std::move(release));
   known_[pin->address] = {pin, lender};
   return pin;
 }
