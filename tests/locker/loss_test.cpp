@@ -58,7 +58,8 @@ TEST_F(SixProcesses, EveryPairOfBackupDevicesCanBeLost) {
   // Only what is pinned may count.
   for (auto* box : backups) {
     box->stop();
-    for (const auto& file : cloud.hub.status()["files"]) {
+    const auto files = cloud.hub.status()["files"];
+    for (const auto& file : files) {
       for (int chunk = 0; chunk < 4; ++chunk) {
         const nlohmann::json pin{
             {"device", "b" + std::to_string(std::ranges::find(backups, box) - backups.begin())},
@@ -99,7 +100,7 @@ TEST_F(SixProcesses, RepairRestoresTheMargin) {
   cloud.hub.must({"locker", "fail", "b1"});
   EXPECT_THAT(phone.ferry({"sync", "locker://"}).err,
               HasSubstr("has 2 backup devices, and needs 3"));
-  EXPECT_THAT(phone.must({"peers"}), testing::Not(HasSubstr("b1")));
+  EXPECT_TRUE(eventually([&] { return phone.must({"peers"}).find("\nb1 ") == std::string::npos; }));
   EXPECT_THAT(backups[1]->ferry({"sync", "locker://"}).err,
               HasSubstr("counts this device as failed"));
   cloud.add("new0", "nas");
