@@ -9,11 +9,8 @@
 #include "persistence/system/finally.hpp"
 
 namespace ferry::detail {
-namespace {
 
 using namespace std::chrono_literals;
-
-}  // namespace
 
 Hoard::Use::Use(Hoard& owner, ItemPtr used, bool writes)
     : hoard(owner.shared_from_this()), item(std::move(used)), writes_(writes) {
