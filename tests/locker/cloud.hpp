@@ -4,6 +4,7 @@
 #include <list>
 #include <nlohmann/json.hpp>
 
+#include "tests/support/ports.hpp"
 #include "tests/support/process.hpp"
 
 namespace ferry::test {
@@ -19,7 +20,8 @@ class Box {
     std::string locker;  ///< More for [locker].
   };
 
-  Box(const std::string& name, const Setup& setup) : address_(setup.listens ? "127.0.0.1:0" : "") {
+  Box(const std::string& name, const Setup& setup)
+      : address_(setup.listens ? reserved_address() : "") {
     write_file(data() / "ferry.toml", "name = \"" + name + "\"\npeer_timeout = 2\n[locker]\n" +
                                           (setup.discovers ? "" : "discovery_port = 0\n") +
                                           setup.locker);
@@ -28,8 +30,7 @@ class Box {
   void start() {
     process_.emplace(
         command(address_.empty() ? Words{"serve"} : Words{"serve", "--listen", address_}));
-    const auto line = process_->first_line();
-    if (!address_.empty()) address_ = line.substr(line.find(' ') + 1);
+    process_->first_line();
   }
   void stop(int signal = SIGTERM) {
     process_->signal(signal);

@@ -126,7 +126,7 @@ TEST(Urls, CredentialsComeFromTheCallerEvenThroughARunningNode) {
   const auto exposed = node.ferry({"ls", "dav://tester:hunter2@" + server.address()});
   EXPECT_TRUE(ends_with(exposed, 1, "has a password in it"));
   EXPECT_THAT(exposed.err, testing::Not(testing::HasSubstr("hunter2")));
-  const auto nowhere = fmt::format("dav://127.0.0.1:{}/", free_port());
+  const auto nowhere = fmt::format("dav://127.0.0.1:{}/", reserved_port());
   EXPECT_TRUE(ends_with(node.ferry({"cp", FERRY_PROGRAM, nowhere}), 1, "cannot reach"));
   EXPECT_TRUE(ends_with(node.ferry({"sync", nowhere}), 1, "cannot reach"));
 }

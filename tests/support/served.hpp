@@ -2,6 +2,7 @@
 
 #include <memory>
 
+#include "tests/support/ports.hpp"
 #include "tests/support/process.hpp"
 
 namespace ferry::test {
@@ -21,7 +22,7 @@ class Served {
                                      data(),        "--listen", address_};
     command.insert(command.end(), options_.begin(), options_.end());
     process_ = std::make_unique<Process>(command);
-    address_ = process_->first_line().substr(std::string_view("ready ").size());
+    process_->first_line();
   }
 
   Finished stop(int signal = SIGTERM) {
@@ -49,7 +50,7 @@ class Served {
  private:
   Scratch scratch_;
   std::vector<std::string> options_;
-  std::string address_ = "127.0.0.1:0";
+  std::string address_ = reserved_address();
   std::unique_ptr<Process> process_;
 };
 

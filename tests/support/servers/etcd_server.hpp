@@ -18,14 +18,8 @@ class EtcdServer {
                 "-nodes", "-days", "2", "-subj", "/O=tests", "-addext",
                 "subjectAltName=IP:127.0.0.1", "-keyout", key(), "-out", certificate()});
     }
-    // Another test may take a port first.
-    for (int tries = 0;; ++tries) {
-      std::ranges::generate(ports_, free_port);
-      if (try_to_start()) return;
-      if (tries == 2) throw std::runtime_error("etcd did not start: " + processes_[0].err());
-      kill();
-      std::filesystem::remove_all(home_ / "data");
-    }
+    std::ranges::generate(ports_, reserved_port);
+    if (!try_to_start()) throw std::runtime_error("etcd did not start: " + processes_[0].err());
   }
 
   void kill() { processes_.clear(); }
@@ -74,7 +68,7 @@ class EtcdServer {
     std::vector<std::string> peers(size());
     std::string cluster;
     for (std::size_t server = 0; server < size(); ++server) {
-      peers[server] = fmt::format("http://127.0.0.1:{}", free_port());
+      peers[server] = "http://" + reserved_address();
       cluster += fmt::format("{}s{}={}", server > 0 ? "," : "", server, peers[server]);
     }
     for (std::size_t server = 0; server < size(); ++server) {

@@ -1,31 +1,11 @@
 #pragma once
 
-#include <arpa/inet.h>
 #include <fmt/core.h>
 
-#include "persistence/descriptor.hpp"
+#include "tests/support/ports.hpp"
 #include "tests/support/process.hpp"
 
 namespace ferry::test {
-
-inline int free_port() {
-  const detail::Descriptor socket(::socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0));
-  sockaddr_in address{AF_INET, 0, {htonl(INADDR_LOOPBACK)}};
-  socklen_t size = sizeof address;
-  if (!socket || ::bind(socket.get(), reinterpret_cast<sockaddr*>(&address), size) != 0 ||
-      ::getsockname(socket.get(), reinterpret_cast<sockaddr*>(&address), &size) != 0) {
-    throw std::runtime_error("no port is free");
-  }
-  return ntohs(address.sin_port);
-}
-
-inline bool is_listening(int port) {
-  const detail::Descriptor socket(::socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0));
-  const sockaddr_in address{
-      AF_INET, htons(static_cast<std::uint16_t>(port)), {htonl(INADDR_LOOPBACK)}};
-  return socket &&
-         ::connect(socket.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) == 0;
-}
 
 /// A real server on loopback: a kind of serve-store's, "s3_" and a manner of fake_s3.py's, or one
 /// that needs no process: "disk", "rclone", or "plugin" for the example's.
@@ -40,10 +20,8 @@ class StoreServer {
       ::setenv("RCLONE_CONFIG", (home_ / "rclone.conf").c_str(), 1);
     }
     if (kind == "disk" || kind == "rclone" || kind == "plugin") return;
-    // Another test may take the port first.
-    for (int tries = 0; !try_to_start(port_ = free_port()); ++tries) {
-      if (tries == 2) throw std::runtime_error(kind + " did not start: " + process_->err());
-    }
+    port_ = reserved_port();
+    if (!try_to_start()) throw std::runtime_error(kind + " did not start: " + process_->err());
     if (kind == "s3") curl({"-X", "PUT"}, "");
   }
   StoreServer(const StoreServer&) = delete;
@@ -56,7 +34,7 @@ class StoreServer {
     eventually([&] { return !process_->running(); });
   }
   void restart() {
-    if (!eventually([&] { return try_to_start(port_); })) throw std::runtime_error(process_->err());
+    if (!eventually([&] { return try_to_start(); })) throw std::runtime_error(process_->err());
   }
 
   [[nodiscard]] std::string address() const { return fmt::format("127.0.0.1:{}", port_); }
@@ -109,17 +87,19 @@ class StoreServer {
   const std::string kind;
 
  private:
-  bool try_to_start(int port) {
+  bool try_to_start() {
     const std::string scripts = FERRY_TEST_SERVERS;
-    const auto number = std::to_string(port);
+    const auto number = std::to_string(port_);
     // A test that is killed takes its servers with it, as the script ends them at SIGTERM.
     std::vector<std::string> words{"setpriv", "--pdeathsig", "TERM", scripts + "/serve-store",
                                    kind,      home_.path(),  number, size_};
+    if (kind == "s3")
+      words.insert(words.begin(), {"env", fmt::format("MEMCACHED_PORT={}", reserved_port())});
     if (kind.starts_with("s3_"))
       words = {"python3", scripts + "/fake_s3.py", kind.substr(3), number};
     process_.emplace(words);
-    eventually([&] { return is_listening(port) || !process_->running(); });
-    return process_->running() && is_listening(port);
+    eventually([&] { return is_listening(port_) || !process_->running(); });
+    return process_->running() && is_listening(port_);
   }
 
   Scratch home_;
