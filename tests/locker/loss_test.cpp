@@ -100,7 +100,7 @@ TEST_F(SixProcesses, RepairRestoresTheMargin) {
   cloud.hub.must({"locker", "fail", "b1"});
   EXPECT_THAT(phone.ferry({"sync", "locker://"}).err,
               HasSubstr("has 2 backup devices, and needs 3"));
-  EXPECT_TRUE(eventually([&] { return phone.must({"peers"}).find("\nb1 ") == std::string::npos; }));
+  EXPECT_THAT(phone.must({"peers"}), testing::Not(HasSubstr("\nb1 ")));
   EXPECT_THAT(backups[1]->ferry({"sync", "locker://"}).err,
               HasSubstr("counts this device as failed"));
   cloud.add("new0", "nas");
