@@ -1,10 +1,9 @@
 // The servers and mounts of Ferry's peers, on loopback.
 #pragma once
 
-#include <arpa/inet.h>
-
 #include "bench/commands.hpp"
 #include "bench/shaper.hpp"
+#include "tests/support/ports.hpp"
 
 namespace ferry::bench {
 
@@ -18,33 +17,17 @@ class DistantServer {
   /// `command` is given the port.
   template <class Command>
   explicit DistantServer(const Command& command)
-      : process_(command(std::to_string(ntohs(address_.sin_port)))),
-        link_("127.0.0.1:" + std::to_string(ntohs(address_.sin_port)), reference_link) {
-    const auto listens = [&] {
-      const detail::Descriptor socket(::socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0));
-      return ::connect(socket.get(), reinterpret_cast<const sockaddr*>(&address_),
-                       sizeof address_) == 0;
-    };
-    test::eventually([&] { return listens() || !process_.running(); });
-    if (!listens())
+      : process_(command(std::to_string(port_))),
+        link_("127.0.0.1:" + std::to_string(port_), reference_link) {
+    test::eventually([&] { return test::is_listening(port_) || !process_.running(); });
+    if (!test::is_listening(port_))
       throw std::runtime_error(command("0").front() + " did not start: " + process_.err());
   }
 
   [[nodiscard]] const Shaper& link() const { return link_; }
 
  private:
-  static sockaddr_in free_address() {
-    const detail::Descriptor socket(::socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0));
-    sockaddr_in address{AF_INET, 0, {htonl(INADDR_LOOPBACK)}};
-    socklen_t size = sizeof address;
-    if (::bind(socket.get(), reinterpret_cast<sockaddr*>(&address), size) != 0 ||
-        ::getsockname(socket.get(), reinterpret_cast<sockaddr*>(&address), &size) != 0) {
-      throw std::runtime_error("no port is free");
-    }
-    return address;
-  }
-
-  sockaddr_in address_ = free_address();
+  int port_ = test::reserved_port();
   test::Process process_;
   Shaper link_;
 };

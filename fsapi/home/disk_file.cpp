@@ -54,9 +54,7 @@ std::uint64_t DiskFile::size() const {
 }
 
 Result<std::size_t> DiskFile::read(std::uint64_t offset, std::span<std::byte> buffer) {
-  if (std::size_t count = 0; body) {
-    return as_result([&] { count = body->read(offset, buffer); }).map([&] { return count; });
-  }
+  if (body) return as_result([&] { return body->read(offset, buffer); });
   if (!backing) return read_here(offset, buffer);
   return backing->read({offset, offset + buffer.size()}, [&] { return read_here(offset, buffer); });
 }

@@ -7,6 +7,7 @@
 #include "actors/net/sockets.hpp"
 #include "actors/wire/frames.hpp"
 #include "persistence/data_directory.hpp"
+#include "tests/support/ports.hpp"
 #include "tests/support/two_nodes.hpp"
 
 namespace ferry::test {
@@ -95,8 +96,7 @@ TEST_F(Refusals, ATokensKeyIsGoodOnlyForJoining) {
 TEST_F(Refusals, PlainTextGetsNothing) {
   const Descriptor socket(::socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0));
   if (!socket) FAIL() << "there is no socket";
-  const sockaddr_in address{
-      AF_INET, htons(Endpoint::parse(cloud.address())->port), {htonl(INADDR_LOOPBACK)}, {}};
+  const auto address = on_loopback(Endpoint::parse(cloud.address())->port);
   ASSERT_EQ(::connect(socket.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address),
             0);
   const std::string_view request = "GET / HTTP/1.1\r\nHost: localhost\r\n\r\n";
