@@ -50,6 +50,7 @@ struct StoreFeatures {
   bool implicit_directories = false;  ///< A put needs no directory above it.
   bool coarse_versions = false;       ///< The version that put() returns is in doubt for a second.
   std::size_t transfers = 4;          ///< At once, each way.
+  bool moves_directories = false;     ///< rename() also takes directories.
 };
 
 struct StoreSettings {
@@ -82,7 +83,7 @@ class ObjectStore {
   /// `length` is above 0. The range may reach past the end. An empty `version` is any.
   virtual void get(const std::string& path, const std::string& version, std::uint64_t offset,
                    std::uint64_t length, const Sink& sink) = 0;
-  /// With a slash at the end of `path` it removes an empty directory.
+  /// With a slash at the end of `path` it removes an empty directory, and never what is in one.
   virtual void remove(const std::string& path, const Expected& expected) = 0;
   /// What is in `directory`: at least all whose names start with `prefix`.
   virtual std::vector<ObjectInfo> query(const std::string& directory,
@@ -91,6 +92,9 @@ class ObjectStore {
   /// By default it picks from query().
   virtual std::optional<ObjectInfo> stat(const std::string& path);
   /// Of a file; returns as put() does. By default it fails with EXDEV, and Ferry copies instead.
+  ///
+  /// With `moves_directories`, both paths may end in a slash. The directory then moves with all
+  /// that is in it, listed or not, and replaces nothing: if `to` exists, it fails with ESTALE.
   virtual std::string rename(const std::string& from, const std::string& to,
                              const Expected& expected_from, const Expected& expected_to);
   /// Takes the server's own lock for `time`, or renews it. ENOTSUP if this server has none.
