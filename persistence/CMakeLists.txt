@@ -3,7 +3,8 @@ pkg_check_modules(AtRest REQUIRED libzstd libxxhash libsodium libcurl>=7.87 pugi
 find_package(nlohmann_json REQUIRED)
 
 add_library(ferry_persistence OBJECT
-  data_directory.cpp delta.cpp error.cpp log.cpp rocks_store.cpp
+  data_directory.cpp delta.cpp error.cpp log.cpp
+  rocks_database.cpp rocks_files.cpp rocks_store.cpp
   coding/chunks.cpp coding/reed_solomon.cpp
   layers/cipher.cpp layers/compression.cpp layers/encryption.cpp layers/guard.cpp layers/layers.cpp
   layers/lease.cpp layers/mash_up.cpp
@@ -12,6 +13,7 @@ add_library(ferry_persistence OBJECT
   stores/webdav.cpp
   stores/clients/rclone_daemon.cpp stores/clients/curl.cpp stores/clients/ftp_listing.cpp
   stores/clients/http.cpp stores/clients/mailbox.cpp stores/clients/s3_client.cpp
+  system/disk_reserve.cpp system/disk_space.cpp
   system/file_io.cpp system/threads.cpp)
 target_include_directories(ferry_persistence PUBLIC include ${PROJECT_SOURCE_DIR})
 target_link_libraries(ferry_persistence

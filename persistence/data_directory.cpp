@@ -8,6 +8,8 @@
 #include <cerrno>
 #include <thread>
 
+#include "persistence/system/disk_space.hpp"
+
 namespace ferry::detail {
 namespace {
 
@@ -53,6 +55,12 @@ Result<DataDirectory> DataDirectory::open(const fs::path& path,
   if (::chmod(store_path.c_str(), 0700) != 0) return failure(errno, path);
   auto store = open_rocks_store(store_path);
   if (!store) return tl::unexpected(store.error());
+
+  // The node's control socket needs an inode.
+  for (auto space = disk_space(path);
+       space && space->free_inodes == 0 && (*store)->release_reserve();) {
+    space = disk_space(path);
+  }
 
   DataDirectory directory;
   directory.path_ = path;

@@ -1,136 +1,225 @@
+// The Store on RocksDB, and how it goes on when its disk is full.
+#include <fcntl.h>
 #include <fmt/core.h>
-#include <rocksdb/db.h>
-#include <rocksdb/env.h>
-#include <rocksdb/file_system.h>
-#include <rocksdb/write_batch.h>
 #include <sys/stat.h>
 
-#include <atomic>
-#include <cerrno>
-#include <mutex>
+#include <shared_mutex>
 
-#include "persistence/store.hpp"
+#include "persistence/descriptor.hpp"
+#include "persistence/log.hpp"
+#include "persistence/rocks_database.hpp"
+#include "persistence/system/disk_space.hpp"
 
 namespace ferry::detail {
 namespace {
 
+namespace fs = std::filesystem;
+using namespace std::chrono_literals;
+using std::chrono::steady_clock;
+using Mode = RocksDatabase::Mode;
+
 constexpr const char* format_key = "format";
 
-/// The store holds the node's secret key, and RocksDB makes its files world-readable, whatever
-/// SetAllowNonOwnerAccess() says. Each is closed to others before its first byte.
-class PrivateFiles final : public rocksdb::FileSystemWrapper {
- public:
-  PrivateFiles() : FileSystemWrapper(rocksdb::FileSystem::Default()) {}
+/// A commit of up to this size needs no look at the disk's free space while the reserve is whole.
+constexpr std::uint64_t small_commit_bytes = 4U << 10U;
+/// How much a process may commit, from its start, while any of the reserve is left.
+constexpr std::uint64_t start_up_bytes = 32U << 10U;
+constexpr std::chrono::milliseconds least_repair_pause = 250ms;
+constexpr std::chrono::milliseconds most_repair_pause = 30s;
 
-  [[nodiscard]] const char* Name() const override { return "PrivateFiles"; }
+struct CommitSize {
+  std::uint64_t set_bytes = 0;  ///< The keys that it sets, with their values.
+  std::uint64_t all_bytes = 0;  ///< Those, and the keys that it erases.
+  bool has_values = false;      ///< It sets a key to something other than the empty string.
 
-  rocksdb::IOStatus NewWritableFile(const std::string& path, const rocksdb::FileOptions& options,
-                                    std::unique_ptr<rocksdb::FSWritableFile>* file,
-                                    rocksdb::IODebugContext* debug) override {
-    return close_to_others(path, target()->NewWritableFile(path, options, file, debug));
+  explicit CommitSize(const std::vector<Store::Change>& changes) {
+    constexpr std::uint64_t overhead_bytes = 32;
+    for (const auto& [key, value, until] : changes) {
+      const auto bytes = overhead_bytes + key.size() + (value ? value->size() : until.size());
+      all_bytes += bytes;
+      if (value) set_bytes += bytes;
+      has_values |= value && !value->empty();
+    }
   }
-
-  rocksdb::IOStatus NewLogger(const std::string& path, const rocksdb::IOOptions& options,
-                              std::shared_ptr<rocksdb::Logger>* logger,
-                              rocksdb::IODebugContext* debug) override {
-    return close_to_others(path, target()->NewLogger(path, options, logger, debug));
-  }
-
- private:
-  static rocksdb::IOStatus close_to_others(const std::string& path, rocksdb::IOStatus made) {
-    if (!made.ok() || ::chmod(path.c_str(), 0600) == 0) return made;
-    return rocksdb::IOStatus::IOError("cannot make it private", path);
-  }
+  [[nodiscard]] bool erases() const { return all_bytes > set_bytes; }
 };
-
-rocksdb::Env* private_env() {
-  // Never destroyed, as a Node may outlive other statics.
-  static auto* const env = rocksdb::NewCompositeEnv(std::make_shared<PrivateFiles>()).release();
-  return env;
-}
-
-rocksdb::Options small_device_options() {
-  rocksdb::Options options;
-  options.create_if_missing = true;
-  options.env = private_env();
-  options.write_buffer_size = 4 << 20;
-  options.max_open_files = 64;
-  options.max_file_opening_threads = 1;
-  options.allow_fallocate = false;
-  options.info_log_level = rocksdb::WARN_LEVEL;
-  options.keep_log_file_num = 2;
-  // Both would wake an idle node.
-  options.stats_dump_period_sec = 0;
-  options.stats_persist_period_sec = 0;
-  return options;
-}
 
 class RocksStore final : public Store {
  public:
-  explicit RocksStore(std::filesystem::path path) : path_(std::move(path)) {}
+  RocksStore(fs::path path, Descriptor directory)
+      : path_(std::move(path)),
+        directory_(std::move(directory)),
+        reserve_(fs::path(directory_.proc_path()) / "reserve") {}
 
   Result<> open() {
-    rocksdb::DB* db = nullptr;
-    if (auto status = rocksdb::DB::Open(small_device_options(), path_, &db); !status.ok()) {
-      return failure("open", status);
-    }
-    db_.reset(db);
-    return check_format();
+    remove_info_logs();
+    reopen(true);
+    if (!database_) return failure("open", write_failure_);
+    return check_format().map([&] { reserve_.refill(); });
   }
 
   Result<std::optional<std::string>> get(const std::string& key) const override {
-    std::string value;
-    const auto status = db_->Get({}, key, &value);
-    if (status.IsNotFound()) return std::optional<std::string>();
-    if (!status.ok()) return failure("read", status);
-    return std::optional(std::move(value));
+    return read<std::optional<std::string>>([&] { return database_->get(key); });
   }
 
   Result<std::vector<Entry>> scan(const std::string& prefix) const override {
-    return collect<Entry>(prefix, [](const rocksdb::Iterator& at) {
-      return Entry(at.key().ToString(), at.value().ToString());
-    });
+    return read<std::vector<Entry>>([&] { return database_->scan(prefix, true); });
   }
 
   Result<std::vector<std::string>> keys(const std::string& prefix) const override {
-    return collect<std::string>(prefix,
-                                [](const rocksdb::Iterator& at) { return at.key().ToString(); });
+    auto entries = read<std::vector<Entry>>([&] { return database_->scan(prefix, false); });
+    if (!entries) return tl::unexpected(entries.error());
+    std::vector<std::string> found;
+    found.reserve(entries->size());
+    for (auto& entry : *entries) found.push_back(std::move(entry.first));
+    return found;
   }
 
+  bool release_reserve() override { return reserve_.release_piece(0); }
+
  private:
-  template <class Item, class Read>
-  Result<std::vector<Item>> collect(const std::string& prefix, Read read) const {
-    std::vector<Item> items;
-    const std::unique_ptr<rocksdb::Iterator> cursor(db_->NewIterator({}));
-    for (cursor->Seek(prefix); cursor->Valid() && cursor->key().starts_with(prefix);
-         cursor->Next()) {
-      items.push_back(read(*cursor));
+  template <class Value, class Read>
+  Result<Value> read(const Read& from_database) const {
+    for (;;) {
+      if (const std::shared_lock lock(mutex_); database_) {
+        auto value = from_database();
+        if (!database_->is_broken()) {
+          if (!value) return failure("read", value.error());
+          return value;
+        }
+      }
+      const std::lock_guard lock(mutex_);
+      if (!is_usable()) reopen();
+      if (!database_) return failure("read", write_failure_);
     }
-    if (!cursor->status().ok()) return failure("read", cursor->status());
-    return items;
   }
 
   Result<> write(const std::vector<Change>& changes, Survives survives) override {
-    rocksdb::WriteBatch batch;
-    for (const auto& [key, value, until] : changes) {
-      const auto status = value           ? batch.Put(key, *value)
-                          : until.empty() ? batch.Delete(key)
-                                          : batch.DeleteRange(key, until);
-      if (!status.ok()) return failure("write", status);
-    }
-    if (auto status = db_->Write({}, &batch); !status.ok()) return failure("write", status);
-    const auto number = ++written_;
-    return survives == Survives::power_cut ? sync_through(number) : Result<>();
+    const CommitSize size(changes);
+    if (needs_repair_) repair(false);
+    auto written = try_write(changes, size, survives);
+    // A database may have broken in the background, and a compaction may make room.
+    if (!written && repair(true)) written = try_write(changes, size, survives);
+    if (!written) return failure("write", written.error());
+    if (!*written) return sync_by_reopening();
+    if (size.erases() && !reserve_.is_whole()) repair(true);
+    return {};
   }
 
-  /// Apart from the write, as all other writers would wait behind one that syncs.
-  Result<> sync_through(std::uint64_t number) {
-    const std::lock_guard lock(sync_mutex_);
-    if (number <= synced_) return {};
-    const auto written = written_.load();
-    if (auto status = db_->SyncWAL(); !status.ok()) return failure("write", status);
-    synced_ = written;
-    return {};
+  /// Returns whether the commit, which has taken effect, is as safe as `survives` asks.
+  Result<bool> try_write(const std::vector<Change>& changes, const CommitSize& size,
+                         Survives survives) {
+    const std::shared_lock lock(mutex_);
+    if (!database_ || database_->mode() == Mode::read_only) return tl::unexpected(write_failure_);
+    if (!has_room_for(size)) {
+      return tl::unexpected(Error(Errc::io, std::generic_category().message(ENOSPC), ENOSPC));
+    }
+    return database_->write(changes).map([&](std::uint64_t number) {
+      committed_bytes_ += size.all_bytes;
+      return survives == Survives::kill || database_->sync_through(number).has_value();
+    });
+  }
+
+  /// Shares the reserve out, so that what fills the disk cannot keep out what would empty it. Any
+  /// commit may use the first half. The third quarter is for small commits that erase something or
+  /// only mark progress. The last is for starting up and for commits that only erase.
+  bool has_room_for(const CommitSize& size) {
+    if (size.all_bytes <= small_commit_bytes && reserve_.is_whole()) return true;
+    reserve_.refill();
+    if (size.set_bytes == 0) return true;
+    const bool is_starting = committed_bytes_ + size.all_bytes <= start_up_bytes;
+    const bool is_urgent =
+        (size.erases() || !size.has_values) && size.set_bytes <= small_commit_bytes;
+    const int quarters_kept = is_starting ? 0 : is_urgent ? 1 : 2;
+    return reserve_.room(DiskReserve::all_pieces / 4 * quarters_kept) >= size.all_bytes;
+  }
+
+  /// After a failed sync, the kernel may have dropped the log's pages. Opening in the normal mode
+  /// writes the log's commits to a new file and syncs that.
+  Result<> sync_by_reopening() {
+    const std::lock_guard lock(mutex_);
+    if (!is_usable()) reopen();
+    if (database_ && database_->mode() == Mode::normal) return {};
+    return tl::unexpected(Error(Errc::io,
+                                fmt::format("cannot sync {}: {}; a power cut may undo the change",
+                                            path_.string(), write_failure_.what()),
+                                EIO));
+  }
+
+  /// Opens a broken database again. When it is worth a try, also goes back to the normal mode, and
+  /// if `wants_room`, compacts. Returns whether it did any of that.
+  bool repair(bool wants_room) {
+    if (const std::shared_lock lock(mutex_); is_usable() && !is_worth_a_try(wants_room)) {
+      return false;
+    }
+    const std::lock_guard lock(mutex_);
+    if (!is_usable()) {
+      reopen();
+    } else if (is_worth_a_try(wants_room)) {
+      if (database_->mode() != Mode::read_only && wants_room) {
+        compacted_at_bytes_ = committed_bytes_;
+        database_->compact();
+      }
+      if (database_->is_broken() || database_->mode() != Mode::normal) reopen();
+      reserve_.refill();
+      pause_repairs();
+    }
+    return true;
+  }
+
+  /// A try stops all other calls, and one that fails uses up a little of the reserve.
+  [[nodiscard]] bool is_worth_a_try(bool wants_room) const {
+    const bool is_due = steady_clock::now() >= next_repair_;
+    if (is_due && wants_room && compacted_at_bytes_ != committed_bytes_) return true;
+    if (database_->mode() == Mode::normal) return false;
+    if (is_due && (database_->mode() == Mode::read_only || reserve_.is_whole())) return true;
+    const auto space = disk_space(directory_.proc_path()).value_or(DiskSpace());
+    return space.free_bytes / 2 > space_at_repair_.free_bytes + start_up_bytes ||
+           space.free_inodes / 2 > std::max<std::uint64_t>(space_at_repair_.free_inodes, 2);
+  }
+
+  void pause_repairs() const {
+    const auto now = steady_clock::now();
+    const bool is_repeated = now < next_repair_ + repair_pause_;
+    repair_pause_ =
+        is_repeated ? std::min(2 * repair_pause_, most_repair_pause) : least_repair_pause;
+    next_repair_ = now + repair_pause_;
+    space_at_repair_ = disk_space(directory_.proc_path()).value_or(DiskSpace());
+  }
+
+  [[nodiscard]] bool is_usable() const { return database_ && !database_->is_broken(); }
+
+  /// Opens the database in the first mode that the disk allows. Needs `mutex_` for itself.
+  void reopen(bool is_first = false) const {
+    const bool was_degraded = needs_repair_;
+    database_.reset();
+    for (const auto mode : {Mode::normal, Mode::log_only, Mode::read_only}) {
+      auto opened = RocksDatabase::open(directory_.proc_path(), reserve_, mode, is_first);
+      if (opened) database_ = std::move(*opened);
+      if (opened) break;
+      if (mode != Mode::read_only) write_failure_ = opened.error();
+      // Any other failure at the start, such as damage, is for the user to look at.
+      if (is_first && write_failure_.os_error() != ENOSPC) break;
+    }
+    needs_repair_ = !database_ || database_->mode() != Mode::normal;
+    if (needs_repair_) {
+      reserve_.refill();
+      pause_repairs();
+    }
+    if (database_ && needs_repair_ != was_degraded) {
+      log(Severity::info, needs_repair_ ? failure("write", write_failure_).value().what()
+                                        : path_.string() + " can be written again");
+    }
+  }
+
+  /// Ferry 0.1 let RocksDB keep these. On a full disk their room is enough to open the database.
+  void remove_info_logs() const {
+    std::error_code error;
+    for (fs::directory_iterator each(directory_.proc_path(), error);
+         !error && each != fs::directory_iterator(); each.increment(error)) {
+      const std::string name = each->path().filename();
+      if (name == "LOG" || name.starts_with("LOG.old.")) ::unlink(each->path().c_str());
+    }
   }
 
   Result<> check_format() {
@@ -145,24 +234,43 @@ class RocksStore final : public Store {
                             path_.string(), **found, ours));
   }
 
-  tl::unexpected<Error> failure(const char* verb, const rocksdb::Status& status) const {
-    return tl::unexpected(
-        Error(status.IsCorruption() ? Errc::corrupt : Errc::io,
-              fmt::format("cannot {} {}: {}", verb, path_.string(), status.ToString()),
-              status.IsNoSpace() ? ENOSPC : 0));
+  tl::unexpected<Error> failure(const char* verb, const Error& cause) const {
+    std::string words = cause.what();
+    // RocksDB names the files as it was given them.
+    if (const auto at = words.find(directory_.proc_path()); at != std::string::npos) {
+      words.replace(at, directory_.proc_path().size(), path_.string());
+    }
+    if (cause.os_error() == ENOSPC) words += " (free some space on that disk)";
+    return tl::unexpected(Error(cause.code(),
+                                fmt::format("cannot {} {}: {}", verb, path_.string(), words),
+                                cause.os_error()));
   }
 
-  std::filesystem::path path_;
-  std::unique_ptr<rocksdb::DB> db_;
-  std::atomic<std::uint64_t> written_ = 0;
-  std::mutex sync_mutex_;
-  std::uint64_t synced_ = 0;
+  const fs::path path_;
+  /// All files are named through this, so they stay together whatever becomes of `path_`.
+  const Descriptor directory_;
+  mutable DiskReserve reserve_;
+  std::atomic<std::uint64_t> committed_bytes_ = 0;
+  mutable std::atomic<bool> needs_repair_ = false;  ///< The database is not in the normal mode.
+
+  /// Shared by the calls to the database, and held alone to change the members below. Reads may
+  /// have to replace a broken database, which is why those are mutable.
+  mutable std::shared_mutex mutex_;
+  mutable std::unique_ptr<RocksDatabase> database_;  ///< Null if it cannot even be read.
+  mutable Error write_failure_{Errc::io, ""};        ///< Why it last failed to open for writing.
+  mutable steady_clock::time_point next_repair_;
+  mutable std::chrono::milliseconds repair_pause_ = least_repair_pause;
+  mutable DiskSpace space_at_repair_;
+  std::uint64_t compacted_at_bytes_ = UINT64_MAX;  ///< `committed_bytes_` at the last compaction.
 };
 
 }  // namespace
 
-Result<std::unique_ptr<Store>> open_rocks_store(const std::filesystem::path& path) {
-  auto store = std::make_unique<RocksStore>(path);
+Result<std::unique_ptr<Store>> open_rocks_store(const fs::path& path) {
+  const bool exists = ::mkdir(path.c_str(), 0700) == 0 || errno == EEXIST;
+  Descriptor directory(exists ? ::open(path.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC) : -1);
+  if (!directory) return tl::unexpected(Error::from_errno(errno, "cannot open " + path.string()));
+  auto store = std::make_unique<RocksStore>(path, std::move(directory));
   if (auto opened = store->open(); !opened) return tl::unexpected(opened.error());
   return store;
 }

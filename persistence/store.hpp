@@ -37,10 +37,19 @@ class Store {
   [[nodiscard]] virtual Result<std::vector<std::string>> keys(const std::string& prefix) const = 0;
 
   /// Applies all of `changes`, in order, or none.
+  ///
+  /// On a full disk it fails with ENOSPC as the os_error(), and the changes never appear. Reads go
+  /// on, and commits work again once there is room. Until then the store lives on a small reserve,
+  /// of which it keeps the most for commits that only erase. Only the error "cannot sync", from a
+  /// disk that is failing, leaves the changes in effect.
   [[nodiscard]] Result<> commit(const std::vector<Change>& changes,
                                 Survives survives = Survives::power_cut) {
     return write(changes, survives);
   }
+
+  /// Frees a little room and one inode on the store's disk, for a file that the node cannot do
+  /// without. Returns false if the store has nothing left to give.
+  virtual bool release_reserve() { return false; }
 
   /// Erases the keys that start with `prefix` and go on in ASCII.
   static Change erase_all(const std::string& prefix) { return {prefix, {}, prefix + '\x7f'}; }
