@@ -7,6 +7,7 @@
 #include <system_error>
 
 #include "persistence/stores/registry.hpp"
+#include "persistence/system/disk_space.hpp"
 #include "persistence/system/file_io.hpp"
 #include "persistence/system/paths.hpp"
 #include "persistence/system/threads.hpp"
@@ -34,18 +35,19 @@ class DiskStore final : public ObjectStore {
  public:
   explicit DiskStore(const StoreSettings& settings)
       : root_(settings.host), writer_(settings.writer) {
-    features = {.atomic_put = true, .checks_version = true};
+    features = {.atomic_put = true, .checks_version = true, .moves_directories = true};
   }
 
   std::string put(const std::string& path, const Upload& upload,
                   const Expected& /*expected*/) override {
+    std::string version;
     if (path.ends_with('/')) {
       check(::mkdir((root_ / path).c_str(), 0777) == 0 || errno == EEXIST);
     } else {
-      write_whole(path, upload);
+      version = write_whole(path, upload);
     }
     sync_directory(root_ / parent_of(path));
-    return {};
+    return version;
   }
 
   void get(const std::string& path, const std::string& version, std::uint64_t offset,
@@ -96,15 +98,20 @@ class DiskStore final : public ObjectStore {
 
   std::string rename(const std::string& from, const std::string& to, const Expected&,
                      const Expected&) override {
-    check(::rename((root_ / from).c_str(), (root_ / to).c_str()) == 0);
+    std::string version;
+    if (from.ends_with('/')) {
+      move_directory(root_ / from, root_ / without_slash(to));
+    } else {
+      version = rename_file(root_ / from, root_ / to);
+    }
     sync_directory(root_ / parent_of(to));
-    return {};
+    return version;
   }
 
  private:
-  void write_whole(const std::string& path, const Upload& upload) {
+  std::string write_whole(const std::string& path, const Upload& upload) {
     const auto part = root_ / hidden_beside(path, "part", writer_);
-    const Descriptor file(::open(part.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0666));
+    Descriptor file(::open(part.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0666));
     check(file.get() >= 0);
     try {
       std::string piece;
@@ -115,12 +122,30 @@ class DiskStore final : public ObjectStore {
         write_fully(file, at, piece);
       }
       // NOLINTNEXTLINE(clang-analyzer-unix.StdCLibraryFunctions): check() has thrown
-      check(::fsync(file.get()) == 0 && ::rename(part.c_str(), (root_ / path).c_str()) == 0);
+      check(::fsync(file.get()) == 0);
+      file = {};  // An SMB server may set the time when the file is closed.
+      return rename_file(part, root_ / path);
     } catch (const Error& error) {
       ::unlink(part.c_str());
-      throw error.os_error() == ENOSPC ? store_error(ENOSPC, "the store is full") : error;
+      throw is_disk_full(error.os_error()) ? full() : error;
     }
   }
+
+  /// Returns the file's version from before the rename. Afterwards the name may already belong to
+  /// another program's file, whose version would hide that program's change.
+  [[nodiscard]] std::string rename_file(const fs::path& from, const fs::path& to) const {
+    struct stat status{};
+    check(::lstat(from.c_str(), &status) == 0 && ::rename(from.c_str(), to.c_str()) == 0);
+    return info_of({}, status).version;
+  }
+
+  void move_directory(const fs::path& from, const fs::path& to) const {
+    if (rename_without_replacing(from, to)) return;
+    if (errno == EEXIST) throw store_error(ESTALE, "the store has something by that name");
+    check(false);
+  }
+
+  static Error full() { return store_error(ENOSPC, "the store is full"); }
 
   void check(bool has_worked) const {
     const int cause = errno;
@@ -128,8 +153,7 @@ class DiskStore final : public ObjectStore {
     if (::access(root_.c_str(), F_OK) != 0) {
       throw store_error(EHOSTUNREACH, "cannot reach " + root_.string() + ": it is not there");
     }
-    throw store_error(
-        cause, cause == ENOSPC ? "the store is full" : std::generic_category().message(cause));
+    throw is_disk_full(cause) ? full() : store_error(cause, std::generic_category().message(cause));
   }
 
   fs::path root_;

@@ -1,8 +1,10 @@
 #include "persistence/system/file_io.hpp"
 
 #include <fcntl.h>
+#include <sys/stat.h>
 
 #include <cerrno>
+#include <cstdio>
 #include <cstdlib>
 
 #include "ferry/error.hpp"
@@ -40,6 +42,20 @@ void sync_directory(const std::filesystem::path& path) {
   if (!directory || (::fsync(directory.get()) != 0 && errno != EINVAL)) {
     throw Error::from_errno(errno, "cannot sync " + path.string());
   }
+}
+
+bool rename_without_replacing(const std::filesystem::path& from, const std::filesystem::path& to) {
+  if (::renameat2(AT_FDCWD, from.c_str(), AT_FDCWD, to.c_str(), RENAME_NOREPLACE) == 0) return true;
+  // NFS and many FUSE file systems lack the flag. There, what appears between the look and the
+  // rename is replaced, if it is a file in the way of a file, or an empty directory.
+  if (errno != EINVAL && errno != ENOSYS) return false;
+  struct stat status{};
+  if (::lstat(to.c_str(), &status) == 0)
+    errno = EEXIST;
+  else if (errno == ENOENT && ::rename(from.c_str(), to.c_str()) == 0)
+    return true;
+  if (errno == ENOTEMPTY) errno = EEXIST;
+  return false;
 }
 
 Descriptor scratch_file(const std::filesystem::path& directory) {
