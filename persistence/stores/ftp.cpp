@@ -22,7 +22,8 @@ class FtpStore final : public ObjectStore {
         writer_(settings.writer),
         files_(settings, tuning(settings, CURLFTPMETHOD_NOCWD)),
         directories_(settings, tuning(settings, CURLFTPMETHOD_SINGLECWD)) {
-    features = {.atomic_put = true, .coarse_versions = true, .transfers = 3};
+    features = {
+        .atomic_put = true, .coarse_versions = true, .transfers = 3, .moves_directories = true};
   }
 
   std::string put(const std::string& path, const Upload& upload,
@@ -114,7 +115,8 @@ class FtpStore final : public ObjectStore {
 
   std::string rename(const std::string& from, const std::string& to, const Expected&,
                      const Expected&) override {
-    const auto answer = command({"RNFR ./" + from, "RNTO ./" + to});
+    if (from.ends_with('/')) check_directory_move(*this, from, to);
+    const auto answer = command({"RNFR ./" + without_slash(from), "RNTO ./" + without_slash(to)});
     if (answer.code != CURLE_OK) check(answer, is_directory(parent_of(to)) ? from : parent_of(to));
     return {};
   }

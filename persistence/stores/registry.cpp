@@ -128,6 +128,12 @@ std::string hidden_beside(const std::string& path, std::string_view purpose,
                                                 XXH64(leaf.data(), leaf.size(), 0), writer));
 }
 
+void check_directory_move(ObjectStore& store, const std::string& from, const std::string& to) {
+  const auto source = store.stat(without_slash(from));
+  if (!source || !source->is_directory) throw store_error(ENOENT, "No such file or directory");
+  if (store.stat(without_slash(to))) throw store_error(ESTALE, "its new name is taken");
+}
+
 void version_by_time(ObjectInfo& info) {
   info.version = fmt::format("{}-{}", std::chrono::system_clock::to_time_t(info.modified),
                              info.size.value_or(0));

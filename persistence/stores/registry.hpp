@@ -29,6 +29,9 @@ Upload joined(Upload first, Upload second);
 std::string hidden_beside(const std::string& path, std::string_view purpose,
                           const std::string& writer);
 
+/// Throws ENOENT unless `from` is a directory, and ESTALE if anything is at `to`.
+void check_directory_move(ObjectStore& store, const std::string& from, const std::string& to);
+
 /// For a store whose times are whole seconds: sets the version and the doubt.
 void version_by_time(ObjectInfo& info);
 

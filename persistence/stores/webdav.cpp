@@ -15,7 +15,7 @@ class DavStore final : public ObjectStore {
       : base_((settings.scheme == "davs" ? "https://" : "http://") + settings.host + "/"),
         owner_("ferry-" + settings.writer),
         pool_(settings) {
-    features = {.locks = true, .checks_version = true, .transfers = 16};
+    features = {.locks = true, .checks_version = true, .transfers = 16, .moves_directories = true};
   }
 
   std::string put(const std::string& path, const Upload& upload,
@@ -59,6 +59,7 @@ class DavStore final : public ObjectStore {
 
   std::string rename(const std::string& from, const std::string& to, const Expected&,
                      const Expected&) override {
+    if (from.ends_with('/')) return move_directory(from, to), "";
     auto transfer = request("MOVE", from, {from, to});
     transfer.headers.push_back("Destination: " + base_ + percent_encoded(to));
     transfer.headers.emplace_back("Overwrite: T");
@@ -104,6 +105,19 @@ class DavStore final : public ObjectStore {
     std::string token;
     bool is_placeholder = false;  ///< The server has made an empty file to put it on.
   };
+
+  void move_directory(const std::string& from, const std::string& to) {
+    check_directory_move(*this, from, to);
+    auto transfer = request("MOVE", from, {from});
+    transfer.headers.push_back("Destination: " + base_ + percent_encoded(to));
+    transfer.headers.emplace_back("Overwrite: F");
+    const auto answer = pool_.perform(transfer);
+    if (answer.status == 207) throw store_error(EIO, "the server moved only a part of it");
+    if (!is_success(answer)) check_directory_move(*this, from, to);
+    if (answer.status == 500 && !stat(parent_of(to))) throw http_error({.status = 404});
+    checked(answer);
+    take_lock(from);
+  }
 
   Lock lock_on(const std::string& path) {
     const std::lock_guard lock(mutex_);

@@ -42,14 +42,19 @@ class StoreServer {
   [[nodiscard]] bool is_s3() const { return kind.starts_with("s3"); }
   [[nodiscard]] bool has_plain_files() const { return !is_s3() && !kind.starts_with("imap"); }
 
+  [[nodiscard]] std::string scheme() const {
+    if (kind == "webdav" || kind == "digest" || kind.starts_with("nginx")) return "dav";
+    if (kind == "vsftpd" || kind == "pureftpd") return "ftp";
+    return is_s3() ? "s3" : kind;
+  }
+
   /// `via` is another address that leads to it.
   [[nodiscard]] std::string url(const std::string& path, const std::string& via = {}) const {
     if (kind == "disk") return "file://" + (files() / path).string();
     if (kind == "rclone") return "rclone://far/" + path;
     if (kind == "plugin") return "folder://data/" + path;
     if (is_s3()) return "s3://bucket/" + path;
-    const auto scheme = kind == "webdav" ? "dav" : kind == "vsftpd" ? "ftp" : kind;
-    return fmt::format("{}://{}/{}{}", scheme, via.empty() ? address() : via,
+    return fmt::format("{}://{}/{}{}", scheme(), via.empty() ? address() : via,
                        kind.starts_with("imap") ? "Files/" : "", path);
   }
 

@@ -1,0 +1,71 @@
+#pragma once
+
+#include "offload/caller.hpp"
+#include "persistence/layers/layers.hpp"
+#include "tests/remote/client.hpp"
+
+namespace ferry::test {
+
+inline StoreSettings settings_for(const StoreServer& server) {
+  StoreSettings settings{.scheme = server.scheme(),
+                         .host = server.address(),
+                         .user = "tester",
+                         .password = "secret-pw",
+                         .environment = detail::Caller().environment,
+                         .writer = "b0"};
+  if (server.is_s3()) settings.options["endpoint"] = "http://" + server.address();
+  if (server.is_s3()) settings.host = "bucket";
+  if (settings.scheme == "imap") settings.host += "/Files";
+  if (settings.scheme == "rclone") settings.host = "far";
+  return settings;
+}
+
+/// A plug-in with retries and no other layer, so that nothing checks a change before it does.
+class Plugin {
+ public:
+  explicit Plugin(const StoreSettings& settings)
+      : store_(detail::with_retries_of(detail::open_plugin(settings))) {}
+  explicit Plugin(const StoreServer& server) : Plugin(settings_for(server)) {}
+
+  ObjectStore* operator->() const { return store_.get(); }
+
+  /// Returns the version.
+  std::string put(const std::string& path, const std::string& bytes) const {
+    return store_->put(path, detail::upload_of(bytes), {});
+  }
+  [[nodiscard]] std::string get(const std::string& path, const std::string& version = {}) const {
+    return detail::get_bytes(*store_, path, version, 0, ObjectStore::to_end);
+  }
+  /// Sorted. Those of directories end in a slash.
+  [[nodiscard]] Words names(const std::string& directory = {}) const {
+    Words names;
+    for (const auto& each : store_->query(directory, "")) {
+      if (each.name == "." || each.name == "..") continue;
+      names.push_back(each.name + (each.is_directory ? "/" : ""));
+    }
+    std::ranges::sort(names);
+    return names;
+  }
+
+ private:
+  detail::StorePtr store_;
+};
+
+/// Each file below `top` on this disk, hidden ones too.
+inline Files files_below(const std::filesystem::path& top) {
+  Files files;
+  for (const auto& each : std::filesystem::recursive_directory_iterator(top)) {
+    const auto path = each.path().lexically_relative(top).string();
+    const bool is_apaches = path.find(".DAV/") != std::string::npos;
+    if (each.is_regular_file() && !is_apaches) files[path] = read_file(each.path());
+  }
+  return files;
+}
+
+/// Writes `files` as a program on the server would, and lets the server's own user change them.
+inline void plant(const StoreServer& server, const Files& files) {
+  for (const auto& [path, bytes] : files) write_file(server.files() / path, bytes);
+  run({"chmod", "-R", "a+rwX", server.files()});
+}
+
+}  // namespace ferry::test
