@@ -117,7 +117,8 @@ class FtpStore final : public ObjectStore {
                      const Expected&) override {
     if (from.ends_with('/')) check_directory_move(*this, from, to);
     const auto answer = command({"RNFR ./" + without_slash(from), "RNTO ./" + without_slash(to)});
-    if (answer.code != CURLE_OK) check(answer, is_directory(parent_of(to)) ? from : parent_of(to));
+    if (answer.code != CURLE_OK && !is_directory(parent_of(to))) throw missing();
+    check(answer, from);
     return {};
   }
 

@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include "tests/support/needs.hpp"
 #include "tests/support/ports.hpp"
 #include "tests/support/process.hpp"
 
@@ -14,6 +15,9 @@ class StoreServer {
   /// `size` makes its disk that small.
   explicit StoreServer(std::string server_kind, std::string size = {})
       : kind(std::move(server_kind)), size_(std::move(size)) {
+    const bool is_vsftpd = kind == "vsftpd" || kind == "ftps";
+    if (is_vsftpd || kind == "pureftpd") need(Need::root);
+    if (is_vsftpd || (!size_.empty() && kind != "imap")) need(Need::mounts);
     std::filesystem::create_directory(files());
     if (kind == "rclone") {
       write_file(home_ / "rclone.conf", "[far]\ntype = alias\nremote = " + files().string() + "\n");
