@@ -5,6 +5,7 @@
 #include <exiv2/error.hpp>
 #include <exiv2/exif.hpp>
 #include <exiv2/image.hpp>
+#include <exiv2/version.hpp>
 #include <memory>
 #include <mutex>
 
@@ -105,12 +106,30 @@ void correct(Exiv2::XmpData& xmp, Shape shape) {
   update(xmp, {"Xmp.tiff.ImageLength", "Xmp.exif.PixelYDimension"}, std::to_string(shape.height));
 }
 
+std::string_view colour_profile(Exiv2::Image& image) {
+#if EXIV2_TEST_VERSION(0, 28, 0)
+  const auto& profile = image.iccProfile();
+  return profile.empty() ? "" : std::string_view(profile.c_str(), profile.size());
+#else
+  const auto& profile = *image.iccProfile();
+  return {reinterpret_cast<const char*>(profile.pData_), static_cast<std::size_t>(profile.size_)};
+#endif
+}
+
 /// A CMYK profile, for one, does not fit pixels that were decoded to RGB.
-bool fits(const Exiv2::DataBuf& profile, Shape shape) {
-  constexpr long colour_space_at = 16;
-  return profile.size_ >= colour_space_at + 4 &&
-         std::equal(profile.pData_ + colour_space_at, profile.pData_ + colour_space_at + 4,
-                    shape.grey ? "GRAY" : "RGB ");
+bool fits(std::string_view profile, Shape shape) {
+  constexpr std::size_t colour_space_at = 16;
+  return profile.size() > colour_space_at &&
+         profile.substr(colour_space_at).starts_with(shape.grey ? "GRAY" : "RGB ");
+}
+
+void set_colour_profile(Exiv2::Image& image, std::string_view profile) {
+#if EXIV2_TEST_VERSION(0, 28, 0)
+  image.setIccProfile({raw(profile), profile.size()}, false);
+#else
+  Exiv2::DataBuf copy(raw(profile), static_cast<long>(profile.size()));
+  image.setIccProfile(copy, false);
+#endif
 }
 
 std::string content(Exiv2::BasicIo& io) {
@@ -124,7 +143,7 @@ int orientation(std::string_view file, Format format) {
   const Exiv2Turn turn;
   const auto image = read(file, format);
   const auto tag = image->exifData().findKey(Exiv2::ExifKey("Exif.Image.Orientation"));
-  const auto value = tag != image->exifData().end() && tag->count() > 0 ? tag->toLong() : 1;
+  const auto value = tag != image->exifData().end() && tag->count() > 0 ? tag->toFloat() : 1;
   return value >= 1 && value <= 8 ? static_cast<int>(value) : 1;
 }
 
@@ -150,7 +169,8 @@ void copy_metadata(std::string& result, std::string_view original, Format format
   to->iptcData() = from->iptcData();
   for (const auto& entry : from->xmpData()) to->xmpData().add(entry);
   if (format == Format::jpeg) to->setComment(from->comment());
-  if (fits(*from->iccProfile(), shape)) to->setIccProfile(*from->iccProfile(), false);
+  if (const auto profile = colour_profile(*from); fits(profile, shape))
+    set_colour_profile(*to, profile);
   to->writeMetadata();
   result = content(to->io());
   if (!png_exif.empty())
