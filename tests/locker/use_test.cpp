@@ -214,6 +214,8 @@ TEST(Locker, AnAppIsWarnedOfASlowOpen) {
 }
 
 TEST(Locker, DevicesFindEachOtherOnTheirOwnLanAlone) {
+  need(Need::network_namespace);
+  need(Need::pid_namespace);
   const Scratch here;
   EXPECT_TRUE(prints(run({"unshare", "-rnm", "--pid", "--fork", "--kill-child", "--mount-proc",
                           FERRY_LAN_SCRIPT, FERRY_PROGRAM, here.path()}),

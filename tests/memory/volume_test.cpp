@@ -122,6 +122,7 @@ TEST_F(MemoryVolume, WhatCannotBeOneIsRefusedWithTheCause) {
 }
 
 TEST_F(MemoryVolume, AFullDiskIsReportedAndTheCheckpointIsFinishedLater) {
+  need(Need::user_namespace);
   const auto script = fmt::format(R"(
     mount -t tmpfs -o size=2m none {0} && mkdir {0}/v && head -c 1500000 /dev/zero > {0}/ballast
     head -c 1000000 /dev/urandom > photo
@@ -154,23 +155,23 @@ TEST_F(MemoryVolume, RealProgramsWorkUnderRunAndOnAMount) {
     seq 20000 > numbers && ln -s numbers link && git add . && git commit -qm one && sed -i s/1/one/ numbers
     git commit -qam two && git gc -q && cd .. && mv repo moved && tar cf - moved | gzip > all.tgz
     python3 -c 'for i in range(300): open(f"f{i % 7}", "a").write("x")' && cat f? | wc -c)";
+  const std::string check =
+      "gzip -t all.tgz; cd moved; git fsck; git status -s; git log --format=%s";
   for (const auto* name : {"run", "mount"}) fs::create_directory(disk / name);
   EXPECT_TRUE(prints(run(under_run(shell(disk / "run", script))), "300\n"));
+  EXPECT_TRUE(prints(run(shell(disk / "run", check)), "two\none\n"));
+  if (!can(Need::fuse, "on a mount")) return;
   const Scratch point;
   Process mount(client.command({"mount", "v/mount", point.path()}));
   mount.first_line();
   EXPECT_TRUE(prints(run(shell(point.path(), script)), "300\n"));
   mount.signal(SIGTERM);
   EXPECT_TRUE(ends_with(mount.wait(), 0));
-  for (const auto* name : {"run", "mount"}) {
-    EXPECT_TRUE(prints(
-        run(shell(disk / name,
-                  "gzip -t all.tgz; cd moved; git fsck; git status -s; git log --format=%s")),
-        "two\none\n"));
-  }
+  EXPECT_TRUE(prints(run(shell(disk / "mount", check)), "two\none\n"));
 }
 
 TEST_F(MemoryVolume, ProgramsThatShareItSeeEachOthersWritesAndLocks) {
+  need(Need::fuse);
   std::ignore = sql("CREATE TABLE t(n); INSERT INTO t VALUES (0)");
   std::string script = ".timeout 60000\n";
   for (int each = 0; each < 300; ++each) script += "UPDATE t SET n = n + 1;\n";

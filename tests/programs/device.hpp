@@ -3,6 +3,7 @@
 #include <gmock/gmock.h>
 
 #include "tests/offload/shared_folder.hpp"
+#include "tests/support/needs.hpp"
 
 namespace ferry::test {
 
@@ -46,11 +47,11 @@ class Device {
   Scratch scratch_;
 };
 
-/// `ferry mount` on a new directory.
+/// `ferry mount` on a new directory. Without FUSE, the test is left out.
 class Mounted {
  public:
   explicit Mounted(const Device& device, const std::string& volume = "ferry://cloud/docs")
-      : process(device.ferry("mount") + Words{volume, path()}) {
+      : process(command_of(device) + Words{volume, path()}) {
     process.first_line();
   }
   Mounted(const Mounted&) = delete;
@@ -70,6 +71,11 @@ class Mounted {
   [[nodiscard]] Finished sh(const std::string& script) const { return run(shell(path(), script)); }
 
  private:
+  static Words command_of(const Device& device) {
+    need(Need::fuse);
+    return device.ferry("mount");
+  }
+
   Scratch point_;
 
  public:

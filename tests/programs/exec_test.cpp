@@ -9,6 +9,10 @@ bool is_alive(const std::string& process) { return fs::exists("/proc/" + process
 
 class FerryExec : public testing::TestWithParam<bool> {
  protected:
+  void SetUp() override {
+    if (!GetParam()) need(Need::fuse_in_namespace);
+  }
+
   [[nodiscard]] Words command(const Words& options = {}, const fs::path& directory = {}) const {
     return Words{"env", "-C", directory.empty() ? here.path() : directory} + device.ferry("exec") +
            options + (GetParam() ? Words{"--preload"} : Words{}) + Words{"--on", "cloud", "--"};
@@ -65,6 +69,7 @@ TEST_P(FerryExec, PassesSignals) {
 }
 
 TEST_P(FerryExec, FindsItsSharesAtPathsThatTheServerLacks) {
+  need(Need::user_namespace);
   // The caller has directories that the server does not see.
   const auto finished = run(Words{"unshare", "-Urm", "sh", "-ec", R"(
     mount -t tmpfs none "$0"; mkdir -p "$0/a/b/work" "$0/c/extra" "$0/unshared"

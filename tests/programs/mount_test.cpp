@@ -267,8 +267,8 @@ TEST_F(OneMount, EndsWhenItIsUnmountedOrEitherOfItsProcessesIsKilled) {
 
 TEST_F(OneMount, SetsOwnersAsItsHomeAllows) {
   const auto finished = one.sh("touch file; chown 1234:5678 file; stat -c %u:%g file");
-  if (::geteuid() != 0) {
-    EXPECT_TRUE(ends_with(finished, 1, "not permitted"));
+  if (!can(Need::root, "giving a file away")) {
+    EXPECT_EQ(finished.status, 1) << finished.err;
     return;
   }
   EXPECT_TRUE(prints(finished, "1234:5678\n"));
@@ -348,6 +348,7 @@ TEST_F(OneMount, AProgramThatWaitsForASilentHomeCanBeKilled) {
 }
 
 TEST(FullSource, ASaveGetsTheErrorAndTheOldFileStays) {
+  need(Need::user_namespace);
   const Scratch home;
   const Scratch data;
   const std::string serve =
@@ -373,6 +374,7 @@ TEST(FullSource, ASaveGetsTheErrorAndTheOldFileStays) {
   EXPECT_TRUE(prints(by_preload, "old\n"));
   EXPECT_THAT(by_preload.err, HasSubstr("No space left on device"));
 
+  if (!can(Need::fuse, "on a mount")) return;
   Process mount({ferry, "mount", "--data", device.path(), "ferry://cloud/docs", point.path()});
   mount.first_line();
   const auto by_mount = run(script);

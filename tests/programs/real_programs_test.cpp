@@ -12,6 +12,11 @@ constexpr std::array way_names{"Mount", "Run", "Exec", "ExecByPreload"};
 
 class RealPrograms : public testing::TestWithParam<Way> {
  protected:
+  void SetUp() override {
+    if (GetParam() == Way::mount) need(Need::fuse);
+    if (GetParam() == Way::exec) need(Need::fuse_in_namespace);
+  }
+
   /// Runs `script` in the volume, and returns once all that it wrote is in `home`.
   Finished sh(const std::string& script) {
     if (GetParam() == Way::mount) {

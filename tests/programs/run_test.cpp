@@ -125,6 +125,7 @@ TEST_F(FerryRun, SeveralShareOneNodeThatEndsWithTheLast) {
 }
 
 TEST(Unprivileged, AUserWithNoRootAndNoFuseCanServeJoinRunAndExec) {
+  if (::geteuid() == 0) need(Need::root);
   // The build may be where that user cannot go.
   const Scratch place;
   const auto libraries = fs::path(FERRY_PROGRAM).parent_path() / "../lib";

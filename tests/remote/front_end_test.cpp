@@ -37,6 +37,7 @@ class FrontEnds : public testing::Test {
   }
 
   Process& mount() {
+    need(Need::fuse);
     mounted.emplace(client.command({"mount", "v", point.path()})).first_line();
     return *mounted;
   }
