@@ -5,6 +5,8 @@
 
 #include <cstdlib>
 
+#include "ferry/printable.hpp"
+
 namespace ferry::detail {
 namespace {
 
@@ -37,7 +39,7 @@ spdlog::logger& logger() {
 }  // namespace
 
 void log(Severity severity, std::string_view message) {
-  logger().log(level_of(severity), "{}", message);
+  logger().log(level_of(severity), "{}", printable(message));
 }
 
 void log_from(Severity severity) { logger().set_level(chosen_level(severity)); }

@@ -11,7 +11,7 @@
 #include "offload/cli/table.hpp"
 #include "offload/config/units.hpp"
 #include "offload/control/commands.hpp"
-#include "offload/control/escape.hpp"
+#include "offload/control/exact_json.hpp"
 
 namespace ferry::cli {
 namespace {
@@ -24,7 +24,7 @@ std::string text(const Json& value) {
 }
 
 void print_peers(const Json& result) {
-  if (result["peers"].empty()) return fmt::print("no peers (pair with ferry invite and join)\n");
+  if (result["peers"].empty()) return say("no peers (pair with ferry invite and join)");
   Table table({"NAME", "ID", "ADDRESS", "SENT", "RECEIVED", "STATE"});
   for (const auto& peer : result["peers"]) {
     const auto problem = text(peer["problem"]);
@@ -46,7 +46,7 @@ void print_actors(const Json& result) {
                text(actor["state"]), text(actor["queued"]), text(actor["detail"])});
   }
   table.print();
-  if (!result["running"]) fmt::print(stderr, "ferry: no node is running\n");
+  if (!result["running"]) complain("no node is running");
 }
 
 std::string state_of_volume(const Json& volume) {
@@ -84,7 +84,7 @@ void add_pool(Table& table, const Json& pool) {
 }
 
 void print_conflicts(const Json& result) {
-  if (result["conflicts"].empty()) return fmt::print(stderr, "ferry: no conflicts\n");
+  if (result["conflicts"].empty()) return complain("no conflicts");
   Table table({"TIME", "PATH", "CLIENT", "SERVER", "WINNER", "LOSER'S COPY"});
   for (const auto& each : result["conflicts"]) {
     table.add({local_time(each["time"]), text(each["path"]), text(each["client"]),
@@ -151,53 +151,68 @@ std::string details_of(const Json& entry) {
                      local_time(entry["modified"]));
 }
 
-void print_entries(const Json& result, bool with_details, bool with_states) {
+/// A script that asks for one file by its name gets that name back, even with a line break in it.
+bool is_echo_of_argument(const Request& request, const Json& entries) {
+  if (entries.size() != 1) return false;
+  auto name = text(entries[0]["name"]);
+  const auto place = '/' + std::get<std::string>(request.arguments.at("url"));
+  if (!place.ends_with('/' + name)) return false;
+  std::erase(name, '\n');
+  return listed_name(name, false) == name;
+}
+
+void print_entries(const Request& request, const Json& entries) {
   const bool to_terminal = ::isatty(STDOUT_FILENO) != 0;
-  for (const auto& entry : result["entries"]) {
-    const auto name = detail::unescape_bytes(entry["escaped_name"]);
-    const bool has_state = with_states && entry.contains("state");
-    fmt::print("{}{}{}\n", with_details ? details_of(entry) : "",
-               has_state ? fmt::format("{:8} ", text(entry["state"])) : "",
-               to_terminal ? printable(name) : name);
+  const bool is_echo = !to_terminal && is_echo_of_argument(request, entries);
+  for (const auto& entry : entries) {
+    const auto name = text(entry["name"]);
+    const bool has_state = !request.arguments.contains("names") && entry.contains("state");
+    fmt::print("{}{}{}\n", request.arguments.contains("long") ? details_of(entry) : "",
+               has_state ? fmt::format("{:8} ", printable(text(entry["state"]))) : "",
+               is_echo ? name : listed_name(name, to_terminal));
   }
+}
+
+/// JSON escapes only the C0 controls by itself. Where there are others, it is written in ASCII.
+void print_json(const Json& result) {
+  const auto line = result.dump();
+  fmt::print("{}\n", result.dump(2, ' ', printable(line) != line));
 }
 
 void print(const Request& request, const Json& result) {
   const auto& command = request.command;
-  if (command == "ls")
-    print_entries(result, request.arguments.contains("long"), !request.arguments.contains("names"));
+  if (command == "ls") print_entries(request, result["entries"]);
   if (command == "locker")
     print_locker(std::get<std::string>(request.arguments.at("verb")), result);
   if (command == "cp") {
     for (const auto& path : result["skipped"]) {
-      fmt::print(stderr, "ferry: skipped {}: it is a symlink or special file\n", printable(path));
+      complain("skipped " + text(path) + ": it is a symlink or special file");
     }
   }
   for (const auto& warning : result.value("warnings", Json::array())) {
-    fmt::print(stderr, "ferry: {}\n", printable(warning));
+    complain(text(warning));
   }
   if (command == "conflicts") print_conflicts(result);
-  if (command == "mode") fmt::print("{}\n", printable(state_of_volume(result)));
-  if (command == "discard") fmt::print("discarded {} unsent\n", text(result["discarded"]));
+  if (command == "mode") say("{}", state_of_volume(result));
+  if (command == "discard") say("discarded {} unsent", text(result["discarded"]));
   if (command == "peers") print_peers(result);
   if (command == "ps") print_actors(result);
   if (command == "status") print_status(result);
-  if (command == "forget") fmt::print("forgot {}\n", text(result["name"]));
-  if (command == "move") fmt::print("moved {} to {}\n", text(result["id"]), text(result["node"]));
-  if (result.contains("reason")) fmt::print("{}\n", text(result["reason"]));
-  if (command == "stop") fmt::print("stopped {}\n", text(result["id"]));
+  if (command == "forget") say("forgot {}", text(result["name"]));
+  if (command == "move") say("moved {} to {}", text(result["id"]), text(result["node"]));
+  if (result.contains("reason")) say("{}", text(result["reason"]));
+  if (command == "stop") say("stopped {}", text(result["id"]));
   if (command == "drain") {
-    result["draining"]
-        ? fmt::print("drained: {} moved away, and it takes no work\n", text(result["tasks"]))
-        : fmt::print("it takes work again\n");
+    result["draining"] ? say("drained: {} moved away, and it takes no work", text(result["tasks"]))
+                       : say("it takes work again");
   }
   if (command == "join") {
-    fmt::print("paired with {} at {}\n", text(result["name"]), text(result["address"]));
+    say("paired with {} at {}", text(result["name"]), text(result["address"]));
   }
   if (command == "invite") {
-    fmt::print("{}\n", text(result["token"]));
+    say("{}", text(result["token"]));
     if (!result["addresses"].empty()) return;
-    fmt::print(stderr, "ferry: this node has never listened, so ferry join will need --address\n");
+    complain("this node has never listened, so ferry join will need --address");
   }
 }
 
@@ -225,11 +240,13 @@ void run_and_print(const std::filesystem::path& data, const Request& request, bo
       (request.command == "cp" && ::isatty(STDERR_FILENO) != 0)) {
     progress.emplace(data);
   }
-  const auto answer = Json::parse(ask_node(
-      data, request.command, message.dump(-1, ' ', false, Json::error_handler_t::replace)));
+  auto answer = Json::parse(ask_node(data, request.command,
+                                     message.dump(-1, ' ', false, Json::error_handler_t::replace)));
   progress.reset();
+  if (as_json && !answer.contains("error")) return print_json(answer["result"]);
+  detail::restore_escaped_fields(answer);
   if (answer.contains("error")) throw std::runtime_error(text(answer["error"]));
-  as_json ? fmt::print("{}\n", answer["result"].dump(2)) : print(request, answer["result"]);
+  print(request, answer["result"]);
 }
 
 }  // namespace ferry::cli

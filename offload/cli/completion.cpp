@@ -7,7 +7,7 @@
 #include <sstream>
 
 #include "offload/cli/connection.hpp"
-#include "offload/cli/table.hpp"
+#include "offload/cli/output.hpp"
 #include "offload/config/config_file.hpp"
 #include "offload/config/settings.hpp"
 #include "offload/control/commands.hpp"
@@ -50,9 +50,9 @@ class Completer {
 
   void print(const std::string& start) const {
     for (const auto& each : candidates_) {
-      if (each.starts_with(start) && printable(each) == each) fmt::print("{}\n", each);
+      if (each.starts_with(start) && printable(each) == each) say("{}", each);
     }
-    if (takes_files_) fmt::print(".\n");
+    if (takes_files_) say(".");
   }
 
  private:
@@ -73,8 +73,13 @@ class Completer {
           candidates_.insert(pool);
       }
     } else if (value.name == "actor") {
-      for (const auto& actor : ask("ps", "actors"))
-        candidates_.insert(actor.at(actor.value("name", "").empty() ? "id" : "name"));
+      for (const auto& actor : ask("ps", "actors")) {
+        // Whoever spawned an actor chose its name, which must not turn into an option.
+        const auto name = actor.value("name", "");
+        const bool is_usable = !name.empty() && !name.starts_with('-') && name != "." &&
+                               printable(name) == name && !actor.contains("escaped_name");
+        candidates_.insert(actor.at(is_usable ? "name" : "id"));
+      }
     } else if (is_among({"url", "volume", "from", "to"})) {
       takes_files_ = true;
       for (const auto& peer : ask("peers", "peers"))

@@ -40,7 +40,7 @@ void print_summary(const Json& result) {
 }
 
 void print_devices(const Json& result) {
-  if (result["devices"].empty()) return fmt::print("no devices (see ferry locker attach --help)\n");
+  if (result["devices"].empty()) return say("no devices (see ferry locker attach --help)");
   Table table({"DEVICE", "ID", "STATE", "PATH", "PINNED", "CAPACITY", "TRAITS", "PROBLEM"});
   for (const auto& device : result["devices"]) {
     std::vector<std::string> traits;
@@ -51,7 +51,7 @@ void print_devices(const Json& result) {
                format_size(device["pinned"]), format_size(device["capacity"]),
                fmt::format("{}", fmt::join(traits, ",")), device["problem"]});
   }
-  fmt::print("\n");
+  say("");
   table.print();
 }
 
@@ -64,7 +64,7 @@ void print_files(const Json& files) {
     table.add({file["path"], format_size(file["size"]), file["state"],
                losses(now) + (later > now ? " (" + losses(later) + " with offline devices)" : "")});
   }
-  fmt::print("\n");
+  say("");
   table.print();
 }
 
@@ -88,18 +88,19 @@ void print_locker(const std::string& verb, const Json& result) {
   }
   if (verb == "versions") print_versions(result["versions"]);
   if (verb == "restore") {
-    fmt::print("restored {} of {}\n", printable(result["version"]), printable(result["path"]));
+    say("restored {} of {}", result["version"].get<std::string>(),
+        result["path"].get<std::string>());
   }
   if (verb == "check") {
-    fmt::print("{} chunks, {} damaged\n", result["chunks"].dump(), result["damaged"].dump());
+    say("{} chunks, {} damaged", result["chunks"].dump(), result["damaged"].dump());
   }
   if (verb == "power") {
-    fmt::print("{}, {} link\n", result["charger"] ? "powered" : "on battery",
-               result["metered"] ? "metered" : "unmetered");
+    say("{}, {} link", result["charger"] ? "powered" : "on battery",
+        result["metered"] ? "metered" : "unmetered");
   }
   if (verb == "fail") {
-    fmt::print("gave up on {} (if it was stolen, run ferry forget on the orchestrator too)\n",
-               printable(result["failed"]));
+    say("gave up on {} (if it was stolen, run ferry forget on the orchestrator too)",
+        result["failed"].get<std::string>());
   }
 }
 

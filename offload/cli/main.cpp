@@ -9,9 +9,9 @@
 #include "offload/cli/client.hpp"
 #include "offload/cli/completion.hpp"
 #include "offload/cli/examples.hpp"
+#include "offload/cli/output.hpp"
 #include "offload/cli/programs.hpp"
 #include "offload/cli/serve.hpp"
-#include "offload/cli/table.hpp"
 #include "offload/config/settings.hpp"
 #include "offload/config/units.hpp"
 #include "offload/status/status_server.hpp"
@@ -103,7 +103,7 @@ class CommandLine {
       }
     } catch (const CLI::ParseError& error) {
       if (error.get_exit_code() == 0) return app_.exit(error);
-      fmt::print(stderr, "ferry: {}\n", printable(explain(error, argc > 1 ? argv[1] : "")));
+      complain(explain(error, argc > 1 ? argv[1] : ""));
       return 2;
     }
     if (app_.get_subcommands().empty()) {
@@ -419,6 +419,6 @@ int main(int argc, char** argv) try {
   }
   return ferry::cli::CommandLine().run(argc, argv);
 } catch (const std::exception& error) {
-  std::cerr << "ferry: " << ferry::cli::printable(error.what()) << '\n';
+  ferry::cli::complain(error.what());
   return 1;
 }

@@ -9,8 +9,8 @@
 #include <thread>
 
 #include "actors/clock.hpp"
+#include "offload/cli/output.hpp"
 #include "offload/cli/serve.hpp"
-#include "offload/cli/table.hpp"
 #include "offload/control/socket.hpp"
 #include "offload/programs/launcher.hpp"
 #include "persistence/unix_socket.hpp"
@@ -94,12 +94,12 @@ void NodeLink::start_node(const std::filesystem::path& data) {
 
 Note NodeLink::hear() {
   auto note = node_.hear().value_or(Note{Note::Kind::done, 1, "its node has ended"});
-  if (note.kind == Note::Kind::warning) fmt::print(stderr, "ferry: {}\n", printable(note.bytes));
+  if (note.kind == Note::Kind::warning) complain(note.bytes);
   return note;
 }
 
 int NodeLink::finish(const Note& done, int status) const {
-  if (!done.bytes.empty()) fmt::print(stderr, "ferry: {}\n", printable(done.bytes));
+  if (!done.bytes.empty()) complain(done.bytes);
   // So that the next command finds the directory free, and nothing is left running.
   if (own_node_ != 0 && done.size == 0) {
     has_event(Descriptor(static_cast<int>(::syscall(SYS_pidfd_open, own_node_, 0))), POLLIN,

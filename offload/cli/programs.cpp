@@ -12,6 +12,7 @@
 #include "offload/caller.hpp"
 #include "offload/cli/connection.hpp"
 #include "offload/cli/node_link.hpp"
+#include "offload/cli/output.hpp"
 #include "offload/cli/signals.hpp"
 #include "offload/cli/streams.hpp"
 #include "offload/programs/launcher.hpp"
@@ -109,7 +110,7 @@ int mount(const fs::path& data, const ProgramOptions& options) {
                 {JobOrder::Kind::mount, {{directory, options.volume}}, {}, {{}, store_entries()}});
   Signals signals({SIGHUP, SIGINT, SIGTERM});
   std::signal(SIGPIPE, SIG_IGN);
-  std::printf("ready %s\n", directory.c_str());
+  std::printf("ready %s\n", listed_name(directory, ::isatty(STDOUT_FILENO) != 0).c_str());
   std::fflush(stdout);
   const auto done = hear_done(link, signals);
   if (struct stat status{}; done.number != 0 && ::stat(directory.c_str(), &status) != 0) {

@@ -7,6 +7,7 @@
 
 #include "actors/limits.hpp"
 #include "ferry/node.hpp"
+#include "offload/cli/output.hpp"
 #include "offload/cli/signals.hpp"
 #include "offload/control/commands.hpp"
 #include "offload/station.hpp"
@@ -57,7 +58,7 @@ void serve(const NodeOptions& options) {
   if (const auto http = node.http_address(); !http.empty()) {
     detail::log(Severity::info, "the status page is at http://" + http + "/");
   }
-  fmt::print("ready {}\n", node.address().empty() ? "(not listening)" : node.address());
+  say("ready {}", node.address().empty() ? "(not listening)" : node.address());
   std::fflush(stdout);
 
   int received = 0;
@@ -72,7 +73,7 @@ int serve_on_demand(const std::filesystem::path& data) try {
   detail::Station station({.data = data}, std::chrono::milliseconds(50));
   station.start(detail::Station::Role::command);
   const auto control = serve_commands(station);
-  fmt::print("ready\n");
+  say("ready");
   std::fflush(stdout);
   std::array<pollfd, 2> waits{
       {{signals.descriptor().get(), POLLIN, 0}, {control->idleness().get(), POLLIN, 0}}};

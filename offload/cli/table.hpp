@@ -1,20 +1,14 @@
 #pragma once
 
-#include <fmt/core.h>
-
 #include <algorithm>
 #include <array>
 #include <ctime>
 #include <string>
 #include <vector>
 
-namespace ferry::cli {
+#include "offload/cli/output.hpp"
 
-/// Names come from other nodes and from disks, and must not be able to steer the terminal.
-inline std::string printable(std::string text) {
-  std::ranges::replace_if(text, [](unsigned char each) { return each < ' ' || each == 0x7f; }, '?');
-  return text;
-}
+namespace ferry::cli {
 
 inline std::string local_time(std::time_t time) {
   std::tm local{};
@@ -31,7 +25,10 @@ class Table {
   explicit Table(Row first) : widths_(first.size()) { add(std::move(first)); }
 
   void add(Row row) {
-    for (std::size_t i = 0; i < row.size(); ++i) widths_[i] = std::max(widths_[i], row[i].size());
+    for (std::size_t i = 0; i < row.size(); ++i) {
+      row[i] = printable(row[i]);
+      widths_[i] = std::max(widths_[i], row[i].size());
+    }
     rows_.push_back(std::move(row));
   }
 
@@ -39,9 +36,9 @@ class Table {
     for (const auto& row : rows_) {
       std::string line;
       for (std::size_t i = 0; i < row.size(); ++i) {
-        line += printable(row[i]) + std::string(widths_[i] - row[i].size() + 2, ' ');
+        line += row[i] + std::string(widths_[i] - row[i].size() + 2, ' ');
       }
-      fmt::print("{}\n", line.substr(0, line.find_last_not_of(' ') + 1));
+      say("{}", line.substr(0, line.find_last_not_of(' ') + 1));
     }
   }
 

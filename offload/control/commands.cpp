@@ -7,6 +7,7 @@
 #include "actors/hosting/registry.hpp"
 #include "actors/promise.hpp"
 #include "fsapi/files/file_service.hpp"
+#include "offload/control/exact_json.hpp"
 #include "offload/control/file_commands.hpp"
 #include "offload/locker/locker_commands.hpp"
 #include "offload/placement/auto_placement.hpp"
@@ -267,7 +268,7 @@ std::string run_command(Station& station, const std::string& request,
   } catch (const std::exception& error) {
     answer = {{"error", error.what()}};
   }
-  // File names need not be UTF-8.
+  add_escaped_fields(answer);
   return answer.dump(-1, ' ', false, Json::error_handler_t::replace);
 }
 

@@ -2,34 +2,22 @@
 
 #include <fmt/chrono.h>
 
+#include "ferry/printable.hpp"
+
 namespace ferry::detail {
-namespace {
-
-/// Whether `text` starts with a character that makes what follows it read in another order.
-bool starts_with_reordering(std::string_view text) {
-  if (text.size() < 3) return false;
-  const auto last = static_cast<unsigned char>(text[2]);
-  return (text.starts_with("\xe2\x80") && last >= 0xaa && last <= 0xae) ||
-         (text.starts_with("\xe2\x81") && last >= 0xa6 && last <= 0xa9);
-}
-
-}  // namespace
 
 Html::Html(std::string_view text) {
-  for (; !text.empty(); text.remove_prefix(1)) {
-    const auto byte = static_cast<unsigned char>(text.front());
-    if (starts_with_reordering(text)) {
-      markup_ += "&#xfffd;";
-      text.remove_prefix(2);
-    } else if (byte < ' ' || byte == 0x7f) {
-      // Unicode has a picture for each control character.
-      markup_ += fmt::format("&#{};", 0x2400 + (byte < ' ' ? byte : 0x21));
-    } else if (std::string_view("<>&\"'").find(text.front()) != std::string_view::npos) {
+  for_each_character(text, [&](const Character& each) {
+    const auto byte = static_cast<unsigned char>(each.bytes.front());
+    if (!each.is_printable) {
+      // Unicode has a picture for each of ASCII's control characters.
+      markup_ += fmt::format("&#{};", byte < ' ' ? 0x2400 + byte : byte == 0x7f ? 0x2421 : 0xfffd);
+    } else if (std::string_view("<>&\"'").find(each.bytes) != std::string_view::npos) {
       markup_ += fmt::format("&#{};", static_cast<int>(byte));
     } else {
-      markup_ += text.front();
+      markup_ += each.bytes;
     }
-  }
+  });
 }
 
 Html Html::markup(std::string_view markup) {

@@ -5,6 +5,7 @@
 
 #include <future>
 
+#include "ferry/printable.hpp"
 #include "offload/status/views.hpp"
 #include "persistence/system/paths.hpp"
 
@@ -33,7 +34,7 @@ bool names_this_machine(const std::string& host_header, const std::string& own_n
 
 auto refuse(Response& response, int status, const std::string& why) {
   response.status = status;
-  response.set_content(why + '\n', "text/plain; charset=utf-8");
+  response.set_content(printable(why) + '\n', "text/plain; charset=utf-8");
   return httplib::Server::HandlerResponse::Handled;
 }
 

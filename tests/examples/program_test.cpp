@@ -183,6 +183,20 @@ TEST_F(PhotoProgram, NoFileIsReplacedAndARepeatedRunAddsNone) {
   EXPECT_EQ(shell("LC_ALL=C ls -A in"), "a-2.jpg\na-3.jpg\na-4.jpg\na.jpg\n");
 }
 
+TEST_F(PhotoProgram, NamesCannotForgeLinesOrDriveTheTerminal) {
+  const std::string name = "a\nforged\x1b[2J\xc2\x9b.jpg";
+  fs::copy_file(real_photo, scratch / name);
+  for (const auto& arguments :
+       {Words{"--on", "local", "--out", "done", name, "no" + name},
+        Words{"--on", "local", "--out", "done", "--json", name},
+        Words{"--on", name, "--out", "done", name}, Words{"--out", "done", "--ops", name, name}}) {
+    const auto finished = photo(arguments);
+    const auto all = finished.out + finished.err;
+    EXPECT_THAT(all, HasSubstr(R"(a\nforged\x1b[2J\xc2\x9b.jpg)"));
+    EXPECT_EQ(all.find_first_of("\x1b\x9b"), std::string::npos) << all;
+  }
+}
+
 TEST_F(PhotoProgram, PhotosWithOneNameAreNumberedInArgumentOrder) {
   shell("mkdir slow quick; cp " + real_photo + " slow/a.jpg");
   shoot("quick/a.jpg");

@@ -30,11 +30,15 @@ std::optional<ferry::Peer> find_peer(const ferry::Node& node, const std::string&
 [[noreturn]] void refuse_unknown_peer(const ferry::Node& node, const std::string& name) {
   std::vector<std::string> names;
   for (const auto& peer : node.peers()) names.push_back(peer.name);
+  // The suggestion is for pasting, so it repeats only a name that means nothing to a shell.
+  const bool is_plain = std::ranges::all_of(name, [](unsigned char each) {
+    return std::isalnum(each) != 0 || each == '.' || each == '_' || each == '-';
+  });
   throw std::runtime_error(fmt::format(
       "cannot run on \"{0}\": {1} has no such peer{2}{3} (run `ferry invite` on that node, then "
-      "`ferry join TOKEN --as {0}` here)",
-      name, node.data_directory().string(), names.empty() ? "" : ", only ",
-      fmt::join(names, ", ")));
+      "`ferry join TOKEN --as {4}` here)",
+      name, node.data_directory().string(), names.empty() ? "" : ", only ", fmt::join(names, ", "),
+      is_plain ? name : "NAME"));
 }
 
 /// A move would wait out the whole peer timeout for a node that is not running.
@@ -76,7 +80,7 @@ class BriefPairing {
     try {
       node_.forget(name_);
     } catch (const std::exception& error) {
-      std::fprintf(stderr, "ferry-photo: %s\n", error.what());
+      complain(error.what());
     }
   }
 
@@ -125,7 +129,7 @@ int main(int count, char** arguments) {
     if (const auto* status = std::get_if<int>(&parsed)) return *status;
     return photo::run(std::get<photo::Options>(parsed));
   } catch (const std::exception& error) {
-    std::cerr << "ferry-photo: " << error.what() << '\n';
+    photo::complain(error.what());
     return photo::exit_failure;
   }
 }

@@ -1,10 +1,10 @@
 #include "photo/program/options.hpp"
 
 #include <CLI/CLI.hpp>
-#include <iostream>
 #include <map>
 
 #include "photo/imaging/operations.hpp"
+#include "photo/program/report.hpp"
 
 namespace photo {
 namespace {
@@ -127,7 +127,7 @@ std::variant<Options, int> parse_options(int count, char** arguments) {
   } catch (const CLI::Success& help) {
     return app.exit(help);
   } catch (const CLI::ParseError& error) {
-    std::cerr << "ferry-photo: " << error.what() << " (see ferry-photo --help)\n";
+    complain(std::string(error.what()) + " (see ferry-photo --help)");
     return exit_bad_usage;
   }
   return options;

@@ -5,6 +5,8 @@
 #include <climits>
 #include <random>
 
+#include "photo/program/report.hpp"
+
 namespace photo {
 namespace {
 
@@ -41,7 +43,7 @@ OutputFolder::Part::~Part() {
   try {
     if (!name_.empty()) directory_.remove(name_);
   } catch (const std::exception& error) {
-    std::fprintf(stderr, "ferry-photo: %s\n", error.what());
+    complain(error.what());
   }
 }
 

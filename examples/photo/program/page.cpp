@@ -4,6 +4,7 @@
 #include <sodium/utils.h>
 #include <unistd.h>
 
+#include <ferry/printable.hpp>
 #include <fstream>
 
 #include "photo/imaging/codec.hpp"
@@ -44,7 +45,7 @@ img { max-width: 100%; max-height: 30rem; display: block }
 
 std::string text(const std::string& name) {
   std::string escaped;
-  for (const char each : printable(name)) {
+  for (const char each : ferry::printable(name)) {
     const bool is_markup = std::string_view("<>&\"'").find(each) != std::string_view::npos;
     escaped += is_markup ? fmt::format("&#{};", static_cast<int>(each)) : std::string(1, each);
   }
@@ -102,7 +103,7 @@ std::string figure(ferry::Node& node, const fs::path& path, const char* caption,
 }
 
 std::runtime_error failure(const fs::path& path, const std::string& why) {
-  return std::runtime_error("cannot write the report " + printable(path) + ": " + why);
+  return std::runtime_error("cannot write the report " + path.string() + ": " + why);
 }
 
 fs::path folder_of(const fs::path& path) { return fs::absolute(path).parent_path(); }

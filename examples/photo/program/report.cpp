@@ -5,11 +5,14 @@
 
 #include <algorithm>
 #include <array>
+#include <ferry/printable.hpp>
 #include <iostream>
 #include <nlohmann/json.hpp>
 
 namespace photo {
 namespace {
+
+using ferry::printable;
 
 std::size_t characters(const std::string& text) {
   return std::ranges::count_if(text, [](char c) { return (c & 0xc0) != 0x80; });
@@ -53,9 +56,8 @@ std::string aligned(const std::vector<Row>& rows) {
 
 }  // namespace
 
-std::string printable(std::string text) {
-  std::ranges::replace_if(text, [](unsigned char c) { return c < ' ' || c == 0x7f; }, '?');
-  return text;
+void complain(std::string_view message) {
+  std::cerr << "ferry-photo: " + printable(message) + '\n';
 }
 
 Progress::Progress(std::size_t total) : total_(total), terminal_(::isatty(STDERR_FILENO) == 1) {
@@ -68,9 +70,9 @@ void Progress::add(const Outcome& outcome) {
   const std::scoped_lock lock(mutex_);
   ++done_;
   erase_bar();
-  const auto name = printable(outcome.photo);
+  const auto name = printable(outcome.photo.native());
   if (outcome.result.empty()) {
-    std::cerr << fmt::format("ferry-photo: {}: {}\n", name, printable(outcome.error));
+    complain(name + ": " + outcome.error);
   } else if (!terminal_) {
     std::cerr << fmt::format("[{}/{}] {}\n", done_, total_, name);
   }
@@ -111,9 +113,9 @@ std::string as_table(const std::vector<Outcome>& outcomes, Seconds elapsed) {
   std::vector<Row> rows{{"PHOTO", "RAN ON", "TIME", "MOVED", "RESULT"}};
   for (const auto& outcome : outcomes) {
     if (outcome.result.empty()) continue;
-    rows.push_back({printable(outcome.photo.filename()), places(outcome),
+    rows.push_back({printable(outcome.photo.filename().native()), printable(places(outcome)),
                     fmt::format("{:.2f} s", outcome.time.count()), amount(outcome.bytes_moved),
-                    printable(outcome.result)});
+                    printable(outcome.result.native())});
   }
   return rows.size() == 1 ? "" : aligned(rows) + summary_of(outcomes, elapsed) + '\n';
 }
@@ -136,7 +138,9 @@ std::string as_json(const std::vector<Outcome>& outcomes, Seconds elapsed) {
     photos.push_back(std::move(entry));
   }
   const Json report{{"photos", photos}, {"seconds", elapsed.count()}};
-  return report.dump(2, ' ', false, Json::error_handler_t::replace) + '\n';
+  // JSON escapes only the C0 controls by itself. Where there are others, it is written in ASCII.
+  const auto line = report.dump(-1, ' ', false, Json::error_handler_t::replace);
+  return report.dump(2, ' ', printable(line) != line, Json::error_handler_t::replace) + '\n';
 }
 
 }  // namespace photo

@@ -52,8 +52,8 @@ class Progress {
   bool terminal_;
 };
 
-/// A file's name can hold line breaks and terminal commands.
-std::string printable(std::string text);
+/// Prints exactly one line on standard error, whatever names the message holds.
+void complain(std::string_view message);
 
 std::string summary_of(const std::vector<Outcome>& outcomes, Seconds elapsed);
 std::string as_table(const std::vector<Outcome>& outcomes, Seconds elapsed);

@@ -8,3 +8,4 @@
 #include "ferry/file_stream.hpp"
 #include "ferry/node.hpp"
 #include "ferry/placement.hpp"
+#include "ferry/printable.hpp"
