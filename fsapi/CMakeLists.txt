@@ -41,7 +41,7 @@ if(CMAKE_SIZEOF_VOID_P EQUAL 8)
     lane/lane lane/shortcut lane/unshared)
   list(TRANSFORM sources REPLACE "(.+)" "preload/library/\\1.cpp")
   add_library(ferry_preload MODULE ${sources})
-  target_include_directories(ferry_preload PRIVATE ${PROJECT_SOURCE_DIR})
+  target_include_directories(ferry_preload PRIVATE ${PROJECT_SOURCE_DIR} ../persistence/include)
   # Unwind tables stay, so that a thread can be cancelled inside it.
   target_compile_options(ferry_preload PRIVATE -fvisibility=hidden -fno-exceptions -fno-rtti
     -fno-threadsafe-statics -fasynchronous-unwind-tables -U_FORTIFY_SOURCE)

@@ -45,7 +45,7 @@ target_include_directories(ferry_internals INTERFACE ${PROJECT_SOURCE_DIR})
 target_link_libraries(ferry_internals INTERFACE ferry fmt::fmt tl::expected Threads::Threads)
 
 add_executable(ferry-launch programs/launch/main.cpp programs/launch/private_mounts.cpp)
-target_include_directories(ferry-launch PRIVATE ${PROJECT_SOURCE_DIR})
+target_include_directories(ferry-launch PRIVATE ${PROJECT_SOURCE_DIR} ../persistence/include)
 set_target_properties(ferry-launch PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_LIBRARY_OUTPUT_DIRECTORY})
 ferry_without_sanitizers(ferry-launch)
 add_dependencies(ferry ferry-launch)

@@ -14,6 +14,7 @@
 #include "offload/locker/membership.hpp"
 #include "offload/station.hpp"
 #include "offload/volumes/shares.hpp"
+#include "persistence/shell_word.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -85,7 +86,8 @@ Place open_url(const Station& station, const Url& url, const std::string& spelli
     }
     if (url.share.empty()) {
       throw Error(Errc::invalid_argument,
-                  fmt::format("it names no share (list them with ferry ls ferry://{}/)", url.node));
+                  fmt::format("it names no share (list them with ferry ls {})",
+                              shell_word("ferry://" + url.node + "/")));
     }
     const ShareClient shares(station, url.node, caller);
     place.volume = shares.open(url.share);
@@ -136,7 +138,7 @@ std::string next_step(const Place& place, const Error& cause) {
   return fmt::format(
       "{}see ferry ls {}",
       is_url(text) && text.find('%') != std::string::npos ? "URLs are not percent-decoded; " : "",
-      text.substr(0, slash + 1));
+      shell_word(text.substr(0, slash + 1)));
 }
 
 }  // namespace

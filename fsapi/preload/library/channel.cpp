@@ -7,6 +7,7 @@
 #include <algorithm>
 #include <cstdlib>
 
+#include "ferry/printable.hpp"
 #include "fsapi/preload/library/lane/lane.hpp"
 
 namespace ferry::preload {
@@ -153,9 +154,10 @@ Run& run() {
 
 int refuse(std::string_view subject, std::string_view what, int error) {
   Path line;
-  for (const std::string_view part : {{"ferry: "}, before(subject, 1024), {": "}, what, {"\n"}}) {
-    line.append(part);
+  for (const std::string_view part : {{"ferry: "}, before(subject, 900), {": "}, what}) {
+    detail::write_printable(part, [&](std::string_view piece) { line.append(piece); });
   }
+  line.append("\n");
   kernel(SYS_write, STDERR_FILENO, line.c_str(), line.view().size());
   return fail(error);
 }

@@ -10,6 +10,7 @@
 #include <cstdio>
 #include <span>
 
+#include "ferry/printable.hpp"
 #include "offload/programs/launch/private_mounts.hpp"
 #include "offload/programs/launch/protocol.hpp"
 #include "persistence/unix_socket.hpp"
@@ -25,7 +26,7 @@ constexpr int cannot_run = 126;
 constexpr int not_found = 127;
 
 [[noreturn]] void give_up(const char* action, const char* subject, const char* cause, int status) {
-  std::fprintf(stderr, "ferry: cannot %s %s: %s\n", action, subject, cause);
+  std::fprintf(stderr, "ferry: cannot %s %s: %s\n", action, printable(subject).c_str(), cause);
   std::_Exit(status);
 }
 
@@ -139,6 +140,6 @@ int main(int count, char** arguments) try {
   std::fputs("ferry-launch is for ferry run and ferry exec\n", stderr);
   return 2;
 } catch (const std::exception& error) {
-  std::fprintf(stderr, "ferry-launch: %s\n", error.what());
+  std::fprintf(stderr, "ferry-launch: %s\n", ferry::printable(error.what()).c_str());
   return 1;
 }
