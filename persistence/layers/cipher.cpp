@@ -21,9 +21,10 @@ const unsigned char* in(std::string_view bytes) {
 }
 unsigned char* out(std::string& bytes) { return reinterpret_cast<unsigned char*>(bytes.data()); }
 
-std::string padded(std::string nonce) {
-  nonce.resize(crypto_aead_xchacha20poly1305_ietf_NPUBBYTES);
-  return nonce;
+std::string padded(const std::string& nonce) {
+  std::string whole(crypto_aead_xchacha20poly1305_ietf_NPUBBYTES, '\0');
+  nonce.copy(whole.data(), whole.size());
+  return whole;
 }
 
 std::string encrypt(std::string_view plain, std::string_view context, const std::string& nonce,
