@@ -18,7 +18,10 @@ add_executable(ferry-bench files.cpp idle.cpp main.cpp pool.cpp remote.cpp
   locker/coding.cpp locker/opens.cpp memory/memory.cpp memory/prediction.cpp
   consistency/consistency.cpp consistency/plot.cpp consistency/replay.cpp
   mount/build.cpp mount/mount.cpp offload/offload.cpp offload/recovery.cpp)
-target_link_libraries(ferry-bench PRIVATE ferry_bench_nodes ferry_photo ferry_traces isal zmq caf_core)
+# It starts the tests' servers, which say through GoogleTest what they need.
+find_package(GTest REQUIRED)
+target_link_libraries(ferry-bench
+  PRIVATE ferry_bench_nodes ferry_photo ferry_traces isal zmq caf_core GTest::gtest)
 target_compile_definitions(ferry-bench PRIVATE
   FERRY_PROGRAM="$<TARGET_FILE:ferry-cli>" FERRY_BENCH_NODES="$<TARGET_FILE:ferry_bench_nodes>"
   FERRY_PHOTO="$<TARGET_FILE:ferry-photo>" FERRY_PHOTO_LIBRARY="$<TARGET_FILE:ferry_photo>"

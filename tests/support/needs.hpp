@@ -30,6 +30,7 @@ enum class Need {
   network_namespace,  ///< `unshare -Urnm`, and making bridges and veth pairs there.
   fuse_in_namespace,  ///< Mounting with FUSE inside `unshare -Urm`, as `ferry exec` does.
   ipv6,               ///< Listening on ::1.
+  pure_ftpd,          ///< Pure-FTPd, which `./dev test` downloads and cannot install.
 };
 
 namespace needs {
@@ -80,6 +81,10 @@ inline Trial attempt(Need what) {
     case Need::fuse_in_namespace:
       return {"FUSE in a user namespace", sh({"unshare", "-Urm"}, R"(exec 3<>/dev/fuse
           mount -ni -t fuse -o fd=3,rootmode=40000,user_id=0,group_id=0 probe "$0")")};
+    case Need::pure_ftpd:
+      return {"Pure-FTPd",
+              run({std::filesystem::path(__FILE__).replace_filename("servers/unpack-pure-ftpd"),
+                   "--find"})};
     case Need::ipv6:
       return {
           "IPv6 on loopback",
@@ -129,7 +134,8 @@ inline void need(Need what) {
   if (lacking.empty()) return;
   needs::leave_out(lacking, "");
   // GoogleTest takes this exception to mean that the result has been reported already.
-  throw testing::AssertionException({testing::TestPartResult::kSkip, __FILE__, __LINE__, ""});
+  throw testing::AssertionException(
+      {testing::TestPartResult::kSkip, __FILE__, __LINE__, ("it needs " + lacking).c_str()});
 }
 
 /// For a test of which only one part needs `what`: `if (can(Need::fuse, "through a mount")) ...`.

@@ -15,9 +15,10 @@ class StoreServer {
   /// `size` makes its disk that small.
   explicit StoreServer(std::string server_kind, std::string size = {})
       : kind(std::move(server_kind)), size_(std::move(size)) {
-    const bool is_vsftpd = kind == "vsftpd" || kind == "ftps";
-    if (is_vsftpd || kind == "pureftpd") need(Need::root);
-    if (is_vsftpd || (!size_.empty() && kind != "imap")) need(Need::mounts);
+    const bool is_privileged = kind == "vsftpd" || kind == "ftps" || kind == "pureftpd" ||
+                               (!size_.empty() && kind != "imap");
+    if (is_privileged) need(::geteuid() == 0 ? Need::mounts : Need::user_namespace);
+    if (kind == "pureftpd") need(Need::pure_ftpd);
     std::filesystem::create_directory(files());
     if (kind == "rclone") {
       write_file(home_ / "rclone.conf", "[far]\ntype = alias\nremote = " + files().string() + "\n");
