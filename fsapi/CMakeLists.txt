@@ -23,8 +23,8 @@ add_library(ferry_fsapi OBJECT
   remote/cache_space.cpp remote/catalog.cpp remote/reintegration.cpp remote/remote_tree.cpp
   remote/remote_volume.cpp remote/blob.cpp
   remote/hoard/contents.cpp remote/hoard/fetching.cpp remote/hoard/hoard.cpp remote/hoard/looking.cpp
-  remote/hoard/merging.cpp remote/hoard/naming.cpp remote/hoard/pinning.cpp
-  remote/hoard/planning.cpp remote/hoard/sending.cpp
+  remote/hoard/merging.cpp remote/hoard/naming.cpp remote/hoard/origins.cpp remote/hoard/pinning.cpp
+  remote/hoard/planning.cpp remote/hoard/sending.cpp remote/hoard/writing.cpp
   tree/tree.cpp
   tree/cache/connection.cpp tree/cache/contents.cpp tree/cache/names.cpp tree/cache/shelf.cpp
   tree/home/changing.cpp tree/home/delegations.cpp tree/home/gate.cpp tree/home/known_inodes.cpp

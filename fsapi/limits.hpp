@@ -58,6 +58,12 @@ inline constexpr std::chrono::minutes longest_send_pause{5};  ///< After the sto
 inline constexpr std::chrono::minutes pin_interval{10};
 /// A cached file up to this size is hashed, so that a mere touch in the store is no conflict.
 inline constexpr std::uint64_t hashed_bytes = 64 * mib;
-inline constexpr std::size_t renamed_entries = 100'000;
+inline constexpr std::size_t queued_prefetches = 1 * kib;  ///< Further opens prefetch nothing.
+inline constexpr int open_attempts = 16;  ///< While others keep replacing the file.
+inline constexpr std::size_t background_listings = 4;
+/// Caches evict to keep this much of their disk free, or an eighth of a smaller disk.
+inline constexpr std::uint64_t kept_free_bytes = 256 * mib;
+/// Writers leave this much of the disk to the log of changes.
+inline constexpr std::uint64_t log_room_bytes = 1 * mib;
 
 }  // namespace ferry::detail::limits

@@ -275,7 +275,9 @@ void Session::close() {
   perform(settle, "close");
   unflushed_ = false;
   report(settle.facts.trouble, "close");
-  if (auto* own = backing()) value_or_throw(own->closed());
+  if (auto* own = backing()) {
+    value_or_throw(own->closed(Granted::as<FileGrant>(image_.grant)->writing.get()));
+  }
 }
 
 void Session::set_scheme(Scheme scheme) {

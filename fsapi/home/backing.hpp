@@ -21,6 +21,7 @@ class Backing {
   struct Edit {
     std::uint64_t end = 0;  ///< Of the bytes to be written, or the new size.
     bool is_resize = false;
+    std::uint64_t begin = 0;  ///< Of the bytes to be written.
   };
 
   virtual ~Backing() = default;
@@ -39,8 +40,8 @@ class Backing {
 
   /// After an fsync of the file.
   virtual Result<> synced() = 0;
-  /// A writer on this node has closed it.
-  virtual Result<> closed() = 0;
+  /// A writer on this node has closed the file. `writer` is the Backed::writing of its open.
+  virtual Result<> closed(const void* writer) = 0;
   /// Nothing if the store lacks what the file has now.
   virtual std::optional<StoreSource> source() = 0;
 };

@@ -73,7 +73,8 @@ Result<std::size_t> DiskFile::read_here(std::uint64_t offset, std::span<std::byt
 
 Result<> DiskFile::write(std::uint64_t offset, std::span<const std::byte> data) {
   if (!backing || data.empty()) return write_here(offset, data);
-  return backing->change({offset + data.size()}, [&] { return write_here(offset, data); });
+  return backing->change({.end = offset + data.size(), .begin = offset},
+                         [&] { return write_here(offset, data); });
 }
 
 Result<> DiskFile::write_here(std::uint64_t offset, std::span<const std::byte> data) {

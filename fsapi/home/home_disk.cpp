@@ -87,7 +87,7 @@ Result<> HomeDisk::prepare(const Operation& operation) {
   }
   if (!operation.data.empty()) {
     const auto at = operation.kind == Operation::Kind::append ? disk_.size() : operation.offset;
-    return backing.prepare(Backing::Edit{at + operation.data.size()});
+    return backing.prepare(Backing::Edit{.end = at + operation.data.size(), .begin = at});
   }
   const bool truncates =
       operation.kind == Operation::Kind::command && operation.action == Action::truncate;

@@ -23,6 +23,16 @@ std::pair<bool, std::chrono::nanoseconds> worth_of(const Item& item) {
   return {!item.is_idle(), item.used + (item.uses > 1 || is_head ? bonus : 0 * bonus)};
 }
 
+/// A disk that does not tell its size counts as endless.
+std::filesystem::space_info disk_of(const std::filesystem::path& directory) {
+  std::error_code error;
+  const auto disk = std::filesystem::space(directory, error);
+  constexpr auto endless_bytes = limits::file_bytes;
+  return error || disk.capacity == 0
+             ? std::filesystem::space_info{endless_bytes, endless_bytes, endless_bytes}
+             : disk;
+}
+
 }  // namespace
 
 std::uint64_t CacheSpace::fixed() const {
@@ -43,22 +53,46 @@ void CacheSpace::forget(const Hoard& hoard) {
 
 bool CacheSpace::make_room(std::uint64_t bytes) {
   if (bytes > limit_) return false;
-  if (used_ + bytes <= limit_) return true;
+  // A little more than is needed, so that the next call need not sort again.
+  if (used_ + bytes > limit_) evict(used_ + bytes - (limit_ - limit_ / 16));
+  return used_ + bytes <= limit_;
+}
+
+bool CacheSpace::make_disk_room(std::uint64_t bytes) {
+  auto disk = disk_of(directory_);
+  const auto spare = std::min(limits::kept_free_bytes, disk.capacity / 8);
+  if (disk.available < bytes + spare) {
+    evict(bytes + spare + spare / 4 - disk.available);
+    disk = disk_of(directory_);
+  }
+  return disk.available >= bytes + limits::log_room_bytes;
+}
+
+bool CacheSpace::could_fit_on_disk(std::uint64_t bytes) const {
+  return disk_of(directory_).available + (used_ - fixed()) >= bytes + limits::log_room_bytes;
+}
+
+void CacheSpace::evict(std::uint64_t bytes) {
   std::vector<std::pair<Item*, Hoard*>> candidates;
   for (const auto& each : occupants_) {
     if (!is_fixed(*each.first)) candidates.emplace_back(each);
   }
   std::ranges::sort(candidates, {}, [](const auto& each) { return worth_of(*each.first); });
-  // A little more than is needed, so that the next call need not sort again.
   std::map<Hoard*, std::vector<Item*>> victims;
-  auto left = used_;
+  std::uint64_t freed = 0;
   for (const auto& [item, hoard] : candidates) {
-    if (left + bytes <= limit_ - limit_ / 16) break;
-    left -= item->charged;
+    if (freed >= bytes) break;
+    freed += item->charged;
     victims[hoard].push_back(item);
   }
   for (const auto& [hoard, items] : victims) hoard->evict(items);
-  return used_ + bytes <= limit_;
+}
+
+Error CacheSpace::disk_full() const {
+  return {Errc::io,
+          fmt::format("the disk of {} is full (make room on it, or unpin or sync something)",
+                      directory_.string()),
+          ENOSPC};
 }
 
 Error CacheSpace::full(const std::string& what) const {

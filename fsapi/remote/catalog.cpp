@@ -13,11 +13,16 @@ constexpr std::size_t most_conflicts = 10'000;
 
 std::string Item::path() const { return parent != nullptr ? join_path(parent->path(), name) : ""; }
 
+bool Item::is_in_place() const {
+  if (parent == nullptr) return id == root_ino;
+  return origin && parent->origin && origin->path == join_path(parent->origin->path, name);
+}
+
 bool Item::is_unsent() const {
   if (attempt) return true;
   if (!has_name()) return origin.has_value();
   if (!origin) return is_directory || !is_part_name(name);
-  return is_dirty || origin->path != path();
+  return is_dirty || is_emptied == true || !is_in_place();
 }
 
 bool is_part_name(const std::string& name) {
@@ -37,7 +42,8 @@ Catalog::Catalog(Store& store, std::string prefix) : store_(store), prefix_(std:
     static_cast<ItemRecord&>(*item) = value_or_throw(decode<ItemRecord>(bytes));
     item->cached = item->durable;
     if (item->origin) by_origin_[item->origin->path] = item.get();
-    last_id_ = std::max(last_id_, item->id);
+    if (item->successor) by_successor_.emplace(*item->successor, item->id);
+    last_id_ = std::max({last_id_, item->id, item->successor.value_or(0)});
     items_[item->id] = item;
   }
   for (const auto& [id, item] : items_) {
@@ -83,6 +89,26 @@ ItemPtr Catalog::first_from_below(const std::string& origin_path) const {
              : nullptr;
 }
 
+std::vector<ItemPtr> Catalog::all_from_below(const std::string& origin_path) const {
+  std::vector<ItemPtr> found;
+  for (auto each = by_origin_.lower_bound(origin_path + '/');
+       each != by_origin_.end() && is_at_or_below(each->first, origin_path); ++each) {
+    found.push_back(each->second->shared_from_this());
+  }
+  return found;
+}
+
+std::vector<ItemPtr> Catalog::predecessors_of(const Item& item) const {
+  std::vector<ItemPtr> found;
+  for (auto each = by_successor_.lower_bound({item.id, 0});
+       each != by_successor_.end() && each->first == item.id; ++each) {
+    // A put whose outcome is not known yet may turn out to have given it an origin.
+    auto tombstone = get(each->second);
+    if (tombstone->origin || tombstone->is_unsure()) found.push_back(std::move(tombstone));
+  }
+  return found;
+}
+
 ItemPtr Catalog::add(bool is_directory) {
   auto item = std::make_shared<Item>();
   item->id = ++last_id_;
@@ -114,9 +140,29 @@ void Catalog::set_origin(Item& item, std::optional<Origin> origin) {
   if (item.origin) by_origin_[item.origin->path] = &item;
 }
 
+void Catalog::set_successor(Item& tombstone, const Item* successor) {
+  touch(tombstone);
+  if (tombstone.successor) by_successor_.erase({*tombstone.successor, tombstone.id});
+  tombstone.successor.reset();
+  if (successor == nullptr) return;
+  tombstone.successor.emplace(successor->id);
+  by_successor_.emplace(successor->id, tombstone.id);
+}
+
 void Catalog::erase(Item& item) {
-  touch(item);
+  set_successor(item, nullptr);
   items_.erase(item.id);
+}
+
+void Catalog::roll_back(const std::vector<ItemRecord>& records) {
+  for (const auto& record : records) unlink(*get(record.id));
+  for (const auto& record : records) {
+    auto& item = *get(record.id);
+    set_origin(item, record.origin);
+    set_successor(item, get(record.successor.value_or(0)).get());
+    if (const auto parent = get(record.parent_id)) link(item, *parent, record.name);
+    static_cast<ItemRecord&>(item) = record;
+  }
 }
 
 void Catalog::touch_head() { changes_.push_back({key('h', 0), encode(head).bytes}); }
@@ -133,15 +179,17 @@ void Catalog::erase_conflict(std::uint64_t number) {
 }
 
 void Catalog::commit(Store::Survives survives) {
-  for (const auto id : std::exchange(touched_, {})) {
+  auto changes = changes_;
+  for (const auto id : touched_) {
     const auto item = get(id);
-    auto& change = changes_.emplace_back(Store::Change{key('i', id)});
+    auto& change = changes.emplace_back(Store::Change{key('i', id)});
     if (item && (item->has_name() || item->origin || item->attempt))
       change.value = encode<ItemRecord>(*item).bytes;
   }
-  if (changes_.empty()) return;
-  value_or_throw(store_.commit(changes_, survives));
+  if (changes.empty()) return;
+  value_or_throw(store_.commit(changes, survives));
   changes_.clear();
+  touched_.clear();
 }
 
 void Catalog::sync() const { value_or_throw(store_.commit({{key('s', 0)}})); }

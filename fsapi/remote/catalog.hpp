@@ -25,6 +25,7 @@ struct Fetch {
   Range range;  ///< What is still to come.
   bool outlives_readers = false;
   std::atomic<bool> is_cancelled = false;
+  bool has_begun = false;
   bool is_over = false;
   std::optional<Error> failure;
 };
@@ -45,8 +46,9 @@ struct Item : ItemRecord, std::enable_shared_from_this<Item> {
 
   // Contents
   RangeSet cached;
-  std::uint64_t charged = 0;     ///< To the cache's limit.
-  std::uint64_t generation = 0;  ///< Rises with each change of its contents.
+  std::uint64_t charged = 0;  ///< To the cache's limit.
+  /// Rises with each change of a file's contents, and each move of a directory in the store.
+  std::uint64_t generation = 0;
   std::uint32_t users = 0;
   std::uint32_t writers = 0;
   bool has_served = false;  ///< Its present users have read some of this version.
@@ -55,6 +57,9 @@ struct Item : ItemRecord, std::enable_shared_from_this<Item> {
   std::list<std::shared_ptr<Fetch>> fetches;
   std::mutex changing;  ///< Held for each write, and to set `snapshot`. Take it before the hoard's.
   std::weak_ptr<FrozenBlob> snapshot;
+  std::uint64_t rewrites = 0;      ///< How often the file has been emptied.
+  const void* rewriter = nullptr;  ///< The open that has emptied the file, if that is known.
+  bool has_overwritten = false;    ///< Its present writers have done more than append to it.
 
   // Sending
   Time due;
@@ -62,10 +67,20 @@ struct Item : ItemRecord, std::enable_shared_from_this<Item> {
   bool is_flushed = false;  ///< By fsync, since it was last sent.
   bool is_busy = false;
   std::uint64_t urgent_generation = 0;
+  std::optional<std::uint64_t> forced_rewrite;  ///< This one of its rewrites may go unfinished.
   std::atomic<std::uint64_t> sent_bytes = 0;
   std::optional<std::pair<Time, Ino>> queued;
-  std::weak_ptr<Item> blocker;
+  std::weak_ptr<Item> blocker;  ///< The item that must be sent before this one.
+  bool waits_for_path = false;  ///< The blocker has a path in the store that this one needs free.
   std::vector<std::weak_ptr<Item>> blocked;
+  /// It is to be moved to a temporary name, because another item needs its path in the store.
+  bool must_step_aside = false;
+  /// An item whose path the store may take for this one's, as when it ignores case.
+  std::weak_ptr<Item> alias;
+  bool moves_by_entries = false;  ///< The store has refused to move this directory as a whole.
+  /// Its predecessors may leave the store once contents of this generation are there.
+  std::uint64_t superseding_generation = 0;
+  std::optional<std::pair<Ino, std::string>> renamed_from;  ///< A directory, and a name in it.
   std::optional<Error> failure;
   std::uint32_t failures = 0;
 
@@ -75,7 +90,11 @@ struct Item : ItemRecord, std::enable_shared_from_this<Item> {
   [[nodiscard]] bool is_idle() const { return users == 0 && fetches.empty() && !is_busy; }
   /// Its origin may not be what the store has of it.
   [[nodiscard]] bool is_unsure() const { return is_busy || attempt; }
-  [[nodiscard]] bool is_in_place() const { return has_name() && origin && origin->path == path(); }
+  /// The store has it in the same directory and under the same name. That directory, or one above,
+  /// may still have to be renamed there.
+  [[nodiscard]] bool is_in_place() const;
+  [[nodiscard]] bool is_being_rewritten() const { return is_rewriting && writers > 0; }
+  [[nodiscard]] bool is_tombstone() const { return !has_name() && origin; }
   [[nodiscard]] bool is_unsent() const;
   [[nodiscard]] bool is_hoarded() const { return is_pinned || (parent && parent->is_hoarded()); }
 };
@@ -98,13 +117,20 @@ class Catalog {
   [[nodiscard]] ItemPtr at(const std::string& path) const;
   [[nodiscard]] ItemPtr from(const std::string& origin_path) const;
   [[nodiscard]] ItemPtr first_from_below(const std::string& origin_path) const;
+  [[nodiscard]] std::vector<ItemPtr> all_from_below(const std::string& origin_path) const;
+  /// The tombstones whose successor is `item`.
+  [[nodiscard]] std::vector<ItemPtr> predecessors_of(const Item& item) const;
 
   /// It has no name yet.
   ItemPtr add(bool is_directory);
   void link(Item& item, Item& directory, const std::string& name);
   void unlink(Item& item);
   void set_origin(Item& item, std::optional<Origin> origin);
+  /// With null, the tombstone waits for nothing.
+  void set_successor(Item& tombstone, const Item* successor);
   void erase(Item& item);
+  /// Puts items back as their `records` have them, after a change that could not be committed.
+  void roll_back(const std::vector<ItemRecord>& records);
 
   /// Has its record written by the next commit.
   void touch(const Item& item) { touched_.insert(item.id); }
@@ -113,7 +139,7 @@ class Catalog {
   [[nodiscard]] const std::map<std::uint64_t, Conflict>& conflicts() const { return conflicts_; }
   void erase_conflict(std::uint64_t number);
 
-  /// All or nothing of what has changed since the last.
+  /// All or nothing of what has changed since the last. After a failure, the next tries it again.
   void commit(Store::Survives survives = Store::Survives::kill);
   /// Makes earlier commits survive a power cut. It needs no lock.
   void sync() const;
@@ -125,6 +151,7 @@ class Catalog {
   std::string prefix_;
   std::unordered_map<Ino, ItemPtr> items_;
   std::map<std::string, Item*> by_origin_;
+  std::set<std::pair<Ino, Ino>> by_successor_;  ///< A successor, and its tombstone.
   std::map<std::uint64_t, Conflict> conflicts_;
   Ino last_id_ = root_ino;
   std::uint64_t last_conflict_ = 0;

@@ -40,7 +40,17 @@ struct Origin {
   FERRY_FIELDS(path, version, size, modified, knowledge, doubtful_until, digest)
 };
 
-enum class Shipping : std::uint8_t { put, move, remove, make_directory, remove_directory, inquire };
+/// The numbers are stored.
+enum class Shipping : std::uint8_t {
+  put,
+  move,
+  remove,
+  make_directory,
+  remove_directory,
+  inquire,         ///< Asks the store how an interrupted attempt ended.
+  move_directory,  ///< With all that is in it, by one request.
+  list,            ///< Learns what is in a directory that has to be moved entry by entry.
+};
 
 struct Attempt {
   Shipping kind{};
@@ -50,7 +60,8 @@ struct Attempt {
 };
 
 /// A file or a directory. The log of changes is these records and no more: what is to be sent is
-/// how each differs from its origin, so a change that was superseded has left no trace.
+/// how each differs from its origin, so a change that was superseded has left no trace. A record
+/// with an origin and no parent is a tombstone: the store still has what was removed here.
 struct ItemRecord {
   Ino id = 0;
   Ino parent_id = 0;  ///< 0 for the top, and for what has been removed.
@@ -62,16 +73,29 @@ struct ItemRecord {
   std::uint32_t permissions = 0;
   RangeSet durable;           ///< What of its blob is good after a power cut, unless it is dirty.
   bool is_dirty = false;      ///< Its blob is whole, and the store lacks it.
-  bool is_rewriting = false;  ///< It has been emptied, and not closed since.
-  bool is_torn = false;       ///< The node died while it was so. It must not replace its origin.
+  bool is_rewriting = false;  ///< It has been emptied to be written anew, and not closed since.
+  bool is_torn = false;       ///< A rewrite was cut short, as by the death of the node.
   bool is_pinned = false;
   bool is_listed = false;
   /// Set before a change is sent, and until it is known how that ended.
   std::optional<Attempt> attempt;
   std::chrono::nanoseconds used{};
   std::uint32_t uses = 0;
+  /// The bytes that failed writes should have put in the file, and that no write has put since.
+  Later<RangeSet> unwritten;
+  /// For a tombstone: the file that takes its place. The store must have that one first.
+  Later<Ino> successor;
+  /// For a tombstone: its successor will never be whole, so the store keeps the old version.
+  Later<bool> is_cancelled;
+  /// For a directory whose last entry has gone, in a store that may then drop the directory too.
+  Later<bool> is_emptied;
   FERRY_FIELDS(id, parent_id, name, is_directory, origin, size, modified, permissions, durable,
-               is_dirty, is_rewriting, is_torn, is_pinned, is_listed, attempt, used, uses)
+               is_dirty, is_rewriting, is_torn, is_pinned, is_listed, attempt, used, uses,
+               unwritten, successor, is_cancelled, is_emptied)
+
+  /// Whether the file lacks a part of what its writer meant it to have. Such a file is sent, but
+  /// never takes the place of another version.
+  [[nodiscard]] bool is_incomplete() const { return is_torn || unwritten.has_value(); }
 };
 
 struct Conflict {

@@ -20,6 +20,7 @@ constexpr int most_copies = 9999;
 constexpr std::size_t longest_stem = 120;                    // The name then fits every store.
 constexpr std::uint64_t largest_doubtful_file = 64U << 20U;  // Nobody rewrites more in a second.
 constexpr auto coarse_doubt = 1100ms;
+constexpr std::string_view temporary_prefix = "ferry-moving-";
 
 class Courier {
  public:
@@ -48,7 +49,10 @@ class Courier {
       case Shipping::put:
         return is_hopeful ? put(origin_ ? origin_->version : "") : put_with_care();
       case Shipping::move:
-        return is_hopeful ? move(origin_->version) : move_with_care();
+        return is_hopeful ? move(origin_->version, job_.replaced ? job_.replaced->version : "")
+                          : move_with_care();
+      case Shipping::move_directory:
+        return move_directory();
       case Shipping::remove:
         return is_hopeful ? remove(origin_->version) : remove_with_care();
       case Shipping::make_directory:
@@ -57,6 +61,8 @@ class Courier {
         return remove_directory();
       case Shipping::inquire:
         return inquire();
+      case Shipping::list:
+        break;
     }
     return std::nullopt;
   }
@@ -73,37 +79,52 @@ class Courier {
     return {};
   }
 
-  [[nodiscard]] bool is_outdated() const {
-    return job_.kind != Shipping::move && origin_->knowledge == Origin::Knowledge::outdated;
+  /// Whether the change would destroy a version that came after the one read here.
+  [[nodiscard]] bool is_outdated(const Origin& origin) const {
+    const bool is_only_moved = job_.kind == Shipping::move && origin.path != job_.path;
+    return !is_only_moved && origin.knowledge == Origin::Knowledge::outdated;
   }
-  [[nodiscard]] bool is_doubtful() const {
-    return origin_->doubtful_until && !origin_->digest.empty();
+  [[nodiscard]] static bool is_doubtful(const Origin& origin) {
+    return origin.doubtful_until && !origin.digest.empty();
   }
   [[nodiscard]] bool is_unchanged() const {
     return origin_ && !job_.digest.empty() && origin_->digest == job_.digest;
   }
+  /// Whether a condition on its version is enough to protect what the store has.
+  [[nodiscard]] bool is_sure(const std::optional<Origin>& origin) const {
+    return !origin || (!origin->version.empty() && !is_outdated(*origin) && !is_doubtful(*origin));
+  }
   [[nodiscard]] bool is_origin_sure() const {
-    return !origin_ || (!origin_->version.empty() && !is_outdated() && !is_doubtful() &&
-                        !job_.is_torn && !is_unchanged());
+    return is_sure(origin_) && is_sure(job_.replaced) && !job_.is_incomplete && !is_unchanged();
   }
 
-  /// Whether `there` has what this node's change started from.
-  bool is_origin(const ObjectInfo& there) {
-    if (!origin_ || there.is_directory) return false;
-    if (is_doubtful()) {
+  /// Whether `there` has what this node last saw of `origin`.
+  bool matches(const std::optional<Origin>& origin, const ObjectInfo& there) {
+    if (!origin || there.is_directory) return false;
+    if (is_doubtful(*origin)) {
       pause_for(std::chrono::ceil<std::chrono::milliseconds>(
-          std::min<Duration>(*origin_->doubtful_until - wall_clock(), 3s)));
-    } else if (there.version == origin_->version && !is_outdated()) {
+          std::min<Duration>(*origin->doubtful_until - wall_clock(), 3s)));
+    } else if (there.version == origin->version && !is_outdated(*origin)) {
       return true;
     }
-    if (Digest::has_size(origin_->digest, there.size.value_or(0))) {
-      return digest_at(origin_->path, there) == origin_->digest;
+    if (Digest::has_size(origin->digest, there.size.value_or(0))) {
+      return digest_at(origin->path, there) == origin->digest;
     }
-    if (!origin_->version.empty() || is_outdated()) return false;
-    return std::ranges::any_of(store_.query(parent_of(origin_->path), there.name), [&](auto& each) {
-      return each.name == there.name && each.size == origin_->size &&
-             each.modified.time_since_epoch() == origin_->modified;
+    if (!origin->version.empty() || is_outdated(*origin)) return false;
+    return std::ranges::any_of(store_.query(parent_of(origin->path), there.name), [&](auto& each) {
+      return each.name == there.name && each.size == origin->size &&
+             each.modified.time_since_epoch() == origin->modified;
     });
+  }
+  bool is_origin(const ObjectInfo& there) { return matches(origin_, there); }
+
+  /// A store that ignores case or accents shows one file under two paths. To take it for a copy
+  /// that is already in place, and then remove the "other", would remove the only one.
+  std::optional<Receipt> if_alias(const std::string& other) {
+    if (other.empty() || other == job_.path || leaf_of(other).starts_with(temporary_prefix)) {
+      return std::nullopt;
+    }
+    return Receipt{.origin = origin_, .alias = other};
   }
 
   /// Empty if it is damaged.
@@ -128,6 +149,8 @@ class Courier {
       case Shipping::move:
         return is_file && !store_.stat(origin_->path) && is_moved_here(*there) ? moved(*there)
                                                                                : Receipt{origin_};
+      case Shipping::move_directory:
+        return {there && !is_file && !store_.stat(origin_->path) ? Origin{job_.path} : origin_};
       case Shipping::make_directory:
         return {there && !is_file ? Origin{job_.path} : origin_};
       default:
@@ -147,8 +170,9 @@ class Courier {
     return is_torn || own.digest == job_.attempt.digest ? own : origin_;
   }
 
-  [[nodiscard]] bool is_moved_here(const ObjectInfo& there) const {
-    return !there.is_directory && (!origin_->size || there.size == origin_->size);
+  bool is_moved_here(const ObjectInfo& there) {
+    return !there.is_directory && (!origin_->size || there.size == origin_->size) &&
+           !matches(job_.replaced, there);
   }
 
   Receipt sent(const std::string& version) {
@@ -173,11 +197,14 @@ class Courier {
       return put("");
     }
     if (there->is_directory) return yield(client, Act::create);
+    if (auto receipt = origin_ ? std::nullopt : if_alias(job_.path_being_vacated(there->version))) {
+      return std::move(*receipt);
+    }
     if (is_unchanged() && is_origin(*there)) return sent(there->version);
     if (there->size == job_.contents.size && digest_at(job_.path, *there) == job_.digest) {
       return sent(there->version);
     }
-    if (job_.is_torn) return yield(client, Act::update);
+    if (job_.is_incomplete) return yield(client, Act::update);
     // An empty one has nothing to lose, and may only be what a lock was put on.
     if (is_origin(*there) || (!origin_ && there->size == 0)) return put(there->version);
     const auto server = origin_ ? Act::update : Act::create;
@@ -202,8 +229,8 @@ class Courier {
     return moved(there.version, is_same);
   }
 
-  Receipt move(const std::string& version, bool is_same = true) {
-    return moved(store_.rename(origin_->path, job_.path, version, ""), is_same);
+  Receipt move(const std::string& version, const std::string& replaced, bool is_same = true) {
+    return moved(store_.rename(origin_->path, job_.path, version, replaced), is_same);
   }
 
   std::optional<Receipt> move_with_care() {
@@ -216,14 +243,19 @@ class Courier {
     }
     const bool is_same = is_origin(*source);
     if (!is_same) note_ = Conflict{job_.path, Act::rename, Act::update, true};
-    if (!there) return move(source->version, is_same);
+    if (!there) return move(source->version, "", is_same);
+    if (matches(job_.replaced, *there)) return move(source->version, there->version, is_same);
+    if (is_file_there) {
+      const auto twin = there->version == source->version ? origin_->path
+                                                          : job_.path_being_vacated(there->version);
+      if (auto receipt = if_alias(twin)) return receipt;
+    }
     // An empty one may only hold the name, for a lock that an earlier run left.
     if (is_file_there && there->size == 0) {
       store_.remove(job_.path, there->version);
       return std::nullopt;
     }
-    if (is_file_there && there->size == source->size &&
-        digest_at(job_.path, *there) == digest_at(origin_->path, *source)) {
+    if (is_file_there && there->size == source->size && has_same_contents(*source, *there)) {
       store_.remove(origin_->path, source->version);
       return moved(there->version, is_same);
     }
@@ -232,6 +264,34 @@ class Courier {
     }
     move_aside(*there, Act::rename, Act::create);
     return std::nullopt;
+  }
+
+  bool has_same_contents(const ObjectInfo& source, const ObjectInfo& there) {
+    const auto digest = digest_at(job_.path, there);
+    return !digest.empty() && digest == digest_at(origin_->path, source);
+  }
+
+  Receipt move_directory() {
+    const auto source = store_.stat(origin_->path);
+    const auto there = store_.stat(job_.path);
+    if (there && !there->is_directory) return {origin_, yield(Act::rename, Act::create).conflict};
+    if (there && !source && has_tried_move_) return {Origin{job_.path}};
+    if (there && source && lower_case(job_.path) == lower_case(origin_->path)) {
+      if (auto receipt = if_alias(origin_->path)) return std::move(*receipt);
+    }
+    // Two directories merge, and of one that has gone, the files that are cached are put back.
+    if (there || !source || !source->is_directory) {
+      return {.origin = origin_, .must_move_entries = true};
+    }
+    try {
+      has_tried_move_ = true;
+      store_.rename(origin_->path + '/', job_.path + '/', {}, "");
+    } catch (const Error& error) {
+      const std::array refusals{EXDEV, ENOTSUP, EACCES, EPERM};
+      if (std::ranges::count(refusals, error.os_error()) == 0) throw;
+      return {.origin = origin_, .must_move_entries = true};
+    }
+    return {Origin{job_.path}};
   }
 
   Receipt remove(const std::string& version) {
@@ -284,8 +344,10 @@ class Courier {
   }
 
   std::string free_path() {
+    const bool is_directory =
+        job_.kind == Shipping::make_directory || job_.kind == Shipping::move_directory;
     for (int number = 1; number <= most_copies; ++number) {
-      auto path = conflict_path(job_.path, number, job_.kind == Shipping::make_directory);
+      auto path = conflict_path(job_.path, number, is_directory);
       if (job_.is_free(path) && !store_.stat(path)) return path;
     }
     throw Error(Errc::limit, "it has too many conflicting copies (remove some)", EEXIST);
@@ -296,6 +358,7 @@ class Courier {
   std::optional<Origin> origin_;
   std::optional<Conflict> note_;
   std::pair<std::string, std::string> hashed_;
+  bool has_tried_move_ = false;
 };
 
 }  // namespace
@@ -311,6 +374,13 @@ Origin origin_of(const std::string& path, const ObjectInfo& info) {
     origin.doubtful_until = wall_clock() + info.doubt;
   }
   return origin;
+}
+
+std::string temporary_path(const std::string& directory, const std::string& path) {
+  // The extension stays, as it chooses the store in a mash-up, and whether a file is compressed.
+  const auto extension = extension_of(path).substr(0, 16);
+  return join_path(directory, fmt::format("{}{:x}{}{}", temporary_prefix, wall_clock().count(),
+                                          extension.empty() ? "" : ".", extension));
 }
 
 std::string conflict_path(const std::string& path, int number, bool is_directory) {

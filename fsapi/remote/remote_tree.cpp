@@ -125,9 +125,18 @@ class RemoteTree final : public Tree {
 
   std::unique_ptr<OpenFile> create(Ino directory, const std::string& name, int flags,
                                    std::uint32_t permissions) override {
-    const auto found = (flags & O_EXCL) == 0 ? hoard_.find(id_of(directory), name) : 0;
-    if (found != 0) return open(ino_of(found), flags);
-    return open_unchecked(make(directory, name, S_IFREG | permissions, {}), flags);
+    if ((flags & O_EXCL) != 0) {
+      return open_unchecked(make(directory, name, S_IFREG | permissions, {}), flags);
+    }
+    // The file that was found may be removed or replaced before it is open.
+    for (int attempt = 1;; ++attempt) {
+      const auto [id, is_new] = hoard_.find_or_make(id_of(directory), name, permissions);
+      try {
+        return is_new ? open_unchecked(id, flags) : open(ino_of(id), flags);
+      } catch (const Error& error) {
+        if (error.os_error() != ESTALE || attempt == limits::open_attempts) throw;
+      }
+    }
   }
 
   std::string get_xattr(Ino /*ino*/, const std::string& /*name*/) override { refuse(ENOTSUP); }

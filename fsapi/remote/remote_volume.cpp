@@ -13,7 +13,6 @@
 namespace ferry::detail {
 namespace {
 
-constexpr int most_opens = 4;
 constexpr std::uint32_t usual_umask = 022;
 
 class RemoteVolume final : public ServedVolume {
@@ -36,8 +35,7 @@ class RemoteVolume final : public ServedVolume {
         try {
           return hoard_.open(file_at(path, flags, permissions), flags);
         } catch (const Error& error) {
-          const bool lost_race = error.os_error() == EEXIST && (flags & O_EXCL) == 0;
-          if ((error.os_error() != ESTALE && !lost_race) || attempt == most_opens) throw;
+          if (error.os_error() != ESTALE || attempt == limits::open_attempts) throw;
         }
       }
     });
@@ -101,9 +99,7 @@ class RemoteVolume final : public ServedVolume {
 
   void sync_tree(const std::string& path) override {
     within("sync " + path, [&] {
-      const auto settled = FileService::of(runtime()).settle_below(hoard_.blob_of(0).parent_path());
-      hoard_.sync(path_below(top_.top, path));
-      value_or_throw(settled);
+      sync_remote(runtime(), {top_.hoard, top_.key, path_below(top_.top, path)}, true);
     });
   }
 
@@ -121,8 +117,9 @@ class RemoteVolume final : public ServedVolume {
     }
     if (path.ends_with('/') || path_below(top_.top, path) == top_.top) refuse(EISDIR);
     const auto [directory, name] = entry_to_change(path);
-    const auto found = (flags & O_EXCL) == 0 ? hoard_.find(directory, name) : 0;
-    return found != 0 ? found : hoard_.make(directory, name, false, permissions & ~usual_umask);
+    permissions &= ~usual_umask;
+    return (flags & O_EXCL) != 0 ? hoard_.make(directory, name, false, permissions)
+                                 : hoard_.find_or_make(directory, name, permissions).first;
   }
 
   std::pair<Ino, std::string> entry_to_change(const std::string& path) {
@@ -153,6 +150,12 @@ Pin revive_remote_volume(Runtime& runtime, std::shared_ptr<Hoard> hoard, const S
   const auto volume = std::make_shared<RemoteVolume>(
       runtime, RemoteTop{std::move(hoard), *saved.source, saved.name}, saved.access);
   return volume->image(grant.secret, saved.server).grant;
+}
+
+void sync_remote(Runtime& runtime, const RemoteTop& top, bool is_by_writer) {
+  const auto settled = FileService::of(runtime).settle_below(top.hoard->blob_of(0).parent_path());
+  top.hoard->sync(top.top, is_by_writer ? Hoard::Rewrites::send : Hoard::Rewrites::leave);
+  value_or_throw(settled);
 }
 
 std::string path_below(const std::string& top, const std::string& path) {

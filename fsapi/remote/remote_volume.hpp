@@ -19,6 +19,10 @@ std::shared_ptr<Volume> open_remote_volume(Runtime& runtime, RemoteTop top, Acce
 Pin revive_remote_volume(Runtime& runtime, std::shared_ptr<Hoard> hoard, const SavedVolume& saved,
                          const Address& grant);
 
+/// Returns once the store has all changes below `top`. A file that is open and half rewritten goes
+/// only if `is_by_writer`: an app knows when its own files are whole, and a command does not.
+void sync_remote(Runtime& runtime, const RemoteTop& top, bool is_by_writer);
+
 /// `path` below `top`, with no "." or "..". Throws if it would leave `top`.
 std::string path_below(const std::string& top, const std::string& path);
 

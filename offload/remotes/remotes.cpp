@@ -38,7 +38,7 @@ Config Remotes::read_config() const { return read_config_file(options_.data / "f
 void Remotes::load() {
   if (has_stopped_) throw Error(Errc::shut_down, "its node has stopped");
   if (!space_) {
-    space_ = std::make_shared<CacheSpace>(cache_limit(read_config(), options_.data),
+    space_ = std::make_shared<CacheSpace>(options_.data, cache_limit(read_config(), options_.data),
                                           "raise remote_cache_size in ferry.toml");
   }
   if (is_loaded_) return;
@@ -53,9 +53,10 @@ Remotes::Entry& Remotes::add(const std::string& key, const Record& record) {
   if (::mkdir(directory_.c_str(), 0700) != 0 && errno != EEXIST) {
     throw Error::from_errno(errno, "cannot make " + directory_.string());
   }
-  const auto space = key != locker_url ? space_
-                                       : std::make_shared<CacheSpace>(
-                                             UINT64_MAX, "attach again with more --capacity");
+  const auto space = key != locker_url
+                         ? space_
+                         : std::make_shared<CacheSpace>(options_.data, UINT64_MAX,
+                                                        "attach again with more --capacity");
   auto hoard = std::make_shared<Hoard>(store_, fmt::format("remote/{}/", record.number),
                                        directory_ / std::to_string(record.number), space);
   return entries_[key] = {record, std::move(hoard)};

@@ -289,7 +289,10 @@ std::vector<std::string> sync_place(const Station& station, const std::string& t
                                     const Caller& caller) {
   const auto place = find_place(station, text, caller);
   const auto start = wall_clock();
-  place.attempt("sync", [&] { place.volume.sync_tree(place.path); });
+  place.attempt("sync", [&] {
+    place.remote ? sync_remote(*station.runtime(), place.in_remote(), false)
+                 : place.volume.sync_tree(place.path);
+  });
   FileService::of(*station.runtime()).shelf()->report_loss();
   if (!place.remote) return {};
   const auto remote = place.in_remote();

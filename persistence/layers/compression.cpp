@@ -148,7 +148,9 @@ class Compression final : public StoreLayer {
 
   std::string rename(const std::string& from, const std::string& to, const Expected& expected_from,
                      const Expected& expected_to) override {
-    if (is_packed_type(from) != is_packed_type(to)) throw store_error(EXDEV, "its type changes");
+    if (!from.ends_with('/') && is_packed_type(from) != is_packed_type(to)) {
+      throw store_error(EXDEV, "its type changes");
+    }
     tables_.forget();
     return inner_->rename(from, to, expected_from, expected_to);
   }

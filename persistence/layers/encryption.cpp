@@ -148,8 +148,9 @@ class Encryption final : public StoreLayer {
 
   std::string rename(const std::string& from, const std::string& to, const Expected& expected_from,
                      const Expected& expected_to) override {
-    const auto old = expected_from ? *expected_from : stat(from).value_or(ObjectInfo()).version;
     headers_.forget();
+    if (from.ends_with('/')) return StoreLayer::rename(from, to, {}, {});
+    const auto old = expected_from ? *expected_from : stat(from).value_or(ObjectInfo()).version;
     return old.substr(0, old.find(':') + 1) +
            StoreLayer::rename(from, to, inner_version(old), inner_version(expected_to));
   }

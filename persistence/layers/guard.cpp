@@ -28,7 +28,8 @@ class Guard final : public StoreLayer {
     return with_parents(path, [&] {
       if (path.ends_with('/')) return inner_->put(path, {}, {});
       if (conditions_at(path) == Conditions::heeded) {
-        return known(path, missing_is_stale([&] { return inner_->put(path, upload, expected); }));
+        return known(path, missing_is_stale([&] { return inner_->put(path, upload, expected); }),
+                     upload.size);
       }
       return put_under_lock(path, upload, expected);
     });
@@ -68,9 +69,12 @@ class Guard final : public StoreLayer {
 
   std::string rename(const std::string& from, const std::string& to, const Expected& expected_from,
                      const Expected& expected_to) override {
+    if (from.ends_with('/')) return move_directory(from, to);
     return with_parents(to, [&] {
       if (conditions_at(to) == Conditions::heeded) {
         verify(from, expected_from);  // The copy itself cannot be made to depend on it.
+        // The probe has shown only that a copy can be kept from replacing anything.
+        if (expected_to != "") verify(to, expected_to);
         return known(to, inner_->rename(from, to, expected_from, expected_to));
       }
       Leases leases;
@@ -125,8 +129,13 @@ class Guard final : public StoreLayer {
       upload.read_at(offset, buffer);
     };
     const bool is_heeded = conditions_at(path) == Conditions::on_put_only;
-    return known(path,
-                 inner_->put(path, {upload.size, read_at}, is_heeded ? expected : Expected()));
+    return known(path, inner_->put(path, {upload.size, read_at}, is_heeded ? expected : Expected()),
+                 upload.size);
+  }
+
+  std::string move_directory(const std::string& from, const std::string& to) {
+    if (!features.moves_directories) throw store_error(EXDEV, "the store moves only files");
+    return with_parents(to, [&] { return inner_->rename(from, to, {}, ""); });
   }
 
   void remove_directory(const std::string& path) {
@@ -165,10 +174,15 @@ class Guard final : public StoreLayer {
     }
   }
 
-  std::string known(const std::string& path, const std::string& version) {
+  /// The version of what was just stored. A later look is proof only if it shows the right size.
+  std::string known(const std::string& path, const std::string& version,
+                    std::optional<std::uint64_t> size = {}) {
     if (!version.empty()) return version;
     const auto info = inner_->stat(path);
     if (!info) throw store_error(EIO, "the store took it, but does not show it under that name");
+    if (size && info->size && info->size != size) {
+      throw store_error(EIO, "the store took it, but shows another size under that name");
+    }
     return info->version;
   }
 

@@ -19,7 +19,7 @@ class Renaming final : public StoreLayer {
     try {
       return inner_->rename(from, to, expected_from, expected_to);
     } catch (const Error& error) {
-      if (error.os_error() != EXDEV) throw;
+      if (error.os_error() != EXDEV || from.ends_with('/')) throw;
     }
     const auto info = inner_->stat(from);
     if (!info || info->version != expected_from.value_or(info->version)) {

@@ -19,6 +19,8 @@ class MashUp final : public ObjectStore {
     for (const auto* stores : {&folders_, &types_}) {
       for (const auto& [key, store] : *stores) {
         features.coarse_versions |= store->features.coarse_versions;
+        features.implicit_directories |= store->features.implicit_directories;
+        features.moves_directories |= store->features.moves_directories;
       }
     }
   }
@@ -84,6 +86,9 @@ class MashUp final : public ObjectStore {
 
   std::string rename(const std::string& from, const std::string& to, const Expected& expected_from,
                      const Expected& expected_to) override {
+    if (from.ends_with('/') && typed_.size() > 1 && !in_folder(from)) {
+      throw store_error(EXDEV, "the directory may be in several stores");
+    }
     const auto [store, old_rest] = place_of(from);
     const auto [new_store, new_rest] = place_of(to);
     if (store != new_store) throw store_error(EXDEV, "it goes to another store");

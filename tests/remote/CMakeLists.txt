@@ -5,7 +5,8 @@ target_compile_definitions(ferry_remote_support
 add_dependencies(ferry_remote_support ferry_folder_store)
 
 ferry_test(remote_test
-  SOURCES cache_test.cpp conflict_test.cpp filter_test.cpp front_end_test.cpp random_test.cpp
+  SOURCES cache_test.cpp conflict_test.cpp filter_test.cpp front_end_test.cpp mishap_test.cpp old_version_test.cpp
+    random_test.cpp
     server_test.cpp
   LIBRARIES ferry_remote_support)
 target_compile_definitions(remote_test PRIVATE FERRY_STORED="${CMAKE_CURRENT_SOURCE_DIR}/stored")

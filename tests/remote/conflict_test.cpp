@@ -99,9 +99,9 @@ TEST(Conflicts, DirectoriesLoseNothingThatIsInThem) {
                                  {"file_there", "theirs"},
                                  {"file_there_conflict_01/mine", "mine"},
                                  {"lost/mine", "mine"},
+                                 {"moved/new", "theirs"},
                                  {"moved/old", "base"},
-                                 {"removed/new", "theirs"},
-                                 {"renamed/new", "theirs"}}));
+                                 {"removed/new", "theirs"}}));
 }
 
 TEST(Conflicts, AnEditorsSaveByRenameIsAnUpdate) {

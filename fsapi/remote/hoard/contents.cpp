@@ -18,7 +18,7 @@ Hoard::Use::Use(Hoard& owner, ItemPtr used, bool writes)
   item->writers += writes ? 1 : 0;
 }
 
-Hoard::Use::~Use() { hoard->release(*item, writes_); }
+Hoard::Use::~Use() { hoard->release(*item, writes_ ? this : nullptr); }
 
 class Hoard::ItemBacking final : public Backing {
  public:
@@ -65,22 +65,7 @@ class Hoard::ItemBacking final : public Backing {
   }
 
   Result<> change(Edit edit, const std::function<Result<>()>& make) override {
-    return as_result([&] {
-      const std::lock_guard changing(item_.changing);
-      if (const auto snapshot = item_.snapshot.lock()) snapshot->detach();
-      auto lock = hoard_.enter();
-      hoard_.prepare_edit(lock, use_.item, edit);
-      hoard_.mark_dirty(item_, edit);
-      lock.unlock();
-      auto made = make();
-      std::error_code ignored;
-      const auto size = made ? edit.end : file_size(hoard_.blob_of(item_.id), ignored);
-      lock.lock();
-      item_.size = edit.is_resize || !made ? size : std::max(size, *item_.size);
-      ++item_.generation;
-      hoard_.space_->charge(hoard_, item_, *item_.size);
-      return made;
-    });
+    return as_result([&] { hoard_.edit(use_.item, edit, make); });
   }
 
   void describe(Attributes& attributes) override {
@@ -102,12 +87,13 @@ class Hoard::ItemBacking final : public Backing {
     });
   }
 
-  Result<> closed() override {
-    // A shell closes one descriptor of a file that it has emptied, and then writes to another.
+  Result<> closed(const void* writer) override {
     return with_lock([&](Lock& lock) {
-      if (item_.size > 0) hoard_.end_rewrite(lock, item_);
+      // A shell closes one descriptor of a file that it has emptied, and then writes to another.
+      const bool is_rewriter = item_.rewriter == nullptr || item_.rewriter == writer;
+      if (item_.size > 0 && is_rewriter) hoard_.end_rewrite(lock, item_);
       hoard_.catalog_.touch(item_);
-      hoard_.catalog_.commit();
+      hoard_.commit();
     });
   }
 
@@ -151,7 +137,9 @@ Hoard::Opened Hoard::open(Ino id, int flags) {
       item->size <= space_->limit() / 2) {
     start_fetches(item, everything, true);
   }
-  return opened(item, flags & O_ACCMODE);
+  auto file = opened(item, flags & O_ACCMODE);
+  if (empties && file.backed.writing) item->rewriter = file.backed.writing.get();
+  return file;
 }
 
 Backed Hoard::reopen(Ino id, int access_mode) {
@@ -186,11 +174,13 @@ bool Hoard::read_cached(const std::string& path, const std::string& version, std
   return true;
 }
 
-Descriptor Hoard::sized_blob(const Item& item) const {
+Descriptor Hoard::sized_blob(const Item& item) {
   auto blob = open_blob(blob_of(item.id));
   const auto size = item.size.value_or(0);
-  if (!item.is_dirty && size_of(blob) != size &&
-      ::ftruncate(blob.get(), static_cast<off_t>(size)) != 0) {
+  if (item.is_dirty || size_of(blob) == size) return blob;
+  // After a crash, only its size tells an emptied blob from the one that its record describes.
+  if (has_unrecorded_eviction_) commit();
+  if (::ftruncate(blob.get(), static_cast<off_t>(size)) != 0) {
     throw Error::from_errno(errno, "cannot write to the cache");
   }
   return blob;
@@ -203,21 +193,30 @@ Hoard::Opened Hoard::opened(const ItemPtr& item, int access_mode) {
   return opened;
 }
 
-void Hoard::release(Item& item, bool was_writing) noexcept try {
+void Hoard::release(Item& item, const void* writer) noexcept try {
   Lock lock(space_->mutex);
-  if (was_writing && item.writers == 1 && !is_stopping_) end_rewrite(lock, item);
+  const bool was_writing = writer != nullptr;
+  if (was_writing && (item.writers == 1 || item.rewriter == writer) && !is_stopping_) {
+    end_rewrite(lock, item);
+  }
   --item.users;
   item.writers -= was_writing ? 1 : 0;
+  if (item.rewriter == writer) item.rewriter = nullptr;
   if (is_stopping_) return;
+  if (was_writing && item.writers == 0) {
+    // A second writer may have come and gone while the first one's rewrite was being ended.
+    end_rewrite(lock, item);
+    if (item.writers == 0) item.has_overwritten = false;
+  }
   if (was_writing && item.writers == 0 && !item.failure) {
     item.due = std::min(item.due, Clock::now() + limits::send_delay);
   }
   if (item.users == 0) {
     item.has_served = false;
     item.plan = {};
-    for (const auto& fetch : item.fetches) {
-      fetch->is_cancelled = !fetch->outlives_readers && fetch->range.size() > limits::mib;
-    }
+    cancel_fetches(item, [](const Fetch& fetch) {
+      return !fetch.outlives_readers && (!fetch.has_begun || fetch.range.size() > limits::mib);
+    });
   }
   note(item);
   publish();
@@ -230,78 +229,6 @@ void Hoard::prepare_read(Lock& lock, const ItemPtr& item, Range range) {
   const auto wanted = item->wanted.insert(item->wanted.end(), range);
   const Finally done([&] { item->wanted.erase(wanted); });
   await(lock, item, range, nullptr);
-}
-
-void Hoard::prepare_edit(Lock& lock, const ItemPtr& item, Backing::Edit edit) {
-  const bool empties = edit.is_resize && edit.end == 0;
-  for (;;) {
-    const auto size = item->size.value_or(0);
-    const auto needed = edit.is_resize ? edit.end : std::max(edit.end, size);
-    if (needed > space_->limit()) throw space_->full("a file so large");
-    if (needed > item->charged) wait_for_room(lock, needed - item->charged);
-    if (item->is_dirty) return;
-    if (item->fetches.empty() && (empties || item->is_whole())) return;
-    if (!empties) fetch_whole(lock, item);
-    for (const auto& fetch : item->fetches) fetch->is_cancelled = true;
-    wait(lock, [&] { return item->fetches.empty(); });
-  }
-}
-
-/// A writer that is faster than the link waits for it, if anything can go.
-void Hoard::wait_for_room(Lock& lock, std::uint64_t bytes) {
-  while (!space_->make_room(bytes)) {
-    bool can_send = false;
-    for (const auto& other : unsent_below("")) {
-      if (!other->is_dirty || other->failure || link_.mode(Clock::now()) != LinkMode::strong ||
-          (other->writers > 0 && !other->is_flushed && !other->is_busy)) {
-        continue;
-      }
-      can_send = true;
-      hurry(*other);
-    }
-    if (!can_send) throw space_->full("more");
-    wait(lock, [&, before = urgent_.size()] { return urgent_.size() != before; });
-  }
-}
-
-void Hoard::mark_dirty(Item& item, Backing::Edit edit) {
-  item.modified = wall_clock();
-  item.written_at = Clock::now();
-  const bool begins_rewrite = edit.is_resize && edit.end == 0 && item.origin && !item.is_rewriting;
-  if (item.is_dirty && !begins_rewrite) return;
-  const auto before = static_cast<ItemRecord>(item);
-  if (!item.is_dirty) item.due = Clock::now() + limits::quiet_send_delay;
-  if (item.origin && !item.is_dirty && !begins_rewrite)
-    item.origin->knowledge = Origin::Knowledge::read;
-  item.size = item.size.value_or(0);
-  item.is_dirty = true;
-  item.is_rewriting = begins_rewrite;
-  item.is_torn &= !begins_rewrite;
-  item.is_flushed = false;
-  catalog_.touch(item);
-  try {
-    // Or after a power cut, changed bytes could pass for the store's.
-    catalog_.commit(Store::Survives::power_cut);
-  } catch (const Error&) {
-    static_cast<ItemRecord&>(item) = before;
-    catalog_.touch(item);
-    throw;
-  }
-  item.cached = item.durable = {};
-  note(item);
-  is_active_ = true;
-  start_scheduler();
-}
-
-void Hoard::end_rewrite(Lock& lock, Item& item) const {
-  if (!item.is_rewriting) return;
-  try {
-    const Unlocked unlocked(lock);
-    FrozenBlob(blob_of(item.id)).make_durable();
-  } catch (const Error& error) {
-    return log(Severity::error, error.what());
-  }
-  item.is_rewriting = false;
 }
 
 void Hoard::evict(const std::vector<Item*>& items) {
@@ -318,11 +245,16 @@ void Hoard::evict(const std::vector<Item*>& items) {
     freed.emplace_back(item, std::move(spare));
   }
   if (freed.empty()) return;
-  catalog_.commit(Store::Survives::power_cut);
-  // The blob stays, as a task's checkpoint may name it.
+  // An empty blob is safe even before its record says so, which a full disk may not allow yet. The
+  // blob itself stays, as a task's checkpoint may name it.
+  has_unrecorded_eviction_ = true;
+  std::erase_if(freed, [&](const auto& each) {
+    return each.first->is_idle() && ::truncate(blob_of(each.first->id).c_str(), 0) == 0;
+  });
+  if (!as_result([&] { catalog_.commit(Store::Survives::power_cut); })) return;
+  has_unrecorded_eviction_ = false;
   for (const auto& [item, ranges] : freed) {
     const auto blob = open_blob(blob_of(item->id));
-    if (item->is_idle() && ::ftruncate(blob.get(), 0) == 0) continue;
     for (const auto& range : ranges.inside()) {
       ::fallocate(blob.get(), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
                   static_cast<off_t>(range.begin), static_cast<off_t>(range.size()));

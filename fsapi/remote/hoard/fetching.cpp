@@ -1,5 +1,5 @@
-// From the store into blobs. Each Fetch has a thread, and readers go on as soon as their bytes
-// come.
+// From the store into blobs. A few threads work off a queue of fetches, and readers go on as soon
+// as their bytes come.
 #include <cerrno>
 
 #include "fsapi/remote/blob.hpp"
@@ -33,14 +33,47 @@ std::shared_ptr<Fetch> fetch_of(const Item& item, std::uint64_t offset) {
 
 void Hoard::start_fetches(const ItemPtr& item, Range range, bool outlives_readers) {
   if (item->is_dirty || is_stopping_) return;
+  if (outlives_readers && prefetches_.size() >= limits::queued_prefetches) return;
   auto coming = item->cached;
   // Two that write one range could cross an eviction or a change of version, so even one that has
   // been cancelled is waited out.
   for (const auto& fetch : item->fetches) coming.add(fetch->range);
   for (const auto& gap : coming.outside(range.within({0, item->size.value_or(0)}))) {
     const auto fetch = item->fetches.emplace_back(std::make_shared<Fetch>(gap, outlives_readers));
-    threads_.run([this, item, fetch] { run_fetch(item, fetch); });
+    (outlives_readers ? prefetches_ : wanted_fetches_).emplace_back(item, fetch);
+    // Twice the transfers, so that the link stays busy while fetched bytes are synced to the disk.
+    if (fetch_threads_ >= 2 * (connection_.store ? connection_.store->features.transfers : 1)) {
+      continue;
+    }
+    ++fetch_threads_;
+    threads_.run([this] { run_queued_fetches(); });
   }
+}
+
+void Hoard::cancel_fetches(Item& item, const std::function<bool(const Fetch&)>& which) {
+  for (const auto& fetch : item.fetches) {
+    if (!which(*fetch)) continue;
+    fetch->is_cancelled = true;
+    fetch->is_over |= !fetch->has_begun;
+  }
+  const auto is_dropped = [](const auto& fetch) { return fetch->is_over && !fetch->has_begun; };
+  if (item.fetches.remove_if(is_dropped) == 0) return;
+  for (auto* queue : {&wanted_fetches_, &prefetches_}) {
+    std::erase_if(*queue, [&](const auto& each) { return is_dropped(each.second); });
+  }
+  changed_.notify_all();
+}
+
+void Hoard::run_queued_fetches() {
+  Lock lock(space_->mutex);
+  while (!wanted_fetches_.empty() || !prefetches_.empty()) {
+    auto& queue = wanted_fetches_.empty() ? prefetches_ : wanted_fetches_;
+    const auto [item, fetch] = std::move(queue.front());
+    queue.pop_front();
+    fetch->has_begun = true;
+    run_fetch(lock, item, fetch);
+  }
+  --fetch_threads_;
 }
 
 void Hoard::await(Lock& lock, const ItemPtr& item, Range range,
@@ -58,6 +91,10 @@ void Hoard::await(Lock& lock, const ItemPtr& item, Range range,
     }
     start_fetches(item, range, false);
     const auto fetch = fetch_of(*item, first);
+    if (const FetchQueue::value_type job(item, fetch);
+        fetch && !fetch->has_begun && std::erase(prefetches_, job) > 0) {
+      wanted_fetches_.push_back(job);
+    }
     wait(lock, [&, others = item->fetches.size()] {
       return is_done() || (fetch ? fetch->is_over : item->fetches.size() != others);
     });
@@ -77,18 +114,20 @@ void Hoard::await(Lock& lock, const ItemPtr& item, Range range,
 bool Hoard::can_go_on_after(Lock& lock, const ItemPtr& item, const Error& failure) {
   if (failure.os_error() != ESTALE && failure.os_error() != ENOENT) return false;
   item->checked = item->verified = long_ago;
-  // A move whose answer was lost may have taken it away.
-  if (item->attempt && item->attempt->kind == Shipping::move) hurry(*item);
-  wait(lock,
-       [&] { return !item->is_busy && !urgent_.contains(item->id) && item->fetches.empty(); });
+  await_moves(lock, *item);
+  wait(lock, [&] { return !item->is_busy && item->fetches.empty(); });
   // If nothing of the old version has been seen, the new one can take its place. Otherwise the
   // cause may still be a move by this node, which has ended now.
   if (!item->has_served && item->is_in_place()) {
-    const auto path = item->path();
+    const auto directory = item->parent->shared_from_this();
+    const auto name = item->name;
     std::optional<ObjectInfo> info;
-    const auto as_of = observe(lock, [&](ObjectStore& store) { info = store.stat(path); });
-    if (info && !item->has_served && item->fetches.empty() && item->path() == path) {
-      merge(*item->parent, leaf_of(path), &*info, as_of, Occasion::first_read);
+    const auto as_of = observe_in(lock, *directory, [&](ObjectStore& store, const auto& path) {
+      info = store.stat(join_path(path, name));
+    });
+    if (as_of && info && !item->has_served && item->fetches.empty() &&
+        item->parent == directory.get() && item->name == name) {
+      merge(*directory, name, &*info, *as_of, Occasion::first_read);
     }
   }
   return item->origin.has_value();
@@ -102,8 +141,7 @@ void Hoard::fetch_whole(Lock& lock, const ItemPtr& item, const std::function<boo
   await(lock, item, everything, given_up);
 }
 
-void Hoard::run_fetch(const ItemPtr& item, const std::shared_ptr<Fetch>& fetch) {
-  Lock lock(space_->mutex);
+void Hoard::run_fetch(Lock& lock, const ItemPtr& item, const std::shared_ptr<Fetch>& fetch) {
   const auto begin = fetch->range.begin;
   Descriptor blob;
   try {
@@ -114,6 +152,8 @@ void Hoard::run_fetch(const ItemPtr& item, const std::shared_ptr<Fetch>& fetch) 
     ++fetching_;
     const Finally counted([&] { --fetching_; });
     if (fetch->is_cancelled) throw no_longer_wanted();
+    // New bytes must not go into a blob whose record still calls it the old version.
+    if (has_unrecorded_eviction_) commit();
     blob = open_blob(blob_of(item->id));
     receive(lock, *item, *fetch, blob);
   } catch (const Error& error) {
@@ -129,12 +169,8 @@ void Hoard::run_fetch(const ItemPtr& item, const std::shared_ptr<Fetch>& fetch) 
   } catch (const Error& error) {
     log(Severity::warning, error.within("cannot keep " + item->name + " in the cache").what());
   }
-  try {
-    note(*item);
-    publish();
-  } catch (const Error& error) {
-    log(Severity::warning, error.within("cannot keep " + item->name + " in the cache").what());
-  }
+  note(*item);
+  publish();
 }
 
 void Hoard::receive(Lock& lock, Item& item, Fetch& fetch, const Descriptor& blob) {
@@ -158,6 +194,7 @@ void Hoard::receive(Lock& lock, Item& item, Fetch& fetch, const Descriptor& blob
     if (fetch.is_cancelled || (!bytes.empty() && at >= fetch.range.end)) throw no_longer_wanted();
     const auto kept = bytes.substr(0, fetch.range.end - at);
     space_->make_room(kept.size());
+    space_->make_disk_room(kept.size());
     own.unlock();
     write_fully(blob, at, kept);
     own.lock();

@@ -4,6 +4,7 @@
 #include <cerrno>
 
 #include "actors/hosting/elastic_pool.hpp"
+#include "persistence/log.hpp"
 #include "persistence/system/finally.hpp"
 #include "persistence/system/paths.hpp"
 
@@ -47,11 +48,13 @@ void Hoard::recover() {
   for (const auto& [id, item] : std::unordered_map(catalog_.items())) {
     const auto blob = blobs.find(id);
     if (item->is_dirty) {
-      item->is_torn |= item->origin && (item->is_rewriting || blob == blobs.end());
+      item->is_torn |= item->is_rewriting || (item->origin && blob == blobs.end());
       item->is_rewriting = false;
       item->size = blob != blobs.end() ? blob->second : 0;
-    } else if (blob == blobs.end() || blob->second != item->size) {
+    } else if (!item->durable.empty() && (blob == blobs.end() || blob->second != item->size)) {
       item->cached = item->durable = {};
+      catalog_.touch(*item);
+      has_unrecorded_eviction_ = true;
     }
     if (item->attempt) claim(item, item->attempt->path);
     if (item->is_pinned) pins_due_ = long_ago;
@@ -59,7 +62,7 @@ void Hoard::recover() {
     space_->charge(*this, *item, item->cached.bytes());
     if (item->is_unsent() || !item->has_name()) note(*item);
   }
-  catalog_.commit();
+  publish();
 }
 
 void Hoard::connect(Connection connection) {
@@ -108,7 +111,7 @@ void Hoard::set_mode(LinkMode mode) {
   catalog_.head.mode = link_.chosen = mode;
   link_.reached();
   catalog_.touch_head();
-  catalog_.commit(Store::Survives::power_cut);
+  commit(Store::Survives::power_cut);
   work_.notify_one();
 }
 
@@ -158,9 +161,15 @@ std::uint64_t Hoard::limit_space(std::uint64_t bytes) {
 
 std::vector<std::string> Hoard::advice(const std::string& top) {
   auto lock = enter();
+  std::vector<std::string> warnings;
+  for (const auto& item : unsent_below(top)) {
+    if (!item->has_name() || !item->is_being_rewritten()) continue;
+    warnings.push_back(item->name + " is still being written, and is sent once it is closed");
+  }
   const auto advise = connection_.advice;
   lock.unlock();
-  return advise ? advise(top) : std::vector<std::string>();
+  if (advise) std::ranges::move(advise(top), std::back_inserter(warnings));
+  return warnings;
 }
 
 fs::path Hoard::blob_of(Ino id) const { return directory_ / std::to_string(id); }
@@ -173,7 +182,7 @@ std::vector<Conflict> Hoard::conflicts(const std::string& top, bool clears) {
     found.push_back(conflict);
     if (clears) catalog_.erase_conflict(number);
   }
-  catalog_.commit();
+  if (clears) commit();
   return found;
 }
 
@@ -195,10 +204,7 @@ void Hoard::note(Item& item) {
   if (!item.has_name() && item.is_idle()) {
     item.cached = item.durable = {};
     item.is_dirty = false;
-    if (!item.is_directory) {
-      catalog_.commit();  // Or a crash could leave it with its name and without its contents.
-      ::unlink(blob_of(item.id).c_str());
-    }
+    if (!item.is_directory) unwanted_blobs_.push_back(item.id);
     if (!item.origin && !item.attempt) catalog_.erase(item);
   }
   space_->charge(*this, item, item.is_dirty ? item.size.value_or(0) : item.cached.bytes());
@@ -209,9 +215,42 @@ void Hoard::note(Item& item) {
   }
 }
 
-void Hoard::publish() {
+void Hoard::commit(Store::Survives survives) {
+  const auto attempt = [&] {
+    catalog_.commit(has_unrecorded_eviction_ ? Store::Survives::power_cut : survives);
+  };
+  try {
+    attempt();
+  } catch (const Error& error) {
+    if (error.os_error() != ENOSPC) throw;
+    space_->make_disk_room(0);
+    attempt();
+  }
+  has_unrecorded_eviction_ = false;
+  for (const auto id : std::exchange(unwanted_blobs_, {})) ::unlink(blob_of(id).c_str());
+}
+
+void Hoard::commit_or_undo(const std::vector<ItemPtr>& items, const std::function<void()>& change,
+                           Store::Survives survives) {
+  std::vector<ItemRecord> before;
+  before.reserve(items.size());
+  for (const auto& item : items) before.push_back(*item);
+  change();
+  try {
+    commit(survives);
+  } catch (const Error&) {
+    catalog_.roll_back(before);
+    for (const auto& item : items) note(*item);
+    throw;
+  }
+}
+
+void Hoard::publish() try {
   changed_.notify_all();
-  catalog_.commit();
+  commit();
+} catch (const Error& error) {
+  log(error.os_error() == ENOSPC ? Severity::info : Severity::error,
+      error.within("cannot record what is cached").what());
 }
 
 void Hoard::wait(Lock& lock, const std::function<bool()>& is_done) {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <condition_variable>
+#include <deque>
 #include <filesystem>
 #include <thread>
 
@@ -108,6 +109,9 @@ class Hoard : public std::enable_shared_from_this<Hoard> {
 
   // naming.cpp
   Ino make(Ino directory, const std::string& name, bool is_directory, std::uint32_t permissions);
+  /// The entry of that name, which is made as a file if there is none. `second` says if it was.
+  std::pair<Ino, bool> find_or_make(Ino directory, const std::string& name,
+                                    std::uint32_t permissions);
   /// Of either kind, if `is_directory` is nothing.
   void remove(Ino directory, const std::string& name, std::optional<bool> is_directory);
   void rename(Ino directory, const std::string& name, Ino new_directory,
@@ -130,12 +134,16 @@ class Hoard : public std::enable_shared_from_this<Hoard> {
   /// Returns false, without asking the store, unless all of that very version is here, unchanged.
   bool read_cached(const std::string& path, const std::string& version, std::uint64_t offset,
                    std::span<char> buffer);
+  /// For a writer that is cut off before it could close the file, as by an unmount.
+  void interrupt_writer(Ino id);
   /// For the CacheSpace, which holds the lock.
   void evict(const std::vector<Item*>& items);
 
   // sending.cpp
+  /// What a sync does with a file that a writer has emptied, and has not closed or synced since.
+  enum class Rewrites : std::uint8_t { leave, send };
   /// Sends all at or below `top` now, whatever the back-off, and returns once the store has it.
-  void sync(const std::string& top);
+  void sync(const std::string& top, Rewrites rewrites = Rewrites::leave);
   /// As sync(), unless the mode or a dead link holds changes back: then it returns why.
   std::optional<Error> flush(const std::string& top);
 
@@ -157,7 +165,14 @@ class Hoard : public std::enable_shared_from_this<Hoard> {
   ItemPtr item_of(Ino id) const;
   /// Follows any change of an item.
   void note(Item& item);
-  /// Ends an operation that has changed items.
+  /// Records all changes of items so far, and then deletes the blobs that no record needs.
+  void commit(Store::Survives survives = Store::Survives::kill);
+  /// Runs `change`, which may alter the records of `items`, and commits it. If that fails, the
+  /// items are as they were before.
+  void commit_or_undo(const std::vector<ItemPtr>& items, const std::function<void()>& change,
+                      Store::Survives survives = Store::Survives::kill);
+  /// Ends an operation that has learnt something from the store. That can be learnt again, so a
+  /// full disk only puts off the commit.
   void publish();
   void wait(Lock& lock, const std::function<bool()>& is_done);
   /// Without the lock, and notes whether the store was reached.
@@ -182,6 +197,12 @@ class Hoard : public std::enable_shared_from_this<Hoard> {
   // merging.cpp
   /// Runs a request whose answer is to be merged. Returns when it began.
   Time observe(Lock& lock, const std::function<void(ObjectStore&)>& request);
+  /// As observe(), for a request about the path that `directory` has in the store. It asks again if
+  /// the directory is moved there meanwhile. Nothing, if the store does not have the directory.
+  std::optional<Time> observe_in(
+      Lock& lock, const Item& directory,
+      const std::function<void(ObjectStore&, const std::string& path)>& request);
+  /// `directory` must have an origin. A null `info` says that the store lacks the name.
   void merge(Item& directory, const std::string& name, const ObjectInfo* info, Time as_of,
              Occasion occasion = Occasion::look);
   void merge_file(Item& item, const ObjectInfo& info, Time as_of, Occasion occasion);
@@ -194,18 +215,31 @@ class Hoard : public std::enable_shared_from_this<Hoard> {
   ItemPtr directory_of(Ino id) const;
   void check_name(const Item& directory, const std::string& name, bool is_directory) const;
   void save_for_readers(Lock& lock, const ItemPtr& item);
-  void list_all_below(Lock& lock, const ItemPtr& top);
+  ItemPtr create(Item& parent, const std::string& name, bool is_directory,
+                 std::uint32_t permissions);
+  void relink(const ItemPtr& item, Item& new_parent, const std::string& new_name,
+              const ItemPtr& replaced);
+  /// The tombstone of a file that had this name, and that nothing has taken the place of yet.
+  [[nodiscard]] ItemPtr tombstone_at(const Item& directory, const std::string& name) const;
+  [[nodiscard]] ItemPtr successor_of_backup(const Item& item) const;
   void changed_names(Item& item, Time due);
   void touch_directory(Item& directory);
 
   // contents.cpp
-  Descriptor sized_blob(const Item& item) const;
+  Descriptor sized_blob(const Item& item);
   Opened opened(const ItemPtr& item, int access_mode);
-  void release(Item& item, bool was_writing) noexcept;
+  /// `writer` is the Use that ends, if it could write.
+  void release(Item& item, const void* writer) noexcept;
   void prepare_read(Lock& lock, const ItemPtr& item, Range range);
+
+  // writing.cpp
+  /// Returns once the blob is whole and the cache has room. A failure is noted in the item.
   void prepare_edit(Lock& lock, const ItemPtr& item, Backing::Edit edit);
-  void wait_for_room(Lock& lock, std::uint64_t bytes);
-  void mark_dirty(Item& item, Backing::Edit edit);
+  void wait_for_room(Lock& lock, std::uint64_t growth, std::uint64_t written);
+  /// Has `make` change the blob, and keeps the item's record true.
+  void edit(const ItemPtr& item, Backing::Edit edit, const std::function<Result<>()>& make);
+  void mark_dirty(const ItemPtr& item, Backing::Edit edit);
+  void note_failed_edit(Item& item, Backing::Edit edit);
   void end_rewrite(Lock& lock, Item& item) const;
 
   // fetching.cpp
@@ -215,7 +249,11 @@ class Hoard : public std::enable_shared_from_this<Hoard> {
   bool can_go_on_after(Lock& lock, const ItemPtr& item, const Error& failure);
   void fetch_whole(Lock& lock, const ItemPtr& item,
                    const std::function<bool()>& given_up = nullptr);
-  void run_fetch(const ItemPtr& item, const std::shared_ptr<Fetch>& fetch);
+  /// `which` picks them. One that has not begun ends at once.
+  void cancel_fetches(Item& item, const std::function<bool(const Fetch&)>& which);
+  /// The body of a thread, which ends when no fetch is queued.
+  void run_queued_fetches();
+  void run_fetch(Lock& lock, const ItemPtr& item, const std::shared_ptr<Fetch>& fetch);
   void receive(Lock& lock, Item& item, Fetch& fetch, const Descriptor& blob);
   void keep_fetched(Lock& lock, Item& item, Range range, const Descriptor& blob) const;
 
@@ -225,16 +263,52 @@ class Hoard : public std::enable_shared_from_this<Hoard> {
   void hurry(Item& item);
   /// What to do for it now, unless it needs nothing or must wait.
   std::optional<Shipment> plan(const ItemPtr& item);
+  std::optional<Shipment> plan_move(const ItemPtr& item, const std::string& path);
   std::optional<Shipment> plan_removal(const ItemPtr& item);
+  /// A file that is open for writing goes once it is quiet or synced, and never half rewritten.
+  [[nodiscard]] Time time_to_put(const Item& item) const;
+  std::optional<Shipment> plan_put(Item& item);
+  [[nodiscard]] bool moves_whole(const Item& directory) const;
+  /// Whether `item` may overwrite what `holder` has in the store.
+  [[nodiscard]] bool can_replace(const Item& item, const Item& holder) const;
+  // The item that has, or may be about to have, a path in the store. Null if there is none.
   [[nodiscard]] ItemPtr holder_of(const std::string& path) const;
-  ItemPtr holder_below(const std::string& path);
-  void split_if_moved(Item& item);
-  void inherit(Item& heir, Item& removed);
-  void block(const ItemPtr& item, const ItemPtr& blocker);
-  void step_aside(const ItemPtr& item);
+  [[nodiscard]] ItemPtr holder_below(const std::string& path) const;
+  [[nodiscard]] ItemPtr claimant_below(const std::string& path) const;
+  /// The directory at or above `path` that the store is moving, or may have moved.
+  [[nodiscard]] ItemPtr directory_moving_over(const std::string& path) const;
+  /// What an item needs of its blocker: that it is sent, or that it frees a path in the store.
+  enum class Need : std::uint8_t { sending, path };
+  std::nullopt_t block(const ItemPtr& item, const ItemPtr& blocker, Need need = Need::sending);
+  [[nodiscard]] std::string path_aside(const Item& item) const;
+
+  // origins.cpp
+  /// A tombstone at the new path is dropped, and a directory's entries move with it.
+  void set_origin(Item& item, std::optional<Origin> origin);
+  void rebase(Item& directory, const std::string& path);
+  /// Turns a rename into a creation, and a tombstone at the old path.
+  void split(Item& item);
+  /// Turns a removal and a creation at one path into an update, as editors save.
+  void inherit(Item& heir, Item& tombstone);
+  /// `item`, and the tombstones that wait for it.
+  [[nodiscard]] std::vector<ItemPtr> lineage_of(Item& item) const;
+  /// Whether the store has, or may have, a version that `item` is to take the place of.
+  [[nodiscard]] bool has_stored_version(const Item& item) const;
+  /// Makes the store keep `old` and its predecessors until it has `successor`, which may be null.
+  void supersede(Item& old, Item* successor);
+  /// The store has `item`, so the versions that it supersedes may go.
+  void release_predecessors(const Item& item);
+  /// The store will never have all of `item`, so the versions that it supersedes stay for good.
+  void keep_predecessors(const Item& item);
+  /// Forgets `item` and all below it, with their changes. Nothing happens in the store.
+  void revert(Item& item);
+  /// In a store such as S3, a directory that another program made goes with its last file.
+  void keep_emptied_directory(const std::string& vacated_path, bool is_urgent);
+  /// Returns once it is certain under which path the store has `item`.
+  void await_moves(Lock& lock, const Item& item);
 
   // sending.cpp
-  void send_all(const std::string& top);
+  void send_all(const std::string& top, Rewrites rewrites);
   void start_scheduler();
   void schedule();
   /// Returns when to look again.
@@ -242,8 +316,13 @@ class Hoard : public std::enable_shared_from_this<Hoard> {
   void claim(const ItemPtr& item, const std::string& path);
   void start_shipment(const ItemPtr& item, Shipment shipment);
   void run_shipment(const ItemPtr& item, Shipment shipment);
-  Receipt carry(Lock& lock, Item& item, Shipment& shipment, std::uint64_t& generation);
+  /// Nothing, if a writer has begun to rewrite the file since its put was planned.
+  std::optional<Receipt> carry(Lock& lock, Item& item, Shipment& shipment,
+                               std::uint64_t& generation);
+  /// Returns whether the receipt says that nothing was done. The item is then planned anew.
+  bool settle_refusal(Item& item, const Shipment& shipment, const Receipt& receipt);
   void settle(Item& item, const Shipment& shipment, Receipt receipt, std::uint64_t generation);
+  void settle_put(Item& item, const Shipment& shipment, std::uint64_t generation);
   void note_conflict(Conflict conflict);
   void note_failure(Item& item, const Error& error);
   [[nodiscard]] std::vector<ItemPtr> unsent_below(const std::string& top) const;
@@ -264,9 +343,17 @@ class Hoard : public std::enable_shared_from_this<Hoard> {
   std::atomic<bool> is_stopping_ = false;
   std::size_t calls_ = 0;
   ThreadGroup threads_;
+  std::vector<Ino> unwanted_blobs_;  ///< Deleted once the records that need them no more are safe.
+  /// Blobs were emptied to make room for a commit, and their records still call them cached.
+  bool has_unrecorded_eviction_ = false;
 
   std::size_t observations_ = 0;
   std::map<std::string, Time> changed_in_store_;  ///< By this node, during those observations.
+  std::size_t background_listings_ = 0;
+  using FetchQueue = std::deque<std::pair<ItemPtr, std::shared_ptr<Fetch>>>;
+  FetchQueue wanted_fetches_;  ///< For readers. They go before all prefetches.
+  FetchQueue prefetches_;
+  std::size_t fetch_threads_ = 0;
   std::size_t fetching_ = 0;
 
   std::set<Ino> unsent_;
@@ -275,7 +362,7 @@ class Hoard : public std::enable_shared_from_this<Hoard> {
   std::set<std::pair<Time, Ino>> removals_;
   std::map<std::string, ItemPtr> claims_;  ///< The paths that shipments are changing, or may have.
   std::size_t shipping_ = 0;
-  std::size_t putting_ = 0;
+  std::size_t sending_ = 0;  ///< The shipments that are not removals.
   Time last_sync_ = long_ago;
   bool is_active_ = false;
   std::condition_variable work_;

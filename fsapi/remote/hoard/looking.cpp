@@ -30,7 +30,7 @@ void Hoard::reach(const std::string& path) {
   auto lock = enter();
   if (catalog_.head.was_reached || link_.chosen == LinkMode::disconnected) return;
   path.empty() ? relist(lock, catalog_.root()) : leap(lock, catalog_.root(), path);
-  catalog_.commit();
+  publish();
 }
 
 Ino Hoard::resolve(const std::string& path) {
@@ -45,7 +45,7 @@ ItemPtr Hoard::walk(Lock& lock, const std::string& path) {
     const auto end = std::min(path.find('/', at), path.size());
     const auto name = path.substr(at, end - at);
     auto next = known_child(*item, name);
-    if (end < path.size() && !next && !item->is_listed && item->is_in_place()) {
+    if (end < path.size() && !next && !item->is_listed && item->origin) {
       call_if_connected([&] { leap(lock, item, path.substr(at)); });
       next = known_child(*item, name);
     } else if (end == path.size() || !next || !next->is_directory) {
@@ -65,16 +65,18 @@ ItemPtr Hoard::walk(Lock& lock, const std::string& path) {
 /// One request for a whole path. The upper directories of a server may not even be its user's.
 void Hoard::leap(Lock& lock, const ItemPtr& directory, const std::string& rest) {
   std::optional<ObjectInfo> info;
-  const auto path = join_path(directory->path(), rest);
-  const auto as_of = observe(lock, [&](ObjectStore& store) { info = store.stat(path); });
-  if (!info || join_path(directory->path(), rest) != path) return;
+  const auto as_of = observe_in(lock, *directory, [&](ObjectStore& store, const auto& path) {
+    info = store.stat(join_path(path, rest));
+  });
+  if (!as_of || !info) return;
   const ObjectInfo passed{.is_directory = true, .modified = info->modified};
   auto item = directory;
-  for (std::size_t at = 0; at < rest.size() && item && item->is_directory;) {
+  for (std::size_t at = 0; at < rest.size() && item && item->is_directory && item->origin;) {
     const auto end = std::min(rest.find('/', at), rest.size());
     const auto name = rest.substr(at, end - at);
-    merge(*item, name, end == rest.size() ? &*info : &passed, as_of);
+    merge(*item, name, end == rest.size() ? &*info : &passed, *as_of);
     item = known_child(*item, name);
+    if (item && !item->is_in_place()) break;
     at = end + 1;
   }
   publish();
@@ -111,7 +113,7 @@ ItemPtr Hoard::child(Lock& lock, const ItemPtr& directory, const std::string& na
                                 ? std::max(absent->second, directory->listed)
                                 : directory->listed,
                             settings.directory_freshness);
-  if (is_fresh || !directory->is_in_place()) return found;
+  if (is_fresh || !directory->has_name() || !directory->origin) return found;
   const bool lists = !directory->is_unlistable &&
                      (directory->is_listed ? directory->children.size() <= relisted_for_a_name
                                            : ++directory->misses > misses_before_listing);
@@ -128,7 +130,7 @@ ItemPtr Hoard::child(Lock& lock, const ItemPtr& directory, const std::string& na
 }
 
 void Hoard::freshen_listing(Lock& lock, const ItemPtr& directory) {
-  if (!directory->is_in_place()) return;
+  if (!directory->has_name() || !directory->origin) return;
   if (is_within(directory->listed, connection_.settings.directory_freshness)) return;
   if (directory->is_listed) return void(call_if_connected([&] { relist(lock, directory); }));
   try {
@@ -144,16 +146,17 @@ void Hoard::freshen_listing(Lock& lock, const ItemPtr& directory) {
 void Hoard::relist(Lock& lock, const ItemPtr& directory) {
   const auto before = directory->listed;
   wait(lock, [&] { return !directory->is_listing; });
-  if (directory->listed > before || !directory->is_in_place()) return;
+  if (directory->listed > before) return;
   directory->is_listing = true;
   const Finally done([&] {
     directory->is_listing = false;
     changed_.notify_all();
   });
-  const auto path = directory->path();
   std::map<std::string, ObjectInfo> entries;
   bool is_gone = false;
-  const auto as_of = observe(lock, [&](ObjectStore& store) {
+  const auto observed = observe_in(lock, *directory, [&](ObjectStore& store, const auto& path) {
+    entries.clear();
+    is_gone = false;
     try {
       for (auto& info : store.query(path, "")) entries.emplace(info.name, info);
     } catch (const Error& error) {
@@ -161,9 +164,10 @@ void Hoard::relist(Lock& lock, const ItemPtr& directory) {
       is_gone = true;
     }
   });
-  if (!directory->is_in_place() || directory->path() != path) return;
-  if (is_gone && directory->parent != nullptr) {
-    merge(*directory->parent, leaf_of(path), nullptr, as_of);
+  if (!observed) return;
+  const auto as_of = *observed;
+  if (is_gone && directory->parent != nullptr && directory->is_in_place()) {
+    merge(*directory->parent, std::string(directory->name), nullptr, as_of);
     return publish();
   }
   for (const auto& [name, item] : std::map(directory->children)) {
@@ -180,13 +184,14 @@ void Hoard::relist(Lock& lock, const ItemPtr& directory) {
 
 void Hoard::restat(Lock& lock, const ItemPtr& directory, const std::string& name,
                    Occasion occasion) {
-  const auto path = join_path(directory->path(), name);
   std::optional<ObjectInfo> info;
-  const auto as_of = observe(lock, [&](ObjectStore& store) { info = store.stat(path); });
-  if (!directory->has_name() || join_path(directory->path(), name) != path) return;
-  merge(*directory, name, info ? &*info : nullptr, as_of, occasion);
+  const auto as_of = observe_in(lock, *directory, [&](ObjectStore& store, const auto& path) {
+    info = store.stat(join_path(path, name));
+  });
+  if (!as_of) return;
+  merge(*directory, name, info ? &*info : nullptr, *as_of, occasion);
   if (directory->absent.size() == remembered_absences) directory->absent.clear();
-  if (!directory->children.contains(name)) directory->absent[name] = as_of;
+  if (!directory->children.contains(name)) directory->absent[name] = *as_of;
   publish();
 }
 
@@ -197,12 +202,15 @@ void Hoard::learn_size(Lock& lock, const ItemPtr& item) {
   }
   // It has been renamed here, and the store still has it under the old name.
   wait(lock, [&] { return !item->is_busy; });
+  await_moves(lock, *item);
   if (!item->origin || item->is_dirty) return;
   const auto path = item->origin->path;
   std::optional<ObjectInfo> info;
   call(lock, [&](ObjectStore& store) { info = store.stat(path); });
   if (!item->origin || item->origin->path != path) return learn_size(lock, item);
   if (!info || info->is_directory || item->is_busy || item->is_dirty) return;
+  // A removal is of the version that was listed, and not of one that has come since.
+  if (!item->has_name() && info->version != item->origin->version) return;
   item->size = info->size;
   catalog_.set_origin(*item, origin_of(path, *info));
   publish();
@@ -228,13 +236,16 @@ void Hoard::validate(Lock& lock, const ItemPtr& item, Duration oldest) {
   });
   // So that a program that reads one file after another does not have to wait for it.
   if (is_within(item->verified, oldest) && can_relist() && !is_within(item->verified, oldest / 2) &&
-      !item->parent->is_listing && link_.mode(Clock::now()) == LinkMode::strong) {
+      !item->parent->is_listing && link_.mode(Clock::now()) == LinkMode::strong &&
+      background_listings_ < limits::background_listings) {
+    ++background_listings_;
     threads_.run([this, directory = item->parent->shared_from_this()] {
+      Lock own(space_->mutex);
       try {
-        auto own = enter();
         relist(own, directory);
       } catch (const Error&) {  // NOLINT(bugprone-empty-catch): the next open meets it too.
       }
+      --background_listings_;
     });
   }
 }

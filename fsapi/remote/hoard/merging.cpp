@@ -15,9 +15,27 @@ Time Hoard::observe(Lock& lock, const std::function<void(ObjectStore&)>& request
   return start;
 }
 
+std::optional<Time> Hoard::observe_in(
+    Lock& lock, const Item& directory,
+    const std::function<void(ObjectStore&, const std::string& path)>& request) {
+  for (;;) {
+    await_moves(lock, directory);
+    if (!directory.has_name() || !directory.origin) return std::nullopt;
+    const auto path = directory.origin->path;
+    const auto generation = directory.generation;
+    const auto as_of = observe(lock, [&](ObjectStore& store) { request(store, path); });
+    if (directory.has_name() && directory.origin && directory.origin->path == path &&
+        directory.generation == generation && !directory_moving_over(path)) {
+      return as_of;
+    }
+  }
+}
+
 void Hoard::merge(Item& directory, const std::string& name, const ObjectInfo* info, Time as_of,
                   Occasion occasion) {
-  const auto path = join_path(directory.path(), name);
+  // What is cached in a directory that was renamed here is put back, if the store has lost it.
+  if (info == nullptr && directory.origin->path != directory.path()) return;
+  const auto path = join_path(directory.origin->path, name);
   const auto changed = changed_in_store_.find(path);
   if (claims_.contains(path) || (changed != changed_in_store_.end() && changed->second >= as_of)) {
     return;
@@ -25,7 +43,7 @@ void Hoard::merge(Item& directory, const std::string& name, const ObjectInfo* in
   const auto found = directory.children.find(name);
   const auto item = found != directory.children.end() ? found->second : nullptr;
   // A change here shadows the store until it is sent, and any conflict is found then.
-  if (catalog_.from(path) != item || (item && (item->is_dirty || item->checked > as_of))) return;
+  if (catalog_.from(path) != item || (item && (item->is_unsent() || item->checked > as_of))) return;
   if (item && info != nullptr && info->is_directory == item->is_directory) {
     item->checked = as_of;
     if (!item->is_directory) merge_file(*item, *info, as_of, occasion);
@@ -85,7 +103,7 @@ void Hoard::merge_file(Item& item, const ObjectInfo& info, Time as_of, Occasion 
 ItemPtr Hoard::adopt(Item& directory, const std::string& name, const ObjectInfo& info, Time as_of) {
   auto item = catalog_.add(info.is_directory);
   catalog_.link(*item, directory, name);
-  catalog_.set_origin(*item, origin_of(item->path(), info));
+  catalog_.set_origin(*item, origin_of(join_path(directory.origin->path, name), info));
   item->size = info.is_directory ? 0 : info.size;
   item->modified = info.modified == WallTime() ? wall_clock() : info.modified.time_since_epoch();
   item->checked = as_of;
@@ -95,15 +113,15 @@ ItemPtr Hoard::adopt(Item& directory, const std::string& name, const ObjectInfo&
 }
 
 bool Hoard::forget(Item& item) {
-  if (item.is_unsure() ||
-      (!item.is_directory && (!item.is_in_place() || item.is_dirty || item.writers > 0))) {
+  if (item.is_unsure() || item.is_unsent() || !item.origin || item.writers > 0) return false;
+  // A flat store shows no directory from the removal of its last file until that is settled.
+  if (item.is_directory && connection_.store && connection_.store->features.implicit_directories &&
+      claimant_below(item.origin->path)) {
     return false;
   }
-  const bool is_local = !item.is_in_place();
   for (const auto& [name, child] : std::map(item.children)) forget(*child);
-  if (is_local) return false;
   // A directory that stays has no origin any more, so it will be made again.
-  catalog_.set_origin(item, std::nullopt);
+  set_origin(item, std::nullopt);
   const bool goes = item.children.empty();
   item.is_listed = true;
   if (goes) catalog_.unlink(item);
@@ -117,12 +135,9 @@ void Hoard::drop_contents(Item& item) {
   const bool was_recorded = !item.durable.empty();
   item.cached = item.durable = {};
   note(item);
-  if (was_recorded) catalog_.commit(Store::Survives::power_cut);
-  const auto blob = blob_of(item.id);
-  if (::truncate(blob.c_str(), 0) != 0 && errno == ENOENT) return;
-  if (item.users > 0 && ::truncate(blob.c_str(), static_cast<off_t>(item.size.value_or(0))) != 0) {
-    throw Error::from_errno(errno, "cannot write to the cache");
-  }
+  has_unrecorded_eviction_ |= was_recorded;
+  if (::truncate(blob_of(item.id).c_str(), 0) != 0 && errno == ENOENT) return;
+  if (item.users > 0) sized_blob(item);
 }
 
 }  // namespace ferry::detail

@@ -8,6 +8,18 @@
 #include "persistence/system/paths.hpp"
 
 namespace ferry::detail {
+namespace {
+
+/// The first item at or below `top` that `matches`, or null.
+const Item* find_below(const Item& top, const std::function<bool(const Item&)>& matches) {
+  if (matches(top)) return &top;
+  for (const auto& [name, child] : top.children) {
+    if (const auto* found = find_below(*child, matches)) return found;
+  }
+  return nullptr;
+}
+
+}  // namespace
 
 ItemPtr Hoard::directory_of(Ino id) const {
   auto directory = item_of(id);
@@ -31,20 +43,56 @@ Ino Hoard::make(Ino directory, const std::string& name, bool is_directory,
   auto lock = enter();
   const auto parent = directory_of(directory);
   if (child(lock, parent, name)) refuse(EEXIST);
-  check_name(*parent, name, is_directory);
-  const auto item = catalog_.add(is_directory);
-  catalog_.link(*item, *parent, name);
-  item->size = 0;
-  item->permissions = permissions & 0777U;
-  item->used = item->modified = wall_clock();
-  item->is_dirty = !is_directory;
-  item->is_listed = is_directory;
+  return create(*parent, name, is_directory, permissions)->id;
+}
+
+std::pair<Ino, bool> Hoard::find_or_make(Ino directory, const std::string& name,
+                                         std::uint32_t permissions) {
+  if (const auto found = find(directory, name)) return {found, false};
+  const auto lock = enter();
+  const auto parent = directory_of(directory);
+  const auto rival = parent->children.find(name);
+  if (rival != parent->children.end()) return {rival->second->id, false};
+  return {create(*parent, name, false, permissions)->id, true};
+}
+
+ItemPtr Hoard::create(Item& parent, const std::string& name, bool is_directory,
+                      std::uint32_t permissions) {
+  check_name(parent, name, is_directory);
+  const auto removed = is_directory ? nullptr : tombstone_at(parent, name);
+  auto changed = removed ? lineage_of(*removed) : std::vector<ItemPtr>();
+  auto item = changed.emplace_back(catalog_.add(is_directory));
+  commit_or_undo(changed, [&] {
+    catalog_.link(*item, parent, name);
+    item->size = 0;
+    item->permissions = permissions & 0777U;
+    item->used = item->modified = wall_clock();
+    item->is_dirty = item->has_overwritten = !is_directory;
+    item->is_listed = is_directory;
+    item->is_rewriting = removed != nullptr;
+    if (removed) supersede(*removed, item.get());
+    touch_directory(parent);
+  });
   // It was not in the store just now, so nothing is in it.
   if (link_.mode(Clock::now()) != LinkMode::disconnected) item->listed = Clock::now();
-  touch_directory(*parent);
   changed_names(*item, Clock::now() + (is_directory ? Duration() : limits::send_delay));
   publish();
-  return item->id;
+  return item;
+}
+
+ItemPtr Hoard::tombstone_at(const Item& directory, const std::string& name) const {
+  auto found = directory.origin ? holder_of(join_path(directory.origin->path, name)) : nullptr;
+  return found && !found->has_name() && !found->is_directory && !found->successor ? found : nullptr;
+}
+
+/// Some editors save by renaming the old file, writing a new one, and removing the old. Once the
+/// store has refused the new one, a removal may be how the user makes room, and does not wait.
+ItemPtr Hoard::successor_of_backup(const Item& item) const {
+  const auto directory = item.renamed_from ? catalog_.get(item.renamed_from->first) : nullptr;
+  if (!directory || !directory->children.contains(item.renamed_from->second)) return nullptr;
+  auto found = directory->children.at(item.renamed_from->second);
+  const bool is_new_version = found.get() != &item && !found->is_directory && found->is_unsent();
+  return is_new_version && found->failures == 0 ? found : nullptr;
 }
 
 void Hoard::remove(Ino directory, const std::string& name, std::optional<bool> is_directory) {
@@ -62,11 +110,20 @@ void Hoard::remove(Ino directory, const std::string& name, std::optional<bool> i
     return remove(directory, name, is_directory);
   }
   if (!item->children.empty()) refuse(ENOTEMPTY);
-  catalog_.unlink(*item);
-  // Unlike a save, a removal is of whatever was last listed.
-  if (item->origin) item->origin->knowledge = Origin::Knowledge::unread;
-  touch_directory(*parent);
-  changed_names(*item, Clock::now() + limits::send_delay);
+  const auto successor = item->is_directory ? nullptr : successor_of_backup(*item);
+  const auto lineage = lineage_of(*item);
+  commit_or_undo(lineage, [&] {
+    catalog_.unlink(*item);
+    // Unlike a save, a removal is of whatever was last listed.
+    if (item->origin) item->origin->knowledge = Origin::Knowledge::unread;
+    supersede(*item, successor.get());
+    // Programs remove what a failed write has left. That must not cost the store its good copy.
+    for (const auto& each : lineage) {
+      if (item->is_incomplete()) each->is_cancelled.emplace(true);
+    }
+    touch_directory(*parent);
+  });
+  for (const auto& each : lineage) changed_names(*each, Clock::now() + limits::send_delay);
   publish();
 }
 
@@ -87,9 +144,10 @@ void Hoard::rename(Ino directory, const std::string& name, Ino new_directory,
   check_name(*new_parent, new_name, item->is_directory);
   if (replaced)
     item->is_directory ? freshen_listing(lock, replaced) : save_for_readers(lock, replaced);
-  if (item->is_directory) list_all_below(lock, item);
   // As ext4 does: a power cut must not leave an empty file to be sent in place of a good one.
-  if (replaced && replaced->origin && item->is_dirty && !item->is_flushed) {
+  const bool supersedes =
+      replaced ? has_stored_version(*replaced) : tombstone_at(*new_parent, new_name) != nullptr;
+  if (supersedes && item->is_dirty && !item->is_flushed) {
     const Unlocked unlocked(lock);
     FrozenBlob(blob_of(item->id)).make_durable();
   }
@@ -101,16 +159,30 @@ void Hoard::rename(Ino directory, const std::string& name, Ino new_directory,
   }
   if (is_at_or_below(new_parent->path(), item->path())) refuse(EINVAL);
   if (replaced && !replaced->children.empty()) refuse(ENOTEMPTY);
+  relink(item, *new_parent, new_name, replaced);
+}
+
+void Hoard::relink(const ItemPtr& item, Item& new_parent, const std::string& new_name,
+                   const ItemPtr& replaced) {
+  auto& parent = *item->parent;
+  const auto name = item->name;
+  const auto old = replaced || item->is_directory ? replaced : tombstone_at(new_parent, new_name);
+  auto changed = old ? lineage_of(*old) : std::vector<ItemPtr>();
+  changed.push_back(item);
+  commit_or_undo(changed, [&] {
+    if (replaced) {
+      item->is_pinned |= replaced->is_pinned;
+      catalog_.unlink(*replaced);
+    }
+    if (old && !old->is_directory) supersede(*old, item.get());
+    catalog_.link(*item, new_parent, new_name);
+    touch_directory(parent);
+    touch_directory(new_parent);
+  });
+  item->renamed_from = {parent.id, name};
+  item->moves_by_entries = false;
   const auto due = Clock::now() + (is_part_name(name) ? Duration() : limits::send_delay);
-  if (replaced) {
-    item->is_pinned |= replaced->is_pinned;
-    catalog_.unlink(*replaced);
-  }
-  catalog_.link(*item, *new_parent, new_name);
-  touch_directory(*parent);
-  touch_directory(*new_parent);
-  changed_names(*item, due);
-  if (replaced) changed_names(*replaced, due);
+  for (const auto& each : changed) changed_names(*each, due);
   publish();
 }
 
@@ -125,29 +197,13 @@ void Hoard::save_for_readers(Lock& lock, const ItemPtr& item) {
   });
 }
 
-/// Stores rename only files, so each in the tree must be known.
-void Hoard::list_all_below(Lock& lock, const ItemPtr& top) {
-  std::size_t count = 0;
-  for (std::vector<ItemPtr> left{top}; !left.empty();) {
-    const auto directory = left.back();
-    left.pop_back();
-    freshen_listing(lock, directory);
-    count += directory->children.size();
-    if (count > limits::renamed_entries) {
-      throw Error(Errc::limit, "the directory has too much in it to rename (move it in parts)",
-                  EXDEV);
-    }
-    for (const auto& [name, item] : directory->children) {
-      if (item->is_directory) left.push_back(item);
-    }
-  }
-}
-
 void Hoard::changed_names(Item& item, Time due) {
   item.due = due;
   item.failure.reset();
   note(item);
-  for (const auto& [name, child] : item.children) changed_names(*child, due);
+  for (const auto& [name, child] : item.children) {
+    if (child->is_directory || child->is_unsent()) changed_names(*child, due);
+  }
   is_active_ = true;
   start_scheduler();
 }
@@ -162,15 +218,16 @@ void Hoard::set_attributes(Ino id, std::optional<std::uint32_t> permissions,
   const auto lock = enter();
   const auto item = item_of(id);
   if (connection_.store && connection_.store->features.read_only) refuse(EROFS);
-  item->permissions = permissions.value_or(item->permissions) & 0777U;
-  item->modified = modified.value_or(item->modified);
-  catalog_.touch(*item);
-  catalog_.commit();
+  commit_or_undo({item}, [&] {
+    item->permissions = permissions.value_or(item->permissions) & 0777U;
+    item->modified = modified.value_or(item->modified);
+    catalog_.touch(*item);
+  });
 }
 
 void Hoard::sync_names() {
   auto lock = enter();
-  catalog_.commit();
+  commit();
   ++calls_;  // So the node's store stays open.
   const Finally counted([&] {
     if (--calls_ == 0 && is_stopping_) changed_.notify_all();
@@ -188,25 +245,24 @@ std::size_t Hoard::discard(const std::string& top) {
     return std::ranges::none_of(items, &Item::is_busy);
   });
   for (const auto& item : items) {
-    if (item->writers > 0) throw store_error(EBUSY, item->path() + " is open for writing");
+    if (const auto* open = find_below(*item, [](const Item& each) { return each.writers > 0; });
+        open != nullptr && is_at_or_below(item->path(), item->is_directory ? top : "")) {
+      throw store_error(EBUSY, open->path() + " is open for writing");
+    }
   }
   std::ranges::sort(items, std::greater(), [](const ItemPtr& item) { return item->path().size(); });
   for (const auto& item : items) {
-    if (!item->children.empty() ||
-        (item->has_name() && item->path().size() < top.size() && item->is_directory))
-      continue;
-    // The next listing brings back what the store has.
-    for (const auto& path : {item->path(), item->origin ? item->origin->path : ""}) {
-      if (const auto above = catalog_.at(parent_of(path)))
-        above->listed = long_ago, above->absent = {};
-    }
-    std::erase_if(claims_, [&](const auto& claim) { return claim.second == item; });
-    item->attempt.reset();
-    catalog_.set_origin(*item, std::nullopt);
-    catalog_.unlink(*item);
-    note(*item);
+    const auto is_kept_change = [&](const Item& each) {
+      return &each != item.get() && (each.is_unsent() || !each.origin || each.writers > 0);
+    };
+    const bool is_above_top = item->is_directory && item->has_name() && item->path() != top &&
+                              is_at_or_below(top, item->path());
+    if (is_above_top || find_below(*item, is_kept_change) != nullptr) continue;
+    keep_predecessors(*item);
+    revert(*item);
   }
-  publish();
+  changed_.notify_all();
+  commit();
   return items.size();
 }
 

@@ -19,18 +19,20 @@ void unpin_below(Catalog& catalog, Item& item) {
 void Hoard::pin(const std::string& path) {
   auto lock = enter();
   const auto item = walk(lock, path);
-  const bool was_pinned = std::exchange(item->is_pinned, true);
-  catalog_.touch(*item);
-  catalog_.commit();
+  const bool was_pinned = item->is_pinned;
+  commit_or_undo({item}, [&] {
+    item->is_pinned = true;
+    catalog_.touch(*item);
+  });
   pins_due_ = std::min(pins_due_, Clock::now() + limits::pin_interval);
   work_.notify_one();
   try {
     hoard(lock, item);
   } catch (const Error& error) {
-    if (error.code() != Errc::limit) throw;
+    if (error.code() != Errc::limit && error.os_error() != ENOSPC) throw;
     item->is_pinned = was_pinned;
     catalog_.touch(*item);
-    catalog_.commit();
+    publish();
     throw;
   }
   lock.unlock();
@@ -46,7 +48,7 @@ void Hoard::unpin(const std::string& path) {
                       "it is pinned with the directory /" + above->path() + " (unpin that)");
   }
   unpin_below(catalog_, *item);
-  catalog_.commit();
+  commit();
   space_->make_room(0);
 }
 
@@ -96,6 +98,7 @@ void Hoard::hoard(Lock& lock, const ItemPtr& top) {
     if (!item->is_whole()) missing += item->size.value_or(0) - item->cached.bytes();
   }
   if (missing > 0 && space_->fixed() + missing > space_->limit()) throw space_->full("all of it");
+  if (missing > 0 && !space_->could_fit_on_disk(missing)) throw space_->disk_full();
   const auto start = Clock::now();
   const auto at_once = connection_.store ? connection_.store->features.transfers : 1;
   const Unlocked unlocked(lock);

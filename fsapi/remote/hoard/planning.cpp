@@ -1,10 +1,23 @@
-// From how items differ from their origins to an order of shipments.
-#include <fmt/core.h>
+// From how items differ from their origins to an order of shipments. The order keeps one rule: the
+// store loses the old version of a file only after it has confirmed the new one.
+#include <cerrno>
 
 #include "fsapi/remote/hoard/hoard.hpp"
 #include "persistence/system/paths.hpp"
 
 namespace ferry::detail {
+namespace {
+
+/// The highest directory above `item` that the store does not yet have under its name here.
+ItemPtr unsent_directory_above(const Item& item) {
+  Item* found = nullptr;
+  for (auto* above = item.parent; above != nullptr; above = above->parent) {
+    if (!above->is_in_place() || above->is_unsure()) found = above;
+  }
+  return found != nullptr ? found->shared_from_this() : nullptr;
+}
+
+}  // namespace
 
 void Hoard::dequeue(Item& item) {
   if (const auto key = std::exchange(item.queued, std::nullopt)) {
@@ -20,6 +33,7 @@ void Hoard::requeue(Item& item) {
   if (!item.is_unsent()) {
     unsent_.erase(item.id);
     item.failure.reset();
+    item.must_step_aside = false;
     if (urgent_.erase(item.id) > 0) changed_.notify_all();
     return;
   }
@@ -37,54 +51,90 @@ void Hoard::hurry(Item& item) {
 
 std::optional<Shipment> Hoard::plan(const ItemPtr& item) {
   if (item->attempt) return Shipment{Shipping::inquire, item->attempt->path};
+  if (item->origin) {
+    if (const auto mover = directory_moving_over(item->origin->path)) return block(item, mover);
+    if (const auto holder = holder_of(item->origin->path); holder != item) {
+      return block(item, holder);
+    }
+    if (item->is_cancelled == true) return revert(*item), std::nullopt;
+    if (item->must_step_aside) return plan_move(item, path_aside(*item));
+  }
   if (!item->has_name()) return plan_removal(item);
-  split_if_moved(*item);
+  if (const auto above = unsent_directory_above(*item)) return block(item, above);
+  if (const auto alias = item->alias.lock();
+      alias && alias != item && (alias->must_step_aside || alias->is_unsure())) {
+    return block(item, alias);
+  }
   const auto path = item->path();
   if (!item->is_in_place()) {
-    if (const auto holder = holder_of(path)) split_if_moved(*holder);
-    const auto holder = holder_of(path);
-    if (holder && (holder->has_name() || holder->is_unsure() || item->origin ||
-                   holder->is_directory != item->is_directory)) {
-      return block(item, holder), std::nullopt;
-    }
+    // A store can rename only what it has, so changed contents are a creation and then a removal.
+    if (item->origin && item->is_dirty) split(*item);
+    if (item->origin && item->is_directory && !moves_whole(*item)) return plan_move(item, path);
+    auto holder = holder_of(path);
+    if (!holder && item->origin && item->is_directory) holder = holder_below(path);
+    if (holder && !can_replace(*item, *holder)) return block(item, holder, Need::path);
+    if (item->origin) return plan_move(item, path);
     if (holder) inherit(*item, *holder);
     if (!item->is_unsent()) return std::nullopt;
-    if (!item->parent->is_in_place() || item->parent->is_unsure()) {
-      return block(item, item->parent->shared_from_this()), std::nullopt;
-    }
   }
   if (item->is_directory) return Shipment{Shipping::make_directory, path};
-  if (!item->is_dirty) return Shipment{Shipping::move, path};
-  // A file that is still being written goes once it is quiet, or has been synced.
-  const auto quiet_at = item->is_rewriting ? Clock::now() + limits::quiet_send_delay
-                                           : item->written_at + limits::quiet_send_delay;
-  if (item->writers == 0 || item->is_flushed || urgent_.contains(item->id) ||
-      quiet_at <= Clock::now()) {
-    return Shipment{Shipping::put, path};
+  return plan_put(*item);
+}
+
+std::optional<Shipment> Hoard::plan_put(Item& item) {
+  const auto ready_at = time_to_put(item);
+  if (ready_at <= Clock::now()) return Shipment{Shipping::put, item.path()};
+  item.due = ready_at;
+  if (urgent_.erase(item.id) > 0) {
+    item.failure = Error(Errc::busy, item.name + " is still being written", ETXTBSY);
+    changed_.notify_all();
   }
-  item->due = quiet_at;
-  requeue(*item);
+  note(item);
   return std::nullopt;
+}
+
+Time Hoard::time_to_put(const Item& item) const {
+  const auto later = Clock::now() + limits::quiet_send_delay;
+  if (item.is_being_rewritten() && item.forced_rewrite != item.rewrites) return later;
+  if (item.writers == 0 || urgent_.contains(item.id)) return long_ago;
+  if (item.is_rewriting || item.is_incomplete()) return later;
+  return item.is_flushed ? long_ago : item.written_at + limits::quiet_send_delay;
+}
+
+std::optional<Shipment> Hoard::plan_move(const ItemPtr& item, const std::string& path) {
+  if (!item->is_directory) return Shipment{Shipping::move, path};
+  if (!moves_whole(*item)) return Shipment{Shipping::list, item->origin->path};
+  if (const auto inside = claimant_below(item->origin->path)) return block(item, inside);
+  return Shipment{Shipping::move_directory, path};
 }
 
 std::optional<Shipment> Hoard::plan_removal(const ItemPtr& item) {
   const auto path = item->origin->path;
-  if (const auto heir = catalog_.at(path); heir && heir->is_directory == item->is_directory) {
-    split_if_moved(*heir);
-    if (!heir->origin && !heir->is_unsure()) return inherit(*heir, *item), std::nullopt;
+  if (item->is_directory) {
+    if (const auto inside = holder_below(path)) return block(item, inside, Need::path);
+    return Shipment{Shipping::remove_directory, path};
   }
-  if (!item->is_directory) return Shipment{Shipping::remove, path};
-  const auto inside = holder_below(path);
-  if (inside) return block(item, inside), std::nullopt;
-  return Shipment{Shipping::remove_directory, path};
+  // A tombstone from an earlier release names no successor, and the file at its path is one.
+  auto successor = item->successor ? catalog_.get(*item->successor) : catalog_.at(path);
+  if (successor && !successor->is_directory && successor->has_name() && successor->is_unsent()) {
+    return block(item, successor);
+  }
+  return Shipment{Shipping::remove, path};
 }
 
-ItemPtr Hoard::holder_below(const std::string& path) {
-  const auto claim = claims_.lower_bound(path + '/');
-  if (claim != claims_.end() && is_at_or_below(claim->first, path)) return claim->second;
-  auto inside = catalog_.first_from_below(path);
-  if (inside) split_if_moved(*inside);
-  return inside && !inside->origin ? holder_below(path) : inside;
+bool Hoard::moves_whole(const Item& directory) const {
+  return connection_.store->features.moves_directories && !directory.moves_by_entries;
+}
+
+bool Hoard::can_replace(const Item& item, const Item& holder) const {
+  if (!holder.is_tombstone() || holder.is_unsure() || holder.must_step_aside ||
+      holder.is_cancelled == true || holder.is_directory != item.is_directory) {
+    return false;
+  }
+  if (item.is_directory) return !item.origin;
+  const auto successor = catalog_.get(holder.successor.value_or(0));
+  return !successor || successor.get() == &item || !successor->has_name() ||
+         !successor->is_unsent();
 }
 
 ItemPtr Hoard::holder_of(const std::string& path) const {
@@ -92,66 +142,66 @@ ItemPtr Hoard::holder_of(const std::string& path) const {
   return claim != claims_.end() ? claim->second : catalog_.from(path);
 }
 
-/// A store renames neither a directory nor contents that it lacks: each is a removal and a
-/// creation.
-void Hoard::split_if_moved(Item& item) {
-  if (item.is_unsure() || !item.has_name() || !item.origin || item.is_in_place() ||
-      (!item.is_directory && !item.is_dirty)) {
-    return;
+ItemPtr Hoard::claimant_below(const std::string& path) const {
+  const auto claim = claims_.lower_bound(path + '/');
+  return claim != claims_.end() && is_at_or_below(claim->first, path) ? claim->second : nullptr;
+}
+
+ItemPtr Hoard::holder_below(const std::string& path) const {
+  const auto claimant = claimant_below(path);
+  return claimant ? claimant : catalog_.first_from_below(path);
+}
+
+ItemPtr Hoard::directory_moving_over(const std::string& path) const {
+  for (auto above = path; !claims_.empty() && !above.empty(); above = parent_of(above)) {
+    const auto claim = claims_.find(above);
+    if (claim == claims_.end()) continue;
+    const auto& attempt = claim->second->attempt;
+    if (attempt && attempt->kind == Shipping::move_directory) return claim->second;
   }
-  const auto removed = catalog_.add(item.is_directory);
-  auto origin = item.origin;
-  catalog_.set_origin(item, std::nullopt);
-  catalog_.set_origin(*removed, std::move(origin));
-  // The old name goes no sooner than the new one can come.
-  removed->due = std::max(item.due, Clock::now());
-  if (item.is_torn) catalog_.set_origin(*removed, std::nullopt);
-  item.is_torn = false;
-  note(item);
-  note(*removed);
-  if (urgent_.contains(item.id) && removed->origin) hurry(*removed);
+  return nullptr;
 }
 
-/// A removal and a creation at one path are an update, as editors save.
-void Hoard::inherit(Item& heir, Item& removed) {
-  auto origin = removed.origin;
-  const bool is_urgent = urgent_.contains(removed.id);
-  catalog_.set_origin(removed, std::nullopt);
-  catalog_.set_origin(heir, std::move(origin));
-  heir.is_pinned |= removed.is_pinned;
-  note(removed);
-  note(heir);
-  if (is_urgent && heir.is_unsent()) hurry(heir);
-}
-
-void Hoard::block(const ItemPtr& item, const ItemPtr& blocker) {
+std::nullopt_t Hoard::block(const ItemPtr& item, const ItemPtr& blocker, Need need) {
   const bool is_urgent = urgent_.contains(item->id);
   if (is_urgent && blocker->failure) {
     item->failure = blocker->failure;
     urgent_.erase(item->id);
     changed_.notify_all();
-    return note(*item);
+    note(*item);
+    return std::nullopt;
   }
   if (is_urgent) hurry(*blocker);
   dequeue(*item);
   item->blocker = blocker;
+  item->waits_for_path = need == Need::path;
   blocker->blocked.push_back(item);
 
-  // Names that have been swapped wait for each other in a ring, which has a moved file in it.
+  // Items can wait for each other in a cycle, as when two names have been swapped. One that holds a
+  // path which another needs breaks it, by going to a temporary name.
   ItemPtr mover;
-  for (auto each = blocker; each; each = each->blocker.lock()) {
-    if (each->has_name() && each->origin && !each->is_directory) mover = each;
-    if (each == item) return mover ? step_aside(mover) : requeue(*item);
-  }
+  auto waiter = item;
+  do {
+    auto next = waiter->blocker.lock();
+    if (!next) return std::nullopt;
+    if (waiter->waits_for_path && next->origin && (next->has_name() || !next->is_directory)) {
+      mover = next;
+    }
+    waiter = std::move(next);
+  } while (waiter != item);
+  if (mover) mover->must_step_aside = true;
+  requeue(mover ? *mover : *item);
+  return std::nullopt;
 }
 
-void Hoard::step_aside(const ItemPtr& item) {
-  auto place = parent_of(item->origin->path);
-  while (!catalog_.from(place) || !catalog_.from(place)->is_in_place()) place = parent_of(place);
-  const auto extension = extension_of(item->origin->path).substr(0, 16);
-  const auto name = fmt::format("ferry-moving-{:x}{}{}", wall_clock().count(),
-                                extension.empty() ? "" : ".", extension);
-  start_shipment(item, {Shipping::move, join_path(place, name)});
+std::string Hoard::path_aside(const Item& item) const {
+  for (auto above = parent_of(item.origin->path);; above = parent_of(above)) {
+    const auto directory = catalog_.from(above);
+    if (above.empty() || (directory && directory->is_in_place() && !directory->is_unsure() &&
+                          !unsent_directory_above(*directory))) {
+      return temporary_path(above, item.origin->path);
+    }
+  }
 }
 
 }  // namespace ferry::detail

@@ -9,31 +9,47 @@
 #include "persistence/system/paths.hpp"
 
 namespace ferry::detail {
+namespace {
 
-void Hoard::sync(const std::string& top) {
-  send_all(top);
+bool is_removal(const Shipment& shipment) {
+  return shipment.kind == Shipping::remove || shipment.kind == Shipping::remove_directory;
+}
+
+}  // namespace
+
+void Hoard::sync(const std::string& top, Rewrites rewrites) {
+  send_all(top, rewrites);
   auto lock = enter();
   if (const auto make_safe = connection_.make_safe)
     call(lock, [&](ObjectStore&) { make_safe(top); });
 }
 
-void Hoard::send_all(const std::string& top) {
+void Hoard::send_all(const std::string& top, Rewrites rewrites) {
   auto lock = enter();
+  // The kernel tells of the last close of a file only after the program has gone on.
+  wait(lock, [&, unsent = unsent_below(top), end = Clock::now() + limits::send_delay] {
+    return rewrites == Rewrites::send || Clock::now() > end ||
+           std::ranges::none_of(unsent, &Item::is_being_rewritten);
+  });
   for (const auto& item : unsent_below("")) item->failure.reset();
   last_sync_ = Clock::now();
   const auto items = unsent_below(top);
   if (!items.empty() && (!connection_.store || link_.chosen == LinkMode::disconnected))
     throw offline();
-  for (const auto& item : items) hurry(*item);
+  for (const auto& item : items) {
+    if (rewrites == Rewrites::send) item->forced_rewrite = item->rewrites;
+    hurry(*item);
+  }
   wait(lock, [&] { return urgent_.empty(); });
   for (const auto& item : unsent_below(top)) {
-    if (!item->failure) continue;
+    if (!item->failure || item->failure->os_error() == ETXTBSY) continue;
     const auto path = item->has_name() ? item->path()
                       : item->attempt  ? item->attempt->path
                                        : item->origin->path;
     const bool is_of_all = item->failure->code() == Errc::unreachable || is_at_or_below(top, path);
-    throw is_of_all ? *item->failure
-                    : item->failure->within(path.substr(top.empty() ? 0 : top.size() + 1));
+    if (is_of_all) throw Error(*item->failure);
+    const bool is_below = !top.empty() && is_at_or_below(path, top);
+    throw item->failure->within(is_below ? path.substr(top.size() + 1) : path);
   }
 }
 
@@ -44,7 +60,7 @@ std::optional<Error> Hoard::flush(const std::string& top) try {
     }
     if (!link_.is_worth_a_call(Clock::now())) return offline();
   }
-  send_all(top);
+  send_all(top, Rewrites::leave);
   return std::nullopt;
 } catch (const Error& error) {
   if (error.code() != Errc::unreachable) throw;
@@ -52,16 +68,23 @@ std::optional<Error> Hoard::flush(const std::string& top) try {
 }
 
 std::vector<ItemPtr> Hoard::unsent_below(const std::string& top) const {
+  const auto directory = catalog_.at(top);
+  const auto stored_top = directory && directory->origin ? directory->origin->path : top;
+  const auto is_stored_below = [&](const std::string& path) {
+    return is_at_or_below(path, top) || is_at_or_below(path, stored_top);
+  };
+  const auto is_of_top = [&](const Item& item) {
+    const auto successor = catalog_.get(item.successor.value_or(0));
+    const auto path = successor ? successor->path() : item.path();
+    const bool is_above = item.has_name() && item.is_directory && is_at_or_below(top, path);
+    return is_above || is_at_or_below(path, top) ||
+           (item.attempt && is_stored_below(item.attempt->path)) ||
+           (item.origin && is_stored_below(item.origin->path));
+  };
   std::vector<ItemPtr> items;
   for (const auto id : unsent_) {
     auto item = catalog_.get(id);
-    const bool is_above =
-        item->has_name() && item->is_directory && is_at_or_below(top, item->path());
-    if (top.empty() || is_above || is_at_or_below(item->path(), top) ||
-        (item->attempt && is_at_or_below(item->attempt->path, top)) ||
-        (item->origin && is_at_or_below(item->origin->path, top))) {
-      items.push_back(std::move(item));
-    }
+    if (top.empty() || is_of_top(*item)) items.push_back(std::move(item));
   }
   return items;
 }
@@ -77,9 +100,10 @@ void Hoard::schedule() {
     auto next = never;
     try {
       if (connection_.store) next = std::min(start_shipments(), start_pinning());
-      catalog_.commit();
+      commit();
     } catch (const Error& error) {
-      log(Severity::error, error.within("cannot send changes").what());
+      log(error.os_error() == ENOSPC ? Severity::info : Severity::error,
+          error.within("cannot send changes").what());
       next = Clock::now() + limits::flushed_send_delay;
     }
     next == never ? work_.wait(lock) : void(work_.wait_for(lock, next - Clock::now()));
@@ -96,8 +120,8 @@ Time Hoard::start_shipments() {
   // One shipment is enough to find out whether a store is back.
   while (shipping_ < (link_.problem() ? 1 : connection_.store->features.transfers)) {
     const auto now = Clock::now();
-    // Removals come last, so that what was copied and then removed is in the store at all times.
-    const auto removal_at = putting_ == 0 ? start_of(removals_) : never;
+    // Removals come last, so that a file that was copied and then removed is copied first.
+    const auto removal_at = sending_ == 0 ? start_of(removals_) : never;
     const auto& queue = start_of(sends_) <= now || removal_at > now ? sends_ : removals_;
     if (start_of(queue) > now) return std::min(start_of(sends_), removal_at);
     const auto item = catalog_.get(queue.begin()->second);
@@ -118,18 +142,35 @@ void Hoard::start_shipment(const ItemPtr& item, Shipment shipment) {
   shipment.winner = connection_.settings.winner;
   shipment.attempt = item->attempt.value_or(Attempt());
   shipment.modified = item->modified;
+  if (const auto holder = catalog_.from(shipment.path); holder && holder != item) {
+    shipment.replaced = holder->origin;
+  }
   shipment.is_free = [this](const std::string& path) {
     const std::lock_guard lock(space_->mutex);
     return !catalog_.at(path) && !holder_of(path);
   };
+  shipment.path_being_vacated = [this](const std::string& version) {
+    const std::lock_guard lock(space_->mutex);
+    for (const auto id : unsent_) {
+      const auto each = catalog_.get(id);
+      if (each->origin && !version.empty() && each->origin->version == version &&
+          !each->is_in_place()) {
+        return each->origin->path;
+      }
+    }
+    return std::string();
+  };
   shipment.on_conflict = [this](Conflict conflict) {
     const std::lock_guard lock(space_->mutex);
     note_conflict(std::move(conflict));
-    catalog_.commit();
+    publish();
   };
+  if (shipment.kind != Shipping::inquire) item->must_step_aside = false;
+  // From now on nothing may ask the store about what is in the directory.
+  if (shipment.kind == Shipping::move_directory) item->attempt = {shipment.kind, shipment.path};
   claim(item, shipment.path);
   ++shipping_;
-  putting_ += shipment.kind == Shipping::put ? 1 : 0;
+  sending_ += is_removal(shipment) ? 0 : 1;
   threads_.run([this, item, shipment = std::move(shipment)] { run_shipment(item, shipment); });
 }
 
@@ -138,11 +179,20 @@ void Hoard::run_shipment(const ItemPtr& item, Shipment shipment) {
   const auto start = Clock::now();
   std::uint64_t generation = 0;
   try {
-    auto receipt = carry(lock, *item, shipment, generation);
-    item->failure.reset();
-    if (shipment.kind != Shipping::inquire) item->failures = 0;
-    item->attempt.reset();
-    settle(*item, shipment, std::move(receipt), generation);
+    if (shipment.kind == Shipping::list) {
+      relist(lock, item);
+      if (item->has_name() && !item->is_in_place()) split(*item);
+    } else if (auto receipt = carry(lock, *item, shipment, generation)) {
+      item->attempt.reset();
+      if (!settle_refusal(*item, shipment, *receipt)) {
+        settle(*item, shipment, std::move(*receipt), generation);
+      }
+    }
+    // An inquiry sends nothing, so the cause of the last failure still stands.
+    if (shipment.kind != Shipping::inquire) {
+      item->failure.reset();
+      item->failures = 0;
+    }
   } catch (const Error& error) {
     // A sync that has begun since wants a try of its own.
     if (start > last_sync_) note_failure(*item, error);
@@ -152,20 +202,21 @@ void Hoard::run_shipment(const ItemPtr& item, Shipment shipment) {
     if (!item->attempt) claims_.erase(path);
     if (observations_ > 0) changed_in_store_[path] = Clock::now();
   }
+  if (shipment.origin && !item->attempt && shipment.kind != Shipping::list &&
+      !catalog_.from(shipment.origin->path)) {
+    keep_emptied_directory(shipment.origin->path, urgent_.contains(item->id));
+  }
   item->is_busy = false;
   item->sent_bytes = 0;
   --shipping_;
-  putting_ -= shipment.kind == Shipping::put ? 1 : 0;
+  sending_ -= is_removal(shipment) ? 0 : 1;
   work_.notify_one();
-  try {
-    note(*item);
-    publish();
-  } catch (const Error& error) {
-    log(Severity::error, error.within("cannot record what was sent").what());
-  }
+  note(*item);
+  publish();
 }
 
-Receipt Hoard::carry(Lock& lock, Item& item, Shipment& shipment, std::uint64_t& generation) {
+std::optional<Receipt> Hoard::carry(Lock& lock, Item& item, Shipment& shipment,
+                                    std::uint64_t& generation) {
   std::shared_ptr<FrozenBlob> snapshot;
   if (shipment.kind == Shipping::put || (shipment.kind == Shipping::inquire && item.is_dirty)) {
     const Unlocked unlocked(lock);
@@ -176,8 +227,11 @@ Receipt Hoard::carry(Lock& lock, Item& item, Shipment& shipment, std::uint64_t& 
       const std::lock_guard changing(item.changing);
       item.snapshot = snapshot = std::make_shared<FrozenBlob>(blob_of(item.id));
       const std::lock_guard guard(space_->mutex);
+      if (shipment.kind == Shipping::put && item.is_rewriting && time_to_put(item) > Clock::now()) {
+        return std::nullopt;
+      }
       generation = item.generation;
-      shipment.is_torn = item.is_torn;
+      shipment.is_incomplete = item.is_incomplete();
       item.is_flushed = false;
     }
     const auto contents = snapshot->contents();
@@ -188,10 +242,12 @@ Receipt Hoard::carry(Lock& lock, Item& item, Shipment& shipment, std::uint64_t& 
                            item.sent_bytes += buffer.size();
                          }};
   }
-  if (!item.attempt) {
+  if (shipment.kind != Shipping::inquire) {
     item.attempt = {shipment.kind, shipment.path, shipment.digest};
     catalog_.touch(item);
-    catalog_.commit();
+    // Forgotten in a power cut, the move would leave changes inside it with paths that are gone.
+    commit(item.is_directory && item.origin && item.has_name() ? Store::Survives::power_cut
+                                                               : Store::Survives::kill);
   }
   Receipt receipt;
   const auto start = Clock::now();
@@ -204,29 +260,48 @@ Receipt Hoard::carry(Lock& lock, Item& item, Shipment& shipment, std::uint64_t& 
   return receipt;
 }
 
-void Hoard::settle(Item& item, const Shipment& shipment, Receipt receipt,
-                   std::uint64_t generation) {
+bool Hoard::settle_refusal(Item& item, const Shipment& shipment, const Receipt& receipt) {
   if (!receipt.obstacle.empty()) {
-    // It is then made anew, and meets the conflict.
+    // The directories from the obstacle down are then made anew, and the first meets the conflict.
     for (auto above = parent_of(shipment.path); above.size() >= receipt.obstacle.size();
          above = parent_of(above)) {
-      if (const auto directory = catalog_.from(above)) forget(*directory);
+      const auto directory = catalog_.from(above);
+      if (!directory || directory->is_unsure()) continue;
+      for (const auto& [name, child] : std::map(directory->children)) forget(*child);
+      set_origin(*directory, std::nullopt);
+      note(*directory);
     }
-    // Only a move still has something in the store. A file that kept its place would not wait for
-    // its directory.
-    if (shipment.kind != Shipping::move) catalog_.set_origin(item, std::nullopt);
-    return;
+    // Only what is to be moved still has something in the store.
+    const bool is_move =
+        shipment.kind == Shipping::move || shipment.kind == Shipping::move_directory;
+    if (!is_move) set_origin(item, std::nullopt);
+    return true;
   }
+  if (const auto alias = receipt.alias.empty() ? nullptr : catalog_.from(receipt.alias)) {
+    item.alias = alias;
+    alias->must_step_aside = true;
+    requeue(*alias);
+  }
+  item.moves_by_entries |= receipt.must_move_entries;
+  return receipt.must_move_entries || !receipt.alias.empty();
+}
+
+void Hoard::settle(Item& item, const Shipment& shipment, Receipt receipt,
+                   std::uint64_t generation) {
   const auto& conflict = receipt.conflict;
   const bool yields = conflict && !conflict->copy.empty();
   const bool is_gone = shipment.kind == Shipping::move && !receipt.origin;
   if (yields && (item.path() != shipment.path || !item.has_name() || catalog_.at(conflict->copy))) {
     return;  // It has been renamed meanwhile, and is planned anew.
   }
-  if (shipment.kind == Shipping::inquire)
-    return catalog_.set_origin(item, std::move(receipt.origin));
-  item.is_torn = false;
-  catalog_.set_origin(item, std::move(receipt.origin));
+  set_origin(item, std::move(receipt.origin));
+  if (shipment.kind == Shipping::inquire) return;
+  if (shipment.kind == Shipping::put && shipment.is_incomplete) {
+    keep_predecessors(item);
+    item.is_torn = false;
+    item.unwritten.reset();
+  }
+  item.is_emptied.reset();
   item.checked = item.verified = conflict ? long_ago : Clock::now();
   if (yields) {
     catalog_.link(item, *item.parent, leaf_of(conflict->copy));
@@ -240,16 +315,28 @@ void Hoard::settle(Item& item, const Shipment& shipment, Receipt receipt,
     item.cached = item.durable = {};
     receipt.conflict->has_client_won = true;
   } else if (is_gone) {
+    keep_predecessors(item);
     catalog_.unlink(item);
-  } else if (shipment.kind == Shipping::put && item.generation == generation &&
-             std::unique_lock(item.changing, std::try_to_lock)) {
-    item.is_dirty = item.is_rewriting = false;
-    item.cached = item.durable = RangeSet(Range{0, shipment.contents.size});
   } else if (shipment.kind == Shipping::put) {
-    item.due = Clock::now() + (item.writers > 0 ? limits::flushed_send_delay : limits::send_delay);
-    if (generation >= item.urgent_generation && item.is_in_place()) urgent_.erase(item.id);
+    settle_put(item, shipment, generation);
+  } else if (shipment.kind == Shipping::move && !item.is_dirty && item.is_in_place()) {
+    release_predecessors(item);
   }
   if (conflict) note_conflict(*conflict);
+}
+
+void Hoard::settle_put(Item& item, const Shipment& shipment, std::uint64_t generation) {
+  if (generation >= item.superseding_generation) release_predecessors(item);
+  // What it replaced has gone now, so a write that fails later costs the store nothing.
+  if (!item.is_rewriting) item.has_overwritten = false;
+  if (item.generation == generation && std::unique_lock(item.changing, std::try_to_lock)) {
+    item.is_dirty = item.is_rewriting = item.has_overwritten = item.is_torn = false;
+    item.unwritten.reset();
+    item.cached = item.durable = RangeSet(Range{0, shipment.contents.size});
+    return;
+  }
+  item.due = Clock::now() + (item.writers > 0 ? limits::flushed_send_delay : limits::send_delay);
+  if (generation >= item.urgent_generation && item.is_in_place()) urgent_.erase(item.id);
 }
 
 void Hoard::note_conflict(Conflict conflict) {

@@ -1,0 +1,278 @@
+// An offline cache on a store in memory, for tests that need to see or spoil each request.
+#pragma once
+
+#include "fsapi/remote/hoard/hoard.hpp"
+#include "persistence/system/file_io.hpp"
+#include "persistence/system/paths.hpp"
+#include "tests/remote/client.hpp"
+#include "tests/simulation/seeds.hpp"
+
+namespace ferry::test {
+
+using namespace detail;
+
+/// Keeps all of ObjectStore's promises by itself.
+class SimulatedStore final : public ObjectStore {
+ public:
+  enum class Kind : std::uint8_t {
+    flat,               ///< As S3: a directory exists while it has a marker or a file.
+    moves_files,        ///< It has directories, and cannot rename them.
+    moves_directories,  ///< As WebDAV.
+  };
+
+  explicit SimulatedStore(Kind kind, std::uint64_t seed = 1) : dice_(seed) {
+    features = {.atomic_put = true,
+                .implicit_directories = kind == Kind::flat,
+                .moves_directories = kind == Kind::moves_directories};
+  }
+  explicit SimulatedStore(Dice& dice)
+      : SimulatedStore(static_cast<Kind>(dice.below(3)), dice.any()) {}
+
+  std::string put(const std::string& path, const Upload& upload,
+                  const Expected& expected) override {
+    std::string bytes(upload.size, '\0');
+    if (!bytes.empty()) upload.read_at(0, bytes);
+    return change([&] {
+      check(path, expected);
+      if (!path.ends_with('/') && dice_.percent(full_percent)) throw store_error(ENOSPC, "full");
+      return set(path, bytes);
+    });
+  }
+  void get(const std::string& path, const std::string& version, std::uint64_t offset,
+           std::uint64_t length, const Sink& sink) override {
+    std::unique_lock lock(mutex_);
+    check(path, version);
+    const auto bytes = objects_.at(path).first.substr(offset, length);
+    lock.unlock();
+    sink(bytes);
+  }
+  void remove(const std::string& path, const Expected& expected) override {
+    change([&] {
+      check(path, expected);
+      if (path.ends_with('/') && has_any_below(path)) {
+        throw store_error(ENOTEMPTY, "not empty");
+      }
+      return objects_.erase(path), "";
+    });
+  }
+  std::string rename(const std::string& from, const std::string& to, const Expected& expected_from,
+                     const Expected& expected_to) override {
+    return change([&] {
+      if (from.ends_with('/')) return move_directory(from, to), std::string();
+      check(from, expected_from);
+      check(to, expected_to);
+      auto version = set(to, objects_.at(from).first);
+      objects_.erase(from);
+      return version;
+    });
+  }
+  std::vector<ObjectInfo> query(const std::string& directory, const std::string&) override {
+    const std::lock_guard lock(mutex_);
+    std::map<std::string, ObjectInfo> named;
+    for (const auto& [path, object] : objects_) {
+      if (!is_at_or_below(path, directory) || without_slash(path) == directory) continue;
+      const auto rest = path.substr(directory.empty() ? 0 : directory.size() + 1);
+      const auto name = rest.substr(0, rest.find('/'));
+      named.emplace(name, ObjectInfo{name, name != rest, object.first.size(), {}, object.second});
+    }
+    std::vector<ObjectInfo> found;
+    found.reserve(named.size());
+    for (const auto& [name, info] : named) found.push_back(info);
+    return found;
+  }
+
+  Files files() {
+    const std::lock_guard lock(mutex_);
+    return contents();
+  }
+
+  std::atomic<std::size_t> failure_percent = 0;  ///< Of requests lost, and of answers lost.
+  std::atomic<std::size_t> full_percent = 0;     ///< Of files that find no room.
+  std::function<void(const Files&)> after_each_change;
+
+ private:
+  [[nodiscard]] Files contents() const {
+    Files all;
+    for (const auto& [path, object] : objects_) {
+      all[path] = object.first;
+      for (auto above = parent_of(path); !above.empty(); above = parent_of(above)) all[above + '/'];
+    }
+    return all;
+  }
+
+  void move_directory(const std::string& from, const std::string& to) {
+    if (!objects_.contains(from)) throw store_error(ENOENT, "there is no such directory");
+    check(without_slash(to), "");
+    set(to, "");
+    for (const auto& [path, object] : std::map(objects_)) {
+      if (!path.starts_with(from)) continue;
+      objects_.erase(path);
+      objects_[to + path.substr(from.size())] = object;
+    }
+  }
+
+  std::string change(const std::function<std::string()>& act) {
+    const std::lock_guard lock(mutex_);
+    if (dice_.percent(failure_percent)) throw store_error(EHOSTUNREACH, "the request was lost");
+    auto version = act();
+    if (after_each_change) after_each_change(contents());
+    if (dice_.percent(failure_percent)) throw store_error(EHOSTUNREACH, "the answer was lost");
+    return version;
+  }
+
+  [[nodiscard]] bool has_any_below(const std::string& directory) const {
+    const auto next = objects_.upper_bound(directory);
+    return next != objects_.end() && next->first.starts_with(directory);
+  }
+
+  void check(const std::string& path, const Expected& expected) const {
+    const auto found = objects_.find(path);
+    if (expected && ((found != objects_.end() ? found->second.second : "") != *expected ||
+                     objects_.contains(path + '/') || has_any_below(path + '/'))) {
+      throw store_error(ESTALE, "it has changed");
+    }
+  }
+
+  std::string set(const std::string& path, const std::string& bytes) {
+    for (auto above = parent_of(path); !above.empty(); above = parent_of(above)) {
+      if (objects_.contains(above)) throw store_error(ENOTDIR, "a file is in the way");
+    }
+    for (auto above = parent_of(path); !above.empty(); above = parent_of(above)) {
+      if (!features.implicit_directories) objects_.try_emplace(above + '/', "", "0");
+    }
+    return (objects_[path] = {bytes, std::to_string(++versions_)}).second;
+  }
+
+  std::mutex mutex_;
+  Dice dice_;
+  std::map<std::string, std::pair<std::string, std::string>> objects_;
+  std::uint64_t versions_ = 0;
+};
+
+class User {
+ public:
+  explicit User(StorePtr store, Winner winner = Winner::server)
+      : store_(std::move(store)), winner_(winner) {
+    restart();
+  }
+  User(const User&) = delete;
+  User& operator=(const User&) = delete;
+  ~User() { hoard->stop(); }
+
+  /// A stop sends nothing more, and records no more than a kill would have left.
+  void restart() {
+    if (hoard) hoard->stop();
+    hoard = std::make_shared<Hoard>(*log_, "remote/1/", scratch_ / "blobs",
+                                    std::make_shared<CacheSpace>(scratch_.path(), 1 << 20, ""));
+    hoard->connect({store_, {.winner = winner_}});
+  }
+
+  /// Goes on with an empty cache, as a new device that has listed nothing.
+  void forget_all() {
+    hoard->stop();
+    value_or_throw(log_->commit({Store::erase_all("remote/1/")}));
+    restart();
+    hoard->reach("");
+  }
+
+  std::string read(const std::string& path) const {
+    const auto file = hoard->open(hoard->resolve(path), O_RDONLY);
+    std::string bytes;
+    value_or_throw(file.backed.backing->read(everything, [&] {
+      bytes.resize(size_of(file.blob));
+      read_fully(file.blob, 0, bytes);
+      return Result<std::size_t>(0);
+    }));
+    return bytes;
+  }
+
+  /// A file that is open to write, until this ends.
+  class Writer {
+   public:
+    Writer(Hoard& hoard, const std::string& path, bool empties)
+        : file_(hoard.open(
+              hoard.find_or_make(hoard.resolve(parent_of(path)), leaf_of(path), 0644).first,
+              O_RDWR | (empties ? O_TRUNC : 0))) {
+      empties ? truncate(0) : value_or_throw(file_.backed.backing->prepare(everything));
+    }
+
+    void truncate(std::uint64_t size) const {
+      value_or_throw(file_.backed.backing->change({size, true}, [&] {
+        return ::ftruncate(file_.blob.get(), static_cast<off_t>(size)) == 0 ? Result<>()
+                                                                            : fail(Errc::io, "");
+      }));
+    }
+    void write(std::uint64_t at, const std::string& bytes) const {
+      value_or_throw(file_.backed.backing->change({.end = at + bytes.size(), .begin = at}, [&] {
+        return write_fully(file_.blob, at, bytes), Result<>();
+      }));
+    }
+    void append(const std::string& bytes) const { write(size_of(file_.blob), bytes); }
+    /// As on a full disk.
+    void fail_to_append(std::size_t count) const {
+      const auto at = size_of(file_.blob);
+      EXPECT_FALSE(file_.backed.backing->change({.end = at + count, .begin = at}, [] {
+        return Result<>(tl::unexpected(Error::from_errno(ENOSPC, "cannot write")));
+      }));
+    }
+    void close() const { value_or_throw(file_.backed.backing->closed(file_.backed.writing.get())); }
+
+   private:
+    Hoard::Opened file_;
+  };
+
+  void append(const std::string& path, const std::string& bytes, bool empties) const {
+    Writer(*hoard, path, empties).append(bytes);
+    log(fmt::format("{} {} {}", bytes, empties ? ">" : ">>", path));
+  }
+  void write(const std::string& path, const std::string& bytes) const { append(path, bytes, true); }
+
+  /// Empties the file, writes `stump`, and fails to write the rest.
+  void fail_to_write(const std::string& path, const std::string& stump) const {
+    const Writer writer(*hoard, path, true);
+    writer.append(stump);
+    writer.fail_to_append(100);
+    log(fmt::format("{} > {} fails", stump, path));
+  }
+
+  void make_directory(const std::string& path) const {
+    hoard->make(hoard->resolve(parent_of(path)), leaf_of(path), true, 0755);
+    log("mkdir " + path);
+  }
+  void remove(const std::string& path) const {
+    hoard->remove(hoard->resolve(parent_of(path)), leaf_of(path), {});
+    log("rm " + path);
+  }
+
+  void rename(const std::string& from, const std::string& to) const {
+    const auto directory = hoard->resolve(parent_of(from));
+    hoard->rename(directory, leaf_of(from), hoard->resolve(parent_of(to)), leaf_of(to), true);
+    log(fmt::format("mv {} {}", from, to));
+  }
+
+  Files files(const std::string& directory = {}) const {
+    Files all;
+    for (const auto& each : hoard->list(hoard->resolve(directory), true)) {
+      const auto path = join_path(directory, each.name);
+      if (each.is_directory) all.merge(files(path));
+      all[each.is_directory ? path + '/' : path] = each.is_directory ? "" : read(path);
+    }
+    return all;
+  }
+
+  std::shared_ptr<Hoard> hoard;
+  std::function<void(const std::string&)> log = [](const std::string& /*step*/) {};
+
+ private:
+  Scratch scratch_;
+  std::unique_ptr<Store> log_ = value_or_throw(open_rocks_store(scratch_ / "store"));
+  StorePtr store_;
+  Winner winner_;
+};
+
+inline std::string any_path(Dice& dice) {
+  std::string path(1, static_cast<char>('a' + dice.below(3)));
+  return dice.percent(40) ? join_path(any_path(dice), path) : path;
+}
+
+}  // namespace ferry::test
