@@ -19,12 +19,12 @@ using testing::Not;
 const std::string hostile = "a\nforged\x1b[2J\xc2\x9b\x9b\xe2\x80\xae";
 const std::string shown = R"(a\nforged\x1b[2J\xc2\x9b\x9b\xe2\x80\xae)";
 
-MATCHER(IsHarmless, "has nothing of the hostile name raw") {
+MATCHER(is_harmless, "has nothing of the hostile name raw") {
   return arg.find("\nforged") == std::string::npos &&
          arg.find_first_of("\x1b\x9b\xae") == std::string::npos;
 }
 
-auto shows_the_name() { return AllOf(HasSubstr(shown), IsHarmless()); }
+auto shows_the_name() { return AllOf(HasSubstr(shown), is_harmless()); }
 
 std::string random_name(Dice& dice) {
   Words pieces{"a",
@@ -108,7 +108,7 @@ TEST_F(HostileNames, LsGivesEachNameOneLineAndNoTwoTheSame) {
   EXPECT_THAT(ferry({"ls", "-l", "ferry://cloud/docs/" + hostile}).out, shows_the_name());
 
   const auto json = ferry({"ls", "--json", "ferry://cloud/docs"}).out;
-  EXPECT_THAT(json, IsHarmless());
+  EXPECT_THAT(json, is_harmless());
   EXPECT_EQ(Json::parse(json)["entries"][1]["escaped_name"], "a%0Aforged%1B[2J%C2%9B%9B%E2%80%AE");
   EXPECT_THAT(ferry({"ls", "--json", "ferry://cloud/docs/größe"}).out, HasSubstr("\"größe\""));
 }
@@ -151,10 +151,10 @@ TEST_F(HostileNames, AConflictIsOneLineInItsListAndInTheLog) {
   ASSERT_TRUE(ends_with(ferry({"cp", "./" + hostile, "v/"}), 0));
   write_file(shared / hostile, "theirs");
   ASSERT_TRUE(ends_with(ferry({"mode", "v", "auto"}), 0));
-  EXPECT_THAT(ferry({"sync", "v"}).err, IsHarmless());
+  EXPECT_THAT(ferry({"sync", "v"}).err, is_harmless());
   EXPECT_THAT(ferry({"conflicts", "v"}).out, shows_the_name());
   EXPECT_THAT(ferry({"conflicts", "--json", "v"}).out,
-              AllOf(HasSubstr("\"escaped_path\""), IsHarmless()));
+              AllOf(HasSubstr("\"escaped_path\""), is_harmless()));
   EXPECT_THAT(node.err(), shows_the_name());
 }
 
@@ -167,14 +167,14 @@ TEST_F(HostileNames, ActorsAreListedSafelyAndCompletedAsOneWord) {
   EXPECT_THAT(ferry({"ps"}).out, shows_the_name());
   EXPECT_THAT(run({FERRY_PROGRAM, "__complete", "stop", "--data", device.path(), ""}).out,
               AllOf(HasSubstr(unprintable.id()), HasSubstr(like_an_option.id()),
-                    Not(HasSubstr("--data")), IsHarmless()));
+                    Not(HasSubstr("--data")), is_harmless()));
 
   // Runs the command line as bash leaves it after Tab, with a program that prints its last word.
   const auto after_tab = [&](const std::string& line) {
     const auto* script = R"(. "$1"; COMP_LINE=$3 COMP_POINT=${#3}; _ferry "$2"
                             eval "printf '%s|' ${COMPREPLY[*]}")";
     return run(Words{"env", "-C", here.path(), "FERRY_DATA=" + device.path().string(), "bash", "-c",
-                     script, "bash", FERRY_SOURCE_DIR "/offload/packaging/ferry.bash",
+                     script, "bash", fs::path(FERRY_SOURCE_DIR) / "offload/packaging/ferry.bash",
                      FERRY_PROGRAM, line});
   };
   EXPECT_TRUE(prints(after_tab("ferry stop x"), like_a_command + "|"));

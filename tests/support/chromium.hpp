@@ -1,6 +1,6 @@
 #pragma once
 
-#include "tests/support/process.hpp"
+#include "tests/support/needs.hpp"
 
 namespace ferry::test {
 
@@ -9,6 +9,7 @@ struct Rendered {
   /// The screenshot is kept in build/tests/screenshots, for people to look at.
   Rendered(const std::string& url, const std::string& name, const std::string& size = "1200,1400")
       : screenshot(std::filesystem::path(FERRY_SCREENSHOTS) / (name + ".png")) {
+    if (::geteuid() != 0) need(Need::user_namespace);  // For its sandbox.
     const Scratch profile;
     std::filesystem::create_directories(screenshot.parent_path());
     std::filesystem::remove(screenshot);

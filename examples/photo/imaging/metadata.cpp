@@ -107,7 +107,7 @@ void correct(Exiv2::XmpData& xmp, Shape shape) {
 }
 
 std::string_view colour_profile(Exiv2::Image& image) {
-#if EXIV2_TEST_VERSION(0, 28, 0)
+#if EXIV2_MAJOR_VERSION > 0 || EXIV2_MINOR_VERSION >= 28
   const auto& profile = image.iccProfile();
   return profile.empty() ? "" : std::string_view(profile.c_str(), profile.size());
 #else
@@ -124,7 +124,7 @@ bool fits(std::string_view profile, Shape shape) {
 }
 
 void set_colour_profile(Exiv2::Image& image, std::string_view profile) {
-#if EXIV2_TEST_VERSION(0, 28, 0)
+#if EXIV2_MAJOR_VERSION > 0 || EXIV2_MINOR_VERSION >= 28
   image.setIccProfile({raw(profile), profile.size()}, false);
 #else
   Exiv2::DataBuf copy(raw(profile), static_cast<long>(profile.size()));

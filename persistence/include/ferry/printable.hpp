@@ -20,7 +20,7 @@ struct Character {
 
 /// `text` must not be empty.
 constexpr Character first_character(std::string_view text) {
-  const Character invalid{{text.data(), 1}, false, false};
+  const Character invalid{{text.begin(), text.begin() + 1}, false, false};
   const auto lead = static_cast<unsigned char>(text.front());
   if (lead < 0x80) return {invalid.bytes, true, lead >= ' ' && lead != 0x7f};
   const std::size_t size = lead >= 0xf0 ? 4 : lead >= 0xe0 ? 3 : 2;
@@ -36,8 +36,9 @@ constexpr Character first_character(std::string_view text) {
   };
   const char32_t least = size == 2 ? 0x80 : size == 3 ? 0x800 : 0x10000;
   if (!is_in(least, 0x10ffff) || is_in(0xd800, 0xdfff)) return invalid;
-  return {
-      {text.data(), size}, true, code >= 0xa0 && !is_in(0x2028, 0x202e) && !is_in(0x2066, 0x2069)};
+  return {{text.begin(), text.begin() + size},
+          true,
+          code >= 0xa0 && !is_in(0x2028, 0x202e) && !is_in(0x2066, 0x2069)};
 }
 
 template <class Visit>
