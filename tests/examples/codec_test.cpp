@@ -34,7 +34,8 @@ class PhotoCodec : public Studio {
     SCOPED_TRACE(recipe);
     shell("convert base.ppm " + recipe + "in");
     recode("in");
-    EXPECT_EQ(shell("identify -format '%m %z %[channels]' out-in"), kind);
+    // ImageMagick 7 adds a count after the channels.
+    EXPECT_EQ(shell("identify -format '%m %z %[channels]' out-in | cut -d' ' -f1-3"), kind + "\n");
     EXPECT_LE(distance("in", "out-in"), tolerance);
   }
 
@@ -191,7 +192,8 @@ TEST_F(PhotoCodec, MetadataThatNoLongerFitsIsCorrectedOrDropped) {
 
 TEST_F(PhotoCodec, GammaChromaticityAndResolutionAreKept) {
   shell(
-      "convert base.ppm -set gamma 0.8 -red-primary 0.7,0.3 in.png; for kind in jpg tif; do "
+      "convert base.ppm -red-primary 0.7,0.3 in.png; exiftool -q -q -PNG:Gamma=1.25 in.png; "
+      "for kind in jpg tif; do "
       "convert base.ppm -units PixelsPerInch -density 240 in.$kind; done");
   EXPECT_EQ(shell("exiftool -s3 -Gamma -RedX " + recode("in.png")), "1.25\n0.7\n");
   EXPECT_EQ(shell("identify -format '%x ' " + recode("in.jpg") + " " + recode("in.tif")),
