@@ -107,7 +107,8 @@ struct Conflict {
   bool has_client_won = false;
   std::string copy;  ///< Where the loser is, if it had contents.
   std::chrono::nanoseconds time{};
-  FERRY_FIELDS(path, client, server, has_client_won, copy, time)
+  Later<bool> is_incomplete;  ///< Ours became the copy only because it was not written whole.
+  FERRY_FIELDS(path, client, server, has_client_won, copy, time, is_incomplete)
 };
 
 }  // namespace ferry::detail

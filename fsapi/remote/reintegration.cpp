@@ -204,7 +204,11 @@ class Courier {
     if (there->size == job_.contents.size && digest_at(job_.path, *there) == job_.digest) {
       return sent(there->version);
     }
-    if (job_.is_incomplete) return yield(client, Act::update);
+    if (job_.is_incomplete) {
+      auto receipt = yield(client, Act::update);
+      receipt.conflict->is_incomplete.emplace(true);
+      return receipt;
+    }
     // An empty one has nothing to lose, and may only be what a lock was put on.
     if (is_origin(*there) || (!origin_ && there->size == 0)) return put(there->version);
     const auto server = origin_ ? Act::update : Act::create;

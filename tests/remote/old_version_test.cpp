@@ -19,7 +19,9 @@ class History {
   /// The user has removed the file, and with it all its earlier versions.
   void release(const std::string& version) {
     const std::lock_guard lock(mutex_);
-    add_with_ancestors(version, released_);
+    std::set<std::string> versions;
+    add_with_ancestors(version, versions);
+    released_.merge(versions);
   }
 
   void check(const Files& store) {
