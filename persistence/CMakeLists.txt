@@ -1,5 +1,5 @@
 pkg_check_modules(RocksDB REQUIRED IMPORTED_TARGET rocksdb)
-pkg_check_modules(AtRest REQUIRED libzstd libxxhash libsodium libcurl>=7.87 pugixml libisal)
+pkg_check_modules(AtRest REQUIRED libzstd libxxhash libsodium libcurl>=7.87 libmd pugixml libisal)
 find_package(nlohmann_json REQUIRED)
 
 add_library(ferry_persistence OBJECT
@@ -13,6 +13,9 @@ add_library(ferry_persistence OBJECT
   stores/webdav.cpp
   stores/clients/rclone_daemon.cpp stores/clients/curl.cpp stores/clients/ftp_listing.cpp
   stores/clients/http.cpp stores/clients/mailbox.cpp stores/clients/s3_client.cpp
+  stores/clients/aws_profile.cpp stores/clients/connections.cpp stores/clients/dav_client.cpp
+  stores/clients/dav_multistatus.cpp stores/clients/dav_removal.cpp stores/clients/ftp_client.cpp
+  stores/clients/imap_reply.cpp stores/clients/s3_signature.cpp stores/clients/text.cpp
   system/disk_reserve.cpp system/disk_space.cpp
   system/file_io.cpp system/threads.cpp)
 target_include_directories(ferry_persistence PUBLIC include ${PROJECT_SOURCE_DIR})

@@ -1,11 +1,13 @@
 // ftp://HOST/PATH and ftps://HOST/PATH
+//
+// A file is uploaded under a reserved name, and then renamed. Some servers refuse a rename to a
+// name that exists; there the old file first steps aside to its backup name. A writer can be
+// stopped at that moment, so for as long as a file's own name is missing, its backup stands for it.
 #include <algorithm>
-#include <atomic>
 #include <cerrno>
-#include <sstream>
+#include <set>
 
-#include "persistence/stores/clients/curl.hpp"
-#include "persistence/stores/clients/ftp_listing.hpp"
+#include "persistence/stores/clients/ftp_client.hpp"
 #include "persistence/system/finally.hpp"
 #include "persistence/system/paths.hpp"
 #include "persistence/system/threads.hpp"
@@ -13,169 +15,176 @@
 namespace ferry::detail {
 namespace {
 
+constexpr std::string_view backup_mark = ".ferry~old-";
+constexpr std::size_t longest_name = 255;
+
+/// Nothing for a name that is reserved, or too long to have one.
+std::optional<std::string> backup_of(const std::string& path) {
+  const auto name = std::string(backup_mark) + leaf_of(path);
+  if (name.size() > longest_name || leaf_of(path).starts_with(reserved_prefix)) return std::nullopt;
+  return join_path(parent_of(path), name);
+}
+
 class FtpStore final : public ObjectStore {
  public:
-  explicit FtpStore(const StoreSettings& settings)
-      : base_(
-            (settings.scheme == "ftps" && settings.host.ends_with(":990") ? "ftps://" : "ftp://") +
-            settings.host + "/"),
-        writer_(settings.writer),
-        files_(settings, tuning(settings, CURLFTPMETHOD_NOCWD)),
-        directories_(settings, tuning(settings, CURLFTPMETHOD_SINGLECWD)) {
-    features = {
-        .atomic_put = true, .coarse_versions = true, .transfers = 3, .moves_directories = true};
+  explicit FtpStore(const StoreSettings& settings) : client_(settings), writer_(settings.writer) {
+    features = {.atomic_put = true,
+                .coarse_versions = true,
+                .transfers = 3,
+                .moves_directories = true,
+                .may_hide_dot_names = true};
   }
 
   std::string put(const std::string& path, const Upload& upload,
                   const Expected& /*expected*/) override {
-    if (path.ends_with('/')) {
-      const auto make = [&] { return command({"MKD ./" + without_slash(path)}); };
-      if (make().code == CURLE_OK || is_directory(path)) return {};
-      if (!is_directory(parent_of(path))) throw missing();
-      if (const auto answer = make(); !is_directory(path)) check(answer, "");
-      return {};
-    }
+    if (path.ends_with('/')) return make_directory(without_slash(path)), "";
+    FtpClient::check_path(path);
     const bool is_own = leaf_of(path).starts_with(reserved_prefix);
     const auto part = is_own ? path : hidden_beside(path, "part", writer_);
-    Transfer transfer{.url = url_of(part), .upload = upload};
-    if (!is_own) transfer.after = {"RNFR ./" + part, "RNTO ./" + path};
     try {
-      auto answer = files_.perform(transfer);
-      // Its directory may have been made since it was refused.
-      if (answer.status == 550 || answer.status == 553) {
-        if (!is_directory(parent_of(path))) throw missing();
-        answer = files_.perform(transfer);
+      client_.store(part, upload);
+      if (is_own) return {};
+      // A rename keeps the time, and under its own name the file may already be another writer's.
+      const auto stored = client_.stat_file(part);
+      if (!stored || stored->size != upload.size) {
+        throw store_error(EAGAIN, "the server has kept only a part of it");
       }
-      check(answer, "");
+      client_.set_clock_by(*stored);
+      replace(part, path);
+      return stored->version;
     } catch (const Error& error) {
       if (error.code() == Errc::unreachable || error.os_error() == ENOENT) throw;
-      const Finally removed(
-          [&] { tidy_up([&] { command({"DELE ./" + part, "*DELE ./" + part + "-2"}); }); });
+      const Finally removed([&] {
+        tidy_up([&] {
+          for (const auto& each : {part, part + "-2"}) client_.command("DELE", each);
+        });
+      });
       // A server that hangs up on a long upload says why only for a short one.
-      if (error.os_error() == EAGAIN) {
-        check(files_.perform(
-                  {.url = url_of(part + "-2"), .upload = upload_of(std::string(16'384, ' '))}),
-              "");
+      const bool is_turned_away = dynamic_cast<const Throttled*>(&error) != nullptr;
+      if (error.os_error() == EAGAIN && !is_turned_away) {
+        client_.store(part + "-2", upload_of(std::string(16'384, ' ')));
       }
       throw;
     }
-    return {};
   }
 
   void get(const std::string& path, const std::string& /*version*/, std::uint64_t offset,
-           std::uint64_t length, const Sink& sink) override {
-    const auto answer = files_.perform({.url = url_of(path),
-                                        .range = range_text(offset, length),
-                                        .sink_for = [&](const Response&) { return sink; }});
-    if (answer.code != CURLE_BAD_DOWNLOAD_RESUME) check(answer, path);
+           std::uint64_t length, const Sink& sink) override try {
+    client_.retrieve(path, offset, length, sink);
+  } catch (const Error& error) {
+    const auto backup = backup_of(path);
+    if (error.os_error() != ENOENT || !backup) throw;
+    const bool has_backup = client_.stat_file(*backup).has_value();
+    client_.retrieve(has_backup ? *backup : path, offset, length, sink);
   }
 
   void remove(const std::string& path, const Expected& /*expected*/) override {
-    check(command({(path.ends_with('/') ? "RMD ./" : "DELE ./") + without_slash(path)}), path);
+    if (path.ends_with('/')) return remove_directory(without_slash(path));
+    // The backup goes first, or it would come to stand for the file.
+    const bool had_backup = remove_backup(path);
+    const auto answer = client_.command("DELE", path);
+    if (answer.code != CURLE_OK && had_backup && !client_.stat_file(path)) return;
+    client_.check(answer, path, path);
   }
 
   std::vector<ObjectInfo> query(const std::string& directory, const std::string& prefix) override {
-    const bool tries_mlsd = has_mlsd_;
-    const auto answer =
-        directories_.perform({url_of_directory(directory), tries_mlsd ? "MLSD" : "LIST -a"});
-    if (tries_mlsd && answer.status >= 500 && answer.status <= 504) {
-      has_mlsd_ = false;
-      return query(directory, prefix);
-    }
-    if (answer.code == CURLE_REMOTE_ACCESS_DENIED) throw missing();
-    check(answer, "");
-    std::vector<ObjectInfo> found;
-    std::istringstream lines(answer.body);
-    for (std::string line; std::getline(lines, line);) {
-      if (line.ends_with('\r')) line.pop_back();
-      if (auto info = tries_mlsd ? parse_mlsd_line(line) : parse_list_line(line)) {
-        found.push_back(std::move(*info));
-      }
+    auto found = client_.list(directory, prefix);
+    std::set<std::string> names;
+    for (const auto& each : found) names.insert(each.name);
+    for (auto& each : found) {
+      if (!each.name.starts_with(backup_mark)) continue;
+      const auto name = each.name.substr(backup_mark.size());
+      if (!names.contains(name)) each.name = name;
     }
     return found;
   }
 
   std::optional<ObjectInfo> stat(const std::string& path) override {
-    const auto answer = command({"TYPE I", "*SIZE ./" + path, "*MDTM ./" + path});
-    check(answer, "");
-    ObjectInfo info{leaf_of(path)};
-    std::vector<std::string> values;
-    for (const auto& line : answer.lines) {
-      if (line.starts_with("213 ")) values.push_back(line.substr(4));
-    }
-    if (values.size() < 2) {
-      info.is_directory = is_directory(path);
-      return info.is_directory ? std::optional(info) : std::nullopt;
-    }
-    info.size = number_from(values[0]);
-    info.modified = time_from(values[1], "%Y%m%d%H%M%S");
-    version_by_time(info);
-    return info;
+    // A name that ends in a space can be reached only if it is a directory's.
+    if (path.ends_with(' ') && client_.is_directory(path)) return ObjectInfo{leaf_of(path), true};
+    if (auto file = client_.stat_file(path)) return file;
+    if (client_.is_directory(path)) return ObjectInfo{leaf_of(path), true};
+    const auto backup = backup_of(path);
+    auto file = backup ? client_.stat_file(*backup) : std::nullopt;
+    if (file) file->name = leaf_of(path);
+    return file;
   }
 
   std::string rename(const std::string& from, const std::string& to, const Expected&,
-                     const Expected&) override {
-    if (from.ends_with('/')) check_directory_move(*this, from, to);
-    const auto answer = command({"RNFR ./" + without_slash(from), "RNTO ./" + without_slash(to)});
-    if (answer.code != CURLE_OK && !is_directory(parent_of(to))) throw missing();
-    check(answer, from);
-    return {};
+                     const Expected& expected_to) override {
+    if (from.ends_with('/')) {
+      check_directory_move(*this, from, to);
+      return check_rename(client_.rename(without_slash(from), without_slash(to)),
+                          without_slash(from), without_slash(to)),
+             "";
+    }
+    if (expected_to == "" && stat(to)) throw changed_error();
+    auto source = from;
+    auto file = client_.stat_file(from);
+    if (file) {
+      remove_backup(from);
+    } else if (const auto backup = backup_of(from)) {
+      file = client_.stat_file(source = *backup);
+    }
+    if (!file) throw missing_error();
+    replace(source, to);
+    return file->version;
   }
 
-  void check_path(const std::string& path) override {
-    if (path.ends_with(' ') ||
-        std::ranges::any_of(path, [](unsigned char each) { return each < ' '; })) {
-      throw store_error(EINVAL, "FTP takes no control character in a name, nor a space at its end");
-    }
-  }
+  void check_path(const std::string& path) override { FtpClient::check_path(without_slash(path)); }
 
  private:
-  static std::function<void(CURL*)> tuning(const StoreSettings& settings, long method) {
-    const long tls = settings.scheme == "ftps" ? CURLUSESSL_ALL : CURLUSESSL_NONE;
-    return [=](CURL* handle) {
-      ::curl_easy_setopt(handle, CURLOPT_FTP_FILEMETHOD, method);
-      ::curl_easy_setopt(handle, CURLOPT_USE_SSL, tls);
-    };
+  void make_directory(const std::string& path) {
+    if (client_.command("MKD", path).code == CURLE_OK || client_.is_directory(path)) return;
+    if (!client_.is_directory(parent_of(path))) throw missing_error();
+    const auto answer = client_.command("MKD", path);
+    if (!client_.is_directory(path)) client_.check(answer, path);
   }
 
-  static Error missing() { return store_error(ENOENT, "No such file or directory"); }
-  std::string url_of(const std::string& path) { return base_ + "./" + percent_encoded(path); }
-  std::string url_of_directory(const std::string& path) {
-    return path.empty() ? base_ : url_of(without_slash(path)) + "/";
-  }
-
-  Response command(std::vector<std::string> lines) {
-    return files_.perform({.url = base_, .before = std::move(lines), .has_no_body = true});
-  }
-
-  bool is_directory(const std::string& path) {
-    const auto answer = directories_.perform({.url = url_of_directory(path), .has_no_body = true});
-    if (answer.code == CURLE_REMOTE_ACCESS_DENIED && answer.status >= 500) return false;
-    check(answer, "");
-    return true;
-  }
-
-  /// One code stands for both "missing" and "forbidden", so it looks whether `needed` is there.
-  void check(const Response& answer, const std::string& needed) {
+  void remove_directory(const std::string& path) {
+    const auto answer = client_.command("RMD", path);
     if (answer.code == CURLE_OK) return;
-    std::string said = ::curl_easy_strerror(answer.code);
-    for (const auto& line : answer.lines) {
-      if (line.starts_with('4') || line.starts_with('5')) said = line;
+    // It may hold what listings leave out, such as a symlink.
+    if (std::ranges::any_of(answer.lines,
+                            [&](const std::string& line) {
+                              return mentions(without_names(line, path), {"not empty"});
+                            }) ||
+        !client_.list(path, "").empty()) {
+      throw store_error(ENOTEMPTY, "Directory not empty");
     }
-    if (answer.status == 452 || answer.status == 552 || said.find("space") != std::string::npos ||
-        said.find("Failure writing") != std::string::npos) {
-      throw store_error(ENOSPC, "the store is full: " + said);
-    }
-    if (answer.status < 500) throw store_error(EAGAIN, "the server failed: " + said);
-    if (!needed.empty() && !stat(without_slash(needed))) throw missing();
-    throw store_error(EACCES, "the server denies access: " + said);
+    client_.check(answer, path, path);
   }
 
-  std::string base_;
+  bool remove_backup(const std::string& path) {
+    const auto backup = backup_of(path);
+    return backup && client_.command("DELE", *backup).code == CURLE_OK;
+  }
+
+  void check_rename(const Response& answer, const std::string& from, const std::string& to) {
+    if (answer.code != CURLE_OK && !client_.is_directory(parent_of(to))) throw missing_error();
+    client_.check(answer, join_path(from, to), from);
+  }
+
+  /// Renames the file `from`, over any that is at `to`.
+  void replace(const std::string& from, const std::string& to) {
+    auto answer = client_.rename(from, to);
+    const auto backup = backup_of(to);
+    const bool is_target_refused =
+        answer.code != CURLE_OK && answer.status >= 500 &&
+        std::ranges::any_of(answer.lines, [](auto& line) { return line.starts_with("350"); });
+    if (is_target_refused && backup && client_.stat_file(to)) {
+      remove_backup(to);
+      check_rename(client_.rename(to, *backup), to, *backup);
+      answer = client_.rename(from, to);
+      if (answer.code != CURLE_OK) tidy_up([&] { client_.rename(*backup, to); });
+    }
+    if (answer.code != CURLE_OK && client_.is_directory(to)) throw changed_error();
+    check_rename(answer, from, to);
+    tidy_up([&] { remove_backup(to); });
+  }
+
+  FtpClient client_;
   std::string writer_;
-  CurlPool files_;        ///< Its connections never leave the directory of the login.
-  CurlPool directories_;  ///< vsftpd lists a missing path as empty, so these go there first.
-  std::atomic<bool> has_mlsd_ = true;
 };
 FERRY_STORE(FtpStore, "ftp");
 using SecureFtpStore = FtpStore;

@@ -1,4 +1,5 @@
 // imap://HOST/MAILBOX/PATH and imaps://HOST/MAILBOX/PATH
+#include <algorithm>
 #include <cerrno>
 
 #include "persistence/stores/clients/mailbox.hpp"
@@ -20,21 +21,35 @@ class ImapStore final : public ObjectStore {
   std::string put(const std::string& path, const Upload& upload,
                   const Expected& /*expected*/) override {
     if (upload.size > largest_file) throw store_error(EFBIG, "IMAP takes no file over 3 GiB");
-    mailbox_.append(path, upload);
+    // It replaces only the messages that had been seen when its last byte went, which is when its
+    // lock was held and the old version checked. A later one is another writer's.
+    if (mailbox_.highest_seen() == 0) versions_of(path);
+    auto seen = mailbox_.highest_seen();
+    const auto read_at = [&](std::uint64_t offset, std::span<char> buffer) {
+      upload.read_at(offset, buffer);
+      seen = mailbox_.highest_seen();
+    };
+    auto version = mailbox_.append(path, {upload.size, read_at});
     auto versions = versions_of(path);
-    if (versions.empty()) throw store_error(EAGAIN, "the server does not show the new message");
-    auto newest = std::move(versions.back());
-    versions.pop_back();
-    mailbox_.expunge(versions);
-    return newest;
+    if (version.empty() && !versions.empty() && Mailbox::uid_of(versions.back()) > seen) {
+      version = versions.back();
+    }
+    const auto own = std::ranges::find(versions, version);
+    // Another writer has replaced it already, and a retry would replace theirs.
+    if (own == versions.end() && up_to(seen, versions) != versions) throw changed_error();
+    if (own == versions.end())
+      throw store_error(EAGAIN, "the server does not show the new message");
+    versions.erase(own, versions.end());
+    mailbox_.expunge(up_to(seen, versions));
+    return version;
   }
 
   void get(const std::string& path, const std::string& version, std::uint64_t offset,
            std::uint64_t length, const Sink& sink) override {
     const auto info = stat(path);
-    if (!info || info->is_directory) throw store_error(ENOENT, "No such file or directory");
+    if (!info || info->is_directory) throw missing_error();
     if (!version.empty() && version != info->version) {
-      throw store_error(ESTALE, "it has changed in the store");
+      throw changed_error();
     }
     if (offset >= *info->size) return;
     length = std::min(length, *info->size - offset);
@@ -47,10 +62,16 @@ class ImapStore final : public ObjectStore {
       length -= bytes.size();
       sink(bytes);
     });
+    if (length > 0) throw store_error(EAGAIN, "the server sent only a part of its message");
   }
 
   void remove(const std::string& path, const Expected& /*expected*/) override {
-    mailbox_.expunge(versions_of(path));
+    // A message that has come since the caller looked is a newer version, and stays.
+    const auto seen = mailbox_.highest_seen();
+    const auto versions = versions_of(path);
+    const auto known = up_to(seen, versions);
+    mailbox_.expunge(seen == 0 ? versions : known);
+    if (seen > 0 && known != versions) throw changed_error();
   }
 
   std::vector<ObjectInfo> query(const std::string& directory, const std::string& prefix) override {
@@ -73,6 +94,11 @@ class ImapStore final : public ObjectStore {
   }
 
  private:
+  static std::vector<std::string> up_to(std::uint64_t uid, std::vector<std::string> versions) {
+    std::erase_if(versions, [&](const auto& each) { return Mailbox::uid_of(each) > uid; });
+    return versions;
+  }
+
   /// There are several after a put that was cut short. The last counts.
   std::vector<std::string> versions_of(const std::string& path) {
     std::vector<std::string> versions;

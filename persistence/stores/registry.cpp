@@ -134,10 +134,16 @@ void check_directory_move(ObjectStore& store, const std::string& from, const std
   if (store.stat(without_slash(to))) throw store_error(ESTALE, "its new name is taken");
 }
 
-void version_by_time(ObjectInfo& info) {
+void version_by_time(ObjectInfo& info, std::chrono::system_clock::time_point now) {
   info.version = fmt::format("{}-{}", std::chrono::system_clock::to_time_t(info.modified),
                              info.size.value_or(0));
-  if (info.modified > std::chrono::system_clock::now() - clock_skew) info.doubt = 1100ms;
+  if (info.modified > now - clock_skew) info.doubt = 1100ms;
+}
+
+bool is_version_by_time(const std::string& version) {
+  constexpr std::size_t digits_of_seconds = 10;
+  return version.rfind('-') == digits_of_seconds &&
+         version.find_first_not_of("0123456789-") == std::string::npos;
 }
 
 }  // namespace detail

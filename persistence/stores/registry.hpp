@@ -32,7 +32,12 @@ std::string hidden_beside(const std::string& path, std::string_view purpose,
 /// Throws ENOENT unless `from` is a directory, and ESTALE if anything is at `to`.
 void check_directory_move(ObjectStore& store, const std::string& from, const std::string& to);
 
-/// For a store whose times are whole seconds: sets the version and the doubt.
-void version_by_time(ObjectInfo& info);
+/// For a store whose times are whole seconds: sets the version and the doubt. `now` is by the
+/// server's clock, where that is known.
+void version_by_time(ObjectInfo& info,
+                     std::chrono::system_clock::time_point now = std::chrono::system_clock::now());
+
+/// Whether version_by_time() has made `version`. Some servers of a kind have ETags, and some not.
+bool is_version_by_time(const std::string& version);
 
 }  // namespace ferry::detail

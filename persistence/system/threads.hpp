@@ -51,6 +51,18 @@ void pause_for(std::chrono::milliseconds time);
 /// For undoing after a failure or a cancellation: it gets a few seconds, and may fail unnoticed.
 void tidy_up(const std::function<void()>& step);
 
+/// An EAGAIN from a server that is up, and asks its clients to slow down.
+class Throttled : public Error {
+ public:
+  static constexpr std::chrono::seconds usual_patience{60};
+
+  Throttled(const std::string& message, std::chrono::milliseconds asked_pause,
+            std::chrono::seconds longest_wait = usual_patience);
+
+  std::chrono::milliseconds least_pause;  ///< What the server has asked for, or zero.
+  std::chrono::seconds patience;          ///< The most that all pauses of one call may add up to.
+};
+
 /// After a failure that may pass, pauses for longer each time. Throws when it is no use.
 void pause_or_give_up(const Error& failure, int failures);
 

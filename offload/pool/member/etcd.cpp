@@ -17,15 +17,8 @@ using Json = nlohmann::json;
 
 constexpr std::chrono::seconds patience{3};
 constexpr int alphabet = sodium_base64_VARIANT_ORIGINAL;
+constexpr std::size_t longest_event_line = std::size_t{64} << 20U;
 constexpr const char* login_path = "auth/authenticate";
-
-std::string to_base64(const std::string& bytes) {
-  std::string text(sodium_base64_encoded_len(bytes.size(), alphabet), '\0');
-  sodium_bin2base64(text.data(), text.size(), reinterpret_cast<const unsigned char*>(bytes.data()),
-                    bytes.size(), alphabet);
-  text.pop_back();
-  return text;
-}
 
 std::string from_base64(const std::string& text) {
   std::string bytes(text.size(), '\0');
@@ -40,13 +33,40 @@ std::string from_base64(const std::string& text) {
 
 /// The gateway writes large numbers as text, and leaves out zeros.
 std::int64_t number_in(const Json& object, const char* field) {
-  return std::stoll(object.value(field, "0"));
+  const auto value = object.value(field, Json("0"));
+  const auto number = number_from(value.is_string() ? value.get<std::string>() : value.dump());
+  return static_cast<std::int64_t>(number.value_or(0));
 }
 
-/// In a stream, the error has one more level.
+/// Empty if `answer` is no error. Up to 3.5 an error has the field "error", and from 3.6 only
+/// "code" and "message". In a stream it has one more level.
 std::string error_in(const Json& answer) {
-  const auto error = answer.value("error", Json(""));
-  return error.is_object() ? error.value("message", "it failed") : error.get<std::string>();
+  if (answer.contains("error") && answer["error"].is_object()) {
+    const auto inner = error_in(answer["error"]);
+    return inner.empty() ? "it failed" : inner;
+  }
+  for (const auto* field : {"error", "message"}) {
+    const auto text = answer.value(field, Json());
+    if (text.is_string() && !text.get<std::string>().empty()) return text;
+  }
+  return answer.contains("code") ? "error " + answer["code"].dump() : "";
+}
+
+/// The gateway leaves out what is false, zero or empty, so `{}` would read as "no such key", "the
+/// condition failed" or "the lease has run out". Each real result has a header.
+bool is_result(const Json& result) {
+  return result.is_object() && result.value("header", Json()).is_object();
+}
+
+/// The first key after all that start with `prefix`.
+std::string end_of(std::string prefix) {
+  while (prefix.ends_with('\xff')) prefix.pop_back();
+  ++prefix.back();
+  return prefix;
+}
+
+Error garbled(const Json::exception& cause) {
+  return {Errc::unreachable, fmt::format("etcd's answer cannot be read: {}", cause.what())};
 }
 
 bool is_about(const std::string& error, std::initializer_list<const char*> subjects) {
@@ -58,7 +78,11 @@ bool is_about(const std::string& error, std::initializer_list<const char*> subje
 
 Etcd::Etcd(const PoolOptions& options)
     : root_("/ferry/" + options.name + "/"), user_(options.user), password_(options.password) {
-  const auto tune = [cert = options.cert_file, key = options.key_file](CURL* handle) {
+  if (!is_utf8(user_) || !is_utf8(password_)) {
+    throw Error(Errc::invalid_argument, "etcd's user name and password must be UTF-8 text");
+  }
+  const auto tune = [cert = options.cert_file, key = options.key_file](CURL* handle,
+                                                                       const Transfer&) {
     ::curl_easy_setopt(handle, CURLOPT_HTTP_VERSION, static_cast<long>(CURL_HTTP_VERSION_1_1));
     if (!cert.empty()) ::curl_easy_setopt(handle, CURLOPT_SSLCERT, cert.c_str());
     if (!key.empty()) ::curl_easy_setopt(handle, CURLOPT_SSLKEY, key.c_str());
@@ -91,18 +115,24 @@ Json Etcd::call(Server& server, const std::string& path, const Json& request) {
       const auto said = response.code != CURLE_OK
                             ? ::curl_easy_strerror(response.code)
                             : response.body.substr(0, response.body.find('\n'));
-      throw Error(response.status >= 500 ? Errc::unreachable : Errc::invalid_argument,
+      // A web page can be a captive portal's, and an answer can have been cut short.
+      const bool may_pass =
+          response.status >= 500 || response.status == 200 || response.status == 429;
+      throw Error(may_pass ? Errc::unreachable : Errc::invalid_argument,
                   fmt::format("{} does not answer as etcd 3.4 or later does: HTTP {}, {:.200}",
                               server.url, response.status, said));
     }
-    const auto error = error_in(answer);
-    if (error.empty()) return answer.value("result", answer);
+    auto error = error_in(answer);
+    auto result = answer.value("result", answer);
+    if (error.empty() && response.status == 200 && is_result(result)) return result;
+    if (error.empty()) error = fmt::format("HTTP {} with no result", response.status);
 
     const bool wants_login = is_about(error, {"auth token", "user name is empty", "auth store"});
     if (wants_login && !has_logged_in && !user_.empty()) {
       const auto login = call(server, login_path, {{"name", user_}, {"password", password_}});
+      const auto token = login.value("token", Json());
       const std::lock_guard lock(mutex_);
-      token_ = login.value("token", "");
+      token_ = token.is_string() ? token.get<std::string>() : "";
     } else if (wants_login || is_about(error, {"authentication", "permission denied"})) {
       throw Error(Errc::denied,
                   fmt::format("etcd at {} refuses: {} (give a user who may read and write {}, as "
@@ -144,27 +174,36 @@ Json Etcd::call(const std::string& path, const Json& request) {
 }
 
 Json Etcd::range(const std::string& prefix) const {
-  return {{"key", to_base64(root_ + prefix)}, {"range_end", to_base64(root_ + prefix + '\x7f')}};
+  return {{"key", to_base64(root_ + prefix)}, {"range_end", to_base64(end_of(root_ + prefix))}};
 }
 
-Etcd::Entry Etcd::entry_of(const Json& pair) const {
-  return {from_base64(pair.at("key")).substr(root_.size()), from_base64(pair.value("value", "")),
+Etcd::Entry Etcd::entry_of(const Json& pair) const try {
+  const auto key = from_base64(pair.at("key"));
+  if (!key.starts_with(root_)) throw Error(Errc::corrupt, "etcd sent a key of another pool");
+  return {key.substr(root_.size()), from_base64(pair.value("value", "")),
           number_in(pair, "mod_revision")};
+} catch (const Json::exception& cause) {
+  throw garbled(cause);
 }
 
-Etcd::Entry Etcd::get(const std::string& key) {
-  const auto found =
-      call("kv/range", {{"key", to_base64(root_ + key)}}).value("kvs", Json::array());
-  return found.empty() ? Entry{key} : entry_of(found[0]);
-}
-
-Etcd::Listing Etcd::list(const std::string& prefix) {
-  const auto answer = call("kv/range", range(prefix));
+Etcd::Listing Etcd::read(const Json& request) {
+  const auto answer = call("kv/range", request);
   Listing listing{{}, number_in(answer.at("header"), "revision")};
   for (const auto& pair : answer.value("kvs", Json::array()))
     listing.entries.push_back(entry_of(pair));
+  if (answer.value("more", Json()) == true ||
+      std::ssize(listing.entries) < number_in(answer, "count")) {
+    throw Error(Errc::unreachable, "etcd has sent only some of the keys");
+  }
   return listing;
 }
+
+Etcd::Entry Etcd::get(const std::string& key) {
+  const auto found = read({{"key", to_base64(root_ + key)}}).entries;
+  return found.empty() ? Entry{key} : found.front();
+}
+
+Etcd::Listing Etcd::list(const std::string& prefix) { return read(range(prefix)); }
 
 Etcd::Revision Etcd::commit(const std::vector<Condition>& conditions, const std::string& key,
                             const std::optional<std::string>& value, Lease lease) {
@@ -178,11 +217,14 @@ Etcd::Revision Etcd::commit(const std::vector<Condition>& conditions, const std:
   if (value) change.update({{"value", to_base64(*value)}, {"lease", std::to_string(lease)}});
   const Json operation{{value ? "request_put" : "request_delete_range", change}};
   const auto answer = call("kv/txn", {{"compare", compare}, {"success", Json::array({operation})}});
-  return answer.value("succeeded", false) ? number_in(answer.at("header"), "revision") : 0;
+  return answer.value("succeeded", Json()) == true ? number_in(answer.at("header"), "revision") : 0;
 }
 
 Etcd::Lease Etcd::grant(std::chrono::seconds time) {
-  return number_in(call("lease/grant", {{"TTL", time.count()}}), "ID");
+  const auto lease = number_in(call("lease/grant", {{"TTL", time.count()}}), "ID");
+  // A key that is put under the lease 0 stays for ever.
+  if (lease == 0) throw Error(Errc::unreachable, "etcd has granted no lease");
+  return lease;
 }
 
 bool Etcd::renew(Lease lease) {
@@ -208,8 +250,11 @@ void Etcd::watch(const std::string& prefix, Revision& revision,
   transfer.headers.emplace_back("Grpc-Metadata-hasleader: true");
   std::string unread;
   const auto take_line = [&](const std::string& line) {
-    const auto result = Json::parse(line).value("result", Json{{"canceled", true}});
-    if (result.value("canceled", false)) throw Error(Errc::cancelled, "etcd has ended the watch");
+    // After an error of any form, the next call logs in again or says what is wrong.
+    const auto result = Json::parse(line).value("result", Json());
+    if (!is_result(result) || result.value("canceled", false)) {
+      throw Error(Errc::cancelled, "etcd has ended the watch");
+    }
     std::vector<Entry> changes;
     for (const auto& event : result.value("events", Json::array())) {
       auto& change = changes.emplace_back(entry_of(event.at("kv")));
@@ -226,11 +271,14 @@ void Etcd::watch(const std::string& prefix, Revision& revision,
         take_line(unread.substr(0, end));
         unread.erase(0, end + 1);
       }
+      if (unread.size() > longest_event_line) throw Error(Errc::cancelled, "too much has changed");
     };
   };
   server.connections->perform(transfer);
 } catch (const Error& error) {
   if (error.code() != Errc::cancelled) throw;
+} catch (const Json::exception& cause) {
+  throw garbled(cause);
 }
 
 }  // namespace ferry::detail::pool

@@ -66,6 +66,7 @@ class Etcd {
 
   Json call(const std::string& path, const Json& request);
   Json call(Server& server, const std::string& path, const Json& request);
+  Listing read(const Json& request);
   Transfer transfer_to(const Server& server, const std::string& path, const std::string& body);
   [[nodiscard]] Json range(const std::string& prefix) const;
   [[nodiscard]] Entry entry_of(const Json& pair) const;

@@ -51,6 +51,8 @@ struct StoreFeatures {
   bool coarse_versions = false;       ///< The version that put() returns is in doubt for a second.
   std::size_t transfers = 4;          ///< At once, each way.
   bool moves_directories = false;     ///< rename() also takes directories.
+  /// query() may leave out a name that starts with a dot, which stat() still finds.
+  bool may_hide_dot_names = false;
 };
 
 struct StoreSettings {
@@ -59,7 +61,7 @@ struct StoreSettings {
   std::string user;
   std::string password;
   std::map<std::string, std::string> options;      ///< From the volume's table in ferry.toml.
-  std::map<std::string, std::string> environment;  ///< Its user's AWS_, FERRY_ and RCLONE_ ones.
+  std::map<std::string, std::string> environment;  ///< Its user's HOME, AWS_, FERRY_ and RCLONE_.
   std::string writer;  ///< Hex digits that stand for this client, the same after a restart.
 
   /// The option `key`, or else the variable, or else nothing.

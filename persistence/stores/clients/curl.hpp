@@ -3,17 +3,23 @@
 
 #include <curl/curl.h>
 
-#include <mutex>
+#include <cerrno>
 
+#include "persistence/stores/clients/connections.hpp"
+#include "persistence/stores/clients/text.hpp"
 #include "persistence/stores/registry.hpp"
 
 namespace ferry::detail {
+
+inline Error missing_error() { return store_error(ENOENT, "No such file or directory"); }
+inline Error changed_error() { return store_error(ESTALE, "it has changed in the store"); }
 
 struct Response {
   CURLcode code = CURLE_OK;
   long status = 0;
   std::vector<std::string> lines;  ///< HTTP's headers, or all that an FTP or IMAP server said.
   std::string body;                ///< Unless a sink took it.
+  std::string detail;              ///< libcurl's words for `code`.
 
   /// `name` is in lower case.
   [[nodiscard]] std::string header(const std::string& name) const;
@@ -28,52 +34,40 @@ struct Transfer {
   std::optional<Upload> upload;
   std::string range;
   bool has_no_body = false;
-  bool is_fresh = false;  ///< On a new connection.
+  ConnectionNeed connection;  ///< In FTP, group 0 is in the directory of the login.
+  /// It fails when no byte has moved either way for this long.
+  std::chrono::seconds longest_silence{30};
   /// Called before the first byte of the body. An empty result leaves the body in the Response.
   std::function<Sink(const Response&)> sink_for;
 };
 
-/// Connections to one server, kept for reuse. Any thread may call it.
+/// Runs transfers to one server, over connections that it keeps. Any thread may call it.
 class CurlPool {
  public:
-  /// `tune` sets what all its transfers need.
-  explicit CurlPool(const StoreSettings& settings, std::function<void(CURL*)> tune = nullptr);
+  using Tuning = std::function<void(CURL*, const Transfer&)>;
+
+  /// `tune` sets the options that its protocol needs.
+  explicit CurlPool(const StoreSettings& settings, Tuning tune = nullptr);
 
   /// Throws if the network, TLS or the login fails. What else the server refuses is in the result.
+  /// A line break in a command or header, which would start another, is refused with EINVAL.
   Response perform(const Transfer& transfer);
 
   /// Names the server and the user, and says where to give credentials.
   [[nodiscard]] Error refused_login() const;
 
  private:
-  struct Connection;
-
+  void leave_directory(Connection& connection, const Transfer& transfer) const;
+  Response perform_on(const Connection& connection, const Transfer& transfer) const;
   void set_up(CURL* handle) const;
-  void throw_if_broken(const Response& answer, const std::string& detail) const;
+  void throw_if_broken(const Response& answer) const;
 
   std::string host_;
   std::string user_;
   std::string password_;
   std::string ca_file_;
-  std::function<void(CURL*)> tune_;
-  std::mutex mutex_;
-  std::vector<std::shared_ptr<Connection>> idle_;
+  Tuning tune_;
+  Connections connections_;
 };
-
-/// All but RFC 3986's unreserved characters, and slashes if `keeps_slashes`.
-std::string percent_encoded(std::string_view text, bool keeps_slashes = true);
-std::string percent_decoded(std::string_view text);
-
-/// For a Range header or option. Empty for the whole.
-std::string range_text(std::uint64_t offset, std::uint64_t length);
-
-/// `text` in UTC, by a format of strptime. The epoch if it does not fit.
-std::chrono::system_clock::time_point time_from(const std::string& text, const char* format);
-
-/// 32 hex digits that nobody can guess.
-std::string random_word();
-
-/// The digits at the start of `text`, if there are any.
-std::optional<std::uint64_t> number_from(std::string_view text);
 
 }  // namespace ferry::detail

@@ -1,8 +1,13 @@
 #include "persistence/stores/clients/ftp_listing.hpp"
 
-#include <ctime>
+#include <fmt/core.h>
 
-#include "persistence/stores/clients/curl.hpp"
+#include <cerrno>
+#include <ctime>
+#include <sstream>
+
+#include "persistence/stores/clients/text.hpp"
+#include "persistence/stores/registry.hpp"
 #include "persistence/system/paths.hpp"
 
 namespace ferry::detail {
@@ -31,6 +36,16 @@ system_clock::time_point time_of(const std::string& day, const std::string& time
   return time <= tomorrow ? time : in_year(static_cast<int>(year) - 1);
 }
 
+/// Whether the line is a heading, or stands for something that is neither a file nor a directory.
+bool is_left_out(const std::string& line, bool is_mlsd) {
+  if (line.empty()) return true;
+  const auto first = line.substr(0, line.find(' '));
+  if (is_mlsd) return mentions(first, {"type=cdir", "type=pdir", "type=os.", "type=unknown"});
+  const bool is_special_file = first.size() >= 10 && std::string_view("lbcps").find(first[0]) < 5 &&
+                               first.find_first_not_of("rwxsStT-", 1) >= 10;
+  return is_special_file || (first == "total" && number_from(after(line, " ")));
+}
+
 }  // namespace
 
 std::optional<ObjectInfo> parse_mlsd_line(const std::string& line) {
@@ -46,7 +61,7 @@ std::optional<ObjectInfo> parse_mlsd_line(const std::string& line) {
   if (fact("type") != "file" && fact("type") != "dir") return std::nullopt;
   ObjectInfo info{line.substr(space + 1), fact("type") == "dir", number_from(fact("size")),
                   time_from(fact("modify"), "%Y%m%d%H%M%S")};
-  if (info.size) version_by_time(info);
+  if (info.size && !fact("modify").empty()) version_by_time(info);
   return info;
 }
 
@@ -73,6 +88,25 @@ std::optional<ObjectInfo> parse_list_line(const std::string& line) {
     size = month;
   }
   return std::nullopt;
+}
+
+std::vector<ObjectInfo> parse_listing(const std::string& text, bool is_mlsd,
+                                      system_clock::time_point now) {
+  std::vector<ObjectInfo> found;
+  std::istringstream lines(text);
+  for (std::string line; std::getline(lines, line);) {
+    if (lines.eof()) throw store_error(EAGAIN, "its listing breaks off");
+    if (line.ends_with('\r')) line.pop_back();
+    if (is_left_out(line, is_mlsd)) continue;
+    auto info = is_mlsd ? parse_mlsd_line(line) : parse_list_line(line);
+    if (!info) {
+      throw store_error(
+          EIO, fmt::format("its listing has a line that Ferry cannot read: {:.200}", line));
+    }
+    if (!info->version.empty()) version_by_time(*info, now);
+    if (info->name != "." && info->name != "..") found.push_back(std::move(*info));
+  }
+  return found;
 }
 
 }  // namespace ferry::detail

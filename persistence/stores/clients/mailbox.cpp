@@ -3,11 +3,14 @@
 #include <fmt/chrono.h>
 #include <sodium.h>
 
+#include <algorithm>
 #include <cerrno>
 #include <set>
 #include <utility>
 
+#include "persistence/stores/clients/imap_reply.hpp"
 #include "persistence/system/paths.hpp"
+#include "persistence/system/threads.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -16,14 +19,14 @@ constexpr std::string_view subject_mark = "ferry-file-1 ";
 constexpr int base64 = sodium_base64_VARIANT_ORIGINAL;
 constexpr std::size_t fold_at = 900;
 
-std::function<void(CURL*)> tuning(const StoreSettings& settings) {
-  const long tls = settings.scheme == "imaps" ? CURLUSESSL_ALL : CURLUSESSL_NONE;
-  return [tls](CURL* handle) { ::curl_easy_setopt(handle, CURLOPT_USE_SSL, tls); };
-}
+constexpr ConnectionNeed for_commands{.group = 0};
+constexpr ConnectionNeed for_files{.group = 1, .is_bulk = true};
+/// A lock file must not wait for the uploads that need it.
+constexpr ConnectionNeed for_lock_files{.group = 1};
 
-std::string_view after(std::string_view line, std::string_view mark) {
-  const auto at = line.find(mark);
-  return at == std::string_view::npos ? "" : line.substr(at + mark.size());
+CurlPool::Tuning tuning(const StoreSettings& settings) {
+  const long tls = settings.scheme == "imaps" ? CURLUSESSL_ALL : CURLUSESSL_NONE;
+  return [tls](CURL* handle, const Transfer&) { ::curl_easy_setopt(handle, CURLOPT_USE_SSL, tls); };
 }
 
 /// libcurl logs out after a refusal, so that is not the last line.
@@ -45,19 +48,29 @@ void check(const Response& answer) {
   if (answer.code == CURLE_OK) return;
   const auto said = refusal_in(answer);
   if (has_said(answer, "QUOTA]")) throw store_error(ENOSPC, "the store is full: " + said);
-  if (said.starts_with("NO ")) throw store_error(EACCES, "the server refused: " + said);
+  if (mentions(said, {"[throttled]", "[limit]"}))
+    throw Throttled("the server is too busy: " + said, {});
+  // RFC 5530's codes for what may pass.
+  const bool may_pass =
+      mentions(said, {"[unavailable]", "[inuse]", "[serverbug]", "[expungeissued]"});
+  if (said.starts_with("NO ") && !may_pass)
+    throw store_error(EACCES, "the server refused: " + said);
   throw store_error(EAGAIN, "the server failed: " + said);
 }
 
-Mailbox::Message message_in(const std::string& line) {
-  // The subject follows the date, which has no quote in it.
-  auto subject = after(after(line, "ENVELOPE (\""), "\" \"");
-  if (!subject.starts_with(subject_mark)) return {};
-  subject.remove_prefix(subject_mark.size());
-  std::string path(after(subject.substr(0, subject.find('"')), " "));
-  std::erase(path, ' ');
+std::uint64_t count_expunged(const Response& answer) {
+  return static_cast<std::uint64_t>(std::ranges::count_if(answer.lines, [](const auto& line) {
+    return line.starts_with("* ") && after(after(line, " "), " ") == "EXPUNGE";
+  }));
+}
+
+Mailbox::Message message_of(const Fetched& fetched) {
+  if (!fetched.subject.starts_with(subject_mark)) return {};
+  const auto subject = std::string_view(fetched.subject).substr(subject_mark.size());
+  std::string path(after(subject, " "));
+  std::erase_if(path, [](unsigned char each) { return each <= ' '; });  // From folding.
   return {percent_decoded(path), number_from(subject).value_or(0),
-          time_from(std::string(after(line, "INTERNALDATE \"")), "%d-%b-%Y %T %z")};
+          time_from(fetched.received, "%d-%b-%Y %T %z")};
 }
 
 std::string header_of(const std::string& path, std::uint64_t size) {
@@ -95,8 +108,7 @@ void read_encoded(const Upload& upload, std::uint64_t offset, std::span<char> bu
 Mailbox::Mailbox(const StoreSettings& settings)
     : server_(settings.host.substr(0, settings.host.find('/'))),
       name_(after(settings.host, "/")),
-      transfers_(settings, tuning(settings)),
-      selected_(settings, tuning(settings)) {
+      pool_(settings, tuning(settings)) {
   const auto is_plain = [](char each) { return each >= ' ' && each < 0x7f; };
   if (!std::ranges::all_of(name_, is_plain) ||
       name_.find_first_of("\"\\&%*") != std::string::npos) {
@@ -106,63 +118,123 @@ Mailbox::Mailbox(const StoreSettings& settings)
   server_ = (starts_in_tls ? "imaps://" : "imap://") + server_ + "/";
 }
 
-Response Mailbox::command(const std::string& line) { return selected_.perform({server_, line}); }
+std::uint64_t Mailbox::uid_of(const std::string& version) {
+  return number_from(after(version, ".")).value_or(0);
+}
 
-// SEARCH would do, but libcurl cuts its one long line short.
+/// libcurl selects the mailbox first if the connection is new, and stops if its UIDs have changed.
+Response Mailbox::command(const std::string& line) {
+  const auto url =
+      fmt::format("{}{};UIDVALIDITY={}", server_, percent_encoded(name_), selected_.validity);
+  auto answer = pool_.perform({.url = url, .command = line, .connection = for_commands});
+  if (answer.code == CURLE_REMOTE_FILE_NOT_FOUND) throw changed_error();
+  check(answer);
+  return answer;
+}
+
+/// Nothing if there is no such mailbox.
+std::optional<Mailbox::Selection> Mailbox::select() {
+  const auto answer = pool_.perform(
+      {.url = server_, .command = "SELECT \"" + name_ + "\"", .connection = for_commands});
+  if (answer.code != CURLE_OK && mentions(refusal_in(answer), {"[nonexistent]", "n't exist",
+                                                               "not exist", "no such mailbox"})) {
+    return std::nullopt;
+  }
+  check(answer);
+  std::optional<std::uint64_t> count;
+  Selection selection;
+  for (const auto& line : answer.lines) {
+    if (line.ends_with(" EXISTS")) count = number_from(after(line, "* "));
+    selection.validity = number_from(after(line, "[UIDVALIDITY ")).value_or(selection.validity);
+    selection.next_uid = number_from(after(line, "[UIDNEXT ")).value_or(selection.next_uid);
+  }
+  if (!count || selection.validity == 0) {
+    throw store_error(EAGAIN, "the server has not said what is in the mailbox");
+  }
+  selection.count = *count;
+  return selection;
+}
+
 void Mailbox::catch_up() {
-  const auto selection = command("SELECT \"" + name_ + "\"");
-  if (has_said(selection, "exist") || has_said(selection, "NONEXISTENT")) return messages_.clear();
-  check(selection);
-  std::uint64_t count = 0;
-  std::uint64_t validity = 0;
-  std::uint64_t next_uid = 0;
-  for (const auto& line : selection.lines) {
-    if (line.ends_with(" EXISTS")) count = number_from(after(line, "* ")).value_or(0);
-    validity = number_from(after(line, "[UIDVALIDITY ")).value_or(validity);
-    next_uid = number_from(after(line, "[UIDNEXT ")).value_or(next_uid);
+  // Messages can go while they are listed. Only a mailbox that stands still proves a listing short.
+  constexpr int most_rounds = 8;
+  for (int round = 0; round < most_rounds; ++round) {
+    const auto selection = select().value_or(Selection());
+    if (round > 0 && selection == selected_) break;
+    const bool is_whole = fetch_changes(selection);
+    highest_seen_ = messages_.empty() ? 0 : messages_.rbegin()->first;
+    if (is_whole) return;
   }
-  if (std::exchange(validity_, validity) != validity || count == 0) messages_.clear();
-  const auto fetch_each = [&](std::uint64_t from, const char* items, const auto& take) {
-    const auto answer = command(fmt::format("UID FETCH {}:* ({})", from, items));
-    check(answer);
-    for (const auto& line : answer.lines) {
-      const auto uid = number_from(after(after(line, " FETCH ("), "UID "));
-      if (uid) take(*uid, line);
-    }
+  messages_.clear();
+  throw store_error(EAGAIN, "the server lists fewer messages than it counts");
+}
+
+/// Returns whether it now has as many messages as the server has counted. SEARCH would be shorter
+/// than the second FETCH, but libcurl cuts its one long line short.
+bool Mailbox::fetch_changes(const Selection& selection) {
+  const auto before = std::exchange(selected_, selection);
+  if (before.validity != selection.validity || selection.count == 0) messages_.clear();
+  if (selection.count == 0) return true;
+  // If a FETCH fails, the next call must not take this selection for one that it has caught up
+  // with.
+  selected_.next_uid = 0;
+  std::uint64_t expunged = 0;
+  const auto fetch_from = [&](std::uint64_t uid, const char* items) {
+    const auto answer = command(fmt::format("UID FETCH {}:* ({})", uid, items));
+    expunged += count_expunged(answer);
+    return parse_fetched(answer.lines);
   };
-  if (count > 0 && (next_uid != next_uid_ || next_uid == 0 || messages_.empty())) {
-    fetch_each(
-        messages_.empty() ? 1 : messages_.rbegin()->first + 1, "UID INTERNALDATE ENVELOPE",
-        [&](std::uint64_t uid, const auto& line) { messages_.emplace(uid, message_in(line)); });
+  if (selection.next_uid != before.next_uid || selection.next_uid == 0 || messages_.empty()) {
+    const auto first = messages_.empty() ? 1 : messages_.rbegin()->first + 1;
+    for (const auto& each : fetch_from(first, "UID INTERNALDATE ENVELOPE")) {
+      if (each.has_envelope) messages_.emplace(each.uid, message_of(each));
+    }
   }
-  next_uid_ = next_uid;
-  if (messages_.size() == count && (count == 0 || messages_.rbegin()->first < next_uid)) return;
-  std::set<std::uint64_t> left;
-  fetch_each(1, "UID", [&](std::uint64_t uid, const auto&) { left.insert(uid); });
-  std::erase_if(messages_, [&](const auto& entry) { return !left.contains(entry.first); });
+  const auto counted = [&] {
+    const auto end =
+        messages_.lower_bound(selection.next_uid == 0 ? UINT64_MAX : selection.next_uid);
+    return static_cast<std::uint64_t>(std::distance(messages_.begin(), end));
+  };
+  if (messages_.size() != selection.count || counted() != selection.count ||
+      selection.next_uid == 0) {
+    std::set<std::uint64_t> left;
+    for (const auto& each : fetch_from(1, "UID")) left.insert(each.uid);
+    std::erase_if(messages_, [&](const auto& entry) { return !left.contains(entry.first); });
+  }
+  selected_ = selection;
+  return counted() + expunged >= selection.count;
 }
 
 void Mailbox::for_each(const std::function<void(const std::string&, const Message&)>& visit) {
   const std::lock_guard lock(mutex_);
   catch_up();
   for (const auto& [uid, message] : messages_) {
-    if (!message.path.empty()) visit(fmt::format("{}.{}", validity_, uid), message);
+    if (!message.path.empty()) visit(fmt::format("{}.{}", selected_.validity, uid), message);
   }
 }
 
-void Mailbox::append(const std::string& path, const Upload& upload) {
+std::string Mailbox::append(const std::string& path, const Upload& upload) {
   const auto header = header_of(path, upload.size);
   const auto body_bytes =
       (upload.size + 2) / 3 * 4 + (upload.size + line_bytes - 1) / line_bytes * 2;
   const Upload body{body_bytes, [&](auto at, auto buffer) { read_encoded(upload, at, buffer); }};
+  const bool is_own = leaf_of(path).starts_with(reserved_prefix);
   const Transfer transfer{.url = server_ + percent_encoded(name_),
-                          .upload = joined(upload_of(header), body)};
-  auto answer = transfers_.perform(transfer);
+                          .upload = joined(upload_of(header), body),
+                          .connection = is_own ? for_lock_files : for_files};
+  auto answer = pool_.perform(transfer);
   if (has_said(answer, "TRYCREATE")) {
-    transfers_.perform({server_, "CREATE \"" + name_ + "\""});
-    answer = transfers_.perform(transfer);
+    pool_.perform(
+        {.url = server_, .command = "CREATE \"" + name_ + "\"", .connection = for_commands});
+    answer = pool_.perform(transfer);
   }
   check(answer);
+  for (const auto& line : answer.lines) {
+    const auto numbers = after(line, " OK [APPENDUID ");
+    const auto uid = number_from(after(numbers, " "));
+    if (uid) return fmt::format("{}.{}", number_from(numbers).value_or(0), *uid);
+  }
+  return {};
 }
 
 void Mailbox::fetch(const std::string& version, std::uint64_t first_line, std::uint64_t count,
@@ -181,27 +253,39 @@ void Mailbox::fetch(const std::string& version, std::uint64_t first_line, std::u
     text.erase(0, whole_lines);
     sink({plain.data(), size});
   };
-  Transfer transfer{.url = fmt::format("{}{};UIDVALIDITY={}/;UID={}/;SECTION=TEXT/;PARTIAL={}.{}",
-                                       server_, percent_encoded(name_),
-                                       version.substr(0, version.find('.')), after(version, "."),
-                                       first_line * encoded_line_bytes, count * encoded_line_bytes),
-                    .sink_for = [&](const Response&) { return decode; }};
-  auto answer = transfers_.perform(transfer);
+  Transfer transfer{
+      .url = fmt::format("{}{};UIDVALIDITY={}/;UID={}/;SECTION=TEXT/;PARTIAL={}.{}", server_,
+                         percent_encoded(name_), number_from(version).value_or(0), uid_of(version),
+                         first_line * encoded_line_bytes, count * encoded_line_bytes),
+      .connection = for_files,
+      .sink_for = [&](const Response&) { return decode; }};
+  auto answer = pool_.perform(transfer);
   // A connection that selected the mailbox earlier may not have heard of the message yet.
-  transfer.is_fresh = answer.code == CURLE_REMOTE_FILE_NOT_FOUND;
-  if (transfer.is_fresh) answer = transfers_.perform(transfer);
-  if (answer.code == CURLE_REMOTE_FILE_NOT_FOUND) {
-    throw store_error(ESTALE, "it has changed in the store");
-  }
+  transfer.connection.is_new = answer.code == CURLE_REMOTE_FILE_NOT_FOUND;
+  if (transfer.connection.is_new) answer = pool_.perform(transfer);
+  if (answer.code == CURLE_REMOTE_FILE_NOT_FOUND) throw changed_error();
   check(answer);
 }
 
 void Mailbox::expunge(const std::vector<std::string>& versions) {
   const std::lock_guard lock(mutex_);
   for (const auto& version : versions) {
-    check(command(fmt::format("UID STORE {} +FLAGS.SILENT (\\Deleted)", after(version, "."))));
-    check(command(fmt::format("UID EXPUNGE {}", after(version, "."))));
+    // Under another UIDVALIDITY the same UID is another message's.
+    if (number_from(version) != selected_.validity) throw changed_error();
+    // The first try can fail on a connection that has not heard of the message yet.
+    if (!try_to_expunge(uid_of(version)) && !try_to_expunge(uid_of(version))) {
+      throw store_error(EACCES, "the server does not delete its message");
+    }
   }
+}
+
+bool Mailbox::try_to_expunge(std::uint64_t uid) {
+  command(fmt::format("UID STORE {} +FLAGS.SILENT (\\Deleted)", uid));
+  command(fmt::format("UID EXPUNGE {}", uid));
+  // A server may say OK and do nothing, as in a mailbox that this user may not delete from. Its
+  // EXPUNGE lines are no proof, as they may be about other messages.
+  const auto left = parse_fetched(command(fmt::format("UID FETCH {} (UID)", uid)).lines);
+  return std::ranges::count(left, uid, &Fetched::uid) == 0;
 }
 
 }  // namespace ferry::detail

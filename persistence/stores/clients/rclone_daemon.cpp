@@ -41,11 +41,16 @@ RcloneDaemon::RcloneDaemon(StoreSettings settings) : stop_(::eventfd(0, EFD_CLOE
   watcher_ = std::async(std::launch::async, &RcloneDaemon::watch_over, this,
                         environment_for(settings), std::move(promise));
   url_ = url.get();
-  pool_.emplace(settings, [](CURL* handle) {
+  pool_.emplace(settings, [](CURL* handle, const Transfer&) {
     ::curl_easy_setopt(handle, CURLOPT_NOPROXY, "*");
-    // rclone says nothing while it works, and has time limits of its own.
-    ::curl_easy_setopt(handle, CURLOPT_LOW_SPEED_TIME, 0L);
   });
+}
+
+Response RcloneDaemon::perform(Transfer transfer) {
+  transfer.url.insert(0, url_);
+  // rclone says nothing while it works, and has time limits of its own.
+  transfer.longest_silence = std::chrono::years(1);
+  return pool_->perform(transfer);
 }
 
 RcloneDaemon::~RcloneDaemon() { ::eventfd_write(stop_.get(), 1); }
@@ -55,16 +60,14 @@ bool RcloneDaemon::is_running() const {
 }
 
 void RcloneDaemon::watch_over(std::vector<std::string> environment, std::promise<std::string> url) {
-  std::vector<std::string> words{"rclone",
-                                 "rcd",
-                                 "--rc-addr=127.0.0.1:0",
-                                 "--rc-serve",
-                                 "--ask-password=false",
-                                 "--low-level-retries=2",
-                                 "--contimeout=10s",
-                                 "--timeout=30s",
-                                 "--ignore-times",
-                                 "--log-file="};
+  std::vector<std::string> words{
+      "rclone", "rcd", "--rc-addr=127.0.0.1:0", "--rc-serve", "--ask-password=false",
+      "--low-level-retries=2", "--contimeout=10s", "--timeout=30s",
+      // By default it ends each request after an hour.
+      "--rc-server-read-timeout=8760h", "--rc-server-write-timeout=8760h",
+      // Variables could make it skip a change, and report a success.
+      "--dry-run=false", "--interactive=false", "--ignore-existing=false", "--update=false",
+      "--ignore-times", "--log-file="};
   const auto arguments = pointers_to(words);
   const auto variables = pointers_to(environment);
   std::array ends{-1, -1};

@@ -18,9 +18,8 @@ class RcloneDaemon {
   ~RcloneDaemon();
 
   [[nodiscard]] bool is_running() const;
-  /// With a slash at the end.
-  [[nodiscard]] const std::string& url() const { return url_; }
-  CurlPool& pool() { return *pool_; }
+  /// The URL of `transfer` is only what follows the daemon's address and its slash.
+  Response perform(Transfer transfer);
 
  private:
   /// Its thread lasts as long as the child, which the kernel kills when that thread ends.

@@ -1,30 +1,47 @@
 #pragma once
 
 #include "persistence/stores/clients/http.hpp"
+#include "persistence/stores/clients/s3_signature.hpp"
 
 namespace ferry::detail {
 
-/// Signed requests to one bucket.
+struct S3Request {
+  std::string method;
+  std::string key;
+  std::map<std::string, std::string> query;
+  Expected expected;
+  std::map<std::string, std::string> headers;  ///< By lower-case name.
+  Transfer transfer;                           ///< Its body and limits. The rest is filled in.
+};
+
+/// Signed requests to one bucket. Any thread may call it.
 class S3Client {
  public:
-  /// Sorted, as libcurl signs a query in the order in which it is given.
-  using Query = std::map<std::string, std::string>;
-
   explicit S3Client(const StoreSettings& settings);
 
-  [[nodiscard]] Transfer request(const std::string& method, const std::string& key,
-                                 const Query& query = {}, const Expected& expected = {}) const;
-  /// Throws unless it succeeds.
-  Response send(const Transfer& transfer) { return checked(pool_.perform(transfer)); }
+  /// If the server refuses the time or the region of the signature, it signs again with the
+  /// server's own, and keeps to those.
+  Response perform(const S3Request& request);
+  /// Throws unless the answer is a success with no error in its body.
   Response checked(Response answer) const;
-  CurlPool& pool() { return pool_; }
+  Response send(const S3Request& request) { return checked(perform(request)); }
 
   const std::string bucket;
 
  private:
-  std::string base_;
+  Transfer signed_transfer(const S3Request& request, const std::string& region,
+                           std::chrono::system_clock::time_point now) const;
+
+  std::string endpoint_;  ///< Empty for Amazon's own.
+  std::string key_id_;    ///< Empty for anonymous access.
+  std::string secret_;
   std::string token_;
-  CurlPool pool_;
+  std::mutex mutex_;  ///< Guards region_.
+  std::string region_;
+  HttpClient http_;
 };
+
+/// The value of a Content-MD5 header. It reads all of `upload`.
+std::string content_md5(const Upload& upload);
 
 }  // namespace ferry::detail
