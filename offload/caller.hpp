@@ -21,7 +21,7 @@ inline Environment store_variables(const std::vector<std::string>& entries) {
   Environment variables;
   for (const auto& entry : entries) {
     const auto equals = entry.find('=');
-    for (const auto* prefix : {"AWS_", "FERRY_", "RCLONE_", "SSL_CERT_FILE="}) {
+    for (const auto* prefix : {"AWS_", "FERRY_", "HOME=", "RCLONE_", "SSL_CERT_FILE="}) {
       if (equals == std::string::npos || !entry.starts_with(prefix)) continue;
       variables[entry.substr(0, equals)] = entry.substr(equals + 1);
     }

@@ -7,6 +7,7 @@
 #include <fstream>
 
 #include "persistence/layers/layers.hpp"
+#include "persistence/stores/clients/aws_profile.hpp"
 #include "persistence/system/file_types.hpp"
 
 namespace ferry::detail {
@@ -61,6 +62,7 @@ Recipe::Recipe(const Url& url, StoreConfig config, const Environment& environmen
     if (value.empty()) value = first_of(environment, names);
   };
   if (url_.scheme == "s3") {
+    if (settings_.options.contains("profile")) fill_in_from_aws_profile(settings_);
     if (settings_.password.empty())
       fill_in(settings_.options["session_token"], {"AWS_SESSION_TOKEN"});
     fill_in(settings_.options["endpoint"], {"AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"});
@@ -69,6 +71,7 @@ Recipe::Recipe(const Url& url, StoreConfig config, const Environment& environmen
   }
   fill_in(settings_.user, {"FERRY_USER"});
   fill_in(settings_.password, {"FERRY_PASSWORD"});
+  if (url_.scheme == "s3") fill_in_from_aws_profile(settings_);
 }
 
 Recipe::Recipe(const NamedVolume& volume, const Config& config, const Environment& environment) {
