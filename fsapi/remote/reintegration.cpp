@@ -6,6 +6,7 @@
 #include <cerrno>
 
 #include "fsapi/remote/blob.hpp"
+#include "persistence/stores/registry.hpp"
 #include "persistence/system/paths.hpp"
 #include "persistence/system/threads.hpp"
 
@@ -177,7 +178,8 @@ class Courier {
 
   Receipt sent(const std::string& version) {
     Origin origin{job_.path, version, job_.contents.size, job_.modified, Origin::Knowledge::read};
-    if (store_.features.coarse_versions && job_.contents.size <= largest_doubtful_file) {
+    if ((store_.features.coarse_versions || is_version_by_time(version)) &&
+        job_.contents.size <= largest_doubtful_file) {
       origin.doubtful_until = wall_clock() + coarse_doubt;
     }
     origin.digest = job_.digest;

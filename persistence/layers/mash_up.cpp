@@ -21,6 +21,7 @@ class MashUp final : public ObjectStore {
         features.coarse_versions |= store->features.coarse_versions;
         features.implicit_directories |= store->features.implicit_directories;
         features.moves_directories |= store->features.moves_directories;
+        features.may_hide_dot_names |= store->features.may_hide_dot_names;
       }
     }
   }

@@ -19,6 +19,11 @@ constexpr std::size_t remembered_absences = 256;
 
 bool is_within(Time time, Duration age) { return Clock::now() - time < age; }
 
+/// Whether a listing proves nothing about `name`, so that the store must be asked for it by name.
+bool may_be_hidden(const StorePtr& store, const std::string& name) {
+  return store && store->features.may_hide_dot_names && name.starts_with('.');
+}
+
 ItemPtr known_child(const Item& directory, const std::string& name) {
   const auto found = directory.children.find(name);
   return found != directory.children.end() ? found->second : nullptr;
@@ -104,22 +109,23 @@ ItemPtr Hoard::child(Lock& lock, const ItemPtr& directory, const std::string& na
   const auto& settings = connection_.settings;
   auto found = known_child(*directory, name);
   const auto absent = directory->absent.find(name);
+  const bool is_listable = !may_be_hidden(connection_.store, name);
+  const auto listed = is_listable ? directory->listed : Time();
   const bool is_fresh =
       found ? !found->is_in_place() || found->is_dirty ||
                   is_within(found->checked, found->is_directory ? settings.directory_freshness
                                                                 : settings.file_freshness)
             : is_part_name(name) || name.starts_with(reserved_prefix) ||
-                  is_within(absent != directory->absent.end()
-                                ? std::max(absent->second, directory->listed)
-                                : directory->listed,
-                            settings.directory_freshness);
+                  is_within(
+                      absent != directory->absent.end() ? std::max(absent->second, listed) : listed,
+                      settings.directory_freshness);
   if (is_fresh || !directory->has_name() || !directory->origin) return found;
   const bool lists = !directory->is_unlistable &&
                      (directory->is_listed ? directory->children.size() <= relisted_for_a_name
                                            : ++directory->misses > misses_before_listing);
   call_if_connected([&] {
     try {
-      if (lists) return relist(lock, directory);
+      if (lists && is_listable) return relist(lock, directory);
     } catch (const Error& error) {
       if (error.code() == Errc::unreachable || error.os_error() == EINTR) throw;
       directory->is_unlistable = true;
@@ -171,7 +177,8 @@ void Hoard::relist(Lock& lock, const ItemPtr& directory) {
     return publish();
   }
   for (const auto& [name, item] : std::map(directory->children)) {
-    if (!entries.contains(name)) merge(*directory, name, nullptr, as_of);
+    if (entries.contains(name) || may_be_hidden(connection_.store, name)) continue;
+    merge(*directory, name, nullptr, as_of);
   }
   for (const auto& [name, info] : entries) {
     if (name.size() <= longest_name) merge(*directory, name, &info, as_of);
@@ -180,6 +187,10 @@ void Hoard::relist(Lock& lock, const ItemPtr& directory) {
   directory->listed = as_of;
   directory->absent.clear();
   publish();
+  for (const auto& [name, item] : std::map(directory->children)) {
+    if (entries.contains(name) || !may_be_hidden(connection_.store, name)) continue;
+    if (item->is_in_place()) restat(lock, directory, name, Occasion::look);
+  }
 }
 
 void Hoard::restat(Lock& lock, const ItemPtr& directory, const std::string& name,
