@@ -16,7 +16,8 @@ add_executable(every_store_test every_store_test.cpp)
 target_link_libraries(every_store_test PRIVATE ferry_remote_support GTest::gtest_main)
 set_target_properties(every_store_test PROPERTIES
   RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests/bin)
-foreach(kind disk plugin s3 s3_heeds s3_ignores webdav davs ftp vsftpd ftps imap imaps rclone)
+foreach(kind disk plugin s3 s3_heeds s3_ignores webdav davs ftp vsftpd ftps imap imaps rclone
+    digest nginx nginx_locks pureftpd)
   add_test(NAME EveryStore.${kind} COMMAND every_store_test --gtest_filter=*/${kind})
   set_tests_properties(EveryStore.${kind} PROPERTIES TIMEOUT ${test_timeout}
     FAIL_REGULAR_EXPRESSION " 0 tests from")

@@ -87,7 +87,10 @@ TEST_P(EveryStore, KeepsAwkwardNamesDistinctAndUnchanged) {
   Client client(config);
   for (const auto& [path, bytes] : files) write_file(client.here / "tree" / path, bytes);
   client.must({"cp", "-r", "tree/.", "v"});
-  EXPECT_EQ(Client(config).files(), files);
+  // nginx lists no name that starts with a dot, so another client has to ask for it by name.
+  Client other(config);
+  EXPECT_EQ(other.read(".hidden"), files.at(".hidden"));
+  EXPECT_EQ(other.files(), files);
   if (!server.has_plain_files()) return;
   for (const auto& [path, bytes] : files) EXPECT_EQ(read_file(server.files() / top / path), bytes);
   EXPECT_THAT(names_in(server.files() / top),
@@ -151,8 +154,8 @@ TEST_P(EveryStore, SettlesTheWholeConflictMatrixAtOnce) {
 
 INSTANTIATE_TEST_SUITE_P(, EveryStore,
                          testing::Values("disk", "plugin", "s3", "s3_heeds", "s3_ignores", "webdav",
-                                         "davs", "ftp", "vsftpd", "ftps", "imap", "imaps",
-                                         "rclone"),
+                                         "davs", "ftp", "vsftpd", "ftps", "imap", "imaps", "rclone",
+                                         "digest", "nginx", "nginx_locks", "pureftpd"),
                          [](const auto& info) { return info.param; });
 
 }  // namespace

@@ -3,17 +3,20 @@
 #include "offload/caller.hpp"
 #include "persistence/layers/layers.hpp"
 #include "tests/remote/client.hpp"
+#include "tests/stores/proxy.hpp"
 
 namespace ferry::test {
 
-inline StoreSettings settings_for(const StoreServer& server) {
+/// `via` is the address of a proxy.
+inline StoreSettings settings_for(const StoreServer& server, const std::string& via = {}) {
+  const auto address = via.empty() ? server.address() : via;
   StoreSettings settings{.scheme = server.scheme(),
-                         .host = server.address(),
+                         .host = address,
                          .user = "tester",
                          .password = "secret-pw",
                          .environment = detail::Caller().environment,
                          .writer = "b0"};
-  if (server.is_s3()) settings.options["endpoint"] = "http://" + server.address();
+  if (server.is_s3()) settings.options["endpoint"] = "http://" + address;
   if (server.is_s3()) settings.host = "bucket";
   if (settings.scheme == "imap") settings.host += "/Files";
   if (settings.scheme == "rclone") settings.host = "far";
@@ -50,6 +53,30 @@ class Plugin {
  private:
   detail::StorePtr store_;
 };
+
+/// A real server, and a plug-in that reaches it through a proxy.
+template <class Proxy>
+struct Proxied {
+  explicit Proxied(const std::string& kind) : server(kind) {}
+
+  StoreServer server;
+  Proxy proxy{server.port()};
+  Plugin store{settings_for(server, proxy.address())};
+};
+
+inline bool has(const std::string& text, const std::string& part) {
+  return text.find(part) != std::string::npos;
+}
+
+inline std::string with_all_replaced(std::string text, const std::string& old,
+                                     const std::string& with) {
+  for (auto at = text.find(old); at != std::string::npos; at = text.find(old, at + with.size())) {
+    text.replace(at, old.size(), with);
+  }
+  return text;
+}
+
+inline const auto kind_as_name = [](const auto& info) { return info.param; };
 
 /// Each file below `top` on this disk, hidden ones too.
 inline Files files_below(const std::filesystem::path& top) {

@@ -13,8 +13,14 @@ import urllib.parse
 
 manner = sys.argv[1]
 objects = {}
+parts = {}
 counts = {'conditions': 0, 'locks': 0}
 mutex = threading.Lock()
+
+
+def result(operation, **fields):
+    inside = ''.join(f'<{name}>{value}</{name}>' for name, value in fields.items())
+    return f'<{operation}Result>{inside}</{operation}Result>'.encode()
 
 
 class Handler(http.server.BaseHTTPRequestHandler):
@@ -29,7 +35,8 @@ class Handler(http.server.BaseHTTPRequestHandler):
         self.send_header('Content-Length', str(len(body)))
         self.send_header('ETag', f'"{etag}"')
         self.end_headers()
-        self.wfile.write(body)
+        if self.command != 'HEAD':
+            self.wfile.write(body)
 
     def refusal(self, key):
         wanted, absent = self.headers['If-Match'], self.headers['If-None-Match']
@@ -63,18 +70,29 @@ class Handler(http.server.BaseHTTPRequestHandler):
             return 200, str(counts['locks']).encode()
         if not key:
             return 200, self.listing(urllib.parse.parse_qs(url.query).get('prefix', [''])[0])
-        if self.command == 'GET':  # It ignores ranges, as some servers do.
+        if self.command in ('GET', 'HEAD'):  # It ignores ranges, as some servers do.
             return (200, *objects[key][:2]) if key in objects else (404,)
+        query = dict(urllib.parse.parse_qsl(url.query, keep_blank_values=True))
+        if 'uploads' in query:
+            return 200, result('InitiateMultipartUpload', UploadId='1')
+        if 'partNumber' in query:
+            parts[key, int(query['partNumber'])] = body
+            return 200, b'', hashlib.md5(body).hexdigest()
         counts['locks'] += '.ferry~lock' in key
         if status := self.refusal(key):
             return status,
-        if self.command == 'DELETE':
+        if 'uploadId' in query:
+            body = b''.join(parts.pop(part) for part in sorted(parts) if part[0] == key)
+        elif self.command == 'DELETE':
             objects.pop(key, None)
+        if self.command == 'DELETE':
             return 204,
         if source := self.headers['x-amz-copy-source']:
             body = objects[urllib.parse.unquote(source).partition('/')[2]][0]
         etag = hashlib.md5(body).hexdigest()
         objects[key] = body, etag, time.strftime('%Y-%m-%dT%H:%M:%S.000Z', time.gmtime())
+        if source or 'uploadId' in query:
+            return 200, result('CopyObject' if source else 'CompleteMultipartUpload', ETag=etag)
         return 200, b'', etag
 
     def serve(self):
@@ -84,10 +102,10 @@ class Handler(http.server.BaseHTTPRequestHandler):
             return
         url = urllib.parse.urlsplit(self.path)
         with mutex:
-            result = self.act(url, urllib.parse.unquote(url.path)[1:].partition('/')[2], body)
-        self.answer(*result)
+            outcome = self.act(url, urllib.parse.unquote(url.path)[1:].partition('/')[2], body)
+        self.answer(*outcome)
 
-    do_GET = do_PUT = do_DELETE = serve
+    do_GET = do_HEAD = do_POST = do_PUT = do_DELETE = serve
 
 
 http.server.ThreadingHTTPServer.request_queue_size = 64

@@ -12,9 +12,9 @@ namespace ferry::test {
 /// that needs no process: "disk", "rclone", or "plugin" for the example's.
 class StoreServer {
  public:
-  /// `size` makes its disk that small.
-  explicit StoreServer(std::string server_kind, std::string size = {})
-      : kind(std::move(server_kind)), size_(std::move(size)) {
+  /// `size` makes its disk that small. Pure-FTPd and Dovecot allow no more than `connections`.
+  explicit StoreServer(std::string server_kind, std::string size = {}, int connections = 100)
+      : kind(std::move(server_kind)), size_(std::move(size)), connections_(connections) {
     const bool is_privileged = kind == "vsftpd" || kind == "ftps" || kind == "pureftpd" ||
                                (!size_.empty() && kind != "imap");
     if (is_privileged) need(::geteuid() == 0 ? Need::mounts : Need::user_namespace);
@@ -42,6 +42,7 @@ class StoreServer {
     if (!eventually([&] { return try_to_start(); })) throw std::runtime_error(process_->err());
   }
 
+  [[nodiscard]] int port() const { return port_; }
   [[nodiscard]] std::string address() const { return fmt::format("127.0.0.1:{}", port_); }
   [[nodiscard]] std::filesystem::path files() const { return home_ / "data"; }
   [[nodiscard]] bool is_s3() const { return kind.starts_with("s3"); }
@@ -103,6 +104,7 @@ class StoreServer {
     // A test that is killed takes its servers with it, as the script ends them at SIGTERM.
     std::vector<std::string> words{"setpriv", "--pdeathsig", "TERM", scripts + "/serve-store",
                                    kind,      home_.path(),  number, size_};
+    words.insert(words.begin(), {"env", fmt::format("CONNECTIONS={}", connections_)});
     if (kind == "s3")
       words.insert(words.begin(), {"env", fmt::format("MEMCACHED_PORT={}", reserved_port())});
     if (kind.starts_with("s3_"))
@@ -114,6 +116,7 @@ class StoreServer {
 
   Scratch home_;
   std::string size_;
+  int connections_;
   int port_ = 0;
   std::optional<Process> process_;
 };
