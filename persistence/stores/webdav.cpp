@@ -96,6 +96,11 @@ class DavStore final : public ObjectStore {
          replaced->info.version != expected_to.value_or(replaced->info.version))) {
       throw changed_error();
     }
+    // Some servers delete the target before they find that the source is missing, as it is when a
+    // move is repeated because its reply was lost.
+    if (replaced && stat(from).value_or(ObjectInfo{.is_directory = true}).is_directory) {
+      throw missing_error();
+    }
     try {
       client_.move(from, to, replaced);
     } catch (const Error& error) {

@@ -83,6 +83,19 @@ TEST_F(DavReplies, AnotherWritersVersionIsNotTakenForThatOfAPut) {
   }
 }
 
+TEST_F(DavReplies, AReplacingMoveWhoseReplyIsLostIsNotSentAgain) {
+  plant(server, {{"from", "newer"}, {"to", "old"}});
+  int moves = 0;
+  proxy.set([&](HttpMessage& request) {
+    const auto message = proxy.forward(request);
+    return request.is("MOVE") && ++moves == 1 ? reply(504) : message;
+  });
+  EXPECT_EQ(errno_from([&] { store->rename("from", "to", {}, {}); }), ENOENT);
+  proxy.set(nullptr);
+  EXPECT_EQ(moves, 1);
+  EXPECT_EQ(files_below(server.files()), (Files{{"to", "newer"}}));
+}
+
 TEST_F(DavReplies, ALoginThatFerryLacksIsNamed) {
   answer("PROPFIND", reply(401, "", {{"www-authenticate", "Negotiate"}}));
   EXPECT_FAILS(store->stat("file"), denied, "by Negotiate");

@@ -225,7 +225,9 @@ void DavClient::move(const std::string& from, const std::string& to,
   if (!urls && (answer.status == 400 || answer.status == 502))
     answer = attempt(find_header_urls(to));
   if (answer.status == 412) throw changed_error();
-  if (answer.status == 501) throw store_error(EXDEV, "the server cannot move it");
+  if (answer.status == 405 || answer.status == 501) {
+    throw store_error(EXDEV, "the server cannot move it");
+  }
   check_change(answer, to);
   forget_lock(from);
 }

@@ -48,11 +48,12 @@ void DavRemoval::remove(const std::string& directory) {
   try {
     client_.move(directory + "/", aside + "/");
   } catch (const Error& error) {
-    if (error.os_error() != EXDEV) throw;
+    if (error.os_error() != EXDEV && error.os_error() != EACCES) throw;
     // With no move, only the server's lock keeps others from adding to it.
     if (dot_names == DotNames::listed && client_.holds_lock(directory + "/")) {
       return client_.remove_tree(directory + "/");
     }
+    if (error.os_error() == EACCES) throw;
     throw store_error(ENOTEMPTY, "the server can neither move nor lock it, so it may not be empty");
   }
   if (!finish(aside, directory, dot_names)) throw not_empty();
