@@ -34,6 +34,25 @@ INSTANTIATE_TEST_SUITE_P(, DirectoryMove,
                                          "pureftpd"),
                          kind_as_name);
 
+class UnreadableDirectory : public testing::TestWithParam<std::string> {};
+
+TEST_P(UnreadableDirectory, IsNotTakenForAnEmptyOne) {
+  need(Need::root);
+  const StoreServer server(GetParam());
+  plant(server, {{"shut/file", "x"}});
+  fs::permissions(server.files() / "shut",
+                  fs::perms::owner_all | fs::perms::others_write | fs::perms::others_exec);
+  const Plugin store(server);
+  EXPECT_THAT(errno_from([&] { std::ignore = store.names("shut"); }),
+              testing::AnyOf(EACCES, EHOSTUNREACH));
+  EXPECT_NE(errno_from([&] { store->remove("shut/", {}); }), 0);
+  EXPECT_EQ(files_below(server.files()), (Files{{"shut/file", "x"}}));
+}
+
+INSTANTIATE_TEST_SUITE_P(, UnreadableDirectory,
+                         testing::Values("webdav", "nginx", "ftp", "vsftpd", "pureftpd"),
+                         kind_as_name);
+
 class Removal : public testing::TestWithParam<std::string> {};
 
 TEST_P(Removal, TakesOnlyAnEmptyDirectoryOrAFile) {

@@ -49,6 +49,8 @@ std::optional<std::string> refusal_of_connection(const Response& answer) {
     return std::nullopt;
   }
   for (const auto& line : answer.lines) {
+    // Once a transfer or a rename has begun, it cannot just be sent again.
+    if (line.starts_with('1') || line.starts_with("350") || mentions(line, {" fetch ("})) break;
     const bool is_refusal = line.starts_with("421") || line.starts_with("530") ||
                             line.starts_with("* BYE") || after(line, " ").starts_with("NO ");
     const bool is_of_limit =

@@ -59,10 +59,10 @@ bool is_denial(const std::string& reply, const std::string& path) {
          !mentions(words, {"no such", "not found", "not exist"});
 }
 
-/// Pure-FTPd ends a long listing early, with the code for a success.
-bool is_cut_short(const Response& listing) {
-  return std::ranges::any_of(listing.lines, [](const std::string& line) {
-    return line.starts_with("226") && mentions(line, {"truncated"});
+/// Servers end a listing with the code for a success even when they say that it is not whole.
+bool ends_with_remark(const Response& listing, std::initializer_list<std::string_view> phrases) {
+  return std::ranges::any_of(listing.lines, [&](const std::string& line) {
+    return line.starts_with("226") && mentions(line, phrases);
   });
 }
 
@@ -185,7 +185,11 @@ std::vector<ObjectInfo> FtpClient::list(const std::string& directory, const std:
     has_mlsd_ = false;
     return list(directory, prefix);
   }
-  if (is_cut_short(answer)) return list_start(directory, prefix);
+  if (ends_with_remark(answer, {"truncated"})) return list_start(directory, prefix);
+  // A directory that only takes uploads has no lock files to look for.
+  if (prefix.empty() && ends_with_remark(answer, {"failed to open", "unable to read"})) {
+    throw store_error(EACCES, "the server denies access: it cannot read the directory");
+  }
   if (answer.code == CURLE_REMOTE_ACCESS_DENIED && !is_directory(directory)) throw missing_error();
   // libcurl takes a 450 for an empty listing, which is all that some servers mean by it.
   if (const auto said = refusal_in(answer);
