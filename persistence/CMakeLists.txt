@@ -3,7 +3,7 @@ pkg_check_modules(AtRest REQUIRED libzstd libxxhash libsodium libcurl>=7.87 libm
 find_package(nlohmann_json REQUIRED)
 
 add_library(ferry_persistence OBJECT
-  data_directory.cpp delta.cpp error.cpp log.cpp
+  data_directory.cpp delta.cpp error.cpp known_directories.cpp known_mounts.cpp log.cpp
   rocks_database.cpp rocks_files.cpp rocks_store.cpp
   coding/chunks.cpp coding/reed_solomon.cpp
   layers/cipher.cpp layers/compression.cpp layers/encryption.cpp layers/guard.cpp layers/layers.cpp
@@ -16,7 +16,7 @@ add_library(ferry_persistence OBJECT
   stores/clients/aws_profile.cpp stores/clients/connections.cpp stores/clients/dav_client.cpp
   stores/clients/dav_multistatus.cpp stores/clients/dav_removal.cpp stores/clients/ftp_client.cpp
   stores/clients/imap_reply.cpp stores/clients/s3_signature.cpp stores/clients/text.cpp
-  system/disk_reserve.cpp system/disk_space.cpp
+  system/directory_identity.cpp system/disk_reserve.cpp system/disk_space.cpp
   system/file_io.cpp system/threads.cpp)
 target_include_directories(ferry_persistence PUBLIC include ${PROJECT_SOURCE_DIR})
 target_link_libraries(ferry_persistence

@@ -8,6 +8,7 @@
 #include <cerrno>
 #include <thread>
 
+#include "persistence/known_mounts.hpp"
 #include "persistence/system/disk_space.hpp"
 
 namespace ferry::detail {
@@ -46,6 +47,11 @@ Result<Descriptor> lock(const fs::path& path, std::chrono::milliseconds patience
 
 Result<DataDirectory> DataDirectory::open(const fs::path& path,
                                           std::chrono::milliseconds patience) {
+  // With its disk away, a new node with a new identity would appear in the bare mount point.
+  if (auto mounted = as_result([&] { KnownMounts().check_and_remember(path / "store"); });
+      !mounted) {
+    return tl::unexpected(mounted.error().within("cannot use data directory " + path.string()));
+  }
   if (auto made = make_private_directory(path); !made) return tl::unexpected(made.error());
   auto held = lock(path, patience);
   if (!held) return tl::unexpected(held.error());

@@ -51,11 +51,20 @@ class RocksStore final : public Store {
         directory_(std::move(directory)),
         reserve_(fs::path(directory_.proc_path()) / "reserve") {}
 
+  /// Takes back what the process has used only while it ran, before other programs take it.
+  ~RocksStore() override {
+    database_.reset();
+    if (has_opened_) reserve_.refill(0);
+  }
+
   Result<> open() {
     remove_info_logs();
     reopen(true);
     if (!database_) return failure("open", write_failure_);
-    return check_format().map([&] { reserve_.refill(); });
+    return check_format().map([&] {
+      has_opened_ = true;
+      reserve_.refill();
+    });
   }
 
   Result<std::optional<std::string>> get(const std::string& key) const override {
@@ -250,6 +259,7 @@ class RocksStore final : public Store {
   /// All files are named through this, so they stay together whatever becomes of `path_`.
   const Descriptor directory_;
   mutable DiskReserve reserve_;
+  bool has_opened_ = false;
   std::atomic<std::uint64_t> committed_bytes_ = 0;
   mutable std::atomic<bool> needs_repair_ = false;  ///< The database is not in the normal mode.
 

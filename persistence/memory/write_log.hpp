@@ -48,6 +48,7 @@ struct LoggedFile : FileVersion {
   std::string target;             ///< Of a symlink.
   LoggedName stored;              ///< Where the disk has it.
   std::uint64_t stored_size = 0;  ///< So much of the disk's file is still its own.
+  std::uint64_t stamp = 0;  ///< Tells whether another program has since changed the stored file.
   std::uint64_t last_closed = 0;  ///< The last closed transaction that it is in.
   std::vector<std::uint64_t> open_pages;
 

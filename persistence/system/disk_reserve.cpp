@@ -47,7 +47,7 @@ fs::path DiskReserve::path_of(std::uint64_t piece) const {
   return directory_ / std::to_string(piece);
 }
 
-void DiskReserve::refill() {
+void DiskReserve::refill(std::uint64_t inodes_left) {
   const std::lock_guard lock(mutex_);
   is_over_quota_ = false;
   while (!is_whole()) {
@@ -56,7 +56,7 @@ void DiskReserve::refill() {
     const auto piece = held_bytes_ / piece_bytes_;
     const auto had = held_bytes_ % piece_bytes_;
     const auto more = std::min(piece_bytes_ - had, space.free_bytes / block_bytes * block_bytes);
-    if (more == 0 || (had == 0 && space.free_inodes <= spare_inodes)) return;
+    if (more == 0 || (had == 0 && space.free_inodes <= inodes_left)) return;
     if (!allocate(piece, had + more)) {
       is_over_quota_ = errno == EDQUOT;
       std::ignore = had == 0 ? ::unlink(path_of(piece).c_str())

@@ -20,8 +20,8 @@ class DiskReserve {
   /// Takes over the pieces that an earlier process left in `directory`, and makes none.
   explicit DiskReserve(std::filesystem::path directory);
 
-  /// Grows back as far as the disk has room.
-  void refill();
+  /// Grows back as far as the disk has room, but for `inodes_left`.
+  void refill(std::uint64_t inodes_left = spare_inodes);
 
   // These free a few blocks, or a whole piece with its inode, unless only `kept` pieces are left.
   // They return whether they did.

@@ -42,5 +42,14 @@ TEST_F(DiskStoreTest, MovesADirectoryOverNothing) {
   EXPECT_EQ(test::read_file(root / "old/file"), "kept");
 }
 
+TEST_F(DiskStoreTest, NeitherReplacesNorRemovesWhatItDoesNotShow) {
+  fs::create_symlink("elsewhere", root / "link");
+  store->put("file", upload_of("ours"), {});
+  EXPECT_FALSE(as_result([&] { store->put("link", upload_of("ours"), {}); }));
+  EXPECT_FALSE(as_result([&] { store->rename("file", "link", {}, {}); }));
+  EXPECT_FALSE(as_result([&] { store->remove("link", {}); }));
+  EXPECT_EQ(fs::read_symlink(root / "link"), "elsewhere");
+}
+
 }  // namespace
 }  // namespace ferry::detail

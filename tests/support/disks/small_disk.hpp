@@ -47,6 +47,9 @@ class SmallDisk {
  public:
   explicit SmallDisk(std::uint64_t bytes = 16U << 20U, std::uint64_t inodes = 2000) {
     enter_mount_namespace();
+    // Keeps the disk out of the user's own list of mount points.
+    static const Scratch state;
+    ::setenv("XDG_STATE_HOME", state.path().c_str(), 1);
     for (const auto& each : {path(), device()}) std::filesystem::create_directory(each);
     const auto options = "size=" + std::to_string(bytes) + ",nr_inodes=" + std::to_string(inodes);
     check(::mount("small-disk", device().c_str(), "tmpfs", 0, options.c_str()), "mount");
