@@ -16,6 +16,7 @@ add_library(ferry_fsapi OBJECT
   locker/device/files.cpp locker/device/power.cpp locker/device/upkeep.cpp
   locker/reach/discovery.cpp locker/reach/gatherer.cpp locker/reach/neighbourhood.cpp
   locker/reach/post.cpp locker/reach/search.cpp
+  memory/checkpoint_target.cpp memory/plan_room.cpp
   memory/checkpointer.cpp memory/contents.cpp memory/journal.cpp memory/memory_fs.cpp
   memory/memory_tree.cpp memory/memory_volume.cpp memory/names.cpp
   policies/adaptive.cpp policies/habits.cpp policies/strategy.cpp

@@ -5,6 +5,7 @@
 
 #include "fsapi/files/mirrors.hpp"
 #include "fsapi/limits.hpp"
+#include "persistence/known_directories.hpp"
 #include "persistence/log.hpp"
 #include "persistence/memory/policies.hpp"
 
@@ -16,6 +17,7 @@ using namespace std::chrono_literals;
 
 constexpr Duration pressure_interval = 1s;
 constexpr Duration retry_interval = 1s;
+constexpr Duration leftover_interval = 3s;
 
 std::uint64_t machine_memory() {
   return static_cast<std::uint64_t>(::sysconf(_SC_PHYS_PAGES)) *
@@ -38,28 +40,62 @@ IdlePredictor::Time policy_time() {
 
 }  // namespace
 
-Checkpointer::Checkpointer(Store& store, MemoryOptions options)
-    : store_(store), options_(std::move(options)) {
+Checkpointer::Checkpointer(Store& store, MemoryOptions options, KnownMounts mounts)
+    : store_(store), options_(std::move(options)), mounts_(std::move(mounts)) {
   if (!options_.closing) options_.closing = [] { return std::make_unique<PeakOfOverwrites>(); };
   if (!options_.predictor) options_.predictor = std::make_shared<IntervalMachine>();
   if (!options_.scheduler) options_.scheduler = std::make_shared<ThreeQueues>();
 }
 
+bool Checkpointer::finish_stored(const std::string& directory, bool drops_foreign) {
+  mounts_.check(directory);
+  CheckpointTarget target(directory);
+  const auto perform = [&](const DiskStep& step) { target.perform(step); };
+  return DiskJournal(store_, directory, target.status().st_ino, perform, &target)
+      .recover(drops_foreign);
+}
+
 void Checkpointer::recover() {
+  const std::lock_guard lock(mutex_);
   for (const auto& directory : DiskJournal::directories(store_)) {
     try {
-      const Descriptor top(::open(directory.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
-      struct stat status{};
-      if (!top || ::fstat(top.get(), &status) != 0) refuse(errno);
-      DiskJournal journal(store_, directory, status.st_ino,
-                          [&](const DiskStep& step) { perform(top, step); });
-      if (!journal.recover(false))
-        throw Error(Errc::not_found, "another directory has taken its name");
+      if (!finish_stored(directory, false)) throw another_directory_at(directory);
     } catch (const Error& error) {
       log(Severity::warning,
           error.within("cannot finish the last checkpoint of " + directory).what());
+      leftovers_.insert(directory);
     }
   }
+  leftovers_due_ = Clock::now() + leftover_interval;
+  if (!leftovers_.empty()) thread_ = std::thread([this] { run(); });
+}
+
+Time Checkpointer::retry_leftovers() {
+  const std::lock_guard lock(mutex_);
+  if (Clock::now() >= leftovers_due_) {
+    std::erase_if(leftovers_, [&](const std::string& directory) {
+      return as_result([&] { return finish_stored(directory, false); }).value_or(false);
+    });
+    leftovers_due_ = Clock::now() + leftover_interval;
+  }
+  return leftovers_.empty() ? never : leftovers_due_;
+}
+
+std::vector<fs::path> Checkpointer::give_up_replaced(const fs::path& top) {
+  const std::lock_guard lock(mutex_);
+  std::vector<fs::path> given_up;
+  for (const auto& directory : std::set(leftovers_)) {
+    if (!is_within(directory, top)) continue;
+    if (std::error_code error; !fs::exists(directory, error) && !error) {
+      mounts_.check(directory);
+      DiskJournal(store_, directory, 0, nullptr).recover(true);
+      given_up.emplace_back(directory);
+    } else if (!finish_stored(directory, true)) {
+      given_up.emplace_back(directory);
+    }
+    leftovers_.erase(directory);
+  }
+  return given_up;
 }
 
 std::pair<std::shared_ptr<MemoryFs>, std::string> Checkpointer::open(const fs::path& path) {
@@ -68,11 +104,18 @@ std::pair<std::shared_ptr<MemoryFs>, std::string> Checkpointer::open(const fs::p
     throw Error(Errc::shut_down, "its node has stopped");
   }
   std::erase_if(volumes_, [](const auto& entry) { return entry.second.expired(); });
+  mounts_.check_and_remember(path);
   std::error_code ignored;
   const auto directory = fs::is_directory(path, ignored) ? path : path.parent_path();
   for (const auto& [top, weak] : volumes_) {
     auto volume = weak.lock();
-    if (volume && is_within(path, top)) return {std::move(volume), path.lexically_relative(top)};
+    if (volume && is_within(path, top)) {
+      if (volume->is_at_its_path()) return {std::move(volume), path.lexically_relative(top)};
+      throw Error(Errc::busy,
+                  top.string() +
+                      " was moved or replaced while in use as a memory volume (end what uses it)",
+                  EBUSY);
+    }
     if (volume && is_within(top, directory)) {
       if (directory != path) refuse(ENOENT);
       throw Error(Errc::busy, top.string() + " inside it is in use as a memory volume", EBUSY);
@@ -88,6 +131,7 @@ std::pair<std::shared_ptr<MemoryFs>, std::string> Checkpointer::open(const fs::p
   };
   auto volume = std::make_shared<MemoryFs>(store_, MemoryFs::Setup{directory, options_, on_work});
   volumes_[directory] = volume;
+  leftovers_.erase(directory);
   if (!thread_.joinable()) thread_ = std::thread([this] { run(); });
   return {std::move(volume), path.lexically_relative(directory)};
 }
@@ -131,7 +175,7 @@ void Checkpointer::stop() {
 
 void Checkpointer::run() {
   ::pthread_setname_np(::pthread_self(), "ferry.memory");
-  for (auto next = never;; next = work()) {
+  for (auto next = retry_leftovers();; next = std::min(work(), retry_leftovers())) {
     std::unique_lock lock(inbox_->mutex);
     const auto has_news = [&] { return inbox_->has_news || inbox_->is_closed; };
     next == never ? inbox_->bell.wait(lock, has_news)

@@ -9,7 +9,11 @@
 
 #include "fsapi/home/disk_paths.hpp"
 #include "fsapi/limits.hpp"
+#include "fsapi/memory/checkpoint_target.hpp"
+#include "persistence/system/directory_identity.hpp"
+#include "persistence/system/disk_space.hpp"
 #include "persistence/system/file_io.hpp"
+#include "persistence/system/finally.hpp"
 #include "persistence/system/paths.hpp"
 
 namespace ferry::detail {
@@ -32,8 +36,13 @@ class Planner {
   DiskPlan plan() {
     std::vector<DiskStep> attributes;
     std::vector<DiskStep> contents;
+    auto& seen = plan_.seen.emplace();
     for (const auto& [file, version] : versions_) {
       add_names(*file, version);
+      const bool is_removed = !version.place.directory;
+      if (file->stored.directory && (is_removed || S_ISREG(version.mode))) {
+        seen.push_back({stored_path(*file), file->stamp, is_removed});
+      }
       if (!file->is_top && !version.place.directory) continue;
       const auto path = new_path(file);
       if (S_ISREG(version.mode)) add_contents(path, version, contents);
@@ -46,7 +55,8 @@ class Planner {
           step.kind == Kind::move && step.path.starts_with(staging_name) ? step.text : step.path;
       return path == "." ? -1 : std::ranges::count(path, '/');
     };
-    auto& [version, inode, departures, arrivals] = plan_;
+    auto& departures = plan_.departures;
+    auto& arrivals = plan_.arrivals;
     std::ranges::sort(departures, std::greater(), depth);
     std::ranges::sort(arrivals, {}, depth);
     std::ranges::sort(attributes, std::greater(), depth);
@@ -64,12 +74,7 @@ class Planner {
   }
 
  private:
-  std::string new_path(const LoggedPtr& file) const {
-    if (file->is_top) return ".";
-    const auto found = versions_.find(file);
-    const auto& [directory, name] = found != versions_.end() ? found->second.place : file->stored;
-    return directory->is_top ? name : new_path(directory) + "/" + name;
-  }
+  std::string new_path(const LoggedPtr& file) const { return final_path(file, versions_); }
 
   void add_names(const LoggedFile& file, const FileVersion& version) {
     if (file.stored == version.place) return;
@@ -194,6 +199,13 @@ std::string stored_path(const LoggedFile& file) {
   return directory->is_top ? name : stored_path(*directory) + "/" + name;
 }
 
+std::string final_path(const LoggedPtr& file, const FileVersions& versions) {
+  if (file->is_top) return ".";
+  const auto found = versions.find(file);
+  const auto& [directory, name] = found != versions.end() ? found->second.place : file->stored;
+  return directory->is_top ? name : final_path(directory, versions) + "/" + name;
+}
+
 void perform(const Descriptor& top, const DiskStep& step) {
   if (try_to_perform(top, step)) return;
   if (errno == EACCES) {
@@ -207,20 +219,52 @@ void perform(const Descriptor& top, const DiskStep& step) {
 }
 
 DiskJournal::DiskJournal(Store& store, const std::string& directory, std::uint64_t top_inode,
-                         Perform perform)
+                         Perform perform, CheckpointTarget* target)
     : store_(store),
       plan_key_(plans + directory),
       departed_key_("memory/departed/" + directory),
       top_inode_(top_inode),
-      perform_(std::move(perform)) {}
+      perform_(std::move(perform)),
+      target_(target) {}
 
 void DiskJournal::commit(DiskPlan plan) {
-  if (plan.departures.empty() && plan.arrivals.empty()) return;
+  if (plan.departures.empty() && plan.arrivals.empty() && !is_waiting_) return;
   plan.top_inode = top_inode_;
+  const Finally released([&] { release_room(); });
+  const bool has_departed = plan.departures.empty();
+  try {
+    if (target_ != nullptr) {
+      plan.top_identity.emplace(target_->identity());
+      target_->keep_stranded();
+      prepare(plan);
+      if (has_departed) target_->keep_obstacles(plan);
+    }
+    store(plan, has_departed);
+  } catch (const Error& error) {
+    // In the store, the changes outlast this process.
+    release_room();
+    if (is_disk_full(error.os_error()) && as_result([&] { store(plan, false); }))
+      is_waiting_ = true;
+    throw;
+  }
+  carry_out(plan, has_departed);
+}
+
+void DiskJournal::prepare(const DiskPlan& plan) {
+  target_->reserve_room(plan);
+  target_->keep_changed(plan);
+}
+
+void DiskJournal::release_room() {
+  if (target_ != nullptr) target_->release_room();
+}
+
+void DiskJournal::store(const DiskPlan& plan, bool has_departed) {
   std::vector<Store::Change> changes;
   changes.push_back({plan_key_, encode(plan).bytes});
-  value_or_throw(store_.commit(std::exchange(changes, {})));
-  carry_out(plan, false);
+  changes.push_back({departed_key_, has_departed ? std::optional("") : std::nullopt});
+  value_or_throw(store_.commit(changes));
+  ++plans_stored_;
 }
 
 bool DiskJournal::recover(bool drops_foreign) {
@@ -231,18 +275,26 @@ bool DiskJournal::recover(bool drops_foreign) {
     throw Error(Errc::version_mismatch,
                 "a later Ferry began its last checkpoint (upgrade this one)");
   }
-  if (plan.top_inode == top_inode_) {
-    carry_out(plan, value_or_throw(store_.get(departed_key_)).has_value());
-  } else if (drops_foreign) {
-    value_or_throw(store_.commit({{plan_key_}, {departed_key_}}));
+  if (plan.top_identity && target_ != nullptr
+          ? !is_same_directory(*plan.top_identity, target_->identity())
+          : plan.top_inode != top_inode_) {
+    if (drops_foreign) value_or_throw(store_.commit({{plan_key_}, {departed_key_}}));
+    return false;
   }
-  return plan.top_inode == top_inode_;
+  const Finally released([&] { release_room(); });
+  const bool has_departed = value_or_throw(store_.get(departed_key_)).has_value();
+  if (!has_departed && !is_under_way_ && plan.seen && target_ != nullptr) prepare(plan);
+  carry_out(plan, has_departed);
+  return true;
 }
 
 void DiskJournal::carry_out(const DiskPlan& plan, bool has_departed) {
   is_under_way_ = true;
-  if (!has_departed && !plan.departures.empty()) {
+  is_waiting_ = false;
+  if (!has_departed) {
     for (const auto& step : plan.departures) perform_(step);
+    // Ferry 0.1 wrote no `seen`, and began the arrivals of some plans without marking that.
+    if (plan.seen && target_ != nullptr) target_->keep_obstacles(plan);
     value_or_throw(store_.commit({{departed_key_, ""}}));
   }
   for (const auto& step : plan.arrivals) perform_(step);

@@ -1,12 +1,11 @@
 // Turns, lanes and checkpoints.
 #include "fsapi/memory/memory_fs.hpp"
 
-#include <sys/file.h>
-
 #include <cerrno>
 
 #include "actors/hosting/elastic_pool.hpp"
 #include "fsapi/remote/records.hpp"
+#include "persistence/known_directories.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -21,19 +20,15 @@ Error stopped() { return {Errc::shut_down, "its node has stopped", ENOTCONN}; }
 }  // namespace
 
 MemoryFs::MemoryFs(Store& store, Setup setup)
-    : setup_(std::move(setup)),
-      top_(::open(setup_.directory.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC)),
-      log_(setup_.options.closing) {
-  struct stat status{};
-  if (!top_ || ::fstat(top_.get(), &status) != 0) refuse(errno);
-  if (::flock(top_.get(), LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK) {
-    throw Error(Errc::busy, "another node has it as a memory volume (use that node's --data)",
-                EBUSY);
+    : setup_(std::move(setup)), target_(setup_.directory), log_(setup_.options.closing) {
+  if (!setup_.perform) setup_.perform = [this](const DiskStep& step) { target_.perform(step); };
+  journal_.emplace(store, setup_.directory, target_.status().st_ino, setup_.perform, &target_);
+  try {
+    if (!journal_->recover(false)) throw another_directory_at(setup_.directory);
+  } catch (const Error& error) {
+    throw error.within("cannot finish its last checkpoint");
   }
-  if (!setup_.perform) setup_.perform = [this](const DiskStep& step) { perform(top_, step); };
-  journal_.emplace(store, setup_.directory, status.st_ino, setup_.perform).recover(true);
-  if (::fstat(top_.get(), &status) != 0) refuse(errno);
-  adopt(status)->is_top = true;
+  adopt(target_.status())->is_top = true;
 }
 
 MemoryFs::~MemoryFs() {
@@ -42,13 +37,13 @@ MemoryFs::~MemoryFs() {
 
 struct statvfs MemoryFs::space() const {
   struct statvfs space{};
-  if (::fstatvfs(top_.get(), &space) != 0) refuse(errno);
+  if (::fstatvfs(target_.top().get(), &space) != 0) refuse(errno);
   return space;
 }
 
 std::chrono::nanoseconds MemoryFs::now() { return replayed_at ? *replayed_at : wall_clock(); }
 
-MemoryFs::Turn MemoryFs::enter(bool changes, std::uint64_t bytes) {
+MemoryFs::Turn MemoryFs::enter(bool changes, std::uint64_t bytes, bool frees_room) {
   Turn turn{std::unique_lock(turn_)};
   if (lane_ && !replayed_at) changes ? end_lane() : lane_->replay(false);
   turn.lock = Lock(mutex_);
@@ -59,6 +54,7 @@ MemoryFs::Turn MemoryFs::enter(bool changes, std::uint64_t bytes) {
   if (!has_room()) {
     const ElasticPool::Waiting waiting;
     while (!has_room() && !has_stopped_) {
+      if (failure_ && frees_room) break;
       if (failure_) throw Error(*failure_);
       is_wanted_ = true;
       setup_.on_work(shared_from_this());
@@ -159,43 +155,65 @@ std::uint64_t MemoryFs::checkpoint(std::optional<std::size_t> count) {
   const auto number = ++tries_begun_;
   if (!count) log_.close();
   if (!count) is_wanted_ = false;
-  const bool is_redo = unfinished_.has_value();
-  if (!is_redo) {
-    count = count.value_or(log_.closed_bytes().size());
-    unfinished_.emplace(*count, log_.merged(*count));
-  }
-  const auto& versions = unfinished_->second;
-  is_rearranging_ = std::ranges::any_of(versions, [](const auto& each) {
-    return each.first->stored.directory && each.first->stored != each.second.place;
-  });
-  lock.unlock();
   try {
-    journal_->is_under_way() ? void(journal_->recover(false))
-                             : journal_->commit(plan_for(versions));
+    if (failure_ && !has_stopped_) follow_remount();
+    if (!unfinished_) return save(lock, count.value_or(log_.closed_bytes().size()));
+    const auto redone = as_result([&] { return save(lock, *unfinished_); });
+    // Later changes may have removed enough for a plan that fits, where the stored one does not.
+    const bool may_replace = journal_->is_waiting() && log_.closed_bytes().size() > unfinished_;
+    if (!redone && !may_replace) throw Error(redone.error());
+    log_.close();
+    return redone.value_or(0) + save(lock, log_.closed_bytes().size());
   } catch (const Error& error) {
-    lock.lock();
     failure_ = error.within("cannot save " + setup_.directory.string());
     last_failed_try_ = number;
-    if (!journal_->is_under_way()) is_rearranging_ = false, unfinished_.reset();
     saved_.notify_all();
     throw Error(*failure_);
   }
+}
+
+std::uint64_t MemoryFs::save(Lock& lock, std::size_t count) {
+  const bool is_redo = unfinished_ == count;
+  const auto versions = log_.merged(count);
+  is_rearranging_ = std::ranges::any_of(versions, [](const auto& each) {
+    return each.first->stored.directory && each.first->stored != each.second.place;
+  });
+  const auto plans_before = journal_->plans_stored();
+  lock.unlock();
+  const auto saved = as_result([&] {
+    is_redo ? void(journal_->recover(false)) : journal_->commit(plan_for(versions));
+    target_.take_stamps(versions);
+  });
   lock.lock();
+  if (!saved) {
+    if (journal_->plans_stored() > plans_before) unfinished_ = count;
+    is_rearranging_ &= journal_->is_under_way();
+    throw Error(saved.error());
+  }
   const auto before = log_.backlog().held;
-  log_.retire(unfinished_->first, versions);
+  log_.retire(count, versions);
+  const auto bytes = before - log_.backlog().held;
   unfinished_.reset();
   failure_.reset();
   is_rearranging_ = false;
   saved_.notify_all();
-  const auto bytes = before - log_.backlog().held;
-  lock.unlock();
-  return is_redo ? bytes + checkpoint() : bytes;
+  return bytes;
+}
+
+void MemoryFs::follow_remount() {
+  if (!target_.follow_remount()) return;
+  const auto old_device = nodes_.at(root_ino)->device;
+  const auto new_device = target_.status().st_dev;
+  for (const auto& [ino, node] : nodes_) {
+    if (node->device == old_device) node->device = new_device;
+    if (node->has_name()) node->stored_file = {};
+  }
 }
 
 void MemoryFs::stop() {
   const std::lock_guard lock(mutex_);
   has_stopped_ = true;
-  ::flock(top_.get(), LOCK_UN);
+  target_.unlock();
   saved_.notify_all();
 }
 

@@ -6,7 +6,7 @@
 #include <mutex>
 #include <set>
 
-#include "fsapi/memory/journal.hpp"
+#include "fsapi/memory/checkpoint_target.hpp"
 #include "fsapi/memory/locks.hpp"
 #include "fsapi/tree/lanes.hpp"
 
@@ -57,7 +57,7 @@ class MemoryFs : public std::enable_shared_from_this<MemoryFs> {
   enum class By : bool { anyone, session };
 
   // memory_fs.cpp
-  /// First finishes a checkpoint that a crash has cut short.
+  /// First finishes a checkpoint that a crash or a full disk has left in the store.
   MemoryFs(Store& store, Setup setup);
   MemoryFs(const MemoryFs&) = delete;
   MemoryFs& operator=(const MemoryFs&) = delete;
@@ -65,6 +65,7 @@ class MemoryFs : public std::enable_shared_from_this<MemoryFs> {
 
   [[nodiscard]] const std::filesystem::path& directory() const { return setup_.directory; }
   [[nodiscard]] struct statvfs space() const;
+  [[nodiscard]] bool is_at_its_path() const { return target_.is_at_its_path(); }
   /// Returns once all changes so far are on the disk.
   void sync();
   /// Throws if the disk refuses checkpoints.
@@ -126,13 +127,17 @@ class MemoryFs : public std::enable_shared_from_this<MemoryFs> {
   };
 
   // memory_fs.cpp
-  /// A change first waits until the log has room for `bytes`.
-  Turn enter(bool changes, std::uint64_t bytes = 0);
+  /// A change first waits until the log has room for `bytes`. One that `frees_room` goes ahead
+  /// even if the disk refuses checkpoints.
+  Turn enter(bool changes, std::uint64_t bytes = 0, bool frees_room = false);
   void end_lane();
   /// Ends a change.
   void finish();
   static std::chrono::nanoseconds now();
   void touch(const NodePtr& node, bool is_modified);
+  /// One try at a checkpoint of `count` closed transactions. Returns how many bytes it saved.
+  std::uint64_t save(Lock& lock, std::size_t count);
+  void follow_remount();
   /// Waits until the disk has each file where its `stored` says.
   void wait_for_places(Lock& lock);
 
@@ -155,7 +160,7 @@ class MemoryFs : public std::enable_shared_from_this<MemoryFs> {
   static WriteLog::ReadStored reader_of(const MemoryNode& node);
 
   Setup setup_;
-  Descriptor top_;
+  CheckpointTarget target_;
   std::optional<DiskJournal> journal_;
 
   std::recursive_mutex turn_;  ///< Guards the next two. A replay takes it again for each call.
@@ -176,8 +181,9 @@ class MemoryFs : public std::enable_shared_from_this<MemoryFs> {
   std::optional<Error> failure_;
   std::uint64_t tries_begun_ = 0;
   std::uint64_t last_failed_try_ = 0;
-  /// A checkpoint that the store has, and the directory perhaps only in part.
-  std::optional<std::pair<std::size_t, FileVersions>> unfinished_;
+  /// How many closed transactions are in a plan that the store has, and the directory lacks or has
+  /// only in part.
+  std::optional<std::size_t> unfinished_;
 };
 
 }  // namespace ferry::detail

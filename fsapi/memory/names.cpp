@@ -63,6 +63,7 @@ NodePtr MemoryFs::adopt(const struct stat& status) {
   node->accessed = time_of(status.st_atim);
   node->modified = time_of(status.st_mtim);
   node->changed = time_of(status.st_ctim);
+  node->stamp = stamp_of(status);
   return nodes_[node->ino] = node;
 }
 
@@ -72,8 +73,8 @@ NodePtr MemoryFs::loaded(Lock& lock, Ino directory, int wanted) {
   check_access(*node, wanted);
   if (node->is_loaded) return node;
   wait_for_places(lock);
-  const auto opened = open_beneath(top_, stored_path(*node), O_RDONLY | O_DIRECTORY | O_CLOEXEC, 0,
-                                   Symlinks::refuse);
+  const auto opened = open_beneath(target_.top(), stored_path(*node),
+                                   O_RDONLY | O_DIRECTORY | O_CLOEXEC, 0, Symlinks::refuse);
   if (!opened) refuse(errno);
   for (const auto& [name, number] : names_in(opened, "cannot list " + stored_path(*node))) {
     struct stat status{};
@@ -231,7 +232,7 @@ void MemoryFs::prepare_removal(Lock& lock, const NodePtr& node) {
 }
 
 void MemoryFs::remove(Ino directory, const std::string& name, std::optional<bool> is_directory) {
-  auto turn = enter(true);
+  auto turn = enter(true, 0, true);
   const auto parent = loaded(turn.lock, directory, X_OK);
   const auto node = child_of(*parent, name);
   if (!node) refuse(ENOENT);
