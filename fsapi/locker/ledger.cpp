@@ -133,18 +133,26 @@ void Ledger::set_position(std::uint64_t position) {
   is_head_unsaved_ |= std::exchange(position_, position) != position;
 }
 
-void Ledger::commit() {
+Result<> Ledger::save() {
   std::vector<Store::Change> changes;
-  for (const auto& id : std::exchange(unsaved_, {})) {
+  changes.reserve(unsaved_.size() + 1);
+  for (const auto& id : unsaved_) {
     changes.push_back({prefix_ + "versions/" + text_of(id), encode(versions_.at(id)).bytes});
   }
-  if (std::exchange(is_head_unsaved_, false)) {
+  if (is_head_unsaved_) {
     changes.push_back({prefix_ + "head", encode(Head{format, position_, roll_}).bytes});
   }
-  if (changes.empty()) return;
-  const auto committed = store_.commit(changes);
-  if (!committed) load();
-  value_or_throw(committed);
+  if (changes.empty()) return {};
+  return store_.commit(changes).map([&] {
+    unsaved_.clear();
+    is_head_unsaved_ = false;
+  });
+}
+
+void Ledger::commit() {
+  const auto saved = save();
+  if (!saved) load();
+  value_or_throw(saved);
 }
 
 }  // namespace ferry::detail::locker

@@ -18,7 +18,7 @@ using Loads = std::map<NodeId, Load>;
 void count_pins(const Version& version, int sign, Loads& loads);
 
 /// The namespace and the pins: the orchestrator's own, or a device's copy. It is all in memory,
-/// and on disk as of the last commit(). One thread at a time may use it.
+/// and on disk as of the last commit() or save(). One thread at a time may use it.
 class Ledger {
  public:
   Ledger(Store& store, std::string prefix);
@@ -43,6 +43,8 @@ class Ledger {
   void set_position(std::uint64_t position);
   /// If it throws, all since the last one is undone.
   void commit();
+  /// As commit(), but after a failure the changes stay in memory, for the next call.
+  Result<> save();
 
  private:
   void load();

@@ -69,7 +69,15 @@ void Orchestrator::decide(const std::function<void()>& decision) {
   const std::lock_guard lock(mutex_);
   registrar_.set_time(wall_clock());
   decision();
-  ledger_.commit();
+  try {
+    ledger_.commit();
+  } catch (const Error& error) {
+    registrar_.start_over();
+    // No device has heard of the positions that were undone.
+    std::erase_if(audience_,
+                  [&](const auto& each) { return each.second.position > ledger_.position(); });
+    throw error.within("the orchestrator " + name_ + " cannot record it");
+  }
   for (const auto& member : ledger_.roll().members) {
     if (member.state == Member::State::failed || !is_linked(member.node)) continue;
     const auto& [position, is_poked] = audience_[member.node];

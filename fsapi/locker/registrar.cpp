@@ -21,8 +21,10 @@ void Amendment::check() const {
   }
 }
 
-Registrar::Registrar(Ledger& ledger) : ledger_(ledger) {
-  for (const auto& [id, version] : ledger.versions()) {
+Registrar::Registrar(Ledger& ledger) : ledger_(ledger) { start_over(); }
+
+void Registrar::start_over() {
+  for (const auto& [id, version] : ledger_.versions()) {
     now_ = std::max(now_, version.stamp);
     if (version.retired && std::ranges::any_of(version.copies, &Copy::is_pinned)) {
       lingering_.insert(id);

@@ -26,6 +26,8 @@ class Registrar {
   void set_time(Stamp now) { now_ = std::max(now, now_); }
 
   // registrar.cpp
+  /// After the ledger has undone decisions that it could not commit.
+  void start_over();
   void amend(const Amendment& amendment);
   /// `member` has its node, name, key and traits.
   void attach(Member member);

@@ -7,6 +7,7 @@
 #include "fsapi/locker/device/power.hpp"
 #include "fsapi/remote/records.hpp"
 #include "persistence/log.hpp"
+#include "persistence/system/disk_space.hpp"
 #include "persistence/system/finally.hpp"
 
 namespace ferry::detail::locker {
@@ -19,6 +20,7 @@ constexpr auto call_patience = 2min;
 constexpr auto look_patience = 3s;
 constexpr auto ledger_freshness = 1s;
 constexpr auto retry_interval = 5s;
+constexpr auto disk_interval = 1s;
 constexpr auto power_interval = 60s;
 
 }  // namespace
@@ -80,6 +82,7 @@ void Device::attach(const NodeId& orchestrator, const Traits& traits) {
     lock.unlock();
     call(orchestrator, Attach{self_, traits});
     lock.lock();
+    value_or_throw(ledger_.save());
     // Another orchestrator counts in its own way.
     for (auto [id, version] : versions) {
       version.position = 0;
@@ -113,7 +116,9 @@ void Device::catch_up(bool must) {
     exchange({});
   } catch (const Error& error) {
     throw_if_cancelled();
-    if (must || (error.code() != Errc::unreachable && error.code() != Errc::denied)) throw;
+    const bool may_pass = error.code() == Errc::unreachable || error.code() == Errc::denied ||
+                          is_disk_full(error.os_error());
+    if (must || !may_pass) throw;
   }
 }
 
@@ -149,7 +154,8 @@ void Device::exchange(CheckIn check_in) {
   } catch (const Error& error) {
     if (!lock) lock.lock();
     if (error.code() == Errc::unreachable || error.code() == Errc::denied) problem_ = error;
-    doubts_ += has_wish ? 1 : 0;
+    // An orchestrator whose disk is full has surely not granted the wish.
+    doubts_ += has_wish && !is_disk_full(error.os_error()) ? 1 : 0;
     is_poked_ = is_awake_ = true;
     if (has_wish || !check_in.greeting) clerk_.notify_one();
     throw;
@@ -160,7 +166,7 @@ void Device::exchange(CheckIn check_in) {
   caught_up_ = std::max(caught_up_, start);
   is_stale_ |= std::exchange(problem_, {}).has_value();
   const bool expires = std::exchange(is_stale_, false);
-  if (!touched_.empty()) is_awake_ = true;
+  if (!touched_.empty() && !disk_problem_) is_awake_ = true;
   if (is_awake_) clerk_.notify_one();
   lock.unlock();
   if (expires) cache_.expire();
@@ -192,7 +198,8 @@ void Device::take(News news) {
     ledger_.put(std::move(version));
   }
   ledger_.set_position(std::max(ledger_.position(), news.position));
-  ledger_.commit();
+  // The orchestrator has it all, so on a full disk the device goes on from memory.
+  if (!ledger_.save() && !disk_problem_) is_awake_ = true;
   changed_.notify_all();
 }
 
@@ -236,23 +243,29 @@ Time Device::do_round() {
   const auto roll = ledger_.roll();
   if (roll.find(self_) == nullptr && !post_.orchestrator()) return never;
   lock.unlock();
-  const auto next = neighbourhood_.update(roll, post_.orchestrator());
+  auto next = neighbourhood_.update(roll, post_.orchestrator());
   share_out_space();
   // Otherwise the orchestrator pokes it once there is a link.
   const bool is_linked = post_.reaches_orchestrator();
   CheckIn check_in{.greeting = neighbourhood_.greeting()};
 
   lock.lock();
+  const bool has_chunks = look_at_disk();
+  const bool may_tell = is_linked && !disk_problem_;
   touched_.merge(chunks_.take_changes());
-  if (is_linked) touched_.merge(untold_);
-  while (!touched_.empty() && check_in.holdings.size() < rows_per_message) {
+  if (may_tell) touched_.merge(untold_);
+  while (has_chunks && !touched_.empty() && check_in.holdings.size() < rows_per_message) {
     auto holding = review(touched_.extract(touched_.begin()).value());
     if (!holding) continue;
     untold_.insert(holding->id);
-    if (is_linked) check_in.holdings.push_back(std::move(*holding));
+    if (may_tell) check_in.holdings.push_back(std::move(*holding));
   }
-  if (setting_.is_resident) plan_scrub();
+  if (setting_.is_resident && !disk_problem_) plan_scrub();
   if (!failures_.empty()) check_in.greeting->problem = failures_.begin()->second;
+  if (disk_problem_) {
+    check_in.greeting->problem = disk_problem_->within("chunks").what();
+    next = std::min(next, Clock::now() + disk_interval);
+  }
   const auto* self = roll.find(self_);
   const bool has_news = is_poked_ || !check_in.holdings.empty() || self == nullptr ||
                         self->greeting != check_in.greeting;
@@ -261,8 +274,22 @@ Time Device::do_round() {
   if (!is_linked) return Clock::now() < started_ + look_patience ? Clock::now() + 20ms : next;
   if (has_news) exchange(std::move(check_in));
   lock.lock();
-  untold_.clear();
+  if (may_tell) untold_.clear();
   return next;
+}
+
+bool Device::look_at_disk() {
+  const auto found = chunks_.look_at_directory();
+  for (const auto& id : found.value_or(std::vector<Secret>())) {
+    (ledger_.get(id) != nullptr ? touched_ : unclaimed_).insert(id);
+  }
+  // A chunk counts as kept only by a device that would still know of its pin after a restart.
+  const auto usable = found ? ledger_.save() : tl::unexpected(found.error());
+  if (!usable && !disk_problem_) {
+    log(Severity::warning, usable.error().within("cannot take the locker's chunks").what());
+  }
+  disk_problem_ = usable ? std::nullopt : std::optional(usable.error());
+  return found.has_value();
 }
 
 void Device::share_out_space() {

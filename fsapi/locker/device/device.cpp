@@ -31,7 +31,7 @@ Device::Device(Setting setting)
     : setting_(std::move(setting)),
       self_(setting_.runtime.id()),
       post_(setting_.runtime),
-      chunks_(setting_.directory, *setting_.options.reclaim),
+      chunks_(setting_.directory, *setting_.options.reclaim, setting_.mounts),
       ledger_(setting_.store, "locker/replica/"),
       system_power_(read_power()),
       neighbourhood_(setting_.runtime, setting_.roster, setting_.store, *setting_.options.beacon,
@@ -44,8 +44,7 @@ Device::Device(Setting setting)
   for (const auto& [id, version] : ledger_.versions()) {
     if (std::ranges::count(version.copies, self_, &Copy::node) > 0) touched_.insert(id);
   }
-  for (const auto& id : chunks_.ids())
-    (ledger_.get(id) != nullptr ? touched_ : unclaimed_).insert(id);
+  look_at_disk();
 }
 
 void Device::start(FileCache cache) {
@@ -126,6 +125,7 @@ Device::Report Device::report() {
   if (!post_.reaches_orchestrator()) report.problem = offline().what();
   const std::lock_guard lock(mutex_);
   if (problem_ && report.problem.empty()) report.problem = problem_->what();
+  if (disk_problem_ && report.problem.empty()) report.problem = disk_problem_->what();
   report.power = power();
   return report;
 }

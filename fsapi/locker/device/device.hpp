@@ -27,10 +27,11 @@ class Device {
     std::filesystem::path directory;
     LockerOptions options;     ///< Complete.
     bool is_resident = false;  ///< The node outlasts its commands.
+    KnownMounts mounts;
   };
   struct Report {
     NodeId orchestrator;
-    std::string problem;  ///< With reaching it.
+    std::string problem;  ///< With reaching it, or with this device's disk.
     Power power;
     std::vector<Contact> contacts;
     std::uint64_t chunk_bytes = 0;
@@ -102,6 +103,8 @@ class Device {
   void run_clerk();
   /// Returns when to do the next.
   Time do_round();
+  /// With the lock. Sets `disk_problem_`, and returns whether the chunks' directory is there.
+  bool look_at_disk();
   void share_out_space();
 
   // files.cpp
@@ -135,6 +138,9 @@ class Device {
   Ledger ledger_;
   Time caught_up_;
   std::optional<Error> problem_;
+  /// The disk of the chunks is away, or the ledger's is full. The orchestrator then hears of no
+  /// holdings.
+  std::optional<Error> disk_problem_;
   bool is_poked_ = true;
   bool is_awake_ = true;
   bool is_attaching_ = false;

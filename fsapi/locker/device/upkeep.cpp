@@ -6,6 +6,7 @@
 #include "fsapi/locker/pinning.hpp"
 #include "fsapi/remote/records.hpp"
 #include "persistence/log.hpp"
+#include "persistence/system/disk_space.hpp"
 
 namespace ferry::detail::locker {
 namespace {
@@ -15,7 +16,9 @@ using namespace std::chrono_literals;
 const std::string scrubbed_key = "locker/scrubbed";
 constexpr std::chrono::days scrub_interval{30};
 constexpr auto first_pause = 250ms;
-constexpr auto longest_pause = 1min;
+constexpr Duration longest_pause = 1min;
+/// A try fails before it fetches anything if the disk is full or away, so it costs little.
+constexpr Duration longest_pause_for_disk = 4s;
 
 template <class Test>
 ChunkIndices indices_on(const Version& version, const NodeId& node, Test test) {
@@ -134,9 +137,10 @@ void Device::run_errand(Lock& lock, const Secret& id) {
   busy_.erase(id);
   if (failure && are_pinned) {
     auto& errand = errands_[id];
+    const bool is_for_the_disk = is_disk_full(failure->os_error()) || failure->os_error() == ENODEV;
     errand.due =
-        Clock::now() +
-        std::min<Duration>(first_pause * (1U << std::min(errand.failures++, 16U)), longest_pause);
+        Clock::now() + std::min<Duration>(first_pause * (1U << std::min(errand.failures++, 16U)),
+                                          is_for_the_disk ? longest_pause_for_disk : longest_pause);
     failures_[id] = failure->what();
   } else {
     errands_.erase(id);
@@ -168,7 +172,7 @@ void Device::plan_scrub() {
   const auto last = stored ? value_or_throw(decode<Stamp>(*stored)) : Stamp();
   next_scrub_ = Clock::now() + std::chrono::hours(1);
   if (wall_clock() - last < scrub_interval) return;
-  value_or_throw(setting_.store.commit({{scrubbed_key, encode(wall_clock()).bytes}}));
+  if (!setting_.store.commit({{scrubbed_key, encode(wall_clock()).bytes}})) return;
   for (const auto& id : chunks_.ids()) {
     if (ledger_.get(id) == nullptr) continue;
     for (const auto index : chunks_.offer(id).sound) suspects_.push_back({id, index});

@@ -5,6 +5,7 @@
 #include "fsapi/remote/blob.hpp"
 #include "persistence/layers/framing.hpp"
 #include "persistence/log.hpp"
+#include "persistence/system/disk_space.hpp"
 
 namespace ferry::detail::locker {
 namespace {
@@ -138,6 +139,8 @@ void Gatherer::keep(const Version& version, const Piece& piece) try {
     kept->draft.reset();
   }
 } catch (const Error& error) {
+  // A disk that is full or away would say so for each stripe, and the read needs no chunk here.
+  if (is_disk_full(error.os_error()) || error.os_error() == ENODEV) return;
   log(Severity::info, error.within("cannot keep a chunk of " + version.path).what());
 }
 
