@@ -72,6 +72,9 @@ void Heir::take_over(Title title) {
       vault_.give(title, earlier_id != runtime_.id() ? Register::key_of(earlier_id) : "");
   if (term == 0) return;
   auto dossier = vault_.load(title.task, title.term, own_.keeps_for);
+  if (dossier && !roster_.is_peer(dossier->actor.home) && register_.knows(dossier->actor.home)) {
+    throw Error(Errc::io, "this member has not been able to store its device's key yet");
+  }
   if (!dossier || !roster_.is_peer(dossier->actor.home)) {
     vault_.remove_before(title.task, term);
     return vault_.end_title(title.task, term);

@@ -38,7 +38,8 @@ PoolOptions with_password(PoolOptions options) {
 }
 
 /// No two members write one object, so it takes no locks.
-StorePtr open_checkpoints(const NodeOptions& options, const NodeId& member) {
+StorePtr open_checkpoints(const NodeOptions& options, const NodeId& member,
+                          const std::shared_ptr<KnownDirectories>& directories) {
   const auto& text = options.pool.checkpoints;
   const auto config = read_config_file(options.data / "ferry.toml");
   const auto name = text.substr(0, text.find('/'));
@@ -54,7 +55,7 @@ StorePtr open_checkpoints(const NodeOptions& options, const NodeId& member) {
   volume.store->locks = false;
   const auto below = is_named && name != text ? without_slash(text.substr(name.size() + 1)) : "";
   const Recipe recipe(volume, config, Caller().environment);
-  return rooted_at(recipe.connect(to_hex(member), options.data).store,
+  return rooted_at(recipe.connect(to_hex(member), options.data, directories).store,
                    join_path(below, options.pool.name), false);
 }
 
@@ -74,7 +75,7 @@ Member::Member(Setting setting)
   const auto& checkpoints = setting_.options.pool.checkpoints;
   if (checkpoints.empty()) return;
   try {
-    vault_.emplace(etcd_, open_checkpoints(setting_.options, runtime.id()));
+    vault_.emplace(etcd_, open_checkpoints(setting_.options, runtime.id(), setting_.directories));
     vault_->try_volume(runtime.id());
   } catch (const Error& cause) {
     const auto error = cause.within("cannot keep checkpoints in " + checkpoints);
@@ -82,7 +83,10 @@ Member::Member(Setting setting)
     const bool has_devices = std::ranges::any_of(
         setting_.roster.peers(),
         [](const PeerRecord& peer) { return peer.is(Affiliation::Kind::device); });
-    if (cause.os_error() != EHOSTUNREACH || !has_devices) throw Error(error);
+    // One that is full has been reached, so its URL is right.
+    const bool may_pass =
+        cause.os_error() == ENOSPC || (cause.os_error() == EHOSTUNREACH && has_devices);
+    if (!may_pass) throw Error(error);
     log(Severity::warning, error.what());
   }
   keeper_.emplace(runtime, *vault_, card_);

@@ -2,6 +2,7 @@
 
 #include "ferry/node_options.hpp"
 #include "offload/pool/member/heir.hpp"
+#include "persistence/known_directories.hpp"
 
 namespace ferry::detail::pool {
 
@@ -14,6 +15,7 @@ class Member {
     const NodeOptions& options;
     std::string address;  ///< Where the node listens.
     std::function<std::size_t()> count_programs;
+    std::shared_ptr<KnownDirectories> directories;
   };
 
   explicit Member(Setting setting);

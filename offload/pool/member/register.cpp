@@ -1,4 +1,5 @@
 #include "offload/pool/member/register.hpp"
+#include "persistence/system/disk_space.hpp"
 
 namespace ferry::detail::pool {
 namespace {
@@ -31,7 +32,8 @@ void Register::start() {
     publish();
     list();
   } catch (const Error& error) {
-    if (error.code() != Errc::unreachable || !has_been_member)
+    // On a full disk it cannot store new peers. follow() does so once there is room.
+    if (!is_disk_full(error.os_error()) && (error.code() != Errc::unreachable || !has_been_member))
       throw error.within("cannot join the pool " + pool);
     for (const auto& peer : setting_.roster.peers()) {
       const std::lock_guard lock(mutex_);
@@ -146,6 +148,9 @@ Time Register::follow() {
       throw;
     }
   } catch (const Error& error) {
+    revision_ = 0;
+    // The worker then says so once, and tries again each second.
+    if (is_disk_full(error.os_error())) throw error.within("cannot follow the pool");
     log(Severity::info, error.within("cannot follow the pool").what());
   }
   revision_ = 0;

@@ -5,12 +5,14 @@
 #include "actors/identity/keys.hpp"
 #include "actors/identity/token.hpp"
 #include "persistence/layers/layers.hpp"
+#include "persistence/system/threads.hpp"
 
 namespace ferry::detail::pool {
 namespace {
 
 const std::string title_prefix = "tasks/";
 constexpr std::uint32_t format_version = 1;
+const std::string draft_suffix = ".new";
 
 struct Heading {
   std::uint32_t version = format_version;
@@ -33,6 +35,22 @@ std::optional<Title> title_in(const Etcd::Entry& entry) {
   title->task = entry.key.substr(title_prefix.size());
   title->term = entry.revision;
   return std::move(*title);
+}
+
+/// Nothing if the object is missing or damaged.
+std::optional<Stored> fetch(ObjectStore& volume, const std::string& task, Term term) {
+  const auto name = object_of(task, term);
+  const auto bytes = as_result([&] { return get_bytes(volume, name, {}, 0, ObjectStore::to_end); });
+  if (!bytes && bytes.error().os_error() == ENOENT) return std::nullopt;
+  if (!bytes) throw Error(bytes.error());
+  if (const auto heading = decode<Heading>(*bytes); heading && heading->version != format_version) {
+    throw Error(Errc::version_mismatch,
+                fmt::format("{} has version {}, and this Ferry reads {} (upgrade it)", name,
+                            heading->version, format_version));
+  }
+  auto stored = decode<Stored>(*bytes);
+  if (!stored || Vault::name_of(stored->dossier.actor) != task) return std::nullopt;
+  return std::move(*stored);
 }
 
 }  // namespace
@@ -71,14 +89,24 @@ void Vault::end_title(const std::string& task, Term term) {
 
 void Vault::store(const std::string& task, Term term, const Dossier& dossier) {
   const auto bytes = encode(Stored{{}, unix_time(), dossier}).bytes;
-  volume_->put(object_of(task, term), upload_of(bytes), {});
+  const auto name = object_of(task, term);
+  if (volume_->features.atomic_put) return void(volume_->put(name, upload_of(bytes), {}));
+  // A put that is cut short, as by a full disk, would leave a stump in place of the last dossier.
+  try {
+    volume_->put(name + draft_suffix, upload_of(bytes), {});
+    volume_->rename(name + draft_suffix, name, {}, {});
+  } catch (const Error&) {
+    tidy_up([&] { volume_->remove(name + draft_suffix, {}); });
+    throw;
+  }
 }
 
 std::map<Term, std::string> Vault::objects_of(const std::string& task) try {
   std::map<Term, std::string> objects;
   for (const auto& info : volume_->query("", task + ".")) {
     if (!info.name.starts_with(task + ".")) continue;
-    objects[std::strtoll(info.name.c_str() + task.size() + 1, nullptr, 10)] = info.name;
+    const Term term = std::strtoll(info.name.c_str() + task.size() + 1, nullptr, 10);
+    if (info.name == object_of(task, term)) objects[term] = info.name;
   }
   return objects;
 } catch (const Error& error) {
@@ -88,37 +116,24 @@ std::map<Term, std::string> Vault::objects_of(const std::string& task) try {
 
 std::optional<Dossier> Vault::load(const std::string& task, Term term,
                                    std::chrono::seconds most_age) {
-  auto name = object_of(task, term);
-  std::string bytes;
-  const auto fetch = [&] {
-    volume_->get(name, {}, 0, ObjectStore::to_end, [&](std::string_view piece) { bytes += piece; });
-  };
-  try {
-    fetch();
-  } catch (const Error& error) {
-    if (error.os_error() != ENOENT) throw;
-    const auto objects = objects_of(task);
-    if (objects.empty()) return std::nullopt;
-    name = objects.rbegin()->second;
-    fetch();
+  auto stored = fetch(*volume_, task, term);
+  // The last owner may have died before or during its first store.
+  const auto objects = stored ? std::map<Term, std::string>() : objects_of(task);
+  for (auto each = objects.rbegin(); !stored && each != objects.rend(); ++each) {
+    stored = fetch(*volume_, task, each->first);
   }
-  if (const auto heading = decode<Heading>(bytes); heading && heading->version != format_version) {
-    throw Error(Errc::version_mismatch,
-                fmt::format("{} has version {}, and this Ferry reads {} (upgrade it)", name,
-                            heading->version, format_version));
-  }
-  auto stored = decode<Stored>(bytes);
   // Its home still has a checkpoint of its own.
-  if (!stored || name_of(stored->dossier.actor) != task ||
-      unix_time() - stored->stored_at > most_age)
-    return std::nullopt;
+  if (!stored || unix_time() - stored->stored_at > most_age) return std::nullopt;
   return std::move(stored->dossier);
 }
 
-void Vault::remove(const std::string& task, Term term) try {
-  volume_->remove(object_of(task, term), {});
-} catch (const Error& error) {
-  if (error.os_error() != ENOENT) throw;
+void Vault::remove(const std::string& task, Term term) {
+  const auto remove_if_there = [&](const std::string& name) {
+    const auto removed = as_result([&] { volume_->remove(name, {}); });
+    if (!removed && removed.error().os_error() != ENOENT) throw Error(removed.error());
+  };
+  if (!volume_->features.atomic_put) remove_if_there(object_of(task, term) + draft_suffix);
+  remove_if_there(object_of(task, term));
 }
 
 void Vault::remove_if_superseded(const std::string& task, Term term) {

@@ -47,7 +47,7 @@ class Vault {
   void end_title(const std::string& task, Term term);
 
   void store(const std::string& task, Term term, const Dossier& dossier);
-  /// That of `term`, or else the latest. Nothing if it is older than `most_age`.
+  /// That of `term`, or else the latest that is whole. Nothing if it is older than `most_age`.
   std::optional<Dossier> load(const std::string& task, Term term, std::chrono::seconds most_age);
   void remove(const std::string& task, Term term);
   /// For a term that has lost the title: leaves its object if the new owner may still need it.
