@@ -14,6 +14,7 @@
 #include "offload/station.hpp"
 #include "offload/status/status_server.hpp"
 #include "offload/volumes/place.hpp"
+#include "persistence/known_directories.hpp"
 
 namespace ferry {
 namespace {
@@ -91,6 +92,8 @@ File Node::open(const fs::path& path, int flags, std::uint32_t permissions) {
 }
 
 Directory Node::open_directory(const fs::path& path, Access access) {
+  detail::within("open directory " + path.string(),
+                 [&] { parts_->station.directories().mounts().check_and_remember(path); });
   return Directory(detail::open_local_volume(runtime(), path, access));
 }
 

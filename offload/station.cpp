@@ -15,6 +15,7 @@
 #include "offload/remotes/remotes.hpp"
 #include "offload/volumes/open_trees.hpp"
 #include "offload/volumes/shares.hpp"
+#include "persistence/known_directories.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -31,8 +32,11 @@ Station::Station(const NodeOptions& options, std::chrono::milliseconds patience)
     : options_(complete(with_libraries_loaded(options))),
       directory_(value_or_throw(DataDirectory::open(options_.data, patience))),
       roster_(directory_.store()),
-      remotes_(std::make_shared<Remotes>(directory_.store(), options_, roster_.id())),
-      memory_(std::make_shared<Checkpointer>(directory_.store(), options_.memory)),
+      directories_(std::make_shared<KnownDirectories>(
+          &directory_.store(), options_.temporary ? KnownMounts() : KnownMounts(options_.data))),
+      remotes_(std::make_shared<Remotes>(directory_.store(), options_, roster_.id(), directories_)),
+      memory_(std::make_shared<Checkpointer>(directory_.store(), options_.memory,
+                                             directories_->mounts())),
       open_trees_(std::make_unique<OpenTrees>()) {
   memory_->recover();
 }
@@ -55,7 +59,8 @@ void Station::start(Role role) {
       std::make_shared<Runtime>(directory_.store(), roster_,
                                 role == Role::node ? options_.listen : "", options_.peer_timeout);
   // Before any link is up, or an early peer would be told that there are no shares.
-  if (!options_.shares.empty()) shares_ = std::make_unique<ShareService>(*runtime_, options_);
+  if (!options_.shares.empty())
+    shares_ = std::make_unique<ShareService>(*runtime_, options_, directories_->mounts());
   address_ = runtime_->transport().address();
   const auto files =
       std::make_shared<FileService>(*runtime_, directory_.store(), options_.cache_bytes);
@@ -67,7 +72,7 @@ void Station::start(Role role) {
   runtime_->extend(files, auto_placement_, set_up_pools());
   locker_ = std::make_unique<Membership>(
       locker::Device::Setting{*runtime_, roster_, directory_.store(), options_.data / "chunks",
-                              options_.locker, role == Role::node},
+                              options_.locker, role == Role::node, directories_->mounts()},
       *remotes_, options_.name);
   if (role == Role::node) {
     remotes_->resume();
@@ -96,7 +101,7 @@ PoolHooks Station::set_up_pools() {
     throw Error(Errc::invalid_argument, "a member of a pool must listen (give --listen HOST:PORT)");
   member_ = std::make_unique<pool::Member>(
       pool::Member::Setting{*runtime_, roster_, options_, address_,
-                            [this] { return programs_ ? programs_->running() : 0; }});
+                            [this] { return programs_ ? programs_->running() : 0; }, directories_});
   hooks.keep = [this](const Address& actor) { member_->keep(actor); };
   return hooks;
 }

@@ -9,6 +9,7 @@ namespace ferry::detail {
 class AutoPlacement;
 class Checkpointer;
 class ExecService;
+class KnownDirectories;
 class Membership;
 class OpenTrees;
 class Remotes;
@@ -44,6 +45,7 @@ class Station {
   /// Null unless it was started.
   [[nodiscard]] Runtime* runtime() const { return runtime_.get(); }
 
+  [[nodiscard]] KnownDirectories& directories() const { return *directories_; }
   [[nodiscard]] Checkpointer& memory() const { return *memory_; }
   [[nodiscard]] Remotes& remotes() const { return *remotes_; }
   [[nodiscard]] OpenTrees& open_trees() const { return *open_trees_; }
@@ -69,6 +71,7 @@ class Station {
   NodeOptions options_;
   DataDirectory directory_;
   Roster roster_;
+  std::shared_ptr<KnownDirectories> directories_;
   std::shared_ptr<Remotes> remotes_;
   std::shared_ptr<Checkpointer> memory_;
   std::unique_ptr<OpenTrees> open_trees_;

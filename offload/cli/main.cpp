@@ -16,6 +16,7 @@
 #include "offload/config/units.hpp"
 #include "offload/status/status_server.hpp"
 #include "offload/volumes/url.hpp"
+#include "persistence/known_mounts.hpp"
 
 namespace ferry::cli {
 namespace {
@@ -115,6 +116,10 @@ class CommandLine {
     if (request_.command == "mount") return mount(options_.data, programs_);
     if (request_.command == "run") return cli::run(options_.data, programs_);
     if (request_.command == "exec") return exec(options_.data, programs_);
+    // The data directory itself may be below it, and then no node starts until this is done.
+    if (request_.command == "accept")
+      std::ignore =
+          detail::KnownMounts().forget(std::get<std::string>(request_.arguments.at("dir")));
     if (is_on_demand_) return serve_on_demand(options_.data);
     if (request_.command == "serve") {
       serve(options_);
@@ -285,6 +290,10 @@ class CommandLine {
 
     auto* sync = add_report("sync", "Wait until all written to a volume is on its source's disk");
     add_argument(sync, "volume", place)->required();
+
+    add_argument(add_report("accept", "Use a directory as it is now, though its disk has changed"),
+                 "dir", "A directory that Ferry has refused")
+        ->required();
   }
 
   void add_remote_commands() {

@@ -15,7 +15,7 @@ inline constexpr int control_version = 2;
 inline bool works_on_files(std::string_view command) {
   return command == "ls" || command == "cp" || command == "sync" || command == "pin" ||
          command == "unpin" || command == "conflicts" || command == "mode" ||
-         command == "discard" || command == "locker";
+         command == "discard" || command == "locker" || command == "accept";
 }
 
 /// Answers {"version", "command", its arguments...} with {"result"} or {"error"}, all in JSON.

@@ -9,6 +9,7 @@
 #include "offload/remotes/remotes.hpp"
 #include "offload/station.hpp"
 #include "offload/volumes/copy.hpp"
+#include "persistence/known_directories.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -60,10 +61,11 @@ class FileCommand {
 
   Json run() {
     static const std::map<std::string, Json (FileCommand::*)()> commands{
-        {"conflicts", &FileCommand::conflicts}, {"cp", &FileCommand::copy},
-        {"discard", &FileCommand::discard},     {"ls", &FileCommand::list},
-        {"mode", &FileCommand::mode},           {"pin", &FileCommand::pin},
-        {"sync", &FileCommand::sync},           {"unpin", &FileCommand::unpin}};
+        {"accept", &FileCommand::accept}, {"conflicts", &FileCommand::conflicts},
+        {"cp", &FileCommand::copy},       {"discard", &FileCommand::discard},
+        {"ls", &FileCommand::list},       {"mode", &FileCommand::mode},
+        {"pin", &FileCommand::pin},       {"sync", &FileCommand::sync},
+        {"unpin", &FileCommand::unpin}};
     const Cancellation when_interrupted([&] { caller_.throw_if_interrupted(); });
     return (this->*commands.at(request_.at("command")))();
   }
@@ -97,6 +99,20 @@ class FileCommand {
   Json sync() {
     const auto warnings = sync_place(station_, text("volume"), caller_);
     return {{"synced", text("volume")}, {"warnings", warnings}};
+  }
+
+  Json accept() {
+    const auto directory = real_path(caller_.directory / text("dir"));
+    auto accepted = station_.directories().accept(directory);
+    for (const auto& each : station_.memory().give_up_replaced(directory)) accepted.insert(each);
+    if (std::error_code ignored; accepted.empty() && !is_directory(directory, ignored)) {
+      throw Error(Errc::not_found,
+                  fmt::format("cannot accept {}: there is no such directory (give its path, and "
+                              "make it first if it is new)",
+                              text("dir")),
+                  ENOENT);
+    }
+    return {{"accepted", std::vector<std::string>(accepted.begin(), accepted.end())}};
   }
 
   template <class Step>

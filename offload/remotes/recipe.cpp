@@ -8,6 +8,7 @@
 
 #include "persistence/layers/layers.hpp"
 #include "persistence/stores/clients/aws_profile.hpp"
+#include "persistence/stores/disk.hpp"
 #include "persistence/system/file_types.hpp"
 
 namespace ferry::detail {
@@ -90,11 +91,12 @@ Recipe::Recipe(const NamedVolume& volume, const Config& config, const Environmen
   }
 }
 
-StorePtr Recipe::open(const std::string& writer, const std::filesystem::path& scratch) const {
+StorePtr Recipe::open(const std::string& writer, const std::filesystem::path& scratch,
+                      const std::shared_ptr<KnownDirectories>& directories) const {
   if (config_.is_mash_up()) {
     std::map<std::string, StorePtr> stores;
     for (std::size_t index = 0; index < parts_.size(); ++index) {
-      stores[part_names_[index]] = parts_[index].open(writer, scratch);
+      stores[part_names_[index]] = parts_[index].open(writer, scratch, directories);
     }
     const auto opened = [&](const std::map<std::string, std::string>& names) {
       std::map<std::string, StorePtr> parts;
@@ -106,15 +108,17 @@ StorePtr Recipe::open(const std::string& writer, const std::filesystem::path& sc
   }
   auto settings = settings_;
   settings.writer = writer;
-  auto store = rooted_at(guarded(with_retries_of(open_plugin(settings)), writer, config_.locks),
-                         url_.path, config_.read_only);
+  const auto plugin = directories && url_.scheme == "file" ? open_disk_store(settings, directories)
+                                                           : open_plugin(settings);
+  auto store = rooted_at(guarded(with_retries_of(plugin), writer, config_.locks), url_.path,
+                         config_.read_only);
   if (!key_.empty()) store = encrypted(store, key_, config_.encryption_salt);
   return config_.compress ? compressed(store, scratch) : store;
 }
 
-Hoard::Connection Recipe::connect(const std::string& writer,
-                                  const std::filesystem::path& scratch) const {
-  return {with_renames(open(writer, scratch), scratch), config_.cache,
+Hoard::Connection Recipe::connect(const std::string& writer, const std::filesystem::path& scratch,
+                                  const std::shared_ptr<KnownDirectories>& directories) const {
+  return {with_renames(open(writer, scratch, directories), scratch), config_.cache,
           [recipe = *this](const std::string& path, const std::string& version) {
             return recipe.source_of(path, version);
           }};
@@ -145,14 +149,32 @@ bool Recipe::operator==(const Recipe& other) const {
   return has_config_of(other) && tied(settings_) == tied(other.settings_) && parts_ == other.parts_;
 }
 
+std::pair<const Recipe*, std::string> Recipe::part_for(const std::string& path) const {
+  const auto [name, rest] =
+      part_by_folder(config_.folders, path)
+          .value_or(std::pair(entry_for_type(config_.types, path).value_or(""), path));
+  const auto found = std::ranges::find(part_names_, name);
+  if (found == part_names_.end()) return {};
+  return {&parts_[static_cast<std::size_t>(found - part_names_.begin())], rest};
+}
+
+std::set<std::string> Recipe::directories() const {
+  std::set<std::string> all;
+  if (url_.scheme == "file") all.insert(url_.host);
+  for (const auto& part : parts_) all.merge(part.directories());
+  return all;
+}
+
+std::string Recipe::directory_of(const std::string& path) const {
+  if (!config_.is_mash_up()) return url_.scheme == "file" ? url_.host : "";
+  const auto [part, rest] = part_for(path);
+  return part != nullptr ? part->directory_of(rest) : "";
+}
+
 StoreSource Recipe::source_of(const std::string& path, const std::string& version) const {
   if (config_.is_mash_up()) {
-    const auto [name, rest] =
-        part_by_folder(config_.folders, path)
-            .value_or(std::pair(entry_for_type(config_.types, path).value_or(""), path));
-    const auto found = std::ranges::find(part_names_, name);
-    if (found == part_names_.end()) return {};
-    return parts_[static_cast<std::size_t>(found - part_names_.begin())].source_of(rest, version);
+    const auto [part, rest] = part_for(path);
+    return part != nullptr ? part->source_of(rest, version) : StoreSource();
   }
   StoreSource source{account(), join_path(url_.path, path), version};
   if (!key_.empty()) source.volume += " encrypted below " + url_.path;

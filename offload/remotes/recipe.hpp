@@ -5,6 +5,7 @@
 #include "offload/caller.hpp"
 #include "offload/config/config_file.hpp"
 #include "offload/volumes/url.hpp"
+#include "persistence/known_directories.hpp"
 
 namespace ferry::detail {
 
@@ -17,9 +18,15 @@ class Recipe {
   Recipe(const Url& url, StoreConfig config, const Environment& environment);
   Recipe(const NamedVolume& volume, const Config& config, const Environment& environment);
 
-  /// `scratch` is a directory for temporary files.
-  [[nodiscard]] Hoard::Connection connect(const std::string& writer,
-                                          const std::filesystem::path& scratch) const;
+  /// `scratch` is a directory for temporary files. With `directories`, a file:// store is known
+  /// again after a restart.
+  [[nodiscard]] Hoard::Connection connect(
+      const std::string& writer, const std::filesystem::path& scratch,
+      const std::shared_ptr<KnownDirectories>& directories = {}) const;
+  /// Those of its file:// stores.
+  [[nodiscard]] std::set<std::string> directories() const;
+  /// That of the file:// store that has the file `path`, or nothing if another store has it.
+  [[nodiscard]] std::string directory_of(const std::string& path) const;
 
   /// SCHEME://USER@HOST, with the endpoint of an S3 server that is not Amazon's.
   [[nodiscard]] std::string account() const;
@@ -36,8 +43,10 @@ class Recipe {
   [[nodiscard]] std::optional<std::string> path_of(const StoreSource& source) const;
 
  private:
-  [[nodiscard]] StorePtr open(const std::string& writer,
-                              const std::filesystem::path& scratch) const;
+  [[nodiscard]] StorePtr open(const std::string& writer, const std::filesystem::path& scratch,
+                              const std::shared_ptr<KnownDirectories>& directories) const;
+  /// The part of a mash-up that has the file `path`, or null, and the path in that part.
+  [[nodiscard]] std::pair<const Recipe*, std::string> part_for(const std::string& path) const;
 
   Url url_;
   StoreConfig config_;

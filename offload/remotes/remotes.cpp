@@ -23,13 +23,34 @@ std::uint64_t cache_limit(const Config& config, const fs::path& data) {
       std::max<std::uint64_t>(error ? 0 : disk.capacity / 10, least_default_cache));
 }
 
+std::string prefix_of_volume(std::uint64_t number) { return fmt::format("remote/{}/", number); }
+
+/// A file:// store that Ferry 0.1 used is not a known directory yet. If its disk is away at the
+/// first use, only the volume's records of files tell that the empty mount point is not the store.
+void expect_recorded_files(const Store& store, std::uint64_t volume, const Recipe& recipe,
+                           KnownDirectories& directories) {
+  auto unknown = recipe.directories();
+  std::erase_if(unknown, [&](const std::string& each) { return directories.knows(each); });
+  if (unknown.empty()) return;
+  for (const auto& [key, bytes] : value_or_throw(store.scan(prefix_of_volume(volume) + 'i'))) {
+    const auto item = decode<ItemRecord>(bytes);
+    if (!item || !item->origin || item->origin->path.empty()) continue;
+    // A directory of a mash-up may be in any of its stores.
+    if (item->is_directory && recipe.config().is_mash_up()) continue;
+    const auto directory = recipe.directory_of(item->origin->path);
+    if (unknown.erase(directory) > 0) directories.expect_files(directory);
+  }
+}
+
 }  // namespace
 
-Remotes::Remotes(Store& store, NodeOptions options, const NodeId& node)
+Remotes::Remotes(Store& store, NodeOptions options, const NodeId& node,
+                 std::shared_ptr<KnownDirectories> directories)
     : store_(store),
       options_(std::move(options)),
       directory_(options_.data / "remote"),
-      writer_(to_hex(node).substr(0, 12)) {}
+      writer_(to_hex(node).substr(0, 12)),
+      directories_(std::move(directories)) {}
 
 Remotes::~Remotes() = default;
 
@@ -50,6 +71,7 @@ void Remotes::load() {
 }
 
 Remotes::Entry& Remotes::add(const std::string& key, const Record& record) {
+  directories_->mounts().check_and_remember(directory_);
   if (::mkdir(directory_.c_str(), 0700) != 0 && errno != EEXIST) {
     throw Error::from_errno(errno, "cannot make " + directory_.string());
   }
@@ -57,7 +79,7 @@ Remotes::Entry& Remotes::add(const std::string& key, const Record& record) {
                          ? space_
                          : std::make_shared<CacheSpace>(options_.data, UINT64_MAX,
                                                         "attach again with more --capacity");
-  auto hoard = std::make_shared<Hoard>(store_, fmt::format("remote/{}/", record.number),
+  auto hoard = std::make_shared<Hoard>(store_, prefix_of_volume(record.number),
                                        directory_ / std::to_string(record.number), space);
   return entries_[key] = {record, std::move(hoard)};
 }
@@ -98,7 +120,9 @@ std::shared_ptr<Hoard> Remotes::connect(const std::string& key, const Recipe& re
   if (is_rival && (*old == recipe || (old->has_password() && !recipe.has_password())))
     return entry.hoard;
   auto connection = recipe.connect(fmt::format("{}{:04x}", writer_, entry.record.number),
-                                   entry.hoard->blob_of(0).parent_path());
+                                   entry.hoard->blob_of(0).parent_path(), directories_);
+  if (!entry.is_connected)
+    expect_recorded_files(store_, entry.record.number, recipe, *directories_);
   if (is_rival && old->has_password()) {
     const Unlocked unlocked(lock);
     try {

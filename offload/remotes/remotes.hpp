@@ -10,13 +10,15 @@
 
 namespace ferry::detail {
 
+class KnownDirectories;
 class Recipe;
 
 /// A node's table of remote volumes, by name or by account. Any thread may call it. Failures throw.
 class Remotes final : public Sources {
  public:
   /// It reads nothing until it is used.
-  Remotes(Store& store, NodeOptions options, const NodeId& node);
+  Remotes(Store& store, NodeOptions options, const NodeId& node,
+          std::shared_ptr<KnownDirectories> directories);
   ~Remotes() override;
 
   /// Call it before any volume is opened. `runtime` must last until stop().
@@ -79,6 +81,7 @@ class Remotes final : public Sources {
   NodeOptions options_;
   std::filesystem::path directory_;
   std::string writer_;
+  std::shared_ptr<KnownDirectories> directories_;
   Runtime* runtime_ = nullptr;
   std::mutex mutex_;
   std::shared_ptr<CacheSpace> space_;  ///< Null until it has loaded.

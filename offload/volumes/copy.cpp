@@ -9,6 +9,7 @@
 #include "fsapi/remote/hoard/hoard.hpp"
 #include "fsapi/remote/remote_volume.hpp"
 #include "offload/volumes/part_file.hpp"
+#include "persistence/descriptor.hpp"
 #include "persistence/system/finally.hpp"
 #include "persistence/system/threads.hpp"
 
@@ -42,10 +43,20 @@ std::string full_name(const Place& place) {
   return (std::filesystem::path("/" + place.origin + ":") / place.path / "").lexically_normal();
 }
 
+Descriptor open_path_of_directory(const std::filesystem::path& path) {
+  return Descriptor(::open(path.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC));
+}
+
 class Copy {
  public:
   Copy(Place from, Place to, const Caller& caller)
       : from_(std::move(from)), to_(std::move(to)), caller_(caller) {
+    if (to_.mounts != nullptr) {
+      disk_path_ = "/" + to_.path;
+      while (!(disk_ = open_path_of_directory(disk_path_)) && disk_path_.has_relative_path()) {
+        disk_path_ = disk_path_.parent_path();
+      }
+    }
     if (!to_.remote) return;
     const auto space = to_.remote->hoard->space();
     most_in_flight_ = space.f_bavail * space.f_frsize / 2;
@@ -109,8 +120,22 @@ class Copy {
     (file.status.size < piece_bytes ? small_files_ : large_files_).push_back(std::move(file));
   }
 
+  /// A path on this machine would lead into the bare mount point if its disk were detached.
+  [[nodiscard]] Place target_of(const Item& item) const {
+    auto target = to_.below(item.path);
+    std::error_code ignored;
+    if (disk_ && !std::filesystem::equivalent(disk_.proc_path(), disk_path_, ignored)) {
+      throw target.failure(
+          "write",
+          {Errc::io,
+           disk_path_.string() + " was unmounted or replaced during the copy (run it again)",
+           ENODEV});
+    }
+    return target;
+  }
+
   void make_directory(Item& directory) {
-    const auto target = to_.below(directory.path);
+    const auto target = target_of(directory);
     try {
       target.volume.make_directory(target.path, 0700);
       directory.is_new = true;
@@ -121,7 +146,7 @@ class Copy {
   }
 
   void finish_directory(Item& directory) {
-    const auto target = to_.below(directory.path);
+    const auto target = target_of(directory);
     if (directory.is_new) {
       target.attempt("write",
                      [&] { target.set_permissions(target.path, directory.status.permissions); });
@@ -132,7 +157,7 @@ class Copy {
 
   void copy_file(Item& item) {
     const auto source = from_.below(item.path);
-    const auto target = to_.below(item.path);
+    const auto target = target_of(item);
     auto file = source.attempt("read", [&] { return source.volume.open(source.path); });
     // The rename would put a plain file in the place of a device, such as /dev/null.
     if ((merges_ || levels_.empty()) &&
@@ -156,6 +181,7 @@ class Copy {
       part.write(std::span(piece).first(count));
       throw_if_ended();
     }
+    std::ignore = target_of(item);
     part.commit(item.status.permissions);
 
     const std::lock_guard lock(mutex_);
@@ -191,6 +217,9 @@ class Copy {
   Place from_;
   Place to_;
   const Caller& caller_;
+  /// For a copy to this machine: the innermost directory of its target that was there at the start.
+  std::filesystem::path disk_path_;
+  Descriptor disk_;
   std::vector<std::vector<Item>> levels_;  ///< The directories, by depth.
   std::atomic<bool> merges_ = false;       ///< Some directory was there already.
   /// A cache can make room by sending a file only once that is whole.
@@ -216,6 +245,7 @@ Copied copy(const Place& from, const Place& to, bool recursive, const Caller& ca
   if (is_tree && !recursive) {
     throw from.failure("copy", {Errc::invalid_argument, "it is a directory (add -r)"});
   }
+  to.attempt("write", [&] { to.check_mounted(); });
   const auto start = wall_clock();
   auto above = to;
   if (!to.spelling.ends_with('/')) above.path = parent_of(to.path);
@@ -225,6 +255,7 @@ Copied copy(const Place& from, const Place& to, bool recursive, const Caller& ca
     throw to.failure("write", Error(Errc::not_found, "there is no such directory", ENOENT));
   }
   auto target = goes_inside ? to.below(from.name()).followed() : to;
+  if (goes_inside) target.attempt("write", [&] { target.check_mounted(); });
   while (target.path.ends_with('/')) target.path.pop_back();
 
   if (full_name(target) == full_name(from)) return {};

@@ -14,6 +14,7 @@
 #include "offload/locker/membership.hpp"
 #include "offload/station.hpp"
 #include "offload/volumes/shares.hpp"
+#include "persistence/known_directories.hpp"
 #include "persistence/shell_word.hpp"
 
 namespace ferry::detail {
@@ -79,6 +80,7 @@ Place open_url(const Station& station, const Url& url, const std::string& spelli
         throw Error(Errc::invalid_argument, "it is a stream (give the path of a file)");
       }
       place.volume = Directory(open_local_volume(*station.runtime(), "/", Access::read_write));
+      place.mounts = &station.directories().mounts();
       place.set_permissions = [](const std::string& path, std::uint32_t permissions) {
         set_permissions_beneath(Descriptor(::open("/", O_PATH | O_CLOEXEC)), path, permissions);
       };
@@ -151,6 +153,10 @@ Place Place::below(const std::string& relative) const {
 }
 
 RemoteTop Place::in_remote() const { return {remote->hoard, remote->key, path_below("", path)}; }
+
+void Place::check_mounted() const {
+  if (mounts != nullptr) mounts->check_and_remember("/" / fs::path(path));
+}
 
 void Place::imply_directory() const {
   if (!remote || !remote->hoard->features().implicit_directories || volume.exists(path)) return;
@@ -247,6 +253,7 @@ Directory open_volume(const Station& station, const std::string& text, Environme
 
 Directory open_volume(const Place& place) {
   return place.attempt("open", [&] {
+    place.check_mounted();
     if (place.remote) place.remote->hoard->reach(place.in_remote().top);
     if (place.path == ".") return place.volume;
     place.imply_directory();
@@ -274,6 +281,7 @@ PlaceListing list_place(const Station& station, const std::string& text, const C
   const auto place = find_place(station, text, caller);
   return place.attempt("list", [&] {
     if (place.remote) return list_remote(station, place.in_remote());
+    if (place.mounts != nullptr) place.mounts->check("/" / fs::path(place.path));
     PlaceListing listing;
     try {
       listing.entries = place.volume.list(place.path);
@@ -290,6 +298,7 @@ std::vector<std::string> sync_place(const Station& station, const std::string& t
   const auto place = find_place(station, text, caller);
   const auto start = wall_clock();
   place.attempt("sync", [&] {
+    place.check_mounted();
     place.remote ? sync_remote(*station.runtime(), place.in_remote(), false)
                  : place.volume.sync_tree(place.path);
   });

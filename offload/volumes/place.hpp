@@ -7,6 +7,7 @@
 
 namespace ferry::detail {
 
+class KnownMounts;
 class Station;
 struct RemoteTop;
 enum class Presence : std::uint8_t;
@@ -21,11 +22,17 @@ struct Place {
   std::function<void(const std::string&, std::uint32_t)> set_permissions;
   std::shared_ptr<const RemoteTop> remote;  ///< What `volume` is, if it is a remote one.
   bool is_in_memory = false;
+  const KnownMounts* mounts =
+      nullptr;  ///< Set if it is on this machine's disks, and not in memory.
 
   /// Its remote volume, with this place as the top.
   [[nodiscard]] RemoteTop in_remote() const;
   /// Makes it and the directories above it, if its store is one that needs none to be made.
   void imply_directory() const;
+
+  /// Throws if it is on this machine, in the bare mount point of a disk that is away. Otherwise the
+  /// node remembers its disk.
+  void check_mounted() const;
 
   [[nodiscard]] Place below(const std::string& relative) const;
 

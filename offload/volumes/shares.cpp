@@ -11,6 +11,7 @@
 #include "fsapi/volumes/local_volume.hpp"
 #include "fsapi/volumes/peer_volume.hpp"
 #include "offload/station.hpp"
+#include "persistence/log.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -67,19 +68,14 @@ void set_permissions_beneath(const Descriptor& root, const std::string& path,
   throw Error::from_errno(errno == EXDEV ? EACCES : errno, "cannot set the permissions of " + path);
 }
 
-ShareService::ShareService(Runtime& runtime, const NodeOptions& options) {
+ShareService::ShareService(Runtime& runtime, const NodeOptions& options, KnownMounts mounts)
+    : runtime_(runtime), data_(options.data), mounts_(std::move(mounts)) {
   for (const auto& share : options.shares) {
-    const auto action = fmt::format("cannot share {} as {}", share.directory.string(), share.name);
-    Descriptor root(::open(share.directory.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC));
-    if (!root) throw Error::from_errno(errno, action);
     try {
-      check_relaxation(share.consistency.relaxation);
-      check_keeps_secrets(share.directory, options.data);
-      shares_[share.name] = {
-          share.access, std::move(root),
-          open_local_volume(runtime, share.directory, share.access, share.consistency)};
+      follow(shares_[share.name] = {share});
     } catch (const Error& error) {
-      throw error.within(action);
+      if (error.os_error() != ENODEV) throw;
+      log(Severity::warning, error.what());
     }
   }
   static const ActorType type{"ferry.shares", 1};
@@ -90,15 +86,36 @@ ShareService::ShareService(Runtime& runtime, const NodeOptions& options) {
                  .well_known = well_known_number});
 }
 
-Payload ShareService::answer(const Payload& arguments) const {
+void ShareService::follow(Offered& offered) const {
+  const auto& share = offered.share;
+  const auto action = fmt::format("share {} as {}", share.directory.string(), share.name);
+  std::error_code ignored;
+  if (offered.root && fs::equivalent(offered.root.proc_path(), share.directory, ignored)) return;
+  offered.root = {};
+  offered.volume = nullptr;
+  within(action, [&] {
+    check_relaxation(share.consistency.relaxation);
+    mounts_.check_and_remember(share.directory);
+  });
+  Descriptor root(::open(share.directory.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC));
+  if (!root) throw Error::from_errno(errno, "cannot " + action);
+  within(action, [&] {
+    check_keeps_secrets(share.directory, data_);
+    offered.volume = open_local_volume(runtime_, share.directory, share.access, share.consistency);
+  });
+  offered.root = std::move(root);
+}
+
+Payload ShareService::answer(const Payload& arguments) {
   const auto request = value_or_throw(decode<ShareRequest>(arguments.bytes));
   switch (request.verb) {
     case Verb::list: {
       std::vector<Listed> listed;
       listed.reserve(shares_.size());
-      for (const auto& [name, share] : shares_) {
-        auto attributes = share.volume->stat(".");
-        if (share.access == Access::read_only) attributes.permissions &= ~0222U;
+      for (auto& [name, offered] : shares_) {
+        if (!as_result([this, &each = offered] { follow(each); })) continue;
+        auto attributes = offered.volume->stat(".");
+        if (offered.share.access == Access::read_only) attributes.permissions &= ~0222U;
         listed.push_back({name, attributes});
       }
       return encode(listed);
@@ -106,19 +123,22 @@ Payload ShareService::answer(const Payload& arguments) const {
     case Verb::open:
       return encode(find(request.share).volume->image());
     case Verb::set_permissions: {
-      const auto& share = find(request.share);
-      if (share.access == Access::read_only) {
+      const auto& offered = find(request.share);
+      if (offered.share.access == Access::read_only) {
         throw Error::from_errno(EROFS, "cannot set the permissions of " + request.path);
       }
-      set_permissions_beneath(share.root, request.path, request.permissions);
+      set_permissions_beneath(offered.root, request.path, request.permissions);
       return encode(true);
     }
   }
   throw Error(Errc::version_mismatch, "the share's node cannot do that (upgrade its Ferry)");
 }
 
-const ShareService::Offered& ShareService::find(const std::string& name) const {
-  if (const auto found = shares_.find(name); found != shares_.end()) return found->second;
+const ShareService::Offered& ShareService::find(const std::string& name) {
+  if (const auto found = shares_.find(name); found != shares_.end()) {
+    follow(found->second);
+    return found->second;
+  }
   throw Error(Errc::not_found,
               fmt::format("its node has no share called \"{}\" (the shares: {})", name, names()));
 }

@@ -6,6 +6,7 @@
 #include "ferry/node_options.hpp"
 #include "offload/caller.hpp"
 #include "persistence/descriptor.hpp"
+#include "persistence/known_mounts.hpp"
 
 namespace ferry::detail {
 
@@ -22,23 +23,29 @@ void set_permissions_beneath(const Descriptor& root, const std::string& path,
 /// down.
 class ShareService {
  public:
-  /// Throws if a share cannot be opened, or would expose the secrets in `options.data`.
-  ShareService(Runtime& runtime, const NodeOptions& options);
+  /// Throws if a share cannot be opened, or would expose the secrets in `options.data`. A share
+  /// whose disk is away is only refused to those who ask for it, until the disk is back.
+  ShareService(Runtime& runtime, const NodeOptions& options, KnownMounts mounts);
   ShareService(const ShareService&) = delete;
   ShareService& operator=(const ShareService&) = delete;
 
  private:
   struct Offered {
-    Access access;
-    Descriptor root;
+    Share share;
+    Descriptor root;  ///< Empty while it cannot be opened.
     std::shared_ptr<Volume> volume;
   };
 
-  [[nodiscard]] Payload answer(const Payload& arguments) const;
-  [[nodiscard]] const Offered& find(const std::string& name) const;
+  Payload answer(const Payload& arguments);
+  /// Opens the directory that has the share's path now, unless that is open already.
+  void follow(Offered& offered) const;
+  const Offered& find(const std::string& name);
   [[nodiscard]] std::string names() const;
 
-  std::map<std::string, Offered> shares_;
+  Runtime& runtime_;
+  std::filesystem::path data_;
+  KnownMounts mounts_;
+  std::map<std::string, Offered> shares_;  ///< Once the actor runs, only the actor uses them.
 };
 
 /// The shares of a peer, or of this node. Any thread may call it. Failures throw.
