@@ -44,18 +44,6 @@ bool dooms_the_batch(const ferry::Error& error) {
   return code == unknown_type || code == version_mismatch;
 }
 
-ferry::Directory open_output(ferry::Node& node, const fs::path& path) {
-  if (is_url(path)) return node.open_volume(path);
-  std::error_code error;
-  fs::create_directories(path, error);
-  if (!error && ::access(path.c_str(), W_OK | X_OK) != 0) error = {errno, std::generic_category()};
-  if (error) {
-    throw std::runtime_error("cannot put results in " + path.string() + ": " + error.message() +
-                             " (choose another --out)");
-  }
-  return node.open_directory(path);
-}
-
 class Batch {
  public:
   Batch(ferry::Node& node, const std::string& peer, const Options& options)
@@ -263,6 +251,24 @@ ferry::File open_photo(ferry::Node& node, const fs::path& path) {
   if (fs::is_directory(status)) throw BadPhoto("it is a directory (name the photos in it)");
   if (!fs::is_regular_file(status)) throw BadPhoto("it is not a regular file (save it as one)");
   return node.open(path, O_RDONLY);
+}
+
+ferry::Directory open_output(ferry::Node& node, const fs::path& path) {
+  if (is_url(path)) return node.open_volume(path);
+  try {
+    std::ignore = node.open_directory(path);
+  } catch (const ferry::Error& error) {
+    // Its disk is away, and the directory must not be made in the bare mount point.
+    if (error.os_error() == ENODEV) throw;
+  }
+  std::error_code error;
+  fs::create_directories(path, error);
+  if (!error && ::access(path.c_str(), W_OK | X_OK) != 0) error = {errno, std::generic_category()};
+  if (error) {
+    throw std::runtime_error("cannot put results in " + path.string() + ": " + error.message() +
+                             " (choose another --out)");
+  }
+  return node.open_directory(path);
 }
 
 BatchResult run_batch(ferry::Node& node, const std::string& peer, const Options& options) {

@@ -21,4 +21,7 @@ ferry::File open_photo(ferry::Node& node, const std::filesystem::path& path);
 /// empty. Photos that a lost peer had, or cannot be sent, are enhanced here.
 BatchResult run_batch(ferry::Node& node, const std::string& peer, const Options& options);
 
+/// The folder for the results, which is made if it is missing.
+ferry::Directory open_output(ferry::Node& node, const std::filesystem::path& path);
+
 }  // namespace photo

@@ -92,12 +92,6 @@ class BriefPairing {
 };
 
 int run(const Options& options) {
-  if (!options.report.empty()) {
-    // It may be in the folder for the results.
-    std::error_code reported_later;
-    if (!is_url(options.out)) std::filesystem::create_directories(options.out, reported_later);
-    check_page_path(options.report);
-  }
   defer_interruptions();
   std::optional<SecondNode> second;
   if (options.on.empty()) second.emplace(library_path());
@@ -105,6 +99,11 @@ int run(const Options& options) {
   const bool uses_volumes = is_url(options.out) || std::ranges::any_of(options.photos, is_url);
   ferry::Node node(
       {.data = options.data, .temporary = options.data.empty() && peer.empty() && !uses_volumes});
+  if (!options.report.empty()) {
+    // It may be in the folder for the results.
+    if (!is_url(options.out)) open_output(node, options.out);
+    check_page_path(options.report);
+  }
   std::optional<BriefPairing> pairing;
   if (second) peer = pairing.emplace(node, *second).name();
   if (!peer.empty()) peer == automatic ? wait_for_peers(node) : wait_for_peer(node, peer);
