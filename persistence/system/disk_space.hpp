@@ -19,10 +19,6 @@ struct DiskSpace {
 /// The space of the file system that holds `path`, or nothing if it does not say.
 std::optional<DiskSpace> disk_space(const std::filesystem::path& path);
 
-/// How much a cache on the disk of `path` must evict to take `bytes` more and still leave room for
-/// other programs: 256 MiB, or an eighth of a small disk.
-std::uint64_t bytes_to_evict(const std::filesystem::path& path, std::uint64_t bytes);
-
 /// Whether an errno means that there is no room: no blocks, no inodes, or a quota that is used up.
 inline bool is_disk_full(int os_error) { return os_error == ENOSPC || os_error == EDQUOT; }
 

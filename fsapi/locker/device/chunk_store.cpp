@@ -8,6 +8,7 @@
 #include <ranges>
 
 #include "actors/identity/keys.hpp"
+#include "fsapi/limits.hpp"
 #include "persistence/system/directory_identity.hpp"
 #include "persistence/system/disk_space.hpp"
 #include "persistence/system/file_io.hpp"
@@ -23,6 +24,14 @@ constexpr std::string_view draft_suffix = ".draft";
 template <class Entries>
 auto chunks_of(Entries& entries, const Secret& id) {
   return std::ranges::subrange(entries.lower_bound({id, 0}), entries.upper_bound({id, UINT8_MAX}));
+}
+
+/// How much must go for the disk to take `bytes` more and keep as much free as the caches do.
+std::uint64_t bytes_to_evict(const Descriptor& directory, std::uint64_t bytes) {
+  const auto space = disk_space(directory.proc_path());
+  if (!space) return 0;
+  const auto wanted = bytes + std::min(limits::kept_free_bytes, space->capacity_bytes / 8);
+  return wanted - std::min(wanted, space->free_bytes);
 }
 
 bool rename_in(const Descriptor& directory, const std::string& from, const std::string& to) {
@@ -245,7 +254,7 @@ std::optional<std::uint64_t> ChunkStore::reclaim_one(const Descriptor& directory
 
 bool ChunkStore::make_room(const Descriptor& directory, std::uint64_t bytes) {
   // Counted here, since some file systems are slow to show the room of what has been removed.
-  auto lacking = bytes_to_evict(directory.proc_path(), bytes);
+  auto lacking = bytes_to_evict(directory, bytes);
   while (used_ + bytes > limit_ || lacking > 0) {
     const auto freed = reclaim_one(directory);
     if (!freed) return false;
