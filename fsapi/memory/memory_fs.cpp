@@ -119,7 +119,9 @@ void MemoryFs::finish() {
 }
 
 void MemoryFs::wait_for_places(Lock& lock) {
-  saved_.wait(lock, [&] { return !is_rearranging_ || failure_ || has_stopped_; });
+  // A try that is under way may yet leave all in its place, even if the one before it failed.
+  saved_.wait(lock,
+              [&] { return !is_rearranging_ || last_failed_try_ == tries_begun_ || has_stopped_; });
   if (is_rearranging_) throw failure_.value_or(stopped());
 }
 
