@@ -13,6 +13,9 @@
 // before each checkpoint, to put what they hold somewhere that lasts. If it throws, there is no
 // checkpoint and the actor stays where it is.
 //
+// A std::string_view, std::span or const char* parameter is valid until the handler returns. A
+// caller gets such a result as a std::string or a std::vector.
+//
 // An optional `void upgrade(std::uint32_t version, const msgpack::object& state)` fills a new actor
 // from the checkpoint of an older version, when its home starts with a newer program.
 #pragma once
@@ -51,7 +54,14 @@ class Future {
     if constexpr (!std::is_void_v<T>) {
       const detail::Packing packing(answer_.runtime());
       T value{};
-      detail::unpack_value(payload, value, "the result");
+      detail::unpack_value(detail::Parsed(payload.bytes), value, "the result");
+      if constexpr (!detail::has_no_view<T>) {
+        if (detail::points_into(value, payload.bytes)) {
+          throw Error(Errc::invalid_argument,
+                      "cannot read the result: it is a struct with a view in it, which would "
+                      "outlive its bytes (make that member a std::string or a std::vector)");
+        }
+      }
       return value;
     }
   }
@@ -101,7 +111,8 @@ class Ref {
   /// home if that node was lost.
   void move_to(std::string_view node) const { ref_.move_to(node); }
 
-  /// "home", or what its home calls the node that it is on.
+  /// "home", or what its home calls the node that it is on. That node answers without waiting for
+  /// the running handler or for the messages in the mailbox.
   [[nodiscard]] std::string where() const { return ref_.where(); }
 
   /// Ends the actor after the messages sent so far, and waits until its files are closed and their

@@ -9,6 +9,7 @@
 #include <utility>
 
 #include "ferry/detail/untyped.hpp"
+#include "ferry/detail/views.hpp"
 #include "ferry/error.hpp"
 
 namespace ferry::detail {
@@ -28,12 +29,27 @@ Payload pack_value(const T& value) {
   return payload;
 }
 
-template <class T>
-void unpack_value(const Payload& payload, T& value, std::string_view what) {
-  check_message_pack(payload.bytes);
+/// MessagePack bytes, parsed. Views that are made from it point into `bytes` or into this object.
+class Parsed {
+ public:
   // The default zone starts with 8 KiB, which costs more than all the rest of a small call.
-  msgpack::zone zone(std::clamp<std::size_t>(payload.bytes.size(), 256, 8192));
-  const auto object = msgpack::unpack(zone, payload.bytes.data(), payload.bytes.size());
+  explicit Parsed(std::string_view bytes)
+      : zone_(std::clamp<std::size_t>(bytes.size(), 256, 8192)) {
+    check_message_pack(bytes);
+    const auto in_place = [](msgpack::type::object_type, std::size_t, void*) { return true; };
+    object_ = msgpack::unpack(zone_, bytes.data(), bytes.size(), +in_place);
+  }
+
+  [[nodiscard]] const msgpack::object& object() const { return object_; }
+
+ private:
+  msgpack::zone zone_;
+  msgpack::object object_;
+};
+
+template <class T>
+void unpack_value(const Parsed& parsed, T& value, std::string_view what) {
+  const auto& object = parsed.object();
   try {
     if constexpr (requires { std::tuple_size<T>::value; }) {
       // msgpack-cxx would fill a short tuple with defaults.
@@ -53,16 +69,34 @@ struct Signature;
 
 template <class A, class R, class... Parameters, bool NoExcept>
 struct Signature<R (A::*)(Parameters...) noexcept(NoExcept)> {
-  static_assert((!std::is_same_v<std::decay_t<Parameters>, const char*> && ...) &&
-                    !std::is_same_v<std::decay_t<R>, std::string_view>,
-                "a view would dangle once it has crossed nodes: use std::string");
+  static_assert((!nests_carrier<std::decay_t<Parameters>> && ...),
+                "a container in a message cannot hold a const char*, or a std::span of anything "
+                "but const bytes: use std::string_view, std::string or std::vector");
   using Actor = A;
-  using Returned = std::decay_t<R>;
-  using Arguments = std::tuple<std::decay_t<Parameters>...>;
+  using Returned = Owned<std::decay_t<R>>;
+  using Arguments = std::tuple<typename Carrier<std::decay_t<Parameters>>::Type...>;
 
   static Payload pack(Runtime& runtime, const std::decay_t<Parameters>&... arguments) {
     const Packing packing(runtime);
-    return pack_value(std::tie(arguments...));
+    const auto pack_all = [](const auto&... each) { return pack_value(std::tie(each...)); };
+    return pack_all(Carrier<std::decay_t<Parameters>>::packable(arguments)...);
+  }
+
+  /// Runs `handler`, and packs its result while the arguments that it may point into still exist.
+  template <class Object, class Member>
+  static Payload invoke(Object& actor, Member handler, const Payload& packed) {
+    const Parsed parsed(packed.bytes);
+    Arguments arguments;
+    unpack_value(parsed, arguments, "the arguments");
+    const auto run = [&](auto&... each) -> decltype(auto) {
+      return (actor.*handler)(Carrier<std::decay_t<Parameters>>::argument(each)...);
+    };
+    if constexpr (std::is_void_v<R>) {
+      std::apply(run, arguments);
+      return {};
+    } else {
+      return pack_value(Carrier<std::decay_t<R>>::packable(std::apply(run, arguments)));
+    }
   }
 };
 
@@ -122,7 +156,8 @@ class TypedBehavior final : public Behavior {
   Payload handle(std::string_view name, const Payload& arguments) override {
     Payload result;
     const bool found = description_of<A>.any_handler([&]<auto Member>(const Handler<Member>& each) {
-      if (each.name == name) result = invoke<Member>(arguments);
+      if (each.name == name)
+        result = Signature<decltype(Member)>::invoke(actor_, Member, arguments);
       return each.name == name;
     });
     if (!found) throw Error(Errc::not_found, type().name + " has no handler " + std::string(name));
@@ -146,38 +181,39 @@ class TypedBehavior final : public Behavior {
   static constexpr bool can_upgrade =
       requires(A actor, const msgpack::object& state) { actor.upgrade(std::uint32_t{}, state); };
 
-  static std::unique_ptr<Behavior> upgrade([[maybe_unused]] std::uint32_t version,
-                                           [[maybe_unused]] const Payload& state) {
+  struct SavedState {
+    std::string bytes;
+    Parsed parsed{bytes};
+  };
+
+  /// Makes an actor, and has `fill` set its members from `state`.
+  template <class Fill>
+  static std::unique_ptr<Behavior> rebuild(const Payload& state, Fill fill) {
     auto behavior = std::make_unique<TypedBehavior>();
-    if constexpr (can_upgrade) {
-      check_message_pack(state.bytes);
-      behavior->actor_.upgrade(version, *msgpack::unpack(state.bytes.data(), state.bytes.size()));
+    auto& saved = behavior->restored_from_;
+    saved.reset(new SavedState{state.bytes});  // NOLINT(modernize-make-unique): it is an aggregate
+    fill(behavior->actor_, saved->parsed);
+    if constexpr (!std::is_empty_v<A>) {
+      if (points_into(behavior->actor_, saved->bytes)) return behavior;
     }
+    saved.reset();
     return behavior;
+  }
+
+  static std::unique_ptr<Behavior> upgrade(std::uint32_t version, const Payload& state) {
+    return rebuild(state, [&]([[maybe_unused]] A& actor, [[maybe_unused]] const Parsed& parsed) {
+      if constexpr (can_upgrade) actor.upgrade(version, parsed.object());
+    });
   }
 
   static std::unique_ptr<Behavior> restore(const Payload& state) {
-    auto behavior = std::make_unique<TypedBehavior>();
-    if constexpr (!std::is_empty_v<A>) unpack_value(state, behavior->actor_, "its state");
-    return behavior;
+    return rebuild(state, []([[maybe_unused]] A& actor, [[maybe_unused]] const Parsed& parsed) {
+      if constexpr (!std::is_empty_v<A>) unpack_value(parsed, actor, "its state");
+    });
   }
 
-  template <auto Member>
-  Payload invoke(const Payload& packed) {
-    using Traits = Signature<decltype(Member)>;
-    typename Traits::Arguments arguments;
-    unpack_value(packed, arguments, "the arguments");
-    const auto run = [&](auto&... each) -> decltype(auto) {
-      return (actor_.*Member)(std::move(each)...);
-    };
-    if constexpr (std::is_void_v<typename Traits::Returned>) {
-      std::apply(run, arguments);
-      return {};
-    } else {
-      return pack_value(std::apply(run, arguments));
-    }
-  }
-
+  /// Null unless a member of the actor is a view into the state that it was rebuilt from.
+  std::unique_ptr<SavedState> restored_from_;
   A actor_;
 };
 
