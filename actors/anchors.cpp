@@ -44,6 +44,15 @@ void Anchors::take_back(const NodeId& peer, const Address& address) {
   if (found != loans.end() && --found->second.count == 0) loans.erase(found);
 }
 
+std::vector<Pin> Anchors::lent() {
+  const std::lock_guard lock(mutex_);
+  std::vector<Pin> pins;
+  for (const auto& [peer, loans] : loans_) {
+    for (const auto& [address, loan] : loans) pins.push_back(loan.pin);
+  }
+  return pins;
+}
+
 void Anchors::forget(const NodeId& peer) {
   // Once the alarm clock has stopped, a pin's object goes with it, so not under the lock.
   decltype(loans_) ended;

@@ -36,6 +36,9 @@ class Anchors : public std::enable_shared_from_this<Anchors> {
   Pin borrow(const NodeId& peer, const Address& address);
   void take_back(const NodeId& peer, const Address& address);
 
+  /// The pins that this node has sent and that have not been given back.
+  std::vector<Pin> lent();
+
   /// Ends the session with `peer`, or with all if it is empty.
   void forget(const NodeId& peer);
   bool is_current(const NodeId& peer, std::uint64_t session);

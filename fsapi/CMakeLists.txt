@@ -6,9 +6,9 @@ add_library(ferry_fsapi OBJECT
   cache/block_cache.cpp cache/budget.cpp cache/cache_table.cpp cache/cached_blocks.cpp
   coherence/authority.cpp coherence/granting.cpp coherence/obeying.cpp
   coherence/range_set.cpp coherence/replica.cpp
-  files/block_manager.cpp files/file_service.cpp files/mirrors.cpp files/session.cpp
+  files/block_manager.cpp files/descriptor_budget.cpp files/file_service.cpp files/mirrors.cpp files/session.cpp
   fuse/kernel_caches.cpp fuse/mount.cpp fuse/operations.cpp
-  home/disk_file.cpp home/disk_paths.cpp home/file_actor.cpp home/home_disk.cpp home/old_leases.cpp
+  home/disk_file.cpp home/disk_paths.cpp home/file_actor.cpp home/file_descriptors.cpp home/home_disk.cpp home/old_leases.cpp
   home/watcher.cpp
   locker/ledger.cpp locker/locker_store.cpp locker/namespace.cpp locker/orchestrator.cpp
   locker/pinning.cpp locker/registrar.cpp

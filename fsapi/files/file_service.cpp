@@ -41,6 +41,7 @@ void FileService::configure(const Settings& settings) {
   consistency_ = settings.consistency;
   mirrors_ = Mirrors(settings.mirrors);
   kept_ = settings.kept;
+  descriptors_.emplace(runtime_.anchors(), kept_);
   sources_ = settings.sources;
   memory_ = settings.memory;
   shelf_ = std::make_shared<Shelf>(caches_.budget(), settings.rescued);
@@ -106,14 +107,16 @@ SessionImage FileService::grant(Descriptor descriptor, int flags, const std::str
 
 std::shared_ptr<HomeFile> FileService::share(const struct stat& status, Descriptor descriptor,
                                              const SessionImage& session, const Backed& backed) {
-  const std::lock_guard lock(mutex_);
+  keep_open(own_file(key_of(status)));
+  std::unique_lock lock(mutex_);
   if (own_.size() >= sweep_at_) {
     std::erase_if(own_, [](const auto& entry) { return entry.second.expired(); });
     sweep_at_ = 64 + 2 * own_.size();
   }
   auto& entry = own_[key_of(status)];
   auto file = entry.lock();
-  if (!file) {
+  const bool is_new = !file;
+  if (is_new) {
     entry = file = std::make_shared<HomeFile>(runtime_, session.name);
     file->disk->disk().owner = file;
     file->disk->disk().undo_log = undo_log_;
@@ -121,7 +124,13 @@ std::shared_ptr<HomeFile> FileService::share(const struct stat& status, Descript
     file->disk->disk().body = backed.body;
   }
   if (descriptor) file->disk->disk().offer(std::move(descriptor), session.access_mode);
+  lock.unlock();
+  if (is_new && !backed.body) descriptors_->add(file);
   return file;
+}
+
+void FileService::keep_open(const std::shared_ptr<HomeFile>& file) {
+  if (file && file->disk->disk().unpark()) descriptors_->add(file);
 }
 
 std::shared_ptr<BlockManager> FileService::attach(const SessionImage& session) {
@@ -130,7 +139,10 @@ std::shared_ptr<BlockManager> FileService::attach(const SessionImage& session) {
   const auto* granted = Granted::as<FileGrant>(session.grant);
   const bool allowed = granted != nullptr && (granted->access_mode == O_RDWR ||
                                               granted->access_mode == session.access_mode);
-  return allowed ? granted->file->disk : nullptr;
+  if (!allowed) return nullptr;
+  granted->file->disk->attach();
+  keep_open(granted->file);
+  return granted->file->disk;
 }
 
 std::unique_ptr<DiskFile> FileService::open_mirror(const SessionImage& session) const {
@@ -143,9 +155,14 @@ Address FileService::authority_of(const SessionImage& session) const {
 }
 
 std::shared_ptr<HomeFile> FileService::own_file(const InodeKey& inode) {
-  const std::lock_guard lock(mutex_);
+  std::unique_lock lock(mutex_);
   const auto found = own_.find(inode);
-  return found != own_.end() ? found->second.lock() : nullptr;
+  auto file = found != own_.end() ? found->second.lock() : nullptr;
+  lock.unlock();
+  if (!file || !file->disk->disk().is_gone()) return file;
+  const std::lock_guard again(mutex_);
+  if (own_[inode].lock() == file) own_.erase(inode);
+  return nullptr;
 }
 
 std::function<Attributes()> FileService::settler_of(const struct stat& status) {

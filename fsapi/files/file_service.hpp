@@ -4,6 +4,7 @@
 
 #include "actors/runtime.hpp"
 #include "fsapi/cache/cache_table.hpp"
+#include "fsapi/files/descriptor_budget.hpp"
 #include "fsapi/files/mirrors.hpp"
 #include "fsapi/home/home_disk.hpp"
 #include "fsapi/home/old_leases.hpp"
@@ -78,6 +79,8 @@ class FileService final : public Extension {
   [[nodiscard]] const std::shared_ptr<Shelf>& shelf() const { return shelf_; }
   /// Null unless a session or a cache has the file open.
   std::shared_ptr<HomeFile> own_file(const InodeKey& inode);
+  /// For a file that is in use again: if it is parked, it gets its descriptor back. It may be null.
+  void keep_open(const std::shared_ptr<HomeFile>& file);
   /// For as long as the result lasts, `callback` runs whenever `peer` is lost, and at shutdown. It
   /// must not block.
   using OnLoss = std::function<void(const Error& cause)>;
@@ -134,6 +137,7 @@ class FileService final : public Extension {
   std::shared_ptr<Shelf> shelf_;
   std::shared_ptr<UndoLog> undo_log_;
   std::filesystem::path kept_;
+  std::optional<DescriptorBudget> descriptors_;
   std::shared_ptr<Sources> sources_;
   std::shared_ptr<Checkpointer> memory_;
   std::mutex mutex_;

@@ -37,18 +37,22 @@ FileStatus status_of(const Attributes& attributes) {
 }
 
 void DiskFile::offer(Descriptor descriptor, int access_mode) {
-  const Watcher::OwnChange closing(watch_, Watcher::OwnChange::close);
-  const std::lock_guard lock(mutex_);
-  const bool first_reader = access_mode != O_WRONLY && reader_ < 0;
-  const bool first_writer = access_mode != O_RDONLY && writer_ < 0;
-  if (first_reader) reader_ = descriptor.get();
-  if (first_writer) writer_ = descriptor.get();
-  auto kept_or_closed = std::move(descriptor);
-  if (first_reader || first_writer) descriptors_.push_back(std::move(kept_or_closed));
+  descriptors_.offer(std::move(descriptor), access_mode);
+}
+
+bool DiskFile::park(const std::filesystem::path& kept) {
+  const auto whereabouts = body ? std::nullopt : remember();
+  return whereabouts && descriptors_.park(*whereabouts, kept);
+}
+
+bool DiskFile::is_gone() const {
+  const FileDescriptors::Use use(descriptors_);
+  return !use.opened && use.opened.error().code() == Errc::not_found;
 }
 
 std::uint64_t DiskFile::size() const {
   if (body) return body->size();
+  const FileDescriptors::Use use(descriptors_);
   // Nothing uses the descriptor's own offset.
   return static_cast<std::uint64_t>(std::max<off_t>(0, ::lseek(any_descriptor(), 0, SEEK_END)));
 }
@@ -60,9 +64,11 @@ Result<std::size_t> DiskFile::read(std::uint64_t offset, std::span<std::byte> bu
 }
 
 Result<std::size_t> DiskFile::read_here(std::uint64_t offset, std::span<std::byte> buffer) {
+  const FileDescriptors::Use use(descriptors_);
+  if (!use.opened) return tl::unexpected(use.opened.error());
   std::size_t done = 0;
   while (done < buffer.size()) {
-    const auto count = ::pread(reader_, buffer.data() + done, buffer.size() - done,
+    const auto count = ::pread(descriptors_.reader(), buffer.data() + done, buffer.size() - done,
                                static_cast<off_t>(offset + done));
     if (count == 0) break;
     if (count < 0 && errno != EINTR) return last_error();
@@ -84,9 +90,11 @@ Result<> DiskFile::write_here(std::uint64_t offset, std::span<const std::byte> d
     written_.add({offset, offset + data.size()});
   }
   if (body) return as_result([&] { body->write(offset, data), unflushed_ = true; });
+  const FileDescriptors::Use use(descriptors_);
+  if (!use.opened) return tl::unexpected(use.opened.error());
   const Watcher::OwnChange writing(watch_, Watcher::OwnChange::write);
   for (std::size_t done = 0; done < data.size();) {
-    const auto count = ::pwrite(writer_, data.data() + done, data.size() - done,
+    const auto count = ::pwrite(descriptors_.writer(), data.data() + done, data.size() - done,
                                 static_cast<off_t>(offset + done));
     if (count < 0 && errno != EINTR) return last_error();
     if (count > 0) done += static_cast<std::size_t>(count);
@@ -97,6 +105,9 @@ Result<> DiskFile::write_here(std::uint64_t offset, std::span<const std::byte> d
 
 Result<std::uint64_t> DiskFile::write_as(const std::optional<Author>& author, std::uint64_t offset,
                                          std::span<const std::byte> data, bool appends) {
+  if (author && missed_undo_) return offset;
+  const FileDescriptors::Use use(descriptors_);
+  if (!use.opened) return tl::unexpected(use.opened.error());
   if (const auto self = held_for(author))
     return undo_log->write(*author, self, offset, data, appends);
   return Content::write_as(author, offset, data, appends);
@@ -108,20 +119,22 @@ UndoLog::FilePtr DiskFile::held() {
 }
 
 UndoLog::FilePtr DiskFile::held_for(const std::optional<Author>& author) {
-  if (author && reader_ < 0 && !body) {
+  if (author && descriptors_.reader() < 0 && !body) {
     Descriptor reader(::open(proc_path().c_str(), O_RDONLY | O_CLOEXEC));
     if (reader) offer(std::move(reader), O_RDONLY);
   }
-  auto self = author && (reader_ >= 0 || body) ? held() : nullptr;
+  auto self = author && (descriptors_.reader() >= 0 || body) ? held() : nullptr;
   if (!self && appender != 0) undo_log->make_way(*this);
   return self;
 }
 
 Result<> DiskFile::resize(std::uint64_t size) {
   if (body) return as_result([&] { body->resize(size), unflushed_ = true; });
+  const FileDescriptors::Use use(descriptors_);
+  if (!use.opened) return tl::unexpected(use.opened.error());
   const auto cut = [&]() -> Result<> {
     const Watcher::OwnChange writing(watch_, Watcher::OwnChange::write);
-    if (::ftruncate(writer_, static_cast<off_t>(size)) != 0) return last_error();
+    if (::ftruncate(descriptors_.writer(), static_cast<off_t>(size)) != 0) return last_error();
     unflushed_ = true;
     return {};
   };
@@ -131,6 +144,9 @@ Result<> DiskFile::resize(std::uint64_t size) {
 Result<> DiskFile::flush() {
   const std::lock_guard lock(flush_mutex_);
   if (body) return unflushed_.exchange(false) ? sync_for(Asker::checkpoint) : Result<>();
+  if (!unflushed_ || is_gone()) return {};
+  const FileDescriptors::Use use(descriptors_);
+  if (!use.opened) return tl::unexpected(use.opened.error());
   struct stat status{};
   const bool has_name = ::fstat(any_descriptor(), &status) != 0 || status.st_nlink > 0;
   return has_name && unflushed_.exchange(false) ? sync_for(Asker::checkpoint) : Result<>();
@@ -153,7 +169,10 @@ Result<> DiskFile::sync_for(Asker asker) {
 
 std::optional<Whereabouts> DiskFile::remember() {
   remembered_ = true;
-  return body ? body->whereabouts() : Whereabouts::of(any_descriptor());
+  if (body) return body->whereabouts();
+  if (auto parked = descriptors_.parked_at()) return parked;
+  const FileDescriptors::Use use(descriptors_);
+  return Whereabouts::of(any_descriptor());
 }
 
 std::string DiskFile::identity() {
@@ -162,8 +181,9 @@ std::string DiskFile::identity() {
 }
 
 bool DiskFile::is_blank(Range range) {
+  const FileDescriptors::Use use(descriptors_);
   for (auto at = range.begin; at < range.end; at += limits::block_bytes) {
-    const auto data = body ? 0 : ::lseek(reader_, static_cast<off_t>(at), SEEK_DATA);
+    const auto data = body ? 0 : ::lseek(descriptors_.reader(), static_cast<off_t>(at), SEEK_DATA);
     if (data < 0 && errno == ENXIO) return true;
     at = std::max(at, static_cast<std::uint64_t>(std::max<off_t>(data, 0)));
     const auto bytes = read_range(*this, Range{at, at + limits::block_bytes}.within(range));
@@ -173,6 +193,7 @@ bool DiskFile::is_blank(Range range) {
 }
 
 bool DiskFile::is_older_than_boot() const {
+  const FileDescriptors::Use use(descriptors_);
   struct stat status{};
   const auto boot = std::chrono::system_clock::now() - Clock::now().time_since_epoch();
   return ::fstat(any_descriptor(), &status) == 0 &&
@@ -180,6 +201,12 @@ bool DiskFile::is_older_than_boot() const {
 }
 
 void DiskFile::load(Grant& grant) {
+  const FileDescriptors::Use use(descriptors_);
+  if (!use.opened) {
+    grant.size = 0;
+    grant.read_failure = use.opened.error();
+    return;
+  }
   const auto asked = backing ? grant.fetched.inside() : std::vector<Range>();
   for (const auto& range : asked) {
     if (const auto ready = backing->prepare(range.within({0, size()})); !ready) {
@@ -231,6 +258,10 @@ void DiskFile::count_blocks(const RangeSet& written) {
 
 Result<Facts> DiskFile::perform(Action action, std::uint64_t number,
                                 const std::optional<Author>& author) {
+  if (action == Action::undo && is_gone()) missed_undo_ = true;
+  if (missed_undo_ || (action == Action::settle && is_gone())) return Facts();
+  const FileDescriptors::Use use(descriptors_);
+  if (!use.opened) return tl::unexpected(use.opened.error());
   Result<> changed;
   if (action == Action::truncate) {
     const auto self = held_for(author);
@@ -251,6 +282,7 @@ Result<Facts> DiskFile::perform(Action action, std::uint64_t number,
 
 void DiskFile::watch(const std::shared_ptr<Watcher>& watcher, std::function<void()> on_change) {
   if (watch_ != nullptr || backing || body) return;
+  const FileDescriptors::Use use(descriptors_);
   watch_owner_ = std::make_unique<Watcher::Watch>(watcher, proc_path(), std::move(on_change));
   watch_ = watch_owner_.get();
 }
@@ -262,6 +294,8 @@ void DiskFile::unwatch() {
 
 std::filesystem::path DiskFile::path() const {
   if (body) return body->directory();
+  if (const auto parked = descriptors_.parked_at()) return parked->path;
+  const FileDescriptors::Use use(descriptors_);
   std::error_code ignored;
   return std::filesystem::read_symlink(proc_path(), ignored);
 }

@@ -8,7 +8,7 @@
 
 #include "fsapi/home/backing.hpp"
 #include "fsapi/home/body.hpp"
-#include "fsapi/home/watcher.hpp"
+#include "fsapi/home/file_descriptors.hpp"
 #include "fsapi/undo/undo_log.hpp"
 #include "fsapi/undo/whereabouts.hpp"
 
@@ -25,7 +25,15 @@ class DiskFile final : public Undoable {
   /// Keeps `descriptor` if it is the first that can read, or the first that can write.
   void offer(Descriptor descriptor, int access_mode);
 
-  [[nodiscard]] bool has_writer() const { return writer_ >= 0; }
+  [[nodiscard]] bool has_writer() const { return descriptors_.can_write(); }
+
+  /// Closes its descriptors between uses, unless it could not be found again. See FileDescriptors.
+  bool park(const std::filesystem::path& kept);
+  /// Returns whether it was parked, and now stays open.
+  bool unpark() { return descriptors_.unpark(); }
+  [[nodiscard]] bool is_parked() const { return descriptors_.is_parked(); }
+  /// Whether it was removed or moved away while it was parked. Its inode may be another file's now.
+  [[nodiscard]] bool is_gone() const;
 
   [[nodiscard]] std::uint64_t size() const override;
   Result<std::size_t> read(std::uint64_t offset, std::span<std::byte> buffer) override;
@@ -78,7 +86,7 @@ class DiskFile final : public Undoable {
   Result<> write_here(std::uint64_t offset, std::span<const std::byte> data);
   /// Null if the change cannot be recorded, as the file may not be read.
   UndoLog::FilePtr held_for(const std::optional<Author>& author);
-  [[nodiscard]] int any_descriptor() const { return writer_ >= 0 ? writer_ : reader_; }
+  [[nodiscard]] int any_descriptor() const { return descriptors_.any(); }
 
   [[nodiscard]] std::string proc_path() const {
     return "/proc/self/fd/" + std::to_string(any_descriptor());
@@ -87,16 +95,17 @@ class DiskFile final : public Undoable {
 
   std::mutex flush_mutex_;  ///< So that one flush does not count on another that is under way.
   mutable std::mutex mutex_;
-  std::vector<Descriptor> descriptors_;
   Trouble trouble_;
   RangeSet
       written_;  ///< Since it was opened, to tell a transfer of written bytes from a first read.
   std::unique_ptr<Watcher::Watch> watch_owner_;
   std::atomic<Watcher::Watch*> watch_ = nullptr;
+  mutable FileDescriptors descriptors_{watch_};
   std::atomic<bool> remembered_ = false;
+  /// It was gone when a task's writes were rolled back. Wherever it is, it still has those writes,
+  /// so the replay's changes succeed and do nothing.
+  std::atomic<bool> missed_undo_ = false;
   std::atomic<bool> unflushed_ = false;
-  std::atomic<int> reader_ = -1;
-  std::atomic<int> writer_ = -1;
   std::atomic<std::uint64_t> bytes_from_home_ = 0;
   std::atomic<std::uint64_t> bytes_to_home_ = 0;
   std::atomic<std::uint64_t> transfers_ = 0;

@@ -79,6 +79,11 @@ Address HomeDisk::authority() const {
   return file_;
 }
 
+bool HomeDisk::is_shared() const {
+  const std::unique_lock lock(*mutex_, std::try_to_lock);
+  return !lock || !replica_.is_private();
+}
+
 /// A store may take long, and the lock is also what others need to list or to lose a node.
 Result<> HomeDisk::prepare(const Operation& operation) {
   auto& backing = *disk_.backing;
@@ -216,6 +221,7 @@ void HomeDisk::run(Errand& errand) {
 }
 
 void HomeDisk::lend(const NodeId& node, Grant& grant) {
+  if (disk_.is_parked()) FileService::of(*runtime_).keep_open(disk_.owner.lock());
   FileService::of(*runtime_).old_leases().note(node, grant.lease);
   disk_.load(grant);
   note_copy(node, grant.stale, grant.fetched);

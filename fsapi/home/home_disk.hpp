@@ -25,6 +25,13 @@ class HomeDisk final : public BlockManager {
   /// The File's address. It changes if the File is lost with another node.
   [[nodiscard]] Address authority() const;
 
+  /// A session on this node has begun. It ends with detach().
+  void attach() { ++sessions_; }
+  void detach(const NodeId& /*moved_to*/) override { --sessions_; }
+  [[nodiscard]] bool has_sessions() const { return sessions_ > 0; }
+  /// Whether another node may have rights to the file. It does not wait: a busy file counts.
+  [[nodiscard]] bool is_shared() const;
+
   bool perform(Operation& operation) override;
   Result<Facts> command(Action action, std::uint64_t number = 0);
 
@@ -57,6 +64,7 @@ class HomeDisk final : public BlockManager {
   std::atomic<Scheme> scheme_ = Scheme::adaptive;
   std::atomic<bool> caches_are_suspect_ = false;
   std::atomic<bool> has_irreplaceable_holder_ = false;
+  std::atomic<std::size_t> sessions_ = 0;
   bool closed_ = false;
   struct Copy {
     RangeSet ranges;

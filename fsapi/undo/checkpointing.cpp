@@ -124,7 +124,11 @@ void FileService::keep_if_remembered(const Descriptor& directory, const std::str
   const auto link = kept_ / whereabouts->kept_name();
   std::error_code ignored;
   fs::create_directory(kept_, ignored);
-  if (::linkat(directory.get(), name.c_str(), AT_FDCWD, link.c_str(), 0) == 0) file->keep_as(link);
+  if (::linkat(directory.get(), name.c_str(), AT_FDCWD, link.c_str(), 0) == 0) {
+    file->keep_as(link);
+  } else if (errno != EEXIST) {
+    keep_open(file);
+  }
 }
 
 void FileService::sweep_kept() {
