@@ -4,7 +4,7 @@ find_library(CAF_CORE_LIBRARY caf_core REQUIRED)
 find_path(MSGPACK_INCLUDE_DIR msgpack.hpp REQUIRED)
 
 add_library(ferry_actors OBJECT
-  anchors.cpp api.cpp runtime.cpp runtime_effects.cpp
+  anchors.cpp api.cpp runtime.cpp runtime_effects.cpp task_shutdown.cpp
   directory/ordering.cpp directory/outbox.cpp directory/router.cpp
   directory/home/journal.cpp directory/home/letters.cpp directory/home/moves.cpp
   directory/home/pools.cpp directory/home/recovery.cpp directory/host/stays.cpp
@@ -14,8 +14,8 @@ add_library(ferry_actors OBJECT
   hosting/registry.cpp hosting/spinner.cpp hosting/stage.cpp
   identity/keys.cpp identity/roster.cpp identity/token.cpp
   link/channels.cpp link/link.cpp
-  net/endpoint.cpp net/pairing.cpp net/sockets.cpp net/transport.cpp
-  recovery/archive.cpp recovery/layers.cpp
+  net/endpoint.cpp net/pairing.cpp net/resolver.cpp net/sockets.cpp net/transport.cpp
+  recovery/archive.cpp recovery/journal_queue.cpp recovery/layers.cpp recovery/orphans.cpp
   wire/codec.cpp wire/frames.cpp wire/message_pack.cpp wire/packet.cpp)
 target_include_directories(ferry_actors PUBLIC include)
 target_include_directories(ferry_actors SYSTEM PUBLIC ${MSGPACK_INCLUDE_DIR})

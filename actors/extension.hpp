@@ -33,6 +33,8 @@ class Dispatcher {
   virtual Result<> place(const Address& actor) = 0;
   /// Called under the runtime's lock.
   virtual void learn(const effect::Learn& news) = 0;
+  /// Stores what it has learnt, on a thread that may wait.
+  virtual void save() = 0;
 };
 
 }  // namespace ferry::detail

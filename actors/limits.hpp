@@ -26,6 +26,10 @@ inline constexpr std::size_t timers_per_actor = 64 * kib;
 inline constexpr std::chrono::minutes wait_for_room{10};
 inline constexpr std::chrono::minutes wait_for_earlier_letter{10};
 inline constexpr std::chrono::seconds shutdown_grace{10};
+/// At shutdown, how often the actors without a name are checked for progress.
+inline constexpr std::chrono::milliseconds shutdown_progress_interval{1500};
+/// At shutdown, the time that a cancelled handler has to return before it is left running.
+inline constexpr std::chrono::milliseconds cancelled_handler_grace{200};
 
 // Recovery
 inline constexpr int pauses_per_checkpoint_interval = 10;  ///< Or the interval grows.
@@ -37,6 +41,7 @@ inline constexpr std::size_t untold_turns = 16 * kib;
 inline constexpr std::size_t least_layered_bytes = 16 * kib;  ///< A smaller state is saved whole.
 inline constexpr std::size_t layers = 32;
 inline constexpr std::size_t actor_name_length = 255;
+inline constexpr std::chrono::seconds full_disk_retry{1};
 
 // Pools
 inline constexpr std::size_t dossier_log_bytes = 8 * mib;  ///< Then a checkpoint is taken.
@@ -54,6 +59,10 @@ inline constexpr std::size_t unacknowledged_bytes = 2 * mib;
 inline constexpr std::size_t first_window_bytes = 320 * kib;  ///< Until the path is measured.
 inline constexpr std::size_t bulk_bytes = 32 * kib;           ///< So much is acknowledged at once.
 inline constexpr std::size_t small_frame_bytes = 4 * kib;     ///< It need not wait for the window.
+/// Frames from one peer that wait for the runtime. Then the link accepts no more.
+inline constexpr std::size_t undelivered_bytes = 16 * mib;
+inline constexpr std::size_t addresses_per_family = 4;  ///< Of one host name, that are used.
+inline constexpr std::size_t name_lookups = 8;          ///< At once.
 inline constexpr std::chrono::seconds default_peer_timeout{14};
 inline constexpr std::chrono::seconds connect_timeout{5};
 inline constexpr std::chrono::seconds longest_ping_interval{6};
@@ -61,6 +70,7 @@ inline constexpr std::chrono::seconds longest_ping_interval{6};
 // Pairing
 inline constexpr std::size_t name_length = 63;
 inline constexpr std::size_t open_invites = 1024;
+inline constexpr std::size_t queued_joins = 1024;
 inline constexpr std::chrono::hours invite_lifetime{24 * 7};
 inline constexpr std::chrono::seconds join_timeout{10};
 

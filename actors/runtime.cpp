@@ -7,6 +7,8 @@
 #include "actors/hosting/registry.hpp"
 #include "actors/limits.hpp"
 #include "actors/promise.hpp"
+#include "actors/recovery/orphans.hpp"
+#include "persistence/log.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -53,6 +55,13 @@ void Runtime::extend(std::shared_ptr<Extension> extension, std::shared_ptr<Dispa
 
 void Runtime::restore_tasks() {
   auto tasks = value_or_throw(archive_->load());
+  const auto orphans = find_orphans(tasks, !transport_->address().empty());
+  // Nothing will replay their file writes, so those stay.
+  for (const auto& orphan : orphans) {
+    if (const auto erased = archive_->erase(orphan); !erased)
+      log(Severity::warning, erased.error().within("cannot erase " + short_name(orphan)).what());
+  }
+  std::erase_if(tasks, [&](const Saved& task) { return orphans.contains(task.head.actor); });
   for (auto& task : tasks) {
     if (!task.checkpoint.image) continue;
     // Its files must not be rolled back if nothing here can replay it.
@@ -67,52 +76,9 @@ void Runtime::restore_tasks() {
 
 void Runtime::start() { transport_->start(); }
 
-void Runtime::clear_tasks(Time deadline) {
-  const auto dismissal = [&](const ActorListing& each) -> std::string_view {
-    const auto& placement = each.placement;
-    if (each.system) return placement.host == placement.actor.home ? "" : move_handler;
-    if (placement.actor.home != id_) return placement.is_apart ? "" : move_handler;
-    return placement.name.empty() && !placement.obstacle ? stop_handler : "";
-  };
-  const auto if_named = [this](std::string_view handler) {
-    return [this, handler](const ActorListing& each) {
-      const auto& placement = each.placement;
-      const bool stays = !placement.moving && names_.keeps_tasks(placement.host);
-      return placement.name.empty() || stays ? "" : handler;
-    };
-  };
-  step([](Router& router) {
-    for (const auto& sought : router.home().sought()) {
-      if (router.home().placement_of(sought.actor)->name.empty())
-        router.home().take_back(sought.actor, "this node is stopping", {});
-    }
-  });
-  ask_each(if_named(where_handler), deadline);
-  // A task may spawn another as it works off its mailbox.
-  while (ask_each(dismissal, deadline)) {
-  }
-  if (ask_each(if_named(park_handler), deadline)) ask_each(dismissal, deadline);
-}
-
-bool Runtime::ask_each(const std::function<std::string_view(const ActorListing&)>& handler_for,
-                       Time deadline) {
-  std::vector<std::shared_ptr<Promise>> replies;
-  for (const auto& each : list()) {
-    const auto handler = handler_for(each);
-    if (handler.empty()) continue;
-    const auto& promise = replies.emplace_back(std::make_shared<Promise>(each.placement.actor));
-    send(nullptr,
-         {.to = each.placement.actor,
-          .handler = std::string(handler),
-          .arguments = {handler == move_handler ? std::string(home_name) : "", {}}},
-         [promise](Result<Payload> result) { promise->set(std::move(result)); });
-  }
-  bool any = false;
-  for (const auto& reply : replies) {
-    const auto* result = reply->wait(std::max(deadline - Clock::now(), Duration::zero()));
-    any |= result != nullptr && result->has_value() && reply->actor().home == id_;
-  }
-  return any && Clock::now() < deadline;
+void Runtime::do_not_wait_for(const Address& actor) {
+  const std::lock_guard lock(mutex_);
+  not_waited_for_.insert(actor);
 }
 
 void Runtime::shut_down() {
@@ -124,12 +90,24 @@ void Runtime::shut_down() {
   finish_step(std::move(lock));
 
   transport_->stop();
-  if (extension_) extension_->peer_lost({}, shutdown_error());
   lock = std::unique_lock(mutex_);
+  if (journal_.wait_to_write(lock, journal_.added())) journal_.write(lock, *archive_);
   const auto watchers = std::exchange(end_watchers_, {});
   const auto dispatcher = std::exchange(dispatcher_, nullptr);
   lock.unlock();
-  stage_.reset();
+  if (extension_) extension_->peer_lost({}, shutdown_error());
+  if (stage_->wait_until_idle(limits::cancelled_handler_grace)) {
+    stage_.reset();
+  } else {
+    // A thread cannot be made to return, so the handler keeps its stage and this object alive.
+    std::thread([self = shared_from_this(), stage = std::move(stage_)]() mutable {
+      stage.reset();
+    }).detach();
+  }
+  if (const auto written = archive_ ? archive_->write_backlog() : Result<>(); !written) {
+    log(Severity::warning,
+        written.error().within("the next run may repeat the latest work of tasks").what());
+  }
   alarms_->stop();
   anchors_->forget({});
   transport_.reset();
@@ -156,6 +134,8 @@ Instance Runtime::spawn(const ActorType& type, std::unique_ptr<Behavior> behavio
       throw Error(Errc::denied, "an actor that is spawned in a pool cannot have a name");
     options.terms.tenant = {tenant};
   }
+  options.terms.has_remote_ancestor = {parent != nullptr &&
+                                       router_.home().has_remote_origin(parent->actor)};
   if (const auto& name = options.terms.name; router_.home().named(name)) {
     throw Error(Errc::already_exists,
                 fmt::format("cannot spawn {}: an actor has that name (find it, or stop it)", name));
@@ -177,6 +157,7 @@ void Runtime::check_reach(const Address& actor) {
   const auto* running = running_instance();
   if (running == nullptr) return;
   const std::lock_guard lock(mutex_);
+  if (shut_down_) throw shutdown_error();
   if (!router_.tenants().may_reach(router_.tenants().of(running->actor), actor))
     throw Error(Errc::denied, "that belongs to another device of the pool");
 }
@@ -227,7 +208,8 @@ void Runtime::retire(const Instance& instance) {
 }
 
 void Runtime::send(const Instance* sender, Letter letter, Completion completion) {
-  post(std::unique_lock(mutex_), sender, std::move(letter), std::move(completion));
+  post(std::unique_lock(mutex_), sender, std::move(letter), std::move(completion),
+       JournalWriter::background);
 }
 
 LetterId Runtime::send_when_room(Letter letter, Completion completion, Time deadline) {
@@ -240,7 +222,8 @@ LetterId Runtime::send_when_room(Letter letter, Completion completion, Time dead
     if (const auto leader = found->second()) letter.to = leader;
   }
   const auto may_send = [&] {
-    return shut_down_ || (is_served_by_home(letter.handler) && letter.handler != watch_handler) ||
+    return shut_down_ || letter.handler == where_handler ||
+           (is_served_by_home(letter.handler) && letter.handler != watch_handler) ||
            router_.has_room(letter.to, letter.arguments.bytes.size());
   };
   if (!may_send()) {
@@ -254,7 +237,17 @@ LetterId Runtime::send_when_room(Letter letter, Completion completion, Time dead
     }
   }
   if (shut_down_) throw shutdown_error();
-  return post(std::move(lock), sender, std::move(letter), std::move(completion));
+  if (deadline == never) {
+    return post(std::move(lock), sender, std::move(letter), std::move(completion),
+                JournalWriter::caller);
+  }
+  // A write cannot be interrupted, so a caller with a deadline leaves it to another thread.
+  const auto entries_before = journal_.added();
+  const auto id = post(std::move(lock), sender, std::move(letter), std::move(completion),
+                       JournalWriter::background);
+  lock = std::unique_lock(mutex_);
+  if (journal_.added() != entries_before) journal_.wait_for(lock, journal_.added(), deadline);
+  return id;
 }
 
 std::shared_ptr<Promise> Runtime::call(const Address& to, std::string_view handler,
@@ -267,7 +260,7 @@ std::shared_ptr<Promise> Runtime::call(const Address& to, std::string_view handl
 }
 
 LetterId Runtime::post(std::unique_lock<std::mutex> lock, const Instance* sender, Letter letter,
-                       Completion completion) {
+                       Completion completion, JournalWriter writer) {
   const auto id = shut_down_ ? tl::unexpected(shutdown_error())
                              : router_.post(sender, std::move(letter), Clock::now());
   if (!id) {
@@ -276,7 +269,7 @@ LetterId Runtime::post(std::unique_lock<std::mutex> lock, const Instance* sender
     return {};
   }
   if (completion) completions_.emplace(*id, std::move(completion));
-  finish_step(std::move(lock));
+  finish_step(std::move(lock), writer);
   return *id;
 }
 
@@ -301,12 +294,13 @@ Result<> Runtime::on_frames(const NodeId& peer, const std::vector<std::string>& 
     if (const auto* unpin = std::get_if<Unpin>(&*frame)) anchors_->take_back(peer, unpin->anchor);
     frames.push_back(std::move(*frame));
   }
-  step([&, now = Clock::now()](Router& router) {
+  const auto receive = [&, now = Clock::now()](Router& router) {
     for (auto& frame : frames) {
       router.receive(peer, std::move(frame), now);
       router.take(now, effects_);
     }
-  });
+  };
+  step(receive, JournalWriter::after_delivery);
   return result;
 }
 
@@ -317,8 +311,10 @@ void Runtime::on_lost(const NodeId& peer, const Error& cause) {
   if (shut_down_) return;
   router_.peer_lost(peer, cause, Clock::now());
   pools_.link_changed(peer);
-  finish_step(std::move(lock), peer);
+  finish_step(std::move(lock), JournalWriter::background, peer);
 }
+
+void Runtime::after_events() { write_journal(std::unique_lock(mutex_)); }
 
 Activity Runtime::activity() const {
   const std::lock_guard lock(mutex_);

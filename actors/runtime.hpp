@@ -2,12 +2,14 @@
 
 #include <condition_variable>
 #include <deque>
+#include <set>
 
 #include "actors/anchors.hpp"
 #include "actors/directory/router.hpp"
 #include "actors/extension.hpp"
 #include "actors/hosting/stage.hpp"
 #include "actors/net/transport.hpp"
+#include "actors/recovery/journal_queue.hpp"
 
 namespace ferry::detail {
 
@@ -42,6 +44,13 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   /// Runs once, on any thread and perhaps before send() returns. It must not block.
   using Completion = std::function<void(Result<Payload>)>;
 
+  /// Who writes the journal entries that a step makes. No lock is held meanwhile.
+  enum class JournalWriter : std::uint8_t {
+    background,      ///< A system thread, so that the step never waits for the disk.
+    caller,          ///< The step returns once the disk has answered for them.
+    after_delivery,  ///< The delivery thread that makes the step, once it has passed on its events.
+  };
+
   struct SpawnOptions {
     Lane lane = Lane::task;
     /// For listings. Called on any thread, with no lock held.
@@ -60,15 +69,15 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   Runtime(Store& store, Roster& roster, const std::string& listen, Duration peer_timeout);
   ~Runtime() override;
 
-  /// Call these three in this order. The second brings back the tasks of an earlier run, or throws.
+  /// Call these three in this order. The second brings back the tasks of an earlier run that can
+  /// still be reached and erases the others, or throws.
   void extend(std::shared_ptr<Extension> extension, std::shared_ptr<Dispatcher> dispatcher,
               PoolHooks pools);
   void restore_tasks();
   void start();
 
-  /// After their messages, saves this node's named tasks and stops its others. It sends all other
-  /// actors home. A named task stays in a pool that keeps it.
-  void clear_tasks(Time deadline);
+  /// Lets shut_down() return while a handler of `actor` is still running.
+  void do_not_wait_for(const Address& actor);
   /// Fails all that waits, then waits for running handlers.
   void shut_down();
 
@@ -84,7 +93,8 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   /// Sends as `sender`, or as the app if that is null. It never waits and never throws.
   void send(const Instance* sender, Letter letter, Completion completion);
   /// Sends as the actor that runs on this thread, or else as the app. It waits for room first,
-  /// and throws if `deadline` comes before that.
+  /// and throws if `deadline` comes before that. A letter to a recorded task of this node is in its
+  /// journal when this returns, unless `deadline` has passed.
   LetterId send_when_room(Letter letter, Completion completion, Time deadline = never);
   std::shared_ptr<Promise> call(const Address& to, std::string_view handler, Payload arguments);
 
@@ -115,11 +125,11 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
 
   /// Gives the router an input and carries out what follows.
   template <class Input>
-  void step(const Input& input) {
+  void step(const Input& input, JournalWriter writer = JournalWriter::background) {
     std::unique_lock lock(mutex_);
     if (shut_down_) return;
     input(router_);
-    finish_step(std::move(lock));
+    finish_step(std::move(lock), writer);
   }
   /// Queues `job` in the instance's mailbox, if it is still here.
   void run_in_cell(const Instance& instance, std::function<void(Cell&)> job);
@@ -135,15 +145,19 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   void on_up(const NodeId& peer) override;
   Result<> on_frames(const NodeId& peer, const std::vector<std::string>& encoded) override;
   void on_lost(const NodeId& peer, const Error& cause) override;
+  void after_events() override;
 
-  /// Sends a letter to each actor that `handler_for` names one for. Returns whether any of this
-  /// node's own succeeded.
-  bool ask_each(const std::function<std::string_view(const ActorListing&)>& handler_for,
-                Time deadline);
   LetterId post(std::unique_lock<std::mutex> lock, const Instance* sender, Letter letter,
-                Completion completion);
+                Completion completion, JournalWriter writer);
   /// Nothing is sent to `lost`, whose session has just ended.
-  void finish_step(std::unique_lock<std::mutex> lock, const NodeId& lost = {});
+  void finish_step(std::unique_lock<std::mutex> lock,
+                   JournalWriter writer = JournalWriter::background, const NodeId& lost = {});
+  /// Needs the lock. Starts a background write, unless a thread is already going to write.
+  void schedule_journal();
+  /// Writes what is queued, unless another thread is writing, and tells the router.
+  void write_journal(std::unique_lock<std::mutex> lock);
+  /// Needs the lock. After a failure of the disk, tries the archive's backlog until it is written.
+  void retry_backlog();
   void carry_out(Effect& effect, Completed& completed);
   void send_frame(const NodeId& peer, const Frame& frame);
   template <class CellEffect>
@@ -169,7 +183,8 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   std::unique_ptr<Transport> transport_;
   std::unique_ptr<Stage> stage_;
 
-  /// Guards what follows. It may be held while calling the transport, the stage or the anchors.
+  /// Guards what follows. It may be held while calling the transport, the stage or the anchors,
+  /// and never while the journal is written.
   mutable std::mutex mutex_;
   std::condition_variable room_;
   Router router_;
@@ -181,7 +196,10 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   std::map<Address, std::function<Address()>> leaders_;
   std::shared_ptr<Dispatcher> dispatcher_;
   AlarmClock::Alarm tick_{never, 0};
-  Time journal_failed_at_ = Time::min();
+  JournalQueue journal_;
+  std::size_t coming_writers_ = 0;  ///< Threads and jobs that are about to look at `journal_`.
+  bool is_retrying_backlog_ = false;
+  std::set<Address> not_waited_for_;
   std::atomic<bool> shut_down_ = false;
 };
 

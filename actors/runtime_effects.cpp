@@ -19,28 +19,15 @@ void Runtime::queue(const Instance& instance, Job job) {
                [cell = hosted.cell, job = std::move(job)] { std::invoke(job, *cell); });
 }
 
-void Runtime::finish_step(std::unique_lock<std::mutex> lock, const NodeId& lost) {
+void Runtime::finish_step(std::unique_lock<std::mutex> lock, JournalWriter writer,
+                          const NodeId& lost) {
   Completed completed;
+  const auto entries_before = journal_.added();
   router_.take(Clock::now(), effects_);
   if (!effects_.empty()) {
     const Finally emptied([&] { effects_.clear(); });
-    // The journal comes first. But a host can do nothing lasting with a letter until this lock is
-    // free again, so that may be on its way meanwhile.
-    const bool only_forwards = std::ranges::all_of(effects_, [](const Effect& effect) {
-      const auto* send = std::get_if<effect::Send>(&effect);
-      return send != nullptr ? std::holds_alternative<Forward>(send->frame)
-                             : std::holds_alternative<effect::Append>(effect);
-    });
-    const auto write_journal = [this] {
-      const auto written = archive_ ? archive_->append(effects_) : Result<>();
-      if (written) return;
-      if (Clock::now() >= std::exchange(journal_failed_at_, Clock::now()) + std::chrono::minutes(1))
-        log(Severity::error, written.error().within("a kill would now lose messages").what());
-    };
-    if (!only_forwards) write_journal();
     for (auto& effect : effects_) carry_out(effect, completed);
     transport_->dispatch();
-    if (only_forwards) write_journal();
   }
   if (lost) {
     anchors_->forget(lost);
@@ -55,8 +42,48 @@ void Runtime::finish_step(std::unique_lock<std::mutex> lock, const NodeId& lost)
       });
     });
   }
+  const auto entries = journal_.added();
+  const bool writes_here = writer == JournalWriter::caller && entries != entries_before;
+  if (writes_here) ++coming_writers_;
+  if (writer != JournalWriter::after_delivery) schedule_journal();
   lock.unlock();
   for (auto& [completion, result] : completed) completion(std::move(result));
+  if (!writes_here) return;
+
+  lock.lock();
+  const bool must_write = journal_.wait_to_write(lock, entries);
+  --coming_writers_;
+  must_write ? write_journal(std::move(lock)) : schedule_journal();
+}
+
+void Runtime::schedule_journal() {
+  if (shut_down_ || !journal_.can_write() || coming_writers_ > 0) return;
+  ++coming_writers_;
+  stage_->post(Stage::make_mailbox(Lane::system), [this] {
+    std::unique_lock lock(mutex_);
+    --coming_writers_;
+    write_journal(std::move(lock));
+  });
+}
+
+void Runtime::write_journal(std::unique_lock<std::mutex> lock) {
+  if (!journal_.can_write()) return;
+  const auto [ends, failure] = journal_.write(lock, *archive_);
+  if (shut_down_) return;
+  if (failure) retry_backlog();
+  for (const auto& [actor, end] : ends) router_.home().journalled(actor, end, failure);
+  finish_step(std::move(lock));
+}
+
+void Runtime::retry_backlog() {
+  if (std::exchange(is_retrying_backlog_, true)) return;
+  const auto retry = [this] {
+    step([this](Router&) { is_retrying_backlog_ = false; });
+    if (!archive_->write_backlog()) step([this](Router&) { retry_backlog(); });
+  };
+  alarms_->at(Clock::now() + limits::full_disk_retry, [this, retry] {
+    step([&](Router&) { stage_->post(Stage::make_mailbox(Lane::system), retry); });
+  });
 }
 
 void Runtime::carry_out(Effect& effect, Completed& completed) {
@@ -71,7 +98,7 @@ void Runtime::carry_out(Effect& effect, Completed& completed) {
                                              : Result<Payload>(std::move(reply.result)));
         }
       },
-      [](const effect::Append&) {},
+      [&](effect::Append& append) { journal_.add(std::move(append)); },
       [&](effect::Save& save) {
         const auto actor = save.head.actor;
         archive(actor, [this, save = std::move(save)] {
@@ -92,10 +119,18 @@ void Runtime::carry_out(Effect& effect, Completed& completed) {
       [&](const effect::Seek&) { pools_.seek(); },
       [&](const effect::Keep& keep) { pools_.keep(keep.actor); },
       [&](const effect::Learn& news) {
-        if (dispatcher_) dispatcher_->learn(news);
+        if (!dispatcher_) return;
+        dispatcher_->learn(news);
+        if (news.is_last)
+          stage_->post(Stage::make_mailbox(Lane::system), [to = dispatcher_] { to->save(); });
       },
       [&](effect::Moved& moved) { note(std::move(moved)); },
-      [](const effect::Warn& warn) { log(Severity::warning, warn.message); },
+      [&](effect::Warn& warn) {
+        // The log may be on a slow disk, so it is written like a completion, without the lock.
+        completed.emplace_back(
+            [message = std::move(warn.message)](const auto&) { log(Severity::warning, message); },
+            Payload());
+      },
       [&](ForCell auto& for_cell) { pass_to_cell(for_cell); },
   };
   std::visit(cases, effect);
@@ -133,6 +168,8 @@ void Runtime::pass_to_cell(CellEffect& effect) {
       [&](const effect::Discard& discard) {
         cell_here().doom();
         queue(instance, [to = discard.moved_to](Cell& cell) { cell.destroy(to); });
+        if (not_waited_for_.contains(instance.actor))
+          stage_->abandon(*hosted_.at(instance.number).mailbox);
         leaders_.erase(instance.actor);
         hosted_.erase(instance.number);
       },
@@ -149,9 +186,16 @@ void Runtime::send_frame(const NodeId& peer, const Frame& frame) {
 // An actor has one such job at a time. Those of different actors share their syncs.
 void Runtime::archive(const Address& actor, std::function<Result<>()> job) {
   stage_->post(Stage::make_mailbox(Lane::system), [this, actor, job = std::move(job)] {
+    // The job may drop the last record of a message that another task's entry has taken over.
+    if (std::unique_lock lock(mutex_); journal_.wait_to_write(lock, journal_.added()))
+      write_journal(std::move(lock));
     const auto done = job();
     const auto failure = done ? std::nullopt : std::optional(done.error());
-    step([&](Router& router) { router.home().stored(actor, failure); });
+    const bool has_backlog = archive_->has_backlog();
+    step([&](Router& router) {
+      if (has_backlog) retry_backlog();
+      router.home().stored(actor, failure);
+    });
   });
 }
 

@@ -4,6 +4,7 @@
 
 #include "actors/hosting/registry.hpp"
 #include "actors/net/pairing.hpp"
+#include "actors/task_shutdown.hpp"
 #include "fsapi/files/file_service.hpp"
 #include "fsapi/memory/checkpointer.hpp"
 #include "offload/config/settings.hpp"
@@ -111,9 +112,11 @@ void Station::stop() {
   const auto deadline = Clock::now() + limits::shutdown_grace;
   if (member_) member_->leave(Clock::now() + limits::shutdown_grace / 2);
   if (programs_) programs_->stop(deadline);
-  runtime_->clear_tasks(deadline);
+  TaskShutdown tasks(*runtime_, roster_);
+  tasks.clear_tasks(deadline);
   auto settled = std::async(std::launch::async, [&] { FileService::of(*runtime_).settle_all(); });
   settled.wait_for(std::max<Duration>(deadline - Clock::now(), std::chrono::seconds(1)));
+  tasks.erase_abandoned(std::max(deadline, Clock::now() + std::chrono::seconds(1)));
   memory_->stop();
   remotes_->stop(std::max(deadline, Clock::now() + std::chrono::seconds(1)));
   locker_->stop();

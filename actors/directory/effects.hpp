@@ -87,14 +87,16 @@ struct Discard {
   NodeId moved_to;
 };
 
-/// Write it, before any later effect, so that it would survive a kill.
+/// Write it, after all earlier entries, so that it would survive a kill. Then report journalled().
+/// If that fails, the entry must still be written before any later one, as refused_entry() has it.
 struct Append {
   Address actor;
   std::uint64_t position = 0;
   JournalEntry entry;
 };
 
-/// Write these durably, in one commit with the actor's file writes. Then report stored().
+/// Write these durably, in one commit with the actor's file writes. Then report stored(). Like
+/// Rewind and Erase, it must come after the entries that were appended before it, for any actor.
 struct Save {
   Head head;
   std::optional<Checkpoint> checkpoint;

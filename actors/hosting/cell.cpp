@@ -30,6 +30,12 @@ auto guarded(Code code) -> Result<decltype(code())> {
   }
 }
 
+Error reason_for(Skip skip, const Letter& letter) {
+  if (skip != Skip::refused) return error_of(skip);
+  const auto cause = decode<std::optional<Error>>(letter.arguments.bytes);
+  return cause && *cause ? **cause : error_of(skip);
+}
+
 }  // namespace
 
 struct Cell::Running {
@@ -92,7 +98,7 @@ void Cell::handle(const Letter& letter, Skip skip) {
   if (letter.handler == refused_handler) skip = Skip::refused;
   begin(0, skip);
   if (skip != Skip::no) {
-    finish(tl::unexpected(error_of(skip)));
+    finish(tl::unexpected(reason_for(skip, letter)));
   } else if (letter.handler == where_handler) {
     finish(Payload{place_, {}});
   } else if (letter.handler == survey_handler && task()) {
@@ -128,7 +134,9 @@ bool Cell::is_cancelled(const LetterId& letter) const {
 
 void Cell::begin(std::uint64_t timer, Skip skip) {
   if (!task() || !tenure_->is_recorded() || replaying_) return;
-  runtime_.step([&](Router& router) { router.host().begin(instance_, timer, skip); });
+  // The journal must say which turn is running, in case the handler ends the process.
+  runtime_.step([&](Router& router) { router.host().begin(instance_, timer, skip); },
+                Runtime::JournalWriter::caller);
 }
 
 Result<Payload> Cell::run(std::string_view handler, const Payload& arguments) {
@@ -185,7 +193,7 @@ void Cell::finish(std::optional<Result<Payload>> answer) {
     tenure_->bring_writes_home();
     tenure_->retire();
   }
-  runtime_.step([&](Router& router) {
+  const auto report = [&](Router& router) {
     report_reliance(router);
     auto& host = router.host();
     // The wish comes first, so that the caller's next letter cannot slip in before the move.
@@ -194,7 +202,8 @@ void Cell::finish(std::optional<Result<Payload>> answer) {
     answer ? host.handled(instance_, std::move(*answer), Clock::now())
            : host.fired(instance_, Clock::now());
     if (stopping_) host.ended(instance_);
-  });
+  };
+  runtime_.step(report, Runtime::JournalWriter::caller);
   wish_.reset();
   set_alarm();
 }

@@ -13,6 +13,7 @@ namespace ferry::detail {
 
 struct Stage::Mailbox {
   Lane lane;
+  bool is_abandoned = false;
   std::uint32_t jobs = 0;
   caf::actor actor;
 };
@@ -89,6 +90,7 @@ class Stage::System {
   caf::actor begin_job(Mailbox& mailbox) {
     const std::lock_guard lock(mutex_);
     if (mailbox.jobs++ > 0) return mailbox.actor;
+    ++busy_count_of(mailbox);
     auto& spares = spares_of(mailbox);
     if (spares.empty()) {
       const JobActor::AfterJob after_job = [this](Mailbox& done) { end_job(done); };
@@ -101,10 +103,28 @@ class Stage::System {
     return mailbox.actor;
   }
 
+  void abandon(Mailbox& mailbox) {
+    const std::lock_guard lock(mutex_);
+    if (std::exchange(mailbox.is_abandoned, true) || mailbox.jobs == 0) return;
+    --busy_;
+    ++busy_and_abandoned_;
+  }
+
+  bool wait_until_idle(std::chrono::milliseconds grace) {
+    std::unique_lock lock(mutex_);
+    idle_.wait(lock, [&] { return busy_ == 0; });
+    return idle_.wait_for(lock, grace, [&] { return busy_and_abandoned_ == 0; });
+  }
+
  private:
+  std::size_t& busy_count_of(const Mailbox& mailbox) {
+    return mailbox.is_abandoned ? busy_and_abandoned_ : busy_;
+  }
+
   void end_job(Mailbox& mailbox) {
     const std::lock_guard lock(mutex_);
     if (--mailbox.jobs > 0) return;
+    if (--busy_count_of(mailbox) == 0) idle_.notify_all();
     auto actor = std::exchange(mailbox.actor, {});
     auto& spares = spares_of(mailbox);
     spares.size() < room_ ? spares.push_back(std::move(actor)) : send(actor, {});
@@ -115,6 +135,10 @@ class Stage::System {
   }
 
   std::mutex mutex_;
+  // The mailboxes that have jobs.
+  std::size_t busy_ = 0;
+  std::size_t busy_and_abandoned_ = 0;
+  std::condition_variable idle_;
   std::array<std::vector<caf::actor>, 2> spares_;
   std::size_t room_ = most_spare_actors;
   Scheduler::Config config_;
@@ -131,6 +155,12 @@ std::shared_ptr<Stage::Mailbox> Stage::make_mailbox(Lane lane) {
 void Stage::post(std::shared_ptr<Mailbox> mailbox, std::function<void()> job) {
   const auto actor = system_->begin_job(*mailbox);
   send(actor, {std::move(mailbox), std::move(job)});
+}
+
+void Stage::abandon(Mailbox& mailbox) { system_->abandon(mailbox); }
+
+bool Stage::wait_until_idle(std::chrono::milliseconds grace) {
+  return system_->wait_until_idle(grace);
 }
 
 }  // namespace ferry::detail

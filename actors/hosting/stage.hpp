@@ -1,5 +1,6 @@
 #pragma once
 
+#include <chrono>
 #include <functional>
 #include <memory>
 
@@ -22,6 +23,12 @@ class Stage {
   static std::shared_ptr<Mailbox> make_mailbox(Lane lane);
   /// `job` must not throw.
   void post(std::shared_ptr<Mailbox> mailbox, std::function<void()> job);
+
+  /// Makes wait_until_idle() give up on the jobs that `mailbox` has now and later.
+  void abandon(Mailbox& mailbox);
+  /// Waits for all jobs to end, but for those of abandoned mailboxes only for `grace` more. Returns
+  /// whether those have ended too.
+  bool wait_until_idle(std::chrono::milliseconds grace);
 
  private:
   class System;

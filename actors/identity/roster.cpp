@@ -42,6 +42,21 @@ bool is_name_character(char each) {
          (each >= '0' && each <= '9') || each == '-' || each == '_' || each == '.';
 }
 
+/// A name like `wanted` that none of `peers` has, and none of their pools.
+std::string free_name(const std::string& wanted, const std::map<NodeId, PeerRecord>& peers) {
+  const auto is_taken = [&](std::string_view name) {
+    return std::ranges::any_of(peers, [&](const auto& entry) {
+      return entry.second.name == name || entry.second.is_member_of(name);
+    });
+  };
+  const auto base = check_node_name(wanted) ? wanted : "peer";
+  auto name = base;
+  for (int suffix = 2; is_taken(name); ++suffix) {
+    name = fmt::format("{}-{}", base.substr(0, limits::name_length - 8), suffix);
+  }
+  return name;
+}
+
 }  // namespace
 
 Result<> check_node_name(std::string_view name) {
@@ -72,11 +87,13 @@ Roster::Roster(Store& store)
 }
 
 std::uint64_t Roster::count_start() {
-  const std::lock_guard lock(mutex_);
-  const auto starts = read<std::uint64_t>(store_, starts_key) + 1;
+  const std::lock_guard changing(change_mutex_);
+  const auto starts = this->starts() + 1;
   value_or_throw(store_.commit({{starts_key, encode(starts).bytes}}));
   return starts;
 }
+
+std::uint64_t Roster::starts() const { return read<std::uint64_t>(store_, starts_key); }
 
 std::string Roster::last_address() const { return read<std::string>(store_, address_key); }
 
@@ -107,26 +124,27 @@ void Roster::check_name(const std::string& name, const std::string& public_key) 
 }
 
 void Roster::add(const PeerRecord& peer) {
-  const std::lock_guard lock(mutex_);
+  const std::lock_guard changing(change_mutex_);
   check_name(peer.name, peer.public_key);
   const auto id = node_id_of(peer.public_key);
   value_or_throw(store_.commit({{peer_prefix + to_hex(id), encode(peer).bytes}}));
+  const std::lock_guard lock(mutex_);
   peers_[id] = peer;
   note_change(id);
 }
 
 void Roster::introduce(PeerRecord peer) {
-  const std::lock_guard lock(mutex_);
+  const std::lock_guard changing(change_mutex_);
   const auto known = peers_.find(node_id_of(peer.public_key));
   if (known != peers_.end() && known->second.address == peer.address)
     return note_change(known->first);
-  peer.name = known != peers_.end() ? known->second.name : free_name(peer.name);
+  peer.name = known != peers_.end() ? known->second.name : free_name(peer.name, peers_);
   if (known != peers_.end()) peer.pool = known->second.pool;
   add(peer);
 }
 
 void Roster::forget(const std::string& name) {
-  const std::lock_guard lock(mutex_);
+  const std::lock_guard changing(change_mutex_);
   const auto id = value_or_throw(find_peer(name));
   revise({}, [&](const PeerRecord& peer) {
     return peer.is_member_of(name) || node_id_of(peer.public_key) == id;
@@ -141,31 +159,30 @@ std::optional<PeerRecord> Roster::find(const NodeId& node) const {
 
 void Roster::revise(std::vector<PeerRecord> peers,
                     const std::function<bool(const PeerRecord&)>& is_stale) {
-  const std::lock_guard lock(mutex_);
-  auto before = peers_;
+  const std::lock_guard changing(change_mutex_);
+  auto revised = peers_;
   std::vector<NodeId> changed;
   std::vector<Store::Change> changes;
-  for (const auto& [id, peer] : before) {
+  for (const auto& [id, peer] : peers_) {
     if (!is_stale(peer)) continue;
     changes.push_back({peer_prefix + to_hex(id), std::nullopt});
-    peers_.erase(id);
+    revised.erase(id);
     changed.push_back(id);
   }
   for (auto& peer : peers) {
     const auto id = node_id_of(peer.public_key);
     if (peer.public_key.size() != key_bytes || id == id_) continue;
-    const auto known = peers_.find(id);
-    peer.name = known != peers_.end() ? known->second.name : free_name(peer.name);
-    if (known != peers_.end() && known->second == peer) continue;
+    const auto known = revised.find(id);
+    peer.name = known != revised.end() ? known->second.name : free_name(peer.name, revised);
+    if (known != revised.end() && known->second == peer) continue;
     changes.push_back({peer_prefix + to_hex(id), encode(peer).bytes});
-    peers_[id] = std::move(peer);
+    revised[id] = std::move(peer);
     changed.push_back(id);
   }
   if (changes.empty()) return;
-  if (const auto stored = store_.commit(changes); !stored) {
-    peers_ = std::move(before);
-    throw Error(stored.error());
-  }
+  value_or_throw(store_.commit(changes));
+  const std::lock_guard lock(mutex_);
+  peers_ = std::move(revised);
   for (const auto& id : changed) note_change(id);
 }
 
@@ -183,6 +200,7 @@ std::set<NodeId> Roster::take_changes() {
 }
 
 void Roster::note_change(const NodeId& peer) {
+  const std::lock_guard lock(mutex_);
   if (!notify_) return;
   changes_.insert(peer);
   if (!has_changes_.exchange(true)) notify_();
@@ -203,7 +221,7 @@ PeerRecord Roster::member_of(const std::string& alias, const MemberCard& card) c
 
 void Roster::introduce_members(const std::string& alias, const std::vector<MemberCard>& cards,
                                const std::set<NodeId>& spare) {
-  const std::lock_guard lock(mutex_);
+  const std::lock_guard changing(change_mutex_);
   if (!is_pool(alias)) return;
   std::vector<PeerRecord> members;
   for (const auto& card : cards) {
@@ -215,13 +233,13 @@ void Roster::introduce_members(const std::string& alias, const std::vector<Membe
 }
 
 void Roster::greet_with(std::string pool, Greeter greet) {
-  const std::lock_guard lock(mutex_);
+  const std::lock_guard changing(change_mutex_);
   own_pool_ = std::move(pool);
   greet_ = std::move(greet);
 }
 
 std::vector<MemberCard> Roster::greet(const NodeId& newcomer) {
-  const std::lock_guard lock(mutex_);
+  const std::lock_guard changing(change_mutex_);
   return greet_ ? greet_(newcomer) : std::vector<MemberCard>();
 }
 
@@ -229,14 +247,15 @@ Token Roster::invite(std::chrono::seconds lifetime, std::chrono::seconds now) {
   if (lifetime.count() <= 0 || lifetime > limits::invite_lifetime) {
     throw Error(Errc::invalid_argument, "a token lasts from 1 second to 7 days");
   }
-  const std::lock_guard lock(mutex_);
+  const std::lock_guard changing(change_mutex_);
   std::vector<Store::Change> changes;
-  std::erase_if(invites_, [&](const auto& entry) {
+  auto open = invites_;
+  std::erase_if(open, [&](const auto& entry) {
     const bool expired = entry.second.expires < now;
     if (expired) changes.push_back({invite_prefix + to_hex(entry.first), std::nullopt});
     return expired;
   });
-  if (invites_.size() >= limits::open_invites) {
+  if (open.size() >= limits::open_invites) {
     throw Error(Errc::limit, fmt::format("{} tokens have not expired yet (wait for some to)",
                                          limits::open_invites));
   }
@@ -244,7 +263,9 @@ Token Roster::invite(std::chrono::seconds lifetime, std::chrono::seconds now) {
   const Invite invite{node_id_of(keys.public_key), now + lifetime};
   changes.push_back({invite_prefix + to_hex(invite.key), encode(invite).bytes});
   value_or_throw(store_.commit(changes));
-  invites_[invite.key] = invite;
+  open[invite.key] = invite;
+  const std::lock_guard lock(mutex_);
+  invites_ = std::move(open);
   return {keys_.public_key, keys.secret_key, invite.expires, {}};
 }
 
@@ -256,7 +277,7 @@ bool Roster::is_invited(const NodeId& node, std::chrono::seconds now) const {
 
 PeerRecord Roster::redeem(const NodeId& invite, const std::string& public_key,
                           const std::string& wanted_name, std::chrono::seconds now) {
-  const std::lock_guard lock(mutex_);
+  const std::lock_guard changing(change_mutex_);
   if (!is_invited(invite, now)) {
     throw Error(Errc::denied, "the token has expired (get a new one with ferry invite)");
   }
@@ -269,8 +290,8 @@ PeerRecord Roster::redeem(const NodeId& invite, const std::string& public_key,
     throw Error(Errc::invalid_argument, "that key cannot be a peer's");
   }
   const auto known = peers_.find(id);
-  auto peer =
-      known != peers_.end() ? known->second : PeerRecord{free_name(wanted_name), public_key, {}};
+  auto peer = known != peers_.end() ? known->second
+                                    : PeerRecord{free_name(wanted_name, peers_), public_key, {}};
   if (greet_ && !peer.is(Affiliation::Kind::fellow)) {
     const auto since_1970 = std::chrono::system_clock::now().time_since_epoch();
     peer.pool = {Affiliation{
@@ -280,25 +301,11 @@ PeerRecord Roster::redeem(const NodeId& invite, const std::string& public_key,
   }
   value_or_throw(store_.commit({{invite_prefix + to_hex(invite), encode(used).bytes},
                                 {peer_prefix + to_hex(id), encode(peer).bytes}}));
+  const std::lock_guard lock(mutex_);
   invites_[invite] = used;
   peers_[id] = peer;
   note_change(id);
   return peer;
-}
-
-std::string Roster::free_name(const std::string& wanted) const {
-  const auto base = check_node_name(wanted) ? wanted : "peer";
-  auto name = base;
-  for (int suffix = 2; is_taken(name); ++suffix) {
-    name = fmt::format("{}-{}", base.substr(0, limits::name_length - 8), suffix);
-  }
-  return name;
-}
-
-bool Roster::is_taken(std::string_view name) const {
-  return std::ranges::any_of(peers_, [&](const auto& entry) {
-    return entry.second.name == name || entry.second.is_member_of(name);
-  });
 }
 
 Result<NodeId> Roster::find_peer(std::string_view name) const {

@@ -28,7 +28,7 @@ struct PeerRecord {
 };
 
 /// Who this node is and whom it trusts. Each change is on disk before it takes effect.
-/// Any thread may call it. Failures throw.
+/// Any thread may call it. Looking up a peer or an invite never waits for the disk. Failures throw.
 class Roster final : public Names {
  public:
   /// Makes the node's key pair on first use.
@@ -39,6 +39,7 @@ class Roster final : public Names {
 
   /// Counts one more start of the node, and returns a number higher than it ever has.
   std::uint64_t count_start();
+  [[nodiscard]] std::uint64_t starts() const;
 
   /// The HOST:PORT that the node last listened on, for invites made while it is stopped.
   [[nodiscard]] std::string last_address() const;
@@ -76,7 +77,7 @@ class Roster final : public Names {
   std::set<NodeId> take_changes();
 
   /// For a member of `pool`: whoever joins it is then a device of that. `greet` hears of each,
-  /// under the roster's lock, and returns the members to introduce it to.
+  /// while the roster cannot change, and returns the members to introduce it to.
   using Greeter = std::function<std::vector<MemberCard>(const NodeId&)>;
   void greet_with(std::string pool, Greeter greet);
 
@@ -109,16 +110,18 @@ class Roster final : public Names {
 
   void note_change(const NodeId& peer);
   [[nodiscard]] Result<NodeId> find_peer(std::string_view name) const;
-  [[nodiscard]] bool is_taken(std::string_view name) const;
-  [[nodiscard]] std::string free_name(const std::string& wanted) const;
 
   Store& store_;
   KeyPair keys_;
   NodeId id_;
+  /// Held for all of a change, across its commit. It comes before `mutex_`.
+  std::recursive_mutex change_mutex_;
+  /// Never held while the disk is used, as the network thread takes it. Changing `peers_` or
+  /// `invites_` takes both locks, and reading them takes either.
   mutable std::recursive_mutex mutex_;
   std::map<NodeId, PeerRecord> peers_;
   std::map<NodeId, Invite> invites_;
-  std::string own_pool_;
+  std::string own_pool_;  ///< Under `change_mutex_`, like `greet_`.
   Greeter greet_;
   std::function<void()> notify_;
   std::set<NodeId> changes_;

@@ -16,6 +16,7 @@ class Splitter {
  public:
   void push(std::uint64_t channel, std::string frame);
   [[nodiscard]] bool empty() const { return turns_.empty(); }
+  [[nodiscard]] bool has(std::uint64_t channel) const { return queues_.contains(channel); }
 
   /// The chunks of one segment. Channels take turns.
   std::vector<Chunk> pop();

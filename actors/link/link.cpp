@@ -93,7 +93,15 @@ void Link::acknowledge(const Segment& segment, Time now) {
   if (segment.replay || stream_.sent < stream_.acknowledged) stream_.sent = stream_.acknowledged;
 }
 
+void Link::set_paused(bool is_paused) {
+  if (std::exchange(is_paused_, is_paused) && !is_paused) stream_.ask_replay |= stream_.gap;
+}
+
 void Link::accept(Segment segment) {
+  if (is_paused_) {
+    stream_.gap |= segment.number + (segment.chunks.empty() ? 0 : 1) > stream_.received;
+    return;
+  }
   if (segment.number > stream_.received) {
     // All that follows a loss shows the same gap, so ask once, and again only at a ping.
     stream_.ask_replay |= !stream_.gap || segment.ping;
@@ -157,7 +165,7 @@ void Link::check_timers(Time now) {
   }
   if (now < check_at_) return;
   ping_ = true;
-  stream_.ask_replay |= stream_.gap;
+  stream_.ask_replay |= stream_.gap && !is_paused_;
   // An idle link is asked seldom, to let the device sleep, and a silent one soon again.
   const bool redials = !up() || now - heard_at_ >= ping_interval() + retry_interval();
   output_.redial |= redials;

@@ -48,6 +48,13 @@ class Link {
   /// Whether frames are waiting for a session to begin.
   [[nodiscard]] bool is_awaited() const { return connect_by_ != never; }
 
+  /// Back-pressure. While it is paused the link answers pings and takes acknowledgements, but drops
+  /// the peer's chunks unacknowledged, so that the peer's window closes. When the pause ends it
+  /// asks for a replay.
+  void set_paused(bool is_paused);
+  /// Whether a frame on `channel` has yet to leave in full.
+  [[nodiscard]] bool is_sending(std::uint64_t channel) const { return stream_.queued.has(channel); }
+
   /// Ends the session for a cause found outside.
   void abandon(const Error& cause);
 
@@ -117,6 +124,7 @@ class Link {
   bool ping_ = false;
   bool pong_ = false;
   bool must_speak_ = false;
+  bool is_paused_ = false;
   Output output_;
 };
 

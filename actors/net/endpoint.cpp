@@ -1,5 +1,6 @@
 #include "actors/net/endpoint.hpp"
 
+#include <arpa/inet.h>
 #include <fmt/core.h>
 #include <ifaddrs.h>
 #include <net/if.h>
@@ -9,6 +10,8 @@
 #include <array>
 #include <cctype>
 #include <charconv>
+
+#include "actors/limits.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -56,16 +59,33 @@ std::string Endpoint::text() const {
   return is_ipv6() ? fmt::format("[{}]:{}", host, port) : fmt::format("{}:{}", host, port);
 }
 
+bool Endpoint::has_name() const {
+  in_addr ignored{};
+  return !is_ipv6() && ::inet_aton(host.c_str(), &ignored) == 0;
+}
+
 Result<Endpoint> Endpoint::numeric() const {
+  return addresses_of(host).map([this](const auto& all) { return Endpoint{all.front(), port}; });
+}
+
+Result<std::vector<std::string>> addresses_of(const std::string& host) {
   addrinfo hints{};
-  hints.ai_family = is_ipv6() ? AF_INET6 : AF_INET;
+  hints.ai_socktype = SOCK_STREAM;
   addrinfo* found = nullptr;
   if (const int status = ::getaddrinfo(host.c_str(), nullptr, &hints, &found); status != 0) {
     return fail(Errc::not_found, fmt::format("cannot look up {}: {}", host, gai_strerror(status)));
   }
-  Endpoint endpoint{numeric_host(found->ai_addr), port};
+  std::vector<std::string> addresses;
+  for (const int family : {AF_INET, AF_INET6}) {
+    const auto most = addresses.size() + limits::addresses_per_family;
+    for (const auto* each = found; each != nullptr; each = each->ai_next) {
+      if (each->ai_family != family || addresses.size() == most) continue;
+      auto address = numeric_host(each->ai_addr);
+      if (std::ranges::count(addresses, address) == 0) addresses.push_back(std::move(address));
+    }
+  }
   ::freeaddrinfo(found);
-  return endpoint;
+  return addresses;
 }
 
 std::vector<std::string> Endpoint::reachable_as() const {

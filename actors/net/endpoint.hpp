@@ -18,11 +18,16 @@ struct Endpoint {
   [[nodiscard]] bool is_ipv6() const { return host.find(':') != std::string::npos; }
   [[nodiscard]] std::string text() const;
 
-  /// The same with a host name looked up.
+  /// Whether `host` is a name, and not an address in numbers.
+  [[nodiscard]] bool has_name() const;
+  /// The same with the first of addresses_of(host).
   [[nodiscard]] Result<Endpoint> numeric() const;
 
   /// What another machine could dial to reach a socket that listens here, likeliest first.
   [[nodiscard]] std::vector<std::string> reachable_as() const;
 };
+
+/// The addresses of a host in numbers, those of IPv4 first. For a name it may block for long.
+Result<std::vector<std::string>> addresses_of(const std::string& host);
 
 }  // namespace ferry::detail

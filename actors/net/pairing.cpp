@@ -19,11 +19,18 @@ std::pair<std::string, Welcome> ask_to_join(const Token& token, const Join& join
   }
 
   bool asked = false;
+  std::set<Sockets::Route> unresolved;
   const auto deadline = Clock::now() + limits::join_timeout;
   while (Clock::now() < deadline) {
     for (const auto& event : sockets.wait(deadline)) {
       if (event.kind == Sockets::Event::Kind::rejected) {
         throw Error(Errc::denied, "the token has expired (get a new one with ferry invite)");
+      }
+      if (event.kind == Sockets::Event::Kind::unresolved) {
+        unresolved.insert(event.route);
+        if (unresolved.size() < addresses.size()) continue;
+        throw Error(Errc::unreachable,
+                    event.bytes + " (check the name, or give an address with --address)");
       }
       if (event.kind == Sockets::Event::Kind::connected) {
         asked = asked || sockets.send(event.route, encode_packet(join));
@@ -31,7 +38,8 @@ std::pair<std::string, Welcome> ask_to_join(const Token& token, const Join& join
       }
       const auto answer = value_or_throw(decode_packet(event.bytes));
       if (const auto* refusal = std::get_if<Refusal>(&answer)) {
-        throw Error(Errc::denied, refusal->reason);
+        if (!refusal->os_error) throw Error(Errc::denied, refusal->reason);
+        throw Error(Errc::io, "the other node failed: " + refusal->reason, *refusal->os_error);
       }
       if (const auto* welcome = std::get_if<Welcome>(&answer))
         return {addresses.at(event.route), *welcome};
@@ -63,7 +71,9 @@ Packet answer_stranger(Roster& roster, const NodeId& key, const Packet& packet) 
       welcome.pool = {std::move(pool)};
     return welcome;
   } catch (const Error& error) {
-    return Refusal{error.what()};
+    Refusal refusal{error.what()};
+    if (error.os_error() != 0) refusal.os_error = {error.os_error()};
+    return refusal;
   }
 }
 

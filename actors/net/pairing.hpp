@@ -10,7 +10,8 @@ namespace ferry::detail {
 std::string make_invitation(Roster& roster, const std::string& listening_on,
                             std::chrono::seconds lifetime);
 
-/// The inviter's answer to a packet that came with a key that is not a peer's.
+/// The inviter's answer to a packet that came with a key that is not a peer's. For a Join it
+/// waits for the disk.
 Packet answer_stranger(Roster& roster, const NodeId& key, const Packet& packet);
 
 struct JoinRequest {

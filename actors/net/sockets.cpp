@@ -3,21 +3,26 @@
 #include <poll.h>
 #include <sys/eventfd.h>
 
+#include <list>
 #include <map>
 #include <mutex>
 #include <zmq.hpp>
 
 #include "actors/limits.hpp"
+#include "actors/net/resolver.hpp"
 #include "persistence/descriptor.hpp"
+#include "persistence/log.hpp"
 
 namespace ferry::detail {
 namespace {
 
 using Event = Sockets::Event;
+using Parts = std::vector<zmq::message_t>;
 
 /// So that one busy peer does not starve the others.
 constexpr int messages_per_turn = 64;
 constexpr int goodbye_linger_ms = 200;
+constexpr std::chrono::milliseconds longest_retry{10'000};
 
 /// A socket's descriptor only signals changes, and any use of the socket may take the signal away.
 /// So one that may have messages is marked until a read has found none.
@@ -30,31 +35,47 @@ struct Watched : zmq::socket_t {
   bool is_marked = false;
 };
 
-struct Dialled {
-  NodeId node;
+/// A socket that dials one address in numbers.
+struct Connection {
+  Connection(std::string numeric_host, zmq::socket_t dealer, zmq::socket_t pair)
+      : host(std::move(numeric_host)), socket(std::move(dealer)), monitor(std::move(pair)) {}
+  Connection(const Connection&) = delete;
+  Connection& operator=(const Connection&) = delete;
+  ~Connection() { zmq_socket_monitor(socket.handle(), nullptr, 0); }
+
+  std::string host;
   Watched socket;
   Watched monitor;
+};
+
+struct Dialled {
+  NodeId node;
+  std::string public_key;
+  Endpoint endpoint;
+  std::chrono::milliseconds first_retry{};
+  std::list<Connection> connections;  ///< Only one, once `has_connected`.
+  bool has_connected = false;
+  Time look_up_at = never;  ///< When to look its name up again, if no address answers.
+  std::chrono::milliseconds look_up_pause = first_retry;
 };
 
 void set_key(zmq::socket_t& socket, int option, const std::string& key) {
   if (zmq_setsockopt(socket.handle(), option, key.data(), key.size()) != 0) throw zmq::error_t();
 }
 
-zmq::socket_t make_socket(zmq::context_t& context, zmq::socket_type type,
-                          const Endpoint& endpoint) {
+zmq::socket_t make_socket(zmq::context_t& context, zmq::socket_type type) {
   zmq::socket_t socket(context, type);
   socket.set(zmq::sockopt::linger, goodbye_linger_ms);
   socket.set(zmq::sockopt::maxmsgsize, static_cast<std::int64_t>(limits::packet_bytes));
   // Above the number of the smallest segments that fit in a link's window.
   socket.set(zmq::sockopt::sndhwm, 64 * 1024);
   socket.set(zmq::sockopt::rcvhwm, 256);
-  socket.set(zmq::sockopt::ipv6, endpoint.is_ipv6());
   return socket;
 }
 
 /// Returns the parts of one message, or none. Past `most` they are read and dropped.
-std::vector<zmq::message_t> receive(Watched& socket, std::size_t most) {
-  std::vector<zmq::message_t> parts;
+Parts receive(Watched& socket, std::size_t most) {
+  Parts parts;
   for (bool more = true; more;) {
     zmq::message_t part;
     if (zmq_msg_recv(part.handle(), socket.handle(), ZMQ_DONTWAIT) < 0) break;
@@ -81,6 +102,33 @@ NodeId parse_user_id(const char* hex) {
   return {std::stoull(std::string(hex, 16), nullptr, 16), std::stoull(hex + 16, nullptr, 16)};
 }
 
+/// Returns the port, which the system chooses if that of `address` is 0.
+Result<std::uint16_t> bind_to(zmq::socket_t& socket, const Endpoint& address) try {
+  socket.set(zmq::sockopt::ipv6, address.is_ipv6());
+  socket.bind("tcp://" + address.text());
+  const auto bound = socket.get(zmq::sockopt::last_endpoint);
+  return Endpoint::parse(bound.substr(std::strlen("tcp://")))->port;
+} catch (const zmq::error_t& error) {
+  if (error.num() == ENODEV || error.num() == EADDRNOTAVAIL || error.num() == EAFNOSUPPORT)
+    return tl::unexpected(Error(Errc::io, "this machine does not have that address", ENODEV));
+  return fail(error.num() == EADDRINUSE ? Errc::busy : Errc::io, error.what());
+}
+
+/// Binds one port on each of `hosts` that this machine has. Only the first of those must succeed.
+Result<std::uint16_t> bind_to_all(zmq::socket_t& socket, const std::vector<std::string>& hosts,
+                                  std::uint16_t port) {
+  auto host = hosts.begin();
+  auto bound = bind_to(socket, {*host, port});
+  while (++host != hosts.end() && !bound && bound.error().os_error() == ENODEV)
+    bound = bind_to(socket, {*host, port});
+  for (; bound && host != hosts.end(); ++host) {
+    const Endpoint further{*host, *bound};
+    if (const auto also = bind_to(socket, further); !also && also.error().os_error() != ENODEV)
+      log(Severity::warning, also.error().within("cannot also listen on " + further.text()).what());
+  }
+  return bound;
+}
+
 }  // namespace
 
 struct Sockets::State {
@@ -94,6 +142,8 @@ struct Sockets::State {
   Watched listener;
   std::map<std::uint64_t, Dialled> dialled;
   std::uint64_t dials = 0;
+  std::uint64_t monitors = 0;
+  Resolver resolver{[this] { ::eventfd_write(wake.get(), 1); }};
 
   template <class Visit>
   void for_each_socket(const Visit& visit) {
@@ -102,8 +152,66 @@ struct Sockets::State {
       visit(listener);
     }
     for (auto& [number, each] : dialled) {
-      visit(each.monitor);
-      visit(each.socket);
+      for (auto& connection : each.connections) {
+        visit(connection.monitor);
+        visit(connection.socket);
+      }
+    }
+  }
+
+  Result<> connect(Dialled& to, const std::string& host) try {
+    const Endpoint address{host, to.endpoint.port};
+    auto socket = make_socket(context, zmq::socket_type::dealer);
+    socket.set(zmq::sockopt::ipv6, address.is_ipv6());
+    socket.set(zmq::sockopt::immediate, true);
+    socket.set(zmq::sockopt::reconnect_ivl, static_cast<int>(to.first_retry.count()));
+    socket.set(zmq::sockopt::reconnect_ivl_max, static_cast<int>(longest_retry.count()));
+    set_key(socket, ZMQ_CURVE_SERVERKEY, to.public_key);
+    set_key(socket, ZMQ_CURVE_PUBLICKEY, keys.public_key);
+    set_key(socket, ZMQ_CURVE_SECRETKEY, keys.secret_key);
+
+    const auto monitor_address = "inproc://monitor-" + std::to_string(++monitors);
+    constexpr int wanted = ZMQ_EVENT_HANDSHAKE_SUCCEEDED | ZMQ_EVENT_HANDSHAKE_FAILED_AUTH;
+    if (zmq_socket_monitor(socket.handle(), monitor_address.c_str(), wanted) != 0) {
+      throw zmq::error_t();
+    }
+    zmq::socket_t monitor(context, zmq::socket_type::pair);
+    monitor.set(zmq::sockopt::linger, 0);
+    monitor.connect(monitor_address);
+    socket.connect("tcp://" + address.text());
+    to.connections.emplace_back(host, std::move(socket), std::move(monitor));
+    return {};
+  } catch (const zmq::error_t& error) {
+    return fail(Errc::unreachable, "cannot dial " + to.endpoint.text() + ": " + error.what());
+  }
+
+  /// Dials those of `hosts` that are new, and hangs up on the addresses that are not among them.
+  Result<> connect_to_all(Dialled& to, const std::vector<std::string>& hosts) {
+    auto& connections = to.connections;
+    connections.remove_if([&](const auto& old) { return !std::ranges::count(hosts, old.host); });
+    Result<> result;
+    for (const auto& host : hosts) {
+      if (!std::ranges::count(connections, host, &Connection::host)) result = connect(to, host);
+    }
+    return connections.empty() ? result : Result<>();
+  }
+
+  void follow_lookups(std::vector<Event>& events) {
+    const auto answers = resolver.take_answers();
+    for (auto& [number, each] : dialled) {
+      if (each.has_connected) continue;
+      if (Clock::now() >= each.look_up_at) {
+        each.look_up_at = never;
+        resolver.look_up(each.endpoint.host);
+      }
+      const auto answer = std::ranges::find(answers, each.endpoint.host, &Resolver::Answer::host);
+      if (answer == answers.end()) continue;
+      const auto dialling = answer->addresses.and_then(
+          [this, &to = each](const auto& hosts) { return connect_to_all(to, hosts); });
+      if (!dialling)
+        events.push_back({Event::Kind::unresolved, each.node, number, dialling.error().what()});
+      each.look_up_pause = std::min(2 * each.look_up_pause, longest_retry);
+      each.look_up_at = Clock::now() + each.look_up_pause;
     }
   }
 
@@ -133,21 +241,26 @@ struct Sockets::State {
   }
 
   static void read_dialled(std::uint64_t number, Dialled& from, std::vector<Event>& events) {
-    for (int turn = 0; turn < messages_per_turn; ++turn) {
-      const auto parts = receive(from.socket, 1);
-      if (parts.empty()) return;
-      events.push_back({Event::Kind::message, from.node, number, parts[0].to_string()});
+    auto& connections = from.connections;
+    for (auto each = connections.begin(); each != connections.end(); ++each) {
+      const auto parts = each->monitor.is_marked ? receive(each->monitor, 1) : Parts();
+      if (parts.empty()) continue;
+      std::uint16_t what = 0;
+      std::memcpy(&what, parts[0].data(), sizeof what);
+      const bool succeeded = what == ZMQ_EVENT_HANDSHAKE_SUCCEEDED;
+      events.push_back(
+          {succeeded ? Event::Kind::connected : Event::Kind::rejected, from.node, number});
+      if (!succeeded) continue;
+      connections.remove_if([&](const Connection& other) { return &other != &*each; });
+      from.has_connected = true;
+      from.look_up_at = never;
     }
-  }
-
-  static void read_monitor(std::uint64_t number, Dialled& from, std::vector<Event>& events) {
-    const auto parts = receive(from.monitor, 1);
-    if (parts.empty()) return;
-    std::uint16_t what = 0;
-    std::memcpy(&what, parts[0].data(), sizeof what);
-    const bool succeeded = what == ZMQ_EVENT_HANDSHAKE_SUCCEEDED;
-    events.push_back(
-        {succeeded ? Event::Kind::connected : Event::Kind::rejected, from.node, number});
+    for (auto& connection : connections) {
+      for (int turn = 0; turn < messages_per_turn && connection.socket.is_marked; ++turn) {
+        if (const auto parts = receive(connection.socket, 1); !parts.empty())
+          events.push_back({Event::Kind::message, from.node, number, parts[0].to_string()});
+      }
+    }
   }
 };
 
@@ -156,14 +269,13 @@ Sockets::Sockets(KeyPair keys) : state_(std::make_unique<State>()) {
   state_->keys = std::move(keys);
 }
 
-Sockets::~Sockets() {
-  for (auto& [number, each] : state_->dialled) zmq_socket_monitor(each.socket.handle(), nullptr, 0);
-}
+Sockets::~Sockets() = default;
 
 Result<Endpoint> Sockets::listen(const Endpoint& endpoint,
                                  std::function<bool(const NodeId&)> admits) {
-  auto numeric = endpoint.numeric();
-  if (!numeric) return numeric;
+  const auto hosts = addresses_of(endpoint.host);
+  if (!hosts) return tl::unexpected(hosts.error());
+  const auto action = "cannot listen on " + endpoint.text();
   state_->admits = std::move(admits);
   try {
     // With no doorman CURVE lets any key in, so it comes first.
@@ -171,7 +283,7 @@ Result<Endpoint> Sockets::listen(const Endpoint& endpoint,
     state_->doorman.set(zmq::sockopt::linger, 0);
     state_->doorman.bind("inproc://zeromq.zap.01");
 
-    auto socket = make_socket(state_->context, zmq::socket_type::router, endpoint);
+    auto socket = make_socket(state_->context, zmq::socket_type::router);
     socket.set(zmq::sockopt::router_mandatory, true);
     socket.set(zmq::sockopt::zap_domain, "ferry");
     socket.set(zmq::sockopt::curve_server, true);
@@ -179,56 +291,32 @@ Result<Endpoint> Sockets::listen(const Endpoint& endpoint,
     socket.set(zmq::sockopt::tcp_keepalive, 1);
     socket.set(zmq::sockopt::tcp_keepalive_idle, 300);
     set_key(socket, ZMQ_CURVE_SECRETKEY, state_->keys.secret_key);
-    socket.bind("tcp://" + numeric->text());
-    const auto bound = socket.get(zmq::sockopt::last_endpoint);
+    const auto port = bind_to_all(socket, *hosts, endpoint.port);
+    if (!port) return tl::unexpected(port.error().within(action));
     state_->listener = Watched(std::move(socket));
-    return Endpoint{endpoint.host, Endpoint::parse(bound.substr(std::strlen("tcp://")))->port};
+    return Endpoint{endpoint.host, *port};
   } catch (const zmq::error_t& error) {
-    const bool taken = error.num() == EADDRINUSE;
-    const bool foreign = error.num() == ENODEV || error.num() == EADDRNOTAVAIL;
-    return fail(taken ? Errc::busy : Errc::io,
-                "cannot listen on " + endpoint.text() + ": " +
-                    (foreign ? "this machine does not have that address" : error.what()));
+    return fail(Errc::io, action + ": " + error.what());
   }
 }
 
 Result<Sockets::Route> Sockets::dial(const Endpoint& endpoint, const std::string& public_key,
                                      std::chrono::milliseconds first_retry) {
-  const auto number = ++state_->dials;
-  try {
-    auto socket = make_socket(state_->context, zmq::socket_type::dealer, endpoint);
-    socket.set(zmq::sockopt::immediate, true);
-    socket.set(zmq::sockopt::reconnect_ivl, static_cast<int>(first_retry.count()));
-    socket.set(zmq::sockopt::reconnect_ivl_max, 10'000);
-    set_key(socket, ZMQ_CURVE_SERVERKEY, public_key);
-    set_key(socket, ZMQ_CURVE_PUBLICKEY, state_->keys.public_key);
-    set_key(socket, ZMQ_CURVE_SECRETKEY, state_->keys.secret_key);
-
-    const auto monitor_address = "inproc://monitor-" + std::to_string(number);
-    constexpr int wanted = ZMQ_EVENT_HANDSHAKE_SUCCEEDED | ZMQ_EVENT_HANDSHAKE_FAILED_AUTH;
-    if (zmq_socket_monitor(socket.handle(), monitor_address.c_str(), wanted) != 0) {
-      throw zmq::error_t();
-    }
-    zmq::socket_t monitor(state_->context, zmq::socket_type::pair);
-    monitor.set(zmq::sockopt::linger, 0);
-    monitor.connect(monitor_address);
-    socket.connect("tcp://" + endpoint.text());
+  const auto hosts =
+      endpoint.has_name() ? state_->resolver.look_up(endpoint.host) : std::vector{endpoint.host};
+  Dialled dialled{node_id_of(public_key), public_key, endpoint, first_retry};
+  return state_->connect_to_all(dialled, hosts).map([&] {
     const std::lock_guard lock(state_->mutex);
-    state_->dialled[number] = {node_id_of(public_key), Watched(std::move(socket)),
-                               Watched(std::move(monitor))};
-    return number;
-  } catch (const zmq::error_t& error) {
-    return fail(Errc::unreachable, "cannot dial " + endpoint.text() + ": " + error.what());
-  }
+    state_->dialled.emplace(++state_->dials, std::move(dialled));
+    return Route(state_->dials);
+  });
 }
 
 void Sockets::hang_up(const Route& route) {
   const auto* number = std::get_if<std::uint64_t>(&route);
   if (number == nullptr) return;
   const std::lock_guard lock(state_->mutex);
-  if (const auto entry = state_->dialled.extract(*number)) {
-    zmq_socket_monitor(entry.mapped().socket.handle(), nullptr, 0);
-  }
+  state_->dialled.erase(*number);
 }
 
 bool Sockets::send(const Route& route, std::string_view bytes) {
@@ -237,8 +325,8 @@ bool Sockets::send(const Route& route, std::string_view bytes) {
   auto* socket = &state_->listener;
   if (routing_id == nullptr) {
     const auto found = state_->dialled.find(std::get<std::uint64_t>(route));
-    if (found == state_->dialled.end()) return false;
-    socket = &found->second.socket;
+    if (found == state_->dialled.end() || found->second.connections.size() != 1) return false;
+    socket = &found->second.connections.front().socket;
   }
   const bool sent = (routing_id == nullptr || send_part(*socket, *routing_id, ZMQ_SNDMORE)) &&
                     send_part(*socket, bytes);
@@ -250,11 +338,12 @@ bool Sockets::send(const Route& route, std::string_view bytes) {
 }
 
 std::vector<Event> Sockets::wait(Time deadline) {
+  std::unique_lock lock(state_->mutex);
+  for (const auto& [number, each] : state_->dialled) deadline = std::min(deadline, each.look_up_at);
   const auto left = std::chrono::ceil<std::chrono::milliseconds>(deadline - Clock::now()).count();
   auto timeout_ms =
       deadline == never ? -1 : static_cast<int>(std::clamp<std::int64_t>(left, 0, INT_MAX));
   std::vector<pollfd> signals{{state_->wake.get(), POLLIN, 0}};
-  std::unique_lock lock(state_->mutex);
   state_->for_each_socket([&](const Watched& socket) {
     signals.push_back({socket.signal, POLLIN, 0});
     if (socket.is_marked) timeout_ms = 0;
@@ -270,10 +359,8 @@ std::vector<Event> Sockets::wait(Time deadline) {
   std::vector<Event> events;
   if (state_->doorman.is_marked && state_->listener) state_->answer_doorbell();
   if (state_->listener.is_marked) state_->read_accepted(events);
-  for (auto& [number, each] : state_->dialled) {
-    if (each.monitor.is_marked) State::read_monitor(number, each, events);
-    if (each.socket.is_marked) State::read_dialled(number, each, events);
-  }
+  for (auto& [number, each] : state_->dialled) State::read_dialled(number, each, events);
+  state_->follow_lookups(events);
   return events;
 }
 

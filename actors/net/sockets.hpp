@@ -20,7 +20,8 @@ class Sockets {
   using Route = std::variant<std::uint64_t, std::string>;
 
   struct Event {
-    enum class Kind : std::uint8_t { message, connected, rejected };
+    /// With `unresolved`, `bytes` says why a dialled name has no address. It is looked up again.
+    enum class Kind : std::uint8_t { message, connected, rejected, unresolved };
     Kind kind{};
     NodeId node;
     Route route;
@@ -30,10 +31,12 @@ class Sockets {
   explicit Sockets(KeyPair keys);
   ~Sockets();
 
-  /// Accepts the keys that `admits` approves, and returns the endpoint with its real port.
+  /// Accepts the keys that `admits` approves, and returns the endpoint with its real port. For a
+  /// name it listens on each of the addresses that this machine has.
   Result<Endpoint> listen(const Endpoint& endpoint, std::function<bool(const NodeId&)> admits);
 
-  /// Connects, and reconnects, in the background: after `first_retry`, then ever less often.
+  /// Connects, and reconnects, in the background: after `first_retry`, then ever less often. All
+  /// the addresses of a name are tried at once, and the first to finish the handshake is kept.
   Result<Route> dial(const Endpoint& endpoint, const std::string& public_key,
                      std::chrono::milliseconds first_retry = std::chrono::milliseconds(250));
   void hang_up(const Route& route);

@@ -2,6 +2,7 @@
 
 #include <pthread.h>
 
+#include <cerrno>
 #include <set>
 
 #include "actors/net/pairing.hpp"
@@ -17,6 +18,26 @@ constexpr std::uint64_t sessions_per_link = 1U << 20U;
 constexpr std::chrono::milliseconds goodbye_patience{250};
 
 constexpr std::size_t frames_at_once = 256;
+/// What an event counts for in a queue, besides its frame.
+constexpr std::size_t bytes_per_report = 128;
+
+/// Counts this start of the node, and returns the number after which its sessions begin.
+std::uint64_t first_session(Roster& roster) try {
+  return roster.count_start() << start_shift;
+} catch (const Error& error) {
+  if (error.os_error() != ENOSPC) throw;
+  // The next start will have the same count, so this one takes its links at random from the upper
+  // half. A peer that still has a higher session ignores this node until that one times out.
+  constexpr std::uint64_t half = (std::uint64_t{1} << start_shift) / sessions_per_link / 2;
+  const auto link = half + random_secret().low % (half / 2);
+  return ((roster.starts() + 1) << start_shift) + link * sessions_per_link;
+}
+
+Severity severity_of(const Link::Event& event) {
+  const auto* lost = std::get_if<Link::Lost>(&event);
+  const bool is_expected = lost == nullptr || lost->cause.code() == Errc::unreachable;
+  return is_expected ? Severity::info : Severity::warning;
+}
 
 }  // namespace
 
@@ -26,7 +47,7 @@ Transport::Transport(Roster& roster, const std::string& listen, Duration peer_ti
       peer_timeout_(peer_timeout),
       listener_(listener),
       sockets_(roster.keys()),
-      last_session_(roster.count_start() << start_shift) {
+      last_session_(first_session(roster)) {
   if (!listen.empty()) bind(listen);
   roster.watch([this] { sockets_.wake(); });
 }
@@ -37,7 +58,9 @@ void Transport::bind(const std::string& listen) {
   };
   address_ =
       value_or_throw(sockets_.listen(value_or_throw(Endpoint::parse(listen)), admits)).text();
-  roster_.set_last_address(address_);
+  // It is only needed for invites that are made while the node is stopped.
+  if (const auto noted = as_result([&] { roster_.set_last_address(address_); }); !noted)
+    log(Severity::warning, noted.error().within("cannot store the node's address").what());
 }
 
 Transport::~Transport() { stop(); }
@@ -54,6 +77,7 @@ void Transport::stop() {
     wake();
   }
   if (thread_.joinable()) thread_.join();
+  delivery_.reset();
 }
 
 void Transport::send(const NodeId& peer, std::uint64_t channel, std::string frame) {
@@ -61,7 +85,8 @@ void Transport::send(const NodeId& peer, std::uint64_t channel, std::string fram
   follow_roster();
   // It may have been forgotten a moment ago. The sender then still needs to hear that it is lost.
   auto& to = find_or_add(peer);
-  if (to.unreported_losses > 0) return;
+  const auto inbound = inbound_.find(peer);
+  if (inbound != inbound_.end() && inbound->second.unreported_losses > 0) return;
   if (undispatched_.empty() || undispatched_.back() != peer) undispatched_.push_back(peer);
   undispatched_bytes_ += frame.size();
   to.link.send(channel, std::move(frame), Clock::now());
@@ -87,10 +112,7 @@ void Transport::dispatch() {
 
 void Transport::unmute(const NodeId& peer) {
   const std::lock_guard lock(mutex_);
-  const auto found = peers_.find(peer);
-  if (found != peers_.end() && found->second.unreported_losses > 0) {
-    --found->second.unreported_losses;
-  }
+  --inbound_.at(peer).unreported_losses;
 }
 
 Transport::Peer& Transport::find_or_add(const NodeId& id) {
@@ -119,6 +141,12 @@ LinkStatus Transport::status(const NodeId& peer) const {
   return found != peers_.end() ? found->second.status : LinkStatus();
 }
 
+bool Transport::is_sending(const NodeId& peer, std::uint64_t channel) const {
+  const std::lock_guard lock(mutex_);
+  const auto found = peers_.find(peer);
+  return found != peers_.end() && found->second.link.up() && found->second.link.is_sending(channel);
+}
+
 void Transport::wake() {
   if (!std::exchange(woken_, true)) sockets_.wake();
 }
@@ -139,7 +167,8 @@ void Transport::run() {
     std::erase_if(peers_, [](const auto& entry) { return entry.second.forgotten; });
     if (stopping_) break;
     lock.unlock();
-    report();
+    for (const auto& peer : to_deliver_) delivery_->run([this, peer] { deliver(peer); });
+    to_deliver_.clear();
   }
   say_goodbye();
 }
@@ -175,6 +204,11 @@ void Transport::on_socket_event(const Sockets::Event& event) {
     if (event.kind == Sockets::Event::Kind::rejected) {
       return peer->link.abandon({Errc::denied, "it has forgotten this node (pair them again)"});
     }
+    if (event.kind == Sockets::Event::Kind::unresolved) {
+      peer->lookup_failure = event.bytes;
+      return;
+    }
+    peer->lookup_failure.clear();
     peer->route = event.route;
     return peer->link.connected();
   }
@@ -183,12 +217,25 @@ void Transport::on_socket_event(const Sockets::Event& event) {
   if (!packet) return refuse(peer, event, packet.error());
   if (peer != nullptr) return on_packet(*peer, event, std::move(*packet));
   if (std::holds_alternative<Refusal>(*packet)) return;
-  const auto answer = answer_stranger(roster_, event.node, *packet);
-  if (const auto* welcome = std::get_if<Welcome>(&answer)) {
-    log(Severity::info, fmt::format("paired with \"{}\"", welcome->name));
-    follow_roster();
+  if (!std::holds_alternative<Join>(*packet)) {
+    sockets_.send(event.route, encode_packet(answer_stranger(roster_, event.node, *packet)));
+  } else if (joins_.size() < limits::queued_joins) {
+    joins_.emplace_back(event, std::move(*packet));
+    if (joins_.size() == 1) delivery_->run([this] { answer_joins(); });
   }
-  sockets_.send(event.route, encode_packet(answer));
+}
+
+void Transport::answer_joins() {
+  for (std::unique_lock lock(mutex_); !joins_.empty(); joins_.pop_front()) {
+    if (stopping_) continue;
+    const auto& [event, join] = joins_.front();
+    lock.unlock();
+    const auto answer = answer_stranger(roster_, event.node, join);
+    sockets_.send(event.route, encode_packet(answer));
+    if (const auto* welcome = std::get_if<Welcome>(&answer))
+      log(Severity::info, fmt::format("paired with \"{}\"", welcome->name));
+    lock.lock();
+  }
 }
 
 void Transport::on_packet(Peer& peer, const Sockets::Event& event, Packet packet) {
@@ -212,26 +259,26 @@ void Transport::flush(const NodeId& id, Peer& peer) {
   if (peer.forgotten) {
     if (peer.link.up()) transmit(peer, Refusal{"the pairing was ended with ferry forget"});
     if (peer.dialled) sockets_.hang_up(*peer.dialled);
-    reports_.push_back({id, Link::Lost{{Errc::denied, "it is no longer paired"}}});
-    return;
+    return report(id, {Link::Lost{{Errc::denied, "it is no longer paired"}}});
   }
 
+  peer.link.set_paused(is_backed_up(id));
   auto output = peer.link.take(Clock::now());
   if (peer.dial || output.redial) redial(peer);
   for (auto& segment : output.segments) transmit(peer, std::move(segment));
   for (auto& event : output.events) {
-    if (const auto* lost = std::get_if<Link::Lost>(&event)) {
-      ++peer.unreported_losses;
-      if (std::exchange(peer.status.problem, lost->cause.what()) != lost->cause.what()) {
-        const bool expected = lost->cause.code() == Errc::unreachable;
-        log(expected ? Severity::info : Severity::warning,
-            fmt::format("lost \"{}\": {}", peer.record.name, lost->cause.what()));
-      }
+    std::string line;
+    if (auto* lost = std::get_if<Link::Lost>(&event)) {
+      if (!peer.lookup_failure.empty() && lost->cause.code() == Errc::unreachable)
+        lost->cause = {Errc::unreachable, peer.lookup_failure};
+      if (std::exchange(peer.status.problem, lost->cause.what()) != lost->cause.what())
+        line = fmt::format("lost \"{}\": {}", peer.record.name, lost->cause.what());
     } else if (std::holds_alternative<Link::Up>(event)) {
       peer.status.problem.clear();
-      log(Severity::info, fmt::format("connected to \"{}\"", peer.record.name));
+      peer.lookup_failure.clear();
+      line = fmt::format("connected to \"{}\"", peer.record.name);
     }
-    reports_.push_back({id, std::move(event)});
+    report(id, {std::move(event), std::move(line)});
   }
   peer.status.up = peer.link.up();
   peer.status.round_trip = peer.link.round_trip();
@@ -264,34 +311,76 @@ void Transport::transmit(Peer& peer, const Packet& packet) {
   if (sockets_.send(*peer.route, bytes)) peer.status.bytes_sent += bytes.size();
 }
 
-void Transport::report() {
-  std::set<NodeId> broken;
+bool Transport::is_backed_up(const NodeId& peer) const {
+  const auto found = inbound_.find(peer);
+  return found != inbound_.end() && found->second.bytes >= limits::undelivered_bytes;
+}
+
+void Transport::report(const NodeId& peer, Report report) {
+  auto& inbound = inbound_[peer];
+  auto& reports = inbound.reports;
+  if (const auto* lost = std::get_if<Link::Lost>(&report.event)) {
+    // A session that has brought nothing since the last loss is no news, so a peer that keeps
+    // coming and going does not fill the queue.
+    auto last = reports.rbegin();
+    if (last != reports.rend() && std::holds_alternative<Link::Up>(last->event)) ++last;
+    const auto* earlier = last != reports.rend() ? std::get_if<Link::Lost>(&last->event) : nullptr;
+    if (earlier != nullptr && earlier->cause.code() == lost->cause.code())
+      return void(reports.erase(last.base(), reports.end()));
+    ++inbound.unreported_losses;
+  } else if (const auto* arrived = std::get_if<Link::Arrived>(&report.event)) {
+    inbound.bytes += bytes_per_report + arrived->frame.size();
+  }
+  reports.push_back(std::move(report));
+  if (!std::exchange(inbound.is_scheduled, true)) to_deliver_.push_back(peer);
+}
+
+void Transport::deliver(const NodeId& peer) {
+  std::unique_lock lock(mutex_);
+  if (is_backed_up(peer)) wake();
+  auto& inbound = inbound_.at(peer);
+  auto reports = std::exchange(inbound.reports, {});
+  inbound.bytes = 0;
+  lock.unlock();
+
   std::vector<std::string> frames;
-  auto reports = std::exchange(reports_, {});
   for (auto each = reports.begin(); each != reports.end(); ++each) {
-    auto& [peer, event] = *each;
-    if (const auto* lost = std::get_if<Link::Lost>(&event)) {
+    if (!each->log_line.empty()) log(severity_of(each->event), each->log_line);
+    if (const auto* lost = std::get_if<Link::Lost>(&each->event)) {
+      inbound.is_broken = false;
       listener_.on_lost(peer, lost->cause);
-    } else if (std::holds_alternative<Link::Up>(event)) {
+    } else if (std::holds_alternative<Link::Up>(each->event)) {
       listener_.on_up(peer);
-    } else if (!broken.contains(peer)) {
-      frames.push_back(std::move(std::get<Link::Arrived>(event).frame));
+    } else if (!inbound.is_broken) {
+      frames.push_back(std::move(std::get<Link::Arrived>(each->event).frame));
       const auto next = each + 1;
-      if (frames.size() < frames_at_once && next != reports.end() && next->peer == peer &&
+      if (frames.size() < frames_at_once && next != reports.end() &&
           std::holds_alternative<Link::Arrived>(next->event)) {
         continue;
       }
-      if (!pass_on(peer, frames)) broken.insert(peer);
+      inbound.is_broken = !pass_on(peer, frames);
       frames.clear();
     }
   }
+
+  lock.lock();
+  inbound.is_scheduled = !inbound.reports.empty() && !stopping_;
+  if (inbound.is_scheduled) {
+    delivery_->run([this, peer] { deliver(peer); });
+  } else if (!inbound.is_broken && inbound.unreported_losses == 0) {
+    inbound_.erase(peer);
+  }
+  lock.unlock();
+  listener_.after_events();
 }
 
 bool Transport::pass_on(const NodeId& peer, const std::vector<std::string>& frames) {
   const auto taken = listener_.on_frames(peer, frames);
   if (taken) return true;
   const std::lock_guard lock(mutex_);
-  if (const auto found = peers_.find(peer); found != peers_.end()) {
+  // If a loss is queued, the session of these frames is over already.
+  if (const auto found = peers_.find(peer);
+      found != peers_.end() && inbound_.at(peer).unreported_losses == 0) {
     transmit(found->second, Refusal{taken.error().what()});
     found->second.link.abandon(taken.error());
     wake();

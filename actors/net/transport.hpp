@@ -1,9 +1,11 @@
 #pragma once
 
+#include <deque>
 #include <map>
 #include <mutex>
 #include <thread>
 
+#include "actors/hosting/elastic_pool.hpp"
 #include "actors/identity/roster.hpp"
 #include "actors/link/link.hpp"
 #include "actors/net/sockets.hpp"
@@ -20,11 +22,16 @@ struct LinkStatus {
   std::uint64_t rate_in = 0;
 };
 
-/// Runs one Link to each peer over the sockets, on a thread that runs nothing slow, so that no
-/// handler can delay a heartbeat. Any thread may call it.
+/// Runs one Link to each peer over the sockets. Any thread may call it.
+///
+/// The network thread sends the heartbeats and acknowledgements, so it does nothing that could wait
+/// for a disk: it calls no listener, writes no log, and takes no lock that is held across I/O. It
+/// queues what happens on each link for the delivery threads, and pauses a link when the queue
+/// of its peer is full.
 class Transport {
  public:
-  /// Called on the transport's thread, with none of its locks held.
+  /// Called on a delivery thread, with none of the transport's locks held. A call may block, which
+  /// holds up only the later events of that peer.
   class Listener {
    public:
     virtual ~Listener() = default;
@@ -34,6 +41,8 @@ class Transport {
     /// Must call unmute(). Until then frames for `peer` are dropped, as they belong to the session
     /// that is over.
     virtual void on_lost(const NodeId& peer, const Error& cause) = 0;
+    /// Follows each run of those calls, and holds up no events.
+    virtual void after_events() = 0;
   };
 
   /// Binds `listen` unless it is empty, or throws. Nothing is sent or received before start().
@@ -41,7 +50,7 @@ class Transport {
   ~Transport();
 
   void start();
-  /// Sends what is queued, says goodbye, and joins the thread.
+  /// Sends what is queued, says goodbye, and joins the threads.
   void stop();
 
   /// Only queues it. Call dispatch() after the last of several.
@@ -50,6 +59,8 @@ class Transport {
   void unmute(const NodeId& peer);
 
   [[nodiscard]] LinkStatus status(const NodeId& peer) const;
+  /// Whether a frame on `channel` has yet to leave for `peer`, over a link that is up.
+  [[nodiscard]] bool is_sending(const NodeId& peer, std::uint64_t channel) const;
   [[nodiscard]] const std::string& address() const { return address_; }
 
  private:
@@ -57,15 +68,23 @@ class Transport {
     Link link;
     PeerRecord record;
     LinkStatus status;
-    int unreported_losses = 0;
+    std::string lookup_failure;  ///< Why the name in its address has not been found, if so.
     bool forgotten = false;
     bool dial = false;
     std::optional<Sockets::Route> dialled;
     std::optional<Sockets::Route> route;  ///< Where it was last heard from.
   };
   struct Report {
-    NodeId peer;
     Link::Event event;
+    std::string log_line;
+  };
+  /// What the listener has yet to hear of one peer. It outlasts a peer that is forgotten.
+  struct Inbound {
+    std::vector<Report> reports;
+    std::size_t bytes = 0;
+    int unreported_losses = 0;
+    bool is_scheduled = false;  ///< A delivery thread has it, or will.
+    bool is_broken = false;     ///< The listener has refused a frame of the current session.
   };
 
   void bind(const std::string& listen);
@@ -81,8 +100,12 @@ class Transport {
   void flush(const NodeId& id, Peer& peer);
   void redial(Peer& peer);
   void transmit(Peer& peer, const Packet& packet);
-  void report();
+  [[nodiscard]] bool is_backed_up(const NodeId& peer) const;
+  void report(const NodeId& peer, Report report);
+  // On a delivery thread.
+  void deliver(const NodeId& peer);
   bool pass_on(const NodeId& peer, const std::vector<std::string>& frames);
+  void answer_joins();
 
   Roster& roster_;
   Duration peer_timeout_;
@@ -92,13 +115,16 @@ class Transport {
 
   mutable std::recursive_mutex mutex_;
   std::map<NodeId, Peer> peers_;
+  std::map<NodeId, Inbound> inbound_;
+  std::deque<std::pair<Sockets::Event, Packet>> joins_;  ///< The first is being answered.
   std::uint64_t last_session_;
   std::vector<NodeId> undispatched_;
   std::size_t undispatched_bytes_ = 0;
   bool woken_ = false;
   bool stopping_ = false;
 
-  std::vector<Report> reports_;  ///< Only for the thread.
+  std::vector<NodeId> to_deliver_;  ///< Only for the network thread.
+  std::optional<ElasticPool> delivery_{"ferry.delivery"};
   std::thread thread_;
 };
 

@@ -66,18 +66,44 @@ Result<Value> Archive::unpack(const std::string& bytes, Loading& loading) {
   });
 }
 
-Result<> Archive::append(std::span<const Effect> effects) {
+Result<> Archive::append(std::span<const effect::Append> entries) {
   std::vector<Store::Change> changes;
-  for (const auto& effect : effects) {
-    if (const auto* append = std::get_if<effect::Append>(&effect)) {
-      changes.push_back(
-          {numbered(journal_of(append->actor), append->position), pack(append->entry)});
-    }
+  changes.reserve(entries.size());
+  for (const auto& [actor, position, entry] : entries)
+    changes.push_back({numbered(journal_of(actor), position), pack(entry)});
+  const auto written =
+      write_backlog().and_then([&] { return store_.commit(changes, Store::Survives::kill); });
+  if (written) return {};
+
+  const auto cause = written.error().within("cannot record the message");
+  for (const auto& [actor, position, entry] : entries) {
+    add_to_backlog(
+        {actor, {{numbered(journal_of(actor), position), pack(refused_entry(entry, cause))}}});
   }
-  return changes.empty() ? Result<>() : store_.commit(changes, Store::Survives::kill);
+  return tl::unexpected(cause);
+}
+
+void Archive::add_to_backlog(Commit commit) {
+  const std::lock_guard lock(backlog_mutex_);
+  backlog_.push_back(std::move(commit));
+}
+
+bool Archive::has_backlog() {
+  const std::lock_guard lock(backlog_mutex_);
+  return !backlog_.empty();
+}
+
+Result<> Archive::write_backlog() {
+  const std::lock_guard lock(backlog_mutex_);
+  for (; !backlog_.empty(); backlog_.pop_front()) {
+    const auto& oldest = backlog_.front();
+    if (auto written = store_.commit(oldest.changes, oldest.survives); !written) return written;
+  }
+  return {};
 }
 
 Result<> Archive::save(const Head& head, const std::optional<Checkpoint>& checkpoint) {
+  if (auto caught_up = write_backlog(); !caught_up) return caught_up;
   const auto& actor = head.actor;
   std::vector<Store::Change> changes{{head_key(actor), encode(head).bytes}};
   if (!checkpoint) return store_.commit(changes);
@@ -112,17 +138,29 @@ Store::Survives Archive::survival_of(const Head& head) const {
 
 Result<> Archive::rewind(const Head& head) {
   // It goes on even if the disk is full: any later run undoes the same writes again.
-  std::ignore = save(head, std::nullopt);
+  if (!save(head, std::nullopt)) {
+    add_to_backlog(
+        {head.actor, {{head_key(head.actor), encode(head).bytes}}, Store::Survives::power_cut});
+  }
   return belongings_.roll_back(head.actor, head.epoch);
 }
 
+// It does not wait for the backlog: an erasure may be what makes room.
 Result<> Archive::erase(const Address& actor) {
   const auto erased = belongings_.prepare(actor, {}).and_then([&](const Store::Change& writes) {
-    return store_.commit({writes,
-                          {head_key(actor)},
-                          {checkpoint_key(actor)},
-                          Store::erase_all(layers_of(actor)),
-                          Store::erase_all(journal_of(actor))});
+    std::unique_lock lock(backlog_mutex_);
+    std::erase_if(backlog_, [&](const Commit& commit) { return commit.actor == actor; });
+    lock.unlock();
+    Commit erasure{actor,
+                   {writes,
+                    {head_key(actor)},
+                    {checkpoint_key(actor)},
+                    Store::erase_all(layers_of(actor)),
+                    Store::erase_all(journal_of(actor))},
+                   Store::Survives::power_cut};
+    auto done = store_.commit(erasure.changes);
+    if (!done) add_to_backlog(std::move(erasure));
+    return done;
   });
   belongings_.committed(actor, true);
   return erased;
@@ -180,7 +218,8 @@ Result<> Archive::load(Saved& saved, Loading& loading) try {
   for (const auto& [key, entry] : value_or_throw(store_.scan(journal))) {
     // An entry could not be written. What follows it must not be taken for this run's.
     if (key != numbered(journal, saved.checkpoint.journal_from + saved.journal.size())) {
-      value_or_throw(store_.commit({{key, {}, Store::erase_all(journal).until}}));
+      const Store::Change rest{key, {}, Store::erase_all(journal).until};
+      if (!store_.commit({rest})) add_to_backlog({actor, {rest}, Store::Survives::power_cut});
       break;
     }
     saved.journal.push_back(value_or_throw(unpack<JournalEntry>(entry, loading)));

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <deque>
+#include <mutex>
 #include <span>
 
 #include "actors/directory/effects.hpp"
@@ -26,23 +28,37 @@ class Belongings {
   virtual Result<> roll_back(const Address& task, Epoch epoch) = 0;
 };
 
-/// A home's recorded tasks, in its store. It carries out the effects of the same names, and has no
-/// state of its own. Any thread may call it.
+/// A home's recorded tasks, in its store. It carries out the effects of the same names. Any thread
+/// may call it.
+///
+/// Some changes have taken effect in memory whether or not the disk has room for them. Those that
+/// fail go into a backlog, which is written in order before anything newer.
 class Archive {
  public:
   Archive(Store& store, Belongings& belongings) : store_(store), belongings_(belongings) {}
 
-  /// Takes the Append effects among `effects`, in one write.
-  Result<> append(std::span<const Effect> effects);
+  /// Writes them in one commit. One thread at a time may call it.
+  Result<> append(std::span<const effect::Append> entries);
   Result<> save(const Head& head, const std::optional<Checkpoint>& checkpoint);
   Result<> rewind(const Head& head);
   Result<> erase(const Address& actor);
+
+  /// Fails unless the backlog is empty afterwards.
+  Result<> write_backlog();
+  [[nodiscard]] bool has_backlog();
 
   /// A task that cannot be read, or whose files cannot be found, comes with an obstacle.
   Result<std::vector<Saved>> load();
 
  private:
   struct Loading;
+  struct Commit {
+    Address actor;
+    std::vector<Store::Change> changes;
+    Store::Survives survives = Store::Survives::kill;
+  };
+
+  void add_to_backlog(Commit commit);
 
   template <class Value>
   std::string pack(const Value& value);
@@ -54,6 +70,8 @@ class Archive {
 
   Store& store_;
   Belongings& belongings_;
+  std::mutex backlog_mutex_;
+  std::deque<Commit> backlog_;
 };
 
 /// For a node that is not running.

@@ -12,7 +12,9 @@ struct Terms {
   std::uint32_t restart_limit = 0;
   Later<bool> is_relaxed;
   Later<NodeId> tenant;  ///< On a member of a pool, the device that it works for.
-  FERRY_FIELDS(name, checkpoint_interval, restart_limit, is_relaxed, tenant)
+  /// Whether it was spawned, directly or not, by an actor whose home is another node.
+  Later<bool> has_remote_ancestor;
+  FERRY_FIELDS(name, checkpoint_interval, restart_limit, is_relaxed, tenant, has_remote_ancestor)
 };
 
 struct Head {
@@ -44,6 +46,14 @@ struct Sent {
 
 /// The Reply is to a letter that was Sent.
 using JournalEntry = std::variant<Received, Turns, Sent, Reply>;
+
+/// What `entry` becomes if it cannot be written at the first try. A message is then refused, so
+/// that a caller who is told of the failure can be sure that it is never handled.
+inline JournalEntry refused_entry(const JournalEntry& entry, const Error& cause) {
+  const auto* received = std::get_if<Received>(&entry);
+  if (received == nullptr || !is_for_handler(*received->letter)) return entry;
+  return Received{refused(*received->letter, cause), received->reply_to};
+}
 
 struct Checkpoint {
   ImagePtr image;

@@ -2,6 +2,11 @@
 
 namespace ferry::detail {
 
+LetterPtr refused(const Letter& letter, const Error& cause) {
+  return std::make_shared<const Letter>(
+      Letter{letter.to, letter.id, letter.after, std::string(refused_handler), encode(cause)});
+}
+
 std::uint64_t channel_of(const Frame& frame) {
   const auto subject = Overloaded{
       [](const Post& post) { return post.letter->to; },
@@ -12,7 +17,7 @@ std::uint64_t channel_of(const Frame& frame) {
       [](const Unpin& unpin) { return unpin.anchor; },
       [](const auto& other) { return other.actor; },
   };
-  return std::visit(subject, frame).secret.high;
+  return channel_of(std::visit(subject, frame));
 }
 
 Payload encode_frame(const Frame& frame) { return encode(frame); }

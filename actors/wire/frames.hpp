@@ -18,11 +18,13 @@ inline bool is_recorded(std::string_view type, Epoch epoch) {
 
 // Handlers that the runtime serves for every actor. No C++ function has such a name.
 
-// These wait their turn in the mailbox.
+// These go to the actor's host, in order with the sender's other letters, and wait their turn in
+// the mailbox. The exception is a where_handler letter with no argument, which the host answers at
+// once.
 inline constexpr std::string_view stop_handler = "#stop";
 inline constexpr std::string_view where_handler = "#where";
 inline constexpr std::string_view survey_handler = "#survey";
-inline constexpr std::string_view refused_handler = "#refused";  ///< In place of one too many.
+inline constexpr std::string_view refused_handler = "#refused";  ///< See refused().
 // These are served by the actor's home, ahead of the mailbox.
 inline constexpr std::string_view move_handler = "#move";
 inline constexpr std::string_view checkpoint_handler = "#checkpoint";
@@ -53,6 +55,13 @@ struct Letter {
   FERRY_FIELDS(to, id, after, handler, arguments)
 };
 using LetterPtr = std::shared_ptr<const Letter>;
+
+/// Whether the letter is for one of the actor's own handlers, and not a request to the runtime.
+inline bool is_for_handler(const Letter& letter) { return !letter.handler.starts_with('#'); }
+
+/// What takes the place of a letter that is refused for `cause`. It fails with that error when its
+/// turn comes, and the sender's later letters, which name it as the one before, need not wait.
+LetterPtr refused(const Letter& letter, const Error& cause);
 
 struct Timer {
   std::uint64_t id = 0;
@@ -356,6 +365,7 @@ concept FromHost =
 
 /// Frames about one actor share a channel, and so keep their order.
 std::uint64_t channel_of(const Frame& frame);
+inline std::uint64_t channel_of(const Address& actor) { return actor.secret.high; }
 
 Payload encode_frame(const Frame& frame);
 Result<Frame> decode_frame(std::string_view bytes, PinSource pins);

@@ -34,7 +34,8 @@ struct Segment {
 /// Kind 0 in every wire version, so that any two versions can at least refuse each other.
 struct Refusal {
   std::string reason;
-  FERRY_FIELDS(reason)
+  Later<int> os_error;  ///< Set if the refuser's operating system failed, as on a full disk.
+  FERRY_FIELDS(reason, os_error)
 };
 
 /// Sent on a connection made with an invite's key.

@@ -2,6 +2,7 @@
 
 #include "actors/hosting/elastic_pool.hpp"
 #include "actors/identity/token.hpp"
+#include "actors/promise.hpp"
 #include "actors/runtime.hpp"
 
 namespace ferry::detail {
@@ -46,11 +47,26 @@ void OldLeases::note(const NodeId& peer, Duration lease) {
 
 void OldLeases::wait_out() {
   for (const auto& [peer, ends] : earlier_) {
-    while (Clock::now() < ends && !runtime_.has_shut_down() && !runtime_.link_to(peer).up) {
+    while (Clock::now() < ends && !runtime_.has_shut_down() && !has_answered(peer, ends)) {
       const ElasticPool::Waiting waiting;
       std::this_thread::sleep_for(std::chrono::milliseconds(5));
     }
   }
+}
+
+bool OldLeases::has_answered(const NodeId& peer, Time deadline) {
+  if (const std::lock_guard lock(mutex_); answered_.contains(peer)) return true;
+  if (!runtime_.link_to(peer).up) return false;
+  // The peer has no such actor, and says so only after it has dealt with the end of the last
+  // session.
+  const auto promise = std::make_shared<Promise>(Address{peer, random_secret()});
+  runtime_.send(nullptr, {.to = promise->actor()},
+                [promise](Result<Payload> reply) { promise->set(std::move(reply)); });
+  const auto* reply = promise->wait(std::max(deadline - Clock::now(), Duration::zero()));
+  if (reply == nullptr || *reply || reply->error().code() != Errc::actor_gone) return false;
+  const std::lock_guard lock(mutex_);
+  answered_.insert(peer);
+  return true;
 }
 
 }  // namespace ferry::detail

@@ -2,6 +2,7 @@
 
 #include <map>
 #include <mutex>
+#include <set>
 
 #include "actors/clock.hpp"
 #include "ferry/detail/behavior.hpp"
@@ -18,15 +19,19 @@ class OldLeases {
   /// Call it before `peer` is sent a lease.
   void note(const NodeId& peer, Duration lease);
 
-  /// Returns once each such lease has ended, or its holder has connected and so dropped it.
+  /// Returns once each such lease has ended, or its holder has answered this run and so dropped it.
   void wait_out();
 
  private:
+  /// A link that is up is no proof: a peer with a stalled disk may not have acted on the loss yet.
+  bool has_answered(const NodeId& peer, Time deadline);
+
   Runtime& runtime_;
   Store& store_;
   std::map<NodeId, Time> earlier_;
   std::mutex mutex_;
   std::map<NodeId, Time> noted_until_;
+  std::set<NodeId> answered_;
 };
 
 }  // namespace ferry::detail

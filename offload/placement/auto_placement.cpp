@@ -122,6 +122,7 @@ Decision AutoPlacement::decide(const Subject& subject, const Job& job) {
     situation.estimates.push_back(estimate(subject, candidate, job));
   }
   lock.unlock();
+  save();
 
   auto decision = policy_(situation);
   const auto node = roster_.resolve(decision.node);
@@ -243,7 +244,16 @@ void AutoPlacement::conclude(Running& running) {
   // What it reads twice comes from the cache.
   known.more_read_per_size.add(running.file_bytes == 0 ? real(usage.bytes_read) : 0, running.size);
   known.written_per_size.add(real(usage.bytes_written), running.size);
-  std::ignore = store_.commit({{running.key, encode(known).bytes}}, Store::Survives::kill);
+  unsaved_[running.key] = encode(known).bytes;
+}
+
+void AutoPlacement::save() {
+  const std::lock_guard saving(saving_);
+  std::unique_lock lock(mutex_);
+  const auto unsaved = std::exchange(unsaved_, {});
+  lock.unlock();
+  for (const auto& [key, bytes] : unsaved)
+    std::ignore = store_.commit({{key, bytes}}, Store::Survives::kill);
 }
 
 }  // namespace ferry::detail

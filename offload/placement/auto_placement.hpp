@@ -17,6 +17,7 @@ class AutoPlacement final : public Dispatcher {
 
   Result<> place(const Address& actor) override;
   void learn(const effect::Learn& news) override;
+  void save() override;
 
  private:
   using Seconds = Estimate::Seconds;
@@ -65,7 +66,10 @@ class AutoPlacement final : public Dispatcher {
   PlacementPolicy policy_;
   LinkSpeeds links_;
   std::mutex deciding_;  ///< So that each decision counts on those before it.
-  std::mutex mutex_;     ///< Guards what follows. It is never held while calling the runtime.
+  std::mutex saving_;    ///< So that an older experience is not stored over a newer one.
+  std::mutex
+      mutex_;  ///< Guards what follows. It is never held while calling the runtime or writing.
+  std::map<std::string, std::string> unsaved_;
   std::map<std::string, Experience> experience_;
   std::map<Address, Running> running_;
   std::map<std::pair<std::string, NodeId>, Time> shunned_until_;  ///< By the type that it refused.

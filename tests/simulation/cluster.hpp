@@ -170,6 +170,7 @@ class Cluster {
           [&](const effect::Freeze& freeze) { ++queue(freeze.instance).pauses; },
           [&](const effect::Thaw& thaw) { queue(thaw.instance); },
           [&](const effect::Discard& discard) { node.cells.erase(discard.instance.number); },
+          [&](const effect::Append&) { node.disk_jobs.push_back(each); },
           [&](const effect::Save&) { node.disk_jobs.push_back(each); },
           [&](const effect::Erase&) { node.disk_jobs.push_back(each); },
           [&](const effect::Rewind&) { node.disk_jobs.push_back(each); },
@@ -222,6 +223,9 @@ class Cluster {
     const auto job = std::move(node.disk_jobs.front());
     node.disk_jobs.pop_front();
     const auto cases = Overloaded{
+        [&](const effect::Append& append) {
+          node.router.home().journalled(append.actor, append.position + 1, {});
+        },
         [&](const effect::Save& save) {
           const auto failure = perhaps_fail(Errc::io);
           if (!failure) node.checkpoints.insert(save.head.actor);

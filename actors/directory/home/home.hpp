@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <set>
 
 #include "actors/directory/effects.hpp"
@@ -32,6 +33,10 @@ struct Placement {
 /// dismisses it, so a failed move resumes the very same object. Letters go again from the journal
 /// to each new host, so no host ever forwards one. This node's Host is spoken to like any other.
 ///
+/// The journal is written in the background. What must not be seen before its entry is on disk
+/// waits in the task's record, in order, until journalled(), so that a slow disk holds up only
+/// the tasks that need it.
+///
 /// A pool adds two ways. Its members pass a task on directly: recalling --Passed--> offering. And
 /// one that keeps tasks is waited for: host lost --> seeking --Comeback--> rewinding --> saving.
 class Home {
@@ -59,17 +64,26 @@ class Home {
   /// Returns false if it is not for an Outgoing letter.
   bool take_reply(const Reply& reply);
 
+  /// The disk has answered for the actor's journal entries before position `end`.
+  void journalled(const Address& actor, std::uint64_t end, const std::optional<Error>& failure);
   void stored(const Address& actor, const std::optional<Error>& failure);
   void placed(const effect::Place& place, const std::optional<Error>& failure);
   void chosen(const Address& actor, const Result<NodeId>& member);
   void peer_up(const NodeId& peer);
   void peer_lost(const NodeId& peer, const Error& cause);
 
+  /// Takes the actor from its host at once, cancels its running handler and fails its letters. A
+  /// recorded task keeps its right to file writes that are on their way, until it is sent a stop.
+  /// Returns false, and does nothing, while the actor waits for the disk.
+  bool abandon(const Address& actor, const Error& cause);
+
   [[nodiscard]] std::vector<Placement> placements() const;
   [[nodiscard]] std::optional<Placement> placement_of(const Address& actor) const;
   /// Empty if no actor has that name.
   [[nodiscard]] Address named(const std::string& name) const;
   [[nodiscard]] NodeId tenant_of(const Address& actor) const;
+  /// Whether the actor's home is another node, or it descends from one whose home is.
+  [[nodiscard]] bool has_remote_origin(const Address& actor) const;
   [[nodiscard]] std::size_t actors_for(const NodeId& tenant) const;
 
   struct Sought {
@@ -106,14 +120,26 @@ class Home {
     int choices = 0;               ///< Of a member, by the pool that it names.
   };
 
+  struct Record;
+
+  /// What a task does once the disk has answered for its journal entries before `journal_end`.
+  struct Held {
+    std::uint64_t journal_end = 0;
+    /// It is given the failure to write the last of those entries, if there was one.
+    std::function<void(Record&, const std::optional<Error>&)> action;
+  };
+
   struct Record : Head {
     Phase phase = Phase::settled;
     ImagePtr image;  ///< Of its checkpoint.
     Journal journal;
+    std::uint64_t journalled = 0;  ///< The disk has answered for the entries before this position.
+    std::list<Held> held;
     std::size_t checkpoint_at_bytes = 0;
     std::list<Move> moves;  ///< The first is under way, unless settled.
     std::vector<Received> watchers;
     bool is_measured = false;
+    bool awaits_room = false;   ///< It is asleep because a full disk stopped its rollback.
     std::optional<Error> fate;  ///< Why it is asleep or being erased, unless all is well.
     // From a Handover until the move has settled:
     ImagePtr handed_over;
@@ -139,7 +165,16 @@ class Home {
   [[nodiscard]] Reply reply_for_ended(const Letter& letter) const;
   [[nodiscard]] static std::optional<Error> refusal_of(const Record& record, const Letter& letter);
   void serve(Record& record, const Received& request);
-  void write(Record& record, JournalEntry entry);
+  void admit(Record& record, const Received& received);
+  /// Returns whether the entry goes to the disk.
+  bool write(Record& record, JournalEntry entry);
+  /// Runs a Held action: at once, unless the disk has yet to answer for an entry of the task.
+  template <class Action>
+  static void after_journal(Record& record, Action action) {
+    if (record.held.empty() && record.journalled == record.journal.end())
+      return action(record, std::nullopt);
+    record.held.push_back({record.journal.end(), std::move(action)});
+  }
   void forward(const Record& record, const Journal::Incoming& letter);
   void pass_on(const Record& record, const LetterPtr& letter);
   void notify_watcher(const Record& watcher, const Letter& watch, const Reply& reply);

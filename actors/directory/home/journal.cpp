@@ -77,6 +77,10 @@ void Journal::answered(Incoming& letter) {
   if (!letter.begun) incoming_.erase(LetterId(letter.letter->id));
 }
 
+void Journal::retain(Incoming& letter) {
+  if (!std::exchange(letter.begun, true)) bytes_ += bytes_per_entry;
+}
+
 std::vector<const Journal::Incoming*> Journal::incoming() const {
   std::vector<const Incoming*> letters;
   letters.reserve(incoming_.size());

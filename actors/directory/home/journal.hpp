@@ -17,6 +17,7 @@ class Journal {
     bool begun = false;
     bool answered = false;
     bool cancelled = false;
+    bool is_held = false;  ///< No host may see it until the disk has answered for its entry.
   };
 
   struct Outgoing {
@@ -39,6 +40,9 @@ class Journal {
   Incoming* incoming(const LetterId& id);
   Outgoing* outgoing(const LetterId& id);
   void answered(Incoming& letter);
+  /// Keeps a letter that is answered without a turn until the next checkpoint. A replay must pass
+  /// it to the host again, as the sender's next letter may name it as the one before.
+  void retain(Incoming& letter);
 
   /// In the order of arrival.
   [[nodiscard]] std::vector<const Incoming*> incoming() const;
@@ -55,6 +59,8 @@ class Journal {
   /// Makes replays pass over the turn that was running, if one was.
   void skip_running_turn();
 
+  /// The position of the next entry.
+  [[nodiscard]] std::uint64_t end() const { return position_; }
   [[nodiscard]] std::size_t unanswered() const { return unanswered_; }
   [[nodiscard]] std::size_t turns() const { return script_.size(); }
   /// About the memory that a checkpoint would free.

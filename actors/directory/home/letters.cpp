@@ -23,6 +23,12 @@ NodeId Home::tenant_of(const Address& actor) const {
   return found != records_.end() ? found->second.terms.tenant.value_or(NodeId()) : NodeId();
 }
 
+bool Home::has_remote_origin(const Address& actor) const {
+  const auto found = records_.find(actor);
+  return found != records_.end() ? found->second.terms.has_remote_ancestor.value_or(false)
+                                 : actor.home != self_;
+}
+
 std::size_t Home::actors_for(const NodeId& tenant) const {
   const auto found = tenants_.find(tenant);
   return found != tenants_.end() ? found->second : 0;
@@ -50,6 +56,10 @@ void Home::on(const NodeId& peer, const Post& post) {
   const auto& letter = *post.letter;
   auto* record = find(letter.to);
   if (record == nullptr) return send(peer, reply_for_ended(letter));
+  if (letter.handler != stop_handler && std::exchange(record->awaits_room, false)) {
+    record->fate.reset();
+    recover(*record);
+  }
   if (const auto refusal = refusal_of(*record, letter)) {
     return send(peer, failure_of(letter, *refusal));
   }
@@ -58,11 +68,24 @@ void Home::on(const NodeId& peer, const Post& post) {
   // After a restart, senders send again what they have no reply to.
   if (record->journal.incoming(letter.id) != nullptr) return;
 
-  write(*record, received);
-  if (record->has_host()) forward(*record, *record->journal.incoming(letter.id));
+  admit(*record, received);
   if (letter.handler != stop_handler) return;
   if (record->phase == Phase::seeking) effects_.emplace_back(effect::Seek{});
   if (record->phase == Phase::asleep) erase(*record, {});
+}
+
+void Home::admit(Record& record, const Received& received) {
+  const bool goes_to_disk = write(record, received);
+  record.journal.incoming(received.letter->id)->is_held = true;
+  after_journal(record, [this, id = received.letter->id, goes_to_disk](
+                            Record& task, const std::optional<Error>& failure) {
+    auto* letter = task.journal.incoming(id);
+    if (letter == nullptr) return;
+    letter->is_held = false;
+    if (failure && goes_to_disk && is_for_handler(*letter->letter))
+      letter->letter = refused(*letter->letter, *failure);
+    if (task.has_host()) forward(task, *letter);
+  });
 }
 
 Reply Home::reply_for_ended(const Letter& letter) const {
@@ -121,20 +144,37 @@ void Home::serve(Record& record, const Received& request) {
   start_next_move(record);
 }
 
-void Home::write(Record& record, JournalEntry entry) {
+bool Home::write(Record& record, JournalEntry entry) {
   const bool has_journal = record.is_recorded() || record.phase == Phase::saving;
-  if (!has_journal || record.phase == Phase::erasing) return record.journal.keep(entry);
+  if (!has_journal || record.phase == Phase::erasing) {
+    record.journal.keep(entry);
+    return false;
+  }
   const auto position = record.journal.add(entry);
   effects_.emplace_back(effect::Append{record.actor, position, std::move(entry)});
 
   // If the checkpoint fails, the next try waits for as much again.
-  if (record.journal.bytes() < record.checkpoint_at_bytes + limits::journal_bytes) return;
+  if (record.journal.bytes() < record.checkpoint_at_bytes + limits::journal_bytes) return true;
   record.checkpoint_at_bytes = record.journal.bytes();
   record.moves.push_back({.kind = Move::Kind::checkpoint});
   start_next_move(record);
+  return true;
+}
+
+void Home::journalled(const Address& actor, std::uint64_t end,
+                      const std::optional<Error>& failure) {
+  // An action may end the actor, so it is looked up for each.
+  while (auto* record = find(actor)) {
+    record->journalled = end;
+    if (record->held.empty() || record->held.front().journal_end > end) return;
+    const auto action = std::move(record->held.front().action);
+    record->held.pop_front();
+    action(*record, failure);
+  }
 }
 
 void Home::forward(const Record& record, const Journal::Incoming& letter) {
+  if (letter.is_held) return;
   send(record.host, Forward{record.epoch, letter.letter});
   if (letter.cancelled && !letter.begun) {
     send(record.host, Cancel{record.actor, record.epoch, letter.letter->id});
@@ -151,8 +191,14 @@ void Home::take_answer(Record& record, Reply answer) {
   if (letter == nullptr || letter->answered || answer.actor != record.actor) return;
   // Whoever stops an actor hears of it once nothing can bring it back.
   if (letter->letter->handler == stop_handler && !answer.error) return;
-  send(letter->reply_to, std::move(answer));
+  if (letter->letter->handler == where_handler && record.is_recorded())
+    record.journal.retain(*letter);
+  const auto caller = letter->reply_to;
   record.journal.answered(*letter);
+  // The answer stands even if its turn could not be written: the letter is on disk for a replay.
+  after_journal(record, [this, caller, answer = std::move(answer)](Record&, const auto&) mutable {
+    send(caller, std::move(answer));
+  });
 }
 
 void Home::on(const NodeId& peer, Progress progress) {
@@ -183,8 +229,14 @@ void Home::on(const NodeId& peer, const Outgoing& outgoing) {
     if (record->journal.bytes() >= limits::most_journal_bytes) {
       return refuse({Errc::limit, "the sender's journal is full (return from the handler)"});
     }
-    write(*record, Sent{outgoing.letter});
-    pass_on(*record, outgoing.letter);
+    const bool goes_to_disk = write(*record, Sent{outgoing.letter});
+    after_journal(*record, [this, posted = outgoing.letter, goes_to_disk](
+                               Record& task, const std::optional<Error>& failure) {
+      if (!failure || !goes_to_disk) return pass_on(task, posted);
+      // A replay would not know that it had been sent, and would send it again.
+      senders_[posted->id] = task.actor;
+      send(self_, failure_of(*posted, *failure));
+    });
     sent = record->journal.outgoing(letter.id);
   }
   sent->waiter = peer;

@@ -144,7 +144,16 @@ void Home::save(Record& record) {
   }
   if (const auto found = adopting_.find(record.actor); found != adopting_.end())
     checkpoint.answers = {found->second.comeback.answers};
-  effects_.emplace_back(effect::Save{std::move(head), std::move(checkpoint)});
+  // The commit erases the journal up to here, so no earlier entry may be written after it.
+  after_journal(record, [this, save = effect::Save{std::move(head), std::move(checkpoint)}](
+                            Record& task, const auto&) mutable {
+    // A letter may have been refused meanwhile.
+    for (auto& received : save.checkpoint->received) {
+      if (const auto* now = task.journal.incoming(received.letter->id))
+        received.letter = now->letter;
+    }
+    effects_.emplace_back(std::move(save));
+  });
 }
 
 void Home::saved(Record& record, const std::optional<Error>& failure) {

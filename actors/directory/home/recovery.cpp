@@ -1,6 +1,8 @@
 // What a Home does when a host is lost, when it starts again, and when an actor ends.
 #include <fmt/core.h>
 
+#include <cerrno>
+
 #include "actors/directory/home/home.hpp"
 
 namespace ferry::detail {
@@ -83,6 +85,7 @@ void Home::rewind(Record& record) {
 void Home::rewound(Record& record, const std::optional<Error>& failure) {
   if (failure) {
     end_adoption(record, false);
+    record.awaits_room = failure->os_error() == ENOSPC;
     return put_to_sleep(record, failure);
   }
   if (adopting_.contains(record.actor)) return adopt_comeback(record);
@@ -111,6 +114,7 @@ void Home::restore(const std::vector<Saved>& actors) {
     auto& record = add(saved.head);
     record.image = saved.checkpoint.image;
     record.journal = Journal(saved.checkpoint, saved.journal);
+    record.journalled = record.journal.end();
     saved.obstacle ? put_to_sleep(record, saved.obstacle) : wake(record);
   }
   // Only now, as they may be for letters that the other tasks have just sent again.
@@ -173,8 +177,27 @@ void Home::on(const NodeId& peer, const Ended& ended) {
 void Home::erase(Record& record, const std::optional<Error>& cause) {
   record.fate = cause;
   record.phase = Phase::erasing;
-  if (!record.is_recorded()) return end(record);
-  effects_.emplace_back(effect::Erase{record.actor});
+  record.awaits_room = false;
+  after_journal(record, [this](Record& task, const auto&) {
+    task.is_recorded() ? effects_.push_back(effect::Erase{task.actor}) : end(task);
+  });
+}
+
+bool Home::abandon(const Address& actor, const Error& cause) {
+  auto* record = find(actor);
+  if (record == nullptr || (!record->has_host() && record->phase != Phase::seeking)) return false;
+  if (is_up(record->host)) send(record->host, Dismiss{actor, record->epoch});
+  if (const auto old_host = std::exchange(record->frozen_on, {}))
+    send(old_host, Dismiss{actor, record->frozen_epoch});
+  record->host = self_;
+  if (!record->is_recorded()) {
+    erase(*record, cause);
+    return true;
+  }
+  record->phase = Phase::asleep;
+  record->fate = cause;
+  fail_letters(*record, cause);
+  return true;
 }
 
 void Home::end(Record& record) {

@@ -74,6 +74,7 @@ class Host {
   struct Resident {
     Instance instance;
     std::string type;
+    std::string place;  ///< What the actor's home calls this node.
     Epoch epoch = Epoch::first;
     Phase phase = Phase::running;
     Stamps stamps;
@@ -103,6 +104,10 @@ class Host {
 
   // turns.cpp: they take letters and timers.
   void take(Resident& resident, Delivery delivery, Time now);
+  /// Returns false unless the letter asks where the actor is, and that can be said now.
+  bool answer_where(const Resident& resident, const Delivery& delivery);
+  /// Does that for the letters in the mailbox, none of which may have been delivered.
+  void answer_queued_wheres(Resident& resident);
   void deliver_all(const Resident& resident);
   void end_turn(Resident& resident, bool is_seen, Time now);
   void tell_turns(Resident& resident, bool running);

@@ -30,6 +30,7 @@ Instance Host::adopt(const Address& actor, const std::string& type, const Secret
                      Duration checkpoint_interval) {
   return add({.instance = {actor, ++instances_},
               .type = type,
+              .place = std::string(home_name),
               .stamps = Stamps(sender),
               .checkpoint_interval = checkpoint_interval})
       .instance;
@@ -48,6 +49,7 @@ void Host::on(const Offer& offer) {
   }
   auto& resident = add({.instance = {offer.actor, ++instances_},
                         .type = offer.image->snapshot.type,
+                        .place = offer.place,
                         .epoch = offer.epoch,
                         .phase = Phase::starting,
                         .stamps = Stamps(*offer.image),
@@ -100,6 +102,7 @@ void Host::activated(const Instance& instance, const std::optional<Error>& failu
     effects_.emplace_back(effect::Moved{instance.actor, resident->type, {}, self_});
   }
   resident->phase = resident->script.empty() ? Phase::running : Phase::replaying;
+  answer_queued_wheres(*resident);
   resident->script.empty() ? deliver_all(*resident) : replay_next(*resident);
 }
 
@@ -177,6 +180,7 @@ void Host::freeze(Resident& resident, bool stays) {
 void Host::thaw(Resident& resident) {
   resident.phase = Phase::running;
   effects_.emplace_back(effect::Thaw{resident.instance, resident.epoch});
+  answer_queued_wheres(resident);
   deliver_all(resident);
 }
 

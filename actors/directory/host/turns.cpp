@@ -47,6 +47,7 @@ void Host::take(Resident& resident, Delivery delivery, Time now) {
     return answer(resident, delivery, failure_of(*delivery.letter, error));
   }
   for (auto& ready : resident.inbox.offer(std::move(delivery), now)) {
+    if (answer_where(resident, ready)) continue;
     if (resident.phase == Phase::running) {
       effects_.emplace_back(effect::Deliver{resident.instance, ready.letter});
     }
@@ -55,6 +56,21 @@ void Host::take(Resident& resident, Delivery delivery, Time now) {
   if (resident.inbox.has_early()) {
     early_letters_due_ = std::min(early_letters_due_, now + limits::wait_for_earlier_letter);
   }
+}
+
+bool Host::answer_where(const Resident& resident, const Delivery& delivery) {
+  const auto& letter = *delivery.letter;
+  if (letter.handler != where_handler || !letter.arguments.bytes.empty()) return false;
+  // The letter then follows the actor, so that whoever has seen a handler ask for a move hears of
+  // the node that the actor has moved to.
+  const bool is_leaving = resident.wish && !resident.wish->empty();
+  if (is_leaving || resident.phase == Phase::starting) return false;
+  answer(resident, delivery, {letter.to, letter.id, std::nullopt, {resident.place, {}}});
+  return true;
+}
+
+void Host::answer_queued_wheres(Resident& resident) {
+  resident.mailbox.remove_if([&](const Delivery& each) { return answer_where(resident, each); });
 }
 
 void Host::deliver_all(const Resident& resident) {

@@ -37,6 +37,10 @@ class Node {
   /// After the messages sent so far, saves the actors spawned here that have names and stops the
   /// others, wherever they are. It collects their writes, and sends the actors of other nodes home.
   /// It gives all that 10 s, then fails what is left and waits for running handlers.
+  ///
+  /// It does not wait for long work of an actor with no name. One that finishes no message in 1.5
+  /// s, or is too slow to finish them all in the 10 s, is cancelled with a warning, and its running
+  /// handler is left to return by itself. Call stop() on an actor whose work must be finished.
   ~Node();
 
   /// Starts `Actor{arguments...}` here. This node is its home.

@@ -56,7 +56,6 @@ class SimulatedNode {
   void step(const std::function<void(Router&)>& input) {
     input(router_);
     const auto effects = router_.take(life.now());
-    value_or_throw(archive_.append(effects));
     for (const auto& effect : effects) {
       std::visit([&](const auto& each) { carry_out(each); }, effect);
     }
@@ -119,8 +118,26 @@ class SimulatedNode {
     tasks.extract(discard.instance.number).mapped()->doom();
   }
 
+  /// Entries are written a little later and in groups, so that a kill can find some unwritten.
+  void carry_out(const effect::Append& append) {
+    unwritten_.push_back(append);
+    if (unwritten_.size() > 1) return;
+    auto& dice = life.hardware.dice;
+    life.after(dice.up_to(dice.percent(1) ? 500ms : 1ms), [this] { write_journal(); });
+  }
+
+  void write_journal() {
+    const auto entries = std::exchange(unwritten_, {});
+    if (entries.empty()) return;
+    value_or_throw(archive_.append(entries));
+    step([&](Router& router) {
+      for (const auto& each : entries) router.home().journalled(each.actor, each.position + 1, {});
+    });
+  }
+
   void carry_out(const effect::Save& save) {
     on_disk([this, save] {
+      write_journal();
       auto& hardware = life.hardware;
       hardware.store.is_full = !around.is_calm && hardware.dice.percent(3);
       const auto saved = archive_.save(save.head, save.checkpoint);
@@ -134,11 +151,17 @@ class SimulatedNode {
 
   void carry_out(const effect::Rewind& rewind) {
     ++tally_.rollbacks;
-    on_disk([this, rewind] { value_or_throw(archive_.rewind(rewind.head)); });
+    on_disk([this, rewind] {
+      write_journal();
+      value_or_throw(archive_.rewind(rewind.head));
+    });
   }
 
   void carry_out(const effect::Erase& erase) {
-    on_disk([this, erase] { stored(erase.actor, archive_.erase(erase.actor)); });
+    on_disk([this, erase] {
+      write_journal();
+      stored(erase.actor, archive_.erase(erase.actor));
+    });
   }
 
   void carry_out(const effect::CutOff& cut_off) const {
@@ -177,6 +200,7 @@ class SimulatedNode {
   SimulatedNames names_;
   Router router_;
   Archive archive_;
+  std::vector<effect::Append> unwritten_;
   Tally& tally_;
   std::map<LetterId, Task::Then> waiting_;
   Time alarm_ = never;

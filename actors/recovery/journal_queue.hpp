@@ -1,0 +1,45 @@
+#pragma once
+
+#include <condition_variable>
+#include <map>
+#include <mutex>
+
+#include "actors/recovery/archive.hpp"
+
+namespace ferry::detail {
+
+/// The journal entries that a node has yet to write. One thread at a time writes all that are
+/// queued, in one commit. Its owner's lock guards it, and is released while the disk is used.
+class JournalQueue {
+ public:
+  struct Outcome {
+    std::map<Address, std::uint64_t> ends;  ///< For each task, the position after its last entry.
+    std::optional<Error> failure;
+  };
+
+  void add(effect::Append entry) {
+    queued_.push_back(std::move(entry));
+    ++added_;
+  }
+  /// How many entries there have ever been.
+  [[nodiscard]] std::uint64_t added() const { return added_; }
+  /// Whether there are entries, and nobody is writing.
+  [[nodiscard]] bool can_write() const { return !queued_.empty() && !is_writing_; }
+
+  /// Waits until the disk has answered for the first `count` entries, and returns false. Returns
+  /// true instead as soon as it is up to the caller to write them.
+  bool wait_to_write(std::unique_lock<std::mutex>& lock, std::uint64_t count);
+  /// Waits until the disk has answered for the first `count` entries, or until `deadline`.
+  void wait_for(std::unique_lock<std::mutex>& lock, std::uint64_t count, Time deadline);
+  /// Needs can_write().
+  Outcome write(std::unique_lock<std::mutex>& lock, Archive& archive);
+
+ private:
+  std::vector<effect::Append> queued_;
+  std::uint64_t added_ = 0;
+  std::uint64_t answered_ = 0;
+  bool is_writing_ = false;
+  std::condition_variable write_ended_;
+};
+
+}  // namespace ferry::detail
