@@ -25,6 +25,8 @@ inline constexpr std::size_t remembered_senders = 64 * kib;
 inline constexpr std::size_t timers_per_actor = 64 * kib;
 inline constexpr std::chrono::minutes wait_for_room{10};
 inline constexpr std::chrono::minutes wait_for_earlier_letter{10};
+/// How long where() waits for the messages before it, one of which may move the actor.
+inline constexpr std::chrono::milliseconds wait_before_where{100};
 inline constexpr std::chrono::seconds shutdown_grace{10};
 /// At shutdown, how often the actors without a name are checked for progress.
 inline constexpr std::chrono::milliseconds shutdown_progress_interval{1500};

@@ -19,8 +19,7 @@ inline bool is_recorded(std::string_view type, Epoch epoch) {
 // Handlers that the runtime serves for every actor. No C++ function has such a name.
 
 // These go to the actor's host, in order with the sender's other letters, and wait their turn in
-// the mailbox. The exception is a where_handler letter with no argument, which the host answers at
-// once.
+// the mailbox. A where_handler letter with no argument waits only for limits::wait_before_where.
 inline constexpr std::string_view stop_handler = "#stop";
 inline constexpr std::string_view where_handler = "#where";
 inline constexpr std::string_view survey_handler = "#survey";

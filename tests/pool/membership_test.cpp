@@ -62,7 +62,7 @@ TEST_F(PlainFarm, WorkGoesWhereItsFilesAreWarm) {
   EXPECT_EQ(second.where(), "cloud.m2");
 
   const auto probe = node->spawn<Probe>();
-  probe.tell<&Probe::go>("cloud");
+  probe.call<&Probe::go>("cloud").get();
   EXPECT_THAT(probe.where(), testing::AnyOf("cloud.m0", "cloud.m1"));
 }
 

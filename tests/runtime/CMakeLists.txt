@@ -11,7 +11,7 @@ set_target_properties(ferry-test-launch PROPERTIES
 
 ferry_test(runtime_test
   SOURCES app_test.cpp back_pressure_test.cpp full_disk_test.cpp host_name_test.cpp
-    launch_test.cpp stall_test.cpp
+    launch_test.cpp stall_test.cpp where_test.cpp
   LIBRARIES -Wl,--no-as-needed ferry_test_stalls ferry_test_subjects ferry_test_support)
 target_compile_definitions(runtime_test PRIVATE
   FERRY_TEST_STALLS="$<TARGET_FILE:ferry_test_stalls>"

@@ -71,6 +71,14 @@ class Host {
  private:
   enum class Phase : std::uint8_t { starting, replaying, running, freezing, frozen };
 
+  /// A letter that asks where the actor is. It is answered once the `ahead` letters before it are,
+  /// as one of them may move the actor, but no later than `due`.
+  struct WhereRequest {
+    Delivery delivery;
+    std::size_t ahead = 0;
+    Time due;
+  };
+
   struct Resident {
     Instance instance;
     std::string type;
@@ -80,6 +88,7 @@ class Host {
     Stamps stamps;
     Inbox inbox;
     std::list<Delivery> mailbox;  ///< Taken in order, and not yet answered.
+    std::list<WhereRequest> where_requests;
     std::optional<std::string> wish;
     std::optional<bool> recall_stays;  ///< Of a Recall that waits for the replay to end.
     std::list<Turn> script;            ///< What is left to replay, after the turn that is running.
@@ -104,9 +113,11 @@ class Host {
 
   // turns.cpp: they take letters and timers.
   void take(Resident& resident, Delivery delivery, Time now);
-  /// Returns false unless the letter asks where the actor is, and that can be said now.
-  bool answer_where(const Resident& resident, const Delivery& delivery);
-  /// Does that for the letters in the mailbox, none of which may have been delivered.
+  void answer_where(const Resident& resident, const Delivery& delivery);
+  void answer_due_wheres(Resident& resident, Time now);
+  /// Puts the WhereRequests into the mailbox, to share the fate of an actor that leaves or ends.
+  static void queue_wheres(Resident& resident);
+  /// Answers those in the mailbox of an actor that has arrived or stays. None has been delivered.
   void answer_queued_wheres(Resident& resident);
   void deliver_all(const Resident& resident);
   void end_turn(Resident& resident, bool is_seen, Time now);
@@ -119,7 +130,8 @@ class Host {
   std::unordered_map<Address, Resident> residents_;
   std::unordered_map<Secret, Resident*> by_sender_;
   std::map<NodeId, std::size_t> by_home_;
-  std::set<std::pair<Time, Address>> checkpoints_due_;
+  /// When residents have a checkpoint or a WhereRequest due. The latter may have been answered.
+  std::multiset<std::pair<Time, Address>> due_;
   std::uint64_t instances_ = 0;
   Time early_letters_due_ = never;
 };

@@ -111,6 +111,7 @@ void Host::wish(const Instance& instance, std::string node) {
   if (resident == nullptr) return;
   if (!node.empty() || !resident->wish) resident->wish = std::move(node);
   freeze(*resident, resident->wish->empty());
+  if (!resident->wish->empty()) queue_wheres(*resident);
 }
 
 void Host::measured(const Instance& instance, const Usage& usage) {
@@ -123,6 +124,7 @@ void Host::frozen(const Instance& instance, Result<Snapshot> snapshot, Time sinc
   auto* resident = find(instance);
   if (resident == nullptr) return;
   set_checkpoint(*resident, never);
+  queue_wheres(*resident);
   Handover handover{instance.actor, resident->epoch, {}, {}, std::exchange(resident->wish, {})};
   auto image = std::make_shared<Image>();
   if (snapshot) {
@@ -185,8 +187,8 @@ void Host::thaw(Resident& resident) {
 }
 
 void Host::set_checkpoint(Resident& resident, Time time) {
-  checkpoints_due_.erase({std::exchange(resident.checkpoint_at, time), resident.instance.actor});
-  if (time != never) checkpoints_due_.emplace(time, resident.instance.actor);
+  due_.extract({std::exchange(resident.checkpoint_at, time), resident.instance.actor});
+  if (time != never) due_.emplace(time, resident.instance.actor);
 }
 
 void Host::discard(Resident& resident, const NodeId& moved_to) {
@@ -198,6 +200,7 @@ void Host::discard(Resident& resident, const NodeId& moved_to) {
                               : gone(resident.instance.actor);
     answer(resident, delivery, failure_of(*delivery.letter, error));
   };
+  queue_wheres(resident);
   for (const auto& delivery : resident.mailbox) fail_if_direct(delivery);
   for (const auto& delivery : resident.inbox.drop_early(never)) fail_if_direct(delivery);
   effects_.emplace_back(effect::Discard{resident.instance, moved_to});

@@ -7,6 +7,13 @@
 #include "actors/limits.hpp"
 
 namespace ferry::detail {
+namespace {
+
+bool asks_where(const Delivery& delivery) {
+  return delivery.letter->handler == where_handler && delivery.letter->arguments.bytes.empty();
+}
+
+}  // namespace
 
 bool Host::accept(const LetterPtr& letter, Time now) {
   auto* resident = find(letter->to);
@@ -47,7 +54,15 @@ void Host::take(Resident& resident, Delivery delivery, Time now) {
     return answer(resident, delivery, failure_of(*delivery.letter, error));
   }
   for (auto& ready : resident.inbox.offer(std::move(delivery), now)) {
-    if (answer_where(resident, ready)) continue;
+    // If a handler has asked for a move, the letter follows the actor and its new host answers.
+    const bool is_leaving = resident.wish && !resident.wish->empty();
+    if (asks_where(ready) && !is_leaving && resident.phase != Phase::starting) {
+      const auto due = now + limits::wait_before_where;
+      resident.where_requests.push_back({std::move(ready), resident.mailbox.size(), due});
+      if (!resident.mailbox.empty()) due_.emplace(due, resident.instance.actor);
+      answer_due_wheres(resident, now);
+      continue;
+    }
     if (resident.phase == Phase::running) {
       effects_.emplace_back(effect::Deliver{resident.instance, ready.letter});
     }
@@ -58,19 +73,29 @@ void Host::take(Resident& resident, Delivery delivery, Time now) {
   }
 }
 
-bool Host::answer_where(const Resident& resident, const Delivery& delivery) {
+void Host::answer_where(const Resident& resident, const Delivery& delivery) {
   const auto& letter = *delivery.letter;
-  if (letter.handler != where_handler || !letter.arguments.bytes.empty()) return false;
-  // The letter then follows the actor, so that whoever has seen a handler ask for a move hears of
-  // the node that the actor has moved to.
-  const bool is_leaving = resident.wish && !resident.wish->empty();
-  if (is_leaving || resident.phase == Phase::starting) return false;
   answer(resident, delivery, {letter.to, letter.id, std::nullopt, {resident.place, {}}});
-  return true;
+}
+
+void Host::answer_due_wheres(Resident& resident, Time now) {
+  resident.where_requests.remove_if([&](const WhereRequest& request) {
+    if (request.ahead > 0 && request.due > now) return false;
+    answer_where(resident, request.delivery);
+    return true;
+  });
+}
+
+void Host::queue_wheres(Resident& resident) {
+  for (auto& request : std::exchange(resident.where_requests, {}))
+    resident.mailbox.push_back(std::move(request.delivery));
 }
 
 void Host::answer_queued_wheres(Resident& resident) {
-  resident.mailbox.remove_if([&](const Delivery& each) { return answer_where(resident, each); });
+  for (const auto& delivery : resident.mailbox) {
+    if (asks_where(delivery)) answer_where(resident, delivery);
+  }
+  resident.mailbox.remove_if(asks_where);
 }
 
 void Host::deliver_all(const Resident& resident) {
@@ -107,6 +132,8 @@ void Host::handled(const Instance& instance, Result<Payload> result, Time now) {
   answer(*resident, delivery,
          result ? Reply{letter.to, letter.id, std::nullopt, std::move(*result)}
                 : failure_of(letter, result.error()));
+  for (auto& request : resident->where_requests) --request.ahead;
+  answer_due_wheres(*resident, now);
   if (resident->phase == Phase::replaying) replay_next(*resident);
 }
 
@@ -182,10 +209,13 @@ void Host::answer(const Resident& resident, const Delivery& delivery, Reply repl
 }
 
 void Host::tick(Time now) {
-  while (!checkpoints_due_.empty() && checkpoints_due_.begin()->first <= now) {
-    auto& resident = residents_.at(checkpoints_due_.begin()->second);
-    set_checkpoint(resident, never);
-    freeze(resident, true);
+  while (!due_.empty() && due_.begin()->first <= now) {
+    auto* resident = find(due_.extract(due_.begin()).value().second);
+    if (resident == nullptr) continue;
+    answer_due_wheres(*resident, now);
+    if (resident->checkpoint_at > now) continue;
+    set_checkpoint(*resident, never);
+    freeze(*resident, true);
   }
   if (now < early_letters_due_) return;
   early_letters_due_ = never;
@@ -199,8 +229,7 @@ void Host::tick(Time now) {
 }
 
 Time Host::deadline() const {
-  return std::min(early_letters_due_,
-                  checkpoints_due_.empty() ? never : checkpoints_due_.begin()->first);
+  return std::min(early_letters_due_, due_.empty() ? never : due_.begin()->first);
 }
 
 }  // namespace ferry::detail

@@ -111,8 +111,8 @@ class Ref {
   /// home if that node was lost.
   void move_to(std::string_view node) const { ref_.move_to(node); }
 
-  /// "home", or what its home calls the node that it is on. That node answers without waiting for
-  /// the running handler or for the messages in the mailbox.
+  /// "home", or what its home calls the node that it is on. It waits at most 0.1 s for the
+  /// messages sent before it, so a long handler does not hold it up.
   [[nodiscard]] std::string where() const { return ref_.where(); }
 
   /// Ends the actor after the messages sent so far, and waits until its files are closed and their
