@@ -212,13 +212,17 @@ class FuseCall {
   }
 
   void readdir(fuse_ino_t ino, std::size_t size, off_t offset, fuse_file_info* info) {
-    auto& entries = opened(*info).entries;
+    auto& directory = opened(*info);
+    auto& entries = directory.entries;
     std::unique_lock lock(mount_.mutex);
+    // ls takes EOVERFLOW to be about one entry, and reads on until it gets another error.
+    if (std::exchange(directory.has_overflowed, false)) refuse(EFBIG);
     if (offset == 0 || entries.empty()) {
       lock.unlock();
-      auto listed = tree_.list(ino);
+      auto listed = as_result([&] { return tree_.list(ino); });
       lock.lock();
-      entries = std::move(listed);
+      directory.has_overflowed = !listed && listed.error().os_error() == EOVERFLOW;
+      entries = value_or_throw(std::move(listed));
     }
     std::vector<char> buffer(size);
     std::size_t used = 0;

@@ -14,6 +14,7 @@ struct MountState {
     std::vector<Tree::Entry> entries;
     bool is_mappable = false;
     std::set<std::uint64_t> lock_owners;  ///< Who have locked through it and not closed it.
+    bool has_overflowed = false;          ///< The last try to list it failed with EOVERFLOW.
   };
 
   std::shared_ptr<Tree> tree;

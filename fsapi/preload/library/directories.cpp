@@ -19,6 +19,7 @@ struct Listing {
   char* records = nullptr;
   long size = 0;
   long position = 0;
+  bool has_overflowed = false;  ///< The last try to list it failed with EOVERFLOW.
 };
 
 Listing* listing_of(DIR* stream) {
@@ -80,8 +81,13 @@ FERRY_DEFINE(dirent*, readdir, (DIR * stream)) {
   auto* listing = listing_of(stream);
   if (listing == nullptr) return FERRY_NEXT(readdir)(stream);
   if (listing->records == nullptr) {
+    // ls takes EOVERFLOW to be about one entry, and reads on until it gets another error.
+    if (listing->has_overflowed) return errno = EFBIG, nullptr;
     Call call{.request = {Op::list, {handle_of(listing->descriptor)}}, .allocates = true};
-    if (call.perform() < 0) return nullptr;
+    if (call.perform() < 0) {
+      listing->has_overflowed = errno == EOVERFLOW;
+      return nullptr;
+    }
     listing->records = static_cast<char*>(call.buffer);
     listing->size = static_cast<long>(call.reply.size);
   }
