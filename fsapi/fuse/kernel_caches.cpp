@@ -15,6 +15,8 @@ constexpr Duration kernel_lag = 20ms;
 /// So that nobody waits for the names of a directory that is in use elsewhere more than once.
 constexpr Duration contested_time = 30s;
 constexpr Duration wait_for_pages = 200ms;
+/// More than one, because a drop waits for a page whose read may be waiting for another node.
+constexpr int most_droppers = 8;
 
 std::pair<off_t, Moment> stamp_of(const struct stat& status) {
   return {status.st_size, Moment::of(status.st_mtim)};
@@ -156,14 +158,34 @@ void KernelCaches::let_go(const std::vector<Ino>& inos) {
     if (cached.mappable_files > 0) mappable.push_back(ino);
     may_wait_for_pages &= cached.page_requests == 0;
   }
-  droppers_.remove_if([](auto& each) { return each.wait_for(0s) == std::future_status::ready; });
-  if (!mappable.empty()) {
-    droppers_.push_back(std::async(std::launch::async, [this, mappable] {
-      for (const auto ino : mappable) drop_pages(ino);
-    }));
-    if (may_wait_for_pages) droppers_.back().wait_for(wait_for_pages);
-  }
+  if (!mappable.empty()) drop_pages_apart(mappable, may_wait_for_pages ? wait_for_pages : 0ms);
   std::this_thread::sleep_for(names_until - Clock::now());
+}
+
+void KernelCaches::drop_pages_apart(const std::vector<Ino>& inos, Duration patience) {
+  std::unique_lock lock(mutex_);
+  queued_drops_.insert(inos.begin(), inos.end());
+  if (dropper_count_ < most_droppers) {
+    droppers_.run([this] { drop_queued_pages(); });
+    ++dropper_count_;
+  }
+  dropped_.wait_for(lock, patience, [&] {
+    return std::ranges::none_of(
+        inos, [&](Ino ino) { return queued_drops_.contains(ino) || running_drops_.contains(ino); });
+  });
+}
+
+void KernelCaches::drop_queued_pages() {
+  std::unique_lock lock(mutex_);
+  while (!queued_drops_.empty()) {
+    const auto running = running_drops_.insert(queued_drops_.extract(queued_drops_.begin()));
+    lock.unlock();
+    drop_pages(*running);
+    lock.lock();
+    running_drops_.erase(running);
+    dropped_.notify_all();
+  }
+  --dropper_count_;
 }
 
 bool KernelCaches::uses(Ino ino) { return copy_of(ino).lookups > 0; }

@@ -2,13 +2,13 @@
 
 #include <atomic>
 #include <condition_variable>
-#include <future>
-#include <list>
 #include <mutex>
+#include <set>
 #include <unordered_map>
 
 #include "fsapi/fuse/libfuse.hpp"
 #include "fsapi/tree/tree.hpp"
+#include "persistence/system/threads.hpp"
 
 namespace ferry::detail {
 
@@ -73,6 +73,9 @@ class KernelCaches final : public Tree::Observer {
 
   Cached copy_of(Ino ino);
   void drop_pages(Ino ino);
+  /// Has a bounded number of other threads drop the pages, and waits at most `patience` for that.
+  void drop_pages_apart(const std::vector<Ino>& inos, Duration patience);
+  void drop_queued_pages();
   bool extend(OpenFile& file, off_t size);
   /// For a call into the kernel that may wait for a page.
   void notify(const std::function<void()>& call);
@@ -84,7 +87,10 @@ class KernelCaches final : public Tree::Observer {
   std::condition_variable dropped_;
   int dropping_ = 0;
   bool is_stopping_ = false;
-  std::list<std::future<void>> droppers_;  ///< Only let_go() uses it.
+  std::set<Ino> queued_drops_;
+  std::multiset<Ino> running_drops_;
+  int dropper_count_ = 0;  ///< Threads that will still look at `queued_drops_`.
+  ThreadGroup droppers_;   ///< Only let_go() uses it.
 };
 
 }  // namespace ferry::detail
