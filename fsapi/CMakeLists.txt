@@ -4,6 +4,7 @@ pkg_check_modules(Fuse REQUIRED IMPORTED_TARGET fuse3)
 add_library(ferry_fsapi OBJECT
   directory.cpp file.cpp file_stream.cpp
   cache/block_cache.cpp cache/budget.cpp cache/cache_table.cpp cache/cached_blocks.cpp
+  cache/block_memory.cpp
   coherence/authority.cpp coherence/granting.cpp coherence/obeying.cpp
   coherence/range_set.cpp coherence/replica.cpp
   files/block_manager.cpp files/descriptor_budget.cpp files/file_service.cpp files/mirrors.cpp files/session.cpp

@@ -149,9 +149,7 @@ void BlockCache::put(std::uint64_t offset, std::span<const std::byte> data) {
     const auto [found, is_new] = blocks_.try_emplace(number);
     auto& block = found->second;
     if (is_new) block.entry = budget_.add(*this, number);
-    const auto end = start + part.size();
-    if (end > block.bytes.capacity()) block.bytes.reserve(std::min(2 * end, block_bytes));
-    if (end > block.bytes.size()) block.bytes.resize(end);
+    budget_.memory().extend(block.bytes, start + part.size());
     std::memcpy(block.bytes.data() + start, part.data(), part.size());
     budget_.resize(block.entry, block.bytes.capacity() + bookkeeping_bytes);
     budget_.touch(block.entry, false);
@@ -175,6 +173,7 @@ void BlockCache::copy(std::uint64_t offset, std::span<std::byte> buffer, bool co
 
 BlockCache::Blocks::iterator BlockCache::erase(Blocks::iterator block) {
   budget_.remove(block->second.entry);
+  budget_.memory().release(std::move(block->second.bytes), budget_.capacity());
   return blocks_.erase(block);
 }
 

@@ -6,6 +6,7 @@
 #include <set>
 
 #include "ferry/detail/ids.hpp"
+#include "fsapi/cache/block_memory.hpp"
 
 namespace ferry::detail {
 
@@ -52,6 +53,7 @@ class Budget {
   /// By how much `owner` is past the capacity or its share.
   [[nodiscard]] std::size_t excess(const Owner& owner) const;
   [[nodiscard]] std::size_t capacity() const { return capacity_; }
+  BlockMemory& memory() { return memory_; }
 
  private:
   /// Least recently used first.
@@ -70,6 +72,7 @@ class Budget {
   std::set<NodeId> greedy_;  ///< Past their share.
   Queue probation_;
   Queue protected_;
+  BlockMemory memory_;
 };
 
 }  // namespace ferry::detail
