@@ -4,12 +4,13 @@ pkg_check_modules(Fuse REQUIRED IMPORTED_TARGET fuse3)
 add_library(ferry_fsapi OBJECT
   directory.cpp file.cpp file_stream.cpp
   cache/block_cache.cpp cache/budget.cpp cache/cache_table.cpp cache/cached_blocks.cpp
-  cache/block_memory.cpp
+  cache/block_memory.cpp cache/rescuer.cpp
   coherence/authority.cpp coherence/granting.cpp coherence/obeying.cpp
   coherence/range_set.cpp coherence/replica.cpp
   files/block_manager.cpp files/descriptor_budget.cpp files/file_service.cpp files/mirrors.cpp files/session.cpp
   fuse/kernel_caches.cpp fuse/mount.cpp fuse/operations.cpp
-  home/disk_file.cpp home/disk_paths.cpp home/file_actor.cpp home/file_descriptors.cpp home/home_disk.cpp home/old_leases.cpp
+  home/disk_file.cpp home/disk_paths.cpp home/disk_status.cpp home/file_actor.cpp
+  home/file_descriptors.cpp home/home_disk.cpp home/incomplete_files.cpp home/old_leases.cpp
   home/watcher.cpp
   locker/ledger.cpp locker/locker_store.cpp locker/namespace.cpp locker/orchestrator.cpp
   locker/pinning.cpp locker/registrar.cpp
@@ -29,6 +30,9 @@ add_library(ferry_fsapi OBJECT
   remote/hoard/planning.cpp remote/hoard/sending.cpp remote/hoard/writing.cpp
   tree/tree.cpp
   tree/cache/connection.cpp tree/cache/contents.cpp tree/cache/names.cpp tree/cache/shelf.cpp
+  tree/cache/failures.cpp
+  tree/home/change_poller.cpp tree/home/descriptor_reserve.cpp tree/home/failed_changes.cpp
+  tree/home/footprints.cpp
   tree/home/changing.cpp tree/home/delegations.cpp tree/home/gate.cpp tree/home/known_inodes.cpp
   tree/home/reading.cpp tree/home/tree_disk.cpp tree/home/tree_server.cpp
   undo/checkpointing.cpp undo/steps.cpp undo/undo_log.cpp undo/whereabouts.cpp

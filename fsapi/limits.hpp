@@ -39,13 +39,25 @@ inline constexpr std::size_t neighbour_files = 512;
 inline constexpr std::size_t unanswered_calls = 4 * kib;
 inline constexpr std::size_t cached_inodes = 128 * kib;  ///< Then those not in use are forgotten.
 inline constexpr std::size_t known_inodes = 8 * mib;
-inline constexpr std::size_t tree_depth = 2 * kib;
+inline constexpr std::size_t tree_depth = 2 * kib;      ///< Of a path that ferry run spells out.
 inline constexpr std::size_t shelved_files = 64 * kib;  ///< Kept from one run for the next.
 inline constexpr std::uint64_t spare_bytes =
     64 * mib;  ///< With less free, changes are not deferred.
 inline constexpr std::chrono::seconds caution_time{30};  ///< Nor for this long after one failed.
 inline constexpr std::uint64_t safe_file_bytes = std::uint64_t{1} << 40U;  ///< Nor past this size.
 inline constexpr std::chrono::milliseconds lock_retry{100};
+/// With more files open, a change is not deferred if the home must keep a descriptor for it.
+inline constexpr std::size_t surely_held_files = 16;
+/// How long the home tries a deferred change again that lacks a descriptor or memory.
+inline constexpr std::chrono::seconds resource_wait{10};
+
+// Changes on the home's disk
+inline constexpr std::chrono::seconds poll_interval{1};  ///< Where inotify does not report them.
+inline constexpr std::chrono::milliseconds poll_time{
+    100};  ///< The most that one tree's poll takes.
+/// How many files the home remembers as lacking a write, and for how long.
+inline constexpr std::size_t incomplete_files = 4 * kib;
+inline constexpr std::chrono::minutes incomplete_time{10};
 
 // Remote volumes
 inline constexpr std::uint64_t stream_bytes = 32 * mib;  ///< Fetched ahead of a reader.

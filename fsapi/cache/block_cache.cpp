@@ -106,9 +106,14 @@ std::vector<Extent> BlockCache::extents_of(const RangeSet& ranges) {
   return extents;
 }
 
+RangeSet BlockCache::unstored() const {
+  auto ranges = dirty_;
+  for (const auto& sent : sent_) ranges |= sent;
+  return ranges;
+}
+
 BlockCache::Image BlockCache::save() {
-  auto carried = valid_.first(limits::carried_bytes) | dirty_;
-  for (const auto& sent : sent_) carried |= sent & valid_;
+  const auto carried = valid_.first(limits::carried_bytes) | (unstored() & valid_);
   return {size_, extents_of(carried), dirty_, sent_};
 }
 

@@ -54,6 +54,10 @@ class BlockCache final : public Content, private Budget::Owner {
 
   [[nodiscard]] std::uint64_t cached_bytes() const { return valid_.bytes(); }
   [[nodiscard]] std::uint64_t unstored_bytes() const { return dirty_.bytes() + sent_bytes_; }
+  /// What was written here, and is not known to be at home.
+  [[nodiscard]] RangeSet unstored() const;
+  /// Copies of `ranges`, which must be cached.
+  std::vector<Extent> extents_of(const RangeSet& ranges);
 
  private:
   struct Block {
@@ -68,7 +72,6 @@ class BlockCache final : public Content, private Budget::Owner {
   void copy(std::uint64_t offset, std::span<std::byte> buffer, bool counts_as_use);
   void zero(Range range);
   void drop(Range range);
-  std::vector<Extent> extents_of(const RangeSet& ranges);
   Blocks::iterator erase(Blocks::iterator block);
   [[nodiscard]] bool is_being_stored(Range range) const;
 

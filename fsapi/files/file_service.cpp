@@ -2,6 +2,7 @@
 
 #include <cerrno>
 
+#include "fsapi/cache/rescuer.hpp"
 #include "fsapi/tree/cache/shelf.hpp"
 #include "persistence/log.hpp"
 
@@ -44,7 +45,8 @@ void FileService::configure(const Settings& settings) {
   descriptors_.emplace(runtime_.anchors(), kept_);
   sources_ = settings.sources;
   memory_ = settings.memory;
-  shelf_ = std::make_shared<Shelf>(caches_.budget(), settings.rescued);
+  shelf_ = std::make_shared<Shelf>(caches_.budget());
+  rescuer_ = std::make_shared<Rescuer>(caches_.budget(), settings.rescued);
 }
 
 SessionImage FileService::open(const std::filesystem::path& path, int flags,
@@ -175,7 +177,10 @@ Result<> FileService::settle_below(const std::filesystem::path& path) {
   Gate::Pass(gate_).wait_for({{Delegations::every_inode, Mode::read}});
   Result<> result;
   for (const auto& file : own_files()) {
-    if (!is_within(file->disk->disk().path(), path)) continue;
+    // The kernel gives no path that is longer than PATH_MAX, and such a file may be anywhere.
+    if (const auto place = file->disk->disk().path(); !place.empty() && !is_within(place, path)) {
+      continue;
+    }
     const auto facts = file->disk->command(Action::settle);
     if (const auto failure = facts ? facts->trouble.latest : facts.error(); failure && result) {
       result = tl::unexpected(failure->within("cannot sync " + file->disk->name()));

@@ -13,6 +13,7 @@
 namespace ferry::detail {
 
 class Checkpointer;
+class Rescuer;
 class Shelf;
 struct SavedVolume;
 
@@ -77,6 +78,10 @@ class FileService final : public Extension {
   OldLeases& old_leases() { return old_leases_; }
   Gate& gate() { return gate_; }
   [[nodiscard]] const std::shared_ptr<Shelf>& shelf() const { return shelf_; }
+  [[nodiscard]] const std::shared_ptr<Rescuer>& rescuer() const { return rescuer_; }
+  [[nodiscard]] const std::shared_ptr<IncompleteFiles>& incomplete_files() const {
+    return incomplete_files_;
+  }
   /// Null unless a session or a cache has the file open.
   std::shared_ptr<HomeFile> own_file(const InodeKey& inode);
   /// For a file that is in use again: if it is parked, it gets its descriptor back. It may be null.
@@ -135,6 +140,8 @@ class FileService final : public Extension {
   OldLeases old_leases_;
   Gate gate_;
   std::shared_ptr<Shelf> shelf_;
+  std::shared_ptr<Rescuer> rescuer_;
+  std::shared_ptr<IncompleteFiles> incomplete_files_ = std::make_shared<IncompleteFiles>();
   std::shared_ptr<UndoLog> undo_log_;
   std::filesystem::path kept_;
   std::optional<DescriptorBudget> descriptors_;

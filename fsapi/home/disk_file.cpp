@@ -3,6 +3,7 @@
 #include <cerrno>
 #include <system_error>
 
+#include "fsapi/home/disk_status.hpp"
 #include "fsapi/limits.hpp"
 
 namespace ferry::detail {
@@ -100,6 +101,7 @@ Result<> DiskFile::write_here(std::uint64_t offset, std::span<const std::byte> d
     if (count > 0) done += static_cast<std::size_t>(count);
     unflushed_ = true;
   }
+  if (incomplete_files) incomplete_files->note_repair(writer_, {offset, offset + data.size()});
   return {};
 }
 
@@ -136,6 +138,7 @@ Result<> DiskFile::resize(std::uint64_t size) {
     const Watcher::OwnChange writing(watch_, Watcher::OwnChange::write);
     if (::ftruncate(descriptors_.writer(), static_cast<off_t>(size)) != 0) return last_error();
     unflushed_ = true;
+    if (incomplete_files) incomplete_files->note_repair(writer_, {size, endless});
     return {};
   };
   return backing ? backing->change({size, true}, cut) : cut();
@@ -280,11 +283,22 @@ Result<Facts> DiskFile::perform(Action action, std::uint64_t number,
   return Facts{attributes, bytes_from_home_, bytes_to_home_, transfers_, trouble()};
 }
 
-void DiskFile::watch(const std::shared_ptr<Watcher>& watcher, std::function<void()> on_change) {
-  if (watch_ != nullptr || backing || body) return;
+bool DiskFile::watch(const std::shared_ptr<Watcher>& watcher, std::function<void()> on_change) {
+  if (watch_ != nullptr || backing || body) return false;
   const FileDescriptors::Use use(descriptors_);
   watch_owner_ = std::make_unique<Watcher::Watch>(watcher, proc_path(), std::move(on_change));
   watch_ = watch_owner_.get();
+  std::ignore = poll();
+  return watch_owner_->needs_polling();
+}
+
+bool DiskFile::poll() {
+  if (const auto* watch = watch_.load(); watch == nullptr || !watch->needs_polling()) return false;
+  const std::lock_guard lock(poll_mutex_);
+  const auto now =
+      as_result([&] { return status_at(any_descriptor(), {}, Freshness::from_server); });
+  const auto before = std::exchange(polled_, now.value_or(std::nullopt));
+  return !before || !polled_ || !is_unchanged(*before, *polled_);
 }
 
 void DiskFile::unwatch() {
@@ -298,6 +312,14 @@ std::filesystem::path DiskFile::path() const {
   const FileDescriptors::Use use(descriptors_);
   std::error_code ignored;
   return std::filesystem::read_symlink(proc_path(), ignored);
+}
+
+void DiskFile::note_unstored(const std::vector<Extent>& extents, const Error& cause) {
+  add_trouble(cause.within("its home could not store an earlier write"));
+  if (!incomplete_files || backing || body) return;
+  if (const auto file = identity_at(any_descriptor())) {
+    incomplete_files->note_failure(*file, extents, cause);
+  }
 }
 
 void DiskFile::add_trouble(const Error& error) {

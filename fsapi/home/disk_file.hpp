@@ -9,6 +9,8 @@
 #include "fsapi/home/backing.hpp"
 #include "fsapi/home/body.hpp"
 #include "fsapi/home/file_descriptors.hpp"
+#include "fsapi/home/incomplete_files.hpp"
+#include "fsapi/home/watcher.hpp"
 #include "fsapi/undo/undo_log.hpp"
 #include "fsapi/undo/whereabouts.hpp"
 
@@ -62,8 +64,10 @@ class DiskFile final : public Undoable {
   Result<Facts> perform(Action action, std::uint64_t number, const std::optional<Author>& author);
 
   /// From now on `on_change` is called, on any thread, when something outside Ferry writes the
-  /// file.
-  void watch(const std::shared_ptr<Watcher>& watcher, std::function<void()> on_change);
+  /// file. Returns true, the first time only, if the caller must also call poll() from now on.
+  bool watch(const std::shared_ptr<Watcher>& watcher, std::function<void()> on_change);
+  /// Whether the file may have changed since the last poll in a way that inotify does not report.
+  [[nodiscard]] bool poll();
   /// No other call may be under way.
   void unwatch();
   /// Where it is now, as far as the kernel knows.
@@ -71,11 +75,14 @@ class DiskFile final : public Undoable {
 
   /// Records a failure that the next write, sync or close of each open session must report.
   void add_trouble(const Error& error);
+  /// Does so for bytes from another node that store() has failed on.
+  void note_unstored(const std::vector<Extent>& extents, const Error& cause);
   [[nodiscard]] Trouble trouble() const;
 
   // Set once, before any other call.
   std::weak_ptr<HomeFile> owner;
   std::shared_ptr<UndoLog> undo_log;
+  std::shared_ptr<IncompleteFiles> incomplete_files;  ///< Null unless other nodes may write it.
   std::shared_ptr<Backing> backing;  ///< Null unless the file is a cache of another.
   std::shared_ptr<Body> body;        ///< In place of descriptors.
 
@@ -98,6 +105,8 @@ class DiskFile final : public Undoable {
   Trouble trouble_;
   RangeSet
       written_;  ///< Since it was opened, to tell a transfer of written bytes from a first read.
+  std::mutex poll_mutex_;
+  std::optional<Status> polled_;  ///< What the last poll saw. Guarded by `poll_mutex_`.
   std::unique_ptr<Watcher::Watch> watch_owner_;
   std::atomic<Watcher::Watch*> watch_ = nullptr;
   mutable FileDescriptors descriptors_{watch_};

@@ -19,7 +19,9 @@ Error lost_writes() {
 HomeDisk::HomeDisk(Runtime& runtime, std::string name)
     : BlockManager(runtime, std::make_shared<DiskFile>(), std::make_shared<std::mutex>()),
       disk_(static_cast<DiskFile&>(*content_)),
-      name_(std::move(name)) {}
+      name_(std::move(name)) {
+  disk_.incomplete_files = FileService::of(runtime).incomplete_files();
+}
 
 HomeDisk::~HomeDisk() { disk_.unwatch(); }
 
@@ -42,18 +44,20 @@ void HomeDisk::start() {
   spawn_authority(false);
 }
 
-void HomeDisk::spawn_authority(bool as_successor) {
-  file_ = spawn_file_actor(*runtime_, name_, instance_.actor, as_successor);
+bool HomeDisk::spawn_authority(bool as_successor) {
+  const std::lock_guard lock(peers_mutex_);
+  if (closed_) return false;
+  authority_ = file_ = spawn_file_actor(*runtime_, name_, instance_.actor, as_successor);
   runtime_->on_end_of(file_, [self = self()] {
     self->runtime_->run_in_cell(self->instance_, [self](Cell&) { self->replace_authority(); });
   });
+  return true;
 }
 
 void HomeDisk::replace_authority() try {
   const std::lock_guard lock(*mutex_);
-  if (closed_) return;
   if (has_irreplaceable_holder_.exchange(false)) disk_.add_trouble(lost_writes());
-  spawn_authority(true);
+  if (!spawn_authority(true)) return;
   scheme_ = Scheme::adaptive;
   caches_are_suspect_ = false;
   const auto now = Clock::now();
@@ -65,18 +69,22 @@ void HomeDisk::replace_authority() try {
 
 void HomeDisk::close() {
   {
-    const std::lock_guard lock(*mutex_);
+    const std::lock_guard lock(peers_mutex_);
     closed_ = true;
-    runtime_->on_end_of(file_, nullptr);
+    runtime_->on_end_of(authority_, nullptr);
   }
   notify(Notice::Kind::close, {}, [self = self()](const Result<Payload>& reply) {
     if (!reply) self->runtime_->retire(self->instance_);
   });
 }
 
+void HomeDisk::unlink_soon(const std::filesystem::path& link) {
+  runtime_->run_in_cell(instance_, [link](Cell&) { ::unlink(link.c_str()); });
+}
+
 Address HomeDisk::authority() const {
-  const std::lock_guard lock(*mutex_);
-  return file_;
+  const std::lock_guard lock(peers_mutex_);
+  return authority_;
 }
 
 bool HomeDisk::is_shared() const {
@@ -129,6 +137,7 @@ Result<Facts> HomeDisk::command(Action action, std::uint64_t number) {
 
 Result<> HomeDisk::catch_up() {
   FileService::of(*runtime_).watcher()->read_events();
+  if (disk_.poll()) distrust_caches();
   return caches_are_suspect_ ? command(Action::forget).map([](const Facts&) {}) : Result<>();
 }
 
@@ -142,13 +151,25 @@ void HomeDisk::distrust_caches() {
   });
 }
 
+void HomeDisk::keep_polling() {
+  // The alarm clock's thread must not wait for the disk, so the actor polls.
+  runtime_->alarms().at(Clock::now() + limits::poll_interval, [weak = std::weak_ptr(self())] {
+    const auto self = weak.lock();
+    if (!self) return;
+    self->runtime_->run_in_cell(self->instance_, [self](Cell&) {
+      if (self->disk_.poll()) self->distrust_caches();
+      self->keep_polling();
+    });
+  });
+}
+
 void HomeDisk::node_lost(const NodeId& node) {
   note_copy(node, RangeSet(everything), {});
   notify(Notice::Kind::node_lost, {node, {}});
 }
 
 void HomeDisk::note_copy(const NodeId& node, const RangeSet& lost, const RangeSet& gained) {
-  const std::lock_guard lock(*mutex_);
+  const std::lock_guard lock(peers_mutex_);
   auto& copy = copies_[node];
   const auto now = Clock::now();
   if (now > copy.used_at + limits::warm_time || copy.ranges.count() > limits::tracked_ranges)
@@ -158,8 +179,8 @@ void HomeDisk::note_copy(const NodeId& node, const RangeSet& lost, const RangeSe
 }
 
 std::uint64_t HomeDisk::uncached_at(const NodeId& node) const {
-  const std::lock_guard lock(*mutex_);
   const RangeSet whole(Range{0, disk_.size()});
+  const std::lock_guard lock(peers_mutex_);
   const auto found = copies_.find(node);
   const bool is_warm =
       found != copies_.end() && Clock::now() < found->second.used_at + limits::warm_time;
@@ -186,8 +207,9 @@ void HomeDisk::handle(ToDisk message) {
 
 void HomeDisk::run(Errand& errand) {
   const bool is_remote = errand.holder != instance_.actor;
-  if (is_remote) {
-    disk_.watch(FileService::of(*runtime_).watcher(), [this] { distrust_caches(); });
+  if (is_remote &&
+      disk_.watch(FileService::of(*runtime_).watcher(), [this] { distrust_caches(); })) {
+    keep_polling();
   }
   const auto cases = Overloaded{
       [&](Order& order) {
@@ -207,7 +229,7 @@ void HomeDisk::run(Errand& errand) {
       [&](const WriteBack& store) {
         if (const auto stored = disk_.store(store.extents, store.author); !stored) {
           if (stored.error().code() != Errc::actor_gone) {
-            disk_.add_trouble(stored.error().within("its home could not store an earlier write"));
+            disk_.note_unstored(store.extents, stored.error());
           }
           // The writer's cache now shows bytes, and perhaps a size, that the file does not have.
           distrust_caches();
@@ -263,7 +285,7 @@ void HomeDisk::deliver(const Errand& errand, Order order) {
 
 // NOLINTNEXTLINE(bugprone-exception-escape): `disk` owns what shared_from_this() is asked for
 HomeFile::~HomeFile() {
-  if (!link_.empty() && !disk->runtime().has_shut_down()) ::unlink(link_.c_str());
+  if (!link_.empty() && !disk->runtime().has_shut_down()) disk->unlink_soon(link_);
   disk->close();
 }
 

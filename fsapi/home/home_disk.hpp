@@ -17,6 +17,8 @@ class HomeDisk final : public BlockManager {
   void start();
   /// Ends both, after the errands that are under way.
   void close();
+  /// Has its actor remove `link`. The network thread may be the one that lets go of a file last.
+  void unlink_soon(const std::filesystem::path& link);
 
   [[nodiscard]] const Address& address() const { return instance_.actor; }
   [[nodiscard]] DiskFile& disk() const { return disk_; }
@@ -37,6 +39,7 @@ class HomeDisk final : public BlockManager {
 
   /// Returns once no node has cached bytes from before a change that the kernel has reported.
   Result<> catch_up();
+  /// It never waits for the disk.
   void node_lost(const NodeId& node);
 
   /// About how much of the file `node` would have to fetch.
@@ -47,7 +50,8 @@ class HomeDisk final : public BlockManager {
     return std::static_pointer_cast<HomeDisk>(shared_from_this());
   }
   Result<> prepare(const Operation& operation);
-  void spawn_authority(bool as_successor);
+  /// Needs the block manager's lock. Returns false if the file has been closed.
+  bool spawn_authority(bool as_successor);
   void replace_authority();
   void handle(ToDisk message);
   void run(Errand& errand);
@@ -57,6 +61,8 @@ class HomeDisk final : public BlockManager {
   void notify(Notice::Kind kind, const Address& subject,
               std::function<void(Result<Payload>)> on_reply = nullptr);
   void distrust_caches();
+  /// Looks for changes that inotify does not report, from now until the file is closed.
+  void keep_polling();
   void note_copy(const NodeId& node, const RangeSet& lost, const RangeSet& gained);
 
   DiskFile& disk_;
@@ -65,6 +71,11 @@ class HomeDisk final : public BlockManager {
   std::atomic<bool> caches_are_suspect_ = false;
   std::atomic<bool> has_irreplaceable_holder_ = false;
   std::atomic<std::size_t> sessions_ = 0;
+
+  /// Guards all that follows. The network thread takes it, so unlike the block manager's lock,
+  /// which comes first, it is never held while the disk is used.
+  mutable std::mutex peers_mutex_;
+  Address authority_;  ///< The same as `file_`.
   bool closed_ = false;
   struct Copy {
     RangeSet ranges;

@@ -1,19 +1,41 @@
 #include "fsapi/home/watcher.hpp"
 
+#include <linux/magic.h>
 #include <poll.h>
 #include <pthread.h>
 #include <sys/eventfd.h>
 #include <sys/inotify.h>
+#include <sys/vfs.h>
 
+#include <algorithm>
 #include <array>
 
+#include "fsapi/home/disk_status.hpp"
 #include "persistence/log.hpp"
 
 namespace ferry::detail {
 namespace {
 
 constexpr int unwatched = -1;
-constexpr int unwatched_interval_ms = 1000;
+
+/// inotify reports only what is done through this kernel's own mount. So it misses other clients of
+/// NFS, CIFS or 9p, whatever is behind a FUSE server, and the layers below an overlay.
+bool is_on_local_file_system(const std::string& path) {
+  // Debian 12's <linux/magic.h> lacks these.
+  constexpr std::uint32_t bcachefs = 0xca451a4e;
+  constexpr std::uint32_t hfsplus = 0x482b;
+  constexpr std::uint32_t jfs = 0x3153464a;
+  constexpr std::uint32_t ntfs3 = 0x7366746e;
+  constexpr std::uint32_t ubifs = 0x24051905;
+  constexpr auto local = std::to_array<std::uint32_t>(
+      {EXT4_SUPER_MAGIC, BTRFS_SUPER_MAGIC, XFS_SUPER_MAGIC, F2FS_SUPER_MAGIC, TMPFS_MAGIC,
+       RAMFS_MAGIC, MSDOS_SUPER_MAGIC, EXFAT_SUPER_MAGIC, SQUASHFS_MAGIC, EROFS_SUPER_MAGIC_V1,
+       ISOFS_SUPER_MAGIC, UDF_SUPER_MAGIC, JFFS2_SUPER_MAGIC, zfs_magic, bcachefs, hfsplus, jfs,
+       ntfs3, ubifs});
+  struct statfs system{};
+  return ::statfs(path.c_str(), &system) == 0 &&
+         std::ranges::count(local, static_cast<std::uint32_t>(system.f_type)) > 0;
+}
 
 }  // namespace
 
@@ -25,16 +47,19 @@ Watcher::Watch::Watch(std::shared_ptr<Watcher> watcher, const std::string& path,
 
 Watcher::Watch::Watch(std::shared_ptr<Watcher> watcher, const std::string& path,
                       std::uint32_t events, OnEvent on_event)
-    : watcher_(std::move(watcher)), events_(events), on_event_(std::move(on_event)) {
+    : watcher_(std::move(watcher)),
+      events_(events),
+      on_event_(std::move(on_event)),
+      needs_polling_(!is_on_local_file_system(path)) {
   const std::lock_guard lock(watcher_->mutex_);
   watcher_->start();
   number_ = ::inotify_add_watch(watcher_->inotify_.get(), path.c_str(), events | IN_MASK_ADD);
   if (number_ == unwatched && !watcher_->watches_.contains(unwatched)) {
     log(Severity::warning,
-        "inotify cannot watch a shared file, so other nodes will fetch it anew every second (raise "
-        "fs.inotify.max_user_watches and max_user_instances)");
-    ::eventfd_write(watcher_->wake_.get(), 1);
+        "inotify cannot watch a shared file, so Ferry will look for changes to it every second "
+        "(raise fs.inotify.max_user_watches and max_user_instances)");
   }
+  needs_polling_ |= number_ == unwatched;
   watcher_->watches_.emplace(number_, this);
 }
 
@@ -73,30 +98,25 @@ void Watcher::read_events() {
 
 void Watcher::start() {
   if (stopped_ || thread_.joinable()) return;
-  inotify_ = Descriptor(::inotify_init1(IN_CLOEXEC | IN_NONBLOCK));
+  // Without a descriptor or a thread to spare, this watch is polled and the next one tries again.
   wake_ = Descriptor(::eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK));
-  thread_ = std::thread([this] { run(); });
+  if (wake_) inotify_ = Descriptor(::inotify_init1(IN_CLOEXEC | IN_NONBLOCK));
+  try {
+    if (inotify_) thread_ = std::thread([this] { run(); });
+  } catch (const std::system_error&) {
+    inotify_ = {};
+  }
 }
 
 void Watcher::run() {
   ::pthread_setname_np(::pthread_self(), "ferry.watcher");
   std::unique_lock lock(mutex_);
-  auto swept_at = std::chrono::steady_clock::now();
   while (!stopped_) {
     std::array<pollfd, 2> waits{{{inotify_.get(), POLLIN, 0}, {wake_.get(), POLLIN, 0}}};
-    const int timeout_ms = watches_.contains(unwatched) || !wake_ ? unwatched_interval_ms : -1;
     lock.unlock();
-    ::poll(waits.data(), waits.size(), timeout_ms);
-    eventfd_t ignored = 0;
-    ::eventfd_read(wake_.get(), &ignored);
-
+    ::poll(waits.data(), waits.size(), -1);
     lock.lock();
     drain();
-    const auto now = std::chrono::steady_clock::now();
-    if (now - swept_at >= std::chrono::milliseconds(unwatched_interval_ms)) {
-      swept_at = now;
-      report(unwatched, 0);
-    }
   }
 }
 
@@ -122,7 +142,7 @@ void Watcher::report(int number, std::uint32_t mask, std::string_view name) {
     const auto& watch = *entry->second;
     const bool is_own = ((mask & IN_MODIFY) != 0 && watch.own_writes_ > 0) ||
                         ((mask & IN_CLOSE_WRITE) != 0 && watch.own_closes_ > 0);
-    if (!is_own && (mask == 0 || (mask & watch.events_) != 0)) watch.on_event_(name, mask);
+    if (!is_own && (mask & watch.events_) != 0) watch.on_event_(name, mask);
   }
 }
 

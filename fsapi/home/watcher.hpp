@@ -17,8 +17,7 @@ class Watcher {
  public:
   class Watch {
    public:
-    /// `on_change` runs under the watcher's lock, and must not block. If the kernel has no watch to
-    /// give, it is called every second.
+    /// `on_change` runs under the watcher's lock, and must not block.
     Watch(std::shared_ptr<Watcher> watcher, const std::string& path,
           std::function<void()> on_change);
     /// For the inotify `events`. `on_event` gets the name in a directory, if any, and the event, or
@@ -30,11 +29,16 @@ class Watcher {
     Watch& operator=(const Watch&) = delete;
     ~Watch();
 
+    /// Whether changes can go unreported, so that the owner must poll for them. That is so if the
+    /// kernel had no watch to give, and on any file system that is not known to be local.
+    [[nodiscard]] bool needs_polling() const { return needs_polling_; }
+
    private:
     friend class Watcher;
     std::shared_ptr<Watcher> watcher_;
     std::uint32_t events_;
     OnEvent on_event_;
+    bool needs_polling_;
     int number_ = -1;
     int own_writes_ = 0;
     int own_closes_ = 0;

@@ -5,6 +5,7 @@
 #include <sys/ioctl.h>
 #include <sys/syscall.h>
 
+#include "fsapi/cache/rescuer.hpp"
 #include "fsapi/limits.hpp"
 
 namespace ferry::detail {
@@ -128,8 +129,11 @@ bool Description::is_locked_by(pid_t process) {
   return lock_owners_.contains(static_cast<std::uint64_t>(process));
 }
 
-Descriptions::Descriptions(std::string run, const Maps& maps)
-    : run_(std::move(run)), maps_(maps), events_(::epoll_create1(EPOLL_CLOEXEC)) {
+Descriptions::Descriptions(std::string run, const Maps& maps, std::shared_ptr<Rescuer> rescuer)
+    : run_(std::move(run)),
+      maps_(maps),
+      rescuer_(std::move(rescuer)),
+      events_(::epoll_create1(EPOLL_CLOEXEC)) {
   if (!events_) refuse(errno);
 }
 
@@ -250,9 +254,60 @@ bool Descriptions::take_writes(const Entry& entry) {
   std::string bytes(static_cast<std::size_t>(waiting) + 1, '\0');
   const auto count = ::recv(entry.socket.get(), bytes.data(), std::max(waiting, 1), MSG_DONTWAIT);
   if (count <= 0) return count < 0 && errno == EAGAIN;
-  entry.description->write(-1, std::string_view(bytes).substr(0, static_cast<std::size_t>(count)));
+  bytes.resize(static_cast<std::size_t>(count));
+  try {
+    entry.description->write(-1, bytes);
+  } catch (const Error& error) {
+    throw give_up_writes(entry, std::move(bytes), error);
+  }
   // Its last close may have come with them.
   return ::recv(entry.socket.get(), bytes.data(), 1, MSG_DONTWAIT | MSG_PEEK) != 0;
+}
+
+Error Descriptions::give_up_writes(const Entry& entry, std::string bytes, const Error& cause) {
+  const auto& description = *entry.description;
+  const auto& file = description.subject();
+  // Such a write is the program's mistake, and there is no place in the file for its bytes.
+  if (cause.os_error() == EBADF || cause.os_error() == EISDIR) return cause;
+  const auto [directory, name] = as_result([&] {
+                                   return maps_.tree_of(file).place_of(file.ino);
+                                 }).value_or(std::pair<Ino, std::string>(0, "output"));
+  {
+    const std::lock_guard lock(mutex_);
+    incomplete_.emplace(std::pair(file.map, file.ino), Incomplete{directory, cause});
+  }
+  ::shutdown(entry.socket.get(), SHUT_RD);
+  std::string piece(limits::block_bytes, '\0');
+  for (ssize_t count = 0;
+       (count = ::recv(entry.socket.get(), piece.data(), piece.size(), MSG_DONTWAIT)) > 0;) {
+    bytes.append(piece, 0, static_cast<std::size_t>(count));
+  }
+  return rescuer_->rescue_now(cause, name,
+                              {static_cast<std::uint64_t>(description.offset()), std::move(bytes)});
+}
+
+void Descriptions::check_complete(const preload::Subject& file) {
+  const std::lock_guard lock(mutex_);
+  const auto found = incomplete_.find({file.map, file.ino});
+  if (found != incomplete_.end()) throw Error(found->second.cause);
+}
+
+void Descriptions::check_removable(const preload::Subject& directory, const std::string& removed) {
+  if (const std::lock_guard lock(mutex_); incomplete_.empty()) return;
+  const auto ino = maps_.tree_of(directory).find(directory.ino, removed).ino;
+  const std::lock_guard lock(mutex_);
+  // A program that removes its own output has given it up.
+  if (ino == 0 || incomplete_.erase({directory.map, ino}) > 0) return;
+  for (const auto& [file, incomplete] : incomplete_) {
+    if (file.first == directory.map && incomplete.directory == directory.ino) {
+      throw Error(incomplete.cause);
+    }
+  }
+}
+
+void Descriptions::note_emptied(const preload::Subject& file) {
+  const std::lock_guard lock(mutex_);
+  incomplete_.erase({file.map, file.ino});
 }
 
 void Descriptions::note_failure(const Error& error) {

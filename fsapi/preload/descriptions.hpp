@@ -9,6 +9,8 @@
 
 namespace ferry::detail {
 
+class Rescuer;
+
 /// What POSIX calls an open file description: all that its descriptors share, in any processes.
 class Description {
  public:
@@ -61,7 +63,7 @@ class Description {
 /// A run's open descriptions, and the sockets that stand for them. Any thread may call it.
 class Descriptions {
  public:
-  Descriptions(std::string run, const Maps& maps);
+  Descriptions(std::string run, const Maps& maps, std::shared_ptr<Rescuer> rescuer);
 
   /// Returns the program's socket.
   Descriptor add(preload::Subject subject, std::unique_ptr<OpenFile> file, int flags);
@@ -81,6 +83,12 @@ class Descriptions {
   /// Of a write that nobody could be told of.
   [[nodiscard]] std::optional<Error> failure();
   void note_failure(const Error& error);
+  /// Throws if such a write to `file` has failed since it was last emptied. Its writer may have
+  /// ended as if all were well, so it must not take another file's place.
+  void check_complete(const preload::Subject& file);
+  /// Throws if `removed` is beside such a file in `directory`, and so may be its old version.
+  void check_removable(const preload::Subject& directory, const std::string& removed);
+  void note_emptied(const preload::Subject& file);
 
  private:
   struct Entry {
@@ -93,13 +101,22 @@ class Descriptions {
   void listen_to(std::uint64_t handle, Entry entry);
   /// Returns false at its last close.
   bool take_writes(const Entry& entry);
+  /// Rescues `bytes` and all that waits behind them, and returns the error that says where they
+  /// are.
+  Error give_up_writes(const Entry& entry, std::string bytes, const Error& cause);
 
   std::string run_;
   const Maps& maps_;
+  std::shared_ptr<Rescuer> rescuer_;
   Descriptor events_;
   std::mutex catching_up_;
   std::mutex mutex_;
   std::optional<Error> failure_;
+  struct Incomplete {
+    Ino directory = 0;
+    Error cause;
+  };
+  std::map<std::pair<std::uint64_t, Ino>, Incomplete> incomplete_;  ///< By map and inode.
   std::map<std::uint64_t, Entry> entries_;
   std::set<pid_t> watched_;
   std::uint64_t last_handle_ = 0;

@@ -67,10 +67,10 @@ struct PreloadHost::Exchange {
   preload::Subject unshared;  ///< For an open in a lane: what its process has made of it.
 };
 
-PreloadHost::PreloadHost(std::vector<MappedTree> trees)
+PreloadHost::PreloadHost(std::vector<MappedTree> trees, std::shared_ptr<Rescuer> rescuer)
     : run_(fmt::format("ferry-run-{:016x}", random_secret().low)),
       maps_(std::move(trees)),
-      descriptions_(std::in_place, run_, maps_),
+      descriptions_(std::in_place, run_, maps_, std::move(rescuer)),
       listener_(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0)),
       stop_(::eventfd(0, EFD_CLOEXEC)) {
   const auto directories = maps_.directories();
@@ -268,10 +268,15 @@ void PreloadHost::perform_on_names(Exchange& exchange) {
       tree.make(ino, first, request.mode, second);
       return;
     case Op::link:
+      descriptions_->check_complete(other);
       return tree.link(other.ino, ino, first);
     case Op::remove:
+      if (request.flags == 0) descriptions_->check_removable(request.subject, first);
       return tree.remove(ino, first, request.flags != 0);
     case Op::rename:
+      if (descriptions_->failure()) {
+        descriptions_->check_complete({0, request.subject.map, tree.find(ino, first).ino});
+      }
       return tree.rename(ino, first, other.ino, second, static_cast<unsigned>(request.flags));
     case Op::get_xattr:
       bytes = tree.get_xattr(ino, first);
@@ -286,7 +291,9 @@ void PreloadHost::perform_on_names(Exchange& exchange) {
     default:
       const bool by_descriptor = request.op == Op::set_size && description;
       if (by_descriptor && (description->flags() & O_ACCMODE) == O_RDONLY) refuse(EINVAL);
-      return tree.change(ino, change_of(request), by_descriptor);
+      tree.change(ino, change_of(request), by_descriptor);
+      if (request.op == Op::set_size && request.size == 0)
+        descriptions_->note_emptied(request.subject);
   }
 }
 
@@ -356,6 +363,7 @@ void PreloadHost::open(Exchange& exchange) {
     if (!maps_.is_made_up(subject)) maps_.tree_of(subject).check_access(subject.ino, R_OK);
     maps_.remember(subject);
   }
+  if ((flags & O_TRUNC) != 0) descriptions_->note_emptied(subject);
   const int kept = flags & ~(O_CREAT | O_EXCL | O_TRUNC | O_NOCTTY | O_CLOEXEC);
   if (exchange.unshared.handle == 0) {
     exchange.opened = descriptions_->add(subject, std::move(file), kept);

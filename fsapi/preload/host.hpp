@@ -11,7 +11,7 @@ namespace ferry::detail {
 /// setting() in their environment. Failures throw.
 class PreloadHost {
  public:
-  explicit PreloadHost(std::vector<MappedTree> trees);
+  PreloadHost(std::vector<MappedTree> trees, std::shared_ptr<Rescuer> rescuer);
   PreloadHost(const PreloadHost&) = delete;
   PreloadHost& operator=(const PreloadHost&) = delete;
   ~PreloadHost() { stop(); }

@@ -36,6 +36,8 @@ struct Status {
   /// The home's clock has passed `changed`, so that any further change will alter it.
   bool is_settled = false;
   std::string target;  ///< Of a symlink.
+  /// It is immutable or append-only, as by chattr. Only the home uses this, so it is not sent.
+  bool is_immutable = false;
   FERRY_FIELDS(identity, mode, links, owner, group, size, blocks, accessed, modified, changed,
                access, has_xattrs, is_settled, target)
 };
@@ -44,6 +46,9 @@ struct Status {
 inline std::uint32_t allowed_permissions(std::uint32_t type, std::uint32_t mode) {
   return mode & (S_ISDIR(type) ? 03777U : 01777U);
 }
+
+/// Whether the owner of a file with `mode` can open it again by its name, to read and to write.
+inline bool owner_can_reopen(std::uint32_t mode) { return (~mode & (S_IRUSR | S_IWUSR)) == 0; }
 
 inline bool is_user_xattr(std::string_view name) { return name.starts_with("user."); }
 
@@ -79,7 +84,7 @@ struct TreeCall {
     hello,  ///< cache, adopted, number: the least Ino that is free.
     renew,
     release,  ///< released
-    resume,   ///< The cache has heard that a deferred call failed.
+    resume,   ///< The cache has heard of each deferred call that has failed.
     forget,   ///< inos
     hold,     ///< ino, flag: to write. The home keeps it open until `close`.
     close,    ///< ino
@@ -117,7 +122,7 @@ struct TreeCall {
   std::uint64_t number = 0;
   bool flag = false;
   /// The cache has made this change under its rights, and its caller has gone on. Once one such
-  /// fails, the home refuses all changes until `resume`, so that it never has a later one alone.
+  /// fails, the home refuses the changes that depend on it until `resume`: see FailedChanges.
   bool is_deferred = false;
   std::optional<Moment> at;
   std::vector<Extent> extents;
@@ -129,10 +134,13 @@ struct TreeCall {
   std::vector<Adopted> adopted;
   std::optional<Address> cache;
   Ticket ticket = 0;
+  /// For a call that removes, replaces or truncates a file: another file may be its copy or its new
+  /// version, as the cache has lately read it or moved it aside. Earlier releases do not say.
+  Later<bool> was_source;
 
   [[nodiscard]] bool is_change() const { return verb >= Verb::make; }
   FERRY_FIELDS(verb, ino, name, other, bytes, mode, number, flag, is_deferred, at, extents, pieces,
-               change, lock, released, inos, adopted, cache, ticket)
+               change, lock, released, inos, adopted, cache, ticket, was_source)
 };
 
 struct Lent {

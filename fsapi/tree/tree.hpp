@@ -184,6 +184,8 @@ class Tree {
                          int flags) = 0;
 
   virtual void sync_directory(Ino directory) = 0;
+  /// Returns once each change that is on its way home has been made, or is known to have failed.
+  virtual void await_changes() {}
   /// Returns once the home has all changes, and throws if any since the start could not be made.
   /// Nothing works afterwards.
   virtual void close() = 0;

@@ -8,6 +8,7 @@
 
 #include "fsapi/files/file_service.hpp"
 #include "fsapi/home/disk_paths.hpp"
+#include "fsapi/home/disk_status.hpp"
 #include "fsapi/tree/home/tree_server.hpp"
 #include "fsapi/volumes/peer_volume.hpp"
 
@@ -103,10 +104,16 @@ class LocalVolume final : public ServedVolume {
 
   void rename(const std::string& from, const std::string& to, IfExists if_exists) override {
     const auto action = fmt::format("cannot rename {} to {}", from, to);
+    collect_writes(from, action);
     const auto pass = pass_to(from, Mode::write);
     pass->wait_for(root_.get(), to, Mode::write);
     const auto [old_parent, old_leaf] = entry_to_change(from, action);
     const auto [new_parent, new_leaf] = entry_to_change(to, action);
+    if (if_exists != IfExists::fail && identity_at(new_parent.get(), new_leaf)) {
+      const auto& incomplete = FileService::of(*runtime_).incomplete_files();
+      if (const auto gap = incomplete->gap_in(old_parent.get(), old_leaf))
+        throw gap->within(action);
+    }
     FileService::of(*runtime_).keep_if_remembered(old_parent, old_leaf);
     FileService::of(*runtime_).keep_if_remembered(new_parent, new_leaf);
     const std::shared_lock changing(names_mutex);
@@ -147,6 +154,20 @@ class LocalVolume final : public ServedVolume {
     auto pass = std::make_unique<Gate::Pass>(FileService::of(*runtime_).gate());
     pass->wait_for(root_.get(), path, access_ == Access::read_write ? mode : Mode::read);
     return pass;
+  }
+
+  /// Brings home what other nodes have written to the file at `path`, if it is open, so that it
+  /// takes no other file's place before its bytes are stored.
+  void collect_writes(const std::string& path, const std::string& action) const {
+    const auto opened = open_beneath(root_, path, O_PATH | O_NOFOLLOW);
+    struct stat status{};
+    if (!opened || ::fstat(opened.get(), &status) != 0) return;
+    const auto file = FileService::of(*runtime_).own_file(key_of(status));
+    if (!file || !file->disk->disk().has_writer()) return;
+    const auto known_troubles = file->disk->disk().trouble().count;
+    const auto facts = file->disk->command(Action::settle);
+    if (!facts) throw facts.error().within(action);
+    if (facts->trouble.count > known_troubles) throw facts->trouble.latest->within(action);
   }
 
   Descriptor resolve(const std::string& path, int flags, const std::string& action,

@@ -168,7 +168,7 @@ std::optional<int> ExecJob::run_with_fuse(const std::vector<MappedTree>& trees) 
 }
 
 int ExecJob::run_with_preload(const std::vector<MappedTree>& trees, std::optional<Error>& failure) {
-  PreloadHost host(trees);
+  PreloadHost host(trees, FileService::of(runtime_).rescuer());
   auto environment = environment_for(order_.program);
   add_preload(environment, host.setting());
   Launcher launcher(order_.program, environment, {}, open_streams());

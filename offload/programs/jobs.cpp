@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include "fsapi/files/file_service.hpp"
 #include "fsapi/files/mirrors.hpp"
 #include "fsapi/fuse/mount.hpp"
 #include "fsapi/preload/host.hpp"
@@ -52,7 +53,7 @@ class MapJob {
     std::vector<MappedTree> trees;
     trees.reserve(maps_.size());
     for (const auto& map : maps_) trees.push_back({map.directory, open(map, nullptr).second});
-    PreloadHost host(trees);
+    PreloadHost host(trees, FileService::of(*station_.runtime()).rescuer());
     command_.say({Note::Kind::ready, 0, host.setting()});
     const bool is_stopped = wait_for_any({&stop_, &command_.socket()}) == 0;
     if (!is_stopped) command_.hear();

@@ -19,12 +19,9 @@ class OpenTrees {
 
   /// How many bytes of each file in `directory` they have in memory.
   std::map<std::string, std::uint64_t> cached_in(const Place& directory) {
-    std::unique_lock lock(mutex_);
-    const auto trees = trees_;
-    lock.unlock();
     const auto path = full_path(directory);
     std::map<std::string, std::uint64_t> most;
-    for (const auto& [top, weak] : trees) {
+    for (const auto& [top, weak] : all()) {
       const auto tree = is_at_or_below(path, top) ? weak.lock() : nullptr;
       if (!tree) continue;
       for (const auto& [name, bytes] :
@@ -34,11 +31,25 @@ class OpenTrees {
     return most;
   }
 
+  /// Returns once those that overlap `place` know how the changes on their way have fared.
+  void await_changes(const Place& place) {
+    const auto path = full_path(place);
+    for (const auto& [top, weak] : all()) {
+      const bool overlaps = is_at_or_below(path, top) || is_at_or_below(top, path);
+      if (const auto tree = overlaps ? weak.lock() : nullptr) tree->await_changes();
+    }
+  }
+
  private:
   struct Entry {
     std::string top;
     std::weak_ptr<Tree> tree;
   };
+
+  std::list<Entry> all() {
+    const std::lock_guard lock(mutex_);
+    return trees_;
+  }
 
   static std::string full_path(const Place& place) {
     return without_slash((std::filesystem::path(place.origin) / place.path).lexically_normal());

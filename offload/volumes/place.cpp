@@ -4,15 +4,16 @@
 
 #include <cerrno>
 
+#include "fsapi/cache/rescuer.hpp"
 #include "fsapi/files/file_service.hpp"
 #include "fsapi/memory/checkpointer.hpp"
 #include "fsapi/memory/memory_volume.hpp"
 #include "fsapi/remote/remote_tree.hpp"
-#include "fsapi/tree/cache/shelf.hpp"
 #include "fsapi/volumes/local_volume.hpp"
 #include "offload/config/config_file.hpp"
 #include "offload/locker/membership.hpp"
 #include "offload/station.hpp"
+#include "offload/volumes/open_trees.hpp"
 #include "offload/volumes/shares.hpp"
 #include "persistence/known_directories.hpp"
 #include "persistence/shell_word.hpp"
@@ -302,7 +303,8 @@ std::vector<std::string> sync_place(const Station& station, const std::string& t
     place.remote ? sync_remote(*station.runtime(), place.in_remote(), false)
                  : place.volume.sync_tree(place.path);
   });
-  FileService::of(*station.runtime()).shelf()->report_loss();
+  station.open_trees().await_changes(place);
+  FileService::of(*station.runtime()).rescuer()->report_loss();
   if (!place.remote) return {};
   const auto remote = place.in_remote();
   auto warnings = warnings_below(remote, start);

@@ -29,6 +29,7 @@ enum class Need {
   pid_namespace,      ///< `unshare -Urm --pid --fork --mount-proc`.
   network_namespace,  ///< `unshare -Urnm`, and making bridges and veth pairs there.
   fuse_in_namespace,  ///< Mounting with FUSE inside `unshare -Urm`, as `ferry exec` does.
+  overlay,            ///< Mounting an overlay inside `unshare -Urm`.
   ipv6,               ///< Listening on ::1.
   pure_ftpd,          ///< Pure-FTPd, which `./dev test` downloads and cannot install.
 };
@@ -85,6 +86,9 @@ inline Trial attempt(Need what) {
       return {"Pure-FTPd",
               run({std::filesystem::path(__FILE__).replace_filename("servers/unpack-pure-ftpd"),
                    "--find"})};
+    case Need::overlay:
+      return {"overlays in a user namespace", sh({"unshare", "-Urm"}, R"(cd "$0"; mkdir a b point
+          mount -t overlay -o lowerdir=a:b none point)")};
     case Need::ipv6:
       return {
           "IPv6 on loopback",

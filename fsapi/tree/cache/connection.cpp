@@ -21,21 +21,24 @@ Error as_io_error(const Error& cause) { return {cause.code(), cause.what(), EIO}
 
 std::shared_ptr<Tree> open_tree(Runtime& runtime, std::string name,
                                 std::function<TreeImage()> connect,
-                                std::function<void(const Error&)> on_loss) {
-  auto tree =
-      std::make_shared<TreeCache>(runtime, std::move(name), std::move(connect), std::move(on_loss));
+                                std::function<void(const Error&)> on_loss,
+                                std::size_t most_inodes) {
+  auto tree = std::make_shared<TreeCache>(runtime, std::move(name), std::move(connect),
+                                          std::move(on_loss), most_inodes);
   tree->place_of(root_ino);
   return tree;
 }
 
 TreeCache::TreeCache(Runtime& runtime, std::string name, std::function<TreeImage()> connect,
-                     std::function<void(const Error&)> tell_of_loss)
+                     std::function<void(const Error&)> tell_of_loss, std::size_t most_inodes)
     : runtime_(runtime.shared_from_this()),
       name_(std::move(name)),
       connect_(std::move(connect)),
       tell_of_loss_(std::move(tell_of_loss)),
       budget_(FileService::of(runtime).caches().budget()),
       shelf_(FileService::of(runtime).shelf()),
+      rescuer_(FileService::of(runtime).rescuer()),
+      most_inodes_(most_inodes),
       releaser_([this] { release_yielded(); }) {}
 
 TreeCache::~TreeCache() {
@@ -46,6 +49,8 @@ TreeCache::~TreeCache() {
   } catch (const std::exception& error) {
     log(Severity::error, error.what());
   }
+  for (const auto& loss : losses_) loss->announce = nullptr;
+  failing_.reset();
   pending_.clear();
   inodes_.clear();
   is_ending_ = true;
@@ -70,16 +75,29 @@ TreeCache::Visit::Visit(TreeCache& cache, Purpose purpose)
     cache_.send({Verb::renew});
   }
   if (purpose == Purpose::change && !cache_.greeting_.is_writable) refuse(EROFS);
-  wait_until([&] {
-    return cache_.pending_.size() < limits::unanswered_calls &&
-           (purpose == Purpose::look || cache_.unstored_bytes_ < limits::unstored_bytes);
-  });
-  if (cache_.visits_ == 0 && cache_.inodes_.size() > cache_.forget_at_) cache_.forget_unused();
+  if (cache_.inodes_.size() > cache_.forget_at_ && cache_.over_limit_since_ == never) {
+    cache_.over_limit_since_ = Clock::now();
+  }
+  wait_until([&] { return may_start(purpose); });
+  if (cache_.over_limit_since_ != never) cache_.forget_unused();
   ++cache_.visits_;
 }
 
+bool TreeCache::Visit::may_start(Purpose purpose) const {
+  if (cache_.failing_ || cache_.pending_.size() >= limits::unanswered_calls) return false;
+  // Inodes can be forgotten only while no operation refers to any, and no answer can name any.
+  if (cache_.over_limit_since_ != never && (cache_.visits_ > 0 || !cache_.pending_.empty())) {
+    return false;
+  }
+  if (purpose == Purpose::look || cache_.unstored_bytes_ == 0) return true;
+  // A few bytes on their way keep a whole block from being evicted.
+  const auto& budget = cache_.budget_->budget;
+  return cache_.unstored_bytes_ < limits::unstored_bytes &&
+         budget.used() <= budget.capacity() + limits::unstored_bytes;
+}
+
 TreeCache::Visit::~Visit() {
-  --cache_.visits_;
+  if (--cache_.visits_ == 0 && cache_.over_limit_since_ != never) cache_.progress_.notify_all();
   cache_.budget_->budget.enforce();
 }
 
@@ -186,22 +204,31 @@ TreeCache::Pending& TreeCache::send(TreeCall call, Effect effect) {
   return pending;
 }
 
-TreeCache::Pending& TreeCache::defer(TreeCall call, std::initializer_list<Ino> changed) {
+TreeCache::Pending& TreeCache::defer(TreeCall call, Ino subject,
+                                     std::initializer_list<Ino> others) {
   call.is_deferred = true;
+  const auto verb = call.verb;
   auto& pending = send(std::move(call));
-  for (const auto ino : changed) {
+  ++unanswered_deferred_;
+  pending.verb = verb;
+  pending.subject = subject;
+  pending.directory = at(subject).parent;
+  at(subject).last_deferred = tickets_;
+  for (const auto ino : others) {
     if (ino != 0) at(ino).last_deferred = tickets_;
   }
   return pending;
 }
 
 void TreeCache::receive(News news) {
-  const auto found = pending_.find(news.ticket);
-  if (found != pending_.end() && found->second.is_deferred && news.error) {
-    lose_changes(news.error->within("its home could not store a change"));
-    send({Verb::resume});
-  }
   auto answered = pending_.extract(news.ticket);
+  if (answered && answered.mapped().is_deferred) {
+    --unanswered_deferred_;
+    if (news.error) {
+      note_failure(answered.mapped(), news.error->within("its home could not store a change"));
+      write_back_all();
+    }
+  }
   if (answered) {
     const auto& pending = answered.mapped();
     if (news.greeting) greeting_ = *news.greeting;
@@ -217,6 +244,10 @@ void TreeCache::receive(News news) {
     take_in(news, pending);
   }
   yield(news.recalls, !is_closed_);
+  if (failing_ && unanswered_deferred_ == 0) {
+    finish_failing();
+    send({Verb::resume});
+  }
   if (answered) *answered.mapped().answer = std::move(news);
   progress_.notify_all();
   if (visits_ == 0) budget_->budget.enforce();
@@ -318,18 +349,25 @@ void TreeCache::release_yielded() {
   }
 }
 
+/// Forgets all that is cached, without a word to the home.
+void TreeCache::drop_rights() {
+  std::vector<Yield> all;
+  for (const auto& [ino, inode] : inodes_) {
+    if (inode.right != Right::none) all.push_back({ino});
+  }
+  yield(all, false);
+}
+
 void TreeCache::disconnect(const Error& cause) {
   if (!home_) return;
-  const auto is_deferred = [](const auto& entry) { return entry.second.is_deferred; };
-  if (!dirty_.empty() || std::ranges::any_of(pending_, is_deferred)) {
-    lose_changes(as_io_error(cause).within("its home was lost, perhaps without the last changes"));
-  }
-  std::vector<Yield> all;
+  lose_changes(as_io_error(cause).within("its home was lost, perhaps without the last changes"));
   for (auto& [ino, inode] : inodes_) {
     if (!inode.is_changed) shelf_->put(home_->server.home, inode.status, std::move(inode.bytes));
-    if (inode.right != Right::none) all.push_back({ino});
     if (!inode.lock_owners.empty()) {
-      inode.loss = Error(cause.code(), "its locks were lost with its home", EIO);
+      if (!inode.lacks_bytes) {
+        inode.loss =
+            std::make_shared<Loss>(Loss{{cause.code(), "its locks were lost with its home", EIO}});
+      }
       ++inode.losses;
     }
     inode.lock_owners.clear();
@@ -337,11 +375,12 @@ void TreeCache::disconnect(const Error& cause) {
     inode.changes_at_home = 0;
     inode.holds_reader = inode.holds_writer = false;
   }
-  yield(all, false);
+  drop_rights();
   to_release_.clear();
   for (auto& [ticket, pending] : std::exchange(pending_, {})) {
     *pending.answer = News{.error = as_io_error(cause)};
   }
+  unanswered_deferred_ = 0;
   unstored_bytes_ = 0;
   lease_ends_ = {};
   home_.reset();
@@ -349,41 +388,13 @@ void TreeCache::disconnect(const Error& cause) {
   progress_.notify_all();
 }
 
-void TreeCache::lose_changes(const Error& cause) {
-  std::string message = fmt::format("{}: {}", name_, cause.what());
-  std::map<std::shared_ptr<BlockCache>, Ino> unstored;
-  for (const auto ino : dirty_) unstored[at(ino).bytes] = ino;
-  for (auto& [ticket, pending] : pending_) {
-    if (pending.written_from) unstored[std::move(pending.written_from)] = pending.written;
-    pending.is_deferred = pending.is_change = false;  // Their failures are no further news.
-  }
-  for (const auto& [bytes, ino] : unstored) {
-    message += "; " + shelf_->rescue(at(ino).name, *bytes);
-    at(ino).loss = cause;
-    at(ino).lacks_bytes = true;
-    ++at(ino).losses;
-  }
-  std::vector<Yield> all;
-  for (const auto& [ino, inode] : inodes_) {
-    if (inode.right != Right::none) all.push_back({ino});
-  }
-  dirty_.clear();
-  yield(all, false);
-  loss_ = Error(cause.code(), message, errno_of(cause));
-  is_loss_reported_ = false;
-  cautious_until_ = Clock::now() + limits::caution_time;
-  shelf_->note_loss(*loss_);
-  log(Severity::error, message);
-  if (tell_of_loss_ && !is_closed_) tell_of_loss_(*loss_);
-}
-
 void TreeCache::forget_unused() {
-  // An answer may name what the home thinks is still here.
-  if (!pending_.empty()) return;
-  const auto lately = Clock::now() - 1s;
+  // A caller may be between two operations on an inode, and has been kept waiting since then.
+  const auto lately = std::exchange(over_limit_since_, never) - 1s;
   std::set<Ino> kept{root_ino};
   for (const auto& [ino, inode] : inodes_) {
     const bool is_used = inode.handles > 0 || inode.used_at > lately || dirty_.contains(ino) ||
+                         (inode.lacks_bytes && inode.status.links > 0) ||
                          (observer_ != nullptr && observer_->uses(ino));
     for (auto above = ino; is_used && inodes_.contains(above) && kept.insert(above).second;) {
       above = inodes_.at(above).parent;
@@ -392,13 +403,13 @@ void TreeCache::forget_unused() {
   TreeCall forget{Verb::forget};
   for (auto& [ino, inode] : inodes_) {
     // Its rights stay, so that what an observer has said of its names is still taken back.
-    inode.names.clear();
-    inode.is_complete = false;
+    const auto is_forgotten = [&](const auto& entry) { return !kept.contains(entry.second); };
+    if (std::erase_if(inode.names, is_forgotten) > 0) inode.is_complete = false;
     if (!kept.contains(ino)) forget.inos.push_back(ino);
   }
   for (const auto ino : forget.inos) inodes_.erase(ino);
+  forget_at_ = std::max(most_inodes_, inodes_.size() + inodes_.size() / 4);
   send(std::move(forget));
-  forget_at_ = std::max(limits::cached_inodes, 2 * inodes_.size());
 }
 
 void TreeCache::close() {
@@ -420,7 +431,7 @@ void TreeCache::close() {
     progress_.wait(lock, [&] { return answer->has_value(); });
     disconnect({Errc::shut_down, "it was closed"});
   }
-  if (loss_) throw Error(*loss_);
+  throw_losses(lock);
 }
 
 }  // namespace ferry::detail

@@ -30,6 +30,7 @@ class TreeCache::Handle final : public OpenFile {
   ~Handle() override {
     const std::lock_guard lock(cache_.budget_->mutex);
     inode_.writers -= writes_ ? 1 : 0;
+    if (!writes_) inode_.read_at = Clock::now();
     if (read_until_ > 0 && inode_.status.size > limits::read_ahead_piece_bytes) {
       cache_.files_are_read_through_ = read_until_ > limits::read_ahead_piece_bytes;
     }
@@ -66,7 +67,7 @@ class TreeCache::Handle final : public OpenFile {
     std::optional<std::uint64_t> first;
     for (std::size_t done = 0; done < data.size(); done += limits::atomic_bytes) {
       Visit visit(cache_, Visit::Purpose::change);
-      report_loss();
+      report_loss(visit.lock());
       const auto at =
           cache_.write(visit, ino_, offset ? std::optional(*offset + done) : std::nullopt,
                        data.subspan(done, std::min(data.size() - done, limits::atomic_bytes)));
@@ -101,20 +102,20 @@ class TreeCache::Handle final : public OpenFile {
       end_locks({.owner = lock_owner});
       lock.lock();
     }
-    if (writes_) report_loss();
+    if (writes_) report_loss(lock);
   }
 
   void sync() override {
     Visit visit(cache_);
-    report_loss();
+    report_loss(visit.lock());
     cache_.write_back(ino_);
     try {
       visit.ask({Verb::sync, ino_});
     } catch (const Error&) {
-      report_loss();
+      report_loss(visit.lock());
       throw;
     }
-    report_loss();
+    report_loss(visit.lock());
   }
 
   bool try_lock(const FileLock& lock) override try {
@@ -151,7 +152,7 @@ class TreeCache::Handle final : public OpenFile {
 
   News ask_of_locks(Verb verb, const FileLock& lock) {
     Visit visit(cache_);
-    report_loss();
+    report_loss(visit.lock());
     // A program on the home that takes the lock next must find the writes.
     cache_.write_back(ino_);
     cache_.hold(ino_);
@@ -165,10 +166,12 @@ class TreeCache::Handle final : public OpenFile {
     visit.ask({.verb = Verb::lock, .ino = ino_, .flag = true, .lock = lock});
   }
 
-  void report_loss() {
+  void report_loss(Rescuer::Lock& lock) {
     if (std::exchange(losses_seen_, inode_.losses) == inode_.losses || !inode_.loss) return;
     inode_.losses_reported = inode_.losses;
-    throw Error(*inode_.loss);
+    const auto loss = inode_.loss;
+    loss->is_reported = true;
+    throw cache_.rescuer_->outcome_of(lock, *loss);
   }
 
   TreeCache& cache_;
@@ -362,8 +365,13 @@ std::uint64_t TreeCache::write(Visit& visit, Ino ino, std::optional<std::uint64_
   status.size = std::max(status.size, range.end);
   status.blocks = std::min(blocks_for(status.size), status.blocks + blocks_for(data.size()));
   touch(ino, true);
+  dirty_bytes_ = (dirty_.empty() ? 0 : dirty_bytes_) + data.size();
   dirty_.insert(ino);
   if (bytes.wants_write_back()) write_back(ino);
+  // Many files that each have too little to be worth sending must not add up to much.
+  if (dirty_bytes_ >= limits::unstored_bytes / 2 || dirty_.size() >= limits::unanswered_calls / 4) {
+    write_back_all();
+  }
   if (!dirty_.empty() && !std::exchange(has_write_back_alarm_, true)) {
     runtime_->alarms().at(Clock::now() + limits::write_back_delay, [weak = weak_from_this()] {
       const auto self = weak.lock();
@@ -389,8 +397,7 @@ void TreeCache::write_back(Ino ino) {
                          .ino = ino,
                          .at = inode.status.modified,
                          .extents = inode.bytes->take_dirty(RangeSet(everything))},
-                        {ino});
-  pending.written = ino;
+                        ino);
   pending.written_from = inode.bytes;
 }
 

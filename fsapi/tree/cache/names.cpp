@@ -52,8 +52,9 @@ bool TreeCache::may(const Inode& inode, int wanted) const {
 }
 
 bool TreeCache::can_defer(const Inode& inode) const {
-  return inode.right == Right::exclusive && inode.changes_at_home == 0 &&
-         free_bytes_ >= limits::spare_bytes && Clock::now() >= cautious_until_;
+  return inode.right == Right::exclusive && inode.changes_at_home == 0 && !failing_ &&
+         !rescuer_->is_behind() && free_bytes_ >= limits::spare_bytes &&
+         Clock::now() >= cautious_until_;
 }
 
 std::optional<Ino> TreeCache::known_entry(const Inode& directory, const std::string& name) {
@@ -208,7 +209,9 @@ Ino TreeCache::make(Visit& visit, TreeCall call) {
   const bool is_plain =
       type == S_IFREG || type == S_IFDIR ||
       (type == S_IFLNK && !call.bytes.empty() && call.bytes.size() < safe_target_bytes);
-  if (editable_entry(call.ino, call.name) != 0 || !is_plain) {
+  const bool needs_hold = call.flag && !owner_can_reopen(call.mode);
+  if (editable_entry(call.ino, call.name) != 0 || !is_plain ||
+      (needs_hold && !can_count_on_hold())) {
     visit.ask(std::move(call), effect);
     return ino;
   }
@@ -238,7 +241,7 @@ Ino TreeCache::make(Visit& visit, TreeCall call) {
   call.at = now;
   effect({});
   const auto directory = call.ino;
-  defer(std::move(call), {directory, ino});
+  defer(std::move(call), ino, {directory});
   return ino;
 }
 
@@ -248,7 +251,7 @@ void TreeCache::link(Ino ino, Ino directory, const std::string& name) {
   TreeCall call{Verb::link, directory, name, ino};
   auto& inode = at(ino);
   auto& status = inode.status;
-  if (inode.lacks_bytes) throw Error(*inode.loss);
+  check_can_move(visit, ino);
   if (editable_entry(directory, name) != 0 || !can_defer(inode) || S_ISDIR(status.mode) ||
       status.links == 0 || status.links > safe_links ||
       status.identity.device != at(directory).status.identity.device) {
@@ -259,7 +262,7 @@ void TreeCache::link(Ino ino, Ino directory, const std::string& name) {
   touch(ino, false);
   touch(directory, true);
   set_entry(directory, name, ino);
-  defer(std::move(call), {directory, ino});
+  defer(std::move(call), ino, {directory});
 }
 
 /// Unless the news says how it is now.
@@ -273,9 +276,19 @@ void TreeCache::note_unlink(Ino ino, const News& news) {
 
 void TreeCache::remove(Ino directory, const std::string& name, bool is_directory) {
   Visit visit(*this, Visit::Purpose::change);
+  if (const auto found = has_unreported_loss() ? find(visit, directory, name) : 0) {
+    current(visit, found);
+    check_can_remove(visit, directory, found);
+  }
   TreeCall call{.verb = Verb::remove, .ino = directory, .name = name, .flag = is_directory};
   const auto ino = call.number = editable_entry(directory, name).value_or(0);
+  if (ino != 0) call.was_source = {was_source(ino)};
+  // The new version of this file may still be open, and must reach the home first.
+  for (const auto other : std::set(dirty_)) {
+    if (other != ino) write_back(other);
+  }
   if (ino == 0 || S_ISDIR(at(ino).status.mode) != is_directory ||
+      (at(ino).handles > 0 && !can_count_on_hold()) ||
       (is_directory && (!at(ino).is_complete || !at(ino).names.empty()))) {
     hold_all();
     visit.ask(std::move(call), [=, this](const News& news) {
@@ -290,15 +303,14 @@ void TreeCache::remove(Ino directory, const std::string& name, bool is_directory
   touch(directory, true);
   set_entry(directory, name, 0);
   note_unlink(ino, {});
-  defer(std::move(call), {directory, ino});
+  defer(std::move(call), ino, {directory});
 }
 
 void TreeCache::rename(Ino directory, const std::string& name, Ino new_directory,
                        const std::string& new_name, unsigned flags) {
   Visit visit(*this, Visit::Purpose::change);
-  if (loss_) {
-    const auto ino = find(visit, directory, name);
-    if (ino != 0 && at(ino).lacks_bytes) throw Error(*at(ino).loss);
+  if (const auto found = losses_.empty() ? 0 : find(visit, directory, name)) {
+    check_can_move(visit, found);
   }
   // So that the home never has the new name without the bytes.
   write_back_all();
@@ -311,15 +323,26 @@ void TreeCache::rename(Ino directory, const std::string& name, Ino new_directory
     set_entry(directory, name, exchanges ? replaced : 0);
     set_entry(new_directory, new_name, moved);
     if (!exchanges) note_unlink(replaced, news);
+    if (!exchanges && replaced != 0) return;
+    for (const auto aside : {moved, replaced}) {
+      if (inodes_.contains(aside)) at(aside).moved_at = Clock::now();
+    }
   };
   const auto moved = call.number = editable_entry(directory, name).value_or(0);
   const auto replaced = editable_entry(new_directory, new_name);
+  if (replaced) call.was_source = {was_read(*replaced)};
   const auto is_directory = [&](Ino ino) { return S_ISDIR(at(ino).status.mode); };
+  // An overlay, whose files have no birth time here, may refuse to rename an older directory.
+  const auto can_rename_directory = [&] {
+    return directory == new_directory &&
+           (is_numbered_by_cache(moved) || at(moved).status.identity.born != Moment());
+  };
   const bool is_sure =
       moved != 0 && replaced && moved != *replaced && (flags & ~RENAME_NOREPLACE) == 0 &&
       at(directory).status.identity.device == at(new_directory).status.identity.device &&
-      (*replaced == 0 ? !is_directory(moved) || directory == new_directory
-                      : flags == 0 && !is_directory(moved) && !is_directory(*replaced));
+      (*replaced == 0 ? !is_directory(moved) || can_rename_directory()
+                      : flags == 0 && !is_directory(moved) && !is_directory(*replaced) &&
+                            (at(*replaced).handles == 0 || can_count_on_hold()));
   if (!is_sure) {
     hold_all();
     visit.ask(std::move(call), effect);
@@ -330,7 +353,7 @@ void TreeCache::rename(Ino directory, const std::string& name, Ino new_directory
   touch(directory, true);
   touch(new_directory, true);
   effect({.numbers = {moved, *replaced}});
-  defer(std::move(call), {directory, new_directory, moved, *replaced});
+  defer(std::move(call), moved, {directory, new_directory, *replaced});
 }
 
 void TreeCache::change(Ino ino, const Change& change, bool is_writer) {
@@ -349,11 +372,16 @@ void TreeCache::change(Visit& visit, Ino ino, Change change) {
   if (change.group) change.group = swapped(*change.group, greeting_.group, group_);
   if (change.size == 0) inode.lacks_bytes = false;
   write_back(ino);
-  if (!can_defer(inode) || change.owner.value_or(status.owner) != status.owner ||
+  TreeCall call{.verb = Verb::change, .ino = ino};
+  if (change.size) call.was_source = {was_read(ino)};
+  const bool needs_hold = change.mode && !owner_can_reopen(*change.mode) && inode.handles > 0;
+  if (!can_defer(inode) || (needs_hold && !can_count_on_hold()) ||
+      change.owner.value_or(status.owner) != status.owner ||
       change.group.value_or(status.group) != status.group || (status.mode & S_ISUID) != 0 ||
       (change.mode && S_ISLNK(status.mode)) || (status.links == 0 && inode.handles == 0) ||
       (change.size && (!S_ISREG(status.mode) || *change.size > limits::safe_file_bytes))) {
-    visit.ask({.verb = Verb::change, .ino = ino, .change = change}, [=, this](const News&) {
+    call.change = change;
+    visit.ask(std::move(call), [=, this](const News&) {
       if (change.size) cut(at(ino), *change.size);
     });
     return;
@@ -373,7 +401,8 @@ void TreeCache::change(Visit& visit, Ino ino, Change change) {
   if (change.modified)
     change.modified = status.modified = change.modified->is_now() ? now : *change.modified;
   change.owner = change.group = std::nullopt;
-  defer({.verb = Verb::change, .ino = ino, .change = change}, {ino});
+  call.change = change;
+  defer(std::move(call), ino);
 }
 
 std::string TreeCache::get_xattr(Ino ino, const std::string& name) {
@@ -400,7 +429,10 @@ void TreeCache::set_xattr(Ino ino, const std::string& name, const std::optional<
 void TreeCache::sync_directory(Ino directory) {
   Visit visit(*this);
   if (at(directory).status.links > 0) visit.ask({Verb::sync, directory});
-  if (loss_ && !std::exchange(is_loss_reported_, true)) throw Error(*loss_);
+  if (losses_.empty() || std::exchange(is_loss_reported_, true)) return;
+  const auto loss = losses_.back();
+  loss->is_reported = true;
+  throw rescuer_->outcome_of(visit.lock(), *loss);
 }
 
 }  // namespace ferry::detail

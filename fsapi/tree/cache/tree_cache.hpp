@@ -1,9 +1,11 @@
 #pragma once
 
+#include <deque>
 #include <set>
 #include <thread>
 #include <unordered_map>
 
+#include "fsapi/cache/rescuer.hpp"
 #include "fsapi/coherence/read_ahead.hpp"
 #include "fsapi/files/file_service.hpp"
 #include "fsapi/tree/cache/shelf.hpp"
@@ -14,11 +16,11 @@ namespace ferry::detail {
 ///
 /// A change that is sure to succeed, on inodes that it has exclusively, is made here and deferred:
 /// it goes home at once, but nobody waits for it. Any other is left to the home, whose kernel
-/// decides the result.
+/// decides the result. failures.cpp says what happens if a deferred change fails all the same.
 class TreeCache final : public Tree, public std::enable_shared_from_this<TreeCache> {
  public:
   TreeCache(Runtime& runtime, std::string name, std::function<TreeImage()> connect,
-            std::function<void(const Error&)> tell_of_loss);
+            std::function<void(const Error&)> tell_of_loss, std::size_t most_inodes);
   ~TreeCache() override;
 
   void observe(Observer* observer) override;
@@ -44,6 +46,7 @@ class TreeCache final : public Tree, public std::enable_shared_from_this<TreeCac
   void set_xattr(Ino ino, const std::string& name, const std::optional<std::string>& value,
                  int flags) override;
   void sync_directory(Ino directory) override;
+  void await_changes() override;
   void close() override;
   std::map<std::string, std::uint64_t> cached_in(const std::string& directory) override;
 
@@ -78,8 +81,10 @@ class TreeCache final : public Tree, public std::enable_shared_from_this<TreeCac
     bool holds_writer = false;
     std::set<std::pair<bool, std::uint64_t>> lock_owners;  ///< By FileLock::is_flock and owner.
 
-    std::optional<Error> loss;  ///< Of bytes, or of locks.
-    bool lacks_bytes = false;   ///< Until it is emptied, it must not take another file's place.
+    Time read_at = Time::min();   ///< When a handle that could only read it was last closed.
+    Time moved_at = Time::min();  ///< When it was last renamed without replacing anything.
+    std::shared_ptr<Loss> loss;   ///< Of bytes, or of locks.
+    bool lacks_bytes = false;     ///< Until it is emptied, it must not take another file's place.
     std::uint64_t losses = 0;
     std::uint64_t losses_reported = 0;
   };
@@ -88,14 +93,24 @@ class TreeCache final : public Tree, public std::enable_shared_from_this<TreeCac
     Time sent_at;
     bool is_deferred = false;
     bool is_change = false;
+    /// For a deferred call: the file that it changes or makes, and the directory that that is in.
+    Ino subject = 0;
+    Ino directory = 0;
+    Verb verb = Verb::renew;
     std::vector<Ino> at_home;  ///< Those whose changes_at_home count it.
     /// The bytes of a deferred write stay until they are home, in case they must be rescued.
-    Ino written = 0;
     std::shared_ptr<BlockCache> written_from;
     std::size_t bytes = 0;
     std::vector<std::pair<Piece, std::uint64_t>> fetches;  ///< With the inode's cuts.
     Effect effect;
     std::shared_ptr<std::optional<News>> answer = std::make_shared<std::optional<News>>();
+  };
+
+  /// What is known of a loss while the calls that were sent after the failed one are answered.
+  struct Failing {
+    std::shared_ptr<Loss> loss;
+    std::map<std::shared_ptr<BlockCache>, Ino> unstored;
+    std::vector<std::string> undone;  ///< The failed changes other than writes, for the user.
   };
 
   /// The lock, for one operation that has a connection and a lease.
@@ -112,9 +127,11 @@ class TreeCache final : public Tree, public std::enable_shared_from_this<TreeCac
     News wait_for(const Pending& pending);
     /// `effect` runs in the answer's place among the home's news, if it is no failure.
     News ask(TreeCall call, Effect effect = nullptr);
+    [[nodiscard]] Rescuer::Lock& lock() { return lock_; }
 
    private:
     void connect();
+    [[nodiscard]] bool may_start(Purpose purpose) const;
     TreeCache& cache_;
     std::unique_lock<std::mutex> lock_;
   };
@@ -123,16 +140,31 @@ class TreeCache final : public Tree, public std::enable_shared_from_this<TreeCac
 
   // connection.cpp: calls, news and rights.
   Pending& send(TreeCall call, Effect effect = nullptr);
-  Pending& defer(TreeCall call, std::initializer_list<Ino> changed);
+  /// `subject` is the file that is changed, made, removed or renamed, and `others` change with it.
+  Pending& defer(TreeCall call, Ino subject, std::initializer_list<Ino> others = {});
   void greet(TreeImage image);
   void receive(News news);
   void take_in(const News& news, const Pending& pending);
   void take_in(const Lent& lent, Ticket ticket, bool is_changed_by_it);
   void yield(const std::vector<Yield>& yields, bool tells_home);
   void release_yielded();
+  void drop_rights();
   void disconnect(const Error& cause);
-  void lose_changes(const Error& cause);
   void forget_unused();
+
+  // failures.cpp
+  void note_failure(Pending& pending, const Error& cause);
+  void lose_changes(const Error& cause);
+  void finish_failing();
+  /// Whether a new file may be a copy of this one, as it has lately been open to read.
+  [[nodiscard]] bool was_read(Ino ino) const;
+  /// The same, or it has lately been moved aside, as for a new version to take its place.
+  [[nodiscard]] bool was_source(Ino ino) const;
+  [[nodiscard]] bool has_unreported_loss() const;
+  /// These throw the loss that the change would make worse, if any.
+  void check_can_move(Visit& visit, Ino ino);
+  void check_can_remove(Visit& visit, Ino directory, Ino ino);
+  void throw_losses(Rescuer::Lock& lock);
 
   // names.cpp
   static std::uint64_t blocks_for(std::uint64_t size) { return (size + 4095) / 4096 * 8; }
@@ -141,6 +173,8 @@ class TreeCache final : public Tree, public std::enable_shared_from_this<TreeCac
   [[nodiscard]] Time until(const Inode& inode) const;
   [[nodiscard]] bool may(const Inode& inode, int wanted) const;
   [[nodiscard]] bool can_defer(const Inode& inode) const;
+  /// For a change after which the home can reach the open file only by a descriptor.
+  [[nodiscard]] bool can_count_on_hold() const { return open_.size() <= limits::surely_held_files; }
   static std::optional<Ino> known_entry(const Inode& directory, const std::string& name);
   /// The entry, if it is known and a change to it can be deferred.
   std::optional<Ino> editable_entry(Ino directory, const std::string& name);
@@ -174,6 +208,7 @@ class TreeCache final : public Tree, public std::enable_shared_from_this<TreeCac
   std::uint32_t group_ = ::getegid();
   std::shared_ptr<SharedBudget> budget_;  ///< Its lock guards all that follows.
   std::shared_ptr<Shelf> shelf_;
+  std::shared_ptr<Rescuer> rescuer_;
   std::condition_variable progress_;
 
   std::optional<TreeImage> home_;
@@ -192,18 +227,24 @@ class TreeCache final : public Tree, public std::enable_shared_from_this<TreeCac
 
   Ticket tickets_ = 0;
   std::map<Ticket, Pending> pending_;
+  std::size_t unanswered_deferred_ = 0;
   std::size_t unstored_bytes_ = 0;
   std::uint64_t free_bytes_ = 0;
   Time cautious_until_;
-  std::optional<Error> loss_;
-  bool is_loss_reported_ = false;
+  std::optional<Failing> failing_;
+  std::deque<std::shared_ptr<Loss>> losses_;  ///< The latest ones, in order.
+  bool is_loss_reported_ = false;             ///< By sync_directory().
+  std::set<Ino> failed_directories_;  ///< Those that lack something because of a recent loss.
 
   std::unordered_map<Ino, Inode> inodes_;
   Ino last_own_ino_ = 0;
   Ino greatest_ino_ = root_ino;
-  std::size_t forget_at_ = limits::cached_inodes;
+  std::size_t most_inodes_;
+  std::size_t forget_at_ = most_inodes_;
+  Time over_limit_since_ = never;
   int visits_ = 0;
   std::set<Ino> dirty_;
+  std::size_t dirty_bytes_ = 0;  ///< Written since `dirty_` was last empty.
   std::set<Ino> open_;
   /// As the last large one was, and not only looked into. Reading ahead then starts at once.
   bool files_are_read_through_ = true;

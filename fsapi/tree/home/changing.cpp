@@ -18,10 +18,6 @@ void set_times(const std::string& path, std::optional<Moment> accessed,
   checked(::utimensat(AT_FDCWD, path.c_str(), times.data(), 0));
 }
 
-Descriptor open_entry(const Descriptor& directory, const std::string& name) {
-  return Descriptor(::openat(directory.get(), name.c_str(), O_PATH | O_NOFOLLOW | O_CLOEXEC));
-}
-
 }  // namespace
 
 void TreeDisk::change_disk(const TreeCall& call, News& news) {
@@ -31,7 +27,7 @@ void TreeDisk::change_disk(const TreeCall& call, News& news) {
   if (call.verb == Verb::remove) return remove(call, news);
   if (call.verb == Verb::rename) return rename(call, news);
   if (call.verb == Verb::write) return write(call, news);
-  if (call.verb == Verb::change) return change(call.ino, call.change.value_or(Change()));
+  if (call.verb == Verb::change) return change(call);
   if (call.verb == Verb::allocate) return allocate(call);
   if (call.verb != Verb::set_xattr && call.verb != Verb::remove_xattr) {
     throw Error(Errc::version_mismatch, "its home cannot do that (upgrade its Ferry)", ENOSYS);
@@ -42,6 +38,12 @@ void TreeDisk::change_disk(const TreeCall& call, News& news) {
               ? ::removexattr(opened.proc_path().c_str(), call.name.c_str())
               : ::setxattr(opened.proc_path().c_str(), call.name.c_str(), call.bytes.data(),
                            call.bytes.size(), static_cast<int>(call.mode)));
+}
+
+Descriptor TreeDisk::open_entry(const Descriptor& directory, const std::string& name) {
+  return reserve_.open([&] {
+    return Descriptor(::openat(directory.get(), name.c_str(), O_PATH | O_NOFOLLOW | O_CLOEXEC));
+  });
 }
 
 /// Returns what is at `spot`, or 0.
@@ -70,10 +72,15 @@ void TreeDisk::make(const TreeCall& call, News& news) {
   const auto type = call.mode & S_IFMT;
   const auto permissions = allowed_permissions(type, call.mode);
   touched_.insert({{call.ino, call.name}, {call.other, ""}});
+  const bool must_hold = type == S_IFREG && call.flag && !owner_can_reopen(permissions);
+  if (must_hold && !call.is_deferred && !reserve_.can_keep(directory)) refuse(ENFILE);
   Descriptor file;
   if (type == S_IFREG) {
-    file = Descriptor(checked(
-        ::openat(directory.get(), name, O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, permissions)));
+    file = reserve_.open([&] {
+      return Descriptor(
+          ::openat(directory.get(), name, O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, permissions));
+    });
+    checked(file.get());
   } else if (type == S_IFDIR) {
     checked(::mkdirat(directory.get(), name, permissions));
   } else if (type == S_IFLNK) {
@@ -95,12 +102,18 @@ void TreeDisk::make(const TreeCall& call, News& news) {
   known_.learn({call.ino, call.name}, status->identity, call.other);
   if (type == S_IFDIR) known_.watch(call.other, made);
   if (file && call.flag) {
-    known_.at(call.other).reader = Descriptor(checked(::fcntl(file.get(), F_DUPFD_CLOEXEC, 0)));
-    known_.at(call.other).writer = std::move(file);
+    auto& inode = known_.at(call.other);
+    inode.has_readers = inode.has_writers = true;
+    if (must_hold || reserve_.can_keep(file)) {
+      inode.reader = duplicate(file);
+      inode.writer = std::move(file);
+    }
   }
   if (call.is_deferred || can_defer_on(*status, directory)) {
     gate_.with([&](Delegations& table) { table.grant_new(settings_.holder, key); });
+    if (known_.needs_polling(call.other)) poller_.add(call.other, *status);
   }
+  watch_room(call, directory);
   if (call.is_deferred) news.lent.push_back({call.other, Right::none, std::move(*status)});
 }
 
@@ -120,6 +133,7 @@ void TreeDisk::remove(const TreeCall& call, News& news) {
   // The cache chose to remove what it knew of, and not what has taken its place since.
   if (call.is_deferred && ino == 0) return;
   if (call.is_deferred && ino != call.number) refuse(ESTALE);
+  hold_for_good(ino, call.is_deferred);
   const auto removed = open_entry(directory, call.name);
   checked(::unlinkat(directory.get(), call.name.c_str(), call.flag ? AT_REMOVEDIR : 0));
   known_.at(call.ino).names.erase(call.name);
@@ -136,6 +150,11 @@ void TreeDisk::rename(const TreeCall& call, News& news) {
   const auto moved = touch(old_spot, from);
   const auto replaced = touch(new_spot, to);
   if (call.is_deferred && moved != call.number) refuse(ESTALE);
+  if (replaced != 0 && replaced != moved) {
+    if (const auto gap = files_.incomplete_files()->gap_in(from.get(), call.name))
+      throw Error(*gap);
+    if ((call.mode & RENAME_EXCHANGE) == 0) hold_for_good(replaced, call.is_deferred);
+  }
   const auto removed = open_entry(to, call.bytes);
   checked(::renameat2(from.get(), call.name.c_str(), to.get(), call.bytes.c_str(), call.mode));
   news.numbers = {moved, replaced};
@@ -149,10 +168,7 @@ void TreeDisk::rename(const TreeCall& call, News& news) {
 std::shared_ptr<HomeFile> TreeDisk::shared_file(Ino ino, const Descriptor& opened,
                                                 int access_mode) {
   auto file = files_.own_file(key_of(known_.at(ino).identity));
-  if (file) {
-    file->disk->disk().offer(Descriptor(checked(::fcntl(opened.get(), F_DUPFD_CLOEXEC, 0))),
-                             access_mode);
-  }
+  if (file) file->disk->disk().offer(duplicate(opened), access_mode);
   return file;
 }
 
@@ -175,17 +191,27 @@ void TreeDisk::write(const TreeCall& call, News& news) {
     auto at = static_cast<off_t>(offset);
     while (!data.empty()) {
       const iovec piece{const_cast<std::byte*>(data.data()), data.size()};
-      const auto count = checked(
-          ::pwritev2(opened.get(), &piece, 1, call.flag ? -1 : at, call.flag ? RWF_APPEND : 0));
-      data = data.subspan(static_cast<std::size_t>(count));
+      ssize_t count = 0;
+      reserve_.retry([&] {
+        count =
+            ::pwritev2(opened.get(), &piece, 1, call.flag ? -1 : at, call.flag ? RWF_APPEND : 0);
+        return count >= 0;
+      });
+      data = data.subspan(static_cast<std::size_t>(checked(count)));
       at = call.flag ? ::lseek(opened.get(), 0, SEEK_CUR) : at + count;
     }
-    news.numbers = {static_cast<std::uint64_t>(at) - bytes.size()};
+    const auto end = static_cast<std::uint64_t>(at);
+    news.numbers = {end - bytes.size()};
+    files_.incomplete_files()->note_repair(opened.get(), {end - bytes.size(), end});
   }
+  watch_room(call, opened);
   if (call.is_deferred) set_times(opened.proc_path(), {}, call.at);
 }
 
-void TreeDisk::change(Ino ino, const Change& change) {
+void TreeDisk::change(const TreeCall& call) {
+  const auto ino = call.ino;
+  const auto change = call.change.value_or(Change());
+  if (change.mode && !owner_can_reopen(*change.mode)) hold_for_good(ino, call.is_deferred);
   const auto place = known_.open(ino);
   const auto path = place.proc_path();
   struct stat status{};
@@ -197,6 +223,7 @@ void TreeDisk::change(Ino ino, const Change& change) {
       value_or_throw(file->disk->command(Action::truncate, *change.size));
     } else {
       checked(::ftruncate(opened.get(), static_cast<off_t>(*change.size)));
+      files_.incomplete_files()->note_repair(opened.get(), {*change.size, endless});
     }
   }
   if (change.owner || change.group) {

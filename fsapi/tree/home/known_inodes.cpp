@@ -1,12 +1,8 @@
 #include "fsapi/tree/home/known_inodes.hpp"
 
 #include <sys/inotify.h>
-#include <sys/sysmacros.h>
-#include <sys/xattr.h>
 
-#include <array>
 #include <climits>
-#include <cstring>
 
 #include "fsapi/home/disk_paths.hpp"
 #include "fsapi/limits.hpp"
@@ -18,68 +14,7 @@ constexpr std::uint32_t name_events = IN_CREATE | IN_DELETE | IN_MOVED_FROM | IN
 constexpr std::uint32_t inode_events = IN_MODIFY | IN_CLOSE_WRITE | IN_ATTRIB;
 constexpr std::size_t most_events = 64 * limits::kib;
 
-Moment moment_of(const statx_timestamp& time) { return {time.tv_sec, time.tv_nsec}; }
-
-bool has_passed(Moment changed) {
-  timespec now{};
-  ::clock_gettime(CLOCK_REALTIME_COARSE, &now);
-  // FAT counts in steps of 2 s.
-  if (changed.nanoseconds == 0) changed.seconds += 2;
-  return Moment::of(now) > changed;
-}
-
-bool has_user_xattrs(const std::string& path, bool follows) {
-  std::array<char, 1024> names{};
-  const auto size =
-      (follows ? ::listxattr : ::llistxattr)(path.c_str(), names.data(), names.size());
-  for (ssize_t at = 0; at < size; at += static_cast<ssize_t>(std::strlen(&names[at]) + 1)) {
-    if (is_user_xattr(&names[at])) return true;
-  }
-  return size < 0 && errno == ERANGE;
-}
-
-bool is(const Descriptor& opened, const Identity& identity) {
-  struct statx found{};
-  return opened && ::statx(opened.get(), "", AT_EMPTY_PATH, STATX_INO | STATX_BTIME, &found) == 0 &&
-         found.stx_ino == identity.number && moment_of(found.stx_btime) == identity.born &&
-         makedev(found.stx_dev_major, found.stx_dev_minor) == identity.device;
-}
-
 }  // namespace
-
-std::optional<Status> status_at(const Descriptor& directory, const std::string& name) {
-  struct statx found{};
-  if (::statx(directory.get(), name.c_str(), AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT,
-              STATX_BASIC_STATS | STATX_BTIME, &found) != 0) {
-    if (errno == ENOENT) return std::nullopt;
-    refuse(errno);
-  }
-  Status status{{makedev(found.stx_dev_major, found.stx_dev_minor), found.stx_ino,
-                 moment_of(found.stx_btime)},
-                found.stx_mode,
-                found.stx_nlink,
-                found.stx_uid,
-                found.stx_gid,
-                found.stx_size,
-                found.stx_blocks,
-                moment_of(found.stx_atime),
-                moment_of(found.stx_mtime),
-                moment_of(found.stx_ctime)};
-  status.is_settled = has_passed(status.changed);
-  if (S_ISLNK(status.mode)) {
-    status.target.resize(PATH_MAX);
-    const auto size = ::readlinkat(directory.get(), name.c_str(), status.target.data(), PATH_MAX);
-    status.target.resize(static_cast<std::size_t>(std::max<ssize_t>(size, 0)));
-    return status;
-  }
-  const auto path = directory.proc_path() + (name.empty() ? "" : "/" + name);
-  status.has_xattrs = has_user_xattrs(path, name.empty());
-  for (const int wanted : {R_OK, W_OK, X_OK}) {
-    if (status.owner == ::geteuid() || ::geteuid() == 0) break;
-    if (::faccessat(AT_FDCWD, path.c_str(), wanted, AT_EACCESS) == 0) status.access |= wanted;
-  }
-  return status;
-}
 
 void check_entry_name(const std::string& name) {
   if (name.empty() || name == "." || name == ".." ||
@@ -88,9 +23,11 @@ void check_entry_name(const std::string& name) {
   }
 }
 
-KnownInodes::KnownInodes(Descriptor root, std::shared_ptr<Watcher> watcher,
-                         std::function<void()> wake, std::function<void(Ino)> on_replaced)
+KnownInodes::KnownInodes(Descriptor root, DescriptorReserve& reserve,
+                         std::shared_ptr<Watcher> watcher, std::function<void()> wake,
+                         std::function<void(Ino)> on_replaced)
     : root_(std::move(root)),
+      reserve_(reserve),
       watcher_(std::move(watcher)),
       wake_(std::move(wake)),
       on_replaced_(std::move(on_replaced)) {
@@ -151,26 +88,51 @@ void KnownInodes::forget(Ino ino) {
   inodes_.erase(ino);
 }
 
-Descriptor KnownInodes::open_by_name(Ino ino) {
-  std::string path;
-  auto above = ino;
-  for (std::size_t depth = 0; above != root_ino; above = at(above).parent) {
-    if (!has(above) || ++depth > limits::tree_depth) return {};
-    path.insert(0, "/" + at(above).name);
+std::vector<Ino> KnownInodes::ancestry_of(Ino directory) {
+  std::vector<Ino> ancestry;
+  // After moves that nobody has told of, the parents that were last seen may form a circle.
+  for (auto above = directory; has(above) && ancestry.size() < inodes_.size();
+       above = at(above).parent) {
+    ancestry.push_back(above);
+    if (above == root_ino) break;
   }
-  auto opened = open_beneath(root_, "." + path, O_PATH | O_NOFOLLOW, 0, Symlinks::refuse);
-  if (!opened && errno != ENOENT && errno != ENOTDIR && errno != ELOOP) refuse(errno);
-  return is(opened, at(ino).identity) ? std::move(opened) : Descriptor();
+  return ancestry;
+}
+
+Descriptor KnownInodes::open_by_name(Ino ino) {
+  auto ancestry = ancestry_of(ino);
+  if (ancestry.empty() || ancestry.back() != root_ino) return {};
+  ancestry.pop_back();
+  // The kernel takes only so long a path at a time.
+  Descriptor opened;
+  do {
+    std::string path = ".";
+    for (; !ancestry.empty() && path.size() + 1 + NAME_MAX < PATH_MAX; ancestry.pop_back()) {
+      path += "/" + at(ancestry.back()).name;
+    }
+    auto next = reserve_.open([&] {
+      return open_beneath(opened ? opened : root_, path, O_PATH | O_NOFOLLOW, 0, Symlinks::refuse);
+    });
+    if (!next && errno != ENOENT && errno != ENOTDIR && errno != ELOOP) refuse(errno);
+    if (!next) return {};
+    opened = std::move(next);
+  } while (!ancestry.empty());
+  return identity_at(opened.get()) == at(ino).identity ? std::move(opened) : Descriptor();
+}
+
+Descriptor KnownInodes::open_in_place(Ino ino) {
+  const auto& inode = at(ino);
+  const auto& held = inode.reader ? inode.reader : inode.writer;
+  if (!held) return open_by_name(ino);
+  auto opened = reserve_.open(
+      [&] { return Descriptor(::open(held.proc_path().c_str(), O_PATH | O_CLOEXEC)); });
+  if (!opened) refuse(errno);
+  return opened;
 }
 
 Descriptor KnownInodes::open(Ino ino) {
   auto& inode = at(ino);
-  if (const auto& held = inode.reader ? inode.reader : inode.writer) {
-    Descriptor opened(::open(held.proc_path().c_str(), O_PATH | O_CLOEXEC));
-    if (!opened) refuse(errno);
-    return opened;
-  }
-  if (auto opened = open_by_name(ino)) return opened;
+  if (auto opened = open_in_place(ino)) return opened;
   look_for_moved();
   if (auto opened = open_by_name(ino)) return opened;
   // It may have another link.
@@ -189,11 +151,15 @@ void KnownInodes::look_for_moved() {
   for (bool has_read_any = true; std::exchange(has_read_any, false);) {
     for (auto& [ino, inode] : inodes_) {
       const auto place = inode.has_new_names ? open_by_name(ino) : Descriptor();
-      const auto directory = place ? open_beneath(place, ".", O_RDONLY) : Descriptor();
+      if (!place) continue;
+      const auto directory = reserve_.open([&] { return open_beneath(place, ".", O_RDONLY); });
       if (!directory) continue;
       inode.has_new_names = false;
       has_read_any = true;
-      for (const auto& [name, number] : names_in(directory, "cannot list it")) {
+      // A directory that is too large to list must not fail the search for what may be elsewhere.
+      const auto names = as_result([&] { return names_in(directory, "cannot list it"); });
+      if (!names) continue;
+      for (const auto& [name, number] : *names) {
         const auto child = ino_of({inode.identity.device, number});
         if (child == 0) continue;
         inode.names[name] = child;
@@ -214,6 +180,12 @@ void KnownInodes::watch(Ino ino, const Descriptor& opened) {
   };
   watch = std::make_unique<Watcher::Watch>(watcher_, opened.proc_path(),
                                            name_events | inode_events | IN_EXCL_UNLINK, note);
+}
+
+bool KnownInodes::needs_polling(Ino ino) {
+  const auto& inode = at(ino);
+  const auto& watch = inode.watch || !has(inode.parent) ? inode.watch : at(inode.parent).watch;
+  return !watch || watch->needs_polling();
 }
 
 std::set<Ino> KnownInodes::take_changes(const std::set<Spot>& own) {

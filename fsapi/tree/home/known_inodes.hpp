@@ -3,14 +3,13 @@
 #include <set>
 #include <unordered_map>
 
+#include "fsapi/home/disk_status.hpp"
 #include "fsapi/home/watcher.hpp"
 #include "fsapi/tree/home/delegations.hpp"
+#include "fsapi/tree/home/descriptor_reserve.hpp"
+#include "fsapi/tree/home/failed_changes.hpp"
 
 namespace ferry::detail {
-
-/// Of `name` in `directory`, or of `directory` itself if that is empty. Symlinks are not followed.
-/// Nothing if it is not there.
-std::optional<Status> status_at(const Descriptor& directory, const std::string& name = {});
 
 inline InodeKey key_of(const Identity& identity) { return {identity.device, identity.number}; }
 
@@ -24,18 +23,18 @@ class KnownInodes {
     std::string name;
     Descriptor reader;
     Descriptor writer;
+    /// The cache has it open so. A descriptor above is missing if the process had none to spare.
+    bool has_readers = false;
+    bool has_writers = false;
     std::map<std::string, Ino> names;
     bool has_new_names = false;
     std::unique_ptr<Watcher::Watch> watch;
   };
 
-  /// A name in a directory, or with no name the inode itself.
-  using Spot = std::pair<Ino, std::string>;
-
   /// `wake` is called on any thread when there may be changes to take. `on_replaced` is called for
   /// an inode whose number another has taken.
-  KnownInodes(Descriptor root, std::shared_ptr<Watcher> watcher, std::function<void()> wake,
-              std::function<void(Ino)> on_replaced);
+  KnownInodes(Descriptor root, DescriptorReserve& reserve, std::shared_ptr<Watcher> watcher,
+              std::function<void()> wake, std::function<void(Ino)> on_replaced);
   KnownInodes(const KnownInodes&) = delete;
   KnownInodes& operator=(const KnownInodes&) = delete;
   ~KnownInodes() { inodes_.clear(); }
@@ -45,6 +44,7 @@ class KnownInodes {
   [[nodiscard]] bool has(Ino ino) const { return inodes_.contains(ino); }
   /// 0 if it is unknown.
   [[nodiscard]] Ino ino_of(const InodeKey& key) const;
+  [[nodiscard]] std::size_t size() const { return inodes_.size(); }
   [[nodiscard]] const Descriptor& root() const { return root_; }
 
   /// Notes that the name leads to `identity`. If that is new, it is called `chosen` unless that is
@@ -55,8 +55,15 @@ class KnownInodes {
 
   /// With O_PATH. Throws ESTALE if it cannot be found any more.
   Descriptor open(Ino ino);
+  /// The same, but it does not search: the result is empty if the inode has moved.
+  Descriptor open_in_place(Ino ino);
+  /// `directory` and those above it, as far as they are known.
+  std::vector<Ino> ancestry_of(Ino directory);
   /// A file with one name needs none: it is watched through its directory.
   void watch(Ino ino, const Descriptor& opened);
+
+  /// Whether inotify may miss changes to an inode that is watched.
+  bool needs_polling(Ino ino);
 
   /// What the kernel has reported as changed, other than at `own`.
   std::set<Ino> take_changes(const std::set<Spot>& own = {});
@@ -71,6 +78,7 @@ class KnownInodes {
   void look_for_moved();
 
   Descriptor root_;
+  DescriptorReserve& reserve_;
   std::shared_ptr<Watcher> watcher_;
   std::function<void()> wake_;
   std::function<void(Ino)> on_replaced_;

@@ -21,9 +21,13 @@ std::optional<Status> TreeDisk::entry_at(const Descriptor& directory,
   return status && key_of(status->identity) == settings_.hidden ? std::nullopt : status;
 }
 
+Descriptor TreeDisk::open_directory(const Descriptor& place) {
+  return reserve_.open([&] { return open_beneath(place, ".", O_RDONLY | O_DIRECTORY); });
+}
+
 void TreeDisk::find(const TreeCall& call, Turn turn, News& news) {
   const auto place = known_.open(call.ino);
-  const auto directory = open_beneath(place, ".", O_RDONLY);
+  const auto directory = open_directory(place);
   const auto enough = limits::listed_ahead_entries;
   if (directory && names_in(directory, "cannot list it", enough).size() <= enough) {
     return list_ahead(list(call.ino, turn, news), news);
@@ -37,7 +41,7 @@ void TreeDisk::find(const TreeCall& call, Turn turn, News& news) {
 
 /// Returns the directories in it that are worth listing ahead.
 std::vector<Ino> TreeDisk::list(Ino ino, Turn turn, News& news) {
-  const auto directory = open_beneath(known_.open(ino), ".", O_RDONLY | O_DIRECTORY);
+  const auto directory = open_directory(known_.open(ino));
   checked(directory.get());
   lend(turn, ino, news);
   Listing listing{ino, true};
@@ -69,7 +73,7 @@ void TreeDisk::list_ahead(std::vector<Ino> directories, News& news) {
     const auto turn = gate_.with([&](Delegations& table) { return table.begin(settings_.holder); });
     const auto room = limits::listed_ahead_entries - news.lent.size();
     try {
-      const auto directory = open_beneath(known_.open(ino), ".", O_RDONLY);
+      const auto directory = open_directory(known_.open(ino));
       const bool fits = directory && names_in(directory, "cannot list it", room).size() <= room;
       auto needs = fits ? needs_to_list(directory) : Delegations::Needs();
       needs[key_of(known_.at(ino).identity)] = Mode::read;
@@ -91,6 +95,7 @@ void TreeDisk::read(const Piece& piece, Turn turn, News& news) {
   if (!gate_.with([&](Delegations& table) { return table.holds(settings_.holder, key); })) {
     lend(turn, piece.ino, news);
   }
+  poller_.note_read(piece.ino);
   auto opened = open_file(piece.ino, O_RDONLY);
   Extent extent{piece.range.begin, std::string(piece.range.size(), '\0')};
   const auto buffer = std::as_writable_bytes(std::span(extent.bytes));
@@ -108,8 +113,9 @@ void TreeDisk::read(const Piece& piece, Turn turn, News& news) {
 
 void TreeDisk::seek_or_sync(const TreeCall& call, News& news) {
   const auto& inode = known_.at(call.ino);
-  auto opened = open_beneath(known_.open(call.ino), ".", O_RDONLY | O_DIRECTORY);
-  if (!opened) opened = open_file(call.ino, inode.writer ? O_WRONLY : O_RDONLY);
+  auto opened = open_directory(known_.open(call.ino));
+  if (!opened) opened = open_file(call.ino, inode.has_writers ? O_WRONLY : O_RDONLY);
+  if (inode.has_writers && !inode.writer) touched_.emplace(call.ino, "");  // Its close is reported.
   if (const auto file = files_.own_file(key_of(inode.identity))) {
     value_or_throw(file->disk->command(Action::settle));
   }

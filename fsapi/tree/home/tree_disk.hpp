@@ -2,7 +2,7 @@
 
 #include "ferry/directory.hpp"
 #include "fsapi/files/file_service.hpp"
-#include "fsapi/tree/home/known_inodes.hpp"
+#include "fsapi/tree/home/change_poller.hpp"
 
 namespace ferry::detail {
 
@@ -23,14 +23,21 @@ class TreeDisk {
   /// `turn` must be running with those needs, unless the call is deferred or has none.
   void perform(const TreeCall& call, Delegations::Turn turn, News& news);
 
+  /// What the change would touch, as things stand. It does not fail.
+  Footprint footprint_of(const TreeCall& call);
+  /// Tells all other users of the disk that a deferred write has not been made.
+  void note_unstored(const TreeCall& call, const Error& cause);
+
   /// Recalls what others have changed on the disk.
   void notice_changes();
+  /// When notice_changes() must next be called, even if nothing wakes.
+  [[nodiscard]] Time poll_due() const { return poller_.due(); }
   std::vector<Yield> take_recalls(Time lease_ends);
+  /// 0 if the home is short of anything else that changes need.
   [[nodiscard]] std::uint64_t free_bytes() const;
 
  private:
   using Verb = TreeCall::Verb;
-  using Spot = KnownInodes::Spot;
   using Turn = Delegations::Turn;
 
   // tree_disk.cpp: rights, and the descriptors that the cache holds.
@@ -42,13 +49,19 @@ class TreeDisk {
             const std::string& name);
   void lend(Turn turn, Ino ino, News& news);
   [[nodiscard]] bool can_defer_on(const Status& status, const Descriptor& near);
+  /// Ends the deferring of changes if `call` has left a file system below the root nearly full.
+  void watch_room(const TreeCall& call, const Descriptor& changed);
   Descriptor open_file(Ino ino, int access_mode);
+  Descriptor duplicate(const Descriptor& opened);
   void hold(Ino ino, bool to_write);
+  void hold_for_good(Ino ino, bool is_deferred);
   void close(Ino ino);
   void lock(const TreeCall& call, News& news);
 
   // reading.cpp
   std::optional<Status> entry_at(const Descriptor& directory, const std::string& name) const;
+  /// To read. If it cannot, the result is empty and errno says why.
+  Descriptor open_directory(const Descriptor& place);
   void find(const TreeCall& call, Turn turn, News& news);
   std::vector<Ino> list(Ino ino, Turn turn, News& news);
   void list_ahead(std::vector<Ino> directories, News& news);
@@ -65,9 +78,10 @@ class TreeDisk {
   void remove(const TreeCall& call, News& news);
   void rename(const TreeCall& call, News& news);
   void write(const TreeCall& call, News& news);
-  void change(Ino ino, const Change& change);
+  void change(const TreeCall& call);
   void allocate(const TreeCall& call);
   Ino touch(const Spot& spot, const Descriptor& directory);
+  Descriptor open_entry(const Descriptor& directory, const std::string& name);
   void forget_if_gone(Ino ino, const Descriptor& opened);
   /// Null unless sessions have the file open. Its bytes must then go by way of their coherence.
   std::shared_ptr<HomeFile> shared_file(Ino ino, const Descriptor& opened, int access_mode);
@@ -77,9 +91,11 @@ class TreeDisk {
   Settings settings_;
   std::vector<Yield> replaced_;
   std::set<Spot> touched_;
-  std::map<std::uint64_t, bool> plain_devices_;
+  std::set<std::uint64_t> unusual_devices_;  ///< Those whose file system is not plain.
+  DescriptorReserve reserve_;
   std::map<std::tuple<Ino, bool, std::uint64_t>, Descriptor> lock_owners_;
   KnownInodes known_;
+  ChangePoller poller_;
 };
 
 /// Throws errno if `result` is negative.

@@ -68,7 +68,11 @@ class TreeServer : public std::enable_shared_from_this<TreeServer> {
     if (!disk_ || !cache_) throw Error(Errc::denied, "the tree is not open", ESTALE);
     if (waiting_.size() > 2 * limits::unanswered_calls) refuse(EAGAIN);
     const bool leaves = call.verb == Verb::leave;
-    if (call.verb == Verb::resume) refusal_.reset();
+    if (call.verb == Verb::resume) {
+      // The cache has dropped its rights, those on the inodes that it made meanwhile too.
+      failures_.clear();
+      recall_all();
+    }
     Waiting next{std::move(call), gate_.with([&](auto& table) { return table.begin(holder_); })};
     if (!serve(next)) waiting_.push_back(std::move(next));
     if (leaves) end();
@@ -77,10 +81,38 @@ class TreeServer : public std::enable_shared_from_this<TreeServer> {
   void resume_waiting() {
     if (!disk_ || !cache_) return;
     disk_->notice_changes();
+    // Without its rights, the cache asks before its next change, and so hears of the shortage.
+    if (has_told_of_room_ && disk_->free_bytes() < limits::spare_bytes) {
+      has_told_of_room_ = false;
+      recall_all();
+    }
     waiting_.remove_if([&](const Waiting& each) { return serve(each); });
     if (auto recalls = disk_->take_recalls(Time::min()); !recalls.empty()) {
       send({.recalls = std::move(recalls)});
     }
+    schedule_poll();
+  }
+
+  void recall_all() {
+    gate_.with([&](Delegations& table) { table.recall(holder_, Delegations::every_inode); });
+  }
+
+  /// Polls look for changes that inotify misses, and for a disk that others have filled.
+  /// A cache without a lease must call before it uses anything, and each call polls if that is due.
+  /// So a tree that nobody uses costs its disk nothing.
+  void schedule_poll() {
+    const auto now = Clock::now();
+    if (now < poll_alarm_at_ || now > lease_ends_) return;
+    const Time room_due = has_told_of_room_ ? now + limits::poll_interval : never;
+    if (const auto due = std::min(disk_->poll_due(), room_due); due != never) {
+      wake_at(poll_alarm_at_ = due);
+    }
+  }
+
+  void wake_at(Time time) {
+    runtime_.alarms().at(time, [weak = weak_from_this()] {
+      if (const auto self = weak.lock()) self->wake();
+    });
   }
 
   /// Returns false if it must wait.
@@ -88,15 +120,18 @@ class TreeServer : public std::enable_shared_from_this<TreeServer> {
     const auto& [call, turn] = waiting;
     News news{call.ticket};
     try {
-      if (refusal_ && call.is_change()) throw Error(*refusal_);
+      if (call.is_change() && !failures_.empty()) {
+        if (const auto cause = failures_.blocker_of(disk_->footprint_of(call))) throw Error(*cause);
+      }
       if (!has_its_turn(waiting)) return false;
       disk_->perform(call, turn, news);
     } catch (const Error& error) {
       news.error = error;
     }
-    if (news.error && call.is_deferred && !refusal_) {
-      refusal_ = news.error;
-      gate_.with([&](Delegations& table) { table.recall(holder_, Delegations::every_inode); });
+    if (news.error && call.is_deferred) {
+      if (failures_.empty()) recall_all();
+      failures_.add(disk_->footprint_of(call), *news.error);
+      disk_->note_unstored(call, *news.error);
     }
     answer(call, std::move(news));
     gate_.make_way([&](Delegations& table) { table.end(waiting.turn); });
@@ -118,10 +153,7 @@ class TreeServer : public std::enable_shared_from_this<TreeServer> {
     if (gate_.try_run(turn)) return true;
     const auto deadline = gate_.with([&](Delegations& table) { return table.deadline(turn); });
     if (deadline == never || (deadline >= alarm_at_ && alarm_at_ > Clock::now())) return false;
-    alarm_at_ = deadline;
-    runtime_.alarms().at(deadline, [weak = weak_from_this()] {
-      if (const auto self = weak.lock()) self->wake();
-    });
+    wake_at(alarm_at_ = deadline);
     return false;
   }
 
@@ -131,9 +163,11 @@ class TreeServer : public std::enable_shared_from_this<TreeServer> {
     ::clock_gettime(CLOCK_REALTIME_COARSE, &now);
     news.now = Moment::of(now);
     news.free_bytes = disk_->free_bytes();
+    has_told_of_room_ = is_writable_ && news.free_bytes >= limits::spare_bytes;
     if (cache_.home != runtime_.id()) files_.old_leases().note(cache_.home, lease_);
-    news.recalls = disk_->take_recalls(Clock::now() + lease_);
+    news.recalls = disk_->take_recalls(lease_ends_ = Clock::now() + lease_);
     send(news);
+    schedule_poll();
   }
 
   void send(const News& news) { runtime_.send(&instance_, letter_to(cache_, news), {}); }
@@ -146,9 +180,12 @@ class TreeServer : public std::enable_shared_from_this<TreeServer> {
   Instance instance_;
   Address cache_;
   bool is_writable_ = false;
+  bool has_told_of_room_ = false;  ///< The last answer lets the cache defer changes.
   std::atomic<bool> is_woken_ = false;
   Time alarm_at_ = never;
-  std::optional<Error> refusal_;
+  Time poll_alarm_at_;
+  Time lease_ends_;
+  FailedChanges failures_;
   std::list<Waiting> waiting_;
   std::optional<TreeDisk> disk_;
 };

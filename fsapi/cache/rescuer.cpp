@@ -1,0 +1,208 @@
+#include "fsapi/cache/rescuer.hpp"
+
+#include <fcntl.h>
+#include <fmt/core.h>
+
+#include "actors/hosting/elastic_pool.hpp"
+#include "fsapi/limits.hpp"
+#include "fsapi/tree/tree.hpp"
+#include "persistence/log.hpp"
+#include "persistence/system/file_io.hpp"
+
+namespace ferry::detail {
+namespace {
+
+namespace fs = std::filesystem;
+using namespace std::chrono_literals;
+
+constexpr auto retry_interval = 1s;
+/// Leaves room for the random part within the 255 bytes of a name.
+constexpr std::size_t longest_name = 200;
+
+bool is_in_memory(const Loss& loss) {
+  return std::ranges::any_of(loss.files, [](const auto& file) { return file.bytes != nullptr; });
+}
+
+}  // namespace
+
+Error Loss::describe() const {
+  std::string message = cause.what();
+  for (const auto& file : files) message += "; " + file.fate;
+  return {cause.code(), message, errno_of(cause)};
+}
+
+Rescuer::~Rescuer() {
+  {
+    const std::lock_guard lock(budget_->mutex);
+    is_ending_ = true;
+  }
+  changed_.notify_all();
+  worker_.wait();
+  work();
+}
+
+std::shared_ptr<Loss> Rescuer::begin(const Error& cause) {
+  return unreported_ = std::make_shared<Loss>(Loss{.cause = cause, .is_settled = false});
+}
+
+void Rescuer::rescue(const std::shared_ptr<Loss>& loss) {
+  jobs_.push_back({loss});
+  changed_.notify_all();
+  start_worker();
+}
+
+void Rescuer::start_worker() try {
+  if (is_working_ || jobs_.empty()) return;
+  worker_.run([this] { work(); });
+  is_working_ = true;
+} catch (const std::system_error&) {  // NOLINT(bugprone-empty-catch): outcome_of() tries again.
+}
+
+Error Rescuer::outcome_of(Lock& lock, const Loss& loss) {
+  const ElasticPool::Waiting waiting;
+  while (!changed_.wait_for(lock, 100ms, [&] { return loss.is_settled; })) {
+    Impatience::check();
+    start_worker();
+  }
+  return loss.describe();
+}
+
+Error Rescuer::final_outcome_of(Lock& lock, const std::shared_ptr<Loss>& loss) {
+  const Impatience patience([] { return false; });
+  std::ignore = outcome_of(lock, *loss);
+  if (const auto job = std::ranges::find(jobs_, loss, &Job::loss); job != jobs_.end()) {
+    job->due = {};
+    job->is_last_chance = true;
+    loss->is_settled = false;
+    changed_.notify_all();
+  }
+  return outcome_of(lock, *loss);
+}
+
+Error Rescuer::rescue_now(const Error& cause, const std::string& name, const Extent& extent) {
+  Lock lock(budget_->mutex);
+  const auto loss = begin(cause);
+  loss->files.push_back({name, std::make_shared<BlockCache>(budget_->budget)});
+  std::ignore = loss->files[0].bytes->write(extent.offset, std::as_bytes(std::span(extent.bytes)));
+  rescue(loss);
+  return final_outcome_of(lock, loss);
+}
+
+void Rescuer::report_loss() {
+  Lock lock(budget_->mutex);
+  auto loss = std::exchange(unreported_, nullptr);
+  if (!loss && !jobs_.empty()) loss = jobs_.front().loss;
+  if (!loss) return;
+  loss->is_reported = true;
+  throw outcome_of(lock, *loss);
+}
+
+void Rescuer::work() {
+  Lock lock(budget_->mutex);
+  while (!jobs_.empty()) {
+    const auto job = std::ranges::min_element(jobs_, {}, &Job::due);
+    if (const auto now = Clock::now(); job->due > now && !is_ending_) {
+      changed_.wait_for(lock, job->due - now);
+      continue;
+    }
+    const bool is_last_try = is_ending_;
+    job->is_last_chance |= is_last_try;
+    attempt(lock, *job);
+    if (is_last_try) {
+      for (auto& file : job->loss->files) file.bytes = nullptr;
+    }
+    if (!is_in_memory(*job->loss)) {
+      job->loss->is_settled = true;
+      jobs_.erase(job);
+    }
+    changed_.notify_all();
+  }
+  is_working_ = false;
+}
+
+void Rescuer::attempt(Lock& lock, Job& job) {
+  auto& loss = *job.loss;
+  const bool is_last_chance = job.is_last_chance;
+  const bool is_awaited = !loss.is_settled;
+  const auto announce = std::exchange(loss.announce, nullptr);
+  job.due = never;
+  lock.unlock();
+  // Only this thread changes the files of a loss that has been handed over.
+  for (auto& file : loss.files) {
+    if (file.bytes) save(file, is_last_chance);
+  }
+  if (is_awaited || !is_in_memory(loss)) log(Severity::error, loss.describe().what());
+  if (announce) announce(loss.describe());
+  lock.lock();
+  if (job.due != never) return;  // final_outcome_of() has asked for another try meanwhile.
+  job.due = Clock::now() + retry_interval;
+  loss.is_settled = true;
+}
+
+void Rescuer::save(Loss::File& file, bool is_last_chance) {
+  Lock lock(budget_->mutex);
+  const auto cached = file.bytes->cached(everything);
+  const auto unstored = file.bytes->unstored() & cached;
+  lock.unlock();
+  std::error_code ignored;
+  fs::create_directory(directory_, ignored);
+  std::vector<fs::path> directories{directory_};
+  if (is_last_chance) directories.push_back(fs::temp_directory_path(ignored));
+  std::string failure;
+  for (const auto& directory : directories) {
+    // The bytes that the home has are a convenience, and not worth filling a disk for.
+    const auto room = fs::space(directory, ignored).available;
+    for (const auto* ranges : {&cached, &unstored}) {
+      if (ranges == &cached && cached != unstored && cached.bytes() > room / 2) continue;
+      const auto path = as_result([&] {
+        if (ranges->bytes() > room) throw Error::from_errno(ENOSPC, directory);
+        return write_out(directory, file, *ranges);
+      });
+      if (!path) {
+        if (failure.empty()) failure = path.error().what();
+        continue;
+      }
+      lock.lock();
+      file.fate =
+          fmt::format("what {} of {} is in {}",
+                      ranges == &cached ? "this node had" : "its home lacks", file.name, *path);
+      file.bytes = nullptr;
+      return;
+    }
+  }
+  lock.lock();
+  file.fate = fmt::format(
+      "what its home lacks of {} is only in memory, and is lost if this node "
+      "ends ({}; make room, and it is written there)",
+      file.name, failure);
+}
+
+std::string Rescuer::write_out(const fs::path& directory, const Loss::File& file,
+                               const RangeSet& ranges) {
+  const auto suffix = "-" + file.name.substr(0, longest_name);
+  std::string path = directory / ("XXXXXX" + suffix);
+  const Descriptor made(::mkostemps(path.data(), static_cast<int>(suffix.size()), O_CLOEXEC));
+  if (!made) throw Error::from_errno(errno, directory);
+  try {
+    for (auto left = ranges; !left.empty();) {
+      Lock lock(budget_->mutex);
+      // Bytes that the home has may be evicted at any time.
+      left = left & file.bytes->cached(everything);
+      if (left.empty()) break;
+      const auto range = left.first(limits::atomic_bytes);
+      const auto extents = file.bytes->extents_of(range);
+      lock.unlock();
+      for (const auto& [offset, bytes] : extents) write_fully(made, offset, bytes);
+      left -= range;
+    }
+    if (::fsync(made.get()) != 0) throw Error::from_errno(errno, "cannot write to this disk");
+    sync_directory(directory);
+    if (directory == directory_) sync_directory(directory.parent_path());
+  } catch (const Error& error) {
+    ::unlink(path.c_str());
+    throw error.within(directory);
+  }
+  return path;
+}
+
+}  // namespace ferry::detail
