@@ -5,11 +5,15 @@
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
 #include <sys/mount.h>
+#include <sys/vfs.h>
 #include <sys/wait.h>
 
 #include <array>
+#include <system_error>
 
 #include "fsapi/fuse/operations.hpp"
+#include "fsapi/home/disk_paths.hpp"
+#include "persistence/system/processes.hpp"
 #include "persistence/system/threads.hpp"
 
 namespace ferry::detail {
@@ -19,17 +23,18 @@ namespace {
 constexpr std::size_t most_threads = 1024;
 constexpr std::size_t most_idle_threads = 4;
 
-void check_mountable(const std::filesystem::path& directory) {
-  struct stat status{};
-  if (::stat(directory.c_str(), &status) != 0) {
-    if (errno != ENOTCONN) refuse(errno);
-    remove_dead_mount(directory);
-    if (::stat(directory.c_str(), &status) != 0) refuse(errno);
-  }
-  if (!S_ISDIR(status.st_mode)) refuse(ENOTDIR);
-  if (::access("/dev/fuse", R_OK | W_OK) != 0) {
-    throw Error::from_errno(errno, "this user cannot use FUSE (ferry run needs none): /dev/fuse");
-  }
+/// Dead mounts can lie on top of each other.
+constexpr int most_dead_mounts = 16;
+
+/// Only root may unmount without the help of fusermount3.
+bool detach(const std::filesystem::path& directory) {
+  if (::umount2(directory.c_str(), MNT_DETACH) == 0) return true;
+  std::vector<std::string> words{"fusermount3", "-uzq", "--", directory};
+  pid_t child = 0;
+  int status = 0;
+  return ::posix_spawnp(&child, words[0].c_str(), nullptr, nullptr, pointers_to(words).data(),
+                        environ) == 0 &&
+         ::waitpid(child, &status, 0) == child && status == 0;
 }
 
 }  // namespace
@@ -77,16 +82,32 @@ class Mount::Parts {
       ending.wait();
     }
     state_.caches.reset();
-    ::fuse_session_unmount(session_.get());
+    if (unmounts_ || hang_up()) ::fuse_session_unmount(session_.get());
   }
+
+  void unmount_at_end() { unmounts_ = true; }
 
   [[nodiscard]] const Descriptor& ended() const { return ended_; }
 
  private:
+  /// Ends the connection to the kernel by putting an unconnected device in its place. libfuse takes
+  /// that to mean that it has been unmounted, so fuse_session_unmount() only frees its memory.
+  bool hang_up() {
+    const Descriptor unconnected(::open("/dev/fuse", O_RDWR | O_CLOEXEC));
+    return unconnected &&
+           ::dup3(unconnected.get(), ::fuse_session_fd(session_.get()), O_CLOEXEC) >= 0;
+  }
+
   void add_thread() {
-    if (threads_.running() == most_threads) return;
-    ++idle_;
-    threads_.run([this] { work(); });
+    const auto running = threads_.running();
+    if (running == most_threads) return;
+    try {
+      threads_.run([this] { work(); });
+      ++idle_;
+    } catch (const std::system_error&) {
+      // The system has no thread to give, so requests wait for those that there are.
+      if (running == 0) throw;
+    }
   }
 
   void work() {
@@ -118,12 +139,26 @@ class Mount::Parts {
   std::mutex mutex_;
   ThreadGroup threads_;
   std::size_t idle_ = 0;
+  bool unmounts_ = false;
 };
 
 Mount::Mount(std::shared_ptr<Tree> tree, const std::filesystem::path& directory,
              const std::string& source) {
-  check_mountable(directory);
+  const auto check_is_directory = [&] {
+    struct stat status{};
+    if (::stat(directory.c_str(), &status) != 0) refuse(errno);
+    if (!S_ISDIR(status.st_mode)) refuse(ENOTDIR);
+  };
+  if (!is_dead_mount(directory)) check_is_directory();
+  if (::access("/dev/fuse", R_OK | W_OK) != 0) {
+    throw Error::from_errno(errno, "this user cannot use FUSE (ferry run needs none): /dev/fuse");
+  }
+  // This comes last, so that the directory is bare only for a moment, and not after a failure.
+  remove_dead_mounts(directory);
+  check_is_directory();
+  const Descriptor below(::open(directory.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
   parts_ = std::make_unique<Parts>(std::move(tree), directory, source, false);
+  hides_files_ = below && !names_in(below, "cannot list it", 0).empty();
 }
 
 Mount::Mount(std::shared_ptr<Tree> tree, const Descriptor& device)
@@ -133,16 +168,19 @@ Mount::Mount(std::shared_ptr<Tree> tree, const Descriptor& device)
 
 Mount::~Mount() = default;
 
+void Mount::unmount_at_end() { parts_->unmount_at_end(); }
+
 const Descriptor& Mount::unmounted() const { return parts_->ended(); }
 
-void remove_dead_mount(const std::filesystem::path& directory) {
-  if (::umount2(directory.c_str(), MNT_DETACH) == 0) return;
-  std::array<std::string, 4> words{"fusermount3", "-uzq", "--", directory};
-  const std::array<char*, 5> command{words[0].data(), words[1].data(), words[2].data(),
-                                     words[3].data()};
-  pid_t child = 0;
-  if (::posix_spawnp(&child, command[0], nullptr, nullptr, command.data(), environ) == 0) {
-    ::waitpid(child, nullptr, 0);
+// The kernel answers stat() from its cache for a while, but never statfs().
+bool is_dead_mount(const std::filesystem::path& directory) {
+  struct statfs ignored{};
+  return ::statfs(directory.c_str(), &ignored) != 0 && (errno == ENOTCONN || errno == ECONNABORTED);
+}
+
+void remove_dead_mounts(const std::filesystem::path& directory) {
+  for (int count = 0; count < most_dead_mounts; ++count) {
+    if (!is_dead_mount(directory) || !detach(directory)) return;
   }
 }
 

@@ -33,7 +33,8 @@ NodeLink::NodeLink(const std::filesystem::path& data, const detail::JobOrder& or
   node_.say({Note::Kind::job, 0, encode(order).bytes});
   // An exec's output may overtake the news that it is ready.
   if (order.kind == detail::JobOrder::Kind::exec) return;
-  const auto answer = hear();
+  auto answer = hear();
+  while (answer.kind == Note::Kind::warning) answer = hear();
   setting_ = answer.bytes;
   if (answer.kind == Note::Kind::ready) return;
   std::ignore = finish({.size = answer.size}, 1);

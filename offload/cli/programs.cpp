@@ -36,9 +36,12 @@ std::string real_path(const std::string& text, const char* verb) {
   std::error_code error;
   auto given = fs::absolute(detail::expand_home(text), error);
   auto path = error ? given : fs::weakly_canonical(given, error);
-  if (error.value() == ENOTCONN) path = given.lexically_normal();  // A mount that has died.
-  if (error && error.value() != ENOTCONN)
-    throw Error::from_errno(error.value(), fmt::format("cannot {} {}", verb, text));
+  if (error.value() == ENOTCONN) {
+    // The top of a dead mount cannot be looked at, but the kernel still says where it is.
+    const Descriptor dead(::open(given.c_str(), O_PATH | O_CLOEXEC));
+    if (dead) path = fs::read_symlink(dead.proc_path(), error);
+  }
+  if (error) throw Error::from_errno(error.value(), fmt::format("cannot {} {}", verb, text));
   if (!path.has_filename()) path = path.parent_path();
   if (path.has_relative_path()) return path;
   throw Error(
@@ -53,14 +56,20 @@ void refuse_under_preload(const char* command) {
               fmt::format("cannot {} inside ferry run, whose maps it would not see", command));
 }
 
+struct Ending {
+  Note done;
+  bool was_signalled = false;
+};
+
 /// Each signal asks the node to finish.
-Note hear_done(NodeLink& link, Signals& signals) {
-  for (;;) {
+Ending hear_done(NodeLink& link, Signals& signals) {
+  for (bool was_signalled = false;;) {
     if (wait_for_any({&link.node().socket(), &signals.descriptor()}) == 1) {
       signals.take();
+      was_signalled = true;
       link.node().say({Note::Kind::finish});
     } else if (auto note = link.hear(); note.kind == Note::Kind::done) {
-      return note;
+      return {std::move(note), was_signalled};
     }
   }
 }
@@ -112,11 +121,16 @@ int mount(const fs::path& data, const ProgramOptions& options) {
   std::signal(SIGPIPE, SIG_IGN);
   std::printf("ready %s\n", listed_name(directory, ::isatty(STDOUT_FILENO) != 0).c_str());
   std::fflush(stdout);
-  const auto done = hear_done(link, signals);
-  if (struct stat status{}; done.number != 0 && ::stat(directory.c_str(), &status) != 0) {
-    detail::remove_dead_mount(directory);
+  const auto [done, was_signalled] = hear_done(link, signals);
+  // The node may have died before it could do as it was asked.
+  if (was_signalled && done.number != 0) detail::remove_dead_mounts(directory);
+  const int status = link.finish(done, 0);
+  if (done.number != 0 && detail::is_dead_mount(directory)) {
+    complain(directory +
+             " refuses all use, so that no write goes astray (run ferry mount again, or free it "
+             "with fusermount3 -u)");
   }
-  return link.finish(done, 0);
+  return status;
 }
 
 int run(const fs::path& data, const ProgramOptions& options) {
@@ -149,7 +163,7 @@ int run(const fs::path& data, const ProgramOptions& options) {
   int how = 0;
   ::waitpid(child, &how, 0);
   link.node().say({Note::Kind::finish});
-  const int status = link.finish(hear_done(link, signals),
+  const int status = link.finish(hear_done(link, signals).done,
                                  WIFEXITED(how) ? WEXITSTATUS(how) : 128 + WTERMSIG(how));
   signals.die_if_so(status);
   return status;

@@ -33,6 +33,7 @@ class MapJob {
   void mount() {
     const auto& map = maps_.at(0);
     const auto [volume, tree] = open(map, warn());
+    const bool was_dead = is_dead_mount(map.directory);
     std::optional<Mount> mounted;
     try {
       check_is_outside(*volume, map);
@@ -40,13 +41,21 @@ class MapJob {
     } catch (const Error& error) {
       throw error.within(fmt::format("cannot mount {} on {}", map.volume, map.directory));
     }
-    command_.say({Note::Kind::ready});
+    if (mounted->hides_files()) {
+      warn()({Errc::already_exists,
+              fmt::format("{} is not empty, and the mount hides its files until it is unmounted "
+                          "(to have them in {}, unmount and copy them with ferry cp)",
+                          map.directory, map.volume)});
+    }
+    // A command that was ended before this point leaves the directory as it found it.
+    if (!command_.say({Note::Kind::ready}) && !was_dead) mounted->unmount_at_end();
     const auto cause = wait_for_any({&stop_, &command_.socket(), &mounted->unmounted()});
-    if (cause == 1) command_.hear();
+    // A command that was killed says nothing, and its user still believes in the mount.
+    if (cause == 2 || (cause == 1 && command_.hear())) mounted->unmount_at_end();
     mounted.reset();
     const Cancellation when_left(patience());
     tree->close();
-    if (cause == 0) throw node_has_stopped().within(map.directory + " was unmounted");
+    if (cause == 0) throw node_has_stopped().within(map.directory + " is no longer served");
   }
 
   void run() {

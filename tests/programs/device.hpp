@@ -47,6 +47,12 @@ class Device {
   Scratch scratch_;
 };
 
+/// The process of the node that runs on the device.
+inline pid_t node_of(const Device& device) {
+  const auto status = run(device.ferry("status")).out;
+  return std::stoi(status.substr(status.find("process ") + 8));
+}
+
 /// `ferry mount` on a new directory. Without FUSE, the test is left out.
 class Mounted {
  public:
@@ -59,6 +65,8 @@ class Mounted {
   ~Mounted() {
     process.signal(SIGTERM);
     eventually([&] { return !process.running(); });
+    // A mount that has died stays on its directory.
+    if (process.wait().status != 0) run({"fusermount3", "-uzq", path()});
   }
 
   Finished stop() {
