@@ -93,7 +93,7 @@ bool BlockCache::is_congested() const {
 std::vector<Extent> BlockCache::take_dirty(const RangeSet& ranges) {
   const auto taken = dirty_ & ranges;
   dirty_ -= taken;
-  if (!taken.empty()) sent_bytes_ += sent_.emplace_back(taken).bytes();
+  if (!taken.empty()) note_sent(taken);
   return extents_of(taken);
 }
 
@@ -121,13 +121,19 @@ void BlockCache::restore(const Image& image) {
   for (const auto& extent : image.bytes) patch(extent);
   size_ = image.size;
   dirty_ = image.dirty & valid_;
-  sent_ = image.sent;
-  for (const auto& sent : sent_) sent_bytes_ += sent.bytes();
+  for (const auto& sent : image.sent) note_sent(sent);
+}
+
+void BlockCache::note_sent(const RangeSet& ranges) {
+  sent_.push_back(ranges);
+  sent_bytes_ += ranges.bytes();
+  budget_.add_sent(ranges.bytes());
 }
 
 void BlockCache::stored() {
   if (sent_.empty()) return;
   sent_bytes_ -= sent_.front().bytes();
+  budget_.remove_sent(sent_.front().bytes());
   sent_.pop_front();
 }
 
@@ -135,7 +141,7 @@ void BlockCache::clear() {
   drop(everything);
   dirty_ = {};
   sent_.clear();
-  sent_bytes_ = 0;
+  budget_.remove_sent(std::exchange(sent_bytes_, 0));
 }
 
 bool BlockCache::try_evict(std::uint64_t block) {

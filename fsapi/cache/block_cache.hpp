@@ -70,6 +70,7 @@ class BlockCache final : public Content, private Budget::Owner {
   bool try_evict(std::uint64_t block) override;
   void put(std::uint64_t offset, std::span<const std::byte> data);
   void copy(std::uint64_t offset, std::span<std::byte> buffer, bool counts_as_use);
+  void note_sent(const RangeSet& ranges);
   void zero(Range range);
   void drop(Range range);
   Blocks::iterator erase(Blocks::iterator block);

@@ -44,7 +44,8 @@ void Budget::enforce() {
            (evict_one(probation_, &home) || evict_one(protected_, &home))) {
     }
   }
-  while (used() > capacity_) {
+  const auto room = capacity_ - std::min(2 * sent_bytes_, capacity_ / 4);
+  while (used() > room) {
     const bool from_probation = probation_.bytes > capacity_ / 4;
     if (!evict_one(from_probation ? probation_ : protected_) &&
         !evict_one(from_probation ? protected_ : probation_)) {

@@ -46,6 +46,11 @@ class Budget {
   void touch(Handle entry, bool read_before);
   void remove(Handle entry);
 
+  /// Bytes on their way home are also in a message and in a link's buffers. enforce() leaves room
+  /// for those copies, up to a quarter of the capacity.
+  void add_sent(std::size_t bytes) { sent_bytes_ += bytes; }
+  void remove_sent(std::size_t bytes) { sent_bytes_ -= bytes; }
+
   /// Evicts until it is within its capacity and the shares, or nothing more can go.
   void enforce();
 
@@ -68,6 +73,7 @@ class Budget {
 
   std::size_t capacity_;
   std::size_t share_ = 0;
+  std::size_t sent_bytes_ = 0;
   std::map<NodeId, std::size_t> used_by_;
   std::set<NodeId> greedy_;  ///< Past their share.
   Queue probation_;

@@ -2,7 +2,7 @@
 
 #include <thread>
 
-#include "fsapi/cache/block_memory.hpp"
+#include "fsapi/cache/block_cache.hpp"
 #include "fsapi/limits.hpp"
 
 namespace ferry::detail {
@@ -22,6 +22,23 @@ TEST(BlockMemory, ABlockThatOneThreadFreesServesAnotherWithNoneOfItsBytes) {
   BlockMemory::Buffer expected(limits::block_bytes);
   expected[0] = std::byte{1};
   EXPECT_TRUE(second == expected);
+}
+
+TEST(Budget, LeavesRoomForCopiesOfTheBytesThatAreOnTheirWayHome) {
+  constexpr auto capacity = 32 * limits::block_bytes;
+  Budget budget(capacity);
+  BlockCache clean(budget);
+  BlockCache written(budget);
+  const auto fill = [&] {
+    clean.patch({0, std::string(capacity, 'x')});
+    budget.enforce();
+    return budget.used();
+  };
+  ASSERT_TRUE(written.write(0, std::vector<std::byte>(2 * limits::block_bytes)));
+  written.take_dirty(RangeSet(everything));
+  EXPECT_LE(fill(), capacity - 4 * limits::block_bytes);
+  written.stored();
+  EXPECT_GT(fill(), capacity - 2 * limits::block_bytes);
 }
 
 }  // namespace
