@@ -64,9 +64,12 @@ class Mounted {
   Mounted& operator=(const Mounted&) = delete;
   ~Mounted() {
     process.signal(SIGTERM);
-    eventually([&] { return !process.running(); });
-    // A mount that has died stays on its directory.
-    if (process.wait().status != 0) run({"fusermount3", "-uzq", path()});
+    try {
+      // A mount that has died stays on its directory.
+      if (process.wait().status != 0) run({"fusermount3", "-uzq", path()});
+    } catch (const std::exception& error) {
+      ADD_FAILURE() << error.what();
+    }
   }
 
   Finished stop() {
