@@ -81,6 +81,9 @@ class Mount::Parts {
       lock.unlock();
       ending.wait();
     }
+    for (const auto& [handle, opened] : state_.opened) {
+      if (opened.file) opened.file->abandon();
+    }
     state_.caches.reset();
     if (unmounts_ || hang_up()) ::fuse_session_unmount(session_.get());
   }

@@ -101,7 +101,8 @@ Result<> DiskFile::write_here(std::uint64_t offset, std::span<const std::byte> d
     if (count > 0) done += static_cast<std::size_t>(count);
     unflushed_ = true;
   }
-  if (incomplete_files) incomplete_files->note_repair(writer_, {offset, offset + data.size()});
+  if (incomplete_files)
+    incomplete_files->note_repair(descriptors_.writer(), {offset, offset + data.size()});
   return {};
 }
 
@@ -138,7 +139,7 @@ Result<> DiskFile::resize(std::uint64_t size) {
     const Watcher::OwnChange writing(watch_, Watcher::OwnChange::write);
     if (::ftruncate(descriptors_.writer(), static_cast<off_t>(size)) != 0) return last_error();
     unflushed_ = true;
-    if (incomplete_files) incomplete_files->note_repair(writer_, {size, endless});
+    if (incomplete_files) incomplete_files->note_repair(descriptors_.writer(), {size, endless});
     return {};
   };
   return backing ? backing->change({size, true}, cut) : cut();
@@ -294,6 +295,7 @@ bool DiskFile::watch(const std::shared_ptr<Watcher>& watcher, std::function<void
 
 bool DiskFile::poll() {
   if (const auto* watch = watch_.load(); watch == nullptr || !watch->needs_polling()) return false;
+  const FileDescriptors::Use use(descriptors_);
   const std::lock_guard lock(poll_mutex_);
   const auto now =
       as_result([&] { return status_at(any_descriptor(), {}, Freshness::from_server); });
@@ -317,6 +319,7 @@ std::filesystem::path DiskFile::path() const {
 void DiskFile::note_unstored(const std::vector<Extent>& extents, const Error& cause) {
   add_trouble(cause.within("its home could not store an earlier write"));
   if (!incomplete_files || backing || body) return;
+  const FileDescriptors::Use use(descriptors_);
   if (const auto file = identity_at(any_descriptor())) {
     incomplete_files->note_failure(*file, extents, cause);
   }

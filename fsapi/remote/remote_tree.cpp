@@ -184,7 +184,10 @@ class RemoteTree final : public Tree {
 class RemoteTree::File final : public OpenFile {
  public:
   File(RemoteTree& tree, Ino ino, SessionImage image)
-      : tree_(tree), ino_(ino), session_(*tree.runtime_, std::move(image)) {}
+      : tree_(tree),
+        ino_(ino),
+        is_writer_(image.access_mode != O_RDONLY),
+        session_(*tree.runtime_, std::move(image)) {}
 
   [[nodiscard]] Ino ino() const override { return ino_; }
 
@@ -219,6 +222,9 @@ class RemoteTree::File final : public OpenFile {
     session_.close();
   }
   void sync() override { session_.sync(); }
+  void abandon() override {
+    if (is_writer_) tree_.hoard_.interrupt_writer(ino_);
+  }
 
   bool try_lock(const FileLock& lock) override {
     return tree_.locks_.try_lock(ino_, tree_.hoard_.blob_of(ino_), lock);
@@ -230,6 +236,7 @@ class RemoteTree::File final : public OpenFile {
  private:
   RemoteTree& tree_;
   Ino ino_;
+  bool is_writer_;
   Session session_;
   std::atomic<bool> has_read_ = false;
 };

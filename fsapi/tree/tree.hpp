@@ -102,6 +102,8 @@ class OpenFile {
   /// For close: starts its writes on their way home, and ends the fcntl locks of `lock_owner`.
   virtual void flush(std::uint64_t lock_owner) = 0;
   virtual void sync() = 0;
+  /// The front end is ending while a program still has the file open, and cannot finish its writes.
+  virtual void abandon() {}
 
   /// Returns false if another owner is in the way.
   virtual bool try_lock(const FileLock& lock) = 0;

@@ -22,7 +22,8 @@ bool is_reserved(const std::string& path) {
 class DavStore final : public ObjectStore {
  public:
   explicit DavStore(const StoreSettings& settings)
-      : client_(settings),
+      : writer_(settings.writer),
+        client_(settings),
         dot_names_(*this, settings.writer),
         removal_(client_, dot_names_, settings.writer) {
     features = {.locks = true,
@@ -36,8 +37,11 @@ class DavStore final : public ObjectStore {
                   const Expected& /*expected*/) override {
     if (path.ends_with('/')) return make_directory(path), "";
     if (upload.size == 0) client_.forget_placeholder(path);
-    const auto answer = client_.change("PUT", on_server(path), {.upload = upload});
-    client_.check_change(answer, path);
+    Response answer;
+    if (!replace_by_move(path, upload)) {
+      answer = client_.change("PUT", on_server(path), {.upload = upload});
+      client_.check_change(answer, path);
+    }
     client_.forget_placeholder(path);
     if (is_reserved(path)) return {};
     auto version = bare_etag(answer.header("etag"));
@@ -131,12 +135,41 @@ class DavStore final : public ObjectStore {
     return is_lock_file && dot_names_.beside(path) != DotNames::listed ? without_dot(path) : path;
   }
 
+  /// Many servers write an upload straight into the file, so one that fails destroys the old
+  /// version. Returns false if that is no danger, or if the server allows no other way.
+  bool replace_by_move(const std::string& path, const Upload& upload) {
+    // Nextcloud and ownCloud upload atomically, and a move would drop the file's shares and history.
+    if (is_reserved(path) || ("/" + path).find("/remote.php/") != std::string::npos) return false;
+    const auto old = client_.has_atomic_put() ? std::nullopt : client_.stat(path);
+    if (!old || old->info.is_directory || old->info.size == 0 || client_.has_atomic_put()) {
+      return false;
+    }
+    const auto part = hidden_beside(path, "part", writer_);
+    try {
+      client_.check_change(client_.change("PUT", part, {.upload = upload}), part);
+      const auto stored = client_.stat(part);
+      if (!stored || stored->info.size != upload.size) {
+        throw store_error(EIO, "the server has stored only a part of it");
+      }
+      client_.move(part, path, old);
+      return true;
+    } catch (const Error& error) {
+      // A move deletes the old file first. If only that has happened, the new one must stay.
+      tidy_up([&] {
+        if (client_.stat(path)) remove(part, {});
+      });
+      if (error.os_error() != EACCES && error.os_error() != EXDEV) throw;
+      return false;
+    }
+  }
+
   void make_directory(const std::string& path) {
     const auto answer = client_.change("MKCOL", path);
     const bool may_be_there = answer.status == 405 || answer.status == 403;
     if (!may_be_there || !stat(without_slash(path))) client_.check_change(answer, path);
   }
 
+  std::string writer_;
   DavClient client_;
   DotNameProbe dot_names_;
   DavRemoval removal_;

@@ -47,6 +47,19 @@ TEST_F(Mishaps, AFileThatOutgrowsTheCacheNeverReplacesTheOldVersion) {
   check("ferry cp");
 }
 
+TEST_F(Mishaps, AWriterThatAnUnmountCutsOffReplacesNothing) {
+  need(Need::fuse);
+  Process mount(client.command({"mount", "v", point.path()}));
+  mount.first_line();
+  std::ofstream half(point / "backup");
+  half << "ne" << std::flush;
+  mount.signal(SIGTERM);
+  mount.wait();
+  half.close();
+  client.must({"sync", "v"});
+  EXPECT_EQ(store.files(), (Files{{"backup", "old"}, {"backup_conflict_01", "ne"}}));
+}
+
 TEST_F(Mishaps, ManyPrefetchesShareAFewThreads) {
   const auto threads = [] { return names_in("/proc/self/task").size(); };
   for (int each = 0; each < 300; ++each) write_file(server.files() / std::to_string(each), "x");
@@ -128,6 +141,39 @@ TEST_F(SmallCacheDisk, AFullDiskRefusesChangesServesWhatItCanAndRecovers) {
   EXPECT_EQ(store.get("doc"), "old");
   EXPECT_EQ(store.get("late"), "late");
   EXPECT_EQ(read("other"), "other");
+}
+
+TEST(DirectoryRenames, TakeAlongWhatNginxLeavesOutOfListings) {
+  const StoreServer server("nginx");
+  const Bare store(server.table("v", ""));
+  Client client(server.table("v", ""));
+  for (const auto* path : {"project/main.c", "project/.env", "project/.git/HEAD"}) {
+    store.put(path, "old");
+  }
+  client.write("project/main.c", "new");
+  client.volume().rename("project", "renamed");
+  client.must({"sync", "v"});
+  EXPECT_FALSE(exists(server.files() / "project"));
+  EXPECT_EQ(read_file(server.files() / "renamed/main.c"), "new");
+  EXPECT_EQ(read_file(server.files() / "renamed/.env"), "old");
+  EXPECT_EQ(read_file(server.files() / "renamed/.git/HEAD"), "old");
+}
+
+TEST(WebDavUploads, ThatBreakOffLeaveTheOldVersionOnAServerThatWritesInPlace) {
+  const Scratch files;
+  const int port = reserved_port();
+  const auto address = fmt::format("127.0.0.1:{}", port);
+  const Process server({"rclone", "serve", "webdav", "--addr", address, files.path()});
+  ASSERT_TRUE(eventually([&] { return is_listening(port); }));
+  const Bare store("[volumes.v]\nurl = 'dav://" + address + "'\nlocks = false\n");
+  const auto version = store.put("doc", "old");
+  const Upload breaks_off{8 * mib, [](std::uint64_t at, std::span<char>) {
+                            if (at > 4 * mib) throw store_error(EIO, "the disk has failed");
+                          }};
+  EXPECT_EQ(errno_from([&] { store->put("doc", breaks_off, version); }), EIO);
+  EXPECT_EQ(read_file(files / "doc").substr(0, 10), "old");
+  store.put("doc", "newer", version);
+  EXPECT_EQ(store.files(), (Files{{"doc", "newer"}}));
 }
 
 }  // namespace

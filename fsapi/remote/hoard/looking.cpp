@@ -110,7 +110,7 @@ ItemPtr Hoard::child(Lock& lock, const ItemPtr& directory, const std::string& na
   auto found = known_child(*directory, name);
   const auto absent = directory->absent.find(name);
   const bool is_listable = !may_be_hidden(connection_.store, name);
-  const auto listed = is_listable ? directory->listed : Time();
+  const auto listed = is_listable ? directory->listed : long_ago;
   const bool is_fresh =
       found ? !found->is_in_place() || found->is_dirty ||
                   is_within(found->checked, found->is_directory ? settings.directory_freshness

@@ -68,6 +68,7 @@ Response DavClient::send(const std::string& method, const std::string& path, Tra
     const bool used_digest = uses_digest_;
     auto answer = http_.perform(transfer);
     if (answer.header("server").starts_with("Apache")) may_be_nginx_ = false;
+    if (mentions(answer.header("server"), {"apache", "nginx"})) has_atomic_put_ = true;
     if (answer.status != 401) return answer;
     const auto schemes = schemes_offered(answer);
     if (!schemes.empty() && !mentions(schemes, {"basic", "digest"})) {

@@ -39,6 +39,8 @@ class DavClient {
 
   /// Whether listings have ETags, as far as has been seen.
   [[nodiscard]] bool lists_etags() const { return lists_etags_; }
+  /// Whether the server is one that keeps a file's old version until an upload is complete.
+  [[nodiscard]] bool has_atomic_put() const { return has_atomic_put_; }
 
  private:
   struct Lock {
@@ -73,6 +75,7 @@ class DavClient {
   std::atomic<bool> uses_digest_ = false;
   std::atomic<bool> lists_etags_ = true;
   std::atomic<bool> is_behind_proxy_ = false;  ///< It has other paths than those asked for.
+  std::atomic<bool> has_atomic_put_ = false;
   std::atomic<bool> may_be_nginx_ = true;
   HttpClient http_;
   std::mutex mutex_;  ///< Guards what follows.
