@@ -184,7 +184,7 @@ void ChunkStore::load(const Descriptor& directory) try {
     const auto dot = name.find('.');
     const Key key{id_of(name.substr(0, dot)), std::strtoul(&name[dot + 1], nullptr, 10)};
     const bool is_damaged = name == name_of(key, true);
-    if (name == (text_of(key.first) += draft_suffix) ||
+    if (name == text_of(key.first).append(draft_suffix) ||
         (is_damaged && fs::exists(path / name_of(key)))) {
       ::unlink(file.path().c_str());
     } else if (name == name_of(key, is_damaged)) {
