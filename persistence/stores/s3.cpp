@@ -1,6 +1,7 @@
 // s3://BUCKET/PREFIX
 #include <algorithm>
 #include <cerrno>
+#include <utility>
 #include <sstream>
 
 #include "persistence/stores/clients/s3_client.hpp"

@@ -7,6 +7,7 @@
 #include <algorithm>
 #include <array>
 #include <cerrno>
+#include <utility>
 
 #include "persistence/system/paths.hpp"
 #include "persistence/system/threads.hpp"
