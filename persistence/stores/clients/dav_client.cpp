@@ -87,7 +87,7 @@ Response DavClient::change(const std::string& method, const std::string& path, T
   return send(method, path, std::move(transfer));
 }
 
-void DavClient::check_change(Response answer, const std::string& path) {
+void DavClient::check_change(const Response& answer, const std::string& path) {
   if (answer.status == 207 && is_success(answer)) {
     const auto failure = failure_in(answer);
     if (failure == 0) return;

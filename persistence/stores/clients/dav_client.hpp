@@ -15,7 +15,7 @@ class DavClient {
   /// As send(), with the tokens of the locks that are held on `path` and on its directory.
   Response change(const std::string& method, const std::string& path, Transfer transfer = {});
   /// Throws unless all of a change to `path` has been made.
-  void check_change(Response answer, const std::string& path);
+  void check_change(const Response& answer, const std::string& path);
 
   std::optional<DavEntry> stat(const std::string& path);
   /// An entry that the server would not describe has only its name.
