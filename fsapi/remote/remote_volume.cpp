@@ -194,9 +194,10 @@ std::vector<std::string> warnings_below(const RemoteTop& top, std::chrono::nanos
   for (const auto& conflict : top.hoard->conflicts(top.top)) {
     if (conflict.time < since) continue;
     if (conflict.is_incomplete == true) {
-      warnings.push_back(fmt::format("{} was not written whole, so it keeps its old version; the "
-                                     "part that was written is {} (see ferry conflicts)",
-                                     leaf_of(conflict.path), leaf_of(conflict.copy)));
+      warnings.push_back(
+          fmt::format("{} was not written whole, so it keeps its old version; the "
+                      "part that was written is {} (see ferry conflicts)",
+                      leaf_of(conflict.path), leaf_of(conflict.copy)));
       continue;
     }
     warnings.push_back(fmt::format(

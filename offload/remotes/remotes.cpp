@@ -109,8 +109,8 @@ std::vector<std::pair<std::string, Remotes::Entry>> Remotes::entries() {
   return {entries_.begin(), entries_.end()};
 }
 
-std::shared_ptr<Hoard> Remotes::connect(const std::string& key, const Recipe& recipe,
-                                        bool is_named) {
+std::shared_ptr<Hoard> Remotes::connect(const std::string& key, const Recipe& recipe, bool is_named,
+                                        const std::string& top) {
   std::unique_lock lock(mutex_);
   auto& entry =
       find_or_add(key, is_named ? "" : key.substr(0, key.rfind(" at http")), recipe.endpoint());
@@ -126,7 +126,7 @@ std::shared_ptr<Hoard> Remotes::connect(const std::string& key, const Recipe& re
   if (is_rival && old->has_password()) {
     const Unlocked unlocked(lock);
     try {
-      connection.store->stat("ferry-login");
+      connection.store->stat(top.empty() ? "ferry-login" : top);
     } catch (const Error& error) {
       if (error.os_error() == EACCES) throw;
     }
@@ -179,7 +179,7 @@ RemoteTop Remotes::open(const Url& url, const Config& config, const Environment&
   const bool is_other = key == url.scheme + "://" + url.host && !recipe.has_password() &&
                         alike.size() == 1 && alike.front() != key;
   if (is_other) key = alike.front();
-  auto hoard = is_other ? connect_again(key, environment) : connect(key, recipe, false);
+  auto hoard = is_other ? connect_again(key, environment) : connect(key, recipe, false, url.path);
   set_limit(config);
   return {std::move(hoard), key, url.path};
 }

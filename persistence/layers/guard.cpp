@@ -54,7 +54,7 @@ class Guard final : public StoreLayer {
       if (error.os_error() != ENOSPC) throw;
     }
     verify(path, expected);
-    inner_->remove(path, {});
+    inner_->remove(path, as_hint(expected));
   }
 
   std::vector<ObjectInfo> query(const std::string& directory, const std::string& prefix) override {
@@ -87,7 +87,7 @@ class Guard final : public StoreLayer {
       }
       verify(from, expected_from);
       verify(to, expected_to);
-      return known(to, inner_->rename(from, to, {}, {}));
+      return known(to, inner_->rename(from, to, as_hint(expected_from), as_hint(expected_to)));
     });
   }
 
@@ -101,6 +101,12 @@ class Guard final : public StoreLayer {
  private:
   using Leases = std::list<Lease>;
   enum class Conditions : std::uint8_t { useless, on_put_only, heeded };
+
+  /// What to pass on of a version that has been verified under a lock. A plug-in may check it once
+  /// more, against programs that take no locks, but must send no condition that its server refuses.
+  [[nodiscard]] Expected as_hint(const Expected& expected) const {
+    return features.conditions ? Expected() : expected;
+  }
 
   static bool is_name(const std::string& name) {
     return !name.empty() && name != "." && name != ".." &&

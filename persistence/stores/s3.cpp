@@ -1,8 +1,8 @@
 // s3://BUCKET/PREFIX
 #include <algorithm>
 #include <cerrno>
-#include <utility>
 #include <sstream>
+#include <utility>
 
 #include "persistence/stores/clients/s3_client.hpp"
 #include "persistence/system/paths.hpp"

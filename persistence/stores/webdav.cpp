@@ -76,7 +76,7 @@ class DavStore final : public ObjectStore {
     auto found = client_.list(directory);
     if (removal_.resume(directory, found)) found = client_.list(directory);
     for (auto& each : found) {
-      if (lacks_its_dot(each.name)) each.name.insert(0, ".");
+      if (lacks_its_dot(each.name)) each.name.insert(each.name.begin(), '.');
     }
     return found;
   }
@@ -138,7 +138,8 @@ class DavStore final : public ObjectStore {
   /// Many servers write an upload straight into the file, so one that fails destroys the old
   /// version. Returns false if that is no danger, or if the server allows no other way.
   bool replace_by_move(const std::string& path, const Upload& upload) {
-    // Nextcloud and ownCloud upload atomically, and a move would drop the file's shares and history.
+    // Nextcloud and ownCloud upload atomically, and a move would drop the file's shares and
+    // history.
     if (is_reserved(path) || ("/" + path).find("/remote.php/") != std::string::npos) return false;
     const auto old = client_.has_atomic_put() ? std::nullopt : client_.stat(path);
     if (!old || old->info.is_directory || old->info.size == 0 || client_.has_atomic_put()) {

@@ -340,8 +340,9 @@ void Hoard::settle_put(Item& item, const Shipment& shipment, std::uint64_t gener
 }
 
 void Hoard::note_conflict(Conflict conflict) {
-  log(Severity::info, fmt::format("{} is in conflict with its store's version (see ferry conflicts)",
-                                  conflict.path));
+  log(Severity::info,
+      fmt::format("{} is in conflict with its store's version (see ferry conflicts)",
+                  conflict.path));
   // The store has something there that this node has not seen.
   if (const auto directory = catalog_.at(parent_of(conflict.path))) {
     directory->listed = long_ago;

@@ -94,7 +94,8 @@ void DavClient::check_change(const Response& answer, const std::string& path) {
     if (failure == 423 || failure == 507 || failure == 403) throw_http_error({.status = failure});
     throw store_error(EIO, fmt::format("the server did only a part of it: HTTP {}", failure));
   }
-  if (answer.status == 412) throw store_error(EAGAIN, "its lock has run out");
+  // Without its lock the file may have changed, so the caller must lock it and look again.
+  if (answer.status == 412) throw store_error(ESTALE, "its lock has run out");
   // Both can mean that the directory above is missing.
   if (answer.status == 409) throw missing_error();
   if (answer.status == 500 && !parent_of(path).empty()) {

@@ -96,7 +96,7 @@ std::string without_names(std::string message, std::string_view path) {
     const auto name = leaf_of(rest);
     for (const auto& quoted : {"/" + name, "\"" + name, "'" + name, " " + name + ":", name + "/"}) {
       for (auto at = message.find(quoted); at != std::string::npos; at = message.find(quoted, at)) {
-        message.replace(at, quoted.size(), "/");
+        message.replace(at, quoted.size(), 1, '/');
       }
     }
   }
