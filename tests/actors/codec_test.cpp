@@ -122,7 +122,11 @@ TEST(FormatVersionOne, APeerRecordKeepsItsBytes) {
 
 TEST(FormatVersionOne, ATasksRecordsKeepTheirBytes) {
   const auto head = encode(Head{actor, "t", {"n", Duration(5), 3}, Epoch{2}, {13, 14}, 1}).bytes;
-  EXPECT_EQ(to_hex(head), "9692920102920304c4017495c4016e0503c0c002920d0e01");
+  EXPECT_EQ(to_hex(head), "9692920102920304c4017496c4016e0503c0c0c002920d0e01");
+  // As release 0.1.0 wrote it, before its terms said whether it has a remote ancestor.
+  const std::string released =
+      "\x96\x92\x92\x01\x02\x92\x03\x04\xc4\x01t\x95\xc4\x01n\x05\x03\xc0\xc0\x02\x92\x0d\x0e\x01";
+  EXPECT_EQ(encode(decode<Head>(released).value()).bytes, head);
   // As it was written before its terms had a durability.
   const std::string older =
       "\x96\x92\x92\x01\x02\x92\x03\x04\xc4\x01t\x93\xc4\x01n\x05\x03\x02\x92\x0d\x0e\x01";

@@ -32,4 +32,4 @@ plant_bug(a_lease_that_lasts_too_long OneOwner fsapi/coherence/obeying.cpp
   "the shared file is not linearizable")
 plant_bug(an_adoption_of_a_copy_that_is_behind InAPool actors/directory/home/pools.cpp
   " && record.journal.turns() <= descent.turns" ""
-  "an answer is not what|a message was handled twice|was lost")
+  "an answer is not what|a message was handled twice|was lost|no progress after healing")
