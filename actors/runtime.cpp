@@ -96,11 +96,13 @@ void Runtime::shut_down() {
   const auto dispatcher = std::exchange(dispatcher_, nullptr);
   lock.unlock();
   if (extension_) extension_->peer_lost({}, shutdown_error());
-  if (stage_->wait_until_idle(limits::cancelled_handler_grace)) {
+  // In the destructor there is no owner left to hand on, so it has to wait for every handler.
+  auto owner = weak_from_this().lock();
+  if (!owner || stage_->wait_until_idle(limits::cancelled_handler_grace)) {
     stage_.reset();
   } else {
     // A thread cannot be made to return, so the handler keeps its stage and this object alive.
-    std::thread([self = shared_from_this(), stage = std::move(stage_)]() mutable {
+    std::thread([self = std::move(owner), stage = std::move(stage_)]() mutable {
       stage.reset();
     }).detach();
   }

@@ -36,7 +36,9 @@ void take_mentioned(std::string_view bytes, Candidates& candidates,
                            std::ranges::mismatch(first, candidates.rbegin()->first).in1);
   for (auto at = bytes.find(prefix); at < bytes.size(); at = bytes.find(prefix, at + 1)) {
     auto match = candidates.upper_bound(bytes.substr(at));
-    if (match == candidates.begin() || !bytes.substr(at).starts_with((--match)->first)) continue;
+    if (match == candidates.begin()) continue;
+    --match;
+    if (!bytes.substr(at).starts_with(match->first)) continue;
     reached.push_back(match->second);
     candidates.erase(match);
   }

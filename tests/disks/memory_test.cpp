@@ -103,7 +103,7 @@ class RandomWork {
     return errno_from([&] { volume_->checkpoint(); });
   }
 
-  std::mt19937 random{14};
+  std::mt19937 random{14};  // NOLINT(*-random-generator-seed): each run does the same
   Files files;
 
  private:

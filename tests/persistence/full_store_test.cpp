@@ -133,7 +133,7 @@ TEST_F(StoreOnAFullDisk, StaysOnItsDiskWhenThatIsDetached) {
 }
 
 TEST_F(StoreOnAFullDisk, HoldsExactlyTheAcceptedCommitsWhateverTheDiskDoes) {
-  std::mt19937 random(14);
+  std::mt19937 random(14);  // NOLINT(*-random-generator-seed): each run does the same
   Model model;
   std::size_t refused = 0;
   for (int step = 0; step < 700; ++step) {

@@ -33,7 +33,7 @@ TEST_F(ShareBounds, InodesAreForgottenWhileChangesAreOnTheirWay) {
 TEST_F(ShareBounds, LsEndsInADirectoryPastTheListingLimit) {
   std::filesystem::create_directory(home / "large");
   const detail::Descriptor large(::open((home / "large").c_str(), O_PATH | O_CLOEXEC));
-  ASSERT_GE(large.get(), 0);
+  if (large.get() < 0) FAIL() << "cannot open the directory";
   // Links are quicker to make than files, and any file system takes a thousand to one file.
   for (std::size_t each = 0; each <= detail::limits::directory_entries; ++each) {
     const auto name = std::to_string(each);

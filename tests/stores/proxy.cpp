@@ -22,6 +22,7 @@ void send_promptly(const Descriptor& socket) {
 
 Descriptor connect_to(int port) {
   Descriptor socket(::socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  if (socket.get() < 0) return socket;
   const auto address = on_loopback(port);
   // If it fails, so does the first read.
   std::ignore =
@@ -105,7 +106,8 @@ void send_message(int socket, std::string text, HttpMessage message, bool keeps_
 Listener::Listener(std::function<void(int)> serve)
     : port_(reserved_port()), socket_(::socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0)) {
   const auto address = on_loopback(port_);
-  if (::bind(socket_.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0 ||
+  if (socket_.get() < 0 ||
+      ::bind(socket_.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0 ||
       ::listen(socket_.get(), SOMAXCONN) != 0) {
     throw std::runtime_error("a proxy cannot listen");
   }

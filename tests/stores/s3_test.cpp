@@ -132,8 +132,9 @@ TEST(S3Signature, IsAcceptedWithOddNamesAndAWrongClock) {
   const StoreServer server("s3");
   const Plugin store(server);
   for (const std::string name : {"a+b c", "a%2Bb", "*'()!$&=?#", "caf\xc3\xa9~", "two  spaces"}) {
-    store.put(name + "/" + name, name);
-    store->rename(name + "/" + name, name + "/+", {}, {});
+    const auto path = fmt::format("{0}/{0}", name);
+    store.put(path, name);
+    store->rename(path, name + "/+", {}, {});
     EXPECT_THAT(store.names(name), testing::ElementsAre("+"));
     EXPECT_EQ(store.get(name + "/+"), name);
   }
