@@ -33,7 +33,7 @@ TEST_P(HostileNames, AreKeptExactlyOrRefusedAndTouchNoOtherFile) {
               "not found",
               "-keep",
               "~keep"};
-  std::mt19937 random(14);  // NOLINT(cert-msc32-c,cert-msc51-cpp): the same names each time.
+  std::mt19937 random(14);  // NOLINT(*-random-generator-seed): the same names each time
   const std::string alphabet = "\r\n\t \"'%&+;<>?#*[]{}()=:,$`|ab";
   while (names.size() < 28) {
     auto& name = names.emplace_back("k");
