@@ -37,9 +37,9 @@ Catalog::Catalog(Store& store, std::string prefix) : store_(store), prefix_(std:
   if (head.version != hoard_format_version) {
     throw Error(Errc::version_mismatch, "a later Ferry wrote its cache (upgrade this one)");
   }
-  for (const auto& [name, bytes] : value_or_throw(store_.scan(prefix_ + 'i'))) {
+  for (auto& record : stored_records(store_, prefix_)) {
     const auto item = std::make_shared<Item>();
-    static_cast<ItemRecord&>(*item) = value_or_throw(decode<ItemRecord>(bytes));
+    static_cast<ItemRecord&>(*item) = std::move(record);
     item->cached = item->durable;
     if (item->origin) by_origin_[item->origin->path] = item.get();
     if (item->successor) by_successor_.emplace(*item->successor, item->id);
@@ -62,6 +62,13 @@ Catalog::Catalog(Store& store, std::string prefix) : store_(store), prefix_(std:
   top.modified = wall_clock();
   set_origin(top, Origin());
   touch_head();
+}
+
+std::vector<ItemRecord> Catalog::stored_records(const Store& store, const std::string& prefix) {
+  std::vector<ItemRecord> records;
+  for (const auto& [name, bytes] : value_or_throw(store.scan(prefix + 'i')))
+    records.push_back(value_or_throw(decode<ItemRecord>(bytes)));
+  return records;
 }
 
 ItemPtr Catalog::get(Ino id) const {

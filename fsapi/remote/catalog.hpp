@@ -108,6 +108,9 @@ class Catalog {
   /// Loads what is under `prefix`. Failures throw.
   Catalog(Store& store, std::string prefix);
 
+  /// The records under `prefix`, for a look at a volume that need not be loaded. Failures throw.
+  static std::vector<ItemRecord> stored_records(const Store& store, const std::string& prefix);
+
   HoardHead head;
 
   [[nodiscard]] const ItemPtr& root() const { return items_.at(root_ino); }

@@ -135,6 +135,11 @@ bool Recipe::has_password() const {
   return !settings_.password.empty() || std::ranges::any_of(parts_, &Recipe::has_password);
 }
 
+bool Recipe::was_given_password() const {
+  return (!settings_.password.empty() && !settings_.options.contains(default_keys_option)) ||
+         std::ranges::any_of(parts_, &Recipe::was_given_password);
+}
+
 bool Recipe::has_config_of(const Recipe& other) const {
   return config_ == other.config_ && key_ == other.key_ &&
          std::tie(url_.scheme, url_.host, url_.path) ==

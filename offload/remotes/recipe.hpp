@@ -23,9 +23,9 @@ class Recipe {
   [[nodiscard]] Hoard::Connection connect(
       const std::string& writer, const std::filesystem::path& scratch,
       const std::shared_ptr<KnownDirectories>& directories = {}) const;
-  /// Those of its file:// stores.
+  /// The directories of the volume's file:// stores.
   [[nodiscard]] std::set<std::string> directories() const;
-  /// That of the file:// store that has the file `path`, or nothing if another store has it.
+  /// The directory of the file:// store that has the file `path`. Empty if another store has it.
   [[nodiscard]] std::string directory_of(const std::string& path) const;
 
   /// SCHEME://USER@HOST, with the endpoint of an S3 server that is not Amazon's.
@@ -34,6 +34,8 @@ class Recipe {
   [[nodiscard]] std::string endpoint() const { return settings_.option("endpoint"); }
   [[nodiscard]] const StoreConfig& config() const { return config_; }
   [[nodiscard]] bool has_password() const;
+  /// The same, but the keys of an AWS profile that nobody has named do not count.
+  [[nodiscard]] bool was_given_password() const;
   /// Whether it is the same but for what came from the environment.
   [[nodiscard]] bool has_config_of(const Recipe& other) const;
   bool operator==(const Recipe& other) const;

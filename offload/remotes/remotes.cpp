@@ -32,12 +32,11 @@ void expect_recorded_files(const Store& store, std::uint64_t volume, const Recip
   auto unknown = recipe.directories();
   std::erase_if(unknown, [&](const std::string& each) { return directories.knows(each); });
   if (unknown.empty()) return;
-  for (const auto& [key, bytes] : value_or_throw(store.scan(prefix_of_volume(volume) + 'i'))) {
-    const auto item = decode<ItemRecord>(bytes);
-    if (!item || !item->origin || item->origin->path.empty()) continue;
+  for (const auto& item : Catalog::stored_records(store, prefix_of_volume(volume))) {
+    if (!item.origin || item.origin->path.empty()) continue;
     // A directory of a mash-up may be in any of its stores.
-    if (item->is_directory && recipe.config().is_mash_up()) continue;
-    const auto directory = recipe.directory_of(item->origin->path);
+    if (item.is_directory && recipe.config().is_mash_up()) continue;
+    const auto directory = recipe.directory_of(item.origin->path);
     if (unknown.erase(directory) > 0) directories.expect_files(directory);
   }
 }
@@ -117,8 +116,10 @@ std::shared_ptr<Hoard> Remotes::connect(const std::string& key, const Recipe& re
   const auto old = entry.recipe;
   // A command with no credentials of its own, or with wrong ones, must not cut off the others.
   const bool is_rival = old && old->has_config_of(recipe);
-  if (is_rival && (*old == recipe || (old->has_password() && !recipe.has_password())))
+  if (is_rival && (*old == recipe || (old->has_password() && !recipe.has_password()) ||
+                   (old->was_given_password() && !recipe.was_given_password()))) {
     return entry.hoard;
+  }
   auto connection = recipe.connect(fmt::format("{}{:04x}", writer_, entry.record.number),
                                    entry.hoard->blob_of(0).parent_path(), directories_);
   if (!entry.is_connected)
@@ -176,7 +177,7 @@ RemoteTop Remotes::open(const Url& url, const Config& config, const Environment&
     const auto used = parse_url(entry.record.url, true);
     if (used && used->scheme == url.scheme && used->host == url.host) alike.push_back(other);
   }
-  const bool is_other = key == url.scheme + "://" + url.host && !recipe.has_password() &&
+  const bool is_other = key == url.scheme + "://" + url.host && !recipe.was_given_password() &&
                         alike.size() == 1 && alike.front() != key;
   if (is_other) key = alike.front();
   auto hoard = is_other ? connect_again(key, environment) : connect(key, recipe, false, url.path);

@@ -71,7 +71,7 @@ class Remotes final : public Sources {
   Entry& add(const std::string& key, const Record& record);
   Entry& find_or_add(const std::string& key, const std::string& url, const std::string& endpoint);
 
-  /// New credentials are tried below `top`, as they may be good for no other part of the store.
+  /// New credentials are tried on `top`, as they may be good for no other part of the store.
   std::shared_ptr<Hoard> connect(const std::string& key, const Recipe& recipe, bool is_named,
                                  const std::string& top = {});
   std::shared_ptr<Hoard> connect_again(const std::string& key, Environment environment);

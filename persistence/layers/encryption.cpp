@@ -68,7 +68,7 @@ class Encryption final : public StoreLayer {
            std::uint64_t length, const Sink& sink) override {
     if (version.empty()) {
       const auto info = stat(path);
-      if (!info || info->is_directory) throw store_error(ENOENT, "No such file or directory");
+      if (!info || info->is_directory) throw missing_error();
       return get(path, info->version, offset, length, sink);
     }
     const std::uint64_t size = std::strtoull(version.c_str(), nullptr, 10);

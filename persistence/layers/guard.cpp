@@ -13,8 +13,6 @@ namespace {
 /// Below this, a put is over before its lock could be taken beside it.
 constexpr std::uint64_t overlapped_bytes = 64U << 10U;
 
-Error stale() { return store_error(ESTALE, "it has changed in the store"); }
-
 class Guard final : public StoreLayer {
  public:
   Guard(StorePtr inner, std::string writer, bool takes_locks)
@@ -72,7 +70,7 @@ class Guard final : public StoreLayer {
     if (from.ends_with('/')) return move_directory(from, to);
     return with_parents(to, [&] {
       if (conditions_at(to) == Conditions::heeded) {
-        verify(from, expected_from);  // The copy itself cannot be made to depend on it.
+        verify(from, expected_from);  // The probe does not show that a copy heeds its source.
         // The probe has shown only that a copy can be kept from replacing anything.
         if (expected_to != "") verify(to, expected_to);
         return known(to, inner_->rename(from, to, expected_from, expected_to));
@@ -176,7 +174,7 @@ class Guard final : public StoreLayer {
     const auto info = inner_->stat(path);
     if (info ? info->is_directory || expected->empty() || info->version != *expected
              : !expected->empty()) {
-      throw stale();
+      throw changed_error();
     }
   }
 
@@ -195,7 +193,7 @@ class Guard final : public StoreLayer {
   static std::string missing_is_stale(const std::function<std::string()>& change) try {
     return change();
   } catch (const Error& error) {
-    throw error.os_error() == ENOENT ? stale() : error;
+    throw error.os_error() == ENOENT ? changed_error() : error;
   }
 
   std::string with_parents(const std::string& path, const std::function<std::string()>& change) {

@@ -23,7 +23,7 @@ class Renaming final : public StoreLayer {
     }
     const auto info = inner_->stat(from);
     if (!info || info->version != expected_from.value_or(info->version)) {
-      throw store_error(ESTALE, "it has changed in the store");
+      throw changed_error();
     }
     const auto copy = scratch_file(scratch_);
     std::uint64_t size = 0;

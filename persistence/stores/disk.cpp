@@ -133,7 +133,7 @@ class DiskStore final : public ObjectStore {
     check(file && ::fstat(file.get(), &status) == 0);
     const auto info = info_of({}, status);
     if (!version.empty() && version != info.version) {
-      throw store_error(ESTALE, "it has changed in the store");
+      throw changed_error();
     }
     const auto end = offset + std::min(length, *info.size - std::min(offset, *info.size));
     for (std::string piece; offset < end; offset += piece.size()) {

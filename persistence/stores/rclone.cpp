@@ -70,6 +70,7 @@ class RcloneStore final : public ObjectStore {
         settings.host.find_first_of(":,[]/\\\"'=") != std::string::npos) {
       throw store_error(EINVAL, "it must name a remote of rclone config, with no colon");
     }
+    features.may_hide_dot_names = true;
   }
 
   std::string put(const std::string& path, const Upload& upload, const Expected&) override {
@@ -114,8 +115,8 @@ class RcloneStore final : public ObjectStore {
       throw store_error(ENOTDIR, "Not a directory");
     }
     // On WebDAV, rmdir deletes all that is in a directory if its listing is empty.
-    if (traits().may_be_webdav && dot_names_.beside(directory) == DotNames::hidden) {
-      throw store_error(ENOTEMPTY, "its remote hides names that start with a dot");
+    if (traits().may_be_webdav && dot_names_.beside(directory) != DotNames::listed) {
+      throw store_error(ENOTEMPTY, "its remote may hide names that start with a dot");
     }
     call("rmdir", directory);
   }

@@ -130,7 +130,7 @@ std::string hidden_beside(const std::string& path, std::string_view purpose,
 
 void check_directory_move(ObjectStore& store, const std::string& from, const std::string& to) {
   const auto source = store.stat(without_slash(from));
-  if (!source || !source->is_directory) throw store_error(ENOENT, "No such file or directory");
+  if (!source || !source->is_directory) throw missing_error();
   if (store.stat(without_slash(to))) throw store_error(ESTALE, "its new name is taken");
 }
 

@@ -1,13 +1,19 @@
 #pragma once
 
+#include <cerrno>
+
 #include "ferry/object_store.hpp"
 
 namespace ferry::detail {
 
 using StorePtr = std::shared_ptr<ObjectStore>;
 
+inline Error missing_error() { return store_error(ENOENT, "No such file or directory"); }
+inline Error changed_error() { return store_error(ESTALE, "it has changed in the store"); }
+
 /// Names that start so are Ferry's own, such as lock files, and no listing shows them.
 inline constexpr std::string_view reserved_prefix = ".ferry~";
+inline constexpr std::string_view lock_file_prefix = ".ferry~lock-";
 
 /// No directory may have more entries.
 inline constexpr std::size_t most_listed = 200'000;

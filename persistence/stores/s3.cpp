@@ -107,7 +107,12 @@ class S3Store final : public ObjectStore {
   /// A bucket with Object Lock takes no upload without a checksum.
   std::string put_with_checksum(S3Request request) {
     request.headers["content-md5"] = content_md5(*request.transfer.upload);
-    return version_in(client_.perform(request));
+    auto answer = client_.checked(client_.perform(request));
+    // SeaweedFS makes a real directory of a marker, and gives that no ETag.
+    if (request.key.ends_with('/') && answer.header("etag").empty() &&
+        stat(without_slash(request.key)))
+      return {};
+    return version_in(std::move(answer));
   }
 
   std::string result_in(const Response& answer, std::string_view root, const char* field) {

@@ -7,8 +7,6 @@
 namespace ferry::detail {
 namespace {
 
-constexpr std::string_view lock_file_mark = ".ferry~lock-";
-
 /// Whether `name` is one of Ferry's own, in the form for a server that hides or forbids dot names.
 bool lacks_its_dot(const std::string& name) {
   return std::ranges::any_of(std::array{"ferry~lock-", "ferry~probe-", "ferry~removed-"},
@@ -63,7 +61,8 @@ class DavStore final : public ObjectStore {
 
   void remove(const std::string& path, const Expected& expected) override {
     if (path.ends_with('/')) return removal_.remove(without_slash(path));
-    if (leaf_of(path).starts_with(lock_file_mark)) return client_.remove_file(on_server(path), {});
+    if (leaf_of(path).starts_with(lock_file_prefix))
+      return client_.remove_file(on_server(path), {});
     const auto seen = client_.stat(path);
     if (!seen) throw missing_error();
     if (seen->info.is_directory || seen->info.version != expected.value_or(seen->info.version)) {
@@ -131,8 +130,8 @@ class DavStore final : public ObjectStore {
  private:
   /// Writers find each other's lock files in listings, so those must have names that are listed.
   std::string on_server(const std::string& path) {
-    const bool is_lock_file = leaf_of(path).starts_with(lock_file_mark);
-    return is_lock_file && dot_names_.beside(path) != DotNames::listed ? without_dot(path) : path;
+    const bool is_lock_file = leaf_of(path).starts_with(lock_file_prefix);
+    return is_lock_file && dot_names_.anywhere(path) != DotNames::listed ? without_dot(path) : path;
   }
 
   /// Many servers write an upload straight into the file, so one that fails destroys the old

@@ -70,7 +70,15 @@ class InPlace final : public detail::StoreLayer {
     throw store_error(ENOSPC, "the store is full");
   }
 
+  std::string rename(const std::string& from, const std::string& to, const Expected& expected_from,
+                     const Expected& expected_to) override {
+    if (!breaks_renames) return inner_->rename(from, to, expected_from, expected_to);
+    inner_->remove(to, {});
+    throw store_error(EIO, "the server has failed after deleting the target");
+  }
+
   bool is_full = false;
+  bool breaks_renames = false;
 };
 
 class PoolRecords : public testing::Test {
@@ -98,6 +106,15 @@ TEST_F(PoolRecords, TheLastCheckpointOutlivesAPutThatIsCutShort) {
   EXPECT_EQ(errno_from([&] { store(5, "second"); }), ENOSPC);
   EXPECT_EQ(load(5), "first");
   EXPECT_THAT(names_in(root.path()), ElementsAre(task + ".5"));
+}
+
+TEST_F(PoolRecords, ACheckpointOutlivesARenameThatOnlyDeletesItsTarget) {
+  store(5, "first");
+  volume->breaks_renames = true;
+  EXPECT_EQ(errno_from([&] { store(5, "second"); }), EIO);
+  EXPECT_EQ(load(7), "second");
+  vault.remove_before(task, 8);
+  EXPECT_THAT(names_in(root.path()), IsEmpty());
 }
 
 TEST_F(PoolRecords, ATakeoverLooksPastADamagedCheckpointAndOtherProgramsFiles) {

@@ -123,6 +123,8 @@ TEST(FtpListing, WithALineThatCannotBeReadFails) {
   const std::string file = "-rw-r--r-- 1 0 0 4 Jan  3  2019 file\r\n";
   EXPECT_EQ(parse("total 8\nlrwxrwxrwx 1 0 0 4 Jan  3  2019 a -> b\n" + file, false), 1);
   EXPECT_EQ(parse("type=cdir; .\ntype=OS.unix=slink:b; a\ntype=file;size=1; file\n", true), 1);
+  for (const std::string date : {"Jan 01  1970", "Dec 31  1969", "Feb 29  2400"})
+    EXPECT_EQ(parse("-rw-r--r-- 1 0 0 4 " + date + " file\r\n", false), 1) << date;
   EXPECT_FAILS(parse(file + "-rw-r--r-- 1 0 0 4 Mai  3  2019 other\n", false), io, "cannot read");
   EXPECT_FAILS(parse("size=1; typeless\n", true), io, "cannot read");
   EXPECT_EQ(errno_from([&] { parse(file.substr(0, file.size() - 4), false); }), EAGAIN);

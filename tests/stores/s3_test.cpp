@@ -107,6 +107,23 @@ TEST_F(S3Replies, KeysForOnePrefixCanUseThatPrefix) {
   EXPECT_EQ(errno_from([&] { store->stat("home/other"); }), EACCES);
 }
 
+TEST_F(S3Replies, ARunningNodeTakesUpNewKeysThatAreGoodForOnePrefix) {
+  store.put("home/me/note", "mine");
+  proxy.set([&](HttpMessage& request) {
+    return has(request.target, "home") ? Reply() : error(403, "AccessDenied");
+  });
+  const Client client("");
+  Process node(client.command({"serve"}));
+  node.first_line();
+  for (const std::string secret : {"first", "rotated"}) {
+    EXPECT_TRUE(
+        prints(run(Words{"env", "AWS_ACCESS_KEY_ID=tester", "AWS_SECRET_ACCESS_KEY=" + secret,
+                         "AWS_ENDPOINT_URL=http://" + proxy.address()} +
+                   client.command({"ls", "-1", "s3://bucket/home/me"})),
+               "note\n"));
+  }
+}
+
 TEST_F(S3Replies, ABucketThatCannotBeListedIsReadByName) {
   store.put("data/a.txt", "public");
   proxy.set([&](HttpMessage& request) {
@@ -116,6 +133,56 @@ TEST_F(S3Replies, ABucketThatCannotBeListedIsReadByName) {
   client.must({"cp", "v/data/a.txt", "copy"});
   EXPECT_EQ(read_file(client.here / "copy"), "public");
   EXPECT_TRUE(ends_with(client.ferry({"ls", "v"}), 1, "denies access"));
+}
+
+TEST_F(S3Replies, ADirectoryMarkerWithNoETagCountsOnceItIsSeen) {
+  bool makes_it = false;
+  proxy.set([&](HttpMessage& request) -> Reply {
+    if (!request.is("PUT")) return {};
+    if (makes_it) std::ignore = proxy.forward(request);
+    return reply(200);
+  });
+  EXPECT_NE(errno_from([&] { store->put("folder/", {}, {}); }), 0);
+  makes_it = true;
+  store->put("folder/", {}, {});
+  proxy.set(nullptr);
+  EXPECT_THAT(store.names(), testing::ElementsAre("folder/"));
+}
+
+TEST_F(S3Replies, APublicBucketOpensWhateverProfilesItsReaderHas) {
+  store.put("open/note", "public");
+  proxy.set([&](HttpMessage& request) {
+    if (request.headers.contains("authorization")) return Reply(error(403, "InvalidAccessKeyId"));
+    return has(request.target, "open") ? Reply() : error(403, "AccessDenied");
+  });
+  const Scratch home;
+  write_file(home / ".aws/credentials",
+             "[default]\naws_access_key_id=D\naws_secret_access_key=d\n");
+  write_file(home / ".aws/config", "[profile sso]\nsso_session = company\n");
+  const auto list = [&](const std::string& profile, const std::string& prefix) {
+    const Client client("");
+    return run(Words{"env", "HOME=" + home.path().string(), "AWS_PROFILE=" + profile,
+                     "AWS_ENDPOINT_URL=http://" + proxy.address()} +
+               client.command({"ls", "-1", "s3://bucket/" + prefix}));
+  };
+  EXPECT_TRUE(prints(list("", "open"), "note\n"));
+  EXPECT_TRUE(prints(list("sso", "open"), "note\n"));
+  EXPECT_TRUE(ends_with(list("", "shut"), 1, "InvalidAccessKeyId"));
+  EXPECT_TRUE(ends_with(list("sso", "shut"), 1, "export-credentials"));
+}
+
+TEST_F(S3Replies, ADefaultProfileDoesNotHideTheChangesToAnotherEndpointsBucket) {
+  const Scratch home;
+  write_file(home / ".aws/credentials",
+             "[default]\naws_access_key_id=D\naws_secret_access_key=d\n");
+  const Client client("");
+  // Were the second command to go to Amazon, this proxy would get its request.
+  const Words shell{"env", "HOME=" + home.path().string(), "https_proxy=http://" + proxy.address()};
+  store.put("note", "here");
+  ASSERT_TRUE(prints(run(shell + Words{"AWS_ENDPOINT_URL=http://" + proxy.address()} +
+                         client.command({"ls", "-1", "s3://bucket"})),
+                     "note\n"));
+  EXPECT_TRUE(prints(run(shell + client.command({"ls", "-1", "s3://bucket"})), "note\n"));
 }
 
 TEST_F(S3Replies, TheBucketsOwnRegionIsTakenUp) {

@@ -96,6 +96,72 @@ TEST_F(DavReplies, AReplacingMoveWhoseReplyIsLostIsNotSentAgain) {
   EXPECT_EQ(files_below(server.files()), (Files{{"to", "newer"}}));
 }
 
+TEST_F(DavReplies, APutWhoseLockHasRunOutDoesNotOverwriteAnotherWritersFile) {
+  const Bare guarded(server.table("v", "", proxy.address()));
+  const auto first = guarded.put("file", "first", "");
+  bool has_run_out = false;
+  proxy.set([&](HttpMessage& request) -> Reply {
+    if (!request.is("PUT") || std::exchange(has_run_out, true)) return {};
+    plant(server, {{"file", "another writer's"}});
+    return reply(412);
+  });
+  EXPECT_EQ(errno_from([&] { guarded.put("file", "mine", first); }), ESTALE);
+  proxy.set(nullptr);
+  EXPECT_EQ(guarded.get("file"), "another writer's");
+}
+
+TEST_F(DavReplies, AFileThatAProgramWithoutLocksHasJustChangedIsNotRemovedOrReplaced) {
+  const Bare guarded(server.table("v", "", proxy.address()));
+  for (const std::string name : {"removed", "replaced"}) {
+    const auto source = guarded.put("source-of-" + name, "new", "");
+    const auto version = guarded.put(name, "seen", "");
+    int looks = 0;
+    proxy.set([&](HttpMessage& request) {
+      auto message = proxy.forward(request);
+      if (request.is("PROPFIND", "/" + name) && ++looks == 1) plant(server, {{name, "not seen"}});
+      return message;
+    });
+    EXPECT_EQ(errno_from([&] {
+                name == "removed"
+                    ? guarded->remove(name, version)
+                    : void(guarded->rename("source-of-" + name, name, source, version));
+              }),
+              ESTALE);
+    proxy.set(nullptr);
+    EXPECT_EQ(guarded.get(name), "not seen");
+  }
+}
+
+TEST_F(DavReplies, DotNamesAreProbedForWhereADirectoryIsRemoved) {
+  plant(server, {{"hiding/project/.git/HEAD", "only copy"}, {"listing/file", ""}});
+  store->put("listing/empty/", {}, {});
+  proxy.set([&](HttpMessage& request) {
+    auto message = proxy.forward(request);
+    if (!request.is("PROPFIND", "/hiding") || request.headers["depth"] != "1") return message;
+    return multistatus(with_properties(request.target, {collection}));
+  });
+  store->remove("listing/empty/", {});
+  EXPECT_EQ(errno_from([&] { store->remove("hiding/project/", {}); }), ENOTEMPTY);
+  proxy.set(nullptr);
+  EXPECT_EQ(read_file(server.files() / "hiding/project/.git/HEAD"), "only copy");
+}
+
+TEST(DavUploads, GoAsideUnlessTheServerIsKnownToReplaceAFileAtomically) {
+  for (const std::string kind : {"webdav", "nginx"}) {
+    Proxied<HttpProxy> dav(kind);
+    dav.store.put("doc", "old");
+    int direct_puts = 0;
+    dav.proxy.set([&](HttpMessage& request) {
+      direct_puts += request.is("PUT", "/doc") ? 1 : 0;
+      return Reply();
+    });
+    dav.store.put("doc", "new");
+    dav.proxy.set(nullptr);
+    EXPECT_EQ(direct_puts, kind == "webdav" ? 1 : 0) << "nginx may be another server's proxy";
+    EXPECT_EQ(files_below(dav.server.files()), (Files{{"doc", "new"}}));
+  }
+}
+
 TEST_F(DavReplies, ALoginThatFerryLacksIsNamed) {
   answer("PROPFIND", reply(401, "", {{"www-authenticate", "Negotiate"}}));
   EXPECT_FAILS(store->stat("file"), denied, "by Negotiate");

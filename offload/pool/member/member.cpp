@@ -83,7 +83,7 @@ Member::Member(Setting setting)
     const bool has_devices = std::ranges::any_of(
         setting_.roster.peers(),
         [](const PeerRecord& peer) { return peer.is(Affiliation::Kind::device); });
-    // One that is full has been reached, so its URL is right.
+    // A store that is full has been reached, so its URL is right.
     const bool may_pass =
         cause.os_error() == ENOSPC || (cause.os_error() == EHOSTUNREACH && has_devices);
     if (!may_pass) throw Error(error);

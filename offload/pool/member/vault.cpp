@@ -38,8 +38,7 @@ std::optional<Title> title_in(const Etcd::Entry& entry) {
 }
 
 /// Nothing if the object is missing or damaged.
-std::optional<Stored> fetch(ObjectStore& volume, const std::string& task, Term term) {
-  const auto name = object_of(task, term);
+std::optional<Stored> fetch(ObjectStore& volume, const std::string& task, const std::string& name) {
   const auto bytes = as_result([&] { return get_bytes(volume, name, {}, 0, ObjectStore::to_end); });
   if (!bytes && bytes.error().os_error() == ENOENT) return std::nullopt;
   if (!bytes) throw Error(bytes.error());
@@ -92,11 +91,16 @@ void Vault::store(const std::string& task, Term term, const Dossier& dossier) {
   const auto name = object_of(task, term);
   if (volume_->features.atomic_put) return void(volume_->put(name, upload_of(bytes), {}));
   // A put that is cut short, as by a full disk, would leave a stump in place of the last dossier.
+  bool is_whole = false;
   try {
     volume_->put(name + draft_suffix, upload_of(bytes), {});
+    is_whole = true;
     volume_->rename(name + draft_suffix, name, {}, {});
   } catch (const Error&) {
-    tidy_up([&] { volume_->remove(name + draft_suffix, {}); });
+    // Some servers delete the target of a rename first, and then the draft is the only dossier.
+    tidy_up([&] {
+      if (!is_whole || volume_->stat(name)) volume_->remove(name + draft_suffix, {});
+    });
     throw;
   }
 }
@@ -107,6 +111,7 @@ std::map<Term, std::string> Vault::objects_of(const std::string& task) try {
     if (!info.name.starts_with(task + ".")) continue;
     const Term term = std::strtoll(info.name.c_str() + task.size() + 1, nullptr, 10);
     if (info.name == object_of(task, term)) objects[term] = info.name;
+    if (info.name == object_of(task, term) + draft_suffix) objects.try_emplace(term, info.name);
   }
   return objects;
 } catch (const Error& error) {
@@ -116,11 +121,11 @@ std::map<Term, std::string> Vault::objects_of(const std::string& task) try {
 
 std::optional<Dossier> Vault::load(const std::string& task, Term term,
                                    std::chrono::seconds most_age) {
-  auto stored = fetch(*volume_, task, term);
+  auto stored = fetch(*volume_, task, object_of(task, term));
   // The last owner may have died before or during its first store.
   const auto objects = stored ? std::map<Term, std::string>() : objects_of(task);
   for (auto each = objects.rbegin(); !stored && each != objects.rend(); ++each) {
-    stored = fetch(*volume_, task, each->first);
+    stored = fetch(*volume_, task, each->second);
   }
   // Its home still has a checkpoint of its own.
   if (!stored || unix_time() - stored->stored_at > most_age) return std::nullopt;

@@ -57,6 +57,12 @@ std::string path_of(const StoreSettings& settings, const std::string& variable, 
   return home.empty() ? "" : home + path.substr(1);
 }
 
+/// The environment's profile is meant for other programs too, and a public bucket needs none.
+void note_problem(StoreSettings& settings, const std::string& problem) {
+  if (settings.options.contains("profile")) throw store_error(EINVAL, problem);
+  settings.options[profile_problem_option] = problem;
+}
+
 void fill_in_keys(StoreSettings& settings, Section& profile, const std::string& name,
                   bool is_named) {
   // With a role, the profile's own keys are only those that ask for the role's.
@@ -64,14 +70,16 @@ void fill_in_keys(StoreSettings& settings, Section& profile, const std::string& 
     settings.user = profile["aws_access_key_id"];
     settings.password = profile["aws_secret_access_key"];
     settings.options["session_token"] = profile["aws_session_token"];
+    if (!is_named) settings.options[default_keys_option] = "yes";
     return;
   }
   for (const auto* way : {"role_arn", "sso_session", "sso_start_url", "credential_process"}) {
     if (!is_named || profile[way].empty()) continue;
-    throw store_error(EINVAL, fmt::format("the AWS profile {0} gets its keys by {1}, which Ferry "
-                                          "cannot (set the variables that `aws configure "
-                                          "export-credentials --profile {0} --format env` prints)",
-                                          name, way));
+    return note_problem(settings,
+                        fmt::format("the AWS profile {0} gets its keys by {1}, which Ferry "
+                                    "cannot (set the variables that `aws configure "
+                                    "export-credentials --profile {0} --format env` prints)",
+                                    name, way));
   }
 }
 
@@ -89,8 +97,8 @@ void fill_in_from_aws_profile(StoreSettings& settings) {
   const auto in_config = section_name("profile " + name);
   const bool needs_keys = settings.user.empty() && settings.password.empty();
   if (needs_keys && name != "default" && !keys.contains(name) && !config.contains(in_config)) {
-    throw store_error(EINVAL, fmt::format("there is no AWS profile {} in {} or {}", name, keys_path,
-                                          config_path));
+    note_problem(settings, fmt::format("there is no AWS profile {} in {} or {}", name, keys_path,
+                                       config_path));
   }
   // Where both files have a setting, the one in credentials counts.
   auto profile = keys[name];

@@ -37,7 +37,7 @@ bool has_line_break(const std::string& text) {
 void check_lines(const Transfer& transfer) {
   const auto any_in = [](const auto& lines) { return std::ranges::any_of(lines, has_line_break); };
   if (has_line_break(transfer.url) || has_line_break(transfer.command) ||
-      any_in(transfer.headers) || any_in(transfer.before) || any_in(transfer.after)) {
+      any_in(transfer.headers) || any_in(transfer.before)) {
     throw store_error(EINVAL,
                       "a name, token or setting has a line break in it, and cannot be sent");
   }
@@ -279,7 +279,6 @@ Response CurlPool::perform_on(const Connection& connection, const Transfer& tran
   std::array<char, CURL_ERROR_SIZE> detail{};
   const auto headers = list_of(transfer.headers);
   const auto before = list_of(transfer.before);
-  const auto after = list_of(transfer.after);
   Exchange exchange{handle.get(), transfer};
   set_up(handle.get());
   if (tune_) tune_(handle.get(), transfer);
@@ -287,7 +286,6 @@ Response CurlPool::perform_on(const Connection& connection, const Transfer& tran
   ::curl_easy_setopt(handle.get(), CURLOPT_ERRORBUFFER, detail.data());
   ::curl_easy_setopt(handle.get(), CURLOPT_HTTPHEADER, headers.get());
   ::curl_easy_setopt(handle.get(), CURLOPT_QUOTE, before.get());
-  ::curl_easy_setopt(handle.get(), CURLOPT_POSTQUOTE, after.get());
   auto& answer = exchange.answer;
   exchange.run(connection.multi.get());
   ::curl_easy_getinfo(handle.get(), CURLINFO_RESPONSE_CODE, &answer.status);

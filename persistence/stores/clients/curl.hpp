@@ -11,9 +11,6 @@
 
 namespace ferry::detail {
 
-inline Error missing_error() { return store_error(ENOENT, "No such file or directory"); }
-inline Error changed_error() { return store_error(ESTALE, "it has changed in the store"); }
-
 struct Response {
   CURLcode code = CURLE_OK;
   long status = 0;
@@ -30,7 +27,6 @@ struct Transfer {
   std::string command;  ///< HTTP's method, or a command of FTP or IMAP, if not the usual one.
   std::vector<std::string> headers;
   std::vector<std::string> before;  ///< FTP commands. One that may fail starts with '*'.
-  std::vector<std::string> after;
   std::optional<Upload> upload;
   std::string range;
   bool has_no_body = false;

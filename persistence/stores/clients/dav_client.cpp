@@ -12,6 +12,8 @@
 namespace ferry::detail {
 namespace {
 
+constexpr std::string_view apaches_properties = "=\"http://apache.org/dav/props/\"";
+
 constexpr std::string_view file_properties =
     "<resourcetype/><getcontentlength/><getlastmodified/><getetag/>";
 
@@ -68,7 +70,10 @@ Response DavClient::send(const std::string& method, const std::string& path, Tra
     const bool used_digest = uses_digest_;
     auto answer = http_.perform(transfer);
     if (answer.header("server").starts_with("Apache")) may_be_nginx_ = false;
-    if (mentions(answer.header("server"), {"apache", "nginx"})) has_atomic_put_ = true;
+    // A proxy puts its own name in the Server header, but only mod_dav has these properties.
+    if (!has_atomic_put_ && answer.status == 207 &&
+        answer.body.find(apaches_properties) != std::string::npos)
+      has_atomic_put_ = true;
     if (answer.status != 401) return answer;
     const auto schemes = schemes_offered(answer);
     if (!schemes.empty() && !mentions(schemes, {"basic", "digest"})) {

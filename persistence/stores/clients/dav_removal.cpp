@@ -68,6 +68,7 @@ bool DavRemoval::resume(const std::string& directory, const std::vector<ObjectIn
     const auto aside = join_path(directory, each.name);
     if (!claim(aside)) continue;
     const Finally released([&] { release(aside); });
+    // The listing has shown its name, which starts with a dot.
     tidy_up([&] { finish(aside, origin_of(aside), DotNames::listed); });
     has_resumed = true;
   }
@@ -78,7 +79,8 @@ bool DavRemoval::is_empty(const std::string& directory, DotNames dot_names) {
   for (const auto& each : client_.list(directory)) {
     const auto path = join_path(directory, each.name);
     if (!each.is_directory) return false;
-    // What has been moved aside for good goes along; what a stopped writer has left is finished.
+    // A removed directory that can never be deleted does not count as an entry. The removal of one
+    // that a stopped writer has left is finished first.
     if (dot_names != DotNames::listed && each.name.starts_with(aside_mark.substr(1))) continue;
     if (!each.name.starts_with(aside_mark) || !finish(path, origin_of(path), dot_names))
       return false;

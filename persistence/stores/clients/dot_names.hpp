@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cerrno>
+#include <map>
 #include <mutex>
 
 #include "persistence/stores/registry.hpp"
@@ -19,20 +20,34 @@ inline std::string without_dot(const std::string& path) {
   return join_path(parent_of(path), leaf_of(path).substr(1));
 }
 
-/// Finds that out once for a store, by putting such a file there. Any thread may call it.
+/// Finds that out by putting such a file there. Any thread may call it.
 class DotNameProbe {
  public:
   DotNameProbe(ObjectStore& store, std::string writer)
       : store_(store), writer_(std::move(writer)) {}
 
-  /// The first call writes to the directory that `path` is in.
+  /// What holds in the directory that `path` is in. One host may pass its directories on to
+  /// different servers, so each directory gets a probe of its own.
   DotNames beside(const std::string& path) {
     const std::lock_guard lock(mutex_);
-    if (!found_) found_ = try_out(hidden_beside(path, "probe", writer_));
-    return *found_;
+    const auto directory = parent_of(path);
+    if (const auto known = found_.find(directory); known != found_.end()) return known->second;
+    if (found_.size() == most_directories) found_.clear();
+    const auto found = try_out(hidden_beside(path, "probe", writer_));
+    if (!first_) first_ = found;
+    return found_[directory] = found;
+  }
+
+  /// What the first probe of the store has found, for where a wrong answer destroys nothing.
+  DotNames anywhere(const std::string& path) {
+    if (const std::lock_guard lock(mutex_); first_) return *first_;
+    beside(path);
+    return anywhere(path);
   }
 
  private:
+  static constexpr std::size_t most_directories = 1024;
+
   DotNames try_out(const std::string& probe) {
     if (!can_put(probe)) {
       // If a name with no dot is refused as well, the directory is the reason, and nothing is
@@ -40,7 +55,8 @@ class DotNameProbe {
       const auto plain = without_dot(probe);
       store_.put(plain, upload_of(""), {});
       tidy_up([&] { store_.remove(plain, {}); });
-      return DotNames::forbidden;
+      // Another thread may have made the directory only just now.
+      if (!can_put(probe)) return DotNames::forbidden;
     }
     const Finally removed([&] { tidy_up([&] { store_.remove(probe, {}); }); });
     for (const auto& each : store_.query(parent_of(probe), leaf_of(probe))) {
@@ -59,8 +75,9 @@ class DotNameProbe {
 
   ObjectStore& store_;
   std::string writer_;
-  std::mutex mutex_;  ///< Guards found_, and makes other callers wait for the probe.
-  std::optional<DotNames> found_;
+  std::mutex mutex_;  ///< Guards what follows, and makes other callers wait for a probe.
+  std::map<std::string, DotNames> found_;
+  std::optional<DotNames> first_;
 };
 
 }  // namespace ferry::detail

@@ -140,7 +140,7 @@ void FtpClient::check(const Response& answer, const std::string& path, const std
 
 void FtpClient::store(const std::string& path, const Upload& upload) {
   // A lock file must not wait for the uploads that need it.
-  const bool is_lock_file = leaf_of(path).starts_with(".ferry~lock-");
+  const bool is_lock_file = leaf_of(path).starts_with(lock_file_prefix);
   const Transfer transfer{
       .url = url_of(path), .upload = upload, .connection = is_lock_file ? for_commands : for_files};
   auto answer = pool_.perform(transfer);

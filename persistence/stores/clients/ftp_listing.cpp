@@ -81,8 +81,13 @@ std::optional<ObjectInfo> parse_list_line(const std::string& line) {
     const auto month = next_word(line, at);
     auto end = at;
     const auto day = month + " " + next_word(line, end);
-    const auto time = time_of(day, next_word(line, end));
-    if (number_from(size) && time != system_clock::time_point() && end < line.size()) {
+    const auto time_or_year = next_word(line, end);
+    const auto time = time_of(day, time_or_year);
+    // A year that is out of range, or the first day of 1970, gives the same time as no date does.
+    const bool is_date =
+        time != system_clock::time_point() ||
+        (number_from(time_or_year) && time_of(day, "2000") != system_clock::time_point());
+    if (number_from(size) && is_date && end < line.size()) {
       return ObjectInfo{line.substr(end + 1), first.starts_with('d'), number_from(size), time};
     }
     size = month;

@@ -6,6 +6,7 @@
 #include <array>
 #include <cerrno>
 
+#include "persistence/stores/clients/aws_profile.hpp"
 #include "persistence/system/paths.hpp"
 #include "persistence/system/threads.hpp"
 
@@ -78,6 +79,11 @@ struct Failure {
     if (region.empty()) region = error.child_value("Region");
   }
 
+  [[nodiscard]] bool refuses_keys() const {
+    return code == "InvalidAccessKeyId" || code == "SignatureDoesNotMatch" ||
+           code == "ExpiredToken";
+  }
+
   bool is_given = false;
   std::string code;
   std::string message;
@@ -92,13 +98,16 @@ S3Client::S3Client(const StoreSettings& settings)
       key_id_(settings.user),
       secret_(settings.password),
       token_(settings.option("session_token")),
+      has_default_keys_(settings.options.contains(default_keys_option)),
+      profile_problem_(settings.option(profile_problem_option)),
+      is_anonymous_(key_id_.empty()),
       region_(region_of(settings)),
       http_({.host = host_of(bucket_url(endpoint_, bucket, region_)),
              .options = settings.options,
              .environment = settings.environment}) {}
 
 Transfer S3Client::signed_transfer(const S3Request& request, const std::string& region,
-                                   std::chrono::system_clock::time_point now) const {
+                                   Signing signing) const {
   auto transfer = request.transfer;
   transfer.url = bucket_url(endpoint_, bucket, region) + "/" + percent_encoded(request.key);
   transfer.command = request.method;
@@ -112,13 +121,14 @@ Transfer S3Client::signed_transfer(const S3Request& request, const std::string& 
   }
   parts.headers["host"] = host_of(transfer.url);
   parts.headers["x-amz-content-sha256"] = "UNSIGNED-PAYLOAD";
-  if (!token_.empty()) parts.headers["x-amz-security-token"] = token_;
+  if (signing == Signing::with_keys && !token_.empty())
+    parts.headers["x-amz-security-token"] = token_;
   if (request.expected == "") {
     parts.headers["if-none-match"] = "*";
   } else if (request.expected) {
     parts.headers["if-match"] = '"' + bare_etag(*request.expected) + '"';
   }
-  if (!key_id_.empty()) sign(parts, {key_id_, secret_, region}, now);
+  if (signing == Signing::with_keys) sign(parts, {key_id_, secret_, region}, http_.now());
 
   if (!parts.query.empty()) transfer.url += "?" + parts.query;
   for (const auto& [name, value] : parts.headers) transfer.headers.push_back(name + ": " += value);
@@ -126,6 +136,19 @@ Transfer S3Client::signed_transfer(const S3Request& request, const std::string& 
 }
 
 Response S3Client::perform(const S3Request& request) {
+  if (is_anonymous_) return perform(request, Signing::anonymous);
+  auto answer = perform(request, Signing::with_keys);
+  if (!has_default_keys_ || answer.status != 403) return answer;
+  // The reply to a HEAD does not say why it is refused.
+  const bool are_keys_refused = Failure(answer).refuses_keys();
+  if (!are_keys_refused && request.method != "HEAD") return answer;
+  auto without_keys = perform(request, Signing::anonymous);
+  if (without_keys.status == 403) return answer;
+  if (are_keys_refused && is_success(without_keys)) is_anonymous_ = true;
+  return without_keys;
+}
+
+Response S3Client::perform(const S3Request& request, Signing signing) {
   constexpr int most_tries = 3;  // The time and the region can both be wrong.
   for (int tries = 1;; ++tries) {
     std::unique_lock lock(mutex_);
@@ -133,14 +156,15 @@ Response S3Client::perform(const S3Request& request) {
     lock.unlock();
     const auto offset = [&] { return http_.now() - std::chrono::system_clock::now(); };
     const auto signed_offset = offset();
-    auto answer = http_.perform(signed_transfer(request, region, http_.now()));
+    auto answer = http_.perform(signed_transfer(request, region, signing));
     const bool is_refusal = answer.status == 301 || answer.status == 400 || answer.status == 403;
     if (!is_refusal || tries == most_tries) return answer;
     const auto named = Failure(answer).region;
     if (is_plain(named) && named != region && answer.status != 403) {
       lock.lock();
       region_ = named;
-    } else if (key_id_.empty() || std::chrono::abs(offset() - signed_offset) < harmless_skew) {
+    } else if (signing == Signing::anonymous ||
+               std::chrono::abs(offset() - signed_offset) < harmless_skew) {
       return answer;
     }
   }
@@ -151,7 +175,9 @@ Response S3Client::checked(Response answer) const {
   const auto& code = failure.code;
   if (is_success(answer) && !failure.is_given) return answer;
   if (code == "NoSuchBucket") throw Error(Errc::not_found, "there is no bucket " + bucket, ENXIO);
-  if (code == "InvalidAccessKeyId" || code == "SignatureDoesNotMatch" || code == "ExpiredToken") {
+  if (answer.status == 403 && !profile_problem_.empty())
+    throw store_error(EACCES, profile_problem_);
+  if (failure.refuses_keys()) {
     throw store_error(EACCES, fmt::format("the server refused the credentials: {} (set user and "
                                           "password in ferry.toml, or AWS_ACCESS_KEY_ID and "
                                           "AWS_SECRET_ACCESS_KEY)",

@@ -29,13 +29,18 @@ class S3Client {
   const std::string bucket;
 
  private:
+  enum class Signing : bool { with_keys, anonymous };
   Transfer signed_transfer(const S3Request& request, const std::string& region,
-                           std::chrono::system_clock::time_point now) const;
+                           Signing signing) const;
+  Response perform(const S3Request& request, Signing signing);
 
   std::string endpoint_;  ///< Empty for Amazon's own.
   std::string key_id_;    ///< Empty for anonymous access.
   std::string secret_;
   std::string token_;
+  bool has_default_keys_;  ///< Nobody has said that the keys are for this server.
+  std::string profile_problem_;
+  std::atomic<bool> is_anonymous_;
   std::mutex mutex_;  ///< Guards region_.
   std::string region_;
   HttpClient http_;
