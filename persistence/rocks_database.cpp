@@ -5,7 +5,6 @@
 #include <rocksdb/write_batch.h>
 
 #include "persistence/descriptor.hpp"
-#include "persistence/system/disk_space.hpp"
 
 namespace ferry::detail {
 namespace {

@@ -7,6 +7,7 @@
 
 #include "persistence/rocks_files.hpp"
 #include "persistence/store.hpp"
+#include "persistence/system/disk_space.hpp"
 
 namespace ferry::detail {
 
@@ -31,6 +32,7 @@ class RocksDatabase {
   /// Whether a write to its files has failed. From then on it stores nothing, and reads may show
   /// a commit that has failed.
   [[nodiscard]] bool is_broken() const { return files_->failure() != 0; }
+  [[nodiscard]] bool has_met_full_disk() const { return is_disk_full(files_->failure()); }
 
   [[nodiscard]] Result<std::optional<std::string>> get(const std::string& key) const;
   /// With empty values, unless `with_values`.

@@ -27,6 +27,8 @@ constexpr std::uint64_t start_up_bytes = 32U << 10U;
 constexpr std::chrono::milliseconds least_repair_pause = 250ms;
 constexpr std::chrono::milliseconds most_repair_pause = 30s;
 
+Error no_space() { return {Errc::io, std::generic_category().message(ENOSPC), ENOSPC}; }
+
 struct CommitSize {
   std::uint64_t set_bytes = 0;  ///< The keys that it sets, with their values.
   std::uint64_t all_bytes = 0;  ///< Those, and the keys that it erases.
@@ -120,9 +122,7 @@ class RocksStore final : public Store {
                          Survives survives) {
     const std::shared_lock lock(mutex_);
     if (!database_ || database_->mode() == Mode::read_only) return tl::unexpected(write_failure_);
-    if (!has_room_for(size)) {
-      return tl::unexpected(Error(Errc::io, std::generic_category().message(ENOSPC), ENOSPC));
-    }
+    if (!has_room_for(size)) return tl::unexpected(no_space());
     return database_->write(changes).map([&](std::uint64_t number) {
       committed_bytes_ += size.all_bytes;
       return survives == Survives::kill || database_->sync_through(number).has_value();
@@ -198,11 +198,24 @@ class RocksStore final : public Store {
 
   [[nodiscard]] bool is_usable() const { return database_ && !database_->is_broken(); }
 
+  /// Whether the database has broken on a full disk twice within a short time. A compaction that
+  /// does not fit would start again at each opening in the normal mode.
+  [[nodiscard]] bool keeps_filling_the_disk() const {
+    if (!database_ || database_->mode() != Mode::normal || !database_->has_met_full_disk())
+      return false;
+    const auto now = steady_clock::now();
+    const auto before = std::exchange(last_full_disk_, now);
+    return before && now < *before + 2 * most_repair_pause;
+  }
+
   /// Opens the database in the first mode that the disk allows. Needs `mutex_` for itself.
   void reopen(bool is_first = false) const {
     const bool was_degraded = needs_repair_;
+    const bool skips_normal = keeps_filling_the_disk();
+    if (skips_normal) write_failure_ = no_space();
     database_.reset();
     for (const auto mode : {Mode::normal, Mode::log_only, Mode::read_only}) {
+      if (mode == Mode::normal && skips_normal) continue;
       auto opened = RocksDatabase::open(directory_.proc_path(), reserve_, mode, is_first);
       if (opened) database_ = std::move(*opened);
       if (opened) break;
@@ -268,6 +281,7 @@ class RocksStore final : public Store {
   mutable std::shared_mutex mutex_;
   mutable std::unique_ptr<RocksDatabase> database_;  ///< Null if it cannot even be read.
   mutable Error write_failure_{Errc::io, ""};        ///< Why it last failed to open for writing.
+  mutable std::optional<steady_clock::time_point> last_full_disk_;
   mutable steady_clock::time_point next_repair_;
   mutable std::chrono::milliseconds repair_pause_ = least_repair_pause;
   mutable DiskSpace space_at_repair_;
