@@ -38,7 +38,8 @@ struct Greeting {
   std::vector<std::string> addresses;
   std::vector<NodeId> admits;  ///< The members that may dial it.
   std::string problem;
-  FERRY_FIELDS(addresses, admits, problem)
+  Later<bool> is_full;  ///< The problem is that the device's disk has no room.
+  FERRY_FIELDS(addresses, admits, problem, is_full)
   bool operator==(const Greeting&) const = default;
 };
 

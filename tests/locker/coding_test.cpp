@@ -87,9 +87,14 @@ TEST(FormatVersionOne, ALockersChunksAndRecordsKeepTheirBytes) {
                       4ns,
                       5ns,
                       {{"a"}, {{6, 7}}, "x"}};
-  EXPECT_EQ(detail::to_hex(detail::encode(Roll{8, {{9, 10}}, {member}}).bytes),
-            "93089592090a0102ce00015180ce00127500919a920102c4016ec40170c401629503010001000201040593"
-            "91c4016191920607c40178");
+  const auto roll = detail::encode(Roll{8, {{9, 10}}, {member}}).bytes;
+  EXPECT_EQ(detail::to_hex(roll),
+            "93089592090a0102ce00015180ce00127500919a920102c4016ec40170c401629503010001000201040594"
+            "91c4016191920607c40178c0");
+  // As release 0.1.0 wrote it, before a greeting said whether the device's disk is full.
+  auto released = roll.substr(0, roll.size() - 1);
+  released[released.rfind('\x94')] = '\x93';
+  EXPECT_EQ(detail::encode(detail::decode<Roll>(released).value()).bytes, roll);
 }
 
 /// Room for three chunks.

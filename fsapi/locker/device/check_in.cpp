@@ -261,9 +261,13 @@ Time Device::do_round() {
     if (may_tell) check_in.holdings.push_back(std::move(*holding));
   }
   if (setting_.is_resident && !disk_problem_) plan_scrub();
-  if (!failures_.empty()) check_in.greeting->problem = failures_.begin()->second;
+  const auto tell = [&](const Error& problem) {
+    check_in.greeting->problem = problem.what();
+    check_in.greeting->is_full.emplace(is_disk_full(problem.os_error()));
+  };
+  if (!failures_.empty()) tell(failures_.begin()->second);
   if (disk_problem_) {
-    check_in.greeting->problem = disk_problem_->within("chunks").what();
+    tell(disk_problem_->within("chunks"));
     next = std::min(next, Clock::now() + disk_interval);
   }
   const auto* self = roll.find(self_);

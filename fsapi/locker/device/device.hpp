@@ -109,6 +109,8 @@ class Device {
 
   // files.cpp
   void wait_for_room(std::uint64_t bytes);
+  /// Why the locker has no room to back up `version`, if it has none.
+  [[nodiscard]] std::optional<Error> shortage_for(const Version& version) const;
   /// Why `version` cannot become safe as things are, if it cannot.
   [[nodiscard]] std::optional<Error> obstacle_to(const Version& version) const;
 
@@ -159,7 +161,7 @@ class Device {
   std::set<Secret> busy_;
   std::list<Suspect> suspects_;
   Time next_scrub_;
-  std::map<Secret, std::string> failures_;
+  std::map<Secret, Error> failures_;
 
   // Last, as its thread wakes the clerk.
   Neighbourhood neighbourhood_;

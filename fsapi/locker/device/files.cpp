@@ -130,14 +130,18 @@ Secret Device::restore(const std::string& path, const std::string& version) {
   return found->id;
 }
 
-std::optional<Error> Device::obstacle_to(const Version& version) const {
+std::optional<Error> Device::shortage_for(const Version& version) const {
   const auto& roll = ledger_.roll();
-  if (losses_survived(version, roll, Counted::planned) < roll.charter.survive) {
-    auto loads = ledger_.loads();
-    count_pins(version, -1, loads);
-    auto trial = version;
-    if (auto why = plan_pins(trial, roll, loads)) return why;
-  }
+  if (losses_survived(version, roll, Counted::planned) >= roll.charter.survive) return std::nullopt;
+  auto loads = ledger_.loads();
+  count_pins(version, -1, loads);
+  auto trial = version;
+  return plan_pins(trial, roll, loads);
+}
+
+std::optional<Error> Device::obstacle_to(const Version& version) const {
+  if (auto why = shortage_for(version)) return why;
+  const auto& roll = ledger_.roll();
   std::set<std::string> absent;
   for (const auto& copy : version.copies) {
     const auto* member = roll.find(copy.node);
@@ -147,7 +151,8 @@ std::optional<Error> Device::obstacle_to(const Version& version) const {
     if (!member->is_online) absent.insert(member->name);
     if (member->is_online && !member->greeting.problem.empty()) {
       return Error(Errc::io,
-                   fmt::format("{} cannot take {}", member->name, member->greeting.problem), EIO);
+                   fmt::format("{} cannot take {}", member->name, member->greeting.problem),
+                   member->greeting.is_full == true ? ENOSPC : EIO);
     }
   }
   if (absent.empty()) return std::nullopt;
@@ -180,7 +185,8 @@ void Device::make_safe(const std::string& top, bool only_own) {
                             });
     if (!is_blocked && post_.reaches_orchestrator()) blocked_since = Clock::now();
     if (unsafe.size() < before) blocked_since = Clock::now();
-    if ((is_blocked && obstacle->os_error() == ENOSPC) ||
+    // A device with a full disk tries again by itself, but the locker's capacity does not grow.
+    if ((is_blocked && !problem_ && shortage_for(*ledger_.get(*unsafe.rbegin()))) ||
         Clock::now() - blocked_since > setting_.runtime.peer_timeout() + obstacle_patience) {
       throw(is_blocked ? *obstacle : offline())
           .within(fmt::format("{} {} not backed up", unsafe.size(),

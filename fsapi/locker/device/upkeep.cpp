@@ -141,7 +141,7 @@ void Device::run_errand(Lock& lock, const Secret& id) {
     errand.due =
         Clock::now() + std::min<Duration>(first_pause * (1U << std::min(errand.failures++, 16U)),
                                           is_for_the_disk ? longest_pause_for_disk : longest_pause);
-    failures_[id] = failure->what();
+    failures_.insert_or_assign(id, *failure);
   } else {
     errands_.erase(id);
     failures_.erase(id);
