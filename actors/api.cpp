@@ -182,10 +182,11 @@ void UntypedRef::tell(std::string_view handler, Payload arguments) const {
         fmt::format("{} of actor {} failed: {}", name, short_name(actor), result.error().what()));
   };
   if (timeout_) {
-    call_within(runtime(), std::move(letter), *timeout_, std::make_shared<Promise>(address_),
-                log_failure);
+    const auto promise = std::make_shared<Promise>(address_);
+    call_within(runtime(), std::move(letter), *timeout_, promise, log_failure);
+    runtime().check_recorded(promise->letter());
   } else {
-    runtime().send_when_room(std::move(letter), std::move(log_failure));
+    runtime().check_recorded(runtime().send_when_room(std::move(letter), std::move(log_failure)));
   }
 }
 

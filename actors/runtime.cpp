@@ -252,6 +252,12 @@ LetterId Runtime::send_when_room(Letter letter, Completion completion, Time dead
   return id;
 }
 
+void Runtime::check_recorded(const LetterId& letter) const {
+  if (!journal_.has_refused()) return;
+  const std::lock_guard lock(mutex_);
+  if (const auto refusal = journal_.refusal_of(letter)) throw Error(*refusal);
+}
+
 std::shared_ptr<Promise> Runtime::call(const Address& to, std::string_view handler,
                                        Payload arguments) {
   auto promise = std::make_shared<Promise>(to);

@@ -96,6 +96,8 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   /// and throws if `deadline` comes before that. A letter to a recorded task of this node is in its
   /// journal when this returns, unless `deadline` has passed.
   LetterId send_when_room(Letter letter, Completion completion, Time deadline = never);
+  /// Throws if the letter that send_when_room() has just sent was refused by this node's journal.
+  void check_recorded(const LetterId& letter) const;
   std::shared_ptr<Promise> call(const Address& to, std::string_view handler, Payload arguments);
 
   /// Throws if the actor that runs on this thread works for a device of a pool, and `actor` is
@@ -158,6 +160,8 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   void write_journal(std::unique_lock<std::mutex> lock);
   /// Needs the lock. After a failure of the disk, tries the archive's backlog until it is written.
   void retry_backlog();
+  /// Needs the lock. Runs `job` on the system lane, after the pause between tries of a disk.
+  void after_disk_pause(std::function<void()> job);
   void carry_out(Effect& effect, Completed& completed);
   void send_frame(const NodeId& peer, const Frame& frame);
   template <class CellEffect>

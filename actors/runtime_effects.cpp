@@ -77,12 +77,15 @@ void Runtime::write_journal(std::unique_lock<std::mutex> lock) {
 
 void Runtime::retry_backlog() {
   if (std::exchange(is_retrying_backlog_, true)) return;
-  const auto retry = [this] {
+  after_disk_pause([this] {
     step([this](Router&) { is_retrying_backlog_ = false; });
     if (!archive_->write_backlog()) step([this](Router&) { retry_backlog(); });
-  };
-  alarms_->at(Clock::now() + limits::full_disk_retry, [this, retry] {
-    step([&](Router&) { stage_->post(Stage::make_mailbox(Lane::system), retry); });
+  });
+}
+
+void Runtime::after_disk_pause(std::function<void()> job) {
+  alarms_->at(Clock::now() + limits::full_disk_retry, [this, job = std::move(job)] {
+    step([&](Router&) { stage_->post(Stage::make_mailbox(Lane::system), job); });
   });
 }
 
@@ -110,6 +113,13 @@ void Runtime::carry_out(Effect& effect, Completed& completed) {
       },
       [&](const effect::Erase& erase) {
         archive(erase.actor, [this, erase] { return archive_->erase(erase.actor); });
+      },
+      [&](const effect::Retry& retry) {
+        after_disk_pause([this, retry] {
+          const auto loaded =
+              retry.needs_loading ? std::optional(archive_->load_again(retry.actor)) : std::nullopt;
+          step([&](Router& router) { router.home().retry(retry.actor, loaded); });
+        });
       },
       [&](const effect::Gone& gone) {
         if (auto watcher = end_watchers_.extract(gone.actor)) alarms_->soon(watcher.mapped());

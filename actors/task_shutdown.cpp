@@ -96,7 +96,7 @@ void TaskShutdown::abandon_slow_tasks(std::map<Address, Request>& requests, Time
     const bool will_finish =
         static_cast<double>(finished) * looks_left >= static_cast<double>(task.queued);
     // A task is not to blame for a large message that is still crossing the link.
-    if (!will_finish && !runtime_.transport().is_sending(task.host, channel_of(task.actor)))
+    if (!will_finish && !runtime_.transport().is_carrying(task.host, channel_of(task.actor)))
       abandon(task);
   }
 }

@@ -66,7 +66,7 @@ void Station::start(Role role) {
   const auto files =
       std::make_shared<FileService>(*runtime_, directory_.store(), options_.cache_bytes);
   files->configure({options_.consistency, options_.mirrors, options_.data / "kept",
-                    options_.data / "rescued", remotes_, memory_});
+                    options_.data / "rescued", remotes_, memory_, directories_->mounts()});
   remotes_->serve_on(*runtime_);
   auto_placement_ =
       std::make_shared<AutoPlacement>(*runtime_, directory_.store(), roster_, options_);

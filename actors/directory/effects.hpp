@@ -132,6 +132,13 @@ struct Choose {
   ImagePtr image;
 };
 
+/// A task is asleep because a disk is full or away. Call Home::retry() after a pause, with the task
+/// as the archive has it if `needs_loading`.
+struct Retry {
+  Address actor;
+  bool needs_loading = false;
+};
+
 /// There are tasks to ask their pools about: see Home::sought().
 struct Seek {};
 
@@ -169,7 +176,7 @@ using Effect =
                  effect::GoLive, effect::Interrupt, effect::Freeze, effect::Thaw, effect::Discard,
                  effect::Append, effect::Save, effect::Rewind, effect::Erase, effect::Gone,
                  effect::Place, effect::Learn, effect::Moved, effect::Warn, effect::CutOff,
-                 effect::Choose, effect::Seek, effect::Keep>;
+                 effect::Choose, effect::Seek, effect::Keep, effect::Retry>;
 using Effects = std::vector<Effect>;
 
 inline Reply failure_of(const Letter& letter, const Error& error) {

@@ -40,6 +40,7 @@ class Joiner {
  public:
   /// Returns the frame that `chunk` completes, if any. Fails if the peer broke the rules.
   Result<std::optional<std::string>> add(Chunk chunk);
+  [[nodiscard]] bool has(std::uint64_t channel) const { return partial_.contains(channel); }
 
  private:
   std::unordered_map<std::uint64_t, Chunk> partial_;

@@ -52,8 +52,10 @@ class Link {
   /// the peer's chunks unacknowledged, so that the peer's window closes. When the pause ends it
   /// asks for a replay.
   void set_paused(bool is_paused);
-  /// Whether a frame on `channel` has yet to leave in full.
-  [[nodiscard]] bool is_sending(std::uint64_t channel) const { return stream_.queued.has(channel); }
+  /// Whether a frame on `channel` has yet to leave in full, or has arrived in part.
+  [[nodiscard]] bool is_carrying(std::uint64_t channel) const {
+    return stream_.queued.has(channel) || stream_.partial.has(channel);
+  }
 
   /// Ends the session for a cause found outside.
   void abandon(const Error& cause);

@@ -16,6 +16,8 @@ constexpr unsigned start_shift = 40;
 constexpr std::uint64_t sessions_per_link = 1U << 20U;
 
 constexpr std::chrono::milliseconds goodbye_patience{250};
+constexpr std::chrono::seconds enrolment_patience{2};
+constexpr std::chrono::milliseconds enrolment_pause{100};
 
 constexpr std::size_t frames_at_once = 256;
 /// What an event counts for in a queue, besides its frame.
@@ -141,10 +143,11 @@ LinkStatus Transport::status(const NodeId& peer) const {
   return found != peers_.end() ? found->second.status : LinkStatus();
 }
 
-bool Transport::is_sending(const NodeId& peer, std::uint64_t channel) const {
+bool Transport::is_carrying(const NodeId& peer, std::uint64_t channel) const {
   const std::lock_guard lock(mutex_);
   const auto found = peers_.find(peer);
-  return found != peers_.end() && found->second.link.up() && found->second.link.is_sending(channel);
+  return found != peers_.end() && found->second.link.up() &&
+         found->second.link.is_carrying(channel);
 }
 
 void Transport::wake() {
@@ -162,7 +165,7 @@ void Transport::run() {
     deadline = never;
     for (auto& [id, peer] : peers_) {
       flush(id, peer);
-      deadline = std::min(deadline, peer.link.deadline());
+      deadline = std::min({deadline, peer.link.deadline(), peer.dial_at});
     }
     std::erase_if(peers_, [](const auto& entry) { return entry.second.forgotten; });
     if (stopping_) break;
@@ -201,9 +204,7 @@ void Transport::on_socket_event(const Sockets::Event& event) {
   auto* peer = found != peers_.end() && !found->second.forgotten ? &found->second : nullptr;
   if (event.kind != Sockets::Event::Kind::message) {
     if (peer == nullptr) return;
-    if (event.kind == Sockets::Event::Kind::rejected) {
-      return peer->link.abandon({Errc::denied, "it has forgotten this node (pair them again)"});
-    }
+    if (event.kind == Sockets::Event::Kind::rejected) return on_rejection(*peer);
     if (event.kind == Sockets::Event::Kind::unresolved) {
       peer->lookup_failure = event.bytes;
       return;
@@ -223,6 +224,20 @@ void Transport::on_socket_event(const Sockets::Event& event) {
     joins_.emplace_back(event, std::move(*packet));
     if (joins_.size() == 1) delivery_->run([this] { answer_joins(); });
   }
+}
+
+// A pool's members hear of a device that has joined one after another, and the device may be
+// quicker.
+void Transport::on_rejection(Peer& peer) {
+  const auto now = Clock::now();
+  if (peer.record.pool && !peer.was_up && peer.link.is_awaited()) {
+    if (!peer.rejected_since) peer.rejected_since = now;
+    if (now < *peer.rejected_since + enrolment_patience) {
+      peer.dial_at = now + enrolment_pause;
+      return;
+    }
+  }
+  peer.link.abandon({Errc::denied, "it has forgotten this node (pair them again)"});
 }
 
 void Transport::answer_joins() {
@@ -264,6 +279,10 @@ void Transport::flush(const NodeId& id, Peer& peer) {
 
   peer.link.set_paused(is_backed_up(id));
   auto output = peer.link.take(Clock::now());
+  if (peer.dial_at <= Clock::now()) {
+    peer.dial_at = never;
+    peer.dial = !peer.link.up();
+  }
   if (peer.dial || output.redial) redial(peer);
   for (auto& segment : output.segments) transmit(peer, std::move(segment));
   for (auto& event : output.events) {
@@ -274,6 +293,7 @@ void Transport::flush(const NodeId& id, Peer& peer) {
       if (std::exchange(peer.status.problem, lost->cause.what()) != lost->cause.what())
         line = fmt::format("lost \"{}\": {}", peer.record.name, lost->cause.what());
     } else if (std::holds_alternative<Link::Up>(event)) {
+      peer.was_up = true;
       peer.status.problem.clear();
       peer.lookup_failure.clear();
       line = fmt::format("connected to \"{}\"", peer.record.name);

@@ -59,8 +59,8 @@ class Transport {
   void unmute(const NodeId& peer);
 
   [[nodiscard]] LinkStatus status(const NodeId& peer) const;
-  /// Whether a frame on `channel` has yet to leave for `peer`, over a link that is up.
-  [[nodiscard]] bool is_sending(const NodeId& peer, std::uint64_t channel) const;
+  /// Whether a frame on `channel` is on its way to or from `peer`, over a link that is up.
+  [[nodiscard]] bool is_carrying(const NodeId& peer, std::uint64_t channel) const;
   [[nodiscard]] const std::string& address() const { return address_; }
 
  private:
@@ -71,6 +71,10 @@ class Transport {
     std::string lookup_failure;  ///< Why the name in its address has not been found, if so.
     bool forgotten = false;
     bool dial = false;
+    Time dial_at = never;  ///< After a rejection that may pass.
+    /// Set while a pool's member rejects this node before their first session.
+    std::optional<Time> rejected_since;
+    bool was_up = false;
     std::optional<Sockets::Route> dialled;
     std::optional<Sockets::Route> route;  ///< Where it was last heard from.
   };
@@ -99,6 +103,7 @@ class Transport {
   void refuse(Peer* peer, const Sockets::Event& event, const Error& error);
   void flush(const NodeId& id, Peer& peer);
   void redial(Peer& peer);
+  static void on_rejection(Peer& peer);
   void transmit(Peer& peer, const Packet& packet);
   [[nodiscard]] bool is_backed_up(const NodeId& peer) const;
   void report(const NodeId& peer, Report report);

@@ -77,8 +77,8 @@ Result<> Archive::append(std::span<const effect::Append> entries) {
 
   const auto cause = written.error().within("cannot record the message");
   for (const auto& [actor, position, entry] : entries) {
-    add_to_backlog(
-        {actor, {{numbered(journal_of(actor), position), pack(refused_entry(entry, cause))}}});
+    const auto kept = refused_entry(entry, cause).value_or(entry);
+    add_to_backlog({actor, {{numbered(journal_of(actor), position), pack(kept)}}});
   }
   return tl::unexpected(cause);
 }
@@ -182,15 +182,27 @@ Result<std::vector<Saved>> Archive::load() {
   return read_heads(store_).map([&](std::vector<Head> found) {
     std::vector<Saved> actors;
     Loading loading;
-    for (auto& head : found) {
-      auto& saved = actors.emplace_back(Saved{std::move(head)});
-      const auto loaded = load(saved, loading);
-      saved.obstacle = std::exchange(loading.obstacle, {});
-      if (!loaded) saved.obstacle = loaded.error();
-    }
+    actors.reserve(found.size());
+    for (auto& head : found) actors.push_back(load(std::move(head), loading));
     erase_stray_entries(actors);
     return actors;
   });
+}
+
+Saved Archive::load_again(const Address& actor) {
+  const auto head = store_.get(head_key(actor)).and_then([](const auto& bytes) {
+    return decode<Head>(bytes.value_or(""));
+  });
+  Loading loading;
+  return head ? load(*head, loading) : Saved{.head = {actor}, .obstacle = head.error()};
+}
+
+Saved Archive::load(Head head, Loading& loading) {
+  Saved saved{std::move(head)};
+  const auto loaded = read(saved, loading);
+  saved.obstacle = std::exchange(loading.obstacle, {});
+  if (!loaded) saved.obstacle = loaded.error();
+  return saved;
 }
 
 // They are left if a first checkpoint was never committed.
@@ -204,7 +216,7 @@ void Archive::erase_stray_entries(const std::vector<Saved>& actors) {
   if (!changes.empty()) std::ignore = store_.commit(changes, Store::Survives::kill);
 }
 
-Result<> Archive::load(Saved& saved, Loading& loading) try {
+Result<> Archive::read(Saved& saved, Loading& loading) try {
   const auto& actor = saved.head.actor;
   const auto bytes = value_or_throw(store_.get(checkpoint_key(actor)));
   saved.checkpoint = value_or_throw(unpack<Checkpoint>(bytes.value_or(""), loading));

@@ -49,6 +49,8 @@ class Archive {
 
   /// A task that cannot be read, or whose files cannot be found, comes with an obstacle.
   Result<std::vector<Saved>> load();
+  /// For one of those whose obstacle may have gone.
+  Saved load_again(const Address& actor);
 
  private:
   struct Loading;
@@ -65,7 +67,8 @@ class Archive {
   template <class Value>
   Result<Value> unpack(const std::string& bytes, Loading& loading);
   [[nodiscard]] Store::Survives survival_of(const Head& head) const;
-  Result<> load(Saved& saved, Loading& loading);
+  Saved load(Head head, Loading& loading);
+  Result<> read(Saved& saved, Loading& loading);
   void erase_stray_entries(const std::vector<Saved>& actors);
 
   Store& store_;

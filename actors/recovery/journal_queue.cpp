@@ -1,6 +1,19 @@
 #include "actors/recovery/journal_queue.hpp"
 
 namespace ferry::detail {
+namespace {
+
+constexpr std::size_t remembered_refusals = 256;
+
+/// The letter that fails if `entry` cannot be written, or null.
+const Letter* letter_at_stake(const JournalEntry& entry) {
+  if (const auto* received = std::get_if<Received>(&entry))
+    return received->may_be_refused() ? received->letter.get() : nullptr;
+  const auto* sent = std::get_if<Sent>(&entry);
+  return sent != nullptr && may_be_refused(*sent->letter) ? sent->letter.get() : nullptr;
+}
+
+}  // namespace
 
 bool JournalQueue::wait_to_write(std::unique_lock<std::mutex>& lock, std::uint64_t count) {
   write_ended_.wait(lock, [&] { return answered_ >= count || !is_writing_; });
@@ -21,13 +34,28 @@ JournalQueue::Outcome JournalQueue::write(std::unique_lock<std::mutex>& lock, Ar
   Outcome outcome;
   if (const auto written = archive.append(entries); !written) outcome.failure = written.error();
   for (const auto& entry : entries) outcome.ends[entry.actor] = entry.position + 1;
+  std::vector<LetterId> refused;
+  for (const auto& each : entries) {
+    const auto* letter = outcome.failure ? letter_at_stake(each.entry) : nullptr;
+    if (letter != nullptr) refused.push_back(letter->id);
+  }
   entries.clear();
 
   lock.lock();
+  for (const auto& id : refused) {
+    if (refusals_.size() == remembered_refusals) refusals_.pop_front();
+    refusals_.emplace_back(id, *outcome.failure);
+    has_refused_ = true;
+  }
   is_writing_ = false;
   answered_ = count;
   write_ended_.notify_all();
   return outcome;
+}
+
+std::optional<Error> JournalQueue::refusal_of(const LetterId& letter) const {
+  const auto found = std::ranges::find(refusals_, letter, &std::pair<LetterId, Error>::first);
+  return found != refusals_.end() ? std::optional(found->second) : std::nullopt;
 }
 
 }  // namespace ferry::detail

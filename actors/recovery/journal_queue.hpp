@@ -1,6 +1,8 @@
 #pragma once
 
+#include <atomic>
 #include <condition_variable>
+#include <deque>
 #include <map>
 #include <mutex>
 
@@ -34,12 +36,19 @@ class JournalQueue {
   /// Needs can_write().
   Outcome write(std::unique_lock<std::mutex>& lock, Archive& archive);
 
+  /// Whether any letter has been refused because its entry could not be written. It needs no lock.
+  [[nodiscard]] bool has_refused() const { return has_refused_; }
+  /// Why that letter was refused, if it is among the latest that were.
+  [[nodiscard]] std::optional<Error> refusal_of(const LetterId& letter) const;
+
  private:
   std::vector<effect::Append> queued_;
   std::uint64_t added_ = 0;
   std::uint64_t answered_ = 0;
   bool is_writing_ = false;
   std::condition_variable write_ended_;
+  std::atomic<bool> has_refused_ = false;
+  std::deque<std::pair<LetterId, Error>> refusals_;
 };
 
 }  // namespace ferry::detail

@@ -30,7 +30,11 @@ struct Head {
 struct Received {
   LetterPtr letter;
   NodeId reply_to;
+  bool is_notice = false;  ///< It tells of the end of an actor that the task monitors. Not stored.
   FERRY_FIELDS(letter, reply_to)
+
+  /// Whether a disk that cannot record it fails it. Nobody would send a notice again.
+  [[nodiscard]] bool may_be_refused() const { return is_for_handler(*letter) && !is_notice; }
 };
 
 struct Turns {
@@ -38,6 +42,10 @@ struct Turns {
   bool running = false;
   FERRY_FIELDS(turns, running)
 };
+
+/// Whether a task's letter fails if the disk cannot record it. A monitor that failed would be taken
+/// for the end of its actor, and one that a replay sends again does no harm.
+inline bool may_be_refused(const Letter& sent) { return sent.handler != watch_handler; }
 
 struct Sent {
   LetterPtr letter;
@@ -47,12 +55,21 @@ struct Sent {
 /// The Reply is to a letter that was Sent.
 using JournalEntry = std::variant<Received, Turns, Sent, Reply>;
 
-/// What `entry` becomes if it cannot be written at the first try. A message is then refused, so
-/// that a caller who is told of the failure can be sure that it is never handled.
-inline JournalEntry refused_entry(const JournalEntry& entry, const Error& cause) {
-  const auto* received = std::get_if<Received>(&entry);
-  if (received == nullptr || !is_for_handler(*received->letter)) return entry;
-  return Received{refused(*received->letter, cause), received->reply_to};
+/// What `entry` becomes if it cannot be written at the first try, or nothing if it stays as it is.
+/// A message is then refused, so that a caller who is told of the failure can be sure that it is
+/// never handled. Its arguments go, as they would hold up smaller entries that the disk has room
+/// for.
+inline std::optional<JournalEntry> refused_entry(const JournalEntry& entry, const Error& cause) {
+  if (const auto* received = std::get_if<Received>(&entry);
+      received != nullptr && received->may_be_refused()) {
+    return Received{refused(*received->letter, cause), received->reply_to};
+  }
+  const auto* sent = std::get_if<Sent>(&entry);
+  if (sent == nullptr || !may_be_refused(*sent->letter)) return std::nullopt;
+  const auto& [to, id, after, handler, arguments] = *sent->letter;
+  // A replay tells letters with no handler's name apart by their arguments.
+  if (handler.empty()) return entry;
+  return Sent{std::make_shared<const Letter>(Letter{to, id, after, handler})};
 }
 
 struct Checkpoint {

@@ -145,18 +145,19 @@ void Rescuer::save(Loss::File& file, bool is_last_chance) {
   const auto unstored = file.bytes->unstored() & cached;
   lock.unlock();
   std::error_code ignored;
-  fs::create_directory(directory_, ignored);
-  std::vector<fs::path> directories{directory_};
-  if (is_last_chance) directories.push_back(fs::temp_directory_path(ignored));
+  fs::create_directory(directory_.for_use(), ignored);
+  const HeldPath temporary(fs::temp_directory_path(ignored));
+  std::vector<const HeldPath*> directories{&directory_};
+  if (is_last_chance) directories.push_back(&temporary);
   std::string failure;
-  for (const auto& directory : directories) {
+  for (const auto* directory : directories) {
     // The bytes that the home has are a convenience, and not worth filling a disk for.
-    const auto room = fs::space(directory, ignored).available;
+    const auto room = fs::space(directory->for_use(), ignored).available;
     for (const auto* ranges : {&cached, &unstored}) {
       if (ranges == &cached && cached != unstored && cached.bytes() > room / 2) continue;
       const auto path = as_result([&] {
-        if (ranges->bytes() > room) throw Error::from_errno(ENOSPC, directory);
-        return write_out(directory, file, *ranges);
+        if (ranges->bytes() > room) throw Error::from_errno(ENOSPC, directory->for_messages());
+        return write_out(*directory, file, *ranges);
       });
       if (!path) {
         if (failure.empty()) failure = path.error().what();
@@ -177,12 +178,12 @@ void Rescuer::save(Loss::File& file, bool is_last_chance) {
       file.name, failure);
 }
 
-std::string Rescuer::write_out(const fs::path& directory, const Loss::File& file,
+std::string Rescuer::write_out(const HeldPath& directory, const Loss::File& file,
                                const RangeSet& ranges) {
   const auto suffix = "-" + file.name.substr(0, longest_name);
-  std::string path = directory / ("XXXXXX" + suffix);
+  std::string path = directory.for_use() / ("XXXXXX" + suffix);
   const Descriptor made(::mkostemps(path.data(), static_cast<int>(suffix.size()), O_CLOEXEC));
-  if (!made) throw Error::from_errno(errno, directory);
+  if (!made) throw Error::from_errno(errno, directory.for_messages());
   try {
     for (auto left = ranges; !left.empty();) {
       Lock lock(budget_->mutex);
@@ -196,13 +197,13 @@ std::string Rescuer::write_out(const fs::path& directory, const Loss::File& file
       left -= range;
     }
     if (::fsync(made.get()) != 0) throw Error::from_errno(errno, "cannot write to this disk");
-    sync_directory(directory);
-    if (directory == directory_) sync_directory(directory.parent_path());
+    sync_directory(directory.for_use());
+    if (&directory == &directory_) sync_directory(directory.for_use().parent_path());
   } catch (const Error& error) {
     ::unlink(path.c_str());
-    throw error.within(directory);
+    throw error.within(directory.for_messages());
   }
-  return path;
+  return directory.for_messages() / fs::path(path).filename();
 }
 
 }  // namespace ferry::detail

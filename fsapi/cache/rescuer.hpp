@@ -4,6 +4,7 @@
 #include <filesystem>
 
 #include "fsapi/cache/cached_blocks.hpp"
+#include "persistence/system/held_path.hpp"
 #include "persistence/system/threads.hpp"
 
 namespace ferry::detail {
@@ -73,11 +74,10 @@ class Rescuer {
   void attempt(Lock& lock, Job& job);
   void save(Loss::File& file, bool is_last_chance);
   /// Returns the new file's path. It takes the lock itself, for one piece at a time.
-  std::string write_out(const std::filesystem::path& directory, const Loss::File& file,
-                        const RangeSet& ranges);
+  std::string write_out(const HeldPath& directory, const Loss::File& file, const RangeSet& ranges);
 
   std::shared_ptr<SharedBudget> budget_;
-  std::filesystem::path directory_;
+  HeldPath directory_;
   std::condition_variable changed_;
   std::list<Job> jobs_;
   std::shared_ptr<Loss> unreported_;

@@ -4,6 +4,7 @@
 
 #include "fsapi/cache/rescuer.hpp"
 #include "fsapi/tree/cache/shelf.hpp"
+#include "fsapi/volumes/volume.hpp"
 #include "persistence/log.hpp"
 
 namespace ferry::detail {
@@ -41,10 +42,11 @@ void FileService::configure(const Settings& settings) {
   check_relaxation(settings.consistency.relaxation);
   consistency_ = settings.consistency;
   mirrors_ = Mirrors(settings.mirrors);
-  kept_ = settings.kept;
-  descriptors_.emplace(runtime_.anchors(), kept_);
+  kept_ = HeldPath(settings.kept);
+  descriptors_.emplace(runtime_.anchors(), kept_.for_use());
   sources_ = settings.sources;
   memory_ = settings.memory;
+  mounts_ = settings.mounts;
   shelf_ = std::make_shared<Shelf>(caches_.budget());
   rescuer_ = std::make_shared<Rescuer>(caches_.budget(), settings.rescued);
 }
@@ -52,6 +54,7 @@ void FileService::configure(const Settings& settings) {
 SessionImage FileService::open(const std::filesystem::path& path, int flags,
                                std::uint32_t permissions) {
   check_open_flags(flags, path);
+  within("open " + path.string(), [&] { mounts_.check_and_remember(path); });
   Descriptor descriptor;
   {
     Gate::Pass pass(gate_);
@@ -75,6 +78,9 @@ SessionImage FileService::grant(Descriptor descriptor, int flags, const std::str
   if (S_ISDIR(status.st_mode)) throw Error(Errc::io, "Is a directory", EISDIR);
   if (!S_ISREG(status.st_mode))
     throw Error(Errc::invalid_argument, "it is not a regular file", EINVAL);
+
+  // The inode of a new file may have been that of an incomplete one.
+  if ((flags & O_EXCL) != 0) incomplete_files_->note_repair(descriptor.get(), everything);
 
   SessionImage session{.name = name,
                        .access_mode = flags & O_ACCMODE,
@@ -125,8 +131,10 @@ std::shared_ptr<HomeFile> FileService::share(const struct stat& status, Descript
     file->disk->disk().backing = backed.backing;
     file->disk->disk().body = backed.body;
   }
+  // A file that has descriptors already may close this one, and a close can wait for the disk.
+  if (!is_new) lock.unlock();
   if (descriptor) file->disk->disk().offer(std::move(descriptor), session.access_mode);
-  lock.unlock();
+  if (is_new) lock.unlock();
   if (is_new && !backed.body) descriptors_->add(file);
   return file;
 }

@@ -9,6 +9,8 @@
 #include "fsapi/home/home_disk.hpp"
 #include "fsapi/home/old_leases.hpp"
 #include "fsapi/tree/home/gate.hpp"
+#include "persistence/known_mounts.hpp"
+#include "persistence/system/held_path.hpp"
 
 namespace ferry::detail {
 
@@ -50,6 +52,7 @@ class FileService final : public Extension {
     std::filesystem::path rescued;  ///< For bytes that their home could not store.
     std::shared_ptr<Sources> sources;
     std::shared_ptr<Checkpointer> memory;
+    KnownMounts mounts;
   };
 
   FileService(Runtime& runtime, Store& store, std::size_t cache_bytes);
@@ -143,7 +146,8 @@ class FileService final : public Extension {
   std::shared_ptr<Rescuer> rescuer_;
   std::shared_ptr<IncompleteFiles> incomplete_files_ = std::make_shared<IncompleteFiles>();
   std::shared_ptr<UndoLog> undo_log_;
-  std::filesystem::path kept_;
+  HeldPath kept_;
+  KnownMounts mounts_;
   std::optional<DescriptorBudget> descriptors_;
   std::shared_ptr<Sources> sources_;
   std::shared_ptr<Checkpointer> memory_;

@@ -15,6 +15,10 @@ tl::unexpected<Error> last_error() {
                               std::generic_category().message(os_error), os_error));
 }
 
+tl::unexpected<Error> moved_away() {
+  return tl::unexpected(Error(Errc::not_found, "it was removed or moved (open it again)", ESTALE));
+}
+
 FileType type_of(mode_t mode) {
   if (S_ISREG(mode)) return FileType::regular;
   if (S_ISDIR(mode)) return FileType::directory;
@@ -43,10 +47,12 @@ void DiskFile::offer(Descriptor descriptor, int access_mode) {
 
 bool DiskFile::park(const std::filesystem::path& kept) {
   const auto whereabouts = body ? std::nullopt : remember();
-  return whereabouts && descriptors_.park(*whereabouts, kept);
+  // A checkpoint could not flush a parked file that has been moved away.
+  return whereabouts && flush() && descriptors_.park(*whereabouts, kept);
 }
 
 bool DiskFile::is_gone() const {
+  if (missed_undo_ != MissedUndo::no) return true;
   const FileDescriptors::Use use(descriptors_);
   return !use.opened && use.opened.error().code() == Errc::not_found;
 }
@@ -108,7 +114,8 @@ Result<> DiskFile::write_here(std::uint64_t offset, std::span<const std::byte> d
 
 Result<std::uint64_t> DiskFile::write_as(const std::optional<Author>& author, std::uint64_t offset,
                                          std::span<const std::byte> data, bool appends) {
-  if (author && missed_undo_) return offset;
+  if (author && missed_undo_ == MissedUndo::replaying) return offset;
+  if (missed_undo_ != MissedUndo::no) return moved_away();
   const FileDescriptors::Use use(descriptors_);
   if (!use.opened) return tl::unexpected(use.opened.error());
   if (const auto self = held_for(author))
@@ -148,6 +155,7 @@ Result<> DiskFile::resize(std::uint64_t size) {
 Result<> DiskFile::flush() {
   const std::lock_guard lock(flush_mutex_);
   if (body) return unflushed_.exchange(false) ? sync_for(Asker::checkpoint) : Result<>();
+  if (missed_undo_ == MissedUndo::replaying) missed_undo_ = MissedUndo::replayed;
   if (!unflushed_ || is_gone()) return {};
   const FileDescriptors::Use use(descriptors_);
   if (!use.opened) return tl::unexpected(use.opened.error());
@@ -262,8 +270,10 @@ void DiskFile::count_blocks(const RangeSet& written) {
 
 Result<Facts> DiskFile::perform(Action action, std::uint64_t number,
                                 const std::optional<Author>& author) {
-  if (action == Action::undo && is_gone()) missed_undo_ = true;
-  if (missed_undo_ || (action == Action::settle && is_gone())) return Facts();
+  if (action == Action::undo && missed_undo_ == MissedUndo::no && is_gone())
+    missed_undo_ = MissedUndo::replaying;
+  if (action == Action::truncate && missed_undo_ == MissedUndo::replayed) return moved_away();
+  if (missed_undo_ != MissedUndo::no || (action == Action::settle && is_gone())) return Facts();
   const FileDescriptors::Use use(descriptors_);
   if (!use.opened) return tl::unexpected(use.opened.error());
   Result<> changed;

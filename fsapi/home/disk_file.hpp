@@ -29,7 +29,8 @@ class DiskFile final : public Undoable {
 
   [[nodiscard]] bool has_writer() const { return descriptors_.can_write(); }
 
-  /// Closes its descriptors between uses, unless it could not be found again. See FileDescriptors.
+  /// Flushes the file, and from then on closes its descriptors between uses, unless it could not be
+  /// found again. See FileDescriptors.
   bool park(const std::filesystem::path& kept);
   /// Returns whether it was parked, and now stays open.
   bool unpark() { return descriptors_.unpark(); }
@@ -111,9 +112,11 @@ class DiskFile final : public Undoable {
   std::atomic<Watcher::Watch*> watch_ = nullptr;
   mutable FileDescriptors descriptors_{watch_};
   std::atomic<bool> remembered_ = false;
-  /// It was gone when a task's writes were rolled back. Wherever it is, it still has those writes,
-  /// so the replay's changes succeed and do nothing.
-  std::atomic<bool> missed_undo_ = false;
+  /// The file was gone when a task's writes were rolled back. Wherever it is, it still has those
+  /// writes, so the replay's changes succeed and do nothing. After the checkpoint that ends the
+  /// replay, changes fail.
+  enum class MissedUndo : std::uint8_t { no, replaying, replayed };
+  std::atomic<MissedUndo> missed_undo_ = MissedUndo::no;
   std::atomic<bool> unflushed_ = false;
   std::atomic<std::uint64_t> bytes_from_home_ = 0;
   std::atomic<std::uint64_t> bytes_to_home_ = 0;

@@ -21,8 +21,10 @@ void FileDescriptors::offer(Descriptor descriptor, int access_mode) {
   const Use use(*this);
   const Watcher::OwnChange closing(watch_, Watcher::OwnChange::close);
   const std::lock_guard lock(mutex_);
-  const bool first_reader = access_mode != O_WRONLY && !std::exchange(can_read_, true);
-  const bool first_writer = access_mode != O_RDONLY && !can_write_.exchange(true);
+  const bool first_reader = access_mode != O_WRONLY && reader_ < 0;
+  const bool first_writer = access_mode != O_RDONLY && writer_ < 0;
+  can_read_ |= first_reader;
+  if (first_writer) can_write_ = true;
   if (first_reader) reader_ = descriptor.get();
   if (first_writer) writer_ = descriptor.get();
   auto kept_or_closed = std::move(descriptor);
@@ -60,7 +62,13 @@ int FileDescriptors::access_mode() const {
 
 Result<> FileDescriptors::reopen() {
   if (!open_.empty()) return {};
-  return whereabouts_.open(access_mode(), kept_).map([this](Descriptor descriptor) {
+  auto opened = whereabouts_.open(access_mode(), kept_);
+  // It has been made read-only while it was parked.
+  if (!opened && opened.error().os_error() == EACCES && can_read_ && can_write_) {
+    opened = whereabouts_.open(O_RDONLY, kept_);
+    if (opened) can_write_ = false;
+  }
+  return std::move(opened).map([this](Descriptor descriptor) {
     if (can_read_) reader_ = descriptor.get();
     if (can_write_) writer_ = descriptor.get();
     open_.push_back(std::move(descriptor));

@@ -33,11 +33,14 @@ std::string FileService::describe(const Pin& grant) {
 }
 
 Result<Pin> FileService::revive(const Address& grant, const std::string& description) try {
+  // A task that is loaded a second time has some of its grants already.
+  if (auto pin = runtime_.anchors().find(grant); pin->object) return pin;
   const auto saved = value_or_throw(decode<SavedGrant>(description));
   if (const auto* volume = std::get_if<SavedVolume>(&saved)) {
     if (volume->source && *volume->source == memory_mark) {
       return revive_memory_volume(runtime_, *memory_, *volume, grant);
     }
+    if (volume->whereabouts) mounts_.check(volume->whereabouts->path);
     return volume->source ? sources_->revive(*volume, grant)
                           : revive_local_volume(runtime_, *volume, grant);
   }
@@ -57,7 +60,10 @@ std::shared_ptr<FileGrant> FileService::reopen(const Whereabouts& whereabouts, i
         share(body->status(), {}, {.name = name, .access_mode = access_mode}, {.body = body});
     return std::make_shared<FileGrant>(std::move(file), access_mode, nullptr);
   }
-  auto descriptor = value_or_throw(whereabouts.open(system_open_flags(access_mode), kept_));
+  // Or a file on a disk that is away would pass for one that was removed.
+  mounts_.check(whereabouts.path);
+  auto descriptor =
+      value_or_throw(whereabouts.open(system_open_flags(access_mode), kept_.for_use()));
   struct stat status{};
   if (::fstat(descriptor.get(), &status) != 0)
     throw Error::from_errno(errno, "cannot stat " + name);
@@ -65,7 +71,8 @@ std::shared_ptr<FileGrant> FileService::reopen(const Whereabouts& whereabouts, i
   auto file =
       share(status, std::move(descriptor), {.name = name, .access_mode = access_mode}, backed);
   file->disk->disk().remember();
-  if (const auto link = kept_ / whereabouts.kept_name(); ::access(link.c_str(), F_OK) == 0) {
+  if (const auto link = kept_.for_use() / whereabouts.kept_name();
+      ::access(link.c_str(), F_OK) == 0) {
     file->keep_as(link);
   }
   return std::make_shared<FileGrant>(std::move(file), access_mode, std::move(backed.writing));
@@ -115,15 +122,16 @@ Result<> FileService::roll_back(const Address& task, Epoch epoch) {
 
 void FileService::keep_if_remembered(const Descriptor& directory, const std::string& name) {
   struct stat status{};
-  if (kept_.empty() || ::fstatat(directory.get(), name.c_str(), &status, AT_SYMLINK_NOFOLLOW) != 0)
+  if (kept_.for_use().empty() ||
+      ::fstatat(directory.get(), name.c_str(), &status, AT_SYMLINK_NOFOLLOW) != 0)
     return;
   const auto file = own_file(key_of(status));
   if (!file || !file->disk->disk().is_remembered()) return;
   const auto whereabouts = file->disk->disk().remember();
   if (!whereabouts) return;
-  const auto link = kept_ / whereabouts->kept_name();
+  const auto link = kept_.for_use() / whereabouts->kept_name();
   std::error_code ignored;
-  fs::create_directory(kept_, ignored);
+  fs::create_directory(kept_.for_use(), ignored);
   if (::linkat(directory.get(), name.c_str(), AT_FDCWD, link.c_str(), 0) == 0) {
     file->keep_as(link);
   } else if (errno != EEXIST) {
@@ -133,8 +141,8 @@ void FileService::keep_if_remembered(const Descriptor& directory, const std::str
 
 void FileService::sweep_kept() {
   std::error_code error;
-  for (fs::directory_iterator each(kept_, error); !error && each != fs::directory_iterator();
-       each.increment(error)) {
+  for (fs::directory_iterator each(kept_.for_use(), error);
+       !error && each != fs::directory_iterator(); each.increment(error)) {
     struct stat status{};
     if (::lstat(each->path().c_str(), &status) == 0 && !own_file(key_of(status)))
       ::unlink(each->path().c_str());

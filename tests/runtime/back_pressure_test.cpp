@@ -58,6 +58,24 @@ struct End final : Transport::Listener {
   Transport transport;
 };
 
+TEST(Transports, TryAPoolsMemberAgainThatHasNotHeardOfThisDeviceYet) {
+  End member("127.0.0.1:0");
+  End device("");
+  member.gate.set_value();
+  device.roster.add({"member",
+                     member.roster.keys().public_key,
+                     member.transport.address(),
+                     {Affiliation{Affiliation::Kind::member, "pool"}}});
+  member.transport.start();
+  device.transport.start();
+  device.transport.send(member.roster.id(), 1, "0");
+  device.transport.dispatch();
+  std::this_thread::sleep_for(300ms);  // A rejection leaves no trace to wait for.
+  member.roster.add({"device", device.roster.keys().public_key});
+  EXPECT_TRUE(eventually([&] { return member.taken == 1; }));
+  EXPECT_EQ(device.losses, 0);
+}
+
 TEST(Transports, QueueOnlySoMuchForAListenerThatBlocksAndThenDeliverAllInOrder) {
   End receiver("127.0.0.1:0");
   End sender("");
@@ -77,7 +95,7 @@ TEST(Transports, QueueOnlySoMuchForAListenerThatBlocksAndThenDeliverAllInOrder) 
   const auto status = [&] { return receiver.transport.status(sender.roster.id()); };
   EXPECT_TRUE(eventually([&] { return status().bytes_received > limits::undelivered_bytes; }));
   EXPECT_FALSE(eventually([&] { return !status().up; }, 2 * End::peer_timeout));
-  EXPECT_TRUE(sender.transport.is_sending(receiver.roster.id(), 1));
+  EXPECT_TRUE(sender.transport.is_carrying(receiver.roster.id(), 1));
 
   receiver.gate.set_value();
   EXPECT_TRUE(eventually([&] { return receiver.taken == frames; }));

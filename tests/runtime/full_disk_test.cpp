@@ -50,7 +50,7 @@ struct NodeRun {
   explicit NodeRun(FillableStore& disk, const std::string& listen = {})
       : store(disk), roster(disk), runtime(std::make_shared<Runtime>(disk, roster, listen, 14s)) {
     const auto files = std::make_shared<FileService>(*runtime, store, 0);
-    files->configure({});
+    files->configure({.mounts = KnownMounts()});
     runtime->extend(files, nullptr, {.seek = [] {}, .link_changed = [](const NodeId&) {}});
     runtime->restore_tasks();
     runtime->start();
@@ -102,6 +102,7 @@ TEST_F(FullStore, RefusesWhatNeedsItServesTheRestAndGoesOnWhenThereIsRoom) {
 
   store.fill();
   EXPECT_FAILS(recorded.call<&Probe::add>(2).get(), io, "cannot record the message");
+  EXPECT_FALSE(finds_room([&] { recorded.tell<&Probe::add>(2); }));
   EXPECT_FALSE(finds_room([&] { recorded.checkpoint(); }));
   EXPECT_FALSE(finds_room([&] { recorded.move_to("cloud"); }));
   EXPECT_FALSE(finds_room([&] { unrecorded.move_to("cloud"); }));
@@ -126,6 +127,17 @@ TEST_F(FullStore, ATaskThatWasStoppedIsErasedOnceThereIsRoom) {
   store.make_room();
   EXPECT_TRUE(eventually([&] { return store.keys("actor/")->empty(); }));
   EXPECT_THAT(*store.keys("journal/"), testing::IsEmpty());
+}
+
+TEST_F(FullStore, AMonitorStillHearsOfAnEnd) {
+  const auto watcher = home->spawn<Worker>("watcher");
+  const auto watched = home->spawn<Probe>("");
+  watcher.call<&Worker::watch>(watched).get();
+  store.fill();
+  watched.stop();
+  EXPECT_FALSE(finds_room([&] { watcher.call<&Worker::all>().get(); }));
+  store.make_room();
+  EXPECT_TRUE(eventually([&] { return watcher.call<&Worker::all>().get().size() == 1; }));
 }
 
 TEST_F(FullStore, ANodeStartsOnItAndRecoversItsTasks) {
@@ -196,6 +208,51 @@ TEST_F(FullStore, ExactlyTheCallsThatSucceededHaveHappenedAcrossMovesAndKills) {
   });
 }
 
+TEST(FullDisk, ARollbackThatHasNoRoomGoesOnLaterAndRefusedCallsNeverHappen) {
+  const SmallDisk disk;
+  const std::string contents(1U << 20U, 'x');
+  write_file(disk / "file", contents);
+  auto cloud = serve_test_actors();
+  Node node({.temporary = true});
+  node.join(cloud.invite(), "cloud");
+  const auto clerk =
+      node.spawn_with<Clerk>({.checkpoint_interval = 0s}, node.open(disk / "file", O_RDWR));
+  clerk.move_to("cloud");
+  clerk.call<&Clerk::truncate>(0).get();
+  disk.fill();
+  cloud.stop(SIGKILL);
+  cloud.start();
+  ASSERT_TRUE(eventually([&] {
+    const auto place = as_result([&] { return clerk.within(100ms).where(); });
+    return !place && place.error().os_error() == ENOSPC;
+  }));
+  for (int each = 0; each < 3; ++each)
+    EXPECT_FALSE(finds_room([&] { clerk.call<&Clerk::append>("refused").get(); }));
+  disk.empty();
+  ASSERT_TRUE(
+      eventually([&] { return finds_room([&] { clerk.call<&Clerk::append>("once").get(); }); }));
+  EXPECT_EQ(read_file(disk / "file"), "once");
+}
+
+TEST(UnpluggedDisk, ATaskWhoseFileIsAwayAtTheStartGoesOnOnceItIsBack) {
+  const SmallDisk disk;
+  const Scratch data;
+  std::optional<Node> node(NodeOptions{.data = data.path()});
+  node->spawn_with<Scribe>({"scribe"}, node->open(disk / "lines", O_WRONLY | O_CREAT))
+      .call<&Scribe::next>()
+      .get();
+  node.reset();
+  disk.unplug();
+  node.emplace(NodeOptions{.data = data.path()});
+  const auto scribe = node->find<Scribe>("scribe");
+  EXPECT_FAILS(scribe.call<&Scribe::next>().get(), io, "no disk is mounted");
+  EXPECT_FAILS(node->open(disk / "other", O_WRONLY | O_CREAT), io, "no disk is mounted");
+  disk.plug_in();
+  EXPECT_TRUE(eventually([&] { return as_result([&] { return scribe.where(); }).has_value(); }));
+  EXPECT_EQ(scribe.call<&Scribe::next>().get(), 2);
+  EXPECT_EQ(read_file(disk / "lines"), "1\n2\n");
+}
+
 TEST(FullDisk, TasksAtHomeAndAwayGetErrorsAndLoseNothingAcrossARestart) {
   const SmallDisk disk;
   const auto cloud = serve_test_actors();
@@ -209,7 +266,7 @@ TEST(FullDisk, TasksAtHomeAndAwayGetErrorsAndLoseNothingAcrossARestart) {
     for (auto& [name, numbers] : expected) {
       const auto probe = node->find<Probe>(name);
       // Large messages use up the store's reserve soon.
-      probe.tell<&Probe::echo>(std::string(4000, 'x'));
+      finds_room([&] { probe.tell<&Probe::echo>(std::string(4000, 'x')); });
       if (!finds_room([&] { probe.call<&Probe::add>(++number).get(); })) continue;
       numbers.push_back(number);
       ++added;

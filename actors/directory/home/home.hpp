@@ -48,6 +48,8 @@ class Home {
   void adopt(const Address& actor, const std::string& type, const Terms& terms);
   /// Brings back the actors of an earlier run.
   void restore(const std::vector<Saved>& actors);
+  /// Follows effect::Retry.
+  void retry(const Address& actor, const std::optional<Saved>& loaded);
   /// Forgets all, so that nothing that fails now goes into a journal: the next run tries it again.
   void close();
 
@@ -139,7 +141,8 @@ class Home {
     std::list<Move> moves;  ///< The first is under way, unless settled.
     std::vector<Received> watchers;
     bool is_measured = false;
-    bool awaits_room = false;   ///< It is asleep because a full disk stopped its rollback.
+    /// A disk that is full or away has put it to sleep. Its journalled letters wait for a retry.
+    bool awaits_disk = false;
     std::optional<Error> fate;  ///< Why it is asleep or being erased, unless all is well.
     // From a Handover until the move has settled:
     ImagePtr handed_over;
@@ -163,8 +166,11 @@ class Home {
   Record* find(const Address& actor);
   Record* current(const NodeId& peer, const Address& actor, Epoch epoch);
   [[nodiscard]] Reply reply_for_ended(const Letter& letter) const;
-  [[nodiscard]] static std::optional<Error> refusal_of(const Record& record, const Letter& letter);
+  [[nodiscard]] static std::optional<Error> refusal_of(const Record& record,
+                                                       const Received& received);
+  void receive(const Received& received);
   void serve(Record& record, const Received& request);
+  void fail_moves(Record& record, const Error& cause);
   void admit(Record& record, const Received& received);
   /// Returns whether the entry goes to the disk.
   bool write(Record& record, JournalEntry entry);
@@ -200,8 +206,10 @@ class Home {
   void recover(Record& record);
   void rewind(Record& record);
   void rewound(Record& record, const std::optional<Error>& failure);
+  void load(Record& record, const Saved& saved);
+  void take_answers(const Saved& saved);
   void wake(Record& record);
-  void put_to_sleep(Record& record, const std::optional<Error>& cause);
+  void put_to_sleep(Record& record, const std::optional<Error>& cause, bool needs_loading = false);
   void erase(Record& record, const std::optional<Error>& cause);
   void end(Record& record);
 

@@ -38,6 +38,7 @@ class Journal {
   void keep(const JournalEntry& entry) { apply(entry, false); }
 
   Incoming* incoming(const LetterId& id);
+  [[nodiscard]] bool has_incoming(const LetterId& id) const { return incoming_.contains(id); }
   Outgoing* outgoing(const LetterId& id);
   void answered(Incoming& letter);
   /// Keeps a letter that is answered without a turn until the next checkpoint. A replay must pass

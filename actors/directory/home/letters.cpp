@@ -52,18 +52,15 @@ Home::Record* Home::current(const NodeId& peer, const Address& actor, Epoch epoc
   return nullptr;
 }
 
-void Home::on(const NodeId& peer, const Post& post) {
-  const auto& letter = *post.letter;
+void Home::on(const NodeId& peer, const Post& post) { receive({post.letter, peer}); }
+
+void Home::receive(const Received& received) {
+  const auto& letter = *received.letter;
   auto* record = find(letter.to);
-  if (record == nullptr) return send(peer, reply_for_ended(letter));
-  if (letter.handler != stop_handler && std::exchange(record->awaits_room, false)) {
-    record->fate.reset();
-    recover(*record);
+  if (record == nullptr) return send(received.reply_to, reply_for_ended(letter));
+  if (const auto refusal = refusal_of(*record, received)) {
+    return send(received.reply_to, failure_of(letter, *refusal));
   }
-  if (const auto refusal = refusal_of(*record, letter)) {
-    return send(peer, failure_of(letter, *refusal));
-  }
-  const Received received{post.letter, peer};
   if (is_served_by_home(letter.handler)) return serve(*record, received);
   // After a restart, senders send again what they have no reply to.
   if (record->journal.incoming(letter.id) != nullptr) return;
@@ -75,15 +72,14 @@ void Home::on(const NodeId& peer, const Post& post) {
 }
 
 void Home::admit(Record& record, const Received& received) {
-  const bool goes_to_disk = write(record, received);
+  const bool may_refuse = write(record, received) && received.may_be_refused();
   record.journal.incoming(received.letter->id)->is_held = true;
-  after_journal(record, [this, id = received.letter->id, goes_to_disk](
+  after_journal(record, [this, id = received.letter->id, may_refuse](
                             Record& task, const std::optional<Error>& failure) {
     auto* letter = task.journal.incoming(id);
     if (letter == nullptr) return;
     letter->is_held = false;
-    if (failure && goes_to_disk && is_for_handler(*letter->letter))
-      letter->letter = refused(*letter->letter, *failure);
+    if (failure && may_refuse) letter->letter = refused(*letter->letter, *failure);
     if (task.has_host()) forward(task, *letter);
   });
 }
@@ -95,8 +91,13 @@ Reply Home::reply_for_ended(const Letter& letter) const {
                                          : failure_of(letter, gone(letter.to));
 }
 
-std::optional<Error> Home::refusal_of(const Record& record, const Letter& letter) {
+std::optional<Error> Home::refusal_of(const Record& record, const Received& received) {
+  const auto& letter = *received.letter;
   if (letter.handler == stop_handler && record.phase == Phase::asleep) return std::nullopt;
+  if (record.awaits_disk && (letter.handler == stop_handler || letter.handler == watch_handler ||
+                             received.is_notice || record.journal.has_incoming(letter.id))) {
+    return std::nullopt;
+  }
   if (record.fate) return record.fate;
   if (record.journal.unanswered() + record.watchers.size() >= limits::mailbox_letters ||
       record.moves.size() >= limits::queued_moves) {
@@ -232,7 +233,7 @@ void Home::on(const NodeId& peer, const Outgoing& outgoing) {
     const bool goes_to_disk = write(*record, Sent{outgoing.letter});
     after_journal(*record, [this, posted = outgoing.letter, goes_to_disk](
                                Record& task, const std::optional<Error>& failure) {
-      if (!failure || !goes_to_disk) return pass_on(task, posted);
+      if (!failure || !goes_to_disk || !may_be_refused(*posted)) return pass_on(task, posted);
       // A replay would not know that it had been sent, and would send it again.
       senders_[posted->id] = task.actor;
       send(self_, failure_of(*posted, *failure));
@@ -277,8 +278,9 @@ void Home::notify_watcher(const Record& watcher, const Letter& watch, const Repl
   arguments.tuple(encode(watch.to).bytes, std::string(reply.error ? reply.error->what() : ""));
   // Each notice has a sender of its own, the same in every run, so it is taken once.
   const LetterId id{{watch.id.sender.high + watch.id.number, ~watch.id.sender.low}, 1};
-  on(self_, Post{std::make_shared<const Letter>(
-                Letter{watcher.actor, id, 0, watch.arguments.bytes, arguments.take()})});
+  receive({std::make_shared<const Letter>(
+               Letter{watcher.actor, id, 0, watch.arguments.bytes, arguments.take()}),
+           self_, true});
 }
 
 void Home::fail_letters(Record& record, const Error& cause) {
@@ -288,11 +290,15 @@ void Home::fail_letters(Record& record, const Error& cause) {
     send(letter->reply_to, has_its_wish ? Reply{record.actor, letter->letter->id}
                                         : failure_of(*letter->letter, cause));
   }
+  fail_moves(record, cause);
+  for (const auto& watch : std::exchange(record.watchers, {})) {
+    send(watch.reply_to, Reply{record.actor, watch.letter->id, record.fate, {}});
+  }
+}
+
+void Home::fail_moves(Record& record, const Error& cause) {
   for (const auto& move : std::exchange(record.moves, {})) {
     if (move.request) report(record, move, cause);
-  }
-  for (const auto& [watch, reply_to] : std::exchange(record.watchers, {})) {
-    send(reply_to, Reply{record.actor, watch->id, record.fate, {}});
   }
 }
 

@@ -4,6 +4,7 @@
 #include <cerrno>
 
 #include "actors/directory/home/home.hpp"
+#include "persistence/system/disk_space.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -85,9 +86,9 @@ void Home::rewind(Record& record) {
 void Home::rewound(Record& record, const std::optional<Error>& failure) {
   if (failure) {
     end_adoption(record, false);
-    record.awaits_room = failure->os_error() == ENOSPC;
     return put_to_sleep(record, failure);
   }
+  if (std::exchange(record.awaits_disk, false)) record.fate.reset();
   if (adopting_.contains(record.actor)) return adopt_comeback(record);
   if (record.host == record.frozen_on) return resume(record);
   record.host == self_ ? offer(record) : rewind(record);
@@ -110,19 +111,33 @@ void Home::stored(const Address& actor, const std::optional<Error>& failure) {
 
 void Home::restore(const std::vector<Saved>& actors) {
   knows_all_tasks_ = true;
-  for (const auto& saved : actors) {
-    auto& record = add(saved.head);
-    record.image = saved.checkpoint.image;
-    record.journal = Journal(saved.checkpoint, saved.journal);
-    record.journalled = record.journal.end();
-    saved.obstacle ? put_to_sleep(record, saved.obstacle) : wake(record);
-  }
+  for (const auto& saved : actors) load(add(saved.head), saved);
   // Only now, as they may be for letters that the other tasks have just sent again.
-  for (const auto& saved : actors) {
-    auto* record = find(saved.head.actor);
-    if (record == nullptr || !saved.checkpoint.answers) continue;
-    for (const auto& answer : *saved.checkpoint.answers) take_answer(*record, answer);
-  }
+  for (const auto& saved : actors) take_answers(saved);
+}
+
+void Home::retry(const Address& actor, const std::optional<Saved>& loaded) {
+  auto* record = find(actor);
+  if (record == nullptr || !record->awaits_disk) return;
+  if (!loaded) return recover(*record);
+  record->host = loaded->head.host;
+  load(*record, *loaded);
+  take_answers(*loaded);
+}
+
+void Home::load(Record& record, const Saved& saved) {
+  record.image = saved.checkpoint.image;
+  record.journal = Journal(saved.checkpoint, saved.journal);
+  record.journalled = record.journal.end();
+  if (saved.obstacle) return put_to_sleep(record, saved.obstacle, true);
+  if (std::exchange(record.awaits_disk, false)) record.fate.reset();
+  wake(record);
+}
+
+void Home::take_answers(const Saved& saved) {
+  auto* record = find(saved.head.actor);
+  if (record == nullptr || record->awaits_disk || !saved.checkpoint.answers) return;
+  for (const auto& answer : *saved.checkpoint.answers) take_answer(*record, answer);
 }
 
 void Home::wake(Record& record) {
@@ -146,7 +161,7 @@ void Home::wake(Record& record) {
   recover(record);
 }
 
-void Home::put_to_sleep(Record& record, const std::optional<Error>& cause) {
+void Home::put_to_sleep(Record& record, const std::optional<Error>& cause, bool needs_loading) {
   if (record.frozen_on) send(record.frozen_on, Dismiss{record.actor, record.frozen_epoch, self_});
   record.frozen_on = {};
   record.host = self_;
@@ -158,13 +173,23 @@ void Home::put_to_sleep(Record& record, const std::optional<Error>& cause) {
   const auto& name = record.terms.name;
   const auto error = cause->within(fmt::format("cannot resume {} {}", record.type,
                                                name.empty() ? short_name(record.actor) : name));
-  effects_.emplace_back(effect::Warn{error.what()});
+  const bool may_pass = is_disk_full(cause->os_error()) || cause->os_error() == ENODEV;
+  const bool is_retry = std::exchange(record.awaits_disk, may_pass);
+  if (!is_retry || !may_pass) effects_.emplace_back(effect::Warn{error.what()});
   // Another program may have its type, but nobody could ask for one whose files are gone.
   if (!record.is_recorded() || (name.empty() && cause->code() == Errc::not_found)) {
     return erase(record, error);
   }
   record.fate = error;
-  fail_letters(record, error);
+  if (!may_pass) return fail_letters(record, error);
+
+  // The letters in the journal will be handled, so their senders must not be told that they failed.
+  fail_moves(record, error);
+  const bool is_stopping = std::ranges::any_of(record.journal.incoming(), [](const auto* each) {
+    return each->letter->handler == stop_handler;
+  });
+  if (is_stopping) return erase(record, {});
+  effects_.emplace_back(effect::Retry{record.actor, needs_loading});
 }
 
 void Home::on(const NodeId& peer, const Ended& ended) {
@@ -177,7 +202,7 @@ void Home::on(const NodeId& peer, const Ended& ended) {
 void Home::erase(Record& record, const std::optional<Error>& cause) {
   record.fate = cause;
   record.phase = Phase::erasing;
-  record.awaits_room = false;
+  record.awaits_disk = false;
   after_journal(record, [this](Record& task, const auto&) {
     task.is_recorded() ? effects_.push_back(effect::Erase{task.actor}) : end(task);
   });
@@ -185,7 +210,10 @@ void Home::erase(Record& record, const std::optional<Error>& cause) {
 
 bool Home::abandon(const Address& actor, const Error& cause) {
   auto* record = find(actor);
-  if (record == nullptr || (!record->has_host() && record->phase != Phase::seeking)) return false;
+  if (record == nullptr || (!record->has_host() && record->phase != Phase::seeking) ||
+      !record->held.empty()) {
+    return false;
+  }
   if (is_up(record->host)) send(record->host, Dismiss{actor, record->epoch});
   if (const auto old_host = std::exchange(record->frozen_on, {}))
     send(old_host, Dismiss{actor, record->frozen_epoch});
