@@ -207,6 +207,13 @@ void Descriptions::watch(pid_t process) {
   watched_.insert(process);
 }
 
+void Descriptions::abandon_files() {
+  const std::lock_guard lock(mutex_);
+  for (const auto& [handle, entry] : entries_) {
+    if (entry.description) entry.description->abandon();
+  }
+}
+
 void Descriptions::catch_up() {
   const std::lock_guard catching_up(catching_up_);
   const Impatience patience([] { return false; });
@@ -299,9 +306,8 @@ void Descriptions::check_removable(const preload::Subject& directory, const std:
   // A program that removes its own output has given it up.
   if (ino == 0 || incomplete_.erase({directory.map, ino}) > 0) return;
   for (const auto& [file, incomplete] : incomplete_) {
-    if (file.first == directory.map && incomplete.directory == directory.ino) {
-      throw Error(incomplete.cause);
-    }
+    const bool is_beside = incomplete.directory == directory.ino || incomplete.directory == 0;
+    if (file.first == directory.map && is_beside) throw Error(incomplete.cause);
   }
 }
 

@@ -27,6 +27,9 @@ class Description {
   [[nodiscard]] std::int64_t offset() const { return offset_; }
   /// There is no lane for as long as it lasts.
   void expose();
+  void abandon() const {
+    if (file_) file_->abandon();
+  }
   /// Throws unless it is a regular file, open for more than `forbidden_mode`.
   [[nodiscard]] OpenFile& file(int forbidden_mode = O_ACCMODE) const;
 
@@ -75,6 +78,8 @@ class Descriptions {
   std::shared_ptr<Description> at(std::uint64_t handle);
   /// Its fcntl locks end when it does.
   void watch(pid_t process);
+  /// Calls OpenFile::abandon() on each open file.
+  void abandon_files();
 
   /// Readable when catch_up() has work.
   [[nodiscard]] const Descriptor& events() const { return events_; }
@@ -113,7 +118,7 @@ class Descriptions {
   std::mutex mutex_;
   std::optional<Error> failure_;
   struct Incomplete {
-    Ino directory = 0;
+    Ino directory = 0;  ///< 0 if its home was lost and could not say: any directory may hold it.
     Error cause;
   };
   std::map<std::pair<std::uint64_t, Ino>, Incomplete> incomplete_;  ///< By map and inode.

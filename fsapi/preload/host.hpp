@@ -19,6 +19,8 @@ class PreloadHost {
   /// The value for preload::variable.
   [[nodiscard]] std::string setting() const;
 
+  /// For a run that is cut off: what its programs still have open for writing is not finished.
+  void abandon_files() { descriptions_->abandon_files(); }
   /// Closes all files. Returns the failure of a write that its program could not be told of.
   std::optional<Error> stop();
 

@@ -5,6 +5,7 @@
 #include <cerrno>
 
 #include "fsapi/remote/hoard/hoard.hpp"
+#include "persistence/system/disk_space.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -24,13 +25,8 @@ std::pair<bool, std::chrono::nanoseconds> worth_of(const Item& item) {
 }
 
 /// A disk that does not tell its size counts as endless.
-std::filesystem::space_info disk_of(const std::filesystem::path& directory) {
-  std::error_code error;
-  const auto disk = std::filesystem::space(directory, error);
-  constexpr auto endless_bytes = limits::file_bytes;
-  return error || disk.capacity == 0
-             ? std::filesystem::space_info{endless_bytes, endless_bytes, endless_bytes}
-             : disk;
+DiskSpace disk_of(const std::filesystem::path& directory) {
+  return disk_space(directory).value_or(DiskSpace{limits::file_bytes, limits::file_bytes});
 }
 
 }  // namespace
@@ -60,16 +56,16 @@ bool CacheSpace::make_room(std::uint64_t bytes) {
 
 bool CacheSpace::make_disk_room(std::uint64_t bytes) {
   auto disk = disk_of(directory_);
-  const auto spare = std::min(limits::kept_free_bytes, disk.capacity / 8);
-  if (disk.available < bytes + spare) {
-    evict(bytes + spare + spare / 4 - disk.available);
+  const auto spare = std::min(limits::kept_free_bytes, disk.capacity_bytes / 8);
+  if (disk.free_bytes < bytes + spare) {
+    evict(bytes + spare + spare / 4 - disk.free_bytes);
     disk = disk_of(directory_);
   }
-  return disk.available >= bytes + limits::log_room_bytes;
+  return disk.free_bytes >= bytes + limits::log_room_bytes;
 }
 
 bool CacheSpace::could_fit_on_disk(std::uint64_t bytes) const {
-  return disk_of(directory_).available + (used_ - fixed()) >= bytes + limits::log_room_bytes;
+  return disk_of(directory_).free_bytes + (used_ - fixed()) >= bytes + limits::log_room_bytes;
 }
 
 void CacheSpace::evict(std::uint64_t bytes) {

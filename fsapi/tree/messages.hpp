@@ -50,6 +50,11 @@ inline std::uint32_t allowed_permissions(std::uint32_t type, std::uint32_t mode)
 /// Whether the owner of a file with `mode` can open it again by its name, to read and to write.
 inline bool owner_can_reopen(std::uint32_t mode) { return (~mode & (S_IRUSR | S_IWUSR)) == 0; }
 
+/// Whether removing or emptying the file would destroy bytes that no other link has.
+inline bool is_only_copy(const Status& status) {
+  return S_ISREG(status.mode) && status.size > 0 && status.links <= 1;
+}
+
 inline bool is_user_xattr(std::string_view name) { return name.starts_with("user."); }
 
 /// A cache numbers the inodes that it makes, and its home all others.

@@ -65,7 +65,7 @@ class MapJob {
     PreloadHost host(trees, FileService::of(*station_.runtime()).rescuer());
     command_.say({Note::Kind::ready, 0, host.setting()});
     const bool is_stopped = wait_for_any({&stop_, &command_.socket()}) == 0;
-    if (!is_stopped) command_.hear();
+    if (is_stopped || !command_.hear()) host.abandon_files();
     auto failure = host.stop();
     const Cancellation when_left(patience());
     failure = close_all(trees, failure);

@@ -43,20 +43,35 @@ std::string full_name(const Place& place) {
   return (std::filesystem::path("/" + place.origin + ":") / place.path / "").lexically_normal();
 }
 
-Descriptor open_path_of_directory(const std::filesystem::path& path) {
-  return Descriptor(::open(path.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC));
-}
+/// Notices if the disk of a place on this machine is detached, after which the place's path would
+/// lead into the bare mount point.
+class DiskWatch {
+ public:
+  explicit DiskWatch(const Place& place) {
+    if (place.mounts == nullptr) return;
+    for (path_ = "/" + place.path;; path_ = path_.parent_path()) {
+      directory_ = Descriptor(::open(path_.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC));
+      if (directory_ || !path_.has_relative_path()) break;
+    }
+  }
+
+  void check() const {
+    std::error_code ignored;
+    if (!directory_ || std::filesystem::equivalent(directory_.proc_path(), path_, ignored)) return;
+    throw Error(Errc::io,
+                path_.string() + " was unmounted or replaced during the copy (run it again)",
+                ENODEV);
+  }
+
+ private:
+  std::filesystem::path path_;  ///< The innermost directory of the place that was there at first.
+  Descriptor directory_;
+};
 
 class Copy {
  public:
   Copy(Place from, Place to, const Caller& caller)
       : from_(std::move(from)), to_(std::move(to)), caller_(caller) {
-    if (to_.mounts != nullptr) {
-      disk_path_ = "/" + to_.path;
-      while (!(disk_ = open_path_of_directory(disk_path_)) && disk_path_.has_relative_path()) {
-        disk_path_ = disk_path_.parent_path();
-      }
-    }
     if (!to_.remote) return;
     const auto space = to_.remote->hoard->space();
     most_in_flight_ = space.f_bavail * space.f_frsize / 2;
@@ -93,6 +108,7 @@ class Copy {
   void list_directory(Item& directory) {
     const auto source = from_.below(directory.path);
     const auto entries = source.attempt("list", [&] { return source.volume.list(source.path); });
+    source.attempt("list", [&] { source_disk_.check(); });
     const std::lock_guard lock(mutex_);
     entries_ += entries.size();
     if (entries_ > most_entries) {
@@ -120,17 +136,9 @@ class Copy {
     (file.status.size < piece_bytes ? small_files_ : large_files_).push_back(std::move(file));
   }
 
-  /// A path on this machine would lead into the bare mount point if its disk were detached.
   [[nodiscard]] Place target_of(const Item& item) const {
     auto target = to_.below(item.path);
-    std::error_code ignored;
-    if (disk_ && !std::filesystem::equivalent(disk_.proc_path(), disk_path_, ignored)) {
-      throw target.failure(
-          "write",
-          {Errc::io,
-           disk_path_.string() + " was unmounted or replaced during the copy (run it again)",
-           ENODEV});
-    }
+    target.attempt("write", [&] { target_disk_.check(); });
     return target;
   }
 
@@ -217,9 +225,8 @@ class Copy {
   Place from_;
   Place to_;
   const Caller& caller_;
-  /// For a copy to this machine: the innermost directory of its target that was there at the start.
-  std::filesystem::path disk_path_;
-  Descriptor disk_;
+  DiskWatch source_disk_{from_};
+  DiskWatch target_disk_{to_};
   std::vector<std::vector<Item>> levels_;  ///< The directories, by depth.
   std::atomic<bool> merges_ = false;       ///< Some directory was there already.
   /// A cache can make room by sending a file only once that is whole.
@@ -240,6 +247,7 @@ class Copy {
 }  // namespace
 
 Copied copy(const Place& from, const Place& to, bool recursive, const Caller& caller) {
+  from.attempt("read", [&] { from.check_mounted(); });
   const auto status = from.attempt("read", [&] { return from.volume.stat(from.path); });
   const bool is_tree = status.type == FileType::directory;
   if (is_tree && !recursive) {

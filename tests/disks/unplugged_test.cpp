@@ -1,4 +1,5 @@
 // Each kind of directory that Ferry is given by path, while its disk is away or replaced.
+#include "fsapi/cache/rescuer.hpp"
 #include "persistence/data_directory.hpp"
 #include "tests/disks/disks.hpp"
 
@@ -152,6 +153,36 @@ TEST_F(Unplugged, NoNewNodeAppearsInTheMountPointOfADataDirectory) {
   disk.unplug();
   EXPECT_TRUE(ends_with(run({FERRY_PROGRAM, "accept", disk.path(), "--data", disk / "data"}), 0));
   EXPECT_TRUE(ends_with(status(), 0));
+}
+
+TEST_F(Unplugged, ASourceIsRefusedAndNotCopiedAsAnEmptyDirectory) {
+  client.must({"cp", "file", disk / "first"});
+  disk.unplug();
+  EXPECT_TRUE(ends_with(client.ferry({"cp", "-r", disk.path(), "backup"}), 1, not_mounted));
+  EXPECT_FALSE(fs::exists(client.here / "backup"));
+}
+
+TEST_F(Unplugged, ACreateThatTheCacheCannotHoldDoesNotReachTheStore) {
+  const Scratch store;
+  client.configure("[volumes.v]\nurl = 'file://" + store.path().string() + "'\nprefetch = false");
+  const MovedOnto data(disk, client.data.path());
+  client.write("before", "bytes");
+  data.unplug();
+  EXPECT_THROW(client.write("meanwhile", "bytes"), Error);
+  EXPECT_THAT(names_in(client.data.path()), IsEmpty());
+  disk.plug_in_at(client.data.path());
+  client.volume().sync_tree();
+  EXPECT_EQ(files_below(store.path()), (Files{{"before", "bytes"}}));
+  client.stop();
+}
+
+TEST_F(Unplugged, RescuedBytesGoToTheDetachedDiskOfTheDataDirectory) {
+  detail::Rescuer rescuer(std::make_shared<detail::SharedBudget>(mib), disk / "rescued");
+  disk.pull_out();
+  const std::string outcome = rescuer.rescue_now({Errc::io, "lost"}, "draft", {0, "bytes"}).what();
+  EXPECT_THAT(names_in(disk.path()), IsEmpty());
+  disk.plug_in();
+  EXPECT_EQ(read_file(outcome.substr(outcome.find(disk.path()))), "bytes");
 }
 
 TEST_F(Unplugged, ThePhotoEnhancerPutsNothingIntoTheMountPoint) {

@@ -139,6 +139,32 @@ TEST_F(HomeWithQuota, UntilAFailureIsReportedTheOldVersionCannotBeRemoved) {
   EXPECT_THAT(names_in(home / "a"), ElementsAre("new", "other"));
 }
 
+TEST_F(HomeWithQuota, UntilAFailureIsReportedTheSourceOfACopyCannotBeOverwritten) {
+  EXPECT_EQ(share->read("a/old"), "a/old");
+  share->write("a/backup", too_large);
+  ASSERT_TRUE(eventually([&] { return !rescued_as(rescued(), "backup").empty(); }));
+  EXPECT_FAILS(share->write("a/old", "new"), io, "File too large");
+  EXPECT_FAILS(share->rename("b/old", "a/old"), io, "File too large");
+  share->write("a/other", "never read");
+  EXPECT_THAT(share->sync(), HasSubstr("File too large"));
+  EXPECT_EQ(read_file(home / "a/old"), "a/old");
+  EXPECT_EQ(read_file(home / "a/other"), "never read");
+}
+
+TEST_F(HomeWithQuota, AFailedLinkKeepsItsSourceAndLetsItBeWritten) {
+  const auto log = share->create("a/log");
+  log->write(0, std::as_bytes(std::span("one", 3)));
+  log->sync();
+  const auto failure = at_once([&] {
+    write_file(home / "b/snapshot", "taken at home");
+    share->tree->link(share->find("a/log"), share->find("b"), "snapshot");
+    log->write(3, std::as_bytes(std::span("two", 3)));
+    share->remove("a/log");
+  });
+  EXPECT_THAT(failure, HasSubstr("File exists"));
+  EXPECT_EQ(read_file(home / "a/log"), "onetwo");
+}
+
 TEST_F(HomeWithQuota, NobodyElseCanRenameAnIncompleteFileOverAGoodOne) {
   ASSERT_NE(at_once([&] { share->write("a/new", too_large); }), "");
   const CachedShare other(cloud.invite());
@@ -167,10 +193,11 @@ TEST_F(HomeWithQuota, TheApiRenamesAFileOverAnotherOnlyOnceItsBytesAreStored) {
 TEST_F(HomeWithQuota, OutputThatFailsPastThePreloadLibraryReplacesNothing) {
   const Device device(cloud);
   // A full disk would do the same: the home is waited for, and the error reaches only the node.
+  // Without -w, newer versions of seq call write() themselves, and so get the error.
   const auto finished =
       run(device.ferry("run") + Words{"--map", "/mapped=ferry://cloud/docs", "--"} +
-          shell("/mapped/a", R"(seq 30000 >first || true; sync . || true
-                                seq 30000 >new || true; mv new old || echo kept; rm other || echo kept)"));
+          shell("/mapped/a", R"(seq -w 30000 >first || true; sync . || true
+                                seq -w 30000 >new || true; mv new old || echo kept; rm other || echo kept)"));
   EXPECT_EQ(finished.out, "kept\nkept\n");
   EXPECT_TRUE(ends_with(finished, 1, "rescued/"));
   EXPECT_EQ(read_file(home / "a/old"), "a/old");

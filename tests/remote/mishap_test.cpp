@@ -60,6 +60,18 @@ TEST_F(Mishaps, AWriterThatAnUnmountCutsOffReplacesNothing) {
   EXPECT_EQ(store.files(), (Files{{"backup", "old"}, {"backup_conflict_01", "ne"}}));
 }
 
+TEST_F(Mishaps, AWriterWhoseRunLosesItsNodeReplacesNothing) {
+  Process node(client.command({"serve"}));
+  node.first_line();
+  Process writer(client.command({"run", "--map", "/v=v", "--", "bash", "-c",
+                                 "exec 3>/v/backup; printf ne >&3; echo half; exec sleep 100"}));
+  writer.first_line();
+  node.signal(SIGTERM);
+  node.wait();
+  client.must({"sync", "v"});
+  EXPECT_EQ(store.files(), (Files{{"backup", "old"}, {"backup_conflict_01", "ne"}}));
+}
+
 TEST_F(Mishaps, ManyPrefetchesShareAFewThreads) {
   const auto threads = [] { return names_in("/proc/self/task").size(); };
   for (int each = 0; each < 300; ++each) write_file(server.files() / std::to_string(each), "x");

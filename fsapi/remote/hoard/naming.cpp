@@ -62,6 +62,13 @@ ItemPtr Hoard::create(Item& parent, const std::string& name, bool is_directory,
   const auto removed = is_directory ? nullptr : tombstone_at(parent, name);
   auto changed = removed ? lineage_of(*removed) : std::vector<ItemPtr>();
   auto item = changed.emplace_back(catalog_.add(is_directory));
+  try {
+    // The blob comes first, or a create that fails for want of one would still reach the store.
+    if (!is_directory) open_blob(blob_of(item->id));
+  } catch (const Error&) {
+    catalog_.erase(*item);
+    throw;
+  }
   commit_or_undo(changed, [&] {
     catalog_.link(*item, parent, name);
     item->size = 0;

@@ -3,6 +3,7 @@
 
 #include "fsapi/remote/hoard/hoard.hpp"
 #include "persistence/log.hpp"
+#include "persistence/system/disk_space.hpp"
 #include "persistence/system/finally.hpp"
 #include "persistence/system/paths.hpp"
 
@@ -29,7 +30,7 @@ void Hoard::pin(const std::string& path) {
   try {
     hoard(lock, item);
   } catch (const Error& error) {
-    if (error.code() != Errc::limit && error.os_error() != ENOSPC) throw;
+    if (error.code() != Errc::limit && !is_disk_full(error.os_error())) throw;
     item->is_pinned = was_pinned;
     catalog_.touch(*item);
     publish();

@@ -4,6 +4,7 @@
 #include "fsapi/remote/blob.hpp"
 #include "fsapi/remote/hoard/hoard.hpp"
 #include "persistence/log.hpp"
+#include "persistence/system/disk_space.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -42,7 +43,7 @@ void Hoard::edit(const ItemPtr& item, Backing::Edit edit, const std::function<Re
   };
   auto made = make_unlocked();
   // Another program may have taken the room that there was.
-  if (!made && made.error().os_error() == ENOSPC &&
+  if (!made && is_disk_full(made.error().os_error()) &&
       space_->make_disk_room(range_of(edit, *item->size).size())) {
     made = make_unlocked();
   }

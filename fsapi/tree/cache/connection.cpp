@@ -389,7 +389,8 @@ void TreeCache::disconnect(const Error& cause) {
 }
 
 void TreeCache::forget_unused() {
-  // A caller may be between two operations on an inode, and has been kept waiting since then.
+  // A caller may be between two operations on an inode. Operations have waited since the limit was
+  // passed, so recent use is measured from that moment.
   const auto lately = std::exchange(over_limit_since_, never) - 1s;
   std::set<Ino> kept{root_ino};
   for (const auto& [ino, inode] : inodes_) {

@@ -125,13 +125,16 @@ void TreeCache::check_can_move(Visit& visit, Ino ino) {
 
 // The program believes that its new file is stored, as it closed it before the failure was known.
 void TreeCache::check_can_remove(Visit& visit, Ino directory, Ino ino) {
-  const auto& inode = at(ino);
-  const auto& status = inode.status;
-  if (inode.lacks_bytes || !S_ISREG(status.mode) || status.size == 0 || status.links > 1) return;
+  if (at(ino).lacks_bytes || !is_only_copy(at(ino).status)) return;
   if (const auto loss = losses_.back();
       failed_directories_.contains(directory) || was_source(ino)) {
     throw rescuer_->outcome_of(visit.lock(), *loss);
   }
+}
+
+void TreeCache::check_can_overwrite(Visit& visit, Ino directory, Ino ino) {
+  if (failed_directories_.contains(directory) && was_read(ino))
+    check_can_remove(visit, directory, ino);
 }
 
 void TreeCache::await_changes() {

@@ -312,6 +312,10 @@ void TreeCache::rename(Ino directory, const std::string& name, Ino new_directory
   if (const auto found = losses_.empty() ? 0 : find(visit, directory, name)) {
     check_can_move(visit, found);
   }
+  if (const auto found = has_unreported_loss() ? find(visit, new_directory, new_name) : 0) {
+    current(visit, found);
+    check_can_overwrite(visit, new_directory, found);
+  }
   // So that the home never has the new name without the bytes.
   write_back_all();
   TreeCall call{Verb::rename, directory, name, new_directory, new_name, flags};
@@ -370,6 +374,8 @@ void TreeCache::change(Visit& visit, Ino ino, Change change) {
   auto& status = inode.status;
   if (change.owner) change.owner = swapped(*change.owner, greeting_.user, user_);
   if (change.group) change.group = swapped(*change.group, greeting_.group, group_);
+  if (change.size && has_unreported_loss() && *change.size < current(visit, ino).status.size)
+    check_can_overwrite(visit, inode.parent, ino);
   if (change.size == 0) inode.lacks_bytes = false;
   write_back(ino);
   TreeCall call{.verb = Verb::change, .ino = ino};

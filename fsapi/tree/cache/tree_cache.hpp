@@ -164,6 +164,7 @@ class TreeCache final : public Tree, public std::enable_shared_from_this<TreeCac
   /// These throw the loss that the change would make worse, if any.
   void check_can_move(Visit& visit, Ino ino);
   void check_can_remove(Visit& visit, Ino directory, Ino ino);
+  void check_can_overwrite(Visit& visit, Ino directory, Ino ino);
   void throw_losses(Rescuer::Lock& lock);
 
   // names.cpp

@@ -12,8 +12,8 @@ class ChangePoller {
   ChangePoller(KnownInodes& known, std::optional<InodeKey> hidden)
       : known_(known), hidden_(std::move(hidden)) {}
 
-  /// The cache has been given a right and `status`. It ignores that status if it had a right
-  /// before.
+  /// The cache has been given a right and `status`. A cache that had a right before keeps its old
+  /// status, and so does the poller.
   void add(Ino ino, const Status& status);
   void remove(Ino ino) { lent_.erase(ino); }
   /// The cache has bytes of the file, which makes it more worth the time of a comparison.

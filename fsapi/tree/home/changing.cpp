@@ -80,7 +80,8 @@ void TreeDisk::make(const TreeCall& call, News& news) {
       return Descriptor(
           ::openat(directory.get(), name, O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, permissions));
     });
-    checked(file.get());
+    // The inode may have been that of an incomplete file.
+    files_.incomplete_files()->note_repair(checked(file.get()), everything);
   } else if (type == S_IFDIR) {
     checked(::mkdirat(directory.get(), name, permissions));
   } else if (type == S_IFLNK) {

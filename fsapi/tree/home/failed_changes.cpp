@@ -5,7 +5,8 @@ namespace ferry::detail {
 void FailedChanges::add(const Footprint& change, const Error& cause) {
   for (const auto& name : change.names) names_.emplace(name, cause);
   if (change.product != 0) inodes_.emplace(change.product, cause);
-  // A file that stays when it should have gone is nobody's missing new version.
+  if (change.linked != 0) unlinked_.emplace(change.linked, cause);
+  // A failed removal leaves no new version missing, so the files beside it need no protection.
   if (change.is_removal || change.directories.empty()) return;
   parents_.emplace(change.directories.front(), cause);
   for (const auto directory : change.directories) ancestors_.emplace(directory, cause);
@@ -20,6 +21,7 @@ std::optional<Error> FailedChanges::blocker_of(const Footprint& change) const {
   }
   if (ancestors_.contains(change.moved)) return ancestors_.at(change.moved);
   if (change.harm == Footprint::Harm::none || parents_.empty()) return std::nullopt;
+  if (unlinked_.contains(change.victim)) return unlinked_.at(change.victim);
 
   const auto beside =
       change.directories.empty() ? parents_.end() : parents_.find(change.directories.front());

@@ -17,6 +17,8 @@ struct Footprint {
   std::vector<Spot> names;  ///< Those that it makes, removes or renames.
   std::vector<Ino> inodes;  ///< Those that it changes, or whose entries it changes.
   Ino product = 0;          ///< The inode that is missing or wrong if it fails.
+  Ino linked = 0;           ///< The inode that it gives another name.
+  Ino victim = 0;           ///< The inode that `harm` is done to.
   Ino moved = 0;            ///< The inode that it renames.
   /// The directory that its result or its victim is in, and then all those above.
   std::vector<Ino> directories;
@@ -30,6 +32,7 @@ struct Footprint {
 ///
 /// A change depends on a failed one if:
 /// - it uses the same name or the same file, or is inside a directory that was not made;
+/// - it destroys a file that should have got another link;
 /// - it renames a directory that lacks something because of the failure;
 /// - it may destroy the old version of what failed. That is a removal in the same directory or of a
 ///   file that was a source, and the overwriting of a file for which both hold.
@@ -46,6 +49,7 @@ class FailedChanges {
  private:
   std::map<Spot, Error> names_;
   std::map<Ino, Error> inodes_;
+  std::map<Ino, Error> unlinked_;   ///< Files that lack a link.
   std::map<Ino, Error> parents_;    ///< Directories in which something is missing or wrong.
   std::map<Ino, Error> ancestors_;  ///< The same, and all directories above them.
 };

@@ -115,7 +115,8 @@ void TreeDisk::seek_or_sync(const TreeCall& call, News& news) {
   const auto& inode = known_.at(call.ino);
   auto opened = open_directory(known_.open(call.ino));
   if (!opened) opened = open_file(call.ino, inode.has_writers ? O_WRONLY : O_RDONLY);
-  if (inode.has_writers && !inode.writer) touched_.emplace(call.ino, "");  // Its close is reported.
+  // inotify reports the close of this descriptor, which must not pass for another program's write.
+  if (inode.has_writers && !inode.writer) touched_.emplace(call.ino, "");
   if (const auto file = files_.own_file(key_of(inode.identity))) {
     value_or_throw(file->disk->command(Action::settle));
   }

@@ -69,7 +69,7 @@ class TreeServer : public std::enable_shared_from_this<TreeServer> {
     if (waiting_.size() > 2 * limits::unanswered_calls) refuse(EAGAIN);
     const bool leaves = call.verb == Verb::leave;
     if (call.verb == Verb::resume) {
-      // The cache has dropped its rights, those on the inodes that it made meanwhile too.
+      // The cache has dropped all its rights, even on inodes that it has made since the failure.
       failures_.clear();
       recall_all();
     }
