@@ -14,7 +14,7 @@ class Spinner {
   Spinner();
   Spinner(const Spinner&) = delete;
   Spinner& operator=(const Spinner&) = delete;
-  ~Spinner() { waits_are_short() = Clock::now() < until_; }
+  ~Spinner();
 
   static bool& waits_are_short() {
     thread_local bool are_short = false;
