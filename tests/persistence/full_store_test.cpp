@@ -197,6 +197,28 @@ TEST_F(StoreOnAFullDisk, NeverShowsARefusedCommitToConcurrentReaders) {
   EXPECT_TRUE(std::ranges::equal(value_or_throw(store->keys("k/")), accepted[0]));
 }
 
+TEST(StoreOnANearlyFullDisk, DoesNotKeepTryingACompactionThatDoesNotFit) {
+  const test::SmallDisk disk(96 * mib);
+  std::unique_ptr<Store> store;
+  // Each opening makes a table of the last one's commits, and the fourth brings on a compaction.
+  for (int opening = 0; opening < 5; ++opening) {
+    store.reset();
+    if (opening == 4) disk.fill(4 * mib);
+    store = value_or_throw(open_rocks_store(disk / "store"));
+    for (int each = 0; each < 3 && opening < 4; ++each) {
+      const auto key = std::to_string(10 * each + opening);
+      ASSERT_TRUE(store->commit({{key, noise(mib, 10 * each + opening)}}));
+    }
+  }
+  std::set<std::string> manifests;
+  for (int each = 0; each < 500; ++each) {
+    manifests.insert(test::read_file(disk / "store/CURRENT"));
+    ASSERT_TRUE(test::eventually([&] { return store->commit({{"count", "1"}}).has_value(); }));
+    std::this_thread::sleep_for(std::chrono::milliseconds(2));  // For the compaction's thread.
+  }
+  EXPECT_LT(manifests.size(), 20U) << "each opening writes a new one";
+}
+
 TEST(DiskSpace, FollowsBlocksAndInodes) {
   const test::SmallDisk disk(4 * mib, 50);
   disk.fill(mib);
