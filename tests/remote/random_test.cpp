@@ -92,6 +92,7 @@ void step_with_marks(Dice& dice, User& user, std::set<std::string>& marks,
     } else if (kind < 7) {
       destroy(path, [&] { user.remove(path); });
     } else if (path != other) {
+      user.hoard->resolve(path);  // That may bring a listing, with another `other` in it.
       destroy(other, [&] { user.rename(path, other); });
     }
   });

@@ -309,6 +309,8 @@ class Hoard : public std::enable_shared_from_this<Hoard> {
 
   // sending.cpp
   void send_all(const std::string& top, Rewrites rewrites);
+  /// Hurries the changes below `top`, waits for them, and throws a failure that one still has.
+  void try_to_send(Lock& lock, const std::string& top, Rewrites rewrites);
   void start_scheduler();
   void schedule();
   /// Returns when to look again.
@@ -364,6 +366,7 @@ class Hoard : public std::enable_shared_from_this<Hoard> {
   std::size_t shipping_ = 0;
   std::size_t sending_ = 0;  ///< The shipments that are not removals.
   Time last_sync_ = long_ago;
+  std::uint64_t failed_shipments_ = 0;
   bool is_active_ = false;
   std::condition_variable work_;
   std::thread scheduler_;

@@ -11,6 +11,8 @@
 namespace ferry::detail {
 namespace {
 
+constexpr int most_sync_rounds = 8;
+
 bool is_removal(const Shipment& shipment) {
   return shipment.kind == Shipping::remove || shipment.kind == Shipping::remove_directory;
 }
@@ -31,6 +33,17 @@ void Hoard::send_all(const std::string& top, Rewrites rewrites) {
     return rewrites == Rewrites::send || Clock::now() > end ||
            std::ranges::none_of(unsent, &Item::is_being_rewritten);
   });
+  // A failure ends the wait for other changes too, and a try in the background may clear it before
+  // this thread looks. So only a round in which nothing has failed proves that all was sent.
+  for (int round = 0; round < most_sync_rounds; ++round) {
+    const auto failed_before = failed_shipments_;
+    try_to_send(lock, top, rewrites);
+    if (failed_shipments_ == failed_before) return;
+  }
+  throw store_error(EHOSTUNREACH, "requests to the store keep failing");
+}
+
+void Hoard::try_to_send(Lock& lock, const std::string& top, Rewrites rewrites) {
   for (const auto& item : unsent_below("")) item->failure.reset();
   last_sync_ = Clock::now();
   const auto items = unsent_below(top);
@@ -353,6 +366,7 @@ void Hoard::note_conflict(Conflict conflict) {
 }
 
 void Hoard::note_failure(Item& item, const Error& error) {
+  ++failed_shipments_;
   item.failure = error;
   urgent_.erase(item.id);
   if (error.code() != Errc::unreachable) {
