@@ -51,6 +51,9 @@ TEST(RandomRemote, OneClientsStoreEndsAsADiskWouldWithNoConflict) {
       if (dice.percent(30)) user.restart();
       if (dice.percent(15) && errno_from([&] { user.hoard->sync(""); }) == 0) {
         user.forget_all();
+        // A new device has no digests. If the answer to a rename were lost and the version changed,
+        // nothing would prove that the file is the same, and Ferry would keep it as a conflict.
+        store->renames_keep_versions = true;
       }
       const int failure = errno_from([&] { user.hoard->sync(""); });
       ASSERT_THAT(failure, testing::AnyOf(0, EHOSTUNREACH));

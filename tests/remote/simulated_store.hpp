@@ -62,6 +62,7 @@ class SimulatedStore final : public ObjectStore {
       check(from, expected_from);
       check(to, expected_to);
       auto version = set(to, objects_.at(from).first);
+      if (renames_keep_versions) version = objects_.at(to).second = objects_.at(from).second;
       objects_.erase(from);
       return version;
     });
@@ -88,6 +89,7 @@ class SimulatedStore final : public ObjectStore {
 
   std::atomic<std::size_t> failure_percent = 0;  ///< Of requests lost, and of answers lost.
   std::atomic<std::size_t> full_percent = 0;     ///< Of files that find no room.
+  std::atomic<bool> renames_keep_versions = false;
   std::function<void(const Files&)> after_each_change;
 
  private:
