@@ -141,7 +141,8 @@ void BlockCache::clear() {
   drop(everything);
   dirty_ = {};
   sent_.clear();
-  budget_.remove_sent(std::exchange(sent_bytes_, 0));
+  // A cache that is empty may be destroyed without the budget's lock.
+  if (sent_bytes_ > 0) budget_.remove_sent(std::exchange(sent_bytes_, 0));
 }
 
 bool BlockCache::try_evict(std::uint64_t block) {
