@@ -181,6 +181,7 @@ class Home {
       return action(record, std::nullopt);
     record.held.push_back({record.journal.end(), std::move(action)});
   }
+  void send_after_journal(Record& record, const NodeId& peer, Frame frame);
   void forward(const Record& record, const Journal::Incoming& letter);
   void pass_on(const Record& record, const LetterPtr& letter);
   void notify_watcher(const Record& watcher, const Letter& watch, const Reply& reply);

@@ -197,9 +197,7 @@ void Home::take_answer(Record& record, Reply answer) {
   const auto caller = letter->reply_to;
   record.journal.answered(*letter);
   // The answer stands even if its turn could not be written: the letter is on disk for a replay.
-  after_journal(record, [this, caller, answer = std::move(answer)](Record&, const auto&) mutable {
-    send(caller, std::move(answer));
-  });
+  send_after_journal(record, caller, std::move(answer));
 }
 
 void Home::on(const NodeId& peer, Progress progress) {
@@ -242,8 +240,10 @@ void Home::on(const NodeId& peer, const Outgoing& outgoing) {
   }
   sent->waiter = peer;
   sent->alias = letter.id;
-  if (sent->reply)
-    send(peer, Returned{{letter.to, letter.id, sent->reply->error, sent->reply->result}});
+  if (sent->reply) {
+    send_after_journal(*record, peer,
+                       Returned{{letter.to, letter.id, sent->reply->error, sent->reply->result}});
+  }
 }
 
 void Home::pass_on(const Record& record, const LetterPtr& letter) {
@@ -267,8 +267,10 @@ bool Home::take_reply(const Reply& reply) {
   senders_.erase(sender);
   if (sent.letter->handler == watch_handler) notify_watcher(record, *sent.letter, reply);
   write(record, reply);
+  // If the handler went on first, a kill could make it repeat a call whose answer it has acted on.
   if (sent.waiter)
-    send(sent.waiter, Returned{{reply.actor, sent.alias, reply.error, reply.result}});
+    send_after_journal(record, sent.waiter,
+                       Returned{{reply.actor, sent.alias, reply.error, reply.result}});
   return true;
 }
 
@@ -300,6 +302,12 @@ void Home::fail_moves(Record& record, const Error& cause) {
   for (const auto& move : std::exchange(record.moves, {})) {
     if (move.request) report(record, move, cause);
   }
+}
+
+void Home::send_after_journal(Record& record, const NodeId& peer, Frame frame) {
+  after_journal(record, [this, peer, frame = std::move(frame)](Record&, const auto&) mutable {
+    send(peer, std::move(frame));
+  });
 }
 
 void Home::send(const NodeId& peer, Frame frame) {
