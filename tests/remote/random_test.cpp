@@ -43,14 +43,17 @@ TEST(RandomRemote, OneClientsStoreEndsAsADiskWouldWithNoConflict) {
     const Scratch disk;
     User user(store);
     user.files();
+    bool has_listed_all = true;
     for (int round = 0; round < 8; ++round) {
-      store->failure_percent = dice.percent(50) ? 0 : 15;
+      // Offline, a name that was never listed counts as missing, which a disk would not say.
+      store->failure_percent = dice.percent(50) || !has_listed_all ? 0 : 15;
       for (auto step = dice.below(30); step > 0; --step) {
         step_with_disk(dice, user, disk.path(), fmt::format("{}.{} ", round, step));
       }
       if (dice.percent(30)) user.restart();
       if (dice.percent(15) && errno_from([&] { user.hoard->sync(""); }) == 0) {
         user.forget_all();
+        has_listed_all = false;
         // A new device has no digests. If the answer to a rename were lost and the version changed,
         // nothing would prove that the file is the same, and Ferry would keep it as a conflict.
         store->renames_keep_versions = true;
@@ -63,6 +66,7 @@ TEST(RandomRemote, OneClientsStoreEndsAsADiskWouldWithNoConflict) {
       if (dice.percent(30)) user.hoard->expire();
       if (dice.percent(50)) {
         ASSERT_EQ(user.files(), files_on_disk(disk.path()));
+        has_listed_all = true;
       }
     }
     store->failure_percent = 0;
