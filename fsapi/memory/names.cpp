@@ -39,9 +39,17 @@ bool is_inside(NodePtr node, const NodePtr& top) {
   return node != nullptr;
 }
 
-// A system call each time would cost as much as the rest of an operation.
-const uid_t user = ::geteuid();
-const gid_t group = ::getegid();
+// A system call each time would cost as much as the rest of an operation. They are asked for at the
+// first use, as a program may change its user after it has been loaded.
+uid_t own_user() {
+  static const uid_t user = ::geteuid();
+  return user;
+}
+
+gid_t own_group() {
+  static const gid_t group = ::getegid();
+  return group;
+}
 
 }  // namespace
 
@@ -146,10 +154,10 @@ std::string MemoryFs::read_link(Ino ino) {
 }
 
 void MemoryFs::check_access(const MemoryNode& node, int wanted) {
-  auto allowed = node.owner == user                                       ? node.mode >> 6U
-                 : node.group == group || ::group_member(node.group) != 0 ? node.mode >> 3U
-                                                                          : node.mode;
-  if (user == 0)
+  auto allowed = node.owner == own_user()                                       ? node.mode >> 6U
+                 : node.group == own_group() || ::group_member(node.group) != 0 ? node.mode >> 3U
+                                                                                : node.mode;
+  if (own_user() == 0)
     allowed = R_OK | W_OK | (S_ISDIR(node.mode) || (node.mode & 0111U) != 0 ? X_OK : 0);
   if ((static_cast<std::uint32_t>(wanted) & ~allowed) != 0) refuse(EACCES);
 }
@@ -202,8 +210,8 @@ Ino MemoryFs::make(Ino directory, const std::string& name, std::uint32_t mode,
   const auto node = std::make_shared<MemoryNode>();
   node->number = node->ino = next_made_++;
   node->mode = mode & (S_IFMT | 01777U);
-  node->owner = user;
-  node->group = group;
+  node->owner = own_user();
+  node->group = own_group();
   node->device = parent->device;
   node->size = target.size();
   node->target = target;
@@ -247,7 +255,8 @@ void MemoryFs::remove(Ino directory, const std::string& name, std::optional<bool
 void MemoryFs::check_may_unlink(const MemoryNode& node) {
   const auto parent = parent_of(node);
   check_access(*parent, W_OK);
-  if ((parent->mode & S_ISVTX) != 0 && user != 0 && user != node.owner && user != parent->owner)
+  if ((parent->mode & S_ISVTX) != 0 && own_user() != 0 && own_user() != node.owner &&
+      own_user() != parent->owner)
     refuse(EPERM);
 }
 
@@ -304,7 +313,8 @@ void MemoryFs::change(Ino ino, const Change& change) {
     refuse(EPERM);
   const bool is_touch = !change.mode && change.accessed.value_or(Moment()).is_now() &&
                         change.modified.value_or(Moment()).is_now();
-  if (user != 0 && user != node->owner) is_touch ? check_access(*node, W_OK) : refuse(EPERM);
+  if (own_user() != 0 && own_user() != node->owner)
+    is_touch ? check_access(*node, W_OK) : refuse(EPERM);
   const auto time = [](const Moment& given) {
     return given.is_now() ? now() : time_of(given.to_timespec());
   };
