@@ -12,7 +12,9 @@ class Preloading {
  public:
   Preloading() {
     ::setenv("LD_PRELOAD", FERRY_TEST_STALLS, 1);
-    ::setenv("ASAN_OPTIONS", "verify_asan_link_order=0", 0);
+    const char* given = std::getenv("ASAN_OPTIONS");
+    const auto options = std::string(given != nullptr ? given : "") + ":verify_asan_link_order=0";
+    ::setenv("ASAN_OPTIONS", options.c_str(), 1);
   }
   Preloading(const Preloading&) = delete;
   Preloading& operator=(const Preloading&) = delete;
