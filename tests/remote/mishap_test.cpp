@@ -128,6 +128,16 @@ TEST_F(SmallCacheDisk, TheCacheMakesRoomByTheDisksFreeSpace) {
   EXPECT_TRUE(store.get("new4") == noise(7 * mib, 4));
 }
 
+TEST_F(SmallCacheDisk, ReadingAheadOfAReaderThatPausesDoesNotFillTheDisk) {
+  const auto film = noise(40 * mib);
+  store.put("film", film);
+  auto file = volume().open("film");
+  const auto bytes = file.read(6 * mib);
+  const auto is_full = [&] { return std::filesystem::space(disk.path()).available < mib; };
+  EXPECT_FALSE(eventually(is_full, std::chrono::seconds(1)));
+  EXPECT_TRUE(bytes + file.read(64 * mib) == film);
+}
+
 TEST_F(SmallCacheDisk, AFullDiskRefusesChangesServesWhatItCanAndRecovers) {
   store.put("doc", "old");
   store.put("other", "other");

@@ -4,6 +4,7 @@
 #include "fsapi/remote/blob.hpp"
 #include "fsapi/remote/hoard/hoard.hpp"
 #include "persistence/log.hpp"
+#include "persistence/system/disk_space.hpp"
 #include "persistence/system/file_io.hpp"
 #include "persistence/system/file_types.hpp"
 #include "persistence/system/finally.hpp"
@@ -32,8 +33,13 @@ class Hoard::ItemBacking final : public Backing {
                         item_.cached.covers(range.within({0, item_.size.value_or(0)})));
       if (item_.is_whole() || range.empty()) return;
       const bool is_strong = hoard_.link_.mode(Clock::now()) != LinkMode::weak;
+      // What lies just ahead of a reader is never evicted, so it must fit on the disk too.
+      const auto disk = disk_space(hoard_.directory_);
+      const auto room = disk
+                            ? std::max<std::uint64_t>(disk->free_bytes + item_.charged, limits::mib)
+                            : UINT64_MAX;
       const auto widest = std::min(is_strong ? limits::stream_bytes : limits::weak_stream_bytes,
-                                   hoard_.space_->limit() / 4);
+                                   std::min(hoard_.space_->limit(), room) / 4);
       const auto ahead =
           item_.plan.after(range, *entry_for_type(settings.thresholds, item_.name), widest);
       // What is cached can be read offline without a try at the network for what lies beyond.
