@@ -4,6 +4,7 @@
 
 #include "persistence/layers/layers.hpp"
 #include "persistence/layers/lease.hpp"
+#include "persistence/result.hpp"
 #include "persistence/system/paths.hpp"
 #include "persistence/system/threads.hpp"
 
@@ -21,8 +22,8 @@ class Guard final : public StoreLayer {
         takes_locks_(takes_locks),
         has_server_locks_(features.locks) {}
 
-  std::string put(const std::string& path, const Upload& upload,
-                  const Expected& expected) override {
+  std::string put(const std::string& path, const Upload& upload, const Expected& expected) override
+      try {
     return with_parents(path, [&] {
       if (path.ends_with('/')) return inner_->put(path, {}, {});
       if (conditions_at(path) == Conditions::heeded) {
@@ -31,6 +32,8 @@ class Guard final : public StoreLayer {
       }
       return put_under_lock(path, upload, expected);
     });
+  } catch (const ServerFailure& failure) {
+    throw narrowed_to(path, failure);
   }
 
   void get(const std::string& path, const std::string& version, std::uint64_t offset,
@@ -41,18 +44,20 @@ class Guard final : public StoreLayer {
     if (checks && offset > 0) verify(path, version);
   }
 
-  void remove(const std::string& path, const Expected& expected) override {
+  void remove(const std::string& path, const Expected& expected) override try {
     if (path.ends_with('/')) return remove_directory(path);
     if (conditions_at(path) == Conditions::heeded) return inner_->remove(path, expected);
     Leases leases;
     try {
       acquire(leases, path);
     } catch (const Error& error) {
-      // A full store has no room for a lock file, and removing is how it gets some.
+      // A full store may not even take an empty lock file, and removing is how it gets room.
       if (error.os_error() != ENOSPC) throw;
     }
     verify(path, expected);
     inner_->remove(path, as_hint(expected));
+  } catch (const ServerFailure& failure) {
+    throw narrowed_to(path, failure);
   }
 
   std::vector<ObjectInfo> query(const std::string& directory, const std::string& prefix) override {
@@ -66,7 +71,7 @@ class Guard final : public StoreLayer {
   }
 
   std::string rename(const std::string& from, const std::string& to, const Expected& expected_from,
-                     const Expected& expected_to) override {
+                     const Expected& expected_to) override try {
     if (from.ends_with('/')) return move_directory(from, to);
     return with_parents(to, [&] {
       if (conditions_at(to) == Conditions::heeded) {
@@ -87,6 +92,8 @@ class Guard final : public StoreLayer {
       verify(to, expected_to);
       return known(to, inner_->rename(from, to, as_hint(expected_from), as_hint(expected_to)));
     });
+  } catch (const ServerFailure& failure) {
+    throw narrowed_to(to, failure);
   }
 
   void check_path(const std::string& path) override {
@@ -104,6 +111,14 @@ class Guard final : public StoreLayer {
   /// more, against programs that take no locks, but must send no condition that its server refuses.
   [[nodiscard]] Expected as_hint(const Expected& expected) const {
     return features.conditions ? Expected() : expected;
+  }
+
+  /// A server that fails a change but can still look at `path` is not offline. The failure is then
+  /// that change's own, and holds back no other.
+  Error narrowed_to(const std::string& path, const ServerFailure& failure) {
+    if (!as_result([&] { inner_->stat(without_slash(path)); })) return failure;
+    return store_error(EIO,
+                       std::string(failure.what()) + " (it may be full, or unable to write there)");
   }
 
   static bool is_name(const std::string& name) {
@@ -193,7 +208,8 @@ class Guard final : public StoreLayer {
   static std::string missing_is_stale(const std::function<std::string()>& change) try {
     return change();
   } catch (const Error& error) {
-    throw error.os_error() == ENOENT ? changed_error() : error;
+    if (error.os_error() == ENOENT) throw changed_error();
+    throw;
   }
 
   std::string with_parents(const std::string& path, const std::function<std::string()>& change) {

@@ -17,6 +17,10 @@ constexpr int most_tries = 7;
 constexpr std::string_view explanation =
     "Ferry lock 1: a file here is being saved. This may be removed once it is 90 seconds old.\n";
 
+bool may_be_full(const Error& error) {
+  return error.os_error() == ENOSPC || dynamic_cast<const ServerFailure*>(&error) != nullptr;
+}
+
 }  // namespace
 
 Lease::Lease(ObjectStore& store, std::string path, Kind kind, const std::string& writer)
@@ -48,8 +52,14 @@ Lease::~Lease() {
 // Each writer puts a file of its own and then looks for others, so of two at least one backs off.
 // Ages are by the server's clock alone.
 void Lease::take() {
-  claim();
-  if (kind_ == Kind::server_lock) return;
+  if (kind_ == Kind::server_lock) return claim();
+  try {
+    claim();
+  } catch (const Error& error) {
+    // A put that fails can still leave its file, which would keep other writers out.
+    if (may_be_full(error)) release();
+    throw;
+  }
   try {
     const auto own = leaf_of(file_);
     const auto prefix = own.substr(0, own.rfind('-') + 1);
@@ -75,9 +85,17 @@ void Lease::claim() {
   if (kind_ == Kind::server_lock) {
     store_.lock(path_, lifetime);
   } else {
-    store_.put(file_, upload_of(explanation), {});
+    put_file();
   }
   renewed_ = start;
+}
+
+// A full disk still takes an empty file, so files can be renamed and removed there under a lock.
+void Lease::put_file() try {
+  store_.put(file_, upload_of(explanation), {});
+} catch (const Error& error) {
+  if (!may_be_full(error)) throw;
+  store_.put(file_, upload_of(""), {});
 }
 
 void Lease::release() {

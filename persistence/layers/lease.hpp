@@ -30,6 +30,7 @@ class Lease {
  private:
   void take();
   void claim();
+  void put_file();
   void release();
   void keep_renewed();
 

@@ -19,7 +19,7 @@ using Json = nlohmann::json;
   if (mentions(words, {"too many requests", "rate limit", "ratelimit", "slowdown"})) {
     throw Throttled(message, {});
   }
-  if (mentions(words, {"no space", "quota", "insufficient"})) {
+  if (mentions(words, {"no space", "remaining disk space", "quota", "insufficient"})) {
     throw store_error(ENOSPC, "the store is full: " + message);
   }
   const bool is_missing =

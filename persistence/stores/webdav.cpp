@@ -9,8 +9,9 @@ namespace {
 
 /// Whether `name` is one of Ferry's own, in the form for a server that hides or forbids dot names.
 bool lacks_its_dot(const std::string& name) {
-  return std::ranges::any_of(std::array{"ferry~lock-", "ferry~probe-", "ferry~removed-"},
-                             [&](const char* start) { return name.starts_with(start); });
+  return std::ranges::any_of(
+      std::array{"ferry~lock-", "ferry~part-", "ferry~probe-", "ferry~removed-"},
+      [&](const char* start) { return name.starts_with(start); });
 }
 
 bool is_reserved(const std::string& path) {
@@ -35,11 +36,8 @@ class DavStore final : public ObjectStore {
                   const Expected& /*expected*/) override {
     if (path.ends_with('/')) return make_directory(path), "";
     if (upload.size == 0) client_.forget_placeholder(path);
-    Response answer;
-    if (!replace_by_move(path, upload)) {
-      answer = client_.change("PUT", on_server(path), {.upload = upload});
-      client_.check_change(answer, path);
-    }
+    const auto moved_version = put_by_move(path, upload);
+    const auto answer = moved_version ? Response() : send(on_server(path), upload);
     client_.forget_placeholder(path);
     if (is_reserved(path)) return {};
     auto version = bare_etag(answer.header("etag"));
@@ -48,6 +46,11 @@ class DavStore final : public ObjectStore {
     const auto stored = stat(path);
     if (!stored) throw store_error(EIO, "the store took it, but does not show it under that name");
     if (stored->is_directory || stored->size != upload.size) throw changed_error();
+    if (moved_version && stored->version != *moved_version && !moves_change_versions_) {
+      // Either another writer has replaced it, or this server gives a moved file a new version.
+      if (upload.size > 0 && !has_contents(path, stored->version, upload)) throw changed_error();
+      moves_change_versions_ = true;
+    }
     return stored->version;
   }
 
@@ -130,37 +133,75 @@ class DavStore final : public ObjectStore {
  private:
   /// Writers find each other's lock files in listings, so those must have names that are listed.
   std::string on_server(const std::string& path) {
-    const bool is_lock_file = leaf_of(path).starts_with(lock_file_prefix);
-    return is_lock_file && dot_names_.anywhere(path) != DotNames::listed ? without_dot(path) : path;
+    return leaf_of(path).starts_with(lock_file_prefix) ? as_listed(path) : path;
+  }
+
+  std::string as_listed(const std::string& reserved) {
+    return dot_names_.anywhere(reserved) == DotNames::listed ? reserved : without_dot(reserved);
+  }
+
+  Response send(const std::string& path, const Upload& upload) try {
+    auto answer = client_.change("PUT", path, {.upload = upload});
+    client_.check_change(answer, path);
+    return answer;
+  } catch (const ServerFailure&) {
+    if (is_reserved(path)) tidy_up([&] { remove_partial_copies(path); });
+    throw;
+  }
+
+  /// If its temporary directory is on another disk, nginx copies an upload to NAME.0000000123 and
+  /// renames that. A copy that does not fit stays, and takes all the room that there was.
+  void remove_partial_copies(const std::string& reserved) {
+    for (const auto& each : client_.list(parent_of(reserved))) {
+      if (each.is_directory || !each.name.starts_with(leaf_of(reserved) + ".")) continue;
+      client_.remove_file(join_path(parent_of(reserved), each.name), {});
+    }
   }
 
   /// Many servers write an upload straight into the file, so one that fails destroys the old
-  /// version. Returns false if that is no danger, or if the server allows no other way.
-  bool replace_by_move(const std::string& path, const Upload& upload) {
+  /// version, or leaves a part of a new file. Returns the version that was moved to `path`. Does
+  /// nothing if there is no such danger, or if the server allows no other way.
+  std::optional<std::string> put_by_move(const std::string& path, const Upload& upload) {
     // Nextcloud and ownCloud upload atomically, and a move would drop the file's shares and
     // history.
-    if (is_reserved(path) || ("/" + path).find("/remote.php/") != std::string::npos) return false;
+    if (is_reserved(path) || ("/" + path).find("/remote.php/") != std::string::npos)
+      return std::nullopt;
     const auto old = client_.has_atomic_put() ? std::nullopt : client_.stat(path);
-    if (!old || old->info.is_directory || old->info.size == 0 || client_.has_atomic_put()) {
-      return false;
+    const bool has_old_bytes = old && old->info.size != 0;
+    if (client_.has_atomic_put() || (old && old->info.is_directory) ||
+        (!has_old_bytes && upload.size == 0)) {
+      return std::nullopt;
     }
-    const auto part = hidden_beside(path, "part", writer_);
+    std::string part;
     try {
-      client_.check_change(client_.change("PUT", part, {.upload = upload}), part);
+      part = as_listed(hidden_beside(path, "part", writer_));
+      send(part, upload);
       const auto stored = client_.stat(part);
       if (!stored || stored->info.size != upload.size) {
         throw store_error(EIO, "the server has stored only a part of it");
       }
       client_.move(part, path, old);
-      return true;
+      return stored->info.version;
     } catch (const Error& error) {
       // A move deletes the old file first. If only that has happened, the new one must stay.
       tidy_up([&] {
-        if (client_.stat(path)) remove(part, {});
+        if (!part.empty() && (!has_old_bytes || client_.stat(path))) remove(part, {});
       });
       if (error.os_error() != EACCES && error.os_error() != EXDEV) throw;
-      return false;
+      return std::nullopt;
     }
+  }
+
+  bool has_contents(const std::string& path, const std::string& version, const Upload& upload) {
+    std::uint64_t offset = 0;
+    bool is_same = true;
+    get(path, version, 0, upload.size, [&](std::string_view bytes) {
+      std::string own(bytes.size(), '\0');
+      upload.read_at(offset, own);
+      offset += bytes.size();
+      is_same &= own == bytes;
+    });
+    return is_same;
   }
 
   void make_directory(const std::string& path) {
@@ -173,6 +214,7 @@ class DavStore final : public ObjectStore {
   DavClient client_;
   DotNameProbe dot_names_;
   DavRemoval removal_;
+  std::atomic<bool> moves_change_versions_ = false;
 };
 FERRY_STORE(DavStore, "dav");
 using SecureDavStore = DavStore;

@@ -84,8 +84,15 @@ Throttled::Throttled(const std::string& message, std::chrono::milliseconds asked
                      std::chrono::seconds longest_wait)
     : Error(store_error(EAGAIN, message)), least_pause(asked_pause), patience(longest_wait) {}
 
+ServerFailure::ServerFailure(const std::string& message, int os_error)
+    : Error(store_error(os_error, message)) {}
+
 void pause_or_give_up(const Error& failure, int failures) {
   constexpr int most_failures = 4;
+  if (dynamic_cast<const ServerFailure*>(&failure) != nullptr &&
+      (failures >= most_failures || failure.os_error() != EAGAIN)) {
+    throw ServerFailure(failure.what(), EHOSTUNREACH);
+  }
   if (failure.os_error() != EAGAIN) throw failure;
   const auto* throttled = dynamic_cast<const Throttled*>(&failure);
   // With the random part, which keeps clients from coming back together, at most this long.

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cerrno>
 #include <chrono>
 #include <functional>
 #include <future>
@@ -61,6 +62,14 @@ class Throttled : public Error {
 
   std::chrono::milliseconds least_pause;  ///< What the server has asked for, or zero.
   std::chrono::seconds patience;          ///< The most that all pauses of one call may add up to.
+};
+
+/// A server has answered that it failed, and has not said why, as with HTTP 500. That is EAGAIN,
+/// and EHOSTUNREACH once the retries are used up. The server may be broken, or only full or unable
+/// to write in one directory.
+class ServerFailure : public Error {
+ public:
+  explicit ServerFailure(const std::string& message, int os_error = EAGAIN);
 };
 
 /// After a failure that may pass, pauses for longer each time. Throws when it is no use.

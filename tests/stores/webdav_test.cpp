@@ -67,6 +67,7 @@ TEST_F(DavReplies, AFailureInsideA207IsAFailure) {
 }
 
 TEST_F(DavReplies, AnotherWritersVersionIsNotTakenForThatOfAPut) {
+  ASSERT_THAT(store.names(), ElementsAre());  // The listing shows that uploads need not go aside.
   for (const bool gives_etag : {true, false}) {
     proxy.set([&](HttpMessage& request) {
       auto message = proxy.forward(request);
@@ -144,6 +145,25 @@ TEST_F(DavReplies, DotNamesAreProbedForWhereADirectoryIsRemoved) {
   EXPECT_EQ(errno_from([&] { store->remove("hiding/project/", {}); }), ENOTEMPTY);
   proxy.set(nullptr);
   EXPECT_EQ(read_file(server.files() / "hiding/project/.git/HEAD"), "only copy");
+}
+
+TEST(DavUploads, ThatWentAsideAreToldFromAnotherWritersFileOfTheSameSize) {
+  for (const std::string found : {"mine", "else"}) {
+    Proxied<HttpProxy> dav("nginx");
+    dav.proxy.set([&](HttpMessage& request) {
+      auto message = dav.proxy.forward(request);
+      if (!request.is("MOVE")) return message;
+      const auto file = dav.server.files() / "doc";
+      write_file(file, found);
+      last_write_time(file, last_write_time(file) + std::chrono::minutes(1));
+      return message;
+    });
+    std::string version;
+    const int failure = errno_from([&] { version = dav.store.put("doc", "mine"); });
+    dav.proxy.set(nullptr);
+    EXPECT_EQ(failure, found == "mine" ? 0 : ESTALE);
+    EXPECT_EQ(version == dav.store->stat("doc")->version, found == "mine");
+  }
 }
 
 TEST(DavUploads, GoAsideUnlessTheServerIsKnownToReplaceAFileAtomically) {

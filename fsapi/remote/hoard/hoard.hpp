@@ -367,6 +367,7 @@ class Hoard : public std::enable_shared_from_this<Hoard> {
   std::size_t sending_ = 0;  ///< The shipments that are not removals.
   Time last_sync_ = long_ago;
   std::uint64_t failed_shipments_ = 0;
+  std::uint64_t removed_files_ = 0;  ///< How many files this run has removed from the store.
   bool is_active_ = false;
   std::condition_variable work_;
   std::thread scheduler_;

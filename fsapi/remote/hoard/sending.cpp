@@ -37,7 +37,15 @@ void Hoard::send_all(const std::string& top, Rewrites rewrites) {
   // this thread looks. So only a round in which nothing has failed proves that all was sent.
   for (int round = 0; round < most_sync_rounds; ++round) {
     const auto failed_before = failed_shipments_;
-    try_to_send(lock, top, rewrites);
+    const auto removed_before = removed_files_;
+    try {
+      try_to_send(lock, top, rewrites);
+    } catch (const Error& error) {
+      // Removals go last, and may have made room for what a full store refused before them.
+      const bool may_be_full = error.os_error() == ENOSPC || error.os_error() == EIO;
+      if (may_be_full && removed_files_ != removed_before) continue;
+      throw;
+    }
     if (failed_shipments_ == failed_before) return;
   }
   throw store_error(EHOSTUNREACH, "requests to the store keep failing");
@@ -309,6 +317,7 @@ void Hoard::settle(Item& item, const Shipment& shipment, Receipt receipt,
   }
   set_origin(item, std::move(receipt.origin));
   if (shipment.kind == Shipping::inquire) return;
+  if (shipment.kind == Shipping::remove) ++removed_files_;
   if (shipment.kind == Shipping::put && shipment.is_incomplete) {
     keep_predecessors(item);
     item.is_torn = false;

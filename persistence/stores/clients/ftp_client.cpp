@@ -7,6 +7,7 @@
 
 #include "persistence/stores/clients/ftp_listing.hpp"
 #include "persistence/system/paths.hpp"
+#include "persistence/system/threads.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -134,6 +135,8 @@ void FtpClient::check(const Response& answer, const std::string& path, const std
   }
   if (status >= 450 && !needed.empty() && !stat_file(needed) && !is_directory(needed))
     throw missing_error();
+  // 421 and 425 are about the connection, whatever the file.
+  if (status > 425 && status < 500) throw ServerFailure("the server failed: " + said);
   if (status < 500) throw store_error(EAGAIN, "the server failed: " + said);
   throw store_error(EACCES, "the server denies access: " + said);
 }

@@ -166,6 +166,7 @@ void throw_http_error(const Response& answer, const std::string& reason) {
   if (const auto pause = retry_after(answer)) throw Throttled(message, *pause);
   if (answer.status == 429) throw Throttled(message, {});
   if (answer.status == 503) throw Throttled(message, {}, patience_with_bare_503);
+  if (answer.status >= 500 && meaning.first == EAGAIN) throw ServerFailure(message);
   throw store_error(meaning.first, message);
 }
 

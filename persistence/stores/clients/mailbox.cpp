@@ -55,6 +55,7 @@ void check(const Response& answer) {
       mentions(said, {"[unavailable]", "[inuse]", "[serverbug]", "[expungeissued]"});
   if (said.starts_with("NO ") && !may_pass)
     throw store_error(EACCES, "the server refused: " + said);
+  if (said.starts_with("NO ")) throw ServerFailure("the server failed: " + said);
   throw store_error(EAGAIN, "the server failed: " + said);
 }
 

@@ -43,6 +43,7 @@ class StoreServer {
   }
 
   [[nodiscard]] int port() const { return port_; }
+  [[nodiscard]] pid_t pid() const { return process_->id(); }
   [[nodiscard]] std::string address() const { return fmt::format("127.0.0.1:{}", port_); }
   [[nodiscard]] std::filesystem::path files() const { return home_ / "data"; }
   [[nodiscard]] bool is_s3() const { return kind.starts_with("s3"); }
