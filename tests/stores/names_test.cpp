@@ -61,6 +61,22 @@ TEST_P(HostileNames, AreKeptExactlyOrRefusedAndTouchNoOtherFile) {
   EXPECT_EQ(store.get("keep"), "kept");
 }
 
+TEST_P(HostileNames, ThatStartWithASpaceAreNotThoseWithAnUnderscore) {
+  const StoreServer server(GetParam());
+  const Bare store(server.table("v", ""));
+  const Files others{{"_a", "1"}, {"_b", "2"}, {"_d/file", "3"}};
+  for (const auto& [path, bytes] : others) store.put(path, bytes);
+  store.put(" a", "4");
+  store.put(" d/file", "5");
+  store->rename(" a", " b", {}, "");
+  auto all = others;
+  all.insert({{" b", "4"}, {" d/file", "5"}});
+  EXPECT_EQ(store.files(), all);
+  for (const auto* path : {" b", " d/file"}) store->remove(path, {});
+  if (store->stat(" d")) store->remove(" d/", {});
+  EXPECT_EQ(store.files(), others);
+}
+
 INSTANTIATE_TEST_SUITE_P(, HostileNames,
                          testing::Values("s3_ignores", "webdav", "nginx", "ftp", "vsftpd",
                                          "pureftpd", "imap", "rclone"),

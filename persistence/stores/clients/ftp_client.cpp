@@ -115,14 +115,30 @@ Response FtpClient::send(std::vector<std::string> commands) {
                         .connection = for_commands});
 }
 
-Response FtpClient::command(std::string_view verb, const std::string& path) {
+// When it makes a name, Pure-FTPd drops a leading "./" and then turns the spaces at the start into
+// underscores, so it would replace another file. An absolute path has no space at its start.
+std::string FtpClient::argument_to_change(const std::string& path) {
   check_path(path);
-  return judged_by_last_reply(send({fmt::format("*{} ./{}", verb, path)}));
+  if (!path.starts_with(' ')) return "./" + path;
+  const auto answer = send({"PWD"});
+  check(answer, {});
+  const auto reply = last_replies(answer, 1).front();
+  const auto quoted = after(reply, "\"");
+  const std::string home(quoted.substr(0, quoted.find('"')));
+  // A quote in the directory's name is doubled, and not every system's paths start with a slash.
+  if (!home.starts_with('/') || quoted.substr(home.size()).starts_with("\"\"")) {
+    throw store_error(EINVAL, "this FTP server takes no path that starts with a space");
+  }
+  return without_slash(home) + "/" + path;
+}
+
+Response FtpClient::command(std::string_view verb, const std::string& path) {
+  return judged_by_last_reply(send({fmt::format("*{} {}", verb, argument_to_change(path))}));
 }
 
 Response FtpClient::rename(const std::string& from, const std::string& to) {
-  for (const auto& each : {from, to}) check_path(each);
-  return judged_by_last_reply(send({"RNFR ./" + from, "*RNTO ./" + to}));
+  return judged_by_last_reply(
+      send({"RNFR " + argument_to_change(from), "*RNTO " + argument_to_change(to)}));
 }
 
 void FtpClient::check(const Response& answer, const std::string& path, const std::string& needed) {
@@ -144,8 +160,9 @@ void FtpClient::check(const Response& answer, const std::string& path, const std
 void FtpClient::store(const std::string& path, const Upload& upload) {
   // A lock file must not wait for the uploads that need it.
   const bool is_lock_file = leaf_of(path).starts_with(lock_file_prefix);
-  const Transfer transfer{
-      .url = url_of(path), .upload = upload, .connection = is_lock_file ? for_commands : for_files};
+  const Transfer transfer{.url = base_ + percent_encoded(argument_to_change(path)),
+                          .upload = upload,
+                          .connection = is_lock_file ? for_commands : for_files};
   auto answer = pool_.perform(transfer);
   // Its directory may have been made since it was refused.
   if (answer.status == 550 || answer.status == 553) {

@@ -36,6 +36,8 @@ class FtpClient {
 
  private:
   Response send(std::vector<std::string> commands);
+  /// How to write `path` in a command that changes something.
+  std::string argument_to_change(const std::string& path);
   Response send_listing(const std::string& directory, const std::string& command);
   std::vector<ObjectInfo> list_start(const std::string& directory, const std::string& prefix);
   [[nodiscard]] std::string url_of(const std::string& path) const;
