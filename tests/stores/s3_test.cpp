@@ -264,6 +264,20 @@ TEST_F(AwsProfile, ThatCannotBeUsedIsNamed) {
                "export-credentials");
 }
 
+TEST_F(AwsProfile, ThatIsMissingOrHasWrongKeysIsNamedAsTheCauseOnSwift) {
+  const StoreServer server("s3");
+  const Client client("");
+  const auto list = [&] {
+    return run(Words{"env", "-i", "HOME=" + client.here.path().string(),
+                     "AWS_ENDPOINT_URL=http://" + server.address()} +
+               Words{FERRY_PROGRAM, "ls", "--data", client.data.path(), "s3://bucket"});
+  };
+  EXPECT_TRUE(ends_with(list(), 1, "denies access without keys"));
+  write_file(client.here / ".aws/credentials",
+             "[default]\naws_access_key_id = tester\naws_secret_access_key = wrong\n");
+  EXPECT_TRUE(ends_with(list(), 1, "refused the credentials"));
+}
+
 TEST_F(AwsProfile, IsReadFromTheHomeOfACommandEvenThroughARunningNode) {
   const StoreServer server("s3_heeds");
   HttpProxy proxy(server.port());

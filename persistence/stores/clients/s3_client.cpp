@@ -157,6 +157,10 @@ Response S3Client::perform(const S3Request& request, Signing signing) {
     const auto offset = [&] { return http_.now() - std::chrono::system_clock::now(); };
     const auto signed_offset = offset();
     auto answer = http_.perform(signed_transfer(request, region, signing));
+    // Swift refuses an unsigned listing with 412, though a listing has no condition.
+    if (signing == Signing::anonymous && answer.status == 412 && request.key.empty()) {
+      answer.status = 403;
+    }
     const bool is_refusal = answer.status == 301 || answer.status == 400 || answer.status == 403;
     if (!is_refusal || tries == most_tries) return answer;
     const auto named = Failure(answer).region;
@@ -197,6 +201,11 @@ Response S3Client::checked(Response answer) const {
   }
   if (code == "QuotaExceeded" || code == "EntityTooLarge") answer.status = 413;
   if (code == "AccessDenied") answer.status = 403;
+  if (answer.status == 403 && key_id_.empty()) {
+    throw store_error(EACCES,
+                      "the server denies access without keys (set them in ferry.toml, in "
+                      "~/.aws/credentials, or as AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY)");
+  }
   // An upload in parts is gone once it has been completed, also if the reply to that was lost.
   if (code == "PreconditionFailed" || code == "NoSuchUpload") answer.status = 412;
   if (code == "RequestTimeout" || code == "BadDigest" || answer.status == 409 ||
