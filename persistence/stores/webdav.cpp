@@ -18,6 +18,11 @@ bool is_reserved(const std::string& path) {
   return leaf_of(path).starts_with(reserved_prefix) || lacks_its_dot(leaf_of(path));
 }
 
+/// Writers find each other's lock files, and what failed uploads have left, only in listings.
+bool must_be_listed(const std::string& path) {
+  return leaf_of(path).starts_with(lock_file_prefix) || leaf_of(path).starts_with(".ferry~part-");
+}
+
 class DavStore final : public ObjectStore {
  public:
   explicit DavStore(const StoreSettings& settings)
@@ -64,8 +69,7 @@ class DavStore final : public ObjectStore {
 
   void remove(const std::string& path, const Expected& expected) override {
     if (path.ends_with('/')) return removal_.remove(without_slash(path));
-    if (leaf_of(path).starts_with(lock_file_prefix))
-      return client_.remove_file(on_server(path), {});
+    if (must_be_listed(path)) return client_.remove_file(on_server(path), {});
     const auto seen = client_.stat(path);
     if (!seen) throw missing_error();
     if (seen->info.is_directory || seen->info.version != expected.value_or(seen->info.version)) {
@@ -131,13 +135,9 @@ class DavStore final : public ObjectStore {
   }
 
  private:
-  /// Writers find each other's lock files in listings, so those must have names that are listed.
   std::string on_server(const std::string& path) {
-    return leaf_of(path).starts_with(lock_file_prefix) ? as_listed(path) : path;
-  }
-
-  std::string as_listed(const std::string& reserved) {
-    return dot_names_.anywhere(reserved) == DotNames::listed ? reserved : without_dot(reserved);
+    return must_be_listed(path) && dot_names_.anywhere(path) != DotNames::listed ? without_dot(path)
+                                                                                 : path;
   }
 
   Response send(const std::string& path, const Upload& upload) try {
@@ -174,7 +174,7 @@ class DavStore final : public ObjectStore {
     }
     std::string part;
     try {
-      part = as_listed(hidden_beside(path, "part", writer_));
+      part = on_server(hidden_beside(path, "part", writer_));
       send(part, upload);
       const auto stored = client_.stat(part);
       if (!stored || stored->info.size != upload.size) {

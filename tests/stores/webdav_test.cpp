@@ -166,6 +166,15 @@ TEST(DavUploads, ThatWentAsideAreToldFromAnotherWritersFileOfTheSameSize) {
   }
 }
 
+TEST(DavUploads, ThatWereNeverMovedAreHiddenAndGoWithTheirDirectory) {
+  const StoreServer server("nginx");
+  plant(server, {{"d/ferry~part-0123-b1", "unfinished"}});
+  const Bare store(server.table("v", ""));
+  EXPECT_EQ(store.files(), (Files{{"d/", ""}}));
+  store->remove("d/", {});
+  EXPECT_EQ(files_below(server.files()), Files());
+}
+
 TEST(DavUploads, GoAsideUnlessTheServerIsKnownToReplaceAFileAtomically) {
   for (const std::string kind : {"webdav", "nginx"}) {
     Proxied<HttpProxy> dav(kind);
