@@ -2,6 +2,7 @@
 #include <algorithm>
 #include <cerrno>
 
+#include "persistence/result.hpp"
 #include "persistence/stores/clients/dav_removal.hpp"
 
 namespace ferry::detail {
@@ -185,10 +186,19 @@ class DavStore final : public ObjectStore {
     } catch (const Error& error) {
       // A move deletes the old file first. If only that has happened, the new one must stay.
       tidy_up([&] {
-        if (!part.empty() && (!has_old_bytes || client_.stat(path))) remove(part, {});
+        if (!part.empty() && (!has_old_bytes || client_.stat(path))) remove_part(part);
       });
       if (error.os_error() != EACCES && error.os_error() != EXDEV) throw;
       return std::nullopt;
+    }
+  }
+
+  /// rclone's server keeps a file locked until it has noticed that the upload broke off. This waits
+  /// for as long as tidy_up() lets it.
+  void remove_part(const std::string& part) {
+    for (;; pause_for(std::chrono::milliseconds(50))) {
+      const auto removed = as_result([&] { remove(part, {}); });
+      if (removed || removed.error().os_error() != EBUSY) return value_or_throw(removed);
     }
   }
 

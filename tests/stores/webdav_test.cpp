@@ -175,6 +175,19 @@ TEST(DavUploads, ThatWereNeverMovedAreHiddenAndGoWithTheirDirectory) {
   EXPECT_EQ(files_below(server.files()), Files());
 }
 
+TEST(DavUploads, ThatFailAreRemovedOnceTheServerHasUnlockedThem) {
+  Proxied<HttpProxy> dav("nginx");
+  dav.store.put("doc", "old");
+  int refusals = 3;
+  dav.proxy.set([&](HttpMessage& request) {
+    if (request.is("MOVE")) return Reply(reply(507));
+    return request.is("DELETE") && refusals-- > 0 ? reply(423) : Reply();
+  });
+  EXPECT_EQ(errno_from([&] { dav.store.put("doc", "new"); }), ENOSPC);
+  dav.proxy.set(nullptr);
+  EXPECT_EQ(files_below(dav.server.files()), (Files{{"doc", "old"}}));
+}
+
 TEST(DavUploads, GoAsideUnlessTheServerIsKnownToReplaceAFileAtomically) {
   for (const std::string kind : {"webdav", "nginx"}) {
     Proxied<HttpProxy> dav(kind);
