@@ -32,6 +32,14 @@ add_compile_definitions(_FILE_OFFSET_BITS=64)
 # overlaps that cannot happen in std::string (GCC bug 105329).
 add_compile_options(-Wno-missing-field-initializers $<$<CXX_COMPILER_ID:GNU>:-Wno-restrict>)
 
+# GCC spends up to a fifth of its time collecting garbage. With 2 GiB for each core, it need not.
+cmake_host_system_information(RESULT memory_mib QUERY TOTAL_PHYSICAL_MEMORY)
+cmake_host_system_information(RESULT cores QUERY NUMBER_OF_LOGICAL_CORES)
+math(EXPR ample_mib "2048 * ${cores}")
+if(memory_mib GREATER ample_mib)
+  add_compile_options($<$<CXX_COMPILER_ID:GNU>:--param=ggc-min-heapsize=1048576>)
+endif()
+
 # For what runs inside other people's programs, where a sanitizer's runtime cannot.
 function(ferry_without_sanitizers target)
   target_compile_options(${target} PRIVATE -O2 -fno-sanitize=all)
