@@ -4,7 +4,7 @@
 
 #include <cerrno>
 
-#include "persistence/descriptor.hpp"
+#include "persistence/base/descriptor.hpp"
 #include "photo/enhancer.hpp"
 #include "photo/imaging/codec.hpp"
 #include "photo/imaging/operations.hpp"

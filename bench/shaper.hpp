@@ -10,7 +10,7 @@
 #include <string>
 #include <thread>
 
-#include "persistence/descriptor.hpp"
+#include "persistence/base/descriptor.hpp"
 
 namespace ferry::bench {
 

@@ -23,7 +23,7 @@ target_compile_definitions(ferry_offload PRIVATE FERRY_VERSION="${PROJECT_VERSIO
 target_link_libraries(ferry_offload
   PUBLIC ferry_fsapi
   PRIVATE nlohmann_json::nlohmann_json tomlplusplus::tomlplusplus PkgConfig::Httplib)
-ferry_precompile(ferry_offload ../fsapi/files/file_service.hpp)
+ferry_precompile(ferry_offload ../fsapi/service/file_service.hpp)
 
 # One shared library, so that a program and the actors that it loads see one table of types.
 add_library(ferry SHARED)

@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "ferry/error.hpp"
-#include "persistence/system/processes.hpp"
+#include "persistence/base/processes.hpp"
 
 namespace ferry::detail {
 

@@ -3,8 +3,8 @@
 #include <cerrno>
 #include <cstdlib>
 
-#include "fsapi/files/file_service.hpp"
-#include "fsapi/memory/checkpointer.hpp"
+#include "fsapi/backends/memory/checkpointer.hpp"
+#include "fsapi/service/file_service.hpp"
 #include "fsapi/volumes/local_volume.hpp"
 #include "offload/config/settings.hpp"
 #include "offload/control/commands.hpp"
@@ -14,7 +14,7 @@
 #include "offload/station.hpp"
 #include "offload/status/status_server.hpp"
 #include "offload/volumes/place.hpp"
-#include "persistence/known_directories.hpp"
+#include "persistence/state/known_directories.hpp"
 
 namespace ferry {
 namespace {

@@ -4,9 +4,9 @@
 
 #include "actors/hosting/registry.hpp"
 #include "actors/net/pairing.hpp"
-#include "actors/task_shutdown.hpp"
-#include "fsapi/files/file_service.hpp"
-#include "fsapi/memory/checkpointer.hpp"
+#include "actors/runtime/task_shutdown.hpp"
+#include "fsapi/backends/memory/checkpointer.hpp"
+#include "fsapi/service/file_service.hpp"
 #include "offload/config/settings.hpp"
 #include "offload/locker/membership.hpp"
 #include "offload/placement/auto_placement.hpp"
@@ -16,7 +16,7 @@
 #include "offload/remotes/remotes.hpp"
 #include "offload/volumes/open_trees.hpp"
 #include "offload/volumes/shares.hpp"
-#include "persistence/known_directories.hpp"
+#include "persistence/state/known_directories.hpp"
 
 namespace ferry::detail {
 namespace {

@@ -1,8 +1,8 @@
 #pragma once
 
-#include "actors/runtime.hpp"
+#include "actors/runtime/runtime.hpp"
 #include "ferry/node_options.hpp"
-#include "persistence/data_directory.hpp"
+#include "persistence/state/data_directory.hpp"
 
 namespace ferry::detail {
 

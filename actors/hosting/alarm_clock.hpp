@@ -6,7 +6,7 @@
 #include <mutex>
 #include <thread>
 
-#include "actors/clock.hpp"
+#include "actors/base/clock.hpp"
 
 namespace ferry::detail {
 

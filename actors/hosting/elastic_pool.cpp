@@ -4,9 +4,9 @@
 
 #include <utility>
 
+#include "actors/base/limits.hpp"
 #include "actors/hosting/spinner.hpp"
-#include "actors/limits.hpp"
-#include "persistence/log.hpp"
+#include "persistence/base/log.hpp"
 
 namespace ferry::detail {
 namespace {

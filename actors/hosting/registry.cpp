@@ -8,7 +8,7 @@
 #include <mutex>
 #include <set>
 
-#include "persistence/stores/registry.hpp"
+#include "persistence/objects/registry.hpp"
 
 namespace ferry::detail {
 namespace {

@@ -4,7 +4,7 @@
 #include <filesystem>
 
 #include "ferry/detail/behavior.hpp"
-#include "persistence/result.hpp"
+#include "persistence/base/result.hpp"
 
 namespace ferry::detail {
 

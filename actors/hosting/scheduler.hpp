@@ -8,17 +8,18 @@
 #include <optional>
 
 #include "actors/hosting/elastic_pool.hpp"
-#include "actors/hosting/stage.hpp"
+#include "actors/hosting/executor.hpp"
 
 namespace ferry::detail {
 
-class LanedActor : public caf::event_based_actor {
+class ClassedActor : public caf::event_based_actor {
  public:
-  LanedActor(caf::actor_config& config, Lane lane) : event_based_actor(config), lane_(lane) {}
-  [[nodiscard]] Lane lane() const { return lane_; }
+  ClassedActor(caf::actor_config& config, ThreadClass thread_class)
+      : event_based_actor(config), thread_class_(thread_class) {}
+  [[nodiscard]] ThreadClass thread_class() const { return thread_class_; }
 
  private:
-  Lane lane_;
+  ThreadClass thread_class_;
 };
 
 /// CAF's own schedulers have a fixed number of threads, which blocking handlers would use up, and
@@ -35,8 +36,9 @@ class Scheduler final : public caf::scheduler::abstract_coordinator {
   using abstract_coordinator::abstract_coordinator;
 
   void enqueue(caf::resumable* actor) override {
-    const auto* ours = dynamic_cast<const LanedActor*>(actor);
-    auto& pool = ours != nullptr && ours->lane() == Lane::task ? task_pool_ : system_pool_;
+    const auto* ours = dynamic_cast<const ClassedActor*>(actor);
+    auto& pool =
+        ours != nullptr && ours->thread_class() == ThreadClass::task ? task_pool_ : system_pool_;
     pool->run([this, actor] { resume(actor); });
   }
 

@@ -4,7 +4,7 @@
 #include <string_view>
 
 #include "ferry/detail/ids.hpp"
-#include "persistence/result.hpp"
+#include "persistence/base/result.hpp"
 
 namespace ferry::detail {
 

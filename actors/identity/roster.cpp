@@ -4,7 +4,7 @@
 
 #include <algorithm>
 
-#include "actors/limits.hpp"
+#include "actors/base/limits.hpp"
 
 namespace ferry::detail {
 namespace {

@@ -7,9 +7,9 @@
 
 #include "actors/identity/keys.hpp"
 #include "actors/identity/names.hpp"
-#include "actors/identity/pool_card.hpp"
 #include "actors/identity/token.hpp"
-#include "persistence/store.hpp"
+#include "actors/wire/pool_card.hpp"
+#include "persistence/state/store.hpp"
 
 namespace ferry::detail {
 

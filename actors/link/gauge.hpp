@@ -4,7 +4,7 @@
 #include <cstdint>
 #include <utility>
 
-#include "actors/clock.hpp"
+#include "actors/base/clock.hpp"
 
 namespace ferry::detail {
 

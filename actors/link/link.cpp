@@ -2,7 +2,7 @@
 
 #include <fmt/core.h>
 
-#include "actors/limits.hpp"
+#include "actors/base/limits.hpp"
 
 namespace ferry::detail {
 namespace {

@@ -2,7 +2,7 @@
 
 #include <deque>
 
-#include "actors/clock.hpp"
+#include "actors/base/clock.hpp"
 #include "actors/link/channels.hpp"
 #include "actors/link/gauge.hpp"
 #include "actors/link/pacer.hpp"

@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <utility>
 
-#include "actors/clock.hpp"
-#include "actors/limits.hpp"
+#include "actors/base/clock.hpp"
+#include "actors/base/limits.hpp"
 
 namespace ferry::detail {
 

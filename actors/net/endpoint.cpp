@@ -11,7 +11,7 @@
 #include <cctype>
 #include <charconv>
 
-#include "actors/limits.hpp"
+#include "actors/base/limits.hpp"
 
 namespace ferry::detail {
 namespace {

@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "persistence/result.hpp"
+#include "persistence/base/result.hpp"
 
 namespace ferry::detail {
 

@@ -2,7 +2,7 @@
 
 #include <fmt/format.h>
 
-#include "actors/limits.hpp"
+#include "actors/base/limits.hpp"
 #include "actors/net/sockets.hpp"
 
 namespace ferry::detail {

@@ -8,7 +8,7 @@
 #include <set>
 #include <thread>
 
-#include "actors/limits.hpp"
+#include "actors/base/limits.hpp"
 #include "actors/net/endpoint.hpp"
 
 namespace ferry::detail {

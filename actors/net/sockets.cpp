@@ -8,10 +8,10 @@
 #include <mutex>
 #include <zmq.hpp>
 
-#include "actors/limits.hpp"
+#include "actors/base/limits.hpp"
 #include "actors/net/resolver.hpp"
-#include "persistence/descriptor.hpp"
-#include "persistence/log.hpp"
+#include "persistence/base/descriptor.hpp"
+#include "persistence/base/log.hpp"
 
 namespace ferry::detail {
 namespace {

@@ -4,7 +4,7 @@
 #include <memory>
 #include <variant>
 
-#include "actors/clock.hpp"
+#include "actors/base/clock.hpp"
 #include "actors/identity/keys.hpp"
 #include "actors/net/endpoint.hpp"
 

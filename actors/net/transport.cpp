@@ -6,7 +6,7 @@
 #include <set>
 
 #include "actors/net/pairing.hpp"
-#include "persistence/log.hpp"
+#include "persistence/base/log.hpp"
 
 namespace ferry::detail {
 namespace {

@@ -28,8 +28,8 @@ struct Packed {
 }  // namespace
 
 struct Archive::Loading {
-  std::map<Address, Result<Pin>> grants;  ///< Of all tasks, as they may share one.
-  std::optional<Error> obstacle;          ///< Of the one being loaded.
+  std::map<Address, Result<RemoteRef>> grants;  ///< Of all tasks, as they may share one.
+  std::optional<Error> obstacle;                ///< Of the one being loaded.
 };
 
 std::string key_part(const Address& actor) {
@@ -40,10 +40,10 @@ template <class Value>
 std::string Archive::pack(const Value& value) {
   auto payload = encode(value);
   Packed packed{std::move(payload.bytes)};
-  for (const auto& pin : payload.pins) {
-    if (packed.grants.contains(pin->address)) continue;
-    if (auto text = belongings_.describe(pin); !text.empty()) {
-      packed.grants[pin->address] = std::move(text);
+  for (const auto& remote_ref : payload.remote_refs) {
+    if (packed.grants.contains(remote_ref->address)) continue;
+    if (auto text = belongings_.describe(remote_ref); !text.empty()) {
+      packed.grants[remote_ref->address] = std::move(text);
     }
   }
   return encode(packed).bytes;
@@ -58,11 +58,11 @@ Result<Value> Archive::unpack(const std::string& bytes, Loading& loading) {
       if (!loading.grants.contains(grant)) {
         loading.grants.emplace(grant, belongings_.revive(grant, described->second));
       }
-      const auto& pin = loading.grants.at(grant);
-      if (pin) return *pin;
-      loading.obstacle = pin.error();
+      const auto& remote_ref = loading.grants.at(grant);
+      if (remote_ref) return *remote_ref;
+      loading.obstacle = remote_ref.error();
     }
-    return std::make_shared<const Anchor>(Anchor{grant, nullptr});
+    return std::make_shared<const RefTarget>(RefTarget{grant, nullptr});
   });
 }
 
@@ -109,7 +109,7 @@ Result<> Archive::save(const Head& head, const std::optional<Checkpoint>& checkp
   if (!checkpoint) return store_.commit(changes);
 
   auto image = std::make_shared<Image>(*checkpoint->image);
-  auto writes = belongings_.prepare(actor, image->snapshot.pins);
+  auto writes = belongings_.prepare(actor, image->snapshot.remote_refs);
   if (!writes) return tl::unexpected(writes.error());
   changes.push_back(std::move(*writes));
 

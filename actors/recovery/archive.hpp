@@ -4,8 +4,8 @@
 #include <mutex>
 #include <span>
 
-#include "actors/directory/effects.hpp"
-#include "persistence/store.hpp"
+#include "actors/protocol/effects.hpp"
+#include "persistence/state/store.hpp"
 
 namespace ferry::detail {
 
@@ -15,13 +15,14 @@ class Belongings {
   virtual ~Belongings() = default;
 
   /// Enough to make one of this node's grants again in a later run. Empty for any other.
-  virtual std::string describe(const Pin& grant) = 0;
-  virtual Result<Pin> revive(const Address& grant, const std::string& description) = 0;
+  virtual std::string describe(const RemoteRef& grant) = 0;
+  virtual Result<RemoteRef> revive(const Address& grant, const std::string& description) = 0;
 
   /// At a start: finds the task's uncommitted writes again.
   virtual Result<> recall_writes(const Address& task) = 0;
   /// Puts the task's writes on their disks, and returns the change that commits them.
-  virtual Result<Store::Change> prepare(const Address& task, const std::vector<Pin>& grants) = 0;
+  virtual Result<Store::Change> prepare(const Address& task,
+                                        const std::vector<RemoteRef>& grants) = 0;
   /// That change is in the store.
   virtual void committed(const Address& task, bool has_ended) = 0;
   /// Refuses the task's writes from epochs before `epoch`, and undoes those not committed.

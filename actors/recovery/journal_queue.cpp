@@ -5,12 +5,12 @@ namespace {
 
 constexpr std::size_t remembered_refusals = 256;
 
-/// The letter that fails if `entry` cannot be written, or null.
-const Letter* letter_at_stake(const JournalEntry& entry) {
+/// The message that fails if `entry` cannot be written, or null.
+const Message* message_at_stake(const JournalEntry& entry) {
   if (const auto* received = std::get_if<Received>(&entry))
-    return received->may_be_refused() ? received->letter.get() : nullptr;
+    return received->may_be_refused() ? received->message.get() : nullptr;
   const auto* sent = std::get_if<Sent>(&entry);
-  return sent != nullptr && may_be_refused(*sent->letter) ? sent->letter.get() : nullptr;
+  return sent != nullptr && may_be_refused(*sent->message) ? sent->message.get() : nullptr;
 }
 
 }  // namespace
@@ -34,10 +34,10 @@ JournalQueue::Outcome JournalQueue::write(std::unique_lock<std::mutex>& lock, Ar
   Outcome outcome;
   if (const auto written = archive.append(entries); !written) outcome.failure = written.error();
   for (const auto& entry : entries) outcome.ends[entry.actor] = entry.position + 1;
-  std::vector<LetterId> refused;
+  std::vector<MessageId> refused;
   for (const auto& each : entries) {
-    const auto* letter = outcome.failure ? letter_at_stake(each.entry) : nullptr;
-    if (letter != nullptr) refused.push_back(letter->id);
+    const auto* message = outcome.failure ? message_at_stake(each.entry) : nullptr;
+    if (message != nullptr) refused.push_back(message->id);
   }
   entries.clear();
 
@@ -53,8 +53,8 @@ JournalQueue::Outcome JournalQueue::write(std::unique_lock<std::mutex>& lock, Ar
   return outcome;
 }
 
-std::optional<Error> JournalQueue::refusal_of(const LetterId& letter) const {
-  const auto found = std::ranges::find(refusals_, letter, &std::pair<LetterId, Error>::first);
+std::optional<Error> JournalQueue::refusal_of(const MessageId& message) const {
+  const auto found = std::ranges::find(refusals_, message, &std::pair<MessageId, Error>::first);
   return found != refusals_.end() ? std::optional(found->second) : std::nullopt;
 }
 

@@ -36,10 +36,10 @@ class JournalQueue {
   /// Needs can_write().
   Outcome write(std::unique_lock<std::mutex>& lock, Archive& archive);
 
-  /// Whether any letter has been refused because its entry could not be written. It needs no lock.
+  /// Whether any message has been refused because its entry could not be written. It needs no lock.
   [[nodiscard]] bool has_refused() const { return has_refused_; }
-  /// Why that letter was refused, if it is among the latest that were.
-  [[nodiscard]] std::optional<Error> refusal_of(const LetterId& letter) const;
+  /// Why that message was refused, if it is among the latest that were.
+  [[nodiscard]] std::optional<Error> refusal_of(const MessageId& message) const;
 
  private:
   std::vector<effect::Append> queued_;
@@ -48,7 +48,7 @@ class JournalQueue {
   bool is_writing_ = false;
   std::condition_variable write_ended_;
   std::atomic<bool> has_refused_ = false;
-  std::deque<std::pair<LetterId, Error>> refusals_;
+  std::deque<std::pair<MessageId, Error>> refusals_;
 };
 
 }  // namespace ferry::detail

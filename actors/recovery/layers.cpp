@@ -1,7 +1,7 @@
 #include "actors/recovery/layers.hpp"
 
-#include "actors/limits.hpp"
-#include "persistence/delta.hpp"
+#include "actors/base/limits.hpp"
+#include "persistence/coding/delta.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -28,12 +28,12 @@ Result<Payload> Layering::restore(const Snapshot& snapshot) {
     delta_bytes += (*delta)->size();
   }
   if (!is_system_type(snapshot.type)) committed_ = {if_large(state), layers.size(), delta_bytes};
-  return Payload{*state, snapshot.pins};
+  return Payload{*state, snapshot.remote_refs};
 }
 
 void Layering::save(Payload state, Snapshot& snapshot, bool may_add_layer) {
   const auto whole = layer_of(std::move(state.bytes));
-  snapshot.pins = std::move(state.pins);
+  snapshot.remote_refs = std::move(state.remote_refs);
   snapshot.layers = {whole};
   if (!may_add_layer) return;
   offered_ = {if_large(whole)};

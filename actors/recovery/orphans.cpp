@@ -7,7 +7,7 @@
 namespace ferry::detail {
 namespace {
 
-/// Tasks by their addresses, as a Ref or a letter packs them.
+/// Tasks by their addresses, as a Ref or a message packs them.
 using Candidates = std::map<std::string, const Saved*, std::less<>>;
 
 bool is_root(const Terms& terms, bool has_listener) {

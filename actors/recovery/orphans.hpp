@@ -2,7 +2,7 @@
 
 #include <set>
 
-#include "actors/recovery/records.hpp"
+#include "actors/protocol/records.hpp"
 
 namespace ferry::detail {
 

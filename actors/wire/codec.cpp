@@ -11,10 +11,11 @@ void Decoder::get(std::optional<Error>& error) {
   error.emplace(code, message, os_error);
 }
 
-void Decoder::get(Pin& pin) {
+void Decoder::get(RemoteRef& remote_ref) {
   Address address;
   get(address);
-  pin = pins_ ? pins_(address) : std::make_shared<const Anchor>(Anchor{address, nullptr});
+  remote_ref = remote_refs_ ? remote_refs_(address)
+                            : std::make_shared<const RefTarget>(RefTarget{address, nullptr});
 }
 
 }  // namespace ferry::detail

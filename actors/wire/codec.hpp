@@ -22,7 +22,7 @@
 
 #include "actors/wire/message_pack.hpp"
 #include "ferry/detail/behavior.hpp"
-#include "persistence/result.hpp"
+#include "persistence/base/result.hpp"
 
 // Templates, so that only the files that encode a struct pay to compile that.
 #define FERRY_FIELDS(...)                     \
@@ -55,12 +55,12 @@ inline constexpr bool is_later = false;
 template <class T>
 inline constexpr bool is_later<Later<T>> = true;
 
-/// Turns an address from the wire into a pin.
-using PinSource = std::function<Pin(const Address&)>;
+/// Turns an address from the wire into a remote reference.
+using RemoteRefSource = std::function<RemoteRef(const Address&)>;
 
 class Encoder {
  public:
-  Payload take() { return {writer_.take(), std::move(pins_)}; }
+  Payload take() { return {writer_.take(), std::move(remote_refs_)}; }
 
   template <class... Values>
   void tuple(const Values&... values) {
@@ -121,22 +121,23 @@ class Encoder {
   }
   void put(const std::string& bytes) { writer_.binary(bytes); }
   void put(const Address& address) { tuple(address.home, address.secret); }
-  void put(const Payload& payload) { tuple(payload.bytes, payload.pins); }
+  void put(const Payload& payload) { tuple(payload.bytes, payload.remote_refs); }
   void put(const Error& error) { tuple(error.code(), std::string(error.what()), error.os_error()); }
-  void put(const Pin& pin) {
-    pins_.push_back(pin);
-    put(pin->address);
+  void put(const RemoteRef& remote_ref) {
+    remote_refs_.push_back(remote_ref);
+    put(remote_ref->address);
   }
 
  private:
   Writer writer_;
-  std::vector<Pin> pins_;
+  std::vector<RemoteRef> remote_refs_;
 };
 
 /// Throws Errc::corrupt at anything that is not what it expects.
 class Decoder {
  public:
-  Decoder(std::string_view bytes, PinSource pins) : reader_(bytes), pins_(std::move(pins)) {}
+  Decoder(std::string_view bytes, RemoteRefSource remote_refs)
+      : reader_(bytes), remote_refs_(std::move(remote_refs)) {}
 
   template <class... Values>
   void tuple(Values&... values) {
@@ -214,13 +215,13 @@ class Decoder {
   }
   void get(std::string& bytes) { bytes = reader_.binary(); }
   void get(Address& address) { tuple(address.home, address.secret); }
-  void get(Payload& payload) { tuple(payload.bytes, payload.pins); }
+  void get(Payload& payload) { tuple(payload.bytes, payload.remote_refs); }
   void get(std::optional<Error>& error);
-  void get(Pin& pin);
+  void get(RemoteRef& remote_ref);
 
  private:
   Reader reader_;
-  PinSource pins_;
+  RemoteRefSource remote_refs_;
 };
 
 template <class T>
@@ -230,12 +231,12 @@ Payload encode(const T& value) {
   return encoder.take();
 }
 
-/// Without a source, pins come back with their addresses but hold nothing.
+/// Without a source, remote references come back with their addresses but hold nothing.
 template <class T>
-Result<T> decode(std::string_view bytes, PinSource pins = {}) {
+Result<T> decode(std::string_view bytes, RemoteRefSource remote_refs = {}) {
   try {
     T value{};
-    Decoder(bytes, std::move(pins)).get(value);
+    Decoder(bytes, std::move(remote_refs)).get(value);
     return value;
   } catch (const Error& error) {
     return tl::unexpected(error);

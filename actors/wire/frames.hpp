@@ -1,7 +1,7 @@
 // What nodes say to each other about actors. docs/protocol.md shows the exchanges.
 #pragma once
 
-#include "actors/clock.hpp"
+#include "actors/base/clock.hpp"
 #include "actors/wire/codec.hpp"
 
 namespace ferry::detail {
@@ -18,8 +18,8 @@ inline bool is_recorded(std::string_view type, Epoch epoch) {
 
 // Handlers that the runtime serves for every actor. No C++ function has such a name.
 
-// These go to the actor's host, in order with the sender's other letters, and wait their turn in
-// the mailbox. A where_handler letter with no argument waits only for limits::wait_before_where.
+// These go to the actor's host, in order with the sender's other messages, and wait their turn in
+// the mailbox. A where_handler message with no argument waits only for limits::wait_before_where.
 inline constexpr std::string_view stop_handler = "#stop";
 inline constexpr std::string_view where_handler = "#where";
 inline constexpr std::string_view survey_handler = "#survey";
@@ -37,30 +37,30 @@ inline bool is_served_by_home(std::string_view handler) {
          handler != survey_handler && handler != refused_handler;
 }
 
-struct LetterId {
+struct MessageId {
   Secret sender;
-  std::uint64_t number = 0;  ///< Counts all of the sender's letters, to any actor.
-  auto operator<=>(const LetterId&) const = default;
+  std::uint64_t number = 0;  ///< Counts all of the sender's messages, to any actor.
+  auto operator<=>(const MessageId&) const = default;
   FERRY_FIELDS(sender, number)
 };
 
 /// One message to an actor. Each gets one Reply, a tell too.
-struct Letter {
+struct Message {
   Address to;
-  LetterId id;
-  std::uint64_t after = 0;  ///< The sender's letter that the actor must take first, or 0.
+  MessageId id;
+  std::uint64_t after = 0;  ///< The sender's message that the actor must take first, or 0.
   std::string handler;
   Payload arguments;
   FERRY_FIELDS(to, id, after, handler, arguments)
 };
-using LetterPtr = std::shared_ptr<const Letter>;
+using MessagePtr = std::shared_ptr<const Message>;
 
-/// Whether the letter is for one of the actor's own handlers, and not a request to the runtime.
-inline bool is_for_handler(const Letter& letter) { return !letter.handler.starts_with('#'); }
+/// Whether the message is for one of the actor's own handlers, and not a request to the runtime.
+inline bool is_for_handler(const Message& message) { return !message.handler.starts_with('#'); }
 
-/// What takes the place of a letter that is refused for `cause`. It fails with that error when its
-/// turn comes, and the sender's later letters, which name it as the one before, need not wait.
-LetterPtr refused(const Letter& letter, const Error& cause);
+/// What takes the place of a message that is refused for `cause`. It fails with that error when its
+/// turn comes, and the sender's later messages, which name it as the one before, need not wait.
+MessagePtr refused(const Message& message, const Error& cause);
 
 struct Timer {
   std::uint64_t id = 0;
@@ -79,21 +79,21 @@ struct Snapshot {
   /// The state, and then deltas that each change what the ones before give.
   std::vector<Layer> layers;
   bool adds_layers = false;  ///< They go on top of those of the last checkpoint.
-  std::vector<Pin> pins;
+  std::vector<RemoteRef> remote_refs;
   std::vector<Timer> timers;
   std::uint64_t timers_started = 0;
   bool is_measured = false;
-  FERRY_FIELDS(type, version, layers, adds_layers, pins, timers, timers_started, is_measured)
+  FERRY_FIELDS(type, version, layers, adds_layers, remote_refs, timers, timers_started, is_measured)
 };
 
-/// Why a letter or a timer is passed over.
+/// Why a message or a timer is passed over.
 enum class Skip : std::uint8_t { no, cancelled, crashed, refused };
 
 /// One run of a handler. A replay takes the same turns in the same order.
 struct Turn {
-  enum class Kind : std::uint8_t { letter, own_letter, timer };
-  Kind kind = Kind::letter;
-  LetterId id;  ///< Of a letter; of a timer only the number. Own letters come in their order.
+  enum class Kind : std::uint8_t { message, own_message, timer };
+  Kind kind = Kind::message;
+  MessageId id;  ///< Of a message; of a timer only the number. Own messages come in their order.
   Skip skip = Skip::no;
   FERRY_FIELDS(kind, id, skip)
 };
@@ -108,13 +108,14 @@ struct Usage {
   FERRY_FIELDS(effort, exchanges, message_bytes, bytes_read, bytes_written)
 };
 
-/// The result of a survey_handler letter. Its payload pins the grants in the actor's state.
+/// The result of a survey_handler message. Its payload remote references the grants in the actor's
+/// state.
 struct Survey {
   std::uint64_t state_bytes = 0;
   FERRY_FIELDS(state_bytes)
 };
 
-/// The last letter to `to` that has no reply yet.
+/// The last message to `to` that has no reply yet.
 struct Unanswered {
   Address to;
   std::uint64_t number = 0;
@@ -125,26 +126,26 @@ struct Unanswered {
 struct Image {
   Snapshot snapshot;
   Secret sender;
-  std::uint64_t letters_sent = 0;
+  std::uint64_t messages_sent = 0;
   std::vector<Unanswered> unanswered;
-  std::vector<LetterId> taken;  ///< The last letter taken from each sender.
+  std::vector<MessageId> taken;  ///< The last message taken from each sender.
   /// Taken, and not yet handled. Except in an Offer, one that the home has holds only its id.
-  std::vector<LetterPtr> mailbox;
+  std::vector<MessagePtr> mailbox;
   Later<std::uint64_t> mark;  ///< See Descent.
-  FERRY_FIELDS(snapshot, sender, letters_sent, unanswered, taken, mailbox, mark)
+  FERRY_FIELDS(snapshot, sender, messages_sent, unanswered, taken, mailbox, mark)
 };
 using ImagePtr = std::shared_ptr<const Image>;
 
 // Between a sender's node and the actor's home.
 
 struct Post {
-  LetterPtr letter;
-  FERRY_FIELDS(letter)
+  MessagePtr message;
+  FERRY_FIELDS(message)
 };
 
 struct Reply {
   Address actor;
-  LetterId id;
+  MessageId id;
   std::optional<Error> error;
   Payload result;
   FERRY_FIELDS(actor, id, error, result)
@@ -154,8 +155,8 @@ struct Reply {
 
 struct Forward {
   Epoch epoch{};
-  LetterPtr letter;
-  FERRY_FIELDS(epoch, letter)
+  MessagePtr message;
+  FERRY_FIELDS(epoch, message)
 };
 
 struct Offer {
@@ -195,11 +196,11 @@ struct Dismiss {
 struct Cancel {
   Address actor;
   Epoch epoch{};
-  LetterId id;
+  MessageId id;
   FERRY_FIELDS(actor, epoch, id)
 };
 
-/// The reply to an Outgoing letter.
+/// The reply to an Outgoing message.
 struct Returned {
   Reply reply;
   FERRY_FIELDS(reply)
@@ -246,12 +247,12 @@ struct Progress {
   FERRY_FIELDS(actor, epoch, turns, running)
 };
 
-/// A letter that the actor sends, for its home to journal and pass on.
+/// A message that the actor sends, for its home to journal and pass on.
 struct Outgoing {
   Address actor;
   Epoch epoch{};
-  LetterPtr letter;
-  FERRY_FIELDS(actor, epoch, letter)
+  MessagePtr message;
+  FERRY_FIELDS(actor, epoch, message)
 };
 
 struct Measured {
@@ -266,7 +267,7 @@ struct Measured {
 /// How a pool's copy of a task follows from what its home knows.
 struct Descent {
   std::uint64_t turns = 0;  ///< Those since the epoch's checkpoint that the home may have heard of.
-  /// Since then it has written its home's files, or sent a letter that may be lost.
+  /// Since then it has written its home's files, or sent a message that may be lost.
   bool is_entangled = false;
   bool has_talked = false;  ///< With another task, since then.
   /// If not 0, it went on from the Handover whose image has this mark. The home may have made that
@@ -283,15 +284,15 @@ struct Dossier {
   NodeId origin;  ///< The member that its home last gave it to.
   std::string place;
   Duration checkpoint_interval{};
-  ImagePtr image;                  ///< With all its layers and letters.
-  std::vector<Turn> script;        ///< What the home has been told since.
-  std::vector<LetterPtr> letters;  ///< What has come since.
-  std::vector<Reply> answers;      ///< From the home's checkpoint up to the image.
+  ImagePtr image;                    ///< With all its layers and messages.
+  std::vector<Turn> script;          ///< What the home has been told since.
+  std::vector<MessagePtr> messages;  ///< What has come since.
+  std::vector<Reply> answers;        ///< From the home's checkpoint up to the image.
   Descent descent;
   bool is_ahead = false;  ///< The image is later than the home's checkpoint.
   bool has_ended = false;
   std::string wish;
-  FERRY_FIELDS(actor, epoch, origin, place, checkpoint_interval, image, script, letters, answers,
+  FERRY_FIELDS(actor, epoch, origin, place, checkpoint_interval, image, script, messages, answers,
                descent, is_ahead, has_ended, wish)
 };
 
@@ -339,10 +340,10 @@ struct Comeback {
 
 // Between any two nodes.
 
-/// Gives back one pin that came in an earlier frame.
-struct Unpin {
-  Address anchor;
-  FERRY_FIELDS(anchor)
+/// Gives back one remote reference that came in an earlier frame.
+struct ReleaseRef {
+  Address target;
+  FERRY_FIELDS(target)
 };
 
 /// Means nothing, but makes a link that is down connect or time out, and padding measures it.
@@ -353,7 +354,7 @@ struct Knock {
 };
 
 using Frame = std::variant<Post, Reply, Forward, Offer, Recall, Resume, Dismiss, Answer, Verdict,
-                           Handover, Ended, Unpin, Knock, Cancel, Returned, Progress, Outgoing,
+                           Handover, Ended, ReleaseRef, Knock, Cancel, Returned, Progress, Outgoing,
                            Measured, Consign, Consigned, Passed, Unpack, Comeback>;
 
 /// With Answer, what a Host tells a home.
@@ -367,6 +368,6 @@ std::uint64_t channel_of(const Frame& frame);
 inline std::uint64_t channel_of(const Address& actor) { return actor.secret.high; }
 
 Payload encode_frame(const Frame& frame);
-Result<Frame> decode_frame(std::string_view bytes, PinSource pins);
+Result<Frame> decode_frame(std::string_view bytes, RemoteRefSource remote_refs);
 
 }  // namespace ferry::detail

@@ -2,7 +2,7 @@
 
 #include <msgpack.hpp>
 
-#include "actors/limits.hpp"
+#include "actors/base/limits.hpp"
 #include "ferry/detail/untyped.hpp"
 #include "ferry/error.hpp"
 

@@ -1,7 +1,7 @@
 // What one ZeroMQ message holds: [wire version, [kind, body]].
 #pragma once
 
-#include "actors/identity/pool_card.hpp"
+#include "actors/wire/pool_card.hpp"
 
 namespace ferry::detail {
 

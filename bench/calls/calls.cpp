@@ -10,7 +10,7 @@
 #include "bench/commands.hpp"
 #include "bench/noise.hpp"
 #include "bench/shaper.hpp"
-#include "persistence/store.hpp"
+#include "persistence/state/store.hpp"
 #include "tests/support/served.hpp"
 
 namespace ferry::bench {

@@ -4,7 +4,7 @@
 
 #include "bench/nodes.hpp"
 #include "bench/noise.hpp"
-#include "fsapi/oracle.hpp"
+#include "fsapi/frontends/api/oracle.hpp"
 #include "tests/support/scratch.hpp"
 
 namespace ferry::bench {

@@ -7,7 +7,7 @@
 #include <vector>
 
 #include "bench/traces/trace.hpp"
-#include "fsapi/coherence/range_set.hpp"
+#include "fsapi/vfs/range_set.hpp"
 
 namespace ferry::bench {
 

@@ -7,7 +7,7 @@
 #include "bench/benchmarks.hpp"
 #include "bench/commands.hpp"
 #include "bench/noise.hpp"
-#include "fsapi/locker/device/chunk_store.hpp"
+#include "fsapi/backends/locker/device/chunk_store.hpp"
 #include "tests/simulation/dice.hpp"
 
 namespace ferry::bench {

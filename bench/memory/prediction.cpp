@@ -5,7 +5,7 @@
 #include <numeric>
 #include <random>
 
-#include "persistence/memory/policies.hpp"
+#include "persistence/write_log/policies.hpp"
 
 namespace ferry::bench {
 namespace {

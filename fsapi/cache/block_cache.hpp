@@ -3,7 +3,7 @@
 #include <list>
 
 #include "fsapi/cache/budget.hpp"
-#include "fsapi/coherence/content.hpp"
+#include "fsapi/ranges/content.hpp"
 
 namespace ferry::detail {
 

@@ -4,10 +4,10 @@
 #include <fmt/core.h>
 
 #include "actors/hosting/elastic_pool.hpp"
-#include "fsapi/limits.hpp"
-#include "fsapi/tree/tree.hpp"
-#include "persistence/log.hpp"
-#include "persistence/system/file_io.hpp"
+#include "fsapi/vfs/file_system.hpp"
+#include "fsapi/vfs/limits.hpp"
+#include "persistence/base/file_io.hpp"
+#include "persistence/base/log.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -61,14 +61,14 @@ void Rescuer::start_worker() try {
 Error Rescuer::outcome_of(Lock& lock, const Loss& loss) {
   const ElasticPool::Waiting waiting;
   while (!changed_.wait_for(lock, 100ms, [&] { return loss.is_settled; })) {
-    Impatience::check();
+    throw_if_cancelled();
     start_worker();
   }
   return loss.describe();
 }
 
 Error Rescuer::final_outcome_of(Lock& lock, const std::shared_ptr<Loss>& loss) {
-  const Impatience patience([] { return false; });
+  const CancellationScope uninterrupted(CancellationScope::never());
   std::ignore = outcome_of(lock, *loss);
   if (const auto job = std::ranges::find(jobs_, loss, &Job::loss); job != jobs_.end()) {
     job->due = {};

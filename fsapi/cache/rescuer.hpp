@@ -3,9 +3,9 @@
 #include <condition_variable>
 #include <filesystem>
 
-#include "fsapi/cache/cached_blocks.hpp"
-#include "persistence/system/held_path.hpp"
-#include "persistence/system/threads.hpp"
+#include "fsapi/session/cached_blocks.hpp"
+#include "persistence/base/held_path.hpp"
+#include "persistence/base/threads.hpp"
 
 namespace ferry::detail {
 

@@ -2,7 +2,7 @@
 
 #include <xxhash.h>
 
-#include "fsapi/limits.hpp"
+#include "fsapi/vfs/limits.hpp"
 
 namespace ferry::detail {
 namespace {

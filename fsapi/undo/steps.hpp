@@ -4,7 +4,7 @@
 #include <atomic>
 #include <functional>
 
-#include "fsapi/coherence/content.hpp"
+#include "fsapi/ranges/content.hpp"
 
 namespace ferry::detail {
 

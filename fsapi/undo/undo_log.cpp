@@ -5,7 +5,7 @@
 #include <cstring>
 #include <ranges>
 
-#include "fsapi/limits.hpp"
+#include "fsapi/vfs/limits.hpp"
 
 namespace ferry::detail {
 namespace {

@@ -3,7 +3,7 @@
 #include <mutex>
 
 #include "fsapi/undo/steps.hpp"
-#include "persistence/store.hpp"
+#include "persistence/state/store.hpp"
 
 namespace ferry::detail {
 

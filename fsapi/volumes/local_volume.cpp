@@ -6,10 +6,10 @@
 #include <cstdio>
 #include <shared_mutex>
 
-#include "fsapi/files/file_service.hpp"
-#include "fsapi/home/disk_paths.hpp"
-#include "fsapi/home/disk_status.hpp"
-#include "fsapi/tree/home/tree_server.hpp"
+#include "fsapi/backends/disk/tree_server.hpp"
+#include "fsapi/disk/disk_paths.hpp"
+#include "fsapi/disk/disk_status.hpp"
+#include "fsapi/service/file_service.hpp"
 #include "fsapi/volumes/peer_volume.hpp"
 
 namespace ferry::detail {
@@ -36,7 +36,7 @@ class LocalVolume final : public ServedVolume {
         consistency_(consistency) {}
 
   std::optional<SavedVolume> save() const override {
-    return SavedVolume{Whereabouts::of(root_.get()), name_, access_, consistency_.policy,
+    return SavedVolume{FileLocation::of(root_.get()), name_, access_, consistency_.policy,
                        consistency_.relaxation};
   }
 
@@ -164,10 +164,11 @@ class LocalVolume final : public ServedVolume {
     if (!opened || ::fstat(opened.get(), &status) != 0) return;
     const auto file = FileService::of(*runtime_).own_file(key_of(status));
     if (!file || !file->disk->disk().has_writer()) return;
-    const auto known_troubles = file->disk->disk().trouble().count;
+    const auto known_errors = file->disk->disk().writeback_errors().count;
     const auto facts = file->disk->command(Action::settle);
     if (!facts) throw facts.error().within(action);
-    if (facts->trouble.count > known_troubles) throw facts->trouble.latest->within(action);
+    if (facts->writeback_errors.count > known_errors)
+      throw facts->writeback_errors.latest->within(action);
   }
 
   Descriptor resolve(const std::string& path, int flags, const std::string& action,
@@ -234,10 +235,9 @@ std::shared_ptr<Volume> open_local_volume(Runtime& runtime, const std::filesyste
   return std::make_shared<LocalVolume>(runtime, std::move(root), path, access, consistency);
 }
 
-Pin revive_local_volume(Runtime& runtime, const SavedVolume& saved, const Address& grant) {
-  if (!saved.whereabouts)
-    throw Error(Errc::not_found, saved.name + " was removed while it was open");
-  auto root = value_or_throw(saved.whereabouts->open(O_PATH | O_DIRECTORY, {}));
+RemoteRef revive_local_volume(Runtime& runtime, const SavedVolume& saved, const Address& grant) {
+  if (!saved.location) throw Error(Errc::not_found, saved.name + " was removed while it was open");
+  auto root = value_or_throw(saved.location->open(O_PATH | O_DIRECTORY, {}));
   const auto volume =
       std::make_shared<LocalVolume>(runtime, std::move(root), saved.name, saved.access,
                                     Consistency{saved.policy, saved.relaxation});

@@ -11,6 +11,6 @@ std::shared_ptr<Volume> open_local_volume(Runtime& runtime, const std::filesyste
                                           Access access, const Consistency& consistency = {});
 
 /// Makes `grant` again.
-Pin revive_local_volume(Runtime& runtime, const SavedVolume& saved, const Address& grant);
+RemoteRef revive_local_volume(Runtime& runtime, const SavedVolume& saved, const Address& grant);
 
 }  // namespace ferry::detail

@@ -3,10 +3,10 @@
 #include <array>
 #include <cerrno>
 
-#include "actors/promise.hpp"
-#include "actors/runtime.hpp"
-#include "fsapi/files/granted.hpp"
-#include "fsapi/files/system_actor.hpp"
+#include "actors/runtime/promise.hpp"
+#include "actors/runtime/runtime.hpp"
+#include "actors/runtime/system_actor.hpp"
+#include "fsapi/vfs/granted.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -145,7 +145,7 @@ class PeerVolume final : public Volume {
     const auto& reply = *promise->wait();
     if (!reply) throw reply.error().code() == Errc::actor_gone ? grant_has_ended() : reply.error();
     return value_or_throw(decode<Answer>(
-        reply->bytes, [&](const Address& grant) { return runtime_->anchors().find(grant); }));
+        reply->bytes, [&](const Address& grant) { return runtime_->ref_table().find(grant); }));
   }
 
   std::shared_ptr<Runtime> runtime_;
@@ -166,29 +166,29 @@ VolumeImage ServedVolume::image(const Secret& old_grant, const Secret& old_serve
   };
   const auto server = runtime_->spawn(
       type, std::make_unique<SystemActor>(handle, "a directory stays with its disk"),
-      {Lane::system, [name = name_] { return name; }, old_server});
+      {ThreadClass::system, [name = name_] { return name; }, old_server});
   const std::shared_ptr<Granted> granted =
       std::make_shared<VolumeGrant>(shared_from_this(), server);
-  VolumeImage image{runtime_->anchors().create(granted, old_grant), server.actor};
+  VolumeImage image{runtime_->ref_table().create(granted, old_grant), server.actor};
   grant_ = image.grant;
   server_ = image.server;
   return image;
 }
 
-std::optional<SavedVolume> save_volume(const Pin& grant) {
+std::optional<SavedVolume> save_volume(const RemoteRef& grant) {
   const auto* granted = Granted::as<VolumeGrant>(grant);
   auto saved = granted != nullptr ? granted->volume->save() : std::nullopt;
   if (saved) saved->server = granted->server.actor.secret;
   return saved;
 }
 
-std::shared_ptr<Volume> volume_by_letters(Runtime& runtime, VolumeImage image) {
+std::shared_ptr<Volume> volume_by_messages(Runtime& runtime, VolumeImage image) {
   return std::make_shared<PeerVolume>(runtime, std::move(image));
 }
 
 std::shared_ptr<Volume> volume_from(Runtime& runtime, VolumeImage image) {
   if (const auto* granted = Granted::as<VolumeGrant>(image.grant)) return granted->volume;
-  return volume_by_letters(runtime, std::move(image));
+  return volume_by_messages(runtime, std::move(image));
 }
 
 }  // namespace ferry::detail

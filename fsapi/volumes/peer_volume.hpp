@@ -24,14 +24,14 @@ class ServedVolume : public Volume, public std::enable_shared_from_this<ServedVo
 
  private:
   std::mutex mutex_;
-  std::weak_ptr<const Anchor> grant_;
+  std::weak_ptr<const RefTarget> grant_;
   Address server_;
 };
 
-std::optional<SavedVolume> save_volume(const Pin& grant);
+std::optional<SavedVolume> save_volume(const RemoteRef& grant);
 
-/// A stand-in even on the volume's home, so that each use of it is a letter.
-std::shared_ptr<Volume> volume_by_letters(Runtime& runtime, VolumeImage image);
+/// A stand-in even on the volume's home, so that each use of it is a message.
+std::shared_ptr<Volume> volume_by_messages(Runtime& runtime, VolumeImage image);
 
 /// The volume itself on its home, and elsewhere a stand-in that asks the home.
 std::shared_ptr<Volume> volume_from(Runtime& runtime, VolumeImage image);

@@ -3,28 +3,28 @@
 #include <cerrno>
 
 #include "ferry/directory.hpp"
-#include "fsapi/files/session.hpp"
-#include "fsapi/tree/messages.hpp"
+#include "fsapi/delegations/messages.hpp"
+#include "fsapi/session/session.hpp"
 
 namespace ferry::detail {
 
 /// A volume as it travels: a grant, and the actor on its home that serves it.
 struct VolumeImage {
-  Pin grant;
+  RemoteRef grant;
   Address server;
   FERRY_FIELDS(grant, server)
 };
 
 /// A grant on a directory of this node's, as a checkpoint has it.
 struct SavedVolume {
-  std::optional<Whereabouts> whereabouts;
+  std::optional<FileLocation> location;
   std::string name;
   Access access{};
   std::optional<Policy> policy;
   std::optional<std::chrono::milliseconds> relaxation;
   Secret server;
   Later<std::string> source;  ///< Unless it is on this disk: whose directory `name` is.
-  FERRY_FIELDS(whereabouts, name, access, policy, relaxation, server, source)
+  FERRY_FIELDS(location, name, access, policy, relaxation, server, source)
 };
 
 struct Listed {
@@ -72,7 +72,8 @@ class Volume {
   virtual void sync_tree(const std::string& path) = 0;
 
   /// Null unless it has a tree of its own on this node. `on_warning` must not call that.
-  virtual std::shared_ptr<Tree> open_tree(const std::function<void(const Error&)>& /*on_warning*/) {
+  virtual std::shared_ptr<FileSystem> open_tree(
+      const std::function<void(const Error&)>& /*on_warning*/) {
     return nullptr;
   }
   /// For one open_tree(), which caches it.

@@ -5,7 +5,7 @@
 
 #include "actors/identity/roster.hpp"
 #include "actors/net/endpoint.hpp"
-#include "fsapi/locker/limits.hpp"
+#include "fsapi/backends/locker/limits.hpp"
 #include "offload/cli/client.hpp"
 #include "offload/cli/completion.hpp"
 #include "offload/cli/examples.hpp"
@@ -16,7 +16,7 @@
 #include "offload/config/units.hpp"
 #include "offload/status/status_server.hpp"
 #include "offload/volumes/url.hpp"
-#include "persistence/known_mounts.hpp"
+#include "persistence/state/known_mounts.hpp"
 
 namespace ferry::cli {
 namespace {

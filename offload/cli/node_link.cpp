@@ -8,12 +8,12 @@
 
 #include <thread>
 
-#include "actors/clock.hpp"
+#include "actors/base/clock.hpp"
 #include "offload/cli/output.hpp"
 #include "offload/cli/serve.hpp"
 #include "offload/control/socket.hpp"
 #include "offload/programs/launcher.hpp"
-#include "persistence/unix_socket.hpp"
+#include "persistence/base/unix_socket.hpp"
 
 namespace ferry::cli {
 namespace {

@@ -6,9 +6,9 @@
 #include <sys/syscall.h>
 #include <sys/wait.h>
 
-#include "fsapi/files/mirrors.hpp"
-#include "fsapi/fuse/mount.hpp"
-#include "fsapi/preload/protocol.hpp"
+#include "fsapi/frontends/fuse/mount.hpp"
+#include "fsapi/frontends/preload/protocol.hpp"
+#include "fsapi/session/mirrors.hpp"
 #include "offload/caller.hpp"
 #include "offload/cli/connection.hpp"
 #include "offload/cli/node_link.hpp"

@@ -5,14 +5,14 @@
 #include <csignal>
 #include <thread>
 
-#include "actors/limits.hpp"
+#include "actors/base/limits.hpp"
 #include "ferry/node.hpp"
 #include "offload/cli/output.hpp"
 #include "offload/cli/signals.hpp"
 #include "offload/control/commands.hpp"
 #include "offload/station.hpp"
-#include "persistence/log.hpp"
-#include "persistence/unix_socket.hpp"
+#include "persistence/base/log.hpp"
+#include "persistence/base/unix_socket.hpp"
 
 namespace ferry::cli {
 namespace {

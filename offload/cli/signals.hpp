@@ -5,7 +5,7 @@
 #include <csignal>
 #include <set>
 
-#include "persistence/descriptor.hpp"
+#include "persistence/base/descriptor.hpp"
 
 namespace ferry::cli {
 

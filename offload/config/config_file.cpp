@@ -9,7 +9,7 @@
 
 #include "actors/identity/roster.hpp"
 #include "actors/net/endpoint.hpp"
-#include "fsapi/limits.hpp"
+#include "fsapi/vfs/limits.hpp"
 #include "offload/config/config_values.hpp"
 #include "offload/config/pool_table.hpp"
 #include "offload/config/units.hpp"

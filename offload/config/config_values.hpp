@@ -2,7 +2,7 @@
 #pragma once
 
 #include "ferry/consistency.hpp"
-#include "fsapi/limits.hpp"
+#include "fsapi/vfs/limits.hpp"
 #include "offload/config/config_tables.hpp"
 #include "offload/config/units.hpp"
 #include "offload/volumes/url.hpp"

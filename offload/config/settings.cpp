@@ -7,10 +7,10 @@
 #include <cstdlib>
 
 #include "actors/identity/roster.hpp"
-#include "fsapi/limits.hpp"
+#include "fsapi/vfs/limits.hpp"
 #include "offload/config/config_file.hpp"
 #include "offload/volumes/url.hpp"
-#include "persistence/log.hpp"
+#include "persistence/base/log.hpp"
 
 namespace ferry::detail {
 namespace {

@@ -3,7 +3,7 @@
 #include <filesystem>
 
 #include "ferry/node_options.hpp"
-#include "persistence/result.hpp"
+#include "persistence/base/result.hpp"
 
 namespace ferry::detail {
 

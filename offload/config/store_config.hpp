@@ -2,7 +2,7 @@
 
 #include <filesystem>
 
-#include "fsapi/remote/settings.hpp"
+#include "fsapi/backends/store/settings.hpp"
 
 namespace ferry::detail {
 

@@ -5,7 +5,7 @@
 #include <cstdint>
 #include <string>
 
-#include "persistence/result.hpp"
+#include "persistence/base/result.hpp"
 
 namespace ferry::detail {
 

@@ -5,8 +5,8 @@
 #include <nlohmann/json.hpp>
 
 #include "actors/hosting/registry.hpp"
-#include "actors/promise.hpp"
-#include "fsapi/files/file_service.hpp"
+#include "actors/runtime/promise.hpp"
+#include "fsapi/service/file_service.hpp"
 #include "offload/control/exact_json.hpp"
 #include "offload/control/file_commands.hpp"
 #include "offload/locker/locker_commands.hpp"

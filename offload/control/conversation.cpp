@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "persistence/unix_socket.hpp"
+#include "persistence/base/unix_socket.hpp"
 
 namespace ferry::detail {
 namespace {

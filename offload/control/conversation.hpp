@@ -5,7 +5,7 @@
 #include <mutex>
 
 #include "actors/wire/codec.hpp"
-#include "persistence/descriptor.hpp"
+#include "persistence/base/descriptor.hpp"
 
 namespace ferry::detail {
 

@@ -4,12 +4,12 @@
 
 #include <nlohmann/json.hpp>
 
-#include "fsapi/memory/checkpointer.hpp"
+#include "fsapi/backends/memory/checkpointer.hpp"
 #include "offload/control/escape.hpp"
 #include "offload/remotes/remotes.hpp"
 #include "offload/station.hpp"
 #include "offload/volumes/copy.hpp"
-#include "persistence/known_directories.hpp"
+#include "persistence/state/known_directories.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -36,7 +36,7 @@ Json describe(const DirectoryEntry& entry) {
           {"modified", std::chrono::system_clock::to_time_t(modified)}};
 }
 
-Json describe(const std::string& name, const HoardReport& report) {
+Json describe(const std::string& name, const OfflineCacheReport& report) {
   return {{"name", name},
           {"mode", name_of(modes, report.mode)},
           {"set_mode", name_of(modes, report.chosen)},
@@ -66,7 +66,7 @@ class FileCommand {
         {"ls", &FileCommand::list},       {"mode", &FileCommand::mode},
         {"pin", &FileCommand::pin},       {"sync", &FileCommand::sync},
         {"unpin", &FileCommand::unpin}};
-    const Cancellation when_interrupted([&] { caller_.throw_if_interrupted(); });
+    const CancellationScope when_interrupted([&] { caller_.throw_if_interrupted(); });
     return (this->*commands.at(request_.at("command")))();
   }
 
@@ -121,54 +121,63 @@ class FileCommand {
     return place.attempt(verb, [&] {
       if (!place.remote) throw Error(Errc::invalid_argument, "it is not in a remote volume");
       const auto top = place.in_remote();
-      return step(*top.hoard, top.top);
+      return step(*top.offline_cache, top.top);
     });
   }
 
   Json pin() {
-    on_remote("url", "pin", [](Hoard& hoard, const std::string& path) { hoard.pin(path); });
+    on_remote("url", "pin", [](OfflineCache& offline_cache, const std::string& path) {
+      offline_cache.pin(path);
+    });
     return {{"pinned", text("url")}};
   }
 
   Json unpin() {
-    on_remote("url", "unpin", [](Hoard& hoard, const std::string& path) { hoard.unpin(path); });
+    on_remote("url", "unpin", [](OfflineCache& offline_cache, const std::string& path) {
+      offline_cache.unpin(path);
+    });
     return {{"unpinned", text("url")}};
   }
 
   Json discard() {
-    return {{"discarded",
-             on_remote("url", "discard the changes to",
-                       [](Hoard& hoard, const std::string& path) { return hoard.discard(path); })}};
+    return {{"discarded", on_remote("url", "discard the changes to",
+                                    [](OfflineCache& offline_cache, const std::string& path) {
+                                      return offline_cache.discard(path);
+                                    })}};
   }
 
   Json mode() {
-    return on_remote("volume", "set the mode of", [&](Hoard& hoard, const std::string& /*path*/) {
-      if (request_.contains("mode")) {
-        const auto* found = std::ranges::find(modes, text("mode"));
-        if (found == modes.end()) throw Error(Errc::invalid_argument, "there is no such mode");
-        hoard.set_mode(static_cast<LinkMode>(found - modes.begin()));
-      }
-      return describe(text("volume"), hoard.report());
-    });
+    return on_remote("volume", "set the mode of",
+                     [&](OfflineCache& offline_cache, const std::string& /*path*/) {
+                       if (request_.contains("mode")) {
+                         const auto* found = std::ranges::find(modes, text("mode"));
+                         if (found == modes.end())
+                           throw Error(Errc::invalid_argument, "there is no such mode");
+                         offline_cache.set_mode(static_cast<LinkMode>(found - modes.begin()));
+                       }
+                       return describe(text("volume"), offline_cache.report());
+                     });
   }
 
   Json conflicts() {
-    return on_remote("volume", "list the conflicts of", [&](Hoard& hoard, const std::string& top) {
-      const auto relative = [&](const std::string& path) {
-        const bool is_below = !top.empty() && path.starts_with(top + '/');
-        return top.empty() ? path : is_below ? path.substr(top.size() + 1) : leaf_of(path);
-      };
-      auto list = Json::array();
-      for (const auto& each : hoard.conflicts(top, request_.contains("clear"))) {
-        list.push_back({{"path", relative(each.path)},
-                        {"client", name_of(acts, each.client)},
-                        {"server", name_of(acts, each.server)},
-                        {"winner", each.has_client_won ? "client" : "server"},
-                        {"copy", relative(each.copy)},
-                        {"time", std::chrono::floor<std::chrono::seconds>(each.time).count()}});
-      }
-      return Json{{"conflicts", std::move(list)}};
-    });
+    return on_remote(
+        "volume", "list the conflicts of",
+        [&](OfflineCache& offline_cache, const std::string& top) {
+          const auto relative = [&](const std::string& path) {
+            const bool is_below = !top.empty() && path.starts_with(top + '/');
+            return top.empty() ? path : is_below ? path.substr(top.size() + 1) : leaf_of(path);
+          };
+          auto list = Json::array();
+          for (const auto& each : offline_cache.conflicts(top, request_.contains("clear"))) {
+            list.push_back({{"path", relative(each.path)},
+                            {"client", name_of(acts, each.client)},
+                            {"server", name_of(acts, each.server)},
+                            {"winner", each.has_client_won ? "client" : "server"},
+                            {"copy", relative(each.copy)},
+                            {"time", std::chrono::floor<std::chrono::seconds>(each.time).count()}});
+          }
+          return Json{{"conflicts", std::move(list)}};
+        });
   }
 
   const Station& station_;

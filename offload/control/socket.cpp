@@ -12,7 +12,7 @@
 #include <cerrno>
 
 #include "ferry/error.hpp"
-#include "persistence/unix_socket.hpp"
+#include "persistence/base/unix_socket.hpp"
 
 namespace ferry::detail {
 namespace {

@@ -12,7 +12,7 @@
 
 #include "offload/caller.hpp"
 #include "offload/control/conversation.hpp"
-#include "persistence/system/threads.hpp"
+#include "persistence/base/threads.hpp"
 
 namespace ferry::detail {
 

@@ -4,7 +4,7 @@
 
 #include <nlohmann/json.hpp>
 
-#include "fsapi/locker/pinning.hpp"
+#include "fsapi/backends/locker/pinning.hpp"
 #include "offload/config/units.hpp"
 #include "offload/control/escape.hpp"
 #include "offload/locker/membership.hpp"
@@ -204,7 +204,7 @@ class LockerCommand {
     }
     result["here"] = {{"problem", report.problem},
                       {"chunk_bytes", report.chunk_bytes},
-                      {"unsent_changes", locker_.volume().hoard->report().changes},
+                      {"unsent_changes", locker_.volume().offline_cache->report().changes},
                       {"charger", *report.power.has_charger},
                       {"metered", *report.power.is_metered},
                       {"reads", std::move(reads)}};
@@ -261,7 +261,7 @@ class LockerCommand {
 
   Json restore() try {
     // Or an unsent change would meet the restored file as a conflict.
-    locker_.volume().hoard->flush(path());
+    locker_.volume().offline_cache->flush(path());
     const auto id = locker_.device().restore(path(), text("id"));
     return {{"path", path()}, {"version", text_of(id).substr(0, shown_id)}};
   } catch (const Error& error) {
@@ -277,7 +277,7 @@ class LockerCommand {
 
 Json work_on_locker(const Station& station, const Json& request, const Interrupted& interrupted) {
   const Caller caller{.interrupted = interrupted};
-  const Cancellation when_interrupted([&] { caller.throw_if_interrupted(); });
+  const CancellationScope when_interrupted([&] { caller.throw_if_interrupted(); });
   return LockerCommand(station, request).run();
 }
 

@@ -1,6 +1,6 @@
 #include "offload/locker/membership.hpp"
 
-#include "fsapi/locker/locker_store.hpp"
+#include "fsapi/backends/locker/locker_store.hpp"
 
 namespace ferry::detail {
 
@@ -18,15 +18,18 @@ Membership::Membership(Device::Setting setting, Remotes& remotes, std::string na
 
 void Membership::start_device() {
   auto device = std::make_unique<Device>(setting_);
-  hoard_ = remotes_.adopt_locker(locker::connection_to(*device));
+  offline_cache_ = remotes_.adopt_locker(locker::connection_to(*device));
   device_ = std::move(device);
   device_->set_power(power_);
-  const auto read = [hoard = hoard_](const locker::Version& version, std::uint64_t offset,
-                                     std::span<char> buffer) {
-    return hoard->read_cached(version.path, locker::text_of(version.id), offset, buffer);
+  const auto read = [offline_cache = offline_cache_](const locker::Version& version,
+                                                     std::uint64_t offset, std::span<char> buffer) {
+    return offline_cache->read_cached(version.path, locker::text_of(version.id), offset, buffer);
   };
-  device_->start({read, [hoard = hoard_](std::uint64_t bytes) { return hoard->limit_space(bytes); },
-                  [hoard = hoard_] { hoard->expire(); }});
+  device_->start({read,
+                  [offline_cache = offline_cache_](std::uint64_t bytes) {
+                    return offline_cache->limit_space(bytes);
+                  },
+                  [offline_cache = offline_cache_] { offline_cache->expire(); }});
 }
 
 void Membership::stop() {
@@ -78,7 +81,7 @@ Device& Membership::device() const {
 
 RemoteTop Membership::volume() const {
   std::ignore = device();
-  return {hoard_, std::string(locker_url)};
+  return {offline_cache_, std::string(locker_url)};
 }
 
 }  // namespace ferry::detail

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "fsapi/locker/device/device.hpp"
-#include "fsapi/locker/orchestrator.hpp"
+#include "fsapi/backends/locker/device/device.hpp"
+#include "fsapi/backends/locker/orchestrator.hpp"
 #include "offload/remotes/remotes.hpp"
 
 namespace ferry::detail {
@@ -36,7 +36,7 @@ class Membership {
   mutable std::mutex mutex_;
   std::unique_ptr<locker::Orchestrator> orchestrator_;
   std::unique_ptr<locker::Device> device_;
-  std::shared_ptr<Hoard> hoard_;
+  std::shared_ptr<OfflineCache> offline_cache_;
   Power power_;
 };
 

@@ -1,9 +1,9 @@
 #include "offload/placement/auto_placement.hpp"
 
 #include "actors/identity/token.hpp"
-#include "actors/promise.hpp"
-#include "fsapi/files/file_service.hpp"
-#include "persistence/log.hpp"
+#include "actors/runtime/promise.hpp"
+#include "fsapi/service/file_service.hpp"
+#include "persistence/base/log.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -94,14 +94,15 @@ AutoPlacement::Subject AutoPlacement::survey(const Address& actor, Favour favour
 
   Subject subject{*placement,
                   value_or_throw(decode<Survey>(answer.bytes)).state_bytes,
-                  FileService::uncached_bytes(answer.pins, {}),
+                  FileService::uncached_bytes(answer.remote_refs, {}),
                   {{runtime_.id()}}};
   for (const auto& peer : roster_.peers()) {
     const auto node = node_id_of(peer.public_key);
     if (const std::lock_guard lock(mutex_); Clock::now() < shunned_until_[{placement->type, node}])
       continue;
     if (const auto link = links_.to(node, favour != Favour::data)) {
-      subject.candidates.push_back({node, link, FileService::uncached_bytes(answer.pins, node)});
+      subject.candidates.push_back(
+          {node, link, FileService::uncached_bytes(answer.remote_refs, node)});
     }
   }
   return subject;

@@ -1,8 +1,8 @@
 #include "offload/placement/link_speeds.hpp"
 
+#include "actors/base/limits.hpp"
 #include "actors/hosting/elastic_pool.hpp"
 #include "actors/identity/token.hpp"
-#include "actors/limits.hpp"
 
 namespace ferry::detail {
 namespace {

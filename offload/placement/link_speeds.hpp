@@ -1,6 +1,6 @@
 #pragma once
 
-#include "actors/runtime.hpp"
+#include "actors/runtime/runtime.hpp"
 
 namespace ferry::detail {
 

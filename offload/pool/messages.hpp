@@ -1,7 +1,7 @@
 // What a member of a pool is asked. Nothing in an answer tells of another device.
 #pragma once
 
-#include "actors/identity/pool_card.hpp"
+#include "actors/wire/pool_card.hpp"
 
 namespace ferry::detail::pool {
 

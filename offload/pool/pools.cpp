@@ -2,9 +2,9 @@
 #include "offload/pool/pools.hpp"
 
 #include "actors/hosting/registry.hpp"
-#include "actors/promise.hpp"
-#include "fsapi/files/file_service.hpp"
-#include "fsapi/files/system_actor.hpp"
+#include "actors/runtime/promise.hpp"
+#include "actors/runtime/system_actor.hpp"
+#include "fsapi/service/file_service.hpp"
 
 namespace ferry::detail::pool {
 namespace {
@@ -50,10 +50,10 @@ bool Pools::settle_in(const std::string& pool) {
 NodeId Pools::choose_for(const effect::Choose& choice) {
   const auto& snapshot = choice.image->snapshot;
   Demand demand{snapshot.type, snapshot.version};
-  if (const auto bytes = FileService::uncached_bytes(snapshot.pins, {});
+  if (const auto bytes = FileService::uncached_bytes(snapshot.remote_refs, {});
       bytes >= least_warm_bytes) {
     for (const auto& member : members_of(choice.pool)) {
-      const auto cold = std::min(bytes, FileService::uncached_bytes(snapshot.pins, member));
+      const auto cold = std::min(bytes, FileService::uncached_bytes(snapshot.remote_refs, member));
       demand.warmth[member] = static_cast<std::uint32_t>((bytes - cold) / (bytes / 100));
     }
   }
@@ -125,7 +125,7 @@ Advice Pools::inquire(const std::string& pool, const std::optional<Demand>& dema
   const auto hopes = std::make_shared<std::atomic<std::size_t>>(members.size());
   for (const auto& member : members) {
     runtime_.send(nullptr,
-                  letter_to(address_of(member, Service::adviser), Inquiry{runtime_.id(), demand}),
+                  message_to(address_of(member, Service::adviser), Inquiry{runtime_.id(), demand}),
                   [answer, hopes](Result<Payload> result) {
                     if (result || --*hopes == 0) answer->set(std::move(result));
                   });

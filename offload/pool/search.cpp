@@ -1,6 +1,6 @@
 // How a device finds its tasks again in a pool that has kept them, and when it gives up.
-#include "actors/promise.hpp"
-#include "fsapi/files/system_actor.hpp"
+#include "actors/runtime/promise.hpp"
+#include "actors/runtime/system_actor.hpp"
 #include "offload/pool/pools.hpp"
 
 namespace ferry::detail::pool {

@@ -4,9 +4,9 @@
 #include <condition_variable>
 #include <thread>
 
-#include "actors/clock.hpp"
-#include "persistence/log.hpp"
-#include "persistence/system/threads.hpp"
+#include "actors/base/clock.hpp"
+#include "persistence/base/log.hpp"
+#include "persistence/base/threads.hpp"
 
 namespace ferry::detail::pool {
 
@@ -48,7 +48,7 @@ class Worker {
 
  private:
   void run() {
-    const Cancellation cancellation([this] {
+    const CancellationScope cancellation([this] {
       if (is_stopping_) throw Error(Errc::shut_down, "the node is stopping");
     });
     for (std::unique_lock lock(mutex_); !is_stopping_;) {

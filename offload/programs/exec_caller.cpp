@@ -2,15 +2,15 @@
 #include <fmt/core.h>
 #include <sys/eventfd.h>
 
-#include "actors/promise.hpp"
-#include "fsapi/files/file_service.hpp"
-#include "fsapi/files/system_actor.hpp"
-#include "fsapi/tree/home/tree_server.hpp"
+#include "actors/runtime/promise.hpp"
+#include "actors/runtime/system_actor.hpp"
+#include "fsapi/backends/disk/tree_server.hpp"
+#include "fsapi/service/file_service.hpp"
 #include "offload/pool/pools.hpp"
 #include "offload/programs/exec_order.hpp"
 #include "offload/programs/jobs.hpp"
 #include "offload/station.hpp"
-#include "persistence/unix_socket.hpp"
+#include "persistence/base/unix_socket.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -79,7 +79,7 @@ class Relay {
       return Payload();
     };
     self_ = runtime_.spawn(type, std::make_unique<SystemActor>(handle, "it stays with its command"),
-                           {Lane::system, [node] { return "on " + node; }});
+                           {ThreadClass::system, [node] { return "on " + node; }});
   }
   Relay(const Relay&) = delete;
   Relay& operator=(const Relay&) = delete;
@@ -106,7 +106,7 @@ class Relay {
       const auto ready = wait_for_any({&outcome_->ended(), &stop, &command_.socket()});
       if (ready == 0) return outcome_->get();
       const auto note = ready == 2 ? command_.hear() : std::nullopt;
-      runtime_.send(&self_, letter_to(job_, note.value_or(Note{Note::Kind::finish})), {});
+      runtime_.send(&self_, message_to(job_, note.value_or(Note{Note::Kind::finish})), {});
       if (note) continue;
       // The program's writes so far still come home, even if its output has nowhere to go.
       ::shutdown(command_.socket().get(), SHUT_RDWR);
@@ -122,7 +122,7 @@ class Relay {
   std::shared_ptr<FileService::OnLoss> on_loss_;
   Instance self_;
   Address job_;
-  std::vector<Pin> lent_;  ///< The other node must not keep them past the end.
+  std::vector<RemoteRef> lent_;  ///< The other node must not keep them past the end.
 };
 
 }  // namespace

@@ -5,12 +5,12 @@
 
 #include <csignal>
 
-#include "actors/promise.hpp"
-#include "fsapi/files/system_actor.hpp"
-#include "fsapi/fuse/mount.hpp"
-#include "fsapi/preload/host.hpp"
+#include "actors/runtime/promise.hpp"
+#include "actors/runtime/system_actor.hpp"
+#include "fsapi/frontends/fuse/mount.hpp"
+#include "fsapi/frontends/preload/host.hpp"
 #include "fsapi/tree/open_tree.hpp"
-#include "persistence/log.hpp"
+#include "persistence/base/log.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -60,7 +60,7 @@ Address ExecJob::spawn() {
   };
   self_ =
       runtime_.spawn(type, std::make_unique<SystemActor>(handle, "a program stays where it runs"),
-                     {Lane::system, [name = order_.program.arguments[0]] { return name; }});
+                     {ThreadClass::system, [name = order_.program.arguments[0]] { return name; }});
   on_loss_ = FileService::of(runtime_).on_loss_of(order_.caller.home,
                                                   [weak = weak_from_this()](const Error& cause) {
                                                     if (const auto self = weak.lock())
@@ -85,7 +85,7 @@ void ExecJob::receive(Note note) {
 }
 
 void ExecJob::say(const Note& note) {
-  runtime_.send(&self_, letter_to(order_.caller, note),
+  runtime_.send(&self_, message_to(order_.caller, note),
                 [weak = weak_from_this()](const auto& reply) {
                   if (const auto self = reply ? nullptr : weak.lock())
                     self->end(reply.error().what());
@@ -118,7 +118,7 @@ void ExecJob::run() {
   if (failure) done.bytes = failure->what();
   // Waits for the reply, or the goodbye of a node that is stopping could overtake the outcome.
   const auto heard = std::make_shared<Promise>(order_.caller);
-  runtime_.send(&self_, letter_to(order_.caller, done),
+  runtime_.send(&self_, message_to(order_.caller, done),
                 [heard](Result<Payload> reply) { heard->set(std::move(reply)); });
   heard->wait();
   runtime_.retire(self_);

@@ -2,8 +2,8 @@
 
 #include <array>
 
-#include "fsapi/files/file_service.hpp"
-#include "fsapi/preload/maps.hpp"
+#include "fsapi/frontends/preload/maps.hpp"
+#include "fsapi/service/file_service.hpp"
 #include "offload/programs/exec_order.hpp"
 #include "offload/programs/launcher.hpp"
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "fsapi/tree/messages.hpp"
+#include "fsapi/delegations/messages.hpp"
 #include "offload/control/conversation.hpp"
 
 namespace ferry::detail {

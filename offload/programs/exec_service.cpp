@@ -2,7 +2,7 @@
 
 #include <fmt/core.h>
 
-#include "fsapi/files/system_actor.hpp"
+#include "actors/runtime/system_actor.hpp"
 #include "offload/programs/exec_job.hpp"
 
 namespace ferry::detail {
@@ -16,7 +16,7 @@ ExecService::ExecService(Runtime& runtime) : runtime_(runtime) {
   static const ActorType type{"ferry.exec", 1};
   const auto handle = [this](const Payload& arguments) { return start(arguments); };
   runtime.spawn(type, std::make_unique<SystemActor>(handle, "programs stay with their machine"),
-                {.lane = Lane::system, .well_known = exec_service_number});
+                {.thread_class = ThreadClass::system, .well_known = exec_service_number});
 }
 
 ExecService::~ExecService() = default;

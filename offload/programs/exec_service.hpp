@@ -4,7 +4,7 @@
 #include <list>
 #include <mutex>
 
-#include "actors/clock.hpp"
+#include "actors/base/clock.hpp"
 #include "ferry/detail/behavior.hpp"
 
 namespace ferry::detail {

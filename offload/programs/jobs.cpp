@@ -2,16 +2,16 @@
 
 #include <fmt/core.h>
 
-#include "fsapi/files/file_service.hpp"
-#include "fsapi/files/mirrors.hpp"
-#include "fsapi/fuse/mount.hpp"
-#include "fsapi/preload/host.hpp"
+#include "fsapi/frontends/fuse/mount.hpp"
+#include "fsapi/frontends/preload/host.hpp"
+#include "fsapi/service/file_service.hpp"
+#include "fsapi/session/mirrors.hpp"
 #include "fsapi/tree/open_tree.hpp"
 #include "fsapi/volumes/volume.hpp"
 #include "offload/station.hpp"
 #include "offload/volumes/open_trees.hpp"
-#include "persistence/system/threads.hpp"
-#include "persistence/unix_socket.hpp"
+#include "persistence/base/threads.hpp"
+#include "persistence/base/unix_socket.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -53,7 +53,7 @@ class MapJob {
     // A command that was killed says nothing, and its user still believes in the mount.
     if (cause == 2 || (cause == 1 && command_.hear())) mounted->unmount_at_end();
     mounted.reset();
-    const Cancellation when_left(patience());
+    const CancellationScope when_left(patience());
     tree->close();
     if (cause == 0) throw node_has_stopped().within(map.directory + " is no longer served");
   }
@@ -67,7 +67,7 @@ class MapJob {
     const bool is_stopped = wait_for_any({&stop_, &command_.socket()}) == 0;
     if (is_stopped || !command_.hear()) host.abandon_files();
     auto failure = host.stop();
-    const Cancellation when_left(patience());
+    const CancellationScope when_left(patience());
     failure = close_all(trees, failure);
     if (failure) throw Error(*failure);
     if (is_stopped) throw node_has_stopped().within("the program has lost its files");
@@ -78,8 +78,8 @@ class MapJob {
     return [&](const Error& warning) { command_.say({Note::Kind::warning, 0, warning.what()}); };
   }
 
-  std::pair<std::shared_ptr<Volume>, std::shared_ptr<Tree>> open(const MapOrder& map,
-                                                                 OnWarning on_loss) {
+  std::pair<std::shared_ptr<Volume>, std::shared_ptr<FileSystem>> open(const MapOrder& map,
+                                                                       OnWarning on_loss) {
     const auto place = find_place(station_, map.volume, {.environment = environment_});
     const auto volume = volume_of(open_volume(place));
     if (auto own = volume->open_tree(warn())) return {volume, own};
@@ -101,7 +101,7 @@ class MapJob {
   }
 
   /// What a store has not taken by then stays in the cache.
-  Cancellation::Check patience() {
+  CancellationScope::Check patience() {
     return [&] {
       if (!has_event(stop_, POLLIN, 0) && !has_event(command_.socket(), POLLIN, 0)) return;
       throw Error(Errc::unreachable, "it was interrupted");

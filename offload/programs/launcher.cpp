@@ -6,9 +6,9 @@
 
 #include <csignal>
 
-#include "fsapi/preload/protocol.hpp"
+#include "fsapi/frontends/preload/protocol.hpp"
 #include "offload/programs/launch/protocol.hpp"
-#include "persistence/unix_socket.hpp"
+#include "persistence/base/unix_socket.hpp"
 
 namespace ferry::detail {
 namespace {

@@ -4,7 +4,7 @@
 #include <filesystem>
 
 #include "offload/control/conversation.hpp"
-#include "persistence/system/processes.hpp"
+#include "persistence/base/processes.hpp"
 
 namespace ferry::detail {
 

@@ -6,10 +6,10 @@
 #include <cerrno>
 #include <fstream>
 
-#include "persistence/layers/layers.hpp"
-#include "persistence/stores/clients/aws_profile.hpp"
-#include "persistence/stores/disk.hpp"
-#include "persistence/system/file_types.hpp"
+#include "persistence/base/file_types.hpp"
+#include "persistence/filters/layers.hpp"
+#include "persistence/objects/clients/aws_profile.hpp"
+#include "persistence/objects/disk.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -116,8 +116,9 @@ StorePtr Recipe::open(const std::string& writer, const std::filesystem::path& sc
   return config_.compress ? compressed(store, scratch) : store;
 }
 
-Hoard::Connection Recipe::connect(const std::string& writer, const std::filesystem::path& scratch,
-                                  const std::shared_ptr<KnownDirectories>& directories) const {
+OfflineCache::Connection Recipe::connect(
+    const std::string& writer, const std::filesystem::path& scratch,
+    const std::shared_ptr<KnownDirectories>& directories) const {
   return {with_renames(open(writer, scratch, directories), scratch), config_.cache,
           [recipe = *this](const std::string& path, const std::string& version) {
             return recipe.source_of(path, version);

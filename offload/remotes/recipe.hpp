@@ -1,11 +1,11 @@
 // From a URL, a table of ferry.toml and a user's environment to a stack of stores.
 #pragma once
 
-#include "fsapi/remote/hoard/hoard.hpp"
+#include "fsapi/backends/store/cache/offline_cache.hpp"
 #include "offload/caller.hpp"
 #include "offload/config/config_file.hpp"
 #include "offload/volumes/url.hpp"
-#include "persistence/known_directories.hpp"
+#include "persistence/state/known_directories.hpp"
 
 namespace ferry::detail {
 
@@ -20,7 +20,7 @@ class Recipe {
 
   /// `scratch` is a directory for temporary files. With `directories`, a file:// store is known
   /// again after a restart.
-  [[nodiscard]] Hoard::Connection connect(
+  [[nodiscard]] OfflineCache::Connection connect(
       const std::string& writer, const std::filesystem::path& scratch,
       const std::shared_ptr<KnownDirectories>& directories = {}) const;
   /// The directories of the volume's file:// stores.

@@ -5,8 +5,8 @@
 #include <cerrno>
 
 #include "offload/remotes/recipe.hpp"
-#include "persistence/log.hpp"
-#include "persistence/system/file_io.hpp"
+#include "persistence/base/file_io.hpp"
+#include "persistence/base/log.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -78,9 +78,9 @@ Remotes::Entry& Remotes::add(const std::string& key, const Record& record) {
                          ? space_
                          : std::make_shared<CacheSpace>(options_.data, UINT64_MAX,
                                                         "attach again with more --capacity");
-  auto hoard = std::make_shared<Hoard>(store_, prefix_of_volume(record.number),
-                                       directory_ / std::to_string(record.number), space);
-  return entries_[key] = {record, std::move(hoard)};
+  auto offline_cache = std::make_shared<OfflineCache>(
+      store_, prefix_of_volume(record.number), directory_ / std::to_string(record.number), space);
+  return entries_[key] = {record, std::move(offline_cache)};
 }
 
 Remotes::Entry& Remotes::find_or_add(const std::string& key, const std::string& url,
@@ -93,13 +93,13 @@ Remotes::Entry& Remotes::find_or_add(const std::string& key, const std::string& 
   return add(key, record);
 }
 
-std::shared_ptr<Hoard> Remotes::adopt_locker(Hoard::Connection connection) {
+std::shared_ptr<OfflineCache> Remotes::adopt_locker(OfflineCache::Connection connection) {
   const std::lock_guard lock(mutex_);
   auto& entry = find_or_add(std::string(locker_url), {}, {});
-  entry.hoard->connect(std::move(connection));
+  entry.offline_cache->connect(std::move(connection));
   entry.is_connected = true;
-  if (is_resident_) entry.hoard->activate();
-  return entry.hoard;
+  if (is_resident_) entry.offline_cache->activate();
+  return entry.offline_cache;
 }
 
 std::vector<std::pair<std::string, Remotes::Entry>> Remotes::entries() {
@@ -108,8 +108,8 @@ std::vector<std::pair<std::string, Remotes::Entry>> Remotes::entries() {
   return {entries_.begin(), entries_.end()};
 }
 
-std::shared_ptr<Hoard> Remotes::connect(const std::string& key, const Recipe& recipe, bool is_named,
-                                        const std::string& top) {
+std::shared_ptr<OfflineCache> Remotes::connect(const std::string& key, const Recipe& recipe,
+                                               bool is_named, const std::string& top) {
   std::unique_lock lock(mutex_);
   auto& entry =
       find_or_add(key, is_named ? "" : key.substr(0, key.rfind(" at http")), recipe.endpoint());
@@ -118,10 +118,10 @@ std::shared_ptr<Hoard> Remotes::connect(const std::string& key, const Recipe& re
   const bool is_rival = old && old->has_config_of(recipe);
   if (is_rival && (*old == recipe || (old->has_password() && !recipe.has_password()) ||
                    (old->was_given_password() && !recipe.was_given_password()))) {
-    return entry.hoard;
+    return entry.offline_cache;
   }
   auto connection = recipe.connect(fmt::format("{}{:04x}", writer_, entry.record.number),
-                                   entry.hoard->blob_of(0).parent_path(), directories_);
+                                   entry.offline_cache->blob_of(0).parent_path(), directories_);
   if (!entry.is_connected)
     expect_recorded_files(store_, entry.record.number, recipe, *directories_);
   if (is_rival && old->has_password()) {
@@ -132,18 +132,18 @@ std::shared_ptr<Hoard> Remotes::connect(const std::string& key, const Recipe& re
       if (error.os_error() == EACCES) throw;
     }
   }
-  entry.hoard->connect(std::move(connection));
+  entry.offline_cache->connect(std::move(connection));
   entry.recipe = std::make_shared<Recipe>(recipe);
   entry.is_connected = true;
-  if (is_resident_) entry.hoard->activate();
-  return entry.hoard;
+  if (is_resident_) entry.offline_cache->activate();
+  return entry.offline_cache;
 }
 
 RemoteTop Remotes::open(const std::string& name, const Config& config,
                         const Environment& environment) {
-  auto hoard = connect(name, Recipe(config.volumes.at(name), config, environment), true);
+  auto offline_cache = connect(name, Recipe(config.volumes.at(name), config, environment), true);
   set_limit(config);
-  return {std::move(hoard), name};
+  return {std::move(offline_cache), name};
 }
 
 RemoteTop Remotes::open(const Url& url, const Config& config, const Environment& environment) {
@@ -180,9 +180,10 @@ RemoteTop Remotes::open(const Url& url, const Config& config, const Environment&
   const bool is_other = key == url.scheme + "://" + url.host && !recipe.was_given_password() &&
                         alike.size() == 1 && alike.front() != key;
   if (is_other) key = alike.front();
-  auto hoard = is_other ? connect_again(key, environment) : connect(key, recipe, false, url.path);
+  auto offline_cache =
+      is_other ? connect_again(key, environment) : connect(key, recipe, false, url.path);
   set_limit(config);
-  return {std::move(hoard), key, url.path};
+  return {std::move(offline_cache), key, url.path};
 }
 
 void Remotes::set_limit(const Config& config) {
@@ -193,17 +194,18 @@ void Remotes::set_limit(const Config& config) {
   space_->make_room(0);
 }
 
-std::shared_ptr<Hoard> Remotes::connect_again(const std::string& key, Environment environment) {
+std::shared_ptr<OfflineCache> Remotes::connect_again(const std::string& key,
+                                                     Environment environment) {
   std::unique_lock lock(mutex_);
   load();
   if (!entries_.contains(key)) throw Error(Errc::not_found, "there is no remote volume " + key);
   const auto entry = entries_.at(key);
   lock.unlock();
-  if (entry.is_connected) return entry.hoard;
+  if (entry.is_connected) return entry.offline_cache;
   if (entry.record.url.empty()) {
     const auto config = read_config();
     if (config.volumes.contains(key) && config.volumes.at(key).store) {
-      return open(key, config, environment).hoard;
+      return open(key, config, environment).offline_cache;
     }
     throw Error(Errc::not_found, "ferry.toml has the volume " + key + " no more");
   }
@@ -218,7 +220,7 @@ void Remotes::resume() {
   is_resident_ = true;
   for (const auto& [key, entry] : entries()) {
     try {
-      if (entry.hoard->has_work()) connect_again(key, Caller().environment)->activate();
+      if (entry.offline_cache->has_work()) connect_again(key, Caller().environment)->activate();
     } catch (const Error& error) {
       log(Severity::warning, error.within("cannot go on with " + key).what());
     }
@@ -230,12 +232,12 @@ void Remotes::stop(Time deadline) {
   if (std::exchange(has_stopped_, true)) return;
   const auto all = entries_;
   lock.unlock();
-  const Cancellation in_time(
-      Cancellation::after(std::chrono::ceil<std::chrono::milliseconds>(deadline - Clock::now())));
+  const CancellationScope in_time(CancellationScope::after(
+      std::chrono::ceil<std::chrono::milliseconds>(deadline - Clock::now())));
   for (const auto& [key, entry] : all) {
     try {
       if (is_resident_ && entry.is_connected) {
-        for (const auto& warning : hand_in({entry.hoard, key}, key, wall_clock())) {
+        for (const auto& warning : hand_in({entry.offline_cache, key}, key, wall_clock())) {
           log(Severity::warning, warning);
         }
       }
@@ -243,12 +245,12 @@ void Remotes::stop(Time deadline) {
       log(Severity::warning, error.what());
     }
   }
-  for (const auto& [key, entry] : all) entry.hoard->stop();
+  for (const auto& [key, entry] : all) entry.offline_cache->stop();
 }
 
 Remotes::Report Remotes::report() {
   Report report;
-  for (const auto& [key, entry] : entries()) report.volumes[key] = entry.hoard->report();
+  for (const auto& [key, entry] : entries()) report.volumes[key] = entry.offline_cache->report();
   const std::lock_guard lock(space_->mutex);
   report.used = space_->used();
   report.limit = space_->limit();
@@ -286,7 +288,8 @@ std::optional<SessionImage> Remotes::open_directly(const StoreSource& source) tr
     url->path = source.path;
     found = open(*url, config, environment);
   }
-  auto opened = found ? found->hoard->open_version(found->top, source.version) : std::nullopt;
+  auto opened =
+      found ? found->offline_cache->open_version(found->top, source.version) : std::nullopt;
   if (!opened) return std::nullopt;
   return FileService::of(*runtime_).grant(std::move(opened->blob), O_RDONLY, source.path, {},
                                           std::move(opened->backed));

@@ -1,9 +1,9 @@
 #pragma once
 
 #include "ferry/node_options.hpp"
-#include "fsapi/files/file_service.hpp"
-#include "fsapi/remote/hoard/hoard.hpp"
-#include "fsapi/remote/remote_volume.hpp"
+#include "fsapi/backends/store/cache/offline_cache.hpp"
+#include "fsapi/backends/store/remote_volume.hpp"
+#include "fsapi/service/file_service.hpp"
 #include "offload/caller.hpp"
 #include "offload/config/config_file.hpp"
 #include "offload/volumes/url.hpp"
@@ -39,10 +39,10 @@ class Remotes final : public Sources {
   }
 
   /// The locker's cache counts against its device's capacity, and not against the others' limit.
-  std::shared_ptr<Hoard> adopt_locker(Hoard::Connection connection);
+  std::shared_ptr<OfflineCache> adopt_locker(OfflineCache::Connection connection);
 
   struct Report {
-    std::map<std::string, HoardReport> volumes;
+    std::map<std::string, OfflineCacheReport> volumes;
     std::uint64_t used = 0;
     std::uint64_t limit = 0;
   };
@@ -61,7 +61,7 @@ class Remotes final : public Sources {
   };
   struct Entry {
     Record record;
-    std::shared_ptr<Hoard> hoard;
+    std::shared_ptr<OfflineCache> offline_cache;
     std::shared_ptr<const Recipe> recipe;
     bool is_connected = false;
   };
@@ -72,9 +72,9 @@ class Remotes final : public Sources {
   Entry& find_or_add(const std::string& key, const std::string& url, const std::string& endpoint);
 
   /// New credentials are tried on `top`, as they may be good for no other part of the store.
-  std::shared_ptr<Hoard> connect(const std::string& key, const Recipe& recipe, bool is_named,
-                                 const std::string& top = {});
-  std::shared_ptr<Hoard> connect_again(const std::string& key, Environment environment);
+  std::shared_ptr<OfflineCache> connect(const std::string& key, const Recipe& recipe, bool is_named,
+                                        const std::string& top = {});
+  std::shared_ptr<OfflineCache> connect_again(const std::string& key, Environment environment);
   void set_limit(const Config& config);
   std::vector<std::pair<std::string, Entry>> entries();
   [[nodiscard]] Config read_config() const;

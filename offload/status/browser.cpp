@@ -105,7 +105,7 @@ Html trail_to(const PageQuery& query) {
 Html file_browser(const Station& station, const PageQuery& query, const Caller& caller) try {
   const auto volumes = volumes_of(station);
   if (const auto found = volumes.find(query.volume); found != volumes.end()) {
-    const Cancellation when_interrupted([&] { caller.throw_if_interrupted(); });
+    const CancellationScope when_interrupted([&] { caller.throw_if_interrupted(); });
     return trail_to(query) + directory(station, found->second, query, caller);
   }
   if (!query.volume.empty()) throw Error(Errc::not_found, "this node has no such volume");

@@ -7,7 +7,7 @@
 
 #include "ferry/printable.hpp"
 #include "offload/status/views.hpp"
-#include "persistence/system/paths.hpp"
+#include "persistence/base/paths.hpp"
 
 namespace ferry::detail {
 namespace {

@@ -5,13 +5,13 @@
 #include <cerrno>
 #include <mutex>
 
-#include "fsapi/limits.hpp"
-#include "fsapi/remote/hoard/hoard.hpp"
-#include "fsapi/remote/remote_volume.hpp"
+#include "fsapi/backends/store/cache/offline_cache.hpp"
+#include "fsapi/backends/store/remote_volume.hpp"
+#include "fsapi/vfs/limits.hpp"
 #include "offload/volumes/part_file.hpp"
-#include "persistence/descriptor.hpp"
-#include "persistence/system/finally.hpp"
-#include "persistence/system/threads.hpp"
+#include "persistence/base/descriptor.hpp"
+#include "persistence/base/finally.hpp"
+#include "persistence/base/threads.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -73,7 +73,7 @@ class Copy {
   Copy(Place from, Place to, const Caller& caller)
       : from_(std::move(from)), to_(std::move(to)), caller_(caller) {
     if (!to_.remote) return;
-    const auto space = to_.remote->hoard->space();
+    const auto space = to_.remote->offline_cache->space();
     most_in_flight_ = space.f_bavail * space.f_frsize / 2;
   }
 

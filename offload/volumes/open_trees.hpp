@@ -3,7 +3,7 @@
 #include <list>
 #include <mutex>
 
-#include "fsapi/tree/tree.hpp"
+#include "fsapi/vfs/file_system.hpp"
 #include "offload/volumes/place.hpp"
 
 namespace ferry::detail {
@@ -11,7 +11,7 @@ namespace ferry::detail {
 /// The shares that this node's mounts and programs have open. Any thread may call it.
 class OpenTrees {
  public:
-  void add(const Place& top, const std::shared_ptr<Tree>& tree) {
+  void add(const Place& top, const std::shared_ptr<FileSystem>& tree) {
     const std::lock_guard lock(mutex_);
     trees_.remove_if([](const Entry& each) { return each.tree.expired(); });
     trees_.push_back({full_path(top), tree});
@@ -43,7 +43,7 @@ class OpenTrees {
  private:
   struct Entry {
     std::string top;
-    std::weak_ptr<Tree> tree;
+    std::weak_ptr<FileSystem> tree;
   };
 
   std::list<Entry> all() {

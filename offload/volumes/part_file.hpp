@@ -6,7 +6,7 @@
 #include <random>
 
 #include "offload/volumes/place.hpp"
-#include "persistence/log.hpp"
+#include "persistence/base/log.hpp"
 
 namespace ferry::detail {
 

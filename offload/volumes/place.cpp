@@ -4,19 +4,19 @@
 
 #include <cerrno>
 
+#include "fsapi/backends/memory/checkpointer.hpp"
+#include "fsapi/backends/memory/memory_volume.hpp"
+#include "fsapi/backends/store/store_file_system.hpp"
 #include "fsapi/cache/rescuer.hpp"
-#include "fsapi/files/file_service.hpp"
-#include "fsapi/memory/checkpointer.hpp"
-#include "fsapi/memory/memory_volume.hpp"
-#include "fsapi/remote/remote_tree.hpp"
+#include "fsapi/service/file_service.hpp"
 #include "fsapi/volumes/local_volume.hpp"
 #include "offload/config/config_file.hpp"
 #include "offload/locker/membership.hpp"
 #include "offload/station.hpp"
 #include "offload/volumes/open_trees.hpp"
 #include "offload/volumes/shares.hpp"
-#include "persistence/known_directories.hpp"
-#include "persistence/shell_word.hpp"
+#include "persistence/base/shell_word.hpp"
+#include "persistence/state/known_directories.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -37,9 +37,10 @@ Place open_remote(const Station& station, const std::string& spelling,
   if (!remote.top.empty()) place.path = std::exchange(remote.top, {});
   place.volume = Directory(open_remote_volume(*station.runtime(), remote, Access::read_write));
   place.origin = remote.key;
-  place.set_permissions = [hoard = remote.hoard](const std::string& path,
-                                                 std::uint32_t permissions) {
-    hoard->set_attributes(hoard->resolve(path_below("", path)), permissions, std::nullopt);
+  place.set_permissions = [offline_cache = remote.offline_cache](const std::string& path,
+                                                                 std::uint32_t permissions) {
+    offline_cache->set_attributes(offline_cache->resolve(path_below("", path)), permissions,
+                                  std::nullopt);
   };
   place.remote = std::make_shared<RemoteTop>(std::move(remote));
   return place;
@@ -153,14 +154,17 @@ Place Place::below(const std::string& relative) const {
   return place;
 }
 
-RemoteTop Place::in_remote() const { return {remote->hoard, remote->key, path_below("", path)}; }
+RemoteTop Place::in_remote() const {
+  return {remote->offline_cache, remote->key, path_below("", path)};
+}
 
 void Place::check_mounted() const {
   if (mounts != nullptr) mounts->check_and_remember("/" / fs::path(path));
 }
 
 void Place::imply_directory() const {
-  if (!remote || !remote->hoard->features().implicit_directories || volume.exists(path)) return;
+  if (!remote || !remote->offline_cache->features().implicit_directories || volume.exists(path))
+    return;
   auto above = *this;
   above.path = parent_of(in_remote().top);
   if (!above.path.empty()) above.imply_directory();
@@ -255,7 +259,7 @@ Directory open_volume(const Station& station, const std::string& text, Environme
 Directory open_volume(const Place& place) {
   return place.attempt("open", [&] {
     place.check_mounted();
-    if (place.remote) place.remote->hoard->reach(place.in_remote().top);
+    if (place.remote) place.remote->offline_cache->reach(place.in_remote().top);
     if (place.path == ".") return place.volume;
     place.imply_directory();
     return place.volume.subdirectory(place.path);
@@ -264,10 +268,10 @@ Directory open_volume(const Place& place) {
 
 PlaceListing list_remote(const Station& station, const RemoteTop& remote) {
   PlaceListing listing;
-  auto& hoard = *remote.hoard;
-  const auto top = hoard.status(hoard.resolve(remote.top));
-  for (auto each : top.is_directory ? hoard.list(top.id, true) : std::vector{top}) {
-    each = settled(*station.runtime(), hoard, std::move(each));
+  auto& offline_cache = *remote.offline_cache;
+  const auto top = offline_cache.status(offline_cache.resolve(remote.top));
+  for (auto each : top.is_directory ? offline_cache.list(top.id, true) : std::vector{top}) {
+    each = settled(*station.runtime(), offline_cache, std::move(each));
     listing.entries.push_back({each.name, status_of(attributes_of(each))});
     listing.presences[each.name] = each.presence;
   }
@@ -308,10 +312,10 @@ std::vector<std::string> sync_place(const Station& station, const std::string& t
   if (!place.remote) return {};
   const auto remote = place.in_remote();
   auto warnings = warnings_below(remote, start);
-  place.attempt("sync", [&] { remote.hoard->reach(remote.top); });
+  place.attempt("sync", [&] { remote.offline_cache->reach(remote.top); });
   try {
-    remote.hoard->expire();
-    remote.hoard->refresh_pins(remote.top);
+    remote.offline_cache->expire();
+    remote.offline_cache->refresh_pins(remote.top);
   } catch (const Error& error) {
     warnings.emplace_back(place.failure("refresh the pins of", error).what());
   }

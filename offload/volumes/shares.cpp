@@ -5,13 +5,13 @@
 
 #include <cerrno>
 
-#include "actors/promise.hpp"
-#include "fsapi/files/system_actor.hpp"
-#include "fsapi/home/disk_paths.hpp"
+#include "actors/runtime/promise.hpp"
+#include "actors/runtime/system_actor.hpp"
+#include "fsapi/disk/disk_paths.hpp"
 #include "fsapi/volumes/local_volume.hpp"
 #include "fsapi/volumes/peer_volume.hpp"
 #include "offload/station.hpp"
-#include "persistence/log.hpp"
+#include "persistence/base/log.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -81,7 +81,7 @@ ShareService::ShareService(Runtime& runtime, const NodeOptions& options, KnownMo
   static const ActorType type{"ferry.shares", 1};
   const auto handle = [this](const Payload& arguments) { return answer(arguments); };
   runtime.spawn(type, std::make_unique<SystemActor>(handle, "shares stay with their disk"),
-                {.lane = Lane::system,
+                {.thread_class = ThreadClass::system,
                  .describe = [names = names()] { return names; },
                  .well_known = well_known_number});
 }
@@ -164,9 +164,11 @@ std::vector<DirectoryEntry> ShareClient::list() const {
 Directory ShareClient::open(const std::string& share) const {
   auto& runtime = *station_.runtime();
   const auto reply = ask(encode(ShareRequest{Verb::open, share}));
-  const auto find_pin = [&](const Address& grant) { return runtime.anchors().find(grant); };
+  const auto find_remote_ref = [&](const Address& grant) {
+    return runtime.ref_table().find(grant);
+  };
   return Directory(
-      volume_from(runtime, value_or_throw(decode<VolumeImage>(reply.bytes, find_pin))));
+      volume_from(runtime, value_or_throw(decode<VolumeImage>(reply.bytes, find_remote_ref))));
 }
 
 void ShareClient::set_permissions(const std::string& share, const std::string& path,

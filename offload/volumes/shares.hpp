@@ -5,8 +5,8 @@
 
 #include "ferry/node_options.hpp"
 #include "offload/caller.hpp"
-#include "persistence/descriptor.hpp"
-#include "persistence/known_mounts.hpp"
+#include "persistence/base/descriptor.hpp"
+#include "persistence/state/known_mounts.hpp"
 
 namespace ferry::detail {
 

@@ -6,7 +6,7 @@
 #include <cctype>
 #include <cstdlib>
 
-#include "persistence/stores/registry.hpp"
+#include "persistence/objects/registry.hpp"
 
 namespace ferry::detail {
 namespace {

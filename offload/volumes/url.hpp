@@ -5,8 +5,8 @@
 #include <string>
 #include <string_view>
 
-#include "persistence/result.hpp"
-#include "persistence/system/paths.hpp"
+#include "persistence/base/paths.hpp"
+#include "persistence/base/result.hpp"
 
 namespace ferry::detail {
 

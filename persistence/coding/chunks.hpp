@@ -5,7 +5,7 @@
 #include <string_view>
 
 #include "persistence/coding/reed_solomon.hpp"
-#include "persistence/layers/cipher.hpp"
+#include "persistence/filters/cipher.hpp"
 
 namespace ferry::detail {
 

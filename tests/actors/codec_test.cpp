@@ -1,8 +1,8 @@
 #include <gmock/gmock.h>
 
+#include "actors/base/limits.hpp"
 #include "actors/identity/roster.hpp"
-#include "actors/limits.hpp"
-#include "actors/recovery/records.hpp"
+#include "actors/protocol/records.hpp"
 #include "actors/wire/packet.hpp"
 #include "tests/actors/sample_frames.hpp"
 #include "tests/simulation/seeds.hpp"
@@ -131,21 +131,21 @@ TEST(FormatVersionOne, ATasksRecordsKeepTheirBytes) {
   const std::string older =
       "\x96\x92\x92\x01\x02\x92\x03\x04\xc4\x01t\x93\xc4\x01n\x05\x03\x02\x92\x0d\x0e\x01";
   EXPECT_EQ(encode(decode<Head>(older).value()).bytes, head);
-  const std::string letter = "9592920102920304929205060807c40361646492c401789192920102920304";
+  const std::string message = "9592920102920304929205060807c40361646492c401789192920102920304";
   const std::string image =
       "98c401740291c401730090919409ffc4016692c400900900"  // snapshot
       "920a0b0c9192929201029203040c"                      // sender, sent, unanswered
       "919292050608"                                      // taken
       "91" +
-      letter;
+      message;
   const auto checkpoint = encode(Checkpoint{sample_image(), {}, {}, 7}).bytes;
   EXPECT_EQ(to_hex(checkpoint), "9597" + image + "c0909007c0");
   const auto before_pools = "\x94\x96" + checkpoint.substr(2, image.size() / 2) + "\x90\x90\x07";
   EXPECT_EQ(encode(read<Checkpoint>(before_pools)).bytes, checkpoint);
   EXPECT_EQ(to_hex(encode(sample_dossier()).bytes),
             "9d9292010292030402920d0ec401700597" + image + "c09090909501000102030100c400");
-  EXPECT_EQ(to_hex(encode(JournalEntry(Received{sample_letter(), {13, 14}})).bytes),
-            "920092" + letter + "920d0e");
+  EXPECT_EQ(to_hex(encode(JournalEntry(Received{sample_message(), {13, 14}})).bytes),
+            "920092" + message + "920d0e");
   EXPECT_EQ(to_hex(encode(JournalEntry(Turns{{{Turn::Kind::timer, {{}, 9}}}, true})).bytes),
             "92019291930292920000090001");
 }

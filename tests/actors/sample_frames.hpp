@@ -10,9 +10,9 @@ using namespace detail;
 
 inline constexpr Address actor{{1, 2}, {3, 4}};
 
-inline LetterPtr sample_letter() {
-  const Payload arguments{"x", {std::make_shared<const Anchor>(Anchor{actor, nullptr})}};
-  return std::make_shared<const Letter>(Letter{actor, {{5, 6}, 8}, 7, "add", arguments});
+inline MessagePtr sample_message() {
+  const Payload arguments{"x", {std::make_shared<const RefTarget>(RefTarget{actor, nullptr})}};
+  return std::make_shared<const Message>(Message{actor, {{5, 6}, 8}, 7, "add", arguments});
 }
 
 inline ImagePtr sample_image() {
@@ -20,7 +20,7 @@ inline ImagePtr sample_image() {
                           false, {}, {{9, Duration(-1), "f", {}}},
                           9};
   return std::make_shared<const Image>(
-      Image{snapshot, {10, 11}, 12, {{actor, 12}}, {{{5, 6}, 8}}, {sample_letter()}});
+      Image{snapshot, {10, 11}, 12, {{actor, 12}}, {{{5, 6}, 8}}, {sample_message()}});
 }
 
 inline Dossier sample_dossier() {
@@ -37,9 +37,9 @@ inline std::vector<Frame> sample_frames() {
   const Reply reply{actor, {{5, 6}, 8}, error, {"result"}};
   const Turn turn{Turn::Kind::timer, {{}, 9}, Skip::crashed};
   const Epoch epoch{70'000};
-  return {Post{sample_letter()},
+  return {Post{sample_message()},
           reply,
-          Forward{epoch, sample_letter()},
+          Forward{epoch, sample_message()},
           Offer{actor, epoch, "cloud", sample_image(), Duration(5), {turn}},
           Recall{actor, epoch},
           Resume{actor, epoch},
@@ -48,12 +48,12 @@ inline std::vector<Frame> sample_frames() {
           Verdict{actor, epoch, error},
           Handover{actor, epoch, sample_image(), {}, "home"},
           Ended{actor, epoch},
-          Unpin{actor},
+          ReleaseRef{actor},
           Knock{actor},
           Cancel{actor, epoch, {{5, 6}, 8}},
           Returned{reply},
           Progress{actor, epoch, {turn}, true},
-          Outgoing{actor, epoch, sample_letter()},
+          Outgoing{actor, epoch, sample_message()},
           Measured{actor, epoch, {Duration(3), 1, 2, 3, 4}},
           Consign{sample_dossier()},
           Consigned{actor, epoch, true},

@@ -3,8 +3,8 @@
 
 #include <random>
 
-#include "fsapi/memory/memory_fs.hpp"
-#include "persistence/memory/policies.hpp"
+#include "fsapi/backends/memory/memory_fs.hpp"
+#include "persistence/write_log/policies.hpp"
 #include "tests/disks/disks.hpp"
 #include "tests/support/disks/memory_store.hpp"
 

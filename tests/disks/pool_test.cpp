@@ -1,6 +1,6 @@
 // A pool's checkpoints, in a directory that fills up or goes away.
 #include "offload/pool/member/vault.hpp"
-#include "persistence/layers/layers.hpp"
+#include "persistence/filters/layers.hpp"
 #include "tests/disks/disks.hpp"
 #include "tests/support/runner.hpp"
 #include "tests/support/servers/etcd_server.hpp"

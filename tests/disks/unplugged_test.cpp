@@ -1,6 +1,6 @@
 // Each kind of directory that Ferry is given by path, while its disk is away or replaced.
 #include "fsapi/cache/rescuer.hpp"
-#include "persistence/data_directory.hpp"
+#include "persistence/state/data_directory.hpp"
 #include "tests/disks/disks.hpp"
 
 namespace ferry::test {

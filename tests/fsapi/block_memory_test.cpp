@@ -3,7 +3,7 @@
 #include <thread>
 
 #include "fsapi/cache/block_cache.hpp"
-#include "fsapi/limits.hpp"
+#include "fsapi/vfs/limits.hpp"
 
 namespace ferry::detail {
 namespace {

@@ -5,8 +5,8 @@
 #include <random>
 
 #include "fsapi/cache/block_cache.hpp"
-#include "fsapi/home/watcher.hpp"
-#include "fsapi/limits.hpp"
+#include "fsapi/disk/watcher.hpp"
+#include "fsapi/vfs/limits.hpp"
 #include "tests/support/process.hpp"
 
 namespace ferry::detail {

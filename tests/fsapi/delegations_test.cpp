@@ -1,4 +1,4 @@
-#include "fsapi/tree/home/delegations.hpp"
+#include "fsapi/delegations/server/delegation_table.hpp"
 
 #include <deque>
 
@@ -13,9 +13,9 @@ using namespace detail;
 constexpr Duration lease = 5s;
 constexpr InodeKey inode{1, 1};
 
-TEST(Delegations, ASilentSharerIsPassedOverWhenItsLeaseEndsAndAnExclusiveOneIsNot) {
+TEST(DelegationTable, ASilentSharerIsPassedOverWhenItsLeaseEndsAndAnExclusiveOneIsNot) {
   for (const auto right : {Right::shared, Right::exclusive}) {
-    Delegations table;
+    DelegationTable table;
     const auto reading = table.begin(1);
     table.need(reading, {{inode, Mode::read}});
     ASSERT_TRUE(table.try_run(reading, Time()));
@@ -63,9 +63,9 @@ class Crowd {
     std::deque<std::pair<InodeKey, Right>> recalls;
   };
   struct Turn {
-    Delegations::Turn number;
-    Delegations::Holder holder;
-    Delegations::Needs needs;
+    DelegationTable::Turn number;
+    DelegationTable::Holder holder;
+    DelegationTable::Needs needs;
   };
 
   void advance(Turn& turn) {
@@ -79,7 +79,7 @@ class Crowd {
     }
     if (dice_.percent(50)) return;
     for (const auto& [key, mode] : turn.needs) {
-      const auto right = turn.holder == Delegations::native
+      const auto right = turn.holder == DelegationTable::native
                              ? Right::none
                              : table_.grant(turn.number, key, Right::exclusive);
       exclusive_grants += right == Right::exclusive ? 1 : 0;
@@ -96,12 +96,12 @@ class Crowd {
   }
 
   Dice& dice_;
-  Delegations table_;
+  DelegationTable table_;
   std::array<Cache, 4> caches_;
   std::list<Turn> turns_;
 };
 
-TEST(Delegations, NoTurnRunsAgainstARightAndEveryTurnEnds) {
+TEST(DelegationTable, NoTurnRunsAgainstARightAndEveryTurnEnds) {
   int exclusive_grants = 0;
   for_each_seed(200, [&](Dice& dice) {
     Crowd crowd(dice);

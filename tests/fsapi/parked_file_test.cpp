@@ -2,7 +2,7 @@
 #include <fcntl.h>
 #include <gtest/gtest.h>
 
-#include "fsapi/home/disk_file.hpp"
+#include "fsapi/session/home/disk_file.hpp"
 #include "tests/support/scratch.hpp"
 
 namespace ferry::detail {

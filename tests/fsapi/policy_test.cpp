@@ -2,10 +2,10 @@
 #include <gtest/gtest.h>
 
 #include "fsapi/cache/block_cache.hpp"
-#include "fsapi/coherence/authority.hpp"
-#include "fsapi/coherence/replica.hpp"
-#include "fsapi/home/disk_file.hpp"
-#include "fsapi/policies/delayed_update.hpp"
+#include "fsapi/ranges/authority.hpp"
+#include "fsapi/ranges/policies/delayed_update.hpp"
+#include "fsapi/ranges/replica.hpp"
+#include "fsapi/session/home/disk_file.hpp"
 #include "tests/support/scratch.hpp"
 
 namespace ferry::detail {
@@ -31,7 +31,7 @@ class TwoSides {
 
   /// Each returns "!" if the operation waited for the other side, and otherwise ".".
   std::string write(Side side, std::uint64_t block) {
-    const std::string bytes(100, ++letter_);
+    const std::string bytes(100, ++message_);
     model_.replace(block * spacing, bytes.size(), bytes);
     Operation write{
         Operation::Kind::write, {}, block * spacing, {}, std::as_bytes(std::span(bytes))};
@@ -62,7 +62,7 @@ class TwoSides {
     now_ += time;
     deliver_all(nullptr);
   }
-  [[nodiscard]] Facts facts() { return *disk_.perform(Action::settle, 0, {}); }
+  [[nodiscard]] FileReport facts() { return *disk_.perform(Action::settle, 0, {}); }
 
  private:
   /// Far enough apart that no fetch reaches from one to the next.
@@ -84,30 +84,31 @@ class TwoSides {
           authority_.receive(addresses_[side], std::move(request), now_);
         }
       }
-      for (auto& errand : authority_.take(now_)) {
+      for (auto& disk_operation : authority_.take(now_)) {
         progress = true;
-        replicas_[errand.holder == addresses_[cloud] ? cloud : device].receive(run(errand), now_);
+        replicas_[disk_operation.holder == addresses_[cloud] ? cloud : device].receive(
+            run(disk_operation), now_);
       }
     }
   }
 
-  Order run(Errand& errand) {
-    if (const auto* back = std::get_if<WriteBack>(&errand.work)) {
+  Order run(DiskOperation& disk_operation) {
+    if (const auto* back = std::get_if<WriteBack>(&disk_operation.work)) {
       EXPECT_TRUE(disk_.store(back->extents, {}));
       return Stored{};
     }
-    if (const auto* command = std::get_if<Command>(&errand.work)) {
+    if (const auto* command = std::get_if<Command>(&disk_operation.work)) {
       EXPECT_TRUE(disk_.store({{command->number, command->bytes}}, {}));
       return Done{command->ticket};
     }
-    auto& order = std::get<Order>(errand.work);
+    auto& order = std::get<Order>(disk_operation.work);
     if (auto* grant = std::get_if<Grant>(&order)) disk_.load(*grant);
     return order;
   }
 
   test::Scratch scratch_;
   std::string model_ = std::string(8 * spacing, '\0');
-  char letter_ = 0;
+  char message_ = 0;
   DiskFile disk_;
   Budget budget_{16 << 20};
   BlockCache cache_{budget_};

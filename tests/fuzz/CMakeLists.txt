@@ -6,7 +6,7 @@ add_test(NAME Fuzzer.TakesItsOwnCorpus COMMAND ferry-fuzz-corpus ${PROJECT_BINAR
 
 # libFuzzer needs Clang, whatever builds the rest.
 set(decoder actors/link/channels.cpp actors/wire/codec.cpp actors/wire/frames.cpp
-  actors/wire/message_pack.cpp actors/wire/packet.cpp persistence/error.cpp)
+  actors/wire/message_pack.cpp actors/wire/packet.cpp persistence/base/error.cpp)
 add_custom_target(ferry-fuzzer
   COMMAND clang++-19 -std=c++20 -O1 -g -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all
     -DMSGPACK_NO_BOOST -I. -Iactors/include -Ipersistence/include

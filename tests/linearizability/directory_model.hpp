@@ -10,7 +10,7 @@
 
 namespace ferry::test {
 
-/// One call on a directory whose names are single letters, with its result. A file's permissions
+/// One call on a directory whose names are single messages, with its result. A file's permissions
 /// tell it from the others, as they are set in the same step that creates it.
 struct DirectoryCall {
   using State = std::map<char, std::uint32_t>;

@@ -10,12 +10,12 @@
 namespace ferry::test {
 namespace {
 
+using detail::FileSystem;
 using detail::root_ino;
-using detail::Tree;
 
 constexpr int calls_per_client = 120;
 
-void perform(Tree& tree, detail::OpenFile& file, Scale scale, FileCall& call) {
+void perform(FileSystem& tree, detail::FileHandle& file, Scale scale, FileCall& call) {
   const auto data = scale.enlarge(call.bytes);
   std::string buffer(call.size * scale.run, '\0');
   switch (call.kind) {
@@ -36,7 +36,7 @@ void perform(Tree& tree, detail::OpenFile& file, Scale scale, FileCall& call) {
   }
 }
 
-void perform(Tree& tree, DirectoryCall& call) {
+void perform(FileSystem& tree, DirectoryCall& call) {
   const std::string name{call.name};
   if (call.kind == DirectoryCall::Kind::create) {
     tree.create(root_ino, name, O_WRONLY | O_EXCL, call.permissions);
@@ -60,7 +60,7 @@ class TreeHistories : public testing::Test {
   /// Two threads share the first tree. The last client is given none, and uses the API.
   template <class Client>
   void run_clients(Dice& dice, const Client& client) {
-    std::vector<std::shared_ptr<Tree>> trees;
+    std::vector<std::shared_ptr<FileSystem>> trees;
     for (auto* node : {&left, &right}) {
       const auto volume = detail::volume_of(node->open_volume("ferry://hub/docs"));
       trees.push_back(
@@ -68,7 +68,7 @@ class TreeHistories : public testing::Test {
     }
     std::vector<std::future<void>> clients;
     for (auto* tree :
-         {trees[0].get(), trees[0].get(), trees[1].get(), static_cast<Tree*>(nullptr)}) {
+         {trees[0].get(), trees[0].get(), trees[1].get(), static_cast<FileSystem*>(nullptr)}) {
       clients.push_back(
           std::async(std::launch::async, client, clients.size(), tree, Dice(dice.any())));
     }
@@ -93,7 +93,7 @@ TEST_F(TreeHistories, OfAFileAreLinearizable) {
     const Scale scale{dice.percent(50) ? 1U : 20'000U};
     const auto name = std::to_string(dice.any());
     write_file(files / name, scale.enlarge("start"));
-    run_clients(dice, [&](std::size_t number, Tree* tree, Dice own) {
+    run_clients(dice, [&](std::size_t number, FileSystem* tree, Dice own) {
       const auto file =
           tree != nullptr ? tree->open(tree->find(root_ino, name).ino, O_RDWR) : nullptr;
       // A session ends all caching by trees, so it is open only now and then.
@@ -117,7 +117,7 @@ TEST_F(TreeHistories, OfNamesAreLinearizable) {
   const auto directory = right.open_volume("ferry://hub/docs");
   for_each_seed(6, [&](Dice& dice) {
     for (const auto& entry : directory.list()) directory.remove(entry.name);
-    run_clients(dice, [&](std::size_t number, Tree* tree, Dice own) {
+    run_clients(dice, [&](std::size_t number, FileSystem* tree, Dice own) {
       for (int made = 0; made < (tree != nullptr ? calls_per_client : 20); ++made) {
         for (int pauses = tree != nullptr ? 1 : 6; pauses > 0; --pauses) pause(own);
         auto chosen = DirectoryCall::random(own);

@@ -1,7 +1,7 @@
 // Coding, the chunk store and power, with no other process.
 #include "actors/identity/keys.hpp"
-#include "fsapi/locker/device/chunk_store.hpp"
-#include "fsapi/locker/device/power.hpp"
+#include "fsapi/backends/locker/device/chunk_store.hpp"
+#include "fsapi/backends/locker/device/power.hpp"
 #include "tests/remote/client.hpp"
 #include "tests/simulation/seeds.hpp"
 

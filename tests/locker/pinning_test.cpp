@@ -1,9 +1,9 @@
 // The orchestrator's decisions, under devices that are only simulated.
-#include "fsapi/locker/pinning.hpp"
+#include "fsapi/backends/locker/pinning.hpp"
 
 #include <bit>
 
-#include "fsapi/locker/registrar.hpp"
+#include "fsapi/backends/locker/registrar.hpp"
 #include "tests/simulation/seeds.hpp"
 #include "tests/support/failure.hpp"
 

@@ -2,8 +2,8 @@
 #include <gmock/gmock.h>
 
 #include "bench/noise.hpp"
-#include "fsapi/memory/memory_volume.hpp"
-#include "persistence/system/paths.hpp"
+#include "fsapi/backends/memory/memory_volume.hpp"
+#include "persistence/base/paths.hpp"
 #include "tests/simulation/seeds.hpp"
 #include "tests/support/scratch.hpp"
 

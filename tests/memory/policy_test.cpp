@@ -1,7 +1,7 @@
 #include <gmock/gmock.h>
 
-#include "persistence/memory/policies.hpp"
-#include "persistence/memory/write_log.hpp"
+#include "persistence/write_log/policies.hpp"
+#include "persistence/write_log/write_log.hpp"
 
 namespace ferry::test {
 namespace {

@@ -98,7 +98,7 @@ TEST_F(MemoryVolume, AnAppsOwnPoliciesSayWhatIsSavedWhen) {
              .memory = {0, 1h, 0, [] { return std::make_unique<EachWrite>(); },
                         std::make_shared<Once>(), std::make_shared<TwoAtATime>()}});
   auto file = node.open_volume(url).open("file", O_WRONLY | O_CREAT);
-  for (const auto* letter : {"a", "b", "c", "d", "e"}) file.write(letter);
+  for (const auto* message : {"a", "b", "c", "d", "e"}) file.write(message);
   for (const auto* saved : {"ab", "abcd"}) {
     node.user_acted();
     EXPECT_TRUE(
@@ -253,10 +253,12 @@ TEST(RelaxedDurability, SparesTheSyncOfACheckpointButNeverOfOwnership) {
       for (const auto& change : changes) entries[change.key] = change.value.value_or("");
       return commits.push_back(survives), Result<>();
     }
-    std::string describe(const Pin&) override { return {}; }
-    Result<Pin> revive(const Address&, const std::string&) override { return {}; }
+    std::string describe(const RemoteRef&) override { return {}; }
+    Result<RemoteRef> revive(const Address&, const std::string&) override { return {}; }
     Result<> recall_writes(const Address&) override { return {}; }
-    Result<Store::Change> prepare(const Address&, const std::vector<Pin>&) override { return {}; }
+    Result<Store::Change> prepare(const Address&, const std::vector<RemoteRef>&) override {
+      return {};
+    }
     void committed(const Address&, bool) override {}
     Result<> roll_back(const Address&, Epoch) override { return {}; }
   } recorder;

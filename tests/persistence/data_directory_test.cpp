@@ -1,4 +1,4 @@
-#include "persistence/data_directory.hpp"
+#include "persistence/state/data_directory.hpp"
 
 #include <gmock/gmock.h>
 

@@ -1,8 +1,8 @@
 // The file:// store, with no layer above it.
 #include <gmock/gmock.h>
 
-#include "persistence/result.hpp"
-#include "persistence/stores/registry.hpp"
+#include "persistence/base/result.hpp"
+#include "persistence/objects/registry.hpp"
 #include "tests/support/scratch.hpp"
 
 namespace ferry::detail {

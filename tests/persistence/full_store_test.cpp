@@ -4,8 +4,8 @@
 #include <atomic>
 #include <random>
 
-#include "persistence/store.hpp"
-#include "persistence/system/disk_space.hpp"
+#include "persistence/base/disk_space.hpp"
+#include "persistence/state/store.hpp"
 #include "tests/support/disks/small_disk.hpp"
 
 namespace ferry::detail {

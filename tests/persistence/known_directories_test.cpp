@@ -1,5 +1,5 @@
 // How a directory is known again.
-#include "persistence/known_directories.hpp"
+#include "persistence/state/known_directories.hpp"
 
 #include <gmock/gmock.h>
 

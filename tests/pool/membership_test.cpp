@@ -154,7 +154,7 @@ TEST_F(PlainFarm, DevicesCannotSeeOrReachEachOthersActorsOrFiles) {
     msgpack::sbuffer bytes;
     const auto file = node->open(scratch / "secret");
     msgpack::pack(bytes, std::tie(file));
-    message = {{bytes.data(), bytes.size()}, packing.pins};
+    message = {{bytes.data(), bytes.size()}, packing.remote_refs};
   }
   EXPECT_FAILS(thief.untyped().call("take", message).get(), denied, "another device");
 }

@@ -1,6 +1,6 @@
 #include <future>
 
-#include "actors/limits.hpp"
+#include "actors/base/limits.hpp"
 #include "tests/support/two_nodes.hpp"
 
 namespace ferry::test {
@@ -69,7 +69,7 @@ TEST_F(Messaging, ALargeMessageCrossesAndOneOverTheLimitIsRefused) {
 }
 
 TEST_F(Messaging, ASenderWaitsWhileTheMailboxIsFull) {
-  constexpr int room = detail::limits::unanswered_letters - 1;
+  constexpr int room = detail::limits::unanswered_messages - 1;
   const auto probe = node.spawn<Probe>();
   probe.tell<&Probe::wait_for_file>((scratch / "go").string());
   for (int i = 0; i < room; ++i) probe.tell<&Probe::count>(i);

@@ -2,11 +2,11 @@
 #include <netinet/in.h>
 #include <sys/socket.h>
 
-#include "actors/limits.hpp"
+#include "actors/base/limits.hpp"
 #include "actors/net/pairing.hpp"
 #include "actors/net/sockets.hpp"
 #include "actors/wire/frames.hpp"
-#include "persistence/data_directory.hpp"
+#include "persistence/state/data_directory.hpp"
 #include "tests/support/ports.hpp"
 #include "tests/support/two_nodes.hpp"
 

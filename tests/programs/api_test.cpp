@@ -1,7 +1,7 @@
 #include <sys/stat.h>
 
 #include "ferry/node.hpp"
-#include "persistence/descriptor.hpp"
+#include "persistence/base/descriptor.hpp"
 #include "tests/programs/device.hpp"
 #include "tests/simulation/seeds.hpp"
 

@@ -57,7 +57,8 @@ class CachedShare {
     for (const auto& name : path) ino = ino != 0 ? tree->find(ino, name).ino : 0;
     return ino;
   }
-  [[nodiscard]] std::unique_ptr<detail::OpenFile> create(const std::filesystem::path& path) const {
+  [[nodiscard]] std::unique_ptr<detail::FileHandle> create(
+      const std::filesystem::path& path) const {
     return tree->create(find(path.parent_path()), path.filename(), O_WRONLY | O_TRUNC, 0644);
   }
   void write(const std::filesystem::path& path, const std::string& text) const {
@@ -88,7 +89,7 @@ class CachedShare {
 
   Node node{{.temporary = true}};
   Directory directory;
-  std::shared_ptr<detail::Tree> tree;
+  std::shared_ptr<detail::FileSystem> tree;
 };
 
 /// Sets the soft limit of another process.

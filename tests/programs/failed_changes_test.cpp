@@ -296,7 +296,7 @@ TEST_F(HomeResources, PathsPastPathMaxWork) {
 
 TEST_F(HomeResources, MoreFilesCanBeOpenThanTheHomeHasDescriptors) {
   set_limit(cloud.process().id(), RLIMIT_NOFILE, 256);
-  std::vector<std::unique_ptr<detail::OpenFile>> files;
+  std::vector<std::unique_ptr<detail::FileHandle>> files;
   files.reserve(600);
   for (int each = 0; each < 600; ++each) files.push_back(share.create(std::to_string(each)));
   for (const auto& file : files) file->write(0, std::as_bytes(std::span("x", 1)));

@@ -2,7 +2,7 @@
 #include <sys/mman.h>
 
 #include "ferry/node.hpp"
-#include "persistence/descriptor.hpp"
+#include "persistence/base/descriptor.hpp"
 #include "tests/programs/device.hpp"
 
 namespace ferry::test {

@@ -1,4 +1,4 @@
-#include "fsapi/remote/connectivity.hpp"
+#include "fsapi/backends/store/connectivity.hpp"
 #include "tests/remote/client.hpp"
 
 namespace ferry::test {

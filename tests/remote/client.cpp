@@ -2,7 +2,7 @@
 
 #include "actors/hosting/registry.hpp"
 #include "offload/remotes/recipe.hpp"
-#include "persistence/layers/layers.hpp"
+#include "persistence/filters/layers.hpp"
 
 namespace ferry::test {
 namespace {

@@ -4,7 +4,7 @@
 
 #include "bench/noise.hpp"
 #include "ferry/node.hpp"
-#include "persistence/stores/registry.hpp"
+#include "persistence/objects/registry.hpp"
 #include "tests/programs/device.hpp"
 #include "tests/support/failure.hpp"
 #include "tests/support/servers/store_server.hpp"

@@ -1,4 +1,4 @@
-#include "fsapi/remote/reintegration.hpp"
+#include "fsapi/backends/store/reintegration.hpp"
 #include "tests/remote/matrix.hpp"
 
 namespace ferry::test {

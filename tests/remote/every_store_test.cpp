@@ -1,6 +1,6 @@
 // One suite for every plug-in, each against its real server.
-#include "persistence/layers/layers.hpp"
-#include "persistence/system/threads.hpp"
+#include "persistence/base/threads.hpp"
+#include "persistence/filters/layers.hpp"
 #include "tests/remote/matrix.hpp"
 
 namespace ferry::test {

@@ -1,4 +1,4 @@
-#include "persistence/stores/clients/ftp_listing.hpp"
+#include "persistence/objects/clients/ftp_listing.hpp"
 #include "tests/remote/client.hpp"
 #include "tests/simulation/seeds.hpp"
 

@@ -1,5 +1,5 @@
 // The store loses the old version of a file only after it has confirmed the new one.
-#include "persistence/layers/layers.hpp"
+#include "persistence/filters/layers.hpp"
 #include "tests/remote/simulated_store.hpp"
 
 namespace ferry::test {
@@ -112,7 +112,7 @@ class RandomUser {
   }
 
   /// After a removal, only a version that the store has under that very name waits for a new one.
-  bool is_sent(const std::string& path) { return user_.hoard->report(path).changes == 0; }
+  bool is_sent(const std::string& path) { return user_.offline_cache->report(path).changes == 0; }
 
   /// In one of the ways of editors and installers. The write may fail, and the program go on.
   void save(const std::string& path, const std::string& mark, const std::string& old) {
@@ -141,31 +141,31 @@ TEST(OldVersion, OutlivesEachRequestUntilTheNewOneIsStored) {
     const auto store = std::make_shared<SimulatedStore>(dice);
     store->after_each_change = [&](const Files& files) { history.check(files); };
     User user(store);
-    user.hoard->set_mode(LinkMode::weak);
+    user.offline_cache->set_mode(LinkMode::weak);
     user.files();
     user.log = [&](const std::string& step) { history.log(step); };
     RandomUser random(dice, user, history);
     const auto sync = [&](const std::string& top) {
       history.log("sync " + top);
-      errno_from([&] { user.hoard->sync(top); });
+      errno_from([&] { user.offline_cache->sync(top); });
     };
     for (int round = 0; round < 10; ++round) {
       store->failure_percent = dice.percent(70) ? 0 : 15;
       store->full_percent = std::array{0, 0, 50, 100}.at(dice.below(4));
       for (auto step = dice.below(20); step > 0; --step) random.step(true);
       if (dice.percent(20)) history.log("restart"), user.restart();
-      if (dice.percent(20)) user.hoard->expire();
+      if (dice.percent(20)) user.offline_cache->expire();
       if (const auto top = any_path(dice); dice.percent(15)) {
         history.log("discard " + top);
-        user.hoard->discard(top);
+        user.offline_cache->discard(top);
       }
       if (dice.percent(30)) sync(any_path(dice));
       const std::jthread sender(sync, "");
       for (auto step = dice.percent(40) ? 15 : 0; step > 0; --step) random.step(false);
     }
     store->failure_percent = store->full_percent = 0;
-    user.hoard->sync("");
-    user.hoard->expire();
+    user.offline_cache->sync("");
+    user.offline_cache->expire();
     EXPECT_TRUE(history.loss().empty()) << history.loss();
     EXPECT_EQ(user.files(), store->files());
   });
@@ -176,12 +176,12 @@ class OldVersions : public testing::TestWithParam<Kind> {
  protected:
   OldVersions() {
     store->put("doc", upload_of("old"), {});
-    user.hoard->set_mode(LinkMode::weak);
+    user.offline_cache->set_mode(LinkMode::weak);
     user.files();
   }
 
   Files synced() {
-    user.hoard->sync("");
+    user.offline_cache->sync("");
     return store->files();
   }
 
@@ -208,7 +208,7 @@ TEST_P(OldVersions, AFullStoreHoldsBackOnlyWhatDependsOnTheRefusedFile) {
   user.rename("renamed", "moved");
   EXPECT_EQ(errno_from([&] { synced(); }), ENOSPC);
   EXPECT_EQ(store->files(), (Files{{"doc", "old"}, {"moved", "renamed"}}));
-  user.hoard->discard("doc2");
+  user.offline_cache->discard("doc2");
   EXPECT_EQ(user.files(), synced());
   EXPECT_EQ(user.read("doc"), "old");
 }
@@ -228,21 +228,21 @@ TEST_P(OldVersions, RemovingWhatAFailedWriteLeftBringsTheOldVersionBack) {
 
 TEST_P(OldVersions, AFailedWriteThatIsTriedAgainOrRolledBackIsNoStump) {
   {
-    const User::Writer writer(*user.hoard, "doc", true);
+    const User::Writer writer(*user.offline_cache, "doc", true);
     writer.append("ne");
     writer.fail_to_append(1);
     writer.append("w");
   }
   EXPECT_EQ(synced(), (Files{{"doc", "new"}}));
   {
-    const User::Writer database(*user.hoard, "doc", false);
+    const User::Writer database(*user.offline_cache, "doc", false);
     database.write(0, "N");
     database.fail_to_append(10);
     database.truncate(3);
   }
   EXPECT_EQ(synced(), (Files{{"doc", "New"}}));
   {
-    const User::Writer log(*user.hoard, "doc", false);
+    const User::Writer log(*user.offline_cache, "doc", false);
     log.append("s");
     log.fail_to_append(10);
   }
@@ -250,12 +250,13 @@ TEST_P(OldVersions, AFailedWriteThatIsTriedAgainOrRolledBackIsNoStump) {
 }
 
 TEST_P(OldVersions, ASyncLeavesOutAFileThatIsHalfRewritten) {
-  const User::Writer bystander(*user.hoard, "doc", false);
-  const User::Writer writer(*user.hoard, "doc", true);
+  const User::Writer bystander(*user.offline_cache, "doc", false);
+  const User::Writer writer(*user.offline_cache, "doc", true);
   writer.append("ne");
   bystander.close();
   EXPECT_EQ(synced(), (Files{{"doc", "old"}}));
-  EXPECT_THAT(user.hoard->advice(""), testing::Contains(testing::HasSubstr("still being written")));
+  EXPECT_THAT(user.offline_cache->advice(""),
+              testing::Contains(testing::HasSubstr("still being written")));
   writer.append("w");
   writer.close();
   EXPECT_EQ(synced(), (Files{{"doc", "new"}}));
@@ -263,7 +264,7 @@ TEST_P(OldVersions, ASyncLeavesOutAFileThatIsHalfRewritten) {
 
 TEST_P(OldVersions, AFileThatIsHalfWrittenInPlaceOfARemovedOneIsAStumpAfterAKill) {
   user.remove("doc");
-  const User::Writer writer(*user.hoard, "doc", false);
+  const User::Writer writer(*user.offline_cache, "doc", false);
   writer.append("ne");
   user.restart();
   EXPECT_EQ(synced(), old_and_stump);
@@ -271,12 +272,12 @@ TEST_P(OldVersions, AFileThatIsHalfWrittenInPlaceOfARemovedOneIsAStumpAfterAKill
 
 TEST_P(OldVersions, ADirectoryThatWasNeverListedIsRenamedOfflineAndReadBeforeItIsSent) {
   for (const auto* path : {"d/sub/deep/f", "d/sub/g"}) store->put(path, upload_of(path), {});
-  user.hoard->expire();
-  user.hoard->resolve("d");
-  user.hoard->set_mode(LinkMode::disconnected);
+  user.offline_cache->expire();
+  user.offline_cache->resolve("d");
+  user.offline_cache->set_mode(LinkMode::disconnected);
   user.rename("d", "e");
   user.restart();
-  user.hoard->set_mode(LinkMode::weak);
+  user.offline_cache->set_mode(LinkMode::weak);
   EXPECT_EQ(user.read("e/sub/g"), "d/sub/g");
   EXPECT_EQ(synced(), (Files{{"doc", "old"},
                              {"e/", ""},
@@ -288,7 +289,7 @@ TEST_P(OldVersions, ADirectoryThatWasNeverListedIsRenamedOfflineAndReadBeforeItI
 
 TEST_P(OldVersions, ADirectoryOutlivesItsLastFile) {
   for (const auto* path : {"in/box/f", "out/f"}) store->put(path, upload_of("x"), {});
-  user.hoard->expire();
+  user.offline_cache->expire();
   user.remove("in/box/f");
   user.rename("out/f", "f");
   EXPECT_EQ(synced(),
@@ -297,7 +298,7 @@ TEST_P(OldVersions, ADirectoryOutlivesItsLastFile) {
 
 TEST_P(OldVersions, AChangedFileSurvivesItsDirectoryBecomingAFile) {
   store->put("d/f", upload_of("base"), {});
-  user.hoard->expire();
+  user.offline_cache->expire();
   user.append("d/f", "+", false);
   for (const auto* path : {"d/f", "d/"}) store->remove(path, {});
   store->put("d", upload_of("file"), {});
@@ -317,16 +318,16 @@ TEST(OldVersion, OutlivesAnEmptyingThatCrossesAnotherWritersClose) {
   const auto store = std::make_shared<SimulatedStore>(Kind::flat);
   store->put("doc", upload_of("old"), {});
   User user(store);
-  user.hoard->set_mode(LinkMode::weak);
+  user.offline_cache->set_mode(LinkMode::weak);
   for (int round = 0; round < 30; ++round) {
-    const User::Writer first(*user.hoard, "doc", true);
+    const User::Writer first(*user.offline_cache, "doc", true);
     first.append(noise(500'000));
     // The close syncs half a megabyte with no lock held, and the emptying mostly lands meanwhile.
     std::jthread closer([&] { first.close(); });
     std::this_thread::sleep_for(std::chrono::microseconds(300));
-    const User::Writer second(*user.hoard, "doc", true);
+    const User::Writer second(*user.offline_cache, "doc", true);
     closer.join();
-    EXPECT_THAT(user.hoard->advice(""), testing::SizeIs(1)) << "in round " << round;
+    EXPECT_THAT(user.offline_cache->advice(""), testing::SizeIs(1)) << "in round " << round;
   }
 }
 
@@ -344,7 +345,7 @@ TEST_P(OldVersions, ARenameThatChangesOnlyCaseLosesNothingOnAStoreThatIgnoresIt)
   store->put("empty", {}, {});
   auto expected = store->files();
   User other(std::make_shared<IgnoresCase>(store));
-  other.hoard->set_mode(LinkMode::weak);
+  other.offline_cache->set_mode(LinkMode::weak);
   other.files();
   other.write("saved", "saved");
   other.write("edited", expected["edited"] = "new");
@@ -355,7 +356,7 @@ TEST_P(OldVersions, ARenameThatChangesOnlyCaseLosesNothingOnAStoreThatIgnoresIt)
                                  {"edited", "Edited"}}) {
     other.rename(from, to);
   }
-  other.hoard->sync("");
+  other.offline_cache->sync("");
   EXPECT_EQ(store->files(), expected);
 }
 
@@ -364,7 +365,7 @@ TEST(RemoteCreation, OfRacersWhoOpenOneNewNameNoneFails) {
   std::atomic<int> made = 0;
   in_parallel(8, 8, [&](std::size_t) {
     for (int name = 0; name < 200; ++name) {
-      made += user.hoard->find_or_make(root_ino, std::to_string(name), 0644).second ? 1 : 0;
+      made += user.offline_cache->find_or_make(root_ino, std::to_string(name), 0644).second ? 1 : 0;
     }
   });
   EXPECT_EQ(made, 200);

@@ -51,28 +51,28 @@ TEST(RandomRemote, OneClientsStoreEndsAsADiskWouldWithNoConflict) {
         step_with_disk(dice, user, disk.path(), fmt::format("{}.{} ", round, step));
       }
       if (dice.percent(30)) user.restart();
-      if (dice.percent(15) && errno_from([&] { user.hoard->sync(""); }) == 0) {
+      if (dice.percent(15) && errno_from([&] { user.offline_cache->sync(""); }) == 0) {
         user.forget_all();
         has_listed_all = false;
         // A new device has no digests. If the answer to a rename were lost and the version changed,
         // nothing would prove that the file is the same, and Ferry would keep it as a conflict.
         store->renames_keep_versions = true;
       }
-      const int failure = errno_from([&] { user.hoard->sync(""); });
+      const int failure = errno_from([&] { user.offline_cache->sync(""); });
       ASSERT_THAT(failure, testing::AnyOf(0, EHOSTUNREACH));
       if (failure == 0) {
         ASSERT_EQ(store->files(), files_on_disk(disk.path()));
       }
-      if (dice.percent(30)) user.hoard->expire();
+      if (dice.percent(30)) user.offline_cache->expire();
       if (dice.percent(50)) {
         ASSERT_EQ(user.files(), files_on_disk(disk.path()));
         has_listed_all = true;
       }
     }
     store->failure_percent = 0;
-    user.hoard->sync("");
+    user.offline_cache->sync("");
     EXPECT_EQ(store->files(), files_on_disk(disk.path()));
-    EXPECT_TRUE(user.hoard->conflicts("").empty());
+    EXPECT_TRUE(user.offline_cache->conflicts("").empty());
   });
 }
 
@@ -99,7 +99,7 @@ void step_with_marks(Dice& dice, User& user, std::set<std::string>& marks,
     } else if (kind < 7) {
       destroy(path, [&] { user.remove(path); });
     } else if (path != other) {
-      user.hoard->resolve(path);  // That may bring a listing, with another `other` in it.
+      user.offline_cache->resolve(path);  // That may bring a listing, with another `other` in it.
       destroy(other, [&] { user.rename(path, other); });
     }
   });
@@ -110,26 +110,26 @@ TEST(RandomRemote, TwoClientsLoseNoUpdateAndAgreeInTheEnd) {
   for_each_seed(60, [&](Dice& dice) {
     const auto store = std::make_shared<SimulatedStore>(dice);
     std::array users{User(store, Winner::server), User(store, static_cast<Winner>(dice.below(3)))};
-    for (auto& user : users) user.hoard->set_mode(LinkMode::weak), user.files();
+    for (auto& user : users) user.offline_cache->set_mode(LinkMode::weak), user.files();
     std::set<std::string> marks;
     store->failure_percent = dice.percent(50) ? 0 : 10;
     for (int step = 0; step < 150; ++step) {
       auto& user = dice.one_of(users);
       step_with_marks(dice, user, marks, fmt::format("<{}>", step));
-      if (dice.percent(12)) errno_from([&] { user.hoard->sync(""); });
-      if (dice.percent(5)) user.hoard->expire();
+      if (dice.percent(12)) errno_from([&] { user.offline_cache->sync(""); });
+      if (dice.percent(5)) user.offline_cache->expire();
       if (dice.percent(2)) user.restart();
     }
     store->failure_percent = 0;
     for (int round = 0; round < 2; ++round) {
-      for (auto& user : users) user.hoard->sync(""), user.hoard->expire();
+      for (auto& user : users) user.offline_cache->sync(""), user.offline_cache->expire();
     }
     std::string all;
     for (const auto& [path, bytes] : store->files()) all += bytes;
     for (const auto& mark : marks) EXPECT_THAT(all, testing::HasSubstr(mark));
     for (auto& user : users) {
       EXPECT_EQ(user.files(), store->files());
-      conflicts += user.hoard->conflicts("").size();
+      conflicts += user.offline_cache->conflicts("").size();
     }
   });
   EXPECT_TRUE(conflicts > 50 || is_replay());

@@ -1,5 +1,5 @@
 // What only some servers do, and what users are told when one refuses.
-#include "persistence/system/threads.hpp"
+#include "persistence/base/threads.hpp"
 #include "tests/remote/client.hpp"
 
 namespace ferry::test {
@@ -54,7 +54,7 @@ TEST(LockFiles, HoldOthersOffUntilTheyRunOut) {
   const auto lock = server.files() / detail::hidden_beside("file", "lock", "0ther");
   write_file(lock, "");
   {
-    const detail::Cancellation soon(detail::Cancellation::after(500ms));
+    const detail::CancellationScope soon(detail::CancellationScope::after(500ms));
     EXPECT_THAT(errno_from([&] { store.put("file", "x", ""); }),
                 testing::AnyOf(EHOSTUNREACH, EBUSY));
   }

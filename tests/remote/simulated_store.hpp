@@ -1,9 +1,9 @@
 // An offline cache on a store in memory, for tests that need to see or spoil each request.
 #pragma once
 
-#include "fsapi/remote/hoard/hoard.hpp"
-#include "persistence/system/file_io.hpp"
-#include "persistence/system/paths.hpp"
+#include "fsapi/backends/store/cache/offline_cache.hpp"
+#include "persistence/base/file_io.hpp"
+#include "persistence/base/paths.hpp"
 #include "tests/remote/client.hpp"
 #include "tests/simulation/seeds.hpp"
 
@@ -159,26 +159,27 @@ class User {
   }
   User(const User&) = delete;
   User& operator=(const User&) = delete;
-  ~User() { hoard->stop(); }
+  ~User() { offline_cache->stop(); }
 
   /// A stop sends nothing more, and records no more than a kill would have left.
   void restart() {
-    if (hoard) hoard->stop();
-    hoard = std::make_shared<Hoard>(*log_, "remote/1/", scratch_ / "blobs",
-                                    std::make_shared<CacheSpace>(scratch_.path(), 1 << 20, ""));
-    hoard->connect({store_, {.winner = winner_}});
+    if (offline_cache) offline_cache->stop();
+    offline_cache =
+        std::make_shared<OfflineCache>(*log_, "remote/1/", scratch_ / "blobs",
+                                       std::make_shared<CacheSpace>(scratch_.path(), 1 << 20, ""));
+    offline_cache->connect({store_, {.winner = winner_}});
   }
 
   /// Goes on with an empty cache, as a new device that has listed nothing.
   void forget_all() {
-    hoard->stop();
+    offline_cache->stop();
     value_or_throw(log_->commit({Store::erase_all("remote/1/")}));
     restart();
-    hoard->reach("");
+    offline_cache->reach("");
   }
 
   std::string read(const std::string& path) const {
-    const auto file = hoard->open(hoard->resolve(path), O_RDONLY);
+    const auto file = offline_cache->open(offline_cache->resolve(path), O_RDONLY);
     std::string bytes;
     value_or_throw(file.backed.backing->read(everything, [&] {
       bytes.resize(size_of(file.blob));
@@ -191,9 +192,11 @@ class User {
   /// A file that is open to write, until this ends.
   class Writer {
    public:
-    Writer(Hoard& hoard, const std::string& path, bool empties)
-        : file_(hoard.open(
-              hoard.find_or_make(hoard.resolve(parent_of(path)), leaf_of(path), 0644).first,
+    Writer(OfflineCache& offline_cache, const std::string& path, bool empties)
+        : file_(offline_cache.open(
+              offline_cache
+                  .find_or_make(offline_cache.resolve(parent_of(path)), leaf_of(path), 0644)
+                  .first,
               O_RDWR | (empties ? O_TRUNC : 0))) {
       empties ? truncate(0) : value_or_throw(file_.backed.backing->prepare(everything));
     }
@@ -220,41 +223,42 @@ class User {
     void close() const { value_or_throw(file_.backed.backing->closed(file_.backed.writing.get())); }
 
    private:
-    Hoard::Opened file_;
+    OfflineCache::Opened file_;
   };
 
   void append(const std::string& path, const std::string& bytes, bool empties) const {
-    Writer(*hoard, path, empties).append(bytes);
+    Writer(*offline_cache, path, empties).append(bytes);
     log(fmt::format("{} {} {}", bytes, empties ? ">" : ">>", path));
   }
   void write(const std::string& path, const std::string& bytes) const { append(path, bytes, true); }
 
   /// Empties the file, writes `stump`, and fails to write the rest.
   void fail_to_write(const std::string& path, const std::string& stump) const {
-    const Writer writer(*hoard, path, true);
+    const Writer writer(*offline_cache, path, true);
     writer.append(stump);
     writer.fail_to_append(100);
     log(fmt::format("{} > {} fails", stump, path));
   }
 
   void make_directory(const std::string& path) const {
-    hoard->make(hoard->resolve(parent_of(path)), leaf_of(path), true, 0755);
+    offline_cache->make(offline_cache->resolve(parent_of(path)), leaf_of(path), true, 0755);
     log("mkdir " + path);
   }
   void remove(const std::string& path) const {
-    hoard->remove(hoard->resolve(parent_of(path)), leaf_of(path), {});
+    offline_cache->remove(offline_cache->resolve(parent_of(path)), leaf_of(path), {});
     log("rm " + path);
   }
 
   void rename(const std::string& from, const std::string& to) const {
-    const auto directory = hoard->resolve(parent_of(from));
-    hoard->rename(directory, leaf_of(from), hoard->resolve(parent_of(to)), leaf_of(to), true);
+    const auto directory = offline_cache->resolve(parent_of(from));
+    offline_cache->rename(directory, leaf_of(from), offline_cache->resolve(parent_of(to)),
+                          leaf_of(to), true);
     log(fmt::format("mv {} {}", from, to));
   }
 
   Files files(const std::string& directory = {}) const {
     Files all;
-    for (const auto& each : hoard->list(hoard->resolve(directory), true)) {
+    for (const auto& each : offline_cache->list(offline_cache->resolve(directory), true)) {
       const auto path = join_path(directory, each.name);
       if (each.is_directory) all.merge(files(path));
       all[each.is_directory ? path + '/' : path] = each.is_directory ? "" : read(path);
@@ -262,7 +266,7 @@ class User {
     return all;
   }
 
-  std::shared_ptr<Hoard> hoard;
+  std::shared_ptr<OfflineCache> offline_cache;
   std::function<void(const std::string&)> log = [](const std::string& /*step*/) {};
 
  private:

@@ -2,7 +2,7 @@
 #include <gmock/gmock.h>
 
 #include "actors/net/pairing.hpp"
-#include "fsapi/files/file_service.hpp"
+#include "fsapi/service/file_service.hpp"
 #include "tests/simulation/seeds.hpp"
 #include "tests/support/disks/small_disk.hpp"
 #include "tests/support/survivors.hpp"

@@ -2,7 +2,7 @@
 #include <gmock/gmock.h>
 
 #include "actors/identity/roster.hpp"
-#include "persistence/data_directory.hpp"
+#include "persistence/state/data_directory.hpp"
 #include "tests/runtime/stalls.hpp"
 #include "tests/support/needs.hpp"
 #include "tests/support/served.hpp"

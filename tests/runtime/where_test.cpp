@@ -1,8 +1,8 @@
 // When a host answers where(), on a simulated clock.
 #include <gmock/gmock.h>
 
-#include "actors/directory/host/host.hpp"
-#include "actors/limits.hpp"
+#include "actors/base/limits.hpp"
+#include "actors/protocol/host/host.hpp"
 
 namespace ferry::test {
 namespace {
@@ -15,8 +15,8 @@ using testing::IsEmpty;
 class BusyActor : public testing::Test {
  protected:
   BusyActor() {
-    host.accept(std::make_shared<const Letter>(Letter{actor, {{5, 5}, 1}, 0, "work"}), start);
-    host.accept(std::make_shared<const Letter>(Letter{actor, {{5, 5}, 2}, 1, "#where"}), start);
+    host.accept(std::make_shared<const Message>(Message{actor, {{5, 5}, 1}, 0, "work"}), start);
+    host.accept(std::make_shared<const Message>(Message{actor, {{5, 5}, 2}, 1, "#where"}), start);
   }
 
   [[nodiscard]] std::vector<std::string> answers() const {

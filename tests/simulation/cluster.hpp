@@ -2,24 +2,24 @@
 
 #include <functional>
 
-#include "actors/directory/router.hpp"
+#include "actors/protocol/router.hpp"
 #include "tests/simulation/frame_network.hpp"
 #include "tests/simulation/ledger.hpp"
 
 namespace ferry::test {
 
-/// Three Routers with simulated cells, disks and links. Each step() lets one of those act.
+/// Three Routers with simulated activations, disks and links. Each step() lets one of those act.
 class Cluster {
  public:
   /// In percent.
   struct Chances {
-    std::size_t post = 0;  ///< That a handler sends a letter, and then each further one.
+    std::size_t post = 0;  ///< That a handler sends a message, and then each further one.
     std::size_t wish = 0;
     std::size_t failure = 0;  ///< Of unpacking, packing and saving.
   };
 
-  /// Follows the real Cell: jobs run in order, and a pause takes effect ahead of them.
-  struct Cell {
+  /// Follows the real Activation: jobs run in order, and a pause takes effect ahead of them.
+  struct Activation {
     Instance instance;
     std::optional<Handled> state;
     int pauses = 0;
@@ -35,7 +35,7 @@ class Cluster {
     std::size_t index;
     SimulatedNames names;
     Router router;
-    std::map<std::uint64_t, Cell> cells;
+    std::map<std::uint64_t, Activation> activations;
     std::deque<Effect> disk_jobs;
     std::set<Address> checkpoints;
     std::array<LinkEnd, node_count> links;
@@ -48,11 +48,11 @@ class Cluster {
   void spawn(Node& home) {
     const Address actor{id_of(home.index), {actors.size() + 1, 2}};
     const auto instance = home.router.spawn(actor, type_, {actors.size() + 1, 3});
-    home.cells[instance.number] = {instance, Handled()};
+    home.activations[instance.number] = {instance, Handled()};
     actors.push_back(actor);
   }
 
-  /// `from` is null for the app. A letter with a destination is a move.
+  /// `from` is null for the app. A message with a destination is a move.
   void post(Node& node, const Instance* from, const Address& to, std::string_view handler,
             const std::string& destination = {}) {
     const bool is_move = handler == move_handler;
@@ -84,7 +84,7 @@ class Cluster {
   bool step() {
     std::vector<std::function<void()>> choices;
     for (auto& node : nodes) {
-      for (auto& entry : node.cells) {
+      for (auto& entry : node.activations) {
         if (!entry.second.jobs.empty()) choices.emplace_back([&] { run_job(node, entry.second); });
       }
       if (!node.disk_jobs.empty()) choices.emplace_back([&] { run_disk_job(node); });
@@ -151,10 +151,10 @@ class Cluster {
 
   void carry_out(Node& node) {
     for (const auto& each : node.router.take(now_)) {
-      const auto queue = [&](const Instance& instance) -> Cell& {
-        auto& cell = node.cells.at(instance.number);
-        cell.jobs.push_back(each);
-        return cell;
+      const auto queue = [&](const Instance& instance) -> Activation& {
+        auto& activation = node.activations.at(instance.number);
+        activation.jobs.push_back(each);
+        return activation;
       };
       const auto cases = Overloaded{
           [&](const effect::Send& send) {
@@ -163,13 +163,13 @@ class Cluster {
           },
           [&](const effect::Complete& complete) { ledger.complete(node.index, complete.reply); },
           [&](const effect::Activate& activate) {
-            node.cells[activate.instance.number] = {activate.instance};
+            node.activations[activate.instance.number] = {activate.instance};
             queue(activate.instance);
           },
           [&](const effect::Deliver& deliver) { queue(deliver.instance); },
           [&](const effect::Freeze& freeze) { ++queue(freeze.instance).pauses; },
           [&](const effect::Thaw& thaw) { queue(thaw.instance); },
-          [&](const effect::Discard& discard) { node.cells.erase(discard.instance.number); },
+          [&](const effect::Discard& discard) { node.activations.erase(discard.instance.number); },
           [&](const effect::Append&) { node.disk_jobs.push_back(each); },
           [&](const effect::Save&) { node.disk_jobs.push_back(each); },
           [&](const effect::Erase&) { node.disk_jobs.push_back(each); },
@@ -180,40 +180,41 @@ class Cluster {
     }
   }
 
-  void run_job(Node& node, Cell& cell) {
-    const auto job = std::move(cell.jobs.front());
-    cell.jobs.pop_front();
+  void run_job(Node& node, Activation& activation) {
+    const auto job = std::move(activation.jobs.front());
+    activation.jobs.pop_front();
     auto& host = node.router.host();
     if (const auto* activate = std::get_if<effect::Activate>(&job)) {
       const auto failure = perhaps_fail(Errc::unknown_type);
       if (!failure) {
-        cell.state = value_or_throw(decode<Handled>(*activate->image->snapshot.layers.at(0)));
+        activation.state = value_or_throw(decode<Handled>(*activate->image->snapshot.layers.at(0)));
       }
-      host.activated(cell.instance, failure);
+      host.activated(activation.instance, failure);
     } else if (const auto* deliver = std::get_if<effect::Deliver>(&job)) {
-      if (cell.runs()) handle(node, cell, *deliver->letter);
+      if (activation.runs()) handle(node, activation, *deliver->message);
     } else if (std::holds_alternative<effect::Thaw>(job)) {
-      --cell.pauses;
+      --activation.pauses;
     } else if (const auto failure = perhaps_fail(Errc::handler_failed)) {
-      host.frozen(cell.instance, tl::unexpected(*failure), now_);
+      host.frozen(activation.instance, tl::unexpected(*failure), now_);
     } else {
-      const auto state = std::make_shared<const std::string>(encode(cell.state.value()).bytes);
-      host.frozen(cell.instance, Snapshot{type_, 1, {state}}, now_);
+      const auto state =
+          std::make_shared<const std::string>(encode(activation.state.value()).bytes);
+      host.frozen(activation.instance, Snapshot{type_, 1, {state}}, now_);
     }
-    check_one_owner(cell.instance.actor);
+    check_one_owner(activation.instance.actor);
     carry_out(node);
   }
 
-  void handle(Node& node, Cell& cell, const Letter& letter) {
-    const auto self = cell.instance;
+  void handle(Node& node, Activation& activation, const Message& message) {
+    const auto self = activation.instance;
     node.router.host().begin(self, 0, Skip::no);
-    ledger.handle(node.index, self.actor, std::stoul(letter.arguments.bytes), *cell.state);
+    ledger.handle(node.index, self.actor, std::stoul(message.arguments.bytes), *activation.state);
     while (dice_.percent(chances.post)) post(node, &self, dice_.one_of(actors), "note");
 
     auto& host = node.router.host();
-    const bool stops = letter.handler == stop_handler;
+    const bool stops = message.handler == stop_handler;
     if (!stops && dice_.percent(chances.wish)) host.wish(self, name_of(dice_.below(node_count)));
-    host.handled(self, letter.arguments, now_);
+    host.handled(self, message.arguments, now_);
     if (!stops) return;
     ledger.stopped(self.actor);
     host.ended(self);
@@ -246,8 +247,8 @@ class Cluster {
   void check_one_owner(const Address& actor) const {
     std::size_t owners = 0;
     for (const auto& node : nodes) {
-      for (const auto& [number, cell] : node.cells) {
-        owners += cell.instance.actor == actor && cell.runs() ? 1 : 0;
+      for (const auto& [number, activation] : node.activations) {
+        owners += activation.instance.actor == actor && activation.runs() ? 1 : 0;
       }
     }
     require(owners <= 1 || !ledger.is_lossless(), "an actor runs on two nodes at once");

@@ -1,4 +1,4 @@
-#include "fsapi/limits.hpp"
+#include "fsapi/vfs/limits.hpp"
 #include "tests/linearizability/policies.hpp"
 #include "tests/simulation/shared_file.hpp"
 

@@ -4,17 +4,17 @@
 #include <map>
 #include <set>
 
-#include "actors/directory/effects.hpp"
+#include "actors/protocol/effects.hpp"
 #include "tests/simulation/seeds.hpp"
 
 namespace ferry::test {
 
 using namespace detail;
 
-/// The state of a simulated actor: the tags of the letters that it has handled.
+/// The state of a simulated actor: the tags of the messages that it has handled.
 using Handled = std::vector<std::size_t>;
 
-/// What became of each letter of a simulation. A letter's tag is its position here.
+/// What became of each message of a simulation. A message's tag is its position here.
 class Ledger {
  public:
   struct Entry {
@@ -32,10 +32,10 @@ class Ledger {
   [[nodiscard]] std::size_t next_tag() const { return entries_.size(); }
   [[nodiscard]] const std::vector<Entry>& entries() const { return entries_; }
 
-  /// From now on an actor may go back to an earlier state, and letters may be lost.
+  /// From now on an actor may go back to an earlier state, and messages may be lost.
   void allow_losses() { lossless_ = false; }
 
-  void posted(const LetterId& id, Entry entry) {
+  void posted(const MessageId& id, Entry entry) {
     require(unanswered_.emplace(std::pair(entry.node, id), next_tag()).second,
             "two letters have one id");
     entries_.push_back(std::move(entry));
@@ -44,15 +44,15 @@ class Ledger {
   void stopped(const Address& actor) { stopped_.insert(actor); }
 
   void handle(std::size_t node, const Address& actor, std::size_t tag, Handled& state) {
-    auto& letter = entries_.at(tag);
-    require(letter.to == actor, "a letter reached another actor");
-    letter.bypassed_home |= letter.node == node || letter.is_relayed;
+    auto& message = entries_.at(tag);
+    require(message.to == actor, "a letter reached another actor");
+    message.bypassed_home |= message.node == node || message.is_relayed;
     for (const auto earlier_tag : state) {
       require(earlier_tag != tag, "an actor handled a letter twice");
       const auto& earlier = entries_[earlier_tag];
       // After a loss, an instance that does not yet know of it may send beside the real one.
-      const bool ordered = letter.from ? lossless_ && earlier.from == letter.from
-                                       : !earlier.from && earlier.node == letter.node;
+      const bool ordered = message.from ? lossless_ && earlier.from == message.from
+                                        : !earlier.from && earlier.node == message.node;
       require(earlier_tag < tag || !ordered, "a sender's letters were handled out of order");
     }
     require(!lossless_ || state == latest_[actor], "an actor ran from a state that is out of date");
@@ -63,20 +63,20 @@ class Ledger {
   void complete(std::size_t node, const Reply& reply) {
     const auto found = unanswered_.extract({node, reply.id});
     require(!found.empty(), "a letter got a second reply");
-    auto& letter = entries_[found.mapped()];
-    letter.error = reply.error;
-    // A sender that has moved or stopped does not hear what became of its letter.
-    if (letter.is_move || (letter.from && reply.error && reply.error->code() == Errc::shut_down))
+    auto& message = entries_[found.mapped()];
+    message.error = reply.error;
+    // A sender that has moved or stopped does not hear what became of its message.
+    if (message.is_move || (message.from && reply.error && reply.error->code() == Errc::shut_down))
       return;
-    require(reply.error || letter.is_stop || reply.result.bytes == std::to_string(found.mapped()),
+    require(reply.error || message.is_stop || reply.result.bytes == std::to_string(found.mapped()),
             "a letter got the reply to another");
-    require(!letter.is_stop || reply.error || has_stopped(letter.to),
+    require(!message.is_stop || reply.error || has_stopped(message.to),
             "a stop did not stop its actor");
-    if (!lossless_ || letter.is_stop) return;
-    require(contains(latest_[letter.to], found.mapped()) != reply.error.has_value(),
+    if (!lossless_ || message.is_stop) return;
+    require(contains(latest_[message.to], found.mapped()) != reply.error.has_value(),
             "a reply does not tell whether its letter was handled");
-    require(!reply.error || (reply.error->code() == Errc::actor_gone && has_stopped(letter.to)) ||
-                (reply.error->code() == Errc::unreachable && letter.may_lack_route),
+    require(!reply.error || (reply.error->code() == Errc::actor_gone && has_stopped(message.to)) ||
+                (reply.error->code() == Errc::unreachable && message.may_lack_route),
             "a letter to a living actor failed");
   }
 
@@ -85,9 +85,9 @@ class Ledger {
   /// A host that is lost takes along what it answered without the home, and nothing else.
   void check_survivor(const Address& actor, const Handled& state) const {
     for (std::size_t tag = 0; tag < entries_.size(); ++tag) {
-      const auto& letter = entries_[tag];
-      if (letter.to != actor || letter.is_move || letter.error) continue;
-      require(contains(state, tag) || (!lossless_ && letter.bypassed_home),
+      const auto& message = entries_[tag];
+      if (message.to != actor || message.is_move || message.error) continue;
+      require(contains(state, tag) || (!lossless_ && message.bypassed_home),
               "an actor has forgotten a letter that it answered");
     }
   }
@@ -101,7 +101,7 @@ class Ledger {
   }
 
   std::vector<Entry> entries_;
-  std::map<std::pair<std::size_t, LetterId>, std::size_t> unanswered_;
+  std::map<std::pair<std::size_t, MessageId>, std::size_t> unanswered_;
   std::map<Address, Handled> latest_;
   std::set<Address> stopped_;
   bool lossless_ = true;

@@ -4,7 +4,7 @@
 #include <map>
 #include <optional>
 
-#include "actors/limits.hpp"
+#include "actors/base/limits.hpp"
 #include "actors/link/link.hpp"
 #include "tests/simulation/seeds.hpp"
 

@@ -2,13 +2,13 @@
 
 #include <cstring>
 
-#include "fsapi/coherence/content.hpp"
+#include "fsapi/ranges/content.hpp"
 
 namespace ferry::test {
 
 using namespace detail;
 
-/// A file on its home's disk, which runs the authority's errands as HomeDisk does.
+/// A file on its home's disk, which runs the authority's disk operations as HomeDisk does.
 class MemoryDisk final : public Content {
  public:
   explicit MemoryDisk(std::string bytes) : bytes_(std::move(bytes)) {}

@@ -46,10 +46,11 @@ std::map<Address, std::size_t> check_at_rest(const Cluster& cluster) {
     for (const auto& actor : node.checkpoints) {
       require(recorded.contains(actor), "a checkpoint outlives its actor");
     }
-    for (const auto& [number, cell] : node.cells) {
-      require(cell.runs(), "an actor stays frozen");
-      require(running.emplace(cell.instance.actor, node.index).second, "an actor has two owners");
-      cluster.ledger.check_survivor(cell.instance.actor, *cell.state);
+    for (const auto& [number, activation] : node.activations) {
+      require(activation.runs(), "an actor stays frozen");
+      require(running.emplace(activation.instance.actor, node.index).second,
+              "an actor has two owners");
+      cluster.ledger.check_survivor(activation.instance.actor, *activation.state);
     }
   }
   require(recorded == running, "the actors are not where their homes have them");
@@ -72,8 +73,9 @@ void check_recovery(Cluster& cluster) {
     cluster.post(home, nullptr, actor, "note");
     cluster.settle();
     require(check_at_rest(cluster).at(actor) == destination, "a move did not take its actor there");
-    const auto& letters = cluster.ledger.entries();
-    require(!letters.at(first).error && !letters.at(first + 1).error, "an actor no longer answers");
+    const auto& messages = cluster.ledger.entries();
+    require(!messages.at(first).error && !messages.at(first + 1).error,
+            "an actor no longer answers");
   }
 }
 
@@ -90,8 +92,9 @@ void simulate(Dice& dice, std::size_t losses_per_thousand_steps, Outcomes& outco
     if (dice.percent(load_percent) || !cluster.step()) act_as_an_app(cluster, dice);
   }
   cluster.settle();
-  for (const auto& letter : cluster.ledger.entries()) {
-    if (letter.is_move) outcomes.insert(letter.error ? static_cast<int>(letter.error->code()) : 0);
+  for (const auto& message : cluster.ledger.entries()) {
+    if (message.is_move)
+      outcomes.insert(message.error ? static_cast<int>(message.error->code()) : 0);
   }
   check_recovery(cluster);
 }
@@ -102,14 +105,14 @@ void expect_among(const Outcomes& outcomes, std::initializer_list<Errc> failures
   for (const auto code : failures) EXPECT_THAT(outcomes, testing::Contains(static_cast<int>(code)));
 }
 
-TEST(MigrationSimulation, OneOwnerHandlesEachLetterOnceAndInOrderWhateverAMoveMeets) {
+TEST(MigrationSimulation, OneOwnerHandlesEachMessageOnceAndInOrderWhateverAMoveMeets) {
   Outcomes outcomes;
   for_each_seed(100, [&](Dice& dice) { simulate(dice, 0, outcomes); });
   expect_among(outcomes, {Errc::unknown_type, Errc::handler_failed, Errc::io, Errc::not_found,
                           Errc::actor_gone});
 }
 
-TEST(MigrationSimulation, AfterLostPeersEachLetterHasAReplyAndNoSystemActorStaysFrozen) {
+TEST(MigrationSimulation, AfterLostPeersEachMessageHasAReplyAndNoSystemActorStaysFrozen) {
   Outcomes outcomes;
   for_each_seed(700, [&](Dice& dice) { simulate(dice, 5 + dice.below(30), outcomes); });
   expect_among(outcomes, {Errc::unreachable});

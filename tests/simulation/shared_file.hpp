@@ -3,8 +3,8 @@
 #include <deque>
 
 #include "fsapi/cache/block_cache.hpp"
-#include "fsapi/coherence/authority.hpp"
-#include "fsapi/coherence/replica.hpp"
+#include "fsapi/ranges/authority.hpp"
+#include "fsapi/ranges/replica.hpp"
 #include "tests/linearizability/checker.hpp"
 #include "tests/linearizability/file_model.hpp"
 #include "tests/simulation/memory_disk.hpp"
@@ -168,7 +168,7 @@ class SharedFile {
 
   void step_replica(std::size_t index) {
     auto& node = nodes_[index];
-    for (const auto& request : node.replica.take(timeline.now())) petition(index, request);
+    for (const auto& request : node.replica.take(timeline.now())) lease_request(index, request);
     node.budget.enforce();
     wake(node.alarm, node.replica.deadline(), [this, index] { step_replica(index); });
     node.running.remove_if([&](Running& running) {
@@ -177,7 +177,7 @@ class SharedFile {
     });
   }
 
-  void petition(std::size_t node, const Request& request) {
+  void lease_request(std::size_t node, const Request& request) {
     const bool is_first = !std::exchange(nodes_[node].introduced, true);
     timeline.send(node, setup_.authority_node, [=, this, request = over_the_wire(request)] {
       if (is_first) authority_.admit(address_of(node));
@@ -188,13 +188,14 @@ class SharedFile {
 
   void step_authority() {
     const auto here = setup_.authority_node;
-    for (const auto& errand : authority_.take(timeline.now())) {
-      const auto node = errand.holder.home.high - 1;
-      const auto* order = std::get_if<Order>(&errand.work);
-      if (!errand.needs_disk && order != nullptr && node == here) {
-        timeline.send(here, here, [=, this, order = *order] { obey(node, errand.number, order); });
+    for (const auto& disk_operation : authority_.take(timeline.now())) {
+      const auto node = disk_operation.holder.home.high - 1;
+      const auto* order = std::get_if<Order>(&disk_operation.work);
+      if (!disk_operation.needs_disk && order != nullptr && node == here) {
+        timeline.send(here, here,
+                      [=, this, order = *order] { obey(node, disk_operation.number, order); });
       } else {
-        timeline.send(here, 0, [=, this] { run_on_disk(node, errand); });
+        timeline.send(here, 0, [=, this] { run_on_disk(node, disk_operation); });
       }
     }
     wake(authority_alarm_, authority_.deadline(), [this] { step_authority(); });
@@ -202,7 +203,7 @@ class SharedFile {
     if (dice_.percent(2)) authority_ = over_the_wire(authority_);
   }
 
-  void run_on_disk(std::size_t node, const Errand& errand) {
+  void run_on_disk(std::size_t node, const DiskOperation& disk_operation) {
     const auto cases = Overloaded{
         [&](Order order) {
           if (auto* grant = std::get_if<Grant>(&order); grant && node != 0) disk_.load(*grant);
@@ -210,11 +211,12 @@ class SharedFile {
         },
         [&](const WriteBack& store) -> Order { return disk_.run(store); },
         [&](const Command& command) -> Order { return disk_.run(command); },
-        [](const Mourn&) -> Order { throw std::logic_error("a writer was given up"); },
+        [](const WriterLost&) -> Order { throw std::logic_error("a writer was given up"); },
     };
-    const auto order = over_the_wire(std::visit(cases, errand.work));
-    if (node == 0) return obey(node, errand.number, order);
-    timeline.send(0, node, [=, this, number = errand.number] { obey(node, number, order); });
+    const auto order = over_the_wire(std::visit(cases, disk_operation.work));
+    if (node == 0) return obey(node, disk_operation.number, order);
+    timeline.send(0, node,
+                  [=, this, number = disk_operation.number] { obey(node, number, order); });
   }
 
   void obey(std::size_t index, std::uint64_t number, const Order& order) {
@@ -234,7 +236,8 @@ class SharedFile {
     if (grant != nullptr && setup_.sabotage == Sabotage::hide_stale_ranges) grant->stale = {};
     const auto* revoke = std::get_if<Revoke>(&order);
     if (revoke == nullptr || setup_.sabotage != Sabotage::drop_revokes) return true;
-    petition(reader, Release{.grants_seen = endless, .given = Claim::of(revoke->mode, everything)});
+    lease_request(reader,
+                  Release{.grants_seen = endless, .given = Claim::of(revoke->mode, everything)});
     return false;
   }
 

@@ -3,7 +3,7 @@
 #include <functional>
 #include <map>
 
-#include "actors/clock.hpp"
+#include "actors/base/clock.hpp"
 #include "tests/simulation/seeds.hpp"
 
 namespace ferry::test {

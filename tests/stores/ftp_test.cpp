@@ -1,5 +1,5 @@
-#include "persistence/stores/clients/ftp_listing.hpp"
-#include "persistence/system/paths.hpp"
+#include "persistence/base/paths.hpp"
+#include "persistence/objects/clients/ftp_listing.hpp"
 #include "tests/stores/plugin.hpp"
 
 namespace ferry::test {

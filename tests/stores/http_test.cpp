@@ -1,6 +1,6 @@
 // What S3 and WebDAV have in common: ranges, captive portals and throttling.
-#include "persistence/stores/clients/curl.hpp"
-#include "persistence/system/threads.hpp"
+#include "persistence/base/threads.hpp"
+#include "persistence/objects/clients/curl.hpp"
 #include "tests/stores/plugin.hpp"
 
 namespace ferry::test {

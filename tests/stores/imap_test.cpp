@@ -1,4 +1,4 @@
-#include "persistence/stores/clients/imap_reply.hpp"
+#include "persistence/objects/clients/imap_reply.hpp"
 #include "tests/stores/plugin.hpp"
 
 namespace ferry::test {

@@ -1,7 +1,7 @@
 // No text from a user or a server may become a command, or stand for another name.
 #include <random>
 
-#include "persistence/stores/clients/text.hpp"
+#include "persistence/objects/clients/text.hpp"
 #include "tests/stores/plugin.hpp"
 
 namespace ferry::test {

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "offload/caller.hpp"
-#include "persistence/layers/layers.hpp"
+#include "persistence/filters/layers.hpp"
 #include "tests/remote/client.hpp"
 #include "tests/stores/proxy.hpp"
 

@@ -5,8 +5,8 @@
 
 #include <array>
 
-#include "persistence/stores/clients/text.hpp"
-#include "persistence/system/paths.hpp"
+#include "persistence/base/paths.hpp"
+#include "persistence/objects/clients/text.hpp"
 #include "tests/support/ports.hpp"
 
 namespace ferry::test {

@@ -9,7 +9,7 @@
 #include <string>
 #include <thread>
 
-#include "persistence/descriptor.hpp"
+#include "persistence/base/descriptor.hpp"
 
 namespace ferry::test {
 

@@ -1,5 +1,5 @@
-#include "persistence/stores/clients/aws_profile.hpp"
-#include "persistence/stores/clients/s3_client.hpp"
+#include "persistence/objects/clients/aws_profile.hpp"
+#include "persistence/objects/clients/s3_client.hpp"
 #include "tests/stores/plugin.hpp"
 
 namespace ferry::test {

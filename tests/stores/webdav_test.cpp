@@ -1,4 +1,4 @@
-#include "persistence/stores/clients/text.hpp"
+#include "persistence/objects/clients/text.hpp"
 #include "tests/stores/plugin.hpp"
 
 namespace ferry::test {

@@ -9,7 +9,7 @@
 #include <stdexcept>
 #include <string>
 
-#include "persistence/descriptor.hpp"
+#include "persistence/base/descriptor.hpp"
 
 namespace ferry::test {
 

@@ -1,5 +1,5 @@
 // How a member gets rid of its work.
-#include "actors/promise.hpp"
+#include "actors/runtime/promise.hpp"
 #include "offload/pool/member/member.hpp"
 
 namespace ferry::detail::pool {

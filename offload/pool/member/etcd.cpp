@@ -5,10 +5,10 @@
 
 #include <nlohmann/json.hpp>
 
-#include "persistence/result.hpp"
-#include "persistence/stores/clients/curl.hpp"
-#include "persistence/system/paths.hpp"
-#include "persistence/system/threads.hpp"
+#include "persistence/base/paths.hpp"
+#include "persistence/base/result.hpp"
+#include "persistence/base/threads.hpp"
+#include "persistence/objects/clients/curl.hpp"
 
 namespace ferry::detail::pool {
 namespace {
@@ -149,8 +149,8 @@ Json Etcd::call(const std::string& path, const Json& request) {
     auto index = current_.load();
     auto& server = servers_[index];
     try {
-      const Cancellation limit([&, outer = Cancellation::current(),
-                                deadline = std::chrono::steady_clock::now() + patience] {
+      const CancellationScope limit([&, outer = CancellationScope::current(),
+                                     deadline = std::chrono::steady_clock::now() + patience] {
         outer();
         if (std::chrono::steady_clock::now() > deadline)
           throw Error(Errc::unreachable, fmt::format("etcd at {} does not answer", server.url));
@@ -241,7 +241,7 @@ void Etcd::watch(const std::string& prefix, Revision& revision,
   const auto index = current_.load();
   auto& server = servers_[index];
   // A silent server looks like a quiet pool, so only the other calls can tell.
-  const Cancellation limit([&, outer = Cancellation::current()] {
+  const CancellationScope limit([&, outer = CancellationScope::current()] {
     outer();
     if (current_ != index) throw Error(Errc::cancelled, "another server is in use");
   });

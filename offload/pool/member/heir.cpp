@@ -1,6 +1,6 @@
 #include "offload/pool/member/heir.hpp"
 
-#include "actors/promise.hpp"
+#include "actors/runtime/promise.hpp"
 
 namespace ferry::detail::pool {
 namespace {

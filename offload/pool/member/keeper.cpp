@@ -1,6 +1,6 @@
 #include "offload/pool/member/keeper.hpp"
 
-#include "persistence/system/finally.hpp"
+#include "persistence/base/finally.hpp"
 
 namespace ferry::detail::pool {
 namespace {
@@ -81,8 +81,8 @@ Time Keeper::start_jobs() {
     entry.is_busy = true;
     ++running_;
     jobs_.run([this, name = each->first, task = Task(entry), lost_term = entry.lost_term,
-               check = Cancellation::current()] {
-      const Cancellation cancellation(check);
+               check = CancellationScope::current()] {
+      const CancellationScope cancellation(check);
       run_job(name, task, lost_term);
     });
   }

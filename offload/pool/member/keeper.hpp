@@ -1,6 +1,6 @@
 #pragma once
 
-#include "actors/runtime.hpp"
+#include "actors/runtime/runtime.hpp"
 #include "offload/pool/member/vault.hpp"
 #include "offload/pool/worker.hpp"
 

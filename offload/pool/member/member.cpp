@@ -1,10 +1,10 @@
 #include "offload/pool/member/member.hpp"
 
 #include "actors/hosting/registry.hpp"
-#include "fsapi/files/file_service.hpp"
-#include "fsapi/files/system_actor.hpp"
+#include "actors/runtime/system_actor.hpp"
+#include "fsapi/service/file_service.hpp"
 #include "offload/remotes/recipe.hpp"
-#include "persistence/layers/layers.hpp"
+#include "persistence/filters/layers.hpp"
 
 namespace ferry::detail::pool {
 namespace {
@@ -109,9 +109,9 @@ void Member::start() {
 
   static const ActorType type{"ferry.pool", 1};
   const auto serve = [&](Service service, SystemActor::Handler handler) {
-    runtime.spawn(type,
-                  std::make_unique<SystemActor>(std::move(handler), "it stays with its member"),
-                  {.lane = Lane::system, .well_known = static_cast<std::uint64_t>(service)});
+    runtime.spawn(
+        type, std::make_unique<SystemActor>(std::move(handler), "it stays with its member"),
+        {.thread_class = ThreadClass::system, .well_known = static_cast<std::uint64_t>(service)});
   };
   serve(Service::adviser,
         [this](const Payload& message) { return encode(advise(read_message<Inquiry>(message))); });

@@ -2,7 +2,7 @@
 
 #include "ferry/node_options.hpp"
 #include "offload/pool/member/heir.hpp"
-#include "persistence/known_directories.hpp"
+#include "persistence/state/known_directories.hpp"
 
 namespace ferry::detail::pool {
 

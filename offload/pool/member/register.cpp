@@ -1,5 +1,5 @@
 #include "offload/pool/member/register.hpp"
-#include "persistence/system/disk_space.hpp"
+#include "persistence/base/disk_space.hpp"
 
 namespace ferry::detail::pool {
 namespace {
@@ -135,10 +135,11 @@ Time Register::follow() {
   try {
     if (revision_ == 0) list();
     // A connection that has gone silent shows in the lease first.
-    const Cancellation limit([this, outer = Cancellation::current(), failures = failures_.load()] {
-      outer();
-      if (failures_ != failures) throw Error(Errc::cancelled, "etcd was lost");
-    });
+    const CancellationScope limit(
+        [this, outer = CancellationScope::current(), failures = failures_.load()] {
+          outer();
+          if (failures_ != failures) throw Error(Errc::cancelled, "etcd was lost");
+        });
     const auto since = Clock::now();
     try {
       setting_.etcd.watch(roster_prefix, revision_,

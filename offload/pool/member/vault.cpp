@@ -4,8 +4,8 @@
 
 #include "actors/identity/keys.hpp"
 #include "actors/identity/token.hpp"
-#include "persistence/layers/layers.hpp"
-#include "persistence/system/threads.hpp"
+#include "persistence/base/threads.hpp"
+#include "persistence/filters/layers.hpp"
 
 namespace ferry::detail::pool {
 namespace {

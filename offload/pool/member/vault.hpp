@@ -1,9 +1,9 @@
 #pragma once
 
-#include "actors/identity/pool_card.hpp"
 #include "actors/wire/frames.hpp"
+#include "actors/wire/pool_card.hpp"
 #include "offload/pool/member/etcd.hpp"
-#include "persistence/stores/registry.hpp"
+#include "persistence/objects/registry.hpp"
 
 namespace ferry::detail::pool {
 

@@ -13,7 +13,7 @@
 #include "ferry/printable.hpp"
 #include "offload/programs/launch/private_mounts.hpp"
 #include "offload/programs/launch/protocol.hpp"
-#include "persistence/unix_socket.hpp"
+#include "persistence/base/unix_socket.hpp"
 
 namespace ferry::launch {
 namespace {

@@ -3,7 +3,7 @@
 #include <filesystem>
 #include <vector>
 
-#include "persistence/descriptor.hpp"
+#include "persistence/base/descriptor.hpp"
 
 namespace ferry::launch {
 

@@ -21,15 +21,15 @@ function(plant_bug name story source right wrong symptom)
   set_tests_properties(World.Finds.${name} PROPERTIES PASS_REGULAR_EXPRESSION "${symptom}" TIMEOUT ${test_timeout})
 endfunction()
 
-plant_bug(a_replay_that_sends_again OneOwner actors/directory/home/journal.cpp
+plant_bug(a_replay_that_sends_again OneOwner actors/protocol/home/journal.cpp
   "if (to_repeat_.empty()) return nullptr" "if (!to_repeat_.empty()) return nullptr"
   "a message was handled twice")
 plant_bug(an_undo_step_that_is_not_synced OneOwner fsapi/undo/undo_log.cpp
   "goes_on ? Survives::kill : Survives::power_cut" "Survives::kill"
   "a task's file differs from its state")
-plant_bug(a_lease_that_lasts_too_long OneOwner fsapi/coherence/obeying.cpp
+plant_bug(a_lease_that_lasts_too_long OneOwner fsapi/ranges/replica_orders.cpp
   "lease * 9 / 10" "lease * 13 / 10"
   "the shared file is not linearizable")
-plant_bug(an_adoption_of_a_copy_that_is_behind InAPool actors/directory/home/pools.cpp
+plant_bug(an_adoption_of_a_copy_that_is_behind InAPool actors/protocol/home/pools.cpp
   " && record.journal.turns() <= descent.turns" ""
   "an answer is not what|a message was handled twice|was lost|no progress after healing")

@@ -44,9 +44,9 @@ class SimulatedNode {
     tasks[instance.number] = std::make_shared<Task>(around, instance, true);
   }
 
-  void post(const Instance* sender, Letter letter, Task::Then then) {
+  void post(const Instance* sender, Message message, Task::Then then) {
     step([&](Router& router) {
-      const auto id = router.post(sender, std::move(letter), life.now());
+      const auto id = router.post(sender, std::move(message), life.now());
       if (id && then) waiting_.emplace(*id, std::move(then));
     });
   }
@@ -69,8 +69,8 @@ class SimulatedNode {
   Links links;
   Overlay overlay;
   Task::Surroundings around{life, overlay, [this](const auto& input) { step(input); },
-                            [this](const Instance* sender, Letter letter, Task::Then then) {
-                              post(sender, std::move(letter), std::move(then));
+                            [this](const Instance* sender, Message message, Task::Then then) {
+                              post(sender, std::move(message), std::move(then));
                             }};
   std::map<std::uint64_t, std::shared_ptr<Task>> tasks;
   std::function<void(const Address&)> on_keep;
@@ -202,7 +202,7 @@ class SimulatedNode {
   Archive archive_;
   std::vector<effect::Append> unwritten_;
   Tally& tally_;
-  std::map<LetterId, Task::Then> waiting_;
+  std::map<MessageId, Task::Then> waiting_;
   Time alarm_ = never;
 };
 

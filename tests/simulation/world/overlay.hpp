@@ -2,8 +2,8 @@
 
 #include "actors/recovery/archive.hpp"
 #include "fsapi/cache/block_cache.hpp"
-#include "fsapi/coherence/authority.hpp"
-#include "fsapi/coherence/replica.hpp"
+#include "fsapi/ranges/authority.hpp"
+#include "fsapi/ranges/replica.hpp"
 #include "tests/simulation/world/hardware.hpp"
 
 namespace ferry::test {
@@ -90,8 +90,8 @@ class Overlay final : public Belongings {
     }
   }
 
-  std::string describe(const Pin& /*grant*/) override { return {}; }
-  Result<Pin> revive(const Address& /*grant*/, const std::string& /*description*/) override {
+  std::string describe(const RemoteRef& /*grant*/) override { return {}; }
+  Result<RemoteRef> revive(const Address& /*grant*/, const std::string& /*description*/) override {
     return fail(Errc::not_found, "simulated tasks have no grants");
   }
   Result<> recall_writes(const Address& task) override {
@@ -99,7 +99,8 @@ class Overlay final : public Belongings {
       return hardware_.files.at(std::stoul(name));
     });
   }
-  Result<Store::Change> prepare(const Address& task, const std::vector<Pin>& /*grants*/) override {
+  Result<Store::Change> prepare(const Address& task,
+                                const std::vector<RemoteRef>& /*grants*/) override {
     return undo_log_.prepare(task_key(task));
   }
   void committed(const Address& task, bool has_ended) override {
@@ -170,15 +171,16 @@ class Overlay final : public Belongings {
 
   void step_authority(std::size_t file) {
     auto& [authority, alarm] = authorities_.at(file);
-    for (auto& errand : authority.take(life_.now())) {
-      if (std::holds_alternative<Mourn>(errand.work)) continue;
-      send(index_of(errand.holder.home), {file, errand.holder, false, run(file, errand)});
+    for (auto& disk_operation : authority.take(life_.now())) {
+      if (std::holds_alternative<WriterLost>(disk_operation.work)) continue;
+      send(index_of(disk_operation.holder.home),
+           {file, disk_operation.holder, false, run(file, disk_operation)});
     }
     life_.wake(alarm, authority.deadline(), [this, file] { step_authority(file); });
   }
 
   /// As HomeDisk does.
-  Order run(std::size_t file, Errand& errand) {
+  Order run(std::size_t file, DiskOperation& disk_operation) {
     auto& disk = *hardware_.files.at(file);
     const auto store = [&](const std::optional<Author>& author, const Extent& extent) {
       if (disk.write_as(author, extent.offset, std::as_bytes(std::span(extent.bytes)), false))
@@ -186,20 +188,20 @@ class Overlay final : public Belongings {
       holder_of(file).replica.command(Action::forget);
       step(holder_of(file));
     };
-    if (const auto* write_back = std::get_if<WriteBack>(&errand.work)) {
+    if (const auto* write_back = std::get_if<WriteBack>(&disk_operation.work)) {
       for (const auto& extent : write_back->extents) store(write_back->author, extent);
       return Stored{};
     }
-    if (const auto* command = std::get_if<Command>(&errand.work)) {
+    if (const auto* command = std::get_if<Command>(&disk_operation.work)) {
       if (command->action == Action::update)
         store(command->author, {command->number, command->bytes});
       if (command->action == Action::undo) value_or_throw(undo_log_.undo(command->number, disk));
       return Done{.ticket = command->ticket, .facts = {.attributes = {.size = disk.size()}}};
     }
-    auto& order = std::get<Order>(errand.work);
+    auto& order = std::get<Order>(disk_operation.work);
     if (const auto* patch = std::get_if<Patch>(&order)) store(patch->author, patch->extent);
     if (auto* grant = std::get_if<Grant>(&order);
-        grant != nullptr && errand.holder.home != id_of(device)) {
+        grant != nullptr && disk_operation.holder.home != id_of(device)) {
       grant->size = disk.size();
       for (const auto& range : grant->fetched.inside({0, disk.size()})) {
         grant->data.push_back({range.begin, disk.bytes().substr(range.begin, range.size())});

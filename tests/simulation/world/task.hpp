@@ -1,6 +1,6 @@
 #pragma once
 
-#include "actors/directory/router.hpp"
+#include "actors/protocol/router.hpp"
 #include "actors/recovery/layers.hpp"
 #include "tests/simulation/world/overlay.hpp"
 
@@ -11,10 +11,10 @@ inline std::string any_place(const Hardware& hardware) {
   return name_of(hardware.dice.below(node_count));
 }
 
-/// One instance of a task, run as a Cell runs it.
+/// One instance of a task, run as an Activation runs it.
 ///
 /// Each message is a word, which the task adds to its state and appends to its file. It answers
-/// with how many words it then has. The word's first letter may ask for more, and the new word is
+/// with how many words it then has. The word's first message may ask for more, and the new word is
 /// the old one after a dot:
 ///   t  tell the other task     c  call the other task, and also add its answer
 ///   s  tell itself             a  set a timer
@@ -27,7 +27,7 @@ class Task : public std::enable_shared_from_this<Task> {
     const Life& life;
     Overlay& overlay;
     std::function<void(const std::function<void(Router&)>&)> step;
-    std::function<void(const Instance*, Letter, Then)> post;
+    std::function<void(const Instance*, Message, Then)> post;
     std::size_t ballast = 0;
     bool is_calm = false;
   };
@@ -42,7 +42,7 @@ class Task : public std::enable_shared_from_this<Task> {
       : around_(around),
         dice_(around.life.hardware.dice),
         instance_(instance),
-        tenure_(instance.actor) {
+        incarnation_(instance.actor) {
     if (is_new) state = State{{}, std::string(around.ballast, 'b')};
   }
 
@@ -53,12 +53,12 @@ class Task : public std::enable_shared_from_this<Task> {
   }
 
   /// Its running handler goes on.
-  void doom() { tenure_.end(); }
+  void doom() { incarnation_.end(); }
 
-  void cut_off() { tenure_.cut_off(); }
-  [[nodiscard]] bool is_cut_off() const { return tenure_.is_cut_off(); }
+  void cut_off() { incarnation_.cut_off(); }
+  [[nodiscard]] bool is_cut_off() const { return incarnation_.is_cut_off(); }
 
-  [[nodiscard]] bool runs() const { return state && pauses_ == 0 && !tenure_.is_over(); }
+  [[nodiscard]] bool runs() const { return state && pauses_ == 0 && !incarnation_.is_over(); }
   [[nodiscard]] bool is_idle() const { return !busy_ && timers_.empty(); }
   [[nodiscard]] const Address& address() const { return instance_.actor; }
 
@@ -75,14 +75,14 @@ class Task : public std::enable_shared_from_this<Task> {
 
   void host(const std::function<void(Host&)>& input) {
     around_.step([&](Router& router) {
-      if (const auto reliance = tenure_.take_reliance())
+      if (const auto reliance = incarnation_.take_reliance())
         router.deputy().relied(instance_, *reliance);
       input(router.host());
     });
   }
 
   void run_next() {
-    if (busy_ || jobs_.empty() || tenure_.is_over()) return;
+    if (busy_ || jobs_.empty() || incarnation_.is_over()) return;
     busy_ = true;
     later(2ms, [this] {
       const auto job = std::move(jobs_.front());
@@ -122,7 +122,7 @@ class Task : public std::enable_shared_from_this<Task> {
   void run(const effect::Deliver& deliver) {
     if (!runs()) return end_job();
     host([&](Host& here) { here.begin(instance_, 0, Skip::no); });
-    if (deliver.letter->handler == stop_handler) {
+    if (deliver.message->handler == stop_handler) {
       return flush([this] {
         host([&](Host& here) {
           here.handled(instance_, {}, around_.life.now());
@@ -131,7 +131,7 @@ class Task : public std::enable_shared_from_this<Task> {
       });
     }
     const auto position = std::to_string(state->words.size());
-    take(deliver.letter->arguments.bytes, [this, position] {
+    take(deliver.message->arguments.bytes, [this, position] {
       host([&](Host& here) {
         if (!around_.is_calm && dice_.percent(5)) {
           here.wish(instance_, dice_.percent(30) ? "" : any_place(around_.life.hardware));
@@ -188,18 +188,19 @@ class Task : public std::enable_shared_from_this<Task> {
   void take(const std::string& word, const Done& done) {
     add(word, [this, word, done] {
       const auto other = address_of_task(1 - task_at(address()));
-      Letter letter{
+      Message message{
           .to = word[0] == 's' ? address() : other, .handler = "add", .arguments = {"." + word}};
-      if (word[0] == 't' || word[0] == 's') around_.post(&instance_, letter, nullptr);
+      if (word[0] == 't' || word[0] == 's') around_.post(&instance_, message, nullptr);
       if (word[0] == 'a') {
         ++timers_started_;
-        timers_[timers_started_] = {timers_started_, 4s, "add", letter.arguments};
+        timers_[timers_started_] = {timers_started_, 4s, "add", message.arguments};
       }
       if (word[0] != 'c') return done();
-      around_.post(&instance_, letter, [self = shared_from_this(), word, done](const Reply& reply) {
-        require(!reply.error || self->tenure_.is_over(), "a task's call failed");
-        if (!reply.error) self->add("=" + reply.result.bytes, done);
-      });
+      around_.post(&instance_, message,
+                   [self = shared_from_this(), word, done](const Reply& reply) {
+                     require(!reply.error || self->incarnation_.is_over(), "a task's call failed");
+                     if (!reply.error) self->add("=" + reply.result.bytes, done);
+                   });
     });
   }
 
@@ -208,11 +209,11 @@ class Task : public std::enable_shared_from_this<Task> {
     const bool is_slow = !around_.is_calm && !replaying_ && dice_.percent(2);
     later(is_slow ? 2 * peer_timeout : 5ms, [this, word, done] {
       if (word.ends_with('~')) return done();
-      if (tenure_.is_cut_off()) {
-        tenure_.note_failure();
+      if (incarnation_.is_cut_off()) {
+        incarnation_.note_failure();
         return done();
       }
-      tenure_.note_write();
+      incarnation_.note_write();
       has_written_ = true;
       use_file({.kind = Operation::Kind::append}, word + ";", done);
     });
@@ -225,13 +226,14 @@ class Task : public std::enable_shared_from_this<Task> {
 
   void use_file(Operation operation, const std::string& bytes, const Done& done) {
     operation.author = {task_key(address()), epoch};
-    operation.task = &tenure_;
+    operation.task = &incarnation_;
     around_.overlay.start(
         task_at(address()),
         {operation, bytes, [self = shared_from_this(), done](Overlay::Call& call) {
-           auto& tenure = self->tenure_;
-           if (!*call.operation.result) tenure.note_failure();
-           require(call.operation.result->has_value() || tenure.is_over() || tenure.is_cut_off(),
+           auto& incarnation = self->incarnation_;
+           if (!*call.operation.result) incarnation.note_failure();
+           require(call.operation.result->has_value() || incarnation.is_over() ||
+                       incarnation.is_cut_off(),
                    "a task lost its file");
            done();
          }});
@@ -240,7 +242,7 @@ class Task : public std::enable_shared_from_this<Task> {
   Surroundings& around_;
   Dice& dice_;
   Instance instance_;
-  Tenure tenure_;
+  Incarnation incarnation_;
   std::deque<Effect> jobs_;
   Layering layering_;
   std::map<std::uint64_t, Timer> timers_;

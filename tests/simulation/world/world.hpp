@@ -1,6 +1,6 @@
 #pragma once
 
-#include "actors/limits.hpp"
+#include "actors/base/limits.hpp"
 #include "tests/simulation/world/node.hpp"
 
 namespace ferry::test {

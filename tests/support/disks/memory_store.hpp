@@ -2,7 +2,7 @@
 
 #include <map>
 
-#include "persistence/store.hpp"
+#include "persistence/state/store.hpp"
 
 namespace ferry::test {
 

@@ -14,7 +14,7 @@
 
 #include <cstring>
 
-#include "persistence/descriptor.hpp"
+#include "persistence/base/descriptor.hpp"
 #include "tests/support/needs.hpp"
 
 namespace ferry::test {

@@ -12,17 +12,17 @@ namespace ferry::detail {
 
 class Runtime;
 
-/// Keeps something alive on its home node for as long as any node has a pin on it.
-struct Anchor {
+/// Keeps something alive on its home node for as long as any node has a remote reference on it.
+struct RefTarget {
   Address address;
   std::shared_ptr<void> object;  ///< Set only on the home node.
 };
-using Pin = std::shared_ptr<const Anchor>;
+using RemoteRef = std::shared_ptr<const RefTarget>;
 
-/// A MessagePack value, and pins on the grants that it names.
+/// A MessagePack value, and remote references on the grants that it names.
 struct Payload {
   std::string bytes;
-  std::vector<Pin> pins;
+  std::vector<RemoteRef> remote_refs;
 };
 
 /// An actor's code and state, as the runtime sees them. One thread uses it at a time.
@@ -87,7 +87,7 @@ class Packing {
   [[nodiscard]] Runtime& runtime() const { return runtime_; }
   [[nodiscard]] Purpose purpose() const { return purpose_; }
 
-  std::vector<Pin> pins;
+  std::vector<RemoteRef> remote_refs;
 
  private:
   Runtime& runtime_;

@@ -19,13 +19,13 @@ struct ByteSink {
   void write(const char* data, std::size_t size) { bytes.append(data, size); }
 };
 
-/// Needs a Packing on this thread, and takes the pins that it gathered.
+/// Needs a Packing on this thread, and takes the remote references that it gathered.
 template <class T>
 Payload pack_value(const T& value) {
   Payload payload;
   ByteSink sink{payload.bytes};
   msgpack::pack(sink, value);
-  payload.pins.swap(Packing::current().pins);
+  payload.remote_refs.swap(Packing::current().remote_refs);
   return payload;
 }
 

@@ -1,0 +1,206 @@
+// What the directory's state machines ask of the world. Carry them out in order.
+#pragma once
+
+#include "actors/protocol/records.hpp"
+
+namespace ferry::detail {
+
+/// One stay of an actor on this node. A later stay of the same actor has another number.
+struct Instance {
+  Address actor;
+  std::uint64_t number = 0;
+};
+
+/// What a task has needed of its home's files.
+struct Reliance {
+  bool has_written = false;
+  bool has_failed = false;  ///< For want of the home.
+};
+
+namespace effect {
+
+struct Send {
+  NodeId peer;
+  Frame frame;
+};
+
+/// A message that was posted on this node has its reply.
+struct Complete {
+  Reply reply;
+};
+
+/// Rebuild the actor, then report activated().
+struct Activate {
+  Instance instance;
+  Epoch epoch{};
+  std::string place;
+  ImagePtr image;
+  bool replays = false;  ///< Its timers then fire only when told, until GoLive.
+};
+
+/// Run the handler, after those delivered before. Report handled(), and if the actor is recorded,
+/// begin() first.
+struct Deliver {
+  Instance instance;
+  MessagePtr message;
+  Skip skip = Skip::no;
+};
+
+/// Run the timer now, if it is set, then report fired().
+struct Fire {
+  Instance instance;
+  std::uint64_t timer = 0;
+  Skip skip = Skip::no;
+};
+
+struct GoLive {
+  Instance instance;
+};
+
+/// At once: skip the message, or if its handler is running, let it know.
+struct Interrupt {
+  Instance instance;
+  MessageId id;
+};
+
+/// At once: fail all its use of its home's files.
+struct CutOff {
+  Instance instance;
+};
+
+/// After the running handler, drop the messages delivered so far. Pack the actor, bring its file
+/// writes home, and report frozen().
+struct Freeze {
+  Instance instance;
+  bool stays = false;
+};
+
+/// Undo Freeze. The messages that were dropped are delivered again.
+struct Thaw {
+  Instance instance;
+  Epoch epoch{};  ///< A new one if what was packed is now its checkpoint.
+};
+
+/// Destroy the instance after its running handler. Nothing that it reports counts any more.
+struct Discard {
+  Instance instance;
+  NodeId moved_to;
+};
+
+/// Write it, after all earlier entries, so that it would survive a kill. Then report journalled().
+/// If that fails, the entry must still be written before any later one, as refused_entry() has it.
+struct Append {
+  Address actor;
+  std::uint64_t position = 0;
+  JournalEntry entry;
+};
+
+/// Write these durably, in one commit with the actor's file writes. Then report stored(). Like
+/// Rewind and Erase, it must come after the entries that were appended before it, for any actor.
+struct Save {
+  Head head;
+  std::optional<Checkpoint> checkpoint;
+};
+
+/// Write the head durably, refuse file writes of older epochs from now on, and undo those since the
+/// checkpoint. Then report stored().
+struct Rewind {
+  Head head;
+};
+
+/// Commit the actor's file writes and erase the rest. Then report stored().
+struct Erase {
+  Address actor;
+};
+
+/// An actor that had moved is no more.
+struct Gone {
+  Address actor;
+};
+
+/// Move the actor to where placement chooses, then report placed().
+struct Place {
+  Address actor;
+  std::optional<Received> request;
+  bool stays_in_pool = false;  ///< It leaves its host for another member, or else comes home.
+};
+
+/// Ask the pool for a member that can take the snapshot, then report chosen().
+struct Choose {
+  Address actor;
+  std::string pool;
+  ImagePtr image;
+};
+
+/// A task is asleep because a disk is full or away. Call Home::retry() after a pause, with the task
+/// as the archive has it if `needs_loading`.
+struct Retry {
+  Address actor;
+  bool needs_loading = false;
+};
+
+/// There are tasks to ask their pools about: see Home::sought().
+struct Seek {};
+
+/// A task's dossier has changed or gone: see Deputy::dossier_of().
+struct Keep {
+  Address actor;
+};
+
+/// For placement.
+struct Learn {
+  Address actor;
+  NodeId host;
+  Usage usage;
+  bool is_last = false;  ///< The actor has ended.
+};
+
+/// For whoever watches the node. A host does not know where a guest has come from.
+struct Moved {
+  Address actor;
+  std::string type;
+  NodeId from;
+  NodeId to;
+  bool is_recovery = false;
+};
+
+/// A failure that has no caller to tell.
+struct Warn {
+  std::string message;
+};
+
+}  // namespace effect
+
+using Effect =
+    std::variant<effect::Send, effect::Complete, effect::Activate, effect::Deliver, effect::Fire,
+                 effect::GoLive, effect::Interrupt, effect::Freeze, effect::Thaw, effect::Discard,
+                 effect::Append, effect::Save, effect::Rewind, effect::Erase, effect::Gone,
+                 effect::Place, effect::Learn, effect::Moved, effect::Warn, effect::CutOff,
+                 effect::Choose, effect::Seek, effect::Keep, effect::Retry>;
+using Effects = std::vector<Effect>;
+
+inline Reply failure_of(const Message& message, const Error& error) {
+  return {message.to, message.id, error, {}};
+}
+
+inline Error no_route(const Address& actor) {
+  return {Errc::unreachable, "cannot reach actor " + short_name(actor) + ": its home " +
+                                 short_name(actor.home) + " is not a peer (pair with it)"};
+}
+
+inline Error error_of(Skip skip) {
+  if (skip == Skip::cancelled) return {Errc::cancelled, "the call was cancelled"};
+  if (skip == Skip::refused) {
+    return {
+        Errc::limit,
+        "this device has too much queued on that member of the pool (wait for answers, or raise "
+        "device_queue there)"};
+  }
+  return {Errc::crashed, "it was given up, as the process ended each time that it ran"};
+}
+
+inline Error gone(const Address& actor) {
+  return {Errc::actor_gone, "actor " + short_name(actor) + " has stopped"};
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,246 @@
+#pragma once
+
+#include <functional>
+#include <set>
+
+#include "actors/identity/names.hpp"
+#include "actors/protocol/effects.hpp"
+#include "actors/protocol/home/journal.hpp"
+
+namespace ferry::detail {
+
+struct Placement {
+  Address actor;
+  std::string type;
+  NodeId host;
+  Epoch epoch{};
+  bool moving = false;
+  std::size_t queued = 0;
+  std::string name;
+  std::optional<Error> obstacle;  ///< Set if it is saved and cannot run.
+  bool is_apart = false;          ///< It is in a pool, which its home has not heard from yet.
+};
+
+/// Migration and recovery, the home's half: it alone decides where each of its actors is.
+///
+///   settled --move--> [knocking] --> recalling --Handover--> saving --stored--> offering
+///    |  ^                                                                        ^  |  |
+///    |  +----------------------------------Verdict-------------------------------|--+  |
+///    +--host lost, or home restarted--> rewinding ------------stored-------------+     |
+///                                           ^-----------------refused, lost------------+
+///
+/// A checkpoint is a move to where the actor is. The old host keeps the actor frozen until the home
+/// dismisses it, so a failed move resumes the very same object. Messages go again from the journal
+/// to each new host, so no host ever forwards one. This node's Host is spoken to like any other.
+///
+/// The journal is written in the background. What must not be seen before its entry is on disk
+/// waits in the task's record, in order, until journalled(), so that a slow disk holds up only
+/// the tasks that need it.
+///
+/// A pool adds two ways. Its members pass a task on directly: recalling --Passed--> offering. And
+/// one that keeps tasks is waited for: host lost --> seeking --Comeback--> rewinding --> saving.
+class Home {
+ public:
+  Home(NodeId self, const Names& names, Effects& effects)
+      : self_(self), names_(names), effects_(effects) {}
+
+  /// Records an actor that was just spawned here. Its name must be free.
+  void adopt(const Address& actor, const std::string& type, const Terms& terms);
+  /// Brings back the actors of an earlier run.
+  void restore(const std::vector<Saved>& actors);
+  /// Follows effect::Retry.
+  void retry(const Address& actor, const std::optional<Saved>& loaded);
+  /// Forgets all, so that nothing that fails now goes into a journal: the next run tries it again.
+  void close();
+
+  void on(const NodeId& peer, const Post& post);
+  void on(const NodeId& peer, Answer answer);
+  void on(const NodeId& peer, Progress progress);
+  void on(const NodeId& peer, const Outgoing& outgoing);
+  void on(const NodeId& peer, const Measured& measured);
+  void on(const NodeId& peer, const Handover& handover);
+  void on(const NodeId& peer, const Verdict& verdict);
+  void on(const NodeId& peer, const Ended& ended);
+  void on(const NodeId& peer, const Passed& passed);
+  void on(const NodeId& peer, Comeback comeback);
+  /// Returns false if it is not for an Outgoing message.
+  bool take_reply(const Reply& reply);
+
+  /// The disk has answered for the actor's journal entries before position `end`.
+  void journalled(const Address& actor, std::uint64_t end, const std::optional<Error>& failure);
+  void stored(const Address& actor, const std::optional<Error>& failure);
+  void placed(const effect::Place& place, const std::optional<Error>& failure);
+  void chosen(const Address& actor, const Result<NodeId>& member);
+  void peer_up(const NodeId& peer);
+  void peer_lost(const NodeId& peer, const Error& cause);
+
+  /// Takes the actor from its host at once, cancels its running handler and fails its messages. A
+  /// recorded task keeps its right to file writes that are on their way, until it is sent a stop.
+  /// Returns false, and does nothing, while the actor waits for the disk.
+  bool abandon(const Address& actor, const Error& cause);
+
+  [[nodiscard]] std::vector<Placement> placements() const;
+  [[nodiscard]] std::optional<Placement> placement_of(const Address& actor) const;
+  /// Empty if no actor has that name.
+  [[nodiscard]] Address named(const std::string& name) const;
+  [[nodiscard]] NodeId tenant_of(const Address& actor) const;
+  /// Whether the actor's home is another node, or it descends from one whose home is.
+  [[nodiscard]] bool has_remote_origin(const Address& actor) const;
+  [[nodiscard]] std::size_t actors_for(const NodeId& tenant) const;
+
+  struct Sought {
+    Address actor;
+    NodeId last_host;
+    bool is_wanted = false;  ///< Someone waits for it to stop, or to leave the pool.
+  };
+  /// The tasks that are in a pool, on a member that is lost.
+  [[nodiscard]] std::vector<Sought> sought() const;
+  /// Recovers one of them here, and then moves it to `then_to` unless that is empty.
+  void take_back(const Address& actor, const std::string& why, const std::string& then_to);
+
+ private:
+  enum class Phase : std::uint8_t {
+    settled,
+    knocking,
+    recalling,
+    saving,
+    offering,
+    rewinding,
+    seeking,
+    erasing,
+    asleep
+  };
+
+  struct Move {
+    enum class Kind : std::uint8_t { move, checkpoint, park, recovery };
+    Kind kind = Kind::move;
+    std::string name;
+    std::optional<Received> request;  ///< Empty if nobody waits for it.
+    NodeId destination;
+    std::optional<Error> failure;  ///< Set once it is being rolled back.
+    bool is_direct = false;        ///< The home has not seen its image.
+    int choices = 0;               ///< Of a member, by the pool that it names.
+  };
+
+  struct Record;
+
+  /// What a task does once the disk has answered for its journal entries before `journal_end`.
+  struct Held {
+    std::uint64_t journal_end = 0;
+    /// It is given the failure to write the last of those entries, if there was one.
+    std::function<void(Record&, const std::optional<Error>&)> action;
+  };
+
+  struct Record : Head {
+    Phase phase = Phase::settled;
+    ImagePtr image;  ///< Of its checkpoint.
+    Journal journal;
+    std::uint64_t journalled = 0;  ///< The disk has answered for the entries before this position.
+    std::list<Held> held;
+    std::size_t checkpoint_at_bytes = 0;
+    std::list<Move> moves;  ///< The first is under way, unless settled.
+    std::vector<Received> watchers;
+    bool is_measured = false;
+    /// A disk that is full or away has put it to sleep. Its journalled messages wait for a retry.
+    bool awaits_disk = false;
+    std::optional<Error> fate;  ///< Why it is asleep or being erased, unless all is well.
+    // From a Handover until the move has settled:
+    ImagePtr handed_over;
+    NodeId frozen_on;  ///< Empty if that node is lost.
+    Epoch frozen_epoch{};
+
+    [[nodiscard]] bool is_recorded() const { return detail::is_recorded(type, epoch); }
+    [[nodiscard]] bool has_host() const {
+      return phase != Phase::saving && phase < Phase::rewinding;
+    }
+  };
+
+  struct Returning {
+    NodeId member;
+    Comeback comeback;
+  };
+
+  // messages.cpp: to and from the actors.
+  Record& add(const Head& head);
+  void take_answer(Record& record, Reply answer);
+  Record* find(const Address& actor);
+  Record* current(const NodeId& peer, const Address& actor, Epoch epoch);
+  [[nodiscard]] Reply reply_for_ended(const Message& message) const;
+  [[nodiscard]] static std::optional<Error> refusal_of(const Record& record,
+                                                       const Received& received);
+  void receive(const Received& received);
+  void serve(Record& record, const Received& request);
+  void fail_moves(Record& record, const Error& cause);
+  void admit(Record& record, const Received& received);
+  /// Returns whether the entry goes to the disk.
+  bool write(Record& record, JournalEntry entry);
+  /// Runs a Held action: at once, unless the disk has yet to answer for an entry of the task.
+  template <class Action>
+  static void after_journal(Record& record, Action action) {
+    if (record.held.empty() && record.journalled == record.journal.end())
+      return action(record, std::nullopt);
+    record.held.push_back({record.journal.end(), std::move(action)});
+  }
+  void send_after_journal(Record& record, const NodeId& peer, Frame frame);
+  void forward(const Record& record, const Journal::Incoming& message);
+  void pass_on(const Record& record, const MessagePtr& message);
+  void notify_watcher(const Record& watcher, const Message& watch, const Reply& reply);
+  void fail_messages(Record& record, const Error& cause);
+  void send(const NodeId& peer, Frame frame);
+
+  // moves.cpp: moves and checkpoints.
+  void start_next_move(Record& record);
+  [[nodiscard]] Result<NodeId> resolve(const Record& record, const Move& move) const;
+  Result<ImagePtr> take_custody(Record& record, const Image& handed_over);
+  void save(Record& record);
+  void saved(Record& record, const std::optional<Error>& failure);
+  void offer(Record& record);
+  void resume(Record& record);
+  void settle(Record& record, const std::optional<Error>& failure);
+  void report(const Record& record, const Move& move, const std::optional<Error>& failure);
+  [[nodiscard]] bool is_up(const NodeId& node) const { return node == self_ || up_.contains(node); }
+  [[nodiscard]] static Placement placement_of(const Record& record);
+
+  // recovery.cpp: losses, restarts and ends.
+  void on_loss(Record& record, const NodeId& peer, const Error& cause);
+  void roll_back(Record& record, const Error& cause);
+  void recover(Record& record);
+  void rewind(Record& record);
+  void rewound(Record& record, const std::optional<Error>& failure);
+  void load(Record& record, const Saved& saved);
+  void take_answers(const Saved& saved);
+  void wake(Record& record);
+  void put_to_sleep(Record& record, const std::optional<Error>& cause, bool needs_loading = false);
+  void erase(Record& record, const std::optional<Error>& cause);
+  void end(Record& record);
+
+  // pools.cpp
+  [[nodiscard]] bool awaits_choice(const Record& record, const Move& move) const;
+  [[nodiscard]] bool are_of_one_pool(const NodeId& one, const NodeId& other) const;
+  void resume_as_it_was(Record& record);
+  void forward_unanswered(const Record& record);
+  void undo_passing(Record& record, const Error& cause, bool may_have_run);
+  void seek(Record& record);
+  void recover_from_pool(Record& record, const std::string& why, const std::string& then_to);
+  void pass_on_cancels(const Record& record, const NodeId& member);
+  [[nodiscard]] bool may_adopt(const Record& record, const Comeback& comeback) const;
+  void adopt_comeback(Record& record);
+  void end_adoption(Record& record, bool has_worked);
+
+  NodeId self_;
+  const Names& names_;
+  Effects& effects_;
+  std::map<Address, Record> records_;
+  std::map<std::string, Address> by_name_;
+  std::map<MessageId, Address> senders_;  ///< Of the Outgoing messages that have no reply.
+  std::set<NodeId> up_;
+  std::map<NodeId, std::size_t> tenants_;
+  std::map<Address, Returning> early_;  ///< These wait for the store.
+  std::map<Address, Returning> adopting_;
+  bool knows_all_tasks_ = false;  ///< A node that runs for one command does not.
+  std::set<Address> restored_;    ///< Of those that are sought.
+  /// Why the latest actors to be lost were, for callers that come later.
+  std::list<std::pair<Address, Error>> lost_;
+};
+
+}  // namespace ferry::detail

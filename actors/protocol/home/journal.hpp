@@ -1,0 +1,87 @@
+#pragma once
+
+#include <list>
+#include <map>
+
+#include "actors/protocol/records.hpp"
+
+namespace ferry::detail {
+
+/// What a home remembers of one actor's messages. For any actor, that is the messages that it has
+/// not answered. For a recorded task it is also all since its checkpoint: the turns that it took,
+/// and what it sent, with the replies. From these a replay does the same again, unseen by others.
+class Journal {
+ public:
+  struct Incoming : Received {
+    std::uint64_t arrival = 0;
+    bool begun = false;
+    bool answered = false;
+    bool cancelled = false;
+    bool is_held = false;  ///< No host may see it until the disk has answered for its entry.
+  };
+
+  struct Outgoing {
+    MessagePtr message;
+    std::optional<Reply> reply;
+    bool may_repeat = false;  ///< It was sent after the checkpoint.
+    /// The host that waits for the reply, and what it calls the message.
+    NodeId waiter;
+    MessageId alias;
+  };
+
+  Journal() = default;
+  Journal(const Checkpoint& checkpoint, const std::vector<JournalEntry>& entries);
+
+  /// Returns the entry's position on disk.
+  std::uint64_t add(const JournalEntry& entry);
+  /// For an entry that does not go to disk, because no replay will come to it.
+  void keep(const JournalEntry& entry) { apply(entry, false); }
+
+  Incoming* incoming(const MessageId& id);
+  [[nodiscard]] bool has_incoming(const MessageId& id) const { return incoming_.contains(id); }
+  Outgoing* outgoing(const MessageId& id);
+  void answered(Incoming& message);
+  /// Keeps a message that is answered without a turn until the next checkpoint. A replay must pass
+  /// it to the host again, as the sender's next message may name it as the one before.
+  void retain(Incoming& message);
+
+  /// In the order of arrival.
+  [[nodiscard]] std::vector<const Incoming*> incoming() const;
+  [[nodiscard]] std::vector<MessagePtr> unanswered_outgoing() const;
+
+  /// While the actor is frozen: what must be saved with `image`, and then, that it has been.
+  [[nodiscard]] Checkpoint checkpoint_with(ImagePtr image) const;
+  void committed();
+
+  /// Returns the script for a replay. Until the next new turn, repeated() then finds messages.
+  std::vector<Turn> rewind();
+  /// The earlier message that `message` sends again, if any. Each is found once.
+  Outgoing* repeated(const Message& message);
+  /// Makes replays pass over the turn that was running, if one was.
+  void skip_running_turn();
+
+  /// The position of the next entry.
+  [[nodiscard]] std::uint64_t end() const { return position_; }
+  [[nodiscard]] std::size_t unanswered() const { return unanswered_; }
+  [[nodiscard]] std::size_t turns() const { return script_.size(); }
+  /// About the memory that a checkpoint would free.
+  [[nodiscard]] std::size_t bytes() const { return bytes_; }
+
+ private:
+  using Likeness = std::tuple<Address, std::string, std::string>;
+  static Likeness likeness_of(const Message& message);
+  void apply(const JournalEntry& entry, bool may_repeat);
+  void apply(const Turns& turns);
+
+  std::map<MessageId, Incoming> incoming_;
+  std::map<MessageId, Outgoing> outgoing_;
+  std::vector<Turn> script_;
+  bool running_ = false;
+  std::map<Likeness, std::list<MessageId>> to_repeat_;
+  std::uint64_t arrivals_ = 0;
+  std::uint64_t position_ = 0;
+  std::size_t unanswered_ = 0;
+  std::size_t bytes_ = 0;
+};
+
+}  // namespace ferry::detail

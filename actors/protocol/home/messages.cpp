@@ -1,0 +1,317 @@
+// How a Home passes messages to its actors and from them.
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "actors/base/limits.hpp"
+#include "actors/protocol/home/home.hpp"
+
+namespace ferry::detail {
+
+void Home::adopt(const Address& actor, const std::string& type, const Terms& terms) {
+  add({.actor = actor, .type = type, .terms = terms, .host = self_});
+}
+
+Home::Record& Home::add(const Head& head) {
+  if (!head.terms.name.empty()) by_name_[head.terms.name] = head.actor;
+  if (head.terms.tenant) ++tenants_[*head.terms.tenant];
+  return records_.emplace(head.actor, Record{head}).first->second;
+}
+
+NodeId Home::tenant_of(const Address& actor) const {
+  const auto found = records_.find(actor);
+  return found != records_.end() ? found->second.terms.tenant.value_or(NodeId()) : NodeId();
+}
+
+bool Home::has_remote_origin(const Address& actor) const {
+  const auto found = records_.find(actor);
+  return found != records_.end() ? found->second.terms.has_remote_ancestor.value_or(false)
+                                 : actor.home != self_;
+}
+
+std::size_t Home::actors_for(const NodeId& tenant) const {
+  const auto found = tenants_.find(tenant);
+  return found != tenants_.end() ? found->second : 0;
+}
+
+Address Home::named(const std::string& name) const {
+  const auto found = by_name_.find(name);
+  return found != by_name_.end() ? found->second : Address();
+}
+
+Home::Record* Home::find(const Address& actor) {
+  const auto found = records_.find(actor);
+  return found != records_.end() ? &found->second : nullptr;
+}
+
+// The one check behind "a stale epoch can change nothing".
+Home::Record* Home::current(const NodeId& peer, const Address& actor, Epoch epoch) {
+  auto* record = find(actor);
+  if (record != nullptr && record->host == peer && record->epoch == epoch) return record;
+  send(peer, Dismiss{actor, epoch});
+  return nullptr;
+}
+
+void Home::on(const NodeId& peer, const Post& post) { receive({post.message, peer}); }
+
+void Home::receive(const Received& received) {
+  const auto& message = *received.message;
+  auto* record = find(message.to);
+  if (record == nullptr) return send(received.reply_to, reply_for_ended(message));
+  if (const auto refusal = refusal_of(*record, received)) {
+    return send(received.reply_to, failure_of(message, *refusal));
+  }
+  if (is_served_by_home(message.handler)) return serve(*record, received);
+  // After a restart, senders send again what they have no reply to.
+  if (record->journal.incoming(message.id) != nullptr) return;
+
+  admit(*record, received);
+  if (message.handler != stop_handler) return;
+  if (record->phase == Phase::seeking) effects_.emplace_back(effect::Seek{});
+  if (record->phase == Phase::asleep) erase(*record, {});
+}
+
+void Home::admit(Record& record, const Received& received) {
+  const bool may_refuse = write(record, received) && received.may_be_refused();
+  record.journal.incoming(received.message->id)->is_held = true;
+  after_journal(record, [this, id = received.message->id, may_refuse](
+                            Record& task, const std::optional<Error>& failure) {
+    auto* message = task.journal.incoming(id);
+    if (message == nullptr) return;
+    message->is_held = false;
+    if (failure && may_refuse) message->message = refused(*message->message, *failure);
+    if (task.has_host()) forward(task, *message);
+  });
+}
+
+Reply Home::reply_for_ended(const Message& message) const {
+  const auto lost = std::ranges::find(lost_, message.to, &std::pair<Address, Error>::first);
+  if (lost != lost_.end()) return failure_of(message, lost->second);
+  return message.handler == watch_handler ? Reply{message.to, message.id}
+                                          : failure_of(message, gone(message.to));
+}
+
+std::optional<Error> Home::refusal_of(const Record& record, const Received& received) {
+  const auto& message = *received.message;
+  if (message.handler == stop_handler && record.phase == Phase::asleep) return std::nullopt;
+  if (record.awaits_disk && (message.handler == stop_handler || message.handler == watch_handler ||
+                             received.is_notice || record.journal.has_incoming(message.id))) {
+    return std::nullopt;
+  }
+  if (record.fate) return record.fate;
+  if (record.journal.unanswered() + record.watchers.size() >= limits::mailbox_messages ||
+      record.moves.size() >= limits::queued_moves) {
+    return Error(Errc::limit,
+                 fmt::format("the mailbox of actor {} is full", short_name(message.to)));
+  }
+  const bool relieves = is_served_by_home(message.handler) || message.handler == stop_handler;
+  if (record.journal.bytes() >= limits::most_journal_bytes && !relieves) {
+    return Error(Errc::limit, fmt::format("the journal of actor {} is full (it needs a checkpoint)",
+                                          short_name(message.to)));
+  }
+  return std::nullopt;
+}
+
+void Home::serve(Record& record, const Received& request) {
+  const auto& message = *request.message;
+  const auto& argument = message.arguments.bytes;
+  if (message.handler == watch_handler) return record.watchers.push_back(request);
+  if (message.handler == cancel_handler) {
+    const auto id = decode<MessageId>(argument).value_or(MessageId());
+    if (auto* cancelled = record.journal.incoming(id)) cancelled->cancelled = true;
+    if (record.has_host()) send(record.host, Cancel{record.actor, record.epoch, id});
+    if (record.phase == Phase::seeking) {
+      for (const auto& peer : up_) pass_on_cancels(record, peer);
+    }
+    return send(request.reply_to, Reply{message.to, message.id});
+  }
+
+  const bool is_task = !is_system_type(record.type);
+  if (message.handler == move_handler && argument == auto_name && is_task && !record.terms.tenant) {
+    effects_.emplace_back(effect::Place{record.actor, request});
+  } else if (message.handler == shift_handler && is_task) {
+    const effect::Place place{record.actor, request, true};
+    request.reply_to == record.host ? effects_.push_back(place) : placed(place, std::nullopt);
+  } else if (message.handler == move_handler) {
+    record.moves.push_back({.name = argument, .request = request});
+  } else if (message.handler == checkpoint_handler && is_task) {
+    record.moves.push_back({.kind = Move::Kind::checkpoint, .request = request});
+  } else if (message.handler == park_handler && is_task && request.reply_to == self_) {
+    record.moves.push_back({.kind = Move::Kind::park, .request = request});
+  } else {
+    send(request.reply_to, failure_of(message, {Errc::denied, "that actor takes no such message"}));
+  }
+  if (record.phase == Phase::seeking) effects_.emplace_back(effect::Seek{});
+  start_next_move(record);
+}
+
+bool Home::write(Record& record, JournalEntry entry) {
+  const bool has_journal = record.is_recorded() || record.phase == Phase::saving;
+  if (!has_journal || record.phase == Phase::erasing) {
+    record.journal.keep(entry);
+    return false;
+  }
+  const auto position = record.journal.add(entry);
+  effects_.emplace_back(effect::Append{record.actor, position, std::move(entry)});
+
+  // If the checkpoint fails, the next try waits for as much again.
+  if (record.journal.bytes() < record.checkpoint_at_bytes + limits::journal_bytes) return true;
+  record.checkpoint_at_bytes = record.journal.bytes();
+  record.moves.push_back({.kind = Move::Kind::checkpoint});
+  start_next_move(record);
+  return true;
+}
+
+void Home::journalled(const Address& actor, std::uint64_t end,
+                      const std::optional<Error>& failure) {
+  // An action may end the actor, so it is looked up for each.
+  while (auto* record = find(actor)) {
+    record->journalled = end;
+    if (record->held.empty() || record->held.front().journal_end > end) return;
+    const auto action = std::move(record->held.front().action);
+    record->held.pop_front();
+    action(*record, failure);
+  }
+}
+
+void Home::forward(const Record& record, const Journal::Incoming& message) {
+  if (message.is_held) return;
+  send(record.host, Forward{record.epoch, message.message});
+  if (message.cancelled && !message.begun) {
+    send(record.host, Cancel{record.actor, record.epoch, message.message->id});
+  }
+}
+
+void Home::on(const NodeId& peer, Answer answer) {
+  if (auto* record = current(peer, answer.reply.actor, answer.epoch))
+    take_answer(*record, std::move(answer.reply));
+}
+
+void Home::take_answer(Record& record, Reply answer) {
+  auto* message = record.journal.incoming(answer.id);
+  if (message == nullptr || message->answered || answer.actor != record.actor) return;
+  // Whoever stops an actor hears of it once nothing can bring it back.
+  if (message->message->handler == stop_handler && !answer.error) return;
+  if (message->message->handler == where_handler && record.is_recorded())
+    record.journal.retain(*message);
+  const auto caller = message->reply_to;
+  record.journal.answered(*message);
+  // The answer stands even if its turn could not be written: the message is on disk for a replay.
+  send_after_journal(record, caller, std::move(answer));
+}
+
+void Home::on(const NodeId& peer, Progress progress) {
+  if (auto* record = current(peer, progress.actor, progress.epoch)) {
+    write(*record, Turns{std::move(progress.turns), progress.running});
+  }
+}
+
+void Home::on(const NodeId& peer, const Measured& measured) {
+  if (auto* record = current(peer, measured.actor, measured.epoch)) {
+    record->is_measured = true;
+    effects_.emplace_back(effect::Learn{record->actor, peer, measured.usage});
+  }
+}
+
+void Home::on(const NodeId& peer, const Outgoing& outgoing) {
+  const auto& message = *outgoing.message;
+  const auto refuse = [&](const Error& error) { send(peer, Returned{failure_of(message, error)}); };
+  auto* record = current(peer, outgoing.actor, outgoing.epoch);
+  if (record == nullptr) return refuse(gone(outgoing.actor));
+
+  auto* sent = record->journal.repeated(message);
+  if (sent == nullptr) {
+    if ((record->image && message.id.sender != record->image->sender) ||
+        record->journal.outgoing(message.id) != nullptr) {
+      return refuse({Errc::denied, "that letter is not the actor's"});
+    }
+    if (record->journal.bytes() >= limits::most_journal_bytes) {
+      return refuse({Errc::limit, "the sender's journal is full (return from the handler)"});
+    }
+    const bool goes_to_disk = write(*record, Sent{outgoing.message});
+    after_journal(*record, [this, posted = outgoing.message, goes_to_disk](
+                               Record& task, const std::optional<Error>& failure) {
+      if (!failure || !goes_to_disk || !may_be_refused(*posted)) return pass_on(task, posted);
+      // A replay would not know that it had been sent, and would send it again.
+      senders_[posted->id] = task.actor;
+      send(self_, failure_of(*posted, *failure));
+    });
+    sent = record->journal.outgoing(message.id);
+  }
+  sent->waiter = peer;
+  sent->alias = message.id;
+  if (sent->reply) {
+    send_after_journal(*record, peer,
+                       Returned{{message.to, message.id, sent->reply->error, sent->reply->result}});
+  }
+}
+
+void Home::pass_on(const Record& record, const MessagePtr& message) {
+  senders_[message->id] = record.actor;
+  const auto& to = message->to;
+  // As for any relay, this node's pairing is not lent to one that knows no secret.
+  if (!is_well_known(to) && (to.home == self_ || names_.is_peer(to.home))) {
+    send(to.home, Post{message});
+  } else {
+    send(self_, failure_of(*message, no_route(to)));
+  }
+}
+
+bool Home::take_reply(const Reply& reply) {
+  const auto sender = senders_.find(reply.id);
+  if (sender == senders_.end()) return false;
+  auto& record = records_.at(sender->second);
+  const auto sent = *record.journal.outgoing(reply.id);
+  // Only a node that the message reached knows the actor's address, so no other can answer it.
+  if (sent.message->to != reply.actor) return true;
+  senders_.erase(sender);
+  if (sent.message->handler == watch_handler) notify_watcher(record, *sent.message, reply);
+  write(record, reply);
+  // If the handler went on first, a kill could make it repeat a call whose answer it has acted on.
+  if (sent.waiter)
+    send_after_journal(record, sent.waiter,
+                       Returned{{reply.actor, sent.alias, reply.error, reply.result}});
+  return true;
+}
+
+void Home::notify_watcher(const Record& watcher, const Message& watch, const Reply& reply) {
+  if (watch.arguments.bytes.empty()) return;
+  Encoder arguments;
+  arguments.tuple(encode(watch.to).bytes, std::string(reply.error ? reply.error->what() : ""));
+  // Each notice has a sender of its own, the same in every run, so it is taken once.
+  const MessageId id{{watch.id.sender.high + watch.id.number, ~watch.id.sender.low}, 1};
+  receive({std::make_shared<const Message>(
+               Message{watcher.actor, id, 0, watch.arguments.bytes, arguments.take()}),
+           self_, true});
+}
+
+void Home::fail_messages(Record& record, const Error& cause) {
+  for (const auto* message : record.journal.incoming()) {
+    if (message->answered) continue;
+    const bool has_its_wish = message->message->handler == stop_handler && !record.fate;
+    send(message->reply_to, has_its_wish ? Reply{record.actor, message->message->id}
+                                         : failure_of(*message->message, cause));
+  }
+  fail_moves(record, cause);
+  for (const auto& watch : std::exchange(record.watchers, {})) {
+    send(watch.reply_to, Reply{record.actor, watch.message->id, record.fate, {}});
+  }
+}
+
+void Home::fail_moves(Record& record, const Error& cause) {
+  for (const auto& move : std::exchange(record.moves, {})) {
+    if (move.request) report(record, move, cause);
+  }
+}
+
+void Home::send_after_journal(Record& record, const NodeId& peer, Frame frame) {
+  after_journal(record, [this, peer, frame = std::move(frame)](Record&, const auto&) mutable {
+    send(peer, std::move(frame));
+  });
+}
+
+void Home::send(const NodeId& peer, Frame frame) {
+  effects_.emplace_back(effect::Send{peer, std::move(frame)});
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,286 @@
+// How a Home moves its actors and takes their checkpoints.
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "actors/base/limits.hpp"
+#include "actors/protocol/home/home.hpp"
+
+namespace ferry::detail {
+namespace {
+
+std::set<MessageId> mailbox_of(const Image& image) {
+  std::set<MessageId> ids;
+  for (const auto& message : image.mailbox) ids.insert(message->id);
+  return ids;
+}
+
+}  // namespace
+
+void Home::start_next_move(Record& record) {
+  while (record.phase == Phase::settled && !record.moves.empty()) {
+    auto& move = record.moves.front();
+    const auto destination = resolve(record, move);
+    move.destination = destination.value_or(NodeId());
+    move.is_direct = false;
+    if (awaits_choice(record, move)) {
+      // The choice depends on the files that its image holds.
+      record.phase = Phase::recalling;
+      send(record.host, Recall{record.actor, record.epoch});
+    } else if (!destination || (move.kind == Move::Kind::move && *destination == record.host)) {
+      report(record, move, destination ? std::nullopt : std::optional(destination.error()));
+      record.moves.pop_front();
+    } else if (is_up(move.destination)) {
+      record.phase = Phase::recalling;
+      Recall recall{record.actor, record.epoch, move.kind == Move::Kind::checkpoint};
+      move.is_direct = move.kind == Move::Kind::move && record.is_recorded() &&
+                       are_of_one_pool(record.host, move.destination);
+      if (move.is_direct) recall.pass_to = {move.destination};
+      send(record.host, recall);
+    } else {
+      // The actor goes on answering while the link comes up.
+      record.phase = Phase::knocking;
+      send(move.destination, Knock{record.actor});
+    }
+  }
+}
+
+Result<NodeId> Home::resolve(const Record& record, const Move& move) const {
+  if (move.kind == Move::Kind::checkpoint) return record.host;
+  if (move.kind != Move::Kind::move) return self_;
+  if (!move.name.empty() && names_.pool_of(record.host) == move.name) return record.host;
+  auto destination = names_.resolve(move.name);
+  // It must not learn even the names of the other devices.
+  if (const auto& tenant = record.terms.tenant;
+      tenant && (!destination || (*destination != self_ && *destination != *tenant))) {
+    return fail(Errc::denied, "an actor that was spawned in a pool can go only to its device");
+  }
+  // Whoever hosts a system actor is trusted with it, and no peer may award itself that.
+  const auto& asker = move.request ? move.request->reply_to : record.host;
+  if (destination && is_system_type(record.type) && asker != self_ && *destination != self_ &&
+      *destination != record.host) {
+    return fail(Errc::denied, "only its home may send it elsewhere (run ferry move there)");
+  }
+  return destination;
+}
+
+void Home::peer_up(const NodeId& peer) {
+  up_.insert(peer);
+  for (auto& [actor, record] : records_) {
+    pass_on_cancels(record, peer);
+    if (record.phase != Phase::knocking || record.moves.front().destination != peer) continue;
+    record.phase = Phase::settled;
+    start_next_move(record);
+  }
+}
+
+void Home::on(const NodeId& peer, const Handover& handover) {
+  auto* record = current(peer, handover.actor, handover.epoch);
+  if (record == nullptr || record->phase > Phase::recalling) return;
+
+  // The actor's own wish goes first; a move that it overtook starts again afterwards. The Recall
+  // of that move may still freeze the actor when nobody waits for it: that makes a checkpoint.
+  const auto wish = handover.wish.value_or("");
+  const bool is_placed = wish == auto_name && !record->terms.tenant;
+  if (is_placed) effects_.emplace_back(effect::Place{record->actor});
+  if (!wish.empty() && !is_placed) {
+    record->moves.push_front({.name = wish});
+  } else if (record->phase != Phase::recalling) {
+    record->moves.push_front({.kind = Move::Kind::checkpoint});
+  }
+  if (!handover.image) {
+    return settle(*record, handover.failure.value_or(Error(Errc::corrupt, "it sent no state")));
+  }
+
+  record->frozen_on = peer;
+  record->frozen_epoch = record->epoch;
+  auto& move = record->moves.front();
+  const auto image = take_custody(*record, **handover.image);
+  record->handed_over = image.value_or(*handover.image);
+  move.is_direct = false;
+  if (image && awaits_choice(*record, move)) {
+    record->phase = Phase::saving;
+    move.destination = {};
+    return effects_.push_back(effect::Choose{record->actor, move.name, *image});
+  }
+  const auto destination = image.and_then([&](const auto&) { return resolve(*record, move); });
+  if (!destination) move.failure = destination.error();
+  move.destination = destination.value_or(NodeId());
+  image ? save(*record) : resume(*record);
+}
+
+Result<ImagePtr> Home::take_custody(Record& record, const Image& handed_over) {
+  auto image = std::make_shared<Image>(handed_over);
+  // Senders on the old host reached the actor directly. Their replies now pass through here.
+  for (auto& message : image->mailbox) {
+    if (!message->to || message->id.sender == image->sender) continue;
+    record.journal.keep(Received{message, record.host});
+    message = std::make_shared<const Message>(Message{.id = message->id});
+  }
+  auto& snapshot = image->snapshot;
+  if (snapshot.adds_layers && record.image) {
+    const auto& below = record.image->snapshot.layers;
+    snapshot.layers.insert(snapshot.layers.begin(), below.begin(), below.end());
+  }
+  if ((snapshot.adds_layers && !record.image) || snapshot.layers.empty() ||
+      snapshot.layers.size() > limits::layers || snapshot.type != record.type) {
+    return fail(Errc::corrupt, "its host sent a state that does not fit");
+  }
+  return image;
+}
+
+void Home::save(Record& record) {
+  // A system actor means nothing once the files that this process has open are closed.
+  if (is_system_type(record.type)) return saved(record, std::nullopt);
+  record.phase = Phase::saving;
+  const auto& move = record.moves.front();
+  Head head = record;
+  head.epoch = next(record.epoch);
+  head.host = move.failure ? record.host : move.destination;
+  head.restarts = 0;
+  auto checkpoint = record.journal.checkpoint_with(record.handed_over);
+  if (record.handed_over->snapshot.adds_layers) {
+    checkpoint.old_layers = record.image->snapshot.layers.size();
+  }
+  if (const auto found = adopting_.find(record.actor); found != adopting_.end())
+    checkpoint.answers = {found->second.comeback.answers};
+  // The commit erases the journal up to here, so no earlier entry may be written after it.
+  after_journal(record, [this, save = effect::Save{std::move(head), std::move(checkpoint)}](
+                            Record& task, const auto&) mutable {
+    // A message may have been refused meanwhile.
+    for (auto& received : save.checkpoint->received) {
+      if (const auto* now = task.journal.incoming(received.message->id))
+        received.message = now->message;
+    }
+    effects_.emplace_back(std::move(save));
+  });
+}
+
+void Home::saved(Record& record, const std::optional<Error>& failure) {
+  auto& move = record.moves.front();
+  if (failure && !move.failure) move.failure = failure;
+  end_adoption(record, !failure);
+  // No other host has heard of it, so all goes on as if no image had been made.
+  if (failure) return record.frozen_on ? resume(record) : roll_back(record, *failure);
+
+  record.image = record.handed_over;
+  record.journal.committed();
+  record.checkpoint_at_bytes = 0;
+  record.restarts = 0;
+  record.epoch = next(record.epoch);
+  if (!move.failure) record.host = move.destination;
+  if (move.kind == Move::Kind::park && !move.failure) return put_to_sleep(record, std::nullopt);
+  if (record.host == record.frozen_on) return resume(record);
+  if (move.kind == Move::Kind::checkpoint && names_.keeps_tasks(record.host)) {
+    report(record, move, std::nullopt);
+    record.moves.pop_front();
+    return seek(record);
+  }
+  move.failure ? roll_back(record, Error(*move.failure)) : offer(record);
+}
+
+void Home::offer(Record& record) {
+  record.phase = Phase::offering;
+  auto image = std::make_shared<Image>(*record.image);
+  std::erase_if(image->mailbox, [&](const MessagePtr& message) {
+    return !message->to && record.journal.incoming(message->id) == nullptr;
+  });
+  for (auto& message : image->mailbox) {
+    if (!message->to) message = record.journal.incoming(message->id)->message;
+  }
+  const auto taken = mailbox_of(*image);
+  send(record.host, Offer{record.actor, record.epoch, names_.name_of(record.host), std::move(image),
+                          record.terms.checkpoint_interval, record.journal.rewind()});
+  for (const auto* message : record.journal.incoming()) {
+    if (!taken.contains(message->message->id) || message->cancelled) forward(record, *message);
+  }
+}
+
+void Home::resume(Record& record) {
+  send(record.host, Resume{record.actor, record.epoch});
+  const auto taken = mailbox_of(*record.handed_over);
+  for (const auto* message : record.journal.incoming()) {
+    if (message->answered) continue;
+    if (!taken.contains(message->message->id) || message->cancelled) forward(record, *message);
+  }
+  settle(record, std::optional(record.moves.front().failure));
+}
+
+void Home::on(const NodeId& peer, const Verdict& verdict) {
+  auto* record = current(peer, verdict.actor, verdict.epoch);
+  if (record == nullptr || record->phase != Phase::offering) return;
+  const auto& move = record->moves.front();
+  if (verdict.refusal && move.is_direct) return undo_passing(*record, *verdict.refusal, false);
+  if (verdict.refusal) {
+    const bool is_last_resort = peer == self_ && !record->frozen_on;
+    return is_last_resort ? put_to_sleep(*record, verdict.refusal)
+                          : roll_back(*record, *verdict.refusal);
+  }
+  if (record->frozen_on) {
+    send(record->frozen_on, Dismiss{record->actor, record->frozen_epoch, record->host});
+  }
+  effects_.emplace_back(effect::Moved{record->actor, record->type, record->frozen_on, record->host,
+                                      move.kind == Move::Kind::recovery});
+  // If it fell back to its home and was going there anyway, its caller has what it asked for.
+  const bool has_arrived = move.kind == Move::Kind::move && move.destination == record->host;
+  settle(*record, has_arrived ? std::nullopt : std::optional(move.failure));
+}
+
+void Home::settle(Record& record, const std::optional<Error>& failure) {
+  auto& move = record.moves.front();
+  // The member that was chosen has been lost or drained since.
+  if (failure && failure->code() == Errc::unreachable && move.choices == 1 && move.destination) {
+    move.failure.reset();
+    ++move.choices;
+  } else {
+    report(record, move, failure);
+    record.moves.pop_front();
+  }
+  record.phase = Phase::settled;
+  record.handed_over = nullptr;
+  record.frozen_on = {};
+  if (!record.is_recorded()) record.image = nullptr;
+  start_next_move(record);
+}
+
+void Home::report(const Record& record, const Move& move, const std::optional<Error>& failure) {
+  std::optional<Error> error;
+  if (failure && move.kind == Move::Kind::move) {
+    error = failure->within(
+        fmt::format("cannot move {} to \"{}\"", short_name(record.actor),
+                    move.destination ? names_.name_of(move.destination) : move.name));
+  } else if (failure) {
+    error = failure->within("cannot take a checkpoint of " + short_name(record.actor));
+  }
+  placed({record.actor, move.request}, error);
+}
+
+void Home::placed(const effect::Place& place, const std::optional<Error>& failure) {
+  if (const auto& request = place.request) {
+    send(request->reply_to, Reply{place.actor, request->message->id, failure, {}});
+  } else if (failure) {
+    effects_.emplace_back(effect::Warn{failure->what()});
+  }
+}
+
+Placement Home::placement_of(const Record& record) {
+  const bool is_sought = record.phase == Phase::seeking;
+  const bool moving = record.phase != Phase::settled && record.phase != Phase::asleep && !is_sought;
+  return {record.actor,      record.type, record.host,
+          record.epoch,      moving,      record.journal.unanswered(),
+          record.terms.name, record.fate, is_sought};
+}
+
+std::optional<Placement> Home::placement_of(const Address& actor) const {
+  const auto found = records_.find(actor);
+  return found != records_.end() ? std::optional(placement_of(found->second)) : std::nullopt;
+}
+
+std::vector<Placement> Home::placements() const {
+  std::vector<Placement> placements;
+  placements.reserve(records_.size());
+  for (const auto& [actor, record] : records_) placements.push_back(placement_of(record));
+  return placements;
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,194 @@
+// How a Home deals with a pool: it lets it choose, pass tasks on, and run them while it is away.
+#include <fmt/core.h>
+
+#include "actors/protocol/home/home.hpp"
+
+namespace ferry::detail {
+
+bool Home::awaits_choice(const Record& record, const Move& move) const {
+  return move.kind == Move::Kind::move && !is_system_type(record.type) &&
+         names_.is_pool(move.name) && names_.pool_of(record.host) != move.name;
+}
+
+bool Home::are_of_one_pool(const NodeId& one, const NodeId& other) const {
+  const auto pool = names_.pool_of(one);
+  return !pool.empty() && pool == names_.pool_of(other);
+}
+
+void Home::chosen(const Address& actor, const Result<NodeId>& member) {
+  auto* record = find(actor);
+  if (record == nullptr) return;
+  auto& move = record->moves.front();
+  member ? void(++move.choices) : void(move.failure = member.error());
+  move.destination = member.value_or(NodeId());
+  save(*record);
+}
+
+void Home::on(const NodeId& peer, const Passed& passed) {
+  auto* record = current(peer, passed.actor, passed.epoch);
+  if (record == nullptr || record->phase > Phase::recalling) return;
+  if (record->phase != Phase::recalling || !record->moves.front().is_direct ||
+      record->moves.front().destination != passed.to) {
+    // It followed the Recall of a move that has failed since.
+    resume_as_it_was(*record);
+    if (record->phase == Phase::recalling) record->phase = Phase::settled;
+    return start_next_move(*record);
+  }
+  record->frozen_on = peer;
+  record->frozen_epoch = record->epoch;
+  record->host = passed.to;
+  record->phase = Phase::offering;
+  send(record->host, Unpack{record->actor, record->epoch, names_.name_of(record->host)});
+  forward_unanswered(*record);
+}
+
+void Home::resume_as_it_was(Record& record) {
+  send(record.host, Resume{record.actor, record.epoch});
+  forward_unanswered(record);
+}
+
+void Home::forward_unanswered(const Record& record) {
+  for (const auto* message : record.journal.incoming()) {
+    if (!message->answered) forward(record, *message);
+  }
+}
+
+// The frozen instance has file writes that no checkpoint holds, so it cannot outlast a rollback.
+void Home::undo_passing(Record& record, const Error& cause, bool may_have_run) {
+  if (record.frozen_on && !may_have_run) {
+    record.host = record.frozen_on;
+    resume_as_it_was(record);
+    return settle(record, cause);
+  }
+  report(record, record.moves.front(), cause);
+  record.moves.pop_front();
+  if (const auto from = std::exchange(record.frozen_on, {})) {
+    send(from, Dismiss{record.actor, record.frozen_epoch, self_});
+    record.moves.push_front({.name = names_.name_of(from)});
+  }
+  recover(record);
+}
+
+void Home::seek(Record& record) {
+  record.phase = Phase::seeking;
+  record.handed_over = nullptr;
+  effects_.emplace_back(effect::Seek{});
+}
+
+std::vector<Home::Sought> Home::sought() const {
+  std::vector<Sought> all;
+  for (const auto& [actor, record] : records_) {
+    if (record.phase != Phase::seeking) continue;
+    bool is_wanted = false;
+    for (const auto& move : record.moves) {
+      const auto destination = resolve(record, move);
+      is_wanted |= move.kind == Move::Kind::move && destination &&
+                   !are_of_one_pool(*destination, record.host);
+    }
+    for (const auto* message : record.journal.incoming())
+      is_wanted |= message->message->handler == stop_handler;
+    all.push_back({actor, record.host, is_wanted});
+  }
+  return all;
+}
+
+void Home::take_back(const Address& actor, const std::string& why, const std::string& then_to) {
+  auto* record = find(actor);
+  if (record != nullptr && record->phase == Phase::seeking)
+    recover_from_pool(*record, why, then_to);
+}
+
+void Home::recover_from_pool(Record& record, const std::string& why, const std::string& then_to) {
+  effects_.emplace_back(
+      effect::Warn{fmt::format("{}, so {} {} goes on from its last checkpoint here", why,
+                               record.type, short_name(record.actor))});
+  if (is_up(record.host)) send(record.host, Dismiss{record.actor, record.epoch});
+  restored_.erase(record.actor);
+  if (!then_to.empty()) record.moves.push_front({.name = then_to});
+  recover(record);
+}
+
+void Home::pass_on_cancels(const Record& record, const NodeId& member) {
+  if (record.phase != Phase::seeking || !are_of_one_pool(member, record.host)) return;
+  for (const auto* message : record.journal.incoming()) {
+    if (message->cancelled && !message->answered)
+      send(member, Cancel{record.actor, record.epoch, message->message->id});
+  }
+}
+
+void Home::on(const NodeId& peer, Comeback comeback) {
+  if (!knows_all_tasks_) return;
+  const Dismiss dismissal{comeback.actor, comeback.epoch};
+  auto* record = find(comeback.actor);
+  if (record == nullptr || !record->is_recorded() || !are_of_one_pool(peer, record->host))
+    return send(peer, dismissal);
+  if (record->phase == Phase::saving && !early_.contains(record->actor))
+    return void(early_[record->actor] = {peer, std::move(comeback)});
+  const bool is_its_host = record->host == comeback.origin && record->phase <= Phase::recalling;
+  if (!is_its_host && record->phase != Phase::seeking) {
+    // A task that is being passed to that member takes the place of its copy.
+    if (record->phase != Phase::offering || peer != record->host || comeback.epoch != record->epoch)
+      send(peer, dismissal);
+    return;
+  }
+
+  if (!may_adopt(*record, comeback)) {
+    send(peer, dismissal);
+    const auto pool = names_.pool_of(peer);
+    return recover_from_pool(*record, fmt::format("\"{}\" could not go on with it alone", pool),
+                             comeback.wish.empty() ? names_.name_of(peer) : "");
+  }
+  if (record->host != peer && is_up(record->host))
+    send(record->host, Dismiss{record->actor, record->epoch, peer});
+  restored_.erase(record->actor);
+  if (comeback.wish == auto_name) {
+    effects_.emplace_back(effect::Place{record->actor});
+  } else if (!comeback.wish.empty()) {
+    record->moves.push_front({.name = comeback.wish});
+  }
+  const bool comes_home = names_.resolve(comeback.wish).value_or(NodeId()) == self_;
+  record->moves.push_front(
+      {.kind = Move::Kind::recovery, .destination = comes_home ? self_ : peer});
+  adopting_[record->actor] = {peer, std::move(comeback)};
+  rewind(*record);
+}
+
+// The pool's copy must descend from the checkpoint that is stored here, and must have taken all the
+// turns that anyone has heard of. Its file writes since then, of which there are none, are undone.
+bool Home::may_adopt(const Record& record, const Comeback& comeback) const {
+  const auto& descent = comeback.descent;
+  if (!comeback.has_ended && !comeback.image) return false;
+  // A power cut may have made the other task forget that talk.
+  if (descent.has_talked && restored_.contains(record.actor)) return false;
+  if (comeback.epoch == record.epoch)
+    return !descent.is_entangled && record.journal.turns() <= descent.turns;
+  return next(comeback.epoch) == record.epoch && descent.mark != 0 &&
+         record.image->mark.value_or(0) == descent.mark && record.journal.turns() == 0;
+}
+
+void Home::adopt_comeback(Record& record) {
+  const auto& [member, comeback] = adopting_.at(record.actor);
+  if (comeback.has_ended) {
+    end_adoption(record, true);
+    record.moves.pop_front();
+    return erase(record, std::nullopt);
+  }
+  const auto image = take_custody(record, **comeback.image);
+  if (!image) {
+    end_adoption(record, false);
+    return roll_back(record, image.error());
+  }
+  record.handed_over = *image;
+  save(record);
+}
+
+void Home::end_adoption(Record& record, bool has_worked) {
+  auto adoption = adopting_.extract(record.actor);
+  if (!adoption) return;
+  auto& [member, comeback] = adoption.mapped();
+  if (is_up(member)) send(member, Dismiss{record.actor, comeback.epoch});
+  if (!has_worked) return;
+  for (auto& answer : comeback.answers) take_answer(record, std::move(answer));
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,139 @@
+#pragma once
+
+#include <list>
+#include <map>
+#include <set>
+#include <unordered_map>
+
+#include "actors/protocol/home/home.hpp"
+#include "actors/protocol/ordering.hpp"
+
+namespace ferry::detail {
+
+/// Migration and recovery, the host's half: the actors that are on this node, and their mailboxes.
+///
+///   Offer --> starting --activated--> [replaying] --> running --Recall, wish--> freezing
+///                                                        ^                         | frozen
+///                                                        +---------Resume------- frozen --Dismiss
+class Host {
+ public:
+  Host(NodeId self, Effects& effects) : self_(self), effects_(effects) {}
+
+  /// Takes in an actor that was just spawned here. `sender` must be new.
+  Instance adopt(const Address& actor, const std::string& type, const Secret& sender,
+                 Duration checkpoint_interval);
+
+  /// Takes a message from a sender on this node, if its actor is here and no journal must have it.
+  bool accept(const MessagePtr& message, Time now);
+
+  void on(const Forward& forward, Time now);
+  void on(const Resume& resume, Time now);
+  void on(const Offer& offer);
+  void on(const Recall& recall);
+  void on(const Dismiss& dismiss);
+  void on(const Cancel& cancel);
+
+  // What an instance reports.
+  void activated(const Instance& instance, const std::optional<Error>& failure);
+  /// Before the handler of `timer`, or if that is 0, of the oldest message that is not answered.
+  void begin(const Instance& instance, std::uint64_t timer, Skip skip);
+  /// Answers that message.
+  void handled(const Instance& instance, Result<Payload> result, Time now);
+  void fired(const Instance& instance, Time now);
+  /// With no node, for a checkpoint.
+  void wish(const Instance& instance, std::string node);
+  void measured(const Instance& instance, const Usage& usage);
+  /// `since` is when it began to pack.
+  void frozen(const Instance& instance, Result<Snapshot> snapshot, Time since);
+  void ended(const Instance& instance);
+
+  /// Null if the instance no longer counts.
+  Stamps* stamps_of(const Instance& instance);
+  Stamps* stamps_of(const Secret& sender);
+  /// These need an instance that counts.
+  [[nodiscard]] bool is_recorded(const Instance& instance) const;
+  void send_by_home(const Instance& instance, MessagePtr message);
+
+  /// Null if the actor is not here.
+  [[nodiscard]] const Instance* instance_of(const Address& actor) const;
+  [[nodiscard]] std::size_t guests_from(const NodeId& home) const;
+  /// Tells its home the turns that it has not yet.
+  void tell_turns(const Address& actor);
+
+  /// Discards the actors whose home is `home`, or all if it is empty.
+  void evict(const NodeId& home, const std::set<Address>& except = {});
+
+  void tick(Time now);
+  [[nodiscard]] Time deadline() const;
+  [[nodiscard]] std::size_t size() const { return residents_.size(); }
+  [[nodiscard]] std::vector<Placement> placements() const;
+
+ private:
+  enum class Phase : std::uint8_t { starting, replaying, running, freezing, frozen };
+
+  /// A message that asks where the actor is. It is answered once the `ahead` messages before it
+  /// are, as one of them may move the actor, but no later than `due`.
+  struct WhereRequest {
+    Delivery delivery;
+    std::size_t ahead = 0;
+    Time due;
+  };
+
+  struct Resident {
+    Instance instance;
+    std::string type;
+    std::string place;  ///< What the actor's home calls this node.
+    Epoch epoch = Epoch::first;
+    Phase phase = Phase::running;
+    Stamps stamps;
+    Inbox inbox;
+    std::list<Delivery> mailbox;  ///< Taken in order, and not yet answered.
+    std::list<WhereRequest> where_requests;
+    std::optional<std::string> wish;
+    std::optional<bool> recall_stays;  ///< Of a Recall that waits for the replay to end.
+    std::list<Turn> script;            ///< What is left to replay, after the turn that is running.
+    std::vector<Turn> untold;
+    Duration checkpoint_interval{};
+    Time checkpoint_at = never;
+    Time frozen_since;
+    Duration pause{};  ///< What the last checkpoint here took.
+
+    [[nodiscard]] bool is_recorded() const { return detail::is_recorded(type, epoch); }
+  };
+
+  // stays.cpp: actors come and go.
+  Resident* find(const Address& actor);
+  Resident* find(const Instance& instance);
+  Resident& add(Resident resident);
+  void discard(Resident& resident, const NodeId& moved_to = {});
+  void freeze(Resident& resident, bool stays);
+  void thaw(Resident& resident);
+  void set_checkpoint(Resident& resident, Time time);
+  void tell_home(const Resident& resident, Frame frame);
+
+  // turns.cpp: they take messages and timers.
+  void take(Resident& resident, Delivery delivery, Time now);
+  void answer_where(const Resident& resident, const Delivery& delivery);
+  void answer_due_wheres(Resident& resident, Time now);
+  /// Puts the WhereRequests into the mailbox, to share the fate of an actor that leaves or ends.
+  static void queue_wheres(Resident& resident);
+  /// Answers those in the mailbox of an actor that has arrived or stays. None has been delivered.
+  void answer_queued_wheres(Resident& resident);
+  void deliver_all(const Resident& resident);
+  void end_turn(Resident& resident, bool is_seen, Time now);
+  void tell_turns(Resident& resident, bool running);
+  void replay_next(Resident& resident);
+  void answer(const Resident& resident, const Delivery& delivery, Reply reply);
+
+  NodeId self_;
+  Effects& effects_;
+  std::unordered_map<Address, Resident> residents_;
+  std::unordered_map<Secret, Resident*> by_sender_;
+  std::map<NodeId, std::size_t> by_home_;
+  /// When residents have a checkpoint or a WhereRequest due. The latter may have been answered.
+  std::multiset<std::pair<Time, Address>> due_;
+  std::uint64_t instances_ = 0;
+  Time early_messages_due_ = never;
+};
+
+}  // namespace ferry::detail

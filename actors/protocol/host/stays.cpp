@@ -1,0 +1,266 @@
+// How actors come to a Host and leave it.
+#include <fmt/core.h>
+
+#include "actors/base/limits.hpp"
+#include "actors/protocol/host/host.hpp"
+
+namespace ferry::detail {
+namespace {
+
+/// No less than the image takes on the wire.
+std::size_t size_of(const Image& image) {
+  constexpr std::size_t per_item = 128;
+  const auto of_message = [](const auto& message) {
+    return message.handler.size() + message.arguments.bytes.size() +
+           per_item * (1 + message.arguments.remote_refs.size());
+  };
+  const auto& snapshot = image.snapshot;
+  auto size = limits::kib + per_item * (snapshot.remote_refs.size() + image.taken.size() +
+                                        image.unanswered.size());
+  // Deltas may be added to it until it is saved whole again.
+  size += snapshot.adds_layers ? 3 * limits::message_bytes / 2 : snapshot.layers.at(0)->size();
+  for (const auto& timer : image.snapshot.timers) size += of_message(timer);
+  for (const auto& message : image.mailbox) size += of_message(*message);
+  return size;
+}
+
+}  // namespace
+
+Instance Host::adopt(const Address& actor, const std::string& type, const Secret& sender,
+                     Duration checkpoint_interval) {
+  return add({.instance = {actor, ++instances_},
+              .type = type,
+              .place = std::string(home_name),
+              .stamps = Stamps(sender),
+              .checkpoint_interval = checkpoint_interval})
+      .instance;
+}
+
+void Host::on(const Offer& offer) {
+  if (auto* earlier = find(offer.actor)) {
+    if (earlier->epoch >= offer.epoch) return;
+    discard(*earlier);
+  }
+  if (size() >= limits::actors_per_node || by_sender_.contains(offer.image->sender)) {
+    const Error refusal(Errc::limit, "it has no room for this actor");
+    effects_.emplace_back(
+        effect::Send{offer.actor.home, Verdict{offer.actor, offer.epoch, refusal}});
+    return;
+  }
+  auto& resident = add({.instance = {offer.actor, ++instances_},
+                        .type = offer.image->snapshot.type,
+                        .place = offer.place,
+                        .epoch = offer.epoch,
+                        .phase = Phase::starting,
+                        .stamps = Stamps(*offer.image),
+                        .inbox = Inbox(*offer.image),
+                        .script = {offer.script.begin(), offer.script.end()},
+                        .checkpoint_interval = std::min<Duration>(offer.checkpoint_interval,
+                                                                  limits::checkpoint_interval)});
+  resident.stamps.enter(offer.epoch);
+  for (const auto& message : offer.image->mailbox) {
+    const bool is_own = message->id.sender == offer.image->sender;
+    resident.mailbox.push_back({message, !is_own, is_own});
+  }
+  effects_.emplace_back(effect::Activate{resident.instance, offer.epoch, offer.place, offer.image,
+                                         !offer.script.empty()});
+}
+
+void Host::on(const Recall& recall) {
+  auto* resident = find(recall.actor);
+  if (resident == nullptr || resident->epoch != recall.epoch) return;
+  if (resident->phase == Phase::replaying) resident->recall_stays = recall.stays;
+  freeze(*resident, recall.stays);
+}
+
+void Host::on(const Resume& resume, Time now) {
+  auto* resident = find(resume.actor);
+  if (resident == nullptr || resident->phase != Phase::frozen) return;
+  if (resume.epoch != resident->epoch) resident->untold.clear();
+  // An outage is no measure of what a checkpoint costs.
+  resident->pause = std::min<Duration>(now - resident->frozen_since, limits::longest_counted_pause);
+  resident->epoch = resume.epoch;
+  resident->stamps.enter(resume.epoch);
+  thaw(*resident);
+}
+
+void Host::on(const Dismiss& dismiss) {
+  auto* resident = find(dismiss.actor);
+  if (resident == nullptr || resident->epoch > dismiss.epoch) return;
+  if (dismiss.moved_to && dismiss.actor.home != self_) {
+    effects_.emplace_back(effect::Moved{dismiss.actor, resident->type, self_, dismiss.moved_to});
+  }
+  discard(*resident, dismiss.moved_to);
+}
+
+void Host::activated(const Instance& instance, const std::optional<Error>& failure) {
+  auto* resident = find(instance);
+  if (resident == nullptr) return;
+  tell_home(*resident, Verdict{instance.actor, resident->epoch, failure});
+  if (failure) return discard(*resident);
+  if (instance.actor.home != self_) {
+    effects_.emplace_back(effect::Moved{instance.actor, resident->type, {}, self_});
+  }
+  resident->phase = resident->script.empty() ? Phase::running : Phase::replaying;
+  answer_queued_wheres(*resident);
+  resident->script.empty() ? deliver_all(*resident) : replay_next(*resident);
+}
+
+void Host::wish(const Instance& instance, std::string node) {
+  auto* resident = find(instance);
+  if (resident == nullptr) return;
+  if (!node.empty() || !resident->wish) resident->wish = std::move(node);
+  freeze(*resident, resident->wish->empty());
+  if (!resident->wish->empty()) queue_wheres(*resident);
+}
+
+void Host::measured(const Instance& instance, const Usage& usage) {
+  if (const auto* resident = find(instance)) {
+    tell_home(*resident, Measured{instance.actor, resident->epoch, usage});
+  }
+}
+
+void Host::frozen(const Instance& instance, Result<Snapshot> snapshot, Time since) {
+  auto* resident = find(instance);
+  if (resident == nullptr) return;
+  set_checkpoint(*resident, never);
+  queue_wheres(*resident);
+  Handover handover{instance.actor, resident->epoch, {}, {}, std::exchange(resident->wish, {})};
+  auto image = std::make_shared<Image>();
+  if (snapshot) {
+    image->snapshot = std::move(*snapshot);
+    resident->stamps.save(*image);
+    resident->inbox.save(*image);
+    for (const auto& delivery : resident->mailbox) image->mailbox.push_back(delivery.message);
+  }
+  if (!snapshot || size_of(*image) > limits::frame_bytes) {
+    handover.failure = !snapshot
+                           ? snapshot.error()
+                           : Error(Errc::limit, fmt::format("with its mailbox it is over {} MiB",
+                                                            limits::frame_bytes / limits::mib));
+    tell_home(*resident, std::move(handover));
+    return thaw(*resident);
+  }
+
+  resident->phase = Phase::frozen;
+  resident->frozen_since = since;
+  auto packed = image->mailbox.begin();
+  for (auto& delivery : resident->mailbox) {
+    const auto& id = delivery.message->id;
+    if (delivery.via_home) *packed = std::make_shared<const Message>(Message{.id = id});
+    delivery.via_home = id.sender != image->sender;
+    ++packed;
+  }
+  handover.image = std::move(image);
+  tell_home(*resident, std::move(handover));
+  for (const auto& early : resident->inbox.drop_early(never)) {
+    if (!early.via_home) tell_home(*resident, Post{early.message});
+  }
+}
+
+void Host::ended(const Instance& instance) {
+  auto* resident = find(instance);
+  if (resident == nullptr) return;
+  tell_home(*resident, Ended{instance.actor, resident->epoch});
+  discard(*resident);
+}
+
+void Host::evict(const NodeId& home, const std::set<Address>& except) {
+  for (auto next = residents_.begin(); next != residents_.end();) {
+    auto& resident = next++->second;
+    const auto& actor = resident.instance.actor;
+    if ((!home || actor.home == home) && !except.contains(actor)) discard(resident);
+  }
+}
+
+void Host::freeze(Resident& resident, bool stays) {
+  if (resident.phase != Phase::running) return;
+  resident.phase = Phase::freezing;
+  effects_.emplace_back(effect::Freeze{resident.instance, stays});
+}
+
+void Host::thaw(Resident& resident) {
+  resident.phase = Phase::running;
+  effects_.emplace_back(effect::Thaw{resident.instance, resident.epoch});
+  answer_queued_wheres(resident);
+  deliver_all(resident);
+}
+
+void Host::set_checkpoint(Resident& resident, Time time) {
+  due_.extract({std::exchange(resident.checkpoint_at, time), resident.instance.actor});
+  if (time != never) due_.emplace(time, resident.instance.actor);
+}
+
+void Host::discard(Resident& resident, const NodeId& moved_to) {
+  // The home answers for the messages in its journal. The actor's own go on with it, if it does.
+  const auto fail_if_direct = [&](const Delivery& delivery) {
+    if (delivery.via_home || delivery.carried) return;
+    const bool is_own = delivery.message->id.sender == resident.stamps.sender();
+    const auto error = is_own ? Error(Errc::shut_down, "the actor no longer runs here")
+                              : gone(resident.instance.actor);
+    answer(resident, delivery, failure_of(*delivery.message, error));
+  };
+  queue_wheres(resident);
+  for (const auto& delivery : resident.mailbox) fail_if_direct(delivery);
+  for (const auto& delivery : resident.inbox.drop_early(never)) fail_if_direct(delivery);
+  effects_.emplace_back(effect::Discard{resident.instance, moved_to});
+  set_checkpoint(resident, never);
+  by_sender_.erase(resident.stamps.sender());
+  if (--by_home_.at(resident.instance.actor.home) == 0)
+    by_home_.erase(resident.instance.actor.home);
+  residents_.erase(Address(resident.instance.actor));
+}
+
+void Host::tell_home(const Resident& resident, Frame frame) {
+  effects_.emplace_back(effect::Send{resident.instance.actor.home, std::move(frame)});
+}
+
+Host::Resident& Host::add(Resident resident) {
+  const auto actor = resident.instance.actor;
+  auto& added = residents_.emplace(actor, std::move(resident)).first->second;
+  by_sender_[added.stamps.sender()] = &added;
+  ++by_home_[actor.home];
+  return added;
+}
+
+const Instance* Host::instance_of(const Address& actor) const {
+  const auto found = residents_.find(actor);
+  return found != residents_.end() ? &found->second.instance : nullptr;
+}
+
+std::size_t Host::guests_from(const NodeId& home) const {
+  const auto found = by_home_.find(home);
+  return found != by_home_.end() ? found->second : 0;
+}
+
+Host::Resident* Host::find(const Address& actor) {
+  const auto found = residents_.find(actor);
+  return found != residents_.end() ? &found->second : nullptr;
+}
+
+Host::Resident* Host::find(const Instance& instance) {
+  auto* resident = find(instance.actor);
+  return resident != nullptr && resident->instance.number == instance.number ? resident : nullptr;
+}
+
+Stamps* Host::stamps_of(const Instance& instance) {
+  auto* resident = find(instance);
+  return resident != nullptr && resident->phase != Phase::frozen ? &resident->stamps : nullptr;
+}
+
+Stamps* Host::stamps_of(const Secret& sender) {
+  const auto found = by_sender_.find(sender);
+  return found != by_sender_.end() ? &found->second->stamps : nullptr;
+}
+
+std::vector<Placement> Host::placements() const {
+  std::vector<Placement> placements;
+  placements.reserve(residents_.size());
+  for (const auto& [actor, resident] : residents_) {
+    placements.push_back({actor, resident.type, self_, resident.epoch,
+                          resident.phase != Phase::running, resident.mailbox.size()});
+  }
+  return placements;
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,236 @@
+// How a Host gives its actors their messages, tells their homes of each turn, and replays turns.
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "actors/base/limits.hpp"
+#include "actors/protocol/host/host.hpp"
+
+namespace ferry::detail {
+namespace {
+
+bool asks_where(const Delivery& delivery) {
+  return delivery.message->handler == where_handler && delivery.message->arguments.bytes.empty();
+}
+
+}  // namespace
+
+bool Host::accept(const MessagePtr& message, Time now) {
+  auto* resident = find(message->to);
+  if (resident == nullptr || is_served_by_home(message->handler)) return false;
+  // A replay makes an actor's messages to itself again, and an image holds those that wait.
+  const bool is_own = message->id.sender == resident->stamps.sender();
+  const bool may_take = is_own ? resident->phase != Phase::frozen
+                               : resident->phase == Phase::running && !resident->is_recorded();
+  if (may_take) take(*resident, {message, false}, now);
+  return may_take;
+}
+
+void Host::on(const Forward& forward, Time now) {
+  auto* resident = find(forward.message->to);
+  // What is dropped here is in the home's journal, and comes again wherever the actor goes on.
+  if (resident == nullptr || resident->epoch != forward.epoch || resident->phase == Phase::frozen) {
+    return;
+  }
+  const auto& id = forward.message->id;
+  const auto is_it = [&](const Delivery& delivery) { return delivery.message->id == id; };
+  if (resident->inbox.has_passed(id) && std::ranges::any_of(resident->mailbox, is_it)) return;
+  take(*resident, {forward.message, true}, now);
+}
+
+void Host::on(const Cancel& cancel) {
+  const auto* resident = find(cancel.actor);
+  if (resident == nullptr || resident->epoch != cancel.epoch) return;
+  const auto is_it = [&](const Delivery& delivery) { return delivery.message->id == cancel.id; };
+  if (std::ranges::any_of(resident->mailbox, is_it)) {
+    effects_.emplace_back(effect::Interrupt{resident->instance, cancel.id});
+  }
+}
+
+void Host::take(Resident& resident, Delivery delivery, Time now) {
+  // Its sender gave it up at a loss and went on. Unanswered, it would stay in the home's journal.
+  if (resident.inbox.has_passed(delivery.message->id)) {
+    const Error error(Errc::unreachable, "a later message of the sender overtook this one");
+    return answer(resident, delivery, failure_of(*delivery.message, error));
+  }
+  for (auto& ready : resident.inbox.offer(std::move(delivery), now)) {
+    // If a handler has asked for a move, the message follows the actor and its new host answers.
+    const bool is_leaving = resident.wish && !resident.wish->empty();
+    if (asks_where(ready) && !is_leaving && resident.phase != Phase::starting) {
+      const auto due = now + limits::wait_before_where;
+      resident.where_requests.push_back({std::move(ready), resident.mailbox.size(), due});
+      if (!resident.mailbox.empty()) due_.emplace(due, resident.instance.actor);
+      answer_due_wheres(resident, now);
+      continue;
+    }
+    if (resident.phase == Phase::running) {
+      effects_.emplace_back(effect::Deliver{resident.instance, ready.message});
+    }
+    resident.mailbox.push_back(std::move(ready));
+  }
+  if (resident.inbox.has_early()) {
+    early_messages_due_ = std::min(early_messages_due_, now + limits::wait_for_earlier_message);
+  }
+}
+
+void Host::answer_where(const Resident& resident, const Delivery& delivery) {
+  const auto& message = *delivery.message;
+  answer(resident, delivery, {message.to, message.id, std::nullopt, {resident.place, {}}});
+}
+
+void Host::answer_due_wheres(Resident& resident, Time now) {
+  resident.where_requests.remove_if([&](const WhereRequest& request) {
+    if (request.ahead > 0 && request.due > now) return false;
+    answer_where(resident, request.delivery);
+    return true;
+  });
+}
+
+void Host::queue_wheres(Resident& resident) {
+  for (auto& request : std::exchange(resident.where_requests, {}))
+    resident.mailbox.push_back(std::move(request.delivery));
+}
+
+void Host::answer_queued_wheres(Resident& resident) {
+  for (const auto& delivery : resident.mailbox) {
+    if (asks_where(delivery)) answer_where(resident, delivery);
+  }
+  resident.mailbox.remove_if(asks_where);
+}
+
+void Host::deliver_all(const Resident& resident) {
+  for (const auto& delivery : resident.mailbox) {
+    effects_.emplace_back(effect::Deliver{resident.instance, delivery.message});
+  }
+}
+
+void Host::begin(const Instance& instance, std::uint64_t timer, Skip skip) {
+  auto* resident = find(instance);
+  if (resident == nullptr || !resident->is_recorded() || resident->phase == Phase::replaying)
+    return;
+  Turn turn{Turn::Kind::timer, {{}, timer}, skip};
+  if (timer == 0) {
+    const auto& delivery = resident->mailbox.front();
+    turn.kind = delivery.via_home ? Turn::Kind::message : Turn::Kind::own_message;
+    turn.id = delivery.via_home ? delivery.message->id : MessageId();
+  }
+  resident->untold.push_back(turn);
+  // At home the journal must know which turn was running, in case it ends the process. Elsewhere
+  // turns wait for something that depends on them, so that timers do not keep the radio awake.
+  if (instance.actor.home == self_ || resident->untold.size() >= limits::untold_turns) {
+    tell_turns(*resident, true);
+  }
+}
+
+void Host::handled(const Instance& instance, Result<Payload> result, Time now) {
+  auto* resident = find(instance);
+  if (resident == nullptr) return;
+  const auto delivery = std::move(resident->mailbox.front());
+  resident->mailbox.pop_front();
+  const auto& message = *delivery.message;
+  end_turn(*resident, delivery.via_home, now);
+  answer(*resident, delivery,
+         result ? Reply{message.to, message.id, std::nullopt, std::move(*result)}
+                : failure_of(message, result.error()));
+  for (auto& request : resident->where_requests) --request.ahead;
+  answer_due_wheres(*resident, now);
+  if (resident->phase == Phase::replaying) replay_next(*resident);
+}
+
+void Host::fired(const Instance& instance, Time now) {
+  auto* resident = find(instance);
+  if (resident == nullptr) return;
+  end_turn(*resident, false, now);
+  if (resident->phase == Phase::replaying) replay_next(*resident);
+}
+
+void Host::end_turn(Resident& resident, bool is_seen, Time now) {
+  if (!resident.is_recorded() || !resident.script.empty()) return;
+  if (is_seen || resident.instance.actor.home == self_) tell_turns(resident, false);
+  if (resident.checkpoint_at != never || resident.checkpoint_interval <= Duration::zero()) return;
+  set_checkpoint(resident, now + std::max(resident.checkpoint_interval,
+                                          limits::pauses_per_checkpoint_interval * resident.pause));
+}
+
+void Host::tell_turns(Resident& resident, bool running) {
+  tell_home(resident, Progress{resident.instance.actor, resident.epoch,
+                               std::exchange(resident.untold, {}), running});
+}
+
+void Host::tell_turns(const Address& actor) {
+  if (auto* resident = find(actor); resident != nullptr && !resident->untold.empty())
+    tell_turns(*resident, false);
+}
+
+bool Host::is_recorded(const Instance& instance) const {
+  return residents_.at(instance.actor).is_recorded();
+}
+
+void Host::send_by_home(const Instance& instance, MessagePtr message) {
+  auto& resident = *find(instance);
+  if (!resident.untold.empty()) tell_turns(resident, true);
+  tell_home(resident, Outgoing{instance.actor, resident.epoch, std::move(message)});
+}
+
+// A turn that cannot be found, because a handler went another way this time, is left out.
+void Host::replay_next(Resident& resident) {
+  auto& mailbox = resident.mailbox;
+  while (!resident.script.empty()) {
+    const auto turn = resident.script.front();
+    resident.script.pop_front();
+    if (turn.kind == Turn::Kind::timer) {
+      return effects_.push_back(effect::Fire{resident.instance, turn.id.number, turn.skip});
+    }
+    const auto found = std::ranges::find_if(mailbox, [&](const Delivery& delivery) {
+      return turn.kind == Turn::Kind::message ? delivery.message->id == turn.id
+                                              : !delivery.via_home;
+    });
+    if (found == mailbox.end()) continue;
+    mailbox.splice(mailbox.begin(), mailbox, found);
+    return effects_.push_back(effect::Deliver{resident.instance, found->message, turn.skip});
+  }
+
+  resident.phase = Phase::running;
+  if (const auto stays = std::exchange(resident.recall_stays, {}); stays || resident.wish) {
+    freeze(resident, resident.wish ? resident.wish->empty() : *stays);
+  } else {
+    deliver_all(resident);
+  }
+  effects_.emplace_back(effect::GoLive{resident.instance});
+}
+
+void Host::answer(const Resident& resident, const Delivery& delivery, Reply reply) {
+  if (delivery.via_home) return tell_home(resident, Answer{resident.epoch, std::move(reply)});
+  if (delivery.carried && reply.error) {
+    effects_.emplace_back(
+        effect::Warn{fmt::format("{} of actor {} failed: {}", delivery.message->handler,
+                                 short_name(reply.actor), reply.error->what())});
+  }
+  effects_.emplace_back(effect::Send{self_, std::move(reply)});
+}
+
+void Host::tick(Time now) {
+  while (!due_.empty() && due_.begin()->first <= now) {
+    auto* resident = find(due_.extract(due_.begin()).value().second);
+    if (resident == nullptr) continue;
+    answer_due_wheres(*resident, now);
+    if (resident->checkpoint_at > now) continue;
+    set_checkpoint(*resident, never);
+    freeze(*resident, true);
+  }
+  if (now < early_messages_due_) return;
+  early_messages_due_ = never;
+  for (auto& [actor, resident] : residents_) {
+    for (const auto& early : resident.inbox.drop_early(now - limits::wait_for_earlier_message)) {
+      const Error error(Errc::unreachable, "the sender's message before this one was lost");
+      answer(resident, early, failure_of(*early.message, error));
+    }
+    if (resident.inbox.has_early()) early_messages_due_ = now + limits::wait_for_earlier_message;
+  }
+}
+
+Time Host::deadline() const {
+  return std::min(early_messages_due_, due_.empty() ? never : due_.begin()->first);
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,61 @@
+#pragma once
+
+#include "actors/protocol/host/host.hpp"
+
+namespace ferry::detail {
+
+/// What a member of a pool grants each device.
+struct PoolTerms {
+  bool keeps_tasks = false;  ///< They go on while their device is offline.
+  std::size_t actors = 0;
+  std::size_t queued_bytes = 0;
+};
+
+/// Keeps the devices of a pool apart on one member, and each within its limits. A device is the
+/// tenant of its own actors, and of all that those spawn here. On other nodes nothing has a tenant.
+class Tenants {
+ public:
+  Tenants(NodeId self, const Names& names, const Home& home, const Host& host)
+      : self_(self), names_(names), home_(home), host_(host) {}
+
+  void set(const PoolTerms& terms) { terms_ = terms; }
+  [[nodiscard]] bool keeps_tasks() const { return terms_ && terms_->keeps_tasks; }
+  /// While it is closed, no actor may move in.
+  void close(bool is_closed) { is_closed_ = is_closed; }
+
+  [[nodiscard]] bool is_device(const NodeId& node) const {
+    return terms_ && node != self_ && !names_.is_fellow(node);
+  }
+  /// Empty if it has none.
+  [[nodiscard]] NodeId of(const Address& actor) const;
+  [[nodiscard]] bool may_reach(const NodeId& tenant, const Address& actor) const;
+
+  [[nodiscard]] Result<> has_room(const NodeId& tenant) const;
+  [[nodiscard]] Result<> admits(const Address& guest) const;
+
+  /// Counts the message among the queued bytes of `device`. One that does not fit is replaced by
+  /// one that fails in its turn, which keeps its sender's order.
+  void charge(const NodeId& device, MessagePtr& message);
+  /// Ends the charges that `effect` settles.
+  void release(const Effect& effect);
+
+ private:
+  struct Charge {
+    NodeId device;
+    std::size_t bytes = 0;
+  };
+  using Charges = std::map<std::pair<Address, MessageId>, Charge>;
+
+  Charges::iterator release(Charges::iterator charge);
+
+  NodeId self_;
+  const Names& names_;
+  const Home& home_;
+  const Host& host_;
+  std::optional<PoolTerms> terms_;
+  bool is_closed_ = false;
+  Charges charges_;
+  std::map<NodeId, std::size_t> queued_bytes_;
+};
+
+}  // namespace ferry::detail

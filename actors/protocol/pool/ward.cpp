@@ -1,0 +1,53 @@
+// What a Deputy remembers of one task.
+#include <algorithm>
+
+#include "actors/protocol/pool/deputy.hpp"
+
+namespace ferry::detail {
+
+void Deputy::Ward::keep(const MessagePtr& message) {
+  messages.try_emplace(message->id, Arrival{++arrivals, message});
+  dossier.descent.has_talked |= Stamps::is_of_recorded_task(message->id);
+}
+
+ImagePtr Deputy::Ward::completed(const Image& image) const {
+  auto whole = std::make_shared<Image>(image);
+  auto& snapshot = whole->snapshot;
+  if (std::exchange(snapshot.adds_layers, false))
+    snapshot.layers.insert(snapshot.layers.begin(), root.begin(), root.end());
+  for (auto& message : whole->mailbox) {
+    if (const auto kept = messages.find(message->id); kept != messages.end())
+      message = kept->second.message;
+  }
+  return whole;
+}
+
+void Deputy::Ward::advance() {
+  dossier.image = std::exchange(handed_over, nullptr);
+  dossier.is_ahead = true;
+  dossier.script.clear();
+  dossier.wish = std::exchange(handover, {})->wish.value_or("");
+  std::ranges::move(std::exchange(answers, {}), std::back_inserter(dossier.answers));
+  bytes = 0;
+
+  const Inbox inbox(*dossier.image);
+  std::set<MessageId> queued;
+  for (const auto& message : dossier.image->mailbox) queued.insert(message->id);
+  std::erase_if(messages, [&](const auto& entry) {
+    return inbox.has_passed(entry.first) && !queued.contains(entry.first);
+  });
+}
+
+std::vector<MessagePtr> Deputy::Ward::messages_to_come() const {
+  const Inbox inbox(*dossier.image);
+  std::map<std::uint64_t, MessagePtr> by_arrival;
+  for (const auto& [id, arrival] : messages) {
+    if (!inbox.has_passed(id)) by_arrival[arrival.number] = arrival.message;
+  }
+  std::vector<MessagePtr> in_order;
+  in_order.reserve(by_arrival.size());
+  for (auto& [number, message] : by_arrival) in_order.push_back(std::move(message));
+  return in_order;
+}
+
+}  // namespace ferry::detail

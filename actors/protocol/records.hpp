@@ -1,0 +1,93 @@
+// What a home keeps on disk about a recorded task. docs/protocol.md has the keys.
+#pragma once
+
+#include "actors/wire/frames.hpp"
+
+namespace ferry::detail {
+
+/// What an actor was spawned with.
+struct Terms {
+  std::string name;
+  Duration checkpoint_interval{};  ///< Zero for none.
+  std::uint32_t restart_limit = 0;
+  Later<bool> is_relaxed;
+  Later<NodeId> tenant;  ///< On a member of a pool, the device that it works for.
+  /// Whether it was spawned, directly or not, by an actor whose home is another node.
+  Later<bool> has_remote_ancestor;
+  FERRY_FIELDS(name, checkpoint_interval, restart_limit, is_relaxed, tenant, has_remote_ancestor)
+};
+
+struct Head {
+  Address actor;
+  std::string type;
+  Terms terms;
+  Epoch epoch = Epoch::first;
+  NodeId host;
+  std::uint32_t restarts = 0;  ///< Of its home, since its last checkpoint.
+  FERRY_FIELDS(actor, type, terms, epoch, host, restarts)
+};
+
+struct Received {
+  MessagePtr message;
+  NodeId reply_to;
+  bool is_notice = false;  ///< It tells of the end of an actor that the task monitors. Not stored.
+  FERRY_FIELDS(message, reply_to)
+
+  /// Whether a disk that cannot record it fails it. Nobody would send a notice again.
+  [[nodiscard]] bool may_be_refused() const { return is_for_handler(*message) && !is_notice; }
+};
+
+struct Turns {
+  std::vector<Turn> turns;
+  bool running = false;
+  FERRY_FIELDS(turns, running)
+};
+
+/// Whether a task's message fails if the disk cannot record it. A monitor that failed would be
+/// taken for the end of its actor, and one that a replay sends again does no harm.
+inline bool may_be_refused(const Message& sent) { return sent.handler != watch_handler; }
+
+struct Sent {
+  MessagePtr message;
+  FERRY_FIELDS(message)
+};
+
+/// The Reply is to a message that was Sent.
+using JournalEntry = std::variant<Received, Turns, Sent, Reply>;
+
+/// What `entry` becomes if it cannot be written at the first try, or nothing if it stays as it is.
+/// A message is then refused, so that a caller who is told of the failure can be sure that it is
+/// never handled. Its arguments go, as they would hold up smaller entries that the disk has room
+/// for.
+inline std::optional<JournalEntry> refused_entry(const JournalEntry& entry, const Error& cause) {
+  if (const auto* received = std::get_if<Received>(&entry);
+      received != nullptr && received->may_be_refused()) {
+    return Received{refused(*received->message, cause), received->reply_to};
+  }
+  const auto* sent = std::get_if<Sent>(&entry);
+  if (sent == nullptr || !may_be_refused(*sent->message)) return std::nullopt;
+  const auto& [to, id, after, handler, arguments] = *sent->message;
+  // A replay tells messages with no handler's name apart by their arguments.
+  if (handler.empty()) return entry;
+  return Sent{std::make_shared<const Message>(Message{to, id, after, handler})};
+}
+
+struct Checkpoint {
+  ImagePtr image;
+  std::vector<Received> received;  ///< Not yet handled.
+  std::vector<MessagePtr> sent;    ///< Not yet answered.
+  std::uint64_t journal_from = 0;
+  std::size_t old_layers = 0;         ///< So many of the image's are on disk already.
+  Later<std::vector<Reply>> answers;  ///< To some of `received`, from a pool that has handled them.
+  FERRY_FIELDS(image, received, sent, journal_from, answers)
+};
+
+/// All of the above, as a home finds it when it starts.
+struct Saved {
+  Head head;
+  Checkpoint checkpoint;
+  std::vector<JournalEntry> journal;
+  std::optional<Error> obstacle;  ///< Why it cannot be resumed.
+};
+
+}  // namespace ferry::detail

@@ -1,0 +1,74 @@
+#pragma once
+
+#include "actors/protocol/outbox.hpp"
+#include "actors/protocol/pool/deputy.hpp"
+
+namespace ferry::detail {
+
+/// One node's actor directory, as a state machine without I/O. It takes each message to its actor
+/// and each reply back, and joins the node's Home and Host.
+///
+/// A message goes straight to an actor that runs here, and otherwise by way of the actor's home.
+/// If this node is not paired with that home, it goes by way of the sender's home first.
+/// Messages to and from a recorded task always go by way of its home, which journals them.
+///
+/// After any input, here or to home() or host(), call take() and carry out its effects in order.
+class Router {
+ public:
+  /// `app_sender` stands for the threads of the app, and must be new at each start.
+  Router(NodeId self, Secret app_sender, const Names& names);
+
+  Instance spawn(const Address& actor, const std::string& type, const Secret& sender,
+                 const Terms& terms = {});
+
+  /// Numbers the message and sends it, from `sender`, or from the app if that is null.
+  /// An effect::Complete follows, unless this fails.
+  Result<MessageId> post(const Instance* sender, Message message, Time now);
+
+  /// Whether one more message to `to` stays within the limits. Senders wait for this.
+  [[nodiscard]] bool has_room(const Address& to, std::size_t bytes) const {
+    return outbox_.has_room(to, bytes);
+  }
+
+  /// `peer` must be the key that the frame came with.
+  void receive(const NodeId& peer, Frame frame, Time now);
+  void peer_up(const NodeId& peer);
+  void peer_lost(const NodeId& peer, const Error& cause, Time now);
+
+  /// Discards every actor here, and fails every message that has no reply.
+  void shut_down();
+
+  Home& home() { return home_; }
+  [[nodiscard]] const Home& home() const { return home_; }
+  Host& host() { return host_; }
+  Tenants& tenants() { return tenants_; }
+  Deputy& deputy() { return deputy_; }
+
+  Effects take(Time now);
+  /// Adds them to `outside`.
+  void take(Time now, Effects& outside);
+
+  /// The actors whose home or host is this node.
+  [[nodiscard]] std::vector<Placement> placements() const;
+
+ private:
+  [[nodiscard]] bool needs_journal(const Instance& sender, const Message& message) const;
+  void take_post(const NodeId& peer, Post post, Time now);
+  void relay(const NodeId& peer, const Post& post, Time now);
+  void route(const MessagePtr& message, const NodeId& next_hop, Time now);
+  void settle(Reply reply);
+  [[nodiscard]] bool reaches(const NodeId& node) const;
+
+  NodeId self_;
+  const Names& names_;
+  Effects effects_;
+  Effects taken_;  ///< Kept only for its memory.
+  Stamps app_stamps_;
+  Outbox outbox_;
+  Home home_;
+  Host host_;
+  Tenants tenants_;
+  Deputy deputy_;
+};
+
+}  // namespace ferry::detail

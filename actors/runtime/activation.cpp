@@ -1,0 +1,310 @@
+#include "actors/runtime/activation.hpp"
+
+#include "actors/base/limits.hpp"
+#include "actors/hosting/effort.hpp"
+#include "actors/hosting/registry.hpp"
+#include "actors/runtime/runtime.hpp"
+#include "persistence/base/log.hpp"
+
+namespace ferry::detail {
+namespace {
+
+thread_local Activation* current_activation = nullptr;
+thread_local NodeId current_successor;
+
+std::mutex cancelled_mutex;
+
+constexpr std::chrono::milliseconds shortest_idle_time{5};
+
+/// Runs an app's code, whatever it throws.
+template <class Code>
+auto guarded(Code code) -> Result<decltype(code())> {
+  try {
+    return code();
+  } catch (const Error& error) {
+    return tl::unexpected(error);
+  } catch (const std::exception& error) {
+    return fail(Errc::handler_failed, error.what());
+  } catch (...) {
+    return fail(Errc::handler_failed, "it threw something that is not a std::exception");
+  }
+}
+
+Error reason_for(Skip skip, const Message& message) {
+  if (skip != Skip::refused) return error_of(skip);
+  const auto cause = decode<std::optional<Error>>(message.arguments.bytes);
+  return cause && *cause ? **cause : error_of(skip);
+}
+
+}  // namespace
+
+struct Activation::Running {
+  explicit Running(Activation& activation, Packing::Purpose purpose = Packing::Purpose::message)
+      : packing(activation.runtime_, purpose) {
+    current_activation = &activation;
+  }
+  ~Running() { current_activation = nullptr; }
+  Packing packing;
+};
+
+Activation::Activation(Runtime& runtime, Instance instance, std::string place, Stoppable stoppable)
+    : runtime_(runtime),
+      instance_(instance),
+      place_(std::move(place)),
+      stoppable_(stoppable),
+      incarnation_(std::make_shared<Incarnation>(instance.actor)) {}
+
+const std::shared_ptr<Incarnation>& Activation::task() const {
+  static const std::shared_ptr<Incarnation> none;
+  return stoppable_ == Stoppable::yes ? incarnation_ : none;
+}
+
+Activation* Activation::current() { return current_activation; }
+
+NodeId Activation::successor_node() { return current_successor; }
+
+void Activation::start(const ActorType& type, std::unique_ptr<Behavior> behavior) {
+  type_ = &type;
+  behavior_ = std::move(behavior);
+}
+
+void Activation::restore(const effect::Activate& activate) {
+  const auto& snapshot = activate.image->snapshot;
+  incarnation_->enter(activate.epoch);
+  replaying_ = activate.replays;
+  if (snapshot.is_measured) usage_ = std::make_unique<Usage>();
+  auto behavior = guarded([&] {
+    const Running running(*this);
+    type_ = value_or_throw(
+        find_type(snapshot.type, snapshot.version, instance_.actor.home == runtime_.id()));
+    const auto state = value_or_throw(layering_.restore(snapshot));
+    return snapshot.version == type_->version ? type_->restore(state)
+                                              : type_->upgrade(snapshot.version, state);
+  });
+  if (behavior) {
+    behavior_ = std::move(*behavior);
+    timers_started_ = snapshot.timers_started;
+    for (const auto& timer : snapshot.timers) timers().add(timer);
+  }
+  const auto failure = behavior ? std::nullopt : std::optional(behavior.error());
+  runtime_.step([&](Router& router) { router.host().activated(instance_, failure); });
+  set_alarm();
+}
+
+void Activation::handle(const Message& message, Skip skip) {
+  if (!active()) return;
+  running_ = message.id;
+  if (skip == Skip::no && is_cancelled()) skip = Skip::cancelled;
+  if (message.handler == refused_handler) skip = Skip::refused;
+  begin(0, skip);
+  if (skip != Skip::no) {
+    finish(tl::unexpected(reason_for(skip, message)));
+  } else if (message.handler == where_handler) {
+    finish(Payload{place_, {}});
+  } else if (message.handler == survey_handler && task()) {
+    finish(survey());
+  } else if (message.handler == stop_handler && task()) {
+    stopping_ = true;
+    finish(Payload{});
+  } else {
+    auto result = run(message.handler, message.arguments);
+    // A replay would not be cut short at the same point.
+    if (task() && incarnation_->is_recorded() && is_cancelled()) checkpoint_after_handler();
+    finish(std::move(result));
+  }
+  running_ = {};
+  if (!has_cancelled_) return;
+  const std::lock_guard lock(cancelled_mutex);
+  std::erase(cancelled_, message.id);
+  has_cancelled_ = !cancelled_.empty();
+}
+
+void Activation::interrupt(const MessageId& message) {
+  const std::lock_guard lock(cancelled_mutex);
+  cancelled_.push_back(message);
+  has_cancelled_ = true;
+}
+
+bool Activation::is_cancelled(const MessageId& message) const {
+  if (incarnation_->is_over()) return true;
+  if (!has_cancelled_) return false;
+  const std::lock_guard lock(cancelled_mutex);
+  return std::ranges::find(cancelled_, message) != cancelled_.end();
+}
+
+void Activation::begin(std::uint64_t timer, Skip skip) {
+  if (!task() || !incarnation_->is_recorded() || replaying_) return;
+  // The journal must say which turn is running, in case the handler ends the process.
+  runtime_.step([&](Router& router) { router.host().begin(instance_, timer, skip); },
+                Runtime::JournalWriter::caller);
+}
+
+Result<Payload> Activation::run(std::string_view handler, const Payload& arguments) {
+  if (usage_ && (usage_->exchanges == 0 || Clock::now() > idle_since_ + shortest_idle_time))
+    ++usage_->exchanges;
+  const Effort effort(usage_ ? &usage_->effort : nullptr);
+  auto result = guarded([&] {
+    const Running running(*this);
+    auto returned = behavior_->handle(handler, arguments);
+    value_or_throw(check_size(returned, "the result"));
+    return returned;
+  });
+  if (usage_) {
+    idle_since_ = Clock::now();
+    usage_->message_bytes += arguments.bytes.size() + (result ? result->bytes.size() : 0);
+  }
+  return result;
+}
+
+Result<Payload> Activation::survey() {
+  if (!usage_) {
+    Usage before_anyone_asked;
+    incarnation_->take_traffic(before_anyone_asked);
+    usage_ = std::make_unique<Usage>();
+  }
+  runtime_.step([&](Router& router) { report_usage(router.host()); });
+  return guarded([&] {
+    const Running running(*this);
+    auto state = behavior_->peek();
+    return Payload{encode(Survey{state.bytes.size()}).bytes, std::move(state.remote_refs)};
+  });
+}
+
+void Activation::report_usage(Host& host) {
+  if (!usage_) return;
+  incarnation_->take_traffic(*usage_);
+  host.measured(instance_, std::exchange(*usage_, {}));
+}
+
+void Activation::report_reliance(Router& router) {
+  if (const auto reliance = incarnation_->take_reliance())
+    router.deputy().relied(instance_, *reliance);
+}
+
+void Activation::move_after_handler(std::string_view node) {
+  if (node.empty()) throw Error(Errc::invalid_argument, "cannot move: the node's name is empty");
+  wish_ = node;
+}
+
+void Activation::finish(std::optional<Result<Payload>> answer) {
+  if (stopping_) {
+    // Its files are closed before anyone hears that it has stopped.
+    const Running running(*this);
+    behavior_.reset();
+    incarnation_->bring_writes_home();
+    incarnation_->retire();
+  }
+  const auto report = [&](Router& router) {
+    report_reliance(router);
+    auto& host = router.host();
+    // The wish comes first, so that the caller's next message cannot slip in before the move.
+    if (wish_ && !stopping_) host.wish(instance_, std::move(*wish_));
+    if (stopping_) report_usage(host);
+    answer ? host.handled(instance_, std::move(*answer), Clock::now())
+           : host.fired(instance_, Clock::now());
+    if (stopping_) host.ended(instance_);
+  };
+  runtime_.step(report, Runtime::JournalWriter::caller);
+  wish_.reset();
+  set_alarm();
+}
+
+void Activation::freeze(bool stays) {
+  if (!behavior_ || incarnation_->is_over()) return;
+  const auto since = Clock::now();
+  auto snapshot = guarded([&] {
+    const Running running(*this, stays ? Packing::Purpose::checkpoint : Packing::Purpose::move);
+    auto state = behavior_->save();
+    value_or_throw(check_size(state, "its state"));
+    incarnation_->bring_writes_home();
+    Snapshot made{.type = type_->name,
+                  .version = type_->version,
+                  .timers_started = timers_started_,
+                  .is_measured = usage_ != nullptr};
+    layering_.save(std::move(state), made, task() != nullptr);
+    if (timers_) made.timers = timers_->save(Clock::now());
+    return made;
+  });
+  // What before_save() asks for, it has.
+  if (wish_ && wish_->empty()) wish_.reset();
+  runtime_.step([&](Router& router) {
+    report_reliance(router);
+    report_usage(router.host());
+    router.host().frozen(instance_, std::move(snapshot), since);
+  });
+}
+
+void Activation::thaw(Epoch epoch) {
+  layering_.settle(epoch != incarnation_->epoch());
+  incarnation_->enter(epoch);
+  --pauses_;
+  set_alarm();
+}
+
+void Activation::go_live() {
+  replaying_ = false;
+  set_alarm();
+}
+
+void Activation::destroy(const NodeId& moved_to) {
+  set_alarm();
+  current_successor = moved_to;
+  behavior_.reset();
+  current_successor = {};
+  timers_.reset();
+}
+
+std::uint64_t Activation::start_timer(Duration delay, std::string_view handler, Payload arguments) {
+  if (timers().size() >= limits::timers_per_actor) {
+    throw Error(Errc::limit, fmt::format("an actor can have {} timers", limits::timers_per_actor));
+  }
+  value_or_throw(check_size(arguments, "the message"));
+  timers().add({++timers_started_, delay, std::string(handler), std::move(arguments)});
+  return timers_started_;
+}
+
+Timers& Activation::timers() {
+  if (!timers_) timers_ = std::make_unique<Timers>();
+  return *timers_;
+}
+
+Time Activation::next_timer() const {
+  return timers_ && active() && !replaying_ ? timers_->first().first : never;
+}
+
+bool Activation::cancel_timer(std::uint64_t id) { return timers().take(id).has_value(); }
+
+void Activation::fire_timers() {
+  const auto now = Clock::now();
+  if (auto& alarm = timers().alarm; alarm && alarm->first <= now) alarm.reset();
+  while (next_timer() <= now) fire(timers_->first().second, Skip::no);
+  set_alarm();
+}
+
+void Activation::fire(std::uint64_t timer, Skip skip) {
+  if (!behavior_ || incarnation_->is_over()) return;
+  const auto due = timers().take(timer);
+  if (!due) return finish(std::nullopt);
+  begin(timer, skip);
+  const auto result =
+      skip == Skip::no ? run(due->handler, due->arguments) : tl::unexpected(error_of(skip));
+  if (!result && !incarnation_->is_over()) {
+    log(Severity::warning, fmt::format("timer {} of actor {} failed: {}", due->handler,
+                                       short_name(instance_.actor), result.error().what()));
+  }
+  finish(std::nullopt);
+}
+
+void Activation::set_alarm() {
+  if (!timers_) return;
+  const auto due = next_timer();
+  auto& alarm = timers_->alarm;
+  if (due == (alarm ? alarm->first : never)) return;
+  if (alarm) runtime_.alarms().cancel(*std::exchange(alarm, std::nullopt));
+  if (due == never) return;
+  alarm = runtime_.alarms().at(due, [&runtime = runtime_, instance = instance_] {
+    runtime.run_in_activation(instance, [](Activation& activation) { activation.fire_timers(); });
+  });
+}
+
+}  // namespace ferry::detail

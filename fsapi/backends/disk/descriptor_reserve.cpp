@@ -1,0 +1,66 @@
+#include "fsapi/backends/disk/descriptor_reserve.hpp"
+
+#include <sys/eventfd.h>
+#include <sys/resource.h>
+
+#include <cerrno>
+#include <thread>
+
+#include "actors/hosting/elastic_pool.hpp"
+#include "fsapi/vfs/limits.hpp"
+
+namespace ferry::detail {
+namespace {
+
+/// As many as one change has open at a time.
+constexpr std::size_t spare_count = 6;
+/// Open files stay out of this many of the process's highest descriptors, or out of a quarter.
+constexpr rlim_t most_left_free = 256;
+constexpr std::chrono::milliseconds pause{20};
+
+}  // namespace
+
+bool DescriptorReserve::retry(const std::function<bool()>& attempt) {
+  while (!attempt()) {
+    const bool lacks_descriptors = errno == EMFILE || errno == ENFILE;
+    if (!lacks_descriptors && errno != ENOMEM) return false;
+    if (lacks_descriptors && !spares_.empty()) {
+      spares_.pop_back();
+      continue;
+    }
+    if (!is_patient_) return false;
+    const int cause = errno;
+    gives_up_at_ = std::min<Time>(gives_up_at_, Clock::now() + limits::resource_wait);
+    if (Clock::now() >= gives_up_at_) return errno = cause, false;
+    const ElasticPool::Waiting waiting;
+    std::this_thread::sleep_for(pause);
+  }
+  return true;
+}
+
+Descriptor DescriptorReserve::open(const std::function<Descriptor()>& attempt) {
+  Descriptor opened;
+  retry([&] { return static_cast<bool>(opened = attempt()); });
+  return opened;
+}
+
+void DescriptorReserve::refill() {
+  while (is_short()) {
+    Descriptor spare(::eventfd(0, EFD_CLOEXEC));
+    if (!spare) return;
+    spares_.push_back(std::move(spare));
+  }
+  gives_up_at_ = never;
+}
+
+bool DescriptorReserve::is_short() const { return spares_.size() < spare_count; }
+
+// The kernel gives out the lowest free number, so a high one means that all below it are in use.
+bool DescriptorReserve::can_keep(const Descriptor& opened) const {
+  rlimit limit{};
+  if (is_short() || ::getrlimit(RLIMIT_NOFILE, &limit) != 0) return false;
+  return static_cast<rlim_t>(opened.get()) <
+         limit.rlim_cur - std::min(limit.rlim_cur / 4, most_left_free);
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,64 @@
+#include "fsapi/backends/locker/device/power.hpp"
+
+#include <fstream>
+#include <sstream>
+
+namespace ferry::detail::locker {
+namespace {
+
+namespace fs = std::filesystem;
+
+std::string text_in(const fs::path& path) {
+  std::string text;
+  std::getline(std::ifstream(path), text, '\0');
+  return text.substr(0, text.find_last_not_of('\n') + 1);
+}
+
+std::optional<bool> has_charger(const fs::path& supplies) {
+  std::optional<bool> found;
+  std::error_code ignored;
+  for (const auto& supply : fs::directory_iterator(supplies, ignored)) {
+    const auto& path = supply.path();
+    if (text_in(path / "scope") == "Device") continue;  // Such as a mouse.
+    const auto status = text_in(path / "status");
+    const bool is_fed = text_in(path / "type") == "Battery"
+                            ? status == "Charging" || status == "Full"
+                            : std::strtol(text_in(path / "online").c_str(), nullptr, 10) > 0;
+    found = found.value_or(false) || is_fed;
+  }
+  return found;
+}
+
+/// The interface of the default route with the least metric.
+std::string uplink(const fs::path& table) {
+  std::ifstream routes(table);
+  std::string best;
+  auto least = UINT64_MAX;
+  for (std::string line; std::getline(routes, line);) {
+    std::string name;
+    std::string destination;
+    std::string skipped;
+    std::uint64_t metric = 0;
+    std::istringstream fields(line);
+    fields >> name >> destination >> skipped >> skipped >> skipped >> skipped >> metric;
+    if (!fields || destination != "00000000" || metric >= least) continue;
+    best = name;
+    least = metric;
+  }
+  return best;
+}
+
+}  // namespace
+
+Power read_power(const fs::path& root) {
+  Power power{has_charger(root / "sys/class/power_supply")};
+  const auto name = uplink(root / "proc/net/route");
+  if (name.empty()) return power;
+  const auto facts = text_in(root / "sys/class/net" / name / "uevent");
+  power.is_metered = name.starts_with("ww") || name.starts_with("rmnet") ||
+                     name.starts_with("ccmni") || facts.find("DEVTYPE=wwan") != std::string::npos ||
+                     facts.find("DEVTYPE=bluetooth") != std::string::npos;
+  return power;
+}
+
+}  // namespace ferry::detail::locker

@@ -1,0 +1,144 @@
+// What a locker knows. All of it is stored, and crosses links, as it is.
+#pragma once
+
+#include <algorithm>
+
+#include "actors/wire/codec.hpp"
+#include "fsapi/backends/locker/limits.hpp"
+#include "persistence/coding/chunks.hpp"
+
+namespace ferry::detail::locker {
+
+using Stamp = std::chrono::nanoseconds;  ///< Since 1970.
+
+struct Charter {
+  Secret id;
+  std::uint8_t survive = 1;
+  std::uint8_t k = 2;
+  std::chrono::seconds window = std::chrono::hours(24);
+  std::chrono::seconds give_up_after = std::chrono::days(14);
+  FERRY_FIELDS(id, survive, k, window, give_up_after)
+};
+
+struct Traits {
+  std::uint64_t capacity = 0;
+  bool is_backup = false;
+  bool is_available = false;
+  bool is_interactive = false;
+  bool has_battery = false;
+  FERRY_FIELDS(capacity, is_backup, is_available, is_interactive, has_battery)
+
+  [[nodiscard]] bool holds_pins() const { return is_backup || is_available; }
+  /// The rest is for the file cache and for chunks in transit.
+  [[nodiscard]] std::uint64_t pinnable() const { return capacity / 4 * 3; }
+};
+
+/// What a device says of itself at each check-in.
+struct Greeting {
+  std::vector<std::string> addresses;
+  std::vector<NodeId> admits;  ///< The members that may dial it.
+  std::string problem;
+  Later<bool> is_full;  ///< The problem is that the device's disk has no room.
+  FERRY_FIELDS(addresses, admits, problem, is_full)
+  bool operator==(const Greeting&) const = default;
+};
+
+struct Member {
+  /// One that is missing counts as failed until it is heard from.
+  enum class State : std::uint8_t { active, missing, failed };
+
+  NodeId node;
+  std::string name;
+  std::string public_key;
+  std::string beacon_key;
+  Traits traits;
+  State state{};
+  bool is_online = false;
+  Stamp since{};  ///< When it last came or went.
+  Stamp stamp{};  ///< Of its traits and state.
+  Greeting greeting;
+  FERRY_FIELDS(node, name, public_key, beacon_key, traits, state, is_online, since, stamp, greeting)
+
+  [[nodiscard]] bool is_active() const { return state == State::active; }
+};
+
+struct Roll {
+  std::uint64_t position = 0;
+  Charter charter;
+  std::vector<Member> members;
+  FERRY_FIELDS(position, charter, members)
+
+  [[nodiscard]] const Member* find(const NodeId& node) const {
+    const auto found = std::ranges::find(members, node, &Member::node);
+    return found != members.end() ? &*found : nullptr;
+  }
+};
+
+/// Why a device has a chunk. All but `spare` pin it.
+enum class Duty : std::uint8_t {
+  spare,
+  passing,  ///< Until the chunks are where they belong.
+  backup,
+  extra,  ///< For availability, or because the file is metadata.
+};
+
+struct Copy {
+  NodeId node;
+  ChunkIndex index = 0;
+  Duty duty{};
+  bool is_held = false;
+  /// The device has said that it holds it, and knew of the pin then. Only these count as safe.
+  bool is_kept = false;
+  FERRY_FIELDS(node, index, duty, is_held, is_kept)
+  bool operator==(const Copy&) const = default;
+
+  [[nodiscard]] bool is_pinned() const { return duty != Duty::spare; }
+  [[nodiscard]] bool is_target() const { return duty == Duty::backup || duty == Duty::extra; }
+};
+
+/// Whether chunks may travel: not while their creator spares its battery, and if it is urgent then
+/// whatever anyone's battery says.
+enum class Haste : std::uint8_t { held_back, usual, urgent };
+
+/// A directory, or one version of a file. Its contents never change.
+struct Version {
+  Secret id;
+  std::uint64_t position = 0;  ///< The orchestrator's count at its last change of any kind.
+  Stamp stamp{};               ///< Of its last change of name, which decides a merge.
+  std::string path;
+  bool is_directory = false;
+  std::uint64_t size = 0;
+  Stamp created{};
+  std::string key;
+  std::string digest;
+  std::uint8_t k = 1;
+  NodeId creator;
+  Haste haste{};
+  std::optional<Stamp> retired;  ///< When it was removed or replaced.
+  Secret successor;
+  NodeId coder;  ///< Makes the chunks that it has as passing; the others wait for it.
+  std::vector<Copy> copies;
+  FERRY_FIELDS(id, position, stamp, path, is_directory, size, created, key, digest, k, creator,
+               haste, retired, successor, coder, copies)
+
+  [[nodiscard]] Striping striping() const { return {size, k}; }
+  [[nodiscard]] bool has_chunks() const { return size > 0; }
+  [[nodiscard]] bool is_metadata() const {
+    const auto is_in = [&](const char* name) {
+      return ('/' + path).find(name) != std::string::npos;
+    };
+    return size <= largest_metadata && (is_in("/.thumbnails/") || is_in("/.metadata/"));
+  }
+};
+
+template <class Values, class Value>
+bool has(const Values& values, const Value& value) {
+  return std::ranges::find(values, value) != values.end();
+}
+
+/// As ObjectInfo::version, in the names of chunks, and for users.
+std::string text_of(const Secret& id);
+/// Empty unless it has the form.
+Secret id_of(std::string_view text);
+
+}  // namespace ferry::detail::locker

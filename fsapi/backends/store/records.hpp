@@ -1,0 +1,114 @@
+// What a remote volume keeps in the node's store. docs/protocol.md has the keys.
+#pragma once
+
+#include "fsapi/backends/store/settings.hpp"
+#include "fsapi/vfs/file_system.hpp"
+
+namespace ferry::detail {
+
+inline constexpr std::uint32_t hoard_format_version = 1;
+
+using WallTime = std::chrono::system_clock::time_point;
+
+inline std::chrono::nanoseconds wall_clock() {
+  return std::chrono::system_clock::now().time_since_epoch();
+}
+
+struct OfflineCacheHead {
+  std::uint32_t version = hoard_format_version;
+  LinkMode mode = LinkMode::automatic;
+  bool was_reached = false;  ///< Until then, no answer is more likely a wrong URL than a dead link.
+  FERRY_FIELDS(version, mode, was_reached)
+};
+
+/// What the store had of an item when this node last agreed with it.
+struct Origin {
+  enum class Knowledge : std::uint8_t {
+    unread,
+    read,
+    outdated,  ///< Only an earlier version has been read here, so a save would lose an update.
+  };
+
+  std::string path;
+  std::string version;  ///< Empty if only a listing without versions has shown it.
+  std::optional<std::uint64_t> size;
+  std::chrono::nanoseconds modified{};
+  Knowledge knowledge = Knowledge::unread;
+  /// If set, the contents may have changed under the same version until then.
+  std::optional<std::chrono::nanoseconds> doubtful_until;
+  std::string digest;  ///< Of the contents, if known.
+  FERRY_FIELDS(path, version, size, modified, knowledge, doubtful_until, digest)
+};
+
+/// The numbers are stored.
+enum class Shipping : std::uint8_t {
+  put,
+  move,
+  remove,
+  make_directory,
+  remove_directory,
+  inquire,         ///< Asks the store how an interrupted attempt ended.
+  move_directory,  ///< With all that is in it, by one request.
+  list,            ///< Learns what is in a directory that has to be moved entry by entry.
+};
+
+struct Attempt {
+  Shipping kind{};
+  std::string path;
+  std::string digest;  ///< For a put.
+  FERRY_FIELDS(kind, path, digest)
+};
+
+/// A file or a directory. The log of changes is these records and no more: what is to be sent is
+/// how each differs from its origin, so a change that was superseded has left no trace. A record
+/// with an origin and no parent is a tombstone: the store still has what was removed here.
+struct ItemRecord {
+  Ino id = 0;
+  Ino parent_id = 0;  ///< 0 for the top, and for what has been removed.
+  std::string name;
+  bool is_directory = false;
+  std::optional<Origin> origin;
+  std::optional<std::uint64_t> size;
+  std::chrono::nanoseconds modified{};
+  std::uint32_t permissions = 0;
+  RangeSet durable;           ///< What of its blob is good after a power cut, unless it is dirty.
+  bool is_dirty = false;      ///< Its blob is whole, and the store lacks it.
+  bool is_rewriting = false;  ///< It has been emptied to be written anew, and not closed since.
+  bool is_torn = false;       ///< A rewrite was cut short, as by the death of the node.
+  bool is_pinned = false;
+  bool is_listed = false;
+  /// Set before a change is sent, and until it is known how that ended.
+  std::optional<Attempt> attempt;
+  std::chrono::nanoseconds used{};
+  std::uint32_t uses = 0;
+  /// The bytes that failed writes should have put in the file, and that no write has put since.
+  Later<RangeSet> unwritten;
+  /// For a tombstone: the file that takes its place. The store must have that one first.
+  Later<Ino> successor;
+  /// For a tombstone: its successor will never be whole, so the store keeps the old version.
+  Later<bool> is_cancelled;
+  /// For a directory whose last entry has gone, in a store that may then drop the directory too.
+  Later<bool> is_emptied;
+  FERRY_FIELDS(id, parent_id, name, is_directory, origin, size, modified, permissions, durable,
+               is_dirty, is_rewriting, is_torn, is_pinned, is_listed, attempt, used, uses,
+               unwritten, successor, is_cancelled, is_emptied)
+
+  /// Whether the file lacks a part of what its writer meant it to have. Such a file is sent, but
+  /// never takes the place of another version.
+  [[nodiscard]] bool is_incomplete() const { return is_torn || unwritten.has_value(); }
+};
+
+struct Conflict {
+  enum class Act : std::uint8_t { create, update, remove, rename };
+
+  std::string path;
+  Act client{};
+  Act server{};
+  bool has_client_won = false;
+  std::string copy;  ///< Where the loser is, if it had contents.
+  std::chrono::nanoseconds time{};
+  Later<bool> is_incomplete;  ///< Ours became the copy only because it was not written whole.
+  FERRY_FIELDS(path, client, server, has_client_won, copy, time, is_incomplete)
+};
+
+}  // namespace ferry::detail

@@ -1,0 +1,34 @@
+#include "fsapi/delegations/server/failed_changes.hpp"
+
+namespace ferry::detail {
+
+void FailedChanges::add(const Footprint& change, const Error& cause) {
+  for (const auto& name : change.names) names_.emplace(name, cause);
+  if (change.product != 0) inodes_.emplace(change.product, cause);
+  if (change.linked != 0) unlinked_.emplace(change.linked, cause);
+  // A failed removal leaves no new version missing, so the files beside it need no protection.
+  if (change.is_removal || change.directories.empty()) return;
+  parents_.emplace(change.directories.front(), cause);
+  for (const auto directory : change.directories) ancestors_.emplace(directory, cause);
+}
+
+std::optional<Error> FailedChanges::blocker_of(const Footprint& change) const {
+  for (const auto& name : change.names) {
+    if (names_.contains(name)) return names_.at(name);
+  }
+  for (const auto ino : change.inodes) {
+    if (inodes_.contains(ino)) return inodes_.at(ino);
+  }
+  if (ancestors_.contains(change.moved)) return ancestors_.at(change.moved);
+  if (change.harm == Footprint::Harm::none || parents_.empty()) return std::nullopt;
+  if (unlinked_.contains(change.victim)) return unlinked_.at(change.victim);
+
+  const auto beside =
+      change.directories.empty() ? parents_.end() : parents_.find(change.directories.front());
+  const bool removes = change.harm == Footprint::Harm::removes;
+  if (beside != parents_.end() && (removes || change.was_source)) return beside->second;
+  if (removes && change.was_source) return parents_.begin()->second;
+  return std::nullopt;
+}
+
+}  // namespace ferry::detail

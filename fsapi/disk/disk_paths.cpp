@@ -1,0 +1,68 @@
+#include "fsapi/disk/disk_paths.hpp"
+
+#include <dirent.h>
+#include <fmt/core.h>
+#include <linux/openat2.h>
+#include <sys/syscall.h>
+
+#include <array>
+#include <cerrno>
+
+#include "fsapi/vfs/limits.hpp"
+
+namespace ferry::detail {
+namespace {
+
+/// openat2 asks to be tried again when a rename elsewhere might have misled its check of "..".
+constexpr int most_attempts = 64;
+
+}  // namespace
+
+Descriptor open_beneath(const Descriptor& root, const std::string& path, int flags,
+                        std::uint32_t permissions, Symlinks symlinks) {
+  open_how how{static_cast<std::uint64_t>(flags | O_CLOEXEC), permissions,
+               RESOLVE_BENEATH | RESOLVE_NO_MAGICLINKS};
+  if (symlinks == Symlinks::refuse) how.resolve |= RESOLVE_NO_SYMLINKS;
+  for (int attempt = 0; attempt < most_attempts; ++attempt) {
+    const auto opened = ::syscall(SYS_openat2, root.get(), path.c_str(), &how, sizeof how);
+    if (opened >= 0) return Descriptor(static_cast<int>(opened));
+    if (errno != EAGAIN && errno != EINTR) break;
+  }
+  return {};
+}
+
+std::vector<std::pair<std::string, std::uint64_t>> names_in(const Descriptor& directory,
+                                                            const std::string& action,
+                                                            std::size_t enough) {
+  std::vector<std::pair<std::string, std::uint64_t>> names;
+  alignas(dirent64) std::array<char, 32 * limits::kib> buffer;
+  ::lseek(directory.get(), 0, SEEK_SET);
+  while (const auto size = ::getdents64(directory.get(), buffer.data(), buffer.size())) {
+    if (size < 0) throw Error::from_errno(errno, action);
+    for (ssize_t position = 0; position < size;) {
+      const auto* entry = reinterpret_cast<const dirent64*>(buffer.data() + position);
+      position += entry->d_reclen;
+      const std::string_view name = entry->d_name;
+      if (name != "." && name != "..") names.emplace_back(name, entry->d_ino);
+    }
+    if (names.size() > enough) break;
+    if (names.size() > limits::directory_entries) {
+      throw Error(Errc::limit,
+                  fmt::format("{}: it has over {} entries", action, limits::directory_entries),
+                  EOVERFLOW);
+    }
+  }
+  return names;
+}
+
+DelegationTable::Needs needs_to_list(const Descriptor& directory) {
+  struct stat status{};
+  ::fstat(directory.get(), &status);
+  DelegationTable::Needs needs;
+  for (const auto& [name, number] : names_in(directory, "cannot list it")) {
+    needs[{status.st_dev, number}] = Mode::read;
+  }
+  return needs;
+}
+
+}  // namespace ferry::detail

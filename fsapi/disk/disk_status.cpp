@@ -1,0 +1,112 @@
+#include "fsapi/disk/disk_status.hpp"
+
+#include <linux/magic.h>
+#include <sys/sysmacros.h>
+#include <sys/vfs.h>
+#include <sys/xattr.h>
+
+#include <array>
+#include <climits>
+#include <cstring>
+#include <mutex>
+
+namespace ferry::detail {
+namespace {
+
+Moment moment_of(const statx_timestamp& time) { return {time.tv_sec, time.tv_nsec}; }
+
+bool has_passed(Moment changed) {
+  timespec now{};
+  ::clock_gettime(CLOCK_REALTIME_COARSE, &now);
+  // FAT counts in steps of 2 s.
+  if (changed.nanoseconds == 0) changed.seconds += 2;
+  return Moment::of(now) > changed;
+}
+
+bool has_user_xattrs(const std::string& path, bool follows) {
+  std::array<char, 1024> names{};
+  const auto size =
+      (follows ? ::listxattr : ::llistxattr)(path.c_str(), names.data(), names.size());
+  for (ssize_t at = 0; at < size; at += static_cast<ssize_t>(std::strlen(&names[at]) + 1)) {
+    if (is_user_xattr(&names[at])) return true;
+  }
+  return size < 0 && errno == ERANGE;
+}
+
+/// Whether `name` in `directory`, which is on `device`, is in an overlay. On a network file system
+/// the question costs a round trip, so it is asked once for each device.
+bool is_in_overlay(std::uint64_t device, int directory, const std::string& name) {
+  if (major(device) != 0) return false;  // That is a real disk.
+  static std::mutex mutex;
+  static std::map<std::uint64_t, bool> known;
+  std::unique_lock lock(mutex);
+  if (const auto found = known.find(device); found != known.end()) return found->second;
+  lock.unlock();
+  const Descriptor entry(
+      name.empty() ? -1 : ::openat(directory, name.c_str(), O_PATH | O_NOFOLLOW | O_CLOEXEC));
+  struct statfs system{};
+  if (::fstatfs(entry ? entry.get() : directory, &system) != 0) return false;
+  lock.lock();
+  return known.emplace(device, system.f_type == OVERLAYFS_SUPER_MAGIC).first->second;
+}
+
+Identity identity_in(const struct statx& found, int directory, const std::string& name) {
+  const std::uint64_t device = makedev(found.stx_dev_major, found.stx_dev_minor);
+  // In an overlay, a file of a lower layer gets a new birth time when it is first changed.
+  return {device, found.stx_ino,
+          is_in_overlay(device, directory, name) ? Moment() : moment_of(found.stx_btime)};
+}
+
+}  // namespace
+
+std::optional<Status> status_at(int directory, const std::string& name, Freshness freshness) {
+  const int sync = freshness == Freshness::from_server ? AT_STATX_FORCE_SYNC : 0;
+  struct statx found{};
+  if (::statx(directory, name.c_str(), AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT | sync,
+              STATX_BASIC_STATS | STATX_BTIME, &found) != 0) {
+    if (errno == ENOENT) return std::nullopt;
+    refuse(errno);
+  }
+  Status status{identity_in(found, directory, name),
+                found.stx_mode,
+                found.stx_nlink,
+                found.stx_uid,
+                found.stx_gid,
+                found.stx_size,
+                found.stx_blocks,
+                moment_of(found.stx_atime),
+                moment_of(found.stx_mtime),
+                moment_of(found.stx_ctime)};
+  status.is_immutable = (found.stx_attributes & (STATX_ATTR_IMMUTABLE | STATX_ATTR_APPEND)) != 0;
+  status.is_settled = has_passed(status.changed);
+  if (S_ISLNK(status.mode)) {
+    status.target.resize(PATH_MAX);
+    const auto size = ::readlinkat(directory, name.c_str(), status.target.data(), PATH_MAX);
+    status.target.resize(static_cast<std::size_t>(std::max<ssize_t>(size, 0)));
+    return status;
+  }
+  const auto path = "/proc/self/fd/" + std::to_string(directory) + (name.empty() ? "" : "/" + name);
+  status.has_xattrs = has_user_xattrs(path, name.empty());
+  for (const int wanted : {R_OK, W_OK, X_OK}) {
+    if (status.owner == ::geteuid() || ::geteuid() == 0) break;
+    if (::faccessat(AT_FDCWD, path.c_str(), wanted, AT_EACCESS) == 0) status.access |= wanted;
+  }
+  return status;
+}
+
+std::optional<Identity> identity_at(int directory, const std::string& name) {
+  struct statx found{};
+  const int flags = AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT;
+  if (::statx(directory, name.c_str(), flags, STATX_INO | STATX_BTIME, &found) != 0) return {};
+  return identity_in(found, directory, name);
+}
+
+bool is_unchanged(const Status& earlier, const Status& later) {
+  const auto version = [](const Status& status) {
+    return std::tie(status.identity, status.mode, status.links, status.owner, status.group,
+                    status.size, status.modified, status.changed);
+  };
+  return earlier.is_settled && version(earlier) == version(later);
+}
+
+}  // namespace ferry::detail

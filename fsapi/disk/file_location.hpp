@@ -1,0 +1,27 @@
+#pragma once
+
+#include <filesystem>
+
+#include "actors/wire/codec.hpp"
+#include "persistence/base/descriptor.hpp"
+
+namespace ferry::detail {
+
+/// How a later run finds the same file or directory, and no other that has taken its name.
+struct FileLocation {
+  std::string path;
+  std::uint64_t inode = 0;
+  std::int64_t born = 0;  ///< In nanoseconds, or 0 if the file system does not say.
+  FERRY_FIELDS(path, inode, born)
+
+  /// Nothing if it has no name any more.
+  static std::optional<FileLocation> of(int descriptor);
+
+  /// Looks at the path, then in the same directory, then in `kept`.
+  [[nodiscard]] Result<Descriptor> open(int flags, const std::filesystem::path& kept) const;
+
+  /// Its name in `kept`.
+  [[nodiscard]] std::string kept_name() const;
+};
+
+}  // namespace ferry::detail

@@ -1,0 +1,44 @@
+#pragma once
+
+#include <filesystem>
+
+#include "fsapi/vfs/file_system.hpp"
+#include "persistence/base/descriptor.hpp"
+
+namespace ferry::detail {
+
+/// Serves a tree to the kernel through FUSE, until it is unmounted or this ends. Failures throw.
+class Mount {
+ public:
+  /// `source` is what the list of mounts shows. A dead mount on `directory` is replaced.
+  Mount(std::shared_ptr<FileSystem> tree, const std::filesystem::path& directory,
+        const std::string& source);
+  /// For one that has been mounted in a user namespace, where all files must seem to be ours.
+  Mount(std::shared_ptr<FileSystem> tree, const Descriptor& device);
+  Mount(const Mount&) = delete;
+  Mount& operator=(const Mount&) = delete;
+  /// Stops serving. Unless unmount_at_end() was called, it leaves a dead mount, on which every call
+  /// fails with ENOTCONN. The directory below would take writes that never reach the volume.
+  ~Mount();
+
+  /// For when the user has asked to unmount. Programs that still use the mount get errors.
+  void unmount_at_end();
+
+  /// Whether the directory below the mount has entries.
+  [[nodiscard]] bool hides_files() const { return hides_files_; }
+
+  /// Becomes readable once someone else has unmounted it.
+  [[nodiscard]] const Descriptor& unmounted() const;
+
+ private:
+  class Parts;
+  std::unique_ptr<Parts> parts_;
+  bool hides_files_ = false;
+};
+
+/// Whether `directory` is in a FUSE mount that no process serves any more.
+bool is_dead_mount(const std::filesystem::path& directory);
+/// Unmounts each such mount on `directory`.
+void remove_dead_mounts(const std::filesystem::path& directory);
+
+}  // namespace ferry::detail

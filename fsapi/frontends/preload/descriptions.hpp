@@ -1,0 +1,130 @@
+#pragma once
+
+#include <atomic>
+#include <map>
+
+#include "fsapi/frontends/preload/maps.hpp"
+#include "fsapi/vfs/lanes.hpp"
+#include "persistence/base/descriptor.hpp"
+
+namespace ferry::detail {
+
+class Rescuer;
+
+/// What POSIX calls an open file description: all that its descriptors share, in any processes.
+class Description {
+ public:
+  /// `file` is null for a directory, and under O_PATH.
+  Description(preload::Subject subject, std::unique_ptr<FileHandle> file, int flags, Lanes* lanes)
+      : subject_(subject), file_(std::move(file)), flags_(flags), lanes_(lanes) {}
+  Description(const Description&) = delete;
+  Description& operator=(const Description&) = delete;
+  ~Description();
+
+  [[nodiscard]] const preload::Subject& subject() const { return subject_; }
+  [[nodiscard]] int flags() const { return flags_; }
+  void set_flags(int flags);
+  [[nodiscard]] std::int64_t offset() const { return offset_; }
+  /// There is no lane for as long as it lasts.
+  void expose();
+  void abandon() const {
+    if (file_) file_->abandon();
+  }
+  /// Throws unless it is a regular file, open for more than `forbidden_mode`.
+  [[nodiscard]] FileHandle& file(int forbidden_mode = O_ACCMODE) const;
+
+  /// A negative offset stands for its own, which then advances.
+  std::string read(std::int64_t offset, std::size_t size);
+  void write(std::int64_t offset, std::string_view data, bool appends = false);
+  std::int64_t seek(std::int64_t distance, int whence, const Maps& maps);
+
+  struct flock lock(int command, struct flock asked, pid_t process, const Maps& maps,
+                    const GivenUp& given_up);
+  void flock(int operation, const GivenUp& given_up);
+  /// Returns whether its last close may end a lock.
+  bool flush(pid_t process);
+  [[nodiscard]] bool is_locked_by(pid_t process);
+
+ private:
+  /// Comes before the lock, which a lane's replay needs.
+  [[nodiscard]] std::shared_ptr<void> hold_lanes() const {
+    return lanes_ != nullptr ? lanes_->hold() : nullptr;
+  }
+  void take(const FileLock& lock, bool waits, const GivenUp& given_up);
+
+  preload::Subject subject_;
+  std::unique_ptr<FileHandle> file_;
+  std::atomic<int> flags_;
+  Lanes* lanes_;
+  std::mutex mutex_;  ///< Held for all of an operation that uses the offset.
+  std::atomic<std::int64_t> offset_ = 0;
+  std::mutex owners_mutex_;
+  std::set<std::uint64_t> lock_owners_;
+  std::shared_ptr<void> exposure_;
+};
+
+/// A run's open descriptions, and the sockets that stand for them. Any thread may call it.
+class Descriptions {
+ public:
+  Descriptions(std::string run, const Maps& maps, std::shared_ptr<Rescuer> rescuer);
+
+  /// Returns the program's socket.
+  Descriptor add(preload::Subject subject, std::unique_ptr<FileHandle> file, int flags);
+  /// One that `process` has opened in a lane, with its handle in `subject`. It has no socket yet.
+  void add_unshared(preload::Subject subject, std::unique_ptr<FileHandle> file, int flags,
+                    pid_t process);
+  void close_unshared(std::uint64_t handle);
+  void share(std::uint64_t handle, Descriptor socket);
+  std::shared_ptr<Description> at(std::uint64_t handle);
+  /// Its fcntl locks end when it does.
+  void watch(pid_t process);
+  /// Calls FileHandle::abandon() on each open file.
+  void abandon_files();
+
+  /// Readable when catch_up() has work.
+  [[nodiscard]] const Descriptor& events() const { return events_; }
+  /// Acts on all that programs have done past the library: writes, last closes and exits.
+  void catch_up();
+  /// Of a write that nobody could be told of.
+  [[nodiscard]] std::optional<Error> failure();
+  void note_failure(const Error& error);
+  /// Throws if such a write to `file` has failed since it was last emptied. Its writer may have
+  /// ended as if all were well, so it must not take another file's place.
+  void check_complete(const preload::Subject& file);
+  /// Throws if `removed` is beside such a file in `directory`, and so may be its old version.
+  void check_removable(const preload::Subject& directory, const std::string& removed);
+  void note_emptied(const preload::Subject& file);
+
+ private:
+  struct Entry {
+    Descriptor socket;  ///< Or a pidfd, if there is no description.
+    std::shared_ptr<Description> description;
+    pid_t process = 0;
+    pid_t only_holder = 0;  ///< While it has no socket.
+  };
+
+  void listen_to(std::uint64_t handle, Entry entry);
+  /// Returns false at its last close.
+  bool take_writes(const Entry& entry);
+  /// Rescues `bytes` and all that waits behind them, and returns the error that says where they
+  /// are.
+  Error give_up_writes(const Entry& entry, std::string bytes, const Error& cause);
+
+  std::string run_;
+  const Maps& maps_;
+  std::shared_ptr<Rescuer> rescuer_;
+  Descriptor events_;
+  std::mutex catching_up_;
+  std::mutex mutex_;
+  std::optional<Error> failure_;
+  struct Incomplete {
+    Ino directory = 0;  ///< 0 if its home was lost and could not say: any directory may hold it.
+    Error cause;
+  };
+  std::map<std::pair<std::uint64_t, Ino>, Incomplete> incomplete_;  ///< By map and inode.
+  std::map<std::uint64_t, Entry> entries_;
+  std::set<pid_t> watched_;
+  std::uint64_t last_handle_ = 0;
+};
+
+}  // namespace ferry::detail

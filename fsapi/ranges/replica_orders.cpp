@@ -1,0 +1,139 @@
+// How a Replica follows the authority's orders, and gives rights back.
+#include "fsapi/ranges/replica.hpp"
+#include "fsapi/vfs/limits.hpp"
+
+namespace ferry::detail {
+namespace {
+
+/// Forgetting one only makes a relaxed read wait.
+constexpr std::size_t remembered_lapses = 64;
+
+}  // namespace
+
+void Replica::on(const Grant& grant, Time now) {
+  follow(grant.scheme);
+  ++state_.grants_seen;
+  state_.rights.grant(grant.rights);
+  content_.fill(grant);
+  // To the paper's policies a pushed copy is a copy like any other, whether or not it is read.
+  if (grant.ticket == 0 && !takes_turns(grant.scheme)) used_.read |= grant.rights.read;
+  if (grant.writeback_errors.count > state_.writeback_errors.count)
+    state_.writeback_errors = grant.writeback_errors;
+  private_ |= grant.alone && !content_.is_cache() && state_.rights.write.covers(everything);
+  const auto asked = asked_.find(grant.ticket);
+  if (asked != asked_.end() && content_.is_cache() && grant.size) {
+    // A tenth is left for the two clocks to run at different rates.
+    const auto lease = std::min<Duration>(grant.lease, limits::longest_lease);
+    lease_ends_ = std::max(lease_ends_, asked->second.at + lease * 9 / 10);
+    renew_at_ = lease_ends_ - lease / 2;
+  }
+  strategy_->on_grant(grant, now);
+  answered(grant.ticket, grant.read_failure);
+}
+
+void Replica::on(const Revoke& revoke, Time now) {
+  follow(revoke.scheme);
+  auto claim = revoke.wish;
+  // With what is asked for goes all around it that was never used here.
+  const auto in_the_way = revoke.mode == Mode::write ? used_.all() : used_.write;
+  claim.add(revoke.mode, strategy_->on_revoke(revoke, turn_.empty(), now)
+                             ? everything
+                             : in_the_way.widened(revoke.need));
+  make_way(claim, now);
+}
+
+void Replica::on(const Patch& patch, Time /*now*/) {
+  content_.patch(patch.extent);
+  requests_.emplace_back(Patched{patch.ticket});
+}
+
+void Replica::on(const Stored& stored, Time /*now*/) {
+  content_.stored();
+  state_.writeback_errors = stored.writeback_errors;
+}
+
+void Replica::on(const Done& done, Time now) {
+  for (auto* operation : waiting_) {
+    if (operation->ticket != done.ticket || done.ticket == 0 || done.error) continue;
+    if (operation->action == Action::settle && std::exchange(operation->overtaken, false)) {
+      // The home lacked some of the later writes, so the file may never have had the size it saw.
+      // Without rights, the next ones queue behind the second try.
+      make_way(Claim::of(Mode::read, everything), now);
+      start(*operation, now);
+      continue;
+    }
+    // Even a relaxed read sees that.
+    if (operation->action == Action::truncate) lapses_.clear();
+    const bool is_write = operation->action == Action::update;
+    if (is_write) {
+      const auto* bytes = reinterpret_cast<const char*>(operation->data.data());
+      content_.patch({operation->offset, {bytes, operation->data.size()}});
+      used_.write.add({operation->offset, operation->offset + operation->data.size()});
+    }
+    operation->result = is_write ? operation->offset : done.facts.attributes.size;
+    operation->facts = done.facts;
+  }
+  answered(done.ticket, done.error);
+}
+
+void Replica::on(const Expel& expel, Time /*now*/) { fail({Errc::denied, expel.reason}); }
+
+void Replica::answered(Ticket ticket, const std::optional<Error>& error) {
+  const auto asked = asked_.extract(ticket);
+  // Read-ahead may fail for reasons that are not the waiting read's: that asks again for itself.
+  const bool shared = asked && !asked.mapped().fetch.empty();
+  for (auto* operation : waiting_) {
+    if (ticket == 0 || operation->ticket != ticket) continue;
+    operation->ticket = 0;
+    if (error && !shared) operation->result = tl::unexpected(*error);
+  }
+}
+
+void Replica::follow(Scheme scheme) {
+  if (std::exchange(state_.scheme, scheme) != scheme) strategy_ = Strategy::of(scheme);
+}
+
+void Replica::offer(const Claim& claim, Time now, std::optional<RangeSet> to_push) {
+  if (failure_) return;
+  auto& release = make_way(claim, now);
+  release.offered = true;
+  release.to_push = std::move(to_push);
+}
+
+Claim Replica::all_but_own(const Claim& next) const {
+  const RangeSet whole(everything);
+  return {whole - (used_.write - next.all()),
+          whole - (used_.all() - next.all()) - (next.read - next.write)};
+}
+
+Release& Replica::make_way(const Claim& claim, Time now) {
+  if (auto lapsed = claim.write & state_.rights.read; !lapsed.empty()) {
+    // Past the lease, others may have written without waiting for this.
+    lapses_.push_front({std::move(lapsed), std::min(now, lease_ends_)});
+    if (lapses_.size() > remembered_lapses) lapses_.pop_back();
+  }
+  private_ = false;
+  state_.rights.make_way(claim);
+  used_.read |= used_.write & claim.read;
+  used_.write -= claim.all();
+  used_.read -= claim.write;
+  return std::get<Release>(requests_.emplace_back(Release{state_.grants_seen,
+                                                          content_.take_dirty(claim.all()),
+                                                          claim,
+                                                          std::exchange(changed_, {}),
+                                                          std::exchange(turn_, {}),
+                                                          false,
+                                                          {},
+                                                          state_.author}));
+}
+
+void Replica::write_back() {
+  write_back_at_ = never;
+  if (!content_.is_dirty() && changed_.empty()) return;
+  requests_.emplace_back(Release{.grants_seen = state_.grants_seen,
+                                 .written = content_.take_dirty(RangeSet(everything)),
+                                 .changed = std::exchange(changed_, {}),
+                                 .author = state_.author});
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,37 @@
+#pragma once
+
+#include <map>
+#include <mutex>
+#include <set>
+
+#include "actors/base/clock.hpp"
+#include "ferry/detail/behavior.hpp"
+#include "persistence/state/store.hpp"
+
+namespace ferry::detail {
+
+/// Keeps a home that has restarted from using its files while a peer that is cut off may still read
+/// them under a lease from the run before. Any thread may call it.
+class OldLeases {
+ public:
+  OldLeases(Runtime& runtime, Store& store);
+
+  /// Call it before `peer` is sent a lease.
+  void note(const NodeId& peer, Duration lease);
+
+  /// Returns once each such lease has ended, or its holder has answered this run and so dropped it.
+  void wait_out();
+
+ private:
+  /// A link that is up is no proof: a peer with a stalled disk may not have acted on the loss yet.
+  bool has_answered(const NodeId& peer, Time deadline);
+
+  Runtime& runtime_;
+  Store& store_;
+  std::map<NodeId, Time> earlier_;
+  std::mutex mutex_;
+  std::map<NodeId, Time> noted_until_;
+  std::set<NodeId> answered_;
+};
+
+}  // namespace ferry::detail

@@ -1,0 +1,81 @@
+// Every bound of the file layer. docs/limits.md says what happens at each.
+#pragma once
+
+#include <cstdint>
+
+#include "actors/base/limits.hpp"
+
+namespace ferry::detail::limits {
+
+inline constexpr std::uint64_t file_bytes = std::uint64_t{1} << 62U;
+inline constexpr std::size_t atomic_bytes = 1 * mib;  ///< Larger reads and writes go in pieces.
+inline constexpr std::size_t directory_entries = 200'000;
+
+inline constexpr std::size_t block_bytes = 64 * kib;  ///< Cached, fetched and evicted as one.
+inline constexpr std::size_t read_ahead_piece_bytes = 256 * kib;
+inline constexpr std::size_t read_ahead_bytes = 4 * mib;
+inline constexpr std::size_t least_cache_bytes = 16 * mib;
+
+inline constexpr std::size_t write_back_bytes = 256 * kib;  ///< This much is sent home at once.
+inline constexpr std::chrono::seconds write_back_delay{2};  ///< Less is sent after this.
+inline constexpr std::size_t unstored_bytes = 8 * mib;      ///< Of one file; then writers wait.
+inline constexpr std::size_t tracked_ranges = 4 * kib;
+
+inline constexpr std::size_t pushed_bytes = 256 * kib;  ///< Sent unasked with one grant.
+inline constexpr std::size_t carried_bytes = 32 * mib;  ///< Clean bytes that move with a cache.
+inline constexpr std::chrono::seconds warm_time{30};    ///< A cache outlasts its last session.
+inline constexpr std::size_t warm_files = 64;
+inline constexpr std::chrono::hours relaxation{24};
+
+inline constexpr std::size_t holders_per_file = 4 * kib;
+inline constexpr std::size_t requests_per_file = 64 * kib;
+inline constexpr std::chrono::seconds longest_lease{10};
+
+// Trees: mounts, ferry run and ferry exec
+inline constexpr std::size_t listed_ahead_entries = 2 * kib;  ///< Sent with a name or a listing.
+inline constexpr std::size_t small_file_bytes = 64 * kib;     ///< Fetched with its neighbours.
+inline constexpr std::size_t neighbour_bytes = 1 * mib;
+inline constexpr std::size_t neighbour_files = 512;
+inline constexpr std::size_t unanswered_calls = 4 * kib;
+inline constexpr std::size_t cached_inodes = 128 * kib;  ///< Then those not in use are forgotten.
+inline constexpr std::size_t known_inodes = 8 * mib;
+inline constexpr std::size_t tree_depth = 2 * kib;      ///< Of a path that ferry run spells out.
+inline constexpr std::size_t shelved_files = 64 * kib;  ///< Kept from one run for the next.
+inline constexpr std::uint64_t spare_bytes =
+    64 * mib;  ///< With less free, changes are not deferred.
+inline constexpr std::chrono::seconds caution_time{30};  ///< Nor for this long after one failed.
+inline constexpr std::uint64_t safe_file_bytes = std::uint64_t{1} << 40U;  ///< Nor past this size.
+inline constexpr std::chrono::milliseconds lock_retry{100};
+/// With more files open, a change is not deferred if the home must keep a descriptor for it.
+inline constexpr std::size_t surely_held_files = 16;
+/// How long the home tries a deferred change again that lacks a descriptor or memory.
+inline constexpr std::chrono::seconds resource_wait{10};
+
+// Changes on the home's disk
+inline constexpr std::chrono::seconds poll_interval{1};  ///< Where inotify does not report them.
+inline constexpr std::chrono::milliseconds poll_time{
+    100};  ///< The most that one tree's poll takes.
+/// How many files the home remembers as lacking a write, and for how long.
+inline constexpr std::size_t incomplete_files = 4 * kib;
+inline constexpr std::chrono::minutes incomplete_time{10};
+
+// Remote volumes
+inline constexpr std::uint64_t stream_bytes = 32 * mib;  ///< Fetched ahead of a reader.
+inline constexpr std::uint64_t weak_stream_bytes = 256 * kib;
+inline constexpr std::chrono::seconds send_delay{
+    1};  ///< After a close, so that a rename can follow.
+inline constexpr std::chrono::seconds flushed_send_delay{5};  ///< After an fsync of an open file.
+inline constexpr std::chrono::seconds quiet_send_delay{30};   ///< After its last write.
+inline constexpr std::chrono::minutes longest_send_pause{5};  ///< After the store has refused it.
+inline constexpr std::chrono::minutes pin_interval{10};
+/// A cached file up to this size is hashed, so that a mere touch in the store is no conflict.
+inline constexpr std::uint64_t hashed_bytes = 64 * mib;
+inline constexpr std::size_t queued_prefetches = 1 * kib;  ///< Further opens prefetch nothing.
+inline constexpr int open_attempts = 16;  ///< While others keep replacing the file.
+inline constexpr std::size_t background_listings = 4;
+/// Caches evict to keep this much of their disk free, or an eighth of a smaller disk.
+inline constexpr std::uint64_t kept_free_bytes = 256 * mib;
+/// Writers leave this much of the disk to the log of changes.
+inline constexpr std::uint64_t log_room_bytes = 1 * mib;
+
+}  // namespace ferry::detail::limits
