@@ -1,80 +1,40 @@
-// What a tree's cache and its home say to each other. Each direction keeps its order.
+// What a cache of a directory tree and the tree's home say to each other. Each direction keeps its
+// order.
 #pragma once
 
-#include "actors/wire/frames.hpp"
-#include "fsapi/ranges/messages.hpp"
+#include <variant>
+
+#include "ferry/directory.hpp"
 #include "fsapi/vfs/file_system.hpp"
 
 namespace ferry::detail {
 
-/// On one inode: its status, and its bytes or names. Many caches may share it, or one may change it
-/// and tell the home afterwards.
+/// The strength of a delegation on one inode, which covers its status, and its bytes or names. Many
+/// caches may share it, or one may have it exclusively, change the inode, and tell the home
+/// afterwards.
 enum class Right : std::uint8_t { none, shared, exclusive };
 
-/// Tells a file on its home's disk from all others, even from a later one with the same number.
-struct Identity {
-  std::uint64_t device = 0;
-  std::uint64_t number = 0;
-  Moment born;
-  auto operator<=>(const Identity&) const = default;
-  FERRY_FIELDS(device, number, born)
-};
-
-struct Status {
-  Identity identity;
-  std::uint32_t mode = 0;
-  std::uint32_t links = 0;
-  std::uint32_t owner = 0;
-  std::uint32_t group = 0;
-  std::uint64_t size = 0;
-  std::uint64_t blocks = 0;
-  Moment accessed;
-  Moment modified;
-  Moment changed;
-  std::uint8_t access = 0;  ///< What the home's user may do, if it is not the owner.
-  bool has_xattrs = false;
-  /// The home's clock has passed `changed`, so that any further change will alter it.
-  bool is_settled = false;
-  std::string target;  ///< Of a symlink.
-  /// It is immutable or append-only, as by chattr. Only the home uses this, so it is not sent.
-  bool is_immutable = false;
-  FERRY_FIELDS(identity, mode, links, owner, group, size, blocks, accessed, modified, changed,
-               access, has_xattrs, is_settled, target)
-};
-
-/// A peer must not make a program that runs as the home's user.
-inline std::uint32_t allowed_permissions(std::uint32_t type, std::uint32_t mode) {
-  return mode & (S_ISDIR(type) ? 03777U : 01777U);
-}
-
-/// Whether the owner of a file with `mode` can open it again by its name, to read and to write.
-inline bool owner_can_reopen(std::uint32_t mode) { return (~mode & (S_IRUSR | S_IWUSR)) == 0; }
-
-/// Whether removing or emptying the file would destroy bytes that no other link has.
-inline bool is_only_copy(const Status& status) {
-  return S_ISREG(status.mode) && status.size > 0 && status.links <= 1;
-}
-
-inline bool is_user_xattr(std::string_view name) { return name.starts_with("user."); }
+namespace delegations {
 
 /// A cache numbers the inodes that it makes, and its home all others.
 inline bool is_numbered_by_cache(Ino ino) { return ino % 2 == 0; }
 
-/// The home asks for it, and the cache then sends it back.
-struct Yield {
+/// The home asks for a delegation with this, and the cache gives it back with the same.
+struct Recall {
   Ino ino = 0;
   Right keep = Right::none;
   FERRY_FIELDS(ino, keep)
 };
 
+/// A range of one file.
 struct Piece {
   Ino ino = 0;
   Range range;
   FERRY_FIELDS(ino, range)
 };
 
-/// An inode from an earlier connection.
-struct Adopted {
+/// An inode that the cache knows from an earlier connection.
+struct KnownInode {
   Ino ino = 0;
   Ino parent = 0;
   std::string name;
@@ -82,73 +42,289 @@ struct Adopted {
   FERRY_FIELDS(ino, parent, name, identity)
 };
 
-/// Each verb names the fields that it uses.
-struct TreeCall {
-  enum class Verb : std::uint8_t {
-    // These never wait for another cache.
-    hello,  ///< cache, adopted, number: the least Ino that is free.
-    renew,
-    release,  ///< released
-    resume,   ///< The cache has heard of each deferred call that has failed.
-    forget,   ///< inos
-    hold,     ///< ino, flag: to write. The home keeps it open until `close`.
-    close,    ///< ino
-    space,
-    lock,       ///< ino, lock, flag: its owner has closed the file.
-    test_lock,  ///< ino, lock
-    leave,      ///< inos: those to send settled.
-    // These wait until no other cache has changes.
-    find,         ///< ino, name
-    list,         ///< ino
-    status,       ///< ino
-    read,         ///< pieces
-    seek,         ///< ino, number, flag: to a hole.
-    sync,         ///< ino
-    get_xattr,    ///< ino, name
-    list_xattrs,  ///< ino
-    // These wait until no other cache has rights.
-    make,       ///< ino, name, mode, bytes: a symlink's target, other: its Ino, flag: hold it, at
-    link,       ///< ino, name, other: the file.
-    remove,     ///< ino, name, flag: a directory, number: what is expected there.
-    rename,     ///< ino, name, other, bytes: the new name, mode: flags, number: as above.
-    write,      ///< ino, extents, flag: to append, at
-    change,     ///< ino, change
-    allocate,   ///< ino, mode, pieces
-    set_xattr,  ///< ino, name, bytes, mode: flags.
-    remove_xattr,  ///< ino, name
-  };
+// Operations that never wait for another cache.
 
-  Verb verb = Verb::renew;
-  Ino ino = 0;
-  std::string name;
-  Ino other = 0;
-  std::string bytes;
-  std::uint32_t mode = 0;
-  std::uint64_t number = 0;
-  bool flag = false;
-  /// The cache has made this change under its rights, and its caller has gone on. Once one such
-  /// fails, the home refuses the changes that depend on it until `resume`: see FailedChanges.
-  bool is_deferred = false;
-  std::optional<Moment> at;
-  std::vector<Extent> extents;
-  std::vector<Piece> pieces;
-  std::optional<Change> change;
-  std::optional<FileLock> lock;
-  std::vector<Yield> released;
+/// Opens the connection. The result is a Greeting.
+struct Hello {
+  Address cache;
+  std::vector<KnownInode> known;
+  Ino least_free = 0;  ///< The home gives no new inode a lower number.
+  FERRY_FIELDS(cache, known, least_free)
+};
+/// Renews the lease, as every request does.
+struct Renew {
+  /// The home first looks for outside changes even where it would only poll for them later.
+  bool revalidates = false;
+  FERRY_FIELDS(revalidates)
+};
+/// Gives delegations back, asked or unasked.
+struct Release {
+  std::vector<Recall> released;
+  FERRY_FIELDS(released)
+};
+/// The cache has heard of each deferred change that has failed, and has dropped all delegations.
+struct Resume {
+  FERRY_FIELDS()
+};
+struct Forget {
   std::vector<Ino> inos;
-  std::vector<Adopted> adopted;
-  std::optional<Address> cache;
-  Ticket ticket = 0;
-  /// For a call that removes, replaces or truncates a file: another file may be its copy or its new
-  /// version, as the cache has lately read it or moved it aside. Earlier releases do not say.
-  Later<bool> was_source;
-
-  [[nodiscard]] bool is_change() const { return verb >= Verb::make; }
-  FERRY_FIELDS(verb, ino, name, other, bytes, mode, number, flag, is_deferred, at, extents, pieces,
-               change, lock, released, inos, adopted, cache, ticket, was_source)
+  FERRY_FIELDS(inos)
+};
+/// The home keeps the file open until Close.
+struct Hold {
+  Ino ino = 0;
+  Mode mode = Mode::read;
+  FERRY_FIELDS(ino, mode)
+};
+struct Close {
+  Ino ino = 0;
+  FERRY_FIELDS(ino)
+};
+/// The result is a Space.
+struct GetSpace {
+  FERRY_FIELDS()
+};
+/// Takes, changes or ends a lock. It fails with EAGAIN if another owner is in the way.
+struct Lock {
+  Ino ino = 0;
+  FileLock lock;
+  FERRY_FIELDS(ino, lock)
+};
+/// The result is the FileLock that is in the way, or one of Kind::none.
+struct TestLock {
+  Ino ino = 0;
+  FileLock lock;
+  FERRY_FIELDS(ino, lock)
+};
+/// Ends the connection. The response has the settled status of each of `inos`.
+struct Leave {
+  std::vector<Ino> inos;
+  FERRY_FIELDS(inos)
+};
+/// Grants the directory `ino` by itself. The result is a ServedGrant.
+struct GrantDirectory {
+  Ino ino = 0;
+  std::string path;  ///< Below the connection's directory, for messages.
+  Access access = Access::read_only;
+  FERRY_FIELDS(ino, path, access)
 };
 
-struct Lent {
+// Operations that wait until no other cache has changes.
+
+struct Find {
+  Ino directory = 0;
+  std::string name;
+  FERRY_FIELDS(directory, name)
+};
+struct List {
+  Ino directory = 0;
+  FERRY_FIELDS(directory)
+};
+struct GetStatus {
+  Ino ino = 0;
+  FERRY_FIELDS(ino)
+};
+/// The result is Data.
+struct Read {
+  std::vector<Piece> pieces;
+  FERRY_FIELDS(pieces)
+};
+/// The result is an Offset.
+struct Seek {
+  Ino ino = 0;
+  std::uint64_t offset = 0;
+  bool to_hole = false;
+  FERRY_FIELDS(ino, offset, to_hole)
+};
+struct Sync {
+  Ino ino = 0;
+  FERRY_FIELDS(ino)
+};
+/// As FileSystem::sync_tree().
+struct SyncTree {
+  Ino ino = 0;
+  FERRY_FIELDS(ino)
+};
+/// The result of these two is an XattrBytes.
+struct GetXattr {
+  Ino ino = 0;
+  std::string name;
+  FERRY_FIELDS(ino, name)
+};
+struct ListXattrs {
+  Ino ino = 0;
+  FERRY_FIELDS(ino)
+};
+/// Grants a session on a file that the cache has open. The cache keeps its delegation until the
+/// session is used. The result is a SessionImage.
+struct OpenSession {
+  Ino ino = 0;
+  SessionOptions options;
+  FERRY_FIELDS(ino, options)
+};
+
+// Changes. They wait until no other cache has a delegation.
+//
+// `was_source` says of a file that a change removes, replaces or truncates: another file may be its
+// copy or its new version, as the cache has lately read it or moved it aside. `expected` is, for a
+// deferred change, the inode that the cache has seen under the name.
+
+/// The result is a Made.
+struct Make {
+  Ino directory = 0;
+  std::string name;
+  std::uint32_t mode = 0;
+  std::string target;  ///< What a symlink points to.
+  Ino ino = 0;         ///< The cache's number for it. A home that never delegates gives its own.
+  bool holds = false;  ///< The home keeps the new file open, as after a Hold for each Mode.
+  std::optional<Moment> at;
+  FERRY_FIELDS(directory, name, mode, target, ino, holds, at)
+};
+struct Link {
+  Ino ino = 0;
+  Ino directory = 0;
+  std::string name;
+  FERRY_FIELDS(ino, directory, name)
+};
+/// The result is a Removed.
+struct Remove {
+  Ino directory = 0;
+  std::string name;
+  bool is_directory = false;
+  Ino expected = 0;
+  bool was_source = true;
+  FERRY_FIELDS(directory, name, is_directory, expected, was_source)
+};
+/// The result is a Renamed.
+struct Rename {
+  Ino directory = 0;
+  std::string name;
+  Ino new_directory = 0;
+  std::string new_name;
+  std::uint32_t flags = 0;  ///< Those of renameat2.
+  Ino expected = 0;
+  bool was_source = true;
+  FERRY_FIELDS(directory, name, new_directory, new_name, flags, expected, was_source)
+};
+/// The result is the Offset of the last extent.
+struct Write {
+  Ino ino = 0;
+  std::vector<Extent> extents;
+  bool appends = false;
+  std::optional<Moment> at;
+  std::optional<Author> author;
+  FERRY_FIELDS(ino, extents, appends, at, author)
+};
+struct SetStatus {
+  Ino ino = 0;
+  Change change;
+  bool was_source = true;
+  std::optional<Author> author;  ///< Of a change of the size.
+  FERRY_FIELDS(ino, change, was_source, author)
+};
+struct Allocate {
+  Ino ino = 0;
+  std::uint32_t mode = 0;  ///< That of fallocate.
+  Range range;
+  FERRY_FIELDS(ino, mode, range)
+};
+/// With no value it removes.
+struct SetXattr {
+  Ino ino = 0;
+  std::string name;
+  std::optional<std::string> value;
+  std::uint32_t flags = 0;  ///< Those of setxattr.
+  FERRY_FIELDS(ino, name, value, flags)
+};
+
+/// In the order of the three groups above.
+using Operation =
+    std::variant<Hello, Renew, Release, Resume, Forget, Hold, Close, GetSpace, Lock, TestLock,
+                 Leave, GrantDirectory, Find, List, GetStatus, Read, Seek, Sync, SyncTree, GetXattr,
+                 ListXattrs, OpenSession, Make, Link, Remove, Rename, Write, SetStatus, Allocate,
+                 SetXattr>;
+
+template <class... Kinds>
+bool is_one_of(const Operation& operation) {
+  return (std::holds_alternative<Kinds>(operation) || ...);
+}
+inline bool is_change(const Operation& operation) {
+  return is_one_of<Make, Link, Remove, Rename, Write, SetStatus, Allocate, SetXattr>(operation);
+}
+
+struct Request {
+  Operation operation;
+  Ticket ticket = 0;
+  /// The cache has made this change under its delegations, and its caller has gone on. Once one
+  /// such fails, the home refuses the changes that depend on it until Resume: see FailedChanges.
+  bool is_deferred = false;
+  /// Set for a request of a recorded task. The home starts neither it nor any later request until
+  /// the task's journal has passed on the same secret, so no replay can miss that it was made.
+  Secret permit;
+  FERRY_FIELDS(operation, ticket, is_deferred, permit)
+};
+
+// The results of operations. One that names none has Done.
+
+struct Done {
+  FERRY_FIELDS()
+};
+struct Greeting {
+  std::uint32_t user = 0;
+  std::uint32_t group = 0;
+  std::uint32_t umask = 0;
+  bool is_writable = false;
+  Duration lease{};
+  FERRY_FIELDS(user, group, umask, is_writable, lease)
+};
+/// The fields of statvfs.
+struct Space {
+  std::uint64_t block_bytes = 0;
+  std::uint64_t blocks = 0;
+  std::uint64_t free_blocks = 0;
+  std::uint64_t available_blocks = 0;
+  std::uint64_t inodes = 0;
+  std::uint64_t free_inodes = 0;
+  std::uint64_t longest_name = 0;
+  FERRY_FIELDS(block_bytes, blocks, free_blocks, available_blocks, inodes, free_inodes,
+               longest_name)
+};
+struct FileExtent {
+  Ino ino = 0;
+  Extent extent;
+  FERRY_FIELDS(ino, extent)
+};
+struct Data {
+  std::vector<FileExtent> extents;
+  FERRY_FIELDS(extents)
+};
+struct Offset {
+  std::uint64_t offset = 0;
+  FERRY_FIELDS(offset)
+};
+struct XattrBytes {
+  std::string bytes;
+  FERRY_FIELDS(bytes)
+};
+struct Made {
+  Ino ino = 0;
+  FERRY_FIELDS(ino)
+};
+struct Removed {
+  Ino ino = 0;
+  FERRY_FIELDS(ino)
+};
+struct Renamed {
+  Ino moved = 0;
+  Ino replaced = 0;  ///< 0 if the new name was free.
+  FERRY_FIELDS(moved, replaced)
+};
+
+using Outcome = std::variant<Done, Greeting, Space, FileLock, Data, Offset, XattrBytes, Made,
+                             Removed, Renamed, SessionImage, ServedGrant>;
+
+/// An inode's status, with the right to cache it. With Right::none it only tells the status.
+struct Delegation {
   Ino ino = 0;
   Right right = Right::none;
   Status status;
@@ -162,44 +338,18 @@ struct Listing {
   FERRY_FIELDS(directory, is_complete, names)
 };
 
-struct Bytes {
-  Ino ino = 0;
-  Extent extent;
-  FERRY_FIELDS(ino, extent)
-};
-
-struct Greeting {
-  std::uint32_t user = 0;
-  std::uint32_t group = 0;
-  bool is_writable = false;
-  Duration lease{};
-  FERRY_FIELDS(user, group, is_writable, lease)
-};
-
-/// From the home. An answer also renews the lease, from when its call was sent.
-struct News {
+/// From the home. The response to a request also renews the lease, from when that was sent.
+struct Response {
   Ticket ticket = 0;  ///< 0 if it has only recalls.
   std::optional<Error> error;
-  std::vector<Lent> lent;
+  Outcome outcome;
+  std::vector<Delegation> delegations;
   std::vector<Listing> listings;
-  std::vector<Bytes> data;
-  /// An offset, the fields of statvfs, or the inodes whose names were removed or renamed.
-  std::vector<std::uint64_t> numbers;
-  std::string bytes;
-  std::optional<FileLock> lock;
-  std::optional<Greeting> greeting;
-  Moment now;
-  std::uint64_t free_bytes = 0;
-  std::vector<Yield> recalls;  ///< These come after all else in it.
-  FERRY_FIELDS(ticket, error, lent, listings, data, numbers, bytes, lock, greeting, now, free_bytes,
-               recalls)
+  Moment now;                    ///< On the home's calendar clock.
+  std::uint64_t free_bytes = 0;  ///< 0 if the home lacks anything that deferred changes need.
+  std::vector<Recall> recalls;   ///< The cache takes these in after all else.
+  FERRY_FIELDS(ticket, error, outcome, delegations, listings, now, free_bytes, recalls)
 };
 
-/// One cache's way to a tree: a grant, and the actor on its home that serves it.
-struct TreeImage {
-  RemoteRef grant;
-  Address server;
-  FERRY_FIELDS(grant, server)
-};
-
+}  // namespace delegations
 }  // namespace ferry::detail

@@ -2,17 +2,18 @@
 
 #include <map>
 
-#include "fsapi/vfs/file_system.hpp"
+#include "fsapi/vfs/file_lock.hpp"
 
 namespace ferry::detail {
 
-/// The locks on one file. It takes no lock itself.
+/// The locks on one file, by the rules of flock and fcntl. One thread uses it at a time.
 class FileLocks {
  public:
-  /// Each front end numbers its owners by itself.
+  /// Whoever numbers a set of owners, such as a mount or a grant. Equal numbers in two realms are
+  /// two owners.
   using Realm = const void*;
 
-  /// One that is in the way, or one of Kind::none.
+  /// A lock that is in the way, or one of Kind::none.
   [[nodiscard]] FileLock test(Realm realm, const FileLock& lock) const {
     using Kind = FileLock::Kind;
     for (const auto& [owner, held] : owners_) {
@@ -48,6 +49,14 @@ class FileLocks {
   }
   [[nodiscard]] bool has_other_than(Realm realm, std::uint64_t owner) const {
     return owners_.size() > (has(realm, owner) ? 1 : 0);
+  }
+  /// What any owner has locked, by flock or else by fcntl.
+  [[nodiscard]] RangeSet held(bool is_flock) const {
+    RangeSet all;
+    for (const auto& [owner, each] : owners_) {
+      if (std::get<bool>(owner) == is_flock) (all |= each.shared) |= each.exclusive;
+    }
+    return all;
   }
   void end_all(Realm realm) {
     std::erase_if(owners_,

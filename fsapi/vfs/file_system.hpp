@@ -1,4 +1,5 @@
-// A volume as POSIX sees it. FUSE and the preload library are both written against this.
+// The one interface to a source of files, by inode, as POSIX sees it. Each backend implements it,
+// and each front end (the API, FUSE and the preload library) is written against it.
 #pragma once
 
 #include <fcntl.h>
@@ -14,30 +15,16 @@
 #include <vector>
 
 #include "actors/base/clock.hpp"
-#include "fsapi/vfs/range_set.hpp"
+#include "fsapi/vfs/errors.hpp"
+#include "fsapi/vfs/extent.hpp"
+#include "fsapi/vfs/file_lock.hpp"
+#include "fsapi/vfs/session_image.hpp"
+#include "fsapi/vfs/status.hpp"
+#include "persistence/base/cancellation.hpp"
 
 namespace ferry::detail {
 
-class Lanes;
-
-/// Names a file of any type for as long as one FileSystem lasts. 0 is none.
-using Ino = std::uint64_t;
-inline constexpr Ino root_ino = 1;
-
-struct Moment {
-  std::int64_t seconds = 0;
-  std::uint32_t nanoseconds = 0;
-
-  static Moment of(const timespec& time) {
-    return {time.tv_sec, static_cast<std::uint32_t>(time.tv_nsec)};
-  }
-  [[nodiscard]] timespec to_timespec() const {
-    return {static_cast<time_t>(seconds), static_cast<long>(nanoseconds)};
-  }
-  [[nodiscard]] bool is_now() const { return nanoseconds == UTIME_NOW; }
-  auto operator<=>(const Moment&) const = default;
-  FERRY_FIELDS(seconds, nanoseconds)
-};
+class FastPaths;
 
 /// What chmod, chown, truncate and utimensat set.
 struct Change {
@@ -50,38 +37,22 @@ struct Change {
   FERRY_FIELDS(mode, owner, group, size, accessed, modified)
 };
 
-/// One of flock, or of fcntl. As on a local disk, the two kinds do not see each other.
-struct FileLock {
-  enum class Kind : std::uint8_t { none, shared, exclusive };
-
-  Kind kind = Kind::none;
-  std::uint64_t owner = 0;
-  bool is_flock = false;
-  Range range = everything;
-  FERRY_FIELDS(kind, owner, is_flock, range)
-};
-
-/// `lock` must count from the start of the file.
-FileLock lock_of(const struct flock& lock, std::uint64_t owner);
-struct flock to_flock(const FileLock& lock);
-FileLock flock_of(int operation, std::uint64_t owner);
-
-/// Whether the caller of a wait no longer wants it.
-using GivenUp = std::function<bool()>;
-
-/// While one exists, this thread's waits for a tree's home fail with EINTR once `given_up` holds.
-class Impatience {
+/// What a ferry::File needs of a handle that it uses while this node has the file's delegation.
+class DelegatedFile {
  public:
-  explicit Impatience(GivenUp given_up);
-  Impatience(const Impatience&) = delete;
-  Impatience& operator=(const Impatience&) = delete;
-  ~Impatience();
+  virtual ~DelegatedFile() = default;
 
-  static void check();
-
- private:
-  GivenUp given_up_;
-  const Impatience* outer_;
+  /// Whether this node has a delegation that covers `mode`. It asks nobody. The handle gives right
+  /// answers without one too, but each then costs a round trip.
+  [[nodiscard]] virtual bool is_delegated(Mode mode) = 0;
+  /// Names the author of the handle's later writes and resizes.
+  virtual void set_author(const std::optional<Author>& author) = 0;
+  virtual std::uint64_t size() = 0;
+  virtual void resize(std::uint64_t size) = 0;
+  /// Sends the file's writes to its home, and returns a function that waits until the home has
+  /// answered for them and for the file's creation. That throws a failure that the handle has not
+  /// reported yet, and may outlast the handle, but not its FileSystem.
+  [[nodiscard]] virtual std::function<void()> write_back() = 0;
 };
 
 /// An open regular file. It goes on working after a rename or an unlink, and must not outlast its
@@ -89,10 +60,13 @@ class Impatience {
 /// once.
 class FileHandle {
  public:
+  /// Waits for a session that has been asked for, or throws. It can be called more than once.
+  using SessionFuture = std::function<SessionImage()>;
+
   virtual ~FileHandle() = default;
 
   [[nodiscard]] virtual Ino ino() const = 0;
-  /// Returns less than asked only at the end.
+  /// Returns less than asked only at the end of the file.
   virtual std::size_t read(std::uint64_t offset, std::span<std::byte> buffer) = 0;
   /// With no offset it appends. Returns where the data went.
   virtual std::uint64_t write(std::optional<std::uint64_t> offset,
@@ -100,7 +74,8 @@ class FileHandle {
   virtual void allocate(int mode, Range range) = 0;
   /// As lseek with SEEK_HOLE, or else SEEK_DATA.
   virtual std::uint64_t seek(std::uint64_t offset, bool to_hole) = 0;
-  /// For close: starts its writes on their way home, and ends the fcntl locks of `lock_owner`.
+  /// For close: starts the file's writes on their way home, and ends the fcntl locks of
+  /// `lock_owner`.
   virtual void flush(std::uint64_t lock_owner) = 0;
   virtual void sync() = 0;
   /// The front end is ending while a program still has the file open, and cannot finish its writes.
@@ -110,9 +85,18 @@ class FileHandle {
   virtual bool try_lock(const FileLock& lock) = 0;
   /// A lock that is in the way, or one of Kind::none.
   virtual FileLock test_lock(const FileLock& lock) = 0;
-  /// Tries until it has the lock, or fails with EINTR.
-  void lock(const FileLock& lock, const GivenUp& given_up);
+  /// Tries until it has the lock, or until throw_if_cancelled() throws.
+  void lock(const FileLock& lock);
+
+  /// Asks the file's home for a session under range leases, which can move to other nodes and
+  /// outlasts the handle. The handle must be open with the same access mode.
+  virtual SessionFuture open_session(const SessionOptions& options) = 0;
+  /// Null unless the file is another node's, and is cached under delegations.
+  virtual DelegatedFile* delegated() { return nullptr; }
 };
+
+/// Calls `attempt` with growing pauses until it returns true, or throw_if_cancelled() throws.
+void retry_lock(const std::function<bool()>& attempt);
 
 /// Any thread may call it. Failures throw an Error with the errno that a local disk would give.
 class FileSystem {
@@ -121,18 +105,22 @@ class FileSystem {
   class Observer {
    public:
     virtual ~Observer() = default;
-    /// What was said of `ino` is about to stop being true. It must neither block nor call the tree.
+    /// What was said of `ino` is about to stop being true. It must neither block nor call the file
+    /// system.
     virtual void suspect(Ino ino) = 0;
-    /// Follows suspect(), and returns once no cache can say it any more. Its wait must be bounded.
+    /// Follows suspect(), and returns once no cache can repeat the old answers. Its wait must be
+    /// bounded.
     virtual void let_go(const std::vector<Ino>& inos) = 0;
-    /// The tree keeps what is in use. It must neither block nor call the tree.
+    /// The file system does not forget an inode that is in use. This must neither block nor call
+    /// the file system.
     virtual bool uses(Ino ino) = 0;
   };
 
   // `until` is how long an observer may repeat the answer, unless it is told to let go.
   struct Found {
-    Ino ino = 0;
+    Ino ino = 0;  ///< 0 if the directory has no such name.
     Time until;
+    std::uint32_t type = 0;  ///< As in st_mode.
   };
   struct Seen {
     struct stat status{};
@@ -143,25 +131,38 @@ class FileSystem {
     std::uint64_t number = 0;  ///< As in st_ino.
     std::uint32_t type = 0;    ///< As in st_mode.
   };
+  struct EntryWithStatus {
+    std::string name;
+    Ino ino = 0;
+    struct stat status{};
+  };
 
   virtual ~FileSystem() = default;
 
-  /// Null ends it, after any call that is under way.
+  /// A null `observer` ends the observing, after any call to the old one that is under way.
   virtual void observe(Observer* observer) = 0;
 
-  /// Null unless it has them.
-  virtual Lanes* lanes() { return nullptr; }
+  /// The shared-memory fast paths of the preload library, or null if this file system has none.
+  virtual FastPaths* fast_paths() { return nullptr; }
 
   virtual Found find(Ino directory, const std::string& name) = 0;
+  /// A shortcut for a path of several plain names, which spares a step for each. Returns the
+  /// directory at `path`. Returns 0 if it has no shortcut, or if anything on the way is not a
+  /// directory: the caller then goes name by name.
+  virtual Ino find_directory(Ino /*directory*/, const std::string& /*path*/) { return 0; }
   virtual Seen status(Ino ino) = 0;
   /// With "." and "..".
   virtual std::vector<Entry> list(Ino directory) = 0;
+  /// Without "." and "..". The names are those that the directory had at one moment.
+  virtual std::vector<EntryWithStatus> list_with_status(Ino directory) = 0;
   virtual std::string read_link(Ino ino) = 0;
   /// `wanted` is of R_OK, W_OK and X_OK.
   virtual void check_access(Ino ino, int wanted) = 0;
-  /// The directory and name under which it was last seen.
+  /// The directory and name under which `ino` was last seen.
   virtual std::pair<Ino, std::string> place_of(Ino ino) = 0;
   virtual struct statvfs space() = 0;
+  /// The permissions that the API must clear from those of a new file or directory.
+  virtual std::uint32_t umask() { return 022; }
 
   /// `mode` has the type. `target` is for a symlink.
   virtual Ino make(Ino directory, const std::string& name, std::uint32_t mode,
@@ -179,16 +180,26 @@ class FileSystem {
   virtual std::unique_ptr<FileHandle> create(Ino directory, const std::string& name, int flags,
                                              std::uint32_t permissions) = 0;
 
-  virtual std::string get_xattr(Ino ino, const std::string& name) = 0;
+  // By default a file system has no extended attributes.
+  virtual std::string get_xattr(Ino ino, const std::string& name);
   /// Each name ends in a NUL.
-  virtual std::string list_xattrs(Ino ino) = 0;
+  virtual std::string list_xattrs(Ino /*ino*/) { return {}; }
   /// With no value it removes. `flags` are those of setxattr.
   virtual void set_xattr(Ino ino, const std::string& name, const std::optional<std::string>& value,
-                         int flags) = 0;
+                         int flags);
 
+  /// Returns once the names in `directory` would survive a power cut.
   virtual void sync_directory(Ino directory) = 0;
+  /// Returns once all that any node has written at or below `ino` would survive a power cut. Throws
+  /// if a write to a file that is still open there could not be stored.
+  virtual void sync_tree(Ino ino) = 0;
   /// Returns once each change that is on its way home has been made, or is known to have failed.
   virtual void await_changes() {}
+  /// For a cache: asks the home for all that programs outside Ferry have changed there so far. The
+  /// result waits for that, and returns whether anything cached was dropped since this call. Calls
+  /// that go to the home in between are answered after it. A file system that caches nothing of the
+  /// kind returns null.
+  virtual std::function<bool()> revalidate() { return nullptr; }
   /// Returns once the home has all changes, and throws if any since the start could not be made.
   /// Nothing works afterwards.
   virtual void close() = 0;
@@ -198,10 +209,5 @@ class FileSystem {
     return {};
   }
 };
-
-/// What a program should get for `error`.
-inline int errno_of(const Error& error) { return error.os_error() != 0 ? error.os_error() : EIO; }
-
-[[noreturn]] void refuse(int os_error);
 
 }  // namespace ferry::detail

@@ -1,55 +1,48 @@
 #pragma once
 
-#include <sys/file.h>
-
-#include <cerrno>
-#include <filesystem>
+#include <functional>
 #include <map>
-#include <mutex>
 
-#include "fsapi/vfs/file_system.hpp"
+#include "fsapi/vfs/file_locks.hpp"
+#include "fsapi/vfs/status.hpp"
 #include "persistence/base/descriptor.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 
-/// A tree's locks, as the kernel's own on a local file that stands for the locked one. Each owner
-/// has a descriptor of its own. Any thread may call it.
+/// The locks that users of Ferry, on any node, have on the files of this node's disk. FileLocks
+/// decides among those users. For each locked file, one descriptor holds all their locks in the
+/// kernel too, so that they and the node's other programs exclude each other. Any thread may call
+/// it. Failures throw.
 class LockTable {
  public:
-  bool try_lock(Ino ino, const std::filesystem::path& file, const FileLock& lock) {
-    if (lock.kind == FileLock::Kind::none && lock.is_flock) return end(ino, lock.owner, true), true;
-    const std::lock_guard guard(mutex_);
-    auto asked = to_flock(lock);
-    const int operation = lock.kind == FileLock::Kind::shared ? LOCK_SH : LOCK_EX;
-    const int descriptor = descriptor_for(ino, file, lock);
-    const int status = lock.is_flock ? ::flock(descriptor, operation | LOCK_NB)
-                                     : ::fcntl(descriptor, F_OFD_SETLK, &asked);
-    if (status != 0 && errno != EAGAIN && errno != EACCES) refuse(errno);
-    return status == 0;
-  }
+  using Realm = FileLocks::Realm;
+  /// Gives any descriptor of the file, which may be one of O_PATH. It is called only for a file
+  /// that has no locks yet.
+  using Locate = std::function<Descriptor()>;
 
-  FileLock test_lock(Ino ino, const std::filesystem::path& file, const FileLock& lock) {
-    const std::lock_guard guard(mutex_);
-    auto asked = to_flock(lock);
-    if (::fcntl(descriptor_for(ino, file, lock), F_OFD_GETLK, &asked) != 0) refuse(errno);
-    return lock_of(asked, 0);
-  }
+  /// Takes, changes or ends a lock. Returns false if another owner is in the way.
+  bool try_lock(const InodeKey& file, Realm realm, const FileLock& lock, const Locate& locate);
+  /// A lock that is in the way, or one of Kind::none.
+  FileLock test_lock(const InodeKey& file, Realm realm, const FileLock& lock, const Locate& locate);
 
-  void end(Ino ino, std::uint64_t owner, bool is_flock) {
-    const std::lock_guard guard(mutex_);
-    owners_.erase({ino, is_flock, owner});
-  }
+  /// Ends all locks that the owners in `realm` have on `file`.
+  void end_all(const InodeKey& file, Realm realm);
+  /// Ends all locks that the owners in `realm` have on any file.
+  void end_all(Realm realm);
 
  private:
-  int descriptor_for(Ino ino, const std::filesystem::path& file, const FileLock& lock) {
-    auto& descriptor = owners_[{ino, lock.is_flock, lock.owner}];
-    if (!descriptor) descriptor = Descriptor(::open(file.c_str(), O_RDWR | O_CLOEXEC));
-    if (!descriptor) refuse(ENOLCK);
-    return descriptor.get();
-  }
+  struct LockedFile {
+    FileLocks locks;
+    Descriptor descriptor;
+  };
+  using Files = std::map<InodeKey, LockedFile>;
 
-  std::mutex mutex_;
-  std::map<std::tuple<Ino, bool, std::uint64_t>, Descriptor> owners_;
+  /// Gives back to the kernel what no owner holds any more.
+  void unlock_unheld(Files::iterator file) FERRY_REQUIRES(mutex_);
+
+  Mutex mutex_;
+  Files files_ FERRY_GUARDED_BY(mutex_);
 };
 
 }  // namespace ferry::detail

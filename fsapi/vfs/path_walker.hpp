@@ -1,0 +1,32 @@
+// The one way from a path to an inode.
+#pragma once
+
+#include "fsapi/vfs/file_system.hpp"
+
+namespace ferry::detail {
+
+/// Where a path leads.
+struct PathEnd {
+  Ino directory = 0;  ///< The directory that has, or would have, `name`.
+  /// The last name. It is "." if the path ends in "." or "..", and so names no entry.
+  std::string name;
+  Ino ino = 0;             ///< What is there, or 0.
+  std::uint32_t type = 0;  ///< Of `ino`, as in st_mode.
+  /// The path ends in a slash, so only a directory may be there or be made there.
+  bool needs_directory = false;
+
+  [[nodiscard]] bool is_entry() const { return name != "."; }
+  /// `ino`, or else it throws ENOENT.
+  [[nodiscard]] Ino existing() const;
+};
+
+/// What to do with a symlink at the end of a path. Those before the end are always followed.
+enum class LastSymlink : bool { follow, keep };
+
+/// Follows `path` from the directory `root`, as the kernel would. It throws outside_the_grant()
+/// rather than leave `root`, whether by "..", by an absolute path or by a symlink. Only the last
+/// name may be missing.
+PathEnd walk_path(FileSystem& file_system, Ino root, const std::string& path,
+                  LastSymlink last = LastSymlink::follow);
+
+}  // namespace ferry::detail
