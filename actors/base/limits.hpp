@@ -34,19 +34,19 @@ inline constexpr std::chrono::milliseconds shutdown_progress_interval{1500};
 inline constexpr std::chrono::milliseconds cancelled_handler_grace{200};
 
 // Recovery
-inline constexpr int pauses_per_checkpoint_interval = 10;  ///< Or the interval grows.
+inline constexpr int pauses_per_checkpoint_interval = 10;  ///< Longer pauses stretch the interval.
 inline constexpr std::chrono::seconds longest_counted_pause{30};
 inline constexpr std::chrono::hours checkpoint_interval{24 * 365};
 inline constexpr std::size_t journal_bytes = 32 * mib;  ///< Then a checkpoint is taken.
 inline constexpr std::size_t most_journal_bytes = 1024 * mib;
-inline constexpr std::size_t untold_turns = 16 * kib;
+inline constexpr std::size_t unreported_turns = 16 * kib;
 inline constexpr std::size_t least_layered_bytes = 16 * kib;  ///< A smaller state is saved whole.
 inline constexpr std::size_t layers = 32;
 inline constexpr std::size_t actor_name_length = 255;
 inline constexpr std::chrono::seconds full_disk_retry{1};
 
 // Pools
-inline constexpr std::size_t dossier_log_bytes = 8 * mib;  ///< Then a checkpoint is taken.
+inline constexpr std::size_t recovery_log_bytes = 8 * mib;  ///< Then a checkpoint is taken.
 
 // Threads that run handlers
 inline constexpr std::size_t busy_threads = 256;
@@ -63,7 +63,7 @@ inline constexpr std::size_t bulk_bytes = 32 * kib;           ///< So much is ac
 inline constexpr std::size_t small_frame_bytes = 4 * kib;     ///< It need not wait for the window.
 /// Frames from one peer that wait for the runtime. Then the link accepts no more.
 inline constexpr std::size_t undelivered_bytes = 16 * mib;
-inline constexpr std::size_t addresses_per_family = 4;  ///< Of one host name, that are used.
+inline constexpr std::size_t addresses_per_family = 4;  ///< So many of a host name's are used.
 inline constexpr std::size_t name_lookups = 8;          ///< At once.
 inline constexpr std::chrono::seconds default_peer_timeout{14};
 inline constexpr std::chrono::seconds connect_timeout{5};

@@ -9,7 +9,7 @@ namespace ferry::detail {
 AlarmClock::AlarmClock() : thread_([this] { run(); }) {}
 
 AlarmClock::Alarm AlarmClock::at(Time time, std::function<void()> job) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const Alarm alarm{time, ++count_};
   if (stopped_) return alarm;
   if (jobs_.empty() || alarm < jobs_.begin()->first) changed_.notify_one();
@@ -18,13 +18,13 @@ AlarmClock::Alarm AlarmClock::at(Time time, std::function<void()> job) {
 }
 
 void AlarmClock::cancel(const Alarm& alarm) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   const auto job = jobs_.extract(alarm);
   lock.unlock();
 }
 
 void AlarmClock::stop() {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   stopped_ = true;
   const auto dropped = std::exchange(jobs_, {});
   changed_.notify_one();
@@ -34,7 +34,7 @@ void AlarmClock::stop() {
 
 void AlarmClock::run() {
   ::pthread_setname_np(::pthread_self(), "ferry.alarms");
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   while (!stopped_) {
     if (jobs_.empty()) {
       changed_.wait(lock);

@@ -1,12 +1,11 @@
 #pragma once
 
-#include <condition_variable>
 #include <functional>
 #include <map>
-#include <mutex>
 #include <thread>
 
 #include "actors/base/clock.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 
@@ -30,12 +29,12 @@ class AlarmClock {
  private:
   void run();
 
-  std::mutex mutex_;
-  std::condition_variable changed_;
-  std::map<Alarm, std::function<void()>> jobs_;
-  std::uint64_t count_ = 0;
-  bool stopped_ = false;
-  std::thread thread_;
+  Mutex mutex_;
+  CondVar changed_;
+  std::map<Alarm, std::function<void()>> jobs_ FERRY_GUARDED_BY(mutex_);
+  std::uint64_t count_ FERRY_GUARDED_BY(mutex_) = 0;
+  bool stopped_ FERRY_GUARDED_BY(mutex_) = false;
+  std::thread thread_;  ///< RecurringJob is built on the clock, so the clock has its own thread.
 };
 
 }  // namespace ferry::detail

@@ -6,6 +6,7 @@
 #include "actors/hosting/elastic_pool.hpp"
 #include "actors/hosting/executor.hpp"
 #include "persistence/base/log.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 
@@ -41,6 +42,7 @@ Background& JobGroup::background() {
 }
 
 void JobGroup::run(std::function<void()> job) {
+  auto& executor = background().executor;  // First, as starting it may throw.
   {
     const MutexLock lock(mutex_);
     ++running_;
@@ -55,7 +57,7 @@ void JobGroup::run(std::function<void()> job) {
     --running_;
     finished_.notify_all();
   };
-  background().executor.post(Executor::make_mailbox(ThreadClass::system), std::move(counted));
+  executor.post(Executor::make_mailbox(ThreadClass::system), std::move(counted));
 }
 
 std::size_t JobGroup::running() const {
@@ -70,7 +72,8 @@ void JobGroup::wait() {
   while (running_ > 0) finished_.wait(lock);
 }
 
-/// An alarm that has begun to ring cannot be cancelled, so alarms hold this and not the job itself.
+/// An alarm that has begun to ring cannot be cancelled, so alarms hold the State, which may outlast
+/// its RecurringJob.
 struct RecurringJob::State : std::enable_shared_from_this<State> {
   void wake_at(Time time) FERRY_REQUIRES(mutex) {
     if (jobs == nullptr || time >= due) return;

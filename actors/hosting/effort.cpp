@@ -1,25 +1,33 @@
 #include "actors/hosting/effort.hpp"
 
-#include <mutex>
 #include <utility>
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 namespace {
 
 thread_local Effort* current_effort = nullptr;
 
-/// Returns a clock that runs as many times slower as there are workers, after adding `joined`.
-Duration shared_time(int joined) {
-  static std::mutex mutex;
-  static int workers = 0;
-  static Duration time{};
-  static Time read_at;
-  const std::lock_guard lock(mutex);
-  const auto before = std::exchange(read_at, Clock::now());
-  if (workers > 0) time += (read_at - before) / workers;
-  workers += joined;
-  return time;
-}
+/// A clock that runs as many times slower than real time as there are threads at work.
+class SharedClock {
+ public:
+  /// Returns the time, and then changes the number of threads at work by `joined`.
+  Duration read(int joined) {
+    const MutexLock lock(mutex_);
+    const auto before = std::exchange(read_at_, Clock::now());
+    if (workers_ > 0) time_ += (read_at_ - before) / workers_;
+    workers_ += joined;
+    return time_;
+  }
+
+ private:
+  Mutex mutex_;
+  int workers_ FERRY_GUARDED_BY(mutex_) = 0;
+  Duration time_ FERRY_GUARDED_BY(mutex_){};
+  Time read_at_ FERRY_GUARDED_BY(mutex_);
+};
+
+constinit SharedClock shared_clock;
 
 }  // namespace
 
@@ -33,12 +41,12 @@ Effort::~Effort() {
 
 void Effort::start() {
   current_effort = this;
-  started_ = shared_time(1);
+  started_ = shared_clock.read(1);
 }
 
 void Effort::stop() {
   current_effort = nullptr;
-  *total_ += shared_time(-1) - started_;
+  *total_ += shared_clock.read(-1) - started_;
 }
 
 Effort::Rest::Rest() : effort_(current_effort) {

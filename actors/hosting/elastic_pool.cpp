@@ -14,20 +14,22 @@ namespace {
 constexpr std::chrono::milliseconds stall_time{5};
 constexpr std::chrono::seconds spare_thread_lifetime{10};
 
+/// The pool that counts this thread as busy. Null inside a Waiting, so that those may nest.
 thread_local ElasticPool* current_pool = nullptr;
 
 }  // namespace
 
-ElasticPool::Waiting::Waiting() : pool_(current_pool) {
+ElasticPool::Waiting::Waiting() : pool_(std::exchange(current_pool, nullptr)) {
   if (pool_ == nullptr) return;
-  const std::lock_guard lock(pool_->mutex_);
+  const MutexLock lock(pool_->mutex_);
   ++pool_->waiting_;
   if (!pool_->jobs_.empty()) pool_->provide_thread();
 }
 
 ElasticPool::Waiting::~Waiting() {
   if (pool_ == nullptr) return;
-  const std::lock_guard lock(pool_->mutex_);
+  current_pool = pool_;
+  const MutexLock lock(pool_->mutex_);
   --pool_->waiting_;
 }
 
@@ -37,18 +39,19 @@ ElasticPool::ElasticPool(const char* thread_name)
 }
 
 ElasticPool::~ElasticPool() {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   stopping_ = true;
   work_changed_.notify_all();
   watch_changed_.notify_all();
-  watch_changed_.wait(lock, [&] { return threads_.empty(); });
+  watch_changed_.wait(lock, [&]() FERRY_REQUIRES(mutex_) { return threads_.empty(); });
+  auto last = std::move(retired_);
   lock.unlock();
   watchdog_.join();
-  if (retired_.joinable()) retired_.join();
+  if (last.joinable()) last.join();
 }
 
 void ElasticPool::run(std::function<void()> job) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   jobs_.push_back(std::move(job));
   provide_thread();
   const bool is_seen = is_spinning_.exchange(false);
@@ -80,7 +83,7 @@ void ElasticPool::start_thread() {
 void ElasticPool::work(Threads::iterator self) {
   ::pthread_setname_np(::pthread_self(), thread_name_);
   current_pool = this;
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   while (wait_for_job(lock)) {
     auto job = std::move(jobs_.front());
     jobs_.pop_front();
@@ -101,17 +104,26 @@ void ElasticPool::work(Threads::iterator self) {
   if (earlier.joinable()) earlier.join();
 }
 
-bool ElasticPool::wait_for_job(std::unique_lock<std::mutex>& lock) {
+// The analysis cannot follow a lock that is taken inside the spinner's condition.
+void ElasticPool::spin_for_job(MutexLock& lock, const Spinner& spinner) {
+  lock.unlock();
+  bool is_locked = false;
+  spinner.spin_until([&]() FERRY_UNCHECKED_LOCKING {
+    is_locked = !is_spinning_ && lock.try_lock();
+    return is_locked;
+  });
+  if (!is_locked) lock.lock();
+}
+
+bool ElasticPool::wait_for_job(MutexLock& lock) {
   if (!jobs_.empty()) return true;
   const Spinner spinner;
   if (Spinner::waits_are_short() && !std::exchange(has_spinner_, true)) {
     is_spinning_ = true;
-    lock.unlock();
-    spinner.spin_until([&] { return !is_spinning_ && lock.try_lock(); });
-    if (!lock) lock.lock();
+    spin_for_job(lock, spinner);
     is_spinning_ = has_spinner_ = false;
   }
-  const auto has_news = [&] { return !jobs_.empty() || stopping_; };
+  const auto has_news = [&]() FERRY_REQUIRES(mutex_) { return !jobs_.empty() || stopping_; };
   if (threads_.size() <= usual_threads_) {
     work_changed_.wait(lock, has_news);
   } else {
@@ -122,11 +134,11 @@ bool ElasticPool::wait_for_job(std::unique_lock<std::mutex>& lock) {
 
 void ElasticPool::watch() {
   ::pthread_setname_np(::pthread_self(), "ferry.watchdog");
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   while (!stopping_) {
-    watch_changed_.wait(lock, [&] { return watching_ || stopping_; });
+    watch_changed_.wait(lock, [&]() FERRY_REQUIRES(mutex_) { return watching_ || stopping_; });
     const auto before = started_jobs_;
-    watch_changed_.wait_for(lock, stall_time, [&] { return stopping_; });
+    watch_changed_.wait_for(lock, stall_time, [&]() FERRY_REQUIRES(mutex_) { return stopping_; });
     watching_ = jobs_.size() > idle_;
     if (!watching_ || started_jobs_ != before) continue;
     const auto wanted = std::min(jobs_.size() - idle_, 1 + busy() / 4);

@@ -1,22 +1,24 @@
 #pragma once
 
 #include <atomic>
-#include <condition_variable>
 #include <deque>
 #include <functional>
 #include <list>
-#include <mutex>
 #include <thread>
 
 #include "actors/hosting/effort.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
+
+class Spinner;
 
 /// Threads for jobs that may block. It keeps about as many running as there are cores, and adds
 /// one whenever a job waits for Ferry or the queue stops moving. While idle it never wakes.
 class ElasticPool {
  public:
-  /// Put one around a wait that another job may have to end. It does nothing on other threads.
+  /// Put one around a wait that another job may have to end. It does nothing on a thread that is
+  /// not a pool's, or inside another Waiting.
   class Waiting {
    public:
     Waiting();
@@ -38,29 +40,34 @@ class ElasticPool {
  private:
   using Threads = std::list<std::thread>;
 
-  void provide_thread();
-  void start_thread();
+  void provide_thread() FERRY_REQUIRES(mutex_);
+  void start_thread() FERRY_REQUIRES(mutex_);
   void work(Threads::iterator self);
-  bool wait_for_job(std::unique_lock<std::mutex>& lock);
+  bool wait_for_job(MutexLock& lock) FERRY_REQUIRES(mutex_);
+  void spin_for_job(MutexLock& lock, const Spinner& spinner)
+      FERRY_REQUIRES(mutex_) FERRY_UNCHECKED_LOCKING;
   void watch();
-  [[nodiscard]] std::size_t busy() const { return threads_.size() - idle_ - waiting_; }
+  [[nodiscard]] std::size_t busy() const FERRY_REQUIRES(mutex_) {
+    return threads_.size() - idle_ - waiting_;
+  }
 
   const char* thread_name_;
   std::size_t usual_threads_;
-  std::mutex mutex_;
-  std::condition_variable work_changed_;
-  std::condition_variable watch_changed_;
-  std::deque<std::function<void()>> jobs_;
-  Threads threads_;
-  std::thread retired_;
+  Mutex mutex_;
+  CondVar work_changed_;
+  CondVar watch_changed_;
+  std::deque<std::function<void()>> jobs_ FERRY_GUARDED_BY(mutex_);
+  Threads threads_ FERRY_GUARDED_BY(mutex_);
+  std::thread retired_ FERRY_GUARDED_BY(mutex_);
   std::thread watchdog_;
-  std::size_t idle_ = 0;
-  std::size_t waiting_ = 0;
-  std::uint64_t started_jobs_ = 0;
-  std::atomic<bool> is_spinning_ = false;  ///< The next job ends that, and needs to wake nobody.
-  bool has_spinner_ = false;
-  bool watching_ = false;
-  bool stopping_ = false;
+  std::size_t idle_ FERRY_GUARDED_BY(mutex_) = 0;
+  std::size_t waiting_ FERRY_GUARDED_BY(mutex_) = 0;
+  std::uint64_t started_jobs_ FERRY_GUARDED_BY(mutex_) = 0;
+  /// A thread spins for the next job. run() clears this, and then needs to wake no thread.
+  std::atomic<bool> is_spinning_ = false;
+  bool has_spinner_ FERRY_GUARDED_BY(mutex_) = false;
+  bool watching_ FERRY_GUARDED_BY(mutex_) = false;
+  bool stopping_ FERRY_GUARDED_BY(mutex_) = false;
 };
 
 }  // namespace ferry::detail

@@ -7,6 +7,7 @@
 
 #ifdef __SANITIZE_THREAD__
 #include <sanitizer/tsan_interface.h>
+#include "persistence/base/mutex.hpp"
 #endif
 
 namespace ferry::detail {
@@ -18,7 +19,8 @@ struct Executor::Mailbox {
   caf::actor actor;
 };
 
-/// One with no mailbox ends the actor. It never leaves the process, so CAF need not serialise it.
+/// A job with no mailbox ends the actor. A job never leaves the process, so CAF need not serialise
+/// it.
 struct Job {
   mutable std::shared_ptr<Executor::Mailbox> mailbox;
   mutable std::function<void()> run;
@@ -42,12 +44,12 @@ void happens_before(caf::abstract_actor* /*actor*/) {}
 void happens_after(caf::abstract_actor* /*actor*/) {}
 #endif
 
-class JobActor final : public ClassedActor {
+class JobActor final : public ThreadClassActor {
  public:
   using AfterJob = std::function<void(Executor::Mailbox&)>;
 
   JobActor(caf::actor_config& config, ThreadClass thread_class, AfterJob after_job)
-      : ClassedActor(config, thread_class), after_job_(std::move(after_job)) {}
+      : ThreadClassActor(config, thread_class), after_job_(std::move(after_job)) {}
   ~JobActor() override { happens_after(this); }
 
   caf::behavior make_behavior() override {
@@ -67,6 +69,10 @@ class JobActor final : public ClassedActor {
   AfterJob after_job_;
 };
 
+/// CAF makes a thread that starts a system or spawns an actor hold the system's logger. The system
+/// could then not end before that thread does.
+void release_logger() { caf::logger::set_current_actor_system(nullptr); }
+
 void send(const caf::actor& actor, Job job) {
   auto message = caf::make_mailbox_element(nullptr, caf::make_message_id(), {}, std::move(job));
   auto* receiver = caf::actor_cast<caf::abstract_actor*>(actor);
@@ -79,8 +85,10 @@ void send(const caf::actor& actor, Job job) {
 
 class Executor::System {
  public:
+  System() { release_logger(); }
+
   ~System() {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     room_ = 0;
     for (auto& spares : spares_) {
       for (const auto& actor : std::exchange(spares, {})) send(actor, {});
@@ -88,15 +96,14 @@ class Executor::System {
   }
 
   caf::actor begin_job(Mailbox& mailbox) {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     if (mailbox.jobs++ > 0) return mailbox.actor;
     ++busy_count_of(mailbox);
     auto& spares = spares_of(mailbox);
     if (spares.empty()) {
       const JobActor::AfterJob after_job = [this](Mailbox& done) { end_job(done); };
       spares.push_back(actors_.spawn<JobActor, caf::lazy_init>(mailbox.thread_class, after_job));
-      // Or this thread would hold CAF's logger, and the system could not end before the thread.
-      caf::logger::set_current_actor_system(nullptr);
+      release_logger();
     }
     mailbox.actor = std::move(spares.back());
     spares.pop_back();
@@ -104,43 +111,48 @@ class Executor::System {
   }
 
   void abandon(Mailbox& mailbox) {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     if (std::exchange(mailbox.is_abandoned, true) || mailbox.jobs == 0) return;
     --busy_;
     ++busy_and_abandoned_;
   }
 
   bool wait_until_idle(std::chrono::milliseconds grace) {
-    std::unique_lock lock(mutex_);
-    idle_.wait(lock, [&] { return busy_ == 0; });
-    return idle_.wait_for(lock, grace, [&] { return busy_and_abandoned_ == 0; });
+    MutexLock lock(mutex_);
+    idle_.wait(lock, [&]() FERRY_REQUIRES(mutex_) { return busy_ == 0; });
+    return idle_.wait_for(lock, grace,
+                          [&]() FERRY_REQUIRES(mutex_) { return busy_and_abandoned_ == 0; });
   }
 
  private:
-  std::size_t& busy_count_of(const Mailbox& mailbox) {
+  std::size_t& busy_count_of(const Mailbox& mailbox) FERRY_REQUIRES(mutex_) {
     return mailbox.is_abandoned ? busy_and_abandoned_ : busy_;
   }
 
   void end_job(Mailbox& mailbox) {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     if (--mailbox.jobs > 0) return;
     if (--busy_count_of(mailbox) == 0) idle_.notify_all();
     auto actor = std::exchange(mailbox.actor, {});
     auto& spares = spares_of(mailbox);
-    spares.size() < room_ ? spares.push_back(std::move(actor)) : send(actor, {});
+    if (spares.size() < room_) {
+      spares.push_back(std::move(actor));
+    } else {
+      send(actor, {});
+    }
   }
 
-  std::vector<caf::actor>& spares_of(const Mailbox& mailbox) {
+  std::vector<caf::actor>& spares_of(const Mailbox& mailbox) FERRY_REQUIRES(mutex_) {
     return spares_.at(static_cast<std::size_t>(mailbox.thread_class));
   }
 
-  std::mutex mutex_;
+  Mutex mutex_;
   // The mailboxes that have jobs.
-  std::size_t busy_ = 0;
-  std::size_t busy_and_abandoned_ = 0;
-  std::condition_variable idle_;
-  std::array<std::vector<caf::actor>, 2> spares_;
-  std::size_t room_ = most_spare_actors;
+  std::size_t busy_ FERRY_GUARDED_BY(mutex_) = 0;
+  std::size_t busy_and_abandoned_ FERRY_GUARDED_BY(mutex_) = 0;
+  CondVar idle_;
+  std::array<std::vector<caf::actor>, 2> spares_ FERRY_GUARDED_BY(mutex_);
+  std::size_t room_ FERRY_GUARDED_BY(mutex_) = most_spare_actors;
   Scheduler::Config config_;
   caf::actor_system actors_{config_};  ///< It waits for its actors, which use the rest.
 };

@@ -9,11 +9,11 @@ namespace ferry::detail {
 /// System actors have threads of their own, which no handler of an app can hold up.
 enum class ThreadClass : bool { task, system };
 
-/// Keeps CAF from the rest of Ferry. Any thread may call it.
+/// Runs jobs in CAF actors, and hides CAF from the rest of Ferry. Any thread may call it.
 class Executor {
  public:
   /// Runs jobs one at a time, in order. A CAF actor takes more memory than all the rest of an idle
-  /// actor, so it has one only while it has jobs.
+  /// actor, so a mailbox has a CAF actor only while it has jobs.
   struct Mailbox;
 
   Executor();

@@ -5,19 +5,19 @@
 
 #include <cstring>
 #include <map>
-#include <mutex>
 #include <set>
 
+#include "persistence/base/mutex.hpp"
 #include "persistence/objects/registry.hpp"
 
 namespace ferry::detail {
 namespace {
 
 struct Registry {
-  std::mutex mutex;
-  std::map<std::string, const ActorType*> types;
-  std::set<std::string> ambiguous;
-  std::size_t registrations = 0;
+  Mutex mutex;
+  std::map<std::string, const ActorType*> types FERRY_GUARDED_BY(mutex);
+  std::set<std::string> ambiguous FERRY_GUARDED_BY(mutex);
+  std::size_t registrations FERRY_GUARDED_BY(mutex) = 0;
 };
 
 Registry& registry() {
@@ -26,7 +26,7 @@ Registry& registry() {
 }
 
 std::size_t registrations() {
-  const std::lock_guard lock(registry().mutex);
+  const MutexLock lock(registry().mutex);
   return registry().registrations;
 }
 
@@ -34,7 +34,7 @@ std::size_t registrations() {
 
 // This runs before main(), where nobody could catch an exception: a clash is reported on use.
 bool register_type(const ActorType& type) {
-  const std::lock_guard lock(registry().mutex);
+  const MutexLock lock(registry().mutex);
   ++registry().registrations;
   const auto* first = registry().types.try_emplace(type.name, &type).first->second;
   if (first->version != type.version || std::strcmp(first->cpp_name, type.cpp_name) != 0) {
@@ -44,7 +44,7 @@ bool register_type(const ActorType& type) {
 }
 
 Result<> check_unambiguous(const std::string& name) {
-  const std::lock_guard lock(registry().mutex);
+  const MutexLock lock(registry().mutex);
   if (!registry().ambiguous.contains(name)) return {};
   return fail(Errc::invalid_argument,
               fmt::format("two actor types are called {} (rename one in its FERRY_ACTOR)", name));
@@ -52,7 +52,7 @@ Result<> check_unambiguous(const std::string& name) {
 
 Result<const ActorType*> find_type(const std::string& name, std::uint32_t version, bool is_home) {
   if (auto checked = check_unambiguous(name); !checked) return tl::unexpected(checked.error());
-  const std::lock_guard lock(registry().mutex);
+  const MutexLock lock(registry().mutex);
   const auto found = registry().types.find(name);
   if (found == registry().types.end()) {
     return fail(Errc::unknown_type,
@@ -75,7 +75,7 @@ Result<const ActorType*> find_type(const std::string& name, std::uint32_t versio
 }
 
 std::vector<const ActorType*> registered_types() {
-  const std::lock_guard lock(registry().mutex);
+  const MutexLock lock(registry().mutex);
   std::vector<const ActorType*> types;
   types.reserve(registry().types.size());
   for (const auto& [name, type] : registry().types) {

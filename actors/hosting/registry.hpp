@@ -15,7 +15,7 @@ Result<const ActorType*> find_type(const std::string& name, std::uint32_t versio
 /// Fails if two different structs were given `name`.
 Result<> check_unambiguous(const std::string& name);
 
-/// Those of apps.
+/// The types that apps have registered, without Ferry's own.
 std::vector<const ActorType*> registered_types();
 
 /// Registers the types in a shared library, for the life of the process.

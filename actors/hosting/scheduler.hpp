@@ -12,9 +12,10 @@
 
 namespace ferry::detail {
 
-class ClassedActor : public caf::event_based_actor {
+/// A CAF actor that tells the Scheduler which pool of threads must run it.
+class ThreadClassActor : public caf::event_based_actor {
  public:
-  ClassedActor(caf::actor_config& config, ThreadClass thread_class)
+  ThreadClassActor(caf::actor_config& config, ThreadClass thread_class)
       : event_based_actor(config), thread_class_(thread_class) {}
   [[nodiscard]] ThreadClass thread_class() const { return thread_class_; }
 
@@ -36,7 +37,7 @@ class Scheduler final : public caf::scheduler::abstract_coordinator {
   using abstract_coordinator::abstract_coordinator;
 
   void enqueue(caf::resumable* actor) override {
-    const auto* ours = dynamic_cast<const ClassedActor*>(actor);
+    const auto* ours = dynamic_cast<const ThreadClassActor*>(actor);
     auto& pool =
         ours != nullptr && ours->thread_class() == ThreadClass::task ? task_pool_ : system_pool_;
     pool->run([this, actor] { resume(actor); });

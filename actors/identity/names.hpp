@@ -22,20 +22,20 @@ class Names {
   /// Takes a name or a full id. The error lists the names that there are.
   [[nodiscard]] virtual Result<NodeId> resolve(std::string_view name) const = 0;
 
-  /// Falls back on the short id.
+  /// The peer's name, or the short form of its id if it is no peer.
   [[nodiscard]] virtual std::string name_of(const NodeId& node) const = 0;
 
   [[nodiscard]] virtual bool is_peer(const NodeId& node) const = 0;
 
   // For a node that has joined pools.
   [[nodiscard]] virtual bool is_pool(std::string_view /*name*/) const { return false; }
-  /// Empty unless `node` is a member of one.
+  /// The name of the pool that `node` is a member of, or empty.
   [[nodiscard]] virtual std::string pool_of(const NodeId& /*node*/) const { return {}; }
   /// Whether `node` goes on with this node's tasks while the two are apart.
   [[nodiscard]] virtual bool keeps_tasks(const NodeId& /*node*/) const { return false; }
 
-  /// For a member: whether `node` is another.
-  [[nodiscard]] virtual bool is_fellow(const NodeId& /*node*/) const { return false; }
+  /// On a member of a pool: whether `node` is another member of that pool.
+  [[nodiscard]] virtual bool is_co_member(const NodeId& /*node*/) const { return false; }
 };
 
 }  // namespace ferry::detail

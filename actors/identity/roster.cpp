@@ -57,6 +57,14 @@ std::string free_name(const std::string& wanted, const std::map<NodeId, PeerReco
   return name;
 }
 
+std::vector<PeerRecord> sorted_by_name(const std::map<NodeId, PeerRecord>& peers) {
+  std::vector<PeerRecord> sorted;
+  sorted.reserve(peers.size());
+  for (const auto& [id, peer] : peers) sorted.push_back(peer);
+  std::ranges::sort(sorted, {}, &PeerRecord::name);
+  return sorted;
+}
+
 }  // namespace
 
 Result<> check_node_name(std::string_view name) {
@@ -87,7 +95,7 @@ Roster::Roster(Store& store)
 }
 
 std::uint64_t Roster::count_start() {
-  const std::lock_guard changing(change_mutex_);
+  const MutexLock changing(change_mutex_);
   const auto starts = this->starts() + 1;
   value_or_throw(store_.commit({{starts_key, encode(starts).bytes}}));
   return starts;
@@ -103,19 +111,21 @@ void Roster::set_last_address(const std::string& address) {
 }
 
 std::vector<PeerRecord> Roster::peers() const {
-  const std::lock_guard lock(mutex_);
-  std::vector<PeerRecord> peers;
-  peers.reserve(peers_.size());
-  for (const auto& [id, peer] : peers_) peers.push_back(peer);
-  std::ranges::sort(peers, {}, &PeerRecord::name);
-  return peers;
+  const MutexLock lock(mutex_);
+  return sorted_by_name(peers_);
+}
+
+Roster::Peers Roster::copy_peers() const {
+  const MutexLock lock(mutex_);
+  return peers_;
 }
 
 void Roster::check_name(const std::string& name, const std::string& public_key) const {
   value_or_throw(check_node_name(name));
-  const std::lock_guard lock(mutex_);
   const auto id = node_id_of(public_key);
-  if (const auto holder = find_peer(name); holder && *holder != id && pool_of(id) != name) {
+  if (pool_of(id) == name) return;
+  const MutexLock lock(mutex_);
+  if (const auto holder = find_peer(name); holder && *holder != id) {
     throw Error(Errc::already_exists,
                 fmt::format("another peer is already called \"{0}\" (choose another name, or run "
                             "ferry forget {0})",
@@ -124,51 +134,65 @@ void Roster::check_name(const std::string& name, const std::string& public_key) 
 }
 
 void Roster::add(const PeerRecord& peer) {
-  const std::lock_guard changing(change_mutex_);
+  const MutexLock changing(change_mutex_);
+  commit_peer(peer);
+}
+
+void Roster::commit_peer(const PeerRecord& peer) {
   check_name(peer.name, peer.public_key);
   const auto id = node_id_of(peer.public_key);
   value_or_throw(store_.commit({{peer_prefix + to_hex(id), encode(peer).bytes}}));
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   peers_[id] = peer;
   note_change(id);
 }
 
 void Roster::introduce(PeerRecord peer) {
-  const std::lock_guard changing(change_mutex_);
-  const auto known = peers_.find(node_id_of(peer.public_key));
-  if (known != peers_.end() && known->second.address == peer.address)
-    return note_change(known->first);
-  peer.name = known != peers_.end() ? known->second.name : free_name(peer.name, peers_);
-  if (known != peers_.end()) peer.pool = known->second.pool;
-  add(peer);
+  const MutexLock changing(change_mutex_);
+  const auto id = node_id_of(peer.public_key);
+  const auto known = find(id);
+  if (known && known->address == peer.address) {
+    const MutexLock lock(mutex_);
+    return note_change(id);
+  }
+  peer.name = known ? known->name : free_name(peer.name, copy_peers());
+  if (known) peer.pool = known->pool;
+  commit_peer(peer);
 }
 
 void Roster::forget(const std::string& name) {
-  const std::lock_guard changing(change_mutex_);
+  const MutexLock changing(change_mutex_);
+  MutexLock lock(mutex_);
   const auto id = value_or_throw(find_peer(name));
-  revise({}, [&](const PeerRecord& peer) {
+  lock.unlock();
+  commit_revision({}, [&](const PeerRecord& peer) {
     return peer.is_member_of(name) || node_id_of(peer.public_key) == id;
   });
 }
 
 std::optional<PeerRecord> Roster::find(const NodeId& node) const {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const auto found = peers_.find(node);
   return found != peers_.end() ? std::optional(found->second) : std::nullopt;
 }
 
 void Roster::revise(std::vector<PeerRecord> peers,
                     const std::function<bool(const PeerRecord&)>& is_stale) {
-  const std::lock_guard changing(change_mutex_);
-  auto revised = peers_;
+  const MutexLock changing(change_mutex_);
+  commit_revision(std::move(peers), is_stale);
+}
+
+void Roster::commit_revision(std::vector<PeerRecord> peers,
+                             const std::function<bool(const PeerRecord&)>& is_stale) {
+  auto revised = copy_peers();
   std::vector<NodeId> changed;
   std::vector<Store::Change> changes;
-  for (const auto& [id, peer] : peers_) {
+  for (const auto& [id, peer] : revised) {
     if (!is_stale(peer)) continue;
     changes.push_back({peer_prefix + to_hex(id), std::nullopt});
-    revised.erase(id);
     changed.push_back(id);
   }
+  for (const auto& id : changed) revised.erase(id);
   for (auto& peer : peers) {
     const auto id = node_id_of(peer.public_key);
     if (peer.public_key.size() != key_bytes || id == id_) continue;
@@ -181,26 +205,25 @@ void Roster::revise(std::vector<PeerRecord> peers,
   }
   if (changes.empty()) return;
   value_or_throw(store_.commit(changes));
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   peers_ = std::move(revised);
   for (const auto& id : changed) note_change(id);
 }
 
 void Roster::watch(std::function<void()> notify) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   notify_ = std::move(notify);
   for (const auto& [id, peer] : peers_) note_change(id);
 }
 
 std::set<NodeId> Roster::take_changes() {
   if (!has_changes_) return {};
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   has_changes_ = false;
   return std::exchange(changes_, {});
 }
 
 void Roster::note_change(const NodeId& peer) {
-  const std::lock_guard lock(mutex_);
   if (!notify_) return;
   changes_.insert(peer);
   if (!has_changes_.exchange(true)) notify_();
@@ -221,25 +244,26 @@ PeerRecord Roster::member_of(const std::string& alias, const MemberCard& card) c
 
 void Roster::introduce_members(const std::string& alias, const std::vector<MemberCard>& cards,
                                const std::set<NodeId>& spare) {
-  const std::lock_guard changing(change_mutex_);
+  const MutexLock changing(change_mutex_);
   if (!is_pool(alias)) return;
   std::vector<PeerRecord> members;
   for (const auto& card : cards) {
     const auto known = find(node_id_of(card.public_key));
     if (!known || known->is_member_of(alias)) members.push_back(member_of(alias, card));
   }
-  revise(std::move(members),
-         [&](const PeerRecord& peer) { return spare.contains(node_id_of(peer.public_key)); });
+  commit_revision(std::move(members), [&](const PeerRecord& peer) {
+    return spare.contains(node_id_of(peer.public_key));
+  });
 }
 
 void Roster::greet_with(std::string pool, Greeter greet) {
-  const std::lock_guard changing(change_mutex_);
+  const MutexLock changing(change_mutex_);
   own_pool_ = std::move(pool);
   greet_ = std::move(greet);
 }
 
 std::vector<MemberCard> Roster::greet(const NodeId& newcomer) {
-  const std::lock_guard changing(change_mutex_);
+  const MutexLock changing(change_mutex_);
   return greet_ ? greet_(newcomer) : std::vector<MemberCard>();
 }
 
@@ -247,9 +271,11 @@ Token Roster::invite(std::chrono::seconds lifetime, std::chrono::seconds now) {
   if (lifetime.count() <= 0 || lifetime > limits::invite_lifetime) {
     throw Error(Errc::invalid_argument, "a token lasts from 1 second to 7 days");
   }
-  const std::lock_guard changing(change_mutex_);
+  const MutexLock changing(change_mutex_);
   std::vector<Store::Change> changes;
+  MutexLock lock(mutex_);
   auto open = invites_;
+  lock.unlock();
   std::erase_if(open, [&](const auto& entry) {
     const bool expired = entry.second.expires < now;
     if (expired) changes.push_back({invite_prefix + to_hex(entry.first), std::nullopt});
@@ -264,23 +290,24 @@ Token Roster::invite(std::chrono::seconds lifetime, std::chrono::seconds now) {
   changes.push_back({invite_prefix + to_hex(invite.key), encode(invite).bytes});
   value_or_throw(store_.commit(changes));
   open[invite.key] = invite;
-  const std::lock_guard lock(mutex_);
+  lock.lock();
   invites_ = std::move(open);
   return {keys_.public_key, keys.secret_key, invite.expires, {}};
 }
 
 bool Roster::is_invited(const NodeId& node, std::chrono::seconds now) const {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const auto found = invites_.find(node);
   return found != invites_.end() && now <= found->second.expires;
 }
 
 PeerRecord Roster::redeem(const NodeId& invite, const std::string& public_key,
                           const std::string& wanted_name, std::chrono::seconds now) {
-  const std::lock_guard changing(change_mutex_);
+  const MutexLock changing(change_mutex_);
   if (!is_invited(invite, now)) {
     throw Error(Errc::denied, "the token has expired (get a new one with ferry invite)");
   }
+  MutexLock lock(mutex_);
   auto used = invites_.at(invite);
   if (std::exchange(used.used, true)) {
     throw Error(Errc::denied, "the token was already used (get a new one with ferry invite)");
@@ -292,7 +319,8 @@ PeerRecord Roster::redeem(const NodeId& invite, const std::string& public_key,
   const auto known = peers_.find(id);
   auto peer = known != peers_.end() ? known->second
                                     : PeerRecord{free_name(wanted_name, peers_), public_key, {}};
-  if (greet_ && !peer.is(Affiliation::Kind::fellow)) {
+  lock.unlock();
+  if (greet_ && !peer.is(Affiliation::Kind::co_member)) {
     const auto since_1970 = std::chrono::system_clock::now().time_since_epoch();
     peer.pool = {Affiliation{
         .kind = Affiliation::Kind::device,
@@ -301,7 +329,7 @@ PeerRecord Roster::redeem(const NodeId& invite, const std::string& public_key,
   }
   value_or_throw(store_.commit({{invite_prefix + to_hex(invite), encode(used).bytes},
                                 {peer_prefix + to_hex(id), encode(peer).bytes}}));
-  const std::lock_guard lock(mutex_);
+  lock.lock();
   invites_[invite] = used;
   peers_[id] = peer;
   note_change(id);
@@ -313,7 +341,7 @@ Result<NodeId> Roster::find_peer(std::string_view name) const {
     if (peer.name == name || peer.is_member_of(name) || to_hex(id) == name) return id;
   }
   std::string known;
-  for (const auto& peer : peers()) known += (known.empty() ? "" : ", ") + peer.name;
+  for (const auto& peer : sorted_by_name(peers_)) known += (known.empty() ? "" : ", ") + peer.name;
   return fail(Errc::not_found,
               fmt::format("no peer is called \"{}\" ({})", name,
                           known.empty() ? "pair with one by ferry join" : "the peers: " + known));
@@ -321,24 +349,24 @@ Result<NodeId> Roster::find_peer(std::string_view name) const {
 
 Result<NodeId> Roster::resolve(std::string_view name) const {
   if (name == home_name || name == "local" || name == to_hex(id_)) return id_;
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return find_peer(name);
 }
 
 std::string Roster::name_of(const NodeId& node) const {
   if (node == id_) return std::string(home_name);
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const auto found = peers_.find(node);
   return found != peers_.end() ? found->second.name : short_name(node);
 }
 
 bool Roster::is_peer(const NodeId& node) const {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return peers_.contains(node);
 }
 
 bool Roster::is_pool(std::string_view name) const {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return std::ranges::any_of(peers_,
                              [&](const auto& entry) { return entry.second.is_member_of(name); });
 }
@@ -353,10 +381,10 @@ bool Roster::keeps_tasks(const NodeId& node) const {
   return peer && peer->is(Affiliation::Kind::member) && peer->pool->card.keeps_for.count() > 0;
 }
 
-bool Roster::is_fellow(const NodeId& node) const {
-  const std::lock_guard lock(mutex_);
+bool Roster::is_co_member(const NodeId& node) const {
+  const MutexLock lock(mutex_);
   const auto found = peers_.find(node);
-  return found != peers_.end() && found->second.is(Affiliation::Kind::fellow);
+  return found != peers_.end() && found->second.is(Affiliation::Kind::co_member);
 }
 
 }  // namespace ferry::detail

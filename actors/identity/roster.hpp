@@ -2,13 +2,13 @@
 
 #include <atomic>
 #include <map>
-#include <mutex>
 #include <set>
 
 #include "actors/identity/keys.hpp"
 #include "actors/identity/names.hpp"
 #include "actors/identity/token.hpp"
 #include "actors/wire/pool_card.hpp"
+#include "persistence/base/mutex.hpp"
 #include "persistence/state/store.hpp"
 
 namespace ferry::detail {
@@ -37,7 +37,7 @@ class Roster final : public Names {
   [[nodiscard]] const KeyPair& keys() const { return keys_; }
   [[nodiscard]] const NodeId& id() const { return id_; }
 
-  /// Counts one more start of the node, and returns a number higher than it ever has.
+  /// Counts one more start of the node, and returns a number higher than all earlier ones.
   std::uint64_t count_start();
   [[nodiscard]] std::uint64_t starts() const;
 
@@ -50,10 +50,10 @@ class Roster final : public Names {
   /// Throws unless `name` is a valid name, and free or already that of `public_key`.
   void check_name(const std::string& name, const std::string& public_key) const;
   void add(const PeerRecord& peer);
-  /// Adds it under a free name like its own, or if it is known sets only its address. It counts as
-  /// a change even if that is the same, so that the peer is dialled again.
+  /// Adds `peer` under a free name like its own. For a known peer it sets only the address. That
+  /// counts as a change even if the address is the same, so that the peer is dialled again.
   void introduce(PeerRecord peer);
-  /// A pool's name stands for all its members.
+  /// Removes a peer. A pool's name stands for all its members.
   void forget(const std::string& name);
   [[nodiscard]] std::optional<PeerRecord> find(const NodeId& node) const;
 
@@ -64,8 +64,8 @@ class Roster final : public Names {
   /// `card` as a member of the pool that this node calls `alias`.
   [[nodiscard]] PeerRecord member_of(const std::string& alias, const MemberCard& card) const;
 
-  /// Likewise, and forgets `spare`. It does nothing once the pool is forgotten, and leaves alone a
-  /// node that is paired in another way.
+  /// Adds `cards` as members of the pool `alias`, and forgets the peers in `spare`. It does nothing
+  /// once the pool is forgotten, and leaves alone a node that is paired in another way.
   void introduce_members(const std::string& alias, const std::vector<MemberCard>& cards,
                          const std::set<NodeId>& spare);
 
@@ -76,8 +76,9 @@ class Roster final : public Names {
   /// if there are none.
   std::set<NodeId> take_changes();
 
-  /// For a member of `pool`: whoever joins it is then a device of that. `greet` hears of each,
-  /// while the roster cannot change, and returns the members to introduce it to.
+  /// For a member of `pool`: each node that joins this one then becomes a device of the pool.
+  /// `greet` is called for each, while the roster cannot change, and returns the members that the
+  /// device should know. It must not change the roster.
   using Greeter = std::function<std::vector<MemberCard>(const NodeId&)>;
   void greet_with(std::string pool, Greeter greet);
 
@@ -89,7 +90,8 @@ class Roster final : public Names {
   /// Uses up an invite and adds the peer, in one commit, under a free name like the one it wants.
   PeerRecord redeem(const NodeId& invite, const std::string& public_key,
                     const std::string& wanted_name, std::chrono::seconds now);
-  /// After that. Empty unless this node is a member of a pool.
+  /// After redeem(): the members that `newcomer` should know. Empty unless this node is a member of
+  /// a pool.
   std::vector<MemberCard> greet(const NodeId& newcomer);
 
   [[nodiscard]] Result<NodeId> resolve(std::string_view name) const override;
@@ -98,7 +100,7 @@ class Roster final : public Names {
   [[nodiscard]] bool is_pool(std::string_view name) const override;
   [[nodiscard]] std::string pool_of(const NodeId& node) const override;
   [[nodiscard]] bool keeps_tasks(const NodeId& node) const override;
-  [[nodiscard]] bool is_fellow(const NodeId& node) const override;
+  [[nodiscard]] bool is_co_member(const NodeId& node) const override;
 
  private:
   struct Invite {
@@ -108,23 +110,30 @@ class Roster final : public Names {
     FERRY_FIELDS(key, expires, used)
   };
 
-  void note_change(const NodeId& peer);
-  [[nodiscard]] Result<NodeId> find_peer(std::string_view name) const;
+  using Peers = std::map<NodeId, PeerRecord>;
+
+  [[nodiscard]] Peers copy_peers() const FERRY_EXCLUDES(mutex_);
+  void commit_peer(const PeerRecord& peer) FERRY_REQUIRES(change_mutex_);
+  void commit_revision(std::vector<PeerRecord> peers,
+                       const std::function<bool(const PeerRecord&)>& is_stale)
+      FERRY_REQUIRES(change_mutex_);
+  void note_change(const NodeId& peer) FERRY_REQUIRES(mutex_);
+  [[nodiscard]] Result<NodeId> find_peer(std::string_view name) const FERRY_REQUIRES(mutex_);
 
   Store& store_;
   KeyPair keys_;
   NodeId id_;
   /// Held for all of a change, across its commit. It comes before `mutex_`.
-  std::recursive_mutex change_mutex_;
+  Mutex change_mutex_;
   /// Never held while the disk is used, as the network thread takes it. Changing `peers_` or
-  /// `invites_` takes both locks, and reading them takes either.
-  mutable std::recursive_mutex mutex_;
-  std::map<NodeId, PeerRecord> peers_;
-  std::map<NodeId, Invite> invites_;
-  std::string own_pool_;  ///< Under `change_mutex_`, like `greet_`.
-  Greeter greet_;
-  std::function<void()> notify_;
-  std::set<NodeId> changes_;
+  /// `invites_` takes both locks.
+  mutable Mutex mutex_;
+  Peers peers_ FERRY_GUARDED_BY(mutex_);
+  std::map<NodeId, Invite> invites_ FERRY_GUARDED_BY(mutex_);
+  std::string own_pool_ FERRY_GUARDED_BY(change_mutex_);
+  Greeter greet_ FERRY_GUARDED_BY(change_mutex_);
+  std::function<void()> notify_ FERRY_GUARDED_BY(mutex_);
+  std::set<NodeId> changes_ FERRY_GUARDED_BY(mutex_);
   std::atomic<bool> has_changes_ = false;
 };
 

@@ -20,7 +20,7 @@ class Splitter {
 
   /// The chunks of one segment. Channels take turns.
   std::vector<Chunk> pop();
-  /// The same of small frames alone, if any is first on its channel.
+  /// As pop(), but takes only small frames that are first on their channels.
   std::vector<Chunk> pop_small();
 
  private:

@@ -84,7 +84,7 @@ void Link::acknowledge(const Segment& segment, Time now) {
   for (; stream_.acknowledged < segment.received; ++stream_.acknowledged) {
     const auto& [chunks, cost, cost_ahead, left_at] = stream_.unacknowledged.front();
     if (cost >= limits::bulk_bytes) {
-      stream_.gauge.acknowledged(cost, now, stream_.round_trip.value_or(Duration()));
+      stream_.bandwidth.acknowledged(cost, now, stream_.round_trip.value_or(Duration()));
       stream_.pacer.acknowledged(cost, cost_ahead, now - left_at, now);
     }
     stream_.unacknowledged_cost -= cost;
@@ -196,7 +196,7 @@ bool Link::launch(Time now) {
   if (chunks.empty()) return false;
   const auto cost = cost_of(chunks);
   if (cost >= limits::bulk_bytes) {
-    stream_.gauge.sent(now);
+    stream_.bandwidth.sent(now);
     stream_.pacer.sent(stream_.round_trip.value_or(Duration()), now);
   }
   stream_.unacknowledged.push_back({std::move(chunks), cost, ahead, now});

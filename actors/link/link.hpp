@@ -3,8 +3,8 @@
 #include <deque>
 
 #include "actors/base/clock.hpp"
+#include "actors/link/bandwidth_estimator.hpp"
 #include "actors/link/channels.hpp"
-#include "actors/link/gauge.hpp"
 #include "actors/link/pacer.hpp"
 
 namespace ferry::detail {
@@ -66,16 +66,16 @@ class Link {
   Output take(Time now);
   /// After send() on a link that is up, this may stand for take().
   std::vector<Segment> take_segments(Time now);
-  /// Whether it is up, and the peer has acknowledged all that has left.
+  /// Whether the link is up, and the peer has acknowledged all that was sent.
   [[nodiscard]] bool is_quiet() const { return up() && stream_.unacknowledged.empty(); }
   [[nodiscard]] Time deadline() const;
   [[nodiscard]] bool up() const { return peer_session_ != 0; }
 
-  /// The latest measured in this session, but at most twice the one before: a ping may have waited
-  /// behind bulk data.
+  /// The latest round trip measured in this session, but at most twice the one before: a ping may
+  /// have waited behind bulk data.
   [[nodiscard]] std::optional<Duration> round_trip() const { return stream_.round_trip; }
   /// Bytes a second, or 0 until bulk data has gone that way.
-  [[nodiscard]] std::uint64_t rate_out() const { return stream_.gauge.rate(); }
+  [[nodiscard]] std::uint64_t rate_out() const { return stream_.bandwidth.rate(); }
   [[nodiscard]] std::uint64_t rate_in() const { return stream_.peer_rate; }
 
  private:
@@ -99,7 +99,7 @@ class Link {
     bool gap = false;  ///< A segment is known to be missing.
     bool ask_replay = false;
     std::optional<Duration> round_trip;
-    Gauge gauge;
+    BandwidthEstimator bandwidth;
     Pacer pacer;
     std::uint64_t peer_rate = 0;
   };

@@ -18,7 +18,7 @@ class Pacer {
  public:
   [[nodiscard]] std::size_t window() const {
     if (unconfirmed_ > delay_lifetime) return limits::bulk_bytes;
-    // The last segment that it lets out goes past it.
+    // The last segment that the window admits overshoots it.
     return std::max({best_, earlier_best_, least_in_flight}) - limits::packet_fill_bytes;
   }
 
@@ -62,7 +62,7 @@ class Pacer {
     best_ = std::max(best_, fitting);
   }
 
-  /// The path may be another one.
+  /// Call it after a reconnection, as the path may be another one.
   void forget_delay() { delay_ = Duration::max(); }
 
  private:
@@ -70,7 +70,7 @@ class Pacer {
   static constexpr std::chrono::milliseconds least_queue{10};
   static constexpr std::chrono::milliseconds timer_slack{2};
   static constexpr std::chrono::milliseconds least_period{100};
-  static constexpr std::chrono::seconds delay_lifetime{10};  ///< Of sending.
+  static constexpr std::chrono::seconds delay_lifetime{10};  ///< Only time spent sending counts.
 
   Duration delay_ = Duration::max();
   Duration unconfirmed_{};

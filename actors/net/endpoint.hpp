@@ -20,7 +20,7 @@ struct Endpoint {
 
   /// Whether `host` is a name, and not an address in numbers.
   [[nodiscard]] bool has_name() const;
-  /// The same with the first of addresses_of(host).
+  /// This endpoint, with the first of addresses_of(host) as its host.
   [[nodiscard]] Result<Endpoint> numeric() const;
 
   /// What another machine could dial to reach a socket that listens here, likeliest first.

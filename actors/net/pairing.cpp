@@ -94,7 +94,7 @@ Joined join(Roster& roster, const JoinRequest& request) try {
     roster.add(joined.peer);
     return joined;
   }
-  joined.fellows.assign(welcome.pool->begin() + 1, welcome.pool->end());
+  joined.co_members.assign(welcome.pool->begin() + 1, welcome.pool->end());
   auto inviter = roster.member_of(request.peer_name, welcome.pool->front());
   inviter.public_key = token.inviter_public_key;
   inviter.address = address;

@@ -23,7 +23,8 @@ struct JoinRequest {
 
 struct Joined {
   PeerRecord peer;
-  std::vector<MemberCard> fellows;  ///< Other members of its pool, which are not in the roster yet.
+  std::vector<MemberCard>
+      co_members;  ///< Other members of its pool, which are not in the roster yet.
 };
 
 /// Blocks until the inviter has answered, and adds it to `roster`. Failures throw.

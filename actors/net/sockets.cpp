@@ -5,13 +5,13 @@
 
 #include <list>
 #include <map>
-#include <mutex>
 #include <zmq.hpp>
 
 #include "actors/base/limits.hpp"
 #include "actors/net/resolver.hpp"
 #include "persistence/base/descriptor.hpp"
 #include "persistence/base/log.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -135,20 +135,20 @@ struct Sockets::State {
   KeyPair keys;
   std::function<bool(const NodeId&)> admits;
   Descriptor wake{::eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)};
-  // Each node has a context, as ZeroMQ allows one doorman to a context.
+  // Each node has a context, as ZeroMQ allows one ZAP handler to a context.
   zmq::context_t context;
-  std::mutex mutex;  ///< Guards the sockets, which another thread may use to send.
-  Watched doorman;
-  Watched listener;
-  std::map<std::uint64_t, Dialled> dialled;
-  std::uint64_t dials = 0;
+  Mutex mutex;  ///< Any thread may use the sockets to send.
+  Watched zap_handler FERRY_GUARDED_BY(mutex);
+  Watched listener FERRY_GUARDED_BY(mutex);
+  std::map<std::uint64_t, Dialled> dialled FERRY_GUARDED_BY(mutex);
+  std::uint64_t dials FERRY_GUARDED_BY(mutex) = 0;
   std::uint64_t monitors = 0;
   Resolver resolver{[this] { ::eventfd_write(wake.get(), 1); }};
 
   template <class Visit>
-  void for_each_socket(const Visit& visit) {
+  void for_each_socket(const Visit& visit) FERRY_REQUIRES(mutex) {
     if (listener) {
-      visit(doorman);
+      visit(zap_handler);
       visit(listener);
     }
     for (auto& [number, each] : dialled) {
@@ -196,7 +196,7 @@ struct Sockets::State {
     return connections.empty() ? result : Result<>();
   }
 
-  void follow_lookups(std::vector<Event>& events) {
+  void follow_lookups(std::vector<Event>& events) FERRY_REQUIRES(mutex) {
     const auto answers = resolver.take_answers();
     for (auto& [number, each] : dialled) {
       if (each.has_connected) continue;
@@ -216,21 +216,21 @@ struct Sockets::State {
   }
 
   // ZAP, which is ZeroMQ's RFC 27. The answer's user id then comes with each message.
-  void answer_doorbell() {
-    const auto request = receive(doorman, 7);
+  void answer_zap_request() FERRY_REQUIRES(mutex) {
+    const auto request = receive(zap_handler, 7);
     if (request.empty()) return;
     const bool curve = request.size() == 7 && request[5].to_string_view() == "CURVE";
     const auto node = curve ? node_id_of(request[6].to_string_view()) : NodeId();
     const bool welcome = curve && admits(node);
-    send_part(doorman, "1.0", ZMQ_SNDMORE);
-    send_part(doorman, request.at(1).to_string_view(), ZMQ_SNDMORE);
-    send_part(doorman, welcome ? "200" : "400", ZMQ_SNDMORE);
-    send_part(doorman, "", ZMQ_SNDMORE);
-    send_part(doorman, welcome ? to_hex(node) : "", ZMQ_SNDMORE);
-    send_part(doorman, "");
+    send_part(zap_handler, "1.0", ZMQ_SNDMORE);
+    send_part(zap_handler, request.at(1).to_string_view(), ZMQ_SNDMORE);
+    send_part(zap_handler, welcome ? "200" : "400", ZMQ_SNDMORE);
+    send_part(zap_handler, "", ZMQ_SNDMORE);
+    send_part(zap_handler, welcome ? to_hex(node) : "", ZMQ_SNDMORE);
+    send_part(zap_handler, "");
   }
 
-  void read_accepted(std::vector<Event>& events) {
+  void read_accepted(std::vector<Event>& events) FERRY_REQUIRES(mutex) {
     for (int turn = 0; turn < messages_per_turn; ++turn) {
       auto parts = receive(listener, 2);
       if (parts.size() < 2) return;
@@ -276,12 +276,13 @@ Result<Endpoint> Sockets::listen(const Endpoint& endpoint,
   const auto hosts = addresses_of(endpoint.host);
   if (!hosts) return tl::unexpected(hosts.error());
   const auto action = "cannot listen on " + endpoint.text();
+  const MutexLock lock(state_->mutex);
   state_->admits = std::move(admits);
   try {
-    // With no doorman CURVE lets any key in, so it comes first.
-    state_->doorman = Watched(zmq::socket_t(state_->context, zmq::socket_type::rep));
-    state_->doorman.set(zmq::sockopt::linger, 0);
-    state_->doorman.bind("inproc://zeromq.zap.01");
+    // With no ZAP handler CURVE lets any key in, so it comes first.
+    state_->zap_handler = Watched(zmq::socket_t(state_->context, zmq::socket_type::rep));
+    state_->zap_handler.set(zmq::sockopt::linger, 0);
+    state_->zap_handler.bind("inproc://zeromq.zap.01");
 
     auto socket = make_socket(state_->context, zmq::socket_type::router);
     socket.set(zmq::sockopt::router_mandatory, true);
@@ -306,7 +307,7 @@ Result<Sockets::Route> Sockets::dial(const Endpoint& endpoint, const std::string
       endpoint.has_name() ? state_->resolver.look_up(endpoint.host) : std::vector{endpoint.host};
   Dialled dialled{node_id_of(public_key), public_key, endpoint, first_retry};
   return state_->connect_to_all(dialled, hosts).map([&] {
-    const std::lock_guard lock(state_->mutex);
+    const MutexLock lock(state_->mutex);
     state_->dialled.emplace(++state_->dials, std::move(dialled));
     return Route(state_->dials);
   });
@@ -315,12 +316,12 @@ Result<Sockets::Route> Sockets::dial(const Endpoint& endpoint, const std::string
 void Sockets::hang_up(const Route& route) {
   const auto* number = std::get_if<std::uint64_t>(&route);
   if (number == nullptr) return;
-  const std::lock_guard lock(state_->mutex);
+  const MutexLock lock(state_->mutex);
   state_->dialled.erase(*number);
 }
 
 bool Sockets::send(const Route& route, std::string_view bytes) {
-  const std::lock_guard lock(state_->mutex);
+  const MutexLock lock(state_->mutex);
   const auto* routing_id = std::get_if<std::string>(&route);
   auto* socket = &state_->listener;
   if (routing_id == nullptr) {
@@ -338,7 +339,7 @@ bool Sockets::send(const Route& route, std::string_view bytes) {
 }
 
 std::vector<Event> Sockets::wait(Time deadline) {
-  std::unique_lock lock(state_->mutex);
+  MutexLock lock(state_->mutex);
   for (const auto& [number, each] : state_->dialled) deadline = std::min(deadline, each.look_up_at);
   const auto left = std::chrono::ceil<std::chrono::milliseconds>(deadline - Clock::now()).count();
   auto timeout_ms =
@@ -357,7 +358,7 @@ std::vector<Event> Sockets::wait(Time deadline) {
   lock.lock();
   state_->for_each_socket([&](Watched& socket) { socket.is_marked |= has_signalled(); });
   std::vector<Event> events;
-  if (state_->doorman.is_marked && state_->listener) state_->answer_doorbell();
+  if (state_->zap_handler.is_marked && state_->listener) state_->answer_zap_request();
   if (state_->listener.is_marked) state_->read_accepted(events);
   for (auto& [number, each] : state_->dialled) State::read_dialled(number, each, events);
   state_->follow_lookups(events);

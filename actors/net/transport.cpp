@@ -74,7 +74,7 @@ void Transport::start() {
 void Transport::stop() {
   roster_.watch(nullptr);
   {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     stopping_ = true;
     wake();
   }
@@ -83,9 +83,9 @@ void Transport::stop() {
 }
 
 void Transport::send(const NodeId& peer, std::uint64_t channel, std::string frame) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   follow_roster();
-  // It may have been forgotten a moment ago. The sender then still needs to hear that it is lost.
+  // The peer may have been forgotten a moment ago. The sender then still needs to hear of the loss.
   auto& to = find_or_add(peer);
   const auto inbound = inbound_.find(peer);
   if (inbound != inbound_.end() && inbound->second.unreported_losses > 0) return;
@@ -97,7 +97,7 @@ void Transport::send(const NodeId& peer, std::uint64_t channel, std::string fram
 // On a quiet link the caller sends, which spares it the time that the thread takes to wake. On a
 // busy one the thread does, and so gathers many frames into one segment.
 void Transport::dispatch() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const bool is_little = std::exchange(undispatched_bytes_, 0) <= limits::small_frame_bytes;
   for (const auto& id : undispatched_) {
     const auto found = peers_.find(id);
@@ -113,7 +113,7 @@ void Transport::dispatch() {
 }
 
 void Transport::unmute(const NodeId& peer) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   --inbound_.at(peer).unreported_losses;
 }
 
@@ -138,13 +138,13 @@ void Transport::follow_roster() {
 }
 
 LinkStatus Transport::status(const NodeId& peer) const {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const auto found = peers_.find(peer);
   return found != peers_.end() ? found->second.status : LinkStatus();
 }
 
 bool Transport::is_carrying(const NodeId& peer, std::uint64_t channel) const {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const auto found = peers_.find(peer);
   return found != peers_.end() && found->second.link.up() &&
          found->second.link.is_carrying(channel);
@@ -158,7 +158,7 @@ void Transport::run() {
   ::pthread_setname_np(::pthread_self(), "ferry.net");
   for (auto deadline = Clock::now();;) {
     const auto events = sockets_.wait(deadline);
-    std::unique_lock lock(mutex_);
+    MutexLock lock(mutex_);
     follow_roster();
     for (const auto& event : events) on_socket_event(event);
     woken_ = false;
@@ -180,7 +180,7 @@ void Transport::run() {
 // that each peer has left the session.
 void Transport::say_goodbye() {
   std::set<NodeId> unaware;
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   woken_ = true;  // So that no caller sends after it.
   for (auto& [id, peer] : peers_) {
     const auto goodbye = peer.link.goodbye();
@@ -241,7 +241,7 @@ void Transport::on_rejection(Peer& peer) {
 }
 
 void Transport::answer_joins() {
-  for (std::unique_lock lock(mutex_); !joins_.empty(); joins_.pop_front()) {
+  for (MutexLock lock(mutex_); !joins_.empty(); joins_.pop_front()) {
     if (stopping_) continue;
     const auto& [event, join] = joins_.front();
     lock.unlock();
@@ -311,8 +311,8 @@ void Transport::redial(Peer& peer) {
   const auto endpoint = Endpoint::parse(peer.record.address);
   if (!endpoint) return;
   if (peer.dialled) sockets_.hang_up(*std::exchange(peer.dialled, {}));
-  // Or a pool would have a link for each pair of its members.
-  if (peer.record.is(Affiliation::Kind::fellow) && !peer.link.up() && !peer.link.is_awaited())
+  // A co-member is dialled only on demand, or a pool would have a link for each pair of members.
+  if (peer.record.is(Affiliation::Kind::co_member) && !peer.link.up() && !peer.link.is_awaited())
     return;
   // A silent session is redialled every few seconds anyway, and quick retries between would keep an
   // idle device awake.
@@ -356,7 +356,7 @@ void Transport::report(const NodeId& peer, Report report) {
 }
 
 void Transport::deliver(const NodeId& peer) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   if (is_backed_up(peer)) wake();
   auto& inbound = inbound_.at(peer);
   auto reports = std::exchange(inbound.reports, {});
@@ -397,7 +397,7 @@ void Transport::deliver(const NodeId& peer) {
 bool Transport::pass_on(const NodeId& peer, const std::vector<std::string>& frames) {
   const auto taken = listener_.on_frames(peer, frames);
   if (taken) return true;
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   // If a loss is queued, the session of these frames is over already.
   if (const auto found = peers_.find(peer);
       found != peers_.end() && inbound_.at(peer).unreported_losses == 0) {

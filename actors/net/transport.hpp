@@ -2,13 +2,13 @@
 
 #include <deque>
 #include <map>
-#include <mutex>
 #include <thread>
 
 #include "actors/hosting/elastic_pool.hpp"
 #include "actors/identity/roster.hpp"
 #include "actors/link/link.hpp"
 #include "actors/net/sockets.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 
@@ -53,7 +53,7 @@ class Transport {
   /// Sends what is queued, says goodbye, and joins the threads.
   void stop();
 
-  /// Only queues it. Call dispatch() after the last of several.
+  /// Only queues the frame. Call dispatch() after the last of several.
   void send(const NodeId& peer, std::uint64_t channel, std::string frame);
   void dispatch();
   void unmute(const NodeId& peer);
@@ -71,12 +71,12 @@ class Transport {
     std::string lookup_failure;  ///< Why the name in its address has not been found, if so.
     bool forgotten = false;
     bool dial = false;
-    Time dial_at = never;  ///< After a rejection that may pass.
+    Time dial_at = never;  ///< When to dial again, after a rejection that may pass.
     /// Set while a pool's member rejects this node before their first session.
     std::optional<Time> rejected_since;
     bool was_up = false;
     std::optional<Sockets::Route> dialled;
-    std::optional<Sockets::Route> route;  ///< Where it was last heard from.
+    std::optional<Sockets::Route> route;  ///< The connection on which the peer was last heard.
   };
   struct Report {
     Link::Event event;
@@ -87,26 +87,26 @@ class Transport {
     std::vector<Report> reports;
     std::size_t bytes = 0;
     int unreported_losses = 0;
-    bool is_scheduled = false;  ///< A delivery thread has it, or will.
+    bool is_scheduled = false;  ///< A call of deliver() is running or queued.
     bool is_broken = false;     ///< The listener has refused a frame of the current session.
   };
 
   void bind(const std::string& listen);
   void run();
   void say_goodbye();
-  /// A new one counts as forgotten until the roster says otherwise.
-  Peer& find_or_add(const NodeId& id);
-  void follow_roster();
-  void wake();
-  void on_socket_event(const Sockets::Event& event);
-  void on_packet(Peer& peer, const Sockets::Event& event, Packet packet);
-  void refuse(Peer* peer, const Sockets::Event& event, const Error& error);
-  void flush(const NodeId& id, Peer& peer);
-  void redial(Peer& peer);
+  /// A new Peer counts as forgotten until the roster says otherwise.
+  Peer& find_or_add(const NodeId& id) FERRY_REQUIRES(mutex_);
+  void follow_roster() FERRY_REQUIRES(mutex_);
+  void wake() FERRY_REQUIRES(mutex_);
+  void on_socket_event(const Sockets::Event& event) FERRY_REQUIRES(mutex_);
+  void on_packet(Peer& peer, const Sockets::Event& event, Packet packet) FERRY_REQUIRES(mutex_);
+  void refuse(Peer* peer, const Sockets::Event& event, const Error& error) FERRY_REQUIRES(mutex_);
+  void flush(const NodeId& id, Peer& peer) FERRY_REQUIRES(mutex_);
+  void redial(Peer& peer) FERRY_REQUIRES(mutex_);
   static void on_rejection(Peer& peer);
-  void transmit(Peer& peer, const Packet& packet);
-  [[nodiscard]] bool is_backed_up(const NodeId& peer) const;
-  void report(const NodeId& peer, Report report);
+  void transmit(Peer& peer, const Packet& packet) FERRY_REQUIRES(mutex_);
+  [[nodiscard]] bool is_backed_up(const NodeId& peer) const FERRY_REQUIRES(mutex_);
+  void report(const NodeId& peer, Report report) FERRY_REQUIRES(mutex_);
   // On a delivery thread.
   void deliver(const NodeId& peer);
   bool pass_on(const NodeId& peer, const std::vector<std::string>& frames);
@@ -118,19 +118,20 @@ class Transport {
   Sockets sockets_;
   std::string address_;
 
-  mutable std::recursive_mutex mutex_;
-  std::map<NodeId, Peer> peers_;
-  std::map<NodeId, Inbound> inbound_;
-  std::deque<std::pair<Sockets::Event, Packet>> joins_;  ///< The first is being answered.
-  std::uint64_t last_session_;
-  std::vector<NodeId> undispatched_;
-  std::size_t undispatched_bytes_ = 0;
-  bool woken_ = false;
-  bool stopping_ = false;
+  mutable Mutex mutex_;
+  std::map<NodeId, Peer> peers_ FERRY_GUARDED_BY(mutex_);
+  std::map<NodeId, Inbound> inbound_ FERRY_GUARDED_BY(mutex_);
+  std::deque<std::pair<Sockets::Event, Packet>> joins_
+      FERRY_GUARDED_BY(mutex_);  ///< The first is being answered.
+  std::uint64_t last_session_ FERRY_GUARDED_BY(mutex_);
+  std::vector<NodeId> undispatched_ FERRY_GUARDED_BY(mutex_);
+  std::size_t undispatched_bytes_ FERRY_GUARDED_BY(mutex_) = 0;
+  bool woken_ FERRY_GUARDED_BY(mutex_) = false;
+  bool stopping_ FERRY_GUARDED_BY(mutex_) = false;
 
   std::vector<NodeId> to_deliver_;  ///< Only for the network thread.
   std::optional<ElasticPool> delivery_{"ferry.delivery"};
-  std::thread thread_;
+  std::thread thread_;  ///< The network thread. It blocks on the sockets' descriptors.
 };
 
 }  // namespace ferry::detail

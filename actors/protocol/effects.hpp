@@ -1,20 +1,20 @@
-// What the directory's state machines ask of the world. Carry them out in order.
+// The outputs of the Router's state machines. The runtime carries them out in order.
 #pragma once
 
 #include "actors/protocol/records.hpp"
 
 namespace ferry::detail {
 
-/// One stay of an actor on this node. A later stay of the same actor has another number.
+/// Names one activation of an actor on this node. A later one has another number.
 struct Instance {
   Address actor;
   std::uint64_t number = 0;
 };
 
 /// What a task has needed of its home's files.
-struct Reliance {
+struct HomeFileUse {
   bool has_written = false;
-  bool has_failed = false;  ///< For want of the home.
+  bool has_failed = false;  ///< A file operation has failed because the home was unreachable.
 };
 
 namespace effect {
@@ -24,7 +24,7 @@ struct Send {
   Frame frame;
 };
 
-/// A message that was posted on this node has its reply.
+/// A message that was sent from this node has its reply.
 struct Complete {
   Reply reply;
 };
@@ -33,9 +33,9 @@ struct Complete {
 struct Activate {
   Instance instance;
   Epoch epoch{};
-  std::string place;
+  std::string host_name;
   ImagePtr image;
-  bool replays = false;  ///< Its timers then fire only when told, until GoLive.
+  bool replays = false;  ///< If set, the actor's timers fire only by Fire, until GoLive.
 };
 
 /// Run the handler, after those delivered before. Report handled(), and if the actor is recorded,
@@ -63,7 +63,7 @@ struct Interrupt {
   MessageId id;
 };
 
-/// At once: fail all its use of its home's files.
+/// At once: make all of the instance's operations on its home's files fail.
 struct CutOff {
   Instance instance;
 };
@@ -78,7 +78,7 @@ struct Freeze {
 /// Undo Freeze. The messages that were dropped are delivered again.
 struct Thaw {
   Instance instance;
-  Epoch epoch{};  ///< A new one if what was packed is now its checkpoint.
+  Epoch epoch{};  ///< A new epoch if the packed image has become the checkpoint.
 };
 
 /// Destroy the instance after its running handler. Nothing that it reports counts any more.
@@ -87,25 +87,27 @@ struct Discard {
   NodeId moved_to;
 };
 
-/// Write it, after all earlier entries, so that it would survive a kill. Then report journalled().
-/// If that fails, the entry must still be written before any later one, as refused_entry() has it.
+/// Write the entry, after all earlier ones, so that it would survive a kill. Then report
+/// journalled(). If that fails, the entry must still be written before any later one, as
+/// refused_entry() has it.
 struct Append {
   Address actor;
   std::uint64_t position = 0;
   JournalEntry entry;
 };
 
-/// Write these durably, in one commit with the actor's file writes. Then report stored(). Like
-/// Rewind and Erase, it must come after the entries that were appended before it, for any actor.
+/// Write the header and the checkpoint durably, in one commit with the actor's file writes. Then
+/// report stored(). Like Rewind and Erase, it must come after the entries that were appended before
+/// it, for any actor.
 struct Save {
-  Head head;
+  TaskHeader header;
   std::optional<Checkpoint> checkpoint;
 };
 
-/// Write the head durably, refuse file writes of older epochs from now on, and undo those since the
-/// checkpoint. Then report stored().
+/// Write the header durably, refuse file writes of older epochs from now on, and undo those since
+/// the checkpoint. Then report stored().
 struct Rewind {
-  Head head;
+  TaskHeader header;
 };
 
 /// Commit the actor's file writes and erase the rest. Then report stored().
@@ -113,20 +115,20 @@ struct Erase {
   Address actor;
 };
 
-/// An actor that had moved is no more.
+/// An actor that had moved has ended or is lost.
 struct Gone {
   Address actor;
 };
 
 /// Move the actor to where placement chooses, then report placed().
-struct Place {
+struct AutoPlace {
   Address actor;
   std::optional<Received> request;
-  bool stays_in_pool = false;  ///< It leaves its host for another member, or else comes home.
+  bool stays_in_pool = false;  ///< Move it to another member of its pool, or else home.
 };
 
 /// Ask the pool for a member that can take the snapshot, then report chosen().
-struct Choose {
+struct ChooseMember {
   Address actor;
   std::string pool;
   ImagePtr image;
@@ -139,23 +141,23 @@ struct Retry {
   bool needs_loading = false;
 };
 
-/// There are tasks to ask their pools about: see Home::sought().
-struct Seek {};
+/// There are tasks to ask their pools about: see Home::missing_tasks().
+struct FindMissingTasks {};
 
-/// A task's dossier has changed or gone: see Deputy::dossier_of().
-struct Keep {
+/// A task's recovery record has changed or gone: see FailoverProxy::record_of().
+struct RecordChanged {
   Address actor;
 };
 
-/// For placement.
-struct Learn {
+/// Tell placement what the actor has done on `host`.
+struct ReportUsage {
   Address actor;
   NodeId host;
   Usage usage;
   bool is_last = false;  ///< The actor has ended.
 };
 
-/// For whoever watches the node. A host does not know where a guest has come from.
+/// Record a move for the status page. `from` is empty on a host that is not the actor's home.
 struct Moved {
   Address actor;
   std::string type;
@@ -164,9 +166,9 @@ struct Moved {
   bool is_recovery = false;
 };
 
-/// A failure that has no caller to tell.
+/// Log a failure that has no caller to tell.
 struct Warn {
-  std::string message;
+  std::string text;
 };
 
 }  // namespace effect
@@ -175,8 +177,9 @@ using Effect =
     std::variant<effect::Send, effect::Complete, effect::Activate, effect::Deliver, effect::Fire,
                  effect::GoLive, effect::Interrupt, effect::Freeze, effect::Thaw, effect::Discard,
                  effect::Append, effect::Save, effect::Rewind, effect::Erase, effect::Gone,
-                 effect::Place, effect::Learn, effect::Moved, effect::Warn, effect::CutOff,
-                 effect::Choose, effect::Seek, effect::Keep, effect::Retry>;
+                 effect::AutoPlace, effect::ReportUsage, effect::Moved, effect::Warn,
+                 effect::CutOff, effect::ChooseMember, effect::FindMissingTasks,
+                 effect::RecordChanged, effect::Retry>;
 using Effects = std::vector<Effect>;
 
 inline Reply failure_of(const Message& message, const Error& error) {

@@ -6,27 +6,27 @@
 
 namespace ferry::detail {
 
-Stamps::Stamps(const Image& image) : sender_(image.sender), sent_(image.messages_sent) {
+Sequencer::Sequencer(const Image& image) : sender_(image.sender), sent_(image.messages_sent) {
   for (const auto& [to, number] : image.unanswered) unanswered_[to] = number;
 }
 
-void Stamps::save(Image& image) const {
+void Sequencer::save(Image& image) const {
   image.sender = sender_;
   image.messages_sent = sent_;
   for (const auto& [to, number] : unanswered_) image.unanswered.push_back({to, number});
 }
 
-void Stamps::enter(Epoch epoch) {
+void Sequencer::enter(Epoch epoch) {
   sent_ = std::max(sent_, static_cast<std::uint64_t>(epoch) << epoch_shift);
 }
 
-void Stamps::stamp(Message& message) {
+void Sequencer::stamp(Message& message) {
   message.id = {sender_, ++sent_};
   if (!is_served_by_home(message.handler))
     message.after = std::exchange(unanswered_[message.to], sent_);
 }
 
-void Stamps::answered(const Address& to, std::uint64_t number) {
+void Sequencer::answered(const Address& to, std::uint64_t number) {
   const auto found = unanswered_.find(to);
   if (found != unanswered_.end() && found->second == number) unanswered_.erase(found);
 }

@@ -11,10 +11,10 @@
 namespace ferry::detail {
 
 /// The sender's half.
-class Stamps {
+class Sequencer {
  public:
-  explicit Stamps(Secret sender) : sender_(sender) {}
-  explicit Stamps(const Image& image);
+  explicit Sequencer(Secret sender) : sender_(sender) {}
+  explicit Sequencer(const Image& image);
   void save(Image& image) const;
 
   /// Goes on from numbers that no earlier epoch has used. After a failed move, the instance that
@@ -53,7 +53,7 @@ class Inbox {
   /// Whether this message of its sender, or a later one, has been taken.
   [[nodiscard]] bool has_passed(const MessageId& id) const;
 
-  /// Returns the messages whose turn has come: none if this one is early or a repeat.
+  /// Returns the messages that are now in order: none if `delivery` is early or a repeat.
   std::vector<Delivery> offer(Delivery delivery, Time now);
 
   /// Removes and returns the early messages that have waited since `cutoff` or longer.

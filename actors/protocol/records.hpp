@@ -6,25 +6,26 @@
 namespace ferry::detail {
 
 /// What an actor was spawned with.
-struct Terms {
+struct ActorSettings {
   std::string name;
   Duration checkpoint_interval{};  ///< Zero for none.
   std::uint32_t restart_limit = 0;
   Later<bool> is_relaxed;
-  Later<NodeId> tenant;  ///< On a member of a pool, the device that it works for.
-  /// Whether it was spawned, directly or not, by an actor whose home is another node.
+  Later<NodeId> tenant;  ///< On a member of a pool, the device that the actor works for.
+  /// Whether the actor was spawned, directly or not, by an actor whose home is another node.
   Later<bool> has_remote_ancestor;
   FERRY_FIELDS(name, checkpoint_interval, restart_limit, is_relaxed, tenant, has_remote_ancestor)
 };
 
-struct Head {
+/// Who a task is, and where it runs.
+struct TaskHeader {
   Address actor;
   std::string type;
-  Terms terms;
+  ActorSettings settings;
   Epoch epoch = Epoch::first;
   NodeId host;
-  std::uint32_t restarts = 0;  ///< Of its home, since its last checkpoint.
-  FERRY_FIELDS(actor, type, terms, epoch, host, restarts)
+  std::uint32_t restarts = 0;  ///< How often the home has started since the last checkpoint.
+  FERRY_FIELDS(actor, type, settings, epoch, host, restarts)
 };
 
 struct Received {
@@ -33,7 +34,8 @@ struct Received {
   bool is_notice = false;  ///< It tells of the end of an actor that the task monitors. Not stored.
   FERRY_FIELDS(message, reply_to)
 
-  /// Whether a disk that cannot record it fails it. Nobody would send a notice again.
+  /// Whether the message fails if the disk cannot record it. A notice never does, as nobody would
+  /// send it again.
   [[nodiscard]] bool may_be_refused() const { return is_for_handler(*message) && !is_notice; }
 };
 
@@ -77,17 +79,17 @@ struct Checkpoint {
   std::vector<Received> received;  ///< Not yet handled.
   std::vector<MessagePtr> sent;    ///< Not yet answered.
   std::uint64_t journal_from = 0;
-  std::size_t old_layers = 0;         ///< So many of the image's are on disk already.
-  Later<std::vector<Reply>> answers;  ///< To some of `received`, from a pool that has handled them.
+  std::size_t old_layers = 0;         ///< So many of the image's layers are on disk already.
+  Later<std::vector<Reply>> answers;  ///< A pool's answers to some of `received`.
   FERRY_FIELDS(image, received, sent, journal_from, answers)
 };
 
-/// All of the above, as a home finds it when it starts.
-struct Saved {
-  Head head;
+/// A task as its home finds it in the store at a start.
+struct SavedTask {
+  TaskHeader header;
   Checkpoint checkpoint;
   std::vector<JournalEntry> journal;
-  std::optional<Error> obstacle;  ///< Why it cannot be resumed.
+  std::optional<Error> obstacle;  ///< Why the task cannot be resumed.
 };
 
 }  // namespace ferry::detail

@@ -9,21 +9,21 @@ namespace ferry::detail {
 Router::Router(NodeId self, Secret app_sender, const Names& names)
     : self_(self),
       names_(names),
-      app_stamps_(app_sender),
+      app_sequencer_(app_sender),
       home_(self, names, effects_),
       host_(self, effects_),
       tenants_(self, names, home_, host_),
-      deputy_(self, names, host_, tenants_, effects_) {}
+      failover_(self, names, host_, tenants_, effects_) {}
 
 Instance Router::spawn(const Address& actor, const std::string& type, const Secret& sender,
-                       const Terms& terms) {
-  home_.adopt(actor, type, terms);
-  return host_.adopt(actor, type, sender, terms.checkpoint_interval);
+                       const ActorSettings& settings) {
+  home_.adopt(actor, type, settings);
+  return host_.adopt(actor, type, sender, settings.checkpoint_interval);
 }
 
-Result<MessageId> Router::post(const Instance* sender, Message message, Time now) {
-  auto* stamps = sender != nullptr ? host_.stamps_of(*sender) : &app_stamps_;
-  if (stamps == nullptr) {
+Result<MessageId> Router::send(const Instance* sender, Message message, Time now) {
+  auto* sequencer = sender != nullptr ? host_.sequencer_of(*sender) : &app_sequencer_;
+  if (sequencer == nullptr) {
     return fail(Errc::shut_down,
                 fmt::format("actor {} no longer runs here", short_name(sender->actor)));
   }
@@ -35,7 +35,7 @@ Result<MessageId> Router::post(const Instance* sender, Message message, Time now
       return tl::unexpected(no_route(message.to));
     next_hop = sender->actor.home;
   }
-  stamps->stamp(message);
+  sequencer->stamp(message);
   const auto id = message.id;
   const bool is_journalled = sender != nullptr && needs_journal(*sender, message);
   // All that a recorded task sends to one actor takes one way, so it needs no help to keep order.
@@ -61,27 +61,27 @@ bool Router::needs_journal(const Instance& sender, const Message& message) const
 
 void Router::receive(const NodeId& peer, Frame frame, Time now) {
   const auto from_home = [&](const auto& order) {
-    if (order.actor.home == peer) deputy_.on(order);
+    if (order.actor.home == peer) failover_.on(order);
   };
   std::visit(Overloaded{
-                 [&](Post& post) { take_post(peer, std::move(post), now); },
+                 [&](SendMessage& post) { accept_message(peer, std::move(post), now); },
                  [&](Reply& reply) {
                    if (!home_.take_reply(reply)) settle(std::move(reply));
                  },
-                 [&](Returned& returned) {
-                   deputy_.on(returned);
+                 [&](OutgoingReply& returned) {
+                   failover_.on(returned);
                    settle(std::move(returned.reply));
                  },
                  [&](Forward& forward) {
                    if (forward.message->to.home != peer) return;
                    if (host_.instance_of(forward.message->to) != nullptr)
                      tenants_.charge(peer, forward.message);
-                   deputy_.on(forward, now);
+                   failover_.on(forward, now);
                  },
                  [&](const Offer& offer) { from_home(offer); },
-                 [&](const Recall& recall) { from_home(recall); },
+                 [&](const RequestHandover& request) { from_home(request); },
                  [&](const Resume& resume) {
-                   if (resume.actor.home == peer) deputy_.on(resume, now);
+                   if (resume.actor.home == peer) failover_.on(resume, now);
                  },
                  [&](const Cancel& cancel) { from_home(cancel); },
                  [&](Progress& progress) { home_.on(peer, std::move(progress)); },
@@ -89,23 +89,23 @@ void Router::receive(const NodeId& peer, Frame frame, Time now) {
                  [&](const Measured& measured) { home_.on(peer, measured); },
                  [&](const Dismiss& dismiss) { from_home(dismiss); },
                  [&](Answer& answer) { home_.on(peer, std::move(answer)); },
-                 [&](const Verdict& verdict) { home_.on(peer, verdict); },
+                 [&](const OfferResult& result) { home_.on(peer, result); },
                  [&](const Handover& handover) { home_.on(peer, handover); },
                  [&](const Ended& ended) { home_.on(peer, ended); },
-                 [&](const Passed& passed) { home_.on(peer, passed); },
-                 [&](Comeback& comeback) { home_.on(peer, std::move(comeback)); },
-                 [&](const Unpack& unpack) { from_home(unpack); },
-                 [&](Consign& consign) {
-                   if (names_.is_fellow(peer)) deputy_.on(peer, std::move(consign));
+                 [&](const TaskTransferred& passed) { home_.on(peer, passed); },
+                 [&](Reconcile& reconcile) { home_.on(peer, std::move(reconcile)); },
+                 [&](const ActivateTransferred& unpack) { from_home(unpack); },
+                 [&](TaskTransfer& transfer) {
+                   if (names_.is_co_member(peer)) failover_.on(peer, std::move(transfer));
                  },
-                 [&](const Consigned& consigned) { deputy_.on(peer, consigned); },
+                 [&](const TaskTransferResult& offered) { failover_.on(peer, offered); },
                  [](const ReleaseRef&) {},
-                 [](const Knock&) {},
+                 [](const LinkProbe&) {},
              },
              frame);
 }
 
-void Router::take_post(const NodeId& peer, Post post, Time now) {
+void Router::accept_message(const NodeId& peer, SendMessage post, Time now) {
   const auto to = post.message->to;
   if (tenants_.is_device(peer) && (to.home != self_ || !tenants_.may_reach(peer, to)))
     return effects_.push_back(effect::Send{peer, failure_of(*post.message, gone(to))});
@@ -114,9 +114,10 @@ void Router::take_post(const NodeId& peer, Post post, Time now) {
   home_.on(peer, post);
 }
 
-void Router::relay(const NodeId& peer, const Post& post, Time now) {
+void Router::relay(const NodeId& peer, const SendMessage& post, Time now) {
   const auto& message = *post.message;
-  // A relay would lend this node's pairing to one that knows no secret.
+  // Relaying to a well-known address would let a peer that knows no secret use this node's
+  // pairings.
   if (!reaches(message.to.home) || is_well_known(message.to)) {
     effects_.emplace_back(effect::Send{peer, failure_of(message, no_route(message.to))});
   } else if (!has_room(message.to, message.arguments.bytes.size())) {
@@ -128,7 +129,8 @@ void Router::relay(const NodeId& peer, const Post& post, Time now) {
 }
 
 void Router::route(const MessagePtr& message, const NodeId& next_hop, Time now) {
-  if (!host_.accept(message, now)) effects_.emplace_back(effect::Send{next_hop, Post{message}});
+  if (!host_.accept(message, now))
+    effects_.emplace_back(effect::Send{next_hop, SendMessage{message}});
 }
 
 void Router::settle(Reply reply) {
@@ -139,30 +141,31 @@ void Router::settle(Reply reply) {
     return;
   }
   const auto& sender = reply.id.sender;
-  if (auto* stamps = sender == app_stamps_.sender() ? &app_stamps_ : host_.stamps_of(sender)) {
-    stamps->answered(reply.actor, reply.id.number);
+  if (auto* sequencer =
+          sender == app_sequencer_.sender() ? &app_sequencer_ : host_.sequencer_of(sender)) {
+    sequencer->answered(reply.actor, reply.id.number);
   }
   effects_.emplace_back(effect::Complete{std::move(reply)});
 }
 
 void Router::peer_up(const NodeId& peer) {
   home_.peer_up(peer);
-  deputy_.peer_up(peer);
+  failover_.peer_up(peer);
 }
 
 void Router::peer_lost(const NodeId& peer, const Error& cause, Time now) {
   const auto error = cause.within(fmt::format("cannot reach \"{}\"", names_.name_of(peer)));
   // A task that is kept must be stalled before it hears of a failure.
-  deputy_.peer_lost(peer, now);
+  failover_.peer_lost(peer, now);
   for (auto& failure : outbox_.failures(peer, error)) {
-    if (!deputy_.is_own(failure.actor, failure.id)) settle(std::move(failure));
+    if (!failover_.is_own(failure.actor, failure.id)) settle(std::move(failure));
   }
   home_.peer_lost(peer, cause);
 }
 
 void Router::shut_down() {
   home_.close();
-  deputy_.close();
+  failover_.close();
   for (auto& failure : outbox_.failures({}, {Errc::shut_down, "the node has shut down"})) {
     settle(std::move(failure));
   }
@@ -183,7 +186,7 @@ void Router::take(Time now, Effects& outside) {
       tenants_.release(effect);
       if (send != nullptr && send->peer == self_) {
         receive(self_, std::move(send->frame), now);
-      } else if (send == nullptr || deputy_.lets_pass(*send, now)) {
+      } else if (send == nullptr || failover_.lets_pass(*send, now)) {
         outside.push_back(std::move(effect));
       }
     }
@@ -195,7 +198,7 @@ std::vector<Placement> Router::placements() const {
   const auto own = static_cast<std::ptrdiff_t>(placements.size());
   for (auto& resident : host_.placements()) {
     if (resident.actor.home != self_) {
-      resident.is_apart = deputy_.state_of(resident.actor) == Deputy::State::detached;
+      resident.is_detached = failover_.state_of(resident.actor) == FailoverProxy::State::detached;
       placements.push_back(std::move(resident));
       continue;
     }
@@ -204,7 +207,7 @@ std::vector<Placement> Router::placements() const {
         std::ranges::lower_bound(placements.begin(), last, resident.actor, {}, &Placement::actor);
     if (record != last) record->queued = std::max(record->queued, resident.queued);
   }
-  std::ranges::move(deputy_.waiting(), std::back_inserter(placements));
+  std::ranges::move(failover_.waiting(), std::back_inserter(placements));
   return placements;
 }
 

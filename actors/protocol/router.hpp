@@ -1,7 +1,7 @@
 #pragma once
 
 #include "actors/protocol/outbox.hpp"
-#include "actors/protocol/pool/deputy.hpp"
+#include "actors/protocol/pool/failover_proxy.hpp"
 
 namespace ferry::detail {
 
@@ -19,11 +19,11 @@ class Router {
   Router(NodeId self, Secret app_sender, const Names& names);
 
   Instance spawn(const Address& actor, const std::string& type, const Secret& sender,
-                 const Terms& terms = {});
+                 const ActorSettings& settings = {});
 
   /// Numbers the message and sends it, from `sender`, or from the app if that is null.
   /// An effect::Complete follows, unless this fails.
-  Result<MessageId> post(const Instance* sender, Message message, Time now);
+  Result<MessageId> send(const Instance* sender, Message message, Time now);
 
   /// Whether one more message to `to` stays within the limits. Senders wait for this.
   [[nodiscard]] bool has_room(const Address& to, std::size_t bytes) const {
@@ -42,10 +42,10 @@ class Router {
   [[nodiscard]] const Home& home() const { return home_; }
   Host& host() { return host_; }
   Tenants& tenants() { return tenants_; }
-  Deputy& deputy() { return deputy_; }
+  FailoverProxy& failover() { return failover_; }
 
   Effects take(Time now);
-  /// Adds them to `outside`.
+  /// The same, but appends the effects to `outside`.
   void take(Time now, Effects& outside);
 
   /// The actors whose home or host is this node.
@@ -53,8 +53,8 @@ class Router {
 
  private:
   [[nodiscard]] bool needs_journal(const Instance& sender, const Message& message) const;
-  void take_post(const NodeId& peer, Post post, Time now);
-  void relay(const NodeId& peer, const Post& post, Time now);
+  void accept_message(const NodeId& peer, SendMessage post, Time now);
+  void relay(const NodeId& peer, const SendMessage& post, Time now);
   void route(const MessagePtr& message, const NodeId& next_hop, Time now);
   void settle(Reply reply);
   [[nodiscard]] bool reaches(const NodeId& node) const;
@@ -62,13 +62,13 @@ class Router {
   NodeId self_;
   const Names& names_;
   Effects effects_;
-  Effects taken_;  ///< Kept only for its memory.
-  Stamps app_stamps_;
+  Effects taken_;  ///< Empty between calls. It is a member so that take() need not allocate.
+  Sequencer app_sequencer_;
   Outbox outbox_;
   Home home_;
   Host host_;
   Tenants tenants_;
-  Deputy deputy_;
+  FailoverProxy failover_;
 };
 
 }  // namespace ferry::detail

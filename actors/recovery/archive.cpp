@@ -7,9 +7,9 @@
 namespace ferry::detail {
 namespace {
 
-constexpr const char* heads = "actor/";
+constexpr const char* header_prefix = "actor/";
 
-std::string head_key(const Address& actor) { return heads + key_part(actor); }
+std::string header_key(const Address& actor) { return header_prefix + key_part(actor); }
 std::string checkpoint_key(const Address& actor) { return "checkpoint/" + key_part(actor); }
 std::string layers_of(const Address& actor) { return "state/" + key_part(actor) + "/"; }
 std::string journal_of(const Address& actor) { return "journal/" + key_part(actor) + "/"; }
@@ -28,8 +28,8 @@ struct Packed {
 }  // namespace
 
 struct Archive::Loading {
-  std::map<Address, Result<RemoteRef>> grants;  ///< Of all tasks, as they may share one.
-  std::optional<Error> obstacle;                ///< Of the one being loaded.
+  std::map<Address, Result<RemoteRef>> grants;  ///< The grants of all tasks, which may share one.
+  std::optional<Error> obstacle;                ///< The obstacle of the task being loaded.
 };
 
 std::string key_part(const Address& actor) {
@@ -42,7 +42,7 @@ std::string Archive::pack(const Value& value) {
   Packed packed{std::move(payload.bytes)};
   for (const auto& remote_ref : payload.remote_refs) {
     if (packed.grants.contains(remote_ref->address)) continue;
-    if (auto text = belongings_.describe(remote_ref); !text.empty()) {
+    if (auto text = files_.describe(remote_ref); !text.empty()) {
       packed.grants[remote_ref->address] = std::move(text);
     }
   }
@@ -56,7 +56,7 @@ Result<Value> Archive::unpack(const std::string& bytes, Loading& loading) {
   return decode<Value>(packed->value, [&](const Address& grant) {
     if (const auto described = packed->grants.find(grant); described != packed->grants.end()) {
       if (!loading.grants.contains(grant)) {
-        loading.grants.emplace(grant, belongings_.revive(grant, described->second));
+        loading.grants.emplace(grant, files_.revive(grant, described->second));
       }
       const auto& remote_ref = loading.grants.at(grant);
       if (remote_ref) return *remote_ref;
@@ -84,17 +84,17 @@ Result<> Archive::append(std::span<const effect::Append> entries) {
 }
 
 void Archive::add_to_backlog(Commit commit) {
-  const std::lock_guard lock(backlog_mutex_);
+  const MutexLock lock(backlog_mutex_);
   backlog_.push_back(std::move(commit));
 }
 
 bool Archive::has_backlog() {
-  const std::lock_guard lock(backlog_mutex_);
+  const MutexLock lock(backlog_mutex_);
   return !backlog_.empty();
 }
 
 Result<> Archive::write_backlog() {
-  const std::lock_guard lock(backlog_mutex_);
+  const MutexLock lock(backlog_mutex_);
   for (; !backlog_.empty(); backlog_.pop_front()) {
     const auto& oldest = backlog_.front();
     if (auto written = store_.commit(oldest.changes, oldest.survives); !written) return written;
@@ -102,14 +102,14 @@ Result<> Archive::write_backlog() {
   return {};
 }
 
-Result<> Archive::save(const Head& head, const std::optional<Checkpoint>& checkpoint) {
+Result<> Archive::save(const TaskHeader& header, const std::optional<Checkpoint>& checkpoint) {
   if (auto caught_up = write_backlog(); !caught_up) return caught_up;
-  const auto& actor = head.actor;
-  std::vector<Store::Change> changes{{head_key(actor), encode(head).bytes}};
+  const auto& actor = header.actor;
+  std::vector<Store::Change> changes{{header_key(actor), encode(header).bytes}};
   if (!checkpoint) return store_.commit(changes);
 
   auto image = std::make_shared<Image>(*checkpoint->image);
-  auto writes = belongings_.prepare(actor, image->snapshot.remote_refs);
+  auto writes = files_.prepare(actor, image->snapshot.remote_refs);
   if (!writes) return tl::unexpected(writes.error());
   changes.push_back(std::move(*writes));
 
@@ -122,38 +122,37 @@ Result<> Archive::save(const Head& head, const std::optional<Checkpoint>& checkp
   rest.image = std::move(image);
   changes.push_back({checkpoint_key(actor), pack(rest)});
   changes.push_back({journal_of(actor), {}, numbered(journal_of(actor), rest.journal_from)});
-  return store_.commit(changes, survival_of(head)).map([&] {
-    belongings_.committed(actor, false);
-  });
+  return store_.commit(changes, survival_of(header)).map([&] { files_.committed(actor, false); });
 }
 
 /// A record that changes who owns a task is never relaxed.
-Store::Survives Archive::survival_of(const Head& head) const {
-  if (!head.terms.is_relaxed.value_or(false)) return Store::Survives::power_cut;
-  const auto stored = store_.get(head_key(head.actor));
-  const auto old = decode<Head>(stored.value_or(std::nullopt).value_or(""));
-  const bool has_same_owner = old && old->epoch == head.epoch && old->host == head.host;
+Store::Survives Archive::survival_of(const TaskHeader& header) const {
+  if (!header.settings.is_relaxed.value_or(false)) return Store::Survives::power_cut;
+  const auto stored = store_.get(header_key(header.actor));
+  const auto old = decode<TaskHeader>(stored.value_or(std::nullopt).value_or(""));
+  const bool has_same_owner = old && old->epoch == header.epoch && old->host == header.host;
   return has_same_owner ? Store::Survives::kill : Store::Survives::power_cut;
 }
 
-Result<> Archive::rewind(const Head& head) {
-  // It goes on even if the disk is full: any later run undoes the same writes again.
-  if (!save(head, std::nullopt)) {
-    add_to_backlog(
-        {head.actor, {{head_key(head.actor), encode(head).bytes}}, Store::Survives::power_cut});
+Result<> Archive::rewind(const TaskHeader& header) {
+  // The rollback goes on even if the disk is full: any later run undoes the same writes again.
+  if (!save(header, std::nullopt)) {
+    add_to_backlog({header.actor,
+                    {{header_key(header.actor), encode(header).bytes}},
+                    Store::Survives::power_cut});
   }
-  return belongings_.roll_back(head.actor, head.epoch);
+  return files_.roll_back(header.actor, header.epoch);
 }
 
-// It does not wait for the backlog: an erasure may be what makes room.
+// An erasure does not wait for the backlog, as it may be what makes room.
 Result<> Archive::erase(const Address& actor) {
-  const auto erased = belongings_.prepare(actor, {}).and_then([&](const Store::Change& writes) {
-    std::unique_lock lock(backlog_mutex_);
+  const auto erased = files_.prepare(actor, {}).and_then([&](const Store::Change& writes) {
+    MutexLock lock(backlog_mutex_);
     std::erase_if(backlog_, [&](const Commit& commit) { return commit.actor == actor; });
     lock.unlock();
     Commit erasure{actor,
                    {writes,
-                    {head_key(actor)},
+                    {header_key(actor)},
                     {checkpoint_key(actor)},
                     Store::erase_all(layers_of(actor)),
                     Store::erase_all(journal_of(actor))},
@@ -162,53 +161,53 @@ Result<> Archive::erase(const Address& actor) {
     if (!done) add_to_backlog(std::move(erasure));
     return done;
   });
-  belongings_.committed(actor, true);
+  files_.committed(actor, true);
   return erased;
 }
 
-Result<std::vector<Head>> read_heads(const Store& store) {
-  const auto entries = store.scan(heads);
+Result<std::vector<TaskHeader>> read_task_headers(const Store& store) {
+  const auto entries = store.scan(header_prefix);
   if (!entries) return tl::unexpected(entries.error());
-  std::vector<Head> found;
+  std::vector<TaskHeader> found;
   for (const auto& [key, bytes] : *entries) {
-    auto head = decode<Head>(bytes);
-    if (!head) return tl::unexpected(head.error().within("cannot read " + key));
-    found.push_back(std::move(*head));
+    auto header = decode<TaskHeader>(bytes);
+    if (!header) return tl::unexpected(header.error().within("cannot read " + key));
+    found.push_back(std::move(*header));
   }
   return found;
 }
 
-Result<std::vector<Saved>> Archive::load() {
-  return read_heads(store_).map([&](std::vector<Head> found) {
-    std::vector<Saved> actors;
+Result<std::vector<SavedTask>> Archive::load() {
+  return read_task_headers(store_).map([&](std::vector<TaskHeader> found) {
+    std::vector<SavedTask> actors;
     Loading loading;
     actors.reserve(found.size());
-    for (auto& head : found) actors.push_back(load(std::move(head), loading));
+    for (auto& header : found) actors.push_back(load(std::move(header), loading));
     erase_stray_entries(actors);
     return actors;
   });
 }
 
-Saved Archive::load_again(const Address& actor) {
-  const auto head = store_.get(head_key(actor)).and_then([](const auto& bytes) {
-    return decode<Head>(bytes.value_or(""));
+SavedTask Archive::load_again(const Address& actor) {
+  const auto header = store_.get(header_key(actor)).and_then([](const auto& bytes) {
+    return decode<TaskHeader>(bytes.value_or(""));
   });
   Loading loading;
-  return head ? load(*head, loading) : Saved{.head = {actor}, .obstacle = head.error()};
+  return header ? load(*header, loading) : SavedTask{.header = {actor}, .obstacle = header.error()};
 }
 
-Saved Archive::load(Head head, Loading& loading) {
-  Saved saved{std::move(head)};
+SavedTask Archive::load(TaskHeader header, Loading& loading) {
+  SavedTask saved{std::move(header)};
   const auto loaded = read(saved, loading);
   saved.obstacle = std::exchange(loading.obstacle, {});
   if (!loaded) saved.obstacle = loaded.error();
   return saved;
 }
 
-// They are left if a first checkpoint was never committed.
-void Archive::erase_stray_entries(const std::vector<Saved>& actors) {
+// Journal entries without a task are left if a first checkpoint was never committed.
+void Archive::erase_stray_entries(const std::vector<SavedTask>& actors) {
   std::set<std::string> known;
-  for (const auto& saved : actors) known.insert(journal_of(saved.head.actor));
+  for (const auto& saved : actors) known.insert(journal_of(saved.header.actor));
   std::vector<Store::Change> changes;
   for (const auto& key : store_.keys("journal/").value_or(std::vector<std::string>())) {
     if (!known.contains(key.substr(0, key.rfind('/') + 1))) changes.push_back({key});
@@ -216,8 +215,8 @@ void Archive::erase_stray_entries(const std::vector<Saved>& actors) {
   if (!changes.empty()) std::ignore = store_.commit(changes, Store::Survives::kill);
 }
 
-Result<> Archive::read(Saved& saved, Loading& loading) try {
-  const auto& actor = saved.head.actor;
+Result<> Archive::read(SavedTask& saved, Loading& loading) try {
+  const auto& actor = saved.header.actor;
   const auto bytes = value_or_throw(store_.get(checkpoint_key(actor)));
   saved.checkpoint = value_or_throw(unpack<Checkpoint>(bytes.value_or(""), loading));
   auto image = std::make_shared<Image>(*saved.checkpoint.image);
@@ -236,7 +235,7 @@ Result<> Archive::read(Saved& saved, Loading& loading) try {
     }
     saved.journal.push_back(value_or_throw(unpack<JournalEntry>(entry, loading)));
   }
-  return belongings_.recall_writes(actor);
+  return files_.recall_writes(actor);
 } catch (const Error& error) {
   return tl::unexpected(error);
 }

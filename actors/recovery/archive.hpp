@@ -1,20 +1,21 @@
 #pragma once
 
 #include <deque>
-#include <mutex>
 #include <span>
 
 #include "actors/protocol/effects.hpp"
+#include "persistence/base/mutex.hpp"
 #include "persistence/state/store.hpp"
 
 namespace ferry::detail {
 
 /// What a task's checkpoint needs of the layer that has its files. Any thread may call it.
-class Belongings {
+class TaskFiles {
  public:
-  virtual ~Belongings() = default;
+  virtual ~TaskFiles() = default;
 
-  /// Enough to make one of this node's grants again in a later run. Empty for any other.
+  /// Returns what revive() needs to make the grant again in a later run. Empty unless the grant is
+  /// this node's.
   virtual std::string describe(const RemoteRef& grant) = 0;
   virtual Result<RemoteRef> revive(const Address& grant, const std::string& description) = 0;
 
@@ -23,7 +24,7 @@ class Belongings {
   /// Puts the task's writes on their disks, and returns the change that commits them.
   virtual Result<Store::Change> prepare(const Address& task,
                                         const std::vector<RemoteRef>& grants) = 0;
-  /// That change is in the store.
+  /// Says that the change from prepare() is in the store.
   virtual void committed(const Address& task, bool has_ended) = 0;
   /// Refuses the task's writes from epochs before `epoch`, and undoes those not committed.
   virtual Result<> roll_back(const Address& task, Epoch epoch) = 0;
@@ -36,12 +37,12 @@ class Belongings {
 /// fail go into a backlog, which is written in order before anything newer.
 class Archive {
  public:
-  Archive(Store& store, Belongings& belongings) : store_(store), belongings_(belongings) {}
+  Archive(Store& store, TaskFiles& files) : store_(store), files_(files) {}
 
-  /// Writes them in one commit. One thread at a time may call it.
+  /// Writes the entries in one commit. One thread at a time may call it.
   Result<> append(std::span<const effect::Append> entries);
-  Result<> save(const Head& head, const std::optional<Checkpoint>& checkpoint);
-  Result<> rewind(const Head& head);
+  Result<> save(const TaskHeader& header, const std::optional<Checkpoint>& checkpoint);
+  Result<> rewind(const TaskHeader& header);
   Result<> erase(const Address& actor);
 
   /// Fails unless the backlog is empty afterwards.
@@ -49,9 +50,9 @@ class Archive {
   [[nodiscard]] bool has_backlog();
 
   /// A task that cannot be read, or whose files cannot be found, comes with an obstacle.
-  Result<std::vector<Saved>> load();
-  /// For one of those whose obstacle may have gone.
-  Saved load_again(const Address& actor);
+  Result<std::vector<SavedTask>> load();
+  /// Reads a task again whose obstacle may have gone.
+  SavedTask load_again(const Address& actor);
 
  private:
   struct Loading;
@@ -67,19 +68,19 @@ class Archive {
   std::string pack(const Value& value);
   template <class Value>
   Result<Value> unpack(const std::string& bytes, Loading& loading);
-  [[nodiscard]] Store::Survives survival_of(const Head& head) const;
-  Saved load(Head head, Loading& loading);
-  Result<> read(Saved& saved, Loading& loading);
-  void erase_stray_entries(const std::vector<Saved>& actors);
+  [[nodiscard]] Store::Survives survival_of(const TaskHeader& header) const;
+  SavedTask load(TaskHeader header, Loading& loading);
+  Result<> read(SavedTask& saved, Loading& loading);
+  void erase_stray_entries(const std::vector<SavedTask>& actors);
 
   Store& store_;
-  Belongings& belongings_;
-  std::mutex backlog_mutex_;
-  std::deque<Commit> backlog_;
+  TaskFiles& files_;
+  Mutex backlog_mutex_;
+  std::deque<Commit> backlog_ FERRY_GUARDED_BY(backlog_mutex_);
 };
 
-/// For a node that is not running.
-Result<std::vector<Head>> read_heads(const Store& store);
+/// Lists the tasks in the store of a node that is not running.
+Result<std::vector<TaskHeader>> read_task_headers(const Store& store);
 
 /// How keys name an actor.
 std::string key_part(const Address& actor);

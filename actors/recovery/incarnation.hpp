@@ -1,14 +1,16 @@
 #pragma once
 
 #include <atomic>
-#include <mutex>
+#include <functional>
 #include <set>
+#include <vector>
 
 #include "actors/protocol/effects.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 
-/// One instance of an actor, as the files that it uses see it. Any thread may call it.
+/// One fenced run of an actor, as the file layer sees it. Any thread may call it.
 class Incarnation {
  public:
   /// Something that has written for the task, and whose writes may not be at their home yet.
@@ -26,7 +28,7 @@ class Incarnation {
   [[nodiscard]] Epoch epoch() const { return epoch_; }
   void enter(Epoch epoch) { epoch_ = epoch; }
 
-  /// Whether its writes can be rolled back.
+  /// Whether the task's writes can be rolled back.
   [[nodiscard]] bool is_recorded() const { return epoch_ > Epoch::first && !retired_; }
   /// Whether the actor has gone on without this instance, which must then change nothing.
   [[nodiscard]] bool is_over() const { return over_ && !retired_; }
@@ -34,35 +36,35 @@ class Incarnation {
   /// The actor has stopped. Files that it gave away are no longer its own.
   void retire() { retired_ = true; }
 
-  /// From then on it runs in a pool without its home, and must not use that node's files.
+  /// From then on the task runs in a pool without its home, and must not use the home's files.
   void cut_off() { is_cut_off_ = true; }
   [[nodiscard]] bool is_cut_off() const { return is_cut_off_; }
   void note_write() { has_written_.store(true, std::memory_order_relaxed); }
   void note_failure() { has_failed_ = true; }
-  /// Since the last time. Nothing if it has not relied on its home.
-  std::optional<Reliance> take_reliance() {
+  /// How the task has used its home's files since the last call. Nothing if it has not needed them.
+  std::optional<HomeFileUse> take_home_file_use() {
     if (!has_written_ && !has_failed_) return std::nullopt;
-    return Reliance{has_written_.exchange(false), has_failed_.exchange(false)};
+    return HomeFileUse{has_written_.exchange(false), has_failed_.exchange(false)};
   }
 
-  void add(Writer* writer) {
-    const std::lock_guard lock(mutex_);
-    writers_.insert(writer);
-  }
-  /// Its writes go home first, as the task's next checkpoint will not wait for them.
-  void remove(Writer* writer) {
-    const std::lock_guard lock(mutex_);
-    if (!is_over()) {
-      writer->begin_flush();
-      writer->end_flush();
-    }
-    writers_.erase(writer);
-  }
-  void bring_writes_home() {
-    const std::lock_guard lock(mutex_);
-    for (auto* writer : writers_) writer->begin_flush();
-    for (auto* writer : writers_) writer->end_flush();
-  }
+  /// Rises whenever the task may have learnt something from another actor: when a handler or a
+  /// timer begins, and when the reply to one of its API calls arrives.
+  [[nodiscard]] std::uint64_t inputs() const { return inputs_.load(std::memory_order_relaxed); }
+  void count_input() { inputs_.fetch_add(1, std::memory_order_relaxed); }
+
+  /// Runs `wait` once, on the task's thread with no lock held, before the task's next output: the
+  /// end of its turn, a message that it sends through the API, its packing or its stop. `wait` must
+  /// not throw. It is dropped without running if the incarnation is over or retired.
+  void before_output(std::function<void()> wait) FERRY_EXCLUDES(waits_mutex_);
+  [[nodiscard]] bool has_output_waits() const { return has_output_waits_; }
+  /// Runs what before_output() has registered. Only the task's thread calls it.
+  void run_output_waits() FERRY_EXCLUDES(waits_mutex_);
+
+  void add(Writer* writer) FERRY_EXCLUDES(writers_mutex_);
+  /// Flushes the writer first, as the task's next checkpoint will not wait for it.
+  void remove(Writer* writer) FERRY_EXCLUDES(writers_mutex_);
+  /// Runs the output waits and flushes every writer. Only the task's thread calls it.
+  void bring_writes_home() FERRY_EXCLUDES(writers_mutex_, waits_mutex_);
 
   void count_read(std::uint64_t bytes) { bytes_read_.fetch_add(bytes, std::memory_order_relaxed); }
   void count_written(std::uint64_t bytes) {
@@ -83,8 +85,12 @@ class Incarnation {
   std::atomic<bool> has_failed_ = false;
   std::atomic<std::uint64_t> bytes_read_ = 0;
   std::atomic<std::uint64_t> bytes_written_ = 0;
-  std::mutex mutex_;
-  std::set<Writer*> writers_;
+  std::atomic<std::uint64_t> inputs_ = 0;
+  std::atomic<bool> has_output_waits_ = false;
+  Mutex waits_mutex_;
+  std::vector<std::function<void()>> output_waits_ FERRY_GUARDED_BY(waits_mutex_);
+  Mutex writers_mutex_;  ///< Held while writers flush, so that none is destroyed meanwhile.
+  std::set<Writer*> writers_ FERRY_GUARDED_BY(writers_mutex_);
 };
 
 }  // namespace ferry::detail

@@ -15,37 +15,35 @@ const Message* message_at_stake(const JournalEntry& entry) {
 
 }  // namespace
 
-bool JournalQueue::wait_to_write(std::unique_lock<std::mutex>& lock, std::uint64_t count) {
+bool JournalQueue::wait_to_write(MutexLock& lock, std::uint64_t count) {
   write_ended_.wait(lock, [&] { return answered_ >= count || !is_writing_; });
   return answered_ < count;
 }
 
-void JournalQueue::wait_for(std::unique_lock<std::mutex>& lock, std::uint64_t count,
-                            Time deadline) {
+void JournalQueue::wait_for(MutexLock& lock, std::uint64_t count, Time deadline) {
   write_ended_.wait_for(lock, deadline - Clock::now(), [&] { return answered_ >= count; });
 }
 
-JournalQueue::Outcome JournalQueue::write(std::unique_lock<std::mutex>& lock, Archive& archive) {
+JournalQueue::Outcome JournalQueue::write(MutexLock& lock, Archive& archive) {
   auto entries = std::exchange(queued_, {});
   const auto count = added_;
   is_writing_ = true;
-  lock.unlock();
 
   Outcome outcome;
-  if (const auto written = archive.append(entries); !written) outcome.failure = written.error();
-  for (const auto& entry : entries) outcome.ends[entry.actor] = entry.position + 1;
   std::vector<MessageId> refused;
-  for (const auto& each : entries) {
-    const auto* message = outcome.failure ? message_at_stake(each.entry) : nullptr;
-    if (message != nullptr) refused.push_back(message->id);
+  {
+    const Unlocked unlocked(lock);
+    if (const auto written = archive.append(entries); !written) outcome.failure = written.error();
+    for (const auto& entry : entries) outcome.ends[entry.actor] = entry.position + 1;
+    for (const auto& each : entries) {
+      const auto* message = outcome.failure ? message_at_stake(each.entry) : nullptr;
+      if (message != nullptr) refused.push_back(message->id);
+    }
+    entries.clear();
   }
-  entries.clear();
-
-  lock.lock();
   for (const auto& id : refused) {
     if (refusals_.size() == remembered_refusals) refusals_.pop_front();
     refusals_.emplace_back(id, *outcome.failure);
-    has_refused_ = true;
   }
   is_writing_ = false;
   answered_ = count;

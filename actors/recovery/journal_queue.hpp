@@ -1,12 +1,10 @@
 #pragma once
 
-#include <atomic>
-#include <condition_variable>
 #include <deque>
 #include <map>
-#include <mutex>
 
 #include "actors/recovery/archive.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 
@@ -30,15 +28,13 @@ class JournalQueue {
 
   /// Waits until the disk has answered for the first `count` entries, and returns false. Returns
   /// true instead as soon as it is up to the caller to write them.
-  bool wait_to_write(std::unique_lock<std::mutex>& lock, std::uint64_t count);
+  bool wait_to_write(MutexLock& lock, std::uint64_t count);
   /// Waits until the disk has answered for the first `count` entries, or until `deadline`.
-  void wait_for(std::unique_lock<std::mutex>& lock, std::uint64_t count, Time deadline);
+  void wait_for(MutexLock& lock, std::uint64_t count, Time deadline);
   /// Needs can_write().
-  Outcome write(std::unique_lock<std::mutex>& lock, Archive& archive);
+  Outcome write(MutexLock& lock, Archive& archive);
 
-  /// Whether any message has been refused because its entry could not be written. It needs no lock.
-  [[nodiscard]] bool has_refused() const { return has_refused_; }
-  /// Why that message was refused, if it is among the latest that were.
+  /// Why `message` was refused, if it is among the latest whose entries could not be written.
   [[nodiscard]] std::optional<Error> refusal_of(const MessageId& message) const;
 
  private:
@@ -46,8 +42,7 @@ class JournalQueue {
   std::uint64_t added_ = 0;
   std::uint64_t answered_ = 0;
   bool is_writing_ = false;
-  std::condition_variable write_ended_;
-  std::atomic<bool> has_refused_ = false;
+  CondVar write_ended_;
   std::deque<std::pair<MessageId, Error>> refusals_;
 };
 

@@ -2,22 +2,23 @@
 
 #include <algorithm>
 
-#include "actors/recovery/layers.hpp"
+#include "actors/recovery/incremental_state.hpp"
 
 namespace ferry::detail {
 namespace {
 
 /// Tasks by their addresses, as a Ref or a message packs them.
-using Candidates = std::map<std::string, const Saved*, std::less<>>;
+using Candidates = std::map<std::string, const SavedTask*, std::less<>>;
 
-bool is_root(const Terms& terms, bool has_listener) {
-  return !terms.name.empty() || terms.tenant || terms.has_remote_ancestor.value_or(has_listener);
+bool is_root(const ActorSettings& settings, bool has_listener) {
+  return !settings.name.empty() || settings.tenant ||
+         settings.has_remote_ancestor.value_or(has_listener);
 }
 
 /// Everything that the task holds, as bytes. Nothing if part of it cannot be read.
-std::optional<std::string> contents_of(const Saved& task) {
+std::optional<std::string> contents_of(const SavedTask& task) {
   if (!task.checkpoint.image) return std::nullopt;
-  const auto state = Layering().restore(task.checkpoint.image->snapshot);
+  const auto state = IncrementalState().restore(task.checkpoint.image->snapshot);
   if (!state) return std::nullopt;
   auto rest = task.checkpoint;
   auto image = std::make_shared<Image>(*rest.image);
@@ -29,7 +30,7 @@ std::optional<std::string> contents_of(const Saved& task) {
 /// Moves the candidates whose addresses are in `bytes` to `reached`. It needs no code of the task's
 /// type, which this program may lack.
 void take_mentioned(std::string_view bytes, Candidates& candidates,
-                    std::vector<const Saved*>& reached) {
+                    std::vector<const SavedTask*>& reached) {
   // All have the same home, so their addresses begin alike.
   const auto& first = candidates.begin()->first;
   const std::string prefix(first.begin(),
@@ -46,14 +47,14 @@ void take_mentioned(std::string_view bytes, Candidates& candidates,
 
 }  // namespace
 
-std::set<Address> find_orphans(const std::vector<Saved>& tasks, bool has_listener) {
+std::set<Address> find_orphans(const std::vector<SavedTask>& tasks, bool has_listener) {
   Candidates candidates;
-  std::vector<const Saved*> reached;
+  std::vector<const SavedTask*> reached;
   for (const auto& task : tasks) {
-    if (is_root(task.head.terms, has_listener)) {
+    if (is_root(task.header.settings, has_listener)) {
       reached.push_back(&task);
     } else {
-      candidates.emplace(encode(task.head.actor).bytes, &task);
+      candidates.emplace(encode(task.header.actor).bytes, &task);
     }
   }
   while (!reached.empty() && !candidates.empty()) {
@@ -63,7 +64,7 @@ std::set<Address> find_orphans(const std::vector<Saved>& tasks, bool has_listene
     take_mentioned(*contents, candidates, reached);
   }
   std::set<Address> orphans;
-  for (const auto& [address, task] : candidates) orphans.insert(task->head.actor);
+  for (const auto& [address, task] : candidates) orphans.insert(task->header.actor);
   return orphans;
 }
 

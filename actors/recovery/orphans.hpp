@@ -14,6 +14,6 @@ namespace ferry::detail {
 ///
 /// Older records do not say who spawned a task. If the node `has_listener`, it may have had guests,
 /// and the tasks of such records are kept.
-std::set<Address> find_orphans(const std::vector<Saved>& tasks, bool has_listener);
+std::set<Address> find_orphans(const std::vector<SavedTask>& tasks, bool has_listener);
 
 }  // namespace ferry::detail

@@ -5,14 +5,13 @@
 #include "actors/hosting/registry.hpp"
 #include "actors/runtime/runtime.hpp"
 #include "persistence/base/log.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 namespace {
 
 thread_local Activation* current_activation = nullptr;
 thread_local NodeId current_successor;
-
-std::mutex cancelled_mutex;
 
 constexpr std::chrono::milliseconds shortest_idle_time{5};
 
@@ -47,10 +46,11 @@ struct Activation::Running {
   Packing packing;
 };
 
-Activation::Activation(Runtime& runtime, Instance instance, std::string place, Stoppable stoppable)
+Activation::Activation(Runtime& runtime, Instance instance, std::string host_name,
+                       Stoppable stoppable)
     : runtime_(runtime),
       instance_(instance),
-      place_(std::move(place)),
+      host_name_(std::move(host_name)),
       stoppable_(stoppable),
       incarnation_(std::make_shared<Incarnation>(instance.actor)) {}
 
@@ -77,7 +77,7 @@ void Activation::restore(const effect::Activate& activate) {
     const Running running(*this);
     type_ = value_or_throw(
         find_type(snapshot.type, snapshot.version, instance_.actor.home == runtime_.id()));
-    const auto state = value_or_throw(layering_.restore(snapshot));
+    const auto state = value_or_throw(saved_state_.restore(snapshot));
     return snapshot.version == type_->version ? type_->restore(state)
                                               : type_->upgrade(snapshot.version, state);
   });
@@ -100,7 +100,7 @@ void Activation::handle(const Message& message, Skip skip) {
   if (skip != Skip::no) {
     finish(tl::unexpected(reason_for(skip, message)));
   } else if (message.handler == where_handler) {
-    finish(Payload{place_, {}});
+    finish(Payload{host_name_, {}});
   } else if (message.handler == survey_handler && task()) {
     finish(survey());
   } else if (message.handler == stop_handler && task()) {
@@ -114,13 +114,13 @@ void Activation::handle(const Message& message, Skip skip) {
   }
   running_ = {};
   if (!has_cancelled_) return;
-  const std::lock_guard lock(cancelled_mutex);
+  const MutexLock lock(cancelled_mutex_);
   std::erase(cancelled_, message.id);
   has_cancelled_ = !cancelled_.empty();
 }
 
 void Activation::interrupt(const MessageId& message) {
-  const std::lock_guard lock(cancelled_mutex);
+  const MutexLock lock(cancelled_mutex_);
   cancelled_.push_back(message);
   has_cancelled_ = true;
 }
@@ -128,7 +128,7 @@ void Activation::interrupt(const MessageId& message) {
 bool Activation::is_cancelled(const MessageId& message) const {
   if (incarnation_->is_over()) return true;
   if (!has_cancelled_) return false;
-  const std::lock_guard lock(cancelled_mutex);
+  const MutexLock lock(cancelled_mutex_);
   return std::ranges::find(cancelled_, message) != cancelled_.end();
 }
 
@@ -140,6 +140,7 @@ void Activation::begin(std::uint64_t timer, Skip skip) {
 }
 
 Result<Payload> Activation::run(std::string_view handler, const Payload& arguments) {
+  incarnation_->count_input();
   if (usage_ && (usage_->exchanges == 0 || Clock::now() > idle_since_ + shortest_idle_time))
     ++usage_->exchanges;
   const Effort effort(usage_ ? &usage_->effort : nullptr);
@@ -176,36 +177,61 @@ void Activation::report_usage(Host& host) {
   host.measured(instance_, std::exchange(*usage_, {}));
 }
 
-void Activation::report_reliance(Router& router) {
-  if (const auto reliance = incarnation_->take_reliance())
-    router.deputy().relied(instance_, *reliance);
+void Activation::report_home_file_use(Router& router) {
+  if (const auto use = incarnation_->take_home_file_use())
+    router.failover().used_home_files(instance_, *use);
 }
 
 void Activation::move_after_handler(std::string_view node) {
   if (node.empty()) throw Error(Errc::invalid_argument, "cannot move: the node's name is empty");
-  wish_ = node;
+  move_request_ = node;
+}
+
+std::function<void(Result<Payload>)> Activation::postpone_reply() {
+  is_reply_postponed_ = true;
+  return [weak_runtime = runtime_.weak_from_this(), instance = instance_,
+          message = running_](Result<Payload> result) {
+    const auto runtime = weak_runtime.lock();
+    if (!runtime) return;
+    if (const auto fits = result ? check_size(*result, "the result") : Result<>(); !fits)
+      result = tl::unexpected(fits.error());
+    runtime->step([&](Router& router) {
+      router.host().answer_postponed(instance, message, std::move(result), Clock::now());
+    });
+  };
 }
 
 void Activation::finish(std::optional<Result<Payload>> answer) {
+  if (incarnation_->has_output_waits()) {
+    const Running running(*this);
+    incarnation_->run_output_waits();
+  }
   if (stopping_) {
-    // Its files are closed before anyone hears that it has stopped.
+    // The actor's files are closed before anyone hears that it has stopped.
     const Running running(*this);
     behavior_.reset();
     incarnation_->bring_writes_home();
     incarnation_->retire();
   }
   const auto report = [&](Router& router) {
-    report_reliance(router);
+    report_home_file_use(router);
     auto& host = router.host();
-    // The wish comes first, so that the caller's next message cannot slip in before the move.
-    if (wish_ && !stopping_) host.wish(instance_, std::move(*wish_));
+    // The move request comes first, so that the caller's next message cannot slip in before the
+    // move.
+    if (move_request_ && !stopping_) host.request_move(instance_, std::move(*move_request_));
     if (stopping_) report_usage(host);
-    answer ? host.handled(instance_, std::move(*answer), Clock::now())
-           : host.fired(instance_, Clock::now());
+    if (!answer) {
+      host.fired(instance_, Clock::now());
+    } else if (is_reply_postponed_) {
+      host.postpone(instance_, running_, Clock::now());
+    } else {
+      host.handled(instance_, std::move(*answer), Clock::now());
+    }
     if (stopping_) host.ended(instance_);
   };
   runtime_.step(report, Runtime::JournalWriter::caller);
-  wish_.reset();
+  move_request_.reset();
+  is_reply_postponed_ = false;
   set_alarm();
 }
 
@@ -221,21 +247,21 @@ void Activation::freeze(bool stays) {
                   .version = type_->version,
                   .timers_started = timers_started_,
                   .is_measured = usage_ != nullptr};
-    layering_.save(std::move(state), made, task() != nullptr);
+    saved_state_.save(std::move(state), made, task() != nullptr);
     if (timers_) made.timers = timers_->save(Clock::now());
     return made;
   });
-  // What before_save() asks for, it has.
-  if (wish_ && wish_->empty()) wish_.reset();
+  // A checkpoint that before_save() asks for is the one that is being taken.
+  if (move_request_ && move_request_->empty()) move_request_.reset();
   runtime_.step([&](Router& router) {
-    report_reliance(router);
+    report_home_file_use(router);
     report_usage(router.host());
     router.host().frozen(instance_, std::move(snapshot), since);
   });
 }
 
 void Activation::thaw(Epoch epoch) {
-  layering_.settle(epoch != incarnation_->epoch());
+  saved_state_.settle(epoch != incarnation_->epoch());
   incarnation_->enter(epoch);
   --pauses_;
   set_alarm();
@@ -251,6 +277,7 @@ void Activation::destroy(const NodeId& moved_to) {
   current_successor = moved_to;
   behavior_.reset();
   current_successor = {};
+  incarnation_->run_output_waits();  // The incarnation is over, so this only drops them.
   timers_.reset();
 }
 

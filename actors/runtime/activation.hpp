@@ -4,7 +4,7 @@
 
 #include "actors/protocol/effects.hpp"
 #include "actors/recovery/incarnation.hpp"
-#include "actors/recovery/layers.hpp"
+#include "actors/recovery/incremental_state.hpp"
 #include "actors/runtime/timers.hpp"
 
 namespace ferry::detail {
@@ -12,20 +12,21 @@ namespace ferry::detail {
 class Host;
 class Router;
 
-/// One instance of an actor: its object and its timers. All but pause(), doom(), cut_off() and
-/// interrupt() runs as a job of the actor's mailbox, and reports to the node's Host through the
-/// runtime.
+/// One instance of an actor: its object and its timers. Every function but pause(), doom(),
+/// cut_off() and interrupt() runs as a job of the actor's mailbox, and reports to the node's Host
+/// through the runtime.
 class Activation {
  public:
   /// Whether another node may end the actor, or only the actor itself.
   enum class Stoppable : bool { no, yes };
 
-  Activation(Runtime& runtime, Instance instance, std::string place, Stoppable stoppable);
+  Activation(Runtime& runtime, Instance instance, std::string host_name, Stoppable stoppable);
 
   /// The activation whose code runs on this thread, or null.
   static Activation* current();
 
-  /// Where the actor went, while this thread destroys what it left behind. Otherwise empty.
+  /// The actor's new host, while this thread destroys the object that a move has left behind.
+  /// Otherwise empty.
   static NodeId successor_node();
 
   void start(const ActorType& type, std::unique_ptr<Behavior> behavior);
@@ -48,15 +49,22 @@ class Activation {
   [[nodiscard]] Runtime& runtime() const { return runtime_; }
   [[nodiscard]] const Instance& instance() const { return instance_; }
   [[nodiscard]] const ActorType* type() const { return type_; }
-  [[nodiscard]] const std::string& place() const { return place_; }
+  [[nodiscard]] const std::string& host_name() const { return host_name_; }
   std::uint64_t start_timer(Duration delay, std::string_view handler, Payload arguments);
   bool cancel_timer(std::uint64_t id);
   void move_after_handler(std::string_view node);
-  void checkpoint_after_handler() { wish_ = wish_.value_or(""); }
+  void checkpoint_after_handler() { move_request_ = move_request_.value_or(""); }
   [[nodiscard]] bool is_cancelled() const { return is_cancelled(running_); }
-  /// Null unless it is a task.
+  /// The actor's incarnation, or null for a system actor.
   [[nodiscard]] const std::shared_ptr<Incarnation>& task() const;
   void stop_after_handler() { stopping_ = true; }
+  /// Whether the running turn repeats one that ran before the task's last recovery.
+  [[nodiscard]] bool is_replaying() const { return replaying_; }
+  /// For a system actor that never moves. The running handler's result is ignored, and the actor
+  /// goes on with its next messages. The returned function answers the message: call it once, on
+  /// any thread, with no runtime lock held. If the actor has ended or the node has shut down by
+  /// then, the function does nothing and the sender gets a failure.
+  std::function<void(Result<Payload>)> postpone_reply();
 
  private:
   struct Running;
@@ -68,7 +76,7 @@ class Activation {
   void begin(std::uint64_t timer, Skip skip);
   Result<Payload> survey();
   void report_usage(Host& host);
-  void report_reliance(Router& router);
+  void report_home_file_use(Router& router);
   Result<Payload> run(std::string_view handler, const Payload& arguments);
   void finish(std::optional<Result<Payload>> answer);
   Timers& timers();
@@ -77,24 +85,27 @@ class Activation {
 
   Runtime& runtime_;
   Instance instance_;
-  std::string place_;
+  std::string host_name_;
   Stoppable stoppable_;
   const ActorType* type_ = nullptr;
   std::unique_ptr<Behavior> behavior_;
   std::atomic<int> pauses_ = 0;
   std::shared_ptr<Incarnation> incarnation_;
-  Layering layering_;
+  IncrementalState saved_state_;
   bool replaying_ = false;
   bool stopping_ = false;
-  std::optional<std::string> wish_;
-  std::unique_ptr<Usage> usage_;  ///< Since its last report, once placement has asked about it.
+  bool is_reply_postponed_ = false;  ///< By the running handler.
+  std::optional<std::string> move_request_;
+  std::unique_ptr<Usage> usage_;  ///< Since the last report. Null until placement asks for it.
   Time idle_since_;
 
   MessageId running_;
-  std::vector<MessageId> cancelled_;  ///< Under one lock for all activations, as it is seldom used.
+  /// One lock for all activations, as calls are seldom cancelled and idle actors should be small.
+  static inline Mutex cancelled_mutex_;
+  std::vector<MessageId> cancelled_ FERRY_GUARDED_BY(cancelled_mutex_);
   std::atomic<bool> has_cancelled_ = false;
 
-  std::unique_ptr<Timers> timers_;  ///< Null until it has had one.
+  std::unique_ptr<Timers> timers_;  ///< Null until the actor starts a timer.
   std::uint64_t timers_started_ = 0;
 };
 

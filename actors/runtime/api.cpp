@@ -26,6 +26,18 @@ Activation* inside(const Address& actor) {
   return activation != nullptr && activation->instance().actor == actor ? activation : nullptr;
 }
 
+/// The task whose code runs on this thread, or null.
+std::shared_ptr<Incarnation> running_task() {
+  const auto* activation = Activation::current();
+  return activation != nullptr ? activation->task() : nullptr;
+}
+
+/// Call it before anything by which a task can tell another actor what it has done.
+void prepare_output() {
+  const auto* activation = Activation::current();
+  if (activation != nullptr && activation->task()) activation->task()->run_output_waits();
+}
+
 Promise& checked(const std::shared_ptr<Promise>& promise) {
   if (!promise) throw Error(Errc::invalid_argument, "this ferry::Future is empty");
   return *promise;
@@ -62,7 +74,7 @@ void call_within(Runtime& runtime, Message message, Duration timeout,
   if (promise->wait(Duration::zero()) != nullptr) runtime.alarms().cancel({deadline, *alarm});
 }
 
-Terms terms_of(const SpawnOptions& options) {
+ActorSettings settings_of(const SpawnOptions& options) {
   if (options.name.size() > limits::actor_name_length) {
     throw Error(Errc::limit,
                 fmt::format("an actor's name has at most {} bytes", limits::actor_name_length));
@@ -120,6 +132,7 @@ const Payload& UntypedFuture::get() const {
 
 void UntypedFuture::cancel() const {
   auto& promise = checked(promise_);
+  prepare_output();
   withdraw(*runtime_, promise, error_of(Skip::cancelled));
 }
 
@@ -129,7 +142,9 @@ UntypedRef UntypedRef::spawn(Runtime& runtime, const Address& address, const Act
     throw Error(Errc::invalid_argument,
                 "cannot spawn " + type.name + ": names that start with ferry. are Ferry's own");
   }
-  runtime.spawn(type, std::move(actor), {.secret = address.secret, .terms = terms_of(options)});
+  prepare_output();
+  runtime.spawn(type, std::move(actor),
+                {.secret = address.secret, .settings = settings_of(options)});
   UntypedRef spawned(runtime.shared_from_this(), address);
   if (options.name.empty()) return spawned;
   try {
@@ -166,15 +181,22 @@ Runtime& UntypedRef::runtime() const {
 }
 
 UntypedFuture UntypedRef::call(std::string_view handler, Payload arguments) const {
-  if (!timeout_) return {runtime_, runtime().call(address_, handler, std::move(arguments))};
-  auto promise = std::make_shared<Promise>(address_);
-  call_within(runtime(),
-              {.to = address_, .handler = std::string(handler), .arguments = std::move(arguments)},
-              *timeout_, promise, nullptr);
+  prepare_output();
+  auto promise = std::make_shared<Promise>(address_, running_task());
+  Message message{
+      .to = address_, .handler = std::string(handler), .arguments = std::move(arguments)};
+  if (timeout_) {
+    call_within(runtime(), std::move(message), *timeout_, promise, nullptr);
+  } else {
+    promise->set_message(runtime().send_when_room(
+        std::move(message),
+        [promise](Result<Payload> result) { promise->set(std::move(result)); }));
+  }
   return {runtime_, std::move(promise)};
 }
 
 void UntypedRef::tell(std::string_view handler, Payload arguments) const {
+  prepare_output();
   Message message{
       .to = address_, .handler = std::string(handler), .arguments = std::move(arguments)};
   auto log_failure = [actor = address_, name = message.handler](const Result<Payload>& result) {
@@ -212,7 +234,7 @@ void UntypedRef::move_to(std::string_view node) const {
 }
 
 std::string UntypedRef::where() const {
-  if (const auto* activation = inside(address_)) return activation->place();
+  if (const auto* activation = inside(address_)) return activation->host_name();
   return call(where_handler, {}).get().bytes;
 }
 
@@ -243,7 +265,7 @@ namespace ferry::this_actor {
 
 bool cancel(TimerId timer) { return detail::current_activation().cancel_timer(timer); }
 void move_to(std::string_view node) { detail::current_activation().move_after_handler(node); }
-std::string where() { return detail::current_activation().place(); }
+std::string where() { return detail::current_activation().host_name(); }
 bool is_cancelled() { return detail::current_activation().is_cancelled(); }
 void checkpoint() { detail::current_activation().checkpoint_after_handler(); }
 void stop() { detail::current_activation().stop_after_handler(); }

@@ -1,4 +1,4 @@
-// What the layers below the actors' own plug into a Runtime.
+// The interfaces through which the file layer and the offload layer plug into a Runtime.
 #pragma once
 
 #include "actors/protocol/effects.hpp"
@@ -7,7 +7,7 @@
 namespace ferry::detail {
 
 /// What the file layer keeps on a node.
-class Extension : public Belongings {
+class Extension : public TaskFiles {
  public:
   /// Called with no lock held, before anything of the peer's next session. At shutdown it is called
   /// once with an empty `peer`.
@@ -16,24 +16,24 @@ class Extension : public Belongings {
 
 /// What joins a node to the pools that it uses, and to the one that it is a member of.
 struct PoolHooks {
-  // On a thread that may wait.
-  std::function<Result<NodeId>(const effect::Choose&)> choose;
+  // These are called on a thread that may wait.
+  std::function<Result<NodeId>(const effect::ChooseMember&)> choose;
   std::function<Result<>(const Address&)> shift;
-  // Under the runtime's lock.
-  std::function<void()> seek;
+  // These are called under the runtime's lock.
+  std::function<void()> find_missing_tasks;
   std::function<void(const NodeId&)> link_changed;
-  std::function<void(const Address&)> keep;  ///< Only for a member that keeps tasks.
+  std::function<void(const Address&)> record_changed;  ///< Only for a member that keeps tasks.
 };
 
 /// Decides for the actors that are moved to "auto".
-class Dispatcher {
+class AutoPlacer {
  public:
-  virtual ~Dispatcher() = default;
+  virtual ~AutoPlacer() = default;
   /// Chooses and moves, on a thread that may wait.
   virtual Result<> place(const Address& actor) = 0;
   /// Called under the runtime's lock.
-  virtual void learn(const effect::Learn& news) = 0;
-  /// Stores what it has learnt, on a thread that may wait.
+  virtual void learn(const effect::ReportUsage& news) = 0;
+  /// Stores what learn() was told, on a thread that may wait.
   virtual void save() = 0;
 };
 

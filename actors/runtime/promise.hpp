@@ -1,20 +1,22 @@
 #pragma once
 
 #include <atomic>
-#include <condition_variable>
-#include <mutex>
 #include <optional>
 
 #include "actors/hosting/elastic_pool.hpp"
 #include "actors/hosting/spinner.hpp"
+#include "actors/recovery/incarnation.hpp"
 #include "actors/wire/frames.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 
 /// Where the reply to one message lands.
 class Promise {
  public:
-  explicit Promise(const Address& actor) : actor_(actor) {}
+  /// The result counts as an input of `caller`, unless that is null.
+  explicit Promise(const Address& actor, std::shared_ptr<Incarnation> caller = nullptr)
+      : actor_(actor), caller_(std::move(caller)) {}
 
   [[nodiscard]] const Address& actor() const { return actor_; }
 
@@ -22,44 +24,46 @@ class Promise {
   void set_message(const MessageId& id) { message_ = id; }
   [[nodiscard]] const MessageId& message() const { return message_; }
 
-  /// Returns false, and changes nothing, if it has a result already.
+  /// Returns false, and changes nothing, if the promise has a result already.
   bool set(Result<Payload> result) {
     {
-      const std::lock_guard lock(mutex_);
-      if (result_) return false;
+      const MutexLock lock(mutex_);
+      if (has_arrived_) return false;
+      if (caller_) caller_->count_input();
       result_ = std::move(result);
+      has_arrived_ = true;
     }
-    has_arrived_ = true;
     arrived_.notify_all();
     return true;
   }
 
-  /// Null if `timeout` passes first. With none, it waits: each message ends in a reply.
+  /// Null if `timeout` passes first. With no timeout it waits for good: each message gets a reply.
   const Result<Payload>* wait(std::optional<Duration> timeout = std::nullopt) {
-    if (has_arrived_) return &*result_;
-    std::unique_lock lock(mutex_, std::defer_lock);
-    if (timeout == Duration::zero()) {
-      lock.lock();
-    } else {
-      const ElasticPool::Waiting waiting;
-      const Spinner spinner;
-      spinner.spin_until([&] { return has_arrived_.load(); });
-      lock.lock();
-      const auto done = [&] { return result_.has_value(); };
-      if (timeout && *timeout < std::chrono::years(100)) {
-        arrived_.wait_for(lock, *timeout, done);
-      } else {
-        arrived_.wait(lock, done);
-      }
-    }
-    return result_ ? &*result_ : nullptr;
+    if (!has_arrived_ && timeout != Duration::zero()) block(timeout);
+    return has_arrived_ ? &*result_ : nullptr;
   }
 
  private:
+  void block(std::optional<Duration> timeout) {
+    const ElasticPool::Waiting waiting;
+    const Spinner spinner;
+    const auto has_arrived = [&] { return has_arrived_.load(); };
+    spinner.spin_until(has_arrived);
+    if (has_arrived()) return;
+    MutexLock lock(mutex_);
+    if (timeout && *timeout < std::chrono::years(100)) {
+      arrived_.wait_for(lock, *timeout, has_arrived);
+    } else {
+      arrived_.wait(lock, has_arrived);
+    }
+  }
+
   Address actor_;
+  std::shared_ptr<Incarnation> caller_;
   MessageId message_;
-  std::mutex mutex_;
-  std::condition_variable arrived_;
+  Mutex mutex_;
+  CondVar arrived_;
+  /// Written once, under `mutex_`. It may be read with no lock once `has_arrived_` is set.
   std::optional<Result<Payload>> result_;
   std::atomic<bool> has_arrived_ = false;
 };

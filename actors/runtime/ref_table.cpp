@@ -5,12 +5,12 @@
 namespace ferry::detail {
 
 RemoteRef RefTable::create(std::shared_ptr<void> object, const Secret& secret) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return add({{self_, secret ? secret : random_secret()}, std::move(object)}, {});
 }
 
 RemoteRef RefTable::find(const Address& address) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (const auto found = known_.find(address); found != known_.end()) {
     if (auto remote_ref = found->second.target.lock()) return remote_ref;
   }
@@ -19,7 +19,7 @@ RemoteRef RefTable::find(const Address& address) {
 
 void RefTable::lend(const NodeId& peer, const std::vector<RemoteRef>& remote_refs) {
   if (remote_refs.empty()) return;
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   for (const auto& remote_ref : remote_refs) {
     auto& loan = loans_[peer][remote_ref->address];
     if (loan.count++ == 0) loan.remote_ref = remote_ref;
@@ -27,7 +27,7 @@ void RefTable::lend(const NodeId& peer, const std::vector<RemoteRef>& remote_ref
 }
 
 RemoteRef RefTable::borrow(const NodeId& peer, const Address& address) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const auto found = known_.find(address);
   auto remote_ref = found != known_.end() ? found->second.target.lock() : nullptr;
   if (!remote_ref && address.home != self_) return add({address, nullptr}, peer);
@@ -38,14 +38,14 @@ RemoteRef RefTable::borrow(const NodeId& peer, const Address& address) {
 }
 
 void RefTable::take_back(const NodeId& peer, const Address& address) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   auto& loans = loans_[peer];
   const auto found = loans.find(address);
   if (found != loans.end() && --found->second.count == 0) loans.erase(found);
 }
 
 std::vector<RemoteRef> RefTable::lent() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   std::vector<RemoteRef> remote_refs;
   for (const auto& [peer, loans] : loans_) {
     for (const auto& [address, loan] : loans) remote_refs.push_back(loan.remote_ref);
@@ -54,17 +54,21 @@ std::vector<RemoteRef> RefTable::lent() {
 }
 
 void RefTable::forget(const NodeId& peer) {
-  // Once the alarm clock has stopped, a remote reference's object goes with it, so not under the
-  // lock.
+  // Once the alarm clock has stopped, dropping a reference destroys its object at once. So `ended`
+  // is destroyed after the lock has been released.
   decltype(loans_) ended;
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   ++sessions_[peer];
-  peer ? void(ended.insert(loans_.extract(peer))) : ended.swap(loans_);
+  if (peer) {
+    ended.insert(loans_.extract(peer));
+  } else {
+    ended.swap(loans_);
+  }
   std::erase_if(known_, [&](const auto& entry) { return entry.second.lender == peer; });
 }
 
 bool RefTable::is_current(const NodeId& peer, std::uint64_t session) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return sessions_[peer] == session;
 }
 
@@ -84,7 +88,7 @@ RemoteRef RefTable::add(RefTarget target, const NodeId& lender) {
 
 void RefTable::drop(const Address& address, const NodeId& lender, std::uint64_t session) {
   {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     const auto found = known_.find(address);
     if (found != known_.end() && found->second.target.expired()) known_.erase(found);
   }

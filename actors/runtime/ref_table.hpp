@@ -2,10 +2,10 @@
 
 #include <functional>
 #include <map>
-#include <mutex>
 
 #include "actors/hosting/alarm_clock.hpp"
 #include "ferry/detail/behavior.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 
@@ -26,10 +26,10 @@ class RefTable : public std::enable_shared_from_this<RefTable> {
   RefTable(NodeId self, std::shared_ptr<AlarmClock> alarms, GiveBack give_back)
       : self_(self), alarms_(std::move(alarms)), give_back_(std::move(give_back)) {}
 
-  /// With a `secret`, it makes one of an earlier run again.
+  /// Makes a reference to `object`. With a `secret`, it has the same address as in an earlier run.
   RemoteRef create(std::shared_ptr<void> object, const Secret& secret = {});
 
-  /// A remote reference that holds nothing, if this node has none on `address`.
+  /// Returns this node's reference to `address`, or if it has none, one that keeps nothing alive.
   RemoteRef find(const Address& address);
 
   void lend(const NodeId& peer, const std::vector<RemoteRef>& remote_refs);
@@ -53,16 +53,16 @@ class RefTable : public std::enable_shared_from_this<RefTable> {
     std::size_t count = 0;
   };
 
-  RemoteRef add(RefTarget target, const NodeId& lender);
+  RemoteRef add(RefTarget target, const NodeId& lender) FERRY_REQUIRES(mutex_);
   void drop(const Address& address, const NodeId& lender, std::uint64_t session);
 
   NodeId self_;
   std::shared_ptr<AlarmClock> alarms_;
   GiveBack give_back_;
-  std::mutex mutex_;
-  std::map<Address, Known> known_;
-  std::map<NodeId, std::map<Address, Loan>> loans_;
-  std::map<NodeId, std::uint64_t> sessions_;
+  Mutex mutex_;
+  std::map<Address, Known> known_ FERRY_GUARDED_BY(mutex_);
+  std::map<NodeId, std::map<Address, Loan>> loans_ FERRY_GUARDED_BY(mutex_);
+  std::map<NodeId, std::uint64_t> sessions_ FERRY_GUARDED_BY(mutex_);
 };
 
 }  // namespace ferry::detail

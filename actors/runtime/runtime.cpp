@@ -33,7 +33,7 @@ Runtime::Runtime(Store& store, Roster& roster, const std::string& listen, Durati
       ref_table_(std::make_shared<RefTable>(
           id_, alarms_,
           [this](const NodeId& peer, std::uint64_t session, const Address& target) {
-            const std::lock_guard lock(mutex_);
+            const MutexLock lock(mutex_);
             if (shut_down_ || !ref_table_->is_current(peer, session)) return;
             send_frame(peer, ReleaseRef{target});
             transport_->dispatch();
@@ -45,12 +45,13 @@ Runtime::Runtime(Store& store, Roster& roster, const std::string& listen, Durati
 
 Runtime::~Runtime() { shut_down(); }
 
-void Runtime::extend(std::shared_ptr<Extension> extension, std::shared_ptr<Dispatcher> dispatcher,
+void Runtime::extend(std::shared_ptr<Extension> extension, std::shared_ptr<AutoPlacer> placer,
                      PoolHooks pools) {
   pools_ = std::move(pools);
   extension_ = std::move(extension);
-  dispatcher_ = std::move(dispatcher);
   archive_ = std::make_unique<Archive>(store_, *extension_);
+  const MutexLock lock(mutex_);
+  placer_ = std::move(placer);
 }
 
 void Runtime::restore_tasks() {
@@ -61,11 +62,11 @@ void Runtime::restore_tasks() {
     if (const auto erased = archive_->erase(orphan); !erased)
       log(Severity::warning, erased.error().within("cannot erase " + short_name(orphan)).what());
   }
-  std::erase_if(tasks, [&](const Saved& task) { return orphans.contains(task.head.actor); });
+  std::erase_if(tasks, [&](const SavedTask& task) { return orphans.contains(task.header.actor); });
   for (auto& task : tasks) {
     if (!task.checkpoint.image) continue;
-    // Its files must not be rolled back if nothing here can replay it.
-    const auto type = find_type(task.head.type, task.checkpoint.image->snapshot.version, true);
+    // A task's files must not be rolled back if this program cannot replay the task.
+    const auto type = find_type(task.header.type, task.checkpoint.image->snapshot.version, true);
     if (type) continue;
     const bool is_unknown = type.error().code() == Errc::unknown_type;
     task.obstacle = is_unknown ? Error(Errc::unknown_type, "this program does not have that type")
@@ -77,23 +78,24 @@ void Runtime::restore_tasks() {
 void Runtime::start() { transport_->start(); }
 
 void Runtime::do_not_wait_for(const Address& actor) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   not_waited_for_.insert(actor);
 }
 
 void Runtime::shut_down() {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   if (shut_down_) return;
   shut_down_ = true;
   router_.shut_down();
   room_.notify_all();
-  finish_step(std::move(lock));
+  finish_step(lock);
 
   transport_->stop();
-  lock = std::unique_lock(mutex_);
-  if (journal_.wait_to_write(lock, journal_.added())) journal_.write(lock, *archive_);
+  lock.lock();
+  if (journal_.wait_to_write(lock, journal_.added()) && journal_.write(lock, *archive_).failure)
+    has_refused_messages_ = true;
   const auto watchers = std::exchange(end_watchers_, {});
-  const auto dispatcher = std::exchange(dispatcher_, nullptr);
+  const auto placer = std::exchange(placer_, nullptr);
   lock.unlock();
   if (extension_) extension_->peer_lost({}, shutdown_error());
   // In the destructor there is no owner left to hand on, so it has to wait for every handler.
@@ -122,7 +124,7 @@ Instance Runtime::spawn(const ActorType& type, std::unique_ptr<Behavior> behavio
   if (options.well_known != 0) actor.secret = {0, options.well_known};
   const auto sender = random_secret();
 
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (shut_down_) throw shutdown_error();
   if (hosted_.size() >= limits::actors_per_node) {
     throw Error(Errc::limit, fmt::format("cannot spawn {}: the node has {} actors (stop some)",
@@ -132,17 +134,18 @@ Instance Runtime::spawn(const ActorType& type, std::unique_ptr<Behavior> behavio
   if (const auto tenant = parent != nullptr ? router_.tenants().of(parent->actor) : NodeId()) {
     if (const auto room = router_.tenants().has_room(tenant); !room)
       throw room.error().within("cannot spawn " + type.name);
-    if (!options.terms.name.empty())
+    if (!options.settings.name.empty())
       throw Error(Errc::denied, "an actor that is spawned in a pool cannot have a name");
-    options.terms.tenant = {tenant};
+    options.settings.tenant = {tenant};
   }
-  options.terms.has_remote_ancestor = {parent != nullptr &&
-                                       router_.home().has_remote_origin(parent->actor)};
-  if (const auto& name = options.terms.name; router_.home().named(name)) {
+  options.settings.has_remote_ancestor = {parent != nullptr &&
+                                          router_.home().has_remote_origin(parent->actor)};
+  if (const auto& name = options.settings.name; router_.home().named(name)) {
     throw Error(Errc::already_exists,
                 fmt::format("cannot spawn {}: an actor has that name (find it, or stop it)", name));
   }
-  const auto instance = router_.spawn(actor, type.name, sender, std::exchange(options.terms, {}));
+  const auto instance =
+      router_.spawn(actor, type.name, sender, std::exchange(options.settings, {}));
   if (options.leader) leaders_[actor] = std::exchange(options.leader, nullptr);
   auto& hosted = host(instance, std::string(home_name), options.thread_class);
   hosted.describe = std::move(options.describe);
@@ -159,21 +162,21 @@ const Instance* Runtime::running_instance() const {
 void Runtime::check_reach(const Address& actor) {
   const auto* running = running_instance();
   if (running == nullptr) return;
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (shut_down_) throw shutdown_error();
   if (!router_.tenants().may_reach(router_.tenants().of(running->actor), actor))
     throw Error(Errc::denied, "that belongs to another device of the pool");
 }
 
 void Runtime::describe_with(const Instance& instance, std::function<std::string()> describe) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (const auto found = hosted_.find(instance.number); found != hosted_.end()) {
     found->second.describe = std::move(describe);
   }
 }
 
 void Runtime::on_end_of(const Address& actor, std::function<void()> callback) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   end_watchers_.erase(actor);
   if (callback) end_watchers_.emplace(actor, std::move(callback));
 }
@@ -183,24 +186,24 @@ std::optional<Duration> Runtime::round_trip_to(const NodeId& peer) const {
 }
 
 LinkStatus Runtime::link_to(const NodeId& peer) const {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return shut_down_ ? LinkStatus() : transport_->status(peer);
 }
 
 void Runtime::probe(const NodeId& peer, std::size_t bytes) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (shut_down_) return;
-  send_frame(peer, Knock{{}, std::string(bytes, '\0')});
+  send_frame(peer, LinkProbe{{}, std::string(bytes, '\0')});
   transport_->dispatch();
 }
 
 std::optional<Placement> Runtime::named(const std::string& name) const {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return router_.home().placement_of(router_.home().named(name));
 }
 
 std::optional<Placement> Runtime::placement_of(const Address& actor) const {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return router_.home().placement_of(actor);
 }
 
@@ -211,20 +214,20 @@ void Runtime::retire(const Instance& instance) {
 }
 
 void Runtime::send(const Instance* sender, Message message, Completion completion) {
-  post(std::unique_lock(mutex_), sender, std::move(message), std::move(completion),
-       JournalWriter::background);
+  MutexLock lock(mutex_);
+  submit(lock, sender, std::move(message), std::move(completion), JournalWriter::background);
 }
 
 MessageId Runtime::send_when_room(Message message, Completion completion, Time deadline) {
   value_or_throw(check_size(message.arguments, "the message"));
   const auto* sender = running_instance();
 
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   if (const auto found = leaders_.find(message.to);
       found != leaders_.end() && message.handler == move_handler) {
     if (const auto leader = found->second()) message.to = leader;
   }
-  const auto may_send = [&] {
+  const auto may_send = [&]() FERRY_REQUIRES(mutex_) {
     return shut_down_ || message.handler == where_handler ||
            (is_served_by_home(message.handler) && message.handler != watch_handler) ||
            router_.has_room(message.to, message.arguments.bytes.size());
@@ -241,21 +244,20 @@ MessageId Runtime::send_when_room(Message message, Completion completion, Time d
   }
   if (shut_down_) throw shutdown_error();
   if (deadline == never) {
-    return post(std::move(lock), sender, std::move(message), std::move(completion),
-                JournalWriter::caller);
+    return submit(lock, sender, std::move(message), std::move(completion), JournalWriter::caller);
   }
   // A write cannot be interrupted, so a caller with a deadline leaves it to another thread.
   const auto entries_before = journal_.added();
-  const auto id = post(std::move(lock), sender, std::move(message), std::move(completion),
-                       JournalWriter::background);
-  lock = std::unique_lock(mutex_);
+  const auto id =
+      submit(lock, sender, std::move(message), std::move(completion), JournalWriter::background);
+  lock.lock();
   if (journal_.added() != entries_before) journal_.wait_for(lock, journal_.added(), deadline);
   return id;
 }
 
 void Runtime::check_recorded(const MessageId& message) const {
-  if (!journal_.has_refused()) return;
-  const std::lock_guard lock(mutex_);
+  if (!has_refused_messages_) return;
+  const MutexLock lock(mutex_);
   if (const auto refusal = journal_.refusal_of(message)) throw Error(*refusal);
 }
 
@@ -268,17 +270,17 @@ std::shared_ptr<Promise> Runtime::call(const Address& to, std::string_view handl
   return promise;
 }
 
-MessageId Runtime::post(std::unique_lock<std::mutex> lock, const Instance* sender, Message message,
-                        Completion completion, JournalWriter writer) {
+MessageId Runtime::submit(MutexLock& lock, const Instance* sender, Message message,
+                          Completion completion, JournalWriter writer) {
   const auto id = shut_down_ ? tl::unexpected(shutdown_error())
-                             : router_.post(sender, std::move(message), Clock::now());
+                             : router_.send(sender, std::move(message), Clock::now());
   if (!id) {
-    lock.unlock();
+    lock.unlock(mutex_);
     if (completion) completion(tl::unexpected(id.error()));
     return {};
   }
   if (completion) completions_.emplace(*id, std::move(completion));
-  finish_step(std::move(lock), writer);
+  finish_step(lock, writer);
   return *id;
 }
 
@@ -302,45 +304,49 @@ Result<> Runtime::on_frames(const NodeId& peer, const std::vector<std::string>& 
       result = tl::unexpected(frame.error());
       break;
     }
-    if (const auto* unpin = std::get_if<ReleaseRef>(&*frame))
-      ref_table_->take_back(peer, unpin->target);
+    if (const auto* release = std::get_if<ReleaseRef>(&*frame))
+      ref_table_->take_back(peer, release->target);
     frames.push_back(std::move(*frame));
   }
-  const auto receive = [&, now = Clock::now()](Router& router) {
-    for (auto& frame : frames) {
-      router.receive(peer, std::move(frame), now);
-      router.take(now, effects_);
-    }
-  };
-  step(receive, JournalWriter::after_delivery);
+  const auto now = Clock::now();
+  MutexLock lock(mutex_);
+  if (shut_down_) return result;
+  for (auto& frame : frames) {
+    router_.receive(peer, std::move(frame), now);
+    router_.take(now, effects_);
+  }
+  finish_step(lock, JournalWriter::after_delivery);
   return result;
 }
 
 void Runtime::on_lost(const NodeId& peer, const Error& cause) {
   // First, so that no cached file is used once anyone has seen the loss.
   if (extension_) extension_->peer_lost(peer, cause);
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   if (shut_down_) return;
   router_.peer_lost(peer, cause, Clock::now());
   pools_.link_changed(peer);
-  finish_step(std::move(lock), JournalWriter::background, peer);
+  finish_step(lock, JournalWriter::background, peer);
 }
 
-void Runtime::after_events() { write_journal(std::unique_lock(mutex_)); }
+void Runtime::after_events() {
+  MutexLock lock(mutex_);
+  write_journal(lock);
+}
 
 Activity Runtime::activity() const {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return activity_;
 }
 
 std::size_t Runtime::hosted_actors() const {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return hosted_.size();
 }
 
 std::vector<ActorListing> Runtime::list() const {
   std::map<Address, std::function<std::string()>> describers;
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   auto placements = router_.placements();
   for (const auto& [number, hosted] : hosted_) {
     if (hosted.describe) describers[hosted.activation->instance().actor] = hosted.describe;

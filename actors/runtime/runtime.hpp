@@ -1,6 +1,5 @@
 #pragma once
 
-#include <condition_variable>
 #include <deque>
 #include <set>
 
@@ -10,6 +9,7 @@
 #include "actors/recovery/journal_queue.hpp"
 #include "actors/runtime/extension.hpp"
 #include "actors/runtime/ref_table.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 
@@ -29,7 +29,7 @@ struct Activity {
   struct Move : effect::Moved {
     std::chrono::system_clock::time_point time;
   };
-  std::uint64_t messages = 0;  ///< That actors here were given.
+  std::uint64_t messages = 0;  ///< Messages that were delivered to actors here.
   std::uint64_t moves = 0;
   std::uint64_t recoveries = 0;
   std::deque<Move> recent_moves;  ///< The latest first.
@@ -59,10 +59,10 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
     Secret secret;
     /// If not 0, the actor's secret is {0, this}: every peer can reach it, and no other node.
     std::uint64_t well_known = 0;
-    /// For an actor that moves only inside another: which that is now, if any. A request to move it
-    /// goes there.
+    /// For an actor that moves only inside another: returns that other actor, if there is one now.
+    /// A request to move this actor goes there.
     std::function<Address()> leader;
-    Terms terms;
+    ActorSettings settings;
   };
 
   /// `store` and `roster` must last until shut_down() returns.
@@ -71,7 +71,7 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
 
   /// Call these three in this order. The second brings back the tasks of an earlier run that can
   /// still be reached and erases the others, or throws.
-  void extend(std::shared_ptr<Extension> extension, std::shared_ptr<Dispatcher> dispatcher,
+  void extend(std::shared_ptr<Extension> extension, std::shared_ptr<AutoPlacer> placer,
               PoolHooks pools);
   void restore_tasks();
   void start();
@@ -82,7 +82,7 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   void shut_down();
 
   Instance spawn(const ActorType& type, std::unique_ptr<Behavior> behavior, SpawnOptions options);
-  /// For a system actor that has just arrived.
+  /// Sets SpawnOptions::describe for a system actor that has just moved here.
   void describe_with(const Instance& instance, std::function<std::string()> describe);
   /// `callback` runs on the alarm clock's thread if an actor that has moved ends or is lost. An
   /// empty one ends the watch.
@@ -107,7 +107,7 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   [[nodiscard]] std::vector<ActorListing> list() const;
   [[nodiscard]] Activity activity() const;
   [[nodiscard]] std::size_t hosted_actors() const;
-  /// These know only the actors whose home this is.
+  /// These two know only the actors whose home is this node.
   [[nodiscard]] std::optional<Placement> named(const std::string& name) const;
   [[nodiscard]] std::optional<Placement> placement_of(const Address& actor) const;
 
@@ -116,22 +116,26 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   [[nodiscard]] Duration peer_timeout() const { return peer_timeout_; }
   [[nodiscard]] AlarmClock& alarms() const { return *alarms_; }
   [[nodiscard]] RefTable& ref_table() const { return *ref_table_; }
-  [[nodiscard]] Extension& extension() const { return *extension_; }
-  /// Of the link to `peer`, if that is up and has been measured.
+  /// The object that extend() was given, as any of its classes. Throws if it is no `Kind`.
+  template <class Kind>
+  [[nodiscard]] Kind& extension() const {
+    return dynamic_cast<Kind&>(*extension_);
+  }
+  /// The round trip of the link to `peer`, if that is up and has been measured.
   [[nodiscard]] std::optional<Duration> round_trip_to(const NodeId& peer) const;
   [[nodiscard]] LinkStatus link_to(const NodeId& peer) const;
   /// Sends `bytes` that mean nothing, so that the link is measured.
   void probe(const NodeId& peer, std::size_t bytes);
-  /// Only until shut_down().
+  /// Valid only until shut_down().
   [[nodiscard]] Transport& transport() const { return *transport_; }
 
   /// Gives the router an input and carries out what follows.
   template <class Input>
   void step(const Input& input, JournalWriter writer = JournalWriter::background) {
-    std::unique_lock lock(mutex_);
+    MutexLock lock(mutex_);
     if (shut_down_) return;
     input(router_);
-    finish_step(std::move(lock), writer);
+    finish_step(lock, writer);
   }
   /// Queues `job` in the instance's mailbox, if it is still here.
   void run_in_activation(const Instance& instance, std::function<void(Activation&)> job);
@@ -149,32 +153,34 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   void on_lost(const NodeId& peer, const Error& cause) override;
   void after_events() override;
 
-  MessageId post(std::unique_lock<std::mutex> lock, const Instance* sender, Message message,
-                 Completion completion, JournalWriter writer);
+  // These three release the lock, so that completions and disk writes run without it.
+  MessageId submit(MutexLock& lock, const Instance* sender, Message message, Completion completion,
+                   JournalWriter writer) FERRY_RELEASES(mutex_);
   /// Nothing is sent to `lost`, whose session has just ended.
-  void finish_step(std::unique_lock<std::mutex> lock,
-                   JournalWriter writer = JournalWriter::background, const NodeId& lost = {});
-  /// Needs the lock. Starts a background write, unless a thread is already going to write.
-  void schedule_journal();
+  void finish_step(MutexLock& lock, JournalWriter writer = JournalWriter::background,
+                   const NodeId& lost = {}) FERRY_RELEASES(mutex_);
+  /// Starts a background write, unless a thread is already going to write.
+  void schedule_journal() FERRY_REQUIRES(mutex_);
   /// Writes what is queued, unless another thread is writing, and tells the router.
-  void write_journal(std::unique_lock<std::mutex> lock);
-  /// Needs the lock. After a failure of the disk, tries the archive's backlog until it is written.
-  void retry_backlog();
-  /// Needs the lock. Runs `job` on the system thread class, after the pause between tries of a
+  void write_journal(MutexLock& lock) FERRY_RELEASES(mutex_);
+  /// After a failure of the disk, tries the archive's backlog until it is written.
+  void retry_backlog() FERRY_REQUIRES(mutex_);
+  /// Runs `job` on the system thread class, after the pause between tries of a
   /// disk.
-  void after_disk_pause(std::function<void()> job);
-  void carry_out(Effect& effect, Completed& completed);
-  void send_frame(const NodeId& peer, const Frame& frame);
+  void after_disk_pause(std::function<void()> job) FERRY_REQUIRES(mutex_);
+  void carry_out(Effect& effect, Completed& completed) FERRY_REQUIRES(mutex_);
+  void send_frame(const NodeId& peer, const Frame& frame) FERRY_REQUIRES(mutex_);
   template <class ActivationEffect>
-  void pass_to_activation(ActivationEffect& effect);
+  void pass_to_activation(ActivationEffect& effect) FERRY_REQUIRES(mutex_);
   void archive(const Address& actor, std::function<Result<>()> job);
-  void dispatch(const effect::Place& place);
-  void dispatch(const effect::Choose& choose);
+  void dispatch(const effect::AutoPlace& place) FERRY_REQUIRES(mutex_);
+  void dispatch(const effect::ChooseMember& choose) FERRY_REQUIRES(mutex_);
   [[nodiscard]] const Instance* running_instance() const;
-  Hosted& host(const Instance& instance, std::string place, ThreadClass thread_class);
+  Hosted& host(const Instance& instance, std::string host_name, ThreadClass thread_class)
+      FERRY_REQUIRES(mutex_);
   template <class Job>
-  void queue(const Instance& instance, Job job);
-  void note(effect::Moved moved);
+  void queue(const Instance& instance, Job job) FERRY_REQUIRES(mutex_);
+  void note(effect::Moved moved) FERRY_REQUIRES(mutex_);
 
   Store& store_;
   const Names& names_;
@@ -188,23 +194,25 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   std::unique_ptr<Transport> transport_;
   std::unique_ptr<Executor> executor_;
 
-  /// Guards what follows. It may be held while calling the transport, the executor or the remote
-  /// references, and never while the journal is written.
-  mutable std::mutex mutex_;
-  std::condition_variable room_;
-  Router router_;
-  Effects effects_;  ///< Taken from the router, and not yet carried out.
-  Activity activity_;
-  std::unordered_map<std::uint64_t, Hosted> hosted_;
-  std::map<MessageId, Completion> completions_;
-  std::map<Address, std::function<void()>> end_watchers_;
-  std::map<Address, std::function<Address()>> leaders_;
-  std::shared_ptr<Dispatcher> dispatcher_;
-  AlarmClock::Alarm tick_{never, 0};
-  JournalQueue journal_;
-  std::size_t coming_writers_ = 0;  ///< Threads and jobs that are about to look at `journal_`.
-  bool is_retrying_backlog_ = false;
-  std::set<Address> not_waited_for_;
+  /// It may be held while calling the transport, the executor or the RefTable, and is never held
+  /// while the journal is written.
+  mutable Mutex mutex_;
+  CondVar room_;
+  Router router_ FERRY_GUARDED_BY(mutex_);
+  Effects effects_ FERRY_GUARDED_BY(mutex_);  ///< Taken from the router, and not yet carried out.
+  Activity activity_ FERRY_GUARDED_BY(mutex_);
+  std::unordered_map<std::uint64_t, Hosted> hosted_ FERRY_GUARDED_BY(mutex_);
+  std::map<MessageId, Completion> completions_ FERRY_GUARDED_BY(mutex_);
+  std::map<Address, std::function<void()>> end_watchers_ FERRY_GUARDED_BY(mutex_);
+  std::map<Address, std::function<Address()>> leaders_ FERRY_GUARDED_BY(mutex_);
+  std::shared_ptr<AutoPlacer> placer_ FERRY_GUARDED_BY(mutex_);
+  AlarmClock::Alarm tick_ FERRY_GUARDED_BY(mutex_){never, 0};
+  JournalQueue journal_ FERRY_GUARDED_BY(mutex_);
+  std::size_t coming_writers_ FERRY_GUARDED_BY(mutex_) =
+      0;  ///< Threads and jobs that are about to look at `journal_`.
+  bool is_retrying_backlog_ FERRY_GUARDED_BY(mutex_) = false;
+  std::set<Address> not_waited_for_ FERRY_GUARDED_BY(mutex_);
+  std::atomic<bool> has_refused_messages_ = false;  ///< Spares check_recorded() the lock.
   std::atomic<bool> shut_down_ = false;
 };
 

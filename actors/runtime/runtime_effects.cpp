@@ -20,13 +20,12 @@ void Runtime::queue(const Instance& instance, Job job) {
   });
 }
 
-void Runtime::finish_step(std::unique_lock<std::mutex> lock, JournalWriter writer,
-                          const NodeId& lost) {
+void Runtime::finish_step(MutexLock& lock, JournalWriter writer, const NodeId& lost) {
   Completed completed;
   const auto entries_before = journal_.added();
   router_.take(Clock::now(), effects_);
   if (!effects_.empty()) {
-    const Finally emptied([&] { effects_.clear(); });
+    const Finally emptied([&]() FERRY_REQUIRES(mutex_) { effects_.clear(); });
     for (auto& effect : effects_) carry_out(effect, completed);
     transport_->dispatch();
   }
@@ -37,7 +36,7 @@ void Runtime::finish_step(std::unique_lock<std::mutex> lock, JournalWriter write
   if (const auto deadline = router_.host().deadline(); deadline < tick_.first) {
     alarms_->cancel(tick_);
     tick_ = alarms_->at(deadline, [this] {
-      step([this](Router& router) {
+      step([this](Router& router) FERRY_REQUIRES(mutex_) {
         tick_.first = never;
         router.host().tick(Clock::now());
       });
@@ -47,40 +46,44 @@ void Runtime::finish_step(std::unique_lock<std::mutex> lock, JournalWriter write
   const bool writes_here = writer == JournalWriter::caller && entries != entries_before;
   if (writes_here) ++coming_writers_;
   if (writer != JournalWriter::after_delivery) schedule_journal();
-  lock.unlock();
+  lock.unlock(mutex_);
   for (auto& [completion, result] : completed) completion(std::move(result));
   if (!writes_here) return;
 
-  lock.lock();
+  lock.lock(mutex_);
   const bool must_write = journal_.wait_to_write(lock, entries);
   --coming_writers_;
-  must_write ? write_journal(std::move(lock)) : schedule_journal();
+  if (must_write) return write_journal(lock);
+  schedule_journal();
+  lock.unlock(mutex_);
 }
 
 void Runtime::schedule_journal() {
   if (shut_down_ || !journal_.can_write() || coming_writers_ > 0) return;
   ++coming_writers_;
   executor_->post(Executor::make_mailbox(ThreadClass::system), [this] {
-    std::unique_lock lock(mutex_);
+    MutexLock lock(mutex_);
     --coming_writers_;
-    write_journal(std::move(lock));
+    write_journal(lock);
   });
 }
 
-void Runtime::write_journal(std::unique_lock<std::mutex> lock) {
-  if (!journal_.can_write()) return;
+void Runtime::write_journal(MutexLock& lock) {
+  if (!journal_.can_write()) return lock.unlock(mutex_);
   const auto [ends, failure] = journal_.write(lock, *archive_);
-  if (shut_down_) return;
+  if (failure) has_refused_messages_ = true;
+  if (shut_down_) return lock.unlock(mutex_);
   if (failure) retry_backlog();
   for (const auto& [actor, end] : ends) router_.home().journalled(actor, end, failure);
-  finish_step(std::move(lock));
+  finish_step(lock);
 }
 
 void Runtime::retry_backlog() {
   if (std::exchange(is_retrying_backlog_, true)) return;
   after_disk_pause([this] {
-    step([this](Router&) { is_retrying_backlog_ = false; });
-    if (!archive_->write_backlog()) step([this](Router&) { retry_backlog(); });
+    step([this](Router&) FERRY_REQUIRES(mutex_) { is_retrying_backlog_ = false; });
+    if (!archive_->write_backlog())
+      step([this](Router&) FERRY_REQUIRES(mutex_) { retry_backlog(); });
   });
 }
 
@@ -92,8 +95,8 @@ void Runtime::after_disk_pause(std::function<void()> job) {
 
 void Runtime::carry_out(Effect& effect, Completed& completed) {
   const auto cases = Overloaded{
-      [&](const effect::Send& send) { send_frame(send.peer, send.frame); },
-      [&](effect::Complete& complete) {
+      [&](const effect::Send& send) FERRY_REQUIRES(mutex_) { send_frame(send.peer, send.frame); },
+      [&](effect::Complete& complete) FERRY_REQUIRES(mutex_) {
         room_.notify_all();
         auto& reply = complete.reply;
         if (auto entry = completions_.extract(reply.id)) {
@@ -102,48 +105,49 @@ void Runtime::carry_out(Effect& effect, Completed& completed) {
                                              : Result<Payload>(std::move(reply.result)));
         }
       },
-      [&](effect::Append& append) { journal_.add(std::move(append)); },
+      [&](effect::Append& append) FERRY_REQUIRES(mutex_) { journal_.add(std::move(append)); },
       [&](effect::Save& save) {
-        const auto actor = save.head.actor;
+        const auto actor = save.header.actor;
         archive(actor, [this, save = std::move(save)] {
-          return archive_->save(save.head, save.checkpoint);
+          return archive_->save(save.header, save.checkpoint);
         });
       },
       [&](const effect::Rewind& rewind) {
-        archive(rewind.head.actor, [this, rewind] { return archive_->rewind(rewind.head); });
+        archive(rewind.header.actor, [this, rewind] { return archive_->rewind(rewind.header); });
       },
       [&](const effect::Erase& erase) {
         archive(erase.actor, [this, erase] { return archive_->erase(erase.actor); });
       },
-      [&](const effect::Retry& retry) {
+      [&](const effect::Retry& retry) FERRY_REQUIRES(mutex_) {
         after_disk_pause([this, retry] {
           const auto loaded =
               retry.needs_loading ? std::optional(archive_->load_again(retry.actor)) : std::nullopt;
           step([&](Router& router) { router.home().retry(retry.actor, loaded); });
         });
       },
-      [&](const effect::Gone& gone) {
+      [&](const effect::Gone& gone) FERRY_REQUIRES(mutex_) {
         if (auto watcher = end_watchers_.extract(gone.actor)) alarms_->soon(watcher.mapped());
       },
-      [&](const effect::Place& place) { dispatch(place); },
-      [&](const effect::Choose& choose) { dispatch(choose); },
-      [&](const effect::Seek&) { pools_.seek(); },
-      [&](const effect::Keep& keep) { pools_.keep(keep.actor); },
-      [&](const effect::Learn& news) {
-        if (!dispatcher_) return;
-        dispatcher_->learn(news);
+      [&](const effect::AutoPlace& place) FERRY_REQUIRES(mutex_) { dispatch(place); },
+      [&](const effect::ChooseMember& choose) FERRY_REQUIRES(mutex_) { dispatch(choose); },
+      [&](const effect::FindMissingTasks&) { pools_.find_missing_tasks(); },
+      [&](const effect::RecordChanged& changed) { pools_.record_changed(changed.actor); },
+      [&](const effect::ReportUsage& news) FERRY_REQUIRES(mutex_) {
+        if (!placer_) return;
+        placer_->learn(news);
         if (news.is_last)
           executor_->post(Executor::make_mailbox(ThreadClass::system),
-                          [to = dispatcher_] { to->save(); });
+                          [to = placer_] { to->save(); });
       },
-      [&](effect::Moved& moved) { note(std::move(moved)); },
+      [&](effect::Moved& moved) FERRY_REQUIRES(mutex_) { note(std::move(moved)); },
       [&](effect::Warn& warn) {
         // The log may be on a slow disk, so it is written like a completion, without the lock.
         completed.emplace_back(
-            [message = std::move(warn.message)](const auto&) { log(Severity::warning, message); },
+            [text = std::move(warn.text)](const auto&) { log(Severity::warning, text); },
             Payload());
       },
-      [&](ForActivation auto& for_activation) { pass_to_activation(for_activation); },
+      [&](ForActivation auto& for_activation)
+          FERRY_REQUIRES(mutex_) { pass_to_activation(for_activation); },
   };
   std::visit(cases, effect);
 }
@@ -151,35 +155,36 @@ void Runtime::carry_out(Effect& effect, Completed& completed) {
 template <class ActivationEffect>
 void Runtime::pass_to_activation(ActivationEffect& effect) {
   const auto& instance = effect.instance;
-  const auto activation_here = [&]() -> Activation& {
+  const auto activation_here = [&]() FERRY_REQUIRES(mutex_) -> Activation& {
     return *hosted_.at(instance.number).activation;
   };
   const auto cases = Overloaded{
-      [&](const effect::Activate& activate) {
+      [&](const effect::Activate& activate) FERRY_REQUIRES(mutex_) {
         const bool system = is_system_type(activate.image->snapshot.type);
-        host(instance, activate.place, system ? ThreadClass::system : ThreadClass::task);
+        host(instance, activate.host_name, system ? ThreadClass::system : ThreadClass::task);
         queue(instance, [activate](Activation& activation) { activation.restore(activate); });
       },
-      [&](effect::Deliver& deliver) {
+      [&](effect::Deliver& deliver) FERRY_REQUIRES(mutex_) {
         ++activity_.messages;
         queue(instance, [message = std::move(deliver.message), skip = deliver.skip](
                             Activation& activation) { activation.handle(*message, skip); });
       },
-      [&](const effect::Fire& fire) {
+      [&](const effect::Fire& fire) FERRY_REQUIRES(mutex_) {
         queue(instance, [fire](Activation& activation) { activation.fire(fire.timer, fire.skip); });
       },
-      [&](const effect::GoLive&) { queue(instance, &Activation::go_live); },
-      [&](const effect::Interrupt& interrupt) { activation_here().interrupt(interrupt.id); },
-      [&](const effect::CutOff&) { activation_here().cut_off(); },
-      [&](const effect::Freeze& freeze) {
+      [&](const effect::GoLive&) FERRY_REQUIRES(mutex_) { queue(instance, &Activation::go_live); },
+      [&](const effect::Interrupt& interrupt)
+          FERRY_REQUIRES(mutex_) { activation_here().interrupt(interrupt.id); },
+      [&](const effect::CutOff&) FERRY_REQUIRES(mutex_) { activation_here().cut_off(); },
+      [&](const effect::Freeze& freeze) FERRY_REQUIRES(mutex_) {
         activation_here().pause();
         queue(instance,
               [stays = freeze.stays](Activation& activation) { activation.freeze(stays); });
       },
-      [&](const effect::Thaw& thaw) {
+      [&](const effect::Thaw& thaw) FERRY_REQUIRES(mutex_) {
         queue(instance, [epoch = thaw.epoch](Activation& activation) { activation.thaw(epoch); });
       },
-      [&](const effect::Discard& discard) {
+      [&](const effect::Discard& discard) FERRY_REQUIRES(mutex_) {
         activation_here().doom();
         queue(instance,
               [to = discard.moved_to](Activation& activation) { activation.destroy(to); });
@@ -202,42 +207,40 @@ void Runtime::send_frame(const NodeId& peer, const Frame& frame) {
 void Runtime::archive(const Address& actor, std::function<Result<>()> job) {
   executor_->post(Executor::make_mailbox(ThreadClass::system), [this, actor, job = std::move(job)] {
     // The job may drop the last record of a message that another task's entry has taken over.
-    if (std::unique_lock lock(mutex_); journal_.wait_to_write(lock, journal_.added()))
-      write_journal(std::move(lock));
+    if (MutexLock lock(mutex_); journal_.wait_to_write(lock, journal_.added())) write_journal(lock);
     const auto done = job();
     const auto failure = done ? std::nullopt : std::optional(done.error());
     const bool has_backlog = archive_->has_backlog();
-    step([&](Router& router) {
+    step([&](Router& router) FERRY_REQUIRES(mutex_) {
       if (has_backlog) retry_backlog();
       router.home().stored(actor, failure);
     });
   });
 }
 
-void Runtime::dispatch(const effect::Place& place) {
-  executor_->post(
-      Executor::make_mailbox(ThreadClass::task), [this, place, dispatcher = dispatcher_] {
-        const auto done = place.stays_in_pool ? pools_.shift(place.actor)
-                          : dispatcher        ? dispatcher->place(place.actor)
-                                       : fail(Errc::not_found, "this node does no placement");
-        const auto failure = done ? std::nullopt : std::optional(done.error());
-        step([&](Router& router) { router.home().placed(place, failure); });
-      });
+void Runtime::dispatch(const effect::AutoPlace& place) {
+  executor_->post(Executor::make_mailbox(ThreadClass::task), [this, place, placer = placer_] {
+    const auto done = place.stays_in_pool ? pools_.shift(place.actor)
+                      : placer            ? placer->place(place.actor)
+                                          : fail(Errc::not_found, "this node does no placement");
+    const auto failure = done ? std::nullopt : std::optional(done.error());
+    step([&](Router& router) { router.home().placed(place, failure); });
+  });
 }
 
-void Runtime::dispatch(const effect::Choose& choose) {
+void Runtime::dispatch(const effect::ChooseMember& choose) {
   executor_->post(Executor::make_mailbox(ThreadClass::system), [this, choose] {
     const auto member = pools_.choose(choose);
     step([&](Router& router) { router.home().chosen(choose.actor, member); });
   });
 }
 
-Runtime::Hosted& Runtime::host(const Instance& instance, std::string place,
+Runtime::Hosted& Runtime::host(const Instance& instance, std::string host_name,
                                ThreadClass thread_class) {
   const auto stoppable =
       thread_class == ThreadClass::task ? Activation::Stoppable::yes : Activation::Stoppable::no;
   return hosted_[instance.number] = {
-             std::make_shared<Activation>(*this, instance, std::move(place), stoppable),
+             std::make_shared<Activation>(*this, instance, std::move(host_name), stoppable),
              Executor::make_mailbox(thread_class)};
 }
 
@@ -249,7 +252,7 @@ void Runtime::note(effect::Moved moved) {
 }
 
 void Runtime::run_in_activation(const Instance& instance, std::function<void(Activation&)> job) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   queue(instance, std::move(job));
 }
 

@@ -33,7 +33,7 @@ class SystemActor final : public Behavior {
   std::function<Payload()> save_;
 };
 
-/// The remote references in a message are among those of its payload.
+/// Decodes a message. Each RemoteRef in it is taken from `payload.remote_refs`.
 template <class Content>
 Content read_message(const Payload& payload) {
   return value_or_throw(decode<Content>(payload.bytes, [&](const Address& address) {

@@ -24,9 +24,9 @@ void TaskShutdown::clear_tasks(Time deadline) {
     };
   };
   runtime_.step([](Router& router) {
-    for (const auto& sought : router.home().sought()) {
-      if (router.home().placement_of(sought.actor)->name.empty())
-        router.home().take_back(sought.actor, "this node is stopping", {});
+    for (const auto& missing_tasks : router.home().missing_tasks()) {
+      if (router.home().placement_of(missing_tasks.actor)->name.empty())
+        router.home().take_back(missing_tasks.actor, "this node is stopping", {});
     }
   });
   // Named tasks finish their messages first, as they may need the other actors for that.
@@ -49,7 +49,8 @@ void TaskShutdown::erase_abandoned(Time deadline) {
 std::optional<Message> TaskShutdown::dismissal_of(const ActorListing& actor) const {
   const auto& placement = actor.placement;
   if (actor.system || placement.actor.home != runtime_.id()) {
-    const bool stays = actor.system ? placement.host == placement.actor.home : placement.is_apart;
+    const bool stays =
+        actor.system ? placement.host == placement.actor.home : placement.is_detached;
     return stays ? std::nullopt : std::optional(request(move_handler, home_name));
   }
   const bool stops = placement.name.empty() && !placement.obstacle;

@@ -13,9 +13,9 @@ class TaskShutdown {
  public:
   TaskShutdown(Runtime& runtime, const Names& names) : runtime_(runtime), names_(names) {}
 
-  /// After their messages, saves this node's named tasks and stops its others. It sends all other
-  /// actors home. A named task stays in a pool that keeps it. A task with no name is abandoned as
-  /// soon as it is plain that it will not finish its messages by `deadline`.
+  /// Lets this node's tasks finish their messages, then saves the named ones and stops the rest. It
+  /// sends all other actors home. A named task stays in a pool that keeps it. A task with no name
+  /// is abandoned as soon as it is plain that it will not finish its messages by `deadline`.
   void clear_tasks(Time deadline);
   /// Erases the abandoned tasks from the store. Their file writes must have come home first, as
   /// later ones are refused.

@@ -26,7 +26,7 @@ class Timers {
     return std::move(entry.mapped().timer);
   }
 
-  /// Each with the time that it has left.
+  /// Returns each timer with the time that it has left.
   [[nodiscard]] std::vector<Timer> save(Time now) const {
     std::vector<Timer> timers;
     for (const auto& [id, pending] : by_id_) {
@@ -37,7 +37,7 @@ class Timers {
   }
 
   [[nodiscard]] std::size_t size() const { return by_id_.size(); }
-  /// When the first is due, and its id.
+  /// When the next timer is due, and its id.
   [[nodiscard]] std::pair<Time, std::uint64_t> first() const {
     return by_time_.empty() ? std::pair<Time, std::uint64_t>(never, 0) : *by_time_.begin();
   }

@@ -9,11 +9,11 @@ MessagePtr refused(const Message& message, const Error& cause) {
 
 std::uint64_t channel_of(const Frame& frame) {
   const auto subject = Overloaded{
-      [](const Post& post) { return post.message->to; },
+      [](const SendMessage& post) { return post.message->to; },
       [](const Forward& forward) { return forward.message->to; },
       [](const Answer& answer) { return answer.reply.actor; },
-      [](const Returned& returned) { return returned.reply.actor; },
-      [](const Consign& consign) { return consign.dossier.actor; },
+      [](const OutgoingReply& returned) { return returned.reply.actor; },
+      [](const TaskTransfer& transfer) { return transfer.record.actor; },
       [](const ReleaseRef& unpin) { return unpin.target; },
       [](const auto& other) { return other.actor; },
   };

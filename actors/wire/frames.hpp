@@ -6,12 +6,12 @@
 
 namespace ferry::detail {
 
-/// Counts an actor's checkpoints, moves and recoveries. Only its home raises it.
+/// Counts an actor's checkpoints, moves and recoveries. Only the actor's home raises the epoch.
 enum class Epoch : std::uint64_t { first = 1 };
 
 inline Epoch next(Epoch epoch) { return Epoch{static_cast<std::uint64_t>(epoch) + 1}; }
 
-/// Whether the actor is a task with a checkpoint. Its home then journals all that it does.
+/// Whether the actor is a task with a checkpoint. The home then journals all that the task does.
 inline bool is_recorded(std::string_view type, Epoch epoch) {
   return epoch > Epoch::first && !is_system_type(type);
 }
@@ -58,8 +58,8 @@ using MessagePtr = std::shared_ptr<const Message>;
 /// Whether the message is for one of the actor's own handlers, and not a request to the runtime.
 inline bool is_for_handler(const Message& message) { return !message.handler.starts_with('#'); }
 
-/// What takes the place of a message that is refused for `cause`. It fails with that error when its
-/// turn comes, and the sender's later messages, which name it as the one before, need not wait.
+/// Returns a stand-in for a message that is refused for `cause`. The stand-in fails with that error
+/// when its turn comes, so the sender's later messages, which are ordered after it, need not wait.
 MessagePtr refused(const Message& message, const Error& cause);
 
 struct Timer {
@@ -70,15 +70,15 @@ struct Timer {
   FERRY_FIELDS(id, remaining, handler, arguments)
 };
 
-using Layer = std::shared_ptr<const std::string>;
+using StateLayer = std::shared_ptr<const std::string>;
 
 /// The part of an actor that its own code makes.
 struct Snapshot {
   std::string type;
   std::uint32_t version = 0;
-  /// The state, and then deltas that each change what the ones before give.
-  std::vector<Layer> layers;
-  bool adds_layers = false;  ///< They go on top of those of the last checkpoint.
+  /// The whole state, followed by deltas. Each delta applies to the result of the layers before it.
+  std::vector<StateLayer> layers;
+  bool adds_layers = false;  ///< `layers` are deltas on the last checkpoint's layers.
   std::vector<RemoteRef> remote_refs;
   std::vector<Timer> timers;
   std::uint64_t timers_started = 0;
@@ -93,7 +93,7 @@ enum class Skip : std::uint8_t { no, cancelled, crashed, refused };
 struct Turn {
   enum class Kind : std::uint8_t { message, own_message, timer };
   Kind kind = Kind::message;
-  MessageId id;  ///< Of a message; of a timer only the number. Own messages come in their order.
+  MessageId id;  ///< A timer has only the number. An own_message has no id: those run in order.
   Skip skip = Skip::no;
   FERRY_FIELDS(kind, id, skip)
 };
@@ -108,8 +108,8 @@ struct Usage {
   FERRY_FIELDS(effort, exchanges, message_bytes, bytes_read, bytes_written)
 };
 
-/// The result of a survey_handler message. Its payload remote references the grants in the actor's
-/// state.
+/// The result of a survey_handler message. Its payload carries a RemoteRef to each grant in the
+/// actor's state.
 struct Survey {
   std::uint64_t state_bytes = 0;
   FERRY_FIELDS(state_bytes)
@@ -129,16 +129,17 @@ struct Image {
   std::uint64_t messages_sent = 0;
   std::vector<Unanswered> unanswered;
   std::vector<MessageId> taken;  ///< The last message taken from each sender.
-  /// Taken, and not yet handled. Except in an Offer, one that the home has holds only its id.
+  /// Messages that are taken and not yet handled. Except in an Offer, a message that the home has
+  /// already holds only its id.
   std::vector<MessagePtr> mailbox;
-  Later<std::uint64_t> mark;  ///< See Descent.
+  Later<std::uint64_t> mark;  ///< See Lineage::mark.
   FERRY_FIELDS(snapshot, sender, messages_sent, unanswered, taken, mailbox, mark)
 };
 using ImagePtr = std::shared_ptr<const Image>;
 
 // Between a sender's node and the actor's home.
 
-struct Post {
+struct SendMessage {
   MessagePtr message;
   FERRY_FIELDS(message)
 };
@@ -162,20 +163,20 @@ struct Forward {
 struct Offer {
   Address actor;
   Epoch epoch{};
-  std::string place;  ///< What the home calls the host.
+  std::string host_name;  ///< The home's name for the host.
   ImagePtr image;
   Duration checkpoint_interval{};
-  std::vector<Turn> script;  ///< What it did after the image was made, to be done again first.
-  FERRY_FIELDS(actor, epoch, place, image, checkpoint_interval, script)
+  std::vector<Turn> script;  ///< The turns since the image was made. They are replayed first.
+  FERRY_FIELDS(actor, epoch, host_name, image, checkpoint_interval, script)
 };
 
-/// Asks for a Handover.
-struct Recall {
+/// Asks the host to freeze the actor and to send a Handover.
+struct RequestHandover {
   Address actor;
   Epoch epoch{};
-  bool stays = false;     ///< It is only for a checkpoint.
-  Later<NodeId> pass_to;  ///< A member of its host's pool, to which it may go directly.
-  FERRY_FIELDS(actor, epoch, stays, pass_to)
+  bool stays = false;         ///< The actor stays on its host: this is for a checkpoint.
+  Later<NodeId> transfer_to;  ///< A co-member to which the host may send the actor directly.
+  FERRY_FIELDS(actor, epoch, stays, transfer_to)
 };
 
 /// After a Handover: go on here. The epoch is the same if the image is no checkpoint.
@@ -189,7 +190,7 @@ struct Resume {
 struct Dismiss {
   Address actor;
   Epoch epoch{};
-  NodeId moved_to;  ///< Set if that is why.
+  NodeId moved_to;  ///< The actor's new host, if a move is the reason.
   FERRY_FIELDS(actor, epoch, moved_to)
 };
 
@@ -201,7 +202,7 @@ struct Cancel {
 };
 
 /// The reply to an Outgoing message.
-struct Returned {
+struct OutgoingReply {
   Reply reply;
   FERRY_FIELDS(reply)
 };
@@ -215,21 +216,22 @@ struct Answer {
 };
 
 /// Answers an Offer.
-struct Verdict {
+struct OfferResult {
   Address actor;
   Epoch epoch{};
   std::optional<Error> refusal;
   FERRY_FIELDS(actor, epoch, refusal)
 };
 
-/// Has the image of an actor that is now frozen, or else says why it could not be packed.
+/// Carries the image of an actor that is now frozen, or else says why the actor could not be
+/// packed.
 struct Handover {
   Address actor;
   Epoch epoch{};
   std::optional<ImagePtr> image;
   std::optional<Error> failure;
-  std::optional<std::string> wish;  ///< Where the actor itself asked to go; "" is to stay.
-  FERRY_FIELDS(actor, epoch, image, failure, wish)
+  std::optional<std::string> move_request;  ///< Where the actor itself asked to go; "" is to stay.
+  FERRY_FIELDS(actor, epoch, image, failure, move_request)
 };
 
 struct Ended {
@@ -238,7 +240,7 @@ struct Ended {
   FERRY_FIELDS(actor, epoch)
 };
 
-/// The turns that have begun since the last one. It comes before anything that they say.
+/// The turns that have begun since the last Progress. It precedes any output of those turns.
 struct Progress {
   Address actor;
   Epoch epoch{};
@@ -265,77 +267,78 @@ struct Measured {
 // Between a home and the members of a pool, and among those.
 
 /// How a pool's copy of a task follows from what its home knows.
-struct Descent {
-  std::uint64_t turns = 0;  ///< Those since the epoch's checkpoint that the home may have heard of.
-  /// Since then it has written its home's files, or sent a message that may be lost.
-  bool is_entangled = false;
-  bool has_talked = false;  ///< With another task, since then.
-  /// If not 0, it went on from the Handover whose image has this mark. The home may have made that
-  /// the checkpoint of the next epoch.
+struct Lineage {
+  std::uint64_t turns = 0;  ///< Turns since the checkpoint that the home may have heard of.
+  /// Since the checkpoint the task has written its home's files, or sent a message that may be
+  /// lost.
+  bool has_side_effects = false;
+  bool has_exchanged_messages = false;  ///< With another task, since the checkpoint.
+  /// If not 0, the copy went on from the Handover whose image has this mark. The home may have made
+  /// that image the checkpoint of the next epoch.
   std::uint64_t mark = 0;
-  std::uint64_t marks = 0;  ///< How many the epoch has had.
-  FERRY_FIELDS(turns, is_entangled, has_talked, mark, marks)
+  std::uint64_t marks = 0;  ///< How many marks the epoch has had.
+  FERRY_FIELDS(turns, has_side_effects, has_exchanged_messages, mark, marks)
 };
 
 /// All that a member needs to go on with a task, without its home.
-struct Dossier {
+struct RecoveryRecord {
   Address actor;
   Epoch epoch{};
-  NodeId origin;  ///< The member that its home last gave it to.
-  std::string place;
+  NodeId origin;  ///< The member to which the home last gave the task.
+  std::string host_name;
   Duration checkpoint_interval{};
   ImagePtr image;                    ///< With all its layers and messages.
-  std::vector<Turn> script;          ///< What the home has been told since.
-  std::vector<MessagePtr> messages;  ///< What has come since.
+  std::vector<Turn> script;          ///< The turns since the image, as reported to the home.
+  std::vector<MessagePtr> messages;  ///< The messages that have arrived since the image.
   std::vector<Reply> answers;        ///< From the home's checkpoint up to the image.
-  Descent descent;
+  Lineage lineage;
   bool is_ahead = false;  ///< The image is later than the home's checkpoint.
   bool has_ended = false;
-  std::string wish;
-  FERRY_FIELDS(actor, epoch, origin, place, checkpoint_interval, image, script, messages, answers,
-               descent, is_ahead, has_ended, wish)
+  std::string move_request;
+  FERRY_FIELDS(actor, epoch, origin, host_name, checkpoint_interval, image, script, messages,
+               answers, lineage, is_ahead, has_ended, move_request)
 };
 
-/// From the old host to the new one, which holds it until the Unpack.
-struct Consign {
-  Dossier dossier;
-  FERRY_FIELDS(dossier)
+/// From the old host to the new one, which holds the task until its home sends ActivateTransferred.
+struct TaskTransfer {
+  RecoveryRecord record;
+  FERRY_FIELDS(record)
 };
 
-struct Consigned {
+struct TaskTransferResult {
   Address actor;
   Epoch epoch{};
   bool is_taken = false;
   FERRY_FIELDS(actor, epoch, is_taken)
 };
 
-/// In place of a Handover.
-struct Passed {
+/// From the old host to the home, in place of a Handover: the new host has the task's image.
+struct TaskTransferred {
   Address actor;
   Epoch epoch{};
   NodeId to;
   FERRY_FIELDS(actor, epoch, to)
 };
 
-/// In place of an Offer.
-struct Unpack {
+/// From the home to the new host, in place of an Offer.
+struct ActivateTransferred {
   Address actor;
   Epoch epoch{};
-  std::string place;
-  FERRY_FIELDS(actor, epoch, place)
+  std::string host_name;
+  FERRY_FIELDS(actor, epoch, host_name)
 };
 
 /// Offers the home what the pool has done without it. The answer is a Dismiss.
-struct Comeback {
+struct Reconcile {
   Address actor;
   Epoch epoch{};
   NodeId origin;
-  Descent descent;
-  std::optional<ImagePtr> image;  ///< Unless it has ended, or the pool got no further.
+  Lineage lineage;
+  std::optional<ImagePtr> image;  ///< Missing if the task has ended or made no progress.
   bool has_ended = false;
   std::vector<Reply> answers;
-  std::string wish;
-  FERRY_FIELDS(actor, epoch, origin, descent, image, has_ended, answers, wish)
+  std::string move_request;
+  FERRY_FIELDS(actor, epoch, origin, lineage, image, has_ended, answers, move_request)
 };
 
 // Between any two nodes.
@@ -346,21 +349,23 @@ struct ReleaseRef {
   FERRY_FIELDS(target)
 };
 
-/// Means nothing, but makes a link that is down connect or time out, and padding measures it.
-struct Knock {
+/// Has no meaning. It makes a link that is down connect or time out, and its padding measures the
+/// link's bandwidth.
+struct LinkProbe {
   Address actor;
   std::string padding;
   FERRY_FIELDS(actor, padding)
 };
 
-using Frame = std::variant<Post, Reply, Forward, Offer, Recall, Resume, Dismiss, Answer, Verdict,
-                           Handover, Ended, ReleaseRef, Knock, Cancel, Returned, Progress, Outgoing,
-                           Measured, Consign, Consigned, Passed, Unpack, Comeback>;
+using Frame = std::variant<SendMessage, Reply, Forward, Offer, RequestHandover, Resume, Dismiss,
+                           Answer, OfferResult, Handover, Ended, ReleaseRef, LinkProbe, Cancel,
+                           OutgoingReply, Progress, Outgoing, Measured, TaskTransfer,
+                           TaskTransferResult, TaskTransferred, ActivateTransferred, Reconcile>;
 
-/// With Answer, what a Host tells a home.
+/// The frames that a Host sends to a home, apart from Answer.
 template <class Kind>
 concept FromHost =
-    std::same_as<Kind, Verdict> || std::same_as<Kind, Handover> || std::same_as<Kind, Ended> ||
+    std::same_as<Kind, OfferResult> || std::same_as<Kind, Handover> || std::same_as<Kind, Ended> ||
     std::same_as<Kind, Progress> || std::same_as<Kind, Outgoing> || std::same_as<Kind, Measured>;
 
 /// Frames about one actor share a channel, and so keep their order.

@@ -30,10 +30,11 @@ Result<Packet> decode_packet(std::string_view bytes) {
   if (packet && packet->version == wire_version) return std::move(packet->body);
   const auto version = decode<Version>(bytes);
   if (!version || version->number == wire_version) return tl::unexpected(packet.error());
-  return fail(Errc::version_mismatch,
-              fmt::format("one node speaks wire version {} and the other version {} (upgrade the "
-                          "older Ferry)",
-                          version->number, wire_version));
+  return fail(
+      Errc::version_mismatch,
+      fmt::format("one node speaks wire version {} and the other version {} (upgrade Ferry on "
+                  "both nodes)",
+                  version->number, wire_version));
 }
 
 bool is_refusal(std::string_view bytes) {

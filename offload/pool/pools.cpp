@@ -5,6 +5,7 @@
 #include "actors/runtime/promise.hpp"
 #include "actors/runtime/system_actor.hpp"
 #include "fsapi/service/file_service.hpp"
+#include "persistence/base/cancellation.hpp"
 
 namespace ferry::detail::pool {
 namespace {
@@ -24,11 +25,11 @@ PoolHooks Pools::hooks() {
   const auto link_changed = [this](const NodeId& peer) {
     const auto pool = roster_.pool_of(peer);
     if (pool.empty()) return;
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     stale_pools_.insert(pool);
-    worker_.poke();
+    job_.wake();
   };
-  PoolHooks hooks{.seek = [this] { worker_.poke(); }, .link_changed = link_changed};
+  PoolHooks hooks{.find_missing_tasks = [this] { job_.wake(); }, .link_changed = link_changed};
   hooks.choose = [this](const auto& choice) {
     return as_result([&] { return choose_for(choice); });
   };
@@ -41,13 +42,13 @@ bool Pools::settle_in(const std::string& pool) {
     const auto advice = as_result([&] { return inquire(pool, {}); });
     if (!advice) break;
     if (!advice->is_enrolled) continue;
-    keep_to(pool, advice->doors);
+    adopt_gateways(pool, advice->gateways);
     return true;
   }
   return false;
 }
 
-NodeId Pools::choose_for(const effect::Choose& choice) {
+NodeId Pools::choose_for(const effect::ChooseMember& choice) {
   const auto& snapshot = choice.image->snapshot;
   Demand demand{snapshot.type, snapshot.version};
   if (const auto bytes = FileService::uncached_bytes(snapshot.remote_refs, {});
@@ -91,7 +92,7 @@ NodeId Pools::choose(const std::string& pool, Demand demand) {
   std::optional<Error> failure;
   for (int tries = 0; tries < most_choices; ++tries) {
     const auto advice = inquire(pool, demand);
-    if (advice.is_enrolled) roster_.introduce_members(pool, advice.doors, {});
+    if (advice.is_enrolled) roster_.introduce_members(pool, advice.gateways, {});
     if (!advice.choice) break;
     introduce(pool, *advice.choice);
     const auto member = node_id_of(advice.choice->public_key);
@@ -122,17 +123,17 @@ Advice Pools::inquire(const std::string& pool, const std::optional<Demand>& dema
   const auto members = members_of(pool);
   if (members.empty()) throw Error(Errc::not_found, "it is no longer paired");
   const auto answer = std::make_shared<Promise>(Address());
-  const auto hopes = std::make_shared<std::atomic<std::size_t>>(members.size());
+  const auto unanswered = std::make_shared<std::atomic<std::size_t>>(members.size());
   for (const auto& member : members) {
     runtime_.send(nullptr,
                   message_to(address_of(member, Service::adviser), Inquiry{runtime_.id(), demand}),
-                  [answer, hopes](Result<Payload> result) {
-                    if (result || --*hopes == 0) answer->set(std::move(result));
+                  [answer, unanswered](Result<Payload> result) {
+                    if (result || --*unanswered == 0) answer->set(std::move(result));
                   });
     if (runtime_.link_to(member).up && answer->wait(patience_for(member)) != nullptr) break;
   }
   auto advice = read_message<Advice>(value_or_throw(*answer->wait()));
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   last_adviser_ = advice.from;
   return advice;
 }
@@ -142,7 +143,7 @@ Duration Pools::patience_for(const NodeId& member) const {
 }
 
 std::vector<NodeId> Pools::members_of(const std::string& pool) const {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   const auto last_adviser = last_adviser_;
   lock.unlock();
   std::multimap<int, NodeId> ranked;
@@ -159,18 +160,18 @@ std::vector<NodeId> Pools::members_of(const std::string& pool) const {
 
 void Pools::introduce(const std::string& pool, const MemberCard& card) {
   {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     used_at_[node_id_of(card.public_key)] = Clock::now();
   }
   roster_.introduce_members(pool, {card}, {});
 }
 
-void Pools::keep_to(const std::string& pool, const std::vector<MemberCard>& doors) {
+void Pools::adopt_gateways(const std::string& pool, const std::vector<MemberCard>& gateways) {
   const auto members = members_of(pool);
   std::set<NodeId> spare(members.begin(), members.end());
-  for (const auto& door : doors) spare.erase(node_id_of(door.public_key));
-  // One that the pool no longer lists may be back soon, and then serves as a door again.
-  if (members.size() <= door_count) spare.clear();
+  for (const auto& gateway : gateways) spare.erase(node_id_of(gateway.public_key));
+  // One that the pool no longer lists may be back soon, and then serves as a gateway again.
+  if (members.size() <= gateway_count) spare.clear();
   if (!spare.empty()) {
     bool runs_programs = false;
     for (const auto& each : runtime_.list()) {
@@ -183,18 +184,18 @@ void Pools::keep_to(const std::string& pool, const std::vector<MemberCard>& door
       // An address that the user gave could not be learnt again.
       if (!peer || peer->address != peer->pool->card.address) return true;
       if (runtime_.link_to(member).up && !has_too_many) return true;
-      const std::lock_guard lock(mutex_);
+      const MutexLock lock(mutex_);
       if (used_at_.contains(member) && Clock::now() < used_at_.at(member) + time_to_arrive)
         return true;
       used_at_.erase(member);
       return false;
     });
   }
-  roster_.introduce_members(pool, doors, spare);
+  roster_.introduce_members(pool, gateways, spare);
 }
 
-Time Pools::tend() {
-  std::unique_lock lock(mutex_);
+Time Pools::maintain() {
+  MutexLock lock(mutex_);
   const auto pools = std::exchange(stale_pools_, {});
   lock.unlock();
   auto next = never;
@@ -202,10 +203,10 @@ Time Pools::tend() {
     const auto members = members_of(pool);
     if (members.empty() || !runtime_.link_to(members.front()).up) continue;
     const auto advice = as_result([&] { return inquire(pool, {}); });
-    if (advice && advice->is_enrolled) keep_to(pool, advice->doors);
+    if (advice && advice->is_enrolled) adopt_gateways(pool, advice->gateways);
     if (!advice || advice->is_enrolled) continue;
     next = Clock::now() + 5s;
-    const std::lock_guard again(mutex_);
+    const MutexLock again(mutex_);
     stale_pools_.insert(pool);
   }
   return std::min(next, search());

@@ -15,9 +15,9 @@ constexpr auto finder_patience = 5s;
 }  // namespace
 
 Time Pools::search() {
-  std::vector<Home::Sought> all;
-  runtime_.step([&](Router& router) { all = router.home().sought(); });
-  std::map<std::string, std::vector<Home::Sought>> by_pool;
+  std::vector<Home::MissingTask> all;
+  runtime_.step([&](Router& router) { all = router.home().missing_tasks(); });
+  std::map<std::string, std::vector<Home::MissingTask>> by_pool;
   auto earlier = std::exchange(searches_, {});
   auto latest = Time::min();
   for (const auto& task : all) {
@@ -27,20 +27,21 @@ Time Pools::search() {
     by_pool[roster_.pool_of(task.last_host)].push_back(task);
   }
   for (const auto& [pool, tasks] : by_pool) {
-    for (std::size_t at = 0; at < tasks.size(); at += most_sought_at_once)
-      search(pool, std::span(tasks).subspan(at, std::min(most_sought_at_once, tasks.size() - at)));
+    for (std::size_t at = 0; at < tasks.size(); at += most_searched_at_once)
+      search(pool,
+             std::span(tasks).subspan(at, std::min(most_searched_at_once, tasks.size() - at)));
   }
   if (all.empty()) return never;
   // A device that stays offline should sleep.
   return Clock::now() + std::clamp<Duration>((Clock::now() - latest) / 8, 250ms, 30s);
 }
 
-void Pools::search(const std::string& pool, std::span<const Home::Sought> tasks) {
+void Pools::search(const std::string& pool, std::span<const Home::MissingTask> tasks) {
   const auto found = ask_about(pool, tasks);
   for (std::size_t index = 0; index < tasks.size(); ++index) {
     const auto& task = tasks[index];
     auto& search = searches_.at(task.actor);
-    const auto is = [&](Whereabouts::Kind kind) {
+    const auto is = [&](TaskLocation::Kind kind) {
       return !found.empty() && found[index].kind == kind;
     };
     const auto has_waited = [](Time since, Duration limit) {
@@ -52,15 +53,15 @@ void Pools::search(const std::string& pool, std::span<const Home::Sought> tasks)
       });
     };
     search.unsure_since =
-        is(Whereabouts::Kind::unsure) ? std::min(search.unsure_since, Clock::now()) : never;
-    if (is(Whereabouts::Kind::held)) {
+        is(TaskLocation::Kind::unsure) ? std::min(search.unsure_since, Clock::now()) : never;
+    if (is(TaskLocation::Kind::held)) {
       // The holder offers the task by itself, once it is connected and no handler runs.
       introduce(pool, found[index].holder);
       if (runtime_.link_to(node_id_of(found[index].holder.public_key)).up) continue;
     }
     const auto last_host = roster_.find(task.last_host);
     const auto keeps_for = last_host && last_host->pool ? last_host->pool->card.keeps_for : 0s;
-    if (is(Whereabouts::Kind::nowhere) || has_waited(search.unsure_since, longest_doubt)) {
+    if (is(TaskLocation::Kind::nowhere) || has_waited(search.unsure_since, longest_doubt)) {
       take_back("has lost a task", task.is_wanted ? "" : pool);
     } else if (has_waited(search.wanted_since, runtime_.peer_timeout()) ||
                has_waited(search.since, keeps_for)) {
@@ -70,8 +71,8 @@ void Pools::search(const std::string& pool, std::span<const Home::Sought> tasks)
 }
 
 // A member may hold a task that etcd does not know of, so all that are connected are asked.
-std::vector<Whereabouts> Pools::ask_about(const std::string& pool,
-                                          std::span<const Home::Sought> tasks) {
+std::vector<TaskLocation> Pools::ask_about(const std::string& pool,
+                                           std::span<const Home::MissingTask> tasks) {
   std::vector<Address> actors;
   actors.reserve(tasks.size());
   for (const auto& task : tasks) actors.push_back(task.actor);
@@ -80,12 +81,12 @@ std::vector<Whereabouts> Pools::ask_about(const std::string& pool,
     if (runtime_.link_to(member).up)
       replies.push_back(runtime_.call(address_of(member, Service::finder), "", encode(actors)));
   }
-  std::vector<Whereabouts> best;
+  std::vector<TaskLocation> best;
   const auto deadline = Clock::now() + finder_patience;
   for (const auto& promise : replies) {
     const auto* reply = promise->wait(std::max<Duration>(deadline - Clock::now(), {}));
     if (reply == nullptr || !*reply) continue;
-    const auto found = read_message<std::vector<Whereabouts>>(**reply);
+    const auto found = read_message<std::vector<TaskLocation>>(**reply);
     if (found.size() != tasks.size()) continue;
     best.resize(found.size());
     for (std::size_t index = 0; index < found.size(); ++index) {

@@ -48,7 +48,7 @@ fs::path DiskReserve::path_of(std::uint64_t piece) const {
 }
 
 void DiskReserve::refill(std::uint64_t inodes_left) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   is_over_quota_ = false;
   while (!is_whole()) {
     const auto space =
@@ -81,7 +81,7 @@ bool DiskReserve::release_blocks(int kept) { return release(kept, least_piece_by
 bool DiskReserve::release_piece(int kept) { return release(kept, piece_bytes_); }
 
 bool DiskReserve::release(int kept, std::uint64_t step_bytes) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (held_bytes_ <= kept * piece_bytes_) return false;
   const auto piece = (held_bytes_ - 1) / piece_bytes_;
   const auto had = held_bytes_ - piece * piece_bytes_;
@@ -94,7 +94,7 @@ bool DiskReserve::release(int kept, std::uint64_t step_bytes) {
 
 std::uint64_t DiskReserve::room(int kept) const {
   const auto space = disk_space(directory_.parent_path());
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (!space && !is_over_quota_) return UINT64_MAX;
   const auto in_all = (is_over_quota_ ? 0 : space->free_bytes) + held_bytes_;
   return in_all - std::min(in_all, kept * piece_bytes_);

@@ -3,7 +3,7 @@
 #include <atomic>
 #include <cstdint>
 #include <filesystem>
-#include <mutex>
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 
@@ -40,11 +40,11 @@ class DiskReserve {
 
   const std::filesystem::path directory_;
   const std::uint64_t piece_bytes_;
-  mutable std::mutex mutex_;  ///< Held to change the next two.
+  mutable Mutex mutex_;  ///< Also held to change `held_bytes_`.
   /// All pieces but the last have their full size.
   std::atomic<std::uint64_t> held_bytes_ = 0;
   /// The last refill was refused although the disk has free blocks, as happens under a quota.
-  bool is_over_quota_ = false;
+  bool is_over_quota_ FERRY_GUARDED_BY(mutex_) = false;
 };
 
 }  // namespace ferry::detail

@@ -55,6 +55,16 @@ class FERRY_SCOPED_LOCK MutexLock {
 
   void lock() FERRY_ACQUIRES() { lock_.lock(); }
   void unlock() FERRY_RELEASES() { lock_.unlock(); }
+  bool try_lock() FERRY_THREAD_SAFETY(try_acquire_capability(true)) { return lock_.try_lock(); }
+
+  /// The same for a function that has been passed the lock. The analysis cannot tell there which
+  /// mutex the lock holds, so the call names it.
+  void lock([[maybe_unused]] Mutex& mutex) FERRY_ACQUIRES(mutex) FERRY_UNCHECKED_LOCKING {
+    lock_.lock();
+  }
+  void unlock([[maybe_unused]] Mutex& mutex) FERRY_RELEASES(mutex) FERRY_UNCHECKED_LOCKING {
+    lock_.unlock();
+  }
 
  private:
   friend class CondVar;

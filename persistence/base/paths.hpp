@@ -1,4 +1,4 @@
-// Paths as volumes and stores have them: relative, with "" for the top.
+// Paths as object stores have them: relative, with "" for the top.
 #pragma once
 
 #include <string>
@@ -36,7 +36,7 @@ inline std::string lower_case(std::string text) {
   return text;
 }
 
-/// In lower case, with no dot.
+/// The extension of the last name in `path`, in lower case and with no dot.
 inline std::string extension_of(const std::string& path) {
   const auto leaf = leaf_of(path);
   const auto dot = leaf.rfind('.');

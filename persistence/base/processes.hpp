@@ -7,14 +7,14 @@
 
 namespace ferry::detail {
 
-/// As NAME=VALUE.
+/// This process's environment, as NAME=VALUE.
 inline std::vector<std::string> own_environment() {
   std::vector<std::string> entries;
   for (char** entry = environ; *entry != nullptr; ++entry) entries.emplace_back(*entry);
   return entries;
 }
 
-/// For execve().
+/// Pointers to `words`, with a null at the end, for execve().
 inline std::vector<char*> pointers_to(std::vector<std::string>& words) {
   std::vector<char*> pointers;
   pointers.reserve(words.size() + 1);

@@ -27,7 +27,8 @@ struct ResultOf : std::type_identity<Result<T>> {};
 template <class T>
 struct ResultOf<Result<T>> : std::type_identity<Result<T>> {};
 
-/// The other way round: the Error that `work` throws becomes a value, like one that it returns.
+/// The inverse of value_or_throw(): the Error that `work` throws becomes a value, like one that it
+/// returns.
 template <class Work>
 typename ResultOf<std::invoke_result_t<Work>>::type as_result(const Work& work) try {
   if constexpr (std::is_void_v<std::invoke_result_t<Work>>) {

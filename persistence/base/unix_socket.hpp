@@ -26,7 +26,8 @@ inline bool wait_unless(const Descriptor& wanted, const Descriptor& stop) {
   return waits[0].revents == 0;
 }
 
-/// `passed`, unless it is negative, goes with the first byte.
+/// Returns false at a failure. The descriptor `passed`, unless it is negative, goes with the first
+/// byte.
 inline bool send_all(const Descriptor& socket, std::string_view bytes, int passed = -1) {
   while (!bytes.empty()) {
     iovec piece{const_cast<char*>(bytes.data()), bytes.size()};

@@ -20,14 +20,14 @@ struct Striping {
 
   [[nodiscard]] std::uint64_t full_stripe() const { return k * full_frame; }
   [[nodiscard]] std::uint64_t stripes() const { return (size + full_stripe() - 1) / full_stripe(); }
-  /// In the file. One past the last stripe starts at its end.
+  /// The stripe's offset in the file. For one past the last stripe, that is the file's size.
   [[nodiscard]] std::uint64_t start_of(std::uint64_t stripe) const {
     return std::min(size, stripe * full_stripe());
   }
   [[nodiscard]] std::uint64_t bytes_in(std::uint64_t stripe) const {
     return start_of(stripe + 1) - start_of(stripe);
   }
-  /// In a chunk, likewise.
+  /// The offset of the stripe's frame in a chunk. For one past the last, that is the chunk's size.
   [[nodiscard]] std::uint64_t frame_start(std::uint64_t stripe) const {
     return chunk_mark.size() + (start_of(stripe) + k - 1) / k +
            std::min(stripe, stripes()) * Cipher::tag_bytes;
@@ -44,7 +44,7 @@ class ChunkCodec {
   /// The sealed frames of the `wanted` chunks.
   std::vector<std::string> split(std::uint64_t stripe, std::string bytes,
                                  const ChunkIndices& wanted);
-  /// Throws Errc::corrupt unless it is exactly that frame of that chunk.
+  /// Throws Errc::corrupt unless `sealed` is exactly that frame of that chunk.
   [[nodiscard]] std::string open(ChunkIndex index, std::uint64_t stripe,
                                  std::string_view sealed) const;
   /// A stripe's bytes, from k opened frames.

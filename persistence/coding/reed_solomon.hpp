@@ -25,7 +25,7 @@ class ReedSolomon {
   std::vector<unsigned char> tables_;
 };
 
-/// 0 to k - 1.
+/// The indices of the chunks that hold the file's own bytes: 0 to k - 1.
 ChunkIndices data_indices(std::size_t k);
 
 }  // namespace ferry::detail

@@ -14,9 +14,9 @@ class Cipher {
   static constexpr std::size_t tag_bytes = 16;
   static constexpr std::size_t longest_name = 159;  ///< Sealed, it then has 255 bytes.
 
-  /// Takes a moment and 64 MiB, to slow down guessing.
+  /// Derives the keys from a passphrase. That takes a moment and 64 MiB, to slow down guessing.
   Cipher(const std::string& passphrase, const std::string& salt);
-  /// From 32 random bytes.
+  /// Derives the keys from 32 random bytes.
   explicit Cipher(const std::string& key);
   Cipher(const Cipher&) = delete;
   Cipher& operator=(const Cipher&) = delete;
@@ -25,14 +25,14 @@ class Cipher {
   /// Always the same for one name, so that a path can be looked up.
   [[nodiscard]] std::string seal_name(const std::string& name) const;
   [[nodiscard]] std::optional<std::string> open_name(const std::string& sealed) const;
-  /// Whether some key may open it.
+  /// Whether `name` has the form of a sealed name, under whatever key.
   static bool is_sealed_name(const std::string& name);
 
   /// Proves that a holder of the key has said `message`.
   [[nodiscard]] std::string vouch_for(const std::string& message) const;
 
   static std::string new_header();
-  /// For a key that seals nothing else under that number.
+  /// A header made from `number`. The key must seal nothing else under that number.
   static std::string numbered_header(std::uint64_t number);
   /// Each frame vouches for its header, its place, and the size of its whole file.
   [[nodiscard]] std::string seal(std::string_view plain, const std::string& header,

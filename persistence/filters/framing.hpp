@@ -1,12 +1,12 @@
-// What the two filters share.
+// What the compression and encryption filters share.
 #pragma once
 
 #include <algorithm>
 #include <cstdint>
 #include <map>
-#include <mutex>
 
 #include "ferry/object_store.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 
@@ -24,7 +24,7 @@ inline std::uint64_t from_little_endian(std::string_view bytes) {
   return number;
 }
 
-/// Passes on the part of a frame's `bytes`, which are from `at`, that is from `begin` to `end`.
+/// A frame's `bytes` start at offset `at` of the file. Passes on those between `begin` and `end`.
 inline void pass_part(std::string_view bytes, std::uint64_t at, std::uint64_t begin,
                       std::uint64_t end, const Sink& sink) {
   const auto skipped = std::max(at, begin) - at;
@@ -65,7 +65,7 @@ class Headers {
     constexpr std::size_t most = 256;
     constexpr std::chrono::seconds lifetime{1};  // A coarse version may outlive its contents.
     const auto now = std::chrono::steady_clock::now();
-    std::unique_lock lock(mutex_);
+    MutexLock lock(mutex_);
     if (const auto found = known_.find({path, version});
         found != known_.end() && now < found->second.second + lifetime) {
       return found->second.first;
@@ -79,15 +79,15 @@ class Headers {
   }
 
   void forget() {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     known_.clear();
   }
 
  private:
-  std::mutex mutex_;
+  Mutex mutex_;
   std::map<std::pair<std::string, std::string>,
            std::pair<std::shared_ptr<const Header>, std::chrono::steady_clock::time_point>>
-      known_;
+      known_ FERRY_GUARDED_BY(mutex_);
 };
 
 }  // namespace ferry::detail

@@ -2,9 +2,11 @@
 #include <cerrno>
 #include <list>
 
+#include "persistence/base/cancellation.hpp"
+#include "persistence/base/mutex.hpp"
 #include "persistence/base/paths.hpp"
 #include "persistence/base/result.hpp"
-#include "persistence/base/threads.hpp"
+#include "persistence/base/retries.hpp"
 #include "persistence/filters/layers.hpp"
 #include "persistence/filters/lease.hpp"
 
@@ -224,7 +226,7 @@ class Guard final : public StoreLayer {
 
   Conditions conditions_at(const std::string& path) {
     if (!features.conditions) return Conditions::useless;
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     if (!conditions_) conditions_ = try_conditions(hidden_beside(path, "probe", writer_));
     return *conditions_;
   }
@@ -265,8 +267,8 @@ class Guard final : public StoreLayer {
   std::string writer_;
   bool takes_locks_;
   std::atomic<bool> has_server_locks_;
-  std::mutex mutex_;
-  std::optional<Conditions> conditions_;
+  Mutex mutex_;
+  std::optional<Conditions> conditions_ FERRY_GUARDED_BY(mutex_);
 };
 
 }  // namespace

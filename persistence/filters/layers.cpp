@@ -4,7 +4,7 @@
 
 #include "persistence/base/file_io.hpp"
 #include "persistence/base/paths.hpp"
-#include "persistence/base/threads.hpp"
+#include "persistence/base/retries.hpp"
 
 namespace ferry::detail {
 namespace {

@@ -4,8 +4,9 @@
 #include <cerrno>
 #include <random>
 
+#include "persistence/base/cancellation.hpp"
 #include "persistence/base/paths.hpp"
-#include "persistence/base/threads.hpp"
+#include "persistence/base/retries.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -41,7 +42,7 @@ Lease::Lease(ObjectStore& store, std::string path, Kind kind, const std::string&
 
 Lease::~Lease() {
   {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     has_ended_ = true;
   }
   ended_.notify_all();
@@ -50,33 +51,34 @@ Lease::~Lease() {
 }
 
 // Each writer puts a file of its own and then looks for others, so of two at least one backs off.
-// Ages are by the server's clock alone.
 void Lease::take() {
   if (kind_ == Kind::server_lock) return claim();
+  bool has_put = false;
   try {
     claim();
+    has_put = true;
+    check_for_other_writers();
   } catch (const Error& error) {
-    // A put that fails can still leave its file, which would keep other writers out.
-    if (may_be_full(error)) release();
+    // A put that fails on a full disk can still leave its file, which would keep other writers out.
+    if (has_put || may_be_full(error)) release();
     throw;
   }
-  try {
-    const auto own = leaf_of(file_);
-    const auto prefix = own.substr(0, own.rfind('-') + 1);
-    const auto files = store_.query(parent_of(file_), prefix);
-    const auto listed = std::ranges::find(files, own, &ObjectInfo::name);
-    const auto now = listed != files.end() ? listed->modified : system_clock::now();
-    for (const auto& other : files) {
-      if (other.name == own || !other.name.starts_with(prefix)) continue;
-      const auto path = join_path(parent_of(file_), other.name);
-      if (other.modified + lifetime >= now) {
-        throw store_error(EBUSY, "another writer has locked it, with " + path);
-      }
-      tidy_up([&] { store_.remove(path, {}); });
+}
+
+// Ages are by the server's clock alone. Lock files that have run out are removed.
+void Lease::check_for_other_writers() {
+  const auto own = leaf_of(file_);
+  const auto prefix = own.substr(0, own.rfind('-') + 1);
+  const auto files = store_.query(parent_of(file_), prefix);
+  const auto listed = std::ranges::find(files, own, &ObjectInfo::name);
+  const auto now = listed != files.end() ? listed->modified : system_clock::now();
+  for (const auto& other : files) {
+    if (other.name == own || !other.name.starts_with(prefix)) continue;
+    const auto path = join_path(parent_of(file_), other.name);
+    if (other.modified + lifetime >= now) {
+      throw store_error(EBUSY, "another writer has locked it, with " + path);
     }
-  } catch (const Error&) {
-    release();
-    throw;
+    tidy_up([&] { store_.remove(path, {}); });
   }
 }
 
@@ -106,7 +108,7 @@ void Lease::keep_renewed() {
   const CancellationScope at_end([&] {
     if (has_ended_) throw Error(Errc::cancelled, "the lease has ended");
   });
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   while (!ended_.wait_for(lock, renewal, [&] { return has_ended_.load(); })) {
     lock.unlock();
     try {

@@ -1,9 +1,9 @@
 #pragma once
 
 #include <atomic>
-#include <condition_variable>
 #include <thread>
 
+#include "persistence/base/mutex.hpp"
 #include "persistence/objects/registry.hpp"
 
 namespace ferry::detail {
@@ -24,11 +24,12 @@ class Lease {
   Lease& operator=(const Lease&) = delete;
   ~Lease();
 
-  /// Throws if it may have run out.
+  /// Throws if the lease may have run out.
   void check() const;
 
  private:
   void take();
+  void check_for_other_writers();
   void claim();
   void put_file();
   void release();
@@ -39,10 +40,10 @@ class Lease {
   Kind kind_;
   std::string file_;
   std::atomic<std::chrono::system_clock::time_point> renewed_;  ///< This clock runs in a suspend.
-  std::mutex mutex_;
-  std::condition_variable ended_;
+  Mutex mutex_;  ///< Held to set `has_ended_`, so that the renewer cannot miss it.
+  CondVar ended_;
   std::atomic<bool> has_ended_ = false;
-  std::thread renewer_;
+  std::thread renewer_;  ///< A thread of its own, because this layer lies below CAF.
 };
 
 }  // namespace ferry::detail

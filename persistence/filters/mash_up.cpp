@@ -2,7 +2,7 @@
 #include <cerrno>
 
 #include "persistence/base/file_types.hpp"
-#include "persistence/base/threads.hpp"
+#include "persistence/base/parallel.hpp"
 #include "persistence/filters/layers.hpp"
 
 namespace ferry::detail {

@@ -11,7 +11,6 @@
 #include "persistence/base/disk_space.hpp"
 #include "persistence/base/file_io.hpp"
 #include "persistence/base/paths.hpp"
-#include "persistence/base/threads.hpp"
 
 namespace ferry::detail {
 namespace {

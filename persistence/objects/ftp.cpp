@@ -7,9 +7,10 @@
 #include <cerrno>
 #include <set>
 
+#include "persistence/base/cancellation.hpp"
 #include "persistence/base/finally.hpp"
 #include "persistence/base/paths.hpp"
-#include "persistence/base/threads.hpp"
+#include "persistence/base/retries.hpp"
 #include "persistence/objects/clients/ftp_client.hpp"
 
 namespace ferry::detail {
@@ -160,7 +161,7 @@ class FtpStore final : public ObjectStore {
     return backup && client_.command("DELE", *backup).code == CURLE_OK;
   }
 
-  void check_rename(const Response& answer, const std::string& from, const std::string& to) {
+  void check_rename(const CurlResponse& answer, const std::string& from, const std::string& to) {
     if (answer.code != CURLE_OK && !client_.is_directory(parent_of(to))) throw missing_error();
     client_.check(answer, join_path(from, to), from);
   }

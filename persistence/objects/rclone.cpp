@@ -2,7 +2,10 @@
 #include <cerrno>
 #include <nlohmann/json.hpp>
 
+#include "persistence/base/cancellation.hpp"
+#include "persistence/base/mutex.hpp"
 #include "persistence/base/paths.hpp"
+#include "persistence/base/retries.hpp"
 #include "persistence/objects/clients/dot_names.hpp"
 #include "persistence/objects/clients/http.hpp"
 #include "persistence/objects/clients/rclone_daemon.hpp"
@@ -34,7 +37,7 @@ using Json = nlohmann::json;
                     message);
 }
 
-[[noreturn]] void throw_failure(const Response& answer, const std::string& paths) {
+[[noreturn]] void throw_failure(const CurlResponse& answer, const std::string& paths) {
   const auto parsed = Json::parse(answer.body, nullptr, false);
   throw_failure(parsed.is_object() ? parsed.value("error", "")
                                    : answer.body.substr(0, answer.body.find('\n')),
@@ -103,7 +106,7 @@ class RcloneStore final : public ObjectStore {
            std::uint64_t length, const Sink& sink) override {
     const auto answer = get_range(
         *this, {path, "", offset, length, sink}, {percent_encoded("[" + remote_ + "]/" + path)},
-        [&](const Transfer& transfer) { return daemon()->perform(transfer); });
+        [&](const CurlTransfer& transfer) { return daemon()->perform(transfer); });
     if (!is_success(answer)) throw_failure(answer, path);
   }
 
@@ -170,7 +173,7 @@ class RcloneStore final : public ObjectStore {
   };
 
   Traits traits() {
-    if (const std::lock_guard lock(mutex_); traits_) return *traits_;
+    if (const MutexLock lock(mutex_); traits_) return *traits_;
     const auto reply = call("fsinfo", "");
     const auto has = [&](const char* feature, bool otherwise = false) {
       return result_in(reply, "Features").value(feature, otherwise);
@@ -178,7 +181,7 @@ class RcloneStore final : public ObjectStore {
     // Before 1.63 rclone does not say. Cloud drives, which replace a file at once, have links.
     const Traits found{has("Move") && has("PartialUploads", !has("PublicLink")),
                        has("Purge") && has("DirMove") && !has("IsLocal")};
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     return *(traits_ = found);
   }
 
@@ -199,7 +202,7 @@ class RcloneStore final : public ObjectStore {
   }
 
   std::shared_ptr<RcloneDaemon> daemon() {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     if (!daemon_ || !daemon_->is_running()) daemon_ = std::make_shared<RcloneDaemon>(settings_);
     return daemon_;
   }
@@ -210,7 +213,7 @@ class RcloneStore final : public ObjectStore {
 
   /// `paths` are those in `url`.
   Json post(const std::string& url, const std::string& paths,
-            Transfer transfer = {.upload = Upload()}) {
+            CurlTransfer transfer = {.upload = Upload()}) {
     transfer.url = url;
     transfer.command = "POST";
     const auto answer = daemon()->perform(transfer);
@@ -222,9 +225,9 @@ class RcloneStore final : public ObjectStore {
   StoreSettings settings_;
   std::string remote_;
   DotNameProbe dot_names_;
-  std::mutex mutex_;  ///< Guards what follows.
-  std::shared_ptr<RcloneDaemon> daemon_;
-  std::optional<Traits> traits_;
+  Mutex mutex_;
+  std::shared_ptr<RcloneDaemon> daemon_ FERRY_GUARDED_BY(mutex_);
+  std::optional<Traits> traits_ FERRY_GUARDED_BY(mutex_);
 };
 FERRY_STORE(RcloneStore, "rclone");
 

@@ -4,8 +4,8 @@
 #include <xxhash.h>
 
 #include <cerrno>
-#include <mutex>
 
+#include "persistence/base/mutex.hpp"
 #include "persistence/base/paths.hpp"
 
 namespace ferry {
@@ -17,9 +17,9 @@ using namespace std::chrono_literals;
 constexpr auto clock_skew = 5min;
 
 struct Registry {
-  std::mutex mutex;
-  std::map<std::string, StoreFactory> factories;
-  std::size_t registrations = 0;
+  detail::Mutex mutex;
+  std::map<std::string, StoreFactory> factories FERRY_GUARDED_BY(mutex);
+  std::size_t registrations FERRY_GUARDED_BY(mutex) = 0;
 };
 
 Registry& registry() {
@@ -68,7 +68,7 @@ Error store_error(int os_error, const std::string& message) {
 
 // NOLINTNEXTLINE(performance-unnecessary-value-param): it is moved
 bool register_store(const std::string& scheme, StoreFactory factory) {
-  const std::lock_guard lock(registry().mutex);
+  const detail::MutexLock lock(registry().mutex);
   ++registry().registrations;
   return registry().factories.try_emplace(detail::lower_case(scheme), std::move(factory)).second;
 }
@@ -81,7 +81,7 @@ void check_listing(std::size_t entries) {
 }
 
 std::vector<std::string> store_schemes() {
-  const std::lock_guard lock(registry().mutex);
+  const MutexLock lock(registry().mutex);
   std::vector<std::string> schemes;
   schemes.reserve(registry().factories.size());
   for (const auto& [scheme, factory] : registry().factories) schemes.push_back(scheme);
@@ -89,18 +89,19 @@ std::vector<std::string> store_schemes() {
 }
 
 std::size_t store_registrations() {
-  const std::lock_guard lock(registry().mutex);
+  const MutexLock lock(registry().mutex);
   return registry().registrations;
 }
 
 StorePtr open_plugin(const StoreSettings& settings) {
-  std::unique_lock lock(registry().mutex);
+  MutexLock lock(registry().mutex);
   const auto found = registry().factories.find(settings.scheme);
   if (found == registry().factories.end()) {
     throw Error(Errc::invalid_argument, fmt::format("no plug-in opens {}://", settings.scheme));
   }
+  const auto& factory = found->second;  // Factories are never removed.
   lock.unlock();
-  return found->second(settings);
+  return factory(settings);
 }
 
 Upload upload_of(std::string_view bytes) {

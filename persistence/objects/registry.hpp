@@ -25,10 +25,10 @@ void check_listing(std::size_t entries);
 /// The bare plug-in for `settings.scheme`. Failures throw.
 StorePtr open_plugin(const StoreSettings& settings);
 
-/// `bytes` must outlast it.
+/// An upload of `bytes`, which must outlast it.
 Upload upload_of(std::string_view bytes);
 
-/// `first`, and then `second`.
+/// An upload of `first`, followed by `second`.
 Upload joined(Upload first, Upload second);
 
 /// A hidden name beside `path` that only this writer uses, and only for `path`.

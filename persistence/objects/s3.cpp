@@ -4,8 +4,10 @@
 #include <sstream>
 #include <utility>
 
+#include "persistence/base/cancellation.hpp"
+#include "persistence/base/parallel.hpp"
 #include "persistence/base/paths.hpp"
-#include "persistence/base/threads.hpp"
+#include "persistence/base/retries.hpp"
 #include "persistence/objects/clients/s3_client.hpp"
 
 namespace ferry::detail {
@@ -51,8 +53,8 @@ class S3Store final : public ObjectStore {
 
   void get(const std::string& path, const std::string& version, std::uint64_t offset,
            std::uint64_t length, const Sink& sink) override {
-    client_.checked(
-        get_range(*this, {path, version, offset, length, sink}, {}, [&](const Transfer& transfer) {
+    client_.checked(get_range(
+        *this, {path, version, offset, length, sink}, {}, [&](const CurlTransfer& transfer) {
           return client_.perform({.method = "GET", .key = path, .transfer = transfer});
         }));
   }
@@ -98,7 +100,7 @@ class S3Store final : public ObjectStore {
     bool has_more = false;
   };
 
-  std::string version_in(Response answer) {
+  std::string version_in(CurlResponse answer) {
     answer = client_.checked(std::move(answer));
     check_done(answer);
     return confirmed(answer.header("etag"));
@@ -115,7 +117,7 @@ class S3Store final : public ObjectStore {
     return version_in(std::move(answer));
   }
 
-  std::string result_in(const Response& answer, std::string_view root, const char* field) {
+  std::string result_in(const CurlResponse& answer, std::string_view root, const char* field) {
     return parse_xml(client_.checked(answer), root).document_element().child_value(field);
   }
 

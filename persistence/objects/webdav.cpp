@@ -1,18 +1,39 @@
 // dav://HOST/PATH and davs://HOST/PATH
 #include <algorithm>
 #include <cerrno>
+#include <ranges>
 
+#include "persistence/base/cancellation.hpp"
 #include "persistence/base/result.hpp"
+#include "persistence/base/retries.hpp"
 #include "persistence/objects/clients/dav_removal.hpp"
 
 namespace ferry::detail {
 namespace {
 
 /// Whether `name` is one of Ferry's own, in the form for a server that hides or forbids dot names.
+/// The whole name must fit, as a user's file may start in the same way.
 bool lacks_its_dot(const std::string& name) {
-  return std::ranges::any_of(
-      std::array{"ferry~lock-", "ferry~part-", "ferry~probe-", "ferry~removed-"},
-      [&](const char* start) { return name.starts_with(start); });
+  if (!name.starts_with("ferry~")) return false;
+  std::vector<std::string_view> fields;
+  for (const auto field : std::views::split(name, '-'))
+    fields.emplace_back(field.begin(), field.end());
+  const auto is_hex = [&](std::size_t field, std::optional<std::size_t> digits = {}) {
+    return field < fields.size() && fields[field].size() == digits.value_or(fields[field].size()) &&
+           fields[field].find_first_not_of("0123456789abcdef") == std::string_view::npos;
+  };
+  const auto kind = fields.front();
+  // From DavRemoval: ferry~removed-WRITER-RANDOM-NAME.
+  if (kind == "ferry~removed") return fields.size() > 3 && is_hex(1) && is_hex(2, 8);
+  if (kind == "ferry~probe") {
+    // A probe's second name ends in "-2". DavClient's own probe is ferry~probe-RANDOM.
+    if (fields.back() == "2") fields.pop_back();
+    if (fields.size() == 2) return is_hex(1, 32);
+  } else if (kind != "ferry~lock" && kind != "ferry~part") {
+    return false;
+  }
+  // From hidden_beside(): ferry~KIND-HASH-WRITER.
+  return fields.size() == 3 && is_hex(1, 16) && is_hex(2);
 }
 
 bool is_reserved(const std::string& path) {
@@ -43,7 +64,7 @@ class DavStore final : public ObjectStore {
     if (path.ends_with('/')) return make_directory(path), "";
     if (upload.size == 0) client_.forget_placeholder(path);
     const auto moved_version = put_by_move(path, upload);
-    const auto answer = moved_version ? Response() : send(on_server(path), upload);
+    const auto answer = moved_version ? CurlResponse() : send(on_server(path), upload);
     client_.forget_placeholder(path);
     if (is_reserved(path)) return {};
     auto version = bare_etag(answer.header("etag"));
@@ -62,9 +83,9 @@ class DavStore final : public ObjectStore {
 
   void get(const std::string& path, const std::string& version, std::uint64_t offset,
            std::uint64_t length, const Sink& sink) override {
-    const auto answer =
-        get_range(*this, {path, version, offset, length, sink}, {},
-                  [&](const Transfer& transfer) { return client_.send("GET", path, transfer); });
+    const auto answer = get_range(
+        *this, {path, version, offset, length, sink}, {},
+        [&](const CurlTransfer& transfer) { return client_.send("GET", path, transfer); });
     if (!is_success(answer)) throw_http_error(answer);
   }
 
@@ -141,7 +162,7 @@ class DavStore final : public ObjectStore {
                                                                                  : path;
   }
 
-  Response send(const std::string& path, const Upload& upload) try {
+  CurlResponse send(const std::string& path, const Upload& upload) try {
     auto answer = client_.change("PUT", path, {.upload = upload});
     client_.check_change(answer, path);
     return answer;

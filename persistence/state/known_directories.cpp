@@ -36,7 +36,7 @@ Error another_directory_at(const fs::path& path) {
 }
 
 KnownDirectories::Record KnownDirectories::record_of(const fs::path& path) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (const auto found = records_.find(path); found != records_.end()) return found->second;
   const auto stored =
       store_ != nullptr ? value_or_throw(store_->get(key_prefix + path.string())) : std::nullopt;
@@ -47,7 +47,7 @@ KnownDirectories::Record KnownDirectories::record_of(const fs::path& path) {
 Result<> KnownDirectories::remember(const fs::path& path, const std::string& identity) {
   auto stored =
       store_ != nullptr ? store_->commit({{key_prefix + path.string(), identity}}) : Result<>();
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   records_[path] = {identity, stored.has_value()};
   return stored;
 }
@@ -86,7 +86,7 @@ bool KnownDirectories::knows(const fs::path& path) { return !record_of(path).ide
 
 void KnownDirectories::expect_files(const fs::path& path) {
   std::ignore = record_of(path);
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   records_[path].expects_files = true;
 }
 
@@ -100,7 +100,7 @@ std::set<fs::path> KnownDirectories::accept(const fs::path& path) {
       std::ignore = record_of(key.substr(key_prefix.size()));
     }
   }
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   const auto records = records_;
   lock.unlock();
   for (const auto& [given, known] : records) {

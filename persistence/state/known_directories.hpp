@@ -1,10 +1,10 @@
 #pragma once
 
 #include <map>
-#include <mutex>
 #include <set>
 
 #include "persistence/base/descriptor.hpp"
+#include "persistence/base/mutex.hpp"
 #include "persistence/state/known_mounts.hpp"
 #include "persistence/state/store.hpp"
 
@@ -51,8 +51,9 @@ class KnownDirectories {
 
   Store* store_;
   KnownMounts mounts_;
-  std::mutex mutex_;
-  std::map<std::filesystem::path, Record> records_;  ///< Those that have been asked for.
+  Mutex mutex_;
+  std::map<std::filesystem::path, Record> records_
+      FERRY_GUARDED_BY(mutex_);  ///< A cache of the store's records.
 };
 
 /// Fails as KnownDirectories::open() does for a directory that is not the known one.

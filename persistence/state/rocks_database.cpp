@@ -109,7 +109,7 @@ Result<std::uint64_t> RocksDatabase::write(const std::vector<Store::Change>& cha
                                         : batch.DeleteRange(key, until);
     if (!status.ok()) return failure(status);
   }
-  const std::lock_guard lock(write_mutex_);
+  const MutexLock lock(write_mutex_);
   if (is_broken()) return failure({});
   files_->begin_commit();
   const auto status = db_->Write({}, &batch);
@@ -121,7 +121,7 @@ Result<std::uint64_t> RocksDatabase::write(const std::vector<Store::Change>& cha
 
 // The sync is apart from the write, as all other writers would wait behind one that syncs.
 Result<> RocksDatabase::sync_through(std::uint64_t number) {
-  const std::lock_guard lock(sync_mutex_);
+  const MutexLock lock(sync_mutex_);
   if (number <= synced_) return {};
   const auto written = written_.load();
   const auto status = db_->SyncWAL();

@@ -3,9 +3,9 @@
 #include <rocksdb/db.h>
 
 #include <atomic>
-#include <mutex>
 
 #include "persistence/base/disk_space.hpp"
+#include "persistence/base/mutex.hpp"
 #include "persistence/state/rocks_files.hpp"
 #include "persistence/state/store.hpp"
 
@@ -55,10 +55,10 @@ class RocksDatabase {
   const std::shared_ptr<RocksFiles> files_;
   const std::unique_ptr<rocksdb::Env> environment_;
   std::unique_ptr<rocksdb::DB> db_;
-  std::mutex write_mutex_;
+  Mutex write_mutex_;
   std::atomic<std::uint64_t> written_ = 0;
-  std::mutex sync_mutex_;
-  std::uint64_t synced_ = 0;
+  Mutex sync_mutex_;
+  std::uint64_t synced_ FERRY_GUARDED_BY(sync_mutex_) = 0;
 };
 
 }  // namespace ferry::detail

@@ -3,11 +3,10 @@
 #include <fmt/core.h>
 #include <sys/stat.h>
 
-#include <shared_mutex>
-
 #include "persistence/base/descriptor.hpp"
 #include "persistence/base/disk_space.hpp"
 #include "persistence/base/log.hpp"
+#include "persistence/base/shared_mutex.hpp"
 #include "persistence/state/rocks_database.hpp"
 
 namespace ferry::detail {
@@ -61,8 +60,11 @@ class RocksStore final : public Store {
 
   Result<> open() {
     remove_info_logs();
-    reopen(true);
-    if (!database_) return failure("open", write_failure_);
+    {
+      const ExclusiveLock lock(mutex_);
+      reopen(true);
+      if (!database_) return failure("open", write_failure_);
+    }
     return check_format().map([&] {
       has_opened_ = true;
       reserve_.refill();
@@ -70,15 +72,18 @@ class RocksStore final : public Store {
   }
 
   Result<std::optional<std::string>> get(const std::string& key) const override {
-    return read<std::optional<std::string>>([&] { return database_->get(key); });
+    return read<std::optional<std::string>>(
+        [&](const RocksDatabase& database) { return database.get(key); });
   }
 
   Result<std::vector<Entry>> scan(const std::string& prefix) const override {
-    return read<std::vector<Entry>>([&] { return database_->scan(prefix, true); });
+    return read<std::vector<Entry>>(
+        [&](const RocksDatabase& database) { return database.scan(prefix, true); });
   }
 
   Result<std::vector<std::string>> keys(const std::string& prefix) const override {
-    auto entries = read<std::vector<Entry>>([&] { return database_->scan(prefix, false); });
+    auto entries = read<std::vector<Entry>>(
+        [&](const RocksDatabase& database) { return database.scan(prefix, false); });
     if (!entries) return tl::unexpected(entries.error());
     std::vector<std::string> found;
     found.reserve(entries->size());
@@ -92,14 +97,14 @@ class RocksStore final : public Store {
   template <class Value, class Read>
   Result<Value> read(const Read& from_database) const {
     for (;;) {
-      if (const std::shared_lock lock(mutex_); database_) {
-        auto value = from_database();
+      if (const SharedLock lock(mutex_); database_) {
+        auto value = from_database(*database_);
         if (!database_->is_broken()) {
           if (!value) return failure("read", value.error());
           return value;
         }
       }
-      const std::lock_guard lock(mutex_);
+      const ExclusiveLock lock(mutex_);
       if (!is_usable()) reopen();
       if (!database_) return failure("read", write_failure_);
     }
@@ -120,13 +125,13 @@ class RocksStore final : public Store {
   /// Returns whether the commit, which has taken effect, is as safe as `survives` asks.
   Result<bool> try_write(const std::vector<Change>& changes, const CommitSize& size,
                          Survives survives) {
-    const std::shared_lock lock(mutex_);
+    const SharedLock lock(mutex_);
     if (!database_ || database_->mode() == Mode::read_only) return tl::unexpected(write_failure_);
     if (!has_room_for(size)) return tl::unexpected(no_space());
-    return database_->write(changes).map([&](std::uint64_t number) {
-      committed_bytes_ += size.all_bytes;
-      return survives == Survives::kill || database_->sync_through(number).has_value();
-    });
+    const auto number = database_->write(changes);
+    if (!number) return tl::unexpected(number.error());
+    committed_bytes_ += size.all_bytes;
+    return survives == Survives::kill || database_->sync_through(*number).has_value();
   }
 
   /// Shares the reserve out, so that what fills the disk cannot keep out what would empty it. Any
@@ -146,7 +151,7 @@ class RocksStore final : public Store {
   /// After a failed sync, the kernel may have dropped the log's pages. Opening in the normal mode
   /// writes the log's commits to a new file and syncs that.
   Result<> sync_by_reopening() {
-    const std::lock_guard lock(mutex_);
+    const ExclusiveLock lock(mutex_);
     if (!is_usable()) reopen();
     if (database_ && database_->mode() == Mode::normal) return {};
     return tl::unexpected(Error(Errc::io,
@@ -158,10 +163,10 @@ class RocksStore final : public Store {
   /// Opens a broken database again. When it is worth a try, also goes back to the normal mode, and
   /// if `wants_room`, compacts. Returns whether it did any of that.
   bool repair(bool wants_room) {
-    if (const std::shared_lock lock(mutex_); is_usable() && !is_worth_a_try(wants_room)) {
+    if (const SharedLock lock(mutex_); is_usable() && !is_worth_a_try(wants_room)) {
       return false;
     }
-    const std::lock_guard lock(mutex_);
+    const ExclusiveLock lock(mutex_);
     if (!is_usable()) {
       reopen();
     } else if (is_worth_a_try(wants_room)) {
@@ -177,7 +182,7 @@ class RocksStore final : public Store {
   }
 
   /// A try stops all other calls, and one that fails uses up a little of the reserve.
-  [[nodiscard]] bool is_worth_a_try(bool wants_room) const {
+  [[nodiscard]] bool is_worth_a_try(bool wants_room) const FERRY_REQUIRES_SHARED(mutex_) {
     const bool is_due = steady_clock::now() >= next_repair_;
     if (is_due && wants_room && compacted_at_bytes_ != committed_bytes_) return true;
     if (database_->mode() == Mode::normal) return false;
@@ -187,7 +192,7 @@ class RocksStore final : public Store {
            space.free_inodes / 2 > std::max<std::uint64_t>(space_at_repair_.free_inodes, 2);
   }
 
-  void pause_repairs() const {
+  void pause_repairs() const FERRY_REQUIRES(mutex_) {
     const auto now = steady_clock::now();
     const bool is_repeated = now < next_repair_ + repair_pause_;
     repair_pause_ =
@@ -196,11 +201,13 @@ class RocksStore final : public Store {
     space_at_repair_ = disk_space(directory_.proc_path()).value_or(DiskSpace());
   }
 
-  [[nodiscard]] bool is_usable() const { return database_ && !database_->is_broken(); }
+  [[nodiscard]] bool is_usable() const FERRY_REQUIRES_SHARED(mutex_) {
+    return database_ && !database_->is_broken();
+  }
 
   /// Whether the database has broken on a full disk twice within a short time. A compaction that
   /// does not fit would start again at each opening in the normal mode.
-  [[nodiscard]] bool keeps_filling_the_disk() const {
+  [[nodiscard]] bool keeps_filling_the_disk() const FERRY_REQUIRES(mutex_) {
     if (!database_ || database_->mode() != Mode::normal || !database_->has_met_full_disk())
       return false;
     const auto now = steady_clock::now();
@@ -208,8 +215,8 @@ class RocksStore final : public Store {
     return before && now < *before + 2 * most_repair_pause;
   }
 
-  /// Opens the database in the first mode that the disk allows. Needs `mutex_` for itself.
-  void reopen(bool is_first = false) const {
+  /// Opens the database in the first mode that the disk allows.
+  void reopen(bool is_first = false) const FERRY_REQUIRES(mutex_) {
     const bool was_degraded = needs_repair_;
     const bool skips_normal = keeps_filling_the_disk();
     if (skips_normal) write_failure_ = no_space();
@@ -276,16 +283,19 @@ class RocksStore final : public Store {
   std::atomic<std::uint64_t> committed_bytes_ = 0;
   mutable std::atomic<bool> needs_repair_ = false;  ///< The database is not in the normal mode.
 
-  /// Shared by the calls to the database, and held alone to change the members below. Reads may
-  /// have to replace a broken database, which is why those are mutable.
-  mutable std::shared_mutex mutex_;
-  mutable std::unique_ptr<RocksDatabase> database_;  ///< Null if it cannot even be read.
-  mutable Error write_failure_{Errc::io, ""};        ///< Why it last failed to open for writing.
-  mutable std::optional<steady_clock::time_point> last_full_disk_;
-  mutable steady_clock::time_point next_repair_;
-  mutable std::chrono::milliseconds repair_pause_ = least_repair_pause;
-  mutable DiskSpace space_at_repair_;
-  std::uint64_t compacted_at_bytes_ = UINT64_MAX;  ///< `committed_bytes_` at the last compaction.
+  /// Calls to the database share this lock. A read may have to replace a broken database, which is
+  /// why the members below are mutable.
+  mutable SharedMutex mutex_;
+  mutable std::unique_ptr<RocksDatabase> database_
+      FERRY_GUARDED_BY(mutex_);  ///< Null if it cannot even be read.
+  mutable Error write_failure_ FERRY_GUARDED_BY(mutex_){
+      Errc::io, ""};  ///< Why it last failed to open for writing.
+  mutable std::optional<steady_clock::time_point> last_full_disk_ FERRY_GUARDED_BY(mutex_);
+  mutable steady_clock::time_point next_repair_ FERRY_GUARDED_BY(mutex_);
+  mutable std::chrono::milliseconds repair_pause_ FERRY_GUARDED_BY(mutex_) = least_repair_pause;
+  mutable DiskSpace space_at_repair_ FERRY_GUARDED_BY(mutex_);
+  std::uint64_t compacted_at_bytes_ FERRY_GUARDED_BY(mutex_) =
+      UINT64_MAX;  ///< `committed_bytes_` at the last compaction.
 };
 
 }  // namespace

@@ -14,8 +14,8 @@ namespace ferry::detail {
 inline constexpr std::uint64_t page_bytes = 4096;
 
 struct LoggedPage {
-  std::uint64_t transaction = 0;     ///< Only the open one may change it.
-  std::uint64_t begin = page_bytes;  ///< Outside these two it is as the disk has it.
+  std::uint64_t transaction = 0;     ///< Only the open transaction may change the page.
+  std::uint64_t begin = page_bytes;  ///< Outside `begin` and `end`, the page equals the disk's.
   std::uint64_t end = 0;
   std::array<char, page_bytes> bytes{};
 };
@@ -47,9 +47,9 @@ struct LoggedFile : FileVersion {
   bool is_top = false;
   std::string target;             ///< Of a symlink.
   LoggedName stored;              ///< Where the disk has it.
-  std::uint64_t stored_size = 0;  ///< So much of the disk's file is still its own.
+  std::uint64_t stored_size = 0;  ///< So many bytes of the disk's file are still valid.
   std::uint64_t stamp = 0;  ///< Tells whether another program has since changed the stored file.
-  std::uint64_t last_closed = 0;  ///< The last closed transaction that it is in.
+  std::uint64_t last_closed = 0;  ///< The last closed transaction that has changed the file.
   std::vector<std::uint64_t> open_pages;
 
   [[nodiscard]] bool has_name() const { return is_top || place.directory; }
@@ -81,7 +81,7 @@ class WriteLog {
   void write(const LoggedPtr& file, std::uint64_t offset, std::string_view bytes,
              const ReadStored& read_stored, Time now);
   void resize(const LoggedPtr& file, std::uint64_t size, Time now);
-  /// After a change of its name, mode or times.
+  /// Call it after a change of the file's name, mode or times.
   void touch(const LoggedPtr& file, Time now);
 
   /// Between two operations: whether the policy has asked for close().
@@ -89,13 +89,14 @@ class WriteLog {
   void close();
   [[nodiscard]] const Backlog& backlog() const { return backlog_; }
   [[nodiscard]] std::vector<std::uint64_t> closed_bytes() const;
-  /// Of the last transaction that has been closed, and of the last that has been retired.
+  /// The numbers of the last transaction that has been closed, and of the last that has been
+  /// retired.
   [[nodiscard]] std::uint64_t last_closed() const { return open_.number - 1; }
   [[nodiscard]] std::uint64_t last_retired() const { return last_closed() - closed_.size(); }
 
   /// The oldest `count` closed transactions as one.
   [[nodiscard]] FileVersions merged(std::size_t count) const;
-  /// Once the disk has them.
+  /// Drops the oldest `count` closed transactions, once the disk has `merged`.
   void retire(std::size_t count, const FileVersions& merged);
 
  private:

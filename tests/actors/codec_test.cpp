@@ -116,21 +116,22 @@ TEST(FormatVersionOne, APeerRecordKeepsItsBytes) {
   // As it was written before there were pools.
   EXPECT_EQ(read<PeerRecord>("\x93\xc4\5cloud\xc4\3key\xc4\3h:1"), peer);
   const Affiliation member{
-      Affiliation::Kind::fellow, "p", {"n", "k", "a", std::chrono::seconds(2)}, 3};
+      Affiliation::Kind::co_member, "p", {"n", "k", "a", std::chrono::seconds(2)}, 3};
   EXPECT_EQ(to_hex(encode(member).bytes), "9401c4017094c4016ec4016bc401610203");
 }
 
 TEST(FormatVersionOne, ATasksRecordsKeepTheirBytes) {
-  const auto head = encode(Head{actor, "t", {"n", Duration(5), 3}, Epoch{2}, {13, 14}, 1}).bytes;
-  EXPECT_EQ(to_hex(head), "9692920102920304c4017496c4016e0503c0c0c002920d0e01");
+  const auto header =
+      encode(TaskHeader{actor, "t", {"n", Duration(5), 3}, Epoch{2}, {13, 14}, 1}).bytes;
+  EXPECT_EQ(to_hex(header), "9692920102920304c4017496c4016e0503c0c0c002920d0e01");
   // As release 0.1.0 wrote it, before its terms said whether it has a remote ancestor.
   const std::string released =
       "\x96\x92\x92\x01\x02\x92\x03\x04\xc4\x01t\x95\xc4\x01n\x05\x03\xc0\xc0\x02\x92\x0d\x0e\x01";
-  EXPECT_EQ(encode(decode<Head>(released).value()).bytes, head);
+  EXPECT_EQ(encode(decode<TaskHeader>(released).value()).bytes, header);
   // As it was written before its terms had a durability.
   const std::string older =
       "\x96\x92\x92\x01\x02\x92\x03\x04\xc4\x01t\x93\xc4\x01n\x05\x03\x02\x92\x0d\x0e\x01";
-  EXPECT_EQ(encode(decode<Head>(older).value()).bytes, head);
+  EXPECT_EQ(encode(decode<TaskHeader>(older).value()).bytes, header);
   const std::string message = "9592920102920304929205060807c40361646492c401789192920102920304";
   const std::string image =
       "98c401740291c401730090919409ffc4016692c400900900"  // snapshot

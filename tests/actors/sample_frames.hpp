@@ -23,7 +23,7 @@ inline ImagePtr sample_image() {
       Image{snapshot, {10, 11}, 12, {{actor, 12}}, {{{5, 6}, 8}}, {sample_message()}});
 }
 
-inline Dossier sample_dossier() {
+inline RecoveryRecord sample_dossier() {
   return {actor,       Epoch{2},
           {13, 14},    "p",
           Duration(5), sample_image(),
@@ -37,29 +37,29 @@ inline std::vector<Frame> sample_frames() {
   const Reply reply{actor, {{5, 6}, 8}, error, {"result"}};
   const Turn turn{Turn::Kind::timer, {{}, 9}, Skip::crashed};
   const Epoch epoch{70'000};
-  return {Post{sample_message()},
+  return {SendMessage{sample_message()},
           reply,
           Forward{epoch, sample_message()},
           Offer{actor, epoch, "cloud", sample_image(), Duration(5), {turn}},
-          Recall{actor, epoch},
+          RequestHandover{actor, epoch},
           Resume{actor, epoch},
           Dismiss{actor, epoch},
           Answer{epoch, reply},
-          Verdict{actor, epoch, error},
+          OfferResult{actor, epoch, error},
           Handover{actor, epoch, sample_image(), {}, "home"},
           Ended{actor, epoch},
           ReleaseRef{actor},
-          Knock{actor},
+          LinkProbe{actor},
           Cancel{actor, epoch, {{5, 6}, 8}},
-          Returned{reply},
+          OutgoingReply{reply},
           Progress{actor, epoch, {turn}, true},
           Outgoing{actor, epoch, sample_message()},
           Measured{actor, epoch, {Duration(3), 1, 2, 3, 4}},
-          Consign{sample_dossier()},
-          Consigned{actor, epoch, true},
-          Passed{actor, epoch, {13, 14}},
-          Unpack{actor, epoch, "cloud"},
-          Comeback{actor, epoch, {13, 14}, {1, true}, sample_image(), false, {reply}, "home"}};
+          TaskTransfer{sample_dossier()},
+          TaskTransferResult{actor, epoch, true},
+          TaskTransferred{actor, epoch, {13, 14}},
+          ActivateTransferred{actor, epoch, "cloud"},
+          Reconcile{actor, epoch, {13, 14}, {1, true}, sample_image(), false, {reply}, "home"}};
 }
 
 }  // namespace ferry::test

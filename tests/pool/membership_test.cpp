@@ -280,13 +280,13 @@ TEST(Choice, ADeathMovesOnlyItsOwnTasksAndSpreadsThem) {
   fewer.erase({1, 0});
   std::set<detail::NodeId> heirs;
   for (int task = 0; task < 1000; ++task) {
-    const auto before = heir_of(members, std::to_string(task), "t", 1);
-    const auto after = heir_of(fewer, std::to_string(task), "t", 1);
+    const auto before = successor_of(members, std::to_string(task), "t", 1);
+    const auto after = successor_of(fewer, std::to_string(task), "t", 1);
     ASSERT_EQ(before != after, before.high == 1);
     if (before != after) heirs.insert(after);
   }
   EXPECT_EQ(heirs.size(), 8U);
-  EXPECT_FALSE(heir_of(members, "task", "unknown", 1));
+  EXPECT_FALSE(successor_of(members, "task", "unknown", 1));
 }
 
 }  // namespace

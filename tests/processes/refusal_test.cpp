@@ -108,9 +108,9 @@ TEST_F(Refusals, PlainTextGetsNothing) {
 
 TEST_F(Refusals, AnotherWireVersionIsToldBothVersions) {
   auto peer = connect_as_peer();
-  EXPECT_THAT(peer.refusal_of("\x93\x02\xa3new\x80"),
-              HasSubstr("one node speaks wire version 2 and the other version 1"));
-  EXPECT_THAT(cloud.ferry({"peers"}).out, HasSubstr("wire version 2"));
+  EXPECT_THAT(peer.refusal_of("\x93\x03\xa3new\x80"),
+              HasSubstr("one node speaks wire version 3 and the other version 2"));
+  EXPECT_THAT(cloud.ferry({"peers"}).out, HasSubstr("wire version 3"));
 }
 
 TEST_F(Refusals, AMalformedPacketIsRefusedWithItsCause) {
@@ -121,7 +121,7 @@ TEST_F(Refusals, AMalformedPacketIsRefusedWithItsCause) {
   EXPECT_THAT(peer.refusal_of(good + "x"), HasSubstr("bytes follow"));
   EXPECT_THAT(peer.refusal_of("\xdd\xff\xff\xff\xff"), HasSubstr("cut short"));
   EXPECT_THAT(peer.refusal_of(std::string(1000, '\x91')), HasSubstr("nested too deeply"));
-  EXPECT_THAT(peer.refusal_of("\x92\x01\x92\x63\x90"), HasSubstr("out of range"));
+  EXPECT_THAT(peer.refusal_of("\x92\x02\x92\x63\x90"), HasSubstr("out of range"));
 }
 
 TEST_F(Refusals, AMalformedOrOversizedFrameEndsThatSessionAlone) {
@@ -152,7 +152,7 @@ TEST_F(Refusals, AnotherVersionOfAnActorTypeIsRefused) {
 
   auto answer = peer.next_packet<Segment>();
   while (answer.chunks.empty()) answer = peer.next_packet<Segment>();
-  const auto verdict = std::get<Verdict>(*decode_frame(answer.chunks.front().bytes, {}));
+  const auto verdict = std::get<OfferResult>(*decode_frame(answer.chunks.front().bytes, {}));
   ASSERT_TRUE(verdict.refusal);
   EXPECT_THAT(verdict.refusal->what(),
               HasSubstr("version 1 of test.probe, and the actor is version 2"));

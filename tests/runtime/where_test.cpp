@@ -50,7 +50,7 @@ TEST_F(BusyActor, WhereIsAnsweredOnceAheadOfALongHandler) {
 }
 
 TEST_F(BusyActor, WhereWaitsForTheOutcomeOfAMoveThatTheHandlerAsksFor) {
-  host.wish(instance, "cloud");
+  host.request_move(instance, "cloud");
   host.handled(instance, Payload{"done", {}}, start);
   host.tick(host.deadline());
   EXPECT_THAT(answers(), ElementsAre("done"));

@@ -14,7 +14,7 @@ class Cluster {
   /// In percent.
   struct Chances {
     std::size_t post = 0;  ///< That a handler sends a message, and then each further one.
-    std::size_t wish = 0;
+    std::size_t move_request = 0;
     std::size_t failure = 0;  ///< Of unpacking, packing and saving.
   };
 
@@ -57,7 +57,7 @@ class Cluster {
             const std::string& destination = {}) {
     const bool is_move = handler == move_handler;
     const auto text = is_move ? destination : std::to_string(ledger.next_tag());
-    const auto id = node.router.post(
+    const auto id = node.router.send(
         from, {.to = to, .handler = std::string(handler), .arguments = {text}}, now_);
     const bool reaches_home = to.home == id_of(node.index) || node.names.is_peer(to.home);
     const bool may_lack_route = from != nullptr && from->actor.home != to.home &&
@@ -66,7 +66,7 @@ class Cluster {
       ledger.posted(*id, {from != nullptr ? from->actor : Address(), node.index, to, is_move,
                           !reaches_home, handler == stop_handler, may_lack_route});
     } else {
-      require(!reaches_home, "a letter with a route was refused");
+      require(!reaches_home, "a message with a route was refused");
     }
     carry_out(node);
   }
@@ -213,7 +213,8 @@ class Cluster {
 
     auto& host = node.router.host();
     const bool stops = message.handler == stop_handler;
-    if (!stops && dice_.percent(chances.wish)) host.wish(self, name_of(dice_.below(node_count)));
+    if (!stops && dice_.percent(chances.move_request))
+      host.request_move(self, name_of(dice_.below(node_count)));
     host.handled(self, message.arguments, now_);
     if (!stops) return;
     ledger.stopped(self.actor);
@@ -229,10 +230,10 @@ class Cluster {
         },
         [&](const effect::Save& save) {
           const auto failure = perhaps_fail(Errc::io);
-          if (!failure) node.checkpoints.insert(save.head.actor);
-          node.router.home().stored(save.head.actor, failure);
+          if (!failure) node.checkpoints.insert(save.header.actor);
+          node.router.home().stored(save.header.actor, failure);
         },
-        [&](const effect::Rewind& rewind) { node.router.home().stored(rewind.head.actor, {}); },
+        [&](const effect::Rewind& rewind) { node.router.home().stored(rewind.header.actor, {}); },
         [&](const effect::Erase& erase) {
           node.checkpoints.erase(erase.actor);
           node.router.home().stored(erase.actor, {});

@@ -54,7 +54,7 @@ class SimulatedNames final : public Names {
   [[nodiscard]] bool keeps_tasks(const NodeId& node) const override {
     return pooling_ == Pooling::keeping && !pool_of(node).empty();
   }
-  [[nodiscard]] bool is_fellow(const NodeId& node) const override {
+  [[nodiscard]] bool is_co_member(const NodeId& node) const override {
     return pooling_ != Pooling::none && self_ != 0 && index_of(node) == node_count - self_;
   }
 

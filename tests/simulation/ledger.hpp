@@ -37,7 +37,7 @@ class Ledger {
 
   void posted(const MessageId& id, Entry entry) {
     require(unanswered_.emplace(std::pair(entry.node, id), next_tag()).second,
-            "two letters have one id");
+            "two messages have one id");
     entries_.push_back(std::move(entry));
   }
 
@@ -45,15 +45,15 @@ class Ledger {
 
   void handle(std::size_t node, const Address& actor, std::size_t tag, Handled& state) {
     auto& message = entries_.at(tag);
-    require(message.to == actor, "a letter reached another actor");
+    require(message.to == actor, "a message reached another actor");
     message.bypassed_home |= message.node == node || message.is_relayed;
     for (const auto earlier_tag : state) {
-      require(earlier_tag != tag, "an actor handled a letter twice");
+      require(earlier_tag != tag, "an actor handled a message twice");
       const auto& earlier = entries_[earlier_tag];
       // After a loss, an instance that does not yet know of it may send beside the real one.
       const bool ordered = message.from ? lossless_ && earlier.from == message.from
                                         : !earlier.from && earlier.node == message.node;
-      require(earlier_tag < tag || !ordered, "a sender's letters were handled out of order");
+      require(earlier_tag < tag || !ordered, "a sender's messages were handled out of order");
     }
     require(!lossless_ || state == latest_[actor], "an actor ran from a state that is out of date");
     state.push_back(tag);
@@ -62,25 +62,25 @@ class Ledger {
 
   void complete(std::size_t node, const Reply& reply) {
     const auto found = unanswered_.extract({node, reply.id});
-    require(!found.empty(), "a letter got a second reply");
+    require(!found.empty(), "a message got a second reply");
     auto& message = entries_[found.mapped()];
     message.error = reply.error;
     // A sender that has moved or stopped does not hear what became of its message.
     if (message.is_move || (message.from && reply.error && reply.error->code() == Errc::shut_down))
       return;
     require(reply.error || message.is_stop || reply.result.bytes == std::to_string(found.mapped()),
-            "a letter got the reply to another");
+            "a message got the reply to another");
     require(!message.is_stop || reply.error || has_stopped(message.to),
             "a stop did not stop its actor");
     if (!lossless_ || message.is_stop) return;
     require(contains(latest_[message.to], found.mapped()) != reply.error.has_value(),
-            "a reply does not tell whether its letter was handled");
+            "a reply does not tell whether its message was handled");
     require(!reply.error || (reply.error->code() == Errc::actor_gone && has_stopped(message.to)) ||
                 (reply.error->code() == Errc::unreachable && message.may_lack_route),
-            "a letter to a living actor failed");
+            "a message to a living actor failed");
   }
 
-  void check_all_replied() const { require(unanswered_.empty(), "a letter never got a reply"); }
+  void check_all_replied() const { require(unanswered_.empty(), "a message never got a reply"); }
 
   /// A host that is lost takes along what it answered without the home, and nothing else.
   void check_survivor(const Address& actor, const Handled& state) const {
@@ -88,7 +88,7 @@ class Ledger {
       const auto& message = entries_[tag];
       if (message.to != actor || message.is_move || message.error) continue;
       require(contains(state, tag) || (!lossless_ && message.bypassed_home),
-              "an actor has forgotten a letter that it answered");
+              "an actor has forgotten a message that it answered");
     }
   }
 

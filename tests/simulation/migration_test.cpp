@@ -38,7 +38,7 @@ std::map<Address, std::size_t> check_at_rest(const Cluster& cluster) {
   for (const auto& node : cluster.nodes) {
     for (const auto& placement : node.router.placements()) {
       require(!placement.moving, "an actor stays in the middle of a move");
-      require(placement.queued == 0, "a letter stays in a mailbox or in a home's log");
+      require(placement.queued == 0, "a message stays in a mailbox or in a home's log");
       if (placement.actor.home == id_of(node.index)) {
         recorded[placement.actor] = index_of(placement.host);
       }
@@ -85,7 +85,7 @@ void simulate(Dice& dice, std::size_t losses_per_thousand_steps, Outcomes& outco
                   losses_per_thousand_steps > 0 ? "ferry.simulated" : "simulated");
   for (int actor = 0; actor < 3; ++actor) cluster.spawn(dice.one_of(cluster.nodes));
   cluster.chances = {
-      .post = 10 + dice.below(30), .wish = dice.below(20), .failure = dice.below(20)};
+      .post = 10 + dice.below(30), .move_request = dice.below(20), .failure = dice.below(20)};
   const auto load_percent = 5 + dice.below(20);
   for (int step = 0; step < 500; ++step) {
     if (dice.below(1000) < losses_per_thousand_steps) lose_a_peer(cluster, dice);

@@ -1,5 +1,4 @@
 // What S3 and WebDAV have in common: ranges, captive portals and throttling.
-#include "persistence/base/threads.hpp"
 #include "persistence/objects/clients/curl.hpp"
 #include "tests/stores/plugin.hpp"
 
@@ -120,7 +119,7 @@ TEST(Transfers, AReplyMayTrickleButNotStop) {
       ::recv(socket, request.data(), request.size(), 0);
     });
     detail::CurlPool pool({.host = "server"});
-    const detail::Transfer transfer{.url = "http://" + server.address(), .longest_silence = 2s};
+    const detail::CurlTransfer transfer{.url = "http://" + server.address(), .longest_silence = 2s};
     EXPECT_EQ(errno_from([&] { pool.perform(transfer); }), trickles ? 0 : EHOSTUNREACH);
   }
 }

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "offload/caller.hpp"
+#include "offload/config/environment.hpp"
 #include "persistence/filters/layers.hpp"
 #include "tests/remote/client.hpp"
 #include "tests/stores/proxy.hpp"
@@ -14,7 +14,7 @@ inline StoreSettings settings_for(const StoreServer& server, const std::string& 
                          .host = address,
                          .user = "tester",
                          .password = "secret-pw",
-                         .environment = detail::Caller().environment,
+                         .environment = detail::own_store_variables(),
                          .writer = "b0"};
   if (server.is_s3()) settings.options["endpoint"] = "http://" + address;
   if (server.is_s3()) settings.host = "bucket";

@@ -168,11 +168,24 @@ TEST(DavUploads, ThatWentAsideAreToldFromAnotherWritersFileOfTheSameSize) {
 
 TEST(DavUploads, ThatWereNeverMovedAreHiddenAndGoWithTheirDirectory) {
   const StoreServer server("nginx");
-  plant(server, {{"d/ferry~part-0123-b1", "unfinished"}});
+  plant(server, {{"d/ferry~part-0123456789abcdef-b1", "unfinished"}});
   const Bare store(server.table("v", ""));
   EXPECT_EQ(store.files(), (Files{{"d/", ""}}));
   store->remove("d/", {});
   EXPECT_EQ(files_below(server.files()), Files());
+}
+
+TEST(DavUploads, AreNotMistakenForFilesWhoseNamesOnlyStartAlike) {
+  const StoreServer server("nginx");
+  const Files theirs{{"d/ferry~lock-smith.txt", "a"},
+                     {"d/ferry~part-0123-b1", "b"},
+                     {"d/ferry~probe-2", "c"},
+                     {"d/ferry~removed-scenes", "d"}};
+  plant(server, theirs);
+  const Bare store(server.table("v", ""));
+  EXPECT_EQ(store->query("d", "").size(), theirs.size());
+  EXPECT_EQ(errno_from([&] { store->remove("d/", {}); }), ENOTEMPTY);
+  for (const auto& [path, bytes] : theirs) EXPECT_EQ(store.files().at(path), bytes);
 }
 
 TEST(DavUploads, ThatFailAreRemovedOnceTheServerHasUnlockedThem) {

@@ -17,17 +17,15 @@ struct Placement {
   bool moving = false;
   std::size_t queued = 0;
   std::string name;
-  std::optional<Error> obstacle;  ///< Set if it is saved and cannot run.
-  bool is_apart = false;          ///< It is in a pool, which its home has not heard from yet.
+  std::optional<Error> obstacle;  ///< Why a saved task cannot run.
+  bool is_detached = false;       ///< The task is in a pool, and out of touch with its home.
 };
 
-/// Migration and recovery, the home's half: it alone decides where each of its actors is.
+/// Migration and recovery, the home's half: only the Home decides where each of its actors is.
 ///
-///   settled --move--> [knocking] --> recalling --Handover--> saving --stored--> offering
-///    |  ^                                                                        ^  |  |
-///    |  +----------------------------------Verdict-------------------------------|--+  |
-///    +--host lost, or home restarted--> rewinding ------------stored-------------+     |
-///                                           ^-----------------refused, lost------------+
+///   a move:      settled --> [connecting] --> awaiting_handover --Handover--> saving
+///                saving --stored--> offering --OfferResult--> settled
+///   a recovery:  host lost, offer refused, or home restarted --> rewinding --stored--> offering
 ///
 /// A checkpoint is a move to where the actor is. The old host keeps the actor frozen until the home
 /// dismisses it, so a failed move resumes the very same object. Messages go again from the journal
@@ -37,39 +35,41 @@ struct Placement {
 /// waits in the task's record, in order, until journalled(), so that a slow disk holds up only
 /// the tasks that need it.
 ///
-/// A pool adds two ways. Its members pass a task on directly: recalling --Passed--> offering. And
-/// one that keeps tasks is waited for: host lost --> seeking --Comeback--> rewinding --> saving.
+/// A pool adds two more paths:
+///
+///   a direct transfer between members:  awaiting_handover --TaskTransferred--> offering
+///   a pool that keeps tasks:  host lost --> searching --Reconcile--> rewinding --> saving
 class Home {
  public:
   Home(NodeId self, const Names& names, Effects& effects)
       : self_(self), names_(names), effects_(effects) {}
 
   /// Records an actor that was just spawned here. Its name must be free.
-  void adopt(const Address& actor, const std::string& type, const Terms& terms);
+  void adopt(const Address& actor, const std::string& type, const ActorSettings& settings);
   /// Brings back the actors of an earlier run.
-  void restore(const std::vector<Saved>& actors);
+  void restore(const std::vector<SavedTask>& actors);
   /// Follows effect::Retry.
-  void retry(const Address& actor, const std::optional<Saved>& loaded);
+  void retry(const Address& actor, const std::optional<SavedTask>& loaded);
   /// Forgets all, so that nothing that fails now goes into a journal: the next run tries it again.
   void close();
 
-  void on(const NodeId& peer, const Post& post);
+  void on(const NodeId& peer, const SendMessage& post);
   void on(const NodeId& peer, Answer answer);
   void on(const NodeId& peer, Progress progress);
   void on(const NodeId& peer, const Outgoing& outgoing);
   void on(const NodeId& peer, const Measured& measured);
   void on(const NodeId& peer, const Handover& handover);
-  void on(const NodeId& peer, const Verdict& verdict);
+  void on(const NodeId& peer, const OfferResult& result);
   void on(const NodeId& peer, const Ended& ended);
-  void on(const NodeId& peer, const Passed& passed);
-  void on(const NodeId& peer, Comeback comeback);
-  /// Returns false if it is not for an Outgoing message.
+  void on(const NodeId& peer, const TaskTransferred& passed);
+  void on(const NodeId& peer, Reconcile reconcile);
+  /// Returns false if `reply` does not answer an Outgoing message.
   bool take_reply(const Reply& reply);
 
   /// The disk has answered for the actor's journal entries before position `end`.
   void journalled(const Address& actor, std::uint64_t end, const std::optional<Error>& failure);
   void stored(const Address& actor, const std::optional<Error>& failure);
-  void placed(const effect::Place& place, const std::optional<Error>& failure);
+  void placed(const effect::AutoPlace& place, const std::optional<Error>& failure);
   void chosen(const Address& actor, const Result<NodeId>& member);
   void peer_up(const NodeId& peer);
   void peer_lost(const NodeId& peer, const Error& cause);
@@ -88,25 +88,25 @@ class Home {
   [[nodiscard]] bool has_remote_origin(const Address& actor) const;
   [[nodiscard]] std::size_t actors_for(const NodeId& tenant) const;
 
-  struct Sought {
+  struct MissingTask {
     Address actor;
     NodeId last_host;
-    bool is_wanted = false;  ///< Someone waits for it to stop, or to leave the pool.
+    bool is_wanted = false;  ///< A caller waits for the task to stop, or to leave the pool.
   };
   /// The tasks that are in a pool, on a member that is lost.
-  [[nodiscard]] std::vector<Sought> sought() const;
-  /// Recovers one of them here, and then moves it to `then_to` unless that is empty.
+  [[nodiscard]] std::vector<MissingTask> missing_tasks() const;
+  /// Recovers a missing task here, and then moves it to `then_to` unless that is empty.
   void take_back(const Address& actor, const std::string& why, const std::string& then_to);
 
  private:
   enum class Phase : std::uint8_t {
     settled,
-    knocking,
-    recalling,
+    connecting,
+    awaiting_handover,
     saving,
     offering,
     rewinding,
-    seeking,
+    searching,
     erasing,
     asleep
   };
@@ -115,11 +115,11 @@ class Home {
     enum class Kind : std::uint8_t { move, checkpoint, park, recovery };
     Kind kind = Kind::move;
     std::string name;
-    std::optional<Received> request;  ///< Empty if nobody waits for it.
+    std::optional<Received> request;  ///< Empty if nobody waits for the move.
     NodeId destination;
-    std::optional<Error> failure;  ///< Set once it is being rolled back.
-    bool is_direct = false;        ///< The home has not seen its image.
-    int choices = 0;               ///< Of a member, by the pool that it names.
+    std::optional<Error> failure;  ///< Set once the move is being rolled back.
+    bool is_direct = false;        ///< A transfer within a pool: the home never sees the image.
+    int choices = 0;               ///< How often the pool called `name` has chosen a member.
   };
 
   struct Record;
@@ -127,13 +127,13 @@ class Home {
   /// What a task does once the disk has answered for its journal entries before `journal_end`.
   struct Held {
     std::uint64_t journal_end = 0;
-    /// It is given the failure to write the last of those entries, if there was one.
+    /// The action is given the failure to write the last of those entries, if there was one.
     std::function<void(Record&, const std::optional<Error>&)> action;
   };
 
-  struct Record : Head {
+  struct Record : TaskHeader {
     Phase phase = Phase::settled;
-    ImagePtr image;  ///< Of its checkpoint.
+    ImagePtr image;  ///< The image of the last checkpoint.
     Journal journal;
     std::uint64_t journalled = 0;  ///< The disk has answered for the entries before this position.
     std::list<Held> held;
@@ -141,9 +141,9 @@ class Home {
     std::list<Move> moves;  ///< The first is under way, unless settled.
     std::vector<Received> watchers;
     bool is_measured = false;
-    /// A disk that is full or away has put it to sleep. Its journalled messages wait for a retry.
+    /// The task is asleep because a disk is full or away. Its journalled messages wait for a retry.
     bool awaits_disk = false;
-    std::optional<Error> fate;  ///< Why it is asleep or being erased, unless all is well.
+    std::optional<Error> stop_cause;  ///< The failure that has put it to sleep or is erasing it.
     // From a Handover until the move has settled:
     ImagePtr handed_over;
     NodeId frozen_on;  ///< Empty if that node is lost.
@@ -155,13 +155,13 @@ class Home {
     }
   };
 
-  struct Returning {
+  struct PendingReconcile {
     NodeId member;
-    Comeback comeback;
+    Reconcile reconcile;
   };
 
   // messages.cpp: to and from the actors.
-  Record& add(const Head& head);
+  Record& add(const TaskHeader& header);
   void take_answer(Record& record, Reply answer);
   Record* find(const Address& actor);
   Record* current(const NodeId& peer, const Address& actor, Epoch epoch);
@@ -191,7 +191,7 @@ class Home {
   // moves.cpp: moves and checkpoints.
   void start_next_move(Record& record);
   [[nodiscard]] Result<NodeId> resolve(const Record& record, const Move& move) const;
-  Result<ImagePtr> take_custody(Record& record, const Image& handed_over);
+  Result<ImagePtr> complete_image(Record& record, const Image& handed_over);
   void save(Record& record);
   void saved(Record& record, const std::optional<Error>& failure);
   void offer(Record& record);
@@ -207,24 +207,24 @@ class Home {
   void recover(Record& record);
   void rewind(Record& record);
   void rewound(Record& record, const std::optional<Error>& failure);
-  void load(Record& record, const Saved& saved);
-  void take_answers(const Saved& saved);
+  void load(Record& record, const SavedTask& saved);
+  void take_answers(const SavedTask& saved);
   void wake(Record& record);
   void put_to_sleep(Record& record, const std::optional<Error>& cause, bool needs_loading = false);
   void erase(Record& record, const std::optional<Error>& cause);
   void end(Record& record);
 
-  // pools.cpp
+  // pools.cpp: tasks in a pool.
   [[nodiscard]] bool awaits_choice(const Record& record, const Move& move) const;
   [[nodiscard]] bool are_of_one_pool(const NodeId& one, const NodeId& other) const;
   void resume_as_it_was(Record& record);
   void forward_unanswered(const Record& record);
-  void undo_passing(Record& record, const Error& cause, bool may_have_run);
+  void undo_transfer(Record& record, const Error& cause, bool may_have_run);
   void seek(Record& record);
   void recover_from_pool(Record& record, const std::string& why, const std::string& then_to);
   void pass_on_cancels(const Record& record, const NodeId& member);
-  [[nodiscard]] bool may_adopt(const Record& record, const Comeback& comeback) const;
-  void adopt_comeback(Record& record);
+  [[nodiscard]] bool may_adopt(const Record& record, const Reconcile& reconcile) const;
+  void adopt_reconciled(Record& record);
   void end_adoption(Record& record, bool has_worked);
 
   NodeId self_;
@@ -232,14 +232,15 @@ class Home {
   Effects& effects_;
   std::map<Address, Record> records_;
   std::map<std::string, Address> by_name_;
-  std::map<MessageId, Address> senders_;  ///< Of the Outgoing messages that have no reply.
+  std::map<MessageId, Address> senders_;  ///< Who sent each Outgoing message that has no reply.
   std::set<NodeId> up_;
   std::map<NodeId, std::size_t> tenants_;
-  std::map<Address, Returning> early_;  ///< These wait for the store.
-  std::map<Address, Returning> adopting_;
-  bool knows_all_tasks_ = false;  ///< A node that runs for one command does not.
-  std::set<Address> restored_;    ///< Of those that are sought.
-  /// Why the latest actors to be lost were, for callers that come later.
+  std::map<Address, PendingReconcile>
+      early_;  ///< Reconciles that came during a save, and wait for its end.
+  std::map<Address, PendingReconcile> adopting_;
+  bool knows_all_tasks_ = false;  ///< False on a node that runs for one command only.
+  std::set<Address> restored_;    ///< The missing tasks that come from an earlier run.
+  /// The latest actors to be lost, and why, for callers that come later.
   std::list<std::pair<Address, Error>> lost_;
 };
 

@@ -23,8 +23,8 @@ class Journal {
   struct Outgoing {
     MessagePtr message;
     std::optional<Reply> reply;
-    bool may_repeat = false;  ///< It was sent after the checkpoint.
-    /// The host that waits for the reply, and what it calls the message.
+    bool may_repeat = false;  ///< The message was sent after the checkpoint.
+    /// The host that waits for the reply, and the id by which that host knows the message.
     NodeId waiter;
     MessageId alias;
   };
@@ -45,11 +45,12 @@ class Journal {
   /// it to the host again, as the sender's next message may name it as the one before.
   void retain(Incoming& message);
 
-  /// In the order of arrival.
+  /// All incoming messages, in the order of arrival.
   [[nodiscard]] std::vector<const Incoming*> incoming() const;
   [[nodiscard]] std::vector<MessagePtr> unanswered_outgoing() const;
 
-  /// While the actor is frozen: what must be saved with `image`, and then, that it has been.
+  /// While the actor is frozen: returns what must be saved with `image`. Call committed() once that
+  /// is saved.
   [[nodiscard]] Checkpoint checkpoint_with(ImagePtr image) const;
   void committed();
 

@@ -8,24 +8,24 @@
 
 namespace ferry::detail {
 
-void Home::adopt(const Address& actor, const std::string& type, const Terms& terms) {
-  add({.actor = actor, .type = type, .terms = terms, .host = self_});
+void Home::adopt(const Address& actor, const std::string& type, const ActorSettings& settings) {
+  add({.actor = actor, .type = type, .settings = settings, .host = self_});
 }
 
-Home::Record& Home::add(const Head& head) {
-  if (!head.terms.name.empty()) by_name_[head.terms.name] = head.actor;
-  if (head.terms.tenant) ++tenants_[*head.terms.tenant];
-  return records_.emplace(head.actor, Record{head}).first->second;
+Home::Record& Home::add(const TaskHeader& header) {
+  if (!header.settings.name.empty()) by_name_[header.settings.name] = header.actor;
+  if (header.settings.tenant) ++tenants_[*header.settings.tenant];
+  return records_.emplace(header.actor, Record{header}).first->second;
 }
 
 NodeId Home::tenant_of(const Address& actor) const {
   const auto found = records_.find(actor);
-  return found != records_.end() ? found->second.terms.tenant.value_or(NodeId()) : NodeId();
+  return found != records_.end() ? found->second.settings.tenant.value_or(NodeId()) : NodeId();
 }
 
 bool Home::has_remote_origin(const Address& actor) const {
   const auto found = records_.find(actor);
-  return found != records_.end() ? found->second.terms.has_remote_ancestor.value_or(false)
+  return found != records_.end() ? found->second.settings.has_remote_ancestor.value_or(false)
                                  : actor.home != self_;
 }
 
@@ -52,7 +52,7 @@ Home::Record* Home::current(const NodeId& peer, const Address& actor, Epoch epoc
   return nullptr;
 }
 
-void Home::on(const NodeId& peer, const Post& post) { receive({post.message, peer}); }
+void Home::on(const NodeId& peer, const SendMessage& post) { receive({post.message, peer}); }
 
 void Home::receive(const Received& received) {
   const auto& message = *received.message;
@@ -67,7 +67,7 @@ void Home::receive(const Received& received) {
 
   admit(*record, received);
   if (message.handler != stop_handler) return;
-  if (record->phase == Phase::seeking) effects_.emplace_back(effect::Seek{});
+  if (record->phase == Phase::searching) effects_.emplace_back(effect::FindMissingTasks{});
   if (record->phase == Phase::asleep) erase(*record, {});
 }
 
@@ -98,7 +98,7 @@ std::optional<Error> Home::refusal_of(const Record& record, const Received& rece
                              received.is_notice || record.journal.has_incoming(message.id))) {
     return std::nullopt;
   }
-  if (record.fate) return record.fate;
+  if (record.stop_cause) return record.stop_cause;
   if (record.journal.unanswered() + record.watchers.size() >= limits::mailbox_messages ||
       record.moves.size() >= limits::queued_moves) {
     return Error(Errc::limit,
@@ -120,17 +120,18 @@ void Home::serve(Record& record, const Received& request) {
     const auto id = decode<MessageId>(argument).value_or(MessageId());
     if (auto* cancelled = record.journal.incoming(id)) cancelled->cancelled = true;
     if (record.has_host()) send(record.host, Cancel{record.actor, record.epoch, id});
-    if (record.phase == Phase::seeking) {
+    if (record.phase == Phase::searching) {
       for (const auto& peer : up_) pass_on_cancels(record, peer);
     }
     return send(request.reply_to, Reply{message.to, message.id});
   }
 
   const bool is_task = !is_system_type(record.type);
-  if (message.handler == move_handler && argument == auto_name && is_task && !record.terms.tenant) {
-    effects_.emplace_back(effect::Place{record.actor, request});
+  if (message.handler == move_handler && argument == auto_name && is_task &&
+      !record.settings.tenant) {
+    effects_.emplace_back(effect::AutoPlace{record.actor, request});
   } else if (message.handler == shift_handler && is_task) {
-    const effect::Place place{record.actor, request, true};
+    const effect::AutoPlace place{record.actor, request, true};
     request.reply_to == record.host ? effects_.push_back(place) : placed(place, std::nullopt);
   } else if (message.handler == move_handler) {
     record.moves.push_back({.name = argument, .request = request});
@@ -141,7 +142,7 @@ void Home::serve(Record& record, const Received& request) {
   } else {
     send(request.reply_to, failure_of(message, {Errc::denied, "that actor takes no such message"}));
   }
-  if (record.phase == Phase::seeking) effects_.emplace_back(effect::Seek{});
+  if (record.phase == Phase::searching) effects_.emplace_back(effect::FindMissingTasks{});
   start_next_move(record);
 }
 
@@ -209,13 +210,15 @@ void Home::on(const NodeId& peer, Progress progress) {
 void Home::on(const NodeId& peer, const Measured& measured) {
   if (auto* record = current(peer, measured.actor, measured.epoch)) {
     record->is_measured = true;
-    effects_.emplace_back(effect::Learn{record->actor, peer, measured.usage});
+    effects_.emplace_back(effect::ReportUsage{record->actor, peer, measured.usage});
   }
 }
 
 void Home::on(const NodeId& peer, const Outgoing& outgoing) {
   const auto& message = *outgoing.message;
-  const auto refuse = [&](const Error& error) { send(peer, Returned{failure_of(message, error)}); };
+  const auto refuse = [&](const Error& error) {
+    send(peer, OutgoingReply{failure_of(message, error)});
+  };
   auto* record = current(peer, outgoing.actor, outgoing.epoch);
   if (record == nullptr) return refuse(gone(outgoing.actor));
 
@@ -223,7 +226,7 @@ void Home::on(const NodeId& peer, const Outgoing& outgoing) {
   if (sent == nullptr) {
     if ((record->image && message.id.sender != record->image->sender) ||
         record->journal.outgoing(message.id) != nullptr) {
-      return refuse({Errc::denied, "that letter is not the actor's"});
+      return refuse({Errc::denied, "that message is not the actor's"});
     }
     if (record->journal.bytes() >= limits::most_journal_bytes) {
       return refuse({Errc::limit, "the sender's journal is full (return from the handler)"});
@@ -241,17 +244,18 @@ void Home::on(const NodeId& peer, const Outgoing& outgoing) {
   sent->waiter = peer;
   sent->alias = message.id;
   if (sent->reply) {
-    send_after_journal(*record, peer,
-                       Returned{{message.to, message.id, sent->reply->error, sent->reply->result}});
+    send_after_journal(
+        *record, peer,
+        OutgoingReply{{message.to, message.id, sent->reply->error, sent->reply->result}});
   }
 }
 
 void Home::pass_on(const Record& record, const MessagePtr& message) {
   senders_[message->id] = record.actor;
   const auto& to = message->to;
-  // As for any relay, this node's pairing is not lent to one that knows no secret.
+  // As in Router::relay(), a sender that knows no secret may not use this node's pairings.
   if (!is_well_known(to) && (to.home == self_ || names_.is_peer(to.home))) {
-    send(to.home, Post{message});
+    send(to.home, SendMessage{message});
   } else {
     send(self_, failure_of(*message, no_route(to)));
   }
@@ -270,7 +274,7 @@ bool Home::take_reply(const Reply& reply) {
   // If the handler went on first, a kill could make it repeat a call whose answer it has acted on.
   if (sent.waiter)
     send_after_journal(record, sent.waiter,
-                       Returned{{reply.actor, sent.alias, reply.error, reply.result}});
+                       OutgoingReply{{reply.actor, sent.alias, reply.error, reply.result}});
   return true;
 }
 
@@ -288,13 +292,14 @@ void Home::notify_watcher(const Record& watcher, const Message& watch, const Rep
 void Home::fail_messages(Record& record, const Error& cause) {
   for (const auto* message : record.journal.incoming()) {
     if (message->answered) continue;
-    const bool has_its_wish = message->message->handler == stop_handler && !record.fate;
-    send(message->reply_to, has_its_wish ? Reply{record.actor, message->message->id}
-                                         : failure_of(*message->message, cause));
+    const bool has_stopped_as_asked =
+        message->message->handler == stop_handler && !record.stop_cause;
+    send(message->reply_to, has_stopped_as_asked ? Reply{record.actor, message->message->id}
+                                                 : failure_of(*message->message, cause));
   }
   fail_moves(record, cause);
   for (const auto& watch : std::exchange(record.watchers, {})) {
-    send(watch.reply_to, Reply{record.actor, watch.message->id, record.fate, {}});
+    send(watch.reply_to, Reply{record.actor, watch.message->id, record.stop_cause, {}});
   }
 }
 

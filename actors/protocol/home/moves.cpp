@@ -25,22 +25,22 @@ void Home::start_next_move(Record& record) {
     move.is_direct = false;
     if (awaits_choice(record, move)) {
       // The choice depends on the files that its image holds.
-      record.phase = Phase::recalling;
-      send(record.host, Recall{record.actor, record.epoch});
+      record.phase = Phase::awaiting_handover;
+      send(record.host, RequestHandover{record.actor, record.epoch});
     } else if (!destination || (move.kind == Move::Kind::move && *destination == record.host)) {
       report(record, move, destination ? std::nullopt : std::optional(destination.error()));
       record.moves.pop_front();
     } else if (is_up(move.destination)) {
-      record.phase = Phase::recalling;
-      Recall recall{record.actor, record.epoch, move.kind == Move::Kind::checkpoint};
+      record.phase = Phase::awaiting_handover;
+      RequestHandover request{record.actor, record.epoch, move.kind == Move::Kind::checkpoint};
       move.is_direct = move.kind == Move::Kind::move && record.is_recorded() &&
                        are_of_one_pool(record.host, move.destination);
-      if (move.is_direct) recall.pass_to = {move.destination};
-      send(record.host, recall);
+      if (move.is_direct) request.transfer_to = {move.destination};
+      send(record.host, request);
     } else {
       // The actor goes on answering while the link comes up.
-      record.phase = Phase::knocking;
-      send(move.destination, Knock{record.actor});
+      record.phase = Phase::connecting;
+      send(move.destination, LinkProbe{record.actor});
     }
   }
 }
@@ -50,8 +50,8 @@ Result<NodeId> Home::resolve(const Record& record, const Move& move) const {
   if (move.kind != Move::Kind::move) return self_;
   if (!move.name.empty() && names_.pool_of(record.host) == move.name) return record.host;
   auto destination = names_.resolve(move.name);
-  // It must not learn even the names of the other devices.
-  if (const auto& tenant = record.terms.tenant;
+  // A tenant's actor must not learn even the names of the other devices.
+  if (const auto& tenant = record.settings.tenant;
       tenant && (!destination || (*destination != self_ && *destination != *tenant))) {
     return fail(Errc::denied, "an actor that was spawned in a pool can go only to its device");
   }
@@ -68,7 +68,7 @@ void Home::peer_up(const NodeId& peer) {
   up_.insert(peer);
   for (auto& [actor, record] : records_) {
     pass_on_cancels(record, peer);
-    if (record.phase != Phase::knocking || record.moves.front().destination != peer) continue;
+    if (record.phase != Phase::connecting || record.moves.front().destination != peer) continue;
     record.phase = Phase::settled;
     start_next_move(record);
   }
@@ -76,16 +76,17 @@ void Home::peer_up(const NodeId& peer) {
 
 void Home::on(const NodeId& peer, const Handover& handover) {
   auto* record = current(peer, handover.actor, handover.epoch);
-  if (record == nullptr || record->phase > Phase::recalling) return;
+  if (record == nullptr || record->phase > Phase::awaiting_handover) return;
 
-  // The actor's own wish goes first; a move that it overtook starts again afterwards. The Recall
-  // of that move may still freeze the actor when nobody waits for it: that makes a checkpoint.
-  const auto wish = handover.wish.value_or("");
-  const bool is_placed = wish == auto_name && !record->terms.tenant;
-  if (is_placed) effects_.emplace_back(effect::Place{record->actor});
-  if (!wish.empty() && !is_placed) {
-    record->moves.push_front({.name = wish});
-  } else if (record->phase != Phase::recalling) {
+  // The actor's own move request goes first; a move that it overtook starts again afterwards. The
+  // RequestHandover of that move may still freeze the actor when nobody waits for it: that makes a
+  // checkpoint.
+  const auto move_request = handover.move_request.value_or("");
+  const bool is_placed = move_request == auto_name && !record->settings.tenant;
+  if (is_placed) effects_.emplace_back(effect::AutoPlace{record->actor});
+  if (!move_request.empty() && !is_placed) {
+    record->moves.push_front({.name = move_request});
+  } else if (record->phase != Phase::awaiting_handover) {
     record->moves.push_front({.kind = Move::Kind::checkpoint});
   }
   if (!handover.image) {
@@ -95,13 +96,13 @@ void Home::on(const NodeId& peer, const Handover& handover) {
   record->frozen_on = peer;
   record->frozen_epoch = record->epoch;
   auto& move = record->moves.front();
-  const auto image = take_custody(*record, **handover.image);
+  const auto image = complete_image(*record, **handover.image);
   record->handed_over = image.value_or(*handover.image);
   move.is_direct = false;
   if (image && awaits_choice(*record, move)) {
     record->phase = Phase::saving;
     move.destination = {};
-    return effects_.push_back(effect::Choose{record->actor, move.name, *image});
+    return effects_.push_back(effect::ChooseMember{record->actor, move.name, *image});
   }
   const auto destination = image.and_then([&](const auto&) { return resolve(*record, move); });
   if (!destination) move.failure = destination.error();
@@ -109,7 +110,7 @@ void Home::on(const NodeId& peer, const Handover& handover) {
   image ? save(*record) : resume(*record);
 }
 
-Result<ImagePtr> Home::take_custody(Record& record, const Image& handed_over) {
+Result<ImagePtr> Home::complete_image(Record& record, const Image& handed_over) {
   auto image = std::make_shared<Image>(handed_over);
   // Senders on the old host reached the actor directly. Their replies now pass through here.
   for (auto& message : image->mailbox) {
@@ -134,18 +135,18 @@ void Home::save(Record& record) {
   if (is_system_type(record.type)) return saved(record, std::nullopt);
   record.phase = Phase::saving;
   const auto& move = record.moves.front();
-  Head head = record;
-  head.epoch = next(record.epoch);
-  head.host = move.failure ? record.host : move.destination;
-  head.restarts = 0;
+  TaskHeader header = record;
+  header.epoch = next(record.epoch);
+  header.host = move.failure ? record.host : move.destination;
+  header.restarts = 0;
   auto checkpoint = record.journal.checkpoint_with(record.handed_over);
   if (record.handed_over->snapshot.adds_layers) {
     checkpoint.old_layers = record.image->snapshot.layers.size();
   }
   if (const auto found = adopting_.find(record.actor); found != adopting_.end())
-    checkpoint.answers = {found->second.comeback.answers};
+    checkpoint.answers = {found->second.reconcile.answers};
   // The commit erases the journal up to here, so no earlier entry may be written after it.
-  after_journal(record, [this, save = effect::Save{std::move(head), std::move(checkpoint)}](
+  after_journal(record, [this, save = effect::Save{std::move(header), std::move(checkpoint)}](
                             Record& task, const auto&) mutable {
     // A message may have been refused meanwhile.
     for (auto& received : save.checkpoint->received) {
@@ -160,7 +161,7 @@ void Home::saved(Record& record, const std::optional<Error>& failure) {
   auto& move = record.moves.front();
   if (failure && !move.failure) move.failure = failure;
   end_adoption(record, !failure);
-  // No other host has heard of it, so all goes on as if no image had been made.
+  // No other host has heard of the move, so all goes on as if no image had been made.
   if (failure) return record.frozen_on ? resume(record) : roll_back(record, *failure);
 
   record.image = record.handed_over;
@@ -190,7 +191,7 @@ void Home::offer(Record& record) {
   }
   const auto taken = mailbox_of(*image);
   send(record.host, Offer{record.actor, record.epoch, names_.name_of(record.host), std::move(image),
-                          record.terms.checkpoint_interval, record.journal.rewind()});
+                          record.settings.checkpoint_interval, record.journal.rewind()});
   for (const auto* message : record.journal.incoming()) {
     if (!taken.contains(message->message->id) || message->cancelled) forward(record, *message);
   }
@@ -206,15 +207,15 @@ void Home::resume(Record& record) {
   settle(record, std::optional(record.moves.front().failure));
 }
 
-void Home::on(const NodeId& peer, const Verdict& verdict) {
-  auto* record = current(peer, verdict.actor, verdict.epoch);
+void Home::on(const NodeId& peer, const OfferResult& result) {
+  auto* record = current(peer, result.actor, result.epoch);
   if (record == nullptr || record->phase != Phase::offering) return;
   const auto& move = record->moves.front();
-  if (verdict.refusal && move.is_direct) return undo_passing(*record, *verdict.refusal, false);
-  if (verdict.refusal) {
+  if (result.refusal && move.is_direct) return undo_transfer(*record, *result.refusal, false);
+  if (result.refusal) {
     const bool is_last_resort = peer == self_ && !record->frozen_on;
-    return is_last_resort ? put_to_sleep(*record, verdict.refusal)
-                          : roll_back(*record, *verdict.refusal);
+    return is_last_resort ? put_to_sleep(*record, result.refusal)
+                          : roll_back(*record, *result.refusal);
   }
   if (record->frozen_on) {
     send(record->frozen_on, Dismiss{record->actor, record->frozen_epoch, record->host});
@@ -255,7 +256,7 @@ void Home::report(const Record& record, const Move& move, const std::optional<Er
   placed({record.actor, move.request}, error);
 }
 
-void Home::placed(const effect::Place& place, const std::optional<Error>& failure) {
+void Home::placed(const effect::AutoPlace& place, const std::optional<Error>& failure) {
   if (const auto& request = place.request) {
     send(request->reply_to, Reply{place.actor, request->message->id, failure, {}});
   } else if (failure) {
@@ -264,11 +265,18 @@ void Home::placed(const effect::Place& place, const std::optional<Error>& failur
 }
 
 Placement Home::placement_of(const Record& record) {
-  const bool is_sought = record.phase == Phase::seeking;
-  const bool moving = record.phase != Phase::settled && record.phase != Phase::asleep && !is_sought;
-  return {record.actor,      record.type, record.host,
-          record.epoch,      moving,      record.journal.unanswered(),
-          record.terms.name, record.fate, is_sought};
+  const bool is_missing = record.phase == Phase::searching;
+  const bool moving =
+      record.phase != Phase::settled && record.phase != Phase::asleep && !is_missing;
+  return {record.actor,
+          record.type,
+          record.host,
+          record.epoch,
+          moving,
+          record.journal.unanswered(),
+          record.settings.name,
+          record.stop_cause,
+          is_missing};
 }
 
 std::optional<Placement> Home::placement_of(const Address& actor) const {

@@ -24,21 +24,22 @@ void Home::chosen(const Address& actor, const Result<NodeId>& member) {
   save(*record);
 }
 
-void Home::on(const NodeId& peer, const Passed& passed) {
+void Home::on(const NodeId& peer, const TaskTransferred& passed) {
   auto* record = current(peer, passed.actor, passed.epoch);
-  if (record == nullptr || record->phase > Phase::recalling) return;
-  if (record->phase != Phase::recalling || !record->moves.front().is_direct ||
+  if (record == nullptr || record->phase > Phase::awaiting_handover) return;
+  if (record->phase != Phase::awaiting_handover || !record->moves.front().is_direct ||
       record->moves.front().destination != passed.to) {
-    // It followed the Recall of a move that has failed since.
+    // The transfer followed the RequestHandover of a move that has failed since.
     resume_as_it_was(*record);
-    if (record->phase == Phase::recalling) record->phase = Phase::settled;
+    if (record->phase == Phase::awaiting_handover) record->phase = Phase::settled;
     return start_next_move(*record);
   }
   record->frozen_on = peer;
   record->frozen_epoch = record->epoch;
   record->host = passed.to;
   record->phase = Phase::offering;
-  send(record->host, Unpack{record->actor, record->epoch, names_.name_of(record->host)});
+  send(record->host,
+       ActivateTransferred{record->actor, record->epoch, names_.name_of(record->host)});
   forward_unanswered(*record);
 }
 
@@ -54,7 +55,7 @@ void Home::forward_unanswered(const Record& record) {
 }
 
 // The frozen instance has file writes that no checkpoint holds, so it cannot outlast a rollback.
-void Home::undo_passing(Record& record, const Error& cause, bool may_have_run) {
+void Home::undo_transfer(Record& record, const Error& cause, bool may_have_run) {
   if (record.frozen_on && !may_have_run) {
     record.host = record.frozen_on;
     resume_as_it_was(record);
@@ -70,15 +71,15 @@ void Home::undo_passing(Record& record, const Error& cause, bool may_have_run) {
 }
 
 void Home::seek(Record& record) {
-  record.phase = Phase::seeking;
+  record.phase = Phase::searching;
   record.handed_over = nullptr;
-  effects_.emplace_back(effect::Seek{});
+  effects_.emplace_back(effect::FindMissingTasks{});
 }
 
-std::vector<Home::Sought> Home::sought() const {
-  std::vector<Sought> all;
+std::vector<Home::MissingTask> Home::missing_tasks() const {
+  std::vector<MissingTask> all;
   for (const auto& [actor, record] : records_) {
-    if (record.phase != Phase::seeking) continue;
+    if (record.phase != Phase::searching) continue;
     bool is_wanted = false;
     for (const auto& move : record.moves) {
       const auto destination = resolve(record, move);
@@ -94,7 +95,7 @@ std::vector<Home::Sought> Home::sought() const {
 
 void Home::take_back(const Address& actor, const std::string& why, const std::string& then_to) {
   auto* record = find(actor);
-  if (record != nullptr && record->phase == Phase::seeking)
+  if (record != nullptr && record->phase == Phase::searching)
     recover_from_pool(*record, why, then_to);
 }
 
@@ -109,71 +110,73 @@ void Home::recover_from_pool(Record& record, const std::string& why, const std::
 }
 
 void Home::pass_on_cancels(const Record& record, const NodeId& member) {
-  if (record.phase != Phase::seeking || !are_of_one_pool(member, record.host)) return;
+  if (record.phase != Phase::searching || !are_of_one_pool(member, record.host)) return;
   for (const auto* message : record.journal.incoming()) {
     if (message->cancelled && !message->answered)
       send(member, Cancel{record.actor, record.epoch, message->message->id});
   }
 }
 
-void Home::on(const NodeId& peer, Comeback comeback) {
+void Home::on(const NodeId& peer, Reconcile reconcile) {
   if (!knows_all_tasks_) return;
-  const Dismiss dismissal{comeback.actor, comeback.epoch};
-  auto* record = find(comeback.actor);
+  const Dismiss dismissal{reconcile.actor, reconcile.epoch};
+  auto* record = find(reconcile.actor);
   if (record == nullptr || !record->is_recorded() || !are_of_one_pool(peer, record->host))
     return send(peer, dismissal);
   if (record->phase == Phase::saving && !early_.contains(record->actor))
-    return void(early_[record->actor] = {peer, std::move(comeback)});
-  const bool is_its_host = record->host == comeback.origin && record->phase <= Phase::recalling;
-  if (!is_its_host && record->phase != Phase::seeking) {
+    return void(early_[record->actor] = {peer, std::move(reconcile)});
+  const bool is_its_host =
+      record->host == reconcile.origin && record->phase <= Phase::awaiting_handover;
+  if (!is_its_host && record->phase != Phase::searching) {
     // A task that is being passed to that member takes the place of its copy.
-    if (record->phase != Phase::offering || peer != record->host || comeback.epoch != record->epoch)
+    if (record->phase != Phase::offering || peer != record->host ||
+        reconcile.epoch != record->epoch)
       send(peer, dismissal);
     return;
   }
 
-  if (!may_adopt(*record, comeback)) {
+  if (!may_adopt(*record, reconcile)) {
     send(peer, dismissal);
     const auto pool = names_.pool_of(peer);
     return recover_from_pool(*record, fmt::format("\"{}\" could not go on with it alone", pool),
-                             comeback.wish.empty() ? names_.name_of(peer) : "");
+                             reconcile.move_request.empty() ? names_.name_of(peer) : "");
   }
   if (record->host != peer && is_up(record->host))
     send(record->host, Dismiss{record->actor, record->epoch, peer});
   restored_.erase(record->actor);
-  if (comeback.wish == auto_name) {
-    effects_.emplace_back(effect::Place{record->actor});
-  } else if (!comeback.wish.empty()) {
-    record->moves.push_front({.name = comeback.wish});
+  if (reconcile.move_request == auto_name) {
+    effects_.emplace_back(effect::AutoPlace{record->actor});
+  } else if (!reconcile.move_request.empty()) {
+    record->moves.push_front({.name = reconcile.move_request});
   }
-  const bool comes_home = names_.resolve(comeback.wish).value_or(NodeId()) == self_;
+  const bool comes_home = names_.resolve(reconcile.move_request).value_or(NodeId()) == self_;
   record->moves.push_front(
       {.kind = Move::Kind::recovery, .destination = comes_home ? self_ : peer});
-  adopting_[record->actor] = {peer, std::move(comeback)};
+  adopting_[record->actor] = {peer, std::move(reconcile)};
   rewind(*record);
 }
 
 // The pool's copy must descend from the checkpoint that is stored here, and must have taken all the
 // turns that anyone has heard of. Its file writes since then, of which there are none, are undone.
-bool Home::may_adopt(const Record& record, const Comeback& comeback) const {
-  const auto& descent = comeback.descent;
-  if (!comeback.has_ended && !comeback.image) return false;
-  // A power cut may have made the other task forget that talk.
-  if (descent.has_talked && restored_.contains(record.actor)) return false;
-  if (comeback.epoch == record.epoch)
-    return !descent.is_entangled && record.journal.turns() <= descent.turns;
-  return next(comeback.epoch) == record.epoch && descent.mark != 0 &&
-         record.image->mark.value_or(0) == descent.mark && record.journal.turns() == 0;
+bool Home::may_adopt(const Record& record, const Reconcile& reconcile) const {
+  const auto& lineage = reconcile.lineage;
+  if (!reconcile.has_ended && !reconcile.image) return false;
+  // A power cut may have made the other task forget the messages that the two exchanged.
+  if (lineage.has_exchanged_messages && restored_.contains(record.actor)) return false;
+  if (reconcile.epoch == record.epoch)
+    return !lineage.has_side_effects && record.journal.turns() <= lineage.turns;
+  return next(reconcile.epoch) == record.epoch && lineage.mark != 0 &&
+         record.image->mark.value_or(0) == lineage.mark && record.journal.turns() == 0;
 }
 
-void Home::adopt_comeback(Record& record) {
-  const auto& [member, comeback] = adopting_.at(record.actor);
-  if (comeback.has_ended) {
+void Home::adopt_reconciled(Record& record) {
+  const auto& [member, reconcile] = adopting_.at(record.actor);
+  if (reconcile.has_ended) {
     end_adoption(record, true);
     record.moves.pop_front();
     return erase(record, std::nullopt);
   }
-  const auto image = take_custody(record, **comeback.image);
+  const auto image = complete_image(record, **reconcile.image);
   if (!image) {
     end_adoption(record, false);
     return roll_back(record, image.error());
@@ -185,10 +188,10 @@ void Home::adopt_comeback(Record& record) {
 void Home::end_adoption(Record& record, bool has_worked) {
   auto adoption = adopting_.extract(record.actor);
   if (!adoption) return;
-  auto& [member, comeback] = adoption.mapped();
-  if (is_up(member)) send(member, Dismiss{record.actor, comeback.epoch});
+  auto& [member, reconcile] = adoption.mapped();
+  if (is_up(member)) send(member, Dismiss{record.actor, reconcile.epoch});
   if (!has_worked) return;
-  for (auto& answer : comeback.answers) take_answer(record, std::move(answer));
+  for (auto& answer : reconcile.answers) take_answer(record, std::move(answer));
 }
 
 }  // namespace ferry::detail

@@ -31,7 +31,7 @@ void Home::on_loss(Record& record, const NodeId& peer, const Error& cause) {
   if (record.phase >= Phase::erasing) return;
   const bool is_kept =
       record.host == peer && cause.code() != Errc::denied && names_.keeps_tasks(peer);
-  if (record.phase == Phase::seeking) {
+  if (record.phase == Phase::searching) {
     if (record.host != peer || is_kept) return;
     return recover_from_pool(record, fmt::format("lost its pool ({})", cause.what()), {});
   }
@@ -39,12 +39,12 @@ void Home::on_loss(Record& record, const NodeId& peer, const Error& cause) {
   const bool was_destination = move != nullptr && move->destination == peer;
 
   if (record.phase == Phase::saving || record.phase == Phase::rewinding) {
-    // What follows the store's answer looks at this, and at `frozen_on`.
+    // Once the store has answered, saved() or rewound() looks at this failure and at `frozen_on`.
     if (was_destination && !move->failure) move->failure = cause;
   } else if (record.host != peer) {
-    if (record.phase == Phase::knocking && was_destination) settle(record, cause);
+    if (record.phase == Phase::connecting && was_destination) settle(record, cause);
   } else if (record.phase == Phase::offering) {
-    move->is_direct ? undo_passing(record, cause, true) : roll_back(record, cause);
+    move->is_direct ? undo_transfer(record, cause, true) : roll_back(record, cause);
   } else if (record.is_recorded() && is_kept) {
     seek(record);
   } else if (record.is_recorded()) {
@@ -80,7 +80,7 @@ void Home::rewind(Record& record) {
   record.epoch = next(record.epoch);
   record.host = record.frozen_on ? record.frozen_on : self_;
   if (!record.is_recorded()) return rewound(record, std::nullopt);
-  effects_.emplace_back(effect::Rewind{static_cast<const Head&>(record)});
+  effects_.emplace_back(effect::Rewind{static_cast<const TaskHeader&>(record)});
 }
 
 void Home::rewound(Record& record, const std::optional<Error>& failure) {
@@ -88,8 +88,8 @@ void Home::rewound(Record& record, const std::optional<Error>& failure) {
     end_adoption(record, false);
     return put_to_sleep(record, failure);
   }
-  if (std::exchange(record.awaits_disk, false)) record.fate.reset();
-  if (adopting_.contains(record.actor)) return adopt_comeback(record);
+  if (std::exchange(record.awaits_disk, false)) record.stop_cause.reset();
+  if (adopting_.contains(record.actor)) return adopt_reconciled(record);
   if (record.host == record.frozen_on) return resume(record);
   record.host == self_ ? offer(record) : rewind(record);
 }
@@ -100,42 +100,43 @@ void Home::stored(const Address& actor, const std::optional<Error>& failure) {
   if (record->phase == Phase::saving) {
     saved(*record, failure);
     if (auto early = early_.extract(actor))
-      on(early.mapped().member, std::move(early.mapped().comeback));
+      on(early.mapped().member, std::move(early.mapped().reconcile));
     return;
   }
   if (record->phase == Phase::rewinding) return rewound(*record, failure);
   if (record->phase != Phase::erasing) return;
-  if (failure) record->fate = failure->within("cannot commit the end of " + short_name(actor));
+  if (failure)
+    record->stop_cause = failure->within("cannot commit the end of " + short_name(actor));
   end(*record);
 }
 
-void Home::restore(const std::vector<Saved>& actors) {
+void Home::restore(const std::vector<SavedTask>& actors) {
   knows_all_tasks_ = true;
-  for (const auto& saved : actors) load(add(saved.head), saved);
-  // Only now, as they may be for messages that the other tasks have just sent again.
+  for (const auto& saved : actors) load(add(saved.header), saved);
+  // The answers come last, as they may be for messages that the other tasks have just sent again.
   for (const auto& saved : actors) take_answers(saved);
 }
 
-void Home::retry(const Address& actor, const std::optional<Saved>& loaded) {
+void Home::retry(const Address& actor, const std::optional<SavedTask>& loaded) {
   auto* record = find(actor);
   if (record == nullptr || !record->awaits_disk) return;
   if (!loaded) return recover(*record);
-  record->host = loaded->head.host;
+  record->host = loaded->header.host;
   load(*record, *loaded);
   take_answers(*loaded);
 }
 
-void Home::load(Record& record, const Saved& saved) {
+void Home::load(Record& record, const SavedTask& saved) {
   record.image = saved.checkpoint.image;
   record.journal = Journal(saved.checkpoint, saved.journal);
   record.journalled = record.journal.end();
   if (saved.obstacle) return put_to_sleep(record, saved.obstacle, true);
-  if (std::exchange(record.awaits_disk, false)) record.fate.reset();
+  if (std::exchange(record.awaits_disk, false)) record.stop_cause.reset();
   wake(record);
 }
 
-void Home::take_answers(const Saved& saved) {
-  auto* record = find(saved.head.actor);
+void Home::take_answers(const SavedTask& saved) {
+  auto* record = find(saved.header.actor);
   if (record == nullptr || record->awaits_disk || !saved.checkpoint.answers) return;
   for (const auto& answer : *saved.checkpoint.answers) take_answer(*record, answer);
 }
@@ -146,13 +147,13 @@ void Home::wake(Record& record) {
     restored_.insert(record.actor);
     return seek(record);
   }
-  const auto limit = std::uint64_t{record.terms.restart_limit};
+  const auto limit = std::uint64_t{record.settings.restart_limit};
   if (++record.restarts > 2 * limit + 1) {
     const Error cause(Errc::crashed, fmt::format("the process ended {} times while it was resumed",
                                                  record.restarts - 1));
     // A later start may have a program that is mended.
     record.restarts = 0;
-    effects_.emplace_back(effect::Save{static_cast<const Head&>(record)});
+    effects_.emplace_back(effect::Save{static_cast<const TaskHeader&>(record)});
     return put_to_sleep(record, cause);
   }
   if (record.restarts > limit) record.journal.skip_running_turn();
@@ -170,7 +171,7 @@ void Home::put_to_sleep(Record& record, const std::optional<Error>& cause, bool 
     report(record, record.moves.front(), std::nullopt);
     return record.moves.pop_front();
   }
-  const auto& name = record.terms.name;
+  const auto& name = record.settings.name;
   const auto error = cause->within(fmt::format("cannot resume {} {}", record.type,
                                                name.empty() ? short_name(record.actor) : name));
   const bool may_pass = is_disk_full(cause->os_error()) || cause->os_error() == ENODEV;
@@ -180,7 +181,7 @@ void Home::put_to_sleep(Record& record, const std::optional<Error>& cause, bool 
   if (!record.is_recorded() || (name.empty() && cause->code() == Errc::not_found)) {
     return erase(record, error);
   }
-  record.fate = error;
+  record.stop_cause = error;
   if (!may_pass) return fail_messages(record, error);
 
   // The messages in the journal will be handled, so their senders must not be told that they
@@ -201,7 +202,7 @@ void Home::on(const NodeId& peer, const Ended& ended) {
 }
 
 void Home::erase(Record& record, const std::optional<Error>& cause) {
-  record.fate = cause;
+  record.stop_cause = cause;
   record.phase = Phase::erasing;
   record.awaits_disk = false;
   after_journal(record, [this](Record& task, const auto&) {
@@ -211,7 +212,7 @@ void Home::erase(Record& record, const std::optional<Error>& cause) {
 
 bool Home::abandon(const Address& actor, const Error& cause) {
   auto* record = find(actor);
-  if (record == nullptr || (!record->has_host() && record->phase != Phase::seeking) ||
+  if (record == nullptr || (!record->has_host() && record->phase != Phase::searching) ||
       !record->held.empty()) {
     return false;
   }
@@ -224,28 +225,28 @@ bool Home::abandon(const Address& actor, const Error& cause) {
     return true;
   }
   record->phase = Phase::asleep;
-  record->fate = cause;
+  record->stop_cause = cause;
   fail_messages(*record, cause);
   return true;
 }
 
 void Home::end(Record& record) {
-  if (record.fate) {
+  if (record.stop_cause) {
     if (lost_.size() == remembered_losses) lost_.pop_front();
-    lost_.emplace_back(record.actor, *record.fate);
+    lost_.emplace_back(record.actor, *record.stop_cause);
   }
-  if (record.is_measured) effects_.emplace_back(effect::Learn{record.actor, {}, {}, true});
+  if (record.is_measured) effects_.emplace_back(effect::ReportUsage{record.actor, {}, {}, true});
   if (record.epoch > Epoch::first) effects_.emplace_back(effect::Gone{record.actor});
-  fail_messages(record, record.fate.value_or(gone(record.actor)));
-  // Its last messages still arrive, but nobody is left to take their replies.
+  fail_messages(record, record.stop_cause.value_or(gone(record.actor)));
+  // The actor's last messages still arrive, but nobody is left to take their replies.
   for (const auto& message : record.journal.unanswered_outgoing()) {
     senders_.erase(message->id);
     const auto& sent = *record.journal.outgoing(message->id);
     const Error unheard(Errc::shut_down, "the sender has stopped");
-    if (sent.waiter) send(sent.waiter, Returned{{message->to, sent.alias, unheard, {}}});
+    if (sent.waiter) send(sent.waiter, OutgoingReply{{message->to, sent.alias, unheard, {}}});
   }
-  by_name_.erase(record.terms.name);
-  if (const auto& tenant = record.terms.tenant; tenant && --tenants_.at(*tenant) == 0)
+  by_name_.erase(record.settings.name);
+  if (const auto& tenant = record.settings.tenant; tenant && --tenants_.at(*tenant) == 0)
     tenants_.erase(*tenant);
   records_.erase(Address(record.actor));
 }

@@ -12,9 +12,9 @@ namespace ferry::detail {
 
 /// Migration and recovery, the host's half: the actors that are on this node, and their mailboxes.
 ///
-///   Offer --> starting --activated--> [replaying] --> running --Recall, wish--> freezing
-///                                                        ^                         | frozen
-///                                                        +---------Resume------- frozen --Dismiss
+///   Offer --> starting --activated()--> [replaying] --> running
+///   running --RequestHandover, request_move()--> freezing --frozen()--> frozen
+///   frozen --Resume--> running, or frozen --Dismiss--> gone
 class Host {
  public:
   Host(NodeId self, Effects& effects) : self_(self), effects_(effects) {}
@@ -29,7 +29,7 @@ class Host {
   void on(const Forward& forward, Time now);
   void on(const Resume& resume, Time now);
   void on(const Offer& offer);
-  void on(const Recall& recall);
+  void on(const RequestHandover& request);
   void on(const Dismiss& dismiss);
   void on(const Cancel& cancel);
 
@@ -37,28 +37,33 @@ class Host {
   void activated(const Instance& instance, const std::optional<Error>& failure);
   /// Before the handler of `timer`, or if that is 0, of the oldest message that is not answered.
   void begin(const Instance& instance, std::uint64_t timer, Skip skip);
-  /// Answers that message.
+  /// Answers the oldest message that is not answered.
   void handled(const Instance& instance, Result<Payload> result, Time now);
+  /// In place of handled(): the actor goes on, and answer_postponed() answers `message`. Either
+  /// call may come first. Only for a system actor that never moves.
+  void postpone(const Instance& instance, const MessageId& message, Time now);
+  void answer_postponed(const Instance& instance, const MessageId& message, Result<Payload> result,
+                        Time now);
   void fired(const Instance& instance, Time now);
-  /// With no node, for a checkpoint.
-  void wish(const Instance& instance, std::string node);
+  /// The actor asks to move to `node`, or if that is empty, for a checkpoint.
+  void request_move(const Instance& instance, std::string node);
   void measured(const Instance& instance, const Usage& usage);
-  /// `since` is when it began to pack.
+  /// `since` is when the instance began to pack itself.
   void frozen(const Instance& instance, Result<Snapshot> snapshot, Time since);
   void ended(const Instance& instance);
 
-  /// Null if the instance no longer counts.
-  Stamps* stamps_of(const Instance& instance);
-  Stamps* stamps_of(const Secret& sender);
-  /// These need an instance that counts.
+  /// Null if the instance is frozen or has been discarded.
+  Sequencer* sequencer_of(const Instance& instance);
+  Sequencer* sequencer_of(const Secret& sender);
+  /// These two need an instance for which sequencer_of() is not null.
   [[nodiscard]] bool is_recorded(const Instance& instance) const;
   void send_by_home(const Instance& instance, MessagePtr message);
 
   /// Null if the actor is not here.
   [[nodiscard]] const Instance* instance_of(const Address& actor) const;
   [[nodiscard]] std::size_t guests_from(const NodeId& home) const;
-  /// Tells its home the turns that it has not yet.
-  void tell_turns(const Address& actor);
+  /// Sends the actor's home the turns that have not been reported yet.
+  void report_turns(const Address& actor);
 
   /// Discards the actors whose home is `home`, or all if it is empty.
   void evict(const NodeId& home, const std::set<Address>& except = {});
@@ -82,17 +87,18 @@ class Host {
   struct Resident {
     Instance instance;
     std::string type;
-    std::string place;  ///< What the actor's home calls this node.
+    std::string host_name;  ///< What the actor's home calls this node.
     Epoch epoch = Epoch::first;
     Phase phase = Phase::running;
-    Stamps stamps;
+    Sequencer sequencer;
     Inbox inbox;
-    std::list<Delivery> mailbox;  ///< Taken in order, and not yet answered.
+    std::list<Delivery> mailbox;    ///< Taken in order, and not yet answered.
+    std::list<Delivery> postponed;  ///< Handled, and waiting for answer_postponed().
     std::list<WhereRequest> where_requests;
-    std::optional<std::string> wish;
-    std::optional<bool> recall_stays;  ///< Of a Recall that waits for the replay to end.
-    std::list<Turn> script;            ///< What is left to replay, after the turn that is running.
-    std::vector<Turn> untold;
+    std::optional<std::string> move_request;
+    std::optional<bool> pending_request_stays;  ///< Set if a RequestHandover waits for the replay.
+    std::list<Turn> script;  ///< What is left to replay, after the turn that is running.
+    std::vector<Turn> unreported_turns;
     Duration checkpoint_interval{};
     Time checkpoint_at = never;
     Time frozen_since;
@@ -101,7 +107,7 @@ class Host {
     [[nodiscard]] bool is_recorded() const { return detail::is_recorded(type, epoch); }
   };
 
-  // stays.cpp: actors come and go.
+  // lifecycle.cpp: how actors arrive and leave.
   Resident* find(const Address& actor);
   Resident* find(const Instance& instance);
   Resident& add(Resident resident);
@@ -111,17 +117,18 @@ class Host {
   void set_checkpoint(Resident& resident, Time time);
   void tell_home(const Resident& resident, Frame frame);
 
-  // turns.cpp: they take messages and timers.
+  // delivery.cpp: how actors get their messages and timers.
   void take(Resident& resident, Delivery delivery, Time now);
   void answer_where(const Resident& resident, const Delivery& delivery);
   void answer_due_wheres(Resident& resident, Time now);
-  /// Puts the WhereRequests into the mailbox, to share the fate of an actor that leaves or ends.
+  /// Puts the WhereRequests into the mailbox, so that they leave or end with the actor.
   static void queue_wheres(Resident& resident);
-  /// Answers those in the mailbox of an actor that has arrived or stays. None has been delivered.
+  /// Answers the WhereRequests in the mailbox of an actor that has arrived or stays. None of them
+  /// has been delivered.
   void answer_queued_wheres(Resident& resident);
   void deliver_all(const Resident& resident);
   void end_turn(Resident& resident, bool is_seen, Time now);
-  void tell_turns(Resident& resident, bool running);
+  void report_turns(Resident& resident, bool running);
   void replay_next(Resident& resident);
   void answer(const Resident& resident, const Delivery& delivery, Reply reply);
 

@@ -10,7 +10,7 @@ constexpr std::size_t bytes_per_message = 256;
 }  // namespace
 
 NodeId Tenants::of(const Address& actor) const {
-  if (!terms_) return {};
+  if (!limits_) return {};
   if (actor.home == self_) return home_.tenant_of(actor);
   return is_device(actor.home) ? actor.home : NodeId();
 }
@@ -21,11 +21,11 @@ bool Tenants::may_reach(const NodeId& tenant, const Address& actor) const {
 }
 
 Result<> Tenants::has_room(const NodeId& tenant) const {
-  if (!tenant || host_.guests_from(tenant) + home_.actors_for(tenant) < terms_->actors) return {};
+  if (!tenant || host_.guests_from(tenant) + home_.actors_for(tenant) < limits_->actors) return {};
   return fail(Errc::limit,
               fmt::format("a device may have {} actors on a member of the pool, with two for each "
                           "open file (stop some, or raise device_actors there)",
-                          terms_->actors));
+                          limits_->actors));
 }
 
 Result<> Tenants::admits(const Address& guest) const {
@@ -39,7 +39,7 @@ void Tenants::charge(const NodeId& device, MessagePtr& message) {
   const std::pair key(message->to, message->id);
   if (charges_.contains(key)) return;
   const auto bytes = bytes_per_message + message->arguments.bytes.size();
-  if (auto& queued = queued_bytes_[device]; queued + bytes <= terms_->queued_bytes) {
+  if (auto& queued = queued_bytes_[device]; queued + bytes <= limits_->queued_bytes) {
     queued += bytes;
     charges_[key] = {device, bytes};
   } else {

@@ -5,8 +5,8 @@
 namespace ferry::detail {
 
 /// What a member of a pool grants each device.
-struct PoolTerms {
-  bool keeps_tasks = false;  ///< They go on while their device is offline.
+struct TenantLimits {
+  bool keeps_tasks = false;  ///< A device's tasks go on while the device is offline.
   std::size_t actors = 0;
   std::size_t queued_bytes = 0;
 };
@@ -18,15 +18,15 @@ class Tenants {
   Tenants(NodeId self, const Names& names, const Home& home, const Host& host)
       : self_(self), names_(names), home_(home), host_(host) {}
 
-  void set(const PoolTerms& terms) { terms_ = terms; }
-  [[nodiscard]] bool keeps_tasks() const { return terms_ && terms_->keeps_tasks; }
-  /// While it is closed, no actor may move in.
+  void set(const TenantLimits& settings) { limits_ = settings; }
+  [[nodiscard]] bool keeps_tasks() const { return limits_ && limits_->keeps_tasks; }
+  /// While the member is closed, no actor may move in.
   void close(bool is_closed) { is_closed_ = is_closed; }
 
   [[nodiscard]] bool is_device(const NodeId& node) const {
-    return terms_ && node != self_ && !names_.is_fellow(node);
+    return limits_ && node != self_ && !names_.is_co_member(node);
   }
-  /// Empty if it has none.
+  /// The actor's tenant. Empty if it has none.
   [[nodiscard]] NodeId of(const Address& actor) const;
   [[nodiscard]] bool may_reach(const NodeId& tenant, const Address& actor) const;
 
@@ -52,7 +52,7 @@ class Tenants {
   const Names& names_;
   const Home& home_;
   const Host& host_;
-  std::optional<PoolTerms> terms_;
+  std::optional<TenantLimits> limits_;
   bool is_closed_ = false;
   Charges charges_;
   std::map<NodeId, std::size_t> queued_bytes_;

@@ -33,19 +33,19 @@ NodeId least_loaded(const Members& members, const Demand& demand) {
   return best ? best->second : NodeId();
 }
 
-std::vector<MemberCard> doors_for(const Members& members, const NodeId& device) {
+std::vector<MemberCard> gateways_for(const Members& members, const NodeId& device) {
   std::map<std::pair<bool, NodeId>, const MemberCard*> ranked;
   for (const auto& [id, member] : members)
     ranked[{member.is_draining, rank(id, to_hex(device))}] = &member.card;
   std::vector<MemberCard> first;
   for (const auto& [order, card] : ranked) {
-    if (first.size() < door_count) first.push_back(*card);
+    if (first.size() < gateway_count) first.push_back(*card);
   }
   return first;
 }
 
-NodeId heir_of(const Members& members, const std::string& task, const std::string& type,
-               std::uint32_t version) {
+NodeId successor_of(const Members& members, const std::string& task, const std::string& type,
+                    std::uint32_t version) {
   std::pair<NodeId, NodeId> best;
   for (const auto& [id, member] : members) {
     if (member.card.keeps_for.count() > 0 && member.takes(type, version))

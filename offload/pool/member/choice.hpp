@@ -20,19 +20,19 @@ struct Registration {
 };
 using Members = std::map<NodeId, Registration>;
 
-// What they add to a load, beyond the time that they are seen to take.
+// What an actor and a program add to a member's load, beyond the CPU time that they take.
 inline constexpr std::uint64_t load_of_actor = 10;
 inline constexpr std::uint64_t load_of_program = 100;
 
-/// The one with the least load for each core, where files that are all warm count as one idle core
-/// for each. Empty if none can do it.
+/// The member with the least load per core. Having all of the work's files cached makes up for one
+/// busy core per core. Empty if no member can do the work.
 NodeId least_loaded(const Members& members, const Demand& demand);
 
-/// A few members, which differ from device to device.
-std::vector<MemberCard> doors_for(const Members& members, const NodeId& device);
+/// The few members that `device` should stay connected to. They differ from device to device.
+std::vector<MemberCard> gateways_for(const Members& members, const NodeId& device);
 
-/// Who takes over the task that etcd calls `task`. Empty if none can.
-NodeId heir_of(const Members& members, const std::string& task, const std::string& type,
-               std::uint32_t version);
+/// The member that takes over the task that etcd calls `task`. Empty if no member can.
+NodeId successor_of(const Members& members, const std::string& task, const std::string& type,
+                    std::uint32_t version);
 
 }  // namespace ferry::detail::pool

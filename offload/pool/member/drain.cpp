@@ -1,6 +1,8 @@
 // How a member gets rid of its work.
 #include "actors/runtime/promise.hpp"
 #include "offload/pool/member/member.hpp"
+#include "persistence/base/cancellation.hpp"
+#include "persistence/base/finally.hpp"
 
 namespace ferry::detail::pool {
 
@@ -12,7 +14,7 @@ class Member::Drain {
     member.set_draining(true);
   }
 
-  /// Gives each guest a push, unless it has one. Returns whether all have gone.
+  /// Starts to move each guest away, unless that is under way. Returns whether all have gone.
   bool step() {
     bool is_empty = true;
     for (const auto& [placement, detail, system] : runtime_.list()) {
@@ -23,7 +25,7 @@ class Member::Drain {
       guest.is_task = !system;
       if (Clock::now() < guest.next_try) continue;
       try {
-        placement.is_apart ? bequeath(actor) : ask_home(actor, guest);
+        placement.is_detached ? hand_over(actor) : ask_home(actor, guest);
       } catch (const Error& error) {
         guest.next_try = Clock::now() + 500ms;
         if (++guest.failures == most_failures)
@@ -62,22 +64,24 @@ class Member::Drain {
     value_or_throw(*request->wait());
   }
 
-  void bequeath(const Address& actor) {
+  void hand_over(const Address& actor) {
     bool is_at_rest = false;
     runtime_.step([&](Router& router) {
-      router.deputy().suspend(actor);
-      is_at_rest = router.deputy().state_of(actor) == Deputy::State::waiting;
+      router.failover().suspend(actor);
+      is_at_rest = router.failover().state_of(actor) == FailoverProxy::State::waiting;
     });
-    NodeId heir;
-    const auto find_heir = [&](const Title& title) {
-      auto members = member_.register_.members();
+    NodeId successor;
+    const auto find_successor = [&](const Ownership& ownership) {
+      auto members = member_.registry_.members();
       members.erase(runtime_.id());
-      heir = heir_of(members, title.task, title.type, title.version);
-      if (!heir) throw Error(Errc::not_found, "its device is offline, and no member can take it");
-      return members.at(heir).card;
+      successor = successor_of(members, ownership.task, ownership.type, ownership.version);
+      if (!successor)
+        throw Error(Errc::not_found, "its device is offline, and no member can take it");
+      return members.at(successor).card;
     };
-    if (!is_at_rest || !member_.keeper_->bequeath(actor, find_heir) || !heir) return;
-    runtime_.call(address_of(heir, Service::adviser), "", encode(Inquiry{runtime_.id(), {}, true}))
+    if (!is_at_rest || !member_.writer_->hand_over(actor, find_successor) || !successor) return;
+    runtime_
+        .call(address_of(successor, Service::adviser), "", encode(Inquiry{runtime_.id(), {}, true}))
         ->wait(1s);
   }
 
@@ -89,20 +93,20 @@ class Member::Drain {
 void Member::set_draining(bool is_draining) {
   is_draining_ = is_draining;
   setting_.runtime.step([&](Router& router) { router.tenants().close(is_draining); });
-  register_.publish_soon();
+  registry_.publish_soon();
 }
 
 void Member::undrain() { set_draining(false); }
 
-std::size_t Member::drain(const std::function<bool()>& is_interrupted) try {
-  const std::unique_lock lock(draining_, std::try_to_lock);
-  if (!lock) throw Error(Errc::busy, "it is being drained already");
+std::size_t Member::drain() try {
+  if (has_drain_call_.exchange(true)) throw Error(Errc::busy, "it is being drained already");
+  const Finally ended([&] { has_drain_call_ = false; });
   Drain drain(*this);
   while (!drain.step() || setting_.count_programs() > 0) {
     if (drain.failure) throw Error(*drain.failure);
-    if (is_interrupted() || !is_draining_ || setting_.runtime.has_shut_down())
+    if (!is_draining_ || setting_.runtime.has_shut_down())
       throw Error(Errc::cancelled, "it was interrupted");
-    std::this_thread::sleep_for(10ms);
+    pause_for(10ms);
   }
   const auto own = std::ranges::count(setting_.runtime.list(), false, &ActorListing::system);
   if (own == 0) return drain.tasks();

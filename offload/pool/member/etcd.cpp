@@ -5,9 +5,9 @@
 
 #include <nlohmann/json.hpp>
 
+#include "persistence/base/cancellation.hpp"
 #include "persistence/base/paths.hpp"
 #include "persistence/base/result.hpp"
-#include "persistence/base/threads.hpp"
 #include "persistence/objects/clients/curl.hpp"
 
 namespace ferry::detail::pool {
@@ -82,7 +82,7 @@ Etcd::Etcd(const PoolOptions& options)
     throw Error(Errc::invalid_argument, "etcd's user name and password must be UTF-8 text");
   }
   const auto tune = [cert = options.cert_file, key = options.key_file](CURL* handle,
-                                                                       const Transfer&) {
+                                                                       const CurlTransfer&) {
     ::curl_easy_setopt(handle, CURLOPT_HTTP_VERSION, static_cast<long>(CURL_HTTP_VERSION_1_1));
     if (!cert.empty()) ::curl_easy_setopt(handle, CURLOPT_SSLCERT, cert.c_str());
     if (!key.empty()) ::curl_easy_setopt(handle, CURLOPT_SSLKEY, key.c_str());
@@ -96,10 +96,11 @@ Etcd::Etcd(const PoolOptions& options)
 
 Etcd::~Etcd() = default;
 
-Transfer Etcd::transfer_to(const Server& server, const std::string& path, const std::string& body) {
-  Transfer transfer{server.url + "/v3/" + path, "POST", {"Expect:"}};
+CurlTransfer Etcd::transfer_to(const Server& server, const std::string& path,
+                               const std::string& body) {
+  CurlTransfer transfer{server.url + "/v3/" + path, "POST", {"Expect:"}};
   transfer.upload = upload_of(body);
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (!token_.empty() && path != login_path) transfer.headers.push_back("Authorization: " + token_);
   return transfer;
 }
@@ -131,7 +132,7 @@ Json Etcd::call(Server& server, const std::string& path, const Json& request) {
     if (wants_login && !has_logged_in && !user_.empty()) {
       const auto login = call(server, login_path, {{"name", user_}, {"password", password_}});
       const auto token = login.value("token", Json());
-      const std::lock_guard lock(mutex_);
+      const MutexLock lock(mutex_);
       token_ = token.is_string() ? token.get<std::string>() : "";
     } else if (wants_login || is_about(error, {"authentication", "permission denied"})) {
       throw Error(Errc::denied,
@@ -264,7 +265,7 @@ void Etcd::watch(const std::string& prefix, Revision& revision,
     take(changes);
     revision = changes.back().revision;
   };
-  transfer.sink_for = [&](const Response&) -> Sink {
+  transfer.sink_for = [&](const CurlResponse&) -> Sink {
     return [&](std::string_view bytes) {
       unread += bytes;
       for (auto end = unread.find('\n'); end != std::string::npos; end = unread.find('\n')) {

@@ -3,15 +3,15 @@
 #include <atomic>
 #include <functional>
 #include <memory>
-#include <mutex>
 #include <nlohmann/json_fwd.hpp>
 #include <optional>
 
 #include "ferry/pool_options.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 class CurlPool;
-struct Transfer;
+struct CurlTransfer;
 }  // namespace ferry::detail
 
 namespace ferry::detail::pool {
@@ -47,7 +47,7 @@ class Etcd {
                   const std::optional<std::string>& value, Lease lease = 0);
 
   Lease grant(std::chrono::seconds time);
-  /// Returns false if it has run out.
+  /// Returns false if the lease has run out.
   bool renew(Lease lease);
   void revoke(Lease lease);
 
@@ -67,7 +67,7 @@ class Etcd {
   Json call(const std::string& path, const Json& request);
   Json call(Server& server, const std::string& path, const Json& request);
   Listing read(const Json& request);
-  Transfer transfer_to(const Server& server, const std::string& path, const std::string& body);
+  CurlTransfer transfer_to(const Server& server, const std::string& path, const std::string& body);
   [[nodiscard]] Json range(const std::string& prefix) const;
   [[nodiscard]] Entry entry_of(const Json& pair) const;
 
@@ -76,8 +76,8 @@ class Etcd {
   std::string password_;
   std::vector<Server> servers_;
   std::atomic<std::size_t> current_ = 0;
-  std::mutex mutex_;
-  std::string token_;
+  Mutex mutex_;
+  std::string token_ FERRY_GUARDED_BY(mutex_);
 };
 
 }  // namespace ferry::detail::pool

@@ -2,8 +2,9 @@
 
 #include "actors/hosting/registry.hpp"
 #include "actors/runtime/system_actor.hpp"
-#include "fsapi/service/file_service.hpp"
-#include "offload/remotes/recipe.hpp"
+#include "offload/config/environment.hpp"
+#include "offload/config/store_spec.hpp"
+#include "persistence/base/log.hpp"
 #include "persistence/filters/layers.hpp"
 
 namespace ferry::detail::pool {
@@ -54,8 +55,8 @@ StorePtr open_checkpoints(const NodeOptions& options, const NodeId& member,
   if (!volume.store) volume.store.emplace();
   volume.store->locks = false;
   const auto below = is_named && name != text ? without_slash(text.substr(name.size() + 1)) : "";
-  const Recipe recipe(volume, config, Caller().environment);
-  return rooted_at(recipe.connect(to_hex(member), options.data, directories).store,
+  const StoreSpec spec(volume, config, own_store_variables());
+  return rooted_at(spec.connect(to_hex(member), options.data, directories).store,
                    join_path(below, options.pool.name), false);
 }
 
@@ -66,17 +67,18 @@ Member::Member(Setting setting)
       card_(card_of(setting_)),
       cpu_sample_(Clock::now(), cpu_time()),
       etcd_(with_password(setting_.options.pool)),
-      register_({etcd_, setting_.runtime, setting_.roster, setting_.options.pool,
+      registry_({etcd_, setting_.runtime, setting_.roster, setting_.options.pool,
                  [this] { return describe(); },
                  [this] {
-                   if (heir_) heir_->look_soon();
+                   if (takeover_) takeover_->look_soon();
                  }}) {
   auto& runtime = setting_.runtime;
   const auto& checkpoints = setting_.options.pool.checkpoints;
   if (checkpoints.empty()) return;
   try {
-    vault_.emplace(etcd_, open_checkpoints(setting_.options, runtime.id(), setting_.directories));
-    vault_->try_volume(runtime.id());
+    task_store_.emplace(etcd_,
+                        open_checkpoints(setting_.options, runtime.id(), setting_.directories));
+    task_store_->try_volume(runtime.id());
   } catch (const Error& cause) {
     const auto error = cause.within("cannot keep checkpoints in " + checkpoints);
     // A store that is down must not keep a member from the devices that it has.
@@ -89,23 +91,22 @@ Member::Member(Setting setting)
     if (!may_pass) throw Error(error);
     log(Severity::warning, error.what());
   }
-  keeper_.emplace(runtime, *vault_, card_);
-  heir_.emplace(runtime, setting_.roster, register_, *vault_, *keeper_, card_);
+  writer_.emplace(runtime, *task_store_, card_);
+  takeover_.emplace(runtime, setting_.roster, registry_, *task_store_, *writer_, card_);
 }
 
 Member::~Member() {
   setting_.roster.greet_with({}, nullptr);
   stop();
-  register_.stop();
+  registry_.stop();
 }
 
 void Member::start() {
   auto& runtime = setting_.runtime;
   const auto& options = setting_.options.pool;
   runtime.step([&](Router& router) {
-    router.tenants().set({keeper_.has_value(), options.device_actors, options.device_queued_bytes});
+    router.tenants().set({writer_.has_value(), options.device_actors, options.device_queued_bytes});
   });
-  FileService::of(runtime).caches().budget()->budget.set_share(options.device_cache_bytes);
 
   static const ActorType type{"ferry.pool", 1};
   const auto serve = [&](Service service, SystemActor::Handler handler) {
@@ -117,17 +118,18 @@ void Member::start() {
         [this](const Payload& message) { return encode(advise(read_message<Inquiry>(message))); });
   serve(Service::finder, [this](const Payload& message) {
     const auto actors = read_message<std::vector<Address>>(message);
-    if (actors.size() > most_sought_at_once) throw Error(Errc::limit, "too many tasks are sought");
-    std::vector<Whereabouts> found;
+    if (actors.size() > most_searched_at_once)
+      throw Error(Errc::limit, "too many tasks are sought");
+    std::vector<TaskLocation> found;
     found.reserve(actors.size());
     for (const auto& actor : actors) found.push_back(find(actor));
     return encode(found);
   });
 
-  register_.start();
+  registry_.start();
   setting_.roster.greet_with(options.name, [this](const NodeId& device) {
-    register_.publish_soon();
-    auto cards = doors_for(register_.members(), device);
+    registry_.publish_soon();
+    auto cards = gateways_for(registry_.members(), device);
     std::erase(cards, card_);
     cards.insert(cards.begin(), card_);
     return cards;
@@ -135,8 +137,8 @@ void Member::start() {
 }
 
 void Member::stop() {
-  if (heir_) heir_->stop();
-  if (keeper_) keeper_->stop(Clock::now() + 2s);
+  if (takeover_) takeover_->stop();
+  if (writer_) writer_->stop(Clock::now() + 2s);
 }
 
 Registration Member::describe() {
@@ -157,11 +159,12 @@ Registration Member::describe() {
 }
 
 Advice Member::advise(const Inquiry& inquiry) {
-  if (inquiry.brings_tasks && heir_ && setting_.roster.is_fellow(inquiry.asker)) heir_->look_soon();
+  if (inquiry.brings_tasks && takeover_ && setting_.roster.is_co_member(inquiry.asker))
+    takeover_->look_soon();
   const auto& self = setting_.runtime.id();
-  auto members = register_.members();
+  auto members = registry_.members();
   members.at(self).is_draining = is_draining_;
-  Advice advice{self, doors_for(members, inquiry.asker), register_.knows(inquiry.asker),
+  Advice advice{self, gateways_for(members, inquiry.asker), registry_.knows(inquiry.asker),
                 is_draining_};
   if (!inquiry.demand) return advice;
 
@@ -172,7 +175,7 @@ Advice Member::advise(const Inquiry& inquiry) {
   }
   auto chosen = least_loaded(members, *inquiry.demand);
   // The others would turn the device away.
-  if (!advice.is_enrolled && !register_.problem().empty())
+  if (!advice.is_enrolled && !registry_.problem().empty())
     chosen = least_loaded({{self, members.at(self)}}, *inquiry.demand);
   if (!chosen) return advice;
   advice.choice = members.at(chosen).card;
@@ -181,30 +184,31 @@ Advice Member::advise(const Inquiry& inquiry) {
   return advice;
 }
 
-Whereabouts Member::find(const Address& actor) try {
-  using Kind = Whereabouts::Kind;
+TaskLocation Member::find(const Address& actor) try {
+  using Kind = TaskLocation::Kind;
   bool is_here = false;
   setting_.runtime.step(
-      [&](Router& router) { is_here = router.deputy().state_of(actor).has_value(); });
+      [&](Router& router) { is_here = router.failover().state_of(actor).has_value(); });
   if (is_here) return {Kind::held, card_};
-  if (!vault_) return {Kind::nowhere};
-  if (!register_.problem().empty()) return {Kind::unsure};
-  const auto title = vault_->title_of(Vault::name_of(actor));
-  if (!title) return {Kind::nowhere};
-  const auto members = register_.members();
-  const auto owner = members.find(node_id_of(title->owner.public_key));
+  if (!task_store_) return {Kind::nowhere};
+  if (!registry_.problem().empty()) return {Kind::unsure};
+  const auto ownership = task_store_->ownership_of(TaskStore::name_of(actor));
+  if (!ownership) return {Kind::nowhere};
+  const auto members = registry_.members();
+  const auto owner = members.find(node_id_of(ownership->owner.public_key));
   if (owner != members.end() && owner->first != setting_.runtime.id())
     return {Kind::held, owner->second.card};
-  return {heir_of(members, title->task, title->type, title->version) ? Kind::unsure
-                                                                     : Kind::nowhere};
+  return {successor_of(members, ownership->task, ownership->type, ownership->version)
+              ? Kind::unsure
+              : Kind::nowhere};
 } catch (const Error&) {
-  return {Whereabouts::Kind::unsure};
+  return {TaskLocation::Kind::unsure};
 }
 
 Member::Report Member::report() const {
-  auto members = register_.members();
+  auto members = registry_.members();
   members.at(setting_.runtime.id()).is_draining = is_draining_;
-  return {std::move(members), register_.problem(), keeper_ ? keeper_->problem() : ""};
+  return {std::move(members), registry_.problem(), writer_ ? writer_->problem() : ""};
 }
 
 }  // namespace ferry::detail::pool

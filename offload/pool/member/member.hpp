@@ -1,7 +1,7 @@
 #pragma once
 
 #include "ferry/node_options.hpp"
-#include "offload/pool/member/heir.hpp"
+#include "offload/pool/member/takeover.hpp"
 #include "persistence/state/known_directories.hpp"
 
 namespace ferry::detail::pool {
@@ -21,22 +21,23 @@ class Member {
   explicit Member(Setting setting);
   ~Member();
 
-  /// For the runtime, which must shut down before this goes.
-  void keep(const Address& actor) { keeper_->changed(actor); }
+  /// PoolHooks::record_changed. The runtime must shut down before this object is destroyed.
+  void record_changed(const Address& actor) { writer_->changed(actor); }
 
-  /// Before the runtime starts.
+  /// Call it before the runtime starts.
   void start();
-  /// Before it shuts down: gives its tasks to the others, as far as it can until `deadline`.
+  /// Call it before the runtime shuts down. It gives this member's tasks to the others, as far as
+  /// it can until `deadline`.
   void leave(Time deadline);
-  /// Then, once the rest have gone home.
+  /// Call it after leave(), once the remaining actors have gone home.
   void stop();
 
-  /// Takes no more work, and returns once all tasks have gone and all programs have ended. It stays
-  /// drained if it throws. Returns how many tasks there were.
-  std::size_t drain(const std::function<bool()>& is_interrupted);
+  /// Takes no more work, and returns once all tasks have gone and all programs have ended. The
+  /// member takes no work even if this throws or is cancelled. Returns how many tasks there were.
+  std::size_t drain();
   void undrain();
 
-  void revoke(const PeerRecord& device) { register_.revoke(device); }
+  void revoke(const PeerRecord& device) { registry_.revoke(device); }
 
   struct Report {
     Members members;
@@ -50,23 +51,23 @@ class Member {
 
   Registration describe();
   Advice advise(const Inquiry& inquiry);
-  Whereabouts find(const Address& actor);
+  TaskLocation find(const Address& actor);
   void set_draining(bool is_draining);
 
   Setting setting_;
   MemberCard card_;
   std::atomic<bool> is_draining_ = false;
-  std::mutex draining_;
-  std::pair<Time, Duration> cpu_sample_;  ///< Only for the register.
+  std::atomic<bool> has_drain_call_ = false;  ///< A call of drain() is under way.
+  std::pair<Time, Duration> cpu_sample_;      ///< Only describe() uses these two.
   std::uint64_t cpu_percent_ = 0;
-  std::deque<std::tuple<Time, NodeId, std::uint64_t>> choices_;  ///< Only for the adviser.
+  std::deque<std::tuple<Time, NodeId, std::uint64_t>> choices_;  ///< Only advise() uses it.
 
   Etcd etcd_;
-  Register register_;
-  // Only with checkpoints.
-  std::optional<Vault> vault_;
-  std::optional<Keeper> keeper_;
-  std::optional<Heir> heir_;
+  MemberRegistry registry_;
+  // These three exist only if the pool stores checkpoints.
+  std::optional<TaskStore> task_store_;
+  std::optional<CheckpointWriter> writer_;
+  std::optional<Takeover> takeover_;
 };
 
 }  // namespace ferry::detail::pool

@@ -3,8 +3,7 @@
 #include <algorithm>
 #include <cerrno>
 #include <utility>
-
-#include "persistence/base/threads.hpp"
+#include "persistence/base/cancellation.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -29,7 +28,7 @@ std::size_t Connections::limit() const {
 Connections::Loan Connections::take(const ConnectionNeed& need,
                                     const std::optional<Upload>& upload) {
   throw_if_cancelled();
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   // The last byte of an upload can wait for a lock file, which takes a connection too. Unless one
   // is known to be spare, that wait must be over before the upload takes its own.
   if (need.is_bulk && upload && upload->size > 0 && (idle_.size() < 2 || allowed_ > 0)) {
@@ -78,7 +77,7 @@ std::unique_ptr<Connection> Connections::pick(const ConnectionNeed& need) {
 }
 
 void Connections::give_back(std::unique_ptr<Connection> connection, bool keeps) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   --busy_;
   if (connection->need.is_bulk) --busy_in_bulk_;
   if (keeps && idle_.size() < most_idle) idle_.push_front(std::move(connection));
@@ -86,7 +85,7 @@ void Connections::give_back(std::unique_ptr<Connection> connection, bool keeps) 
 }
 
 bool Connections::refused(Loan loan) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   const auto others = busy_ - 1 + idle_.size();
   allowed_ = std::max<std::size_t>(others, 1);
   refused_at_ = Clock::now();

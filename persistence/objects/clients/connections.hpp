@@ -2,11 +2,10 @@
 
 #include <curl/curl.h>
 
-#include <condition_variable>
 #include <list>
-#include <mutex>
 
 #include "ferry/object_store.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 
@@ -46,17 +45,19 @@ class Connections {
  private:
   using Clock = std::chrono::steady_clock;
 
-  [[nodiscard]] std::size_t limit() const;
-  std::unique_ptr<Connection> pick(const ConnectionNeed& need);
+  [[nodiscard]] std::size_t limit() const FERRY_REQUIRES(mutex_);
+  std::unique_ptr<Connection> pick(const ConnectionNeed& need) FERRY_REQUIRES(mutex_);
   void give_back(std::unique_ptr<Connection> connection, bool keeps);
 
-  std::mutex mutex_;  ///< Guards all that follows.
-  std::condition_variable freed_;
-  std::list<std::unique_ptr<Connection>> idle_;  ///< The one that was used last comes first.
-  std::size_t busy_ = 0;
-  std::size_t busy_in_bulk_ = 0;
-  std::size_t allowed_ = 0;  ///< How many were open at the last refusal; 0 if there was none.
-  Clock::time_point refused_at_;
+  Mutex mutex_;
+  CondVar freed_;
+  std::list<std::unique_ptr<Connection>> idle_
+      FERRY_GUARDED_BY(mutex_);  ///< The one that was used last comes first.
+  std::size_t busy_ FERRY_GUARDED_BY(mutex_) = 0;
+  std::size_t busy_in_bulk_ FERRY_GUARDED_BY(mutex_) = 0;
+  std::size_t allowed_ FERRY_GUARDED_BY(mutex_) =
+      0;  ///< How many were open at the last refusal; 0 if there was none.
+  Clock::time_point refused_at_ FERRY_GUARDED_BY(mutex_);
 };
 
 }  // namespace ferry::detail

@@ -10,7 +10,7 @@
 #include <utility>
 
 #include "persistence/base/paths.hpp"
-#include "persistence/base/threads.hpp"
+#include "persistence/base/retries.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -34,7 +34,7 @@ bool has_line_break(const std::string& text) {
   return text.find_first_of(std::string_view("\r\n\0", 3)) != std::string::npos;
 }
 
-void check_lines(const Transfer& transfer) {
+void check_lines(const CurlTransfer& transfer) {
   const auto any_in = [](const auto& lines) { return std::ranges::any_of(lines, has_line_break); };
   if (has_line_break(transfer.url) || has_line_break(transfer.command) ||
       any_in(transfer.headers) || any_in(transfer.before)) {
@@ -44,7 +44,7 @@ void check_lines(const Transfer& transfer) {
 }
 
 /// The line in which an FTP or IMAP server turns a new connection away for having too many.
-std::optional<std::string> refusal_of_connection(const Response& answer) {
+std::optional<std::string> refusal_of_connection(const CurlResponse& answer) {
   if (answer.code != CURLE_LOGIN_DENIED && answer.code != CURLE_WEIRD_SERVER_REPLY &&
       answer.code != CURLE_OPERATION_TIMEDOUT) {
     return std::nullopt;
@@ -66,8 +66,8 @@ std::optional<std::string> refusal_of_connection(const Response& answer) {
 /// One transfer under way. No exception may pass through libcurl.
 struct Exchange {
   CURL* handle;
-  const Transfer& transfer;
-  Response answer;
+  const CurlTransfer& transfer;
+  CurlResponse answer;
   std::optional<Sink> sink;
   std::uint64_t sent = 0;
   std::size_t kept = 0;
@@ -210,7 +210,7 @@ struct Exchange {
 
 }  // namespace
 
-std::string Response::header(const std::string& name) const {
+std::string CurlResponse::header(const std::string& name) const {
   for (const auto& line : lines) {
     if (lower_case(line.substr(0, name.size() + 1)) != name + ":") continue;
     return line.substr(std::min(line.find_first_not_of(' ', name.size() + 1), line.size()));
@@ -248,7 +248,7 @@ void CurlPool::set_up(CURL* handle) const {
   }
 }
 
-Response CurlPool::perform(const Transfer& transfer) {
+CurlResponse CurlPool::perform(const CurlTransfer& transfer) {
   check_lines(transfer);
   for (;;) {
     auto connection = connections_.take(transfer.connection, transfer.upload);
@@ -267,14 +267,15 @@ Response CurlPool::perform(const Transfer& transfer) {
 
 /// libcurl takes an FTP connection back to the directory of the login, but only after it has sent
 /// the commands in `before`. So an empty transfer goes first, or else the connection is replaced.
-void CurlPool::leave_directory(Connection& connection, const Transfer& transfer) const {
+void CurlPool::leave_directory(Connection& connection, const CurlTransfer& transfer) const {
   const auto top = transfer.url.substr(0, transfer.url.find('/', transfer.url.find("//") + 2) + 1);
   Connection tried = std::exchange(connection, {.need = transfer.connection});
   const auto answer = perform_on(tried, {.url = top, .has_no_body = true});
   if (answer.code == CURLE_OK && answer.status == 250) connection = std::move(tried);
 }
 
-Response CurlPool::perform_on(const Connection& connection, const Transfer& transfer) const {
+CurlResponse CurlPool::perform_on(const Connection& connection,
+                                  const CurlTransfer& transfer) const {
   const auto& handle = connection.easy;
   std::array<char, CURL_ERROR_SIZE> detail{};
   const auto headers = list_of(transfer.headers);
@@ -297,7 +298,7 @@ Response CurlPool::perform_on(const Connection& connection, const Transfer& tran
   return std::move(answer);
 }
 
-void CurlPool::throw_if_broken(const Response& answer) const {
+void CurlPool::throw_if_broken(const CurlResponse& answer) const {
   const auto& detail = answer.detail;
   switch (answer.code) {
     case CURLE_COULDNT_RESOLVE_PROXY:

@@ -11,7 +11,7 @@
 
 namespace ferry::detail {
 
-struct Response {
+struct CurlResponse {
   CURLcode code = CURLE_OK;
   long status = 0;
   std::vector<std::string> lines;  ///< HTTP's headers, or all that an FTP or IMAP server said.
@@ -22,7 +22,7 @@ struct Response {
   [[nodiscard]] std::string header(const std::string& name) const;
 };
 
-struct Transfer {
+struct CurlTransfer {
   std::string url;
   std::string command;  ///< HTTP's method, or a command of FTP or IMAP, if not the usual one.
   std::vector<std::string> headers;
@@ -33,30 +33,30 @@ struct Transfer {
   ConnectionNeed connection;  ///< In FTP, group 0 is in the directory of the login.
   /// It fails when no byte has moved either way for this long.
   std::chrono::seconds longest_silence{30};
-  /// Called before the first byte of the body. An empty result leaves the body in the Response.
-  std::function<Sink(const Response&)> sink_for;
+  /// Called before the first byte of the body. An empty result leaves the body in the CurlResponse.
+  std::function<Sink(const CurlResponse&)> sink_for;
 };
 
 /// Runs transfers to one server, over connections that it keeps. Any thread may call it.
 class CurlPool {
  public:
-  using Tuning = std::function<void(CURL*, const Transfer&)>;
+  using Tuning = std::function<void(CURL*, const CurlTransfer&)>;
 
   /// `tune` sets the options that its protocol needs.
   explicit CurlPool(const StoreSettings& settings, Tuning tune = nullptr);
 
   /// Throws if the network, TLS or the login fails. What else the server refuses is in the result.
   /// A line break in a command or header, which would start another, is refused with EINVAL.
-  Response perform(const Transfer& transfer);
+  CurlResponse perform(const CurlTransfer& transfer);
 
   /// Names the server and the user, and says where to give credentials.
   [[nodiscard]] Error refused_login() const;
 
  private:
-  void leave_directory(Connection& connection, const Transfer& transfer) const;
-  Response perform_on(const Connection& connection, const Transfer& transfer) const;
+  void leave_directory(Connection& connection, const CurlTransfer& transfer) const;
+  CurlResponse perform_on(const Connection& connection, const CurlTransfer& transfer) const;
   void set_up(CURL* handle) const;
-  void throw_if_broken(const Response& answer) const;
+  void throw_if_broken(const CurlResponse& answer) const;
 
   std::string host_;
   std::string user_;

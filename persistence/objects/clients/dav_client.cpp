@@ -5,9 +5,10 @@
 #include <algorithm>
 #include <cerrno>
 
+#include "persistence/base/cancellation.hpp"
 #include "persistence/base/finally.hpp"
 #include "persistence/base/paths.hpp"
-#include "persistence/base/threads.hpp"
+#include "persistence/base/retries.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -17,12 +18,12 @@ constexpr std::string_view apaches_properties = "=\"http://apache.org/dav/props/
 constexpr std::string_view file_properties =
     "<resourcetype/><getcontentlength/><getlastmodified/><getetag/>";
 
-Transfer with_xml(std::string_view body) {
+CurlTransfer with_xml(std::string_view body) {
   return {.headers = {"Content-Type: application/xml"}, .upload = upload_of(body)};
 }
 
 /// The first word of each WWW-Authenticate header.
-std::string schemes_offered(const Response& answer) {
+std::string schemes_offered(const CurlResponse& answer) {
   std::string schemes;
   for (const auto& line : answer.lines) {
     if (!lower_case(line).starts_with("www-authenticate: ")) continue;
@@ -58,11 +59,12 @@ bool is_from_nginx(const std::string& token) {
 DavClient::DavClient(const StoreSettings& settings)
     : base_((settings.scheme == "davs" ? "https://" : "http://") + settings.host + "/"),
       owner_("ferry-" + percent_encoded(settings.writer)),
-      http_(settings, [this](CURL* handle, const Transfer&) {
+      http_(settings, [this](CURL* handle, const CurlTransfer&) {
         if (uses_digest_) ::curl_easy_setopt(handle, CURLOPT_HTTPAUTH, CURLAUTH_DIGEST);
       }) {}
 
-Response DavClient::send(const std::string& method, const std::string& path, Transfer transfer) {
+CurlResponse DavClient::send(const std::string& method, const std::string& path,
+                             CurlTransfer transfer) {
   transfer.url = base_ + percent_encoded(path);
   transfer.command = method;
   transfer.has_no_body = method == "HEAD";
@@ -85,14 +87,15 @@ Response DavClient::send(const std::string& method, const std::string& path, Tra
   }
 }
 
-Response DavClient::change(const std::string& method, const std::string& path, Transfer transfer) {
+CurlResponse DavClient::change(const std::string& method, const std::string& path,
+                               CurlTransfer transfer) {
   if (const auto held = lock_conditions(path); !held.empty()) {
     transfer.headers.push_back("If:" + held);
   }
   return send(method, path, std::move(transfer));
 }
 
-void DavClient::check_change(const Response& answer, const std::string& path) {
+void DavClient::check_change(const CurlResponse& answer, const std::string& path) {
   if (answer.status == 207 && is_success(answer)) {
     const auto failure = failure_in(answer);
     if (failure == 0) return;
@@ -110,7 +113,7 @@ void DavClient::check_change(const Response& answer, const std::string& path) {
   check_done(answer);
 }
 
-Response DavClient::propfind(const std::string& path, int depth, std::string_view properties) {
+CurlResponse DavClient::propfind(const std::string& path, int depth, std::string_view properties) {
   const auto body = fmt::format("<propfind xmlns='DAV:'><prop>{}</prop></propfind>", properties);
   auto transfer = with_xml(body);
   transfer.headers.push_back(fmt::format("Depth: {}", depth));
@@ -176,8 +179,9 @@ std::vector<ObjectInfo> DavClient::list(const std::string& directory) {
 }
 
 /// Some servers refuse even the ETag that they list, so a refusal counts only if the file changed.
-Response DavClient::unless_changed(const std::string& path, const DavEntry& seen,
-                                   const std::function<Response(const std::string&)>& request) {
+CurlResponse DavClient::unless_changed(
+    const std::string& path, const DavEntry& seen,
+    const std::function<CurlResponse(const std::string&)>& request) {
   auto answer = request(seen.strong_etag);
   if (answer.status != 412 || seen.strong_etag.empty()) return answer;
   const auto now = stat(path);
@@ -187,7 +191,7 @@ Response DavClient::unless_changed(const std::string& path, const DavEntry& seen
 
 void DavClient::remove_file(const std::string& path, const DavEntry& seen) {
   const auto answer = unless_changed(path, seen, [&](const std::string& etag) {
-    Transfer transfer{.headers = {"Depth: 0"}};  // RFC 4918 allows that for no collection.
+    CurlTransfer transfer{.headers = {"Depth: 0"}};  // RFC 4918 allows that for no collection.
     if (!etag.empty()) transfer.headers.push_back("If-Match: " + etag);
     return change("DELETE", path, transfer);
   });
@@ -204,11 +208,11 @@ void DavClient::remove_tree(const std::string& path) {
   forget_lock(path);
 }
 
-Response DavClient::send_move(const std::string& from, const std::string& to,
-                              const HeaderUrls& urls, bool replaces, const std::string& etag) {
+CurlResponse DavClient::send_move(const std::string& from, const std::string& to,
+                                  const HeaderUrls& urls, bool replaces, const std::string& etag) {
   if (urls.replacement.empty()) throw store_error(EXDEV, "the server's proxy passes on no move");
   const auto destination = urls.replacement + percent_encoded(to.substr(urls.prefix.size()));
-  Transfer transfer{
+  CurlTransfer transfer{
       .headers = {"Destination: " + destination, replaces ? "Overwrite: T" : "Overwrite: F"},
       .longest_silence = silence_while_working};
   auto conditions = lock_conditions(from, to);
@@ -240,7 +244,7 @@ void DavClient::move(const std::string& from, const std::string& to,
 }
 
 std::optional<DavClient::HeaderUrls> DavClient::known_header_urls(const std::string& path) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   for (const auto& each : header_urls_) {
     if (path.starts_with(each.prefix)) return each;
   }
@@ -278,7 +282,7 @@ DavClient::HeaderUrls DavClient::find_header_urls(const std::string& path) {
       })) {
     urls.replacement.clear();
   }
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return header_urls_.emplace_back(std::move(urls));
 }
 
@@ -311,7 +315,7 @@ void DavClient::lock(const std::string& path, std::chrono::seconds time) {
       "<lockinfo xmlns='DAV:'><lockscope><exclusive/></lockscope><locktype><write/></locktype>"
       "<owner>{}</owner></lockinfo>",
       owner_);
-  auto transfer = held.empty() ? with_xml(body) : Transfer();
+  auto transfer = held.empty() ? with_xml(body) : CurlTransfer();
   transfer.headers.push_back(fmt::format("Timeout: Second-{}", time.count()));
   transfer.headers.push_back(held.empty() ? "Depth: 0" : "If: (" + held + ")");
   const auto answer = send("LOCK", path, transfer);
@@ -324,7 +328,7 @@ void DavClient::lock(const std::string& path, std::chrono::seconds time) {
   if (!held.empty()) return;
   if (token.empty()) throw store_error(ENOTSUP, "the server has no locks");
   if (!is_from_nginx(token)) may_be_nginx_ = false;
-  std::unique_lock guard(mutex_);
+  MutexLock guard(mutex_);
   locks_[path] = {token, answer.status == 201};
   guard.unlock();
   if (answer.status == 423) lock(path, time);
@@ -363,17 +367,17 @@ bool DavClient::is_placeholder(const std::string& path, const DavEntry& seen) {
 }
 
 void DavClient::forget_placeholder(const std::string& path) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (locks_.contains(path)) locks_[path].has_placeholder = false;
 }
 
 DavClient::Lock DavClient::lock_on(const std::string& path) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return locks_.contains(path) ? locks_[path] : Lock();
 }
 
 void DavClient::forget_lock(const std::string& path) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   locks_.erase(path);
 }
 

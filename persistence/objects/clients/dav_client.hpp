@@ -1,5 +1,6 @@
 #pragma once
 
+#include "persistence/base/mutex.hpp"
 #include "persistence/objects/clients/dav_multistatus.hpp"
 
 namespace ferry::detail {
@@ -11,11 +12,12 @@ class DavClient {
   explicit DavClient(const StoreSettings& settings);
 
   /// Throws only if the network or the login fails.
-  Response send(const std::string& method, const std::string& path, Transfer transfer = {});
+  CurlResponse send(const std::string& method, const std::string& path, CurlTransfer transfer = {});
   /// As send(), with the tokens of the locks that are held on `path` and on its directory.
-  Response change(const std::string& method, const std::string& path, Transfer transfer = {});
+  CurlResponse change(const std::string& method, const std::string& path,
+                      CurlTransfer transfer = {});
   /// Throws unless all of a change to `path` has been made.
-  void check_change(const Response& answer, const std::string& path);
+  void check_change(const CurlResponse& answer, const std::string& path);
 
   std::optional<DavEntry> stat(const std::string& path);
   /// An entry that the server would not describe has only its name.
@@ -55,13 +57,13 @@ class DavClient {
     std::string replacement;  ///< The start of a URL. Empty if no way of writing them works.
   };
 
-  Response propfind(const std::string& path, int depth, std::string_view properties);
+  CurlResponse propfind(const std::string& path, int depth, std::string_view properties);
   void complete(ObjectInfo& info);
-  Response unless_changed(const std::string& path, const DavEntry& seen,
-                          const std::function<Response(const std::string& etag)>& request);
+  CurlResponse unless_changed(const std::string& path, const DavEntry& seen,
+                              const std::function<CurlResponse(const std::string& etag)>& request);
 
-  Response send_move(const std::string& from, const std::string& to, const HeaderUrls& urls,
-                     bool replaces, const std::string& etag);
+  CurlResponse send_move(const std::string& from, const std::string& to, const HeaderUrls& urls,
+                         bool replaces, const std::string& etag);
   std::optional<HeaderUrls> known_header_urls(const std::string& path);
   HeaderUrls find_header_urls(const std::string& path);
 
@@ -74,13 +76,13 @@ class DavClient {
   std::string owner_;
   std::atomic<bool> uses_digest_ = false;
   std::atomic<bool> lists_etags_ = true;
-  std::atomic<bool> is_behind_proxy_ = false;  ///< It has other paths than those asked for.
+  std::atomic<bool> is_behind_proxy_ = false;  ///< The server's paths differ from those requested.
   std::atomic<bool> has_atomic_put_ = false;
   std::atomic<bool> may_be_nginx_ = true;
   HttpClient http_;
-  std::mutex mutex_;  ///< Guards what follows.
-  std::map<std::string, Lock> locks_;
-  std::vector<HeaderUrls> header_urls_;
+  Mutex mutex_;
+  std::map<std::string, Lock> locks_ FERRY_GUARDED_BY(mutex_);
+  std::vector<HeaderUrls> header_urls_ FERRY_GUARDED_BY(mutex_);
 };
 
 }  // namespace ferry::detail

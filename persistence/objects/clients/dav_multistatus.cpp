@@ -66,7 +66,7 @@ std::vector<std::string> names_in_path(std::string_view path) {
   return names;
 }
 
-std::vector<DavEntry> parse_entries(const Response& answer, const std::string& path) {
+std::vector<DavEntry> parse_entries(const CurlResponse& answer, const std::string& path) {
   const auto document = parse_xml(answer, "multistatus");
   std::vector<DavEntry> entries;
   for (const auto& each : document.document_element().children("response")) {
@@ -85,7 +85,7 @@ std::vector<DavEntry> parse_entries(const Response& answer, const std::string& p
   return entries;
 }
 
-long failure_in(const Response& answer) {
+long failure_in(const CurlResponse& answer) {
   constexpr long caused_by_another = 424;
   const auto document = parse_xml(answer, "multistatus");
   const auto statuses = document.select_nodes("//status");

@@ -19,9 +19,9 @@ struct DavEntry {
 std::vector<std::string> names_in_path(std::string_view path);
 
 /// The entries of the reply to a PROPFIND of `path`, with those nearest the top first. Never empty.
-std::vector<DavEntry> parse_entries(const Response& answer, const std::string& path);
+std::vector<DavEntry> parse_entries(const CurlResponse& answer, const std::string& path);
 
 /// The status that says best why a change failed, in a 207 reply to it. 0 if no part of it failed.
-long failure_in(const Response& answer);
+long failure_in(const CurlResponse& answer);
 
 }  // namespace ferry::detail

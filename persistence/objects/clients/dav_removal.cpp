@@ -4,6 +4,8 @@
 
 #include <algorithm>
 #include <array>
+#include "persistence/base/cancellation.hpp"
+#include "persistence/base/retries.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -129,12 +131,12 @@ void DavRemoval::move_back(const std::string& aside, const std::string& director
 }
 
 bool DavRemoval::claim(const std::string& aside) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return claimed_.insert(aside).second;
 }
 
 void DavRemoval::release(const std::string& aside) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   claimed_.erase(aside);
 }
 

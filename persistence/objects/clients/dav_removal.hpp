@@ -2,6 +2,7 @@
 
 #include <set>
 
+#include "persistence/base/mutex.hpp"
 #include "persistence/objects/clients/dav_client.hpp"
 #include "persistence/objects/clients/dot_names.hpp"
 
@@ -34,8 +35,9 @@ class DavRemoval {
   DavClient& client_;
   DotNameProbe& dot_names_;
   std::string writer_;
-  std::mutex mutex_;
-  std::set<std::string> claimed_;  ///< The moved directories that a thread is working on.
+  Mutex mutex_;
+  std::set<std::string> claimed_
+      FERRY_GUARDED_BY(mutex_);  ///< The moved directories that a thread is working on.
 };
 
 }  // namespace ferry::detail

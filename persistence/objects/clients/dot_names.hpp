@@ -2,11 +2,11 @@
 
 #include <cerrno>
 #include <map>
-#include <mutex>
 
+#include "persistence/base/cancellation.hpp"
 #include "persistence/base/finally.hpp"
+#include "persistence/base/mutex.hpp"
 #include "persistence/base/paths.hpp"
-#include "persistence/base/threads.hpp"
 #include "persistence/objects/registry.hpp"
 
 namespace ferry::detail {
@@ -20,7 +20,7 @@ inline std::string without_dot(const std::string& path) {
   return join_path(parent_of(path), leaf_of(path).substr(1));
 }
 
-/// Finds that out by putting such a file there. Any thread may call it.
+/// Finds out how a server treats dot names, by putting such a file there. Any thread may call it.
 class DotNameProbe {
  public:
   DotNameProbe(ObjectStore& store, std::string writer)
@@ -29,7 +29,7 @@ class DotNameProbe {
   /// What holds in the directory that `path` is in. One host may pass its directories on to
   /// different servers, so each directory gets a probe of its own.
   DotNames beside(const std::string& path) {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     const auto directory = parent_of(path);
     if (const auto known = found_.find(directory); known != found_.end()) return known->second;
     if (found_.size() == most_directories) found_.clear();
@@ -40,7 +40,7 @@ class DotNameProbe {
 
   /// What the first probe of the store has found, for where a wrong answer destroys nothing.
   DotNames anywhere(const std::string& path) {
-    if (const std::lock_guard lock(mutex_); first_) return *first_;
+    if (const MutexLock lock(mutex_); first_) return *first_;
     beside(path);
     return anywhere(path);
   }
@@ -75,9 +75,9 @@ class DotNameProbe {
 
   ObjectStore& store_;
   std::string writer_;
-  std::mutex mutex_;  ///< Guards what follows, and makes other callers wait for a probe.
-  std::map<std::string, DotNames> found_;
-  std::optional<DotNames> first_;
+  Mutex mutex_;  ///< Held during a probe, so that other callers wait for its result.
+  std::map<std::string, DotNames> found_ FERRY_GUARDED_BY(mutex_);
+  std::optional<DotNames> first_ FERRY_GUARDED_BY(mutex_);
 };
 
 }  // namespace ferry::detail

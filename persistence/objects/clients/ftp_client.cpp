@@ -6,7 +6,7 @@
 #include <cerrno>
 
 #include "persistence/base/paths.hpp"
-#include "persistence/base/threads.hpp"
+#include "persistence/base/retries.hpp"
 #include "persistence/objects/clients/ftp_listing.hpp"
 
 namespace ferry::detail {
@@ -25,7 +25,7 @@ ConnectionNeed to_list(const std::string& directory) {
 }
 
 /// libcurl logs out after some failures, so the refusal need not be the last line.
-std::string refusal_in(const Response& answer) {
+std::string refusal_in(const CurlResponse& answer) {
   auto said = answer.detail;
   for (const auto& line : answer.lines) {
     if (line.starts_with('4') || line.starts_with('5')) said = line;
@@ -35,7 +35,7 @@ std::string refusal_in(const Response& answer) {
 
 /// The last lines of the replies to the last `count` commands. A reply can have several lines, and
 /// a new connection has those of the login before them.
-std::vector<std::string> last_replies(const Response& answer, std::size_t count) {
+std::vector<std::string> last_replies(const CurlResponse& answer, std::size_t count) {
   std::vector<std::string> replies;
   for (const auto& line : answer.lines) {
     if (line.size() > 3 && line[3] == ' ' && number_from(line) >= 100) replies.push_back(line);
@@ -46,7 +46,7 @@ std::vector<std::string> last_replies(const Response& answer, std::size_t count)
 
 /// libcurl closes the connection after a command that fails, and a new login can take seconds. So a
 /// last command is marked as one that may fail, and its reply is judged here.
-Response judged_by_last_reply(Response answer) {
+CurlResponse judged_by_last_reply(CurlResponse answer) {
   if (answer.code == CURLE_OK && !last_replies(answer, 1).front().starts_with('2')) {
     answer.code = CURLE_QUOTE_ERROR;
   }
@@ -61,7 +61,8 @@ bool is_denial(const std::string& reply, const std::string& path) {
 }
 
 /// Servers end a listing with the code for a success even when they say that it is not whole.
-bool ends_with_remark(const Response& listing, std::initializer_list<std::string_view> phrases) {
+bool ends_with_remark(const CurlResponse& listing,
+                      std::initializer_list<std::string_view> phrases) {
   return std::ranges::any_of(listing.lines, [&](const std::string& line) {
     return line.starts_with("226") && mentions(line, phrases);
   });
@@ -73,7 +74,7 @@ FtpClient::FtpClient(const StoreSettings& settings)
     : base_((settings.scheme == "ftps" && settings.host.ends_with(":990") ? "ftps://" : "ftp://") +
             settings.host + "/"),
       pool_(settings,
-            [uses_tls = settings.scheme == "ftps"](CURL* handle, const Transfer& transfer) {
+            [uses_tls = settings.scheme == "ftps"](CURL* handle, const CurlTransfer& transfer) {
               const bool enters = transfer.connection.group == for_directories.group;
               const long method = enters ? CURLFTPMETHOD_SINGLECWD : CURLFTPMETHOD_NOCWD;
               const long tls = uses_tls ? CURLUSESSL_ALL : CURLUSESSL_NONE;
@@ -108,7 +109,7 @@ void FtpClient::set_clock_by(const ObjectInfo& written) {
   clock_offset_ = written.modified - system_clock::now();
 }
 
-Response FtpClient::send(std::vector<std::string> commands) {
+CurlResponse FtpClient::send(std::vector<std::string> commands) {
   return pool_.perform({.url = base_,
                         .before = std::move(commands),
                         .has_no_body = true,
@@ -132,16 +133,17 @@ std::string FtpClient::argument_to_change(const std::string& path) {
   return without_slash(home) + "/" + path;
 }
 
-Response FtpClient::command(std::string_view verb, const std::string& path) {
+CurlResponse FtpClient::command(std::string_view verb, const std::string& path) {
   return judged_by_last_reply(send({fmt::format("*{} {}", verb, argument_to_change(path))}));
 }
 
-Response FtpClient::rename(const std::string& from, const std::string& to) {
+CurlResponse FtpClient::rename(const std::string& from, const std::string& to) {
   return judged_by_last_reply(
       send({"RNFR " + argument_to_change(from), "*RNTO " + argument_to_change(to)}));
 }
 
-void FtpClient::check(const Response& answer, const std::string& path, const std::string& needed) {
+void FtpClient::check(const CurlResponse& answer, const std::string& path,
+                      const std::string& needed) {
   if (answer.code == CURLE_OK) return;
   const auto said = refusal_in(answer);
   const auto status = number_from(said).value_or(0);
@@ -160,9 +162,9 @@ void FtpClient::check(const Response& answer, const std::string& path, const std
 void FtpClient::store(const std::string& path, const Upload& upload) {
   // A lock file must not wait for the uploads that need it.
   const bool is_lock_file = leaf_of(path).starts_with(lock_file_prefix);
-  const Transfer transfer{.url = base_ + percent_encoded(argument_to_change(path)),
-                          .upload = upload,
-                          .connection = is_lock_file ? for_commands : for_files};
+  const CurlTransfer transfer{.url = base_ + percent_encoded(argument_to_change(path)),
+                              .upload = upload,
+                              .connection = is_lock_file ? for_commands : for_files};
   auto answer = pool_.perform(transfer);
   // Its directory may have been made since it was refused.
   if (answer.status == 550 || answer.status == 553) {
@@ -182,7 +184,7 @@ void FtpClient::retrieve(const std::string& path, std::uint64_t offset, std::uin
   const auto answer = pool_.perform({.url = url_of(path),
                                      .range = range_text(offset, length),
                                      .connection = for_files,
-                                     .sink_for = [&](const Response&) { return counted; }});
+                                     .sink_for = [&](const CurlResponse&) { return counted; }});
   if (answer.code == CURLE_BAD_DOWNLOAD_RESUME) return;  // The range starts past the end.
   check(answer, path, path);
   for (const auto& line : answer.lines) {
@@ -193,7 +195,7 @@ void FtpClient::retrieve(const std::string& path, std::uint64_t offset, std::uin
   }
 }
 
-Response FtpClient::send_listing(const std::string& directory, const std::string& command) {
+CurlResponse FtpClient::send_listing(const std::string& directory, const std::string& command) {
   return pool_.perform(
       {.url = url_of_directory(directory), .command = command, .connection = to_list(directory)});
 }

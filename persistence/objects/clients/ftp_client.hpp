@@ -25,20 +25,20 @@ class FtpClient {
   bool is_directory(const std::string& path);
 
   /// Sends `verb` with `path`. The server's refusal is in the result.
-  Response command(std::string_view verb, const std::string& path);
-  Response rename(const std::string& from, const std::string& to);
+  CurlResponse command(std::string_view verb, const std::string& path);
+  CurlResponse rename(const std::string& from, const std::string& to);
   /// Throws unless `answer` is a success. FTP has one code for both "missing" and "forbidden", so
   /// if `needed` is given it looks whether that is there.
-  void check(const Response& answer, const std::string& path, const std::string& needed = {});
+  void check(const CurlResponse& answer, const std::string& path, const std::string& needed = {});
 
   /// Learns how the server's clock stands from a file that it has just written.
   void set_clock_by(const ObjectInfo& written);
 
  private:
-  Response send(std::vector<std::string> commands);
+  CurlResponse send(std::vector<std::string> commands);
   /// How to write `path` in a command that changes something.
   std::string argument_to_change(const std::string& path);
-  Response send_listing(const std::string& directory, const std::string& command);
+  CurlResponse send_listing(const std::string& directory, const std::string& command);
   std::vector<ObjectInfo> list_start(const std::string& directory, const std::string& prefix);
   [[nodiscard]] std::string url_of(const std::string& path) const;
   [[nodiscard]] std::string url_of_directory(const std::string& path) const;

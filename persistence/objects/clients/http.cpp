@@ -6,7 +6,7 @@
 #include <cerrno>
 
 #include "persistence/base/paths.hpp"
-#include "persistence/base/threads.hpp"
+#include "persistence/base/retries.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -30,7 +30,7 @@ struct PrefixRemover final : pugi::xml_tree_walker {
 };
 
 /// The pause that a 429 or 503 asks for, if it names one.
-std::optional<std::chrono::seconds> retry_after(const Response& answer) {
+std::optional<std::chrono::seconds> retry_after(const CurlResponse& answer) {
   const auto text = answer.header("retry-after");
   if (text.empty() || (answer.status != 429 && answer.status != 503)) return std::nullopt;
   if (const auto seconds = number_from(text)) {
@@ -41,11 +41,11 @@ std::optional<std::chrono::seconds> retry_after(const Response& answer) {
   return std::clamp(std::chrono::ceil<std::chrono::seconds>(left), 0s, longest_retry_after);
 }
 
-bool is_labelled_html(const Response& answer) {
+bool is_labelled_html(const CurlResponse& answer) {
   return mentions(answer.header("content-type"), {"html"});
 }
 
-bool is_web_page(const Response& answer) {
+bool is_web_page(const CurlResponse& answer) {
   const auto start = std::string_view(answer.body).substr(0, 512);
   return mentions(start, {"<html", "<!doctype html"}) ||
          (is_labelled_html(answer) && mentions(start, {"<"}) && !mentions(start, {"<?xml"}));
@@ -68,7 +68,7 @@ class RangeReceiver {
 
   [[nodiscard]] bool has_begun() const { return has_begun_; }
 
-  void begin(const Response& answer) {
+  void begin(const CurlResponse& answer) {
     has_begun_ = true;
     const auto range = answer.header("content-range");
     if (answer.status == 200 && range.empty()) {
@@ -106,7 +106,7 @@ class RangeReceiver {
     return etag.size() == 32 && etag.find_first_not_of("0123456789abcdef") == std::string::npos;
   }
 
-  void check_identity(const Response& answer) {
+  void check_identity(const CurlResponse& answer) {
     const auto etag = bare_etag(answer.header("etag"));
     const bool has_version = !read_.version.empty();
     const bool may_be_page =
@@ -136,7 +136,7 @@ class RangeReceiver {
 
 }  // namespace
 
-void throw_http_error(const Response& answer, const std::string& reason) {
+void throw_http_error(const CurlResponse& answer, const std::string& reason) {
   static const std::map<long, std::pair<int, const char*>> meanings{
       {403, {EACCES, "the server denies access"}},
       {404, {ENOENT, "No such file or directory"}},
@@ -170,7 +170,7 @@ void throw_http_error(const Response& answer, const std::string& reason) {
   throw store_error(meaning.first, message);
 }
 
-void check_done(const Response& answer) {
+void check_done(const CurlResponse& answer) {
   if (!is_success(answer)) throw_http_error(answer);
   if (answer.status == 201 || answer.status == 204) return;
   if (is_web_page(answer)) throw web_page_error();
@@ -180,7 +180,7 @@ void check_done(const Response& answer) {
   }
 }
 
-Response HttpClient::perform(Transfer transfer) {
+CurlResponse HttpClient::perform(CurlTransfer transfer) {
   if (const auto left = resumes_at_.load() - steady_clock::now(); left > 0s) {
     throw Throttled("the server is too busy, and has asked for a pause",
                     std::chrono::ceil<std::chrono::milliseconds>(left));
@@ -206,14 +206,14 @@ system_clock::time_point http_time(const std::string& text) {
   return time_from(text, "%a, %d %b %Y %T");
 }
 
-Response get_range(ObjectStore& store, const RangeRead& read, Transfer transfer,
-                   const std::function<Response(const Transfer&)>& perform) try {
+CurlResponse get_range(ObjectStore& store, const RangeRead& read, CurlTransfer transfer,
+                       const std::function<CurlResponse(const CurlTransfer&)>& perform) try {
   RangeReceiver receiver(store, read);
-  const auto has_file = [](const Response& answer) {
+  const auto has_file = [](const CurlResponse& answer) {
     return answer.status == 200 || answer.status == 206;
   };
   transfer.range = range_text(read.offset, read.length);
-  transfer.sink_for = [&](const Response& answer) -> Sink {
+  transfer.sink_for = [&](const CurlResponse& answer) -> Sink {
     if (!has_file(answer)) return nullptr;
     receiver.begin(answer);
     return [&](std::string_view bytes) { receiver.take(bytes); };
@@ -231,7 +231,7 @@ Response get_range(ObjectStore& store, const RangeRead& read, Transfer transfer,
   return {.status = 206};
 }
 
-pugi::xml_document parse_xml(const Response& answer, std::string_view root) {
+pugi::xml_document parse_xml(const CurlResponse& answer, std::string_view root) {
   pugi::xml_document document;
   PrefixRemover remover;
   // A name keeps its carriage returns and its spaces.

@@ -11,16 +11,16 @@ namespace ferry::detail {
 /// For a request that the server may have to work on before it answers, such as a copy.
 inline constexpr std::chrono::minutes silence_while_working{5};
 
-inline bool is_success(const Response& answer) {
+inline bool is_success(const CurlResponse& answer) {
   return answer.code == CURLE_OK && answer.status / 100 == 2;
 }
 
 /// Throws what the status means. `reason` is what the server gave besides, if anything.
-[[noreturn]] void throw_http_error(const Response& answer, const std::string& reason = {});
+[[noreturn]] void throw_http_error(const CurlResponse& answer, const std::string& reason = {});
 
 /// Throws unless the status says that a change has been made. A 200 with a web page does not: that
 /// is how a captive portal or a proxy's login answers every request.
-void check_done(const Response& answer);
+void check_done(const CurlResponse& answer);
 
 /// Sends requests to one HTTP server, and keeps what its replies say about the server as a whole.
 class HttpClient {
@@ -28,8 +28,9 @@ class HttpClient {
   explicit HttpClient(const StoreSettings& settings, CurlPool::Tuning tune = nullptr)
       : pool_(settings, std::move(tune)) {}
 
-  /// As CurlPool's. After a Retry-After it throws Throttled until that time, and sends nothing.
-  Response perform(Transfer transfer);
+  /// As CurlPool::perform(). After a Retry-After it throws Throttled until that time, and sends
+  /// nothing.
+  CurlResponse perform(CurlTransfer transfer);
 
   /// The time by the server's clock, as its last reply showed it; until then by this device's.
   [[nodiscard]] std::chrono::system_clock::time_point now() const {
@@ -43,7 +44,7 @@ class HttpClient {
   std::atomic<std::chrono::steady_clock::time_point> resumes_at_{};
 };
 
-/// With no quotes and no mark of weakness, which Apache takes off after a second.
+/// `etag` with no quotes and no mark of weakness, which Apache takes off after a second.
 std::string bare_etag(std::string etag);
 
 /// A date as HTTP writes it. The epoch if it is none.
@@ -62,11 +63,11 @@ struct RangeRead {
 /// byte is passed on before the reply has shown that it is of the right file, version and range;
 /// where its headers cannot, `store` is asked with stat(). A reply that stops short throws EAGAIN.
 /// The result is a success unless the server refused.
-Response get_range(ObjectStore& store, const RangeRead& read, Transfer transfer,
-                   const std::function<Response(const Transfer&)>& perform);
+CurlResponse get_range(ObjectStore& store, const RangeRead& read, CurlTransfer transfer,
+                       const std::function<CurlResponse(const CurlTransfer&)>& perform);
 
 /// The body of `answer`, with the namespace prefixes taken off its elements. Throws unless it is
 /// whole and its root is `root`.
-pugi::xml_document parse_xml(const Response& answer, std::string_view root);
+pugi::xml_document parse_xml(const CurlResponse& answer, std::string_view root);
 
 }  // namespace ferry::detail

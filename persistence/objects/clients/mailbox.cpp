@@ -9,7 +9,7 @@
 #include <utility>
 
 #include "persistence/base/paths.hpp"
-#include "persistence/base/threads.hpp"
+#include "persistence/base/retries.hpp"
 #include "persistence/objects/clients/imap_reply.hpp"
 
 namespace ferry::detail {
@@ -26,11 +26,13 @@ constexpr ConnectionNeed for_lock_files{.group = 1};
 
 CurlPool::Tuning tuning(const StoreSettings& settings) {
   const long tls = settings.scheme == "imaps" ? CURLUSESSL_ALL : CURLUSESSL_NONE;
-  return [tls](CURL* handle, const Transfer&) { ::curl_easy_setopt(handle, CURLOPT_USE_SSL, tls); };
+  return [tls](CURL* handle, const CurlTransfer&) {
+    ::curl_easy_setopt(handle, CURLOPT_USE_SSL, tls);
+  };
 }
 
 /// libcurl logs out after a refusal, so that is not the last line.
-std::string refusal_in(const Response& answer) {
+std::string refusal_in(const CurlResponse& answer) {
   for (const auto& line : answer.lines) {
     const auto rest = after(line, " ");
     if (!line.starts_with('*') && (rest.starts_with("NO ") || rest.starts_with("BAD "))) {
@@ -40,11 +42,11 @@ std::string refusal_in(const Response& answer) {
   return ::curl_easy_strerror(answer.code);
 }
 
-bool has_said(const Response& answer, std::string_view words) {
+bool has_said(const CurlResponse& answer, std::string_view words) {
   return answer.code != CURLE_OK && refusal_in(answer).find(words) != std::string::npos;
 }
 
-void check(const Response& answer) {
+void check(const CurlResponse& answer) {
   if (answer.code == CURLE_OK) return;
   const auto said = refusal_in(answer);
   if (has_said(answer, "QUOTA]")) throw store_error(ENOSPC, "the store is full: " + said);
@@ -59,7 +61,7 @@ void check(const Response& answer) {
   throw store_error(EAGAIN, "the server failed: " + said);
 }
 
-std::uint64_t count_expunged(const Response& answer) {
+std::uint64_t count_expunged(const CurlResponse& answer) {
   return static_cast<std::uint64_t>(std::ranges::count_if(answer.lines, [](const auto& line) {
     return line.starts_with("* ") && after(after(line, " "), " ") == "EXPUNGE";
   }));
@@ -124,7 +126,7 @@ std::uint64_t Mailbox::uid_of(const std::string& version) {
 }
 
 /// libcurl selects the mailbox first if the connection is new, and stops if its UIDs have changed.
-Response Mailbox::command(const std::string& line) {
+CurlResponse Mailbox::command(const std::string& line) {
   const auto url =
       fmt::format("{}{};UIDVALIDITY={}", server_, percent_encoded(name_), selected_.validity);
   auto answer = pool_.perform({.url = url, .command = line, .connection = for_commands});
@@ -180,7 +182,7 @@ bool Mailbox::fetch_changes(const Selection& selection) {
   // with.
   selected_.next_uid = 0;
   std::uint64_t expunged = 0;
-  const auto fetch_from = [&](std::uint64_t uid, const char* items) {
+  const auto fetch_from = [&](std::uint64_t uid, const char* items) FERRY_REQUIRES(mutex_) {
     const auto answer = command(fmt::format("UID FETCH {}:* ({})", uid, items));
     expunged += count_expunged(answer);
     return parse_fetched(answer.lines);
@@ -191,7 +193,7 @@ bool Mailbox::fetch_changes(const Selection& selection) {
       if (each.has_envelope) messages_.emplace(each.uid, message_of(each));
     }
   }
-  const auto counted = [&] {
+  const auto counted = [&]() FERRY_REQUIRES(mutex_) {
     const auto end =
         messages_.lower_bound(selection.next_uid == 0 ? UINT64_MAX : selection.next_uid);
     return static_cast<std::uint64_t>(std::distance(messages_.begin(), end));
@@ -207,7 +209,7 @@ bool Mailbox::fetch_changes(const Selection& selection) {
 }
 
 void Mailbox::for_each(const std::function<void(const std::string&, const Message&)>& visit) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   catch_up();
   for (const auto& [uid, message] : messages_) {
     if (!message.path.empty()) visit(fmt::format("{}.{}", selected_.validity, uid), message);
@@ -220,9 +222,9 @@ std::string Mailbox::append(const std::string& path, const Upload& upload) {
       (upload.size + 2) / 3 * 4 + (upload.size + line_bytes - 1) / line_bytes * 2;
   const Upload body{body_bytes, [&](auto at, auto buffer) { read_encoded(upload, at, buffer); }};
   const bool is_own = leaf_of(path).starts_with(reserved_prefix);
-  const Transfer transfer{.url = server_ + percent_encoded(name_),
-                          .upload = joined(upload_of(header), body),
-                          .connection = is_own ? for_lock_files : for_files};
+  const CurlTransfer transfer{.url = server_ + percent_encoded(name_),
+                              .upload = joined(upload_of(header), body),
+                              .connection = is_own ? for_lock_files : for_files};
   auto answer = pool_.perform(transfer);
   if (has_said(answer, "TRYCREATE")) {
     pool_.perform(
@@ -254,12 +256,12 @@ void Mailbox::fetch(const std::string& version, std::uint64_t first_line, std::u
     text.erase(0, whole_lines);
     sink({plain.data(), size});
   };
-  Transfer transfer{
+  CurlTransfer transfer{
       .url = fmt::format("{}{};UIDVALIDITY={}/;UID={}/;SECTION=TEXT/;PARTIAL={}.{}", server_,
                          percent_encoded(name_), number_from(version).value_or(0), uid_of(version),
                          first_line * encoded_line_bytes, count * encoded_line_bytes),
       .connection = for_files,
-      .sink_for = [&](const Response&) { return decode; }};
+      .sink_for = [&](const CurlResponse&) { return decode; }};
   auto answer = pool_.perform(transfer);
   // A connection that selected the mailbox earlier may not have heard of the message yet.
   transfer.connection.is_new = answer.code == CURLE_REMOTE_FILE_NOT_FOUND;
@@ -269,7 +271,7 @@ void Mailbox::fetch(const std::string& version, std::uint64_t first_line, std::u
 }
 
 void Mailbox::expunge(const std::vector<std::string>& versions) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   for (const auto& version : versions) {
     // Under another UIDVALIDITY the same UID is another message's.
     if (number_from(version) != selected_.validity) throw changed_error();

@@ -2,6 +2,7 @@
 
 #include <atomic>
 
+#include "persistence/base/mutex.hpp"
 #include "persistence/objects/clients/curl.hpp"
 
 namespace ferry::detail {
@@ -44,18 +45,18 @@ class Mailbox {
   };
 
   std::optional<Selection> select();
-  void catch_up();
-  bool fetch_changes(const Selection& selection);
-  bool try_to_expunge(std::uint64_t uid);
-  Response command(const std::string& line);
+  void catch_up() FERRY_REQUIRES(mutex_);
+  bool fetch_changes(const Selection& selection) FERRY_REQUIRES(mutex_);
+  bool try_to_expunge(std::uint64_t uid) FERRY_REQUIRES(mutex_);
+  CurlResponse command(const std::string& line) FERRY_REQUIRES(mutex_);
 
   std::string server_;
   std::string name_;
   CurlPool pool_;
   std::atomic<std::uint64_t> highest_seen_ = 0;
-  std::mutex mutex_;  ///< Guards what follows.
-  Selection selected_;
-  std::map<std::uint64_t, Message> messages_;
+  Mutex mutex_;
+  Selection selected_ FERRY_GUARDED_BY(mutex_);
+  std::map<std::uint64_t, Message> messages_ FERRY_GUARDED_BY(mutex_);
 };
 
 }  // namespace ferry::detail

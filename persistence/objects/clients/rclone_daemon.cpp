@@ -41,12 +41,12 @@ RcloneDaemon::RcloneDaemon(StoreSettings settings) : stop_(::eventfd(0, EFD_CLOE
   watcher_ = std::async(std::launch::async, &RcloneDaemon::watch_over, this,
                         environment_for(settings), std::move(promise));
   url_ = url.get();
-  pool_.emplace(settings, [](CURL* handle, const Transfer&) {
+  pool_.emplace(settings, [](CURL* handle, const CurlTransfer&) {
     ::curl_easy_setopt(handle, CURLOPT_NOPROXY, "*");
   });
 }
 
-Response RcloneDaemon::perform(Transfer transfer) {
+CurlResponse RcloneDaemon::perform(CurlTransfer transfer) {
   transfer.url.insert(0, url_);
   // rclone says nothing while it works, and has time limits of its own.
   transfer.longest_silence = std::chrono::years(1);

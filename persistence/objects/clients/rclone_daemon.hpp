@@ -19,10 +19,11 @@ class RcloneDaemon {
 
   [[nodiscard]] bool is_running() const;
   /// The URL of `transfer` is only what follows the daemon's address and its slash.
-  Response perform(Transfer transfer);
+  CurlResponse perform(CurlTransfer transfer);
 
  private:
-  /// Its thread lasts as long as the child, which the kernel kills when that thread ends.
+  /// Starts the child and blocks on its descriptors. It needs a thread of its own that lasts as
+  /// long as the child, because the kernel kills the child when that thread ends.
   void watch_over(std::vector<std::string> environment, std::promise<std::string> url);
 
   Descriptor stop_;

@@ -7,7 +7,7 @@
 #include <cerrno>
 
 #include "persistence/base/paths.hpp"
-#include "persistence/base/threads.hpp"
+#include "persistence/base/retries.hpp"
 #include "persistence/objects/clients/aws_profile.hpp"
 
 namespace ferry::detail {
@@ -68,7 +68,7 @@ std::string host_of(const std::string& url) {
 /// The Error element of an answer. A copy, or the end of a multipart upload, can fail after its
 /// 200.
 struct Failure {
-  explicit Failure(const Response& answer) {
+  explicit Failure(const CurlResponse& answer) {
     pugi::xml_document document;
     if (answer.body.size() < longest_error) document.load_string(answer.body.c_str());
     const auto error = document.child("Error");
@@ -106,8 +106,8 @@ S3Client::S3Client(const StoreSettings& settings)
              .options = settings.options,
              .environment = settings.environment}) {}
 
-Transfer S3Client::signed_transfer(const S3Request& request, const std::string& region,
-                                   Signing signing) const {
+CurlTransfer S3Client::signed_transfer(const S3Request& request, const std::string& region,
+                                       Signing signing) const {
   auto transfer = request.transfer;
   transfer.url = bucket_url(endpoint_, bucket, region) + "/" + percent_encoded(request.key);
   transfer.command = request.method;
@@ -135,7 +135,7 @@ Transfer S3Client::signed_transfer(const S3Request& request, const std::string& 
   return transfer;
 }
 
-Response S3Client::perform(const S3Request& request) {
+CurlResponse S3Client::perform(const S3Request& request) {
   if (is_anonymous_) return perform(request, Signing::anonymous);
   auto answer = perform(request, Signing::with_keys);
   if (!has_default_keys_ || answer.status != 403) return answer;
@@ -148,10 +148,10 @@ Response S3Client::perform(const S3Request& request) {
   return without_keys;
 }
 
-Response S3Client::perform(const S3Request& request, Signing signing) {
+CurlResponse S3Client::perform(const S3Request& request, Signing signing) {
   constexpr int most_tries = 3;  // The time and the region can both be wrong.
   for (int tries = 1;; ++tries) {
-    std::unique_lock lock(mutex_);
+    MutexLock lock(mutex_);
     const auto region = region_;
     lock.unlock();
     const auto offset = [&] { return http_.now() - std::chrono::system_clock::now(); };
@@ -174,7 +174,7 @@ Response S3Client::perform(const S3Request& request, Signing signing) {
   }
 }
 
-Response S3Client::checked(Response answer) const {
+CurlResponse S3Client::checked(CurlResponse answer) const {
   const Failure failure(answer);
   const auto& code = failure.code;
   if (is_success(answer) && !failure.is_given) return answer;

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "persistence/base/mutex.hpp"
 #include "persistence/objects/clients/http.hpp"
 #include "persistence/objects/clients/s3_signature.hpp"
 
@@ -11,7 +12,7 @@ struct S3Request {
   std::map<std::string, std::string> query;
   Expected expected;
   std::map<std::string, std::string> headers;  ///< By lower-case name.
-  Transfer transfer;                           ///< Its body and limits. The rest is filled in.
+  CurlTransfer transfer;                       ///< Its body and limits. The rest is filled in.
 };
 
 /// Signed requests to one bucket. Any thread may call it.
@@ -21,18 +22,18 @@ class S3Client {
 
   /// If the server refuses the time or the region of the signature, it signs again with the
   /// server's own, and keeps to those.
-  Response perform(const S3Request& request);
+  CurlResponse perform(const S3Request& request);
   /// Throws unless the answer is a success with no error in its body.
-  Response checked(Response answer) const;
-  Response send(const S3Request& request) { return checked(perform(request)); }
+  CurlResponse checked(CurlResponse answer) const;
+  CurlResponse send(const S3Request& request) { return checked(perform(request)); }
 
   const std::string bucket;
 
  private:
   enum class Signing : bool { with_keys, anonymous };
-  Transfer signed_transfer(const S3Request& request, const std::string& region,
-                           Signing signing) const;
-  Response perform(const S3Request& request, Signing signing);
+  CurlTransfer signed_transfer(const S3Request& request, const std::string& region,
+                               Signing signing) const;
+  CurlResponse perform(const S3Request& request, Signing signing);
 
   std::string endpoint_;  ///< Empty for Amazon's own.
   std::string key_id_;    ///< Empty for anonymous access.
@@ -41,8 +42,8 @@ class S3Client {
   bool has_default_keys_;  ///< Nobody has said that the keys are for this server.
   std::string profile_problem_;
   std::atomic<bool> is_anonymous_;
-  std::mutex mutex_;  ///< Guards region_.
-  std::string region_;
+  Mutex mutex_;
+  std::string region_ FERRY_GUARDED_BY(mutex_);
   HttpClient http_;
 };
 

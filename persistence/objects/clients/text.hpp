@@ -10,13 +10,13 @@
 
 namespace ferry::detail {
 
-/// All but RFC 3986's unreserved characters, and slashes if `keeps_slashes`.
+/// Encodes all but RFC 3986's unreserved characters. Slashes stay too if `keeps_slashes`.
 std::string percent_encoded(std::string_view text, bool keeps_slashes = true);
 std::string percent_decoded(std::string_view text);
 
 std::string to_base64(std::string_view bytes);
 
-/// For a Range header or option. Empty for the whole.
+/// The text of a Range header or option. Empty for a whole file.
 std::string range_text(std::uint64_t offset, std::uint64_t length);
 
 /// `text` in UTC, by a format of strptime. The epoch if it does not fit.

@@ -19,12 +19,12 @@ class SimulatedNode {
     std::size_t adoptions = 0;
   };
 
-  SimulatedNode(Hardware& hardware, Scheme scheme, Links::Carrier carrier, Tally& tally)
+  SimulatedNode(Hardware& hardware, RangePolicy scheme, Links::Carrier carrier, Tally& tally)
       : life(hardware),
         links(life, std::move(carrier),
               [this](std::size_t peer, const Link::Event& event) { hear(peer, event); }),
         overlay(life, scheme,
-                [this](std::size_t peer, const Overlay::Message& message) {
+                [this](std::size_t peer, const Overlay::Envelope& message) {
                   links.send(peer, 100 + message.file, file_tag + encode(message).bytes);
                 }),
         names_(hardware.index, hardware.pooling == Pooling::none, hardware.pooling),
@@ -46,7 +46,7 @@ class SimulatedNode {
 
   void post(const Instance* sender, Message message, Task::Then then) {
     step([&](Router& router) {
-      const auto id = router.post(sender, std::move(message), life.now());
+      const auto id = router.send(sender, std::move(message), life.now());
       if (id && then) waiting_.emplace(*id, std::move(then));
     });
   }
@@ -89,14 +89,14 @@ class SimulatedNode {
     if (arrived == nullptr) return step([&](Router& router) { router.peer_up(id_of(peer)); });
     const auto bytes = std::string_view(arrived->frame).substr(1);
     if (arrived->frame[0] == file_tag)
-      return overlay.receive(value_or_throw(decode<Overlay::Message>(bytes)));
+      return overlay.receive(value_or_throw(decode<Overlay::Envelope>(bytes)));
     step([&](Router& router) {
       router.receive(id_of(peer), value_or_throw(decode_frame(bytes, {})), life.now());
     });
   }
 
   void carry_out(const effect::Send& send) {
-    tally_.passes += std::holds_alternative<Unpack>(send.frame) ? 1 : 0;
+    tally_.passes += std::holds_alternative<ActivateTransferred>(send.frame) ? 1 : 0;
     links.send(index_of(send.peer), channel_of(send.frame),
                actor_tag + encode_frame(send.frame).bytes);
   }
@@ -140,12 +140,12 @@ class SimulatedNode {
       write_journal();
       auto& hardware = life.hardware;
       hardware.store.is_full = !around.is_calm && hardware.dice.percent(3);
-      const auto saved = archive_.save(save.head, save.checkpoint);
+      const auto saved = archive_.save(save.header, save.checkpoint);
       hardware.store.is_full = false;
       ++tally_.checkpoints;
       tally_.adoptions += save.checkpoint->answers ? 1 : 0;
       tally_.deltas += save.checkpoint->old_layers > 0 ? 1 : 0;
-      stored(save.head.actor, saved);
+      stored(save.header.actor, saved);
     });
   }
 
@@ -153,7 +153,7 @@ class SimulatedNode {
     ++tally_.rollbacks;
     on_disk([this, rewind] {
       write_journal();
-      value_or_throw(archive_.rewind(rewind.head));
+      value_or_throw(archive_.rewind(rewind.header));
     });
   }
 
@@ -168,9 +168,9 @@ class SimulatedNode {
     tasks.at(cut_off.instance.number)->cut_off();
   }
 
-  void carry_out(const effect::Keep& keep) const { on_keep(keep.actor); }
+  void carry_out(const effect::RecordChanged& keep) const { on_keep(keep.actor); }
 
-  void carry_out(const effect::Choose& choose) {
+  void carry_out(const effect::ChooseMember& choose) {
     on_disk([this, actor = choose.actor] {
       auto& dice = life.hardware.dice;
       const auto member = !around.is_calm && dice.percent(20)

@@ -9,16 +9,16 @@
 namespace ferry::test {
 
 /// A process's file layer: Replicas, and on the device each file's Authority and the UndoLog.
-class Overlay final : public Belongings {
+class Overlay final : public TaskFiles {
  public:
-  struct Message {
+  struct Envelope {
     std::size_t file = 0;
     Address holder;
     bool is_first = false;
     std::variant<Request, Order> body;
     FERRY_FIELDS(file, holder, is_first, body)
   };
-  using Sender = std::function<void(std::size_t peer, const Message&)>;
+  using Sender = std::function<void(std::size_t peer, const Envelope&)>;
 
   /// `bytes` are written, or after a read, what was read.
   struct Call {
@@ -27,7 +27,7 @@ class Overlay final : public Belongings {
     std::function<void(Call&)> then;
   };
 
-  Overlay(const Life& life, Scheme scheme, Sender sender)
+  Overlay(const Life& life, RangePolicy scheme, Sender sender)
       : life_(life),
         hardware_(life.hardware),
         sender_(std::move(sender)),
@@ -38,7 +38,7 @@ class Overlay final : public Belongings {
       authorities_.push_back({Authority(holder_of(authorities_.size()).address, lease)});
       start(authorities_.size() - 1, {{.kind = Operation::Kind::command,
                                        .offset = static_cast<std::uint64_t>(scheme),
-                                       .action = Action::set_scheme},
+                                       .action = Action::set_policy},
                                       {},
                                       [](Call&) {}});
     }
@@ -64,7 +64,7 @@ class Overlay final : public Belongings {
     step(holder);
   }
 
-  void receive(const Message& message) {
+  void receive(const Envelope& message) {
     if (!is_open_) return held_.push_back([=, this] { receive(message); });
     if (const auto* order = std::get_if<Order>(&message.body)) {
       auto& holder = holder_of(message.file);
@@ -95,7 +95,7 @@ class Overlay final : public Belongings {
     return fail(Errc::not_found, "simulated tasks have no grants");
   }
   Result<> recall_writes(const Address& task) override {
-    return undo_log_.recall(task_key(task), [&](const std::string& name) {
+    return undo_log_.load(task_key(task), [&](const std::string& name) {
       return hardware_.files.at(std::stoul(name));
     });
   }
@@ -152,7 +152,7 @@ class Overlay final : public Belongings {
     return *holder;
   }
 
-  void send(std::size_t node, Message message) {
+  void send(std::size_t node, Envelope message) {
     if (node != hardware_.index) return sender_(node, message);
     life_.after(50us, [this, message = std::move(message)] { receive(message); });
   }
@@ -196,7 +196,7 @@ class Overlay final : public Belongings {
       if (command->action == Action::update)
         store(command->author, {command->number, command->bytes});
       if (command->action == Action::undo) value_or_throw(undo_log_.undo(command->number, disk));
-      return Done{.ticket = command->ticket, .facts = {.attributes = {.size = disk.size()}}};
+      return Done{.ticket = command->ticket, .report = {.attributes = {.size = disk.size()}}};
     }
     auto& order = std::get<Order>(disk_operation.work);
     if (const auto* patch = std::get_if<Patch>(&order)) store(patch->author, patch->extent);

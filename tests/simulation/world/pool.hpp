@@ -5,8 +5,8 @@
 namespace ferry::test {
 
 /// Stands for etcd, the volume, and the threads around the Deputies and the Home. It is worse than
-/// the real ones: dossiers are stored late, tasks are taken from members that are alive, and the
-/// device gives up on a pool that has its task. None of that may break a promise.
+/// the real ones: recovery records are stored late, tasks are taken from members that are alive,
+/// and the device gives up on a pool that has its task. None of that may break a promise.
 class SimulatedPool {
  public:
   SimulatedPool(World& world, Dice& dice, SimulatedNode::Tally& tally)
@@ -21,51 +21,53 @@ class SimulatedPool {
   [[nodiscard]] bool is_empty() const { return titles_.empty(); }
 
  private:
-  struct Title {
+  struct Ownership {
     std::size_t owner = 0;
-    std::string dossier;
+    std::string record;
   };
 
-  [[nodiscard]] std::optional<Deputy::State> state_on(std::size_t member,
-                                                      const Address& task) const {
+  [[nodiscard]] std::optional<FailoverProxy::State> state_on(std::size_t member,
+                                                             const Address& task) const {
     const auto& node = world_.nodes[member];
-    return node ? node->router().deputy().state_of(task) : std::nullopt;
+    return node ? node->router().failover().state_of(task) : std::nullopt;
   }
 
   void store(std::size_t member, const Address& task) {
-    const auto dossier = world_.nodes[member]->router().deputy().dossier_of(task);
+    const auto record = world_.nodes[member]->router().failover().record_of(task);
     const bool has_title = titles_.contains(task) && titles_.at(task).owner == member;
-    if (!dossier && has_title) titles_.erase(task);
-    if (dossier &&
-        (has_title || !titles_.contains(task) || state_on(member, task) == Deputy::State::attached))
-      titles_[task] = {member, encode(*dossier).bytes};
+    if (!record && has_title) titles_.erase(task);
+    if (record && (has_title || !titles_.contains(task) ||
+                   state_on(member, task) == FailoverProxy::State::attached))
+      titles_[task] = {member, encode(*record).bytes};
   }
 
   void look_later() {
     world_.timeline.at(world_.timeline.now() + 1s + dice_.up_to(4s), [this] {
-      for (auto& [task, title] : titles_) take_over(task, title);
+      for (auto& [task, ownership] : titles_) take_over(task, ownership);
       if (world_.nodes[device]) search();
       look_later();
     });
   }
 
-  void take_over(const Address& task, Title& title) {
+  void take_over(const Address& task, Ownership& ownership) {
     const bool is_mistaken = !world_.is_calm() && dice_.percent(5);
-    const auto heir =
-        world_.nodes[title.owner] && !is_mistaken ? title.owner : node_count - title.owner;
-    if (!world_.nodes[heir] || state_on(heir, task)) return;
-    title.owner = heir;
+    const auto successor = world_.nodes[ownership.owner] && !is_mistaken
+                               ? ownership.owner
+                               : node_count - ownership.owner;
+    if (!world_.nodes[successor] || state_on(successor, task)) return;
+    ownership.owner = successor;
     ++tally_.takeovers;
-    auto& node = *world_.nodes[heir];
+    auto& node = *world_.nodes[successor];
     node.step([&](Router& router) {
-      router.deputy().take_over(value_or_throw(decode<Dossier>(title.dossier)), node.life.now());
+      router.failover().take_over(value_or_throw(decode<RecoveryRecord>(ownership.record)),
+                                  node.life.now());
     });
   }
 
   void search() {
     auto& home = *world_.nodes[device];
-    for (const auto& sought : home.router().home().sought()) {
-      const auto& task = sought.actor;
+    for (const auto& missing_tasks : home.router().home().missing_tasks()) {
+      const auto& task = missing_tasks.actor;
       const bool is_held = titles_.contains(task) || state_on(1, task) || state_on(2, task);
       if (is_held && (world_.is_calm() || dice_.percent(97))) continue;
       home.step(
@@ -76,7 +78,7 @@ class SimulatedPool {
   World& world_;
   Dice& dice_;
   SimulatedNode::Tally& tally_;
-  std::map<Address, Title> titles_;
+  std::map<Address, Ownership> titles_;
 };
 
 }  // namespace ferry::test

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "actors/protocol/router.hpp"
-#include "actors/recovery/layers.hpp"
+#include "actors/recovery/incremental_state.hpp"
 #include "tests/simulation/world/overlay.hpp"
 
 namespace ferry::test {
@@ -75,8 +75,8 @@ class Task : public std::enable_shared_from_this<Task> {
 
   void host(const std::function<void(Host&)>& input) {
     around_.step([&](Router& router) {
-      if (const auto reliance = incarnation_.take_reliance())
-        router.deputy().relied(instance_, *reliance);
+      if (const auto use = incarnation_.take_home_file_use())
+        router.failover().used_home_files(instance_, *use);
       input(router.host());
     });
   }
@@ -111,7 +111,7 @@ class Task : public std::enable_shared_from_this<Task> {
     if (around_.life.hardware.index != device && !around_.is_calm && dice_.percent(5)) {
       refusal = Error(Errc::unknown_type, "a simulated refusal");
     } else {
-      state = value_or_throw(decode<State>(value_or_throw(layering_.restore(snapshot)).bytes));
+      state = value_or_throw(decode<State>(value_or_throw(saved_state_.restore(snapshot)).bytes));
       timers_started_ = snapshot.timers_started;
       for (const auto& timer : snapshot.timers) timers_[timer.id] = timer;
     }
@@ -134,7 +134,7 @@ class Task : public std::enable_shared_from_this<Task> {
     take(deliver.message->arguments.bytes, [this, position] {
       host([&](Host& here) {
         if (!around_.is_calm && dice_.percent(5)) {
-          here.wish(instance_, dice_.percent(30) ? "" : any_place(around_.life.hardware));
+          here.move_request(instance_, dice_.percent(30) ? "" : any_place(around_.life.hardware));
         }
         here.handled(instance_, Payload{position, {}}, around_.life.now());
       });
@@ -160,7 +160,7 @@ class Task : public std::enable_shared_from_this<Task> {
     flush([this, since] {
       Result<Snapshot> snapshot =
           Snapshot{.type = "simulated", .version = 1, .timers_started = timers_started_};
-      layering_.save(encode(*state), *snapshot, true);
+      saved_state_.save(encode(*state), *snapshot, true);
       for (const auto& [id, timer] : timers_) snapshot->timers.push_back(timer);
       if (!around_.is_calm && dice_.percent(3)) snapshot = fail(Errc::handler_failed, "it refuses");
       host([&](Host& here) { here.frozen(instance_, snapshot, since); });
@@ -169,7 +169,7 @@ class Task : public std::enable_shared_from_this<Task> {
   }
 
   void run(const effect::Thaw& thaw) {
-    layering_.settle(thaw.epoch != epoch);
+    saved_state_.settle(thaw.epoch != epoch);
     epoch = thaw.epoch;
     --pauses_;
     end_job();
@@ -244,7 +244,7 @@ class Task : public std::enable_shared_from_this<Task> {
   Instance instance_;
   Incarnation incarnation_;
   std::deque<Effect> jobs_;
-  Layering layering_;
+  IncrementalState saved_state_;
   std::map<std::uint64_t, Timer> timers_;
   std::set<std::uint64_t> armed_;
   std::uint64_t timers_started_ = 0;

@@ -103,7 +103,7 @@ class World {
 
   Dice& dice_;
   SimulatedNode::Tally& tally_;
-  Scheme scheme_ = static_cast<Scheme>(dice_.below(4));
+  RangePolicy scheme_ = static_cast<RangePolicy>(dice_.below(4));
   std::size_t loss_percent_ = dice_.percent(50) ? 0 : dice_.below(8);
   std::size_t repeat_percent_ = dice_.below(10);
   Duration jitter_ = dice_.percent(50) ? 0ms : 30ms;

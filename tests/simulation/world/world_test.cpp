@@ -82,7 +82,7 @@ class Story {
         if (!task->is_idle()) return false;
       }
       for (const auto& placement : node->placements()) {
-        if (placement.moving || placement.is_apart || placement.queued > 0) return false;
+        if (placement.moving || placement.is_detached || placement.queued > 0) return false;
       }
     }
     return true;

@@ -9,7 +9,7 @@
 namespace ferry::detail {
 
 /// Measures how fast a link takes bulk data, by how long large segments stay unacknowledged.
-class Gauge {
+class BandwidthEstimator {
  public:
   void sent(Time now) {
     if (in_flight_++ > 0) return;

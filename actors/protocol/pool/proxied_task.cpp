@@ -1,16 +1,18 @@
-// What a Deputy remembers of one task.
-#include <algorithm>
+#include "actors/protocol/pool/proxied_task.hpp"
 
-#include "actors/protocol/pool/deputy.hpp"
+#include <algorithm>
+#include <set>
+
+#include "actors/protocol/ordering.hpp"
 
 namespace ferry::detail {
 
-void Deputy::Ward::keep(const MessagePtr& message) {
+void ProxiedTask::keep(const MessagePtr& message) {
   messages.try_emplace(message->id, Arrival{++arrivals, message});
-  dossier.descent.has_talked |= Stamps::is_of_recorded_task(message->id);
+  record.lineage.has_exchanged_messages |= Sequencer::is_of_recorded_task(message->id);
 }
 
-ImagePtr Deputy::Ward::completed(const Image& image) const {
+ImagePtr ProxiedTask::completed(const Image& image) const {
   auto whole = std::make_shared<Image>(image);
   auto& snapshot = whole->snapshot;
   if (std::exchange(snapshot.adds_layers, false))
@@ -22,24 +24,24 @@ ImagePtr Deputy::Ward::completed(const Image& image) const {
   return whole;
 }
 
-void Deputy::Ward::advance() {
-  dossier.image = std::exchange(handed_over, nullptr);
-  dossier.is_ahead = true;
-  dossier.script.clear();
-  dossier.wish = std::exchange(handover, {})->wish.value_or("");
-  std::ranges::move(std::exchange(answers, {}), std::back_inserter(dossier.answers));
+void ProxiedTask::advance() {
+  record.image = std::exchange(handed_over, nullptr);
+  record.is_ahead = true;
+  record.script.clear();
+  record.move_request = std::exchange(handover, {})->move_request.value_or("");
+  std::ranges::move(std::exchange(answers, {}), std::back_inserter(record.answers));
   bytes = 0;
 
-  const Inbox inbox(*dossier.image);
+  const Inbox inbox(*record.image);
   std::set<MessageId> queued;
-  for (const auto& message : dossier.image->mailbox) queued.insert(message->id);
+  for (const auto& message : record.image->mailbox) queued.insert(message->id);
   std::erase_if(messages, [&](const auto& entry) {
     return inbox.has_passed(entry.first) && !queued.contains(entry.first);
   });
 }
 
-std::vector<MessagePtr> Deputy::Ward::messages_to_come() const {
-  const Inbox inbox(*dossier.image);
+std::vector<MessagePtr> ProxiedTask::messages_to_come() const {
+  const Inbox inbox(*record.image);
   std::map<std::uint64_t, MessagePtr> by_arrival;
   for (const auto& [id, arrival] : messages) {
     if (!inbox.has_passed(id)) by_arrival[arrival.number] = arrival.message;

@@ -10,17 +10,18 @@ namespace {
 /// No less than the image takes on the wire.
 std::size_t size_of(const Image& image) {
   constexpr std::size_t per_item = 128;
-  const auto of_message = [](const auto& message) {
-    return message.handler.size() + message.arguments.bytes.size() +
-           per_item * (1 + message.arguments.remote_refs.size());
+  const auto size_of_call = [](const auto& message_or_timer) {
+    const auto& arguments = message_or_timer.arguments;
+    return message_or_timer.handler.size() + arguments.bytes.size() +
+           per_item * (1 + arguments.remote_refs.size());
   };
   const auto& snapshot = image.snapshot;
   auto size = limits::kib + per_item * (snapshot.remote_refs.size() + image.taken.size() +
                                         image.unanswered.size());
   // Deltas may be added to it until it is saved whole again.
   size += snapshot.adds_layers ? 3 * limits::message_bytes / 2 : snapshot.layers.at(0)->size();
-  for (const auto& timer : image.snapshot.timers) size += of_message(timer);
-  for (const auto& message : image.mailbox) size += of_message(*message);
+  for (const auto& timer : image.snapshot.timers) size += size_of_call(timer);
+  for (const auto& message : image.mailbox) size += size_of_call(*message);
   return size;
 }
 
@@ -30,8 +31,8 @@ Instance Host::adopt(const Address& actor, const std::string& type, const Secret
                      Duration checkpoint_interval) {
   return add({.instance = {actor, ++instances_},
               .type = type,
-              .place = std::string(home_name),
-              .stamps = Stamps(sender),
+              .host_name = std::string(home_name),
+              .sequencer = Sequencer(sender),
               .checkpoint_interval = checkpoint_interval})
       .instance;
 }
@@ -44,43 +45,43 @@ void Host::on(const Offer& offer) {
   if (size() >= limits::actors_per_node || by_sender_.contains(offer.image->sender)) {
     const Error refusal(Errc::limit, "it has no room for this actor");
     effects_.emplace_back(
-        effect::Send{offer.actor.home, Verdict{offer.actor, offer.epoch, refusal}});
+        effect::Send{offer.actor.home, OfferResult{offer.actor, offer.epoch, refusal}});
     return;
   }
   auto& resident = add({.instance = {offer.actor, ++instances_},
                         .type = offer.image->snapshot.type,
-                        .place = offer.place,
+                        .host_name = offer.host_name,
                         .epoch = offer.epoch,
                         .phase = Phase::starting,
-                        .stamps = Stamps(*offer.image),
+                        .sequencer = Sequencer(*offer.image),
                         .inbox = Inbox(*offer.image),
                         .script = {offer.script.begin(), offer.script.end()},
                         .checkpoint_interval = std::min<Duration>(offer.checkpoint_interval,
                                                                   limits::checkpoint_interval)});
-  resident.stamps.enter(offer.epoch);
+  resident.sequencer.enter(offer.epoch);
   for (const auto& message : offer.image->mailbox) {
     const bool is_own = message->id.sender == offer.image->sender;
     resident.mailbox.push_back({message, !is_own, is_own});
   }
-  effects_.emplace_back(effect::Activate{resident.instance, offer.epoch, offer.place, offer.image,
-                                         !offer.script.empty()});
+  effects_.emplace_back(effect::Activate{resident.instance, offer.epoch, offer.host_name,
+                                         offer.image, !offer.script.empty()});
 }
 
-void Host::on(const Recall& recall) {
-  auto* resident = find(recall.actor);
-  if (resident == nullptr || resident->epoch != recall.epoch) return;
-  if (resident->phase == Phase::replaying) resident->recall_stays = recall.stays;
-  freeze(*resident, recall.stays);
+void Host::on(const RequestHandover& request) {
+  auto* resident = find(request.actor);
+  if (resident == nullptr || resident->epoch != request.epoch) return;
+  if (resident->phase == Phase::replaying) resident->pending_request_stays = request.stays;
+  freeze(*resident, request.stays);
 }
 
 void Host::on(const Resume& resume, Time now) {
   auto* resident = find(resume.actor);
   if (resident == nullptr || resident->phase != Phase::frozen) return;
-  if (resume.epoch != resident->epoch) resident->untold.clear();
+  if (resume.epoch != resident->epoch) resident->unreported_turns.clear();
   // An outage is no measure of what a checkpoint costs.
   resident->pause = std::min<Duration>(now - resident->frozen_since, limits::longest_counted_pause);
   resident->epoch = resume.epoch;
-  resident->stamps.enter(resume.epoch);
+  resident->sequencer.enter(resume.epoch);
   thaw(*resident);
 }
 
@@ -96,7 +97,7 @@ void Host::on(const Dismiss& dismiss) {
 void Host::activated(const Instance& instance, const std::optional<Error>& failure) {
   auto* resident = find(instance);
   if (resident == nullptr) return;
-  tell_home(*resident, Verdict{instance.actor, resident->epoch, failure});
+  tell_home(*resident, OfferResult{instance.actor, resident->epoch, failure});
   if (failure) return discard(*resident);
   if (instance.actor.home != self_) {
     effects_.emplace_back(effect::Moved{instance.actor, resident->type, {}, self_});
@@ -106,12 +107,12 @@ void Host::activated(const Instance& instance, const std::optional<Error>& failu
   resident->script.empty() ? deliver_all(*resident) : replay_next(*resident);
 }
 
-void Host::wish(const Instance& instance, std::string node) {
+void Host::request_move(const Instance& instance, std::string node) {
   auto* resident = find(instance);
   if (resident == nullptr) return;
-  if (!node.empty() || !resident->wish) resident->wish = std::move(node);
-  freeze(*resident, resident->wish->empty());
-  if (!resident->wish->empty()) queue_wheres(*resident);
+  if (!node.empty() || !resident->move_request) resident->move_request = std::move(node);
+  freeze(*resident, resident->move_request->empty());
+  if (!resident->move_request->empty()) queue_wheres(*resident);
 }
 
 void Host::measured(const Instance& instance, const Usage& usage) {
@@ -125,11 +126,12 @@ void Host::frozen(const Instance& instance, Result<Snapshot> snapshot, Time sinc
   if (resident == nullptr) return;
   set_checkpoint(*resident, never);
   queue_wheres(*resident);
-  Handover handover{instance.actor, resident->epoch, {}, {}, std::exchange(resident->wish, {})};
+  Handover handover{
+      instance.actor, resident->epoch, {}, {}, std::exchange(resident->move_request, {})};
   auto image = std::make_shared<Image>();
   if (snapshot) {
     image->snapshot = std::move(*snapshot);
-    resident->stamps.save(*image);
+    resident->sequencer.save(*image);
     resident->inbox.save(*image);
     for (const auto& delivery : resident->mailbox) image->mailbox.push_back(delivery.message);
   }
@@ -154,7 +156,7 @@ void Host::frozen(const Instance& instance, Result<Snapshot> snapshot, Time sinc
   handover.image = std::move(image);
   tell_home(*resident, std::move(handover));
   for (const auto& early : resident->inbox.drop_early(never)) {
-    if (!early.via_home) tell_home(*resident, Post{early.message});
+    if (!early.via_home) tell_home(*resident, SendMessage{early.message});
   }
 }
 
@@ -195,17 +197,18 @@ void Host::discard(Resident& resident, const NodeId& moved_to) {
   // The home answers for the messages in its journal. The actor's own go on with it, if it does.
   const auto fail_if_direct = [&](const Delivery& delivery) {
     if (delivery.via_home || delivery.carried) return;
-    const bool is_own = delivery.message->id.sender == resident.stamps.sender();
+    const bool is_own = delivery.message->id.sender == resident.sequencer.sender();
     const auto error = is_own ? Error(Errc::shut_down, "the actor no longer runs here")
                               : gone(resident.instance.actor);
     answer(resident, delivery, failure_of(*delivery.message, error));
   };
   queue_wheres(resident);
+  for (const auto& delivery : resident.postponed) fail_if_direct(delivery);
   for (const auto& delivery : resident.mailbox) fail_if_direct(delivery);
   for (const auto& delivery : resident.inbox.drop_early(never)) fail_if_direct(delivery);
   effects_.emplace_back(effect::Discard{resident.instance, moved_to});
   set_checkpoint(resident, never);
-  by_sender_.erase(resident.stamps.sender());
+  by_sender_.erase(resident.sequencer.sender());
   if (--by_home_.at(resident.instance.actor.home) == 0)
     by_home_.erase(resident.instance.actor.home);
   residents_.erase(Address(resident.instance.actor));
@@ -218,7 +221,7 @@ void Host::tell_home(const Resident& resident, Frame frame) {
 Host::Resident& Host::add(Resident resident) {
   const auto actor = resident.instance.actor;
   auto& added = residents_.emplace(actor, std::move(resident)).first->second;
-  by_sender_[added.stamps.sender()] = &added;
+  by_sender_[added.sequencer.sender()] = &added;
   ++by_home_[actor.home];
   return added;
 }
@@ -243,14 +246,14 @@ Host::Resident* Host::find(const Instance& instance) {
   return resident != nullptr && resident->instance.number == instance.number ? resident : nullptr;
 }
 
-Stamps* Host::stamps_of(const Instance& instance) {
+Sequencer* Host::sequencer_of(const Instance& instance) {
   auto* resident = find(instance);
-  return resident != nullptr && resident->phase != Phase::frozen ? &resident->stamps : nullptr;
+  return resident != nullptr && resident->phase != Phase::frozen ? &resident->sequencer : nullptr;
 }
 
-Stamps* Host::stamps_of(const Secret& sender) {
+Sequencer* Host::sequencer_of(const Secret& sender) {
   const auto found = by_sender_.find(sender);
-  return found != by_sender_.end() ? &found->second->stamps : nullptr;
+  return found != by_sender_.end() ? &found->second->sequencer : nullptr;
 }
 
 std::vector<Placement> Host::placements() const {

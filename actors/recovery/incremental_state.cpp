@@ -1,4 +1,4 @@
-#include "actors/recovery/layers.hpp"
+#include "actors/recovery/incremental_state.hpp"
 
 #include "actors/base/limits.hpp"
 #include "persistence/coding/delta.hpp"
@@ -6,15 +6,17 @@
 namespace ferry::detail {
 namespace {
 
-Layer layer_of(std::string bytes) { return std::make_shared<const std::string>(std::move(bytes)); }
+StateLayer layer_of(std::string bytes) {
+  return std::make_shared<const std::string>(std::move(bytes));
+}
 
-Layer if_large(const Layer& state) {
+StateLayer if_large(const StateLayer& state) {
   return state->size() >= limits::least_layered_bytes ? state : nullptr;
 }
 
 }  // namespace
 
-Result<Payload> Layering::restore(const Snapshot& snapshot) {
+Result<Payload> IncrementalState::restore(const Snapshot& snapshot) {
   const auto& layers = snapshot.layers;
   if (layers.empty() || layers.size() > limits::layers) {
     return fail(Errc::corrupt, "its state is missing");
@@ -31,7 +33,7 @@ Result<Payload> Layering::restore(const Snapshot& snapshot) {
   return Payload{*state, snapshot.remote_refs};
 }
 
-void Layering::save(Payload state, Snapshot& snapshot, bool may_add_layer) {
+void IncrementalState::save(Payload state, Snapshot& snapshot, bool may_add_layer) {
   const auto whole = layer_of(std::move(state.bytes));
   snapshot.remote_refs = std::move(state.remote_refs);
   snapshot.layers = {whole};
@@ -46,7 +48,7 @@ void Layering::save(Payload state, Snapshot& snapshot, bool may_add_layer) {
   snapshot.adds_layers = true;
 }
 
-void Layering::settle(bool is_committed) {
+void IncrementalState::settle(bool is_committed) {
   if (is_committed) committed_ = offered_;
   offered_ = {};
 }

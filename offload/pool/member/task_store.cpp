@@ -1,16 +1,16 @@
-#include "offload/pool/member/vault.hpp"
+#include "offload/pool/member/task_store.hpp"
 
 #include <fmt/core.h>
 
 #include "actors/identity/keys.hpp"
 #include "actors/identity/token.hpp"
-#include "persistence/base/threads.hpp"
+#include "persistence/base/cancellation.hpp"
 #include "persistence/filters/layers.hpp"
 
 namespace ferry::detail::pool {
 namespace {
 
-const std::string title_prefix = "tasks/";
+const std::string ownership_prefix = "tasks/";
 constexpr std::uint32_t format_version = 1;
 const std::string draft_suffix = ".new";
 
@@ -21,20 +21,20 @@ struct Heading {
 
 struct Stored : Heading {
   std::chrono::seconds stored_at{};
-  Dossier dossier;
-  FERRY_FIELDS(version, stored_at, dossier)
+  RecoveryRecord record;
+  FERRY_FIELDS(version, stored_at, record)
 };
 
 std::string object_of(const std::string& task, Term term) {
   return fmt::format("{}.{}", task, term);
 }
 
-std::optional<Title> title_in(const Etcd::Entry& entry) {
-  auto title = decode<Title>(entry.value.value_or(""));
-  if (!title) return std::nullopt;
-  title->task = entry.key.substr(title_prefix.size());
-  title->term = entry.revision;
-  return std::move(*title);
+std::optional<Ownership> ownership_in(const Etcd::Entry& entry) {
+  auto ownership = decode<Ownership>(entry.value.value_or(""));
+  if (!ownership) return std::nullopt;
+  ownership->task = entry.key.substr(ownership_prefix.size());
+  ownership->term = entry.revision;
+  return std::move(*ownership);
 }
 
 /// Nothing if the object is missing or damaged.
@@ -48,56 +48,61 @@ std::optional<Stored> fetch(ObjectStore& volume, const std::string& task, const 
                             heading->version, format_version));
   }
   auto stored = decode<Stored>(*bytes);
-  if (!stored || Vault::name_of(stored->dossier.actor) != task) return std::nullopt;
+  if (!stored || TaskStore::name_of(stored->record.actor) != task) return std::nullopt;
   return std::move(*stored);
 }
 
 }  // namespace
 
-std::string Vault::name_of(const Address& actor) { return to_hex(node_id_of(encode(actor).bytes)); }
+std::string TaskStore::name_of(const Address& actor) {
+  return to_hex(node_id_of(encode(actor).bytes));
+}
 
-void Vault::try_volume(const NodeId& member) {
+void TaskStore::try_volume(const NodeId& member) {
   const auto name = "probe-" + to_hex(member);
   volume_->put(name, upload_of("Ferry probe 1: this may be removed.\n"), {});
   volume_->remove(name, {});
 }
 
-Vault::Titles Vault::titles() {
-  const auto listing = etcd_.list(title_prefix);
-  Titles titles{{}, listing.revision};
+TaskStore::Ownerships TaskStore::ownerships() {
+  const auto listing = etcd_.list(ownership_prefix);
+  Ownerships ownerships{{}, listing.revision};
   for (const auto& entry : listing.entries) {
-    if (const auto title = title_in(entry)) titles.by_task[title->task] = *title;
+    if (const auto ownership = ownership_in(entry))
+      ownerships.by_task[ownership->task] = *ownership;
   }
-  return titles;
+  return ownerships;
 }
 
-std::optional<Title> Vault::title_of(const std::string& task) {
-  return title_in(etcd_.get(title_prefix + task));
+std::optional<Ownership> TaskStore::ownership_of(const std::string& task) {
+  return ownership_in(etcd_.get(ownership_prefix + task));
 }
 
-Term Vault::give(const Title& title, const std::string& unless) {
-  const auto key = title_prefix + title.task;
-  std::vector<Etcd::Condition> conditions{{key, title.term}};
+Term TaskStore::give(const Ownership& ownership, const std::string& unless) {
+  const auto key = ownership_prefix + ownership.task;
+  std::vector<Etcd::Condition> conditions{{key, ownership.term}};
   if (!unless.empty()) conditions.push_back({unless});
-  return etcd_.commit(conditions, key, encode(title).bytes);
+  return etcd_.commit(conditions, key, encode(ownership).bytes);
 }
 
-void Vault::end_title(const std::string& task, Term term) {
-  etcd_.commit({{title_prefix + task, term}}, title_prefix + task, std::nullopt);
+void TaskStore::end_ownership(const std::string& task, Term term) {
+  etcd_.commit({{ownership_prefix + task, term}}, ownership_prefix + task, std::nullopt);
 }
 
-void Vault::store(const std::string& task, Term term, const Dossier& dossier) {
-  const auto bytes = encode(Stored{{}, unix_time(), dossier}).bytes;
+void TaskStore::store(const std::string& task, Term term, const RecoveryRecord& record) {
+  const auto bytes = encode(Stored{{}, unix_time(), record}).bytes;
   const auto name = object_of(task, term);
   if (volume_->features.atomic_put) return void(volume_->put(name, upload_of(bytes), {}));
-  // A put that is cut short, as by a full disk, would leave a stump in place of the last dossier.
+  // A put that is cut short, as by a full disk, would leave a stump in place of the last recovery
+  // record.
   bool is_whole = false;
   try {
     volume_->put(name + draft_suffix, upload_of(bytes), {});
     is_whole = true;
     volume_->rename(name + draft_suffix, name, {}, {});
   } catch (const Error&) {
-    // Some servers delete the target of a rename first, and then the draft is the only dossier.
+    // Some servers delete the target of a rename first, and then the draft is the only recovery
+    // record.
     tidy_up([&] {
       if (!is_whole || volume_->stat(name)) volume_->remove(name + draft_suffix, {});
     });
@@ -105,7 +110,7 @@ void Vault::store(const std::string& task, Term term, const Dossier& dossier) {
   }
 }
 
-std::map<Term, std::string> Vault::objects_of(const std::string& task) try {
+std::map<Term, std::string> TaskStore::objects_of(const std::string& task) try {
   std::map<Term, std::string> objects;
   for (const auto& info : volume_->query("", task + ".")) {
     if (!info.name.starts_with(task + ".")) continue;
@@ -119,8 +124,8 @@ std::map<Term, std::string> Vault::objects_of(const std::string& task) try {
   return {};
 }
 
-std::optional<Dossier> Vault::load(const std::string& task, Term term,
-                                   std::chrono::seconds most_age) {
+std::optional<RecoveryRecord> TaskStore::load(const std::string& task, Term term,
+                                              std::chrono::seconds most_age) {
   auto stored = fetch(*volume_, task, object_of(task, term));
   // The last owner may have died before or during its first store.
   const auto objects = stored ? std::map<Term, std::string>() : objects_of(task);
@@ -129,10 +134,10 @@ std::optional<Dossier> Vault::load(const std::string& task, Term term,
   }
   // Its home still has a checkpoint of its own.
   if (!stored || unix_time() - stored->stored_at > most_age) return std::nullopt;
-  return std::move(stored->dossier);
+  return std::move(stored->record);
 }
 
-void Vault::remove(const std::string& task, Term term) {
+void TaskStore::remove(const std::string& task, Term term) {
   const auto remove_if_there = [&](const std::string& name) {
     const auto removed = as_result([&] { volume_->remove(name, {}); });
     if (!removed && removed.error().os_error() != ENOENT) throw Error(removed.error());
@@ -141,13 +146,13 @@ void Vault::remove(const std::string& task, Term term) {
   remove_if_there(object_of(task, term));
 }
 
-void Vault::remove_if_superseded(const std::string& task, Term term) {
+void TaskStore::remove_if_superseded(const std::string& task, Term term) {
   const auto objects = objects_of(task);
-  if (objects.contains(term) && (objects.rbegin()->first > term || !title_of(task)))
+  if (objects.contains(term) && (objects.rbegin()->first > term || !ownership_of(task)))
     remove(task, term);
 }
 
-void Vault::remove_before(const std::string& task, Term term) {
+void TaskStore::remove_before(const std::string& task, Term term) {
   for (const auto& [earlier, name] : objects_of(task)) {
     if (earlier < term) remove(task, earlier);
   }

@@ -1,5 +1,7 @@
-#include "offload/pool/member/register.hpp"
+#include "offload/pool/member/member_registry.hpp"
+#include "persistence/base/cancellation.hpp"
 #include "persistence/base/disk_space.hpp"
+#include "persistence/base/log.hpp"
 
 namespace ferry::detail::pool {
 namespace {
@@ -17,14 +19,18 @@ constexpr auto departed_lifetime = 10min;
 
 }  // namespace
 
-std::string Register::key_of(const NodeId& member) { return member_prefix + to_hex(member); }
+std::string MemberRegistry::key_of(const NodeId& member) { return member_prefix + to_hex(member); }
 
-void Register::start() {
-  own_ = setting_.describe();
+void MemberRegistry::start() {
+  auto own = setting_.describe();
+  {
+    const MutexLock lock(mutex_);
+    own_ = std::move(own);
+  }
   const auto& pool = setting_.options.name;
   bool has_been_member = false;
   setting_.roster.revise({}, [&](const PeerRecord& peer) {
-    const bool is_pools = peer.is(Kind::fellow) || peer.is(Kind::device);
+    const bool is_pools = peer.is(Kind::co_member) || peer.is(Kind::device);
     has_been_member |= is_pools && peer.pool->pool == pool;
     return is_pools && peer.pool->pool != pool;
   });
@@ -36,23 +42,23 @@ void Register::start() {
     if (!is_disk_full(error.os_error()) && (error.code() != Errc::unreachable || !has_been_member))
       throw error.within("cannot join the pool " + pool);
     for (const auto& peer : setting_.roster.peers()) {
-      const std::lock_guard lock(mutex_);
-      if (peer.is(Kind::fellow))
+      const MutexLock lock(mutex_);
+      if (peer.is(Kind::co_member))
         departed_[node_id_of(peer.public_key)] = {peer.pool->card, Clock::now()};
     }
   }
-  publisher_.poke();
-  follower_.poke();
+  publisher_.wake();
+  follower_.wake();
 }
 
-void Register::stop() {
+void MemberRegistry::stop() {
   publisher_.stop();
   follower_.stop();
   if (lease_ != 0 && is_registered_)
     tidy_up([&] { setting_.etcd.revoke(std::exchange(lease_, 0)); });
 }
 
-void Register::check_format() {
+void MemberRegistry::check_format() {
   if (setting_.etcd.commit({{format_key}}, format_key, format_version) != 0) return;
   if (const auto found = setting_.etcd.get(format_key).value; found != format_version) {
     throw Error(
@@ -62,16 +68,16 @@ void Register::check_format() {
   }
 }
 
-void Register::publish_soon() {
+void MemberRegistry::publish_soon() {
   may_have_newcomers_ = true;
-  publisher_.poke();
+  publisher_.wake();
 }
 
-Time Register::publish() try {
+Time MemberRegistry::publish() try {
   auto& etcd = setting_.etcd;
   const auto own = setting_.describe();
   {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     own_ = own;
   }
   if (const auto now = Clock::now(); now >= renew_at_) {
@@ -86,8 +92,8 @@ Time Register::publish() try {
   if (published_ != own) etcd.commit({}, key_of(setting_.runtime.id()), encode(own).bytes, lease_);
   published_ = own;
   is_registered_ = true;
-  if (is_new) setting_.on_upheaval();
-  if (may_have_newcomers_.exchange(false)) enrol_devices();
+  if (is_new) setting_.on_membership_change();
+  if (may_have_newcomers_.exchange(false)) register_devices();
   return std::min(renew_at_, Clock::now() + 1s);
 } catch (const Error&) {
   is_registered_ = false;
@@ -98,12 +104,12 @@ Time Register::publish() try {
 }
 
 // This also refills an etcd that has lost its data.
-void Register::enrol_devices() {
+void MemberRegistry::register_devices() {
   for (const auto& peer : setting_.roster.peers()) {
     if (!peer.is(Kind::device)) continue;
     const auto id = node_id_of(peer.public_key);
     const Device own{peer.name, peer.public_key, peer.pool->paired_at_ms};
-    if (const std::lock_guard lock(mutex_);
+    if (const MutexLock lock(mutex_);
         devices_.contains(id) && devices_.at(id).paired_at_ms >= own.paired_at_ms) {
       continue;
     }
@@ -117,7 +123,7 @@ void Register::enrol_devices() {
   }
 }
 
-void Register::revoke(const PeerRecord& device) {
+void MemberRegistry::revoke(const PeerRecord& device) {
   const auto key = device_prefix + to_hex(node_id_of(device.public_key));
   for (;;) {
     const auto entry = setting_.etcd.get(key);
@@ -130,7 +136,7 @@ void Register::revoke(const PeerRecord& device) {
   }
 }
 
-Time Register::follow() {
+Time MemberRegistry::follow() {
   if (!is_registered_) return Clock::now() + 250ms;
   try {
     if (revision_ == 0) list();
@@ -150,7 +156,7 @@ Time Register::follow() {
     }
   } catch (const Error& error) {
     revision_ = 0;
-    // The worker then says so once, and tries again each second.
+    // The RetryingJob then logs that once, and tries again each second.
     if (is_disk_full(error.os_error())) throw error.within("cannot follow the pool");
     log(Severity::info, error.within("cannot follow the pool").what());
   }
@@ -158,15 +164,15 @@ Time Register::follow() {
   return Clock::now() + 250ms;
 }
 
-void Register::list() {
+void MemberRegistry::list() {
   const auto listing = setting_.etcd.list(roster_prefix);
   take(listing.entries, true);
   revision_ = listing.revision;
   publish_soon();
 }
 
-void Register::take(const std::vector<Etcd::Entry>& changes, bool is_all) {
-  std::unique_lock lock(mutex_);
+void MemberRegistry::take(const std::vector<Etcd::Entry>& changes, bool is_all) {
+  MutexLock lock(mutex_);
   bool changes_roster = is_all;
   Members gone;
   if (is_all) {
@@ -194,31 +200,31 @@ void Register::take(const std::vector<Etcd::Entry>& changes, bool is_all) {
   for (const auto& [id, member] : gone) departed_[id] = {member.card, Clock::now()};
   lock.unlock();
   if (changes_roster || !gone.empty()) update_roster();
-  if (is_all || !gone.empty()) setting_.on_upheaval();
+  if (is_all || !gone.empty()) setting_.on_membership_change();
 }
 
-void Register::remember(const MemberCard& departed) {
-  std::unique_lock lock(mutex_);
+void MemberRegistry::remember(const MemberCard& departed) {
+  MutexLock lock(mutex_);
   departed_[node_id_of(departed.public_key)] = {departed, Clock::now()};
   lock.unlock();
   update_roster();
 }
 
-void Register::update_roster() {
-  const std::lock_guard updating(updating_roster_);
+void MemberRegistry::update_roster() {
+  const MutexLock updating(updating_roster_);
   const auto& pool = setting_.options.name;
   std::map<NodeId, PeerRecord> wanted;
-  const auto add_fellow = [&](const MemberCard& card) {
+  const auto add_co_member = [&](const MemberCard& card) {
     wanted[node_id_of(card.public_key)] = {
-        card.name, card.public_key, card.address, {Affiliation{Kind::fellow, pool, card}}};
+        card.name, card.public_key, card.address, {Affiliation{Kind::co_member, pool, card}}};
   };
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   const auto devices = devices_;
   std::erase_if(departed_, [](const auto& each) {
     return Clock::now() > each.second.second + departed_lifetime;
   });
-  for (const auto& [id, departed] : departed_) add_fellow(departed.first);
-  for (const auto& [id, member] : members_) add_fellow(member.card);
+  for (const auto& [id, departed] : departed_) add_co_member(departed.first);
+  for (const auto& [id, member] : members_) add_co_member(member.card);
   lock.unlock();
 
   for (const auto& [id, device] : devices) {
@@ -237,27 +243,27 @@ void Register::update_roster() {
   const auto is_stale = [&](const PeerRecord& peer) {
     const auto id = node_id_of(peer.public_key);
     const auto listed = devices.find(id);
-    if (peer.is(Kind::fellow)) return !wanted.contains(id);
+    if (peer.is(Kind::co_member)) return !wanted.contains(id);
     return peer.is(Kind::device) && listed != devices.end() && listed->second.is_revoked &&
            listed->second.paired_at_ms >= peer.pool->paired_at_ms;
   };
   setting_.roster.revise(std::move(peers), is_stale);
 }
 
-Members Register::members() const {
-  const std::lock_guard lock(mutex_);
+Members MemberRegistry::members() const {
+  const MutexLock lock(mutex_);
   auto members = members_;
   members[setting_.runtime.id()] = own_;
   return members;
 }
 
-bool Register::knows(const NodeId& device) const {
-  const std::lock_guard lock(mutex_);
+bool MemberRegistry::knows(const NodeId& device) const {
+  const MutexLock lock(mutex_);
   const auto found = devices_.find(device);
   return found != devices_.end() && !found->second.is_revoked;
 }
 
-std::string Register::problem() const {
+std::string MemberRegistry::problem() const {
   if (is_registered_) return {};
   const auto problem = publisher_.problem();
   return problem.empty() ? "etcd cannot be reached" : problem;

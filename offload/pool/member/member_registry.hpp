@@ -3,13 +3,14 @@
 #include "actors/runtime/runtime.hpp"
 #include "offload/pool/member/choice.hpp"
 #include "offload/pool/member/etcd.hpp"
-#include "offload/pool/worker.hpp"
+#include "offload/pool/retrying_job.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail::pool {
 
 /// Keeps this member registered under its lease, and its roster the same as the pool's members and
 /// devices in etcd. While etcd is down it goes by what it last heard. Any thread may call it.
-class Register {
+class MemberRegistry {
  public:
   struct Setting {
     Etcd& etcd;
@@ -18,28 +19,28 @@ class Register {
     const PoolOptions& options;
     std::function<Registration()> describe;
     /// A member has gone, or this one has registered anew.
-    std::function<void()> on_upheaval;
+    std::function<void()> on_membership_change;
   };
 
-  explicit Register(Setting setting) : setting_(std::move(setting)) {}
+  explicit MemberRegistry(Setting setting) : setting_(std::move(setting)) {}
 
   /// Throws if etcd refuses, or cannot be reached by a node that has never been a member.
   void start();
   void stop();
 
-  /// The description has changed, or a device has joined.
+  /// Call it when this member's description has changed, or a device has joined.
   void publish_soon();
 
-  /// With this one, even if its lease has run out.
+  /// The registered members. This member is among them even if its lease has run out.
   [[nodiscard]] Members members() const;
   [[nodiscard]] bool knows(const NodeId& device) const;
-  /// Why it is not registered. Empty if it is.
+  /// Why this member is not registered. Empty if it is.
   [[nodiscard]] std::string problem() const;
   [[nodiscard]] static std::string key_of(const NodeId& member);
 
   /// Lets this node call a member that is no longer registered.
   void remember(const MemberCard& departed);
-  /// Throws unless etcd has it.
+  /// Marks the device as revoked in etcd, or throws.
   void revoke(const PeerRecord& device);
 
  private:
@@ -53,19 +54,19 @@ class Register {
 
   void check_format();
   Time publish();
-  void enrol_devices();
+  void register_devices();
   Time follow();
   void list();
   void take(const std::vector<Etcd::Entry>& changes, bool is_all);
   void update_roster();
 
   Setting setting_;
-  mutable std::mutex mutex_;  ///< Guards the next four. Nothing else is locked under it.
-  Members members_;
-  Registration own_;
-  std::map<NodeId, Device> devices_;
-  std::map<NodeId, std::pair<MemberCard, Time>> departed_;
-  std::mutex updating_roster_;
+  mutable Mutex mutex_;  ///< Nothing else is locked under it.
+  Members members_ FERRY_GUARDED_BY(mutex_);
+  Registration own_ FERRY_GUARDED_BY(mutex_);
+  std::map<NodeId, Device> devices_ FERRY_GUARDED_BY(mutex_);
+  std::map<NodeId, std::pair<MemberCard, Time>> departed_ FERRY_GUARDED_BY(mutex_);
+  Mutex updating_roster_;
   std::atomic<bool> may_have_newcomers_ = true;
   std::atomic<bool> is_registered_ = false;
   std::atomic<std::uint64_t> failures_ = 0;
@@ -77,8 +78,8 @@ class Register {
   // For the follower.
   Etcd::Revision revision_ = 0;
 
-  Worker publisher_{[this] { return publish(); }};
-  Worker follower_{[this] { return follow(); }};
+  RetryingJob publisher_{[this] { return publish(); }};
+  RetryingJob follower_{[this] { return follow(); }};
 };
 
 }  // namespace ferry::detail::pool

@@ -13,13 +13,18 @@ bool asks_where(const Delivery& delivery) {
   return delivery.message->handler == where_handler && delivery.message->arguments.bytes.empty();
 }
 
+Reply reply_to(const Message& message, Result<Payload>&& result) {
+  return result ? Reply{message.to, message.id, std::nullopt, std::move(*result)}
+                : failure_of(message, result.error());
+}
+
 }  // namespace
 
 bool Host::accept(const MessagePtr& message, Time now) {
   auto* resident = find(message->to);
   if (resident == nullptr || is_served_by_home(message->handler)) return false;
   // A replay makes an actor's messages to itself again, and an image holds those that wait.
-  const bool is_own = message->id.sender == resident->stamps.sender();
+  const bool is_own = message->id.sender == resident->sequencer.sender();
   const bool may_take = is_own ? resident->phase != Phase::frozen
                                : resident->phase == Phase::running && !resident->is_recorded();
   if (may_take) take(*resident, {message, false}, now);
@@ -34,7 +39,10 @@ void Host::on(const Forward& forward, Time now) {
   }
   const auto& id = forward.message->id;
   const auto is_it = [&](const Delivery& delivery) { return delivery.message->id == id; };
-  if (resident->inbox.has_passed(id) && std::ranges::any_of(resident->mailbox, is_it)) return;
+  if (resident->inbox.has_passed(id) && (std::ranges::any_of(resident->mailbox, is_it) ||
+                                         std::ranges::any_of(resident->postponed, is_it))) {
+    return;
+  }
   take(*resident, {forward.message, true}, now);
 }
 
@@ -55,7 +63,7 @@ void Host::take(Resident& resident, Delivery delivery, Time now) {
   }
   for (auto& ready : resident.inbox.offer(std::move(delivery), now)) {
     // If a handler has asked for a move, the message follows the actor and its new host answers.
-    const bool is_leaving = resident.wish && !resident.wish->empty();
+    const bool is_leaving = resident.move_request && !resident.move_request->empty();
     if (asks_where(ready) && !is_leaving && resident.phase != Phase::starting) {
       const auto due = now + limits::wait_before_where;
       resident.where_requests.push_back({std::move(ready), resident.mailbox.size(), due});
@@ -75,7 +83,7 @@ void Host::take(Resident& resident, Delivery delivery, Time now) {
 
 void Host::answer_where(const Resident& resident, const Delivery& delivery) {
   const auto& message = *delivery.message;
-  answer(resident, delivery, {message.to, message.id, std::nullopt, {resident.place, {}}});
+  answer(resident, delivery, {message.to, message.id, std::nullopt, {resident.host_name, {}}});
 }
 
 void Host::answer_due_wheres(Resident& resident, Time now) {
@@ -114,11 +122,12 @@ void Host::begin(const Instance& instance, std::uint64_t timer, Skip skip) {
     turn.kind = delivery.via_home ? Turn::Kind::message : Turn::Kind::own_message;
     turn.id = delivery.via_home ? delivery.message->id : MessageId();
   }
-  resident->untold.push_back(turn);
+  resident->unreported_turns.push_back(turn);
   // At home the journal must know which turn was running, in case it ends the process. Elsewhere
   // turns wait for something that depends on them, so that timers do not keep the radio awake.
-  if (instance.actor.home == self_ || resident->untold.size() >= limits::untold_turns) {
-    tell_turns(*resident, true);
+  if (instance.actor.home == self_ ||
+      resident->unreported_turns.size() >= limits::unreported_turns) {
+    report_turns(*resident, true);
   }
 }
 
@@ -127,14 +136,33 @@ void Host::handled(const Instance& instance, Result<Payload> result, Time now) {
   if (resident == nullptr) return;
   const auto delivery = std::move(resident->mailbox.front());
   resident->mailbox.pop_front();
-  const auto& message = *delivery.message;
   end_turn(*resident, delivery.via_home, now);
-  answer(*resident, delivery,
-         result ? Reply{message.to, message.id, std::nullopt, std::move(*result)}
-                : failure_of(message, result.error()));
+  answer(*resident, delivery, reply_to(*delivery.message, std::move(result)));
   for (auto& request : resident->where_requests) --request.ahead;
   answer_due_wheres(*resident, now);
   if (resident->phase == Phase::replaying) replay_next(*resident);
+}
+
+void Host::postpone(const Instance& instance, const MessageId& message, Time now) {
+  auto* resident = find(instance);
+  if (resident == nullptr) return;
+  auto& mailbox = resident->mailbox;
+  if (mailbox.empty() || mailbox.front().message->id != message) return;
+  resident->postponed.splice(resident->postponed.end(), mailbox, mailbox.begin());
+  for (auto& request : resident->where_requests) --request.ahead;
+  answer_due_wheres(*resident, now);
+}
+
+void Host::answer_postponed(const Instance& instance, const MessageId& message,
+                            Result<Payload> result, Time now) {
+  postpone(instance, message, now);
+  auto* resident = find(instance);
+  if (resident == nullptr) return;
+  const auto found = std::ranges::find_if(
+      resident->postponed, [&](const Delivery& each) { return each.message->id == message; });
+  if (found == resident->postponed.end()) return;
+  answer(*resident, *found, reply_to(*found->message, std::move(result)));
+  resident->postponed.erase(found);
 }
 
 void Host::fired(const Instance& instance, Time now) {
@@ -146,20 +174,20 @@ void Host::fired(const Instance& instance, Time now) {
 
 void Host::end_turn(Resident& resident, bool is_seen, Time now) {
   if (!resident.is_recorded() || !resident.script.empty()) return;
-  if (is_seen || resident.instance.actor.home == self_) tell_turns(resident, false);
+  if (is_seen || resident.instance.actor.home == self_) report_turns(resident, false);
   if (resident.checkpoint_at != never || resident.checkpoint_interval <= Duration::zero()) return;
   set_checkpoint(resident, now + std::max(resident.checkpoint_interval,
                                           limits::pauses_per_checkpoint_interval * resident.pause));
 }
 
-void Host::tell_turns(Resident& resident, bool running) {
+void Host::report_turns(Resident& resident, bool running) {
   tell_home(resident, Progress{resident.instance.actor, resident.epoch,
-                               std::exchange(resident.untold, {}), running});
+                               std::exchange(resident.unreported_turns, {}), running});
 }
 
-void Host::tell_turns(const Address& actor) {
-  if (auto* resident = find(actor); resident != nullptr && !resident->untold.empty())
-    tell_turns(*resident, false);
+void Host::report_turns(const Address& actor) {
+  if (auto* resident = find(actor); resident != nullptr && !resident->unreported_turns.empty())
+    report_turns(*resident, false);
 }
 
 bool Host::is_recorded(const Instance& instance) const {
@@ -168,7 +196,7 @@ bool Host::is_recorded(const Instance& instance) const {
 
 void Host::send_by_home(const Instance& instance, MessagePtr message) {
   auto& resident = *find(instance);
-  if (!resident.untold.empty()) tell_turns(resident, true);
+  if (!resident.unreported_turns.empty()) report_turns(resident, true);
   tell_home(resident, Outgoing{instance.actor, resident.epoch, std::move(message)});
 }
 
@@ -191,8 +219,9 @@ void Host::replay_next(Resident& resident) {
   }
 
   resident.phase = Phase::running;
-  if (const auto stays = std::exchange(resident.recall_stays, {}); stays || resident.wish) {
-    freeze(resident, resident.wish ? resident.wish->empty() : *stays);
+  if (const auto stays = std::exchange(resident.pending_request_stays, {});
+      stays || resident.move_request) {
+    freeze(resident, resident.move_request ? resident.move_request->empty() : *stays);
   } else {
     deliver_all(resident);
   }
