@@ -43,8 +43,12 @@ Result<MessageId> Router::send(const Instance* sender, Message message, Time now
     message.after = 0;
   }
   outbox_.add(message, self_, is_journalled ? sender->actor.home : next_hop, is_journalled);
-  auto posted = std::make_shared<const Message>(std::move(message));
-  is_journalled ? host_.send_by_home(*sender, std::move(posted)) : route(posted, next_hop, now);
+  auto shared = std::make_shared<const Message>(std::move(message));
+  if (is_journalled) {
+    host_.send_by_home(*sender, std::move(shared));
+  } else {
+    route(shared, next_hop, now);
+  }
   return id;
 }
 
@@ -64,7 +68,7 @@ void Router::receive(const NodeId& peer, Frame frame, Time now) {
     if (order.actor.home == peer) failover_.on(order);
   };
   std::visit(Overloaded{
-                 [&](SendMessage& post) { accept_message(peer, std::move(post), now); },
+                 [&](SendMessage& sent) { accept_message(peer, std::move(sent), now); },
                  [&](Reply& reply) {
                    if (!home_.take_reply(reply)) settle(std::move(reply));
                  },
@@ -105,17 +109,17 @@ void Router::receive(const NodeId& peer, Frame frame, Time now) {
              frame);
 }
 
-void Router::accept_message(const NodeId& peer, SendMessage post, Time now) {
-  const auto to = post.message->to;
+void Router::accept_message(const NodeId& peer, SendMessage sent, Time now) {
+  const auto to = sent.message->to;
   if (tenants_.is_device(peer) && (to.home != self_ || !tenants_.may_reach(peer, to)))
-    return effects_.push_back(effect::Send{peer, failure_of(*post.message, gone(to))});
-  if (to.home != self_) return relay(peer, post, now);
-  tenants_.charge(peer, post.message);
-  home_.on(peer, post);
+    return effects_.push_back(effect::Send{peer, failure_of(*sent.message, gone(to))});
+  if (to.home != self_) return relay(peer, sent, now);
+  tenants_.charge(peer, sent.message);
+  home_.on(peer, sent);
 }
 
-void Router::relay(const NodeId& peer, const SendMessage& post, Time now) {
-  const auto& message = *post.message;
+void Router::relay(const NodeId& peer, const SendMessage& sent, Time now) {
+  const auto& message = *sent.message;
   // Relaying to a well-known address would let a peer that knows no secret use this node's
   // pairings.
   if (!reaches(message.to.home) || is_well_known(message.to)) {
@@ -124,7 +128,7 @@ void Router::relay(const NodeId& peer, const SendMessage& post, Time now) {
     const Error full(Errc::limit, "too many messages are being relayed to one actor");
     effects_.emplace_back(effect::Send{peer, failure_of(message, full)});
   } else if (outbox_.add(message, peer, message.to.home)) {
-    route(post.message, message.to.home, now);
+    route(sent.message, message.to.home, now);
   }
 }
 

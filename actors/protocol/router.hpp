@@ -53,8 +53,8 @@ class Router {
 
  private:
   [[nodiscard]] bool needs_journal(const Instance& sender, const Message& message) const;
-  void accept_message(const NodeId& peer, SendMessage post, Time now);
-  void relay(const NodeId& peer, const SendMessage& post, Time now);
+  void accept_message(const NodeId& peer, SendMessage sent, Time now);
+  void relay(const NodeId& peer, const SendMessage& sent, Time now);
   void route(const MessagePtr& message, const NodeId& next_hop, Time now);
   void settle(Reply reply);
   [[nodiscard]] bool reaches(const NodeId& node) const;

@@ -143,7 +143,7 @@ TEST(FormatVersionOne, ATasksRecordsKeepTheirBytes) {
   EXPECT_EQ(to_hex(checkpoint), "9597" + image + "c0909007c0");
   const auto before_pools = "\x94\x96" + checkpoint.substr(2, image.size() / 2) + "\x90\x90\x07";
   EXPECT_EQ(encode(read<Checkpoint>(before_pools)).bytes, checkpoint);
-  EXPECT_EQ(to_hex(encode(sample_dossier()).bytes),
+  EXPECT_EQ(to_hex(encode(sample_recovery_record()).bytes),
             "9d9292010292030402920d0ec401700597" + image + "c09090909501000102030100c400");
   EXPECT_EQ(to_hex(encode(JournalEntry(Received{sample_message(), {13, 14}})).bytes),
             "920092" + message + "920d0e");

@@ -23,7 +23,7 @@ inline ImagePtr sample_image() {
       Image{snapshot, {10, 11}, 12, {{actor, 12}}, {{{5, 6}, 8}}, {sample_message()}});
 }
 
-inline RecoveryRecord sample_dossier() {
+inline RecoveryRecord sample_recovery_record() {
   return {actor,       Epoch{2},
           {13, 14},    "p",
           Duration(5), sample_image(),
@@ -55,7 +55,7 @@ inline std::vector<Frame> sample_frames() {
           Progress{actor, epoch, {turn}, true},
           Outgoing{actor, epoch, sample_message()},
           Measured{actor, epoch, {Duration(3), 1, 2, 3, 4}},
-          TaskTransfer{sample_dossier()},
+          TaskTransfer{sample_recovery_record()},
           TaskTransferResult{actor, epoch, true},
           TaskTransferred{actor, epoch, {13, 14}},
           ActivateTransferred{actor, epoch, "cloud"},

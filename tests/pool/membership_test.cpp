@@ -278,14 +278,14 @@ TEST(Choice, ADeathMovesOnlyItsOwnTasksAndSpreadsThem) {
     members[{number, 0}] = {{.keeps_for = 1s}, {{"t", number == 10 ? 2 : 1}}};
   auto fewer = members;
   fewer.erase({1, 0});
-  std::set<detail::NodeId> heirs;
+  std::set<detail::NodeId> successors;
   for (int task = 0; task < 1000; ++task) {
     const auto before = successor_of(members, std::to_string(task), "t", 1);
     const auto after = successor_of(fewer, std::to_string(task), "t", 1);
     ASSERT_EQ(before != after, before.high == 1);
-    if (before != after) heirs.insert(after);
+    if (before != after) successors.insert(after);
   }
-  EXPECT_EQ(heirs.size(), 8U);
+  EXPECT_EQ(successors.size(), 8U);
   EXPECT_FALSE(successor_of(members, "task", "unknown", 1));
 }
 

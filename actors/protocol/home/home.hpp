@@ -53,7 +53,7 @@ class Home {
   /// Forgets all, so that nothing that fails now goes into a journal: the next run tries it again.
   void close();
 
-  void on(const NodeId& peer, const SendMessage& post);
+  void on(const NodeId& peer, const SendMessage& sent);
   void on(const NodeId& peer, Answer answer);
   void on(const NodeId& peer, Progress progress);
   void on(const NodeId& peer, const Outgoing& outgoing);

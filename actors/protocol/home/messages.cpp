@@ -52,7 +52,7 @@ Home::Record* Home::current(const NodeId& peer, const Address& actor, Epoch epoc
   return nullptr;
 }
 
-void Home::on(const NodeId& peer, const SendMessage& post) { receive({post.message, peer}); }
+void Home::on(const NodeId& peer, const SendMessage& sent) { receive({sent.message, peer}); }
 
 void Home::receive(const Received& received) {
   const auto& message = *received.message;
@@ -232,12 +232,12 @@ void Home::on(const NodeId& peer, const Outgoing& outgoing) {
       return refuse({Errc::limit, "the sender's journal is full (return from the handler)"});
     }
     const bool goes_to_disk = write(*record, Sent{outgoing.message});
-    after_journal(*record, [this, posted = outgoing.message, goes_to_disk](
+    after_journal(*record, [this, to_send = outgoing.message, goes_to_disk](
                                Record& task, const std::optional<Error>& failure) {
-      if (!failure || !goes_to_disk || !may_be_refused(*posted)) return pass_on(task, posted);
+      if (!failure || !goes_to_disk || !may_be_refused(*to_send)) return pass_on(task, to_send);
       // A replay would not know that it had been sent, and would send it again.
-      senders_[posted->id] = task.actor;
-      send(self_, failure_of(*posted, *failure));
+      senders_[to_send->id] = task.actor;
+      send(self_, failure_of(*to_send, *failure));
     });
     sent = record->journal.outgoing(message.id);
   }

@@ -19,7 +19,11 @@ void Home::chosen(const Address& actor, const Result<NodeId>& member) {
   auto* record = find(actor);
   if (record == nullptr) return;
   auto& move = record->moves.front();
-  member ? void(++move.choices) : void(move.failure = member.error());
+  if (member) {
+    ++move.choices;
+  } else {
+    move.failure = member.error();
+  }
   move.destination = member.value_or(NodeId());
   save(*record);
 }
@@ -123,8 +127,10 @@ void Home::on(const NodeId& peer, Reconcile reconcile) {
   auto* record = find(reconcile.actor);
   if (record == nullptr || !record->is_recorded() || !are_of_one_pool(peer, record->host))
     return send(peer, dismissal);
-  if (record->phase == Phase::saving && !early_.contains(record->actor))
-    return void(early_[record->actor] = {peer, std::move(reconcile)});
+  if (record->phase == Phase::saving && !early_.contains(record->actor)) {
+    early_[record->actor] = {peer, std::move(reconcile)};
+    return;
+  }
   const bool is_its_host =
       record->host == reconcile.origin && record->phase <= Phase::awaiting_handover;
   if (!is_its_host && record->phase != Phase::searching) {

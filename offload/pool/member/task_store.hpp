@@ -22,9 +22,9 @@ struct Ownership {
   Term term = 0;
 };
 
-/// Where a pool keeps its tasks: the ownerships in etcd, and the recovery records in a volume. Each
-/// term has an object of its own, so a member that has lost its ownership overwrites nothing. Any
-/// thread may call it. Failures throw.
+/// Where a pool keeps its tasks: who owns each is in etcd, and the recovery records are in a
+/// volume. Each term has an object of its own, so a member that has lost its ownership overwrites
+/// nothing. Any thread may call it. Failures throw.
 class TaskStore {
  public:
   TaskStore(Etcd& etcd, StorePtr volume) : etcd_(etcd), volume_(std::move(volume)) {}

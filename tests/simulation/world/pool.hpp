@@ -18,7 +18,7 @@ class SimulatedPool {
     look_later();
   }
 
-  [[nodiscard]] bool is_empty() const { return titles_.empty(); }
+  [[nodiscard]] bool is_empty() const { return ownerships_.empty(); }
 
  private:
   struct Ownership {
@@ -34,16 +34,16 @@ class SimulatedPool {
 
   void store(std::size_t member, const Address& task) {
     const auto record = world_.nodes[member]->router().failover().record_of(task);
-    const bool has_title = titles_.contains(task) && titles_.at(task).owner == member;
-    if (!record && has_title) titles_.erase(task);
-    if (record && (has_title || !titles_.contains(task) ||
+    const bool is_owner = ownerships_.contains(task) && ownerships_.at(task).owner == member;
+    if (!record && is_owner) ownerships_.erase(task);
+    if (record && (is_owner || !ownerships_.contains(task) ||
                    state_on(member, task) == FailoverProxy::State::attached))
-      titles_[task] = {member, encode(*record).bytes};
+      ownerships_[task] = {member, encode(*record).bytes};
   }
 
   void look_later() {
     world_.timeline.at(world_.timeline.now() + 1s + dice_.up_to(4s), [this] {
-      for (auto& [task, ownership] : titles_) take_over(task, ownership);
+      for (auto& [task, ownership] : ownerships_) take_over(task, ownership);
       if (world_.nodes[device]) search();
       look_later();
     });
@@ -68,7 +68,7 @@ class SimulatedPool {
     auto& home = *world_.nodes[device];
     for (const auto& missing_tasks : home.router().home().missing_tasks()) {
       const auto& task = missing_tasks.actor;
-      const bool is_held = titles_.contains(task) || state_on(1, task) || state_on(2, task);
+      const bool is_held = ownerships_.contains(task) || state_on(1, task) || state_on(2, task);
       if (is_held && (world_.is_calm() || dice_.percent(97))) continue;
       home.step(
           [&](Router& router) { router.home().take_back(task, "it is lost", simulated_pool); });
@@ -78,7 +78,7 @@ class SimulatedPool {
   World& world_;
   Dice& dice_;
   SimulatedNode::Tally& tally_;
-  std::map<Address, Ownership> titles_;
+  std::map<Address, Ownership> ownerships_;
 };
 
 }  // namespace ferry::test
