@@ -7,7 +7,7 @@
 #include "bench/benchmarks.hpp"
 #include "bench/commands.hpp"
 #include "bench/noise.hpp"
-#include "fsapi/backends/locker/device/chunk_store.hpp"
+#include "fsapi/backends/locker/chunk_store.hpp"
 #include "tests/simulation/dice.hpp"
 
 namespace ferry::bench {
@@ -97,7 +97,7 @@ void measure_reclamation(Report& report) {
     for (const auto file : opens) {
       const locker::Version version{.id = {1, test::Dice(file).any()}, .size = striping.size};
       store.note_use(version.id);
-      if (!store.offer(version.id).sound.empty()) {
+      if (!store.inventory(version.id).sound.empty()) {
         ++hits;
         continue;
       }

@@ -1,6 +1,6 @@
 // Coding, the chunk store and power, with no other process.
 #include "actors/identity/keys.hpp"
-#include "fsapi/backends/locker/device/chunk_store.hpp"
+#include "fsapi/backends/locker/chunk_store.hpp"
 #include "fsapi/backends/locker/device/power.hpp"
 #include "tests/remote/client.hpp"
 #include "tests/simulation/seeds.hpp"
@@ -71,10 +71,11 @@ TEST(FormatVersionOne, ALockersChunksAndRecordsKeepTheirBytes) {
   const auto frames = ChunkCodec(key, {5, 2}).split(0, "ferry", {0, 3});
   EXPECT_EQ(detail::to_hex(frames[0] + frames[1]),
             "2fc5a93201a27acaa7b272702f54542b6bf34d31ee03add0a777668bf6039fe352ebabeb832a");
-  const Version version{{1, 2}, 3,        4ns,      "p",
-                        false,  5,        6ns,      "k",
-                        "d",    2,        {7, 8},   Haste::urgent,
-                        9ns,    {10, 11}, {12, 13}, {{{14, 15}, 3, Duty::backup, true, false}}};
+  const Version version{
+      {1, 2}, 3,        4ns,      "p",
+      false,  5,        6ns,      "k",
+      "d",    2,        {7, 8},   Urgency::urgent,
+      9ns,    {10, 11}, {12, 13}, {{{14, 15}, 3, PinReason::backup, true, false}}};
   EXPECT_EQ(detail::to_hex(detail::encode(version).bytes),
             "dc00109201020304c40170000506c4016bc40164029207080209920a0b920c0d9195920e0f03020100");
   const Member member{{1, 2},
@@ -87,14 +88,14 @@ TEST(FormatVersionOne, ALockersChunksAndRecordsKeepTheirBytes) {
                       4ns,
                       5ns,
                       {{"a"}, {{6, 7}}, "x"}};
-  const auto roll = detail::encode(Roll{8, {{9, 10}}, {member}}).bytes;
-  EXPECT_EQ(detail::to_hex(roll),
+  const auto membership = detail::encode(Membership{8, {{9, 10}}, {member}}).bytes;
+  EXPECT_EQ(detail::to_hex(membership),
             "93089592090a0102ce00015180ce00127500919a920102c4016ec40170c401629503010001000201040594"
             "91c4016191920607c40178c0");
-  // As release 0.1.0 wrote it, before a greeting said whether the device's disk is full.
-  auto released = roll.substr(0, roll.size() - 1);
+  // As release 0.1.0 wrote it, before a SelfReport said whether the device's disk is full.
+  auto released = membership.substr(0, membership.size() - 1);
   released[released.rfind('\x94')] = '\x93';
-  EXPECT_EQ(detail::encode(detail::decode<Roll>(released).value()).bytes, roll);
+  EXPECT_EQ(detail::encode(detail::decode<Membership>(released).value()).bytes, membership);
 }
 
 /// Room for three chunks.

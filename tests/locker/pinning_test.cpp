@@ -3,7 +3,7 @@
 
 #include <bit>
 
-#include "fsapi/backends/locker/registrar.hpp"
+#include "fsapi/backends/locker/ledger_editor.hpp"
 #include "tests/simulation/seeds.hpp"
 #include "tests/support/failure.hpp"
 
@@ -31,16 +31,17 @@ constexpr Traits phone{100 * mb, false, false, true, true};
 /// Its devices do as the pins say, and drop every chunk the moment that they may.
 class World {
  public:
-  explicit World(std::uint8_t survive, std::uint8_t k = 2) { registrar.amend({survive, k}); }
+  explicit World(std::uint8_t survive, std::uint8_t k = 2) { editor.change_rules({survive, k}); }
 
   NodeId attach(const Traits& traits) {
     const NodeId node{++last_, 1};
-    registrar.attach({node, std::to_string(node.high), {}, {}, traits});
+    editor.attach({node, std::to_string(node.high), {}, {}, traits});
     return node;
   }
 
-  std::optional<Error> wish(const NodeId& node, Wish wish) {
-    return registrar.check_in({.node = node, .since = ledger.position(), .wish = std::move(wish)})
+  std::optional<Error> submit(const NodeId& node, ChangeRequest request) {
+    return editor
+        .check_in({.node = node, .since = ledger.position(), .request = std::move(request)})
         .refusal;
   }
 
@@ -48,14 +49,14 @@ class World {
     Version version{.id = {++last_, 2},
                     .path = path,
                     .size = size,
-                    .k = ledger.roll().charter.k,
+                    .k = ledger.membership().rules.k,
                     .creator = node,
-                    .haste = Haste::usual};
+                    .urgency = Urgency::usual};
     for (const auto index : detail::data_indices(version.k)) {
-      version.copies.push_back({node, index, Duty::passing, true, true});
+      version.copies.push_back({node, index, PinReason::passing, true, true});
       disks[version.id][node].insert(index);
     }
-    return wish(node, Create{version});
+    return submit(node, Create{version});
   }
 
   /// Returns whether the ledger has changed.
@@ -74,7 +75,7 @@ class World {
       }
       holding.kept = holding.held;
     }
-    registrar.check_in(check_in);
+    editor.check_in(check_in);
     return ledger.position() != before;
   }
 
@@ -82,7 +83,7 @@ class World {
     for (int quiet = 0, rounds = 0; quiet < 2; ++rounds) {
       require(rounds < 30, "the pins never come to rest");
       ++quiet;
-      for (const auto& member : std::vector(ledger.roll().members)) {
+      for (const auto& member : std::vector(ledger.membership().members)) {
         if (member.is_active() && work(member.node)) quiet = 0;
       }
     }
@@ -91,7 +92,7 @@ class World {
   /// On the active members whose bits are set.
   std::size_t chunks_on(const Secret& id, std::uint64_t members, bool only_online = false) {
     std::set<ChunkIndex> indices;
-    for (const auto& member : ledger.roll().members) {
+    for (const auto& member : ledger.membership().members) {
       if ((members & 1U) != 0 && member.is_active() && (member.is_online || !only_online)) {
         indices.insert(disks[id][member.node].begin(), disks[id][member.node].end());
       }
@@ -102,7 +103,7 @@ class World {
 
   std::uint64_t those_that(bool Traits::* trait) const {
     std::uint64_t bits = 0;
-    for (std::uint64_t bit = 1; const auto& member : ledger.roll().members) {
+    for (std::uint64_t bit = 1; const auto& member : ledger.membership().members) {
       bits |= member.is_active() && member.traits.*trait ? bit : 0;
       bit <<= 1U;
     }
@@ -124,7 +125,7 @@ class World {
   static constexpr std::uint64_t everyone = UINT64_MAX;
   NoStore store;
   Ledger ledger{store, ""};
-  Registrar registrar{ledger};
+  LedgerEditor editor{ledger};
   std::map<Secret, std::map<NodeId, std::set<ChunkIndex>>> disks;
 
  private:
@@ -136,21 +137,21 @@ Traits any_traits(Dice& dice) {
 }
 
 void expect_requirements_met(World& world) {
-  const auto& roll = world.ledger.roll();
+  const auto& membership = world.ledger.membership();
   const auto available = world.those_that(&Traits::is_available);
   for (const auto* file : world.ledger.files_below("")) {
     auto loads = world.ledger.loads();
     count_pins(*file, -1, loads);
     auto again = *file;
-    const auto shortfall = plan_pins(again, roll, loads);
+    const auto shortfall = plan_pins(again, membership, loads);
     if (shortfall || world.chunks_on(file->id, World::everyone) < file->k) continue;
-    EXPECT_GE(world.really_survives(*file), roll.charter.survive) << file->path;
-    EXPECT_TRUE(is_safe(*file, roll));
+    EXPECT_GE(world.really_survives(*file), membership.rules.survive) << file->path;
+    EXPECT_TRUE(is_safe(*file, membership));
     EXPECT_TRUE(available == 0 || world.chunks_on(file->id, available) >= file->k);
-    EXPECT_EQ(std::ranges::count(file->copies, Duty::passing, &Copy::duty), 0);
+    EXPECT_EQ(std::ranges::count(file->copies, PinReason::passing, &Copy::reason), 0);
   }
   for (const auto& [node, load] : world.ledger.loads())
-    EXPECT_LE(load.lasting, roll.find(node)->traits.pinnable());
+    EXPECT_LE(load.lasting, membership.find(node)->traits.pinnable());
 }
 
 TEST(Pinning, MeetsBothRequirementsAndNeverOverstatesOrGivesUpAMargin) {
@@ -160,32 +161,32 @@ TEST(Pinning, MeetsBothRequirementsAndNeverOverstatesOrGivesUpAMargin) {
                 static_cast<std::uint8_t>(1 + dice.below(4)));
     for (auto count = 2 + dice.below(5); count > 0; --count) world.attach(any_traits(dice));
     std::set<Secret> safe;
-    const auto& roll = world.ledger.roll();
+    const auto& membership = world.ledger.membership();
     for (int step = 0; step < 60; ++step) {
-      const auto member = dice.one_of(roll.members);
+      const auto member = dice.one_of(membership.members);
       const auto path = "f" + std::to_string(dice.below(8));
       const auto roll_of_dice = dice.below(100);
       if (!member.is_active()) continue;
       if (roll_of_dice < 20) {
         world.create(member.node, path, 1 + dice.below(30 * mb));
       } else if (roll_of_dice < 24) {
-        world.wish(member.node, Remove{path});
+        world.submit(member.node, Remove{path});
       } else if (roll_of_dice < 34) {
-        world.registrar.went_offline(member.node);
-      } else if (roll_of_dice < 36 && roll.members.size() < 8) {
+        world.editor.went_offline(member.node);
+      } else if (roll_of_dice < 36 && membership.members.size() < 8) {
         world.attach(any_traits(dice));
       } else if (roll_of_dice < 38) {
-        world.registrar.give_up(member.name);
+        world.editor.give_up(member.name);
         safe.clear();
       } else {
         world.work(member.node);
       }
       for (const auto* file : world.ledger.files_below("")) {
         const int really = world.really_survives(*file);
-        require(losses_survived(*file, roll) <= really, "it overstates a margin");
-        require(!safe.contains(file->id) || really >= roll.charter.survive,
+        require(losses_survived(*file, membership) <= really, "it overstates a margin");
+        require(!safe.contains(file->id) || really >= membership.rules.survive,
                 "a safe file has lost its margin");
-        if (is_safe(*file, roll)) safe.insert(file->id);
+        if (is_safe(*file, membership)) safe.insert(file->id);
       }
     }
     world.settle();
@@ -199,7 +200,7 @@ TEST(Pinning, StoresNOverKAndFillsTheEstimatedCapacity) {
   World world(2);
   const auto writer = world.attach(phone);
   for (int each = 0; each < 4; ++each) world.attach(nas);
-  const auto capacity = capacity_of(world.ledger.roll()).least();
+  const auto capacity = capacity_of(world.ledger.membership()).least();
   EXPECT_EQ(capacity, 150 * mb);
   std::optional<Error> refusal;
   for (int number = 0; !refusal; ++number)
@@ -216,7 +217,7 @@ TEST(Pinning, ASmallAvailableDeviceLimitsTheCapacityAndGetsAStack) {
   World world(1);
   const auto small = world.attach({8 * mb, false, true});
   for (int each = 0; each < 3; ++each) world.attach({100 * mb, true});
-  EXPECT_EQ(capacity_of(world.ledger.roll()).least(), 6 * mb);
+  EXPECT_EQ(capacity_of(world.ledger.membership()).least(), 6 * mb);
   EXPECT_FALSE(world.create(small, "a", 4 * mb));
   EXPECT_FAILS(throw Error(world.create(small, "b", 4 * mb).value()), io,
                "available devices have no room");
@@ -244,11 +245,11 @@ TEST(Pinning, ADeviceThatIsAwayTooLongIsReplacedAndMayComeBack) {
   const std::array backups{world.attach(nas), world.attach(nas), world.attach(nas)};
   world.create(backups[0], "a", mb);
   world.settle();
-  world.registrar.went_offline(backups[1]);
+  world.editor.went_offline(backups[1]);
   for (const auto days : {13, 15}) {
-    world.registrar.set_time(std::chrono::days(days));
-    world.registrar.time_out();
-    EXPECT_EQ(is_safe(*world.ledger.at("a"), world.ledger.roll()), days == 13);
+    world.editor.set_time(std::chrono::days(days));
+    world.editor.time_out();
+    EXPECT_EQ(is_safe(*world.ledger.at("a"), world.ledger.membership()), days == 13);
   }
   world.settle();
   EXPECT_EQ(world.really_survives(*world.ledger.at("a")), 1);
@@ -260,23 +261,25 @@ TEST(Pinning, ADeviceThatIsAwayTooLongIsReplacedAndMayComeBack) {
 TEST(Rebuilding, KeepsWhatBothTheOldAndTheNewOrchestratorHaveSeen) {
   World old(0);
   const auto node = old.attach(nas);
-  const auto recall = [&] { return Recall{old.ledger.roll(), old.ledger.since(0, 100)}; };
+  const auto excerpt = [&] {
+    return LedgerExcerpt{old.ledger.membership(), old.ledger.since(0, 100)};
+  };
   for (const auto* path : {"same", "changed", "removed", "both"}) old.create(node, path, 1);
-  const auto stale = recall();
+  const auto stale = excerpt();
   old.create(node, "changed", 2);
   old.create(node, "both", 2);
   old.create(node, "clash/inner", 2);
-  old.wish(node, Remove{"removed"});
+  old.submit(node, Remove{"removed"});
 
   World rebuilt(2);
-  rebuilt.registrar.set_time(1h);
-  rebuilt.registrar.recall(stale);
-  rebuilt.registrar.attach({node, "1", {}, {}, nas});
+  rebuilt.editor.set_time(1h);
+  rebuilt.editor.merge(stale);
+  rebuilt.editor.attach({node, "1", {}, {}, nas});
   for (std::uint64_t id = 100; const auto* path : {"both", "clash"}) {
-    EXPECT_FALSE(rebuilt.wish(node, Create{{.id = {++id, 3}, .path = path, .size = 3}}));
+    EXPECT_FALSE(rebuilt.submit(node, Create{{.id = {++id, 3}, .path = path, .size = 3}}));
   }
-  rebuilt.registrar.recall(recall());
-  rebuilt.registrar.attach({node, "1", {}, {}, nas});
+  rebuilt.editor.merge(excerpt());
+  rebuilt.editor.attach({node, "1", {}, {}, nas});
   std::map<std::string, std::uint64_t> sizes;
   for (const auto* file : rebuilt.ledger.files_below("")) sizes[file->path] = file->size;
   EXPECT_EQ(sizes, (decltype(sizes){{"same", 1},
@@ -285,7 +288,7 @@ TEST(Rebuilding, KeepsWhatBothTheOldAndTheNewOrchestratorHaveSeen) {
                                     {"both_conflict_01", 2},
                                     {"clash/inner", 2},
                                     {"clash_conflict_01", 3}}));
-  EXPECT_FAILS(rebuilt.registrar.recall({World(0).ledger.roll()}), already_exists,
+  EXPECT_FAILS(rebuilt.editor.merge({World(0).ledger.membership()}), already_exists,
                "another locker");
 }
 

@@ -2,7 +2,7 @@
 #include <gmock/gmock.h>
 
 #include "bench/noise.hpp"
-#include "fsapi/backends/memory/memory_volume.hpp"
+#include "fsapi/backends/memory/memory_fs.hpp"
 #include "persistence/base/paths.hpp"
 #include "tests/simulation/seeds.hpp"
 #include "tests/support/scratch.hpp"
@@ -205,11 +205,23 @@ class Twins {
     }
   }
 
+  /// 0 if nothing is there. All symlinks of this test lead nowhere.
+  Ino ino_at(const std::string& path) {
+    if (path.empty()) return root_ino;
+    const auto ino = fs_->find(ino_at(parent_of(path)), leaf_of(path));
+    return ino != 0 && !S_ISLNK(fs_->status(ino).status.st_mode) ? ino : 0;
+  }
+
+  struct Entry {
+    Ino directory = 0;
+    std::string name;
+  };
+  Entry entry(const std::string& path) { return {ino_at(parent_of(path)), leaf_of(path)}; }
+
   // The plain directory goes first, so that it is at the right moment when a transaction closes.
   void step() {
     const auto path = any_path();
     const auto other = any_path();
-    const auto entry = [&](const std::string& of) { return resolve_in(*fs_, root_ino, of, false); };
     const auto make = [&](std::uint32_t mode, const std::string& target) {
       fs_->make(entry(path).directory, entry(path).name, mode, target);
     };
@@ -239,7 +251,7 @@ class Twins {
           return same(::symlink("nowhere", there.c_str()) == 0,
                       [&] { make(S_IFLNK | 0777, "nowhere"); });
         return same(::chmod(there.c_str(), 0750) == 0,
-                    [&] { fs_->change(resolve_in(*fs_, root_ino, path).found, {.mode = 0750}); });
+                    [&] { fs_->change(ino_at(path), {.mode = 0750}); });
       default:
         return use_contents(path);
     }
@@ -248,7 +260,7 @@ class Twins {
   void use_contents(const std::string& path) {
     if (fs::is_regular_file(plain_ / path) && dice_.percent(70)) {
       if (open_) fs_->close(*open_, by);
-      open_ = fs_->open(resolve_in(*fs_, root_ino, path).found, by);
+      open_ = fs_->open(ino_at(path), by);
       open_plain_ = Descriptor(::open((plain_ / path).c_str(), O_RDWR | O_CLOEXEC));
     }
     if (!open_) return;

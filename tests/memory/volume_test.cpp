@@ -133,13 +133,13 @@ TEST_F(MemoryVolume, AFullDiskIsReportedAndTheCheckpointIsFinishedLater) {
   EXPECT_TRUE(prints(run(Words{"unshare", "-rm"} + shell(client.here.path(), script)), "1\n"));
 }
 
-TEST_F(MemoryVolume, ALaneAnswersAsADiskDoes) {
+TEST_F(MemoryVolume, AFastPathAnswersAsADiskDoes) {
   for_each_seed(4, [&](Dice& dice) {
     const Scratch plain;
     const auto seed = std::to_string(dice.any());
     for (const auto& each : {plain.path(), disk / seed}) write_file(each / "d/a", noise(20'000));
-    const auto expected = run({FERRY_TEST_LANE_OPERATIONS, seed, "12000", plain.path()});
-    const auto got = run(under_run({FERRY_TEST_LANE_OPERATIONS, seed, "12000", disk / seed}));
+    const auto expected = run({FERRY_TEST_FAST_PATH_OPERATIONS, seed, "12000", plain.path()});
+    const auto got = run(under_run({FERRY_TEST_FAST_PATH_OPERATIONS, seed, "12000", disk / seed}));
     ASSERT_EQ(got.status, 0) << got.err;
     const auto same = std::ranges::mismatch(got.out, expected.out).in1;
     EXPECT_TRUE(got.out == expected.out)
@@ -231,14 +231,14 @@ TEST_F(MemoryVolume, SqliteSurvivesKillsWithAPrefixOfItsRowsWithinTheLimit) {
     if (kills_node) node.wait();
     client.must({"sync", "v"});
     EXPECT_EQ(sql("PRAGMA integrity_check; SELECT count(*) = max(id) FROM t"), "ok\n1\n");
-    // Each transaction writes at least four pages, and the lane holds half a MiB.
+    // Each transaction writes at least four pages, and the fast path holds half a MiB.
     EXPECT_GE(std::stol(sql("SELECT count(*) FROM t")), committed - (kills_node ? 160 : 0));
   });
 }
 
 TEST(RelaxedDurability, SparesTheSyncOfACheckpointButNeverOfOwnership) {
   using namespace detail;
-  struct Recorder final : Store, Belongings {
+  struct Recorder final : Store, TaskFiles {
     std::map<std::string, std::string> entries;
     std::vector<Survives> commits;
 
@@ -263,14 +263,14 @@ TEST(RelaxedDurability, SparesTheSyncOfACheckpointButNeverOfOwnership) {
     Result<> roll_back(const Address&, Epoch) override { return {}; }
   } recorder;
   Archive archive(recorder, recorder);
-  Head head{.terms = {.is_relaxed = {true}}};
+  TaskHeader head{.settings = {.is_relaxed = {true}}};
   const auto save = [&] {
     value_or_throw(archive.save(head, Checkpoint{std::make_shared<Image>()}));
   };
   save(), save();
   head.epoch = static_cast<Epoch>(5);
   save(), save();
-  head.terms.is_relaxed = {};
+  head.settings.is_relaxed = {};
   save();
   using enum Store::Survives;
   EXPECT_THAT(recorder.commits, testing::ElementsAre(power_cut, kill, power_cut, kill, power_cut));

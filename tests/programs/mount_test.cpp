@@ -180,6 +180,36 @@ TEST_F(TwoMounts, WhatOneHasOpenOutlivesTheOthersRenameAndUnlink) {
   EXPECT_EQ(::faccessat(directory.get(), "later", F_OK, 0), 0);
 }
 
+/// The path that the kernel has for an open directory, as getcwd would give it.
+fs::path path_of(const Descriptor& directory) { return fs::read_symlink(directory.proc_path()); }
+
+TEST_F(TwoMounts, AnOpenDirectoryFollowsARenameOnTheOtherMountOrAtHome) {
+  fs::create_directories(one / "first/moved");
+  write_file(one / "second/beside", "");
+  const auto directory = open_file(two / "first/moved", O_RDONLY);
+
+  fs::rename(one / "first/moved", one / "second/renamed");
+  EXPECT_TRUE(eventually([&] { return path_of(directory) == two / "second/renamed"; }));
+  EXPECT_EQ(::faccessat(directory.get(), "../beside", F_OK, 0), 0);
+
+  ASSERT_TRUE(eventually([&] { return fs::exists(home / "second/renamed"); }));
+  fs::rename(home / "second", home / "first/third");
+  EXPECT_TRUE(eventually([&] { return path_of(directory) == two / "first/third/renamed"; }));
+}
+
+TEST_F(OneMount, AnOpenDirectoryOfAMemoryVolumeFollowsARenameOnAnotherMount) {
+  const Scratch disk;
+  fs::create_directories(disk / "parent/child");
+  const Mounted renaming(device, "memory://" + disk.path().string());
+  const Mounted watching(device, "memory://" + disk.path().string());
+  const auto child = open_file(watching / "parent/child", O_RDONLY);
+
+  fs::rename(renaming / "parent/child", renaming / "child");
+  fs::rename(renaming / "parent", renaming / "child/parent");
+  EXPECT_TRUE(eventually([&] { return path_of(child) == watching / "child"; }));
+  EXPECT_EQ(::faccessat(child.get(), "parent", F_OK, 0), 0);
+}
+
 TEST_F(OneMount, AgreesWithTheApiOnAnotherNode) {
   Node node({.temporary = true});
   node.join(cloud.invite(), "cloud");

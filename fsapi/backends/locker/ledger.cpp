@@ -15,8 +15,8 @@ constexpr std::size_t half_id = 16;
 struct Head {
   std::uint32_t format = 0;
   std::uint64_t position = 0;
-  Roll roll;
-  FERRY_FIELDS(format, position, roll)
+  Membership membership;
+  FERRY_FIELDS(format, position, membership)
 };
 
 void add(std::uint64_t& sum, std::uint64_t bytes, int sign) {
@@ -57,7 +57,7 @@ void Ledger::load() {
   const auto rows = value_or_throw(store_.scan(prefix_ + "versions/"));
   for (const auto& [id, version] : std::exchange(versions_, {})) index(version, -1);
   for (const auto& [key, row] : rows) put(value_or_throw(decode<Version>(row)));
-  roll_ = std::move(head.roll);
+  membership_ = std::move(head.membership);
   position_ = head.position;
   unsaved_.clear();
   is_head_unsaved_ = false;
@@ -124,8 +124,8 @@ void Ledger::put(Version version) {
   unsaved_.insert(entry->first);
 }
 
-void Ledger::put(Roll roll) {
-  roll_ = std::move(roll);
+void Ledger::put(Membership membership) {
+  membership_ = std::move(membership);
   is_head_unsaved_ = true;
 }
 
@@ -140,7 +140,7 @@ Result<> Ledger::save() {
     changes.push_back({prefix_ + "versions/" + text_of(id), encode(versions_.at(id)).bytes});
   }
   if (is_head_unsaved_) {
-    changes.push_back({prefix_ + "head", encode(Head{format, position_, roll_}).bytes});
+    changes.push_back({prefix_ + "head", encode(Head{format, position_, membership_}).bytes});
   }
   if (changes.empty()) return {};
   return store_.commit(changes).map([&] {

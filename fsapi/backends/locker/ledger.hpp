@@ -23,7 +23,7 @@ class Ledger {
  public:
   Ledger(Store& store, std::string prefix);
 
-  [[nodiscard]] const Roll& roll() const { return roll_; }
+  [[nodiscard]] const Membership& membership() const { return membership_; }
   [[nodiscard]] std::uint64_t position() const { return position_; }
   [[nodiscard]] const std::map<Secret, Version>& versions() const { return versions_; }
   [[nodiscard]] const Version* get(const Secret& id) const;
@@ -39,7 +39,7 @@ class Ledger {
   [[nodiscard]] std::uint64_t used() const { return used_; }
 
   void put(Version version);
-  void put(Roll roll);
+  void put(Membership membership);
   void set_position(std::uint64_t position);
   /// If it throws, all since the last one is undone.
   void commit();
@@ -52,10 +52,10 @@ class Ledger {
 
   Store& store_;
   std::string prefix_;
-  Roll roll_;
+  Membership membership_;
   std::uint64_t position_ = 0;
   std::map<Secret, Version> versions_;
-  /// By parent and path. Two may share a path while news or a merge is half taken in.
+  /// By parent and path. Two may share a path while a reply or a merge is half taken in.
   std::set<std::tuple<std::string, std::string, Secret>> names_;
   std::set<std::pair<std::uint64_t, Secret>> by_position_;
   Loads loads_;

@@ -17,7 +17,7 @@ ObjectInfo info_of(const Version& version) {
 
 class LockerStore final : public ObjectStore {
  public:
-  explicit LockerStore(Device& device) : device_(device) {
+  explicit LockerStore(Device& device) : replica_(device.replica()), files_(device.files()) {
     features = {.conditions = true,
                 .atomic_put = true,
                 .checks_version = true,
@@ -26,8 +26,8 @@ class LockerStore final : public ObjectStore {
 
   std::string put(const std::string& path, const Upload& upload,
                   const Expected& expected) override {
-    if (!path.ends_with('/')) return text_of(device_.create(path, upload, expected));
-    device_.wish(
+    if (!path.ends_with('/')) return text_of(files_.create(path, upload, expected));
+    replica_.submit(
         Create{{.id = random_secret(), .path = without_slash(path), .is_directory = true}});
     return {};
   }
@@ -36,14 +36,14 @@ class LockerStore final : public ObjectStore {
            std::uint64_t length, const Sink& sink) override {
     // A version that has been replaced can still be read to its end, while its chunks last.
     std::optional<Version> found;
-    device_.inspect([&](const Ledger& ledger) {
+    replica_.with_ledger([&](const Ledger& ledger) {
       const auto* known = version.empty() ? ledger.at(path) : ledger.get(id_of(version));
       if (known != nullptr) found = *known;
     });
     if (!found) throw store_error(ENOENT, "it has been removed");
     if (offset >= found->size) return;
     try {
-      device_.read(*found, offset, offset + std::min(length, found->size - offset), sink);
+      files_.read(*found, offset, offset + std::min(length, found->size - offset), sink);
     } catch (const Error& error) {
       if (!found->retired || error.os_error() != EHOSTUNREACH) throw;
       throw store_error(ESTALE, "it has been replaced");
@@ -51,19 +51,19 @@ class LockerStore final : public ObjectStore {
   }
 
   void remove(const std::string& path, const Expected& expected) override {
-    device_.wish(Remove{without_slash(path), path.ends_with('/'), expected});
+    replica_.submit(Remove{without_slash(path), path.ends_with('/'), expected});
   }
 
   std::string rename(const std::string& from, const std::string& to, const Expected& expected_from,
                      const Expected& expected_to) override {
-    device_.wish(Rename{from, to, expected_from, expected_to});
+    replica_.submit(Rename{from, to, expected_from, expected_to});
     return expected_from.value_or("");
   }
 
   std::vector<ObjectInfo> query(const std::string& directory, const std::string&) override {
-    device_.catch_up();
+    replica_.catch_up();
     std::vector<ObjectInfo> entries;
-    device_.inspect([&](const Ledger& ledger) {
+    replica_.with_ledger([&](const Ledger& ledger) {
       const auto* there = ledger.at(directory);
       if (!directory.empty() && (there == nullptr || !there->is_directory)) {
         throw store_error(there != nullptr ? ENOTDIR : ENOENT, "there is no such directory");
@@ -74,16 +74,17 @@ class LockerStore final : public ObjectStore {
   }
 
   std::optional<ObjectInfo> stat(const std::string& path) override {
-    device_.catch_up();
+    replica_.catch_up();
     std::optional<ObjectInfo> info;
-    device_.inspect([&](const Ledger& ledger) {
+    replica_.with_ledger([&](const Ledger& ledger) {
       if (const auto* there = ledger.at(path)) info = info_of(*there);
     });
     return info;
   }
 
  private:
-  Device& device_;
+  LedgerReplica& replica_;
+  DeviceFiles& files_;
 };
 
 }  // namespace
@@ -94,8 +95,8 @@ OfflineCache::Connection connection_to(Device& device) {
   return {.store = std::make_shared<LockerStore>(device),
           .settings = {.file_freshness = freshness, .directory_freshness = freshness},
           .knows_names_offline = true,
-          .make_safe = [&device](const std::string& top) { device.make_safe(top); },
-          .advice = [&device](const std::string& top) { return device.advice(top); }};
+          .make_safe = [&device](const std::string& top) { device.files().make_safe(top); },
+          .advice = [&device](const std::string& top) { return device.files().advice(top); }};
 }
 
 }  // namespace ferry::detail::locker

@@ -36,23 +36,25 @@ struct Rename {
   FERRY_FIELDS(from, to, expected_from, expected_to)
 };
 
-struct Revive {
+struct RestoreVersion {
   Secret id;
   FERRY_FIELDS(id)
 };
 
-struct Urge {
+/// Has the files below `top` backed up at once, whatever the batteries say.
+struct ExpediteBackup {
   std::string top;
   NodeId creator;  ///< If set, only its files.
   FERRY_FIELDS(top, creator)
 };
 
-struct GiveUp {
+struct FailDevice {
   std::string name;
   FERRY_FIELDS(name)
 };
 
-using Wish = std::variant<Create, Remove, Rename, Revive, Urge, GiveUp>;
+using ChangeRequest =
+    std::variant<Create, Remove, Rename, RestoreVersion, ExpediteBackup, FailDevice>;
 
 /// All that a device has of one version.
 struct Holding {
@@ -65,30 +67,30 @@ struct Holding {
 
 // To the orchestrator.
 
-/// Answered with News.
+/// Answered with CheckInReply.
 struct CheckIn {
   NodeId node;
   std::uint64_t since = 0;
-  std::optional<Greeting> greeting;
+  std::optional<SelfReport> self_report;
   std::vector<Holding> holdings;
-  std::optional<Wish> wish;
-  FERRY_FIELDS(node, since, greeting, holdings, wish)
+  std::optional<ChangeRequest> request;
+  FERRY_FIELDS(node, since, self_report, holdings, request)
 };
 
-struct News {
-  std::optional<Roll> roll;
+struct CheckInReply {
+  std::optional<Membership> membership;
   std::vector<Version> versions;
   std::uint64_t position = 0;
   bool has_more = false;
-  std::optional<Error> refusal;  ///< Of the wish.
-  FERRY_FIELDS(roll, versions, position, has_more, refusal)
+  std::optional<Error> refusal;  ///< Of the request.
+  FERRY_FIELDS(membership, versions, position, has_more, refusal)
 };
 
 /// Part of what a device remembers. It comes before an Attach, in case the orchestrator is new.
-struct Recall {
-  Roll roll;
+struct LedgerExcerpt {
+  Membership membership;
   std::vector<Version> versions;
-  FERRY_FIELDS(roll, versions)
+  FERRY_FIELDS(membership, versions)
 };
 
 struct Attach {
@@ -106,22 +108,23 @@ struct Relay {
   FERRY_FIELDS(from, to, ticket, message)
 };
 
-using ToOrchestrator = std::variant<CheckIn, Recall, Attach, Relay>;
+using ToOrchestrator = std::variant<CheckIn, LedgerExcerpt, Attach, Relay>;
 
 // To a device. Only who knows a version's id can ask for its bytes.
 
-/// There is news.
-struct Poke {
+/// Asks the device to check in.
+struct LedgerChanged {
   FERRY_FIELDS()
 };
 
-/// Answered with an Offer.
-struct Inquire {
+/// Answered with an Inventory.
+struct InventoryRequest {
   Secret id;
   FERRY_FIELDS(id)
 };
 
-struct Offer {
+/// What a device can serve of one version.
+struct Inventory {
   ChunkIndices sound;
   ChunkIndices damaged;
   bool has_whole = false;
@@ -137,7 +140,8 @@ struct Read {
   FERRY_FIELDS(id, index, first, stripes)
 };
 
-struct Suspect {
+/// Asks the device to verify a chunk of which a frame did not open.
+struct SuspectChunk {
   Secret id;
   ChunkIndex index = 0;
   FERRY_FIELDS(id, index)
@@ -150,6 +154,6 @@ struct Relayed {
   FERRY_FIELDS(ticket, answer, failure)
 };
 
-using ToDevice = std::variant<Poke, Inquire, Read, Suspect, Relayed>;
+using ToDevice = std::variant<LedgerChanged, InventoryRequest, Read, SuspectChunk, Relayed>;
 
 }  // namespace ferry::detail::locker

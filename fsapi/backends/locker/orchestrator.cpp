@@ -30,34 +30,27 @@ Orchestrator::Orchestrator(Runtime& runtime, Store& store, const Roster& roster,
       name_(std::move(name)),
       relaying_(std::make_shared<std::atomic<std::size_t>>()),
       ledger_(store, prefix),
-      registrar_(ledger_) {
+      editor_(ledger_) {
   static const ActorType type{"ferry.locker.orchestrator", 1};
   const auto handle = [this](const Payload& message) { return answer(message); };
   runtime.spawn(type, std::make_unique<SystemActor>(handle, "it stays with its ledger"),
                 {.thread_class = ThreadClass::system,
                  .well_known = static_cast<std::uint64_t>(Service::orchestrator)});
-  watcher_ = std::thread([this] { watch(); });
+  watcher_.wake_at(started_ + watch_interval);
 }
 
-void Orchestrator::stop() {
-  {
-    const std::lock_guard lock(mutex_);
-    is_stopping_ = true;
-  }
-  stopping_.notify_one();
-  if (watcher_.joinable()) watcher_.join();
-}
+void Orchestrator::stop() { watcher_.stop(); }
 
-void Orchestrator::amend(const Amendment& amendment) {
-  decide([&] { registrar_.amend(amendment); });
+void Orchestrator::change_rules(const RulesChange& change) {
+  decide([&](LedgerEditor& editor) { editor.change_rules(change); });
 }
 
 void Orchestrator::give_up(const std::string& name) {
-  decide([&] { registrar_.give_up(name); });
+  decide([&](LedgerEditor& editor) { editor.give_up(name); });
 }
 
 void Orchestrator::inspect(const std::function<void(const Ledger&)>& look) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   look(ledger_);
 }
 
@@ -65,26 +58,28 @@ bool Orchestrator::is_linked(const NodeId& node) const {
   return node == runtime_.id() || runtime_.link_to(node).up;
 }
 
-void Orchestrator::decide(const std::function<void()>& decision) {
-  const std::lock_guard lock(mutex_);
-  registrar_.set_time(wall_clock());
-  decision();
+void Orchestrator::decide(const std::function<void(LedgerEditor&)>& decision) {
+  const MutexLock lock(mutex_);
+  editor_.set_time(wall_clock());
+  decision(editor_);
   try {
     ledger_.commit();
   } catch (const Error& error) {
-    registrar_.start_over();
+    editor_.start_over();
     // No device has heard of the positions that were undone.
-    std::erase_if(audience_,
-                  [&](const auto& each) { return each.second.position > ledger_.position(); });
+    std::erase_if(subscribers_, [last = ledger_.position()](const auto& each) {
+      return each.second.position > last;
+    });
     throw error.within("the orchestrator " + name_ + " cannot record it");
   }
-  for (const auto& member : ledger_.roll().members) {
+  for (const auto& member : ledger_.membership().members) {
     if (member.state == Member::State::failed || !is_linked(member.node)) continue;
-    const auto& [position, is_poked] = audience_[member.node];
-    if (position == ledger_.position() || is_poked->exchange(true)) continue;
-    runtime_.send(nullptr, message_to(address_of(member.node, Service::device), ToDevice(Poke())),
-                  [is_poked = is_poked](const Result<Payload>& taken) {
-                    if (!taken && taken.error().code() == Errc::unreachable) *is_poked = false;
+    const auto& [position, is_notified] = subscribers_[member.node];
+    if (position == ledger_.position() || is_notified->exchange(true)) continue;
+    runtime_.send(nullptr,
+                  message_to(address_of(member.node, Service::device), ToDevice(LedgerChanged())),
+                  [is_notified = is_notified](const Result<Payload>& taken) {
+                    if (!taken && taken.error().code() == Errc::unreachable) *is_notified = false;
                   });
   }
 }
@@ -92,12 +87,16 @@ void Orchestrator::decide(const std::function<void()>& decision) {
 Payload Orchestrator::answer(const Payload& message) {
   Payload answer;
   const auto check_in = [&](const CheckIn& request) {
-    const auto news = registrar_.check_in(request);
-    audience_[request.node] = {news.position};
-    answer = encode(news);
+    decide([&](LedgerEditor& editor) FERRY_REQUIRES(mutex_) {
+      const auto reply = editor.check_in(request);
+      subscribers_[request.node] = {reply.position};
+      answer = encode(reply);
+    });
   };
-  std::visit(Overloaded{[&](const CheckIn& request) { decide([&] { check_in(request); }); },
-                        [&](const Recall& recall) { decide([&] { registrar_.recall(recall); }); },
+  std::visit(Overloaded{check_in,
+                        [&](const LedgerExcerpt& excerpt) {
+                          decide([&](LedgerEditor& editor) { editor.merge(excerpt); });
+                        },
                         [&](const Attach& request) { attach(request); },
                         [&](const Relay& request) { relay(request); }},
              value_or_throw(decode<ToOrchestrator>(message.bytes)));
@@ -112,23 +111,28 @@ void Orchestrator::attach(const Attach& attach) {
     member.public_key = peer.public_key;
   }
   if (node_id_of(member.public_key) != attach.node) throw Error(Errc::denied, "it is not paired");
-  decide([&] { registrar_.attach(std::move(member)); });
+  decide([&](LedgerEditor& editor) { editor.attach(std::move(member)); });
 }
 
 void Orchestrator::relay(const Relay& relay) {
-  for (const std::lock_guard lock(mutex_); const auto& node : {relay.from, relay.to}) {
-    const auto* member = ledger_.roll().find(node);
+  MutexLock lock(mutex_);
+  for (const auto& node : {relay.from, relay.to}) {
+    const auto* member = ledger_.membership().find(node);
     if (member == nullptr || !member->is_active() || !is_linked(node)) {
       throw store_error(EHOSTUNREACH, "the orchestrator does not reach it either");
     }
   }
+  lock.unlock();
   if (*relaying_ >= most_relayed) throw store_error(EAGAIN, "the orchestrator relays too much");
   ++*relaying_;
   const auto pass_back = [runtime = runtime_.weak_from_this(), relaying = relaying_,
                           from = relay.from, ticket = relay.ticket](Result<Payload> answer) {
     Relayed relayed{ticket};
-    answer ? void(relayed.answer = std::move(answer->bytes))
-           : void(relayed.failure = answer.error());
+    if (answer) {
+      relayed.answer = std::move(answer->bytes);
+    } else {
+      relayed.failure = answer.error();
+    }
     if (const auto alive = runtime.lock()) {
       alive->send(nullptr,
                   message_to(address_of(from, Service::device), ToDevice(std::move(relayed))),
@@ -140,32 +144,26 @@ void Orchestrator::relay(const Relay& relay) {
                 pass_back);
 }
 
-void Orchestrator::watch() {
-  const auto start = Clock::now();
-  const auto look = [&] {
-    const auto up_for = Clock::now() - start;
-    for (const auto& member : std::vector(ledger_.roll().members)) {
+Time Orchestrator::watch_links() {
+  const auto look = [&](LedgerEditor& editor) FERRY_REQUIRES(mutex_) {
+    const auto up_for = Clock::now() - started_;
+    for (const auto& member : std::vector(ledger_.membership().members)) {
       if (is_linked(member.node)) continue;
-      audience_.erase(member.node);
-      if (member.is_online && up_for > limits::connect_timeout)
-        registrar_.went_offline(member.node);
+      subscribers_.erase(member.node);
+      if (member.is_online && up_for > limits::connect_timeout) editor.went_offline(member.node);
     }
-    if (up_for > std::min<Duration>(time_to_call, ledger_.roll().charter.give_up_after)) {
-      registrar_.time_out();
+    if (up_for > std::min<Duration>(time_to_call, ledger_.membership().rules.give_up_after)) {
+      editor.time_out();
     }
   };
-  for (std::string problem;;) {
-    if (std::unique_lock lock(mutex_);
-        stopping_.wait_for(lock, watch_interval, [&] { return is_stopping_; })) {
-      return;
-    }
-    try {
-      decide(look);
-    } catch (const Error& error) {
-      if (std::exchange(problem, error.what()) == error.what()) continue;
+  try {
+    decide(look);
+  } catch (const Error& error) {
+    if (std::exchange(last_failure_, error.what()) != error.what()) {
       log(Severity::warning, error.within("cannot keep the locker's ledger").what());
     }
   }
+  return Clock::now() + watch_interval;
 }
 
 }  // namespace ferry::detail::locker

@@ -1,11 +1,12 @@
 #pragma once
 
+#include "actors/hosting/background.hpp"
 #include "actors/runtime/runtime.hpp"
-#include "fsapi/backends/locker/registrar.hpp"
+#include "fsapi/backends/locker/ledger_editor.hpp"
 
 namespace ferry::detail::locker {
 
-/// The actor that keeps a locker's ledger: the adapter between its Registrar and the links.
+/// The actor that keeps a locker's ledger: the adapter between its LedgerEditor and the links.
 /// Any thread may call it. It must last until the runtime has shut down.
 class Orchestrator {
  public:
@@ -18,38 +19,41 @@ class Orchestrator {
   ~Orchestrator() { stop(); }
 
   void stop();
-  /// The first makes the locker.
-  void amend(const Amendment& amendment);
+  /// The first call makes the locker.
+  void change_rules(const RulesChange& change);
   void give_up(const std::string& name);
   void inspect(const std::function<void(const Ledger&)>& look);
 
  private:
   /// What a device has been told over its present link.
-  struct Audience {
+  struct Subscriber {
     std::uint64_t position = 0;
-    /// A poke that is lost with its link clears it, on any thread.
-    std::shared_ptr<std::atomic<bool>> is_poked = std::make_shared<std::atomic<bool>>();
+    /// A LedgerChanged that is lost with its link clears it, on any thread.
+    std::shared_ptr<std::atomic<bool>> is_notified = std::make_shared<std::atomic<bool>>();
   };
 
   Payload answer(const Payload& message);
-  void decide(const std::function<void()>& decision);
+  /// Runs `decision` under the lock, commits the ledger, and tells the devices of the change.
+  void decide(const std::function<void(LedgerEditor&)>& decision);
   void attach(const Attach& attach);
   void relay(const Relay& relay);
   [[nodiscard]] bool is_linked(const NodeId& node) const;
-  void watch();
+  /// Notes the devices that have gone offline. Returns when to look again.
+  Time watch_links();
 
   Runtime& runtime_;
   const Roster& roster_;
   std::string name_;
   std::shared_ptr<std::atomic<std::size_t>> relaying_;
 
-  std::mutex mutex_;
-  Ledger ledger_;
-  Registrar registrar_;
-  std::map<NodeId, Audience> audience_;
-  std::condition_variable stopping_;
-  bool is_stopping_ = false;
-  std::thread watcher_;
+  Mutex mutex_;
+  Ledger ledger_ FERRY_GUARDED_BY(mutex_);
+  LedgerEditor editor_ FERRY_GUARDED_BY(mutex_);
+  std::map<NodeId, Subscriber> subscribers_ FERRY_GUARDED_BY(mutex_);
+
+  Time started_ = Clock::now();
+  std::string last_failure_;  ///< Of watch_links(), so that the log has it only once.
+  RecurringJob watcher_{[this] { return watch_links(); }};
 };
 
 }  // namespace ferry::detail::locker

@@ -37,9 +37,9 @@ bool is_powered(const Member& member) {
   return member.is_active() && member.is_online && !member.traits.has_battery;
 }
 
-std::optional<std::string> shortage_of(const Roll& roll) {
-  const auto backups = std::ranges::count_if(roll.members, is_backup);
-  const int survive = roll.charter.survive;
+std::optional<std::string> shortage_of(const Membership& membership) {
+  const auto backups = std::ranges::count_if(membership.members, is_backup);
+  const int survive = membership.rules.survive;
   if (backups > survive) return std::nullopt;
   return fmt::format(
       "the locker has {} backup device{}, and needs {} to survive the loss of {} "
@@ -50,16 +50,16 @@ std::optional<std::string> shortage_of(const Roll& roll) {
 /// One run of the passes, for one file.
 class Planner {
  public:
-  Planner(Version& version, const Roll& roll, const Loads& loads)
-      : version_(version), roll_(roll), loads_(loads), k_(version.k) {
+  Planner(Version& version, const Membership& membership, const Loads& loads)
+      : version_(version), membership_(membership), loads_(loads), k_(version.k) {
     std::erase_if(version.copies, [&](const Copy& copy) {
-      const auto* member = roll.find(copy.node);
+      const auto* member = membership.find(copy.node);
       return member == nullptr || !member->is_active();
     });
   }
 
   std::optional<Error> run() {
-    const auto capacity = capacity_of(roll_);
+    const auto capacity = capacity_of(membership_);
     if (capacity.least() == capacity.for_backup) stack();
     const bool is_backed_up = stripe_as_well_as_possible();
     const bool is_stacked = stack();
@@ -67,7 +67,7 @@ class Planner {
     if (version_.is_metadata()) spread_metadata();
     write(is_backed_up);
 
-    if (const auto why = shortage_of(roll_)) return store_error(ENOSPC, *why);
+    if (const auto why = shortage_of(membership_)) return store_error(ENOSPC, *why);
     if (is_backed_up && is_stacked) return std::nullopt;
     return store_error(ENOSPC, fmt::format("the locker is full: its {} devices have no room for it "
                                            "(remove files, or attach more storage)",
@@ -97,13 +97,15 @@ class Planner {
   [[nodiscard]] std::uint64_t bytes_of(std::size_t chunks) const {
     return chunks * version_.striping().chunk_bytes();
   }
-  [[nodiscard]] const Member& member_of(const Copy& copy) const { return *roll_.find(copy.node); }
+  [[nodiscard]] const Member& member_of(const Copy& copy) const {
+    return *membership_.find(copy.node);
+  }
 
   /// Those that pass `test`, from the highest `rank`.
   template <class Test, class Rank>
   [[nodiscard]] std::vector<const Member*> ranked(Test test, Rank rank) const {
     std::vector<const Member*> members;
-    for (const auto& member : roll_.members) {
+    for (const auto& member : membership_.members) {
       if (test(member)) members.push_back(&member);
     }
     std::ranges::stable_sort(members, std::greater(), [&](auto* member) { return rank(*member); });
@@ -117,12 +119,12 @@ class Planner {
   }
 
   /// Unless that is taken, or the device has no room.
-  bool pin(const Member& member, ChunkIndex index, Duty duty, IndexSet& taken) {
+  bool pin(const Member& member, ChunkIndex index, PinReason reason, IndexSet& taken) {
     if (taken[index]) return false;
     if (auto* planned = target(member.node, index)) {
-      if (duty == Duty::backup) planned->duty = duty;
+      if (reason == PinReason::backup) planned->reason = reason;
     } else if (bytes_of(planned_on(member) + 1) <= room_on(member)) {
-      targets_.push_back({member.node, index, duty});
+      targets_.push_back({member.node, index, reason});
     } else {
       return false;
     }
@@ -131,29 +133,29 @@ class Planner {
   }
 
   /// Pins on `devices` until `is_done` says so of each: first what needs no transfer.
-  void fill(const std::vector<const Member*>& devices, Duty duty, IndexSet& taken,
+  void fill(const std::vector<const Member*>& devices, PinReason reason, IndexSet& taken,
             const std::function<bool(const Member&)>& is_done) {
     const auto reuse = [&](const std::vector<Copy>& copies, const auto& test) {
       for (const auto& copy : copies) {
         const auto& member = member_of(copy);
         if (has(devices, &member) && test(copy) && !is_done(member)) {
-          pin(member, copy.index, duty, taken);
+          pin(member, copy.index, reason, taken);
         }
       }
     };
-    reuse(version_.copies, [](const Copy& copy) { return copy.duty == Duty::backup; });
+    reuse(version_.copies, [](const Copy& copy) { return copy.reason == PinReason::backup; });
     reuse(version_.copies, std::mem_fn(&Copy::is_target));
     reuse(std::vector(targets_), std::mem_fn(&Copy::is_target));
     reuse(version_.copies, std::mem_fn(&Copy::is_held));
     for (const auto* member : devices) {
       for (std::size_t index = 0; index < taken.size() && !is_done(*member); ++index) {
-        if (!taken[index] && !pin(*member, static_cast<ChunkIndex>(index), duty, taken)) break;
+        if (!taken[index] && !pin(*member, static_cast<ChunkIndex>(index), reason, taken)) break;
       }
     }
   }
 
   bool stripe(const Stripe& stripe, bool waits_for_the_absent) {
-    const auto is_duty = [](const Copy& copy) { return copy.duty == Duty::backup; };
+    const auto is_duty = [](const Copy& copy) { return copy.reason == PinReason::backup; };
     auto devices = ranked(
         [&](const Member& member) {
           return is_backup(member) && bytes_of(stripe.each) <= room_on(member) &&
@@ -173,18 +175,18 @@ class Planner {
       return has(devices, &member) && bytes_of(k_ + stripe.each) > room_on(member);
     });
     IndexSet taken;
-    fill(devices, Duty::backup, taken,
+    fill(devices, PinReason::backup, taken,
          [&](const Member& member) { return count_on(targets_, member, is_duty) == stripe.each; });
     return true;
   }
 
   /// Returns whether it survives as many losses as it should.
   bool stripe_as_well_as_possible() {
-    const auto backups = std::ranges::count_if(roll_.members, is_backup);
-    for (int survive = roll_.charter.survive; survive >= 0; --survive) {
+    const auto backups = std::ranges::count_if(membership_.members, is_backup);
+    for (int survive = membership_.rules.survive; survive >= 0; --survive) {
       for (const bool waits : {false, true}) {
         for (const auto& each : stripes_for(k_, survive, backups)) {
-          if (stripe(each, waits)) return survive == roll_.charter.survive;
+          if (stripe(each, waits)) return survive == membership_.rules.survive;
         }
       }
     }
@@ -205,14 +207,14 @@ class Planner {
       return std::tuple(member.is_online, room_on(member));
     });
     auto taken = available();
-    fill(devices, Duty::extra, taken, [&](const Member&) { return taken.count() >= k_; });
+    fill(devices, PinReason::extra, taken, [&](const Member&) { return taken.count() >= k_; });
     return devices.empty() || taken.count() >= k_;
   }
 
   /// Drops the stacked chunks that the stripe has made needless.
   void prune() {
     for (auto at = targets_.size(); at-- > 0;) {
-      if (targets_[at].duty != Duty::extra) continue;
+      if (targets_[at].reason != PinReason::extra) continue;
       const auto before = targets_;
       const auto needed = std::min(k_, available().count());
       targets_.erase(targets_.begin() + static_cast<std::ptrdiff_t>(at));
@@ -221,7 +223,7 @@ class Planner {
   }
 
   void spread_metadata() {
-    for (const auto& member : roll_.members) {
+    for (const auto& member : membership_.members) {
       // A device that holds no other pins needs its room for its own new files.
       const auto reserve = member.traits.holds_pins() ? 0 : member.traits.capacity / 2;
       if (!member.is_active() || bytes_of(k_) + reserve > room_on(member)) continue;
@@ -229,7 +231,7 @@ class Planner {
       for (const auto& copy : targets_) {
         if (copy.node == member.node) taken.set(copy.index);
       }
-      fill({&member}, Duty::extra, taken, [&](const Member&) { return taken.count() >= k_; });
+      fill({&member}, PinReason::extra, taken, [&](const Member&) { return taken.count() >= k_; });
     }
   }
 
@@ -255,12 +257,13 @@ class Planner {
           return std::tuple(member.node == version_.coder, std::min(held_on(member), k_),
                             planned_on(member), room_on(member));
         });
-    const bool is_needed = missing.any() && !coders.empty() && version_.haste != Haste::held_back;
+    const bool is_needed =
+        missing.any() && !coders.empty() && version_.urgency != Urgency::held_back;
     version_.coder = is_needed ? coders.front()->node : NodeId();
     for (std::size_t index = 0; is_needed && index < missing.size(); ++index) {
       if (!missing[index]) continue;
       auto& copy = copy_at(version_.coder, static_cast<ChunkIndex>(index));
-      if (!copy.is_pinned()) copy.duty = Duty::passing;
+      if (!copy.is_pinned()) copy.reason = PinReason::passing;
     }
   }
 
@@ -277,15 +280,16 @@ class Planner {
     IndexSet arrived;
     for (const auto& each : targets_) {
       const bool is_kept = copy_at(each.node, each.index).is_kept;
-      is_complete &= is_kept || each.duty != Duty::backup;
+      is_complete &= is_kept || each.reason != PinReason::backup;
       (is_kept ? arrived : awaited).set(each.index);
     }
     for (auto& copy : version_.copies) {
       if (const auto* planned = target(copy.node, copy.index)) {
-        copy.duty = planned->duty;
+        copy.reason = planned->reason;
       } else {
         const bool is_needed = !is_complete || (awaited[copy.index] && !arrived[copy.index]);
-        copy.duty = copy.is_pinned() && copy.is_held && is_needed ? Duty::passing : Duty::spare;
+        copy.reason =
+            copy.is_pinned() && copy.is_held && is_needed ? PinReason::passing : PinReason::spare;
       }
     }
     choose_coder();
@@ -298,7 +302,7 @@ class Planner {
   }
 
   Version& version_;
-  const Roll& roll_;
+  const Membership& membership_;
   const Loads& loads_;
   std::size_t k_;
   std::vector<Copy> targets_;
@@ -306,53 +310,53 @@ class Planner {
 
 }  // namespace
 
-Capacity capacity_of(const Roll& roll) {
+Capacity capacity_of(const Membership& membership) {
   Capacity capacity;
   std::vector<std::uint64_t> backups;
-  for (const auto& member : roll.members) {
+  for (const auto& member : membership.members) {
     if (is_backup(member)) backups.push_back(member.traits.pinnable());
     if (!is_available(member)) continue;
     capacity.for_availability = capacity.for_availability.value_or(0) + member.traits.pinnable();
   }
-  const auto& charter = roll.charter;
-  const auto stripes = stripes_for(charter.k, charter.survive, backups.size());
+  const auto& rules = membership.rules;
+  const auto stripes = stripes_for(rules.k, rules.survive, backups.size());
   if (stripes.empty()) return capacity;
   std::ranges::sort(backups);
   // All must fit on those that are left when the largest are lost, and so must the parity.
-  const auto left = std::reduce(backups.begin(), backups.end() - charter.survive);
+  const auto left = std::reduce(backups.begin(), backups.end() - rules.survive);
   const auto all = std::reduce(backups.begin(), backups.end());
-  capacity.for_backup = std::min(left, all / stripes.front().chunks() * charter.k);
+  capacity.for_backup = std::min(left, all / stripes.front().chunks() * rules.k);
   return capacity;
 }
 
 std::vector<std::string> warnings_of(const Ledger& ledger) {
   constexpr int nearly_full_percent = 90;
-  if (const auto why = shortage_of(ledger.roll())) return {*why};
+  if (const auto why = shortage_of(ledger.membership())) return {*why};
   const auto percent =
-      ledger.used() / std::max<std::uint64_t>(capacity_of(ledger.roll()).least() / 100, 1);
+      ledger.used() / std::max<std::uint64_t>(capacity_of(ledger.membership()).least() / 100, 1);
   if (percent < nearly_full_percent) return {};
   return {fmt::format("the locker is {}% full (remove files, or attach more storage)", percent)};
 }
 
-std::size_t chunk_count(const Roll& roll, std::size_t k) {
-  const std::size_t backups = std::ranges::count_if(roll.members, is_backup);
-  const auto stripes = stripes_for(k, roll.charter.survive, backups);
+std::size_t chunk_count(const Membership& membership, std::size_t k) {
+  const std::size_t backups = std::ranges::count_if(membership.members, is_backup);
+  const auto stripes = stripes_for(k, membership.rules.survive, backups);
   return std::max({k, backups, stripes.empty() ? 0 : stripes.front().chunks()});
 }
 
-std::optional<Error> plan_pins(Version& version, const Roll& roll, const Loads& loads) {
-  return version.has_chunks() ? Planner(version, roll, loads).run() : std::nullopt;
+std::optional<Error> plan_pins(Version& version, const Membership& membership, const Loads& loads) {
+  return version.has_chunks() ? Planner(version, membership, loads).run() : std::nullopt;
 }
 
-int losses_survived(const Version& version, const Roll& roll, Counted counted) {
+int losses_survived(const Version& version, const Membership& membership, Counted counted) {
   // Each chunk is credited to one device, and the devices with the most are lost first.
   std::map<NodeId, std::size_t> credited;
   std::map<NodeId, std::size_t> held;
   IndexSet seen;
   for (const bool is_backup_duty : {true, false}) {
     for (const auto& copy : version.copies) {
-      const auto* member = roll.find(copy.node);
-      if ((copy.duty == Duty::backup) != is_backup_duty || member == nullptr ||
+      const auto* member = membership.find(copy.node);
+      if ((copy.reason == PinReason::backup) != is_backup_duty || member == nullptr ||
           !is_backup(*member) || !(counted == Counted::planned ? copy.is_target() : copy.is_kept) ||
           (counted == Counted::reachable && !member->is_online)) {
         continue;
@@ -375,10 +379,10 @@ int losses_survived(const Version& version, const Roll& roll, Counted counted) {
   return std::max(losses, static_cast<int>(wholes) - 1);
 }
 
-std::size_t chunks_left(const Version& version, const Roll& roll, Counted counted) {
+std::size_t chunks_left(const Version& version, const Membership& membership, Counted counted) {
   IndexSet seen;
   for (const auto& copy : version.copies) {
-    const auto* member = roll.find(copy.node);
+    const auto* member = membership.find(copy.node);
     if (copy.is_held && member != nullptr && member->is_active() &&
         (counted != Counted::reachable || member->is_online)) {
       seen.set(copy.index);

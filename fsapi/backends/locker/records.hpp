@@ -11,7 +11,8 @@ namespace ferry::detail::locker {
 
 using Stamp = std::chrono::nanoseconds;  ///< Since 1970.
 
-struct Charter {
+/// What ferry locker init has set.
+struct BackupRules {
   Secret id;
   std::uint8_t survive = 1;
   std::uint8_t k = 2;
@@ -20,6 +21,7 @@ struct Charter {
   FERRY_FIELDS(id, survive, k, window, give_up_after)
 };
 
+/// What ferry locker attach has said of a device.
 struct Traits {
   std::uint64_t capacity = 0;
   bool is_backup = false;
@@ -34,13 +36,13 @@ struct Traits {
 };
 
 /// What a device says of itself at each check-in.
-struct Greeting {
+struct SelfReport {
   std::vector<std::string> addresses;
   std::vector<NodeId> admits;  ///< The members that may dial it.
   std::string problem;
   Later<bool> is_full;  ///< The problem is that the device's disk has no room.
   FERRY_FIELDS(addresses, admits, problem, is_full)
-  bool operator==(const Greeting&) const = default;
+  bool operator==(const SelfReport&) const = default;
 };
 
 struct Member {
@@ -56,49 +58,59 @@ struct Member {
   bool is_online = false;
   Stamp since{};  ///< When it last came or went.
   Stamp stamp{};  ///< Of its traits and state.
-  Greeting greeting;
-  FERRY_FIELDS(node, name, public_key, beacon_key, traits, state, is_online, since, stamp, greeting)
+  SelfReport self_report;
+  FERRY_FIELDS(node, name, public_key, beacon_key, traits, state, is_online, since, stamp,
+               self_report)
 
   [[nodiscard]] bool is_active() const { return state == State::active; }
 };
 
-struct Roll {
+/// A locker's rules and devices.
+struct Membership {
   std::uint64_t position = 0;
-  Charter charter;
+  BackupRules rules;
   std::vector<Member> members;
-  FERRY_FIELDS(position, charter, members)
+  FERRY_FIELDS(position, rules, members)
 
   [[nodiscard]] const Member* find(const NodeId& node) const {
     const auto found = std::ranges::find(members, node, &Member::node);
     return found != members.end() ? &*found : nullptr;
   }
+  /// All false and zero unless `node` is a member.
+  [[nodiscard]] Traits traits_of(const NodeId& node) const {
+    const auto* member = find(node);
+    return member != nullptr ? member->traits : Traits();
+  }
 };
 
 /// Why a device has a chunk. All but `spare` pin it.
-enum class Duty : std::uint8_t {
+enum class PinReason : std::uint8_t {
   spare,
   passing,  ///< Until the chunks are where they belong.
   backup,
   extra,  ///< For availability, or because the file is metadata.
 };
 
+/// One chunk of a version that a device has, or should have.
 struct Copy {
   NodeId node;
   ChunkIndex index = 0;
-  Duty duty{};
+  PinReason reason{};
   bool is_held = false;
   /// The device has said that it holds it, and knew of the pin then. Only these count as safe.
   bool is_kept = false;
-  FERRY_FIELDS(node, index, duty, is_held, is_kept)
+  FERRY_FIELDS(node, index, reason, is_held, is_kept)
   bool operator==(const Copy&) const = default;
 
-  [[nodiscard]] bool is_pinned() const { return duty != Duty::spare; }
-  [[nodiscard]] bool is_target() const { return duty == Duty::backup || duty == Duty::extra; }
+  [[nodiscard]] bool is_pinned() const { return reason != PinReason::spare; }
+  [[nodiscard]] bool is_target() const {
+    return reason == PinReason::backup || reason == PinReason::extra;
+  }
 };
 
 /// Whether chunks may travel: not while their creator spares its battery, and if it is urgent then
 /// whatever anyone's battery says.
-enum class Haste : std::uint8_t { held_back, usual, urgent };
+enum class Urgency : std::uint8_t { held_back, usual, urgent };
 
 /// A directory, or one version of a file. Its contents never change.
 struct Version {
@@ -113,13 +125,13 @@ struct Version {
   std::string digest;
   std::uint8_t k = 1;
   NodeId creator;
-  Haste haste{};
+  Urgency urgency{};
   std::optional<Stamp> retired;  ///< When it was removed or replaced.
   Secret successor;
   NodeId coder;  ///< Makes the chunks that it has as passing; the others wait for it.
   std::vector<Copy> copies;
   FERRY_FIELDS(id, position, stamp, path, is_directory, size, created, key, digest, k, creator,
-               haste, retired, successor, coder, copies)
+               urgency, retired, successor, coder, copies)
 
   [[nodiscard]] Striping striping() const { return {size, k}; }
   [[nodiscard]] bool has_chunks() const { return size > 0; }

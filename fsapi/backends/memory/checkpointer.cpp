@@ -41,10 +41,15 @@ IdlePredictor::Time policy_time() {
 }  // namespace
 
 Checkpointer::Checkpointer(Store& store, MemoryOptions options, KnownMounts mounts)
-    : store_(store), options_(std::move(options)), mounts_(std::move(mounts)) {
+    : store_(store), options_(std::move(options)), mounts_(std::move(mounts)), job_([this] {
+        const auto next = work();
+        return std::min(next, retry_leftovers());
+      }) {
   if (!options_.closing) options_.closing = [] { return std::make_unique<PeakOfOverwrites>(); };
   if (!options_.predictor) options_.predictor = std::make_shared<IntervalMachine>();
   if (!options_.scheduler) options_.scheduler = std::make_shared<ThreeQueues>();
+  const MutexLock lock(inbox_->mutex);
+  inbox_->job = &job_;
 }
 
 bool Checkpointer::finish_stored(const std::string& directory, bool drops_foreign) {
@@ -56,7 +61,7 @@ bool Checkpointer::finish_stored(const std::string& directory, bool drops_foreig
 }
 
 void Checkpointer::recover() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   for (const auto& directory : DiskJournal::directories(store_)) {
     try {
       if (!finish_stored(directory, false)) throw another_directory_at(directory);
@@ -67,11 +72,11 @@ void Checkpointer::recover() {
     }
   }
   leftovers_due_ = Clock::now() + leftover_interval;
-  if (!leftovers_.empty()) thread_ = std::thread([this] { run(); });
+  if (!leftovers_.empty()) job_.wake_at(leftovers_due_);
 }
 
 Time Checkpointer::retry_leftovers() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (Clock::now() >= leftovers_due_) {
     std::erase_if(leftovers_, [&](const std::string& directory) {
       return as_result([&] { return finish_stored(directory, false); }).value_or(false);
@@ -82,7 +87,7 @@ Time Checkpointer::retry_leftovers() {
 }
 
 std::vector<fs::path> Checkpointer::give_up_replaced(const fs::path& top) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   std::vector<fs::path> given_up;
   for (const auto& directory : std::set(leftovers_)) {
     if (!is_within(directory, top)) continue;
@@ -99,10 +104,8 @@ std::vector<fs::path> Checkpointer::give_up_replaced(const fs::path& top) {
 }
 
 std::pair<std::shared_ptr<MemoryFs>, std::string> Checkpointer::open(const fs::path& path) {
-  const std::lock_guard lock(mutex_);
-  if (const std::lock_guard guard(inbox_->mutex); inbox_->is_closed) {
-    throw Error(Errc::shut_down, "its node has stopped");
-  }
+  const MutexLock lock(mutex_);
+  if (has_stopped()) throw Error(Errc::shut_down, "its node has stopped");
   std::erase_if(volumes_, [](const auto& entry) { return entry.second.expired(); });
   mounts_.check_and_remember(path);
   std::error_code ignored;
@@ -124,20 +127,18 @@ std::pair<std::shared_ptr<MemoryFs>, std::string> Checkpointer::open(const fs::p
   const auto on_work = [weak = std::weak_ptr(inbox_)](const std::shared_ptr<MemoryFs>& volume) {
     const auto inbox = weak.lock();
     if (!inbox) return;
-    const std::lock_guard guard(inbox->mutex);
+    const MutexLock guard(inbox->mutex);
     inbox->unsaved.insert(volume);
-    inbox->has_news = true;
-    inbox->bell.notify_one();
+    if (inbox->job != nullptr) inbox->job->wake();
   };
   auto volume = std::make_shared<MemoryFs>(store_, MemoryFs::Setup{directory, options_, on_work});
   volumes_[directory] = volume;
   leftovers_.erase(directory);
-  if (!thread_.joinable()) thread_ = std::thread([this] { run(); });
   return {std::move(volume), path.lexically_relative(directory)};
 }
 
 std::vector<std::shared_ptr<MemoryFs>> Checkpointer::volumes() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   std::vector<std::shared_ptr<MemoryFs>> open;
   for (const auto& [top, weak] : volumes_) {
     if (auto volume = weak.lock()) open.push_back(std::move(volume));
@@ -146,7 +147,7 @@ std::vector<std::shared_ptr<MemoryFs>> Checkpointer::volumes() {
 }
 
 void Checkpointer::user_acted() {
-  const std::lock_guard lock(predicting_);
+  const MutexLock lock(predictor_mutex_);
   options_.predictor->user_acted(policy_time());
 }
 
@@ -155,39 +156,29 @@ void Checkpointer::sync_all() {
 }
 
 void Checkpointer::stop() {
-  if (const std::lock_guard lock(inbox_->mutex); inbox_->is_closed) return;
+  if (has_stopped()) return;
   const auto all = volumes();
   for (const auto& volume : all) {
     try {
-      const auto no_lane = volume->hold();
+      const auto suspension = volume->suspend_fast_paths();
       volume->sync();
     } catch (const Error& error) {
       log(Severity::error, error.what());
     }
     volume->stop();
   }
-  std::unique_lock lock(inbox_->mutex);
-  inbox_->is_closed = true;
-  inbox_->bell.notify_one();
-  lock.unlock();
-  if (thread_.joinable()) thread_.join();
+  job_.stop();
+  const MutexLock lock(inbox_->mutex);
+  inbox_->job = nullptr;
 }
 
-void Checkpointer::run() {
-  ::pthread_setname_np(::pthread_self(), "ferry.memory");
-  for (auto next = retry_leftovers();; next = std::min(work(), retry_leftovers())) {
-    std::unique_lock lock(inbox_->mutex);
-    const auto has_news = [&] { return inbox_->has_news || inbox_->is_closed; };
-    next == never ? inbox_->bell.wait(lock, has_news)
-                  : void(inbox_->bell.wait_for(lock, next - Clock::now(), has_news));
-    if (inbox_->is_closed) return;
-    inbox_->has_news = false;
-  }
+bool Checkpointer::has_stopped() const {
+  const MutexLock lock(inbox_->mutex);
+  return inbox_->job == nullptr;
 }
 
-/// A volume that is saved is let go of, and announces its next change.
 Checkpointer::Reports Checkpointer::gather() {
-  std::unique_lock lock(inbox_->mutex);
+  MutexLock lock(inbox_->mutex);
   const auto candidates = std::exchange(inbox_->unsaved, {});
   lock.unlock();
   Reports reports;
@@ -229,7 +220,7 @@ Time Checkpointer::work_if_idle(const Reports& reports) {
     owners.push_back(volume.get());
   }
   if (apps.empty()) return never;
-  std::unique_lock lock(predicting_);
+  MutexLock lock(predictor_mutex_);
   const auto [idle, ask_again_after] = options_.predictor->forecast(policy_time());
   lock.unlock();
   if (idle <= 0s)

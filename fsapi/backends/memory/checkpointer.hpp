@@ -1,14 +1,13 @@
 #pragma once
 
-#include <thread>
-
+#include "actors/hosting/background.hpp"
 #include "fsapi/backends/memory/memory_fs.hpp"
 #include "persistence/state/known_mounts.hpp"
 
 namespace ferry::detail {
 
-/// A node's memory volumes, and the one thread that takes them to the disk. While all are saved it
-/// never wakes. Any thread may call it. Failures throw.
+/// A node's memory volumes, and the job that saves them to the disk. While all are saved, the job
+/// does not run. Any thread may call it. Failures throw.
 class Checkpointer {
  public:
   /// The limits in `options` must be set.
@@ -35,13 +34,11 @@ class Checkpointer {
   void stop();
 
  private:
-  /// What volumes can reach, even after the node has gone.
+  /// Where volumes announce unsaved changes. A volume may outlast the Checkpointer.
   struct Inbox {
-    std::mutex mutex;
-    std::condition_variable bell;
-    std::set<std::shared_ptr<MemoryFs>> unsaved;
-    bool has_news = false;
-    bool is_closed = false;
+    Mutex mutex;
+    std::set<std::shared_ptr<MemoryFs>> unsaved FERRY_GUARDED_BY(mutex);
+    RecurringJob* job FERRY_GUARDED_BY(mutex) = nullptr;  ///< Null after stop().
   };
   using Reports = std::vector<std::pair<std::shared_ptr<MemoryFs>, MemoryFs::Report>>;
 
@@ -49,7 +46,8 @@ class Checkpointer {
   bool finish_stored(const std::string& directory, bool drops_foreign);
   /// Returns when to try again.
   Time retry_leftovers();
-  void run();
+  [[nodiscard]] bool has_stopped() const;
+  /// Of the volumes with unsaved changes. The others announce their next change.
   Reports gather();
   /// Returns when to look again.
   Time work();
@@ -60,14 +58,16 @@ class Checkpointer {
   MemoryOptions options_;
   KnownMounts mounts_;
   std::shared_ptr<Inbox> inbox_ = std::make_shared<Inbox>();
-  std::mutex predicting_;
-  std::mutex mutex_;  ///< Guards the next three.
-  std::map<std::filesystem::path, std::weak_ptr<MemoryFs>> volumes_;
-  std::set<std::string> leftovers_;  ///< Directories whose stored checkpoint recover() left.
-  std::thread thread_;
+  Mutex predictor_mutex_;  ///< Held for each call of `options_.predictor`.
+  Mutex mutex_;
+  std::map<std::filesystem::path, std::weak_ptr<MemoryFs>> volumes_ FERRY_GUARDED_BY(mutex_);
+  /// Directories whose stored checkpoint recover() could not finish.
+  std::set<std::string> leftovers_ FERRY_GUARDED_BY(mutex_);
+  Time leftovers_due_ FERRY_GUARDED_BY(mutex_);
+  // Only the job uses these two.
   double bytes_per_second_ = 20e6;
   Time retry_at_;
-  Time leftovers_due_;
+  RecurringJob job_;
 };
 
 }  // namespace ferry::detail

@@ -9,7 +9,7 @@
 namespace ferry::detail {
 
 NodePtr MemoryFs::open(Ino ino, By by) {
-  const auto turn = enter(false);
+  const OperationScope operation(*this, {});
   auto node = node_of(ino);
   if (!S_ISREG(node->mode))
     refuse(S_ISDIR(node->mode) ? EISDIR : S_ISLNK(node->mode) ? ELOOP : ENXIO);
@@ -22,7 +22,7 @@ NodePtr MemoryFs::open(Ino ino, By by) {
 }
 
 void MemoryFs::close(MemoryNode& node, By by) noexcept {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   node.sessions -= by == By::session ? 1 : 0;
   if (--node.opens > 0) return;
   node.stored_file = {};
@@ -31,7 +31,7 @@ void MemoryFs::close(MemoryNode& node, By by) noexcept {
   nodes_.erase(node.ino);
 }
 
-void MemoryFs::open_stored(Lock& lock, MemoryNode& node) {
+void MemoryFs::open_stored(MutexLock& lock, MemoryNode& node) {
   if (node.stored_file || node.stored_size == 0) return;
   wait_for_places(lock);
   node.stored_file = open_beneath(target_.top(), stored_path(node),
@@ -47,16 +47,16 @@ WriteLog::ReadStored MemoryFs::reader_of(const MemoryNode& node) {
 
 std::optional<std::size_t> MemoryFs::read(MemoryNode& node, std::uint64_t offset,
                                           std::span<char> buffer, By by) {
-  auto turn = enter(false);
+  OperationScope operation(*this, {});
   if (by == By::anyone && node.sessions > 0) return std::nullopt;
-  open_stored(turn.lock, node);
+  open_stored(operation.lock(), node);
   return WriteLog::read(node, offset, buffer, reader_of(node));
 }
 
 std::optional<std::uint64_t> MemoryFs::write(const NodePtr& node,
                                              std::optional<std::uint64_t> offset,
                                              std::string_view data, By by) {
-  auto turn = enter(true, data.size());
+  OperationScope operation(*this, {.changes = true, .bytes = data.size()});
   if (by == By::anyone && node->sessions > 0) return std::nullopt;
   const auto at = offset.value_or(node->size);
   if (at > limits::safe_file_bytes - data.size()) refuse(EFBIG);
@@ -64,7 +64,7 @@ std::optional<std::uint64_t> MemoryFs::write(const NodePtr& node,
   if (!node->has_name() && node->pages.size() * page_bytes > setup_.options.memory_bytes)
     refuse(ENOSPC);
   if (data.empty()) return at;
-  open_stored(turn.lock, *node);
+  open_stored(operation.lock(), *node);
   log_.write(node, at, data, reader_of(*node), Clock::now().time_since_epoch());
   node->changed = node->modified = now();
   ++node->generation;
@@ -73,7 +73,7 @@ std::optional<std::uint64_t> MemoryFs::write(const NodePtr& node,
 }
 
 bool MemoryFs::resize(const NodePtr& node, std::uint64_t size, By by) {
-  const auto turn = enter(true);
+  const OperationScope operation(*this, {.changes = true});
   if (by == By::anyone && node->sessions > 0) return false;
   if (size > limits::safe_file_bytes) refuse(EFBIG);
   log_.resize(node, size, Clock::now().time_since_epoch());
@@ -84,26 +84,29 @@ bool MemoryFs::resize(const NodePtr& node, std::uint64_t size, By by) {
 }
 
 std::uint64_t MemoryFs::size_of(const MemoryNode& node) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return node.size;
 }
 
 bool MemoryFs::try_lock(const NodePtr& node, FileLocks::Realm realm, const FileLock& lock) {
-  const auto held = hold();
-  const auto turn = enter(false);
+  const auto suspension = suspend_fast_paths();
+  const OperationScope operation(*this, {});
   const bool is_taken = node->locks.take(realm, lock);
-  node->locks.empty() && node->sessions == 0 ? void(contested_.erase(node))
-                                             : void(contested_.insert(node));
+  if (node->locks.empty() && node->sessions == 0) {
+    contested_.erase(node);
+  } else {
+    contested_.insert(node);
+  }
   return is_taken;
 }
 
 FileLock MemoryFs::test_lock(const MemoryNode& node, FileLocks::Realm realm, const FileLock& lock) {
-  const auto turn = enter(false);
+  const OperationScope operation(*this, {});
   return node.locks.test(realm, lock);
 }
 
 void MemoryFs::end_locks(const NodePtr& node, FileLocks::Realm realm, std::uint64_t owner) {
-  if (const auto turn = enter(false); !node->locks.has(realm, owner)) return;
+  if (const OperationScope operation(*this, {}); !node->locks.has(realm, owner)) return;
   try_lock(node, realm, {.owner = owner});
 }
 

@@ -1,4 +1,4 @@
-// Turns, lanes and checkpoints.
+// The order of operations, the fast path, and checkpoints.
 #include "fsapi/backends/memory/memory_fs.hpp"
 
 #include <cerrno>
@@ -28,6 +28,7 @@ MemoryFs::MemoryFs(Store& store, Setup setup)
   } catch (const Error& error) {
     throw error.within("cannot finish its last checkpoint");
   }
+  const MutexLock lock(mutex_);
   adopt(target_.status())->is_top = true;
 }
 
@@ -43,45 +44,52 @@ struct statvfs MemoryFs::space() const {
 
 std::chrono::nanoseconds MemoryFs::now() { return replayed_at ? *replayed_at : wall_clock(); }
 
-MemoryFs::Turn MemoryFs::enter(bool changes, std::uint64_t bytes, bool frees_room) {
-  Turn turn{std::unique_lock(turn_)};
-  if (lane_ && !replayed_at) changes ? end_lane() : lane_->replay(false);
-  turn.lock = Lock(mutex_);
-  const auto has_room = [&] {
-    const auto written = log_.backlog().written;
-    return !changes || written == 0 || written + bytes + slack_bytes <= setup_.options.stale_bytes;
-  };
-  if (!has_room()) {
-    const ElasticPool::Waiting waiting;
-    while (!has_room() && !has_stopped_) {
-      if (failure_ && frees_room) break;
-      if (failure_) throw Error(*failure_);
-      is_wanted_ = true;
-      setup_.on_work(shared_from_this());
-      saved_.wait(turn.lock);
-    }
+// The analysis cannot follow locks that are members.
+MemoryFs::OperationScope::OperationScope(MemoryFs& fs,
+                                         const Intent& intent) FERRY_UNCHECKED_LOCKING {
+  if (!replayed_at) {
+    order_.emplace(fs.order_mutex_);
+    if (intent.changes) fs.end_fast_path();
+    if (fs.fast_path_) fs.fast_path_->replay();
   }
-  if (has_stopped_) throw stopped();
-  return turn;
+  lock_.emplace(fs.mutex_);
+  if (intent.changes) fs.wait_for_room(*lock_, intent);
+  if (fs.has_stopped_) throw stopped();
+}
+
+void MemoryFs::wait_for_room(MutexLock& lock, const Intent& intent) {
+  const auto has_room = [&]() FERRY_REQUIRES(mutex_) {
+    const auto written = log_.backlog().written;
+    return written == 0 || written + intent.bytes + slack_bytes <= setup_.options.stale_bytes;
+  };
+  if (has_room()) return;
+  const ElasticPool::Waiting waiting;
+  while (!has_room() && !has_stopped_) {
+    if (failure_ && intent.frees_room) return;
+    if (failure_) throw Error(*failure_);
+    is_wanted_ = true;
+    setup_.on_work(shared_from_this());
+    saved_.wait(lock);
+  }
 }
 
 void MemoryFs::catch_up() {
-  const std::lock_guard turn(turn_);
-  if (lane_ && !replayed_at) lane_->replay(false);
+  if (replayed_at) return;
+  const MutexLock order(order_mutex_);
+  if (fast_path_) fast_path_->replay();
 }
 
-void MemoryFs::end_lane() {
-  if (const auto lane = std::exchange(lane_, nullptr)) lane->replay(true);
+void MemoryFs::end_fast_path() {
+  if (const auto fast_path = std::exchange(fast_path_, nullptr)) fast_path->end();
 }
 
-void MemoryFs::open_lane(
-    FileLocks::Realm realm, std::uint64_t lock_owner,
-    const std::function<std::shared_ptr<Lanes::Lane>(const Lanes::Terms&)>& make) {
-  const std::lock_guard turn(turn_);
-  end_lane();
-  Lock lock(mutex_);
-  if (holds_ > 0 || failure_ || has_stopped_) return;
-  Lanes::Terms terms{next_made_};
+void MemoryFs::open_fast_path(FileLocks::Realm realm, std::uint64_t lock_owner,
+                              const FastPath::Factory& make) {
+  const MutexLock order(order_mutex_);
+  end_fast_path();
+  MutexLock lock(mutex_);
+  if (suspensions_ > 0 || failure_ || has_stopped_) return;
+  FastPath::Terms terms{next_made_};
   std::erase_if(contested_,
                 [](const NodePtr& node) { return node->sessions == 0 && node->locks.empty(); });
   for (const auto& node : contested_) {
@@ -89,15 +97,15 @@ void MemoryFs::open_lane(
       terms.contested.push_back(node->ino);
   }
   lock.unlock();
-  lane_ = make(terms);
+  fast_path_ = make(terms);
 }
 
-std::shared_ptr<void> MemoryFs::hold() {
+std::shared_ptr<void> MemoryFs::suspend_fast_paths() {
   if (replayed_at) return nullptr;
-  const std::lock_guard turn(turn_);
-  end_lane();
-  ++holds_;
-  return {this, [self = shared_from_this()](void*) { --self->holds_; }};
+  const MutexLock order(order_mutex_);
+  end_fast_path();
+  ++suspensions_;
+  return {this, [self = shared_from_this()](void*) { --self->suspensions_; }};
 }
 
 void MemoryFs::touch(const NodePtr& node, bool is_modified) {
@@ -118,16 +126,18 @@ void MemoryFs::finish() {
   }
 }
 
-void MemoryFs::wait_for_places(Lock& lock) {
+void MemoryFs::wait_for_places(MutexLock& lock) {
   // A try that is under way may yet leave all in its place, even if the one before it failed.
-  saved_.wait(lock,
-              [&] { return !is_rearranging_ || last_failed_try_ == tries_begun_ || has_stopped_; });
+  saved_.wait(lock, [&]() FERRY_REQUIRES(mutex_) {
+    return !is_rearranging_ || last_failed_try_ == tries_begun_ || has_stopped_;
+  });
   if (is_rearranging_) throw failure_.value_or(stopped());
 }
 
 void MemoryFs::sync() {
-  auto [turn, lock] = enter(false);
-  turn.unlock();
+  catch_up();
+  MutexLock lock(mutex_);
+  if (has_stopped_) throw stopped();
   log_.close();
   const auto wanted = log_.last_closed();
   const auto tries = tries_begun_;
@@ -135,32 +145,35 @@ void MemoryFs::sync() {
   const ElasticPool::Waiting waiting;
   is_wanted_ = true;
   setup_.on_work(shared_from_this());
-  saved_.wait(lock, [&] {
+  saved_.wait(lock, [&]() FERRY_REQUIRES(mutex_) {
     return log_.last_retired() >= wanted || last_failed_try_ > tries || has_stopped_;
   });
   if (log_.last_retired() < wanted) throw failure_.value_or(stopped());
 }
 
 void MemoryFs::check_health() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (failure_) throw Error(*failure_);
 }
 
 MemoryFs::Report MemoryFs::report() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   has_announced_ = log_.backlog().since.has_value();
   return {log_.backlog(), log_.closed_bytes(), is_wanted_, failure_};
 }
 
 std::uint64_t MemoryFs::checkpoint(std::optional<std::size_t> count) {
-  Lock lock(mutex_);
+  MutexLock lock(mutex_);
   const auto number = ++tries_begun_;
   if (!count) log_.close();
   if (!count) is_wanted_ = false;
   try {
     if (failure_ && !has_stopped_) follow_remount();
     if (!unfinished_) return save(lock, count.value_or(log_.closed_bytes().size()));
-    const auto redone = as_result([&] { return save(lock, *unfinished_); });
+    const auto redone = as_result([&] {
+      mutex_.assume_held();
+      return save(lock, *unfinished_);
+    });
     // Later changes may have removed enough for a plan that fits, where the stored one does not.
     const bool may_replace = journal_->is_waiting() && log_.closed_bytes().size() > unfinished_;
     if (!redone && !may_replace) throw Error(redone.error());
@@ -174,19 +187,22 @@ std::uint64_t MemoryFs::checkpoint(std::optional<std::size_t> count) {
   }
 }
 
-std::uint64_t MemoryFs::save(Lock& lock, std::size_t count) {
+std::uint64_t MemoryFs::save(MutexLock& lock, std::size_t count) {
   const bool is_redo = unfinished_ == count;
   const auto versions = log_.merged(count);
   is_rearranging_ = std::ranges::any_of(versions, [](const auto& each) {
     return each.first->stored.directory && each.first->stored != each.second.place;
   });
   const auto plans_before = journal_->plans_stored();
-  lock.unlock();
   const auto saved = as_result([&] {
-    is_redo ? void(journal_->recover(false)) : journal_->commit(plan_for(versions));
+    const Unlocked unlocked(lock);
+    if (is_redo) {
+      journal_->recover(false);
+    } else {
+      journal_->commit(plan_for(versions));
+    }
     target_.take_stamps(versions);
   });
-  lock.lock();
   if (!saved) {
     if (journal_->plans_stored() > plans_before) unfinished_ = count;
     is_rearranging_ &= journal_->is_under_way();
@@ -213,7 +229,7 @@ void MemoryFs::follow_remount() {
 }
 
 void MemoryFs::stop() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   has_stopped_ = true;
   target_.unlock();
   saved_.notify_all();

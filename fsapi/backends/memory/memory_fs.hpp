@@ -1,14 +1,13 @@
 #pragma once
 
 #include <atomic>
-#include <condition_variable>
 #include <filesystem>
-#include <mutex>
 #include <set>
 
 #include "fsapi/backends/memory/checkpoint_target.hpp"
+#include "fsapi/vfs/fast_path.hpp"
 #include "fsapi/vfs/file_locks.hpp"
-#include "fsapi/vfs/lanes.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 
@@ -38,9 +37,10 @@ class MemoryFs : public std::enable_shared_from_this<MemoryFs> {
   struct Setup {
     std::filesystem::path directory;  ///< With no symlink.
     MemoryOptions options;            ///< With nothing left empty.
-    /// Called with a lock, when its first change comes and whenever a checkpoint may be due.
+    /// Called under the volume's lock, at its first unsaved change and when a checkpoint may be
+    /// due.
     std::function<void(const std::shared_ptr<MemoryFs>&)> on_work;
-    /// In place of perform().
+    /// For tests: takes the place of CheckpointTarget::perform().
     DiskJournal::Perform perform;
   };
   struct Report {
@@ -70,17 +70,18 @@ class MemoryFs : public std::enable_shared_from_this<MemoryFs> {
   void sync();
   /// Throws if the disk refuses checkpoints.
   void check_health();
-  // These three are for the one thread that checkpoints.
+  // The Checkpointer makes these three calls, one at a time.
   Report report();
-  /// Of the oldest closed transactions, or else of all so far. Returns how many bytes that was.
+  /// Saves the oldest `count` closed transactions, or else all changes. Returns the bytes saved.
   std::uint64_t checkpoint(std::optional<std::size_t> count = {});
   /// Nothing works afterwards.
   void stop();
 
-  void open_lane(FileLocks::Realm realm, std::uint64_t lock_owner,
-                 const std::function<std::shared_ptr<Lanes::Lane>(const Lanes::Terms&)>& make);
+  // As in FastPaths.
+  void open_fast_path(FileLocks::Realm realm, std::uint64_t lock_owner,
+                      const FastPath::Factory& make);
   void catch_up();
-  std::shared_ptr<void> hold();
+  [[nodiscard]] std::shared_ptr<void> suspend_fast_paths();
 
   // names.cpp
   /// 0 if there is none.
@@ -94,15 +95,17 @@ class MemoryFs : public std::enable_shared_from_this<MemoryFs> {
   /// Nothing if it has no name.
   std::optional<std::string> path_of(Ino ino);
   Ino make(Ino directory, const std::string& name, std::uint32_t mode, const std::string& target);
-  /// Of either kind, if `is_directory` is nothing.
+  /// Removes a file or a directory alike if `is_directory` is nothing.
   void remove(Ino directory, const std::string& name, std::optional<bool> is_directory);
   void rename(Ino directory, const std::string& name, Ino new_directory,
               const std::string& new_name, unsigned flags);
-  /// But for the size.
+  /// Tells `observer` of each directory that is renamed to a place below `top`. Null ends that.
+  void observe_moves(FileLocks::Realm realm, Ino top, FileSystem::Observer* observer);
+  /// Changes all but the size.
   void change(Ino ino, const Change& change);
 
   // contents.cpp
-  /// The rest need it to be open. It checks no permission.
+  /// The functions below need an open file. This checks no permission.
   NodePtr open(Ino ino, By by);
   void close(MemoryNode& node, By by) noexcept;
   // For By::anyone these do and return nothing if the file has sessions: use one of those then.
@@ -119,71 +122,94 @@ class MemoryFs : public std::enable_shared_from_this<MemoryFs> {
   void end_locks(const NodePtr& node, FileLocks::Realm realm, std::uint64_t owner);
 
  private:
-  using Lock = std::unique_lock<std::mutex>;
-  /// One operation. Only a checkpoint goes on beside it.
-  struct Turn {
-    std::unique_lock<std::recursive_mutex> turn;
-    Lock lock;
+  /// What an operation is about to do.
+  struct Intent {
+    bool changes = false;
+    std::uint64_t bytes = 0;  ///< A change first waits until the log has room for these.
+    bool frees_room = false;  ///< The change goes ahead even if the disk refuses checkpoints.
+  };
+  /// The locks of one operation, beside which only a checkpoint goes on. It first replays the fast
+  /// path, and for a change ends it.
+  class FERRY_SCOPED_LOCK OperationScope {
+   public:
+    OperationScope(MemoryFs& fs, const Intent& intent) FERRY_ACQUIRES(fs.mutex_);
+    ~OperationScope() FERRY_RELEASES() = default;
+
+    /// Of `mutex_`.
+    MutexLock& lock() { return *lock_; }
+
+   private:
+    std::optional<MutexLock> order_;  ///< Empty in a replay, whose thread holds that lock already.
+    std::optional<MutexLock> lock_;
+  };
+  struct MoveObserver {
+    Ino top = 0;
+    FileSystem::Observer* observer = nullptr;
   };
 
   // memory_fs.cpp
-  /// A change first waits until the log has room for `bytes`. One that `frees_room` goes ahead
-  /// even if the disk refuses checkpoints.
-  Turn enter(bool changes, std::uint64_t bytes = 0, bool frees_room = false);
-  void end_lane();
-  /// Ends a change.
-  void finish();
+  void wait_for_room(MutexLock& lock, const Intent& intent) FERRY_REQUIRES(mutex_);
+  void end_fast_path() FERRY_REQUIRES(order_mutex_);
+  /// The last step of each change: closes the transaction, and asks for a checkpoint, if due.
+  void finish() FERRY_REQUIRES(mutex_);
   static std::chrono::nanoseconds now();
-  void touch(const NodePtr& node, bool is_modified);
+  void touch(const NodePtr& node, bool is_modified) FERRY_REQUIRES(mutex_);
   /// One try at a checkpoint of `count` closed transactions. Returns how many bytes it saved.
-  std::uint64_t save(Lock& lock, std::size_t count);
-  void follow_remount();
+  std::uint64_t save(MutexLock& lock, std::size_t count) FERRY_REQUIRES(mutex_);
+  void follow_remount() FERRY_REQUIRES(mutex_);
   /// Waits until the disk has each file where its `stored` says.
-  void wait_for_places(Lock& lock);
+  void wait_for_places(MutexLock& lock) FERRY_REQUIRES(mutex_);
 
   // names.cpp
-  NodePtr node_of(Ino ino) const;
-  NodePtr loaded(Lock& lock, Ino directory, int wanted);
-  NodePtr adopt(const struct stat& status);
+  NodePtr node_of(Ino ino) const FERRY_REQUIRES(mutex_);
+  NodePtr loaded(MutexLock& lock, Ino directory, int wanted) FERRY_REQUIRES(mutex_);
+  NodePtr adopt(const struct stat& status) FERRY_REQUIRES(mutex_);
   static Status status_of(const MemoryNode& node);
   static void check_access(const MemoryNode& node, int wanted);
   static void check_may_unlink(const MemoryNode& node);
   static void check_depth(const MemoryNode& directory, const std::string& name,
                           std::size_t below = 0);
   static std::size_t depth_below(const MemoryNode& node);
-  void prepare_removal(Lock& lock, const NodePtr& node);
-  void link(const NodePtr& node, const NodePtr& directory, const std::string& name);
-  void unlink(const NodePtr& node);
+  void prepare_removal(MutexLock& lock, const NodePtr& node) FERRY_REQUIRES(mutex_);
+  void link(const NodePtr& node, const NodePtr& directory, const std::string& name)
+      FERRY_REQUIRES(mutex_);
+  void unlink(const NodePtr& node) FERRY_REQUIRES(mutex_);
+  void report_move(const NodePtr& node) FERRY_REQUIRES(mutex_);
 
   // contents.cpp
-  void open_stored(Lock& lock, MemoryNode& node);
+  void open_stored(MutexLock& lock, MemoryNode& node) FERRY_REQUIRES(mutex_);
   static WriteLog::ReadStored reader_of(const MemoryNode& node);
 
   Setup setup_;
   CheckpointTarget target_;
   std::optional<DiskJournal> journal_;
 
-  std::recursive_mutex turn_;  ///< Guards the next two. A replay takes it again for each call.
-  std::shared_ptr<Lanes::Lane> lane_;
-  std::atomic<std::size_t> holds_ = 0;
+  /// Held for all of an operation or a replay, also while that waits for a checkpoint.
+  Mutex order_mutex_;
+  std::shared_ptr<FastPath> fast_path_ FERRY_GUARDED_BY(order_mutex_);
+  std::atomic<std::size_t> suspensions_ = 0;  ///< Rises only under `order_mutex_`.
 
-  std::mutex mutex_;  ///< Guards the rest, and all nodes.
-  std::condition_variable saved_;
-  WriteLog log_;
-  std::unordered_map<Ino, NodePtr> nodes_;
-  std::set<NodePtr> contested_;
-  Ino next_loaded_ = root_ino;
-  Ino next_made_ = Ino{1} << 48U;
-  bool has_announced_ = false;
-  bool is_wanted_ = false;
-  bool is_rearranging_ = false;
-  bool has_stopped_ = false;
-  std::optional<Error> failure_;
-  std::uint64_t tries_begun_ = 0;
-  std::uint64_t last_failed_try_ = 0;
+  Mutex mutex_;  ///< Taken after `order_mutex_`. It also guards all nodes.
+  CondVar saved_;
+  WriteLog log_ FERRY_GUARDED_BY(mutex_);
+  std::unordered_map<Ino, NodePtr> nodes_ FERRY_GUARDED_BY(mutex_);
+  /// Files that may have locks or sessions.
+  std::set<NodePtr> contested_ FERRY_GUARDED_BY(mutex_);
+  std::map<FileLocks::Realm, MoveObserver> move_observers_ FERRY_GUARDED_BY(mutex_);
+  Ino next_loaded_ FERRY_GUARDED_BY(mutex_) = root_ino;
+  Ino next_made_ FERRY_GUARDED_BY(mutex_) = Ino{1} << 48U;
+  /// The Checkpointer knows that there are unsaved changes.
+  bool has_announced_ FERRY_GUARDED_BY(mutex_) = false;
+  bool is_wanted_ FERRY_GUARDED_BY(mutex_) = false;
+  /// A checkpoint is moving files on the disk, so their stored paths cannot be trusted.
+  bool is_rearranging_ FERRY_GUARDED_BY(mutex_) = false;
+  bool has_stopped_ FERRY_GUARDED_BY(mutex_) = false;
+  std::optional<Error> failure_ FERRY_GUARDED_BY(mutex_);
+  std::uint64_t tries_begun_ FERRY_GUARDED_BY(mutex_) = 0;
+  std::uint64_t last_failed_try_ FERRY_GUARDED_BY(mutex_) = 0;
   /// How many closed transactions are in a plan that the store has, and the directory lacks or has
   /// only in part.
-  std::optional<std::size_t> unfinished_;
+  std::optional<std::size_t> unfinished_ FERRY_GUARDED_BY(mutex_);
 };
 
 }  // namespace ferry::detail

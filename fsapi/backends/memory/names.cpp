@@ -6,6 +6,7 @@
 
 #include "fsapi/backends/memory/memory_fs.hpp"
 #include "fsapi/disk/disk_paths.hpp"
+#include "fsapi/vfs/permissions.hpp"
 #include "persistence/base/paths.hpp"
 
 namespace ferry::detail {
@@ -37,6 +38,14 @@ NodePtr child_of(const MemoryNode& directory, const std::string& name) {
 bool is_inside(NodePtr node, const NodePtr& top) {
   while (node && node != top) node = parent_of(*node);
   return node != nullptr;
+}
+
+/// Nothing unless `node` is at or below `top`.
+std::optional<std::string> path_below(Ino top, NodePtr node) {
+  std::string path;
+  for (; node && node->ino != top; node = parent_of(*node))
+    path = join_path(node->place.name, path);
+  return node ? std::optional(path) : std::nullopt;
 }
 
 // A system call each time would cost as much as the rest of an operation. They are asked for at the
@@ -75,7 +84,7 @@ NodePtr MemoryFs::adopt(const struct stat& status) {
   return nodes_[node->ino] = node;
 }
 
-NodePtr MemoryFs::loaded(Lock& lock, Ino directory, int wanted) {
+NodePtr MemoryFs::loaded(MutexLock& lock, Ino directory, int wanted) {
   auto node = node_of(directory);
   if (!S_ISDIR(node->mode)) refuse(ENOTDIR);
   check_access(*node, wanted);
@@ -101,8 +110,8 @@ NodePtr MemoryFs::loaded(Lock& lock, Ino directory, int wanted) {
 }
 
 Ino MemoryFs::find(Ino directory, const std::string& name) {
-  auto turn = enter(false);
-  const auto found = child_of(*loaded(turn.lock, directory, X_OK), name);
+  OperationScope operation(*this, {});
+  const auto found = child_of(*loaded(operation.lock(), directory, X_OK), name);
   return found ? found->ino : 0;
 }
 
@@ -123,13 +132,13 @@ MemoryFs::Status MemoryFs::status_of(const MemoryNode& node) {
 }
 
 MemoryFs::Status MemoryFs::status(Ino ino) {
-  const auto turn = enter(false);
+  const OperationScope operation(*this, {});
   return status_of(*node_of(ino));
 }
 
 std::vector<FileSystem::Entry> MemoryFs::list(Ino directory) {
-  auto turn = enter(false);
-  const auto node = loaded(turn.lock, directory, R_OK);
+  OperationScope operation(*this, {});
+  const auto node = loaded(operation.lock(), directory, R_OK);
   const auto parent = parent_of(*node);
   std::vector<FileSystem::Entry> entries{{".", node->number, S_IFDIR},
                                          {"..", (parent ? parent : node)->number, S_IFDIR}};
@@ -139,47 +148,44 @@ std::vector<FileSystem::Entry> MemoryFs::list(Ino directory) {
 }
 
 std::vector<std::pair<std::string, Ino>> MemoryFs::children_of(Ino directory) {
-  auto turn = enter(false);
+  OperationScope operation(*this, {});
   std::vector<std::pair<std::string, Ino>> entries;
-  for (const auto& [name, child] : loaded(turn.lock, directory, R_OK)->children)
+  for (const auto& [name, child] : loaded(operation.lock(), directory, R_OK)->children)
     entries.emplace_back(name, child->ino);
   return entries;
 }
 
 std::string MemoryFs::read_link(Ino ino) {
-  const auto turn = enter(false);
+  const OperationScope operation(*this, {});
   const auto node = node_of(ino);
   if (!S_ISLNK(node->mode)) refuse(EINVAL);
   return node->target;
 }
 
 void MemoryFs::check_access(const MemoryNode& node, int wanted) {
-  auto allowed = node.owner == own_user()                                       ? node.mode >> 6U
-                 : node.group == own_group() || ::group_member(node.group) != 0 ? node.mode >> 3U
-                                                                                : node.mode;
-  if (own_user() == 0)
-    allowed = R_OK | W_OK | (S_ISDIR(node.mode) || (node.mode & 0111U) != 0 ? X_OK : 0);
-  if ((static_cast<std::uint32_t>(wanted) & ~allowed) != 0) refuse(EACCES);
+  Accessor user{.is_root = own_user() == 0, .is_owner = node.owner == own_user()};
+  if (!user.is_root && !user.is_owner) {
+    const bool is_in_group = node.group == own_group() || ::group_member(node.group) != 0;
+    user.other_access = is_in_group ? node.mode >> 3U : node.mode;
+  }
+  if (!permits(node.mode, user, wanted)) refuse(EACCES);
 }
 
 void MemoryFs::check_access(Ino ino, int wanted) {
-  const auto turn = enter(false);
+  const OperationScope operation(*this, {});
   check_access(*node_of(ino), wanted);
 }
 
 std::pair<Ino, std::string> MemoryFs::place_of(Ino ino) {
-  const auto turn = enter(false);
+  const OperationScope operation(*this, {});
   const auto node = node_of(ino);
   if (!node->place.directory) refuse(ENOENT);
   return {parent_of(*node)->ino, node->place.name};
 }
 
 std::optional<std::string> MemoryFs::path_of(Ino ino) {
-  const auto turn = enter(false);
-  std::string path;
-  auto node = nodes_.contains(ino) ? nodes_.at(ino) : nullptr;
-  for (; node && !node->is_top; node = parent_of(*node)) path = join_path(node->place.name, path);
-  return node ? std::optional(path) : std::nullopt;
+  const OperationScope operation(*this, {});
+  return path_below(root_ino, nodes_.contains(ino) ? nodes_.at(ino) : nullptr);
 }
 
 void MemoryFs::link(const NodePtr& node, const NodePtr& directory, const std::string& name) {
@@ -200,8 +206,8 @@ void MemoryFs::unlink(const NodePtr& node) {
 
 Ino MemoryFs::make(Ino directory, const std::string& name, std::uint32_t mode,
                    const std::string& target) {
-  auto turn = enter(true);
-  const auto parent = loaded(turn.lock, directory, X_OK);
+  OperationScope operation(*this, {.changes = true});
+  const auto parent = loaded(operation.lock(), directory, X_OK);
   if (child_of(*parent, name)) refuse(EEXIST);
   check_access(*parent, W_OK);
   if ((!S_ISREG(mode) && !S_ISDIR(mode) && !S_ISLNK(mode)) || name == staging_name) refuse(EPERM);
@@ -233,21 +239,21 @@ void MemoryFs::check_depth(const MemoryNode& directory, const std::string& name,
   if (length >= PATH_MAX) refuse(ENAMETOOLONG);
 }
 
-void MemoryFs::prepare_removal(Lock& lock, const NodePtr& node) {
+void MemoryFs::prepare_removal(MutexLock& lock, const NodePtr& node) {
   if (node->device != parent_of(*node)->device) refuse(EBUSY);
   if (S_ISDIR(node->mode) && !loaded(lock, node->ino, F_OK)->children.empty()) refuse(ENOTEMPTY);
   if (node->opens > 0) open_stored(lock, *node);
 }
 
 void MemoryFs::remove(Ino directory, const std::string& name, std::optional<bool> is_directory) {
-  auto turn = enter(true, 0, true);
-  const auto parent = loaded(turn.lock, directory, X_OK);
+  OperationScope operation(*this, {.changes = true, .frees_room = true});
+  const auto parent = loaded(operation.lock(), directory, X_OK);
   const auto node = child_of(*parent, name);
   if (!node) refuse(ENOENT);
   check_may_unlink(*node);
   if (is_directory.value_or(S_ISDIR(node->mode)) != S_ISDIR(node->mode))
     refuse(S_ISDIR(node->mode) ? EISDIR : ENOTDIR);
-  prepare_removal(turn.lock, node);
+  prepare_removal(operation.lock(), node);
   unlink(node);
   finish();
 }
@@ -263,9 +269,9 @@ void MemoryFs::check_may_unlink(const MemoryNode& node) {
 void MemoryFs::rename(Ino directory, const std::string& name, Ino new_directory,
                       const std::string& new_name, unsigned flags) {
   if (flags != 0 && flags != RENAME_NOREPLACE && flags != RENAME_EXCHANGE) refuse(EINVAL);
-  auto turn = enter(true);
-  const auto parent = loaded(turn.lock, directory, X_OK);
-  const auto new_parent = loaded(turn.lock, new_directory, X_OK);
+  OperationScope operation(*this, {.changes = true});
+  const auto parent = loaded(operation.lock(), directory, X_OK);
+  const auto new_parent = loaded(operation.lock(), new_directory, X_OK);
   const auto node = child_of(*parent, name);
   if (!node) refuse(ENOENT);
   const auto other = child_of(*new_parent, new_name);
@@ -273,7 +279,7 @@ void MemoryFs::rename(Ino directory, const std::string& name, Ino new_directory,
   if (is_inside(new_parent, node)) refuse(EINVAL);
   if (other && is_inside(parent, other)) refuse(flags == RENAME_EXCHANGE ? EINVAL : ENOTEMPTY);
   if (other == node) return;
-  // It goes by way of the top.
+  // A checkpoint moves files by way of the top directory.
   for (const auto& each : {node, new_parent}) {
     if (each->device != nodes_.at(root_ino)->device) refuse(EXDEV);
   }
@@ -287,13 +293,29 @@ void MemoryFs::rename(Ino directory, const std::string& name, Ino new_directory,
   } else {
     if (other && S_ISDIR(other->mode) != S_ISDIR(node->mode))
       refuse(S_ISDIR(node->mode) ? ENOTDIR : EISDIR);
-    if (other) prepare_removal(turn.lock, other);
+    if (other) prepare_removal(operation.lock(), other);
     if (other) unlink(other);
     parent->children.erase(name);
     touch(parent, true);
   }
   link(node, new_parent, new_name);
   finish();
+  report_move(node);
+  if (flags == RENAME_EXCHANGE) report_move(other);
+}
+
+void MemoryFs::observe_moves(FileLocks::Realm realm, Ino top, FileSystem::Observer* observer) {
+  const MutexLock lock(mutex_);
+  move_observers_.erase(realm);
+  if (observer != nullptr) move_observers_[realm] = {top, observer};
+}
+
+void MemoryFs::report_move(const NodePtr& node) {
+  if (!S_ISDIR(node->mode)) return;
+  for (const auto& [realm, each] : move_observers_) {
+    const auto path = path_below(each.top, node);
+    if (path && !path->empty()) each.observer->directory_moved(node->ino, *path);
+  }
 }
 
 std::size_t MemoryFs::depth_below(const MemoryNode& node) {
@@ -306,7 +328,7 @@ std::size_t MemoryFs::depth_below(const MemoryNode& node) {
 void MemoryFs::change(Ino ino, const Change& change) {
   if (!change.mode && !change.owner && !change.group && !change.accessed && !change.modified)
     return;
-  const auto turn = enter(true);
+  const OperationScope operation(*this, {.changes = true});
   const auto node = node_of(ino);
   if (change.owner.value_or(node->owner) != node->owner ||
       change.group.value_or(node->group) != node->group)
@@ -319,7 +341,7 @@ void MemoryFs::change(Ino ino, const Change& change) {
     return given.is_now() ? now() : time_of(given.to_timespec());
   };
   if (change.mode)
-    node->mode = (node->mode & S_IFMT) | (*change.mode & (S_ISDIR(node->mode) ? 03777U : 01777U));
+    node->mode = (node->mode & S_IFMT) | allowed_permissions(node->mode, *change.mode);
   if (change.accessed) node->accessed = time(*change.accessed);
   if (change.modified) node->modified = time(*change.modified);
   touch(node, false);

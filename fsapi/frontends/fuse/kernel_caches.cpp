@@ -1,4 +1,5 @@
 #include "fsapi/frontends/fuse/kernel_caches.hpp"
+#include "persistence/base/finally.hpp"
 
 #include <thread>
 
@@ -18,6 +19,9 @@ constexpr Duration wait_for_pages = 200ms;
 /// More than one, because a drop waits for a page whose read may be waiting for another node.
 constexpr int most_droppers = 8;
 
+/// The mount for whose kernel this thread is renaming.
+thread_local const KernelCaches* renaming_for = nullptr;
+
 std::pair<off_t, Moment> stamp_of(const struct stat& status) {
   return {status.st_size, Moment::of(status.st_mtim)};
 }
@@ -33,7 +37,7 @@ double allow(Time& allowed_until, Duration most, Time until) {
 }  // namespace
 
 double KernelCaches::allow_name(Ino directory, Epoch epoch, Time until) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const auto cached = inodes_.find(directory);
   if (epoch != epoch_ || cached == inodes_.end() || Clock::now() < cached->second.contested_until) {
     return 0;
@@ -43,7 +47,7 @@ double KernelCaches::allow_name(Ino directory, Epoch epoch, Time until) {
 
 double KernelCaches::allow_status(Ino ino, Epoch epoch, const FileSystem::Seen& seen) {
   const auto until = seen.until;
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const auto found = inodes_.find(ino);
   if (found == inodes_.end()) return 0;
   auto& cached = found->second;
@@ -68,7 +72,7 @@ void KernelCaches::drop_suspect_pages(Ino ino, Epoch epoch, const FileSystem::Se
       (is_suspect && S_ISREG(seen.status.st_mode) && before.told == stamp_of(seen.status))) {
     drop_pages(ino);
   }
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const auto found = inodes_.find(ino);
   if (found == inodes_.end()) return;
   auto& cached = found->second;
@@ -94,12 +98,12 @@ bool KernelCaches::trusts_pages(Ino ino) {
 }
 
 void KernelCaches::suspect_pages(Ino ino) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (const auto cached = inodes_.find(ino); cached != inodes_.end()) ++cached->second.suspicions;
 }
 
 void KernelCaches::inherit_names(Ino directory, Ino other) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (!inodes_.contains(directory) || !inodes_.contains(other)) return;
   inodes_[directory].names_until = inodes_[other].names_until =
       std::max(inodes_[directory].names_until, inodes_[other].names_until);
@@ -109,31 +113,42 @@ void KernelCaches::catch_up(Ino ino) {
   if (!trusts_pages(ino)) ::fuse_lowlevel_notify_inval_inode(session_, ino, -1, 0);
 }
 
+void KernelCaches::rename_for_kernel(const std::function<void()>& rename) const {
+  renaming_for = this;
+  const Finally done([] { renaming_for = nullptr; });
+  rename();
+}
+
+void KernelCaches::directory_moved(Ino directory, const std::string& path) {
+  if (renaming_for != this && uses(directory)) moved_.follow(directory, path);
+}
+
 void KernelCaches::count_lookups(Ino ino, std::int64_t step) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (ino == root_ino) return;
   inodes_[ino].lookups += step;
   if (inodes_[ino].lookups <= 0) inodes_.erase(ino);
 }
 
 void KernelCaches::count_mappable_files(Ino ino, int step) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (inodes_.contains(ino)) inodes_[ino].mappable_files += step;
 }
 
 void KernelCaches::count_page_requests(Ino ino, int step) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (inodes_.contains(ino)) inodes_[ino].page_requests += step;
 }
 
 void KernelCaches::stop() {
-  std::unique_lock lock(mutex_);
+  moved_.stop();
+  MutexLock lock(mutex_);
   is_stopping_ = true;
-  dropped_.wait(lock, [&] { return dropping_ == 0; });
+  while (dropping_ > 0) dropped_.wait(lock);
 }
 
 void KernelCaches::suspect(Ino ino) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   ++epoch_;
   if (const auto cached = inodes_.find(ino); cached != inodes_.end()) {
     ++cached->second.suspicions;
@@ -163,20 +178,20 @@ void KernelCaches::let_go(const std::vector<Ino>& inos) {
 }
 
 void KernelCaches::drop_pages_apart(const std::vector<Ino>& inos, Duration patience) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   queued_drops_.insert(inos.begin(), inos.end());
   if (dropper_count_ < most_droppers) {
     droppers_.run([this] { drop_queued_pages(); });
     ++dropper_count_;
   }
-  dropped_.wait_for(lock, patience, [&] {
-    return std::ranges::none_of(
-        inos, [&](Ino ino) { return queued_drops_.contains(ino) || running_drops_.contains(ino); });
-  });
+  const auto is_pending = [&](Ino ino) FERRY_REQUIRES(mutex_) {
+    return queued_drops_.contains(ino) || running_drops_.contains(ino);
+  };
+  dropped_.wait_for(lock, patience, [&] { return std::ranges::none_of(inos, is_pending); });
 }
 
 void KernelCaches::drop_queued_pages() {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   while (!queued_drops_.empty()) {
     const auto running = running_drops_.insert(queued_drops_.extract(queued_drops_.begin()));
     lock.unlock();
@@ -191,7 +206,7 @@ void KernelCaches::drop_queued_pages() {
 bool KernelCaches::uses(Ino ino) { return copy_of(ino).lookups > 0; }
 
 KernelCaches::Cached KernelCaches::copy_of(Ino ino) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const auto cached = inodes_.find(ino);
   return cached != inodes_.end() ? cached->second : Cached();
 }
@@ -201,7 +216,7 @@ void KernelCaches::drop_pages(Ino ino) {
 }
 
 void KernelCaches::notify(const std::function<void()>& call) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   if (is_stopping_) return;
   ++dropping_;
   lock.unlock();

@@ -13,13 +13,13 @@
 
 #include "fsapi/disk/disk_paths.hpp"
 #include "fsapi/frontends/fuse/operations.hpp"
+#include "fsapi/frontends/thread_group.hpp"
 #include "persistence/base/processes.hpp"
-#include "persistence/base/threads.hpp"
 
 namespace ferry::detail {
 namespace {
 
-/// Each that waits for the home or for a lock takes one.
+/// Each request that waits for the home or for a lock takes a thread.
 constexpr std::size_t most_threads = 1024;
 constexpr std::size_t most_idle_threads = 4;
 
@@ -42,10 +42,14 @@ bool detach(const std::filesystem::path& directory) {
 // libfuse's own loop ends only by cancelling its threads, or when the last user of the mount goes.
 class Mount::Parts {
  public:
-  Parts(std::shared_ptr<FileSystem> tree, const std::string& point, std::string source,
-        bool owns_all) {
-    state_.tree = std::move(tree);
-    state_.owns_all = owns_all;
+  /// The mount namespace that has the mount.
+  enum class Namespace : bool { own, other };
+
+  Parts(std::shared_ptr<FileSystem> fs, const std::string& point, std::string source,
+        Namespace where) {
+    state_.fs = std::move(fs);
+    state_.owns_all = where == Namespace::other;
+    const auto path = where == Namespace::own ? std::filesystem::absolute(point) : "";
     std::ranges::replace_if(source, [](char each) { return each == ',' || each == '\\'; }, '_');
     std::string program = "ferry";
     std::string options = "-osubtype=ferry,fsname=" + source;
@@ -58,15 +62,15 @@ class Mount::Parts {
     if (!session_ || ::fuse_session_mount(session_.get(), point.c_str()) != 0) {
       throw Error(Errc::denied, "FUSE refused (it needs fusermount3, and a directory of your own)");
     }
-    state_.caches.emplace(session_.get());
-    state_.tree->observe(&*state_.caches);
+    state_.caches.emplace(session_.get(), path);
+    state_.fs->observe(&*state_.caches);
     const int device = ::fuse_session_fd(session_.get());
     ::fcntl(device, F_SETFL, O_NONBLOCK);
     for (const int descriptor : {device, ended_.get()}) {
       epoll_event event{EPOLLIN, {.fd = descriptor}};
       ::epoll_ctl(events_.get(), EPOLL_CTL_ADD, descriptor, &event);
     }
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     add_thread();
   }
   Parts(const Parts&) = delete;
@@ -74,14 +78,10 @@ class Mount::Parts {
 
   ~Parts() {
     state_.is_stopping = true;
-    state_.tree->observe(nullptr);
+    state_.fs->observe(nullptr);
     state_.caches->stop();
     ::eventfd_write(ended_.get(), 1);
-    for (std::unique_lock lock(mutex_); threads_.running() > 0; lock.lock()) {
-      auto ending = std::exchange(threads_, {});
-      lock.unlock();
-      ending.wait();
-    }
+    join_threads();
     for (const auto& [handle, opened] : state_.opened) {
       if (opened.file) opened.file->abandon();
     }
@@ -102,7 +102,17 @@ class Mount::Parts {
            ::dup3(unconnected.get(), ::fuse_session_fd(session_.get()), O_CLOEXEC) >= 0;
   }
 
-  void add_thread() {
+  /// A thread that is ending may still start another.
+  void join_threads() {
+    MutexLock lock(mutex_);
+    while (threads_.running() > 0) {
+      auto ending = std::exchange(threads_, {});
+      const Unlocked unlocked(lock);
+      ending.wait();
+    }
+  }
+
+  void add_thread() FERRY_REQUIRES(mutex_) {
     const auto running = threads_.running();
     if (running == most_threads) return;
     try {
@@ -127,9 +137,9 @@ class Mount::Parts {
         ::eventfd_write(ended_.get(), 1);
         break;
       }
-      if (const std::lock_guard lock(mutex_); --idle_ == 0) add_thread();
+      if (const MutexLock lock(mutex_); --idle_ == 0) add_thread();
       ::fuse_session_process_buf(session_.get(), &request);
-      const std::lock_guard lock(mutex_);
+      const MutexLock lock(mutex_);
       is_needed = idle_ < most_idle_threads;
       if (is_needed) ++idle_;
     }
@@ -140,13 +150,14 @@ class Mount::Parts {
   Descriptor events_{::epoll_create1(EPOLL_CLOEXEC)};
   Descriptor ended_{::eventfd(0, EFD_CLOEXEC)};
   std::unique_ptr<fuse_session, void (*)(fuse_session*)> session_{nullptr, ::fuse_session_destroy};
-  std::mutex mutex_;
-  ThreadGroup threads_;
-  std::size_t idle_ = 0;
+  Mutex mutex_;
+  /// They have their own threads because they block on /dev/fuse.
+  ThreadGroup threads_ FERRY_GUARDED_BY(mutex_);
+  std::size_t idle_ FERRY_GUARDED_BY(mutex_) = 0;
   bool unmounts_ = false;
 };
 
-Mount::Mount(std::shared_ptr<FileSystem> tree, const std::filesystem::path& directory,
+Mount::Mount(std::shared_ptr<FileSystem> fs, const std::filesystem::path& directory,
              const std::string& source) {
   const auto check_is_directory = [&] {
     struct stat status{};
@@ -161,14 +172,14 @@ Mount::Mount(std::shared_ptr<FileSystem> tree, const std::filesystem::path& dire
   remove_dead_mounts(directory);
   check_is_directory();
   const Descriptor below(::open(directory.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
-  parts_ = std::make_unique<Parts>(std::move(tree), directory, source, false);
+  parts_ = std::make_unique<Parts>(std::move(fs), directory, source, Parts::Namespace::own);
   hides_files_ = below && !names_in(below, "cannot list it", 0).empty();
 }
 
-Mount::Mount(std::shared_ptr<FileSystem> tree, const Descriptor& device)
+Mount::Mount(std::shared_ptr<FileSystem> fs, const Descriptor& device)
     : parts_(std::make_unique<Parts>(
-          std::move(tree), fmt::format("/dev/fd/{}", ::fcntl(device.get(), F_DUPFD_CLOEXEC, 0)),
-          "ferry", true)) {}
+          std::move(fs), fmt::format("/dev/fd/{}", ::fcntl(device.get(), F_DUPFD_CLOEXEC, 0)),
+          "ferry", Parts::Namespace::other)) {}
 
 Mount::~Mount() = default;
 

@@ -7,14 +7,15 @@
 
 namespace ferry::detail {
 
-/// Serves a tree to the kernel through FUSE, until it is unmounted or this ends. Failures throw.
+/// Serves a file system to the kernel through FUSE, until it is unmounted or this ends. Failures
+/// throw.
 class Mount {
  public:
   /// `source` is what the list of mounts shows. A dead mount on `directory` is replaced.
-  Mount(std::shared_ptr<FileSystem> tree, const std::filesystem::path& directory,
+  Mount(std::shared_ptr<FileSystem> fs, const std::filesystem::path& directory,
         const std::string& source);
-  /// For one that has been mounted in a user namespace, where all files must seem to be ours.
-  Mount(std::shared_ptr<FileSystem> tree, const Descriptor& device);
+  /// For a `device` that has been mounted in a user namespace, where all files must seem ours.
+  Mount(std::shared_ptr<FileSystem> fs, const Descriptor& device);
   Mount(const Mount&) = delete;
   Mount& operator=(const Mount&) = delete;
   /// Stops serving. Unless unmount_at_end() was called, it leaves a dead mount, on which every call

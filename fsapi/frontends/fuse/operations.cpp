@@ -8,6 +8,7 @@
 #include <fstream>
 
 #include "fsapi/vfs/limits.hpp"
+#include "persistence/base/cancellation.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -33,7 +34,7 @@ class FuseCall {
   explicit FuseCall(fuse_req_t request)
       : request_(request),
         mount_(*static_cast<MountState*>(::fuse_req_userdata(request))),
-        tree_(*mount_.tree),
+        fs_(*mount_.fs),
         caches_(*mount_.caches),
         epoch_(caches_.epoch()) {}
 
@@ -41,10 +42,10 @@ class FuseCall {
   static void serve(fuse_req_t request, Arguments... arguments) try {
     FuseCall call(request);
     if (call.mount_.is_stopping) refuse(ENOTCONN);
-    const Impatience impatience([&] {
+    const CancellationScope until_killed(CancellationScope::when([&] {
       if (call.mount_.is_stopping) refuse(ENOTCONN);
       return ::fuse_req_interrupted(request) != 0 && is_being_killed(::fuse_req_ctx(request)->pid);
-    });
+    }));
     (call.*Function)(arguments...);
   } catch (const Error& error) {
     ::fuse_reply_err(request, errno_of(error));
@@ -55,7 +56,7 @@ class FuseCall {
   void lookup(fuse_ino_t directory, const char* name) {
     // What it finds may be removed before its status comes.
     for (int attempt = 1;; ++attempt) {
-      const auto [ino, until] = tree_.find(directory, name);
+      const auto [ino, until, type] = fs_.find(directory, name);
       try {
         auto entry = ino != 0 ? entry_of(ino) : fuse_entry_param{};
         entry.entry_timeout = caches_.allow_name(directory, epoch_, until);
@@ -85,7 +86,7 @@ class FuseCall {
     if (has(FUSE_SET_ATTR_MTIME)) change.modified = Moment::of(to->st_mtim);
     if (has(FUSE_SET_ATTR_ATIME_NOW)) change.accessed = now;
     if (has(FUSE_SET_ATTR_MTIME_NOW)) change.modified = now;
-    tree_.change(ino, change, info != nullptr);
+    fs_.change(ino, change, info != nullptr);
     const auto seen = status_of(ino);
     caches_.allow_status(ino, epoch_, seen);
     // Older kernels would keep it even past an invalidation.
@@ -93,49 +94,49 @@ class FuseCall {
   }
 
   void access(fuse_ino_t ino, int wanted) {
-    tree_.check_access(ino, wanted);
+    fs_.check_access(ino, wanted);
     done();
   }
-  void readlink(fuse_ino_t ino) { ::fuse_reply_readlink(request_, tree_.read_link(ino).c_str()); }
+  void readlink(fuse_ino_t ino) { ::fuse_reply_readlink(request_, fs_.read_link(ino).c_str()); }
 
   void mknod(fuse_ino_t directory, const char* name, mode_t mode, dev_t /*device*/) {
-    reply(entry_of(tree_.make(directory, name, mode, {})));
+    reply(entry_of(fs_.make(directory, name, mode, {})));
   }
   void mkdir(fuse_ino_t directory, const char* name, mode_t mode) {
     mknod(directory, name, S_IFDIR | (mode & 07777U), 0);
   }
   void symlink(const char* target, fuse_ino_t directory, const char* name) {
-    reply(entry_of(tree_.make(directory, name, S_IFLNK | 0777, target)));
+    reply(entry_of(fs_.make(directory, name, S_IFLNK | 0777, target)));
   }
   void link(fuse_ino_t ino, fuse_ino_t directory, const char* name) {
-    tree_.link(ino, directory, name);
+    fs_.link(ino, directory, name);
     auto entry = entry_of(ino);
     entry.attr_timeout = 0;
     reply(entry);
   }
   void unlink(fuse_ino_t directory, const char* name) {
-    tree_.remove(directory, name, false);
+    fs_.remove(directory, name, false);
     done();
   }
   void rmdir(fuse_ino_t directory, const char* name) {
-    tree_.remove(directory, name, true);
+    fs_.remove(directory, name, true);
     done();
   }
   void rename(fuse_ino_t directory, const char* name, fuse_ino_t new_directory,
               const char* new_name, unsigned flags) {
     // The name takes with it the time for which it may be cached.
     caches_.inherit_names(directory, new_directory);
-    tree_.rename(directory, name, new_directory, new_name, flags);
+    caches_.rename_for_kernel([&] { fs_.rename(directory, name, new_directory, new_name, flags); });
     done();
   }
 
   void open(fuse_ino_t ino, fuse_file_info* info) {
-    keep(tree_.open(ino, info->flags), *info);
+    keep(fs_.open(ino, info->flags), *info);
     if (::fuse_reply_open(request_, info) != 0) close(*info);
   }
 
   void create(fuse_ino_t directory, const char* name, mode_t mode, fuse_file_info* info) {
-    auto file = tree_.create(directory, name, info->flags, mode & 07777U);
+    auto file = fs_.create(directory, name, info->flags, mode & 07777U);
     auto entry = entry_of(file->ino());
     entry.attr_timeout = 0;
     keep(std::move(file), *info);
@@ -167,7 +168,7 @@ class FuseCall {
   void flush(fuse_ino_t /*ino*/, fuse_file_info* info) {
     auto& closed = opened(*info);
     {
-      const std::lock_guard lock(mount_.mutex);
+      const MutexLock lock(mount_.mutex);
       closed.lock_owners.erase(info->lock_owner);
     }
     closed.file->flush(info->lock_owner);
@@ -206,7 +207,7 @@ class FuseCall {
   }
 
   void opendir(fuse_ino_t ino, fuse_file_info* info) {
-    tree_.check_access(ino, R_OK);
+    fs_.check_access(ino, R_OK);
     keep(nullptr, *info);
     if (::fuse_reply_open(request_, info) != 0) close(*info);
   }
@@ -214,12 +215,12 @@ class FuseCall {
   void readdir(fuse_ino_t ino, std::size_t size, off_t offset, fuse_file_info* info) {
     auto& directory = opened(*info);
     auto& entries = directory.entries;
-    std::unique_lock lock(mount_.mutex);
+    MutexLock lock(mount_.mutex);
     // ls takes EOVERFLOW to be about one entry, and reads on until it gets another error.
     if (std::exchange(directory.has_overflowed, false)) refuse(EFBIG);
     if (offset == 0 || entries.empty()) {
       lock.unlock();
-      auto listed = as_result([&] { return tree_.list(ino); });
+      auto listed = as_result([&] { return fs_.list(ino); });
       lock.lock();
       directory.has_overflowed = !listed && listed.error().os_error() == EOVERFLOW;
       entries = value_or_throw(std::move(listed));
@@ -246,25 +247,25 @@ class FuseCall {
   }
 
   void fsyncdir(fuse_ino_t ino, int /*only_data*/, fuse_file_info* /*info*/) {
-    tree_.sync_directory(ino);
+    fs_.sync_directory(ino);
     done();
   }
 
   void statfs(fuse_ino_t /*ino*/) {
-    const auto space = tree_.space();
+    const auto space = fs_.space();
     ::fuse_reply_statfs(request_, &space);
   }
 
   void getxattr(fuse_ino_t ino, const char* name, std::size_t room) {
-    reply(tree_.get_xattr(ino, name), room);
+    reply(fs_.get_xattr(ino, name), room);
   }
-  void listxattr(fuse_ino_t ino, std::size_t room) { reply(tree_.list_xattrs(ino), room); }
+  void listxattr(fuse_ino_t ino, std::size_t room) { reply(fs_.list_xattrs(ino), room); }
   void setxattr(fuse_ino_t ino, const char* name, const char* value, std::size_t size, int flags) {
-    tree_.set_xattr(ino, name, std::string(value, size), flags);
+    fs_.set_xattr(ino, name, std::string(value, size), flags);
     done();
   }
   void removexattr(fuse_ino_t ino, const char* name) {
-    tree_.set_xattr(ino, name, std::nullopt, 0);
+    fs_.set_xattr(ino, name, std::nullopt, 0);
     done();
   }
 
@@ -277,7 +278,7 @@ class FuseCall {
   void setlk(fuse_ino_t /*ino*/, fuse_file_info* info, struct flock* asked, int waits) {
     auto& locked = opened(*info);
     {
-      const std::lock_guard lock(mount_.mutex);
+      const MutexLock lock(mount_.mutex);
       locked.lock_owners.insert(info->lock_owner);
     }
     take(lock_of(*asked, info->lock_owner), *locked.file, waits != 0);
@@ -315,7 +316,7 @@ class FuseCall {
   }
 
   FileSystem::Seen status_of(Ino ino) {
-    auto seen = tree_.status(ino);
+    auto seen = fs_.status(ino);
     if (mount_.owns_all) {
       seen.status.st_uid = ::geteuid();
       seen.status.st_gid = ::getegid();
@@ -337,25 +338,35 @@ class FuseCall {
     info.direct_io = file && !is_mappable ? 1 : 0;
     info.keep_cache = file && caches_.trusts_pages(file->ino()) ? 1 : 0;
     if (is_mappable) caches_.count_mappable_files(file->ino(), 1);
-    const std::lock_guard lock(mount_.mutex);
+    const MutexLock lock(mount_.mutex);
     mount_.opened[info.fh = ++mount_.last_opened] = {std::move(file), {}, is_mappable};
   }
 
   Opened& opened(const fuse_file_info& info) {
-    const std::lock_guard lock(mount_.mutex);
+    const MutexLock lock(mount_.mutex);
     return mount_.opened.at(info.fh);
   }
 
   void close(const fuse_file_info& info) {
-    std::unique_lock lock(mount_.mutex);
+    MutexLock lock(mount_.mutex);
     const auto closed = mount_.opened.extract(info.fh);
     lock.unlock();
     if (closed.mapped().is_mappable) caches_.count_mappable_files(closed.mapped().file->ino(), -1);
   }
 
+  /// Any signal ends the wait for a lock, as on a local disk.
+  void wait_for(const FileLock& lock, FileHandle& file) try {
+    const CancellationScope until_signal(CancellationScope::when(
+        [&] { return mount_.is_stopping || ::fuse_req_interrupted(request_) != 0; }));
+    file.lock(lock);
+  } catch (const Error& error) {
+    // The home may have granted a request that the signal cut short.
+    if (error.os_error() != EINTR || !file.try_lock(lock)) throw;
+  }
+
   void take(const FileLock& lock, FileHandle& file, bool waits) {
     if (waits) {
-      file.lock(lock, [&] { return mount_.is_stopping || ::fuse_req_interrupted(request_) != 0; });
+      wait_for(lock, file);
     } else if (!file.try_lock(lock)) {
       refuse(EAGAIN);
     }
@@ -366,7 +377,7 @@ class FuseCall {
 
   fuse_req_t request_;
   MountState& mount_;
-  FileSystem& tree_;
+  FileSystem& fs_;
   KernelCaches& caches_;
   KernelCaches::Epoch epoch_;
 };

@@ -17,13 +17,13 @@ struct MountState {
     bool has_overflowed = false;          ///< The last try to list it failed with EOVERFLOW.
   };
 
-  std::shared_ptr<FileSystem> tree;
+  std::shared_ptr<FileSystem> fs;
   bool owns_all = false;
   std::optional<KernelCaches> caches;
   std::atomic<bool> is_stopping = false;
-  std::mutex mutex;  ///< Guards the next two, with their entries and lock owners.
-  std::map<std::uint64_t, Opened> opened;
-  std::uint64_t last_opened = 0;
+  Mutex mutex;  ///< Also guards the entries and lock owners in each Opened.
+  std::map<std::uint64_t, Opened> opened FERRY_GUARDED_BY(mutex);
+  std::uint64_t last_opened FERRY_GUARDED_BY(mutex) = 0;
 };
 
 const fuse_lowlevel_ops& mount_operations();

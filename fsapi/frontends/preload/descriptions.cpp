@@ -7,6 +7,7 @@
 
 #include "fsapi/cache/rescuer.hpp"
 #include "fsapi/vfs/limits.hpp"
+#include "persistence/base/cancellation.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -28,13 +29,18 @@ Description::~Description() {
 }
 
 void Description::expose() {
-  auto held = (flags_ & O_ACCMODE) != O_RDONLY ? hold_lanes() : nullptr;
-  const std::lock_guard guard(owners_mutex_);
-  exposure_.swap(held);
+  auto suspension = (flags_ & O_ACCMODE) != O_RDONLY ? suspend_fast_paths() : nullptr;
+  const MutexLock guard(owners_mutex_);
+  exposure_.swap(suspension);
+}
+
+std::optional<MutexLock> Description::lock_offset() {
+  if (replayed_at) return std::nullopt;
+  return std::optional<MutexLock>(std::in_place, offset_mutex_);
 }
 
 void Description::set_flags(int flags) {
-  const auto held = hold_lanes();
+  const auto suspension = suspend_fast_paths();
   flags_ = (flags_ & ~settable_flags) | (flags & settable_flags);
 }
 
@@ -46,8 +52,8 @@ FileHandle& Description::file(int forbidden_mode) const {
 
 std::string Description::read(std::int64_t offset, std::size_t size) {
   auto& source = file(O_WRONLY);
-  const auto held = offset < 0 ? hold_lanes() : nullptr;
-  const auto lock = offset < 0 ? std::unique_lock(mutex_) : std::unique_lock<std::mutex>();
+  const auto suspension = offset < 0 ? suspend_fast_paths() : nullptr;
+  const auto lock = offset < 0 ? lock_offset() : std::nullopt;
   std::string bytes(std::min(size, preload::most_bytes), '\0');
   bytes.resize(source.read(static_cast<std::uint64_t>(offset < 0 ? offset_.load() : offset),
                            std::as_writable_bytes(std::span(bytes))));
@@ -58,8 +64,8 @@ std::string Description::read(std::int64_t offset, std::size_t size) {
 void Description::write(std::int64_t offset, std::string_view data, bool appends) {
   auto& target = file(O_RDONLY);
   if (data.empty()) return;
-  const auto held = hold_lanes();
-  const auto lock = offset < 0 ? std::unique_lock(mutex_) : std::unique_lock<std::mutex>();
+  const auto suspension = suspend_fast_paths();
+  const auto lock = offset < 0 ? lock_offset() : std::nullopt;
   const auto where = static_cast<std::uint64_t>(offset < 0 ? offset_.load() : offset);
   const auto at =
       target.write(appends || (flags_ & O_APPEND) != 0 ? std::nullopt : std::optional(where),
@@ -70,8 +76,8 @@ void Description::write(std::int64_t offset, std::string_view data, bool appends
 
 std::int64_t Description::seek(std::int64_t distance, int whence, const Maps& maps) {
   if ((flags_ & O_PATH) != 0) refuse(EBADF);
-  const auto held = hold_lanes();
-  const std::lock_guard lock(mutex_);
+  const auto suspension = suspend_fast_paths();
+  const auto lock = lock_offset();
   if (whence == SEEK_DATA || whence == SEEK_HOLE) {
     if (distance < 0) refuse(ENXIO);
     return offset_ = static_cast<std::int64_t>(
@@ -86,8 +92,7 @@ std::int64_t Description::seek(std::int64_t distance, int whence, const Maps& ma
   return offset_ = target;
 }
 
-struct flock Description::lock(int command, struct flock asked, pid_t process, const Maps& maps,
-                               const GivenUp& given_up) {
+struct flock Description::lock(int command, struct flock asked, pid_t process, const Maps& maps) {
   if (asked.l_whence == SEEK_CUR) asked.l_start += seek(0, SEEK_CUR, maps);
   if (asked.l_whence == SEEK_END) asked.l_start += maps.status_of(subject_).st_size;
   const bool is_own = command == F_OFD_GETLK || command == F_OFD_SETLK || command == F_OFD_SETLKW;
@@ -98,34 +103,35 @@ struct flock Description::lock(int command, struct flock asked, pid_t process, c
     return found.kind != FileLock::Kind::none ? to_flock(found) : asked;
   }
   if (asked.l_type != F_UNLCK) std::ignore = file(asked.l_type == F_RDLCK ? O_WRONLY : O_RDONLY);
-  take(lock, command == F_SETLKW || command == F_OFD_SETLKW, given_up);
+  take(lock, command == F_SETLKW || command == F_OFD_SETLKW);
   return asked;
 }
 
-void Description::flock(int operation, const GivenUp& given_up) {
+void Description::flock(int operation) {
   if (!file_) refuse((flags_ & O_PATH) != 0 ? EBADF : ENOLCK);
-  take(flock_of(operation, own_locks | subject_.handle), (operation & LOCK_NB) == 0, given_up);
+  take(flock_of(operation, own_locks | subject_.handle), (operation & LOCK_NB) == 0);
 }
 
-void Description::take(const FileLock& lock, bool waits, const GivenUp& given_up) {
+void Description::take(const FileLock& lock, bool waits) {
   auto& locked = file();
   {
-    const std::lock_guard guard(owners_mutex_);
+    const MutexLock guard(owners_mutex_);
     lock_owners_.insert(lock.owner);
   }
-  if (waits) return locked.lock(lock, given_up);
+  // A replay holds up the whole file system, so it must not wait.
+  if (waits && !replayed_at) return locked.lock(lock);
   if (!locked.try_lock(lock)) refuse(EAGAIN);
 }
 
 bool Description::flush(pid_t process) {
   if (file_) file_->flush(static_cast<std::uint64_t>(process));
-  const std::lock_guard guard(owners_mutex_);
+  const MutexLock guard(owners_mutex_);
   lock_owners_.erase(static_cast<std::uint64_t>(process));
   return !lock_owners_.empty();
 }
 
 bool Description::is_locked_by(pid_t process) {
-  const std::lock_guard guard(owners_mutex_);
+  const MutexLock guard(owners_mutex_);
   return lock_owners_.contains(static_cast<std::uint64_t>(process));
 }
 
@@ -143,9 +149,9 @@ Descriptor Descriptions::add(preload::Subject subject, std::unique_ptr<FileHandl
   if (::socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()) != 0) refuse(ENFILE);
   Descriptor ours(ends[0]);
   Descriptor theirs(ends[1]);
-  const std::lock_guard lock(mutex_);
-  auto* lanes = maps_.lanes_of(subject);
-  subject.handle = ++last_handle_ | (lanes != nullptr ? preload::has_lanes : 0);
+  const MutexLock lock(mutex_);
+  auto* fast_paths = maps_.fast_paths_of(subject);
+  subject.handle = ++last_handle_ | (fast_paths != nullptr ? preload::has_fast_paths : 0);
   sockaddr_un address{};
   const auto length = preload::address_of(address, run_.c_str(), subject.handle);
   // A read past the library then fails, and neither hangs nor finds an end.
@@ -155,21 +161,21 @@ Descriptor Descriptions::add(preload::Subject subject, std::unique_ptr<FileHandl
     refuse(errno);
   }
   listen_to(subject.handle, {std::move(ours), std::make_shared<Description>(
-                                                  subject, std::move(file), flags, lanes)});
+                                                  subject, std::move(file), flags, fast_paths)});
   return theirs;
 }
 
 void Descriptions::add_unshared(preload::Subject subject, std::unique_ptr<FileHandle> file,
                                 int flags, pid_t process) {
   const auto description =
-      std::make_shared<Description>(subject, std::move(file), flags, maps_.lanes_of(subject));
-  const std::lock_guard lock(mutex_);
+      std::make_shared<Description>(subject, std::move(file), flags, maps_.fast_paths_of(subject));
+  const MutexLock lock(mutex_);
   if (!entries_.try_emplace(subject.handle, Entry{{}, description, 0, process}).second)
     refuse(EPROTO);
 }
 
 void Descriptions::close_unshared(std::uint64_t handle) {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   const auto found = entries_.find(handle);
   if (found == entries_.end() || found->second.only_holder == 0) return;
   const auto closed = entries_.extract(found);
@@ -177,8 +183,8 @@ void Descriptions::close_unshared(std::uint64_t handle) {
 }
 
 void Descriptions::share(std::uint64_t handle, Descriptor socket) {
-  maps_.catch_up_lanes();
-  const std::lock_guard lock(mutex_);
+  maps_.catch_up_fast_paths();
+  const MutexLock lock(mutex_);
   const auto found = entries_.find(handle);
   if (found == entries_.end() || found->second.only_holder == 0) return;
   const int ours = socket.get();
@@ -193,14 +199,14 @@ void Descriptions::listen_to(std::uint64_t handle, Entry entry) {
 }
 
 std::shared_ptr<Description> Descriptions::at(std::uint64_t handle) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const auto found = entries_.find(handle);
   if (found == entries_.end() || !found->second.description) refuse(EBADF);
   return found->second.description;
 }
 
 void Descriptions::watch(pid_t process) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (watched_.contains(process)) return;
   Descriptor exit(static_cast<int>(::syscall(SYS_pidfd_open, process, 0)));
   if (!exit) refuse(ENOLCK);
@@ -209,14 +215,14 @@ void Descriptions::watch(pid_t process) {
 }
 
 void Descriptions::abandon_files() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   for (const auto& [handle, entry] : entries_) {
     if (entry.description) entry.description->abandon();
   }
 }
 
 void Descriptions::catch_up() {
-  const std::lock_guard catching_up(catching_up_);
+  const MutexLock catching_up(catch_up_mutex_);
   const CancellationScope uninterrupted(CancellationScope::never());
   std::vector<epoll_event> events(16);
   int count = 0;
@@ -224,11 +230,11 @@ void Descriptions::catch_up() {
          std::ssize(events)) {
     events.resize(4 * events.size());
   }
-  // What a process did in its lane came before its last close or its exit.
-  if (count > 0) maps_.catch_up_lanes();
+  // What a process did in its fast path came before its last close or its exit.
+  if (count > 0) maps_.catch_up_fast_paths();
   for (const auto& event : std::span(events).first(static_cast<std::size_t>(std::max(count, 0)))) {
     const std::uint64_t handle = event.data.u64;
-    std::unique_lock lock(mutex_);
+    MutexLock lock(mutex_);
     const auto& entry = entries_.at(handle);
     std::vector<std::shared_ptr<Description>> locked;
     std::vector<std::uint64_t> unshared;
@@ -281,7 +287,7 @@ Error Descriptions::give_up_writes(const Entry& entry, std::string bytes, const 
                                    return maps_.tree_of(file).place_of(file.ino);
                                  }).value_or(std::pair<Ino, std::string>(0, "output"));
   {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     incomplete_.emplace(std::pair(file.map, file.ino), Incomplete{directory, cause});
   }
   ::shutdown(entry.socket.get(), SHUT_RD);
@@ -295,15 +301,15 @@ Error Descriptions::give_up_writes(const Entry& entry, std::string bytes, const 
 }
 
 void Descriptions::check_complete(const preload::Subject& file) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const auto found = incomplete_.find({file.map, file.ino});
   if (found != incomplete_.end()) throw Error(found->second.cause);
 }
 
 void Descriptions::check_removable(const preload::Subject& directory, const std::string& removed) {
-  if (const std::lock_guard lock(mutex_); incomplete_.empty()) return;
+  if (const MutexLock lock(mutex_); incomplete_.empty()) return;
   const auto ino = maps_.tree_of(directory).find(directory.ino, removed).ino;
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   // A program that removes its own output has given it up.
   if (ino == 0 || incomplete_.erase({directory.map, ino}) > 0) return;
   for (const auto& [file, incomplete] : incomplete_) {
@@ -313,17 +319,17 @@ void Descriptions::check_removable(const preload::Subject& directory, const std:
 }
 
 void Descriptions::note_emptied(const preload::Subject& file) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   incomplete_.erase({file.map, file.ino});
 }
 
 void Descriptions::note_failure(const Error& error) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (!failure_) failure_ = error.within("a program's output could not be written");
 }
 
 std::optional<Error> Descriptions::failure() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return failure_;
 }
 

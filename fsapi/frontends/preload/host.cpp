@@ -8,7 +8,7 @@
 #include <cstring>
 
 #include "actors/identity/keys.hpp"
-#include "fsapi/frontends/preload/lane_reader.hpp"
+#include "fsapi/frontends/preload/fast_path_reader.hpp"
 #include "persistence/base/unix_socket.hpp"
 
 namespace ferry::detail {
@@ -56,7 +56,6 @@ Change change_of(const preload::Request& request) {
 
 struct PreloadHost::Exchange {
   pid_t process = 0;
-  GivenUp given_up;
   preload::Request request;
   std::string first;
   std::string second;
@@ -64,7 +63,7 @@ struct PreloadHost::Exchange {
   preload::Reply reply;
   std::string bytes;
   Descriptor opened;
-  preload::Subject unshared;  ///< For an open in a lane: what its process has made of it.
+  preload::Subject unshared;  ///< For an open in a fast path: what its process has made of it.
 };
 
 PreloadHost::PreloadHost(std::vector<MappedTree> trees, std::shared_ptr<Rescuer> rescuer)
@@ -90,7 +89,7 @@ PreloadHost::PreloadHost(std::vector<MappedTree> trees, std::shared_ptr<Rescuer>
     throw Error::from_errno(errno, "cannot make a socket for the program");
   }
   acceptor_ = std::async(std::launch::async, [this] { accept_all(); });
-  catcher_ = std::async(std::launch::async, [this] {
+  watcher_ = std::async(std::launch::async, [this] {
     while (wait_unless(descriptions_->events(), stop_)) descriptions_->catch_up();
   });
 }
@@ -105,11 +104,11 @@ std::optional<Error> PreloadHost::stop() {
   if (!descriptions_) return std::nullopt;
   ::eventfd_write(stop_.get(), 1);
   acceptor_.wait();
-  catcher_.wait();
+  watcher_.wait();
   listener_ = {};
-  conversations_.wait();
-  maps_.end_lanes();
-  lane_readers_.wait();
+  connections_.wait();
+  maps_.end_fast_paths();
+  fast_path_readers_.wait();
   descriptions_->catch_up();
   auto failure = descriptions_->failure();
   descriptions_.reset();
@@ -120,32 +119,30 @@ void PreloadHost::accept_all() {
   while (wait_unless(listener_, stop_)) {
     Descriptor connection(::accept4(listener_.get(), nullptr, nullptr, SOCK_CLOEXEC));
     if (!connection) has_event(stop_, POLLIN, 20);  // Out of descriptors.
-    if (!connection || conversations_.running() == most_connections) continue;
-    conversations_.run([this, held = std::make_shared<Descriptor>(std::move(connection))] {
-      converse(std::move(*held));
+    if (!connection || connections_.running() == most_connections) continue;
+    connections_.run([this, held = std::make_shared<Descriptor>(std::move(connection))] {
+      serve(std::move(*held));
     });
   }
 }
 
-void PreloadHost::converse(Descriptor connection) {
+void PreloadHost::serve(Descriptor connection) {
   ::pthread_setname_np(::pthread_self(), "ferry.preload");
   ucred peer{};
   socklen_t size = sizeof peer;
   const bool is_ours = ::getsockopt(connection.get(), SOL_SOCKET, SO_PEERCRED, &peer, &size) == 0 &&
                        peer.uid == ::geteuid();
-  // One with a name is a descriptor that was opened in a lane.
+  // A socket with a name is a descriptor that was opened in a fast path.
   sockaddr_un address{};
   size = sizeof address - 1;
   ::getpeername(connection.get(), reinterpret_cast<sockaddr*>(&address), &size);
   if (const char* slash = std::strchr(&address.sun_path[1], '/'); slash != nullptr && is_ours) {
     return descriptions_->share(std::strtoull(slash + 1, nullptr, 10), std::move(connection));
   }
-  const auto given_up = [&] {
-    return has_event(connection, POLLRDHUP, 0) || has_event(stop_, POLLIN, 0);
-  };
-  const Impatience impatience(given_up);
+  const CancellationScope until_hung_up(CancellationScope::when(
+      [&] { return has_event(connection, POLLRDHUP, 0) || has_event(stop_, POLLIN, 0); }));
   while (is_ours && wait_unless(connection, stop_)) {
-    Exchange exchange{peer.pid, given_up};
+    Exchange exchange{peer.pid};
     auto& request = exchange.request;
     if (!receive_all(connection, &request, sizeof request) ||
         std::max(request.first_size, request.second_size) > preload::most_bytes) {
@@ -159,7 +156,7 @@ void PreloadHost::converse(Descriptor connection) {
     }
     try {
       descriptions_->catch_up();
-      maps_.catch_up_lanes();
+      maps_.catch_up_fast_paths();
       perform(exchange);
     } catch (const Error& error) {
       exchange.reply.error = errno_of(error);
@@ -174,26 +171,26 @@ void PreloadHost::converse(Descriptor connection) {
   ::shutdown(connection.get(), SHUT_RDWR);
 }
 
-void PreloadHost::open_lane(Exchange& exchange) {
+void PreloadHost::open_fast_path(Exchange& exchange) {
   const auto map = exchange.request.subject.map;
-  auto* lanes = maps_.lanes_of(exchange.request.subject);
-  if (lanes == nullptr) refuse(EINVAL);
+  auto* fast_paths = maps_.fast_paths_of(exchange.request.subject);
+  if (fast_paths == nullptr) refuse(EINVAL);
   descriptions_->watch(exchange.process);
-  lanes->open(static_cast<std::uint64_t>(exchange.process),
-              [&](const Lanes::Terms& terms) -> std::shared_ptr<Lanes::Lane> {
-                if (terms.contested.size() > preload::SharedLane::most_contested) return nullptr;
-                const std::lock_guard lock(lanes_mutex_);
-                auto reader = std::make_shared<LaneReader>(
-                    *lanes, terms, preload::has_lanes | ++lanes_opened_ << 32U,
-                    [this, process = exchange.process, map](const preload::Request& request,
-                                                            std::string& bytes) {
-                      replay(request, bytes, process, map);
-                    },
-                    [this](const Error& error) { descriptions_->note_failure(error); });
-                exchange.opened = reader->take_memory();
-                lane_readers_.run([reader] { reader->keep_up(); });
-                return reader;
-              });
+  const auto perform = [this, process = exchange.process, map](const preload::Request& request,
+                                                               std::string& bytes) {
+    replay(request, bytes, process, map);
+  };
+  const auto make = [&](const FastPath::Terms& terms) -> std::shared_ptr<FastPath> {
+    if (terms.contested.size() > preload::FastPathMemory::most_contested) return nullptr;
+    const auto first_handle = preload::has_fast_paths | ++fast_paths_opened_ << 32U;
+    auto reader = std::make_shared<FastPathReader>(
+        *fast_paths, terms, first_handle, perform,
+        [this](const Error& error) { descriptions_->note_failure(error); });
+    exchange.opened = reader->take_memory();
+    fast_path_readers_.run([reader] { reader->keep_up(); });
+    return reader;
+  };
+  fast_paths->open(static_cast<std::uint64_t>(exchange.process), make);
 }
 
 void PreloadHost::replay(const preload::Request& request, std::string& bytes, pid_t process,
@@ -204,20 +201,20 @@ void PreloadHost::replay(const preload::Request& request, std::string& bytes, pi
                            ? descriptions_->at(request.subject.handle)->subject()
                            : request.subject;
   if (subject.map != map || std::ranges::count(queued, request.op) == 0) refuse(EPROTO);
-  Exchange exchange{process, [] { return true; }, request, std::move(bytes)};
+  Exchange exchange{process, request, std::move(bytes)};
   if (request.op == Op::open) exchange.unshared = std::exchange(exchange.request.other, {});
   perform(exchange);
   bytes = std::move(exchange.first);
 }
 
 void PreloadHost::perform(Exchange& exchange) {
-  auto& [process, given_up, request, first, second, description, reply, bytes, opened, unshared] =
-      exchange;
+  auto& [process, request, first, second, description, reply, bytes, opened, unshared] = exchange;
   if (request.op == Op::catch_up) return;
   auto& subject = request.subject;
   if (subject.handle != 0) subject = (description = descriptions_->at(subject.handle))->subject();
   if (request.other.handle != 0) request.other = descriptions_->at(request.other.handle)->subject();
-  if (maps_.lanes_of(subject) != nullptr) reply.lane_map = static_cast<std::int64_t>(subject.map);
+  if (maps_.fast_paths_of(subject) != nullptr)
+    reply.fast_path_map = static_cast<std::int64_t>(subject.map);
   if (request.op >= Op::read) return perform_on_description(exchange);
   switch (request.op) {
     case Op::resolve:
@@ -236,8 +233,8 @@ void PreloadHost::perform(Exchange& exchange) {
       return;
     case Op::open:
       return open(exchange);
-    case Op::open_lane:
-      return open_lane(exchange);
+    case Op::open_fast_path:
+      return open_fast_path(exchange);
     case Op::access:
       if (maps_.is_made_up(subject) && (request.flags & W_OK) == 0) return;
       return maps_.tree_of(subject).check_access(subject.ino, static_cast<int>(request.flags));
@@ -247,8 +244,7 @@ void PreloadHost::perform(Exchange& exchange) {
 }
 
 void PreloadHost::perform_on_names(Exchange& exchange) {
-  auto& [process, given_up, request, first, second, description, reply, bytes, opened, unshared] =
-      exchange;
+  auto& [process, request, first, second, description, reply, bytes, opened, unshared] = exchange;
   const auto& other = request.other;
   const auto ino = request.subject.ino;
   auto& tree = maps_.tree_of(request.subject);
@@ -298,8 +294,7 @@ void PreloadHost::perform_on_names(Exchange& exchange) {
 }
 
 void PreloadHost::perform_on_description(Exchange& exchange) {
-  auto& [process, given_up, request, first, second, description, reply, bytes, opened, unshared] =
-      exchange;
+  auto& [process, request, first, second, description, reply, bytes, opened, unshared] = exchange;
   if (!description) refuse(EBADF);
   const auto flags = static_cast<int>(request.flags);
   switch (request.op) {
@@ -337,10 +332,10 @@ void PreloadHost::perform_on_description(Exchange& exchange) {
       return description->set_flags(flags);
     case Op::lock:
       descriptions_->watch(process);
-      reply.lock = description->lock(flags, request.lock, process, maps_, given_up);
+      reply.lock = description->lock(flags, request.lock, process, maps_);
       return;
     case Op::flock:
-      return description->flock(flags, given_up);
+      return description->flock(flags);
     default:
       refuse(ENOSYS);
   }

@@ -2,8 +2,9 @@
 
 #include <future>
 
+#include "actors/hosting/background.hpp"
 #include "fsapi/frontends/preload/descriptions.hpp"
-#include "persistence/base/threads.hpp"
+#include "fsapi/frontends/thread_group.hpp"
 
 namespace ferry::detail {
 
@@ -28,9 +29,9 @@ class PreloadHost {
   struct Exchange;
 
   void accept_all();
-  void converse(Descriptor connection);
+  void serve(Descriptor connection);
   void perform(Exchange& exchange);
-  void open_lane(Exchange& exchange);
+  void open_fast_path(Exchange& exchange);
   void replay(const preload::Request& request, std::string& bytes, pid_t process,
               std::uint64_t map);
   void perform_on_names(Exchange& exchange);
@@ -42,12 +43,12 @@ class PreloadHost {
   std::optional<Descriptions> descriptions_;
   Descriptor listener_;
   Descriptor stop_;
-  std::mutex lanes_mutex_;
-  std::uint64_t lanes_opened_ = 0;
-  ThreadGroup lane_readers_;
-  ThreadGroup conversations_;
+  std::atomic<std::uint64_t> fast_paths_opened_ = 0;
+  JobGroup fast_path_readers_;
+  // These have their own threads because they block on descriptors.
+  ThreadGroup connections_;
   std::future<void> acceptor_;
-  std::future<void> catcher_;
+  std::future<void> watcher_;  ///< Waits for Descriptions::events().
 };
 
 }  // namespace ferry::detail

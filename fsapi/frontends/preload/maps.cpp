@@ -2,24 +2,23 @@
 
 #include <sys/sysmacros.h>
 
-#include "fsapi/vfs/lanes.hpp"
+#include "fsapi/vfs/fast_path.hpp"
 #include "fsapi/vfs/limits.hpp"
+#include "fsapi/vfs/path_walker.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 namespace {
 
 namespace fs = std::filesystem;
 
-constexpr int most_symlinks = 40;
 /// Far past the numbers that the kernel gives to its own file systems without a device.
 constexpr unsigned first_device = 0xfe000;
 
-std::string take_name(std::string& path) {
-  const auto begin = std::min(path.find_first_not_of('/'), path.size());
-  const auto end = std::min(path.find('/', begin), path.size());
-  auto name = path.substr(begin, end - begin);
-  path.erase(0, end);
-  return name;
+/// The first name in `path`, or nothing if it has only slashes.
+std::string_view first_name(std::string_view path) {
+  path.remove_prefix(std::min(path.find_first_not_of('/'), path.size()));
+  return path.substr(0, path.find('/'));
 }
 
 }  // namespace
@@ -38,11 +37,11 @@ std::optional<Error> close_all(const std::vector<MappedTree>& trees, std::option
 class Maps::Remembered final : public FileSystem::Observer {
  public:
   void add(Ino ino) {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     inos_.insert(ino);
   }
   bool uses(Ino ino) override {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     return inos_.contains(ino);
   }
   // The library caches nothing.
@@ -50,8 +49,8 @@ class Maps::Remembered final : public FileSystem::Observer {
   void let_go(const std::vector<Ino>& /*inos*/) override {}
 
  private:
-  std::mutex mutex_;
-  std::set<Ino> inos_;
+  Mutex mutex_;
+  std::set<Ino> inos_ FERRY_GUARDED_BY(mutex_);
 };
 
 Maps::Maps(std::vector<MappedTree> trees) : trees_(std::move(trees)) {
@@ -84,22 +83,19 @@ FileSystem& Maps::tree_of(const Subject& subject) const {
   return *trees_[subject.map].tree;
 }
 
-void Maps::catch_up_lanes() const {
+void Maps::catch_up_fast_paths() const {
   for (const auto& each : trees_) {
-    if (auto* lanes = each.tree->lanes()) lanes->catch_up();
+    if (auto* fast_paths = each.tree->fast_paths()) fast_paths->catch_up();
   }
 }
 
-void Maps::end_lanes() const {
+void Maps::end_fast_paths() const {
   for (const auto& each : trees_) {
-    if (auto* lanes = each.tree->lanes()) std::ignore = lanes->hold();
+    if (auto* fast_paths = each.tree->fast_paths()) std::ignore = fast_paths->suspend();
   }
 }
 
-Maps::Subject Maps::child_of(const Subject& directory, const std::string& name) const {
-  if (!is_made_up(directory)) {
-    return {0, directory.map, tree_of(directory).find(directory.ino, name).ino};
-  }
+Maps::Subject Maps::made_up_child(const Subject& directory, const std::string& name) const {
   const auto all = directories();
   const auto found = std::ranges::find(all, (path_of(directory) / name).string());
   return found != all.end() ? Subject{0, static_cast<std::uint64_t>(found - all.begin()), root_ino}
@@ -108,38 +104,38 @@ Maps::Subject Maps::child_of(const Subject& directory, const std::string& name) 
 
 std::string Maps::resolve(Subject start, std::string path, int flags, preload::Reply& reply) const {
   auto& found = reply.found = reply.directory = start;
+  const auto leave_upwards = [&](const std::string& rest) {
+    reply.leaves = true;
+    return path_of({0, found.map, root_ino}).parent_path().string() + "/." + rest;
+  };
   std::string last = ".";
-  for (int symlinks = 0; path.find_first_not_of('/') != std::string::npos;) {
+  while (is_made_up(found) && !first_name(path).empty()) {
     if (found.ino == 0) refuse(ENOENT);
     reply.directory = found;
-    last = take_name(path);
-    if (last == "." || last == "..") {
-      if (!S_ISDIR(status_of(found).st_mode)) refuse(ENOTDIR);
-      if (last == ".") continue;
-      reply.leaves = found.ino == root_ino;
-      if (reply.leaves) return path_of(found).parent_path().string() + "/." + path;
-      found.ino = tree_of(found).place_of(found.ino).first;
-      continue;
-    }
-    const bool is_last = path.find_first_not_of('/') == std::string::npos;
-    try {
-      found = child_of(found, last);
-    } catch (const Error& error) {
-      if (!is_last || error.os_error() != ENAMETOOLONG) throw;
-      reply.last_error = ENAMETOOLONG;
-      found.ino = 0;
-    }
-    const int follows = path.empty() ? preload::follows_last : preload::follows_before_slash;
-    if (found.ino == 0 || (is_last && (flags & follows) == 0)) continue;
-    if (!S_ISLNK(status_of(found).st_mode)) continue;
-    if (++symlinks > most_symlinks) refuse(ELOOP);
-    path.insert(0, tree_of(found).read_link(found.ino));
-    reply.leaves = path.starts_with('/');
-    if (reply.leaves) return path;
-    found = reply.directory;
+    last = first_name(path);
+    path.erase(0, path.find_first_not_of('/') + last.size());
+    if (last == "..") return leave_upwards(path);
+    if (last != ".") found = made_up_child(found, last);
+  }
+  bool ends_in_slash = !path.empty();
+  if (const auto name = first_name(path); !name.empty()) {
+    // The walk takes its start for a directory, and only a lookup in it would find out otherwise.
+    if ((name == "." || name == "..") && !S_ISDIR(status_of(found).st_mode)) refuse(ENOTDIR);
+    const WalkOptions options{.start = found.ino,
+                              .follows_last = (flags & preload::follows_last) != 0,
+                              .follows_before_slash = (flags & preload::follows_before_slash) != 0};
+    const auto [end, exit, is_name_too_long] = walk_from(tree_of(found), options, path);
+    if (exit && exit->starts_with("..")) return leave_upwards(exit->substr(2));
+    reply.leaves = exit.has_value();
+    if (exit) return *exit;
+    reply.directory = {0, found.map, end.directory};
+    reply.last_error = is_name_too_long ? ENAMETOOLONG : 0;
+    found = {0, found.map, end.ino};
+    last = end.name;
+    ends_in_slash = end.needs_directory;
   }
   if (found.ino != 0) reply.status = status_of(found);
-  reply.result = path.empty() ? 0 : 1;
+  reply.result = ends_in_slash ? 1 : 0;
   return last;
 }
 

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <filesystem>
-#include <mutex>
 #include <set>
 
 #include "fsapi/frontends/preload/protocol.hpp"
@@ -14,7 +13,7 @@ struct MappedTree {
   std::shared_ptr<FileSystem> tree;
 };
 
-/// Closes each. Returns `failure`, or else the first of theirs.
+/// Closes each file system. Returns `failure`, or else the first failure to close.
 std::optional<Error> close_all(const std::vector<MappedTree>& trees, std::optional<Error> failure);
 
 /// The trees of one run at their places among this machine's paths. Directories above them that
@@ -36,25 +35,25 @@ class Maps {
     return subject.map >= trees_.size();
   }
 
-  /// Null unless its tree has them.
-  [[nodiscard]] Lanes* lanes_of(const Subject& subject) const {
-    return is_made_up(subject) ? nullptr : tree_of(subject).lanes();
+  /// Null if the subject's file system has no fast path.
+  [[nodiscard]] FastPaths* fast_paths_of(const Subject& subject) const {
+    return is_made_up(subject) ? nullptr : tree_of(subject).fast_paths();
   }
-  void catch_up_lanes() const;
-  void end_lanes() const;
+  void catch_up_fast_paths() const;
+  void end_fast_paths() const;
 
   /// Fills in `reply` as for Op::resolve, and returns its bytes.
   std::string resolve(Subject start, std::string path, int flags, preload::Reply& reply) const;
   [[nodiscard]] struct stat status_of(const Subject& subject) const;
   [[nodiscard]] std::filesystem::path path_of(const Subject& subject) const;
   [[nodiscard]] std::vector<FileSystem::Entry> list(const Subject& subject) const;
-  /// A program may come back to it by its number alone.
+  /// Keeps `directory` known to its file system, as a program may come back to it by number alone.
   void remember(const Subject& directory);
 
  private:
   class Remembered;
 
-  [[nodiscard]] Subject child_of(const Subject& directory, const std::string& name) const;
+  [[nodiscard]] Subject made_up_child(const Subject& directory, const std::string& name) const;
 
   std::vector<MappedTree> trees_;
   std::vector<std::filesystem::path> made_up_;

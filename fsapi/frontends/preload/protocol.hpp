@@ -23,8 +23,8 @@ inline constexpr const char* variable = "FERRY_RUN";
 inline constexpr std::size_t most_maps = 64;
 inline constexpr std::size_t most_bytes = std::size_t{1} << 20U;
 
-/// In a handle: its tree can give a process a lane.
-inline constexpr std::uint64_t has_lanes = std::uint64_t{1} << 62U;
+/// In a handle: its tree can give a process a fast path.
+inline constexpr std::uint64_t has_fast_paths = std::uint64_t{1} << 62U;
 
 /// The abstract address of the run itself, or of one of its descriptors. Returns its length.
 inline socklen_t address_of(sockaddr_un& address, const char* run, std::uint64_t handle) {
@@ -66,9 +66,9 @@ enum class Op : std::uint32_t {
   set_times,  ///< times
   get_xattr,  ///< first
   list_xattrs,
-  set_xattr,     ///< first, second, flags
-  remove_xattr,  ///< first
-  open_lane,     ///< Its memory comes as a descriptor, unless it is declined.
+  set_xattr,       ///< first, second, flags
+  remove_xattr,    ///< first
+  open_fast_path,  ///< Its memory comes as a descriptor, unless it is declined.
   // These need a handle.
   read,      ///< offset, or -1 for the handle's own; size
   write,     ///< offset likewise, first, flags: whether to append.
@@ -110,7 +110,7 @@ struct Reply {
   Subject found;  ///< Its ino is 0 if there is nothing by the last name.
   struct stat status{};
   struct flock lock{};
-  std::int64_t lane_map = -1;  ///< The call's map, if that has lanes.
+  std::int64_t fast_path_map = -1;  ///< The call's map, if that has fast paths.
 };
 
 }  // namespace ferry::preload

@@ -3,6 +3,8 @@
 #include <fstream>
 #include <sstream>
 
+#include "fsapi/backends/store/records.hpp"
+
 namespace ferry::detail::locker {
 namespace {
 
@@ -59,6 +61,32 @@ Power read_power(const fs::path& root) {
                      name.starts_with("ccmni") || facts.find("DEVTYPE=wwan") != std::string::npos ||
                      facts.find("DEVTYPE=bluetooth") != std::string::npos;
   return power;
+}
+
+void PowerMonitor::set_by_app(const Power& power) {
+  const MutexLock lock(mutex_);
+  from_app_ = power;
+}
+
+void PowerMonitor::read_system() {
+  const auto power = read_power();
+  const MutexLock lock(mutex_);
+  from_system_ = power;
+}
+
+Power PowerMonitor::power(const Traits& device) const {
+  const MutexLock lock(mutex_);
+  return {!device.has_battery ||
+              from_app_.has_charger.value_or(from_system_.has_charger.value_or(false)),
+          from_app_.is_metered.value_or(from_system_.is_metered.value_or(false))};
+}
+
+bool PowerMonitor::allows_transfer(const Version& version, const Traits& device,
+                                   const BackupRules& rules) const {
+  const auto now = power(device);
+  return !device.has_battery || version.urgency == Urgency::urgent ||
+         (version.is_metadata() && !*now.is_metered) ||
+         may_transfer(now, wall_clock() - version.created, rules.window);
 }
 
 }  // namespace ferry::detail::locker

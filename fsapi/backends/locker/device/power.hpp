@@ -3,6 +3,8 @@
 #include <filesystem>
 
 #include "ferry/locker_options.hpp"
+#include "fsapi/backends/locker/records.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail::locker {
 
@@ -16,5 +18,23 @@ inline bool may_transfer(const Power& power, std::chrono::nanoseconds age,
   if (power.is_metered.value_or(false)) return age >= window / 10 * 9;
   return power.has_charger.value_or(false) || age >= window / 2;
 }
+
+/// A device's power: what the app has said, or else what the system says. Any thread may call it.
+class PowerMonitor {
+ public:
+  void set_by_app(const Power& power);
+  void read_system();
+
+  /// Has both of its values. A device with no battery always has a charger.
+  [[nodiscard]] Power power(const Traits& device) const;
+  /// Whether `device` may spend its power now on the chunks of `version`.
+  [[nodiscard]] bool allows_transfer(const Version& version, const Traits& device,
+                                     const BackupRules& rules) const;
+
+ private:
+  mutable Mutex mutex_;
+  Power from_app_ FERRY_GUARDED_BY(mutex_);
+  Power from_system_ FERRY_GUARDED_BY(mutex_) = read_power();
+};
 
 }  // namespace ferry::detail::locker

@@ -8,7 +8,7 @@
 #include <cstdlib>
 
 #include "ferry/printable.hpp"
-#include "fsapi/frontends/preload/library/lane/lane.hpp"
+#include "fsapi/frontends/preload/library/fast_path/fast_path.hpp"
 
 namespace ferry::preload {
 namespace {
@@ -65,7 +65,7 @@ void load() {
   ::pthread_atfork(share_all, nullptr, [] {
     the_run.process = ::getpid();
     close_own();
-    forget_lane();
+    forget_fast_path();
   });
 }
 
@@ -176,7 +176,7 @@ std::uint64_t handle_of(int descriptor) {
   return name.starts_with(ours) ? std::strtoull(name.data() + ours.size() + 1, nullptr, 10) : 0;
 }
 
-long Call::perform() { return perform_by_lane(*this); }
+long Call::perform() { return perform_by_fast_path(*this); }
 
 long Call::send() {
   const int saved = errno;

@@ -9,7 +9,7 @@
 #include <csignal>
 #include <cstdarg>
 
-#include "fsapi/frontends/preload/library/lane/lane.hpp"
+#include "fsapi/frontends/preload/library/fast_path/fast_path.hpp"
 
 using namespace ferry::preload;
 

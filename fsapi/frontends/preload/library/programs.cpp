@@ -9,7 +9,7 @@
 #include <cstdarg>
 #include <cstdlib>
 
-#include "fsapi/frontends/preload/library/lane/lane.hpp"
+#include "fsapi/frontends/preload/library/fast_path/fast_path.hpp"
 #include "fsapi/frontends/preload/library/place.hpp"
 
 using namespace ferry::preload;

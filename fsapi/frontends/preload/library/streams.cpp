@@ -5,7 +5,7 @@
 #include <cstdlib>
 #include <cwchar>
 
-#include "fsapi/frontends/preload/library/lane/lane.hpp"
+#include "fsapi/frontends/preload/library/fast_path/fast_path.hpp"
 #include "fsapi/frontends/preload/library/place.hpp"
 
 using namespace ferry::preload;
