@@ -1,7 +1,7 @@
 #include "tests/remote/client.hpp"
 
 #include "actors/hosting/registry.hpp"
-#include "offload/remotes/recipe.hpp"
+#include "offload/config/store_spec.hpp"
 #include "persistence/filters/layers.hpp"
 
 namespace ferry::test {
@@ -26,7 +26,7 @@ Bare::Bare(const std::string& config, const std::string& writer) {
   const auto read = detail::read_config_file(scratch_ / "ferry.toml");
   for (const auto& each : read.options.load)
     detail::value_or_throw(detail::load_actor_library(each));
-  store = detail::Recipe(read.volumes.at("v"), read, detail::Caller().environment)
+  store = detail::StoreSpec(read.volumes.at("v"), read, detail::own_store_variables())
               .connect(writer, scratch_.path())
               .store;
 }

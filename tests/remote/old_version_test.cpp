@@ -1,6 +1,7 @@
 // The store loses the old version of a file only after it has confirmed the new one.
+#include "persistence/base/parallel.hpp"
 #include "persistence/filters/layers.hpp"
-#include "tests/remote/simulated_store.hpp"
+#include "tests/remote/cache_user.hpp"
 
 namespace ferry::test {
 namespace {

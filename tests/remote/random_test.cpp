@@ -1,5 +1,5 @@
-// Random work on Hoards, over a store that fails before and after it acts, with restarts.
-#include "tests/remote/simulated_store.hpp"
+// Random work on offline caches, over a store that fails before and after it acts, with restarts.
+#include "tests/remote/cache_user.hpp"
 
 namespace ferry::test {
 namespace {

@@ -5,7 +5,6 @@
 #include <xxhash.h>
 
 #include <cerrno>
-#include <mutex>
 
 #include "persistence/base/file_io.hpp"
 
@@ -52,28 +51,27 @@ bool Digest::has_size(const std::string& digest, std::uint64_t size) {
 }
 
 FrozenBlob::FrozenBlob(std::filesystem::path blob)
-    : blob_(std::move(blob)), file_(open_blob(blob_)), size_(size_of(file_)) {}
+    : blob_(std::move(blob)), original_(open_blob(blob_)), size_(size_of(original_)) {}
 
 void FrozenBlob::detach() {
-  const std::lock_guard lock(mutex_);
-  if (is_detached_) return;
+  const ExclusiveLock lock(mutex_);
+  if (copy_) return;
   auto copy = scratch_file(blob_.parent_path());
-  for_each_piece({size_, [&](auto at, auto buffer) { read_fully(file_, at, buffer); }},
+  for_each_piece({size_, [&](auto at, auto buffer) { read_fully(original_, at, buffer); }},
                  [&](std::uint64_t at, std::string_view piece) { write_fully(copy, at, piece); });
-  file_ = std::move(copy);
-  is_detached_ = true;
+  copy_ = std::move(copy);
 }
 
 Upload FrozenBlob::contents() {
   return {size_, [this](std::uint64_t at, std::span<char> buffer) {
-            const std::shared_lock lock(mutex_);
-            read_fully(file_, at, buffer);
+            const SharedLock lock(mutex_);
+            read_fully(copy_ ? copy_ : original_, at, buffer);
           }};
 }
 
 void FrozenBlob::make_durable() {
-  const std::shared_lock lock(mutex_);
-  if (!is_detached_ && ::fdatasync(file_.get()) != 0) {
+  const SharedLock lock(mutex_);
+  if (!copy_ && ::fdatasync(original_.get()) != 0) {
     throw Error::from_errno(errno, "cannot write to this disk");
   }
 }

@@ -1,15 +1,14 @@
 #pragma once
 
-#include <atomic>
 #include <filesystem>
-#include <shared_mutex>
 
 #include "ferry/object_store.hpp"
 #include "persistence/base/descriptor.hpp"
+#include "persistence/base/shared_mutex.hpp"
 
 namespace ferry::detail {
 
-/// Tells contents apart. It starts with their size.
+/// A hash that tells contents apart. Its text starts with their size.
 class Digest {
  public:
   Digest();
@@ -29,18 +28,18 @@ class FrozenBlob {
  public:
   explicit FrozenBlob(std::filesystem::path blob);
 
-  /// Call it before any change of the blob.
+  /// Moves to a private copy of the contents. Call this before any change of the blob.
   void detach();
-  /// This must outlast the result.
+  /// The FrozenBlob must outlast the result.
   [[nodiscard]] Upload contents();
   void make_durable();
 
  private:
   std::filesystem::path blob_;
-  std::shared_mutex mutex_;
-  Descriptor file_;
+  const Descriptor original_;
   std::uint64_t size_;
-  bool is_detached_ = false;
+  SharedMutex mutex_;
+  Descriptor copy_ FERRY_GUARDED_BY(mutex_);  ///< Open once the blob has been detached.
 };
 
 Descriptor open_blob(const std::filesystem::path& path);

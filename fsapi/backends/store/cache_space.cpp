@@ -4,21 +4,19 @@
 
 #include <cerrno>
 
-#include "fsapi/backends/store/cache/offline_cache.hpp"
-#include "persistence/base/disk_space.hpp"
-
 namespace ferry::detail {
 namespace {
 
 constexpr std::chrono::hours bonus{24};
+constexpr std::chrono::seconds measurement_lifetime{1};
 
 bool is_fixed(const Item& item) {
-  return item.is_dirty || item.writers > 0 || item.is_hoarded() || !item.has_name() ||
+  return item.is_dirty || item.writers > 0 || item.is_under_pin() || !item.has_name() ||
          item.is_unsent();
 }
 
-/// The least goes first. A file that was opened again counts as a day younger, and so does a mere
-/// head, which spares a round trip for little space. What is open goes last.
+/// What is worth least is evicted first. A file that was opened again counts as a day younger, and
+/// so does a mere head, which spares a round trip for little space. What is open goes last.
 std::pair<bool, std::chrono::nanoseconds> worth_of(const Item& item) {
   const bool is_head = !item.is_whole() && item.charged <= limits::mib;
   return {!item.is_idle(), item.used + (item.uses > 1 || is_head ? bonus : 0 * bonus)};
@@ -33,18 +31,18 @@ DiskSpace disk_of(const std::filesystem::path& directory) {
 
 std::uint64_t CacheSpace::fixed() const {
   std::uint64_t bytes = 0;
-  for (const auto& [item, offline_cache] : occupants_) bytes += is_fixed(*item) ? item->charged : 0;
+  for (const auto& [item, owner] : occupants_) bytes += is_fixed(*item) ? item->charged : 0;
   return bytes;
 }
 
-void CacheSpace::charge(OfflineCache& offline_cache, Item& item, std::uint64_t bytes) {
-  if (item.charged == 0 && bytes > 0) occupants_[&item] = &offline_cache;
+void CacheSpace::charge(Owner& owner, Item& item, std::uint64_t bytes) {
+  if (item.charged == 0 && bytes > 0) occupants_[&item] = &owner;
   if (bytes == 0) occupants_.erase(&item);
   used_ += bytes - std::exchange(item.charged, bytes);
 }
 
-void CacheSpace::forget(const OfflineCache& offline_cache) {
-  std::erase_if(occupants_, [&](const auto& entry) { return entry.second == &offline_cache; });
+void CacheSpace::forget(const Owner& owner) {
+  std::erase_if(occupants_, [&](const auto& entry) { return entry.second == &owner; });
 }
 
 bool CacheSpace::make_room(std::uint64_t bytes) {
@@ -55,11 +53,11 @@ bool CacheSpace::make_room(std::uint64_t bytes) {
 }
 
 bool CacheSpace::make_disk_room(std::uint64_t bytes) {
-  auto disk = disk_of(directory_);
+  auto disk = measure_disk();
   const auto spare = std::min(limits::kept_free_bytes, disk.capacity_bytes / 8);
   if (disk.free_bytes < bytes + spare) {
     evict(bytes + spare + spare / 4 - disk.free_bytes);
-    disk = disk_of(directory_);
+    disk = measure_disk();
   }
   return disk.free_bytes >= bytes + limits::log_room_bytes;
 }
@@ -68,20 +66,33 @@ bool CacheSpace::could_fit_on_disk(std::uint64_t bytes) const {
   return disk_of(directory_).free_bytes + (used_ - fixed()) >= bytes + limits::log_room_bytes;
 }
 
+std::uint64_t CacheSpace::read_ahead_limit(const Item& item) {
+  if (Clock::now() > measured_at_ + measurement_lifetime) measure_disk();
+  return std::min(limit_, std::max<std::uint64_t>(free_disk_bytes_ + item.charged, limits::mib)) /
+         4;
+}
+
+DiskSpace CacheSpace::measure_disk() {
+  const auto disk = disk_of(directory_);
+  free_disk_bytes_ = disk.free_bytes;
+  measured_at_ = Clock::now();
+  return disk;
+}
+
 void CacheSpace::evict(std::uint64_t bytes) {
-  std::vector<std::pair<Item*, OfflineCache*>> candidates;
+  std::vector<std::pair<Item*, Owner*>> candidates;
   for (const auto& each : occupants_) {
     if (!is_fixed(*each.first)) candidates.emplace_back(each);
   }
   std::ranges::sort(candidates, {}, [](const auto& each) { return worth_of(*each.first); });
-  std::map<OfflineCache*, std::vector<Item*>> victims;
+  std::map<Owner*, std::vector<Item*>> victims;
   std::uint64_t freed = 0;
-  for (const auto& [item, offline_cache] : candidates) {
+  for (const auto& [item, owner] : candidates) {
     if (freed >= bytes) break;
     freed += item->charged;
-    victims[offline_cache].push_back(item);
+    victims[owner].push_back(item);
   }
-  for (const auto& [offline_cache, items] : victims) offline_cache->evict(items);
+  for (const auto& [owner, items] : victims) owner->evict(items);
 }
 
 Error CacheSpace::disk_full() const {

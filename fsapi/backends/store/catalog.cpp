@@ -2,6 +2,8 @@
 
 #include <fmt/core.h>
 
+#include <cerrno>
+
 #include "persistence/base/paths.hpp"
 
 namespace ferry::detail {
@@ -12,6 +14,11 @@ constexpr std::size_t most_conflicts = 10'000;
 }  // namespace
 
 std::string Item::path() const { return parent != nullptr ? join_path(parent->path(), name) : ""; }
+
+ItemPtr Item::child(const std::string& entry) const {
+  const auto found = children.find(entry);
+  return found != children.end() ? found->second : nullptr;
+}
 
 bool Item::is_in_place() const {
   if (parent == nullptr) return id == root_ino;
@@ -34,7 +41,7 @@ Catalog::Catalog(Store& store, std::string prefix) : store_(store), prefix_(std:
   if (const auto stored = value_or_throw(store_.get(key('h', 0)))) {
     head = value_or_throw(decode<OfflineCacheHead>(*stored));
   }
-  if (head.version != hoard_format_version) {
+  if (head.version != cache_format_version) {
     throw Error(Errc::version_mismatch, "a later Ferry wrote its cache (upgrade this one)");
   }
   for (auto& record : stored_records(store_, prefix_)) {
@@ -79,9 +86,7 @@ ItemPtr Catalog::get(Ino id) const {
 ItemPtr Catalog::at(const std::string& path) const {
   if (path.empty()) return root();
   const auto parent = at(parent_of(path));
-  if (!parent) return nullptr;
-  const auto found = parent->children.find(leaf_of(path));
-  return found != parent->children.end() ? found->second : nullptr;
+  return parent ? parent->child(leaf_of(path)) : nullptr;
 }
 
 ItemPtr Catalog::from(const std::string& origin_path) const {
@@ -103,6 +108,19 @@ std::vector<ItemPtr> Catalog::all_from_below(const std::string& origin_path) con
     found.push_back(each->second->shared_from_this());
   }
   return found;
+}
+
+ItemPtr Catalog::item_of(Ino id) const {
+  auto item = get(id);
+  if (!item) refuse(ESTALE);
+  return item;
+}
+
+ItemPtr Catalog::directory_of(Ino id) const {
+  auto directory = item_of(id);
+  if (!directory->is_directory) refuse(ENOTDIR);
+  if (!directory->has_name()) refuse(ENOENT);
+  return directory;
 }
 
 std::vector<ItemPtr> Catalog::predecessors_of(const Item& item) const {

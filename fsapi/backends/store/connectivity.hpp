@@ -13,7 +13,8 @@ class Connectivity {
  public:
   static constexpr std::chrono::seconds longest_pause{30};
   static constexpr std::uint64_t weak_bytes_per_second = 16'000;
-  /// Then it counts as strong until it is measured again, so changes do trickle out.
+  /// After this time a weak link counts as strong until it is measured again, so changes trickle
+  /// out.
   static constexpr std::chrono::minutes weak_time{5};
 
   LinkMode chosen = LinkMode::automatic;
@@ -28,7 +29,7 @@ class Connectivity {
     return chosen != LinkMode::disconnected && (!problem_ || now >= retry_at_);
   }
 
-  /// From when changes may go unasked.
+  /// From when changes may be sent in the background.
   [[nodiscard]] Time sends_from() const {
     if (chosen == LinkMode::weak || chosen == LinkMode::disconnected) return never;
     return std::max(problem_ ? retry_at_ : Time(),
@@ -51,9 +52,9 @@ class Connectivity {
     problem_ = cause;
   }
 
-  /// `others` were under way beside it, and shared the link.
+  /// Measures the link by one transfer. `others` is how many more shared the link meanwhile.
   void transferred(std::uint64_t bytes, Duration time, std::size_t others, Time now) {
-    if (bytes < 4 * weak_bytes_per_second) return;  // It says more of latency than of speed.
+    if (bytes < 4 * weak_bytes_per_second) return;  // A short transfer only measures latency.
     const double rate =
         static_cast<double>(bytes * (others + 1)) / std::chrono::duration<double>(time).count();
     weak_until_ = rate < weak_bytes_per_second ? now + weak_time : Time();

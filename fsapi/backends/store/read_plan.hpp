@@ -23,7 +23,7 @@ class ReadPlan {
     return Range{read.begin, ahead_}.rounded(limits::block_bytes);
   }
 
-  /// What its reader is likely to want next.
+  /// What the reader is likely to want next.
   [[nodiscard]] Range near() const {
     return {next_ - std::min(next_, slack), std::max(next_, ahead_) + slack};
   }

@@ -6,7 +6,7 @@
 
 namespace ferry::detail {
 
-inline constexpr std::uint32_t hoard_format_version = 1;
+inline constexpr std::uint32_t cache_format_version = 1;
 
 using WallTime = std::chrono::system_clock::time_point;
 
@@ -14,10 +14,19 @@ inline std::chrono::nanoseconds wall_clock() {
   return std::chrono::system_clock::now().time_since_epoch();
 }
 
+/// One moment on both clocks, for state machines, which read no clock themselves.
+struct Instant {
+  Time steady;
+  std::chrono::nanoseconds wall{};
+
+  static Instant now() { return {Clock::now(), wall_clock()}; }
+};
+
 struct OfflineCacheHead {
-  std::uint32_t version = hoard_format_version;
+  std::uint32_t version = cache_format_version;
   LinkMode mode = LinkMode::automatic;
-  bool was_reached = false;  ///< Until then, no answer is more likely a wrong URL than a dead link.
+  /// The store has answered once. Until then, silence is more likely a wrong URL than a dead link.
+  bool was_reached = false;
   FERRY_FIELDS(version, mode, was_reached)
 };
 
@@ -41,7 +50,7 @@ struct Origin {
 };
 
 /// The numbers are stored.
-enum class Shipping : std::uint8_t {
+enum class OperationKind : std::uint8_t {
   put,
   move,
   remove,
@@ -52,8 +61,9 @@ enum class Shipping : std::uint8_t {
   list,            ///< Learns what is in a directory that has to be moved entry by entry.
 };
 
+/// An operation that was sent to the store, and whose outcome is not known yet.
 struct Attempt {
-  Shipping kind{};
+  OperationKind kind{};
   std::string path;
   std::string digest;  ///< For a put.
   FERRY_FIELDS(kind, path, digest)
@@ -105,9 +115,9 @@ struct Conflict {
   Act client{};
   Act server{};
   bool has_client_won = false;
-  std::string copy;  ///< Where the loser is, if it had contents.
+  std::string copy;  ///< The path of the version that lost, if that had contents.
   std::chrono::nanoseconds time{};
-  Later<bool> is_incomplete;  ///< Ours became the copy only because it was not written whole.
+  Later<bool> is_incomplete;  ///< The local version lost only because it was not written whole.
   FERRY_FIELDS(path, client, server, has_client_won, copy, time, is_incomplete)
 };
 

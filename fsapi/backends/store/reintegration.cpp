@@ -6,8 +6,8 @@
 #include <cerrno>
 
 #include "fsapi/backends/store/blob.hpp"
+#include "persistence/base/cancellation.hpp"
 #include "persistence/base/paths.hpp"
-#include "persistence/base/threads.hpp"
 #include "persistence/objects/registry.hpp"
 
 namespace ferry::detail {
@@ -23,16 +23,18 @@ constexpr std::uint64_t largest_doubtful_file = 64U << 20U;  // Nobody rewrites 
 constexpr auto coarse_doubt = 1100ms;
 constexpr std::string_view temporary_prefix = "ferry-moving-";
 
-class Courier {
+class Reintegrator {
  public:
-  Courier(ObjectStore& store, const Shipment& shipment)
-      : store_(store), job_(shipment), origin_(shipment.origin) {}
+  Reintegrator(ObjectStore& store, const StoreOperation& operation,
+               const ReintegrationContext& context)
+      : store_(store), operation_(operation), context_(context), origin_(operation.origin) {}
 
-  /// Each round but a hopeful first starts with a look at the store. Nothing asks for another.
-  Receipt run() {
+  /// The first round may be optimistic, and rely on a conditional request. Every other round starts
+  /// with a look at the store. A step that returns nothing asks for another round.
+  OperationResult run() {
     for (int round = 0; round < most_rounds; ++round) {
       try {
-        if (auto receipt = step(round == 0 && is_origin_sure())) return std::move(*receipt);
+        if (auto result = step(round == 0 && is_origin_sure())) return std::move(*result);
       } catch (const Error& error) {
         const bool is_of_path = error.os_error() == ENOENT || error.os_error() == ENOTDIR;
         if (error.os_error() == ESTALE || (is_of_path && round < 2)) continue;
@@ -45,24 +47,40 @@ class Courier {
   }
 
  private:
-  std::optional<Receipt> step(bool is_hopeful) {
-    switch (job_.kind) {
-      case Shipping::put:
-        return is_hopeful ? put(origin_ ? origin_->version : "") : put_with_care();
-      case Shipping::move:
-        return is_hopeful ? move(origin_->version, job_.replaced ? job_.replaced->version : "")
-                          : move_with_care();
-      case Shipping::move_directory:
+  /// The file that a move is to replace, also when an inquiry asks how that move ended.
+  [[nodiscard]] std::optional<Origin> replaced() const {
+    if (const auto* move = std::get_if<store_op::Move>(&operation_.action)) return move->replaced;
+    const auto* inquiry = std::get_if<store_op::Inquire>(&operation_.action);
+    return inquiry != nullptr ? inquiry->replaced : std::nullopt;
+  }
+  /// For a put or a move.
+  [[nodiscard]] std::chrono::nanoseconds modified() const {
+    const auto* put = std::get_if<store_op::Put>(&operation_.action);
+    return put != nullptr ? put->modified : std::get<store_op::Move>(operation_.action).modified;
+  }
+  /// For an inquiry.
+  [[nodiscard]] const Attempt& attempt() const {
+    return std::get<store_op::Inquire>(operation_.action).attempt;
+  }
+
+  std::optional<OperationResult> step(bool is_optimistic) {
+    switch (operation_.kind()) {
+      case OperationKind::put:
+        return is_optimistic ? put(origin_ ? origin_->version : "") : put_checked();
+      case OperationKind::move:
+        return is_optimistic ? move(origin_->version, replaced() ? replaced()->version : "")
+                             : move_checked();
+      case OperationKind::move_directory:
         return move_directory();
-      case Shipping::remove:
-        return is_hopeful ? remove(origin_->version) : remove_with_care();
-      case Shipping::make_directory:
+      case OperationKind::remove:
+        return is_optimistic ? remove(origin_->version) : remove_checked();
+      case OperationKind::make_directory:
         return make_directory();
-      case Shipping::remove_directory:
+      case OperationKind::remove_directory:
         return remove_directory();
-      case Shipping::inquire:
+      case OperationKind::inquire:
         return inquire();
-      case Shipping::list:
+      case OperationKind::list:
         break;
     }
     return std::nullopt;
@@ -71,9 +89,10 @@ class Courier {
   /// Servers have many ways to say that a part of the path is a file.
   std::string file_above(const Error& failure) {
     const std::array causes{ENOTDIR, ENOENT, EACCES, EROFS, EIO};
-    if (std::ranges::count(causes, failure.os_error()) == 0 || job_.kind == Shipping::inquire)
+    if (std::ranges::count(causes, failure.os_error()) == 0 ||
+        operation_.kind() == OperationKind::inquire)
       return {};
-    for (auto above = parent_of(job_.path); !above.empty(); above = parent_of(above)) {
+    for (auto above = parent_of(operation_.path); !above.empty(); above = parent_of(above)) {
       // In a store such as S3, a directory can outlast the one above it.
       if (const auto there = store_.stat(above); there && !there->is_directory) return above;
     }
@@ -82,21 +101,22 @@ class Courier {
 
   /// Whether the change would destroy a version that came after the one read here.
   [[nodiscard]] bool is_outdated(const Origin& origin) const {
-    const bool is_only_moved = job_.kind == Shipping::move && origin.path != job_.path;
+    const bool is_only_moved =
+        operation_.kind() == OperationKind::move && origin.path != operation_.path;
     return !is_only_moved && origin.knowledge == Origin::Knowledge::outdated;
   }
   [[nodiscard]] static bool is_doubtful(const Origin& origin) {
     return origin.doubtful_until && !origin.digest.empty();
   }
   [[nodiscard]] bool is_unchanged() const {
-    return origin_ && !job_.digest.empty() && origin_->digest == job_.digest;
+    return origin_ && !context_.digest.empty() && origin_->digest == context_.digest;
   }
   /// Whether a condition on its version is enough to protect what the store has.
   [[nodiscard]] bool is_sure(const std::optional<Origin>& origin) const {
     return !origin || (!origin->version.empty() && !is_outdated(*origin) && !is_doubtful(*origin));
   }
   [[nodiscard]] bool is_origin_sure() const {
-    return is_sure(origin_) && is_sure(job_.replaced) && !job_.is_incomplete && !is_unchanged();
+    return is_sure(origin_) && is_sure(replaced()) && !context_.is_incomplete && !is_unchanged();
   }
 
   /// Whether `there` has what this node last saw of `origin`.
@@ -121,14 +141,14 @@ class Courier {
 
   /// A store that ignores case or accents shows one file under two paths. To take it for a copy
   /// that is already in place, and then remove the "other", would remove the only one.
-  std::optional<Receipt> if_alias(const std::string& other) {
-    if (other.empty() || other == job_.path || leaf_of(other).starts_with(temporary_prefix)) {
+  std::optional<OperationResult> if_alias(const std::string& other) {
+    if (other.empty() || other == operation_.path || leaf_of(other).starts_with(temporary_prefix)) {
       return std::nullopt;
     }
-    return Receipt{.origin = origin_, .alias = other};
+    return OperationResult{.origin = origin_, .alias = other};
   }
 
-  /// Empty if it is damaged.
+  /// Empty if the file is damaged.
   std::string digest_at(const std::string& path, const ObjectInfo& there) try {
     if (hashed_.first == path + there.version) return hashed_.second;
     Digest digest;
@@ -141,19 +161,21 @@ class Courier {
     return {};
   }
 
-  Receipt inquire() {
-    const auto there = store_.stat(job_.path);
+  OperationResult inquire() {
+    const auto there = store_.stat(operation_.path);
     const bool is_file = there && !there->is_directory;
-    switch (job_.attempt.kind) {
-      case Shipping::put:
+    switch (attempt().kind) {
+      case OperationKind::put:
         return {is_file ? origin_after_put(*there) : origin_};
-      case Shipping::move:
-        return is_file && !store_.stat(origin_->path) && is_moved_here(*there) ? moved(*there)
-                                                                               : Receipt{origin_};
-      case Shipping::move_directory:
-        return {there && !is_file && !store_.stat(origin_->path) ? Origin{job_.path} : origin_};
-      case Shipping::make_directory:
-        return {there && !is_file ? Origin{job_.path} : origin_};
+      case OperationKind::move:
+        return is_file && !store_.stat(origin_->path) && is_moved_here(*there)
+                   ? moved(*there)
+                   : OperationResult{origin_};
+      case OperationKind::move_directory:
+        return {there && !is_file && !store_.stat(origin_->path) ? Origin{operation_.path}
+                                                                 : origin_};
+      case OperationKind::make_directory:
+        return {there && !is_file ? Origin{operation_.path} : origin_};
       default:
         return {there ? origin_ : std::nullopt};
     }
@@ -162,103 +184,109 @@ class Courier {
   std::optional<Origin> origin_after_put(const ObjectInfo& there) {
     if (origin_ && there.version == origin_->version && !origin_->doubtful_until) return origin_;
     const auto size = there.size.value_or(0);
-    const bool may_be_torn = !store_.features.atomic_put && size < job_.contents.size;
-    if (!Digest::has_size(job_.attempt.digest, size) && !may_be_torn) return origin_;
-    auto own = origin_of(job_.path, there);
-    own.digest = digest_at(job_.path, there);
-    const bool is_torn = may_be_torn && (own.digest.empty() ||
-                                         own.digest == Digest::of({size, job_.contents.read_at}));
-    return is_torn || own.digest == job_.attempt.digest ? own : origin_;
+    const bool may_be_torn = !store_.features.atomic_put && size < context_.contents.size;
+    if (!Digest::has_size(attempt().digest, size) && !may_be_torn) return origin_;
+    auto own = origin_of(operation_.path, there);
+    own.digest = digest_at(operation_.path, there);
+    const bool is_torn =
+        may_be_torn &&
+        (own.digest.empty() || own.digest == Digest::of({size, context_.contents.read_at}));
+    return is_torn || own.digest == attempt().digest ? own : origin_;
   }
 
   bool is_moved_here(const ObjectInfo& there) {
     return !there.is_directory && (!origin_->size || there.size == origin_->size) &&
-           !matches(job_.replaced, there);
+           !matches(replaced(), there);
   }
 
-  Receipt sent(const std::string& version) {
-    Origin origin{job_.path, version, job_.contents.size, job_.modified, Origin::Knowledge::read};
+  OperationResult sent(const std::string& version) {
+    Origin origin{operation_.path, version, context_.contents.size, modified(),
+                  Origin::Knowledge::read};
     if ((store_.features.coarse_versions || is_version_by_time(version)) &&
-        job_.contents.size <= largest_doubtful_file) {
+        context_.contents.size <= largest_doubtful_file) {
       origin.doubtful_until = wall_clock() + coarse_doubt;
     }
-    origin.digest = job_.digest;
-    return {origin, std::move(note_)};
+    origin.digest = context_.digest;
+    return {origin, std::move(conflict_)};
   }
 
-  Receipt put(const std::string& expected) {
-    return sent(store_.put(job_.path, job_.contents, expected));
+  OperationResult put(const std::string& expected) {
+    return sent(store_.put(operation_.path, context_.contents, expected));
   }
 
-  Receipt put_with_care() {
+  OperationResult put_checked() {
     const auto client = origin_ ? Act::update : Act::create;
-    const auto there = store_.stat(job_.path);
+    const auto there = store_.stat(operation_.path);
     if (!there) {
-      if (origin_ && job_.winner == Winner::server) return yield(client, Act::remove);
-      if (origin_) note_ = Conflict{job_.path, client, Act::remove, true};
+      if (origin_ && context_.winner == Winner::server) return lose_conflict(client, Act::remove);
+      if (origin_) conflict_ = Conflict{operation_.path, client, Act::remove, true};
       return put("");
     }
-    if (there->is_directory) return yield(client, Act::create);
-    if (auto receipt = origin_ ? std::nullopt : if_alias(job_.path_being_vacated(there->version))) {
-      return std::move(*receipt);
+    if (there->is_directory) return lose_conflict(client, Act::create);
+    if (auto result =
+            origin_ ? std::nullopt : if_alias(context_.path_being_vacated(there->version))) {
+      return std::move(*result);
     }
     if (is_unchanged() && is_origin(*there)) return sent(there->version);
-    if (there->size == job_.contents.size && digest_at(job_.path, *there) == job_.digest) {
+    if (there->size == context_.contents.size &&
+        digest_at(operation_.path, *there) == context_.digest) {
       return sent(there->version);
     }
-    if (job_.is_incomplete) {
-      auto receipt = yield(client, Act::update);
-      receipt.conflict->is_incomplete.emplace(true);
-      return receipt;
+    if (context_.is_incomplete) {
+      auto result = lose_conflict(client, Act::update);
+      result.conflict->is_incomplete.emplace(true);
+      return result;
     }
-    // An empty one has nothing to lose, and may only be what a lock was put on.
+    // An empty file has nothing to lose, and may only be what a lock was put on.
     if (is_origin(*there) || (!origin_ && there->size == 0)) return put(there->version);
     const auto server = origin_ ? Act::update : Act::create;
-    if (!wins_over(*there)) return yield(client, server);
+    if (!wins_over(*there)) return lose_conflict(client, server);
     move_aside(*there, client, server);
     origin_.reset();
     return put("");
   }
 
-  Receipt moved(const std::string& version, bool is_same) {
+  OperationResult moved(const std::string& version, bool is_same) {
     auto origin = *origin_;
-    origin.path = job_.path;
-    // If it is not the same, the old version stays, and the next look finds that it has changed.
+    origin.path = operation_.path;
+    // If the contents differ, the old version stays, and the next lookup finds the change.
     if (is_same) origin.version = version;
-    return {origin, std::move(note_)};
+    return {origin, std::move(conflict_)};
   }
 
-  Receipt moved(const ObjectInfo& there) {
+  OperationResult moved(const ObjectInfo& there) {
     const bool is_same =
         there.version == origin_->version ||
-        (!origin_->digest.empty() && digest_at(job_.path, there) == origin_->digest);
+        (!origin_->digest.empty() && digest_at(operation_.path, there) == origin_->digest);
     return moved(there.version, is_same);
   }
 
-  Receipt move(const std::string& version, const std::string& replaced, bool is_same = true) {
-    return moved(store_.rename(origin_->path, job_.path, version, replaced), is_same);
+  OperationResult move(const std::string& version, const std::string& replaced,
+                       bool is_same = true) {
+    return moved(store_.rename(origin_->path, operation_.path, version, replaced), is_same);
   }
 
-  std::optional<Receipt> move_with_care() {
+  std::optional<OperationResult> move_checked() {
     const auto source = store_.stat(origin_->path);
-    const auto there = store_.stat(job_.path);
+    const auto there = store_.stat(operation_.path);
     const bool is_file_there = there && !there->is_directory;
     if (!source || source->is_directory) {
       if (there && is_moved_here(*there)) return moved(*there);
-      return Receipt{std::nullopt, Conflict{job_.path, Act::rename, Act::remove}};
+      return OperationResult{std::nullopt, Conflict{operation_.path, Act::rename, Act::remove}};
     }
     const bool is_same = is_origin(*source);
-    if (!is_same) note_ = Conflict{job_.path, Act::rename, Act::update, true};
+    if (!is_same) conflict_ = Conflict{operation_.path, Act::rename, Act::update, true};
     if (!there) return move(source->version, "", is_same);
-    if (matches(job_.replaced, *there)) return move(source->version, there->version, is_same);
+    if (matches(replaced(), *there)) return move(source->version, there->version, is_same);
     if (is_file_there) {
-      const auto twin = there->version == source->version ? origin_->path
-                                                          : job_.path_being_vacated(there->version);
-      if (auto receipt = if_alias(twin)) return receipt;
+      const auto twin = there->version == source->version
+                            ? origin_->path
+                            : context_.path_being_vacated(there->version);
+      if (auto result = if_alias(twin)) return result;
     }
-    // An empty one may only hold the name, for a lock that an earlier run left.
+    // An empty file may only hold the name, for a lock that an earlier run left.
     if (is_file_there && there->size == 0) {
-      store_.remove(job_.path, there->version);
+      store_.remove(operation_.path, there->version);
       return std::nullopt;
     }
     if (is_file_there && there->size == source->size && has_same_contents(*source, *there)) {
@@ -266,24 +294,25 @@ class Courier {
       return moved(there->version, is_same);
     }
     if (!is_file_there || !wins_over(*there)) {
-      return Receipt{origin_, yield(Act::rename, Act::create).conflict};
+      return OperationResult{origin_, lose_conflict(Act::rename, Act::create).conflict};
     }
     move_aside(*there, Act::rename, Act::create);
     return std::nullopt;
   }
 
   bool has_same_contents(const ObjectInfo& source, const ObjectInfo& there) {
-    const auto digest = digest_at(job_.path, there);
+    const auto digest = digest_at(operation_.path, there);
     return !digest.empty() && digest == digest_at(origin_->path, source);
   }
 
-  Receipt move_directory() {
+  OperationResult move_directory() {
     const auto source = store_.stat(origin_->path);
-    const auto there = store_.stat(job_.path);
-    if (there && !there->is_directory) return {origin_, yield(Act::rename, Act::create).conflict};
-    if (there && !source && has_tried_move_) return {Origin{job_.path}};
-    if (there && source && lower_case(job_.path) == lower_case(origin_->path)) {
-      if (auto receipt = if_alias(origin_->path)) return std::move(*receipt);
+    const auto there = store_.stat(operation_.path);
+    if (there && !there->is_directory)
+      return {origin_, lose_conflict(Act::rename, Act::create).conflict};
+    if (there && !source && has_tried_move_) return {Origin{operation_.path}};
+    if (there && source && lower_case(operation_.path) == lower_case(origin_->path)) {
+      if (auto result = if_alias(origin_->path)) return std::move(*result);
     }
     // Two directories merge, and of one that has gone, the files that are cached are put back.
     if (there || !source || !source->is_directory) {
@@ -291,86 +320,88 @@ class Courier {
     }
     try {
       has_tried_move_ = true;
-      store_.rename(origin_->path + '/', job_.path + '/', {}, "");
+      store_.rename(origin_->path + '/', operation_.path + '/', {}, "");
     } catch (const Error& error) {
       const std::array refusals{EXDEV, ENOTSUP, EACCES, EPERM};
       if (std::ranges::count(refusals, error.os_error()) == 0) throw;
       return {.origin = origin_, .must_move_entries = true};
     }
-    return {Origin{job_.path}};
+    return {Origin{operation_.path}};
   }
 
-  Receipt remove(const std::string& version) {
-    store_.remove(job_.path, version);
+  OperationResult remove(const std::string& version) {
+    store_.remove(operation_.path, version);
     return {};
   }
 
-  Receipt remove_with_care() {
-    const auto there = store_.stat(job_.path);
+  OperationResult remove_checked() {
+    const auto there = store_.stat(operation_.path);
     if (!there) return {};
     if (!there->is_directory && is_origin(*there)) return remove(there->version);
     const auto server = there->is_directory ? Act::create : Act::update;
-    if (job_.winner != Winner::client || there->is_directory) {
-      return {std::nullopt, Conflict{job_.path, Act::remove, server}};
+    if (context_.winner != Winner::client || there->is_directory) {
+      return {std::nullopt, Conflict{operation_.path, Act::remove, server}};
     }
     move_aside(*there, Act::remove, server);
     return {};
   }
 
-  Receipt make_directory() {
+  OperationResult make_directory() {
     // Some stores would let a file and a directory share the name, and others blame permissions.
-    const auto there = store_.stat(job_.path);
-    if (there && !there->is_directory) return yield(Act::create, Act::create);
-    if (!there) store_.put(job_.path + '/', {}, {});
-    return {Origin{job_.path}};
+    const auto there = store_.stat(operation_.path);
+    if (there && !there->is_directory) return lose_conflict(Act::create, Act::create);
+    if (!there) store_.put(operation_.path + '/', {}, {});
+    return {Origin{operation_.path}};
   }
 
-  Receipt remove_directory() try {
-    store_.remove(job_.path + '/', {});
+  OperationResult remove_directory() try {
+    store_.remove(operation_.path + '/', {});
     return {};
   } catch (const Error& error) {
     if (error.os_error() == ENOENT || error.os_error() == ENOTDIR) return {};
     if (error.os_error() != ENOTEMPTY) throw;
-    return {std::nullopt, Conflict{job_.path, Act::remove, Act::create}};
+    return {std::nullopt, Conflict{operation_.path, Act::remove, Act::create}};
   }
 
   [[nodiscard]] bool wins_over(const ObjectInfo& there) const {
-    return job_.winner == Winner::client || (job_.winner == Winner::last_writer &&
-                                             job_.modified > there.modified.time_since_epoch());
+    return context_.winner == Winner::client || (context_.winner == Winner::last_writer &&
+                                                 modified() > there.modified.time_since_epoch());
   }
 
-  Receipt yield(Act client, Act server) {
-    return {std::nullopt, Conflict{job_.path, client, server, false, free_path()}};
+  OperationResult lose_conflict(Act client, Act server) {
+    return {std::nullopt, Conflict{operation_.path, client, server, false, free_path()}};
   }
 
   void move_aside(const ObjectInfo& there, Act client, Act server) {
     const auto copy = free_path();
-    store_.rename(job_.path, copy, there.version, "");
-    job_.on_conflict({job_.path, client, server, true, copy});
+    store_.rename(operation_.path, copy, there.version, "");
+    context_.on_conflict({operation_.path, client, server, true, copy});
   }
 
   std::string free_path() {
-    const bool is_directory =
-        job_.kind == Shipping::make_directory || job_.kind == Shipping::move_directory;
+    const bool is_directory = operation_.kind() == OperationKind::make_directory ||
+                              operation_.kind() == OperationKind::move_directory;
     for (int number = 1; number <= most_copies; ++number) {
-      auto path = conflict_path(job_.path, number, is_directory);
-      if (job_.is_free(path) && !store_.stat(path)) return path;
+      auto path = conflict_path(operation_.path, number, is_directory);
+      if (context_.is_free(path) && !store_.stat(path)) return path;
     }
     throw Error(Errc::limit, "it has too many conflicting copies (remove some)", EEXIST);
   }
 
   ObjectStore& store_;
-  const Shipment& job_;
+  const StoreOperation& operation_;
+  const ReintegrationContext& context_;
   std::optional<Origin> origin_;
-  std::optional<Conflict> note_;
+  std::optional<Conflict> conflict_;
   std::pair<std::string, std::string> hashed_;
   bool has_tried_move_ = false;
 };
 
 }  // namespace
 
-Receipt deliver(ObjectStore& store, const Shipment& shipment) {
-  return Courier(store, shipment).run();
+OperationResult reintegrate(ObjectStore& store, const StoreOperation& operation,
+                            const ReintegrationContext& context) {
+  return Reintegrator(store, operation, context).run();
 }
 
 Origin origin_of(const std::string& path, const ObjectInfo& info) {
@@ -382,10 +413,11 @@ Origin origin_of(const std::string& path, const ObjectInfo& info) {
   return origin;
 }
 
-std::string temporary_path(const std::string& directory, const std::string& path) {
+std::string temporary_path(const std::string& directory, const std::string& path,
+                           std::chrono::nanoseconds now) {
   // The extension stays, as it chooses the store in a mash-up, and whether a file is compressed.
   const auto extension = extension_of(path).substr(0, 16);
-  return join_path(directory, fmt::format("{}{:x}{}{}", temporary_prefix, wall_clock().count(),
+  return join_path(directory, fmt::format("{}{:x}{}{}", temporary_prefix, now.count(),
                                           extension.empty() ? "" : ".", extension));
 }
 

@@ -1,316 +1,350 @@
-// Starting, stopping, and what all parts of an OfflineCache share.
 #include "fsapi/backends/store/cache/offline_cache.hpp"
 
 #include <cerrno>
 
-#include "actors/hosting/elastic_pool.hpp"
-#include "persistence/base/finally.hpp"
-#include "persistence/base/log.hpp"
+#include "fsapi/backends/store/cache/namespace_editor.hpp"
+#include "fsapi/backends/store/cache/pins.hpp"
 #include "persistence/base/paths.hpp"
 
 namespace ferry::detail {
-namespace {
 
-namespace fs = std::filesystem;
-using namespace std::chrono_literals;
+/// Each part is handed only parts above it. What a part must tell to one below it goes by a
+/// callback, and all of those are set here. They run with the lock.
+struct OfflineCache::Parts {
+  Parts(Store& store, const std::string& prefix, std::filesystem::path directory,
+        std::shared_ptr<CacheSpace> shared_space)
+      : space(std::move(shared_space)),
+        catalog(store, prefix),
+        storage(std::move(directory), monitor, *space, catalog) {}
 
-/// For a store that did not answer last time, while the cache could answer at once.
-constexpr auto probe_time = 2s;
-
-Error stopped() { return {Errc::shut_down, "its node has stopped", ENOTCONN}; }
-
-}  // namespace
-
-OfflineCache::OfflineCache(Store& store, const std::string& prefix, fs::path directory,
-                           std::shared_ptr<CacheSpace> space)
-    : directory_(std::move(directory)), space_(std::move(space)), catalog_(store, prefix) {
-  if (::mkdir(directory_.c_str(), 0700) != 0 && errno != EEXIST) {
-    throw Error::from_errno(errno, "cannot make " + directory_.string());
+  UploadQueue::Events queue_events() {
+    return {
+        .item_updated = [this](Item& item) FERRY_REQUIRES(cache_mutex) { storage.charge(item); },
+        .blob_unneeded = [this](Ino id)
+                             FERRY_REQUIRES(cache_mutex) { storage.delete_blob_later(id); },
+        .queued = [this](Time due) FERRY_REQUIRES(cache_mutex) { wake_uploader(due); },
+        .urgency_ended = [this] { monitor.notify(); }};
   }
-  link_.chosen = catalog_.head.mode;
-  const std::lock_guard lock(space_->mutex);
+
+  Merger::Events merger_events() {
+    return {
+        .pinned_file_outdated = [this]() FERRY_REQUIRES(cache_mutex) { pins.refresh_by(long_ago); },
+        .pinned_item_added =
+            [this]() FERRY_REQUIRES(cache_mutex) {
+              if (!pins.is_fetching()) pins.refresh_by(long_ago);
+            }};
+  }
+
+  void wake_uploader(Time due) FERRY_REQUIRES(cache_mutex) {
+    uploader.wake_at(due == long_ago ? due : std::max(due, link.background_from()));
+  }
+
+  void link_improved() FERRY_REQUIRES(cache_mutex) {
+    if (!queue.empty()) uploader.wake_at(long_ago);
+    pins.reschedule();
+  }
+
+  std::shared_ptr<CacheSpace> space;
+  CacheMonitor monitor{space->mutex};
+  JobGroup jobs;
+  Catalog catalog FERRY_GUARDED_BY(cache_mutex);
+  CacheStorage storage;
+  StoreLink link{monitor, catalog, [this]() FERRY_REQUIRES(cache_mutex) { link_improved(); }};
+
+  // The state machine that decides what to send, and when.
+  UploadQueue queue FERRY_GUARDED_BY(cache_mutex){catalog, queue_events()};
+  Origins origins FERRY_GUARDED_BY(cache_mutex){catalog, queue};
+  LocalChanges changes FERRY_GUARDED_BY(cache_mutex){
+      catalog, queue, origins,
+      [this](Store::Survives survives) FERRY_REQUIRES(cache_mutex) { storage.commit(survives); }};
+  UploadPlanner planner FERRY_GUARDED_BY(cache_mutex){catalog, queue, origins};
+
+  Merger merger{catalog, queue, origins, storage, merger_events()};
+  Uploader uploader{monitor,
+                    jobs,
+                    queue,
+                    origins,
+                    planner,
+                    storage,
+                    link,
+                    merger,
+                    [this](CacheLock& lock, const ItemPtr& directory)
+                        FERRY_REQUIRES(cache_mutex) { names.relist(lock, directory); }};
+  Namespace names{monitor, jobs, catalog, origins, storage, link, merger, uploader};
+  Downloader downloader{monitor, jobs, *space, queue, storage, link, uploader, names};
+  NamespaceEditor editor{monitor, catalog, queue, origins,   changes,
+                         storage, link,    names, downloader};
+  BlobWriter writer{monitor, *space, catalog, queue, changes, storage, link, downloader};
+  OpenBlobs blobs{monitor, *space, catalog, queue, storage, link, names, downloader, writer};
+  Pins pins{monitor, *space, catalog, changes, storage, link, names, downloader, blobs};
+};
+
+OfflineCache::OfflineCache(Store& store, const std::string& prefix, std::filesystem::path directory,
+                           std::shared_ptr<CacheSpace> space)
+    : parts_(std::make_unique<Parts>(store, prefix, std::move(directory), std::move(space))) {
+  const CacheLock lock(parts_->monitor);
   try {
-    recover();
+    parts_->storage.recover();
+    parts_->planner.recover();
+    parts_->pins.recover();
+    parts_->storage.notify_and_try_commit();
   } catch (...) {
-    space_->forget(*this);
+    parts_->space->forget(parts_->storage);
     throw;
   }
 }
 
 OfflineCache::~OfflineCache() { stop(); }
 
-void OfflineCache::recover() {
-  std::map<Ino, std::uint64_t> blobs;
-  for (const auto& entry : fs::directory_iterator(directory_)) {
-    const auto item = catalog_.get(std::strtoull(entry.path().filename().c_str(), nullptr, 10));
-    item ? void(blobs[item->id] = entry.file_size()) : void(::unlink(entry.path().c_str()));
-  }
-  for (const auto& [id, item] : std::unordered_map(catalog_.items())) {
-    const auto blob = blobs.find(id);
-    if (item->is_dirty) {
-      item->is_torn |= item->is_rewriting || (item->origin && blob == blobs.end());
-      item->is_rewriting = false;
-      item->size = blob != blobs.end() ? blob->second : 0;
-    } else if (!item->durable.empty() && (blob == blobs.end() || blob->second != item->size)) {
-      item->cached = item->durable = {};
-      catalog_.touch(*item);
-      has_unrecorded_eviction_ = true;
-    }
-    if (item->attempt) claim(item, item->attempt->path);
-    if (item->is_pinned) pins_due_ = long_ago;
-    if (!item->origin && !item->is_unsent()) catalog_.unlink(*item);
-    space_->charge(*this, *item, item->cached.bytes());
-    if (item->is_unsent() || !item->has_name()) note(*item);
-  }
-  publish();
+void OfflineCache::stop() {
+  if (!parts_->monitor.stop()) return;
+  parts_->uploader.stop();
+  parts_->pins.stop();
+  parts_->jobs.wait();
+  const CacheLock lock(parts_->monitor, CacheLock::even_if_stopped);
+  parts_->space->forget(parts_->storage);
 }
 
 void OfflineCache::connect(Connection connection) {
-  expire();
-  const auto lock = enter();
-  std::swap(connection_, connection);
-  work_.notify_one();
+  const CacheLock lock(parts_->monitor);
+  parts_->names.expire();
+  connection = parts_->link.connect(std::move(connection));
+  parts_->planner.set_features(parts_->link.features());
 }
 
 void OfflineCache::expire() {
-  const auto lock = enter();
-  link_.reached();
-  for (const auto& [id, item] : catalog_.items()) {
-    item->checked = item->verified = item->listed = long_ago;
-    item->absent.clear();
-  }
-  work_.notify_one();
+  const CacheLock lock(parts_->monitor);
+  parts_->names.expire();
 }
 
 void OfflineCache::activate() {
-  const auto lock = enter();
-  is_active_ = true;
-  start_scheduler();
+  const CacheLock lock(parts_->monitor);
+  parts_->link.activate();
 }
 
 bool OfflineCache::has_work() {
-  const auto lock = enter();
-  return !unsent_.empty() || pins_due_ != never;
-}
-
-void OfflineCache::stop() {
-  Lock lock(space_->mutex);
-  if (is_stopping_.exchange(true)) return;
-  changed_.notify_all();
-  work_.notify_one();
-  changed_.wait(lock, [&] { return calls_ == 0; });
-  lock.unlock();
-  if (scheduler_.joinable()) scheduler_.join();
-  threads_.wait();
-  lock.lock();
-  space_->forget(*this);
+  const CacheLock lock(parts_->monitor);
+  return !parts_->queue.empty() || parts_->pins.is_refresh_planned();
 }
 
 void OfflineCache::set_mode(LinkMode mode) {
-  const auto lock = enter();
-  catalog_.head.mode = link_.chosen = mode;
-  link_.reached();
-  catalog_.touch_head();
-  commit(Store::Survives::power_cut);
-  work_.notify_one();
+  const CacheLock lock(parts_->monitor);
+  parts_->link.set_mode(mode);
+  parts_->storage.commit(Store::Survives::power_cut);
 }
 
 OfflineCacheReport OfflineCache::report(const std::string& top) {
-  const auto lock = enter();
-  OfflineCacheReport report{.chosen = link_.chosen,
-                            .mode = link_.mode(Clock::now()),
-                            .conflicts = catalog_.conflicts().size(),
-                            .was_reached = catalog_.head.was_reached,
-                            .reads = reads_};
-  if (link_.problem()) report.problem = link_.problem()->what();
-  for (const auto& item : unsent_below(top)) {
+  const CacheLock lock(parts_->monitor);
+  const auto& link = parts_->link;
+  OfflineCacheReport report{.chosen = link.chosen_mode(),
+                            .mode = link.mode(),
+                            .bytes_to_fetch = parts_->pins.bytes_to_fetch(),
+                            .conflicts = parts_->catalog.conflicts().size(),
+                            .was_reached = parts_->catalog.head.was_reached,
+                            .reads = parts_->blobs.reads()};
+  if (link.problem()) report.problem = link.problem()->what();
+  for (const auto& item : parts_->queue.unsent_below(top)) {
     ++report.changes;
     const auto size = item->is_dirty && item->has_name() ? item->size.value_or(0) : 0;
     report.bytes += size - std::min<std::uint64_t>(size, item->sent_bytes);
     if (item->failure && report.problem.empty()) report.problem = item->failure->what();
   }
-  for (const auto& files : hoarding_) {
-    for (const auto& item : files) {
-      if (!item->is_whole()) report.bytes_to_fetch += item->size.value_or(0) - item->cached.bytes();
-    }
-  }
   return report;
 }
 
 StoreFeatures OfflineCache::features() {
-  const auto lock = enter();
-  return connection_.store ? connection_.store->features : StoreFeatures();
+  const CacheLock lock(parts_->monitor);
+  return parts_->link.features();
 }
 
 struct statvfs OfflineCache::space() {
-  struct statvfs space{};
-  if (::statvfs(directory_.c_str(), &space) != 0) refuse(errno);
-  const auto lock = enter();
-  space.f_blocks = space_->limit() / space.f_frsize;
-  space.f_bfree = space.f_bavail = std::min<std::uint64_t>(
-      space.f_bavail, space.f_blocks - std::min(space.f_blocks, space_->fixed() / space.f_frsize));
-  return space;
+  struct statvfs disk{};
+  if (::statvfs(parts_->storage.directory().c_str(), &disk) != 0) refuse(errno);
+  const CacheLock lock(parts_->monitor);
+  disk.f_blocks = parts_->space->limit() / disk.f_frsize;
+  const auto fixed_blocks =
+      std::min<std::uint64_t>(disk.f_blocks, parts_->space->fixed() / disk.f_frsize);
+  disk.f_bfree = disk.f_bavail =
+      std::min<std::uint64_t>(disk.f_bavail, disk.f_blocks - fixed_blocks);
+  return disk;
 }
 
 std::uint64_t OfflineCache::limit_space(std::uint64_t bytes) {
-  const auto lock = enter();
-  space_->set_limit(bytes);
-  space_->make_room(0);
-  return space_->used();
+  const CacheLock lock(parts_->monitor);
+  parts_->space->set_limit(bytes);
+  parts_->space->make_room(0);
+  return parts_->space->used();
 }
 
 std::vector<std::string> OfflineCache::advice(const std::string& top) {
-  auto lock = enter();
+  CacheLock lock(parts_->monitor);
   std::vector<std::string> warnings;
-  for (const auto& item : unsent_below(top)) {
+  for (const auto& item : parts_->queue.unsent_below(top)) {
     if (!item->has_name() || !item->is_being_rewritten()) continue;
     warnings.push_back(item->name + " is still being written, and is sent once it is closed");
   }
-  const auto advise = connection_.advice;
-  lock.unlock();
+  const auto advise = parts_->link.connection().advice;
+  const Unlocked unlocked(lock);
   if (advise) std::ranges::move(advise(top), std::back_inserter(warnings));
   return warnings;
 }
 
-fs::path OfflineCache::blob_of(Ino id) const { return directory_ / std::to_string(id); }
+std::filesystem::path OfflineCache::blob_of(Ino id) const { return parts_->storage.blob_of(id); }
 
 std::vector<Conflict> OfflineCache::conflicts(const std::string& top, bool clears) {
-  const auto lock = enter();
+  const CacheLock lock(parts_->monitor);
   std::vector<Conflict> found;
-  for (const auto& [number, conflict] : std::map(catalog_.conflicts())) {
+  for (const auto& [number, conflict] : std::map(parts_->catalog.conflicts())) {
     if (!is_at_or_below(conflict.path, top)) continue;
     found.push_back(conflict);
-    if (clears) catalog_.erase_conflict(number);
+    if (clears) parts_->catalog.erase_conflict(number);
   }
-  if (clears) commit();
+  if (clears) parts_->storage.commit();
   return found;
 }
 
-OfflineCache::Lock OfflineCache::enter() {
-  Lock lock(space_->mutex);
-  if (is_stopping_) throw stopped();
-  return lock;
+void OfflineCache::reach(const std::string& path) {
+  CacheLock lock(parts_->monitor);
+  parts_->names.reach(lock, path);
 }
 
-ItemPtr OfflineCache::item_of(Ino id) const {
-  auto item = catalog_.get(id);
-  if (!item) refuse(ESTALE);
-  return item;
+Ino OfflineCache::resolve(const std::string& path) {
+  CacheLock lock(parts_->monitor);
+  return parts_->names.resolve(lock, path)->id;
 }
 
-void OfflineCache::note(Item& item) {
-  const auto held = item.shared_from_this();
-  catalog_.touch(item);
-  if (!item.has_name() && item.is_idle()) {
-    item.cached = item.durable = {};
-    item.is_dirty = false;
-    if (!item.is_directory) unwanted_blobs_.push_back(item.id);
-    if (!item.origin && !item.attempt) catalog_.erase(item);
+Ino OfflineCache::find(Ino directory, const std::string& name) {
+  CacheLock lock(parts_->monitor);
+  return parts_->names.find(lock, directory, name);
+}
+
+ItemStatus OfflineCache::status(Ino id) {
+  CacheLock lock(parts_->monitor);
+  return parts_->names.status(lock, id);
+}
+
+bool OfflineCache::is_directory(Ino id) {
+  const CacheLock lock(parts_->monitor);
+  return parts_->catalog.item_of(id)->is_directory;
+}
+
+std::string OfflineCache::path_of(Ino id) {
+  const CacheLock lock(parts_->monitor);
+  const auto item = parts_->catalog.get(id);
+  if (!item || !item->has_name()) refuse(ENOENT);
+  return item->path();
+}
+
+std::vector<ItemStatus> OfflineCache::list(Ino directory, bool wants_sizes) {
+  CacheLock lock(parts_->monitor);
+  return parts_->names.list(lock, directory, wants_sizes);
+}
+
+Ino OfflineCache::make(Ino directory, const std::string& name, bool is_directory,
+                       std::uint32_t permissions) {
+  CacheLock lock(parts_->monitor);
+  return parts_->editor.make(lock, directory, name, is_directory, permissions);
+}
+
+std::pair<Ino, bool> OfflineCache::find_or_make(Ino directory, const std::string& name,
+                                                std::uint32_t permissions) {
+  CacheLock lock(parts_->monitor);
+  return parts_->editor.find_or_make(lock, directory, name, permissions);
+}
+
+void OfflineCache::remove(Ino directory, const std::string& name,
+                          std::optional<bool> is_directory) {
+  CacheLock lock(parts_->monitor);
+  parts_->editor.remove(lock, directory, name, is_directory);
+}
+
+void OfflineCache::rename(Ino directory, const std::string& name, Ino new_directory,
+                          const std::string& new_name, bool replaces) {
+  CacheLock lock(parts_->monitor);
+  parts_->editor.rename(lock, directory, name, new_directory, new_name, replaces);
+}
+
+std::shared_ptr<void> OfflineCache::watch_moves(MoveWatcher watcher) {
+  std::shared_ptr<MoveWatcher> watch(
+      new MoveWatcher(std::move(watcher)), [self = shared_from_this()](MoveWatcher* ended) {
+        const std::unique_ptr<MoveWatcher> owned(ended);
+        const CacheLock lock(self->parts_->monitor, CacheLock::even_if_stopped);
+        self->parts_->editor.remove_watcher(*ended);
+      });
+  const CacheLock lock(parts_->monitor, CacheLock::even_if_stopped);
+  parts_->editor.add_watcher(*watch);
+  return watch;
+}
+
+void OfflineCache::set_attributes(Ino id, std::optional<std::uint32_t> permissions,
+                                  std::optional<std::chrono::nanoseconds> modified) {
+  const CacheLock lock(parts_->monitor);
+  parts_->editor.set_attributes(id, permissions, modified);
+}
+
+void OfflineCache::sync_names() {
+  CacheLock lock(parts_->monitor);
+  parts_->storage.sync(lock);
+}
+
+std::size_t OfflineCache::discard(const std::string& top) {
+  CacheLock lock(parts_->monitor);
+  return parts_->editor.discard(lock, top);
+}
+
+OfflineCache::Opened OfflineCache::open(Ino id, int flags) {
+  CacheLock lock(parts_->monitor);
+  return parts_->blobs.open(lock, id, flags, shared_from_this());
+}
+
+Backed OfflineCache::reopen(Ino id, int access_mode) {
+  const CacheLock lock(parts_->monitor);
+  return parts_->blobs.reopen(id, access_mode, shared_from_this());
+}
+
+std::optional<OfflineCache::Opened> OfflineCache::open_version(const std::string& path,
+                                                               const std::string& version) {
+  CacheLock lock(parts_->monitor);
+  return parts_->blobs.open_version(lock, path, version, shared_from_this());
+}
+
+bool OfflineCache::read_cached(const std::string& path, const std::string& version,
+                               std::uint64_t offset, std::span<char> buffer) {
+  const CacheLock lock(parts_->monitor);
+  return parts_->blobs.read_cached(path, version, offset, buffer);
+}
+
+void OfflineCache::interrupt_writer(Ino id) {
+  const CacheLock lock(parts_->monitor, CacheLock::even_if_stopped);
+  parts_->writer.interrupt(id);
+}
+
+void OfflineCache::sync(const std::string& top, Rewrites rewrites) {
+  CacheLock lock(parts_->monitor);
+  parts_->uploader.send_all(lock, top, rewrites);
+  if (const auto make_safe = parts_->link.connection().make_safe) {
+    parts_->link.call(lock, [&](ObjectStore&) { make_safe(top); });
   }
-  space_->charge(*this, item, item.is_dirty ? item.size.value_or(0) : item.cached.bytes());
-  requeue(item);
-  for (const auto& weak : std::exchange(item.blocked, {})) {
-    const auto waiter = weak.lock();
-    if (waiter && waiter->blocker.lock() == held) requeue(*waiter);
-  }
 }
 
-void OfflineCache::commit(Store::Survives survives) {
-  const auto attempt = [&] {
-    catalog_.commit(has_unrecorded_eviction_ ? Store::Survives::power_cut : survives);
-  };
-  try {
-    attempt();
-  } catch (const Error& error) {
-    if (error.os_error() != ENOSPC) throw;
-    space_->make_disk_room(0);
-    attempt();
-  }
-  has_unrecorded_eviction_ = false;
-  for (const auto id : std::exchange(unwanted_blobs_, {})) ::unlink(blob_of(id).c_str());
+std::optional<Error> OfflineCache::flush(const std::string& top) {
+  CacheLock lock(parts_->monitor);
+  return parts_->uploader.flush(lock, top);
 }
 
-void OfflineCache::commit_or_undo(const std::vector<ItemPtr>& items,
-                                  const std::function<void()>& change, Store::Survives survives) {
-  std::vector<ItemRecord> before;
-  before.reserve(items.size());
-  for (const auto& item : items) before.push_back(*item);
-  change();
-  try {
-    commit(survives);
-  } catch (const Error&) {
-    catalog_.roll_back(before);
-    for (const auto& item : items) note(*item);
-    throw;
-  }
+void OfflineCache::pin(const std::string& path) {
+  CacheLock lock(parts_->monitor);
+  parts_->pins.pin(lock, path);
 }
 
-void OfflineCache::publish() try {
-  changed_.notify_all();
-  commit();
-} catch (const Error& error) {
-  log(error.os_error() == ENOSPC ? Severity::info : Severity::error,
-      error.within("cannot record what is cached").what());
+void OfflineCache::unpin(const std::string& path) {
+  CacheLock lock(parts_->monitor);
+  parts_->pins.unpin(lock, path);
 }
 
-void OfflineCache::wait(Lock& lock, const std::function<bool()>& is_done) {
-  if (is_done()) return;
-  const ElasticPool::Waiting waiting;
-  while (!changed_.wait_for(lock, 100ms, [&] { return is_stopping_ || is_done(); })) {
-    const Unlocked unlocked(lock);
-    throw_if_cancelled();
-    throw_if_cancelled();
-  }
-  if (is_stopping_) throw stopped();
-}
-
-void OfflineCache::call(Lock& lock, const std::function<void(ObjectStore&)>& request) {
-  if (is_stopping_) throw stopped();
-  const auto store = connection_.store;
-  if (!store || link_.chosen == LinkMode::disconnected) throw offline();
-  ++calls_;
-  const Finally counted([&] {
-    if (--calls_ == 0 && is_stopping_) changed_.notify_all();
-  });
-  const bool was_offline = link_.problem().has_value();
-  try {
-    const Unlocked unlocked(lock);
-    const ElasticPool::Waiting waiting;
-    const CancellationScope at_stop([this, outer = CancellationScope::current()] {
-      if (is_stopping_) throw stopped();
-      throw_if_cancelled();
-      outer();
-    });
-    request(*store);
-  } catch (const Error& error) {
-    if (error.code() == Errc::unreachable) link_.failed(error, Clock::now());
-    throw;
-  } catch (const std::exception& error) {
-    throw store_error(EIO, error.what());
-  }
-  link_.reached();
-  if (was_offline) work_.notify_one();
-  if (!std::exchange(catalog_.head.was_reached, true)) catalog_.touch_head();
-}
-
-bool OfflineCache::call_if_connected(const std::function<void()>& step) try {
-  const bool is_known = (catalog_.head.was_reached && !connection_.knows_names_offline) ||
-                        link_.chosen == LinkMode::disconnected;
-  if (is_known && !link_.is_worth_a_call(Clock::now())) return false;
-  const CancellationScope in_time(is_known && link_.problem() ? CancellationScope::after(probe_time)
-                                                              : CancellationScope::current());
-  step();
-  return true;
-} catch (const Error& error) {
-  if (error.code() != Errc::unreachable || !catalog_.head.was_reached) throw;
-  return false;
-}
-
-Error OfflineCache::offline() const {
-  if (link_.chosen == LinkMode::disconnected) {
-    return store_error(EHOSTUNREACH, "the volume is set to disconnected (see ferry mode)");
-  }
-  return link_.problem().value_or(store_error(EHOSTUNREACH, "the volume is not connected"));
+void OfflineCache::refresh_pins(const std::string& top) {
+  CacheLock lock(parts_->monitor);
+  parts_->pins.refresh(lock, top);
 }
 
 }  // namespace ferry::detail
