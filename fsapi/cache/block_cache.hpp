@@ -37,6 +37,7 @@ class BlockCache final : public Content, private Budget::Owner {
   [[nodiscard]] bool is_congested() const override;
   std::vector<Extent> take_dirty(const RangeSet& ranges) override;
   void stored() override;
+  std::vector<Extent> extents_of(const RangeSet& ranges) override;
 
   struct Image {
     std::uint64_t size = 0;
@@ -56,14 +57,12 @@ class BlockCache final : public Content, private Budget::Owner {
   [[nodiscard]] std::uint64_t unstored_bytes() const { return dirty_.bytes() + sent_bytes_; }
   /// What was written here, and is not known to be at home.
   [[nodiscard]] RangeSet unstored() const;
-  /// Copies of `ranges`, which must be cached.
-  std::vector<Extent> extents_of(const RangeSet& ranges);
 
  private:
   struct Block {
-    std::vector<std::byte> bytes;  ///< Up to the last one that was ever set.
+    std::vector<std::byte> bytes;  ///< Reaches to the last byte that was ever set.
     Budget::Handle entry;
-    std::size_t read_until = 0;
+    std::size_t read_until = 0;  ///< Where the last read ended, to tell a re-read from a scan.
   };
   using Blocks = std::map<std::uint64_t, Block>;
 
@@ -81,7 +80,7 @@ class BlockCache final : public Content, private Budget::Owner {
   Blocks blocks_;
   RangeSet valid_;
   RangeSet dirty_;
-  std::list<RangeSet> sent_;  ///< One for each stored() still to come.
+  std::list<RangeSet> sent_;  ///< What each stored() that is still to come will confirm.
   std::uint64_t sent_bytes_ = 0;
 };
 

@@ -11,7 +11,7 @@ namespace ferry::detail {
 /// thread that ever fills the cache could so come to hold a cache's worth. Therefore whole blocks
 /// are used again by whichever thread comes next, and other freed memory goes back to the system.
 ///
-/// The budget's lock covers it.
+/// CacheMemory::mutex guards it.
 class BlockMemory {
  public:
   using Buffer = std::vector<std::byte>;

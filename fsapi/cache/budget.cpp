@@ -13,14 +13,18 @@ void Budget::resize(Handle entry, std::size_t bytes) {
   if (share_ != 0) {
     const auto& home = entry->owner->home;
     const auto used = used_by_[home] += bytes - entry->bytes;
-    used > share_ ? void(greedy_.insert(home)) : void(greedy_.erase(home));
+    if (used > share_) {
+      over_share_.insert(home);
+    } else {
+      over_share_.erase(home);
+    }
     if (used == 0) used_by_.erase(home);
   }
   entry->bytes = bytes;
 }
 
 std::size_t Budget::excess(const Owner& owner) const {
-  const auto own = greedy_.contains(owner.home) ? used_by_.at(owner.home) - share_ : 0;
+  const auto own = over_share_.contains(owner.home) ? used_by_.at(owner.home) - share_ : 0;
   return std::max(own, used() - std::min(used(), capacity_));
 }
 
@@ -39,8 +43,8 @@ void Budget::remove(Handle entry) {
 }
 
 void Budget::enforce() {
-  for (const auto& home : std::set(greedy_)) {
-    while (greedy_.contains(home) &&
+  for (const auto& home : std::set(over_share_)) {
+    while (over_share_.contains(home) &&
            (evict_one(probation_, &home) || evict_one(protected_, &home))) {
     }
   }

@@ -16,7 +16,7 @@ namespace ferry::detail {
 /// probation holds a quarter of the budget it alone is evicted from, so a scan of any length cannot
 /// flush the blocks that are in real use.
 ///
-/// One lock must cover it and all its caches.
+/// One lock must cover the budget and all its caches: see CacheMemory.
 class Budget {
  public:
   class Owner {
@@ -25,7 +25,7 @@ class Budget {
     /// Calls remove() for the block, unless it has bytes that the home does not have yet.
     virtual bool try_evict(std::uint64_t block) = 0;
 
-    NodeId home;  ///< Of its file. Set it before it has a block.
+    NodeId home;  ///< The home of the cached file. Set it before the first block is added.
   };
 
   struct Entry {
@@ -38,7 +38,7 @@ class Budget {
 
   explicit Budget(std::size_t capacity) : capacity_(capacity) {}
 
-  /// Limits the files of each home to that much. Call it before there is any block.
+  /// Limits the files of each home to `bytes`. Call it before there is any block.
   void set_share(std::size_t bytes) { share_ = bytes; }
 
   Handle add(Owner& owner, std::uint64_t block);
@@ -51,7 +51,7 @@ class Budget {
   void add_sent(std::size_t bytes) { sent_bytes_ += bytes; }
   void remove_sent(std::size_t bytes) { sent_bytes_ -= bytes; }
 
-  /// Evicts until it is within its capacity and the shares, or nothing more can go.
+  /// Evicts until the blocks are within the capacity and the shares, or nothing more can go.
   void enforce();
 
   [[nodiscard]] std::size_t used() const { return probation_.bytes + protected_.bytes; }
@@ -68,14 +68,14 @@ class Budget {
   };
 
   Queue& queue_of(Handle entry) { return entry->is_protected ? protected_ : probation_; }
-  /// Of `home`, unless that is null.
+  /// Evicts a block of a file of `home`, or of any file if `home` is null.
   static bool evict_one(Queue& queue, const NodeId* home = nullptr);
 
   std::size_t capacity_;
   std::size_t share_ = 0;
   std::size_t sent_bytes_ = 0;
   std::map<NodeId, std::size_t> used_by_;
-  std::set<NodeId> greedy_;  ///< Past their share.
+  std::set<NodeId> over_share_;  ///< The homes whose files use more than `share_`.
   Queue probation_;
   Queue protected_;
   BlockMemory memory_;

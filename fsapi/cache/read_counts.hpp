@@ -4,7 +4,7 @@
 
 namespace ferry::detail {
 
-/// Of one cache. A miss is a read that had to wait for the network.
+/// The reads of one cache. A miss is a read that had to wait for the network.
 struct ReadCounts {
   std::uint64_t hits = 0;
   std::uint64_t misses = 0;

@@ -4,8 +4,9 @@
 #include <fmt/core.h>
 
 #include "actors/hosting/elastic_pool.hpp"
-#include "fsapi/vfs/file_system.hpp"
+#include "fsapi/vfs/errors.hpp"
 #include "fsapi/vfs/limits.hpp"
+#include "persistence/base/cancellation.hpp"
 #include "persistence/base/file_io.hpp"
 #include "persistence/base/log.hpp"
 
@@ -32,64 +33,61 @@ Error Loss::describe() const {
 }
 
 Rescuer::~Rescuer() {
-  {
-    const std::lock_guard lock(budget_->mutex);
-    is_ending_ = true;
+  worker_.stop();
+  MutexLock lock(memory_->mutex);
+  for (auto& job : jobs_) {
+    job.may_use_temporary = true;
+    attempt(lock, job);
+    for (auto& file : job.loss->files) file.bytes = nullptr;
   }
-  changed_.notify_all();
-  worker_.wait();
-  work();
 }
 
 std::shared_ptr<Loss> Rescuer::begin(const Error& cause) {
+  memory_->mutex.assume_held();
   return unreported_ = std::make_shared<Loss>(Loss{.cause = cause, .is_settled = false});
 }
 
 void Rescuer::rescue(const std::shared_ptr<Loss>& loss) {
+  memory_->mutex.assume_held();
   jobs_.push_back({loss});
-  changed_.notify_all();
-  start_worker();
+  worker_.wake();
 }
 
-void Rescuer::start_worker() try {
-  if (is_working_ || jobs_.empty()) return;
-  worker_.run([this] { work(); });
-  is_working_ = true;
-} catch (const std::system_error&) {  // NOLINT(bugprone-empty-catch): outcome_of() tries again.
+bool Rescuer::is_behind() const {
+  memory_->mutex.assume_held();
+  return !jobs_.empty();
 }
 
-Error Rescuer::outcome_of(Lock& lock, const Loss& loss) {
+Error Rescuer::outcome_of(MutexLock& lock, const Loss& loss) {
   const ElasticPool::Waiting waiting;
-  while (!changed_.wait_for(lock, 100ms, [&] { return loss.is_settled; })) {
-    throw_if_cancelled();
-    start_worker();
-  }
+  while (!settled_.wait_for(lock, 100ms, [&] { return loss.is_settled; })) throw_if_cancelled();
   return loss.describe();
 }
 
-Error Rescuer::final_outcome_of(Lock& lock, const std::shared_ptr<Loss>& loss) {
+Error Rescuer::final_outcome_of(MutexLock& lock, const std::shared_ptr<Loss>& loss) {
+  memory_->mutex.assume_held();
   const CancellationScope uninterrupted(CancellationScope::never());
   std::ignore = outcome_of(lock, *loss);
   if (const auto job = std::ranges::find(jobs_, loss, &Job::loss); job != jobs_.end()) {
     job->due = {};
-    job->is_last_chance = true;
+    job->may_use_temporary = true;
     loss->is_settled = false;
-    changed_.notify_all();
+    worker_.wake();
   }
   return outcome_of(lock, *loss);
 }
 
 Error Rescuer::rescue_now(const Error& cause, const std::string& name, const Extent& extent) {
-  Lock lock(budget_->mutex);
+  MutexLock lock(memory_->mutex);
   const auto loss = begin(cause);
-  loss->files.push_back({name, std::make_shared<BlockCache>(budget_->budget)});
+  loss->files.push_back({name, std::make_shared<BlockCache>(memory_->budget)});
   std::ignore = loss->files[0].bytes->write(extent.offset, std::as_bytes(std::span(extent.bytes)));
   rescue(loss);
   return final_outcome_of(lock, loss);
 }
 
 void Rescuer::report_loss() {
-  Lock lock(budget_->mutex);
+  MutexLock lock(memory_->mutex);
   auto loss = std::exchange(unreported_, nullptr);
   if (!loss && !jobs_.empty()) loss = jobs_.front().loss;
   if (!loss) return;
@@ -97,50 +95,43 @@ void Rescuer::report_loss() {
   throw outcome_of(lock, *loss);
 }
 
-void Rescuer::work() {
-  Lock lock(budget_->mutex);
+Time Rescuer::run_due_jobs() {
+  MutexLock lock(memory_->mutex);
   while (!jobs_.empty()) {
     const auto job = std::ranges::min_element(jobs_, {}, &Job::due);
-    if (const auto now = Clock::now(); job->due > now && !is_ending_) {
-      changed_.wait_for(lock, job->due - now);
-      continue;
-    }
-    const bool is_last_try = is_ending_;
-    job->is_last_chance |= is_last_try;
+    if (job->due > Clock::now()) return job->due;
     attempt(lock, *job);
-    if (is_last_try) {
-      for (auto& file : job->loss->files) file.bytes = nullptr;
-    }
     if (!is_in_memory(*job->loss)) {
       job->loss->is_settled = true;
       jobs_.erase(job);
     }
-    changed_.notify_all();
+    settled_.notify_all();
   }
-  is_working_ = false;
+  return never;
 }
 
-void Rescuer::attempt(Lock& lock, Job& job) {
+void Rescuer::attempt(MutexLock& lock, Job& job) {
   auto& loss = *job.loss;
-  const bool is_last_chance = job.is_last_chance;
+  const bool may_use_temporary = job.may_use_temporary;
   const bool is_awaited = !loss.is_settled;
   const auto announce = std::exchange(loss.announce, nullptr);
   job.due = never;
-  lock.unlock();
-  // Only this thread changes the files of a loss that has been handed over.
-  for (auto& file : loss.files) {
-    if (file.bytes) save(file, is_last_chance);
+  {
+    const Unlocked unlocked(lock);
+    // Only this thread changes the files of a loss that has been handed over.
+    for (auto& file : loss.files) {
+      if (file.bytes) save(file, may_use_temporary);
+    }
+    if (is_awaited || !is_in_memory(loss)) log(Severity::error, loss.describe().what());
+    if (announce) announce(loss.describe());
   }
-  if (is_awaited || !is_in_memory(loss)) log(Severity::error, loss.describe().what());
-  if (announce) announce(loss.describe());
-  lock.lock();
   if (job.due != never) return;  // final_outcome_of() has asked for another try meanwhile.
   job.due = Clock::now() + retry_interval;
   loss.is_settled = true;
 }
 
-void Rescuer::save(Loss::File& file, bool is_last_chance) {
-  Lock lock(budget_->mutex);
+void Rescuer::save(Loss::File& file, bool may_use_temporary) {
+  MutexLock lock(memory_->mutex);
   const auto cached = file.bytes->cached(everything);
   const auto unstored = file.bytes->unstored() & cached;
   lock.unlock();
@@ -148,7 +139,7 @@ void Rescuer::save(Loss::File& file, bool is_last_chance) {
   fs::create_directory(directory_.for_use(), ignored);
   const HeldPath temporary(fs::temp_directory_path(ignored));
   std::vector<const HeldPath*> directories{&directory_};
-  if (is_last_chance) directories.push_back(&temporary);
+  if (may_use_temporary) directories.push_back(&temporary);
   std::string failure;
   for (const auto* directory : directories) {
     // The bytes that the home has are a convenience, and not worth filling a disk for.
@@ -186,7 +177,7 @@ std::string Rescuer::write_out(const HeldPath& directory, const Loss::File& file
   if (!made) throw Error::from_errno(errno, directory.for_messages());
   try {
     for (auto left = ranges; !left.empty();) {
-      Lock lock(budget_->mutex);
+      MutexLock lock(memory_->mutex);
       // Bytes that the home has may be evicted at any time.
       left = left & file.bytes->cached(everything);
       if (left.empty()) break;

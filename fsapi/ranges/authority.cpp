@@ -3,21 +3,69 @@
 #include "fsapi/vfs/limits.hpp"
 
 namespace ferry::detail {
+namespace {
 
-Authority::Authority(const Address& native, Duration lease) : native_(native), lease_(lease) {
-  auto& holder = holders_[native];
+/// No authority sends one holder as many orders as this.
+constexpr std::uint64_t orders_per_generation = std::uint64_t{1} << 44U;
+
+}  // namespace
+
+Authority::Authority(const Address& home_replica, Duration lease, RangePolicy policy)
+    : home_replica_(home_replica), lease_(lease) {
+  history_.set_policy(policy);
+  auto& holder = holders_[home_replica];
   holder.rights.grant(Claim::of(Mode::write, everything));
   holder.has_read = holder.has_written = true;
 }
 
-Authority Authority::successor(const Address& native, Duration lease, Time now) {
-  Authority authority(native, lease);
-  authority.holders_[native].rights = {};
-  auto& unknown_readers = authority.holders_[Address()];
+// Each writer counts as having all rights, and one lost holder stands for all readers. The grace
+// period is then the ordinary wait of a command that takes all rights.
+void Authority::take_over(const ReclaimState& state, const std::set<Address>& lost,
+                          std::uint64_t generation, Time now) {
+  generation_ = generation;
+  begun_update_ = state.update;
+  send(home_replica_, Reclaim{});
+  for (const auto& address : state.writers) {
+    if (lost.contains(address)) {
+      disk_operations_.push_back({address, 0, WriterLost{}});
+      continue;
+    }
+    auto& writer = start_reclaim(address);
+    writer.rights.grant(Claim::of(Mode::write, everything));
+    writer.has_written = true;
+  }
+  auto& unknown_readers = holders_[Address()];
   unknown_readers.rights.read.add(everything);
-  unknown_readers.lease_ends = now.time_since_epoch() + lease;
+  unknown_readers.lease_ends = now.time_since_epoch() + lease_;
   unknown_readers.lost = true;
-  return authority;
+  queue_.push_back({home_replica_, Command{.action = Action::forget}});
+}
+
+ReclaimState Authority::reclaim_state() const {
+  ReclaimState state{.update = begun_update_};
+  for (const auto& [address, holder] : holders_) {
+    if (holder.has_written && !holder.lost && address != home_replica_) {
+      state.writers.push_back(address);
+    }
+  }
+  return state;
+}
+
+void Authority::rejoin(const Address& holder) {
+  if (find(holder) != nullptr) return;
+  if (holder && !holders_.contains(holder) && holders_.size() < limits::holders_per_file) {
+    start_reclaim(holder);
+  } else {
+    send(holder, Expel{"its home has given this node up"});
+  }
+}
+
+Authority::Holder& Authority::start_reclaim(const Address& address) {
+  auto& holder = holders_[address];
+  holder.orders = generation_ * orders_per_generation;
+  holder.changed.add(everything);
+  send(address, Reclaim{});
+  return holder;
 }
 
 void Authority::admit(const Address& holder) {
@@ -57,9 +105,9 @@ void Authority::receive(const Address& address, Request request, Time now) {
       },
       [&](Leave&) {
         drop_requests_of(address);
-        if (address != native_) holders_.erase(address);
+        if (address != home_replica_) holders_.erase(address);
         if (holders_.size() == 1 && queue_.empty())
-          push(native_, Claim::of(Mode::write, everything), {});
+          push(home_replica_, Claim::of(Mode::write, everything), {});
       },
   };
   std::visit(cases, request);
@@ -71,15 +119,30 @@ void Authority::refuse(const Address& holder, Ticket ticket, const Error& cause)
 
 void Authority::enqueue(const Address& holder, Ticket ticket,
                         std::variant<Acquire, Command> request) {
-  if (queue_.size() < limits::requests_per_file) {
-    queue_.push_back({holder, std::move(request)});
+  if (queue_.size() >= limits::requests_per_file) {
+    return refuse(holder, ticket, {Errc::limit, "too many requests are waiting for the file"});
+  }
+  Waiting waiting{holder, std::move(request)};
+  if (!goes_first(waiting)) {
+    queue_.push_back(std::move(waiting));
+  } else if (patching_) {
+    queue_.insert(std::next(queue_.begin()), std::move(waiting));
   } else {
-    refuse(holder, ticket, {Errc::limit, "too many requests are waiting for the file"});
+    queue_.push_front(std::move(waiting));
+    forget_revokes();
   }
 }
 
+bool Authority::goes_first(const Waiting& waiting) const {
+  if (const auto* acquire = std::get_if<Acquire>(&waiting.request)) {
+    return acquire->is_urgent && waiting.holder == home_replica_;
+  }
+  const auto ticket = std::get<Command>(waiting.request).ticket;
+  return begun_update_ == ReclaimState::BegunUpdate{waiting.holder, ticket};
+}
+
 void Authority::release(const Address& address, Holder& holder, Release release) {
-  auto changed = address == native_ ? std::move(release.changed) : RangeSet();
+  auto changed = address == home_replica_ ? std::move(release.changed) : RangeSet();
   for (const auto& extent : release.written) {
     if (extent.offset > limits::file_bytes || !holder.rights.write.covers(extent.range())) {
       send(address, Expel{"this node has no right to write there"});
@@ -99,7 +162,7 @@ void Authority::release(const Address& address, Holder& holder, Release release)
   holder.rights.write -= release.given.all() - crossing.write;
   holder.rights.read -= release.given.write - crossing.all();
 
-  habits_.record(address, release.used, !release.offered);
+  history_.record(address, release.used, !release.offered);
   // Whoever waits already will take what it needs.
   if (release.offered && queue_.empty()) pass_on(address, release.given, release.to_push);
 }
@@ -107,7 +170,7 @@ void Authority::release(const Address& address, Holder& holder, Release release)
 void Authority::mark_changed(const RangeSet& ranges, const Address& by) {
   if (ranges.empty()) return;
   for (auto& [address, holder] : holders_) {
-    if (address == by || address == native_) continue;
+    if (address == by || address == home_replica_) continue;
     holder.knows_size = false;
     holder.changed |= ranges;
     if (holder.changed.count() > limits::tracked_ranges) {
@@ -118,10 +181,10 @@ void Authority::mark_changed(const RangeSet& ranges, const Address& by) {
 
 void Authority::holder_lost(const Address& address) {
   auto* holder = find(address);
-  if (holder == nullptr || address == native_) return;
+  if (holder == nullptr || address == home_replica_) return;
   if (!holder->rights.write.empty()) disk_operations_.push_back({address, 0, WriterLost{}});
   drop_requests_of(address);
-  // It may only be cut off, and go on reading until its lease ends.
+  // The holder may only be cut off, and go on reading until its lease ends.
   holder->rights.write = {};
   holder->lost = true;
 }
@@ -133,7 +196,7 @@ void Authority::node_lost(const NodeId& node) {
 }
 
 void Authority::drop_requests_of(const Address& address) {
-  habits_.forget(address);
+  history_.forget(address);
   if (queue_.empty()) return;
   // An update that one reader has already seen must still happen.
   const bool first_stays = patching_.has_value();
@@ -160,13 +223,17 @@ std::vector<DiskOperation> Authority::take(Time now) {
 void Authority::pop() {
   queue_.pop_front();
   patching_.reset();
+  forget_revokes();
+}
+
+void Authority::forget_revokes() {
   for (auto& [address, holder] : holders_) holder.revoked = false;
 }
 
 void Authority::send(const Address& address, decltype(DiskOperation::work) work, bool needs_disk) {
   auto* holder = find(address);
   disk_operations_.push_back({address, holder != nullptr ? ++holder->orders : 0, std::move(work),
-                              needs_disk || address == native_});
+                              needs_disk || address == home_replica_});
 }
 
 void Authority::shift_clock(Duration ahead) {

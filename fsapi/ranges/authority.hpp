@@ -1,11 +1,14 @@
 #pragma once
 
-#include "fsapi/ranges/policies/habits.hpp"
+#include <set>
+
+#include "fsapi/ranges/policies/access_history.hpp"
 
 namespace ferry::detail {
 
-/// Coherence, the File actor's half, as a state machine without I/O: who may read and write which
-/// bytes of one file, and which cached bytes are out of date.
+/// The File actor's half of the range-lease protocol, as a state machine without I/O: who may read
+/// and write which bytes of one file, and which cached bytes are out of date. A *holder* is a
+/// Replica, named by its actor's address.
 ///
 /// Requests are served in order, each all at once, so none starves and none deadlocks. A grant
 /// reaches as far as it can without disturbing anyone: a file's only user gets all of it.
@@ -18,12 +21,19 @@ class Authority {
  public:
   Authority() = default;
 
-  /// `native` is the replica that works on the disk itself. It starts with all rights, and as it
-  /// cannot be cut off from the disk, it has no lease.
-  Authority(const Address& native, Duration lease);
+  /// `home_replica` works on the disk itself. It starts with all rights, and as it cannot be cut
+  /// off from the disk, it has no lease.
+  Authority(const Address& home_replica, Duration lease, RangePolicy policy = {});
 
-  /// Takes the place of an authority that was lost, and waits out the leases that it gave.
-  static Authority successor(const Address& native, Duration lease, Time now);
+  /// Makes a new authority take the place of the `generation`th that was lost. As in NFSv4, it
+  /// starts with a grace period: it serves no request until each of the writers has sent its bytes
+  /// again or is lost, and all old leases have ended. `lost` are the writers known to be lost.
+  void take_over(const ReclaimState& state, const std::set<Address>& lost, std::uint64_t generation,
+                 Time now);
+  /// What take_over() would need if this authority were lost now.
+  [[nodiscard]] ReclaimState reclaim_state() const;
+  /// Takes in a holder of an earlier authority that was not among the writers.
+  void rejoin(const Address& holder);
 
   /// Must come before a holder's first request.
   void admit(const Address& holder);
@@ -41,12 +51,14 @@ class Authority {
   /// Call it after restoring the fields on a clock that is `ahead` of the one they were saved on.
   void shift_clock(Duration ahead);
 
-  [[nodiscard]] const Address& native() const { return native_; }
-  [[nodiscard]] Scheme scheme() const { return habits_.scheme(); }
+  [[nodiscard]] const Address& home_replica() const { return home_replica_; }
+  [[nodiscard]] RangePolicy policy() const { return history_.policy(); }
 
-  FERRY_FIELDS(native_, lease_, habits_, holders_, queue_, patching_, patches_)
+  FERRY_FIELDS(home_replica_, lease_, history_, holders_, queue_, patching_, patches_,
+               begun_update_, generation_)
 
  private:
+  /// The rights in one Grant, which a Release may have crossed.
   struct Given {
     std::uint64_t number = 0;
     Claim rights;
@@ -54,15 +66,15 @@ class Authority {
   };
   struct Holder {
     Rights rights;
-    RangeSet changed;       ///< By others, where it has no right to read.
+    RangeSet changed;       ///< What others have written where this holder has no right to read.
     Duration lease_ends{};  ///< Since the clock's epoch.
     std::uint64_t orders = 0;
     std::uint64_t grants = 0;
     std::list<Given> perhaps_unseen;
-    bool has_read = false;  ///< Its grants allow that, so it may be sent bytes unasked.
+    bool has_read = false;  ///< It has shown that it may read, so it may be sent bytes unasked.
     bool has_written = false;
     bool knows_size = false;
-    bool revoked = false;  ///< For the first request in the queue.
+    bool revoked = false;  ///< It has been sent a Revoke for the first request in the queue.
     bool lost = false;     ///< It is kept only until its lease ends.
     FERRY_FIELDS(rights, changed, lease_ends, orders, grants, perhaps_unseen, has_read, has_written,
                  knows_size, revoked, lost)
@@ -81,18 +93,21 @@ class Authority {
 
   // authority.cpp: requests come and go.
   Holder* find(const Address& address);
+  Holder& start_reclaim(const Address& address);
   void enqueue(const Address& holder, Ticket ticket, std::variant<Acquire, Command> request);
+  [[nodiscard]] bool goes_first(const Waiting& waiting) const;
   void release(const Address& address, Holder& holder, Release release);
   void mark_changed(const RangeSet& ranges, const Address& by);
   void drop_requests_of(const Address& address);
   void pop();
+  void forget_revokes();
   void send(const Address& address, decltype(DiskOperation::work) work, bool needs_disk = true);
 
-  // authority_grants.cpp: they are served.
+  // authority_grants.cpp: requests are served.
   bool serve(const Address& address, const Acquire& acquire, Time now);
   bool serve(const Address& address, const Command& command, Time now);
   bool serve_update(const Address& address, const Command& command, Time now);
-  bool clear_the_way(const Revoke& revoke, const Address& spared, Time now);
+  bool revoke_conflicts(const Revoke& revoke, const Address& spared, Time now);
   bool has_lapsed(const Holder& holder, Time now);
   void answer(const Address& address, const Acquire& acquire, Claim rights, Time now);
   void pass_on(const Address& giver, const Claim& given, const std::optional<RangeSet>& to_push);
@@ -101,13 +116,15 @@ class Authority {
   [[nodiscard]] Claim available(const Address& address, Claim wish) const;
   [[nodiscard]] Range gap_around(const Address& address, Mode mode, Range need) const;
 
-  Address native_;
+  Address home_replica_;
   Duration lease_{};
-  Habits habits_;
+  AccessHistory history_;
   std::map<Address, Holder> holders_;
   std::list<Waiting> queue_;
   std::optional<Patching> patching_;
   Ticket patches_ = 0;
+  std::optional<ReclaimState::BegunUpdate> begun_update_;
+  std::uint64_t generation_ = 0;  ///< How many authorities were lost before this one.
   Time deadline_ = never;
   std::vector<DiskOperation> disk_operations_;
 };

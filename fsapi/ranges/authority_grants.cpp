@@ -20,9 +20,9 @@ bool Authority::serve(const Address& address, const Acquire& acquire, Time now) 
     return true;
   }
 
-  auto wish = habits_.wish_of(address, acquire.mode);
+  auto wish = history_.wish_of(address, acquire.mode);
   wish.add(acquire.mode, acquire.need.joined(acquire.fetch));
-  if (!clear_the_way({scheme(), acquire.mode, acquire.need, wish}, address, now)) return false;
+  if (!revoke_conflicts({policy(), acquire.mode, acquire.need, wish}, address, now)) return false;
   auto rights = available(address, std::move(wish));
   rights.add(acquire.mode, gap_around(address, acquire.mode, acquire.need));
   answer(address, acquire, std::move(rights), now);
@@ -35,17 +35,17 @@ bool Authority::serve(const Address& address, const Command& command, Time now) 
   const auto mode = changes ? Mode::write : Mode::read;
   // The asker sent its own writes first. Only a change must reach its cache too.
   const auto spared = changes ? Address() : address;
-  if (!clear_the_way({scheme(), mode, everything, Claim::of(mode, everything)}, spared, now)) {
+  if (!revoke_conflicts({policy(), mode, everything, Claim::of(mode, everything)}, spared, now)) {
     return false;
   }
   if (changes) {
     const auto from = command.action == Action::truncate ? command.number : 0;
-    mark_changed(RangeSet(Range{from, endless}), native_);
+    mark_changed(RangeSet(Range{from, endless}), home_replica_);
   }
-  if (command.action == Action::set_scheme) {
-    habits_.set_scheme(static_cast<Scheme>(command.number));
+  if (command.action == Action::set_policy) {
+    history_.set_policy(static_cast<RangePolicy>(command.number));
     for (const auto& [other, holder] : holders_) {
-      if (!holder.lost) grant(other, {}, {});  // Of nothing, but it names the scheme.
+      if (!holder.lost) grant(other, {}, {});  // An empty grant tells the holder the policy.
     }
   }
   send(address, command);
@@ -62,28 +62,32 @@ bool Authority::serve_update(const Address& address, const Command& command, Tim
     for (const auto& [other, holder] : holders_) {
       const bool only_reads =
           holder.rights.read.touches(range) && !holder.rights.write.touches(range);
-      if (other != address && other != native_ && only_reads && holder.has_read && !holder.lost &&
-          !holder.revoked && habits_.reads_of(other).touches(range)) {
+      if (other != address && other != home_replica_ && only_reads && holder.has_read &&
+          !holder.lost && !holder.revoked && history_.reads_of(other).touches(range)) {
         reader = other;
       }
     }
-    if (!clear_the_way({scheme(), Mode::write, range, claim}, reader, now)) return false;
+    if (!revoke_conflicts({policy(), Mode::write, range, claim}, reader, now)) return false;
     patching_ = {reader};
-    if (reader) send(reader, Patch{++patches_, {range.begin, command.bytes}, command.author});
+    if (reader) {
+      begun_update_ = {address, command.ticket};
+      send(reader, Patch{++patches_, {range.begin, command.bytes}, command.author});
+    }
   }
   const auto reader = holders_.find(patching_->reader);
   const bool waits = patching_->reader && reader != holders_.end() && !patching_->answered;
   if (waits && !has_lapsed(reader->second, now)) return false;
 
   send(address, command);
+  begun_update_.reset();
   mark_changed(claim.write, address);
-  // Those two have the new bytes, or will before their next lease.
+  // The writer and the reader have the new bytes, or will before their next lease.
   for (const auto& informed : {address, patching_->reader}) {
     if (auto* holder = find(informed)) holder->changed.remove(range);
   }
   const bool has_copies = std::ranges::any_of(holders_, [&](const auto& entry) {
     return entry.first != address && (entry.second.rights.read.touches(range) ||
-                                      habits_.reads_of(entry.first).touches(range));
+                                      history_.reads_of(entry.first).touches(range));
   });
   const auto mode = has_copies ? Mode::read : Mode::write;
   push(address, Claim::of(mode, gap_around(address, mode, range)), {});
@@ -91,16 +95,16 @@ bool Authority::serve_update(const Address& address, const Command& command, Tim
   return true;
 }
 
-bool Authority::clear_the_way(const Revoke& revoke, const Address& spared, Time now) {
+bool Authority::revoke_conflicts(const Revoke& revoke, const Address& spared, Time now) {
   bool clear = true;
   for (auto& [address, holder] : holders_) {
     if (spared && address == spared) continue;
     if (!holder.rights.against(revoke.mode).touches(revoke.need)) continue;
     if (!holder.lost && !std::exchange(holder.revoked, true)) send(address, revoke, false);
-    if (address != native_ && !holder.rights.write.touches(revoke.need) &&
+    if (address != home_replica_ && !holder.rights.write.touches(revoke.need) &&
         has_lapsed(holder, now)) {
-      // It reads nothing without a new lease, and the Revoke reaches it before any does.
-      holder.rights.make_way(Claim::of(revoke.mode, revoke.need));
+      // The holder reads nothing without a new lease, and the Revoke reaches it before any lease.
+      holder.rights.yield_to(Claim::of(revoke.mode, revoke.need));
     } else {
       clear = false;
     }
@@ -118,35 +122,36 @@ void Authority::answer(const Address& address, const Acquire& acquire, Claim rig
   auto& holder = holders_.at(address);
   holder.lease_ends = now.time_since_epoch() + lease_;
   Grant made{.ticket = acquire.ticket, .rights = std::move(rights), .lease = lease_};
-  if (address != native_) {
+  if (address != home_replica_) {
     made.fetched = (RangeSet(acquire.fetch) & (holder.rights.read | made.rights.all())) -
                    (acquire.cached - holder.changed);
   }
-  // Only the home may vouch for a lease, so one that is wanted goes by way of its disk.
+  // Only the home may vouch for a lease, so a grant that renews one goes by way of its disk.
   holder.knows_size &= !acquire.wants_lease;
-  grant(address, std::move(made), takes_turns(scheme()) ? habits_.reads_of(address) : RangeSet());
+  grant(address, std::move(made),
+        follows_bursts(policy()) ? history_.reads_of(address) : RangeSet());
 }
 
 void Authority::pass_on(const Address& giver, const Claim& given,
                         const std::optional<RangeSet>& to_push) {
-  if (!takes_turns(scheme())) {
+  if (!follows_bursts(policy())) {
     for (const auto& [address, holder] : holders_) {
-      const auto copies = habits_.reads_of(address) & given.all();
+      const auto copies = history_.reads_of(address) & given.all();
       if (address != giver)
         push(address, Claim::of(Mode::read, copies - holder.rights.read), copies);
     }
     return;
   }
-  auto next = habits_.last_user_but(giver);
-  if (!next && giver != native_) next = native_;
+  auto next = history_.last_user_but(giver);
+  if (!next && giver != home_replica_) next = home_replica_;
   if (to_push) {
     if (!next)
       next = holders_.begin()->first != giver ? holders_.begin()->first : holders_.rbegin()->first;
     return push(next, {RangeSet(everything), RangeSet(everything)}, *to_push);
   }
-  auto wish = habits_.wish_of(next, next == native_ ? Mode::write : Mode::read);
+  auto wish = history_.wish_of(next, next == home_replica_ ? Mode::write : Mode::read);
   wish.read |= wish.write;
-  push(next, wish, habits_.reads_of(next));
+  push(next, wish, history_.reads_of(next));
 }
 
 void Authority::push(const Address& address, const Claim& wish, const RangeSet& reads) {
@@ -157,9 +162,9 @@ void Authority::push(const Address& address, const Claim& wish, const RangeSet& 
 
 void Authority::grant(const Address& address, Grant grant, const RangeSet& reads) {
   auto& holder = holders_.at(address);
-  grant.scheme = scheme();
-  grant.turns_conflict = habits_.turns_conflict();
-  grant.others_had_a_turn = habits_.others_used_it_after(address);
+  grant.policy = policy();
+  grant.bursts_conflict = history_.bursts_conflict();
+  grant.others_have_used_it = history_.others_used_it_after(address);
   grant.alone = holders_.size() == 1;
   grant.stale = holder.changed & grant.rights.all();
   if (holder.has_read) grant.fetched |= (grant.stale & reads).first(limits::pushed_bytes);

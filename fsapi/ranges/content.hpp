@@ -13,7 +13,7 @@ class Content {
  public:
   virtual ~Content() = default;
 
-  /// Never more than the real size, and exact with the right to read from there on.
+  /// Never more than the real size. It is exact if the replica may read from that size onwards.
   [[nodiscard]] virtual std::uint64_t size() const = 0;
 
   /// Returns how many bytes it read: fewer than asked only at the end.
@@ -37,14 +37,16 @@ class Content {
   /// Takes in bytes that the home has too.
   virtual void patch(const Extent& /*extent*/) {}
 
-  /// Bytes that were written here and not yet taken.
+  /// Whether it has bytes that were written here, and that take_dirty() has not returned.
   [[nodiscard]] virtual bool is_dirty() const { return false; }
   [[nodiscard]] virtual bool wants_write_back() const { return false; }
   /// Whether writers must wait until the home has stored some.
   [[nodiscard]] virtual bool is_congested() const { return false; }
-  /// What it returns, unless that is nothing, stays in the cache until the matching stored().
+  /// The bytes that it returns, if there are any, stay in the cache until the matching stored().
   virtual std::vector<Extent> take_dirty(const RangeSet& /*ranges*/) { return {}; }
   virtual void stored() {}
+  /// Copies of `ranges`, which must be cached.
+  virtual std::vector<Extent> extents_of(const RangeSet& /*ranges*/) { return {}; }
 };
 
 }  // namespace ferry::detail

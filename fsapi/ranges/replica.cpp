@@ -8,8 +8,9 @@ using Kind = Operation::Kind;
 
 namespace {
 
-// Its home would refuse the write, but until then others that share this cache would see it.
-bool is_orphan(Operation& operation) {
+/// Fails an operation whose task has gone on elsewhere. The home would refuse such a write, but
+/// until then the other sessions that share this cache would see it.
+bool fail_if_orphaned(Operation& operation) {
   if (operation.task == nullptr || !operation.task->is_over()) return false;
   operation.result = fail(Errc::shut_down, "its task no longer runs here");
   return true;
@@ -17,7 +18,14 @@ bool is_orphan(Operation& operation) {
 
 }  // namespace
 
-Replica::Replica(Content& content) : content_(content), strategy_(Strategy::of(state_.scheme)) {
+Mode Operation::mode() const {
+  if (kind == Kind::section) return section->mode;
+  const bool changes = kind == Kind::command ? takes_all_rights(action) || action == Action::update
+                                             : kind == Kind::write || kind == Kind::append;
+  return changes ? Mode::write : Mode::read;
+}
+
+Replica::Replica(Content& content) : content_(content), strategy_(Strategy::of(state_.policy)) {
   if (content.is_cache()) return;
   state_.rights.grant(Claim::of(Mode::write, everything));
   private_ = true;
@@ -30,40 +38,46 @@ void Replica::submit(Operation& operation, Time now) {
     operation.result = tl::unexpected(*failure_);
     return;
   }
+  if (!operation.is_for_delegate) note_use(operation.mode(), now);
   start(operation, now);
   if (!operation.result) waiting_.push_back(&operation);
 }
 
 void Replica::start(Operation& operation, Time now) {
-  if (is_orphan(operation)) return;
-  if (operation.kind == Kind::write && strategy_->updates_copies()) {
+  if (fail_if_orphaned(operation) || awaits_recall(operation)) return;
+  if (operation.kind == Kind::write && strategy_->updates_copies() && !operation.is_for_delegate) {
     const auto range = need_of(operation).range;
     if (!state_.rights.write.covers(range)) {
       operation.kind = Kind::command;
       operation.action = Action::update;
-      make_way(Claim::of(Mode::write, range), now);
-      turn_.write.add(range);
+      give_up(Claim::of(Mode::write, range), now);
+      burst_.write.add(range);
     }
   }
   if (operation.kind != Kind::command) return advance(operation, now);
 
   if (takes_all_rights(operation.action)) {
-    make_way(Claim::of(Mode::write, everything), now);
+    give_up(Claim::of(Mode::write, everything), now);
   } else if (operation.action != Action::update) {
     write_back();
   }
   operation.ticket = ++state_.tickets;
+  send_command(operation);
+}
+
+void Replica::send_command(const Operation& operation) {
   const std::string bytes(reinterpret_cast<const char*>(operation.data.data()),
                           operation.data.size());
   requests_.emplace_back(Command{operation.ticket, operation.grant, operation.action,
                                  operation.offset, bytes, operation.author});
 }
 
-void Replica::command(Action action) {
-  if (!failure_) requests_.emplace_back(Command{.action = action});
+void Replica::command(Action action, std::uint64_t number) {
+  if (!failure_) requests_.emplace_back(Command{.action = action, .number = number});
 }
 
 Replica::Need Replica::need_of(const Operation& operation) const {
+  if (operation.kind == Kind::section) return {operation.section->mode, everything, {}};
   if (operation.kind == Kind::write) {
     return {Mode::write, {operation.offset, operation.offset + operation.data.size()}, {}};
   }
@@ -93,11 +107,26 @@ bool Replica::may_run(const Operation& operation, const Need& need) const {
   return missing.empty();
 }
 
+bool Replica::awaits_recall(const Operation& operation) const {
+  return lent_ && !operation.is_for_delegate && is_lent_against(operation.mode());
+}
+
+/// Starts the write-back that `write` must wait for, if there is one.
+bool Replica::awaits_write_back(const Operation& write, Range range) {
+  const bool is_congested = content_.is_congested();
+  if (is_congested || (write.author != state_.author && content_.is_dirty())) write_back();
+  // A Reclaim sends unconfirmed bytes again from the cache, so they must stay their author's.
+  return is_congested || std::ranges::any_of(state_.unconfirmed, [&](const Unconfirmed& sent) {
+           return sent.author != write.author && sent.ranges.touches(range);
+         });
+}
+
 void Replica::advance(Operation& operation, Time now) {
-  if (is_orphan(operation)) return;
+  if (fail_if_orphaned(operation) || awaits_recall(operation)) return;
   const auto need = need_of(operation);
   if (may_run(operation, need)) {
-    if (need.mode == Mode::write && content_.is_congested()) return write_back();
+    if (operation.kind == Kind::section) return run_section(operation);
+    if (need.mode == Mode::write && awaits_write_back(operation, need.range)) return;
     run(operation, need, now);
   } else if (operation.ticket == 0) {
     ask(operation, need, now);
@@ -108,6 +137,18 @@ void Replica::advance(Operation& operation, Time now) {
   }
 }
 
+void Replica::advance_waiting(Time now) {
+  waiting_.remove_if([&](Operation* operation) {
+    if (operation->result) return true;
+    if (operation->kind != Kind::command) {
+      advance(*operation, now);
+    } else if (operation->ticket == 0) {
+      start(*operation, now);  // The command has been waiting for a recall.
+    }
+    return operation->result.has_value();
+  });
+}
+
 void Replica::run(Operation& operation, const Need& need, Time now) {
   auto bytes = need.bytes;
   if (operation.kind == Kind::read) {
@@ -116,7 +157,6 @@ void Replica::run(Operation& operation, const Need& need, Time now) {
     operation.result = need.range.begin;
   } else {
     bytes = {need.range.begin, need.range.begin + operation.data.size()};
-    if (operation.author != state_.author && content_.is_dirty()) write_back();
     state_.author = operation.author;
     operation.result = content_.write_as(operation.author, bytes.begin, operation.data,
                                          operation.kind == Kind::append);
@@ -128,10 +168,11 @@ void Replica::run(Operation& operation, const Need& need, Time now) {
       write_back_at_ = std::min(write_back_at_, now + limits::write_back_delay);
     }
   }
-  if (state_.writeback_errors.count > 0) operation.facts.writeback_errors = state_.writeback_errors;
+  if (state_.writeback_errors.count > 0)
+    operation.report.writeback_errors = state_.writeback_errors;
   if (private_) return;
 
-  for (auto* use : {&turn_, &used_}) {
+  for (auto* use : {&burst_, &used_}) {
     if (use->count() > limits::tracked_ranges) *use = {};
     use->add(need.mode, need.range);
   }
@@ -144,8 +185,14 @@ void Replica::run(Operation& operation, const Need& need, Time now) {
   if (now >= renew_at_) acquire({.grant = operation.grant}, now);
 }
 
+void Replica::run_section(Operation& operation) {
+  if (!private_) changed_.add(operation.section->changed);
+  operation.result = operation.section->run().map([] { return std::uint64_t{0}; });
+}
+
 void Replica::ask(Operation& operation, const Need& need, Time now) {
   Acquire request{.grant = operation.grant, .mode = need.mode, .need = need.range};
+  request.is_urgent = operation.is_for_delegate && lent_;
   if (operation.kind == Kind::read) {
     for (const auto& [ticket, asked] : asked_) {
       if (asked.fetch.within(need.bytes).empty()) continue;
@@ -189,10 +236,7 @@ Ticket Replica::acquire(Acquire request, Time now) {
 void Replica::receive(const Order& order, Time now) {
   if (failure_) return;
   std::visit([&](const auto& each) { on(each, now); }, order);
-  waiting_.remove_if([&](Operation* operation) {
-    if (!operation->result && operation->kind != Kind::command) advance(*operation, now);
-    return operation->result.has_value();
-  });
+  advance_waiting(now);
 }
 
 void Replica::fail(const Error& cause) {
@@ -201,32 +245,53 @@ void Replica::fail(const Error& cause) {
   for (auto* operation : std::exchange(waiting_, {})) operation->result = tl::unexpected(cause);
   state_.rights = {};
   private_ = false;
+  lent_.reset();
+  held_back_.clear();
   write_back_at_ = never;
 }
 
 void Replica::leave(const Error& cause) {
   if (failure_) return;
-  write_back();
   requests_.emplace_back(Leave{});
   fail(cause);
 }
 
-void Replica::start_over(Time now) {
-  state_ = {.tickets = state_.tickets};
-  strategy_ = Strategy::of(state_.scheme);
-  private_ = false;
-  asked_.clear();
-  lapses_.clear();
-  for (auto* operation : waiting_) {
-    operation->ticket = 0;
-    start(*operation, now);
+void Replica::note_use(Mode mode, Time now) {
+  last_use_ = now;
+  if (mode == Mode::write) last_change_ = now;
+}
+
+std::optional<Mode> Replica::lendable(Mode most, Time now) const {
+  const auto recently = now - limits::session_idle_time;
+  if (failure_ || last_change_ > recently || wanted_recall()) return std::nullopt;
+  return last_use_ > recently ? Mode::read : most;
+}
+
+void Replica::lend(Mode mode) { lent_ = std::max(lent_.value_or(mode), mode); }
+
+std::optional<Mode> Replica::wanted_recall() const {
+  std::optional<Mode> wanted;
+  if (!lent_) return wanted;
+  const auto want = [&](Mode mode) { wanted = std::max(wanted.value_or(mode), mode); };
+  for (const auto& revoke : held_back_) want(revoke.mode);
+  for (const auto* operation : waiting_) {
+    if (awaits_recall(*operation)) want(operation->mode());
   }
-  waiting_.remove_if([](const Operation* operation) { return operation->result.has_value(); });
+  return wanted;
+}
+
+void Replica::recalled(Mode mode, Time now) {
+  if (!is_lent_against(mode)) return;
+  lent_ = mode == Mode::read ? std::optional(Mode::read) : std::nullopt;
+  // The sessions here go first, while the rights are at hand.
+  advance_waiting(now);
+  for (const auto& revoke : std::exchange(held_back_, {})) on(revoke, now);
+  advance_waiting(now);
 }
 
 void Replica::restore(Image image, Time now) {
   state_ = std::move(image);
-  strategy_ = Strategy::of(state_.scheme);
+  strategy_ = Strategy::of(state_.policy);
   if (content_.is_dirty()) write_back_at_ = now + limits::write_back_delay;
 }
 

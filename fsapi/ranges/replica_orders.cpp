@@ -5,18 +5,18 @@
 namespace ferry::detail {
 namespace {
 
-/// Forgetting one only makes a relaxed read wait.
+/// Forgetting a lapse only makes a relaxed read wait.
 constexpr std::size_t remembered_lapses = 64;
 
 }  // namespace
 
 void Replica::on(const Grant& grant, Time now) {
-  follow(grant.scheme);
+  follow(grant.policy);
   ++state_.grants_seen;
   state_.rights.grant(grant.rights);
   content_.fill(grant);
   // To the paper's policies a pushed copy is a copy like any other, whether or not it is read.
-  if (grant.ticket == 0 && !takes_turns(grant.scheme)) used_.read |= grant.rights.read;
+  if (grant.ticket == 0 && !follows_bursts(grant.policy)) used_.read |= grant.rights.read;
   if (grant.writeback_errors.count > state_.writeback_errors.count)
     state_.writeback_errors = grant.writeback_errors;
   private_ |= grant.alone && !content_.is_cache() && state_.rights.write.covers(everything);
@@ -32,14 +32,17 @@ void Replica::on(const Grant& grant, Time now) {
 }
 
 void Replica::on(const Revoke& revoke, Time now) {
-  follow(revoke.scheme);
+  note_use(revoke.mode, now);
+  if (is_lent_against(revoke.mode)) return held_back_.push_back(revoke);
+  follow(revoke.policy);
   auto claim = revoke.wish;
-  // With what is asked for goes all around it that was never used here.
+  // The range that is asked for is widened over the bytes that were never used here.
   const auto in_the_way = revoke.mode == Mode::write ? used_.all() : used_.write;
-  claim.add(revoke.mode, strategy_->on_revoke(revoke, turn_.empty(), now)
+  claim.add(revoke.mode, strategy_->on_revoke(revoke, burst_.empty(), now)
                              ? everything
                              : in_the_way.widened(revoke.need));
-  make_way(claim, now);
+  // A shared delegation rests on the right to read the whole file.
+  give_up(lent_ ? Claim::of(Mode::read, claim.all()) : claim, now);
 }
 
 void Replica::on(const Patch& patch, Time /*now*/) {
@@ -49,6 +52,7 @@ void Replica::on(const Patch& patch, Time /*now*/) {
 
 void Replica::on(const Stored& stored, Time /*now*/) {
   content_.stored();
+  if (!state_.unconfirmed.empty()) state_.unconfirmed.pop_front();
   state_.writeback_errors = stored.writeback_errors;
 }
 
@@ -58,11 +62,11 @@ void Replica::on(const Done& done, Time now) {
     if (operation->action == Action::settle && std::exchange(operation->overtaken, false)) {
       // The home lacked some of the later writes, so the file may never have had the size it saw.
       // Without rights, the next ones queue behind the second try.
-      make_way(Claim::of(Mode::read, everything), now);
+      give_up(Claim::of(Mode::read, everything), now);
       start(*operation, now);
       continue;
     }
-    // Even a relaxed read sees that.
+    // Even a relaxed read sees this node's own truncation.
     if (operation->action == Action::truncate) lapses_.clear();
     const bool is_write = operation->action == Action::update;
     if (is_write) {
@@ -70,17 +74,35 @@ void Replica::on(const Done& done, Time now) {
       content_.patch({operation->offset, {bytes, operation->data.size()}});
       used_.write.add({operation->offset, operation->offset + operation->data.size()});
     }
-    operation->result = is_write ? operation->offset : done.facts.attributes.size;
-    operation->facts = done.facts;
+    operation->result = is_write ? operation->offset : done.report.attributes.size;
+    operation->report = done.report;
   }
   answered(done.ticket, done.error);
 }
 
 void Replica::on(const Expel& expel, Time /*now*/) { fail({Errc::denied, expel.reason}); }
 
+void Replica::on(const Reclaim& /*reclaim*/, Time now) {
+  state_.grants_seen = 0;
+  private_ = false;
+  if (content_.is_cache()) lease_ends_ = renew_at_ = Time::min();
+  asked_.clear();
+  held_back_.clear();
+  for (const auto& [ranges, author] : state_.unconfirmed) {
+    requests_.emplace_back(Release{.written = content_.extents_of(ranges), .author = author});
+  }
+  write_back();
+  for (auto* operation : waiting_) {
+    if (operation->kind != Operation::Kind::command) operation->ticket = 0;
+    if (operation->ticket != 0) send_command(*operation);
+  }
+  // This comes last, because the authority serves nobody until it has this Release.
+  on(Revoke{state_.policy, Mode::write, everything, {}}, now);
+}
+
 void Replica::answered(Ticket ticket, const std::optional<Error>& error) {
   const auto asked = asked_.extract(ticket);
-  // Read-ahead may fail for reasons that are not the waiting read's: that asks again for itself.
+  // Read-ahead may fail for reasons that do not concern a waiting read, so that read asks again.
   const bool shared = asked && !asked.mapped().fetch.empty();
   for (auto* operation : waiting_) {
     if (ticket == 0 || operation->ticket != ticket) continue;
@@ -89,13 +111,13 @@ void Replica::answered(Ticket ticket, const std::optional<Error>& error) {
   }
 }
 
-void Replica::follow(Scheme scheme) {
-  if (std::exchange(state_.scheme, scheme) != scheme) strategy_ = Strategy::of(scheme);
+void Replica::follow(RangePolicy policy) {
+  if (std::exchange(state_.policy, policy) != policy) strategy_ = Strategy::of(policy);
 }
 
 void Replica::offer(const Claim& claim, Time now, std::optional<RangeSet> to_push) {
-  if (failure_) return;
-  auto& release = make_way(claim, now);
+  if (failure_ || lent_) return;
+  auto& release = give_up(claim, now);
   release.offered = true;
   release.to_push = std::move(to_push);
 }
@@ -106,32 +128,38 @@ Claim Replica::all_but_own(const Claim& next) const {
           whole - (used_.all() - next.all()) - (next.read - next.write)};
 }
 
-Release& Replica::make_way(const Claim& claim, Time now) {
+Release& Replica::give_up(const Claim& claim, Time now) {
   if (auto lapsed = claim.write & state_.rights.read; !lapsed.empty()) {
-    // Past the lease, others may have written without waiting for this.
+    // Once the lease has ended, others may have written without waiting for this Release.
     lapses_.push_front({std::move(lapsed), std::min(now, lease_ends_)});
     if (lapses_.size() > remembered_lapses) lapses_.pop_back();
   }
   private_ = false;
-  state_.rights.make_way(claim);
+  state_.rights.yield_to(claim);
   used_.read |= used_.write & claim.read;
   used_.write -= claim.all();
   used_.read -= claim.write;
-  return std::get<Release>(requests_.emplace_back(Release{state_.grants_seen,
-                                                          content_.take_dirty(claim.all()),
-                                                          claim,
-                                                          std::exchange(changed_, {}),
-                                                          std::exchange(turn_, {}),
-                                                          false,
-                                                          {},
-                                                          state_.author}));
+  return std::get<Release>(requests_.emplace_back(Release{.grants_seen = state_.grants_seen,
+                                                          .written = take_dirty(claim.all()),
+                                                          .given = claim,
+                                                          .changed = std::exchange(changed_, {}),
+                                                          .used = std::exchange(burst_, {}),
+                                                          .author = state_.author}));
+}
+
+std::vector<Extent> Replica::take_dirty(const RangeSet& ranges) {
+  auto extents = content_.take_dirty(ranges);
+  if (extents.empty()) return extents;
+  auto& sent = state_.unconfirmed.emplace_back(Unconfirmed{{}, state_.author});
+  for (const auto& extent : extents) sent.ranges.add(extent.range());
+  return extents;
 }
 
 void Replica::write_back() {
   write_back_at_ = never;
   if (!content_.is_dirty() && changed_.empty()) return;
   requests_.emplace_back(Release{.grants_seen = state_.grants_seen,
-                                 .written = content_.take_dirty(RangeSet(everything)),
+                                 .written = take_dirty(RangeSet(everything)),
                                  .changed = std::exchange(changed_, {}),
                                  .author = state_.author});
 }

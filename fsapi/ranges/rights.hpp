@@ -1,10 +1,8 @@
 #pragma once
 
-#include "fsapi/vfs/range_set.hpp"
+#include "fsapi/vfs/extent.hpp"
 
 namespace ferry::detail {
-
-enum class Mode : bool { read, write };
 
 /// Bytes that a replica has read and written, or wants to.
 struct Claim {
@@ -39,7 +37,7 @@ struct Rights {
   RangeSet write;  ///< Always within `read`.
 
   [[nodiscard]] const RangeSet& to(Mode mode) const { return mode == Mode::write ? write : read; }
-  /// What stands in the way of another replica that wants `mode`.
+  /// The rights that conflict with another replica's use of the file in `mode`.
   [[nodiscard]] const RangeSet& against(Mode mode) const {
     return mode == Mode::write ? read : write;
   }
@@ -47,7 +45,8 @@ struct Rights {
     read |= claim.all();
     write |= claim.write;
   }
-  void make_way(const Claim& claim) {
+  /// Gives up what conflicts with `claim`.
+  void yield_to(const Claim& claim) {
     write -= claim.all();
     read -= claim.write;
   }

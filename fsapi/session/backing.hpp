@@ -3,21 +3,15 @@
 #include <functional>
 
 #include "fsapi/ranges/messages.hpp"
+#include "fsapi/vfs/session_image.hpp"
 
 namespace ferry::detail {
 
-/// A file as it is in a store, for a node that can read it there by itself.
-struct StoreSource {
-  std::string volume;  ///< Its URL, with no credentials.
-  std::string path;
-  std::string version;
-  std::string proof;  ///< That the sender has the same S3 secret, if it has one.
-  FERRY_FIELDS(volume, path, version, proof)
-};
-
-/// Stands behind a file of this disk that is only a cache of another. Any thread may call it.
+/// The store behind a file of this disk that is only a cache of one of the store's objects. Any
+/// thread may call it.
 class Backing {
  public:
+  /// A write or a change of size.
   struct Edit {
     std::uint64_t end = 0;  ///< Of the bytes to be written, or the new size.
     bool is_resize = false;
@@ -26,19 +20,21 @@ class Backing {
 
   virtual ~Backing() = default;
 
-  // These two do the waiting that the next two would, for a caller that is about to take a lock.
+  // These two do the waiting that read() and change() would, for a caller that is about to take a
+  // lock.
   virtual Result<> prepare(Range range) = 0;
   virtual Result<> prepare(Edit edit) = 0;
 
-  /// Calls `read` while the range is in the file.
+  /// Fetches `range`, and calls `read` while those bytes are in the cached file.
   virtual Result<std::size_t> read(Range range,
                                    const std::function<Result<std::size_t>()>& read) = 0;
+  /// Calls `make`, which applies `edit` to the cached file, and records that the store lacks it.
   virtual Result<> change(Edit edit, const std::function<Result<>()>& make) = 0;
 
-  /// Puts in the time and the permissions of the file that it stands for.
+  /// Replaces the cached file's time and permissions with those of the object.
   virtual void describe(Attributes& attributes) = 0;
 
-  /// After an fsync of the file.
+  /// Called after an fsync of the cached file.
   virtual Result<> synced() = 0;
   /// A writer on this node has closed the file. `writer` is the Backed::writing of its open.
   virtual Result<> closed(const void* writer) = 0;
@@ -48,7 +44,7 @@ class Backing {
 
 class Body;
 
-/// What a file has besides, or in place of, a descriptor. An ordinary one has none of it.
+/// What a file has besides, or in place of, a descriptor. An ordinary file has none of it.
 struct Backed {
   std::shared_ptr<Backing> backing;
   std::shared_ptr<void> writing;  ///< To be held for as long as the file may be written.

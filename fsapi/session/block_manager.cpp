@@ -7,35 +7,37 @@
 namespace ferry::detail {
 
 BlockManager::BlockManager(Runtime& runtime, std::shared_ptr<Content> content,
-                           std::shared_ptr<std::mutex> mutex)
+                           std::shared_ptr<Mutex> mutex)
     : runtime_(runtime.shared_from_this()),
-      mutex_(std::move(mutex)),
+      mutex_owner_(std::move(mutex)),
+      mutex_(*mutex_owner_),
       content_(std::move(content)),
       replica_(*content_) {}
 
 bool BlockManager::perform(Operation& operation) {
-  std::unique_lock lock(*mutex_);
+  MutexLock lock(mutex_);
   if (!submit(operation)) return false;
   wait(lock, operation);
   return true;
 }
 
 bool BlockManager::begin(Operation& operation) {
-  const std::lock_guard lock(*mutex_);
+  const MutexLock lock(mutex_);
   return submit(operation);
 }
 
 void BlockManager::await(const Operation& operation) {
-  std::unique_lock lock(*mutex_);
+  MutexLock lock(mutex_);
   wait(lock, operation);
 }
 
 bool BlockManager::submit(Operation& operation) {
   if (withdrawn_) return false;
+  // The File actor hears of the first such write at once, in case this node is lost with it.
   const bool is_plain_write = !operation.data.empty() && !operation.author && content_->is_cache();
   if (is_plain_write && !std::exchange(irreplaceable_, true) && introduced_ &&
       !replica_.has_failed()) {
-    send(Release{}, {}, on_reply());
+    send(Release{}, on_reply());
   }
   const auto now = Clock::now();
   replica_.submit(operation, now);
@@ -44,14 +46,14 @@ bool BlockManager::submit(Operation& operation) {
   return true;
 }
 
-void BlockManager::wait(std::unique_lock<std::mutex>& lock, const Operation& operation) {
+void BlockManager::wait(MutexLock& lock, const Operation& operation) {
   if (operation.result) return;
   const ElasticPool::Waiting waiting;
   progress_.wait(lock, [&] { return operation.result.has_value(); });
 }
 
 void BlockManager::hand_over(const Claim& next) {
-  const std::lock_guard lock(*mutex_);
+  const MutexLock lock(mutex_);
   if (withdrawn_) return;
   const auto now = Clock::now();
   replica_.offer(replica_.all_but_own(next), now, next.read);
@@ -59,33 +61,37 @@ void BlockManager::hand_over(const Claim& next) {
 }
 
 bool BlockManager::has_failed() const {
-  const std::lock_guard lock(*mutex_);
+  const MutexLock lock(mutex_);
   return replica_.has_failed();
 }
 
 void BlockManager::fail(const Error& cause) {
-  const std::lock_guard lock(*mutex_);
+  const MutexLock lock(mutex_);
   replica_.fail(cause);
   finish_step(Clock::now());
 }
 
+void BlockManager::obey(const Order& order, Time now) {
+  if (const auto* reclaim = std::get_if<Reclaim>(&order)) file_ = reclaim->file;
+  replica_.receive(order, now);
+}
+
 void BlockManager::finish_step(Time now) {
-  for (auto& request : replica_.take(now)) send(std::move(request), {}, on_reply());
-  tick_at(replica_.deadline());
+  for (auto& request : replica_.take(now)) send(std::move(request), on_reply());
+  wake_at(replica_.deadline());
   progress_.notify_all();
 }
 
-void BlockManager::send(Request request, std::vector<RemoteRef> keep_open,
-                        std::function<void(const Result<Payload>&)> on_reply) {
+void BlockManager::send(Request request, OnReply on_reply) {
   LeaseRequest lease_request{instance_.actor, !std::exchange(introduced_, true), std::move(request),
-                             std::move(keep_open), irreplaceable_};
+                             irreplaceable_};
   runtime_->send(&instance_, message_to(file_, ToFile(std::move(lease_request))),
                  std::move(on_reply));
 }
 
-void BlockManager::tick_at(Time time) {
-  if (time >= tick_at_) return;
-  tick_at_ = time;
+void BlockManager::wake_at(Time time) {
+  if (time >= wakes_at_) return;
+  wakes_at_ = time;
   runtime_->alarms().at(time, [weak = weak_from_this(), actor = instance_.actor] {
     if (const auto self = weak.lock())
       self->runtime_->send(nullptr, message_to(actor, ToBlocks()), {});

@@ -1,43 +1,44 @@
 #pragma once
 
 #include "fsapi/session/cached_blocks.hpp"
-#include "fsapi/session/session.hpp"
 
 namespace ferry::detail {
 
 /// The block managers on one node, for the files of other nodes. Any thread may call it.
 class CacheTable {
  public:
-  CacheTable(Runtime& runtime, std::size_t budget_bytes)
-      : runtime_(runtime), budget_(std::make_shared<SharedBudget>(budget_bytes)) {}
+  CacheTable(Runtime& runtime, std::shared_ptr<CacheMemory> memory)
+      : runtime_(runtime), memory_(std::move(memory)) {}
 
-  /// The one that serves the session's file, started if there is none.
+  /// The block manager that serves the session's file. It is started if there is none.
   std::shared_ptr<CachedBlocks> attach(const SessionImage& session);
 
-  /// One that has moved here takes the place of the one that is here.
+  /// `blocks` has moved here, and takes the place of any that this node has for the same file.
   void welcome(const std::shared_ptr<CachedBlocks>& blocks);
 
-  /// Ends the oldest with no session, if there are too many: each keeps a file open on its home.
+  /// `blocks` has lost its last session. Each such cache keeps a file open on its home, so the
+  /// oldest ends if there are too many.
   void keep_warm(const std::shared_ptr<CachedBlocks>& blocks);
 
-  /// Ends all for good, and waits until their writes are home.
+  /// Ends all block managers for good, and waits until their writes are home.
   void close();
 
-  /// Fails those of `home`'s files, or all if it is empty.
+  /// Fails the block managers of `home`'s files, or all if `home` is empty.
   void fail(const NodeId& home, const Error& cause);
 
-  [[nodiscard]] const std::shared_ptr<SharedBudget>& budget() const { return budget_; }
+  [[nodiscard]] const std::shared_ptr<CacheMemory>& memory() const { return memory_; }
 
  private:
   std::vector<std::shared_ptr<CachedBlocks>> all();
 
   Runtime& runtime_;
-  std::shared_ptr<SharedBudget> budget_;
-  std::mutex mutex_;
-  std::multimap<Address, std::weak_ptr<CachedBlocks>> by_file_;
-  std::list<std::weak_ptr<CachedBlocks>> warm_;  ///< The oldest first.
-  std::size_t sweep_at_ = 0;
-  bool closed_ = false;
+  std::shared_ptr<CacheMemory> memory_;
+  Mutex mutex_;
+  std::multimap<Address, std::weak_ptr<CachedBlocks>> by_file_ FERRY_GUARDED_BY(mutex_);
+  std::list<std::weak_ptr<CachedBlocks>> warm_ FERRY_GUARDED_BY(mutex_);  ///< The oldest first.
+  /// The size of `by_file_` at which its ended entries are next removed.
+  std::size_t sweep_at_ FERRY_GUARDED_BY(mutex_) = 0;
+  bool closed_ FERRY_GUARDED_BY(mutex_) = false;
 };
 
 }  // namespace ferry::detail

@@ -3,24 +3,34 @@
 #include <fmt/core.h>
 
 #include "actors/runtime/activation.hpp"
+#include "actors/runtime/runtime.hpp"
 #include "actors/runtime/system_actor.hpp"
-#include "fsapi/service/file_service.hpp"
+#include "fsapi/session/open_files.hpp"
+#include "fsapi/vfs/limits.hpp"
 
 namespace ferry::detail {
+namespace {
+
+std::shared_ptr<BlockCache> make_cache(CacheMemory& memory) {
+  const MutexLock lock(memory.mutex);
+  return std::make_shared<BlockCache>(memory.budget);
+}
+
+}  // namespace
 
 struct CachedBlocks::Image {
+  Address known_as;
   Address file;
   std::string name;
-  RemoteRef keep_open;
+  RemoteRef grant;
   bool introduced = false;
-  std::uint64_t orders = 0;
-  std::map<std::uint64_t, Order> early_orders;
+  OrderQueue orders;
   Replica::Image replica;
   BlockCache::Image cache;
-  FERRY_FIELDS(file, name, keep_open, introduced, orders, early_orders, replica, cache)
+  FERRY_FIELDS(known_as, file, name, grant, introduced, orders, replica, cache)
 };
 
-/// The runtime's hold on it. Sessions may keep the object a little longer.
+/// The runtime's hold on a CachedBlocks. Sessions may keep that object a little longer.
 class CachedBlocks::Actor final : public Behavior {
  public:
   explicit Actor(std::shared_ptr<CachedBlocks> blocks) : blocks_(std::move(blocks)) {}
@@ -34,10 +44,11 @@ class CachedBlocks::Actor final : public Behavior {
 
   static std::unique_ptr<Behavior> restore(const Payload& state) {
     auto& runtime = Activation::current()->runtime();
-    auto& table = FileService::of(runtime).caches();
+    auto& table = runtime.extension<OpenFilesOwner>().open_files().caches();
     auto image = read_message<Image>(state);
+    runtime.check_reach(image.known_as);
     runtime.check_reach(image.file);
-    const auto blocks = std::make_shared<CachedBlocks>(runtime, table.budget());
+    const auto blocks = std::make_shared<CachedBlocks>(runtime, table, image.known_as);
     auto actor = std::make_unique<Actor>(blocks);
     blocks->restore(std::move(image), Activation::current()->instance());
     runtime.describe_with(Activation::current()->instance(), blocks->describer());
@@ -56,29 +67,31 @@ const ActorType& CachedBlocks::type() {
 
 const bool CachedBlocks::registered = register_type(type());
 
-CachedBlocks::CachedBlocks(Runtime& runtime, const std::shared_ptr<SharedBudget>& budget)
-    : BlockManager(runtime, std::make_shared<BlockCache>(budget->budget), {budget, &budget->mutex}),
-      budget_(budget),
-      cache_(static_cast<BlockCache&>(*content_)) {}
+CachedBlocks::CachedBlocks(Runtime& runtime, CacheTable& table, const Address& known_as)
+    : BlockManager(runtime, make_cache(*table.memory()), {table.memory(), &table.memory()->mutex}),
+      table_(table),
+      memory_(table.memory()),
+      known_as_(known_as),
+      cache_(static_cast<BlockCache&>(*content_)) {
+  file_ = known_as;
+  cache_.home = known_as.home;
+}
 
-std::shared_ptr<CachedBlocks> CachedBlocks::spawn(Runtime& runtime, const Address& file,
-                                                  RemoteRef keep_open, const std::string& name) {
-  auto blocks = std::make_shared<CachedBlocks>(runtime, FileService::of(runtime).caches().budget());
-  blocks->file_ = file;
-  blocks->cache_.home = file.home;
-  blocks->name_ = name;
-  blocks->sessions_ = 1;
-  blocks->keep_open_ = std::move(keep_open);
-  Runtime::SpawnOptions options{ThreadClass::system};
-  options.describe = blocks->describer();
-  const auto instance = runtime.spawn(type(), std::make_unique<Actor>(blocks), std::move(options));
-  const std::lock_guard lock(*blocks->mutex_);
+std::shared_ptr<CachedBlocks> CachedBlocks::spawn(Runtime& runtime, CacheTable& table,
+                                                  const SessionImage& session) {
+  auto blocks = std::make_shared<CachedBlocks>(runtime, table, session.file);
+  const auto instance = runtime.spawn(type(), std::make_unique<Actor>(blocks),
+                                      {ThreadClass::system, blocks->describer()});
+  const MutexLock lock(blocks->mutex_);
   blocks->instance_ = instance;
+  blocks->name_ = session.name;
+  blocks->grant_ = session.grant;
+  blocks->sessions_ = 1;
   return blocks;
 }
 
 bool CachedBlocks::attach() {
-  const std::lock_guard lock(*mutex_);
+  const MutexLock lock(mutex_);
   if (withdrawn_ || replica_.has_failed()) return false;
   ++sessions_;
   ends_at_ = never;
@@ -86,16 +99,17 @@ bool CachedBlocks::attach() {
 }
 
 void CachedBlocks::session_is_leaving() {
-  const std::lock_guard lock(*mutex_);
+  const MutexLock lock(mutex_);
   if (withdrawn_ || sessions_ > 1 || !introduced_) return;
-  // The dirty bytes then travel beside the task, and it finds the file free wherever it lands.
+  // The dirty bytes then travel beside the task, and the task finds the file free wherever it
+  // lands.
   const auto now = Clock::now();
   replica_.offer(Claim::of(Mode::write, everything), now);
   finish_step(now);
 }
 
 void CachedBlocks::detach(const NodeId& moved_to) {
-  std::unique_lock lock(*mutex_);
+  MutexLock lock(mutex_);
   if (--sessions_ > 0 || withdrawn_ || ended_) return;
   const auto now = Clock::now();
   const bool is_warm = cache_.cached_bytes() > 0;
@@ -109,8 +123,7 @@ void CachedBlocks::detach(const NodeId& moved_to) {
                    {});
   }
   lock.unlock();
-  FileService::of(*runtime_).caches().keep_warm(
-      std::static_pointer_cast<CachedBlocks>(shared_from_this()));
+  table_.keep_warm(self());
 }
 
 bool CachedBlocks::is_worth_carrying_to(const NodeId& node) const {
@@ -121,7 +134,7 @@ bool CachedBlocks::is_worth_carrying_to(const NodeId& node) const {
 }
 
 void CachedBlocks::withdraw(std::function<void()> done) {
-  const std::lock_guard lock(*mutex_);
+  const MutexLock lock(mutex_);
   withdrawn_ = true;
   ends_at_ = Clock::now();
   if (ended_ || frozen_) return done ? done() : void();
@@ -130,25 +143,26 @@ void CachedBlocks::withdraw(std::function<void()> done) {
 }
 
 void CachedBlocks::withdraw_if_unused() {
-  const std::lock_guard lock(*mutex_);
+  const MutexLock lock(mutex_);
   if (sessions_ > 0 || frozen_) return;
   ends_at_ = Clock::now();
   finish_step(ends_at_);
 }
 
 void CachedBlocks::handle(ToBlocks message) {
-  const std::lock_guard lock(*mutex_);
+  const MutexLock lock(mutex_);
   frozen_ = false;
   const auto now = Clock::now();
-  if (auto* numbered = std::get_if<Numbered>(&message)) {
-    if (numbered->number == 0) replica_.receive(numbered->order, now);
-    if (numbered->number > orders_) early_orders_[numbered->number] = std::move(numbered->order);
-    while (auto next = early_orders_.extract(orders_ + 1)) {
-      ++orders_;
-      replica_.receive(next.mapped(), now);
+  if (auto* numbered = std::get_if<NumberedOrder>(&message)) {
+    // The failure tells the new File actor not to wait for this holder.
+    if (replica_.has_failed() && std::holds_alternative<Reclaim>(numbered->order)) {
+      throw gone(instance_.actor);
+    }
+    for (const auto& order : orders_.add(numbered->number, std::move(numbered->order))) {
+      obey(order, now);
     }
   } else {
-    ticked();
+    note_wakeup();
   }
   finish_step(now);
 }
@@ -162,12 +176,21 @@ void CachedBlocks::finish_step(Time now) {
     runtime_->retire(instance_);
     if (on_left_) std::exchange(on_left_, nullptr)();
   }
-  if (!ended_ && now < ends_at_) tick_at(ends_at_);
-  budget_->budget.enforce();
+  if (!ended_ && now < ends_at_) wake_at(ends_at_);
+  probe_if_waiting(now);
+  memory_->mutex.assume_held();
+  memory_->budget.enforce();
+}
+
+void CachedBlocks::count_read(bool is_hit) {
+  memory_->mutex.assume_held();
+  memory_->reads.add(is_hit);
 }
 
 void CachedBlocks::leave(Time now) {
   withdrawn_ = true;
+  // If the File actor is lost, the home asks for unconfirmed bytes again. So they must stay here.
+  if (cache_.unstored_bytes() > 0) return replica_.write_back();
   replica_.leave({Errc::shut_down, "its cache has ended"});
   auto requests = replica_.take(now);
   if (!introduced_) return;
@@ -175,47 +198,80 @@ void CachedBlocks::leave(Time now) {
   ended_ = true;
   cache_.clear();
   requests.pop_back();
-  for (auto& request : requests) send(std::move(request), {}, nullptr);
-  // The actor stays until the File has heard, or a Revoke that bounced could overtake the writes.
-  send(Leave{}, {keep_open_},
+  for (auto& request : requests) send(std::move(request), nullptr);
+  // The actor stays until the File actor has heard, or a Revoke that bounced would count as a loss.
+  send(Leave{},
        [&runtime = *runtime_, instance = instance_, done = std::move(on_left_)](const auto&) {
          runtime.retire(instance);
          if (done) done();
        });
 }
 
-std::function<void(const Result<Payload>&)> CachedBlocks::on_reply() {
-  return [weak = weak_from_this(), &alarms = runtime_->alarms()](const Result<Payload>& reply) {
+// A File actor that is lost takes its queue with it, and its successor knows only the writers. So
+// a replica that waits for long must find out for itself.
+void CachedBlocks::probe_if_waiting(Time now) {
+  if (!replica_.is_busy()) {
+    probe_at_ = never;
+    return;
+  }
+  if (now >= probe_at_) runtime_->send(&instance_, message_to(file_, ToFile()), on_reply());
+  if (now >= probe_at_ || probe_at_ == never) probe_at_ = now + limits::file_probe_interval;
+  wake_at(probe_at_);
+}
+
+BlockManager::OnReply CachedBlocks::on_reply() {
+  return [weak = std::weak_ptr(self()), file = file_,
+          &alarms = runtime_->alarms()](const Result<Payload>& reply) {
     if (reply) return;
-    alarms.soon([weak, cause = reply.error()] {
-      if (const auto self = weak.lock()) self->fail(cause);
+    alarms.soon([weak, file, cause = reply.error()] {
+      if (const auto self = weak.lock()) self->rejoin(file, cause);
     });
   };
 }
 
+void CachedBlocks::rejoin(const Address& lost_file, const Error& cause) {
+  const MutexLock lock(mutex_);
+  if (replica_.has_failed() || lost_file != file_ || std::exchange(is_rejoining_, true)) return;
+  const auto on_answer = [weak = std::weak_ptr(self()), lost_file, cause,
+                          &alarms = runtime_->alarms()](const Result<Payload>& reply) {
+    alarms.soon([weak, lost_file, failure = reply ? std::nullopt : std::optional(cause)] {
+      if (const auto self = weak.lock()) self->end_rejoin(lost_file, failure);
+    });
+  };
+  const ToGrantServer request{grant_->address, Rejoin{instance_.actor, lost_file}};
+  runtime_->send(&instance_, message_to(GrantServer::address_on(file_.home), request), on_answer);
+}
+
+// After a success a Reclaim follows, which makes the replica send its requests again.
+void CachedBlocks::end_rejoin(const Address& lost_file, const std::optional<Error>& failure) {
+  const MutexLock lock(mutex_);
+  is_rejoining_ = false;
+  if (!failure || lost_file != file_) return;
+  replica_.fail(*failure);
+  finish_step(Clock::now());
+}
+
 Payload CachedBlocks::save() {
-  const std::lock_guard lock(*mutex_);
+  const MutexLock lock(mutex_);
   if (replica_.has_failed()) throw gone(instance_.actor);
   if (replica_.is_busy()) throw Error(Errc::busy, "a session is waiting for it (try again)");
-  // Its sessions turn to another even if the move fails, and this one then soon ends.
+  // The sessions turn to another block manager even if the move fails. This one then soon ends.
   withdrawn_ = frozen_ = true;
   ends_at_ = Clock::now() + limits::warm_time;
-  tick_at(ends_at_);
-  return encode(Image{file_, name_, keep_open_, introduced_, orders_, early_orders_,
-                      replica_.save(), cache_.save()});
+  wake_at(ends_at_);
+  return encode(
+      Image{known_as_, file_, name_, grant_, introduced_, orders_, replica_.save(), cache_.save()});
 }
 
 void CachedBlocks::restore(Image image, const Instance& instance) {
-  const std::lock_guard lock(*mutex_);
+  const MutexLock lock(mutex_);
   const auto now = Clock::now();
   instance_ = instance;
   file_ = image.file;
-  cache_.home = file_.home;
   name_ = std::move(image.name);
-  keep_open_ = std::move(image.keep_open);
+  grant_ = std::move(image.grant);
   introduced_ = image.introduced;
-  orders_ = image.orders;
-  early_orders_ = std::move(image.early_orders);
+  orders_ = std::move(image.orders);
   cache_.restore(image.cache);
   replica_.restore(std::move(image.replica), now);
   ends_at_ = now + limits::warm_time;
@@ -225,21 +281,21 @@ void CachedBlocks::restore(Image image, const Instance& instance) {
 }
 
 void CachedBlocks::discard() {
-  const std::lock_guard lock(*mutex_);
-  // If nothing is lost with it, its sessions need never know.
+  const MutexLock lock(mutex_);
+  // If no write is lost with the cache, its sessions need never know.
   if (!replica_.has_failed() && cache_.unstored_bytes() == 0) withdrawn_ = true;
   ended_ = true;
   replica_.fail({Errc::unreachable, "the node that its cache came from is lost", EIO});
   finish_step(Clock::now());
   cache_.clear();
-  keep_open_ = nullptr;
+  grant_ = nullptr;
 }
 
 std::function<std::string()> CachedBlocks::describer() {
   return [weak = weak_from_this(), this] {
     const auto alive = weak.lock();
     if (!alive) return std::string();
-    const std::lock_guard lock(*mutex_);
+    const MutexLock lock(mutex_);
     return fmt::format("{}: {} bytes cached, {} not yet home", name_, cache_.cached_bytes(),
                        cache_.unstored_bytes());
   };

@@ -1,40 +1,37 @@
 #pragma once
 
 #include "fsapi/cache/block_cache.hpp"
-#include "fsapi/cache/read_counts.hpp"
+#include "fsapi/cache/cache_memory.hpp"
+#include "fsapi/ranges/order_queue.hpp"
 #include "fsapi/session/block_manager.hpp"
+#include "fsapi/vfs/session_image.hpp"
 
 namespace ferry::detail {
 
-/// The budget of a node's block caches, with the lock that covers it and them.
-struct SharedBudget {
-  explicit SharedBudget(std::size_t capacity) : budget(capacity) {}
-  std::mutex mutex;
-  Budget budget;
-  ReadCounts reads;
-};
+class CacheTable;
 
-/// The BlockManager actor of a file whose home is another node.
+/// The `ferry.blocks` actor: the block manager of a file whose home is another node. Its lock is
+/// CacheMemory::mutex.
 ///
 /// It stays warm for a while after its last session. It moves like any actor, with its rights and
 /// its warm and dirty blocks, and then serves the sessions on its new node.
 class CachedBlocks final : public BlockManager {
  public:
-  /// With one session attached. `keep_open` is a grant on the file.
-  static std::shared_ptr<CachedBlocks> spawn(Runtime& runtime, const Address& file,
-                                             RemoteRef keep_open, const std::string& name);
+  /// Starts one for the file of `session`, and attaches that session.
+  static std::shared_ptr<CachedBlocks> spawn(Runtime& runtime, CacheTable& table,
+                                             const SessionImage& session);
 
-  CachedBlocks(Runtime& runtime, const std::shared_ptr<SharedBudget>& budget);
+  CachedBlocks(Runtime& runtime, CacheTable& table, const Address& known_as);
 
-  [[nodiscard]] const Address& file() const { return file_; }
+  /// The File actor that its sessions' images name. That actor may have been replaced since.
+  [[nodiscard]] const Address& known_as() const { return known_as_; }
 
-  /// Counts one more session, unless it can serve none.
+  /// Counts one more session. Returns false if it can serve none.
   bool attach();
   void session_is_leaving() override;
   void detach(const NodeId& moved_to) override;
 
-  /// Takes no more operations, sends home what is dirty, and ends. `done` runs once the File has
-  /// it.
+  /// Takes no more operations, sends home what is dirty, and ends. `done` runs once it has ended.
   void withdraw(std::function<void()> done = nullptr);
   void withdraw_if_unused();
 
@@ -44,30 +41,40 @@ class CachedBlocks final : public BlockManager {
   static const ActorType& type();
   static const bool registered;
 
+  std::shared_ptr<CachedBlocks> self() {
+    return std::static_pointer_cast<CachedBlocks>(shared_from_this());
+  }
   void handle(ToBlocks message);
   Payload save();
   void restore(Image image, const Instance& instance);
   void discard();
   std::function<std::string()> describer();
+  /// A request to `lost_file` has failed with `cause`. Asks the home for that actor's successor.
+  void rejoin(const Address& lost_file, const Error& cause);
+  void end_rejoin(const Address& lost_file, const std::optional<Error>& failure);
 
-  // These need the lock.
-  void finish_step(Time now) override;
-  void count_read(bool is_hit) override { budget_->reads.add(is_hit); }
-  std::function<void(const Result<Payload>&)> on_reply() override;
-  void leave(Time now);
-  [[nodiscard]] bool is_worth_carrying_to(const NodeId& node) const;
+  void finish_step(Time now) override FERRY_REQUIRES(mutex_);
+  void count_read(bool is_hit) override FERRY_REQUIRES(mutex_);
+  OnReply on_reply() override FERRY_REQUIRES(mutex_);
+  void probe_if_waiting(Time now) FERRY_REQUIRES(mutex_);
+  void leave(Time now) FERRY_REQUIRES(mutex_);
+  [[nodiscard]] bool is_worth_carrying_to(const NodeId& node) const FERRY_REQUIRES(mutex_);
 
-  std::shared_ptr<SharedBudget> budget_;
-  BlockCache& cache_;
-  std::string name_;
-  RemoteRef keep_open_;
-  std::uint64_t orders_ = 0;
-  std::map<std::uint64_t, Order> early_orders_;
-  std::size_t sessions_ = 0;
-  Time ends_at_ = never;
-  std::function<void()> on_left_;
-  bool frozen_ = false;  ///< From save() until it is clear that the move failed.
-  bool ended_ = false;
+  CacheTable& table_;
+  const std::shared_ptr<CacheMemory> memory_;
+  const Address known_as_;
+  BlockCache& cache_ FERRY_GUARDED_BY(mutex_);
+  std::string name_ FERRY_GUARDED_BY(mutex_);
+  RemoteRef grant_ FERRY_GUARDED_BY(mutex_);  ///< Keeps the file open on its home.
+  OrderQueue orders_ FERRY_GUARDED_BY(mutex_);
+  std::size_t sessions_ FERRY_GUARDED_BY(mutex_) = 0;
+  Time ends_at_ FERRY_GUARDED_BY(mutex_) = never;
+  Time probe_at_ FERRY_GUARDED_BY(mutex_) = never;
+  std::function<void()> on_left_ FERRY_GUARDED_BY(mutex_);
+  bool is_rejoining_ FERRY_GUARDED_BY(mutex_) = false;
+  /// True from save() until it is clear that the move has failed.
+  bool frozen_ FERRY_GUARDED_BY(mutex_) = false;
+  bool ended_ FERRY_GUARDED_BY(mutex_) = false;
 };
 
 }  // namespace ferry::detail

@@ -18,7 +18,7 @@ std::size_t descriptor_limit() {
 }  // namespace
 
 void DescriptorBudget::add(const std::shared_ptr<HomeFile>& file) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   open_.push_back(file);
   if (open_.size() < sweep_at_) return;
   open_.remove_if([](const auto& each) { return each.expired(); });

@@ -3,7 +3,7 @@
 #include <list>
 
 #include "actors/runtime/ref_table.hpp"
-#include "fsapi/session/home/home_disk.hpp"
+#include "fsapi/session/home/home_file.hpp"
 
 namespace ferry::detail {
 
@@ -22,13 +22,14 @@ class DescriptorBudget {
   void add(const std::shared_ptr<HomeFile>& file);
 
  private:
-  void park_oldest(std::size_t most_open, const std::function<bool(const HomeFile&)>& may_park);
+  void park_oldest(std::size_t most_open, const std::function<bool(const HomeFile&)>& may_park)
+      FERRY_REQUIRES(mutex_);
 
   RefTable& ref_table_;
   std::filesystem::path kept_;
-  std::mutex mutex_;
-  std::list<std::weak_ptr<HomeFile>> open_;  ///< The oldest first.
-  std::size_t sweep_at_ = 0;
+  Mutex mutex_;
+  std::list<std::weak_ptr<HomeFile>> open_ FERRY_GUARDED_BY(mutex_);  ///< The oldest first.
+  std::size_t sweep_at_ FERRY_GUARDED_BY(mutex_) = 0;
 };
 
 }  // namespace ferry::detail

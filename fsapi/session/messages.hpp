@@ -1,52 +1,73 @@
-// How coherence messages travel between the file layer's actors.
+// How the range-lease protocol travels between the file layer's actors.
 #pragma once
 
+#include <cerrno>
+
 #include "fsapi/ranges/messages.hpp"
+#include "fsapi/vfs/file_lock.hpp"
 
 namespace ferry::detail {
 
+/// A replica's request, from its block manager to the File actor.
 struct LeaseRequest {
   Address holder;
   bool is_first = false;
   Request request;
-  /// With a Leave: so that the file is not closed under the writes sent before it.
-  std::vector<RemoteRef> keep_open;
   /// The holder has had writes with no author, which no replay would make again if it were lost.
   bool is_irreplaceable = false;
-  FERRY_FIELDS(holder, is_first, request, keep_open, is_irreplaceable)
+  FERRY_FIELDS(holder, is_first, request, is_irreplaceable)
 };
 
-/// News for a File from its home.
-struct Notice {
-  enum class Kind : std::uint8_t { node_lost, holder_lost, close };
+/// What a file's home tells the File actor.
+struct HomeEvent {
+  enum class Kind : std::uint8_t { node_lost, holder_lost, holder_rejoins, close };
   Kind kind{};
-  Address disk;  ///< Proves where it is from: only the home and the File know this address.
+  Address disk;  ///< Proves the sender: only the home and the File actor know this address.
   Address subject;
   FERRY_FIELDS(kind, disk, subject)
 };
 
-/// Makes an actor look at the clock. As a message it follows one that has moved.
-struct Tick {
+/// Makes an actor look at the clock. As a message, it follows an actor that has moved.
+struct Wakeup {
   FERRY_FIELDS()
 };
 
-struct Numbered {
+struct NumberedOrder {
   std::uint64_t number = 0;
   Order order;
   FERRY_FIELDS(number, order)
 };
 
+/// All that one step of the File actor asks of the home's disk.
 struct DiskOperations {
   std::vector<DiskOperation> disk_operations;
-  std::vector<RemoteRef> keep_open;
+  std::optional<ReclaimState> reclaim_state;  ///< Set if it has changed.
   bool is_last = false;
-  bool has_irreplaceable_holder = false;
-  FERRY_FIELDS(disk_operations, keep_open, is_last, has_irreplaceable_holder)
+  FERRY_FIELDS(disk_operations, reclaim_state, is_last)
 };
 
-// A Tick is the same on the wire in all three.
-using ToFile = std::variant<Tick, LeaseRequest, Notice>;
-using ToBlocks = std::variant<Tick, Numbered>;
-using ToDisk = std::variant<Tick, DiskOperations>;
+// A Wakeup is the same on the wire in all three.
+using ToFile = std::variant<Wakeup, LeaseRequest, HomeEvent>;
+using ToBlocks = std::variant<Wakeup, NumberedOrder>;
+using ToDisk = std::variant<Wakeup, DiskOperations>;
+
+/// A block manager cannot reach `lost_file`, and asks to be introduced to the File actor that has
+/// taken its place. The reply is an error if there is none.
+struct Rejoin {
+  Address holder;
+  Address lost_file;
+  FERRY_FIELDS(holder, lost_file)
+};
+
+/// The reply to a FileLock is whether it was taken.
+struct ToGrantServer {
+  Address grant;
+  std::variant<Rejoin, FileLock> request;
+  FERRY_FIELDS(grant, request)
+};
+
+inline Error grant_has_ended() {
+  return {Errc::denied, "its grant has ended (open it again)", ESTALE};
+}
 
 }  // namespace ferry::detail

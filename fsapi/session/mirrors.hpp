@@ -2,7 +2,8 @@
 
 #include <filesystem>
 
-#include "fsapi/session/session.hpp"
+#include "fsapi/session/home/disk_file.hpp"
+#include "fsapi/vfs/session_image.hpp"
 
 namespace ferry::detail {
 
@@ -13,8 +14,10 @@ bool is_within(const std::filesystem::path& path, const std::filesystem::path& t
 class Mirrors {
  public:
   Mirrors() = default;
-  /// Throws if one does not exist.
+  /// Throws if a tree does not exist.
   explicit Mirrors(const std::vector<std::filesystem::path>& trees);
+
+  [[nodiscard]] bool empty() const { return trees_.empty(); }
 
   /// On the file's home: notes in `session` that it may be read from a copy.
   void mark(SessionImage& session, const Descriptor& file, std::uint64_t size) const;

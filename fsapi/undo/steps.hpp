@@ -14,25 +14,26 @@ class Undoable : public Content {
   virtual Result<> resize(std::uint64_t size) = 0;
   /// Returns once all its changes would survive a power cut.
   virtual Result<> flush() = 0;
-  /// How a later run finds it. Empty if none can.
+  /// How a later run of the node finds the file. Empty if none can.
   virtual std::string identity() = 0;
   /// Whether all in `range` is zeros.
   virtual bool is_blank(Range range) = 0;
-  /// Whether it was last written before the machine started.
+  /// Whether the file was last written before the machine started.
   [[nodiscard]] virtual bool is_older_than_boot() const = 0;
 
   /// The task whose appends may be on the disk before their steps are, or 0.
   std::atomic<std::uint64_t> appender = 0;
 };
 
-/// What is verified as one before it is taken back. It is a page, as a kill tears a write there.
+/// The unit in which a write is verified before it is taken back. It is a page, as a kill tears a
+/// write there.
 inline constexpr std::uint64_t undo_piece_bytes = 4096;
 
 struct Step {
   enum class Kind : std::uint8_t {
     write,
     append,  ///< A write at the end. All that follows it in the file is the task's, until a seal.
-    seal,
+    seal,    ///< Ends a run of appends.
     shrink,
     extend
   };

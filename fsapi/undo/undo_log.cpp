@@ -27,30 +27,37 @@ tl::unexpected<Error> stale() {
 
 }  // namespace
 
-std::shared_ptr<UndoLog::Task> UndoLog::find(std::uint64_t task, bool creates) {
-  const std::lock_guard lock(mutex_);
-  if (const auto found = tasks_.find(task); found != tasks_.end()) return found->second;
-  if (!creates) return nullptr;
-  auto made = tasks_[task] = std::make_shared<Task>();
-  made->id = task;
-  return made;
+std::shared_ptr<UndoLog::Task> UndoLog::find(std::uint64_t task) {
+  const MutexLock lock(mutex_);
+  const auto found = tasks_.find(task);
+  return found != tasks_.end() ? found->second : nullptr;
+}
+
+std::shared_ptr<UndoLog::Task> UndoLog::find_or_add(std::uint64_t task) {
+  const MutexLock lock(mutex_);
+  auto& entry = tasks_[task];
+  if (!entry) {
+    entry = std::make_shared<Task>();
+    entry->id = task;
+  }
+  return entry;
 }
 
 Result<std::uint64_t> UndoLog::write(const Author& author, const FilePtr& file,
                                      std::uint64_t offset, std::span<const std::byte> data,
                                      bool appends) {
-  if (file->appender != author.task) make_way(*file);
+  if (file->appender != author.task) seal_appends(*file);
   const auto task = find(author.task);
   if (!task) return stale();
-  const std::lock_guard lock(task->mutex);
+  const MutexLock lock(task->mutex);
   if (author.epoch < task->least_epoch) return stale();
-  auto& footprint = task->footprints.try_emplace(file.get(), Footprint{file}).first->second;
-  if (const auto earlier = appends ? repeat(footprint, data) : std::nullopt) return *earlier;
+  auto& changed = task->changed_files.try_emplace(file.get(), FileChanges{file}).first->second;
+  if (const auto earlier = appends ? repeat(changed, data) : std::nullopt) return *earlier;
 
   auto step = step_for_write(*file, offset, data);
   if (!step) return tl::unexpected(step.error());
   // Were the disk two steps behind, a power cut could leave bytes that pass for the later one's.
-  auto& overwritten = footprint.overwritten;
+  auto& overwritten = changed.overwritten;
   if (overwritten.touches(step->range) || overwritten.count() > limits::tracked_ranges) {
     if (auto flushed = file->flush(); !flushed) return tl::unexpected(flushed.error());
     overwritten = {};
@@ -59,99 +66,100 @@ Result<std::uint64_t> UndoLog::write(const Author& author, const FilePtr& file,
 
   // A step must reach the disk before its write can. For a run of appends the first one does.
   const bool is_at_end = offset == step->size_before;
-  const bool goes_on = is_at_end && file->appender == task->id && footprint.appends_end == offset;
+  const bool goes_on = is_at_end && file->appender == task->id && changed.appends_end == offset;
   if (is_at_end && !goes_on) step->kind = Step::Kind::append;
   if (!is_at_end && file->appender == task->id) {
-    std::ignore = record(*task, footprint, {Step::Kind::seal}, Survives::kill);
+    std::ignore = record(*task, changed, {Step::Kind::seal}, Survives::kill);
   }
-  auto done = record(*task, footprint, *step, goes_on ? Survives::kill : Survives::power_cut);
+  auto done = record(*task, changed, *step, goes_on ? Survives::kill : Survives::power_cut);
   file->appender = done && is_at_end ? task->id : 0;
-  footprint.appends_end = step->range.end;
+  changed.appends_end = step->range.end;
   return done.and_then([&] { return file->write(offset, data); }).map([&] { return offset; });
 }
 
 Result<> UndoLog::resize(const Author& author, const FilePtr& file, std::uint64_t size) {
-  make_way(*file);
+  seal_appends(*file);
   const auto task = find(author.task);
   if (!task) return stale();
-  const std::lock_guard lock(task->mutex);
+  const MutexLock lock(task->mutex);
   if (author.epoch < task->least_epoch) return stale();
   if (size == file->size()) return file->resize(size);
-  auto& footprint = task->footprints.try_emplace(file.get(), Footprint{file}).first->second;
+  auto& changed = task->changed_files.try_emplace(file.get(), FileChanges{file}).first->second;
   const auto keep = [&](const Step& step) {
-    return record(*task, footprint, step, Survives::kill);
+    task->mutex.assume_held();
+    return record(*task, changed, step, Survives::kill);
   };
   const bool shrinks = size < file->size();
-  return steps_for_resize(*file, size, keep)
-      .and_then([&] { return record(*task, footprint, {Step::Kind::seal}, Survives::power_cut); })
+  if (auto kept = steps_for_resize(*file, size, keep); !kept) return kept;
+  return record(*task, changed, {Step::Kind::seal}, Survives::power_cut)
       .and_then([&] { return file->resize(size); })
       // Or after a power cut, bytes that were cut off could pass for later appends.
       .and_then([&] { return shrinks ? file->flush() : Result<>(); });
 }
 
-void UndoLog::make_way(Undoable& file) {
+void UndoLog::seal_appends(Undoable& file) {
   const auto task = file.appender != 0 ? find(file.appender) : nullptr;
   if (!task) return;
-  const std::lock_guard lock(task->mutex);
-  const auto footprint = task->footprints.find(&file);
-  if (footprint == task->footprints.end() || file.appender != task->id) return;
-  std::ignore = record(*task, footprint->second, {Step::Kind::seal}, Survives::power_cut);
+  const MutexLock lock(task->mutex);
+  const auto changed = task->changed_files.find(&file);
+  if (changed == task->changed_files.end() || file.appender != task->id) return;
+  std::ignore = record(*task, changed->second, {Step::Kind::seal}, Survives::power_cut);
   file.appender = 0;
 }
 
-Result<> UndoLog::record(Task& task, Footprint& footprint, const Step& step, Survives survives) {
+Result<> UndoLog::record(Task& task, FileChanges& changed, const Step& step, Survives survives) {
   std::vector<Store::Change> changes;
-  auto key = footprint.key;
+  auto key = changed.key;
   if (key.empty()) {
     key = fmt::format("{}{:08x}", prefix_of(task.id), task.files++);
-    changes.push_back({key, footprint.file->identity()});
-    footprint.is_lasting = !changes.back().value->empty();
+    changes.push_back({key, changed.file->identity()});
+    changed.is_lasting = !changes.back().value->empty();
   }
-  changes.push_back({fmt::format("{}/{:016x}", key, footprint.steps++), encode(step).bytes});
-  auto done = store_.commit(changes, footprint.is_lasting ? survives : Survives::kill);
-  if (done) footprint.key = std::move(key);
+  changes.push_back({fmt::format("{}/{:016x}", key, changed.steps++), encode(step).bytes});
+  auto done = store_.commit(changes, changed.is_lasting ? survives : Survives::kill);
+  if (done) changed.key = std::move(key);
   return done;
 }
 
-std::optional<std::uint64_t> UndoLog::repeat(Footprint& footprint,
+std::optional<std::uint64_t> UndoLog::repeat(FileChanges& changed,
                                              std::span<const std::byte> data) {
-  if (footprint.stranded.empty()) return std::nullopt;
-  const auto next = footprint.stranded.first(data.size()).inside().front();
-  const auto bytes = read_range(*footprint.file, next).value_or("");
+  if (changed.stranded.empty()) return std::nullopt;
+  const auto next = changed.stranded.first(data.size()).inside().front();
+  const auto bytes = read_range(*changed.file, next).value_or("");
   if (bytes.size() != data.size() || std::memcmp(bytes.data(), data.data(), data.size()) != 0) {
-    footprint.stranded = {};
+    changed.stranded = {};
     return std::nullopt;
   }
-  footprint.stranded.remove(next);
+  changed.stranded.remove(next);
   return next.begin;
 }
 
 std::vector<UndoLog::FilePtr> UndoLog::fence(const Author& author) {
-  const auto task = find(author.task, true);
-  const std::lock_guard lock(task->mutex);
+  const auto task = find_or_add(author.task);
+  const MutexLock lock(task->mutex);
   task->least_epoch = author.epoch;
   std::vector<FilePtr> files;
-  for (const auto& [file, footprint] : task->footprints) {
-    if (!footprint.key.empty()) files.push_back(footprint.file);
+  for (const auto& [file, changed] : task->changed_files) {
+    if (!changed.key.empty()) files.push_back(changed.file);
   }
   return files;
 }
 
 Result<> UndoLog::undo(std::uint64_t task_id, Undoable& file) try {
-  if (file.appender != task_id) make_way(file);
+  if (file.appender != task_id) seal_appends(file);
   const auto task = find(task_id);
   if (!task) return {};
-  const std::lock_guard lock(task->mutex);
-  const auto found = task->footprints.find(&file);
-  if (found != task->footprints.end() && !found->second.key.empty()) undo(found->second);
+  const MutexLock lock(task->mutex);
+  const auto found = task->changed_files.find(&file);
+  if (found != task->changed_files.end() && !found->second.key.empty()) undo(found->second);
   return {};
 } catch (const Error& error) {
   return tl::unexpected(error);
 }
 
-void UndoLog::undo(Footprint& footprint) {
-  auto& file = *footprint.file;
-  const auto keys = value_or_throw(store_.keys(footprint.key + "/"));
+void UndoLog::undo(FileChanges& changed) {
+  auto& file = *changed.file;
+  const auto keys = value_or_throw(store_.keys(changed.key + "/"));
   const auto step_at = [&](const std::string& key) {
     return value_or_throw(decode<Step>(value_or_throw(store_.get(key)).value_or("")));
   };
@@ -166,15 +174,15 @@ void UndoLog::undo(Footprint& footprint) {
   }
 
   // The steps of stranded bytes stay, in case there is another rollback.
-  footprint.stranded = {};
-  footprint.commits_to_repeat_in = commits_to_repeat_in;
+  changed.stranded = {};
+  changed.commits_to_repeat_in = commits_to_repeat_in;
   std::vector<Store::Change> changes;
   for (const auto& key : keys | std::views::reverse) {
     const auto stranded = value_or_throw(detail::undo(file, step_at(key)));
-    footprint.stranded |= stranded;
+    changed.stranded |= stranded;
     if (stranded.empty()) changes.push_back({key});
   }
-  changes.push_back({fmt::format("{}/{:016x}", footprint.key, footprint.steps++),
+  changes.push_back({fmt::format("{}/{:016x}", changed.key, changed.steps++),
                      encode(Step{Step::Kind::seal}).bytes});
   file.appender = 0;
   value_or_throw(file.flush());
@@ -182,59 +190,60 @@ void UndoLog::undo(Footprint& footprint) {
 }
 
 Result<Store::Change> UndoLog::prepare(std::uint64_t task_id) {
-  const auto task = find(task_id, true);
-  const std::lock_guard lock(task->mutex);
-  for (const auto& [file, footprint] : task->footprints) {
+  const auto task = find_or_add(task_id);
+  const MutexLock lock(task->mutex);
+  for (const auto& [file, changed] : task->changed_files) {
     if (auto flushed = file->flush(); !flushed) return tl::unexpected(flushed.error());
   }
   return task->files > 0 ? Store::erase_all(prefix_of(task_id)) : Store::Change{prefix_of(task_id)};
 }
 
 void UndoLog::committed(std::uint64_t task_id, bool has_ended) {
-  const auto task = find(task_id, true);
-  std::map<Undoable*, Footprint> closed;
-  const std::scoped_lock lock(task->mutex, mutex_);
+  const auto task = find_or_add(task_id);
+  std::map<Undoable*, FileChanges> closed;
+  const MutexLock task_lock(task->mutex);
+  const MutexLock lock(mutex_);
   if (has_ended) tasks_.erase(task_id);
   task->files = 0;
-  closed.swap(task->footprints);
-  for (auto& [file, footprint] : closed) {
+  closed.swap(task->changed_files);
+  for (auto& [file, changed] : closed) {
     auto appender = task_id;
     file->appender.compare_exchange_strong(appender, 0);
-    if (has_ended || footprint.stranded.empty() || footprint.commits_to_repeat_in <= 1) continue;
-    task->footprints[file] = {.file = footprint.file,
-                              .stranded = footprint.stranded,
-                              .commits_to_repeat_in = footprint.commits_to_repeat_in - 1};
+    if (has_ended || changed.stranded.empty() || changed.commits_to_repeat_in <= 1) continue;
+    task->changed_files[file] = {.file = changed.file,
+                                 .stranded = changed.stranded,
+                                 .commits_to_repeat_in = changed.commits_to_repeat_in - 1};
   }
 }
 
-Result<> UndoLog::recall(std::uint64_t task_id,
-                         const std::function<FilePtr(const std::string&)>& find_file) try {
+Result<> UndoLog::load(std::uint64_t task_id,
+                       const std::function<FilePtr(const std::string&)>& find_file) try {
   const auto prefix = prefix_of(task_id);
   // Without the task's lock, as finding a file takes locks that come before it.
-  std::map<Undoable*, Footprint> footprints;
+  std::map<Undoable*, FileChanges> changed_files;
   std::uint64_t files = 0;
-  Footprint* footprint = nullptr;
+  FileChanges* changed = nullptr;
   for (const auto& key : value_or_throw(store_.keys(prefix))) {
     if (key.find('/', prefix.size()) != std::string::npos) {
-      if (footprint != nullptr) footprint->steps = last_number_in(key) + 1;
+      if (changed != nullptr) changed->steps = last_number_in(key) + 1;
       continue;
     }
     files = last_number_in(key) + 1;
     const auto file = find_file(value_or_throw(store_.get(key)).value_or(""));
-    footprint = file ? &(footprints[file.get()] = {file, key}) : nullptr;
+    changed = file ? &(changed_files[file.get()] = {file, key}) : nullptr;
   }
-  const auto task = find(task_id, true);
-  const std::lock_guard lock(task->mutex);
+  const auto task = find_or_add(task_id);
+  const MutexLock lock(task->mutex);
   task->least_epoch = Epoch{std::numeric_limits<std::uint64_t>::max()};
   task->files = files;
-  task->footprints.swap(footprints);
+  task->changed_files.swap(changed_files);
   return {};
 } catch (const Error& error) {
   return tl::unexpected(error);
 }
 
 void UndoLog::close() {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   const auto closed = std::exchange(tasks_, {});
   lock.unlock();
 }

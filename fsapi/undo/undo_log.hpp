@@ -1,8 +1,7 @@
 #pragma once
 
-#include <mutex>
-
 #include "fsapi/undo/steps.hpp"
+#include "persistence/base/mutex.hpp"
 #include "persistence/state/store.hpp"
 
 namespace ferry::detail {
@@ -22,8 +21,9 @@ class UndoLog {
   Result<std::uint64_t> write(const Author& author, const FilePtr& file, std::uint64_t offset,
                               std::span<const std::byte> data, bool appends);
   Result<> resize(const Author& author, const FilePtr& file, std::uint64_t size);
-  /// Must come before a change by anyone else.
-  void make_way(Undoable& file);
+  /// Ends the run of appends that a task is making to `file`. It must come before a change by
+  /// anyone else.
+  void seal_appends(Undoable& file);
 
   /// Refuses earlier epochs from now on, and returns the files that need undo().
   std::vector<FilePtr> fence(const Author& author);
@@ -33,39 +33,42 @@ class UndoLog {
   Result<Store::Change> prepare(std::uint64_t task);
   void committed(std::uint64_t task, bool has_ended);
 
-  /// At a start. `find` returns null for a file that is gone.
-  Result<> recall(std::uint64_t task, const std::function<FilePtr(const std::string&)>& find);
+  /// Reads the task's steps from an earlier run of the node. `find` opens a file by its identity(),
+  /// and returns null for one that is gone.
+  Result<> load(std::uint64_t task, const std::function<FilePtr(const std::string&)>& find);
   /// Lets go of all files.
   void close();
 
  private:
   /// What one task has done to one file.
-  struct Footprint {
+  struct FileChanges {
     FilePtr file;
     std::string key;  ///< Empty until its first step since the checkpoint.
     std::uint64_t steps = 0;
-    bool is_lasting = true;
-    std::uint64_t appends_end = 0;
-    RangeSet overwritten;  ///< Since the file was last flushed.
-    RangeSet stranded;     ///< Appends that stayed in a rollback, and that the task may repeat.
-    int commits_to_repeat_in = 0;
+    bool is_lasting = true;         ///< A later run of the node could find the file.
+    std::uint64_t appends_end = 0;  ///< Where the task's last write ended.
+    RangeSet overwritten;           ///< Since the file was last flushed.
+    RangeSet stranded;  ///< Appends that stayed in a rollback, and that the task may repeat.
+    int commits_to_repeat_in = 0;  ///< `stranded` is forgotten after this many commits.
   };
   struct Task {
-    std::mutex mutex;
+    Mutex mutex;
     std::uint64_t id = 0;
-    Epoch least_epoch{};
-    std::uint64_t files = 0;
-    std::map<Undoable*, Footprint> footprints;
+    Epoch least_epoch FERRY_GUARDED_BY(mutex){};
+    std::uint64_t files FERRY_GUARDED_BY(mutex) = 0;
+    std::map<Undoable*, FileChanges> changed_files FERRY_GUARDED_BY(mutex);
   };
 
-  std::shared_ptr<Task> find(std::uint64_t task, bool creates = false);
-  Result<> record(Task& task, Footprint& footprint, const Step& step, Store::Survives survives);
-  static std::optional<std::uint64_t> repeat(Footprint& footprint, std::span<const std::byte> data);
-  void undo(Footprint& footprint);
+  std::shared_ptr<Task> find(std::uint64_t task);
+  std::shared_ptr<Task> find_or_add(std::uint64_t task);
+  Result<> record(Task& task, FileChanges& changed, const Step& step, Store::Survives survives)
+      FERRY_REQUIRES(task.mutex);
+  static std::optional<std::uint64_t> repeat(FileChanges& changed, std::span<const std::byte> data);
+  void undo(FileChanges& changed);
 
   Store& store_;
-  std::mutex mutex_;
-  std::map<std::uint64_t, std::shared_ptr<Task>> tasks_;
+  Mutex mutex_;  ///< A task's mutex comes first.
+  std::map<std::uint64_t, std::shared_ptr<Task>> tasks_ FERRY_GUARDED_BY(mutex_);
 };
 
 }  // namespace ferry::detail

@@ -19,13 +19,13 @@ enum Side : std::size_t { device, cloud };
 /// A file on a device that a cloud node caches. All messages arrive before the next operation.
 class TwoSides {
  public:
-  explicit TwoSides(Scheme scheme) {
+  explicit TwoSides(RangePolicy policy) {
     test::write_file(scratch_ / "file", model_);
     disk_.offer(Descriptor(::open((scratch_ / "file").c_str(), O_RDWR | O_CLOEXEC)), O_RDWR);
     authority_.admit(addresses_[cloud]);
     Operation set{.kind = Operation::Kind::command,
-                  .offset = static_cast<std::uint64_t>(scheme),
-                  .action = Action::set_scheme};
+                  .offset = static_cast<std::uint64_t>(policy),
+                  .action = Action::set_policy};
     perform(device, set);
   }
 
@@ -62,7 +62,7 @@ class TwoSides {
     now_ += time;
     deliver_all(nullptr);
   }
-  [[nodiscard]] FileReport facts() { return *disk_.perform(Action::settle, 0, {}); }
+  [[nodiscard]] FileReport report() { return *disk_.perform(Action::settle, 0, {}); }
 
  private:
   /// Far enough apart that no fetch reaches from one to the next.
@@ -123,17 +123,18 @@ class TwoSides {
 constexpr std::string_view figure_3 = "R WWWR WWWR WWWR WWR WWR WWRR";
 
 TEST(Policies, WriteInvalidateWaitsAtEachChangeOfSides) {
-  EXPECT_EQ(TwoSides(Scheme::write_invalidate).play(figure_3), "! !..! !..! !..! !.! !.! !.!.");
+  EXPECT_EQ(TwoSides(RangePolicy::write_invalidate).play(figure_3),
+            "! !..! !..! !..! !.! !.! !.!.");
 }
 
 TEST(Policies, WriteUpdateWaitsAtEachWriteAndNoRead) {
-  EXPECT_EQ(TwoSides(Scheme::write_update).play(figure_3), "! !!!. !!!. !!!. !!. !!. !!..");
+  EXPECT_EQ(TwoSides(RangePolicy::write_update).play(figure_3), "! !!!. !!!. !!!. !!. !!. !!..");
 }
 
 TEST(Policies, DelayedUpdateMissesOnlyR1AndR4AsInFigure3) {
-  TwoSides file(Scheme::delayed_update);
+  TwoSides file(RangePolicy::delayed_update);
   EXPECT_EQ(file.play(figure_3), "! !..! !... !... !.! !.. !...");
-  EXPECT_EQ(file.facts().transfers, 6U);  // For fifteen writes.
+  EXPECT_EQ(file.report().transfers, 6U);  // For fifteen writes.
 }
 
 TEST(Policies, DelayedUpdateKeepsTheThresholdsAndCountersOfFigure3) {
@@ -144,8 +145,9 @@ TEST(Policies, DelayedUpdateKeepsTheThresholdsAndCountersOfFigure3) {
   for (const char step : figure_3.substr(2)) {
     if (step == 'W') shared = !policy.after(Mode::write, block, {}).empty();
     if (step == 'R' && !std::exchange(shared, true)) {
-      policy.on_revoke({Scheme::delayed_update, Mode::read, block, Claim::of(Mode::read, block)},
-                       false, {});
+      policy.on_revoke(
+          {RangePolicy::delayed_update, Mode::read, block, Claim::of(Mode::read, block)}, false,
+          {});
     }
     const auto [threshold, counter] = policy.block_at(0);
     states += step == ' ' ? "| " : std::to_string(threshold) + std::to_string(counter) + " ";
@@ -155,13 +157,13 @@ TEST(Policies, DelayedUpdateKeepsTheThresholdsAndCountersOfFigure3) {
 
 TEST(Policies, AdaptiveLearnsRegularTurnsAndThenNobodyWaits) {
   const auto transcript =
-      TwoSides(Scheme::adaptive).play("WWWR WWWR WWWR WWWR WWWR WWWR WWWR WWWR WWWR");
+      TwoSides(RangePolicy::adaptive).play("WWWR WWWR WWWR WWWR WWWR WWWR WWWR WWWR WWWR");
   EXPECT_TRUE(transcript.ends_with(" .... .... ....")) << transcript;
 }
 
 TEST(Policies, AdaptiveTakesOneRoundTripForATurnOverManyBlocks) {
-  const auto waits_in_last_turn = [](Scheme scheme) {
-    TwoSides file(scheme);
+  const auto waits_in_last_turn = [](RangePolicy policy) {
+    TwoSides file(policy);
     std::string turn;
     for (const auto side : {cloud, device, cloud, device}) {
       turn.clear();
@@ -172,26 +174,26 @@ TEST(Policies, AdaptiveTakesOneRoundTripForATurnOverManyBlocks) {
     }
     return std::ranges::count(turn, '!');
   };
-  EXPECT_EQ(waits_in_last_turn(Scheme::write_invalidate), 12);
-  EXPECT_LE(waits_in_last_turn(Scheme::adaptive), 1);
+  EXPECT_EQ(waits_in_last_turn(RangePolicy::write_invalidate), 12);
+  EXPECT_LE(waits_in_last_turn(RangePolicy::adaptive), 1);
 }
 
 TEST(Policies, AdaptiveStopsPassingAFileWhoseUsersKeepToTheirOwnParts) {
-  TwoSides file(Scheme::adaptive);
+  TwoSides file(RangePolicy::adaptive);
   const auto round = [&] {
     auto waits = file.write(device, 1);
     return waits + file.write(cloud, 5);
   };
   for (int i = 0; i < 5; ++i) round();
-  const auto settled = file.facts().transfers;
+  const auto settled = file.report().transfers;
   for (int i = 0; i < 5; ++i) EXPECT_EQ(round(), "..");
-  EXPECT_EQ(file.facts().transfers, settled);
+  EXPECT_EQ(file.report().transfers, settled);
 }
 
 TEST(Relaxation, AllowsOldBytesForThatLongAndNoLonger) {
   for (const auto writer : {device, cloud}) {
     const auto reader = writer == device ? cloud : device;
-    TwoSides file(Scheme::write_invalidate);
+    TwoSides file(RangePolicy::write_invalidate);
     file.read(reader, 0);
     file.write(writer, 0);
     file.wait(milliseconds(900));
@@ -203,7 +205,7 @@ TEST(Relaxation, AllowsOldBytesForThatLongAndNoLonger) {
 }
 
 TEST(Leases, AreRenewedOnlyWhileInUseAndWithoutFetchingAgain) {
-  TwoSides file(Scheme::adaptive);
+  TwoSides file(RangePolicy::adaptive);
   file.read(cloud, 0);
   for (int i = 0; i < 20; ++i) {
     file.wait(seconds(2));
@@ -211,7 +213,7 @@ TEST(Leases, AreRenewedOnlyWhileInUseAndWithoutFetchingAgain) {
   }
   file.wait(seconds(10));
   EXPECT_EQ(file.read(cloud, 0), "!");
-  EXPECT_EQ(file.facts().bytes_from_home, 64U << 10U);
+  EXPECT_EQ(file.report().bytes_from_home, 64U << 10U);
 }
 
 }  // namespace

@@ -96,6 +96,31 @@ TEST_F(Overlay, TheHomeGoesOnWhenAFileIsLostWithItsHost) {
   EXPECT_EQ(read(on_cloud<Clerk>(file.duplicate()), 6), "saved!");
 }
 
+TEST_F(Overlay, SessionsOnOtherNodesGoOnWhenAFileIsLostWithItsHost) {
+  add_server("other");
+  add_server("third");
+  auto file = node.open(path, O_RDWR);
+  // Its home is "other", so no replay would make its writes again.
+  auto employer = node.spawn<Clerk>(file.duplicate());
+  employer.move_to("other");
+  const auto writer = employer.call<&Clerk::hire>().get();
+  // This one first uses its session after the loss, with the address of the lost File.
+  auto latecomer = node.spawn<Clerk>(file.duplicate());
+  latecomer.move_to("third");
+  writer.call<&Clerk::write_at>(0, "saved").get();
+  ASSERT_EQ(ferry({"move", "ferry.file", "cloud"}).status, 0);
+  writer.call<&Clerk::write_at>(0, "dirty").get();
+  cloud.stop(SIGKILL);
+  writer.call<&Clerk::write_at>(5, " too").get();
+
+  EXPECT_EQ(read(latecomer, 10), "dirty too.");
+  EXPECT_EQ(file.read_at(0, 10), "dirty too.");
+  writer.call<&Clerk::write_at>(9, "!").get();
+  writer.call<&Clerk::sync>().get();
+  EXPECT_THAT(read_file(path), testing::StartsWith("dirty too!"));
+  file.sync();
+}
+
 TEST_F(Overlay, ATaskLosesNothingWhenItsFileIsLostWithIt) {
   auto file = node.open(path, O_RDWR);
   const auto clerk = on_cloud<Clerk>(file.duplicate());

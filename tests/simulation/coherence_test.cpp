@@ -19,16 +19,21 @@ class Workload {
     add_client(dice_.below(SharedFile::node_count));
   }
 
-  [[nodiscard]] bool is_done() const { return calls_left_ == 0; }
-  [[nodiscard]] std::size_t calls_left() const { return calls_left_; }
-
- private:
   void add_client(std::size_t node) {
     constexpr std::size_t calls = 40;
     calls_left_ += calls;
     call_later(node, calls);
   }
 
+  /// Runs until `calls` more calls have returned, or all have.
+  void run_for(std::size_t calls) {
+    const auto before = calls_left_;
+    file_.timeline.run_until([&] { return is_done() || calls_left_ + calls <= before; });
+  }
+
+  [[nodiscard]] bool is_done() const { return calls_left_ == 0; }
+
+ private:
   void call_later(std::size_t node, std::size_t calls) {
     if (calls == 0) return;
     const auto pause = dice_.up_to(dice_.percent(70) ? 100us : longest_pause_);
@@ -44,6 +49,10 @@ class Workload {
   FileCall next_call(std::size_t node) {
     for (;;) {
       auto call = FileCall::random(dice_);
+      if (node == SharedFile::mount) {
+        if (call.kind == Kind::read_at || call.kind == Kind::write_at) return call;
+        continue;
+      }
       if (call.kind == Kind::read_at || call.kind == Kind::size) return call;
       // These two end all that a policy has learnt, so some runs have none.
       const bool is_command = call.kind == Kind::truncate || call.kind == Kind::stat;
@@ -75,6 +84,28 @@ testing::AssertionResult simulate(Dice& dice, Policy policy, const SharedFile::S
   return file.verdict();
 }
 
+/// Sessions and a mount use the file while its authority is lost again and again.
+testing::AssertionResult simulate_losses(Dice& dice, Policy policy, SharedFile::Setup setup) {
+  setup.authority_node = SharedFile::spare_host;
+  SharedFile file(dice, setup);
+  file.set_policy(policy);
+  Workload workload(file, dice);
+  workload.start();
+  workload.add_client(SharedFile::mount);
+  while (!workload.is_done()) {
+    workload.run_for(1 + dice.below(30));
+    // A successor may be lost in its grace period.
+    for (const auto delay : {dice.up_to(50ms), dice.up_to(3 * SharedFile::lease)}) {
+      if (dice.percent(70)) {
+        file.timeline.at(file.timeline.now() + delay, [&] {
+          if (!workload.is_done()) file.lose_authority();
+        });
+      }
+    }
+  }
+  return file.verdict();
+}
+
 class CoherenceSimulation : public testing::TestWithParam<Policy> {
  protected:
   static bool is_caught(Sabotage sabotage) {
@@ -89,6 +120,36 @@ class CoherenceSimulation : public testing::TestWithParam<Policy> {
 TEST_P(CoherenceSimulation, HistoriesAreLinearizableUnderDelaysEvictionsAndCutOffs) {
   for_each_seed(30,
                 [](Dice& dice) { EXPECT_TRUE(simulate(dice, GetParam(), random_setup(dice))); });
+}
+
+TEST_P(CoherenceSimulation, ADelegationOnAFileThatSessionsUseKeepsHistoriesLinearizable) {
+  std::size_t calls_under_delegation = 0;
+  for_each_seed(30, [&](Dice& dice) {
+    SharedFile file(dice, random_setup(dice));
+    file.set_policy(GetParam());
+    Workload workload(file, dice);
+    workload.add_client(SharedFile::mount);
+    workload.add_client(dice.below(SharedFile::node_count));
+    workload.add_client(dice.below(SharedFile::node_count));
+    file.timeline.run_until([&] { return workload.is_done(); });
+    EXPECT_TRUE(file.verdict());
+    calls_under_delegation += file.calls_under_delegation();
+  });
+  EXPECT_TRUE(calls_under_delegation > 0 || is_replay());
+}
+
+TEST_P(CoherenceSimulation, NoWriteIsLostOrReorderedWhenTheAuthorityIsLost) {
+  for_each_seed(
+      30, [](Dice& dice) { EXPECT_TRUE(simulate_losses(dice, GetParam(), random_setup(dice))); });
+}
+
+TEST_P(CoherenceSimulation, TheCheckerCatchesAReclaimThatLosesWrites) {
+  bool is_caught = false;
+  for (std::uint64_t seed = 1; seed <= 20 && !is_caught; ++seed) {
+    Dice dice(seed);
+    is_caught = !simulate_losses(dice, GetParam(), {.sabotage = Sabotage::drop_reclaimed_writes});
+  }
+  EXPECT_TRUE(is_caught);
 }
 
 TEST_P(CoherenceSimulation, AReaderThatIsCutOffStopsReadingBeforeAWriterGoesOn) {
@@ -145,9 +206,7 @@ TEST(ChangingThePolicy, KeepsTheCallsThatAreUnderWayLinearizable) {
     Workload workload(file, dice);
     workload.start();
     while (!workload.is_done()) {
-      const auto before = workload.calls_left();
-      file.timeline.run_until(
-          [&] { return workload.is_done() || workload.calls_left() + 20 < before; });
+      workload.run_for(21);
       file.set_policy(dice.one_of(policies));
     }
     EXPECT_TRUE(file.verdict());

@@ -44,7 +44,7 @@ class MemoryDisk final : public Content {
   Done run(const Command& command) {
     if (command.action == Action::update) run(WriteBack{{{command.number, command.bytes}}});
     if (command.action == Action::truncate) bytes_.resize(command.number);
-    return {.ticket = command.ticket, .facts = {.attributes = {.size = size()}}};
+    return {.ticket = command.ticket, .report = {.attributes = {.size = size()}}};
   }
 
  private:

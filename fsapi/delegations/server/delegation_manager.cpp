@@ -6,93 +6,113 @@
 
 namespace ferry::detail {
 
-Gate::Pass::Pass(Gate& gate) : gate_(gate) {
-  const std::lock_guard lock(gate_.mutex_);
-  turn_ = gate_.delegations_.begin(DelegationTable::native);
-  has_rivals_ = !gate_.wakers_.empty();
-  if (!has_rivals_) gate_.delegations_.need(turn_, {{DelegationTable::every_inode, Mode::write}});
+DelegationManager::Holder DelegationManager::add_cache(std::function<void()> wake) {
+  const MutexLock lock(mutex_);
+  wakers_[++last_holder_] = std::move(wake);
+  return last_holder_;
 }
 
-Gate::Pass::~Pass() {
-  gate_.make_way([&](DelegationTable& delegations) { delegations.end(turn_); });
+void DelegationManager::remove_cache(Holder holder) {
+  const MutexLock lock(mutex_);
+  table_.remove(holder);
+  wakers_.erase(holder);
+  wake_waiting();
 }
 
-void Gate::Pass::wait_for(const DelegationTable::Needs& needs) {
-  if (!has_rivals_) return;
-  auto& delegations = gate_.delegations_;
-  std::unique_lock lock(gate_.mutex_);
-  delegations.need(turn_, needs);
-  while (!gate_.is_open_for_good_ && !gate_.try_run_locked(turn_, false)) {
-    const ElasticPool::Waiting waiting;
-    gate_.changed_.wait_for(lock, std::min<Duration>(delegations.deadline(turn_) - Clock::now(),
-                                                     std::chrono::hours(1)));
+bool DelegationManager::has_caches() const {
+  const MutexLock lock(mutex_);
+  return !wakers_.empty() && !has_shut_down_;
+}
+
+bool DelegationManager::try_run(DelegationTable::Reservation reservation, bool is_polite) {
+  const MutexLock lock(mutex_);
+  return try_run_locked(reservation, is_polite);
+}
+
+bool DelegationManager::try_run_locked(DelegationTable::Reservation reservation, bool is_polite) {
+  const bool was_extended = table_.was_extended(reservation);
+  const bool runs = table_.try_run(reservation, Clock::now(), is_polite);
+  // An earlier reservation may have waited only because this one was running.
+  if (was_extended && !runs) wake_waiting();
+  for (const auto& [holder, wake] : wakers_) {
+    if (table_.has_recalls(holder)) wake();
+  }
+  return runs;
+}
+
+void DelegationManager::update(const std::function<void(DelegationTable&)>& change) {
+  const MutexLock lock(mutex_);
+  change(table_);
+  wake_waiting();
+}
+
+void DelegationManager::wake_waiting() {
+  changed_.notify_all();
+  for (const auto& [holder, wake] : wakers_) {
+    if (table_.is_waiting(holder)) wake();
   }
 }
 
-void Gate::Pass::wait_for(int directory, const std::string& path, Mode mode) {
-  if (!has_rivals_) return;
-  const auto wait_at = [&](const std::string& prefix, Mode wanted) {
+void DelegationManager::recall_in_background(const InodeKey& inode, Mode mode,
+                                             std::function<void()> then) {
+  recalls_.run([this, inode, mode, then = std::move(then)] {
+    RecallGuard guard(*this);
+    guard.recall({{inode, mode}});
+    then();
+  });
+}
+
+void DelegationManager::shut_down() {
+  {
+    const MutexLock lock(mutex_);
+    has_shut_down_ = true;
+    wake_waiting();
+  }
+  recalls_.wait();
+}
+
+RecallGuard::RecallGuard(DelegationManager& manager) : manager_(manager) {
+  const MutexLock lock(manager_.mutex_);
+  reservation_ = manager_.table_.begin(DelegationTable::native);
+  has_caches_ = !manager_.wakers_.empty();
+  if (!has_caches_) {
+    manager_.table_.need(reservation_, {{DelegationTable::every_inode, Mode::write}});
+  }
+}
+
+RecallGuard::~RecallGuard() {
+  manager_.update([&](DelegationTable& table) { table.end(reservation_); });
+}
+
+void RecallGuard::recall(const DelegationTable::Needs& needs) {
+  if (!has_caches_) return;
+  MutexLock lock(manager_.mutex_);
+  manager_.table_.need(reservation_, needs);
+  while (!manager_.has_shut_down_ && !manager_.try_run_locked(reservation_, false)) {
+    const ElasticPool::Waiting waiting;
+    const auto left = manager_.table_.deadline(reservation_) - Clock::now();
+    manager_.changed_.wait_for(lock, std::min<Duration>(left, std::chrono::hours(1)));
+  }
+}
+
+void RecallGuard::recall_path(int directory, const std::string& path, Mode mode) {
+  if (!has_caches_) return;
+  const auto recall_at = [&](const std::string& prefix, Mode wanted) {
     for (const int flags : {AT_SYMLINK_NOFOLLOW, 0}) {
       struct stat status{};
       if (::fstatat(directory, prefix.c_str(), &status, flags) != 0) return;
-      wait_for({{key_of(status), flags != 0 ? wanted : Mode::read}});
+      recall({{key_of(status), flags != 0 ? wanted : Mode::read}});
       if (!S_ISLNK(status.st_mode)) return;
     }
   };
   const auto trimmed = path.substr(0, path.find_last_not_of('/') + 1);
   const auto last_slash = trimmed.rfind('/');
-  wait_at(".", last_slash == std::string::npos ? mode : Mode::read);
+  recall_at(".", last_slash == std::string::npos ? mode : Mode::read);
   for (auto slash = trimmed.find('/'); slash != std::string::npos;
        slash = trimmed.find('/', slash + 1)) {
-    wait_at(trimmed.substr(0, slash + 1), slash == last_slash ? mode : Mode::read);
+    recall_at(trimmed.substr(0, slash + 1), slash == last_slash ? mode : Mode::read);
   }
-  wait_at(trimmed, mode);
-}
-
-Gate::Holder Gate::admit(std::function<void()> wake) {
-  const std::lock_guard lock(mutex_);
-  wakers_[++last_holder_] = std::move(wake);
-  return last_holder_;
-}
-
-void Gate::remove(Holder holder) {
-  make_way([&](DelegationTable& delegations) {
-    delegations.remove(holder);
-    wakers_.erase(holder);
-  });
-}
-
-void Gate::open_for_good() {
-  make_way([&](DelegationTable&) { is_open_for_good_ = true; });
-}
-
-bool Gate::try_run(DelegationTable::Turn turn, bool is_polite) {
-  const std::lock_guard lock(mutex_);
-  return try_run_locked(turn, is_polite);
-}
-
-bool Gate::try_run_locked(DelegationTable::Turn turn, bool is_polite) {
-  const bool was_extended = delegations_.was_extended(turn);
-  const bool runs = delegations_.try_run(turn, Clock::now(), is_polite);
-  // An earlier turn may have waited only because this one was running.
-  if (was_extended && !runs) wake_waiting();
-  for (const auto& [holder, wake] : wakers_) {
-    if (delegations_.has_recalls(holder)) wake();
-  }
-  return runs;
-}
-
-void Gate::make_way(const std::function<void(DelegationTable&)>& input) {
-  const std::lock_guard lock(mutex_);
-  input(delegations_);
-  wake_waiting();
-}
-
-void Gate::wake_waiting() {
-  changed_.notify_all();
-  for (const auto& [holder, wake] : wakers_) {
-    if (delegations_.is_waiting(holder)) wake();
-  }
+  recall_at(trimmed, mode);
 }
 
 }  // namespace ferry::detail

@@ -1,69 +1,86 @@
 #pragma once
 
-#include <condition_variable>
-#include <mutex>
-
+#include "actors/hosting/background.hpp"
 #include "fsapi/delegations/server/delegation_table.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 
-inline InodeKey key_of(const struct stat& status) { return {status.st_dev, status.st_ino}; }
-
-/// The adapter around a node's DelegationTable. Any thread may call it.
-class Gate {
+/// A node's DelegationTable, with the lock that guards it and the means to wake whoever waits for
+/// it. Any thread may call it.
+class DelegationManager {
  public:
   using Holder = DelegationTable::Holder;
 
-  /// A turn for work on the disk itself. While it lasts, no cache contradicts the inodes that it
-  /// has waited for. A thread has one at a time.
-  class Pass {
-   public:
-    explicit Pass(Gate& gate);
-    Pass(const Pass&) = delete;
-    Pass& operator=(const Pass&) = delete;
-    ~Pass();
+  /// Registers a cache. `wake` is called, under the manager's lock, when the cache has recalls to
+  /// be sent or a reservation that may now run. It must neither block nor call the manager.
+  Holder add_cache(std::function<void()> wake);
+  /// Ends the cache's delegations and reservations.
+  void remove_cache(Holder holder);
+  /// False if nothing can need a recall: no cache is connected, or the node has shut down.
+  [[nodiscard]] bool has_caches() const;
 
-    void wait_for(const DelegationTable::Needs& needs);
-    /// Waits to read each inode on `path`, and for `mode` on the last one and its directory.
-    void wait_for(int directory, const std::string& path, Mode mode);
-    /// If not, it has waited for everything, at no cost.
-    [[nodiscard]] bool has_rivals() const { return has_rivals_; }
+  /// As DelegationTable::try_run(). It also wakes the caches from which it recalls.
+  bool try_run(DelegationTable::Reservation reservation, bool is_polite = false);
 
-   private:
-    Gate& gate_;
-    DelegationTable::Turn turn_ = 0;
-    bool has_rivals_ = false;
-  };
+  /// For changes that may let another reservation run, such as the end of a reservation or of a
+  /// delegation.
+  void update(const std::function<void(DelegationTable&)>& change);
 
-  /// `wake` is called when the holder may have work. It must not block or call the gate.
-  Holder admit(std::function<void()> wake);
-  void remove(Holder holder);
-  /// At shutdown: nothing waits any more.
-  void open_for_good();
-
-  /// Wakes those whom it recalls from.
-  bool try_run(DelegationTable::Turn turn, bool is_polite = false);
-
-  /// For inputs that may let another's turn run.
-  void make_way(const std::function<void(DelegationTable&)>& input);
-
-  /// For all other inputs and questions.
+  /// For all other changes, and for questions.
   template <class Use>
-  auto with(const Use& use) {
-    const std::lock_guard lock(mutex_);
-    return use(delegations_);
+  auto with_table(const Use& use) {
+    const MutexLock lock(mutex_);
+    return use(table_);
   }
 
- private:
-  bool try_run_locked(DelegationTable::Turn turn, bool is_polite);
-  void wake_waiting();
+  /// Returns at once. A background job recalls the delegations on `inode` that conflict with
+  /// `mode`, and calls `then` before any can be given again.
+  void recall_in_background(const InodeKey& inode, Mode mode, std::function<void()> then);
 
-  std::mutex mutex_;
-  std::condition_variable changed_;
-  DelegationTable delegations_;
-  std::map<Holder, std::function<void()>> wakers_;
-  Holder last_holder_ = DelegationTable::native;
-  bool is_open_for_good_ = false;
+  /// From now on no RecallGuard waits. Returns once the background recalls have ended.
+  void shut_down();
+
+ private:
+  friend class RecallGuard;
+
+  bool try_run_locked(DelegationTable::Reservation reservation, bool is_polite)
+      FERRY_REQUIRES(mutex_);
+  void wake_waiting() FERRY_REQUIRES(mutex_);
+
+  mutable Mutex mutex_;
+  CondVar changed_;
+  DelegationTable table_ FERRY_GUARDED_BY(mutex_);
+  std::map<Holder, std::function<void()>> wakers_ FERRY_GUARDED_BY(mutex_);
+  Holder last_holder_ FERRY_GUARDED_BY(mutex_) = DelegationTable::native;
+  bool has_shut_down_ FERRY_GUARDED_BY(mutex_) = false;
+  JobGroup recalls_;
+};
+
+/// Lets this node work on its own disk. The guard recalls the delegations that conflict with the
+/// work, and no cache gets them again while the guard lasts.
+///
+/// A thread has one guard at a time. While it has one, it must not use a session or
+/// HomeDisk::command(), which may wait for a recall of their own.
+class RecallGuard {
+ public:
+  explicit RecallGuard(DelegationManager& manager);
+  RecallGuard(const RecallGuard&) = delete;
+  RecallGuard& operator=(const RecallGuard&) = delete;
+  ~RecallGuard();
+
+  /// Returns once no cache has a delegation that conflicts with `needs`.
+  void recall(const DelegationTable::Needs& needs);
+  /// Does so for reading each inode on `path`, and for `mode` on the last inode and its directory.
+  void recall_path(int directory, const std::string& path, Mode mode);
+  /// False if no cache was connected when the guard was made. The guard then covers every inode,
+  /// and its recalls cost nothing.
+  [[nodiscard]] bool has_caches() const { return has_caches_; }
+
+ private:
+  DelegationManager& manager_;
+  DelegationTable::Reservation reservation_ = 0;
+  bool has_caches_ = false;
 };
 
 }  // namespace ferry::detail

@@ -19,17 +19,17 @@ struct Oracle final : Strategy {
 
 }  // namespace
 
-std::unique_ptr<Strategy> Strategy::of(Scheme scheme) {
-  switch (scheme) {
-    case Scheme::adaptive:
+std::unique_ptr<Strategy> Strategy::of(RangePolicy policy) {
+  switch (policy) {
+    case RangePolicy::adaptive:
       return std::make_unique<Adaptive>();
-    case Scheme::write_update:
+    case RangePolicy::write_update:
       return std::make_unique<WriteUpdate>();
-    case Scheme::delayed_update:
+    case RangePolicy::delayed_update:
       return std::make_unique<DelayedUpdate>();
-    case Scheme::oracle:
+    case RangePolicy::oracle:
       return std::make_unique<Oracle>();
-    case Scheme::write_invalidate:
+    case RangePolicy::write_invalidate:
       break;
   }
   return std::make_unique<Strategy>();

@@ -7,10 +7,10 @@
 namespace ferry::detail {
 
 /// A replica's half of a policy: when to hand bytes over unasked, and how much to give when asked.
-/// No answer of its can break consistency. This base class is write-invalidate.
+/// Its answers affect only speed, never consistency. This base class is write-invalidate.
 class Strategy {
  public:
-  static std::unique_ptr<Strategy> of(Scheme scheme);
+  static std::unique_ptr<Strategy> of(RangePolicy policy);
   virtual ~Strategy() = default;
 
   /// Whether a write to bytes that others have goes to all copies instead of ending them.
@@ -22,7 +22,7 @@ class Strategy {
   }
   virtual void on_grant(const Grant& /*grant*/, Time /*now*/) {}
 
-  // These return what to make way for now, if anything.
+  // These return the claim to give up rights for now, if anything.
   virtual Claim after(Mode /*mode*/, Range /*range*/, Time /*now*/) { return {}; }
   virtual Claim at_deadline() { return {}; }
   [[nodiscard]] virtual Time deadline() const { return never; }

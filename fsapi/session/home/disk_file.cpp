@@ -1,5 +1,7 @@
 #include "fsapi/session/home/disk_file.hpp"
 
+#include <fcntl.h>
+
 #include <cerrno>
 #include <system_error>
 
@@ -19,30 +21,18 @@ tl::unexpected<Error> moved_away() {
   return tl::unexpected(Error(Errc::not_found, "it was removed or moved (open it again)", ESTALE));
 }
 
-FileType type_of(mode_t mode) {
-  if (S_ISREG(mode)) return FileType::regular;
-  if (S_ISDIR(mode)) return FileType::directory;
-  return S_ISLNK(mode) ? FileType::symlink : FileType::other;
-}
-
 }  // namespace
-
-Attributes attributes_of(const struct stat& status) {
-  return {type_of(status.st_mode), static_cast<std::uint64_t>(status.st_size),
-          status.st_mode & 07777U, std::chrono::seconds(status.st_mtim.tv_sec),
-          std::chrono::nanoseconds(status.st_mtim.tv_nsec)};
-}
-
-FileStatus status_of(const Attributes& attributes) {
-  constexpr std::chrono::seconds farthest = std::chrono::years(290);  // As far as the clock goes.
-  const auto modified = std::clamp(attributes.modified, -farthest, farthest) +
-                        attributes.modified_fraction % std::chrono::seconds(1);
-  return {attributes.type, attributes.size, attributes.permissions,
-          std::chrono::system_clock::time_point(modified)};
-}
 
 void DiskFile::offer(Descriptor descriptor, int access_mode) {
   descriptors_.offer(std::move(descriptor), access_mode);
+}
+
+Result<Descriptor> DiskFile::duplicate_descriptor() {
+  const FileDescriptors::Use use(descriptors_);
+  if (!use.opened) return tl::unexpected(use.opened.error());
+  Descriptor copy(::fcntl(any_descriptor(), F_DUPFD_CLOEXEC, 0));
+  if (!copy) return last_error();
+  return copy;
 }
 
 bool DiskFile::park(const std::filesystem::path& kept) {
@@ -92,11 +82,11 @@ Result<> DiskFile::write(std::uint64_t offset, std::span<const std::byte> data) 
 
 Result<> DiskFile::write_here(std::uint64_t offset, std::span<const std::byte> data) {
   {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     if (written_.count() > limits::tracked_ranges) written_ = RangeSet(everything);
     written_.add({offset, offset + data.size()});
   }
-  if (body) return as_result([&] { body->write(offset, data), unflushed_ = true; });
+  if (body) return as_result([&] { body->write(offset, data); }).map([&] { unflushed_ = true; });
   const FileDescriptors::Use use(descriptors_);
   if (!use.opened) return tl::unexpected(use.opened.error());
   const Watcher::OwnChange writing(watch_, Watcher::OwnChange::write);
@@ -134,12 +124,12 @@ UndoLog::FilePtr DiskFile::held_for(const std::optional<Author>& author) {
     if (reader) offer(std::move(reader), O_RDONLY);
   }
   auto self = author && (descriptors_.reader() >= 0 || body) ? held() : nullptr;
-  if (!self && appender != 0) undo_log->make_way(*this);
+  if (!self && appender != 0) undo_log->seal_appends(*this);
   return self;
 }
 
 Result<> DiskFile::resize(std::uint64_t size) {
-  if (body) return as_result([&] { body->resize(size), unflushed_ = true; });
+  if (body) return as_result([&] { body->resize(size); }).map([&] { unflushed_ = true; });
   const FileDescriptors::Use use(descriptors_);
   if (!use.opened) return tl::unexpected(use.opened.error());
   const auto cut = [&]() -> Result<> {
@@ -153,7 +143,7 @@ Result<> DiskFile::resize(std::uint64_t size) {
 }
 
 Result<> DiskFile::flush() {
-  const std::lock_guard lock(flush_mutex_);
+  const MutexLock lock(flush_mutex_);
   if (body) return unflushed_.exchange(false) ? sync_for(Asker::checkpoint) : Result<>();
   if (missed_undo_ == MissedUndo::replaying) missed_undo_ = MissedUndo::replayed;
   if (!unflushed_ || is_gone()) return {};
@@ -228,8 +218,8 @@ void DiskFile::load(Grant& grant) {
     }
   }
   grant.size = size();
-  const RangeSet present(grant.fetched.inside({0, *grant.size}));
-  for (const auto& range : present.inside()) {
+  RangeSet sent;
+  for (const auto& range : grant.fetched.inside({0, *grant.size})) {
     Extent extent{range.begin, std::string(range.size(), '\0')};
     const auto count = read(range.begin, std::as_writable_bytes(std::span(extent.bytes)));
     if (!count) {
@@ -237,11 +227,10 @@ void DiskFile::load(Grant& grant) {
       return;
     }
     extent.bytes.resize(*count);
-    bytes_from_home_ += *count;
+    sent.add(extent.range());
     grant.data.push_back(std::move(extent));
   }
-  const std::lock_guard lock(mutex_);
-  count_blocks(present & written_);
+  count_sent(sent);
 }
 
 Result<> DiskFile::store(const std::vector<Extent>& extents, const std::optional<Author>& author) {
@@ -252,14 +241,19 @@ Result<> DiskFile::store(const std::vector<Extent>& extents, const std::optional
     if (!done) return tl::unexpected(done.error());
     stored.add(extent.range());
   }
-  bytes_to_home_ += stored.bytes();
-  count_blocks(stored);
+  count_received(stored);
   return {};
 }
 
-void DiskFile::count_patch(Range range) {
-  bytes_from_home_ += range.size();
-  count_blocks(RangeSet(range));
+void DiskFile::count_sent(const RangeSet& ranges) {
+  bytes_from_home_ += ranges.bytes();
+  const MutexLock lock(mutex_);
+  count_blocks(ranges & written_);
+}
+
+void DiskFile::count_received(const RangeSet& ranges) {
+  bytes_to_home_ += ranges.bytes();
+  count_blocks(ranges);
 }
 
 void DiskFile::count_blocks(const RangeSet& written) {
@@ -307,7 +301,7 @@ bool DiskFile::watch(const std::shared_ptr<Watcher>& watcher, std::function<void
 bool DiskFile::poll() {
   if (const auto* watch = watch_.load(); watch == nullptr || !watch->needs_polling()) return false;
   const FileDescriptors::Use use(descriptors_);
-  const std::lock_guard lock(poll_mutex_);
+  const MutexLock lock(poll_mutex_);
   const auto now =
       as_result([&] { return status_at(any_descriptor(), {}, Freshness::from_server); });
   const auto before = std::exchange(polled_, now.value_or(std::nullopt));
@@ -337,12 +331,12 @@ void DiskFile::note_unstored(const std::vector<Extent>& extents, const Error& ca
 }
 
 void DiskFile::add_writeback_error(const Error& error) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   writeback_errors_ = {writeback_errors_.count + 1, error};
 }
 
 WritebackErrors DiskFile::writeback_errors() const {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return writeback_errors_;
 }
 

@@ -4,22 +4,20 @@
 
 #include <atomic>
 #include <filesystem>
-#include <mutex>
 
 #include "fsapi/disk/file_location.hpp"
 #include "fsapi/disk/incomplete_files.hpp"
 #include "fsapi/disk/watcher.hpp"
+#include "fsapi/session/attributes.hpp"
 #include "fsapi/session/backing.hpp"
 #include "fsapi/session/body.hpp"
 #include "fsapi/session/home/file_descriptors.hpp"
 #include "fsapi/undo/undo_log.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 
 struct HomeFile;
-
-Attributes attributes_of(const struct stat& status);
-FileStatus status_of(const Attributes& attributes);
 
 /// A file on its home. Any thread may call it. Its errors give only the cause.
 class DiskFile final : public Undoable {
@@ -27,7 +25,8 @@ class DiskFile final : public Undoable {
   /// Keeps `descriptor` if it is the first that can read, or the first that can write.
   void offer(Descriptor descriptor, int access_mode);
 
-  [[nodiscard]] bool has_writer() const { return descriptors_.can_write(); }
+  /// A new descriptor of the file. It must have no `body`.
+  Result<Descriptor> duplicate_descriptor();
 
   /// Flushes the file, and from then on closes its descriptors between uses, unless it could not be
   /// found again. See FileDescriptors.
@@ -53,13 +52,16 @@ class DiskFile final : public Undoable {
   /// For a checkpoint or a journal, which may need the file even after it has lost its name.
   std::optional<FileLocation> remember();
   [[nodiscard]] bool is_remembered() const { return remembered_; }
-  /// Keeps the file open. Null if it is closing.
+  /// A pointer that keeps the file open. Null if the file is closing.
   UndoLog::FilePtr held();
 
   // For other nodes.
+  /// Adds the size and the fetched bytes to `grant`.
   void load(Grant& grant);
   Result<> store(const std::vector<Extent>& extents, const std::optional<Author>& author);
-  void count_patch(Range range);
+  // These count bytes that have crossed a link by another way, for File::traffic().
+  void count_sent(const RangeSet& ranges);
+  void count_received(const RangeSet& ranges);
 
   /// Does what the action needs of the disk.
   Result<FileReport> perform(Action action, std::uint64_t number,
@@ -68,16 +70,20 @@ class DiskFile final : public Undoable {
   /// From now on `on_change` is called, on any thread, when something outside Ferry writes the
   /// file. Returns true, the first time only, if the caller must also call poll() from now on.
   bool watch(const std::shared_ptr<Watcher>& watcher, std::function<void()> on_change);
+  /// While the result lasts, an event of that kind does not count as a change from outside Ferry.
+  [[nodiscard]] Watcher::OwnChange own_change(Watcher::OwnChange::Kind kind) const {
+    return {watch_, kind};
+  }
   /// Whether the file may have changed since the last poll in a way that inotify does not report.
   [[nodiscard]] bool poll();
   /// No other call may be under way.
   void unwatch();
-  /// Where it is now, as far as the kernel knows.
+  /// Where the file is now, as far as the kernel knows.
   [[nodiscard]] std::filesystem::path path() const;
 
   /// Records a failure that the next write, sync or close of each open session must report.
   void add_writeback_error(const Error& error);
-  /// Does so for bytes from another node that store() has failed on.
+  /// Records such a failure for the bytes from another node that store() could not write.
   void note_unstored(const std::vector<Extent>& extents, const Error& cause);
   [[nodiscard]] WritebackErrors writeback_errors() const;
 
@@ -102,13 +108,13 @@ class DiskFile final : public Undoable {
   }
   void count_blocks(const RangeSet& written);
 
-  std::mutex flush_mutex_;  ///< So that one flush does not count on another that is under way.
-  mutable std::mutex mutex_;
-  WritebackErrors writeback_errors_;
-  RangeSet
-      written_;  ///< Since it was opened, to tell a transfer of written bytes from a first read.
-  std::mutex poll_mutex_;
-  std::optional<Status> polled_;  ///< What the last poll saw. Guarded by `poll_mutex_`.
+  Mutex flush_mutex_;  ///< So that one flush does not count on another that is under way.
+  mutable Mutex mutex_;
+  WritebackErrors writeback_errors_ FERRY_GUARDED_BY(mutex_);
+  /// What was written since the file was opened, to tell a transfer of it from a first read.
+  RangeSet written_ FERRY_GUARDED_BY(mutex_);
+  Mutex poll_mutex_;
+  std::optional<Status> polled_ FERRY_GUARDED_BY(poll_mutex_);  ///< What the last poll saw.
   std::unique_ptr<Watcher::Watch> watch_owner_;
   std::atomic<Watcher::Watch*> watch_ = nullptr;
   mutable FileDescriptors descriptors_{watch_};

@@ -5,8 +5,7 @@
 #include "actors/runtime/activation.hpp"
 #include "actors/runtime/runtime.hpp"
 #include "actors/runtime/system_actor.hpp"
-#include "fsapi/ranges/authority.hpp"
-#include "fsapi/session/home/home_disk.hpp"
+#include "fsapi/session/home/home_file.hpp"
 #include "fsapi/vfs/limits.hpp"
 
 namespace ferry::detail {
@@ -40,8 +39,8 @@ std::optional<Demand> demand_of(const Request& request) {
   }
   const auto* command = std::get_if<Command>(&request);
   if (command == nullptr) return std::nullopt;
-  const auto most = command->action == Action::set_scheme
-                        ? static_cast<std::uint64_t>(Scheme::oracle)
+  const auto most = command->action == Action::set_policy
+                        ? static_cast<std::uint64_t>(RangePolicy::oracle)
                         : limits::file_bytes;
   return Demand{command->ticket, command->grant, false, command->action >= Action::truncate,
                 command->number <= most && command->action <= Action::update};
@@ -54,11 +53,12 @@ class FileActor final : public Behavior {
     Authority authority;
     /// The access modes of the grants that the home has vouched for, to go by while away.
     std::map<Address, int> vetted;
-    /// Held back until it is home again, because the first has a grant that is not among those.
+    /// Held back until the actor is home again, because the first has a grant that is not vetted.
     std::list<LeaseRequest> deferred;
     Duration saved_at{};
-    std::vector<Address> irreplaceable;  ///< Only the loss of these holders loses writes.
-    FERRY_FIELDS(name, authority, vetted, deferred, saved_at, irreplaceable)
+    std::vector<Address> irreplaceable;     ///< Only the loss of these holders loses writes.
+    std::optional<ReclaimState> told_home;  ///< The latest that the home was sent.
+    FERRY_FIELDS(name, authority, vetted, deferred, saved_at, irreplaceable, told_home)
   };
 
   explicit FileActor(State state) : state_(std::move(state)) {}
@@ -73,8 +73,8 @@ class FileActor final : public Behavior {
     if (auto* lease_request = std::get_if<LeaseRequest>(&message)) {
       follow_use(*lease_request);
       state_.deferred.push_back(std::move(*lease_request));
-    } else if (const auto* notice = std::get_if<Notice>(&message)) {
-      take_notice(*notice);
+    } else if (const auto* event = std::get_if<HomeEvent>(&message)) {
+      take_event(*event);
     }
     finish_step();
     return {};
@@ -93,7 +93,7 @@ class FileActor final : public Behavior {
 
   static std::unique_ptr<Behavior> restore(const Payload& saved) {
     auto state = read_message<State>(saved);
-    // The time on the way only makes it wait longer for a lease to end.
+    // The time on the way only makes the authority wait longer for a lease to end.
     state.authority.shift_clock(Clock::now().time_since_epoch() - state.saved_at);
     activation().runtime().describe_with(activation().instance(),
                                          [name = state.name] { return name; });
@@ -119,12 +119,13 @@ class FileActor final : public Behavior {
     }
   }
 
-  void take_notice(const Notice& notice) {
+  void take_event(const HomeEvent& event) {
     auto& authority = state_.authority;
     // A holder's own address is proof enough for news of its loss.
-    if (notice.kind == Notice::Kind::holder_lost) return authority.holder_lost(notice.subject);
-    if (notice.disk != authority.native()) return;
-    if (notice.kind == Notice::Kind::node_lost) return authority.node_lost(notice.subject.home);
+    if (event.kind == HomeEvent::Kind::holder_lost) return authority.holder_lost(event.subject);
+    if (event.disk != authority.home_replica()) return;
+    if (event.kind == HomeEvent::Kind::node_lost) return authority.node_lost(event.subject.home);
+    if (event.kind == HomeEvent::Kind::holder_rejoins) return authority.rejoin(event.subject);
     closing_ = true;
     activation().stop_after_handler();
   }
@@ -136,18 +137,18 @@ class FileActor final : public Behavior {
     }
     const auto remote_ref = activation().runtime().ref_table().find(grant);
     const auto* granted = Granted::as<FileGrant>(remote_ref);
-    if (granted == nullptr || granted->file->disk->address() != state_.authority.native()) {
+    if (granted == nullptr || granted->file->disk->address() != state_.authority.home_replica()) {
       return unknown;
     }
     if (state_.vetted.size() >= remembered_grants) state_.vetted.clear();
     return state_.vetted[grant] = granted->access_mode;
   }
 
-  /// Returns false if it must wait until the File is home.
+  /// Returns false if the request must wait until the File is home.
   bool serve(LeaseRequest& lease_request, Time now) {
     auto& authority = state_.authority;
     // The home's own sessions check their modes themselves.
-    const auto demand = lease_request.holder == authority.native()
+    const auto demand = lease_request.holder == authority.home_replica()
                             ? std::nullopt
                             : demand_of(lease_request.request);
     const int mode = demand ? access_mode_of(demand->grant) : O_RDWR;
@@ -162,8 +163,7 @@ class FileActor final : public Behavior {
       irreplaceable.push_back(lease_request.holder);
     }
     if (demand && mode == unknown) {
-      authority.refuse(lease_request.holder, demand->ticket,
-                       {Errc::denied, "its grant has ended (open it again)", ESTALE});
+      authority.refuse(lease_request.holder, demand->ticket, grant_has_ended());
     } else if (demand && !demand->is_met_by(mode)) {
       authority.refuse(lease_request.holder, demand->ticket,
                        {Errc::denied, "its grant does not allow that", EBADF});
@@ -176,25 +176,25 @@ class FileActor final : public Behavior {
   void finish_step() {
     const auto now = Clock::now();
     DiskOperations for_disk{.is_last = closing_};
-    const bool had_irreplaceable = !state_.irreplaceable.empty();
     auto& deferred = state_.deferred;
     for (; !deferred.empty() && serve(deferred.front(), now); deferred.pop_front()) {
-      for (auto& remote_ref : deferred.front().keep_open)
-        for_disk.keep_open.push_back(std::move(remote_ref));
       dispatch(for_disk, now);
     }
     if (!deferred.empty()) activation().move_after_handler(home_name);
     dispatch(for_disk, now);
-    for_disk.has_irreplaceable_holder = !state_.irreplaceable.empty();
-    if (!for_disk.disk_operations.empty() || !for_disk.keep_open.empty() || closing_ ||
-        for_disk.has_irreplaceable_holder != had_irreplaceable) {
+    auto reclaim_state = state_.authority.reclaim_state();
+    reclaim_state.irreplaceable = state_.irreplaceable;
+    if (reclaim_state != state_.told_home) {
+      for_disk.reclaim_state = state_.told_home = std::move(reclaim_state);
+    }
+    if (!for_disk.disk_operations.empty() || for_disk.reclaim_state || closing_) {
       activation().runtime().send(
           &activation().instance(),
-          message_to(state_.authority.native(), ToDisk(std::move(for_disk))), {});
+          message_to(state_.authority.home_replica(), ToDisk(std::move(for_disk))), {});
     }
 
-    if (const auto deadline = state_.authority.deadline(); deadline != tick_at_) {
-      tick_at_ = deadline;
+    if (const auto deadline = state_.authority.deadline(); deadline != wakes_at_) {
+      wakes_at_ = deadline;
       if (deadline != never) activation().start_timer(deadline - now, "", encode(ToFile()));
     }
   }
@@ -216,11 +216,12 @@ class FileActor final : public Behavior {
                             holder = disk_operation.holder](const Result<Payload>& reply) {
         if (reply) return;
         runtime.send(nullptr,
-                     message_to(file, ToFile(Notice{Notice::Kind::holder_lost, {}, holder})), {});
+                     message_to(file, ToFile(HomeEvent{HomeEvent::Kind::holder_lost, {}, holder})),
+                     {});
       };
       runtime.send(&activation().instance(),
                    message_to(disk_operation.holder,
-                              ToBlocks(Numbered{disk_operation.number, std::move(*order)})),
+                              ToBlocks(NumberedOrder{disk_operation.number, std::move(*order)})),
                    if_lost);
     }
   }
@@ -228,7 +229,7 @@ class FileActor final : public Behavior {
   State state_;
   NodeId last_user_;
   std::uint32_t in_a_row_ = 0;
-  Time tick_at_ = never;
+  Time wakes_at_ = never;
   bool closing_ = false;
 };
 
@@ -236,13 +237,15 @@ const bool registered = register_type(FileActor::type());
 
 }  // namespace
 
-Address spawn_file_actor(Runtime& runtime, const std::string& name, const Address& disk,
-                         bool as_successor) {
-  // A lease must end before its holder can be given up for lost.
-  const auto lease = std::min<Duration>(limits::longest_lease, runtime.peer_timeout() / 2);
-  auto authority =
-      as_successor ? Authority::successor(disk, lease, Clock::now()) : Authority(disk, lease);
-  auto actor = std::make_unique<FileActor>(FileActor::State{name, std::move(authority)});
+// A lease must end before its holder can be given up for lost.
+Duration file_lease(const Runtime& runtime) {
+  return std::min<Duration>(limits::longest_lease, runtime.peer_timeout() / 2);
+}
+
+Address spawn_file_actor(Runtime& runtime, const std::string& name, Authority authority,
+                         std::vector<Address> irreplaceable) {
+  auto actor = std::make_unique<FileActor>(FileActor::State{
+      .name = name, .authority = std::move(authority), .irreplaceable = std::move(irreplaceable)});
   return runtime
       .spawn(FileActor::type(), std::move(actor), {ThreadClass::system, [name] { return name; }})
       .actor;

@@ -7,20 +7,20 @@ namespace ferry::detail {
 FileDescriptors::Use::Use(FileDescriptors& descriptors) : descriptors_(descriptors) {
   ++descriptors_.uses_;
   if (!descriptors_.is_parked_) return;
-  const std::lock_guard lock(descriptors_.mutex_);
+  const MutexLock lock(descriptors_.mutex_);
   opened = descriptors_.reopen();
 }
 
 FileDescriptors::Use::~Use() {
   if (--descriptors_.uses_ > 0 || !descriptors_.is_parked_) return;
-  const std::lock_guard lock(descriptors_.mutex_);
+  const MutexLock lock(descriptors_.mutex_);
   descriptors_.close_if_unused();
 }
 
 void FileDescriptors::offer(Descriptor descriptor, int access_mode) {
   const Use use(*this);
   const Watcher::OwnChange closing(watch_, Watcher::OwnChange::close);
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const bool first_reader = access_mode != O_WRONLY && reader_ < 0;
   const bool first_writer = access_mode != O_RDONLY && writer_ < 0;
   can_read_ |= first_reader;
@@ -32,12 +32,12 @@ void FileDescriptors::offer(Descriptor descriptor, int access_mode) {
 }
 
 bool FileDescriptors::park(const FileLocation& location, const std::filesystem::path& kept) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (const Watcher::OwnChange closing(watch_, Watcher::OwnChange::close);
       !location.open(access_mode(), kept)) {
     return false;
   }
-  whereabouts_ = location;
+  location_ = location;
   kept_ = kept;
   is_parked_ = true;
   close_if_unused();
@@ -46,13 +46,13 @@ bool FileDescriptors::park(const FileLocation& location, const std::filesystem::
 
 bool FileDescriptors::unpark() {
   if (!is_parked_) return false;
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return reopen() && is_parked_.exchange(false);
 }
 
 std::optional<FileLocation> FileDescriptors::parked_at() const {
-  const std::lock_guard lock(mutex_);
-  return is_parked_ ? std::optional(whereabouts_) : std::nullopt;
+  const MutexLock lock(mutex_);
+  return is_parked_ ? std::optional(location_) : std::nullopt;
 }
 
 int FileDescriptors::access_mode() const {
@@ -62,17 +62,17 @@ int FileDescriptors::access_mode() const {
 
 Result<> FileDescriptors::reopen() {
   if (!open_.empty()) return {};
-  auto opened = whereabouts_.open(access_mode(), kept_);
-  // It has been made read-only while it was parked.
+  auto opened = location_.open(access_mode(), kept_);
+  // The file has been made read-only while it was parked.
   if (!opened && opened.error().os_error() == EACCES && can_read_ && can_write_) {
-    opened = whereabouts_.open(O_RDONLY, kept_);
+    opened = location_.open(O_RDONLY, kept_);
     if (opened) can_write_ = false;
   }
-  return std::move(opened).map([this](Descriptor descriptor) {
-    if (can_read_) reader_ = descriptor.get();
-    if (can_write_) writer_ = descriptor.get();
-    open_.push_back(std::move(descriptor));
-  });
+  if (!opened) return tl::unexpected(opened.error());
+  if (can_read_) reader_ = opened->get();
+  if (can_write_) writer_ = opened->get();
+  open_.push_back(std::move(*opened));
+  return {};
 }
 
 void FileDescriptors::close_if_unused() {

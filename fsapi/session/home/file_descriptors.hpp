@@ -1,10 +1,10 @@
 #pragma once
 
 #include <atomic>
-#include <mutex>
 
 #include "fsapi/disk/file_location.hpp"
 #include "fsapi/disk/watcher.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 
@@ -37,7 +37,6 @@ class FileDescriptors {
   [[nodiscard]] int reader() const { return reader_; }
   [[nodiscard]] int writer() const { return writer_; }
   [[nodiscard]] int any() const { return writer_ >= 0 ? writer_ : reader_; }
-  [[nodiscard]] bool can_write() const { return can_write_; }
 
   /// Returns false, and does nothing, if the file could not be opened again as it is open now.
   /// `kept` is where it may have a link after it has lost its name.
@@ -49,18 +48,17 @@ class FileDescriptors {
   [[nodiscard]] std::optional<FileLocation> parked_at() const;
 
  private:
-  // These need the lock.
-  [[nodiscard]] int access_mode() const;
-  Result<> reopen();
-  void close_if_unused();
+  [[nodiscard]] int access_mode() const FERRY_REQUIRES(mutex_);
+  Result<> reopen() FERRY_REQUIRES(mutex_);
+  void close_if_unused() FERRY_REQUIRES(mutex_);
 
   const std::atomic<Watcher::Watch*>& watch_;
-  mutable std::mutex mutex_;
-  std::vector<Descriptor> open_;
-  FileLocation whereabouts_;
-  std::filesystem::path kept_;
-  bool can_read_ = false;
-  std::atomic<bool> can_write_ = false;
+  mutable Mutex mutex_;
+  std::vector<Descriptor> open_ FERRY_GUARDED_BY(mutex_);
+  FileLocation location_ FERRY_GUARDED_BY(mutex_);
+  std::filesystem::path kept_ FERRY_GUARDED_BY(mutex_);
+  bool can_read_ FERRY_GUARDED_BY(mutex_) = false;
+  bool can_write_ FERRY_GUARDED_BY(mutex_) = false;
   std::atomic<int> reader_ = -1;
   std::atomic<int> writer_ = -1;
   // A Use raises the count and then reads the flag, and park() does the reverse. So one of them

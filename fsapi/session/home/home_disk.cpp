@@ -2,12 +2,15 @@
 
 #include <cerrno>
 
+#include "actors/runtime/runtime.hpp"
 #include "actors/runtime/system_actor.hpp"
-#include "fsapi/service/file_service.hpp"
 #include "fsapi/session/home/file_actor.hpp"
+#include "fsapi/vfs/limits.hpp"
 
 namespace ferry::detail {
 namespace {
+
+using Kind = Operation::Kind;
 
 Error lost_writes() {
   return {Errc::unreachable, "a node that was writing to it was lost, perhaps with its last writes",
@@ -16,11 +19,14 @@ Error lost_writes() {
 
 }  // namespace
 
-HomeDisk::HomeDisk(Runtime& runtime, std::string name)
-    : BlockManager(runtime, std::make_shared<DiskFile>(), std::make_shared<std::mutex>()),
+HomeDisk::HomeDisk(Parts parts, const InodeKey& inode, std::string name)
+    : BlockManager(parts.runtime, std::make_shared<DiskFile>(), std::make_shared<Mutex>()),
+      parts_(std::move(parts)),
       disk_(static_cast<DiskFile&>(*content_)),
+      inode_(inode),
       name_(std::move(name)) {
-  disk_.incomplete_files = FileService::of(runtime).incomplete_files();
+  // A cache may have been given the file before it was opened.
+  replica_.lend(Mode::write);
 }
 
 HomeDisk::~HomeDisk() { disk_.unwatch(); }
@@ -34,47 +40,24 @@ void HomeDisk::start() {
   const auto describe = [weak = std::weak_ptr(self())] {
     const auto self = weak.lock();
     if (!self) return std::string();
-    const std::lock_guard lock(*self->mutex_);
+    const MutexLock lock(self->mutex_);
     return self->name_ + (self->replica_.is_private() ? ": used only here" : ": shared");
   };
   instance_ = runtime_->spawn(
       type, std::make_unique<SystemActor>(handle, "a file's bytes stay on its home's disk"),
       {ThreadClass::system, describe});
-  const std::lock_guard lock(*mutex_);
-  spawn_authority(false);
-}
-
-bool HomeDisk::spawn_authority(bool as_successor) {
-  const std::lock_guard lock(peers_mutex_);
-  if (closed_) return false;
-  authority_ = file_ = spawn_file_actor(*runtime_, name_, instance_.actor, as_successor);
-  runtime_->on_end_of(file_, [self = self()] {
-    self->runtime_->run_in_activation(self->instance_,
-                                      [self](Activation&) { self->replace_authority(); });
-  });
-  return true;
-}
-
-void HomeDisk::replace_authority() try {
-  const std::lock_guard lock(*mutex_);
-  if (has_irreplaceable_holder_.exchange(false)) disk_.add_writeback_error(lost_writes());
-  if (!spawn_authority(true)) return;
-  scheme_ = Scheme::adaptive;
-  caches_are_suspect_ = false;
-  const auto now = Clock::now();
-  replica_.start_over(now);
-  finish_step(now);
-} catch (const Error& error) {
-  fail(error);
+  const MutexLock lock(mutex_);
+  const MutexLock peers_lock(peers_mutex_);
+  file_ = spawn_authority(Authority(address(), file_lease(*runtime_)));
 }
 
 void HomeDisk::close() {
   {
-    const std::lock_guard lock(peers_mutex_);
+    const MutexLock lock(peers_mutex_);
     closed_ = true;
     runtime_->on_end_of(authority_, nullptr);
   }
-  notify(Notice::Kind::close, {}, [self = self()](const Result<Payload>& reply) {
+  notify(HomeEvent::Kind::close, {}, [self = self()](const Result<Payload>& reply) {
     if (!reply) self->runtime_->retire(self->instance_);
   });
 }
@@ -84,69 +67,188 @@ void HomeDisk::unlink_soon(const std::filesystem::path& link) {
 }
 
 Address HomeDisk::authority() const {
-  const std::lock_guard lock(peers_mutex_);
+  const MutexLock lock(peers_mutex_);
   return authority_;
 }
 
-bool HomeDisk::is_shared() const {
-  const std::unique_lock lock(*mutex_, std::try_to_lock);
-  return !lock || !replica_.is_private();
-}
-
-/// A store may take long, and the lock is also what others need to list or to lose a node.
-Result<> HomeDisk::prepare(const Operation& operation) {
-  auto& backing = *disk_.backing;
-  if (!operation.buffer.empty()) {
-    return backing.prepare(Range{operation.offset, operation.offset + operation.buffer.size()});
-  }
-  if (!operation.data.empty()) {
-    const auto at = operation.kind == Operation::Kind::append ? disk_.size() : operation.offset;
-    return backing.prepare(Backing::Edit{.end = at + operation.data.size(), .begin = at});
-  }
-  const bool truncates =
-      operation.kind == Operation::Kind::command && operation.action == Action::truncate;
-  return truncates ? backing.prepare(Backing::Edit{operation.offset, true}) : Result<>();
-}
+// Sessions' operations.
 
 bool HomeDisk::perform(Operation& operation) {
   if (const auto ready = disk_.backing ? prepare(operation) : Result<>(); !ready) {
     operation.result = tl::unexpected(ready.error());
     return true;
   }
-  if (operation.kind != Operation::Kind::command) return BlockManager::perform(operation);
-  std::unique_lock lock(*mutex_);
-  const bool changes_scheme = operation.action == Action::set_scheme &&
-                              operation.offset != static_cast<std::uint64_t>(scheme_.load());
-  const bool direct = operation.action == Action::set_scheme
-                          ? !changes_scheme
-                          : replica_.is_private() && operation.action != Action::forget;
-  // Only a change must exclude other operations, and a sync can take long.
-  if (!direct || !takes_all_rights(operation.action)) lock.unlock();
-  if (!direct) return BlockManager::perform(operation);
+  if (operation.kind == Kind::command && try_directly(operation)) return true;
+  return BlockManager::perform(operation);
+}
 
-  const auto facts = disk_.perform(operation.action, operation.offset, operation.author);
-  operation.result = facts.map([](const FileReport& each) { return each.attributes.size; });
-  if (facts) operation.facts = *facts;
+/// Waits for the store before the lock is taken. A store may take long, and others need the lock to
+/// list the actor or to fail it.
+Result<> HomeDisk::prepare(const Operation& operation) {
+  auto& backing = *disk_.backing;
+  if (!operation.buffer.empty()) {
+    return backing.prepare(Range{operation.offset, operation.offset + operation.buffer.size()});
+  }
+  if (!operation.data.empty()) {
+    const auto at = operation.kind == Kind::append ? disk_.size() : operation.offset;
+    return backing.prepare(Backing::Edit{.end = at + operation.data.size(), .begin = at});
+  }
+  const bool truncates = operation.kind == Kind::command && operation.action == Action::truncate;
+  return truncates ? backing.prepare(Backing::Edit{operation.offset, true}) : Result<>();
+}
+
+/// Runs a command without the File actor, if nobody else has to know of it.
+bool HomeDisk::try_directly(Operation& command) {
+  MutexLock lock(mutex_);
+  const auto now = Clock::now();
+  if (command.action == Action::set_policy) {
+    if (command.offset != static_cast<std::uint64_t>(policy_.load())) return false;
+  } else {
+    if (replica_.is_lent_against(command.mode())) end_loan_if_no_caches(now);
+    if (command.action == Action::forget || !replica_.is_private() ||
+        replica_.is_lent_against(command.mode())) {
+      return false;
+    }
+    replica_.note_use(command.mode(), now);
+  }
+  // Only a change must exclude other operations, and a sync can take long.
+  if (!takes_all_rights(command.action)) lock.unlock();
+  const auto report = disk_.perform(command.action, command.offset, command.author);
+  command.result = report.map([](const FileReport& each) { return each.attributes.size; });
+  if (report) command.report = *report;
   return true;
 }
 
 Result<FileReport> HomeDisk::command(Action action, std::uint64_t number) {
-  Operation operation{.kind = Operation::Kind::command, .offset = number, .action = action};
+  Operation operation{.kind = Kind::command, .offset = number, .action = action};
   perform(operation);
-  return operation.result->map([&](std::uint64_t) { return operation.facts; });
+  return operation.result->map([&](std::uint64_t) { return operation.report; });
 }
 
+// The delegation tier.
+
+void HomeDisk::finish_step(Time now) {
+  if (replica_.wanted_recall()) end_loan_if_no_caches(now);
+  if (const auto mode = replica_.wanted_recall(); mode && !std::exchange(is_recalling_, true)) {
+    parts_.delegations.recall_in_background(inode_, *mode, [self = self(), mode] {
+      const MutexLock lock(self->mutex_);
+      const auto recalled_at = Clock::now();
+      self->is_recalling_ = false;
+      self->replica_.recalled(*mode, recalled_at);
+      self->finish_step(recalled_at);
+    });
+  }
+  BlockManager::finish_step(now);
+}
+
+// A cache that connects later gets its delegation through lend(), which needs the lock.
+void HomeDisk::end_loan_if_no_caches(Time now) {
+  if (parts_.delegations.has_caches()) return;
+  replica_.recalled(Mode::write, now);
+  BlockManager::finish_step(now);
+}
+
+void HomeDisk::note_recalled(Mode mode) {
+  const MutexLock lock(mutex_);
+  const auto now = Clock::now();
+  replica_.recalled(mode, now);
+  finish_step(now);
+}
+
+Right HomeDisk::lend(Right most) {
+  if (most == Right::none) return most;
+  MutexLock lock(mutex_);
+  const auto mode =
+      replica_.lendable(most == Right::exclusive ? Mode::write : Mode::read, Clock::now());
+  lock.unlock();
+  if (!mode) return Right::none;
+  const auto note_loan = [&] {
+    mutex_.assume_held();
+    replica_.lend(*mode);
+    return Result<>();
+  };
+  if (!run_section({*mode, {}, note_loan})) return Right::none;
+  return mode == Mode::write ? Right::exclusive : Right::shared;
+}
+
+Result<std::uint64_t> HomeDisk::perform_for_cache(Operation operation) {
+  operation.is_for_delegate = true;
+  perform(operation);
+  return *operation.result;
+}
+
+Result<> HomeDisk::run_section(const Operation::Section& section) {
+  return perform_for_cache({.kind = Kind::section, .section = &section}).map([](std::uint64_t) {});
+}
+
+Result<std::size_t> HomeDisk::read_for_cache(std::uint64_t offset, std::span<std::byte> buffer) {
+  return perform_for_cache({.kind = Kind::read, .offset = offset, .buffer = buffer})
+      .map([&](std::uint64_t count) {
+        disk_.count_sent(RangeSet(Range{offset, offset + count}));
+        return static_cast<std::size_t>(count);
+      });
+}
+
+Result<std::uint64_t> HomeDisk::write_for_cache(std::optional<std::uint64_t> offset,
+                                                std::span<const std::byte> data,
+                                                const std::optional<Author>& author) {
+  if (data.empty()) return offset ? *offset : disk_.size();
+  auto at = perform_for_cache({.kind = offset ? Kind::write : Kind::append,
+                               .offset = offset.value_or(0),
+                               .data = data,
+                               .author = author});
+  if (at) disk_.count_received(RangeSet(Range{*at, *at + data.size()}));
+  return at;
+}
+
+Result<> HomeDisk::resize_for_cache(std::uint64_t size, const std::optional<Author>& author) {
+  const auto resize = [&] {
+    return disk_.perform(Action::truncate, size, author).map([](const FileReport&) {});
+  };
+  return run_section({Mode::write, {size, endless}, resize});
+}
+
+Result<FileReport> HomeDisk::settle_for_cache() {
+  return run_section({Mode::read, {}, [] { return Result<>(); }}).and_then([&] {
+    return disk_.perform(Action::settle, 0, std::nullopt);
+  });
+}
+
+Result<> HomeDisk::catch_up_for_cache() {
+  if (!has_outside_changes()) return {};
+  return run_section({Mode::write, everything, [] { return Result<>(); }});
+}
+
+// The File actor revokes nothing from the replica that asks for a policy, so no recall follows.
+void HomeDisk::set_policy_for_cache(RangePolicy policy) {
+  if (policy == policy_) return;
+  const MutexLock lock(mutex_);
+  replica_.command(Action::set_policy, static_cast<std::uint64_t>(policy));
+  finish_step(Clock::now());
+}
+
+void HomeDisk::with_all_rights(const std::function<void()>& change) {
+  value_or_throw(run_section({Mode::write, everything, [&] { return as_result(change); }}));
+}
+
+// Changes from outside Ferry.
+
 Result<> HomeDisk::catch_up() {
-  FileService::of(*runtime_).watcher()->read_events();
+  if (!has_outside_changes()) return {};
+  return command(Action::forget).map([](const FileReport&) {});
+}
+
+bool HomeDisk::has_outside_changes() {
+  parts_.watcher->read_events();
   if (disk_.poll()) distrust_caches();
-  return caches_are_suspect_ ? command(Action::forget).map([](const FileReport&) {}) : Result<>();
+  return caches_are_suspect_;
 }
 
 void HomeDisk::distrust_caches() {
   if (caches_are_suspect_.exchange(true)) return;
   // The actor holds this object for as long as it runs jobs.
   runtime_->run_in_activation(instance_, [this](Activation&) {
-    const std::lock_guard lock(*mutex_);
+    const MutexLock lock(mutex_);
     replica_.command(Action::forget);
     finish_step(Clock::now());
   });
@@ -164,13 +266,28 @@ void HomeDisk::keep_polling() {
   });
 }
 
+// Other nodes.
+
+bool HomeDisk::is_shared() const {
+  if (!mutex_.try_lock()) return true;
+  const bool is_private = replica_.is_private();
+  mutex_.unlock();
+  return !is_private;
+}
+
 void HomeDisk::node_lost(const NodeId& node) {
   note_copy(node, RangeSet(everything), {});
-  notify(Notice::Kind::node_lost, {node, {}});
+  // In the mailbox, this follows the last disk operations from a File actor on that node.
+  runtime_->run_in_activation(instance_, [this, node](Activation&) {
+    for (const auto& writer : reclaim_state_.writers) {
+      if (writer.home == node) lost_writers_.insert(writer);
+    }
+    notify(HomeEvent::Kind::node_lost, {node, {}});
+  });
 }
 
 void HomeDisk::note_copy(const NodeId& node, const RangeSet& lost, const RangeSet& gained) {
-  const std::lock_guard lock(peers_mutex_);
+  const MutexLock lock(peers_mutex_);
   auto& copy = copies_[node];
   const auto now = Clock::now();
   if (now > copy.used_at + limits::warm_time || copy.ranges.count() > limits::tracked_ranges)
@@ -181,51 +298,78 @@ void HomeDisk::note_copy(const NodeId& node, const RangeSet& lost, const RangeSe
 
 std::uint64_t HomeDisk::uncached_at(const NodeId& node) const {
   const RangeSet whole(Range{0, disk_.size()});
-  const std::lock_guard lock(peers_mutex_);
+  const MutexLock lock(peers_mutex_);
   const auto found = copies_.find(node);
   const bool is_warm =
       found != copies_.end() && Clock::now() < found->second.used_at + limits::warm_time;
   return (is_warm ? whole - found->second.ranges : whole).bytes();
 }
 
-void HomeDisk::notify(Notice::Kind kind, const Address& subject,
-                      std::function<void(Result<Payload>)> on_reply) {
-  runtime_->send(&instance_,
-                 message_to(authority(), ToFile(Notice{kind, instance_.actor, subject})),
+// The File actor.
+
+Address HomeDisk::spawn_authority(Authority authority) {
+  authority_ =
+      spawn_file_actor(*runtime_, name_, std::move(authority), reclaim_state_.irreplaceable);
+  runtime_->on_end_of(authority_, [self = self()] {
+    self->runtime_->run_in_activation(self->instance_,
+                                      [self](Activation&) { self->replace_authority(); });
+  });
+  return authority_;
+}
+
+void HomeDisk::replace_authority() try {
+  const MutexLock lock(peers_mutex_);
+  if (closed_) return;
+  Authority successor(address(), file_lease(*runtime_), policy_);
+  successor.take_over(reclaim_state_, lost_writers_, ++generation_, Clock::now());
+  runtime_->send(&instance_, message_to(spawn_authority(std::move(successor)), ToFile()), {});
+} catch (const Error& error) {
+  fail(error);
+}
+
+void HomeDisk::rejoin(const Address& holder, const Address& lost_file,
+                      std::function<void(bool)> done) {
+  auto introduce = [self = self(), holder, lost_file, done = std::move(done)](Activation&) {
+    const bool has_successor = self->authority() != lost_file;
+    if (has_successor) self->notify(HomeEvent::Kind::holder_rejoins, holder);
+    done(has_successor);
+  };
+  // The news of the loss reaches the mailbox by way of the alarm clock, and must get there first.
+  runtime_->alarms().soon([self = self(), introduce = std::move(introduce)] {
+    self->runtime_->run_in_activation(self->instance_, introduce);
+  });
+}
+
+void HomeDisk::notify(HomeEvent::Kind kind, const Address& subject, OnReply on_reply) {
+  runtime_->send(&instance_, message_to(authority(), ToFile(HomeEvent{kind, address(), subject})),
                  std::move(on_reply));
 }
 
 void HomeDisk::handle(ToDisk message) {
-  if (auto* disk_operations = std::get_if<DiskOperations>(&message)) {
-    has_irreplaceable_holder_ = disk_operations->has_irreplaceable_holder;
-    for (auto& disk_operation : disk_operations->disk_operations) run(disk_operation);
-    if (disk_operations->is_last) runtime_->retire(instance_);
-    return;
+  auto* batch = std::get_if<DiskOperations>(&message);
+  if (batch == nullptr) {
+    const MutexLock lock(mutex_);
+    note_wakeup();
+    return finish_step(Clock::now());
   }
-  const std::lock_guard lock(*mutex_);
-  ticked();
-  finish_step(Clock::now());
+  if (batch->reclaim_state) {
+    reclaim_state_ = std::move(*batch->reclaim_state);
+    std::erase_if(lost_writers_, [&](const Address& writer) {
+      return std::ranges::count(reclaim_state_.writers, writer) == 0;
+    });
+  }
+  for (auto& disk_operation : batch->disk_operations) run(disk_operation);
+  if (batch->is_last) runtime_->retire(instance_);
 }
 
 void HomeDisk::run(DiskOperation& disk_operation) {
-  const bool is_remote = disk_operation.holder != instance_.actor;
-  if (is_remote &&
-      disk_.watch(FileService::of(*runtime_).watcher(), [this] { distrust_caches(); })) {
+  const auto& holder = disk_operation.holder;
+  if (holder != address() && disk_.watch(parts_.watcher, [this] { distrust_caches(); })) {
     keep_polling();
   }
   const auto cases = Overloaded{
       [&](Order& order) {
-        if (auto* grant = std::get_if<Grant>(&order); grant != nullptr) {
-          if (is_remote) lend(disk_operation.holder.home, *grant);
-          grant->writeback_errors = disk_.writeback_errors();
-        }
-        if (const auto* patch = std::get_if<Patch>(&order)) {
-          // The update follows, and reports a failure.
-          const auto& [offset, bytes] = patch->extent;
-          std::ignore =
-              disk_.write_as(patch->author, offset, std::as_bytes(std::span(bytes)), false);
-          disk_.count_patch(patch->extent.range());
-        }
+        complete_order(holder, order);
         deliver(disk_operation, std::move(order));
       },
       [&](const WriteBack& store) {
@@ -238,27 +382,40 @@ void HomeDisk::run(DiskOperation& disk_operation) {
         }
         deliver(disk_operation, Stored{disk_.writeback_errors()});
       },
-      [&](const Command& command) { deliver(disk_operation, run(disk_operation.holder, command)); },
+      [&](const Command& command) { deliver(disk_operation, run(holder, command)); },
       [&](const WriterLost&) { disk_.add_writeback_error(lost_writes()); },
   };
   std::visit(cases, disk_operation.work);
 }
 
-void HomeDisk::lend(const NodeId& node, Grant& grant) {
-  if (disk_.is_parked()) FileService::of(*runtime_).keep_open(disk_.owner.lock());
-  FileService::of(*runtime_).old_leases().note(node, grant.lease);
-  disk_.load(grant);
-  note_copy(node, grant.stale, grant.fetched);
+/// Does the disk's part of an order that is on its way to `holder`.
+void HomeDisk::complete_order(const Address& holder, Order& order) {
+  if (auto* grant = std::get_if<Grant>(&order)) {
+    if (holder != address()) {
+      if (disk_.is_parked()) parts_.keep_open(disk_.owner.lock());
+      parts_.old_leases.note(holder.home, grant->lease);
+      disk_.load(*grant);
+      note_copy(holder.home, grant->stale, grant->fetched);
+    }
+    grant->writeback_errors = disk_.writeback_errors();
+  } else if (const auto* patch = std::get_if<Patch>(&order)) {
+    // The update follows, and reports a failure.
+    const auto& [offset, bytes] = patch->extent;
+    std::ignore = disk_.write_as(patch->author, offset, std::as_bytes(std::span(bytes)), false);
+    disk_.count_sent(RangeSet(patch->extent.range()));
+  } else if (auto* reclaim = std::get_if<Reclaim>(&order)) {
+    reclaim->file = authority();
+  }
 }
 
 Done HomeDisk::run(const Address& holder, const Command& command) {
   // Nobody has any rights just now, so this covers all changes up to this moment.
   if (command.action == Action::forget) caches_are_suspect_ = false;
-  if (command.action == Action::set_scheme) scheme_ = static_cast<Scheme>(command.number);
+  if (command.action == Action::set_policy) policy_ = static_cast<RangePolicy>(command.number);
   if (command.action == Action::update) {
     const auto data = std::as_bytes(std::span(command.bytes));
     const auto written =
-        holder == instance_.actor
+        holder == address()
             ? disk_.write_as(command.author, command.number, data, false).map([](std::uint64_t) {})
             : disk_.store({{command.number, command.bytes}}, command.author);
     if (!written) {
@@ -266,35 +423,24 @@ Done HomeDisk::run(const Address& holder, const Command& command) {
       return {command.ticket, written.error(), {}};
     }
   }
-  const auto facts = disk_.perform(command.action, command.number, command.author);
-  return facts ? Done{command.ticket, std::nullopt, *facts}
-               : Done{command.ticket, facts.error(), {}};
+  const auto report = disk_.perform(command.action, command.number, command.author);
+  return report ? Done{command.ticket, std::nullopt, *report}
+                : Done{command.ticket, report.error(), {}};
 }
 
 void HomeDisk::deliver(const DiskOperation& disk_operation, Order order) {
-  if (disk_operation.holder == instance_.actor) {
-    const std::lock_guard lock(*mutex_);
+  if (disk_operation.holder == address()) {
+    const MutexLock lock(mutex_);
     const auto now = Clock::now();
-    replica_.receive(order, now);
+    obey(order, now);
     return finish_step(now);
   }
   runtime_->send(&instance_,
                  message_to(disk_operation.holder,
-                            ToBlocks(Numbered{disk_operation.number, std::move(order)})),
+                            ToBlocks(NumberedOrder{disk_operation.number, std::move(order)})),
                  [self = self(), holder = disk_operation.holder](const Result<Payload>& reply) {
-                   if (!reply) self->notify(Notice::Kind::holder_lost, holder);
+                   if (!reply) self->notify(HomeEvent::Kind::holder_lost, holder);
                  });
-}
-
-// NOLINTNEXTLINE(bugprone-exception-escape): `disk` owns what shared_from_this() is asked for
-HomeFile::~HomeFile() {
-  if (!link_.empty() && !disk->runtime().has_shut_down()) disk->unlink_soon(link_);
-  disk->close();
-}
-
-void HomeFile::keep_as(const std::filesystem::path& link) {
-  const std::lock_guard lock(mutex_);
-  link_ = link;
 }
 
 }  // namespace ferry::detail

@@ -1,5 +1,7 @@
 #include "fsapi/session/home/old_leases.hpp"
 
+#include <thread>
+
 #include "actors/hosting/elastic_pool.hpp"
 #include "actors/identity/token.hpp"
 #include "actors/runtime/promise.hpp"
@@ -34,10 +36,10 @@ OldLeases::OldLeases(Runtime& runtime, Store& store) : runtime_(runtime), store_
 }
 
 void OldLeases::note(const NodeId& peer, Duration lease) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   auto& until = noted_until_[peer];
   if (Clock::now() + lease <= until) return;
-  // So that the next is due only a lease later. A power cut and a boot take longer than both.
+  // The next note is then due only a lease later. A power cut and a boot take longer than both.
   until = Clock::now() + 2 * lease;
   const Lessee lessee{peer, unix_time() + std::chrono::ceil<std::chrono::seconds>(2 * lease),
                       lease};
@@ -55,7 +57,7 @@ void OldLeases::wait_out() {
 }
 
 bool OldLeases::has_answered(const NodeId& peer, Time deadline) {
-  if (const std::lock_guard lock(mutex_); answered_.contains(peer)) return true;
+  if (const MutexLock lock(mutex_); answered_.contains(peer)) return true;
   if (!runtime_.link_to(peer).up) return false;
   // The peer has no such actor, and says so only after it has dealt with the end of the last
   // session.
@@ -64,7 +66,7 @@ bool OldLeases::has_answered(const NodeId& peer, Time deadline) {
                 [promise](Result<Payload> reply) { promise->set(std::move(reply)); });
   const auto* reply = promise->wait(std::max(deadline - Clock::now(), Duration::zero()));
   if (reply == nullptr || *reply || reply->error().code() != Errc::actor_gone) return false;
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   answered_.insert(peer);
   return true;
 }

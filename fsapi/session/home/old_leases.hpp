@@ -1,11 +1,11 @@
 #pragma once
 
 #include <map>
-#include <mutex>
 #include <set>
 
 #include "actors/base/clock.hpp"
 #include "ferry/detail/behavior.hpp"
+#include "persistence/base/mutex.hpp"
 #include "persistence/state/store.hpp"
 
 namespace ferry::detail {
@@ -28,10 +28,10 @@ class OldLeases {
 
   Runtime& runtime_;
   Store& store_;
-  std::map<NodeId, Time> earlier_;
-  std::mutex mutex_;
-  std::map<NodeId, Time> noted_until_;
-  std::set<NodeId> answered_;
+  std::map<NodeId, Time> earlier_;  ///< When each peer's lease from the run before ends.
+  Mutex mutex_;
+  std::map<NodeId, Time> noted_until_ FERRY_GUARDED_BY(mutex_);
+  std::set<NodeId> answered_ FERRY_GUARDED_BY(mutex_);
 };
 
 }  // namespace ferry::detail

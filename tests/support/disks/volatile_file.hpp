@@ -40,7 +40,7 @@ class VolatileFile final : public detail::Undoable,
   Result<std::uint64_t> write_as(const std::optional<detail::Author>& author, std::uint64_t offset,
                                  std::span<const std::byte> data, bool appends) override {
     if (author) return undo_log->write(*author, shared_from_this(), offset, data, appends);
-    undo_log->make_way(*this);
+    undo_log->seal_appends(*this);
     return Content::write_as(author, offset, data, appends);
   }
 

@@ -1,0 +1,48 @@
+#include "fsapi/session/home/grant_server.hpp"
+
+#include "actors/runtime/activation.hpp"
+#include "actors/runtime/runtime.hpp"
+#include "actors/runtime/system_actor.hpp"
+#include "fsapi/session/home/home_file.hpp"
+
+namespace ferry::detail {
+namespace {
+
+constexpr std::uint64_t well_known_number = 8;
+
+}  // namespace
+
+Address GrantServer::address_on(const NodeId& node) { return {node, {0, well_known_number}}; }
+
+void GrantServer::start() {
+  static const ActorType type{"ferry.grants", 1};
+  const MutexLock lock(mutex_);
+  if (has_started_) return;
+  const auto handler = [this](const Payload& arguments) {
+    handle(read_message<ToGrantServer>(arguments));
+    return Payload();
+  };
+  runtime_.spawn(type, std::make_unique<SystemActor>(handler, "it stays with its node's files"),
+                 {.thread_class = ThreadClass::system, .well_known = well_known_number});
+  has_started_ = true;
+}
+
+void GrantServer::handle(const ToGrantServer& message) {
+  const auto grant = runtime_.ref_table().find(message.grant);
+  const auto* granted = Granted::as<FileGrant>(grant);
+  if (granted == nullptr) throw grant_has_ended();
+  const auto reply = Activation::current()->postpone_reply();
+
+  if (const auto* rejoin = std::get_if<Rejoin>(&message.request)) {
+    granted->file->disk->rejoin(rejoin->holder, rejoin->lost_file, [reply](bool has_successor) {
+      reply(has_successor ? Result<Payload>() : fail(Errc::not_found, "its File was not lost"));
+    });
+    return;
+  }
+  // Taking a lock may wait for other nodes, and must not hold up the requests for other files.
+  lock_requests_.run([grant, granted, reply, lock = std::get<FileLock>(message.request)] {
+    reply(as_result([&] { return encode(granted->try_lock(lock)); }));
+  });
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,33 @@
+#pragma once
+
+#include "actors/hosting/background.hpp"
+#include "fsapi/session/messages.hpp"
+
+namespace ferry::detail {
+
+class Runtime;
+
+/// The `ferry.grants` actor. A node has one, at a well-known address, so whoever holds a grant on
+/// one of the node's files can reach the file's home without its File actor. It takes
+/// ToGrantServer messages. Any thread may call it.
+class GrantServer {
+ public:
+  explicit GrantServer(Runtime& runtime) : runtime_(runtime) {}
+
+  static Address address_on(const NodeId& node);
+
+  /// Starts the actor, unless that has been done.
+  void start();
+  /// Returns once the requests that wait in the background have been answered.
+  void wait() { lock_requests_.wait(); }
+
+ private:
+  void handle(const ToGrantServer& message);
+
+  Runtime& runtime_;
+  Mutex mutex_;
+  bool has_started_ FERRY_GUARDED_BY(mutex_) = false;
+  JobGroup lock_requests_;
+};
+
+}  // namespace ferry::detail
