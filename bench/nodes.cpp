@@ -10,17 +10,52 @@ namespace {
 constexpr std::size_t cache_bytes = std::size_t{64} << 20U;
 
 /// Where an actor leaves sessions for the benchmark's own threads.
-struct Shelf {
+struct SessionDrop {
   std::mutex mutex;
   std::map<std::string, std::vector<File>> by_owner;
 };
 
-Shelf& shelf() {
-  static Shelf the_shelf;
-  return the_shelf;
+SessionDrop& session_drop() {
+  static SessionDrop the_drop;
+  return the_drop;
+}
+
+double seconds_since(std::chrono::steady_clock::time_point start) {
+  return std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count();
 }
 
 }  // namespace
+
+struct Clerk {
+  Directory directory;
+
+  void connect() const { std::ignore = directory.stat("."); }
+
+  [[nodiscard]] double read_all(const std::string& path, int count,
+                                const std::string& content) const {
+    const auto start = std::chrono::steady_clock::now();
+    for (const auto& entry : directory.list(path)) {
+      if (directory.open(path + "/" + entry.name).read(2 * content.size()) == content) --count;
+    }
+    if (count != 0) throw std::runtime_error("small files were read wrongly");
+    return seconds_since(start);
+  }
+
+  [[nodiscard]] double create(const std::string& path, int count, const std::string& content,
+                              bool closes_each) const {
+    const auto start = std::chrono::steady_clock::now();
+    for (int i = 0; i < count; ++i) {
+      auto file = directory.open(path + "/" + std::to_string(i), O_WRONLY | O_CREAT | O_TRUNC);
+      file.write(content);
+      // The home stores the files in order, so it has them all once it has the last.
+      if (closes_each || i == count - 1) file.close();
+    }
+    return seconds_since(start);
+  }
+
+  MSGPACK_DEFINE_MAP(directory);
+};
+FERRY_ACTOR(Clerk, "bench.clerk", 1, connect, read_all, create);
 
 struct Visitor {
   File file;
@@ -35,14 +70,14 @@ struct Visitor {
     }
   }
 
-  void shelve(const std::string& owner, std::vector<File> files) const {
-    const std::lock_guard lock(shelf().mutex);
-    shelf().by_owner[owner] = std::move(files);
+  void drop_off(const std::string& owner, std::vector<File> files) const {
+    const std::lock_guard lock(session_drop().mutex);
+    session_drop().by_owner[owner] = std::move(files);
   }
 
   MSGPACK_DEFINE_MAP(file);
 };
-FERRY_ACTOR(Visitor, "bench.visitor", 1, read, shelve);
+FERRY_ACTOR(Visitor, "bench.visitor", 1, read, drop_off);
 
 struct LinkedNodes::Parts {
   Node cloud{{.temporary = true, .listen = "127.0.0.1:0", .cache_bytes = cache_bytes}};
@@ -64,9 +99,9 @@ File LinkedNodes::open(const std::filesystem::path& path, int flags) {
 
 std::vector<File> LinkedNodes::send(const std::vector<File>& files) {
   const auto& owner = parts_->link.address();
-  parts_->visitor.call<&Visitor::shelve>(owner, files).get();
-  const std::lock_guard lock(shelf().mutex);
-  return std::move(shelf().by_owner.extract(owner).mapped());
+  parts_->visitor.call<&Visitor::drop_off>(owner, files).get();
+  const std::lock_guard lock(session_drop().mutex);
+  return std::move(session_drop().by_owner.extract(owner).mapped());
 }
 
 std::uint64_t LinkedNodes::link_bytes() const { return parts_->link.bytes(); }
@@ -87,6 +122,35 @@ VisitingReader::~VisitingReader() = default;
 
 void VisitingReader::read(std::uint64_t bytes) {
   parts_->visitor.call<&Visitor::read>(bytes).get();
+}
+
+struct VisitingClerk::Parts {
+  explicit Parts(const std::string& address) : link(address, reference_link) {}
+
+  Shaper link;
+  Node node{{.temporary = true}};
+  Ref<Clerk> clerk;
+};
+
+VisitingClerk::VisitingClerk(const std::string& token, const std::string& address,
+                             const std::filesystem::path& directory)
+    : parts_(std::make_unique<Parts>(address)) {
+  auto& [link, node, clerk] = *parts_;
+  node.join(token, "server", link.address());
+  clerk = node.spawn<Clerk>(node.open_directory(directory));
+  clerk.move_to("server");
+  clerk.call<&Clerk::connect>().get();
+}
+
+VisitingClerk::~VisitingClerk() = default;
+
+double VisitingClerk::read_all(const std::string& path, int count, const std::string& content) {
+  return parts_->clerk.call<&Clerk::read_all>(path, count, content).get();
+}
+
+double VisitingClerk::create(const std::string& path, int count, const std::string& content,
+                             Wait wait) {
+  return parts_->clerk.call<&Clerk::create>(path, count, content, wait == Wait::for_each).get();
 }
 
 }  // namespace ferry::bench

@@ -46,4 +46,25 @@ class VisitingReader {
   std::unique_ptr<Parts> parts_;
 };
 
+/// A task on the server that made `token`, which works in a directory of this process across the
+/// reference link. Each function returns the seconds that the work took inside the task's handler.
+class VisitingClerk {
+ public:
+  /// `address` is the server's. The task connects its cache, as a mount does when it starts.
+  VisitingClerk(const std::string& token, const std::string& address,
+                const std::filesystem::path& directory);
+  ~VisitingClerk();
+
+  /// Lists `path`, and throws unless it has `count` files with this content.
+  double read_all(const std::string& path, int count, const std::string& content);
+  /// Makes `count` files in `path`, and waits until the home has them: once for all, or with
+  /// File::close() for each.
+  enum class Wait : bool { once, for_each };
+  double create(const std::string& path, int count, const std::string& content, Wait wait);
+
+ private:
+  struct Parts;
+  std::unique_ptr<Parts> parts_;
+};
+
 }  // namespace ferry::bench

@@ -5,6 +5,7 @@
 
 #include "bench/benchmarks.hpp"
 #include "bench/mount/servers.hpp"
+#include "bench/nodes.hpp"
 #include "bench/noise.hpp"
 #include "tests/support/served.hpp"
 
@@ -135,6 +136,43 @@ void measure_once(System& system, const std::string& name, Figures& figures) {
       static_cast<double>(system.link().bytes() - before) / 1000);
 }
 
+/// The same work on small files, by a task that has moved to a server.
+void measure_task_once(const test::Served& server, Figures& figures) {
+  using Wait = VisitingClerk::Wait;
+  const auto small = Noise(1).take(small_bytes);
+  const test::Scratch top;
+  const std::string work = ".work/task";
+  const auto home = top / work;
+  for (int i = 0; i < 100; ++i) test::write_file(home / "small" / std::to_string(i), small);
+  fs::create_directory(home / "new");
+  fs::create_directory(home / "closed");
+  VisitingClerk clerk(server.invite(), server.address(), top.path());
+
+  const auto measure = [&](const std::string& name, const std::function<double()>& call) {
+    double in_handler = 0;
+    figures[name + "-with-call-s"].push_back(seconds_of([&] { in_handler = call(); }));
+    figures[name + "-s"].push_back(in_handler);
+  };
+  measure("read-100-small", [&] { return clerk.read_all(work + "/small", 100, small); });
+  measure("create-50-small", [&] { return clerk.create(work + "/new", 50, small, Wait::once); });
+  for (int i = 0; i < 50; ++i) {
+    check(has(home / "new" / std::to_string(i), small), "a file did not arrive");
+  }
+  figures["create-and-close-50-small-s"].push_back(
+      clerk.create(work + "/closed", 50, small, Wait::for_each));
+}
+
+void report_task(Report& report, const Figures& task, const Figures& mount) {
+  for (const auto& [work, times] : task) {
+    const bool is_whole_call = work.ends_with("-with-call-s");
+    report.add("mount/task/" + work, median_of(times),
+               is_whole_call ? std::optional(at_most(0.5)) : std::nullopt);
+    if (!mount.contains(work)) continue;
+    report.add("mount/task-over-mount/" + work.substr(0, work.rfind('-')),
+               median_of(times) / median_of(mount.at(work)), at_most(1.5));
+  }
+}
+
 double count_stale(System& system) {
   test::write_file(system.home / "turns", "");
   const std::array mounts{system.mount(), system.mount()};
@@ -157,12 +195,16 @@ void measure_mounts(Report& report) {
   Rclone rclone;
   const std::map<std::string, System*> systems{
       {"ferry", &ferry}, {"rclone", &rclone}, {"sshfs", &sshfs}};
+  const test::Served server({"--load", FERRY_BENCH_NODES});
   std::map<std::string, Figures> figures;
+  Figures task;
   for (int round = 0; round < repeats; ++round) {
+    measure_task_once(server, task);
     for (const auto& [name, system] : systems)
       measure_once(*system, std::to_string(round), figures[name]);
   }
   for (const auto& [name, system] : systems) figures[name]["stale-of-50"] = {count_stale(*system)};
+  report_task(report, task, figures["ferry"]);
 
   // A renewal of the lease may fall into the second read.
   const std::map<std::string, Target> own_targets{{"read-16MiB-again-link-kB", below(1)},

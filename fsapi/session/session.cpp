@@ -7,7 +7,10 @@
 #include "actors/runtime/activation.hpp"
 #include "actors/runtime/runtime.hpp"
 #include "actors/runtime/system_actor.hpp"
-#include "fsapi/service/file_service.hpp"
+#include "fsapi/session/attributes.hpp"
+#include "fsapi/session/open_files.hpp"
+#include "fsapi/vfs/open_flags.hpp"
+#include "persistence/base/log.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -19,59 +22,113 @@ std::span<Byte> piece_at(std::span<Byte> whole, std::size_t start) {
   return whole.subspan(start, std::min(whole.size() - start, limits::atomic_bytes));
 }
 
-const char* mode_name(const SessionImage& image) {
-  if (image.access_mode == O_RDONLY) return "read";
-  if (image.access_mode == O_WRONLY) return image.appends ? "append" : "write";
-  return image.appends ? "read and append" : "read and write";
+const char* mode_name(int access_mode, bool appends) {
+  if (access_mode == O_RDONLY) return "read";
+  if (access_mode == O_WRONLY) return appends ? "append" : "write";
+  return appends ? "read and append" : "read and write";
+}
+
+OpenFiles& open_files_of(Runtime& runtime) {
+  return runtime.extension<OpenFilesOwner>().open_files();
+}
+
+/// Has the running task call `wait` before its next output.
+void wait_before_output(const std::string& name, std::function<void()> wait) {
+  Activation::current()->task()->before_output([name, wait = std::move(wait)] {
+    const auto stored = as_result(wait);
+    if (stored || stored.error().code() == Errc::shut_down) return;
+    log(Severity::error, stored.error().within("cannot close " + name).what());
+  });
 }
 
 }  // namespace
 
-void check_relaxation(std::optional<std::chrono::milliseconds> relaxation) {
-  if (relaxation && (relaxation->count() < 0 || *relaxation > limits::relaxation)) {
-    throw Error(Errc::invalid_argument, "a relaxation is from 0 to 24 hours");
+std::unique_ptr<Session> Session::open(Runtime& runtime, std::shared_ptr<FileSystem> file_system,
+                                       std::unique_ptr<FileHandle> handle, SessionOptions options,
+                                       Wait wait) {
+  if (handle->delegated() == nullptr) {
+    return std::make_unique<Session>(runtime, handle->open_session(options)());
   }
+  auto use = std::make_shared<DelegatedUse>(std::move(file_system), std::move(handle));
+  const bool empties = std::exchange(options.empties, false);
+  if (empties) use->file().resize(0);
+  auto grant = use->open_session(options);
+  const auto mode = options.access_mode == O_RDONLY ? Mode::read : Mode::write;
+  const bool stays = use->file().is_delegated(mode) && !options.policy && !options.relaxation;
+  // Only the home can say that the file is in a mirror, whose bytes must not cross the link.
+  if (stays && wait == Wait::before_output && !open_files_of(runtime).has_mirrors()) {
+    // Whoever hears from the task next must find a new file on the disk.
+    if (mode == Mode::write)
+      Activation::current()->task()->before_output([grant] { std::ignore = as_result(grant); });
+    const SessionImage known{.file = {Activation::current()->instance().actor.home},
+                             .name = options.name,
+                             .access_mode = options.access_mode,
+                             .appends = options.appends};
+    return std::unique_ptr<Session>(new Session(runtime, known, std::move(grant), std::move(use)));
+  }
+  const auto image = grant();
+  if (empties) use->write_back()();
+  if (!stays || !image.mirrored_path.empty()) use = nullptr;
+  return std::unique_ptr<Session>(new Session(runtime, image, nullptr, std::move(use)));
 }
 
-Session::Session(Runtime& runtime, SessionImage image)
+Session::Session(Runtime& runtime, const SessionImage& image)
+    : Session(runtime, image, nullptr, nullptr) {}
+
+Session::Session(Runtime& runtime, const SessionImage& known, FileHandle::SessionFuture grant,
+                 std::shared_ptr<DelegatedUse> delegated)
     : runtime_(runtime.shared_from_this()),
-      image_(std::move(image)),
-      mirror_(FileService::of(runtime).open_mirror(image_)),
-      errors_seen_(image_.errors_seen),
-      relaxation_(std::clamp<Duration>(image_.relaxation, {}, limits::relaxation)),
-      has_written_(image_.has_written) {
-  static const ActorType type{"ferry.session", 1};
-  runtime.check_reach(image_.file);
-  shown_->offset = image_.offset;
-  const auto task = [shown = shown_] {
-    const std::lock_guard lock(shown->mutex);
-    return shown->task;
-  };
-  const auto describe = [name = image_.name, mode = mode_name(image_), shown = shown_, task] {
-    return fmt::format("{}: {}, at {}{}", name, mode, shown->offset.load(),
-                       task() ? ", of " + short_name(task()) : "");
-  };
-  auto secret = random_secret();
-  if (image_.visible_bits != 0) secret.high = image_.visible_bits;
-  instance_ = runtime.spawn(
-      type,
-      std::make_unique<SystemActor>(nullptr, "a session moves with its task, and it has none"),
-      {.thread_class = ThreadClass::system,
-       .describe = describe,
-       .secret = secret,
-       .leader = task});
+      open_files_(open_files_of(runtime)),
+      name_(known.name),
+      access_mode_(known.access_mode),
+      appends_(known.appends),
+      home_(known.file.home),
+      grant_(std::move(grant)),
+      is_granted_(grant_ == nullptr),
+      granted_(known),
+      mirror_(open_files_.open_mirror(known)),
+      errors_seen_(known.errors_seen),
+      relaxation_(std::clamp<Duration>(known.relaxation, {}, limits::relaxation)),
+      has_written_(known.has_written),
+      has_locked_(known.has_locked.value_or(false)),
+      is_delegated_(delegated != nullptr),
+      delegated_(std::move(delegated)) {
+  if (is_granted_) runtime.check_reach(known.file);
+  shown_->offset = known.offset;
+  spawn_actor(known.visible_bits);
   try {
-    if (!mirror_) blocks_ = FileService::of(runtime).attach(image_);
+    if (!mirror_ && !is_delegated_) blocks_ = open_files_.attach(known);
   } catch (const Error&) {
     runtime.retire(instance_);
     throw;
   }
   notice_task();
   // The count starts again with each run of the file's home.
-  if (const auto* granted = Granted::as<FileGrant>(image_.grant)) {
-    errors_seen_ =
-        std::min(image_.errors_seen, granted->file->disk->disk().writeback_errors().count);
+  if (const auto* own = known.grant ? Granted::as<FileGrant>(known.grant) : nullptr) {
+    errors_seen_ = std::min(known.errors_seen, own->file->disk->disk().writeback_errors().count);
   }
+}
+
+void Session::spawn_actor(std::uint64_t visible_bits) {
+  static const ActorType type{"ferry.session", 1};
+  const auto task = [shown = shown_] {
+    const MutexLock lock(shown->mutex);
+    return shown->task;
+  };
+  const auto describe = [name = name_, mode = mode_name(access_mode_, appends_), shown = shown_,
+                         task] {
+    return fmt::format("{}: {}, at {}{}", name, mode, shown->offset.load(),
+                       task() ? ", of " + short_name(task()) : "");
+  };
+  auto secret = random_secret();
+  if (visible_bits != 0) secret.high = visible_bits;
+  instance_ = runtime_->spawn(
+      type,
+      std::make_unique<SystemActor>(nullptr, "a session moves with its task, and it has none"),
+      {.thread_class = ThreadClass::system,
+       .describe = describe,
+       .secret = secret,
+       .leader = task});
 }
 
 Session::~Session() {
@@ -80,99 +137,186 @@ Session::~Session() {
   runtime_->retire(instance_);
 }
 
+template <class Step>
+auto Session::attempt(const char* verb, const Step& step) try {
+  return step();
+} catch (const Error& error) {
+  const auto user = task();
+  const bool is_homes = user && user->is_recorded() && user->actor().home == home_;
+  if (is_homes && error.code() == Errc::unreachable) user->note_failure();
+  throw failure(verb, error);
+}
+
+const SessionImage& Session::granted() {
+  if (is_granted_) return granted_;
+  const MutexLock lock(grant_mutex_);
+  if (grant_ != nullptr) {
+    granted_ = attempt("use", grant_);
+    grant_ = nullptr;
+    errors_seen_ = granted_.errors_seen;
+    relaxation_ = std::clamp<Duration>(granted_.relaxation, {}, limits::relaxation);
+    is_granted_ = true;
+  }
+  return granted_;
+}
+
 SessionImage Session::image(Packing::Purpose purpose) {
   const bool is_state = purpose != Packing::Purpose::message;
   if (is_state) notice_task();
-  auto image = image_;
-  image.file = FileService::of(*runtime_).authority_of(image_);
-  if (auto* own = backing(); own != nullptr && image.access_mode == O_RDONLY)
+  auto image = granted();
+  image.file = OpenFiles::authority_of(image);
+  if (auto* own = backing(); own != nullptr && access_mode_ == O_RDONLY) {
     image.source = {own->source()};
+  }
   image.offset = offset();
   image.errors_seen = errors_seen_;
   image.relaxation = relaxation_;
   image.has_written = is_state && has_written_;
+  image.has_locked = {is_state && has_locked_};
   image.visible_bits = is_state ? instance_.actor.secret.high : 0;
   if (purpose == Packing::Purpose::move) {
     has_left_ = true;
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     if (blocks_) blocks_->session_is_leaving();
   }
   return image;
 }
 
-Backing* Session::backing() const {
-  const auto* granted = Granted::as<FileGrant>(image_.grant);
-  return granted != nullptr ? granted->file->disk->disk().backing.get() : nullptr;
+Backing* Session::backing() {
+  if (home_ != runtime_->id()) return nullptr;
+  const auto* own = Granted::as<FileGrant>(granted().grant);
+  return own != nullptr ? own->file->disk->disk().backing.get() : nullptr;
 }
 
 Session* Session::direct() {
-  if (!image_.source || image_.access_mode != O_RDONLY || image_.file.home == runtime_->id()) {
+  if (is_delegated_ || access_mode_ != O_RDONLY || home_ == runtime_->id() || !granted().source) {
     return nullptr;
   }
   std::call_once(direct_opened_, [&] {
-    auto* sources = FileService::of(*runtime_).sources();
-    auto own = sources != nullptr ? sources->open_directly(*image_.source) : std::nullopt;
-    if (own) direct_ = std::make_unique<Session>(*runtime_, std::move(*own));
+    if (auto own = open_files_.open_directly(*granted().source)) {
+      direct_ = std::make_unique<Session>(*runtime_, *own);
+    }
   });
   return has_direct_failed_ ? nullptr : direct_.get();
 }
 
 void Session::belong_to(const Address& task) {
-  const std::lock_guard lock(shown_->mutex);
+  const MutexLock lock(shown_->mutex);
   shown_->task = task;
 }
 
 void Session::notice_task() {
   const auto* activation = Activation::current();
-  if (activation == nullptr || !activation->task() || last_user_ == activation->task().get())
+  if (activation == nullptr || !activation->task() || last_user_ == activation->task().get()) {
     return;
-  const std::lock_guard changing_hands(task_mutex_);
+  }
+  const MutexLock changing_hands(task_mutex_);
   if (const auto earlier = task()) earlier->remove(this);
   activation->task()->add(this);
   belong_to(activation->instance().actor);
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   task_ = activation->task();
   last_user_ = task_.get();
 }
 
 std::shared_ptr<Incarnation> Session::task() {
   if (last_user_ == nullptr) return nullptr;
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return task_;
 }
 
-void Session::begin_flush() try {
-  if (!unflushed_.exchange(false) || image_.file.home == runtime_->id()) return;
-  flush_ = {.kind = Kind::command, .grant = image_.grant->address, .action = Action::settle};
-  for (flushing_ = blocks(); !flushing_->begin(flush_);) flushing_ = blocks();
-} catch (const Error&) {
-  flushing_ = nullptr;  // The node has shut down, and makes no more checkpoints.
+std::optional<Author> Session::begin_use(Mode mode, const char* verb) {
+  has_left_.store(false, std::memory_order_relaxed);
+  notice_task();
+  const auto user = task();
+  if (!user || !user->is_recorded() || user->actor().home != home_) return std::nullopt;
+  if (user->is_cut_off()) {
+    user->note_failure();
+    throw failure(verb, {Errc::unreachable, "its home is away", EIO});
+  }
+  if (mode == Mode::write) user->note_write();
+  return Author{task_key(user->actor()), user->epoch()};
 }
 
-// If a write could not be stored, the session's next use reports that, wherever it is by then.
+std::shared_ptr<DelegatedUse> Session::current_delegation() {
+  if (!is_delegated_) return nullptr;
+  const MutexLock lock(mutex_);
+  return delegated_;
+}
+
+std::shared_ptr<DelegatedUse> Session::delegation_for(Mode mode, const char* verb) {
+  auto use = current_delegation();
+  if (!use) return nullptr;
+  const auto author = begin_use(mode, verb);
+  MutexLock lock(mutex_);
+  const bool has_failed = unreported_.has_value();
+  lock.unlock();
+  if (has_failed || !use->file().is_delegated(mode)) {
+    leave_delegation(verb);
+    return nullptr;
+  }
+  if (mode == Mode::write) use->file().set_author(author);
+  return use;
+}
+
+void Session::leave_delegation(const char* verb) {
+  const auto use = current_delegation();
+  if (!use) return;
+  granted();
+  const auto stored = as_result([&] { attempt(verb, use->write_back()); });
+  MutexLock lock(mutex_);
+  delegated_ = nullptr;
+  is_delegated_ = false;
+  const auto earlier = std::exchange(unreported_, std::nullopt);
+  lock.unlock();
+  if (earlier) throw failure(verb, *earlier);
+  value_or_throw(stored);
+}
+
+void Session::begin_flush() try {
+  if (!unflushed_.exchange(false) || home_ == runtime_->id()) return;
+  if (const auto use = current_delegation()) {
+    await_flush_ = use->write_back();
+    return;
+  }
+  flush_ = {.kind = Kind::command, .grant = granted().grant->address, .action = Action::settle};
+  auto manager = blocks();
+  while (!manager->begin(flush_)) manager = blocks();
+  // If a write could not be stored, the session's next use reports that, wherever it is by then.
+  await_flush_ = [this, manager] { manager->await(flush_); };
+} catch (const Error&) {
+  await_flush_ = nullptr;  // The node has shut down, and makes no more checkpoints.
+}
+
 void Session::end_flush() {
-  if (const auto manager = std::exchange(flushing_, nullptr)) manager->await(flush_);
+  const auto wait = std::exchange(await_flush_, nullptr);
+  const auto stored = wait ? as_result(wait) : Result<>();
+  if (stored) return;
+  log(Severity::error, failure("write", stored.error()).what());
+  const MutexLock lock(mutex_);
+  unreported_ = stored.error();
 }
 
 std::shared_ptr<BlockManager> Session::blocks() {
-  const std::lock_guard lock(mutex_);
+  const auto& image = granted();
+  const MutexLock lock(mutex_);
   if (!blocks_ || blocks_->is_withdrawn()) {
     if (blocks_) std::exchange(blocks_, nullptr)->detach({});
-    blocks_ = FileService::of(*runtime_).attach(image_);
+    blocks_ = open_files_.attach(image);
   }
   return blocks_;
 }
 
 std::size_t Session::read(std::span<std::byte> buffer) {
-  const std::lock_guard lock(offset_mutex_);
+  const MutexLock lock(offset_mutex_);
   const auto count = read_at(shown_->offset, buffer);
   shown_->offset += count;
   return count;
 }
 
 void Session::write(std::span<const std::byte> data) {
-  const std::lock_guard lock(offset_mutex_);
-  if (image_.appends && !data.empty()) {
+  const MutexLock lock(offset_mutex_);
+  if (appends_ && !data.empty()) {
     shown_->offset = append(data).end;
   } else {
     write_at(shown_->offset, data);
@@ -191,32 +335,40 @@ std::size_t Session::read_at(std::uint64_t offset, std::span<std::byte> buffer) 
     has_left_.store(false, std::memory_order_relaxed);
     if (auto* own = direct()) return own->read_at(offset, buffer);
   } catch (const Error&) {
-    has_direct_failed_ = true;  // Its home may still have it.
+    has_direct_failed_ = true;  // The file's home may still have it.
   }
   std::size_t done = 0;
   while (done < buffer.size()) {
-    Operation read{.kind = Kind::read, .offset = offset + done, .buffer = piece_at(buffer, done)};
-    {
-      const std::lock_guard lock(mutex_);
-      read.ahead = read_ahead_.after({read.offset, read.offset + read.buffer.size()});
-    }
-    const auto count = static_cast<std::size_t>(perform(read, "read"));
-    // It would not be reading what it wrote.
-    if (has_written_) report(read.facts.writeback_errors, "read");
+    const auto piece = piece_at(buffer, done);
+    const auto count = read_piece(offset + done, piece);
     done += count;
-    if (count < read.buffer.size()) break;
+    if (count < piece.size()) break;
   }
   return done;
+}
+
+std::size_t Session::read_piece(std::uint64_t offset, std::span<std::byte> buffer) {
+  if (const auto use = delegation_for(Mode::read, "read")) {
+    const auto count = attempt("read", [&] { return use->handle().read(offset, buffer); });
+    if (const auto user = task()) user->count_read(count);
+    return count;
+  }
+  Operation read{.kind = Kind::read, .offset = offset, .buffer = buffer};
+  {
+    const MutexLock lock(mutex_);
+    read.ahead = read_ahead_.after({offset, offset + buffer.size()});
+  }
+  const auto count = static_cast<std::size_t>(perform(read, "read"));
+  // After a failed write, the session would not be reading what it wrote.
+  if (has_written_) throw_new(read.report.writeback_errors, "read");
+  return count;
 }
 
 void Session::write_at(std::uint64_t offset, std::span<const std::byte> data) {
   check_mode(O_RDONLY, "write");
   check_range(offset, data.size(), "write");
   for (std::size_t done = 0; done < data.size(); done += limits::atomic_bytes) {
-    has_written_ = true;
-    Operation write{.kind = Kind::write, .offset = offset + done, .data = piece_at(data, done)};
-    perform(write, "write");
-    report(write.facts.writeback_errors, "write");
+    write_piece(offset + done, piece_at(data, done), "write");
   }
 }
 
@@ -228,17 +380,31 @@ Range Session::append(std::span<const std::byte> data) {
   }
   Range written;
   for (std::size_t done = 0; done < data.size(); done += limits::atomic_bytes) {
-    has_written_ = true;
-    Operation append{.kind = Kind::append, .data = piece_at(data, done)};
-    const auto at = perform(append, "append to");
-    report(append.facts.writeback_errors, "append to");
-    written = written.joined({at, at + append.data.size()});
+    const auto piece = piece_at(data, done);
+    const auto at = write_piece(std::nullopt, piece, "append to");
+    written = written.joined({at, at + piece.size()});
   }
   return written;
 }
 
+std::uint64_t Session::write_piece(std::optional<std::uint64_t> offset,
+                                   std::span<const std::byte> data, const char* verb) {
+  has_written_ = true;
+  if (const auto use = delegation_for(Mode::write, verb)) {
+    const auto at = attempt(verb, [&] { return use->handle().write(offset, data); });
+    unflushed_ = true;
+    if (const auto user = task()) user->count_written(data.size());
+    return at;
+  }
+  Operation write{
+      .kind = offset ? Kind::write : Kind::append, .offset = offset.value_or(0), .data = data};
+  const auto at = perform(write, verb);
+  throw_new(write.report.writeback_errors, verb);
+  return at;
+}
+
 std::uint64_t Session::seek(std::int64_t distance, Seek from) {
-  const std::lock_guard lock(offset_mutex_);
+  const MutexLock lock(offset_mutex_);
   const std::uint64_t base = from == Seek::start ? 0 : from == Seek::current ? offset() : size();
   // Before the start, it wraps round to far past the limit.
   const auto target = base + static_cast<std::uint64_t>(distance);
@@ -249,80 +415,130 @@ std::uint64_t Session::seek(std::int64_t distance, Seek from) {
 }
 
 std::uint64_t Session::size() {
+  constexpr const char* verb = "get the size of";
   if (mirror_) return mirror_->size();
+  if (const auto use = delegation_for(Mode::read, verb)) {
+    return attempt(verb, [&] { return use->file().size(); });
+  }
   if (auto* own = direct()) return own->size();
   Operation size{.kind = Kind::size};
-  return perform(size, "get the size of");
+  return perform(size, verb);
 }
 
 void Session::truncate(std::uint64_t size) {
   check_mode(O_RDONLY, "truncate");
   check_range(size, 0, "truncate");
-  Operation truncate{.kind = Kind::command, .offset = size, .action = Action::truncate};
-  perform(truncate, "truncate");
+  if (const auto use = delegation_for(Mode::write, "truncate")) {
+    attempt("truncate", [&] { use->file().resize(size); });
+    has_written_ = unflushed_ = true;
+    return;
+  }
+  command(Action::truncate, "truncate", size);
 }
 
-FileReport Session::stat() {
-  Operation settle{.kind = Kind::command, .action = Action::settle};
-  perform(settle, "stat");
-  return settle.facts;
+Attributes Session::attributes() {
+  const auto use = delegation_for(Mode::read, "stat");
+  return use ? attributes_of(attempt("stat", [&] { return use->status(); })) : report().attributes;
 }
+
+FileReport Session::report() { return command(Action::settle, "stat"); }
 
 void Session::sync() {
-  Operation sync{.kind = Kind::command, .action = Action::sync};
-  perform(sync, "sync");
-  report(sync.facts.writeback_errors, "sync");
+  if (const auto use = delegation_for(Mode::read, "sync")) {
+    return attempt("sync", [&] { use->handle().sync(); });
+  }
+  throw_new(command(Action::sync, "sync").writeback_errors, "sync");
 }
 
-void Session::close() {
-  if (const auto user = task(); !has_written_.exchange(false) || (user && user->is_over())) return;
-  Operation settle{.kind = Kind::command, .action = Action::settle};
-  perform(settle, "close");
+void Session::close(Wait wait) {
+  if (const auto user = task(); user && user->is_over()) return;
+  const auto stored = as_result([&] { store_writes(wait); });
+  if (has_locked_.exchange(false)) end_locks();
+  value_or_throw(stored);
+}
+
+void Session::store_writes(Wait wait) {
+  if (!has_written_.exchange(false)) return;
+  if (const auto use = delegation_for(Mode::read, "close")) {
+    const auto* activation = Activation::current();
+    const bool is_recorded = activation != nullptr && activation->task() &&
+                             activation->task()->is_recorded() && activation->task() == task();
+    unflushed_ = false;
+    if (wait == Wait::before_output && is_recorded) {
+      return wait_before_output(name_, use->write_back());
+    }
+    return attempt("close", use->write_back());
+  }
+  const auto settled = command(Action::settle, "close");
   unflushed_ = false;
-  report(settle.facts.writeback_errors, "close");
+  throw_new(settled.writeback_errors, "close");
   if (auto* own = backing()) {
-    value_or_throw(own->closed(Granted::as<FileGrant>(image_.grant)->writing.get()));
+    value_or_throw(own->closed(Granted::as<FileGrant>(granted().grant)->writing.get()));
   }
 }
 
-void Session::set_scheme(Scheme scheme) {
-  Operation set{.kind = Kind::command,
-                .offset = static_cast<std::uint64_t>(scheme),
-                .action = Action::set_scheme};
-  perform(set, "set the policy of");
+bool Session::try_lock(const FileLock& lock) {
+  const bool is_unlock = lock.kind == FileLock::Kind::none;
+  const char* verb = is_unlock ? "unlock" : "lock";
+  if (!lock.is_flock && !is_unlock) {
+    check_mode(lock.kind == FileLock::Kind::shared ? O_WRONLY : O_RDONLY, verb);
+  }
+  begin_use(Mode::read, verb);
+  if (const auto user = task(); user && user->is_over()) {
+    throw failure(verb, {Errc::shut_down, "the actor no longer runs here"});
+  }
+  leave_delegation(verb);
+  // A program on the home that takes the lock next must find the writes.
+  if (lock.kind != FileLock::Kind::exclusive && has_written_) {
+    throw_new(command(Action::settle, verb).writeback_errors, verb);
+  }
+  const bool is_taken = attempt(verb, [&] { return open_files_.try_lock(granted(), lock); });
+  if (is_taken && !is_unlock) has_locked_ = true;
+  return is_taken;
+}
+
+void Session::end_locks() {
+  for (const bool is_flock : {true, false}) {
+    attempt("unlock", [&] { return open_files_.try_lock(granted(), {.is_flock = is_flock}); });
+  }
+}
+
+void Session::set_policy(RangePolicy policy) {
+  command(Action::set_policy, "set the policy of", static_cast<std::uint64_t>(policy));
 }
 
 void Session::set_relaxation(std::chrono::milliseconds relaxation) {
   check_relaxation(relaxation);
+  leave_delegation("set the relaxation of");
   relaxation_ = relaxation;
 }
 
+FileReport Session::command(Action action, const char* verb, std::uint64_t number) {
+  Operation operation{.kind = Kind::command, .offset = number, .action = action};
+  perform(operation, verb);
+  return std::move(operation.report);
+}
+
 std::uint64_t Session::perform(Operation& operation, const char* verb) {
-  has_left_.store(false, std::memory_order_relaxed);
-  notice_task();
-  operation.grant = image_.grant->address;
+  const bool changes = !operation.data.empty() || operation.action == Action::truncate;
+  operation.author = begin_use(changes ? Mode::write : Mode::read, verb);
+  leave_delegation(verb);
+  operation.grant = granted().grant->address;
   operation.relaxation = relaxation_;
   const auto user = task();
   operation.task = user.get();
-  const bool is_homes = user && user->is_recorded() && user->actor().home == image_.file.home;
-  if (is_homes && user->is_cut_off()) {
-    user->note_failure();
-    throw failure(verb, {Errc::unreachable, "its home is away", EIO});
-  }
-  if (is_homes) {
-    operation.author = {task_key(user->actor()), user->epoch()};
-    if (!operation.data.empty() || operation.action == Action::truncate) user->note_write();
-  }
   // The block manager may move away at any moment; another then takes its place.
   auto manager = blocks();
   for (; !manager || !manager->perform(operation); manager = blocks()) {
-    if (!manager)
+    if (!manager) {
       throw failure(verb, {Errc::denied, "its grant has ended (open it again)", ESTALE});
+    }
   }
   if (!*operation.result) {
     const auto& cause = operation.result->error();
-    if (is_homes && cause.code() == Errc::unreachable && manager->has_failed())
+    if (operation.author && cause.code() == Errc::unreachable && manager->has_failed()) {
       user->note_failure();
+    }
     throw failure(verb, cause);
   }
   if (!operation.data.empty()) unflushed_ = true;
@@ -332,9 +548,9 @@ std::uint64_t Session::perform(Operation& operation, const char* verb) {
 }
 
 void Session::check_mode(int forbidden_mode, const char* verb) const {
-  if (image_.access_mode != forbidden_mode) return;
-  throw failure(verb,
-                {Errc::denied, fmt::format("it is open only to {}", mode_name(image_)), EBADF});
+  if (access_mode_ != forbidden_mode) return;
+  const auto why = fmt::format("it is open only to {}", mode_name(access_mode_, appends_));
+  throw failure(verb, {Errc::denied, why, EBADF});
 }
 
 void Session::check_range(std::uint64_t offset, std::uint64_t size, const char* verb) const {
@@ -342,14 +558,14 @@ void Session::check_range(std::uint64_t offset, std::uint64_t size, const char* 
   throw failure(verb, {Errc::limit, "that is past the largest size of a file", EFBIG});
 }
 
-void Session::report(const WritebackErrors& writeback_errors, const char* verb) {
-  if (writeback_errors.count <= errors_seen_ || !writeback_errors.latest) return;
-  errors_seen_ = writeback_errors.count;
-  throw failure(verb, *writeback_errors.latest);
+void Session::throw_new(const WritebackErrors& errors, const char* verb) {
+  if (errors.count <= errors_seen_ || !errors.latest) return;
+  errors_seen_ = errors.count;
+  throw failure(verb, *errors.latest);
 }
 
 Error Session::failure(const char* verb, const Error& cause) const {
-  return cause.within(fmt::format("cannot {} {}", verb, image_.name));
+  return cause.within(fmt::format("cannot {} {}", verb, name_));
 }
 
 }  // namespace ferry::detail

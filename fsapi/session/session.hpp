@@ -5,47 +5,46 @@
 #include "actors/recovery/incarnation.hpp"
 #include "fsapi/cache/read_ahead.hpp"
 #include "fsapi/session/block_manager.hpp"
-#include "fsapi/session/home/disk_file.hpp"
+#include "fsapi/session/delegated_use.hpp"
 
 namespace ferry::detail {
 
-/// All of a session, as it travels in its task's state or in a message.
-struct SessionImage {
-  RemoteRef grant;
-  Address file;
-  std::string name;
-  int access_mode = O_RDONLY;
-  bool appends = false;
-  std::uint64_t offset = 0;
-  std::uint64_t errors_seen = 0;
-  bool has_written = false;
-  std::uint64_t visible_bits = 0;  ///< Keeps its id in listings across moves.
-  Duration relaxation{};
-  /// If the file is in a tree that its home declares present on both sides: its path and size.
-  std::string mirrored_path;
-  std::uint64_t mirrored_size = 0;
-  /// If it is read-only, and its home has it from a store.
-  Later<StoreSource> source;
-  FERRY_FIELDS(grant, file, name, access_mode, appends, offset, errors_seen, has_written,
-               visible_bits, relaxation, mirrored_path, mirrored_size, source)
-};
-
-/// Throws unless it is within the limit.
-void check_relaxation(std::optional<std::chrono::milliseconds> relaxation);
+class Backing;
+class DiskFile;
+class OpenFiles;
 
 /// The Session actor: one open file's mode and offset. It belongs to one holder, which calls it
 /// directly, and it moves inside that holder's image: so a task and all its offsets are always in
 /// one place and in one checkpoint. Any thread may call it. Failures throw.
+///
+/// A file that was opened through another node's directory starts under its delegation. The session
+/// changes to range leases for good when that is recalled, or when it is moved, locked or given a
+/// policy or a relaxation.
 class Session final : private Incarnation::Writer {
  public:
-  Session(Runtime& runtime, SessionImage image);
+  /// When a step waits for the file's home.
+  enum class Wait : bool {
+    now,
+    /// If a recorded task takes the step, only before that task's next output.
+    before_output,
+  };
+
+  /// A session under range leases.
+  Session(Runtime& runtime, const SessionImage& image);
+  /// A session on the file that `handle` has open. With Wait::before_output, the caller must be a
+  /// recorded task whose home is the file's.
+  static std::unique_ptr<Session> open(Runtime& runtime, std::shared_ptr<FileSystem> file_system,
+                                       std::unique_ptr<FileHandle> handle, SessionOptions options,
+                                       Wait wait);
   Session(const Session&) = delete;
   Session& operator=(const Session&) = delete;
   ~Session() override;
 
   [[nodiscard]] Runtime& runtime() const { return *runtime_; }
-  [[nodiscard]] const std::string& name() const { return image_.name; }
+  [[nodiscard]] const std::string& name() const { return name_; }
 
+  /// The session as it began. It waits for the file's home, if that has not granted it yet.
+  const SessionImage& granted();
   /// For a message it is a new session like this one, and otherwise this very one.
   SessionImage image(Packing::Purpose purpose);
 
@@ -60,65 +59,120 @@ class Session final : private Incarnation::Writer {
   [[nodiscard]] std::uint64_t offset() const { return shown_->offset; }
   std::uint64_t size();
   void truncate(std::uint64_t size);
-  FileReport stat();
+  Attributes attributes();
+  /// Asks the file's home, once that has all writes.
+  FileReport report();
   void sync();
-  void close();
+  /// With Wait::before_output, a failure that comes later is logged.
+  void close(Wait wait = Wait::now);
 
-  void set_scheme(Scheme scheme);
+  /// Takes, changes or ends a lock. Returns false if another open of the file is in the way.
+  bool try_lock(const FileLock& lock);
+
+  void set_policy(RangePolicy policy);
   void set_relaxation(std::chrono::milliseconds relaxation);
-  /// Null if its grant has ended.
+  /// Null if the session's grant has ended.
   std::shared_ptr<BlockManager> blocks();
 
   /// A request to move the session then moves `task`.
   void belong_to(const Address& task);
 
-  /// Whether it has been packed for a move and not used since.
+  /// Whether the session has been packed for a move and not used since.
   [[nodiscard]] bool has_left() const { return has_left_; }
 
  private:
   /// What listings and the runtime see, perhaps a moment after the session has ended.
   struct Shown {
     std::atomic<std::uint64_t> offset = 0;
-    std::mutex mutex;
-    Address task;
+    Mutex mutex;
+    Address task FERRY_GUARDED_BY(mutex);
   };
+
+  /// `known` has all but what only the home can say, which `grant` then gives.
+  Session(Runtime& runtime, const SessionImage& known, FileHandle::SessionFuture grant,
+          std::shared_ptr<DelegatedUse> delegated);
+  void spawn_actor(std::uint64_t visible_bits);
+
+  // One piece of a read or a write, in either tier.
+  std::size_t read_piece(std::uint64_t offset, std::span<std::byte> buffer);
+  std::uint64_t write_piece(std::optional<std::uint64_t> offset, std::span<const std::byte> data,
+                            const char* verb);
+
+  /// Null unless the session is under a delegation that covers `mode`. If the delegation has gone,
+  /// the session changes to range leases.
+  std::shared_ptr<DelegatedUse> delegation_for(Mode mode, const char* verb);
+  std::shared_ptr<DelegatedUse> current_delegation();
+  void leave_delegation(const char* verb);
+  /// Runs an operation under range leases.
+  std::uint64_t perform(Operation& operation, const char* verb);
+  FileReport command(Action action, const char* verb, std::uint64_t number = 0);
 
   /// Null unless this node reads the file from its store, in place of its home.
   Session* direct();
-  [[nodiscard]] Backing* backing() const;
+  [[nodiscard]] Backing* backing();
+
+  /// Starts any use by the running task. Returns the author of its changes, if they can be undone.
+  std::optional<Author> begin_use(Mode mode, const char* verb);
   std::shared_ptr<Incarnation> task();
-  std::uint64_t perform(Operation& operation, const char* verb);
   void notice_task();
   void begin_flush() override;
   void end_flush() override;
+  void store_writes(Wait wait);
+  void end_locks();
+
   void check_mode(int forbidden_mode, const char* verb) const;
   void check_range(std::uint64_t offset, std::uint64_t size, const char* verb) const;
-  void report(const WritebackErrors& writeback_errors, const char* verb);
+  /// Throws the latest of `errors`, unless the session has thrown it before.
+  void throw_new(const WritebackErrors& errors, const char* verb);
+  /// Runs a step under the delegation, and names the file and `verb` in what it throws.
+  template <class Step>
+  auto attempt(const char* verb, const Step& step);
   [[nodiscard]] Error failure(const char* verb, const Error& cause) const;
 
   std::shared_ptr<Runtime> runtime_;
-  const SessionImage image_;  ///< As it arrived. What changes is below.
+  OpenFiles& open_files_;
+  const std::string name_;
+  const int access_mode_;
+  const bool appends_;
+  const NodeId home_;  ///< The file's.
+  Instance instance_;
+  std::shared_ptr<Shown> shown_ = std::make_shared<Shown>();
+
+  Mutex grant_mutex_;
+  /// Null once `granted_` has been set from it, after which that never changes.
+  FileHandle::SessionFuture grant_ FERRY_GUARDED_BY(grant_mutex_);
+  std::atomic<bool> is_granted_ = false;
+  SessionImage granted_;
+
   std::unique_ptr<DiskFile> mirror_;
   std::once_flag direct_opened_;
   std::unique_ptr<Session> direct_;
   std::atomic<bool> has_direct_failed_ = false;
-  std::shared_ptr<Shown> shown_ = std::make_shared<Shown>();
-  std::mutex offset_mutex_;  ///< Held for all of an operation that uses the offset.
+
+  Mutex offset_mutex_;  ///< Held for all of an operation that uses the offset.
   std::atomic<std::uint64_t> errors_seen_;
   std::atomic<Duration> relaxation_;
   std::atomic<bool> has_written_;
+  std::atomic<bool> has_locked_;
   std::atomic<bool> has_left_ = false;
+  std::atomic<bool> is_delegated_;  ///< Spares a session under range leases the lock.
   std::atomic<const Incarnation*> last_user_ = nullptr;
-  std::atomic<bool> unflushed_ = false;
-  std::shared_ptr<BlockManager> flushing_;
+
+  std::atomic<bool> unflushed_ = false;  ///< The task's next checkpoint must bring writes home.
+  // Only begin_flush() and end_flush() use these, which the task's Incarnation calls in turn.
   Operation flush_;
-  std::mutex task_mutex_;  ///< Held while it changes hands.
-  std::mutex mutex_;       ///< Guards the next three.
-  std::shared_ptr<Incarnation>
-      task_;  ///< The last to use it. Its other threads count as the task too.
-  std::shared_ptr<BlockManager> blocks_;
-  ReadAhead read_ahead_;
-  Instance instance_;
+  std::function<void()> await_flush_;
+
+  Mutex task_mutex_;  ///< Held while the session changes hands. It comes before `mutex_`.
+  Mutex mutex_;
+  /// The last task to use the session. That task's other threads count as the task too.
+  std::shared_ptr<Incarnation> task_ FERRY_GUARDED_BY(mutex_);
+  std::shared_ptr<DelegatedUse> delegated_ FERRY_GUARDED_BY(mutex_);
+  /// A write under the delegation that a checkpoint found to have failed, for the next use to
+  /// throw.
+  std::optional<Error> unreported_ FERRY_GUARDED_BY(mutex_);
+  std::shared_ptr<BlockManager> blocks_ FERRY_GUARDED_BY(mutex_);
+  ReadAhead read_ahead_ FERRY_GUARDED_BY(mutex_);
 };
 
 }  // namespace ferry::detail

@@ -114,6 +114,9 @@ class FileSystem {
     /// The file system does not forget an inode that is in use. This must neither block nor call
     /// the file system.
     virtual bool uses(Ino ino) = 0;
+    /// Another user has renamed `directory`, and `path` now leads to it from the root. This must
+    /// neither block nor call the file system.
+    virtual void directory_moved(Ino /*directory*/, const std::string& /*path*/) {}
   };
 
   // `until` is how long an observer may repeat the answer, unless it is told to let go.
@@ -150,6 +153,11 @@ class FileSystem {
   /// directory at `path`. Returns 0 if it has no shortcut, or if anything on the way is not a
   /// directory: the caller then goes name by name.
   virtual Ino find_directory(Ino /*directory*/, const std::string& /*path*/) { return 0; }
+  /// For a source whose upper directories may be hidden from its user: what is at `path`, which has
+  /// only plain names and must exist. Nothing, by default, and the caller then goes name by name.
+  virtual std::optional<Found> find_by_path(Ino /*directory*/, const std::string& /*path*/) {
+    return std::nullopt;
+  }
   virtual Seen status(Ino ino) = 0;
   /// With "." and "..".
   virtual std::vector<Entry> list(Ino directory) = 0;

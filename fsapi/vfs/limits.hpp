@@ -30,6 +30,10 @@ inline constexpr std::chrono::hours relaxation{24};
 inline constexpr std::size_t holders_per_file = 4 * kib;
 inline constexpr std::size_t requests_per_file = 64 * kib;
 inline constexpr std::chrono::seconds longest_lease{10};
+/// A file is delegated to a cache only once its sessions have left it alone for this long.
+inline constexpr std::chrono::seconds session_idle_time{1};
+/// How often a cache that waits for an answer checks that the File actor is still there.
+inline constexpr std::chrono::seconds file_probe_interval{1};
 
 // Trees: mounts, ferry run and ferry exec
 inline constexpr std::size_t listed_ahead_entries = 2 * kib;  ///< Sent with a name or a listing.
@@ -39,12 +43,16 @@ inline constexpr std::size_t neighbour_files = 512;
 inline constexpr std::size_t unanswered_calls = 4 * kib;
 inline constexpr std::size_t cached_inodes = 128 * kib;  ///< Then those not in use are forgotten.
 inline constexpr std::size_t known_inodes = 8 * mib;
-inline constexpr std::size_t tree_depth = 2 * kib;      ///< Of a path that ferry run spells out.
-inline constexpr std::size_t shelved_files = 64 * kib;  ///< Kept from one run for the next.
+/// A directory on disk forgets the inodes that the API has not used for this long.
+inline constexpr std::chrono::seconds idle_inode_time{2};
+inline constexpr std::size_t tree_depth = 2 * kib;       ///< Of a path that ferry run spells out.
+inline constexpr std::size_t retained_files = 64 * kib;  ///< Kept from one run for the next.
 inline constexpr std::uint64_t spare_bytes =
     64 * mib;  ///< With less free, changes are not deferred.
 inline constexpr std::chrono::seconds caution_time{30};  ///< Nor for this long after one failed.
 inline constexpr std::uint64_t safe_file_bytes = std::uint64_t{1} << 40U;  ///< Nor past this size.
+/// After this long without an operation, the API's cache gives back its exclusive delegations.
+inline constexpr std::chrono::seconds exclusive_idle_time{1};
 inline constexpr std::chrono::milliseconds lock_retry{100};
 /// With more files open, a change is not deferred if the home must keep a descriptor for it.
 inline constexpr std::size_t surely_held_files = 16;

@@ -67,21 +67,42 @@ class Walk {
   Names names_;                 ///< What is left of the path.
 };
 
+void check_path(const std::string& path) {
+  if (path.find('\0') != std::string::npos) refuse(EINVAL);
+  if (path.size() >= PATH_MAX) refuse(ENAMETOOLONG);
+}
+
+/// `path` without "." and repeated slashes. Empty if it has "..", which no shortcut can follow.
+std::string plain_path(const std::string& path) {
+  Names names;
+  prepend(path, names);
+  std::string plain;
+  for (const auto& name : names) {
+    if (name == "..") return {};
+    if (name != ".") plain += (plain.empty() ? "" : "/") + name;
+  }
+  return plain;
+}
+
+bool ends_in_dot(const std::string& path) {
+  const auto trimmed = "/" + path.substr(0, path.find_last_not_of('/') + 1);
+  return trimmed.ends_with("/.");
+}
+
 /// Nothing unless the file system's shortcut leads to the last name, and the walk ends there.
 std::optional<PathEnd> take_shortcut(FileSystem& file_system, Ino root, const std::string& path,
                                      LastSymlink last) {
-  const auto slash = path.rfind('/');
-  if (slash == std::string::npos || path.ends_with('/')) return std::nullopt;
-  Names names;
-  prepend(path, names);
-  if (!std::ranges::all_of(names, is_plain) || path.find("//") != std::string::npos) {
-    return std::nullopt;
-  }
-  const auto directory = file_system.find_directory(root, path.substr(0, slash));
+  const auto plain = plain_path(path);
+  const auto slash = plain.rfind('/');
+  if (slash == std::string::npos || ends_in_dot(path)) return std::nullopt;
+  const auto directory = file_system.find_directory(root, plain.substr(0, slash));
   if (directory == 0) return std::nullopt;
-  const auto found = file_system.find(directory, names.back());
+  const auto name = plain.substr(slash + 1);
+  const auto found = file_system.find(directory, name);
   if (S_ISLNK(found.type) && last == LastSymlink::follow) return std::nullopt;
-  return PathEnd{directory, names.back(), found.ino, found.type};
+  const bool needs_directory = path.ends_with('/');
+  if (needs_directory && found.ino != 0 && !S_ISDIR(found.type)) refuse(ENOTDIR);
+  return PathEnd{directory, name, found.ino, found.type, needs_directory};
 }
 
 }  // namespace
@@ -92,10 +113,21 @@ Ino PathEnd::existing() const {
 }
 
 PathEnd walk_path(FileSystem& file_system, Ino root, const std::string& path, LastSymlink last) {
-  if (path.find('\0') != std::string::npos) refuse(EINVAL);
-  if (path.size() >= PATH_MAX) refuse(ENAMETOOLONG);
+  check_path(path);
   if (auto end = take_shortcut(file_system, root, path, last)) return std::move(*end);
   return Walk(file_system, root).follow(path, last);
+}
+
+FileSystem::Found find_existing(FileSystem& file_system, Ino root, const std::string& path,
+                                LastSymlink last) {
+  check_path(path);
+  const auto plain = plain_path(path);
+  if (const auto found = plain.empty() ? std::nullopt : file_system.find_by_path(root, plain)) {
+    if (!S_ISDIR(found->type) && (path.ends_with('/') || ends_in_dot(path))) refuse(ENOTDIR);
+    return *found;
+  }
+  const auto end = walk_path(file_system, root, path, last);
+  return {.ino = end.existing(), .type = end.type};
 }
 
 }  // namespace ferry::detail

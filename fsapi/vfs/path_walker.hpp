@@ -29,4 +29,8 @@ enum class LastSymlink : bool { follow, keep };
 PathEnd walk_path(FileSystem& file_system, Ino root, const std::string& path,
                   LastSymlink last = LastSymlink::follow);
 
+/// The same for a path that must lead to something, or else it throws ENOENT.
+FileSystem::Found find_existing(FileSystem& file_system, Ino root, const std::string& path,
+                                LastSymlink last = LastSymlink::follow);
+
 }  // namespace ferry::detail

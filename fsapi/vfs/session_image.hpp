@@ -36,8 +36,9 @@ struct SessionImage {
   std::uint64_t mirrored_size = 0;
   /// Set if the session is read-only, and its home has the file from a store.
   Later<StoreSource> source;
+  Later<bool> has_locked;  ///< The session ends the grant's locks when it is closed.
   FERRY_FIELDS(grant, file, name, access_mode, appends, offset, errors_seen, has_written,
-               visible_bits, relaxation, mirrored_path, mirrored_size, source)
+               visible_bits, relaxation, mirrored_path, mirrored_size, source, has_locked)
 };
 
 /// What the opener of a ferry::File asks of its session.

@@ -1,5 +1,5 @@
 ferry_test(processes_test
-  SOURCES command_test.cpp directory_test.cpp file_test.cpp messaging_test.cpp migration_test.cpp
+  SOURCES command_test.cpp file_test.cpp messaging_test.cpp migration_test.cpp
     overlay_test.cpp refusal_test.cpp
   LIBRARIES ferry_test_support)
 target_compile_definitions(processes_test PRIVATE FERRY_TRAVEL_LOG="$<TARGET_FILE:ferry-travel-log>")

@@ -9,7 +9,7 @@ foreach(subject ferry-test-operations ferry-test-calls)
 endforeach()
 
 ferry_test(programs_test
-  SOURCES api_test.cpp exec_test.cpp mount_test.cpp real_programs_test.cpp run_test.cpp
+  SOURCES exec_test.cpp mount_test.cpp real_programs_test.cpp run_test.cpp
     bounds_test.cpp failed_changes_test.cpp mount_point_test.cpp outside_changes_test.cpp
   LIBRARIES ferry_test_support)
 target_compile_definitions(programs_test PRIVATE

@@ -5,6 +5,7 @@
 
 #include "actors/runtime/activation.hpp"
 #include "fsapi/frontends/api/packing.hpp"
+#include "fsapi/session/attributes.hpp"
 #include "fsapi/session/session.hpp"
 #include "persistence/base/log.hpp"
 
@@ -28,6 +29,29 @@ std::string read_string(std::size_t size, Read read) {
     if (count < wanted.size()) break;
   }
   return bytes;
+}
+
+detail::FileLock::Kind kind_of(LockMode mode) {
+  using Kind = detail::FileLock::Kind;
+  return mode == LockMode::shared ? Kind::shared : Kind::exclusive;
+}
+
+detail::Range locked_range(std::uint64_t offset, std::uint64_t size) {
+  constexpr auto largest = detail::limits::file_bytes;
+  if (offset > largest || size > largest - offset) {
+    throw Error(Errc::invalid_argument, "cannot lock past the largest size of a file", EINVAL);
+  }
+  return {offset, size == 0 ? detail::endless : offset + size};
+}
+
+void wait_for_lock(detail::Session& session, const detail::FileLock& lock) {
+  const auto* activation = detail::Activation::current();
+  detail::retry_lock([&] {
+    if (session.try_lock(lock)) return true;
+    if (activation == nullptr || !activation->is_cancelled()) return false;
+    throw Error(Errc::cancelled, "cannot lock " + session.name() + ": the call was cancelled",
+                EINTR);
+  });
 }
 
 }  // namespace
@@ -55,7 +79,7 @@ File::~File() {
   // What a move leaves behind is not closed: the session goes on elsewhere.
   if (!session_ || (session_->has_left() && detail::Activation::current() == nullptr)) return;
   try {
-    close();
+    std::exchange(session_, nullptr)->close(detail::Session::Wait::before_output);
   } catch (const Error& error) {
     if (error.code() != Errc::shut_down) detail::log(detail::Severity::error, error.what());
   }
@@ -96,11 +120,11 @@ std::uint64_t File::seek(std::int64_t distance, Seek from) {
 std::uint64_t File::offset() const { return session().offset(); }
 void File::truncate(std::uint64_t size) { session().truncate(size); }
 std::uint64_t File::size() const { return session().size(); }
-FileStatus File::stat() const { return detail::status_of(session().stat().attributes); }
+FileStatus File::stat() const { return detail::status_of(session().attributes()); }
 
 FileTraffic File::traffic() const {
-  const auto facts = session().stat();
-  return {facts.bytes_from_home, facts.bytes_to_home, facts.transfers};
+  const auto report = session().report();
+  return {report.bytes_from_home, report.bytes_to_home, report.transfers};
 }
 
 void File::sync() { session().sync(); }
@@ -109,7 +133,29 @@ void File::close() {
   if (const auto closing = std::move(session_)) closing->close();
 }
 
-void File::set_policy(Policy policy) { session().set_scheme(detail::scheme_of(policy)); }
+void File::lock(LockMode mode) {
+  wait_for_lock(session(), {.kind = kind_of(mode), .is_flock = true});
+}
+
+bool File::try_lock(LockMode mode) {
+  return session().try_lock({.kind = kind_of(mode), .is_flock = true});
+}
+
+void File::unlock() { session().try_lock({.is_flock = true}); }
+
+void File::lock_range(std::uint64_t offset, std::uint64_t size, LockMode mode) {
+  wait_for_lock(session(), {.kind = kind_of(mode), .range = locked_range(offset, size)});
+}
+
+bool File::try_lock_range(std::uint64_t offset, std::uint64_t size, LockMode mode) {
+  return session().try_lock({.kind = kind_of(mode), .range = locked_range(offset, size)});
+}
+
+void File::unlock_range(std::uint64_t offset, std::uint64_t size) {
+  session().try_lock({.range = locked_range(offset, size)});
+}
+
+void File::set_policy(Policy policy) { session().set_policy(detail::range_policy_of(policy)); }
 
 void File::set_relaxation(std::chrono::milliseconds relaxation) {
   session().set_relaxation(relaxation);
@@ -130,9 +176,9 @@ std::string File::pack() const {
 
 void File::msgpack_unpack(const msgpack::object& object) {
   auto image = detail::unpack_image<detail::SessionImage>(object);
-  *this = image ? File(std::make_unique<detail::Session>(detail::Packing::current().runtime(),
-                                                         std::move(*image)))
-                : File();
+  *this =
+      image ? File(std::make_unique<detail::Session>(detail::Packing::current().runtime(), *image))
+            : File();
 }
 
 detail::Session& File::session() const {

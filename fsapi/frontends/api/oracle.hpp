@@ -1,11 +1,12 @@
 // A policy that is told the future, as a bound for the benchmark. It is no part of the API.
 #pragma once
 
+#include "ferry/file.hpp"
 #include "fsapi/session/session.hpp"
 
 namespace ferry::detail {
 
-inline void use_oracle(File& file) { session_of(file).set_scheme(Scheme::oracle); }
+inline void use_oracle(File& file) { session_of(file).set_policy(RangePolicy::oracle); }
 
 /// Says that this node's turn with the file is over, and which of the bytes that it has used the
 /// next node will read and write. It does not wait.

@@ -10,8 +10,8 @@
 namespace ferry {
 class Directory;
 namespace detail {
-class Volume;
-std::shared_ptr<Volume> volume_of(const Directory& directory);
+class Subtree;
+std::shared_ptr<Subtree> subtree_of(const Directory& directory);
 }  // namespace detail
 
 enum class Access : std::uint8_t { read_only, read_write };
@@ -30,7 +30,7 @@ struct DirectoryEntry {
 class Directory {
  public:
   Directory() = default;
-  explicit Directory(std::shared_ptr<detail::Volume> volume) : volume_(std::move(volume)) {}
+  explicit Directory(std::shared_ptr<detail::Subtree> subtree) : subtree_(std::move(subtree)) {}
 
   /// Opens a regular file. `flags` is O_RDONLY, O_WRONLY or O_RDWR, with any of O_CREAT, O_EXCL,
   /// O_TRUNC and O_APPEND. The umask of the directory's home applies to `permissions`.
@@ -47,25 +47,38 @@ class Directory {
   /// Sorted by name.
   [[nodiscard]] std::vector<DirectoryEntry> list(const std::string& path = ".") const;
 
+  /// These two follow a symlink at `path`.
   [[nodiscard]] FileStatus stat(const std::string& path) const;
   [[nodiscard]] bool exists(const std::string& path) const;
+
   void make_directory(const std::string& path, std::uint32_t permissions = 0777) const;
+
+  /// Makes `path` a symlink to `target`, which may be any text. Stores have no symlinks.
+  void make_symlink(const std::string& target, const std::string& path) const;
+  /// The target of the symlink at `path`.
+  [[nodiscard]] std::string read_symlink(const std::string& path) const;
+  /// Like stat(), but of a symlink itself.
+  [[nodiscard]] FileStatus stat_symlink(const std::string& path) const;
+
+  /// As chmod, except that a file never gets the set-user-id or set-group-id bit.
+  void set_permissions(const std::string& path, std::uint32_t permissions) const;
+  void set_modified(const std::string& path, std::chrono::system_clock::time_point time) const;
 
   /// Removes a file, a symlink or an empty directory. A file that is open goes on working.
   void remove(const std::string& path) const;
 
-  /// Atomic.
+  /// The rename is atomic.
   void rename(const std::string& from, const std::string& to,
               IfExists if_exists = IfExists::replace) const;
 
   /// Returns once the names in the directory at `path` would survive a power cut.
   void sync(const std::string& path = ".") const;
 
-  /// Returns once all that any node has written below `path` would. Throws if a write to a file
-  /// that is still open there could not be stored.
+  /// Returns once all that any node has written below `path` would survive a power cut. Throws if a
+  /// write to a file that is still open there could not be stored.
   void sync_tree(const std::string& path = ".") const;
 
-  [[nodiscard]] bool is_open() const { return volume_ != nullptr; }
+  [[nodiscard]] bool is_open() const { return subtree_ != nullptr; }
 
   template <class Packer>
   void msgpack_pack(Packer& packer) const {
@@ -76,11 +89,11 @@ class Directory {
   void msgpack_unpack(const msgpack::object& object);
 
  private:
-  friend std::shared_ptr<detail::Volume> detail::volume_of(const Directory& directory);
+  friend std::shared_ptr<detail::Subtree> detail::subtree_of(const Directory& directory);
   [[nodiscard]] std::string pack() const;
-  [[nodiscard]] std::shared_ptr<detail::Volume> volume() const;
+  [[nodiscard]] detail::Subtree& subtree() const;
 
-  std::shared_ptr<detail::Volume> volume_;
+  std::shared_ptr<detail::Subtree> subtree_;
   Consistency consistency_;
 };
 

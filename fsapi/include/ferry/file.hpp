@@ -39,6 +39,9 @@ struct FileTraffic {
 
 enum class Seek : std::uint8_t { start, current, end };
 
+/// Many holders may have a shared lock, or one may have an exclusive lock.
+enum class LockMode : std::uint8_t { shared, exclusive };
+
 /// An open file that keeps working, at the same offset, wherever its actor goes. A read on any node
 /// sees the last finished write on any other. Each read or write of up to 1 MiB is atomic.
 ///
@@ -50,7 +53,9 @@ class File {
   explicit File(std::unique_ptr<detail::Session> session);
   File(File&& other) noexcept;
   File& operator=(File&& other) noexcept;
-  /// Closes the file. A failure is only logged: call close() or sync() to be told.
+  /// Closes the file. A failure is only logged: call close() or sync() to be told. In an actor on
+  /// another node than the file's home, the wait for the home may come later, before the actor's
+  /// next answer or message, so that many files share one round trip.
   ~File();
 
   /// These read at the offset and advance it. They return less than asked only at the end.
@@ -89,6 +94,22 @@ class File {
 
   /// Like sync(), but waits only until the home's operating system has the writes.
   void close();
+
+  /// These lock the whole file, as flock does, against every other open of it: on any node, through
+  /// a mount, or by a program on the file's home. Copies of this File share its locks. A lock moves
+  /// with its actor, and ends when the File that took it is closed or the file's home restarts.
+  /// lock() waits, until the call that its actor handles is cancelled.
+  void lock(LockMode mode = LockMode::exclusive);
+  [[nodiscard]] bool try_lock(LockMode mode = LockMode::exclusive);
+  void unlock();
+
+  /// The same for `size` bytes from `offset`, as fcntl does. A `size` of 0 has no end. As in Linux,
+  /// these locks and those of the whole file do not see each other, a shared one needs a File that
+  /// can read, and an exclusive one needs a File that can write.
+  void lock_range(std::uint64_t offset, std::uint64_t size, LockMode mode = LockMode::exclusive);
+  [[nodiscard]] bool try_lock_range(std::uint64_t offset, std::uint64_t size,
+                                    LockMode mode = LockMode::exclusive);
+  void unlock_range(std::uint64_t offset, std::uint64_t size);
 
   /// For the whole file, on all nodes, for as long as any has it open.
   void set_policy(Policy policy);

@@ -1,9 +1,10 @@
+#include <gtest/gtest.h>
 #include <sys/stat.h>
 
 #include "ferry/node.hpp"
 #include "persistence/base/descriptor.hpp"
-#include "tests/programs/device.hpp"
 #include "tests/simulation/seeds.hpp"
+#include "tests/support/served.hpp"
 
 namespace ferry::test {
 namespace {
@@ -129,7 +130,8 @@ TEST(Api, RandomCallsGiveTheResultsAndErrorsOfALocalDisk) {
     Twins twins(volume.subdirectory(name), disk.path(), dice);
     for (int step = 0; step < 400 && !HasFailure(); ++step) twins.step();
     volume.sync_tree();
-    EXPECT_TRUE(prints(run({"diff", "-r", disk.path(), home / name}), ""));
+    const auto compared = run({"diff", "-r", disk.path(), home / name});
+    EXPECT_EQ(compared.status, 0) << compared.out;
   });
 }
 

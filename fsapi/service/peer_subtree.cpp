@@ -1,0 +1,63 @@
+#include "fsapi/service/peer_subtree.hpp"
+
+#include "actors/runtime/promise.hpp"
+#include "actors/runtime/runtime.hpp"
+#include "actors/runtime/system_actor.hpp"
+#include "fsapi/service/directory_call.hpp"
+#include "persistence/base/log.hpp"
+
+namespace ferry::detail {
+namespace {
+
+// The node asks, and not the task that may be running, as no journal should keep a connection.
+ServedGrant ask_for_server(Runtime& runtime, const ServedGrant& directory) {
+  const auto promise = std::make_shared<Promise>(directory.server);
+  runtime.send(nullptr,
+               {.to = directory.server, .handler = std::string(directory_journal::connect_handler)},
+               [promise](Result<Payload> reply) { promise->set(std::move(reply)); });
+  const auto& reply = *promise->wait();
+  if (reply) return read_message<ServedGrant>(*reply);
+  if (reply.error().code() != Errc::actor_gone) throw Error(reply.error());
+  throw Error(Errc::denied, "the grant on the directory has ended (open it again)", ESTALE);
+}
+
+}  // namespace
+
+PeerSubtree::PeerSubtree(PeerFileSystem::Dependencies caches, ServedGrant grant, Access access,
+                         Root shared_root)
+    : Subtree(caches.runtime.shared_from_this(), access),
+      caches_(std::move(caches)),
+      grant_(std::move(grant)),
+      root_(std::move(shared_root)) {}
+
+Subtree::Root PeerSubtree::root() {
+  runtime().check_reach(grant_.server);
+  const MutexLock lock(mutex_);
+  if (!root_.file_system) {
+    PeerFileSystem::Settings settings{
+        .name = "a directory of " + short_name(grant_.server.home),
+        .connect = [&runtime = runtime(),
+                    grant = grant_] { return ask_for_server(runtime, grant); },
+        .on_loss = [](const Error& loss) { log(Severity::error, loss.what()); },
+        .is_for_api = true};
+    root_ = {PeerFileSystem::open(caches_, std::move(settings))};
+  }
+  return root_;
+}
+
+// The subdirectory may have been moved out of the directory whose cache it uses.
+void PeerSubtree::notice_stale_inode() {
+  const MutexLock lock(mutex_);
+  if (root_.ino != root_ino) root_ = {};
+}
+
+std::shared_ptr<Subtree> PeerSubtree::below(const Root& from, Ino directory,
+                                            const std::string& path, Access access) {
+  auto& cache = dynamic_cast<PeerFileSystem&>(*from.file_system);
+  return std::make_shared<PeerSubtree>(caches_, cache.grant_directory(directory, path, access),
+                                       access, Root{from.file_system, directory});
+}
+
+ServedGrant PeerSubtree::connect() { return ask_for_server(runtime(), grant_); }
+
+}  // namespace ferry::detail

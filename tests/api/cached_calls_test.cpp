@@ -1,0 +1,98 @@
+// An actor on another node has its Directory calls answered from that node's cache.
+#include <thread>
+
+#include "tests/api/visited.hpp"
+#include "tests/simulation/seeds.hpp"
+
+namespace ferry::test {
+namespace {
+
+namespace fs = std::filesystem;
+using namespace std::chrono_literals;
+using testing::ElementsAre;
+using testing::HasSubstr;
+using testing::Not;
+
+class CachedCalls : public Visited {
+ protected:
+  CachedCalls() : Visited({.round_trip = 10ms}) {}
+
+  void restart_cloud() {
+    cloud.stop(SIGKILL);
+    cloud.start();
+  }
+
+  void expect_each_file_once(const fs::path& directory, int count) {
+    for (int number = 0; number < count; ++number) {
+      const auto name = std::to_string(number);
+      EXPECT_EQ(read_file(directory / (number % 5 == 0 ? name + ".done" : name)), name);
+    }
+    EXPECT_EQ(std::distance(fs::directory_iterator(directory), {}), count);
+  }
+};
+
+TEST_F(CachedCalls, AReplaySeesWhatTheFirstRunTookFromTheCache) {
+  write_file(root / "a", "12");
+  const auto visitor = visitor_on_cloud(node.open_directory(root));
+  visitor.tell<&Visitor::look>("a");
+  visitor.tell<&Visitor::look>("b");
+  EXPECT_EQ(visitor.call<&Visitor::read_whole>("a").get(), "12");
+  cloud.stop(SIGKILL);
+  fs::remove(root / "a");
+  write_file(root / "b", "123");
+  cloud.start();
+
+  visitor.tell<&Visitor::look>("b");
+  EXPECT_THAT(visitor.call<&Visitor::all>().get(),
+              ElementsAre("a:2", "a has 2", "a:2", HasSubstr("cannot stat b: No such file"), "b:3",
+                          "b has 3"));
+  EXPECT_EQ(visitor.where(), "home");
+}
+
+TEST_F(CachedCalls, EachChangeIsMadeOnceWheneverTheHostIsLost) {
+  constexpr int files = 40;
+  for_each_seed(6, [&](Dice& dice) {
+    const auto directory = root / std::to_string(dice.any());
+    fs::create_directory(directory);
+    const auto visitor = visitor_on_cloud(node.open_directory(directory));
+    const auto made = visitor.call<&Visitor::make_files>(files);
+    const auto reached = directory / std::to_string(5 * dice.below(6) + 1 + dice.below(4));
+    ASSERT_TRUE(eventually([&] { return fs::exists(reached); }));
+    restart_cloud();
+    made.get();
+    expect_each_file_once(directory, files);
+  });
+}
+
+TEST_F(CachedCalls, TheFilesThatAHandlerDropsAreAtHomeWhenItAnswers) {
+  visitor_on_cloud(node.open_directory(root)).call<&Visitor::make_files>(20).get();
+  expect_each_file_once(root, 20);
+}
+
+TEST_F(CachedCalls, TheNextMessageSeesWhatAProgramAtHomeHasJustDone) {
+  const auto visitor = visitor_on_cloud(node.open_directory(root));
+  for (int round = 0; round < 20; ++round) {
+    const auto text = "version " + std::to_string(round);
+    write_file(root / (round % 2 == 0 ? "new" : "file"), text);
+    if (round % 2 == 0) fs::rename(root / "new", root / "file");
+    ASSERT_EQ(visitor.call<&Visitor::read_whole>("file").get(), text);
+  }
+}
+
+TEST_F(CachedCalls, AFileGetsRangeLeasesOnlyOnceItIsShared) {
+  const auto visitor = visitor_on_cloud(node.open_directory(root));
+  visitor.tell<&Visitor::open>("file", O_RDWR | O_CREAT);
+  visitor.tell<&Visitor::write>("from the cloud");
+  EXPECT_EQ(visitor.call<&Visitor::read>().get(), "from the cloud");
+  EXPECT_THAT(cloud.ferry({"ps", "--json"}).out,
+              testing::AllOf(HasSubstr("ferry.session"), Not(HasSubstr("ferry.blocks"))));
+
+  auto own = node.open(root / "file", O_RDWR);
+  EXPECT_EQ(own.read(100), "from the cloud");
+  own.write(", and home");
+  EXPECT_EQ(visitor.call<&Visitor::read>().get(), "from the cloud, and home");
+  EXPECT_THAT(cloud.ferry({"ps", "--json"}).out, HasSubstr("ferry.blocks"));
+}
+
+}  // namespace
+}  // namespace ferry::test

@@ -1,0 +1,47 @@
+#include "tests/api/visitor.hpp"
+
+#include <sstream>
+
+namespace ferry::test {
+
+void Visitor::look(const std::string& path) {
+  for (const auto& [name, status] : directory.list()) {
+    notes.push_back(name + ":" + std::to_string(status.size));
+  }
+  try {
+    notes.push_back(path + " has " + std::to_string(directory.stat(path).size));
+  } catch (const Error& error) {
+    notes.emplace_back(error.what());
+  }
+}
+
+std::string Visitor::read_whole(const std::string& path) const {
+  return directory.open(path).read(1000);
+}
+
+void Visitor::make_files(int count) const {
+  for (int number = 0; number < count; ++number) {
+    const auto name = std::to_string(number);
+    if (directory.exists(name) || directory.exists(name + ".done")) continue;
+    directory.open(name, O_WRONLY | O_CREAT | O_APPEND).write(name);
+    if (number % 5 == 0) directory.rename(name, name + ".done", IfExists::fail);
+  }
+}
+
+std::string Visitor::decorate(const std::string& path, bool has_symlinks) const {
+  std::ostringstream seen;
+  if (has_symlinks) {
+    directory.make_symlink(path, "link");
+    const bool is_link = directory.stat_symlink("link").type == FileType::symlink;
+    seen << (is_link ? "link" : "not a link") << " to " << directory.read_symlink("link") << ", ";
+  }
+  const auto way = has_symlinks ? "link" : path;
+  directory.set_permissions(way, 04640);
+  directory.set_modified(way, std::chrono::system_clock::from_time_t(1'000'000'000));
+  const auto status = directory.stat(path);
+  seen << std::oct << status.permissions << std::dec << ", "
+       << std::chrono::system_clock::to_time_t(status.modified);
+  return seen.str();
+}
+
+}  // namespace ferry::test

@@ -1,0 +1,41 @@
+#pragma once
+
+#include <vector>
+
+#include "ferry/ferry.hpp"
+
+namespace ferry::test {
+
+/// Uses a directory from wherever it runs, and remembers what it saw.
+struct Visitor {
+  Directory directory;
+  File file;
+  std::vector<std::string> notes;
+
+  /// Notes the names and sizes in the directory, and whether `path` exists.
+  void look(const std::string& path);
+  [[nodiscard]] std::vector<std::string> all() const { return notes; }
+  [[nodiscard]] std::string read_whole(const std::string& path) const;
+
+  /// For each number: unless `N.done` exists, appends the number to `N`, and renames every fifth
+  /// file to `N.done`. A call that is made twice, or not at all, shows in the files.
+  void make_files(int count) const;
+
+  /// Makes a symlink to `path`, sets its target's permissions and time, and reads them all back.
+  [[nodiscard]] std::string decorate(const std::string& path, bool has_symlinks) const;
+
+  void open(const std::string& path, int flags) { file = directory.open(path, flags); }
+  void write(const std::string& text) { file.write(text); }
+  [[nodiscard]] std::string read() const { return file.read_at(0, 1000); }
+  void close() { file.close(); }
+  void lock() { file.lock(); }
+  bool try_lock_range(std::uint64_t offset, std::uint64_t size) {
+    return file.try_lock_range(offset, size);
+  }
+
+  MSGPACK_DEFINE_MAP(directory, file, notes);
+};
+FERRY_ACTOR(Visitor, "test.visitor", 1, look, all, read_whole, make_files, decorate, open, write,
+            read, close, lock, try_lock_range);
+
+}  // namespace ferry::test
