@@ -3,21 +3,12 @@ find_package(nlohmann_json REQUIRED)
 find_package(tomlplusplus REQUIRED)
 pkg_check_modules(Httplib REQUIRED IMPORTED_TARGET cpp-httplib)
 
-add_library(ferry_offload OBJECT
-  node.cpp station.cpp
-  config/config_file.cpp config/pool_table.cpp config/settings.cpp config/units.cpp
-  config/volume_table.cpp
-  control/commands.cpp control/conversation.cpp control/file_commands.cpp control/socket.cpp
-  locker/locker_commands.cpp locker/membership.cpp
-  placement/auto_placement.cpp placement/link_speeds.cpp placement/policy.cpp
-  pool/pools.cpp pool/search.cpp pool/member/choice.cpp pool/member/drain.cpp pool/member/etcd.cpp
-  pool/member/heir.cpp pool/member/keeper.cpp pool/member/member.cpp pool/member/register.cpp
-  pool/member/vault.cpp
-  programs/exec_caller.cpp programs/exec_job.cpp programs/exec_service.cpp programs/jobs.cpp
-  programs/launcher.cpp
-  remotes/recipe.cpp remotes/remotes.cpp
-  status/browser.cpp status/html.cpp status/metrics.cpp status/page.cpp status/status_server.cpp
-  volumes/copy.cpp volumes/place.cpp volumes/shares.cpp volumes/url.cpp)
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cpp)
+file(GLOB cli_sources CONFIGURE_DEPENDS cli/*.cpp)
+file(GLOB launch_sources CONFIGURE_DEPENDS jobs/launch/*.cpp)
+list(REMOVE_ITEM sources ${cli_sources} ${launch_sources})
+
+add_library(ferry_offload OBJECT ${sources})
 target_include_directories(ferry_offload PUBLIC include)
 target_compile_definitions(ferry_offload PRIVATE FERRY_VERSION="${PROJECT_VERSION}")
 target_link_libraries(ferry_offload
@@ -44,7 +35,7 @@ add_library(ferry_internals INTERFACE)
 target_include_directories(ferry_internals INTERFACE ${PROJECT_SOURCE_DIR})
 target_link_libraries(ferry_internals INTERFACE ferry fmt::fmt tl::expected Threads::Threads)
 
-add_executable(ferry-launch programs/launch/main.cpp programs/launch/private_mounts.cpp)
+add_executable(ferry-launch ${launch_sources})
 target_include_directories(ferry-launch PRIVATE ${PROJECT_SOURCE_DIR} ../persistence/include)
 set_target_properties(ferry-launch PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_LIBRARY_OUTPUT_DIRECTORY})
 ferry_without_sanitizers(ferry-launch)
@@ -53,8 +44,7 @@ if(TARGET ferry_preload)
   add_dependencies(ferry ferry_preload)
 endif()
 
-add_executable(ferry-cli cli/client.cpp cli/completion.cpp cli/connection.cpp cli/locker_report.cpp cli/main.cpp
-  cli/node_link.cpp cli/programs.cpp cli/progress.cpp cli/serve.cpp cli/streams.cpp)
+add_executable(ferry-cli ${cli_sources})
 set_target_properties(ferry-cli PROPERTIES OUTPUT_NAME ferry)
 target_compile_definitions(ferry-cli PRIVATE FERRY_VERSION="${PROJECT_VERSION}")
 target_link_libraries(ferry-cli PRIVATE ferry_internals CLI11::CLI11 nlohmann_json::nlohmann_json)

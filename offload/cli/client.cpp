@@ -5,12 +5,12 @@
 
 #include <nlohmann/json.hpp>
 
-#include "offload/cli/connection.hpp"
 #include "offload/cli/locker_report.hpp"
+#include "offload/cli/node_connection.hpp"
 #include "offload/cli/progress.hpp"
 #include "offload/cli/table.hpp"
+#include "offload/config/environment.hpp"
 #include "offload/config/units.hpp"
-#include "offload/control/commands.hpp"
 #include "offload/control/exact_json.hpp"
 
 namespace ferry::cli {
@@ -155,8 +155,8 @@ std::string details_of(const Json& entry) {
 bool is_echo_of_argument(const Request& request, const Json& entries) {
   if (entries.size() != 1) return false;
   auto name = text(entries[0]["name"]);
-  const auto place = '/' + std::get<std::string>(request.arguments.at("url"));
-  if (!place.ends_with('/' + name)) return false;
+  const auto argument = '/' + std::get<std::string>(request.arguments.at("url"));
+  if (!argument.ends_with('/' + name)) return false;
   std::erase(name, '\n');
   return listed_name(name, false) == name;
 }
@@ -216,10 +216,8 @@ void print(const Request& request, const Json& result) {
   }
 }
 
-}  // namespace
-
-void run_and_print(const std::filesystem::path& data, const Request& request, bool as_json) {
-  Json message{{"version", detail::control_version}, {"command", request.command}};
+std::string encode_request(const Request& request) {
+  Json message{{"command", request.command}};
   for (const auto& argument : request.arguments) {
     std::visit([&](const auto& value) { message[argument.first] = value; }, argument.second);
   }
@@ -232,21 +230,29 @@ void run_and_print(const std::filesystem::path& data, const Request& request, bo
       if (value.is_string()) value = detail::escape_bytes(text(value));
     }
     message["environment"] = Json::array();
-    for (const auto& entry : store_entries())
+    for (const auto& entry : detail::entries_of(detail::own_store_variables()))
       message["environment"].push_back(detail::escape_bytes(entry));
   }
-  std::optional<Progress> progress;
-  if (request.command == "sync" || request.command == "pin" ||
-      (request.command == "cp" && ::isatty(STDERR_FILENO) != 0)) {
-    progress.emplace(data);
-  }
-  auto answer = Json::parse(ask_node(data, request.command,
-                                     message.dump(-1, ' ', false, Json::error_handler_t::replace)));
-  progress.reset();
-  if (as_json && !answer.contains("error")) return print_json(answer["result"]);
-  detail::restore_escaped_fields(answer);
-  if (answer.contains("error")) throw std::runtime_error(text(answer["error"]));
-  print(request, answer["result"]);
+  return message.dump(-1, ' ', false, Json::error_handler_t::replace);
+}
+
+Json ask_node(const std::filesystem::path& data, const Request& request) {
+  NodeConnection node(data, request.command);
+  const bool shows_progress = request.command == "sync" || request.command == "pin" ||
+                              (request.command == "cp" && ::isatty(STDERR_FILENO) != 0);
+  Progress progress(data);
+  return Json::parse(node.run_command(encode_request(request), [&] {
+    if (shows_progress) progress.update();
+  }));
+}
+
+}  // namespace
+
+void run_and_print(const std::filesystem::path& data, const Request& request, bool as_json) {
+  auto result = ask_node(data, request);
+  if (as_json) return print_json(result);
+  detail::restore_escaped_fields(result);
+  print(request, result);
 }
 
 }  // namespace ferry::cli

@@ -12,8 +12,7 @@ struct Request {
   std::map<std::string, std::variant<std::string, std::int64_t>> arguments;
 };
 
-/// Has the node that runs on `data` carry out `request`, or does so itself if none runs, and prints
-/// the result. Failures throw.
+/// Has the node in `data` carry out `request`, and prints the result. Failures throw.
 void run_and_print(const std::filesystem::path& data, const Request& request, bool as_json);
 
 }  // namespace ferry::cli

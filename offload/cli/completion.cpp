@@ -6,12 +6,11 @@
 #include <set>
 #include <sstream>
 
-#include "offload/cli/connection.hpp"
+#include "offload/cli/node_connection.hpp"
 #include "offload/cli/output.hpp"
 #include "offload/config/config_file.hpp"
 #include "offload/config/settings.hpp"
-#include "offload/control/commands.hpp"
-#include "offload/volumes/url.hpp"
+#include "offload/config/url.hpp"
 
 namespace ferry::cli {
 namespace {
@@ -26,7 +25,10 @@ class Completer {
     std::size_t arguments = 0;
     for (auto word = words.begin(); word + 1 != words.end(); ++word) {
       const auto command = std::ranges::find(grammar->commands, *word, &Grammar::name);
-      if (*word == "--") return void(takes_files_ = true);
+      if (*word == "--") {
+        takes_files_ = true;
+        return;
+      }
       if (awaited) {
         if (std::exchange(awaited, std::nullopt)->name == "data")
           data_ = detail::expand_home(*word);
@@ -96,8 +98,8 @@ class Completer {
     const auto data = detail::find_data_directory(data_);
     // A press of Tab must not create a node.
     if (!std::filesystem::exists(data / "store")) return Json::array();
-    const Json request{{"version", detail::control_version}, {"command", command}};
-    return Json::parse(ask_node(data, command, request.dump())).at("result").at(field);
+    const Json request{{"command", command}};
+    return Json::parse(NodeConnection(data, command).run_command(request.dump())).at(field);
   }
 
   std::filesystem::path data_;

@@ -14,8 +14,7 @@
 #include "offload/cli/serve.hpp"
 #include "offload/config/settings.hpp"
 #include "offload/config/units.hpp"
-#include "offload/status/status_server.hpp"
-#include "offload/volumes/url.hpp"
+#include "offload/config/url.hpp"
 #include "persistence/state/known_mounts.hpp"
 
 namespace ferry::cli {
@@ -116,7 +115,7 @@ class CommandLine {
     if (request_.command == "mount") return mount(options_.data, programs_);
     if (request_.command == "run") return cli::run(options_.data, programs_);
     if (request_.command == "exec") return exec(options_.data, programs_);
-    // The data directory itself may be below it, and then no node starts until this is done.
+    // The data directory may be below the accepted directory. No node starts until it is accepted.
     if (request_.command == "accept")
       std::ignore =
           detail::KnownMounts().forget(std::get<std::string>(request_.arguments.at("dir")));
@@ -131,8 +130,8 @@ class CommandLine {
   }
 
  private:
-  /// A program's words are its own, and CLI11 would split or unquote some. Returns how many are
-  /// left.
+  /// Takes the program's words of run or exec off the command line, because CLI11 would split or
+  /// unquote some. Returns how many words are left.
   int take_program(int argc, char** argv) {
     const std::vector<std::string> words(argv, argv + argc);
     if (argc < 2 || (words[1] != "run" && words[1] != "exec")) return argc;
@@ -275,21 +274,21 @@ class CommandLine {
   }
 
   void add_file_commands() {
-    const std::string place =
+    const std::string path_help =
         "ferry://NODE/SHARE/PATH, file:///PATH, locker://PATH, a store's URL, VOLUME/PATH or a "
         "local path";
     auto* list = add_report("ls", "List a directory, or with ferry://NODE/ a node's shares");
-    add_argument(list, "url", place)->required();
+    add_argument(list, "url", path_help)->required();
     add_switch(list, "-l,--long", "long", "Show permissions, sizes and times too");
     add_switch(list, "-1,--names", "names", "Do not mark files as remote, cached and so on");
 
     auto* copy = add_report("cp", "Copy a file or a tree, to or from any node");
-    add_argument(copy, "from", place)->required();
+    add_argument(copy, "from", path_help)->required();
     add_argument(copy, "to", "The same: the new name, or a directory to copy into")->required();
     add_switch(copy, "-r,-R,--recursive", "recursive", "Copy a tree, without the symlinks in it");
 
     auto* sync = add_report("sync", "Wait until all written to a volume is on its source's disk");
-    add_argument(sync, "volume", place)->required();
+    add_argument(sync, "volume", path_help)->required();
 
     add_argument(add_report("accept", "Use a directory as it is now, though its disk has changed"),
                  "dir", "A directory that Ferry has refused")
@@ -297,21 +296,22 @@ class CommandLine {
   }
 
   void add_remote_commands() {
-    const std::string place = "VOLUME/PATH, or a URL such as s3://BUCKET/PATH or dav://HOST/PATH";
+    const std::string path_help =
+        "VOLUME/PATH, or a URL such as s3://BUCKET/PATH or dav://HOST/PATH";
     add_argument(add_report("pin", "Fetch a remote file or tree, and keep it for use offline"),
-                 "url", place)
+                 "url", path_help)
         ->required();
-    add_argument(add_report("unpin", "Let the cache evict it again"), "url", place)->required();
+    add_argument(add_report("unpin", "Let the cache evict it again"), "url", path_help)->required();
     add_argument(add_report("discard", "Give up the changes that a store has not taken, for good"),
-                 "url", place)
+                 "url", path_help)
         ->required();
 
     auto* conflicts = add_report("conflicts", "List what was changed both here and in a store");
-    add_argument(conflicts, "volume", place)->required();
+    add_argument(conflicts, "volume", path_help)->required();
     add_switch(conflicts, "--clear", "clear", "Then empty the list; no file is touched");
 
     auto* mode = add_report("mode", "Show or set how a remote volume uses its link");
-    add_argument(mode, "volume", place)->required();
+    add_argument(mode, "volume", path_help)->required();
     add_argument(mode, "mode", "Weak holds changes back, and disconnected uses only the cache")
         ->check(CLI::IsMember({"auto", "strong", "weak", "disconnected"}));
   }
@@ -322,7 +322,7 @@ class CommandLine {
     });
   }
 
-  /// --`name` sets it above 0, and --`opposite` does not.
+  /// The argument `name` is above 0 after --`name`, and not after --`opposite`.
   void add_either(CLI::App* command, const std::string& name, const std::string& opposite,
                   const std::string& description) {
     command->add_flag_function(
@@ -421,7 +421,7 @@ class CommandLine {
 }  // namespace ferry::cli
 
 int main(int argc, char** argv) try {
-  // Or one of Ferry's own descriptors would take the place of a stream that is closed.
+  // Fills any standard stream that is closed, or one of Ferry's descriptors would get its number.
   for (int spare = 0; spare >= 0 && spare <= STDERR_FILENO;) {
     spare = ::open("/dev/null", O_RDONLY);
     if (spare > STDERR_FILENO) ::close(spare);

@@ -9,29 +9,28 @@
 #include "fsapi/frontends/fuse/mount.hpp"
 #include "fsapi/frontends/preload/protocol.hpp"
 #include "fsapi/session/mirrors.hpp"
-#include "offload/caller.hpp"
-#include "offload/cli/connection.hpp"
-#include "offload/cli/node_link.hpp"
+#include "offload/cli/job_client.hpp"
 #include "offload/cli/output.hpp"
 #include "offload/cli/signals.hpp"
 #include "offload/cli/streams.hpp"
-#include "offload/programs/launcher.hpp"
-#include "offload/volumes/url.hpp"
+#include "offload/config/environment.hpp"
+#include "offload/config/url.hpp"
+#include "offload/jobs/launcher.hpp"
 
 namespace ferry::cli {
 namespace {
 
 namespace fs = std::filesystem;
+using detail::ControlMessage;
 using detail::Descriptor;
-using detail::JobOrder;
-using detail::Note;
+using detail::JobRequest;
 using detail::wait_for_any;
 
 Signals signals_for_a_program() {
   return Signals({SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM});
 }
 
-/// It need not exist.
+/// The absolute path of `text`, with no symlink. The path need not exist.
 std::string real_path(const std::string& text, const char* verb) {
   std::error_code error;
   auto given = fs::absolute(detail::expand_home(text), error);
@@ -57,19 +56,19 @@ void refuse_under_preload(const char* command) {
 }
 
 struct Ending {
-  Note done;
+  ControlMessage done;
   bool was_signalled = false;
 };
 
-/// Each signal asks the node to finish.
-Ending hear_done(NodeLink& link, Signals& signals) {
+/// Waits for the job's `done` message. Each signal asks the node to finish the job.
+Ending await_done(JobClient& job, Signals& signals) {
   for (bool was_signalled = false;;) {
-    if (wait_for_any({&link.node().socket(), &signals.descriptor()}) == 1) {
+    if (wait_for_any({&job.node().socket(), &signals.descriptor()}) == 1) {
       signals.take();
       was_signalled = true;
-      link.node().say({Note::Kind::finish});
-    } else if (auto note = link.hear(); note.kind == Note::Kind::done) {
-      return {std::move(note), was_signalled};
+      job.node().send({ControlMessage::Kind::finish});
+    } else if (auto message = job.receive(); message.kind == ControlMessage::Kind::done) {
+      return {std::move(message), was_signalled};
     }
   }
 }
@@ -115,16 +114,18 @@ detail::Program program_of(const ProgramOptions& options) {
 int mount(const fs::path& data, const ProgramOptions& options) {
   refuse_under_preload("mount");
   const auto directory = real_path(options.directory, "mount on");
-  NodeLink link(data,
-                {JobOrder::Kind::mount, {{directory, options.volume}}, {}, {{}, store_entries()}});
+  JobClient job(data, {JobRequest::Kind::mount,
+                       {{directory, options.volume}},
+                       {},
+                       {{}, detail::entries_of(detail::own_store_variables())}});
   Signals signals({SIGHUP, SIGINT, SIGTERM});
   std::signal(SIGPIPE, SIG_IGN);
   std::printf("ready %s\n", listed_name(directory, ::isatty(STDOUT_FILENO) != 0).c_str());
   std::fflush(stdout);
-  const auto [done, was_signalled] = hear_done(link, signals);
+  const auto [done, was_signalled] = await_done(job, signals);
   // The node may have died before it could do as it was asked.
   if (was_signalled && done.number != 0) detail::remove_dead_mounts(directory);
-  const int status = link.finish(done, 0);
+  const int status = job.finish(done, 0);
   if (done.number != 0 && detail::is_dead_mount(directory)) {
     complain(directory +
              " refuses all use, so that no write goes astray (run ferry mount again, or free it "
@@ -135,12 +136,13 @@ int mount(const fs::path& data, const ProgramOptions& options) {
 
 int run(const fs::path& data, const ProgramOptions& options) {
   refuse_under_preload("run");
-  JobOrder order{JobOrder::Kind::run, {}, {}, {{}, store_entries()}};
+  JobRequest request{
+      JobRequest::Kind::run, {}, {}, {{}, detail::entries_of(detail::own_store_variables())}};
   for (const auto& text : options.maps) {
     // A directory may have '=' in its name, and so may a URL after its scheme.
     const auto equals = text.rfind('=', text.find("://"));
     const auto directory = real_path(text.substr(0, equals), "map");
-    for (const auto& other : order.maps) {
+    for (const auto& other : request.maps) {
       if (!detail::is_within(directory, other.directory) &&
           !detail::is_within(other.directory, directory))
         continue;
@@ -148,11 +150,11 @@ int run(const fs::path& data, const ProgramOptions& options) {
                   fmt::format("cannot map both {} and {}: one is inside the other", other.directory,
                               directory));
     }
-    order.maps.push_back({directory, text.substr(equals + 1)});
+    request.maps.push_back({directory, text.substr(equals + 1)});
   }
-  NodeLink link(data, order);
+  JobClient job(data, request);
   auto signals = signals_for_a_program();
-  const pid_t child = start_preloaded(options.program, link.setting(), signals);
+  const pid_t child = start_preloaded(options.program, job.preload_setting(), signals);
   const Descriptor ended(static_cast<int>(::syscall(SYS_pidfd_open, child, 0)));
   while (ended && wait_for_any({&signals.descriptor(), &ended}) == 0) {
     // What the terminal sends has reached the program too.
@@ -162,28 +164,28 @@ int run(const fs::path& data, const ProgramOptions& options) {
   }
   int how = 0;
   ::waitpid(child, &how, 0);
-  link.node().say({Note::Kind::finish});
-  const int status = link.finish(hear_done(link, signals).done,
-                                 WIFEXITED(how) ? WEXITSTATUS(how) : 128 + WTERMSIG(how));
-  signals.die_if_so(status);
+  job.node().send({ControlMessage::Kind::finish});
+  const int status = job.finish(await_done(job, signals).done,
+                                WIFEXITED(how) ? WEXITSTATUS(how) : 128 + WTERMSIG(how));
+  signals.die_if_interrupted(status);
   return status;
 }
 
 int exec(const fs::path& data, const ProgramOptions& options) {
   refuse_under_preload("exec");
-  JobOrder order{JobOrder::Kind::exec, {}, options.node, program_of(options)};
-  std::set<fs::path> directories{order.program.directory};
+  JobRequest request{JobRequest::Kind::exec, {}, options.node, program_of(options)};
+  std::set<fs::path> directories{request.program.directory};
   for (const auto& share : options.shares) directories.insert(real_path(share, "share"));
   for (const auto& directory : directories) {
-    if (order.maps.empty() || !detail::is_within(directory, order.maps.back().directory)) {
-      order.maps.push_back({directory});
+    if (request.maps.empty() || !detail::is_within(directory, request.maps.back().directory)) {
+      request.maps.push_back({directory});
     }
   }
-  NodeLink link(data, order);
+  JobClient job(data, request);
   auto signals = signals_for_a_program();
-  const auto done = relay_streams(link, signals);
-  const int status = link.finish(done, done.number);
-  signals.die_if_so(status);
+  const auto done = relay_streams(job, signals);
+  const int status = job.finish(done, done.number);
+  signals.die_if_interrupted(status);
   return status;
 }
 

@@ -6,23 +6,22 @@
 #include <nlohmann/json.hpp>
 
 #include "offload/config/units.hpp"
-#include "offload/control/commands.hpp"
+#include "offload/control/client.hpp"
 
 namespace ferry::cli {
 namespace {
 
 using namespace std::chrono_literals;
 
-/// Empty if there is nothing to say.
+/// What the node still has to send or to fetch, in words. Empty if there is nothing.
 std::string what_is_left(const std::filesystem::path& data) try {
-  const auto request =
-      fmt::format(R"({{"version":{},"command":"remotes"}})", detail::control_version);
-  const auto answer = detail::ask_running_node(data, request, [] { return false; });
-  const auto parsed = nlohmann::json::parse(answer.value_or(""));
+  const auto node = detail::ControlClient::connect(data);
+  if (!node) return {};
+  const auto result = nlohmann::json::parse(node->run_command(R"({"command":"remotes"})"));
   std::uint64_t changes = 0;
   std::uint64_t up = 0;
   std::uint64_t down = 0;
-  for (const auto& volume : parsed.at("result").at("volumes")) {
+  for (const auto& volume : result.at("volumes")) {
     changes += volume.at("unsent_changes").get<std::uint64_t>();
     up += volume.at("unsent_bytes").get<std::uint64_t>();
     down += volume.at("bytes_to_fetch").get<std::uint64_t>();
@@ -37,31 +36,24 @@ std::string what_is_left(const std::filesystem::path& data) try {
 }  // namespace
 
 Progress::Progress(std::filesystem::path data)
-    : data_(std::move(data)), thread_([this] { show(); }) {}
+    : data_(std::move(data)), is_terminal_(::isatty(STDERR_FILENO) != 0) {}
 
 Progress::~Progress() {
-  {
-    const std::lock_guard lock(mutex_);
-    has_ended_ = true;
-  }
-  ended_.notify_all();
-  thread_.join();
+  if (is_terminal_ && !shown_.empty()) std::fprintf(stderr, "\r\033[K");
 }
 
-void Progress::show() {
-  const bool is_terminal = ::isatty(STDERR_FILENO) != 0;
-  std::string shown;
-  std::unique_lock lock(mutex_);
-  for (auto pause = 300ms; !ended_.wait_for(lock, pause, [&] { return has_ended_; });) {
-    const auto line = what_is_left(data_);
-    if (line == shown) continue;
-    shown = line;
-    if (is_terminal) std::fprintf(stderr, "\r\033[K%s", line.c_str());
-    if (is_terminal || line.empty()) continue;
+void Progress::update() {
+  if (std::chrono::steady_clock::now() < last_update_ + interval_) return;
+  const auto line = what_is_left(data_);
+  last_update_ = std::chrono::steady_clock::now();
+  if (line == shown_) return;
+  shown_ = line;
+  if (is_terminal_) {
+    std::fprintf(stderr, "\r\033[K%s", line.c_str());
+  } else if (!line.empty()) {
     std::fprintf(stderr, "ferry: %s\n", line.c_str());
-    pause = 2s;
+    interval_ = 2s;
   }
-  if (is_terminal && !shown.empty()) std::fprintf(stderr, "\r\033[K");
 }
 
 }  // namespace ferry::cli

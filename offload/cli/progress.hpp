@@ -1,13 +1,13 @@
 #pragma once
 
-#include <condition_variable>
+#include <chrono>
 #include <filesystem>
-#include <thread>
+#include <string>
 
 namespace ferry::cli {
 
-/// While it lasts, tells standard error what the node in `data` still has to send and to fetch: on
-/// one line of a terminal, or else in a line every two seconds.
+/// Tells standard error what the node in `data` still has to send and to fetch: on one
+/// line of a terminal, or else in a line every two seconds.
 class Progress {
  public:
   explicit Progress(std::filesystem::path data);
@@ -15,14 +15,15 @@ class Progress {
   Progress& operator=(const Progress&) = delete;
   ~Progress();
 
- private:
-  void show();
+  /// Call it often. It asks the node only when the line is due.
+  void update();
 
+ private:
   std::filesystem::path data_;
-  std::mutex mutex_;
-  std::condition_variable ended_;
-  bool has_ended_ = false;
-  std::thread thread_;
+  bool is_terminal_;
+  std::string shown_;
+  std::chrono::milliseconds interval_{300};
+  std::chrono::steady_clock::time_point last_update_ = std::chrono::steady_clock::now();
 };
 
 }  // namespace ferry::cli

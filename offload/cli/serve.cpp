@@ -9,8 +9,7 @@
 #include "ferry/node.hpp"
 #include "offload/cli/output.hpp"
 #include "offload/cli/signals.hpp"
-#include "offload/control/commands.hpp"
-#include "offload/station.hpp"
+#include "offload/node/node_services.hpp"
 #include "persistence/base/log.hpp"
 #include "persistence/base/unix_socket.hpp"
 
@@ -19,7 +18,7 @@ namespace {
 
 using detail::Severity;
 
-/// For a command that was killed before it could ask.
+/// The command that started the node may be killed before it connects.
 constexpr int wait_for_first_command_ms = 5000;
 
 void prepare_process() {
@@ -33,6 +32,7 @@ void prepare_process() {
 }
 
 /// A handler cannot be interrupted, and one may have minutes to go. The store is safe at any time.
+/// This needs its own thread, which blocks until a second signal comes or the time is up.
 void exit_if_stopping_drags_on(sigset_t signals) {
   std::thread([signals] {
     const timespec patience{detail::limits::shutdown_grace.count() + 3, 0};
@@ -70,20 +70,21 @@ void serve(const NodeOptions& options) {
 int serve_on_demand(const std::filesystem::path& data) try {
   const Signals signals({SIGINT, SIGTERM});
   prepare_process();
-  detail::Station station({.data = data}, std::chrono::milliseconds(50));
-  station.start(detail::Station::Role::command);
-  const auto control = serve_commands(station);
+  detail::NodeServices services({.data = data}, std::chrono::milliseconds(50));
+  services.start(detail::NodeServices::Role::for_commands);
+  detail::ControlServer control(services.command_handler(), services.job_handler());
+  control.listen(data);
   say("ready");
   std::fflush(stdout);
   std::array<pollfd, 2> waits{
-      {{signals.descriptor().get(), POLLIN, 0}, {control->idleness().get(), POLLIN, 0}}};
+      {{signals.descriptor().get(), POLLIN, 0}, {control.idleness().get(), POLLIN, 0}}};
   for (int timeout_ms = wait_for_first_command_ms;; timeout_ms = -1) {
     ::poll(waits.data(), waits.size(), timeout_ms);
     if (waits[0].revents != 0) break;
-    if (control->close_if_idle()) return 0;
+    if (control.close_if_idle()) return 0;
   }
-  control->interrupt_all({});
-  station.stop();
+  control.interrupt_all({});
+  services.stop();
   return 0;
 } catch (const Error& error) {
   if (error.code() == Errc::busy) return directory_is_held;

@@ -9,8 +9,8 @@
 
 namespace ferry::cli {
 
-/// Takes signals as data. Make it before any thread. Those that are ignored, as under nohup, stay
-/// so.
+/// Receives signals through a descriptor. Make it before any thread. Signals that are ignored, as
+/// under nohup, stay ignored.
 class Signals {
  public:
   explicit Signals(std::initializer_list<int> numbers) {
@@ -36,8 +36,9 @@ class Signals {
 
   void restore() const { ::sigprocmask(SIG_SETMASK, &before_, nullptr); }
 
-  /// A shell stops its script only if the command has died of the signal.
-  void die_if_so(int status) const {
+  /// Ends this process with SIGINT if it got one and `status` says that the program died of one. A
+  /// shell stops its script only if the command has died of the signal.
+  void die_if_interrupted(int status) const {
     if (status != 128 + SIGINT || !received_.contains(SIGINT)) return;
     restore();
     std::raise(SIGINT);

@@ -3,7 +3,6 @@
 #include <fmt/core.h>
 #include <poll.h>
 
-#include <condition_variable>
 #include <cstring>
 #include <deque>
 #include <thread>
@@ -11,18 +10,22 @@
 namespace ferry::cli {
 namespace {
 
-using detail::Note;
+using detail::CondVar;
+using detail::ControlMessage;
+using detail::Mutex;
+using detail::MutexLock;
 
-/// Writes on a thread of its own, so that a slow reader holds up neither signals nor other streams.
+/// Writes one stream on its own thread, which blocks on the descriptor. So a slow reader holds up
+/// neither signals nor the other streams.
 class Output {
  public:
-  Output(int stream, detail::Conversation& node) : stream_(stream), node_(node) {}
+  Output(int stream, detail::ControlChannel& node) : stream_(stream), node_(node) {}
   Output(const Output&) = delete;
   Output& operator=(const Output&) = delete;
   ~Output() { finish(); }
 
   void add(std::string bytes) {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     queue_.push_back(std::move(bytes));
     added_.notify_one();
   }
@@ -49,34 +52,37 @@ class Output {
           left.remove_prefix(static_cast<std::size_t>(count));
         }
       }
-      node_.say({error_ == 0 ? Note::Kind::taken : Note::Kind::refused, stream_, {}, bytes.size()});
+      node_.send({error_ == 0 ? ControlMessage::Kind::taken : ControlMessage::Kind::refused,
+                  stream_,
+                  {},
+                  bytes.size()});
     }
   }
 
   std::string next() {
-    std::unique_lock lock(mutex_);
-    added_.wait(lock, [&] { return !queue_.empty(); });
+    MutexLock lock(mutex_);
+    while (queue_.empty()) added_.wait(lock);
     auto bytes = std::move(queue_.front());
     queue_.pop_front();
     return bytes;
   }
 
   int stream_;
-  detail::Conversation& node_;
+  detail::ControlChannel& node_;
   int error_ = 0;
-  std::mutex mutex_;
-  std::condition_variable added_;
-  std::deque<std::string> queue_;
+  Mutex mutex_;
+  CondVar added_;
+  std::deque<std::string> queue_ FERRY_GUARDED_BY(mutex_);  ///< An empty string ends it.
   std::thread thread_{[this] { work(); }};
 };
 
 }  // namespace
 
-Note relay_streams(NodeLink& link, Signals& signals) {
+ControlMessage relay_streams(JobClient& job, Signals& signals) {
   std::signal(SIGPIPE, SIG_IGN);
-  // In the background it then finds the end of a terminal's input, and is not stopped.
+  // A command in the background then finds the end of a terminal's input, and is not stopped.
   std::signal(SIGTTIN, SIG_IGN);
-  auto& node = link.node();
+  auto& node = job.node();
   Output out(STDOUT_FILENO, node);
   Output err(STDERR_FILENO, node);
   bool has_started = false;
@@ -89,8 +95,8 @@ Note relay_streams(NodeLink& link, Signals& signals) {
     if (::poll(waits.data(), waits.size(), -1) <= 0) continue;
     if (waits[0].revents != 0) {
       const auto number = static_cast<int>(signals.take().ssi_signo);
-      if (!has_started) return {.number = 128 + number, .size = 1};  // Its going ends the job.
-      node.say({Note::Kind::signal, 0, ::sigabbrev_np(number)});
+      if (!has_started) return {.number = 128 + number, .size = 1};  // Leaving ends the job.
+      node.send({ControlMessage::Kind::signal, 0, ::sigabbrev_np(number)});
     }
     if (waits[1].revents != 0) {
       std::string bytes(detail::stream_piece_bytes, '\0');
@@ -99,22 +105,23 @@ Note relay_streams(NodeLink& link, Signals& signals) {
       bytes.resize(static_cast<std::size_t>(std::max<ssize_t>(count, 0)));
       has_input = count > 0;
       untaken += bytes.size();
-      node.say({Note::Kind::data, STDIN_FILENO, std::move(bytes)});
+      node.send({ControlMessage::Kind::data, STDIN_FILENO, std::move(bytes)});
     }
     if (waits[2].revents == 0) continue;
-    auto note = link.hear();
+    auto message = job.receive();
     has_started = true;
-    if (note.kind == Note::Kind::taken) untaken -= std::min<std::size_t>(untaken, note.size);
-    if (note.kind == Note::Kind::data && !note.bytes.empty()) {
-      (note.number == STDERR_FILENO ? err : out).add(std::move(note.bytes));
+    if (message.kind == ControlMessage::Kind::taken)
+      untaken -= std::min<std::size_t>(untaken, message.size);
+    if (message.kind == ControlMessage::Kind::data && !message.bytes.empty()) {
+      (message.number == STDERR_FILENO ? err : out).add(std::move(message.bytes));
       continue;
     }
-    if (note.kind != Note::Kind::done) continue;
+    if (message.kind != ControlMessage::Kind::done) continue;
     signals.restore();
-    if (const int error = out.finish(); error != 0 && error != EPIPE && note.bytes.empty()) {
-      note.bytes = fmt::format("cannot write the output: {}", std::strerror(error));
+    if (const int error = out.finish(); error != 0 && error != EPIPE && message.bytes.empty()) {
+      message.bytes = fmt::format("cannot write the output: {}", std::strerror(error));
     }
-    return note;
+    return message;
   }
 }
 

@@ -12,10 +12,10 @@
 #include "fsapi/vfs/limits.hpp"
 #include "offload/config/config_values.hpp"
 #include "offload/config/pool_table.hpp"
+#include "offload/config/settings.hpp"
 #include "offload/config/units.hpp"
+#include "offload/config/url.hpp"
 #include "offload/config/volume_table.hpp"
-#include "offload/status/status_server.hpp"
-#include "offload/volumes/url.hpp"
 
 namespace ferry::detail {
 namespace {

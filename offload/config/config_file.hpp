@@ -10,7 +10,7 @@ namespace ferry::detail {
 struct NamedVolume {
   std::string url;  ///< Empty for a mash-up.
   Consistency consistency;
-  std::optional<StoreConfig> store;  ///< If it is a remote volume.
+  std::optional<StoreConfig> store;  ///< Set only for a remote volume.
 };
 
 struct Config {

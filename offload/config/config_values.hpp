@@ -5,7 +5,7 @@
 #include "fsapi/vfs/limits.hpp"
 #include "offload/config/config_tables.hpp"
 #include "offload/config/units.hpp"
-#include "offload/volumes/url.hpp"
+#include "offload/config/url.hpp"
 
 namespace ferry::detail {
 

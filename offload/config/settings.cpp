@@ -6,10 +6,11 @@
 #include <array>
 #include <cstdlib>
 
+#include "actors/hosting/registry.hpp"
 #include "actors/identity/roster.hpp"
 #include "fsapi/vfs/limits.hpp"
 #include "offload/config/config_file.hpp"
-#include "offload/volumes/url.hpp"
+#include "offload/config/url.hpp"
 #include "persistence/base/log.hpp"
 
 namespace ferry::detail {
@@ -111,6 +112,16 @@ void complete_pool(NodeOptions& options, const PoolOptions& file) {
 }
 
 }  // namespace
+
+void load_libraries(const NodeOptions& options) {
+  for (const auto& library : options.load) value_or_throw(load_actor_library(library));
+}
+
+Result<Endpoint> parse_http_address(std::string_view text) {
+  const auto port = text.substr(text.starts_with(':') ? 1 : 0);
+  const auto on_loopback = Endpoint::parse("127.0.0.1:" + std::string(port));
+  return on_loopback ? on_loopback : Endpoint::parse(text);
+}
 
 Result<> check_etcd_url(const std::string& url) {
   if (url.find('@') != std::string::npos) {

@@ -2,6 +2,7 @@
 
 #include <filesystem>
 
+#include "actors/net/endpoint.hpp"
 #include "ferry/node_options.hpp"
 #include "persistence/base/result.hpp"
 
@@ -14,6 +15,13 @@ std::filesystem::path find_data_directory(const std::filesystem::path& chosen);
 /// defaults, and checks the result. Failures throw.
 NodeOptions complete(NodeOptions options);
 
+/// Loads the libraries in `options.load`, with their actor types and store plug-ins. Failures
+/// throw.
+void load_libraries(const NodeOptions& options);
+
 Result<> check_etcd_url(const std::string& url);
+
+/// Parses the status page's address: HOST:PORT, or for loopback :PORT or PORT.
+Result<Endpoint> parse_http_address(std::string_view text);
 
 }  // namespace ferry::detail

@@ -19,14 +19,14 @@ struct StoreConfig {
 
   std::string user;
   Secret password;
-  std::map<std::string, std::string> options;  ///< For its plug-in.
+  std::map<std::string, std::string> options;  ///< For the store's plug-in.
   bool read_only = false;
   bool locks = true;
   bool compress = false;
   Secret encryption_key;
   std::string encryption_salt;
   bool for_peers = false;
-  /// Of a mash-up: the names or URLs of its parts.
+  /// For a mash-up: the name or URL of the part that holds each folder, and each type of file.
   std::map<std::string, std::string> folders;
   std::map<std::string, std::string> types;
   RemoteSettings cache;

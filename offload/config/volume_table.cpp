@@ -5,7 +5,7 @@
 
 #include "offload/config/config_values.hpp"
 #include "offload/config/units.hpp"
-#include "offload/volumes/url.hpp"
+#include "offload/config/url.hpp"
 
 namespace ferry::detail {
 namespace {

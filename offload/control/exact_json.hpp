@@ -30,7 +30,7 @@ nlohmann::ordered_json with_each_string(nlohmann::ordered_json value, const Chan
   return value;
 }
 
-/// Adds the second fields, at every depth.
+/// Adds the escaped_ fields, at every depth.
 inline void add_escaped_fields(nlohmann::ordered_json& value) {
   if (!value.is_structured()) return;
   auto added = nlohmann::ordered_json::object();
@@ -42,7 +42,7 @@ inline void add_escaped_fields(nlohmann::ordered_json& value) {
   if (!added.empty()) value.update(added);
 }
 
-/// Gives each field that has a second one its exact bytes again. The result cannot be dumped.
+/// Gives each field that has an escaped_ field its exact bytes again. The result cannot be dumped.
 inline void restore_escaped_fields(nlohmann::ordered_json& value) {
   if (!value.is_structured()) return;
   for (const auto& [key, field] : value.items()) {

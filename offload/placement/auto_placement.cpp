@@ -2,7 +2,7 @@
 
 #include "actors/identity/token.hpp"
 #include "actors/runtime/promise.hpp"
-#include "fsapi/service/file_service.hpp"
+#include "fsapi/session/open_files.hpp"
 #include "persistence/base/log.hpp"
 
 namespace ferry::detail {
@@ -11,10 +11,10 @@ namespace {
 constexpr double guessed_seconds = 1;
 /// Until a peer is measured it counts as this much faster than the home, so that it gets a try.
 constexpr double guessed_speed_up = 3;
-/// Then a node that was slow gets another.
-constexpr std::chrono::hours memory{24 * 7};
-constexpr std::chrono::minutes shunning_time{5};
-/// A job is in others' way for at most this many times its estimate.
+/// A measurement counts for this long. After that, a node that was slow gets another try.
+constexpr std::chrono::hours measurement_lifetime{24 * 7};
+constexpr std::chrono::minutes exclusion_time{5};
+/// A job is assumed to delay other jobs for at most this many times its estimate.
 constexpr double overrun = 2;
 constexpr std::chrono::minutes longest_doubt{1};
 
@@ -75,9 +75,9 @@ Decision AutoPlacement::place(const Address& actor, Job job) {
       throw Error(moved.error());
     }
     refusals += fmt::format("; {}", moved.error().what());
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     running_.erase(actor);
-    if (lacks_type) shunned_until_[{subject.placement.type, node}] = Clock::now() + shunning_time;
+    if (lacks_type) excluded_until_[{subject.placement.type, node}] = Clock::now() + exclusion_time;
   }
 }
 
@@ -94,15 +94,15 @@ AutoPlacement::Subject AutoPlacement::survey(const Address& actor, Favour favour
 
   Subject subject{*placement,
                   value_or_throw(decode<Survey>(answer.bytes)).state_bytes,
-                  FileService::uncached_bytes(answer.remote_refs, {}),
+                  OpenFiles::uncached_bytes(answer.remote_refs, {}),
                   {{runtime_.id()}}};
   for (const auto& peer : roster_.peers()) {
     const auto node = node_id_of(peer.public_key);
-    if (const std::lock_guard lock(mutex_); Clock::now() < shunned_until_[{placement->type, node}])
+    if (const MutexLock lock(mutex_); Clock::now() < excluded_until_[{placement->type, node}])
       continue;
     if (const auto link = links_.to(node, favour != Favour::data)) {
       subject.candidates.push_back(
-          {node, link, FileService::uncached_bytes(answer.remote_refs, node)});
+          {node, link, OpenFiles::uncached_bytes(answer.remote_refs, node)});
     }
   }
   return subject;
@@ -110,9 +110,9 @@ AutoPlacement::Subject AutoPlacement::survey(const Address& actor, Favour favour
 
 Decision AutoPlacement::decide(const Subject& subject, const Job& job) {
   const auto& actor = subject.placement.actor;
-  const std::lock_guard deciding(deciding_);
+  const MutexLock deciding(deciding_);
   Situation situation{subject.placement.type, job};
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   auto moved_at = Clock::now();
   if (const auto earlier = running_.find(actor); earlier != running_.end()) {
     conclude(earlier->second);
@@ -163,7 +163,8 @@ Estimate AutoPlacement::estimate(const Subject& subject, const Candidate& candid
                     job.size * known.more_read_per_size.value_or(0);
   const auto written = job.size * known.written_per_size.value_or(0);
   const auto messages = job.size * known.message_bytes_per_size.value_or(0);
-  // It takes one to ask for bytes or the right to write them, and one to hear that they are stored.
+  // One round trip asks for bytes or the right to write them, and one confirms that they are
+  // stored.
   const auto round_trips = known.exchanges_per_job.value_or(1) + (made.is_current ? 0 : 1) +
                            (read > 0 ? 1 : 0) + (written > 0 ? 2 : 0);
   carry(*candidate.link, state + read + messages / 2, written + messages / 2, round_trips);
@@ -179,7 +180,7 @@ AutoPlacement::Seconds AutoPlacement::work_on(const Experience& known, const Nod
   for (const auto& [each, learnt] : known.nodes) {
     if (!learnt.seconds_per_size.is_known()) continue;
     const auto seconds = size * learnt.seconds_per_size.value_or(0);
-    is_measured = each == node && unix_time() - learnt.learnt_at < memory;
+    is_measured = each == node && unix_time() - learnt.learnt_at < measurement_lifetime;
     if (is_measured) return Seconds(seconds);
     if (!at_home || each == runtime_.id()) at_home = seconds * speed_up_of(each);
   }
@@ -212,8 +213,8 @@ Experience& AutoPlacement::experience(const std::string& key) {
   return found->second;
 }
 
-void AutoPlacement::learn(const effect::Learn& news) {
-  const std::lock_guard lock(mutex_);
+void AutoPlacement::learn(const effect::ReportUsage& news) {
+  const MutexLock lock(mutex_);
   const auto found = running_.find(news.actor);
   if (found == running_.end()) return;
   auto& running = found->second;
@@ -221,7 +222,7 @@ void AutoPlacement::learn(const effect::Learn& news) {
     conclude(running);
     running_.erase(found);
   } else if (news.host != running.node) {
-    running.has_strayed |= news.usage.exchanges > 0;
+    running.ran_elsewhere |= news.usage.exchanges > 0;
   } else {
     running.usage.effort += news.usage.effort;
     running.usage.exchanges += news.usage.exchanges;
@@ -233,7 +234,7 @@ void AutoPlacement::learn(const effect::Learn& news) {
 
 void AutoPlacement::conclude(Running& running) {
   const auto usage = std::exchange(running.usage, {});
-  if (usage.exchanges == 0 || running.has_strayed) return;
+  if (usage.exchanges == 0 || running.ran_elsewhere) return;
   auto& known = experience(running.key);
   auto& on_node = known.nodes[running.node];
   on_node.seconds_per_size.add(Seconds(usage.effort).count(), running.size);
@@ -242,15 +243,15 @@ void AutoPlacement::conclude(Running& running) {
   known.exchanges_per_job.add(real(usage.exchanges), 1);
   known.message_bytes_per_size.add(real(usage.message_bytes), running.size);
   known.share_read.add(real(read_of_files), real(running.file_bytes));
-  // What it reads twice comes from the cache.
+  // What a job reads twice comes from the cache.
   known.more_read_per_size.add(running.file_bytes == 0 ? real(usage.bytes_read) : 0, running.size);
   known.written_per_size.add(real(usage.bytes_written), running.size);
   unsaved_[running.key] = encode(known).bytes;
 }
 
 void AutoPlacement::save() {
-  const std::lock_guard saving(saving_);
-  std::unique_lock lock(mutex_);
+  const MutexLock saving(saving_);
+  MutexLock lock(mutex_);
   const auto unsaved = std::exchange(unsaved_, {});
   lock.unlock();
   for (const auto& [key, bytes] : unsaved)

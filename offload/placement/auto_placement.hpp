@@ -8,7 +8,7 @@ namespace ferry::detail {
 
 /// Estimates a job on each node, lets the policy choose, moves the actor, and learns from what the
 /// job then takes. Any thread may call it.
-class AutoPlacement final : public Dispatcher {
+class AutoPlacement final : public AutoPlacer {
  public:
   AutoPlacement(Runtime& runtime, Store& store, const Roster& roster, const NodeOptions& options);
 
@@ -16,7 +16,7 @@ class AutoPlacement final : public Dispatcher {
   Decision place(const Address& actor, Job job);
 
   Result<> place(const Address& actor) override;
-  void learn(const effect::Learn& news) override;
+  void learn(const effect::ReportUsage& news) override;
   void save() override;
 
  private:
@@ -28,6 +28,7 @@ class AutoPlacement final : public Dispatcher {
     std::uint64_t uncached_bytes = 0;
   };
 
+  /// The actor that is being placed, and the nodes that could take it.
   struct Subject {
     Placement placement;
     std::uint64_t state_bytes = 0;
@@ -45,19 +46,21 @@ class AutoPlacement final : public Dispatcher {
     Time placed_at;
     Time moved_at;
     Usage usage;
-    bool has_strayed = false;  ///< Part of it ran elsewhere, so it teaches nothing.
+    bool ran_elsewhere = false;  ///< Part of the job ran on another node, so its usage is ignored.
   };
 
   Subject survey(const Address& actor, Favour favour);
   Decision decide(const Subject& subject, const Job& job);
 
-  // These need the lock.
-  Experience& experience(const std::string& key);
-  Estimate estimate(const Subject& subject, const Candidate& candidate, const Job& job);
+  Experience& experience(const std::string& key) FERRY_REQUIRES(mutex_);
+  Estimate estimate(const Subject& subject, const Candidate& candidate, const Job& job)
+      FERRY_REQUIRES(mutex_);
   Seconds work_on(const Experience& known, const NodeId& node, double size,
                   bool& is_measured) const;
-  [[nodiscard]] Seconds wait_on(const NodeId& node, const Address& actor) const;
-  void conclude(Running& running);
+  [[nodiscard]] Seconds wait_on(const NodeId& node, const Address& actor) const
+      FERRY_REQUIRES(mutex_);
+  /// Adds what `running` has used so far to the experience of its kind of job.
+  void conclude(Running& running) FERRY_REQUIRES(mutex_);
 
   Runtime& runtime_;
   Store& store_;
@@ -65,14 +68,14 @@ class AutoPlacement final : public Dispatcher {
   Favour favour_;
   PlacementPolicy policy_;
   LinkSpeeds links_;
-  std::mutex deciding_;  ///< So that each decision counts on those before it.
-  std::mutex saving_;    ///< So that an older experience is not stored over a newer one.
-  std::mutex
-      mutex_;  ///< Guards what follows. It is never held while calling the runtime or writing.
-  std::map<std::string, std::string> unsaved_;
-  std::map<std::string, Experience> experience_;
-  std::map<Address, Running> running_;
-  std::map<std::pair<std::string, NodeId>, Time> shunned_until_;  ///< By the type that it refused.
+  Mutex deciding_;  ///< Held for a whole decision, so that each counts the jobs placed before it.
+  Mutex saving_;    ///< Held while writing, so that older experience never replaces newer.
+  Mutex mutex_;     ///< Never held while calling the runtime or writing to the store.
+  std::map<std::string, std::string> unsaved_ FERRY_GUARDED_BY(mutex_);
+  std::map<std::string, Experience> experience_ FERRY_GUARDED_BY(mutex_);
+  std::map<Address, Running> running_ FERRY_GUARDED_BY(mutex_);
+  /// For an actor type and a node that lacks the type: until when that node is not tried again.
+  std::map<std::pair<std::string, NodeId>, Time> excluded_until_ FERRY_GUARDED_BY(mutex_);
 };
 
 }  // namespace ferry::detail

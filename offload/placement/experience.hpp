@@ -42,7 +42,7 @@ struct Experience {
   std::map<NodeId, OnNode> nodes;
   Ratio exchanges_per_job;
   Ratio message_bytes_per_size;
-  Ratio share_read;  ///< Of the files that it had open when it was placed.
+  Ratio share_read;  ///< The part that a job reads of the files that were open at placement.
   Ratio more_read_per_size;
   Ratio written_per_size;
   FERRY_FIELDS(nodes, exchanges_per_job, message_bytes_per_size, share_read, more_read_per_size,

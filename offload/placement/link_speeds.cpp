@@ -13,8 +13,9 @@ constexpr std::size_t probe_bytes = limits::packet_fill_bytes;
 constexpr std::chrono::seconds probe_patience{2};
 constexpr std::uint64_t guessed_rate = 1'000'000;
 
-/// A device changes networks, which mostly shows in the round trip.
-constexpr std::chrono::hours memory{1};
+/// A stored speed counts for this long, and only while the round trip is alike: a device may have
+/// changed networks.
+constexpr std::chrono::hours measurement_lifetime{1};
 
 std::string key_of(const NodeId& peer) { return "link/" + to_hex(peer); }
 
@@ -22,7 +23,7 @@ std::string key_of(const NodeId& peer) { return "link/" + to_hex(peer); }
 
 std::optional<LinkSpeed> LinkSpeeds::to(const NodeId& peer, bool may_probe) {
   const ElasticPool::Waiting waiting;
-  const std::lock_guard lock(probing_);
+  const MutexLock lock(probing_);
   auto link = runtime_.link_to(peer);
   for (const auto deadline = Clock::now() + probe_patience;
        link.up && !link.round_trip && Clock::now() < deadline; link = runtime_.link_to(peer)) {
@@ -49,8 +50,8 @@ std::optional<LinkSpeed> LinkSpeeds::remembered(const NodeId& peer, Duration rou
   const auto speed = decode<LinkSpeed>(store_.get(key_of(peer)).value_or("").value_or(""));
   if (!speed || speed->rate_out == 0 || speed->rate_in == 0) return std::nullopt;
   const auto [shorter, longer] = std::minmax(round_trip, speed->round_trip);
-  const bool is_alike =
-      longer < 2 * shorter + 10ms && std::chrono::abs(unix_time() - speed->measured_at) < memory;
+  const bool is_alike = longer < 2 * shorter + 10ms &&
+                        std::chrono::abs(unix_time() - speed->measured_at) < measurement_lifetime;
   return is_alike ? std::optional(*speed) : std::nullopt;
 }
 

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "actors/runtime/runtime.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 
@@ -27,7 +28,7 @@ class LinkSpeeds {
 
   Runtime& runtime_;
   Store& store_;
-  std::mutex probing_;
+  Mutex probing_;  ///< Allows one probe at a time, so that probes do not distort each other.
 };
 
 }  // namespace ferry::detail

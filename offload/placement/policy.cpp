@@ -11,7 +11,7 @@ namespace {
 
 using Seconds = Estimate::Seconds;
 
-// A phone's, roughly. Only their ratios matter.
+// The power that a phone draws, roughly. Only their ratios matter.
 constexpr double computing_watts = 2.5;
 constexpr double radio_watts = 1.5;
 constexpr double waiting_watts = 0.15;
@@ -19,7 +19,8 @@ constexpr double waiting_watts = 0.15;
 /// What a second is worth to one who pays for data.
 constexpr double bytes_per_second_saved = 10'000;
 
-/// An actor that was placed before moves for no less than this gain, or soon after a move, that.
+/// An actor that was placed before moves only if that cuts its cost by `least_gain`. Within
+/// `settling_time` of its last move, the cut must be `least_early_gain`.
 constexpr double least_gain = 0.25;
 constexpr double least_early_gain = 0.6;
 constexpr Seconds settling_time{30};

@@ -3,7 +3,6 @@
 #include <map>
 #include <nlohmann/json.hpp>
 
-#include "offload/control/commands.hpp"
 #include "offload/control/escape.hpp"
 #include "offload/status/views.hpp"
 
@@ -21,7 +20,7 @@ struct Metric {
 };
 
 std::string label(std::string_view name, const std::string& value) {
-  // It leaves only printable ASCII, which JSON and Prometheus quote alike.
+  // escape_bytes() leaves only printable ASCII, which JSON and Prometheus quote alike.
   return fmt::format("{}={}", name, Json(escape_bytes(value)).dump());
 }
 
@@ -61,8 +60,8 @@ class Exposition {
 
 }  // namespace
 
-std::string metrics(Station& station) {
-  const auto status = report_status(station);
+std::string metrics(const NodeReporter& reporter) {
+  const auto status = reporter.status();
   Exposition out;
   out.begin("node_info", "This node.");
   out.add(label("name", status["name"]) + ',' + label("id", status["id"]) + ',' +

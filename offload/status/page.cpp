@@ -3,7 +3,6 @@
 #include <nlohmann/json.hpp>
 
 #include "offload/config/units.hpp"
-#include "offload/control/commands.hpp"
 #include "offload/status/views.hpp"
 
 namespace ferry::detail {
@@ -117,10 +116,9 @@ Html caches(const Json& status) {
 
 }  // namespace
 
-std::string status_page(Station& station, const PageQuery& query, const Caller& caller) {
-  const auto files = file_browser(station, query, caller);
-  const auto status = report_status(station);
-  const auto listing = report_actors(station);
+std::string status_page(const NodeReporter& reporter, const PageQuery& query, const Html& files) {
+  const auto status = reporter.status();
+  const auto listing = reporter.actors();
   const auto name = text(status["name"]);
   const auto listen = text(status["listen"]);
   const auto summary =

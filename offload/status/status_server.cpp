@@ -6,7 +6,9 @@
 #include <future>
 
 #include "ferry/printable.hpp"
+#include "offload/config/settings.hpp"
 #include "offload/status/views.hpp"
+#include "persistence/base/cancellation.hpp"
 #include "persistence/base/paths.hpp"
 
 namespace ferry::detail {
@@ -40,14 +42,11 @@ auto refuse(Response& response, int status, const std::string& why) {
 
 }  // namespace
 
-Result<Endpoint> parse_http_address(std::string_view text) {
-  const auto port = text.substr(text.starts_with(':') ? 1 : 0);
-  const auto on_loopback = Endpoint::parse("127.0.0.1:" + std::string(port));
-  return on_loopback ? on_loopback : Endpoint::parse(text);
-}
-
 struct StatusServer::Parts {
-  void route(Station& station, const std::string& own_name, bool checks_host) {
+  Parts(NodeReporter node_reporter, FileBrowser file_browser)
+      : reporter(std::move(node_reporter)), browser(std::move(file_browser)) {}
+
+  void route(const std::string& own_name, bool checks_host) {
     server.set_default_headers(
         {{"Cache-Control", "no-store"},
          {"Content-Security-Policy",
@@ -66,39 +65,48 @@ struct StatusServer::Parts {
       }
       return httplib::Server::HandlerResponse::Unhandled;
     });
-    server.Get(".*", [this, &station](const httplib::Request& request, Response& response) {
+    server.Get(".*", [this](const httplib::Request& request, Response& response) {
       try {
-        answer(station, request, response);
+        answer(request, response);
       } catch (const std::exception& error) {
         refuse(response, 500, error.what());
       }
     });
   }
 
-  void answer(Station& station, const httplib::Request& request, Response& response) const {
+  void answer(const httplib::Request& request, Response& response) const {
     if (request.path == "/metrics") {
-      return response.set_content(metrics(station), "text/plain; version=0.0.4; charset=utf-8");
+      return response.set_content(metrics(reporter), "text/plain; version=0.0.4; charset=utf-8");
     }
-    const auto deadline = std::chrono::steady_clock::now() + patience_for_listing;
-    const Caller caller{
-        .interrupted = [&] { return is_stopping || std::chrono::steady_clock::now() > deadline; }};
     const PageQuery query{request.get_param_value("volume"), request.get_param_value("path"),
                           request.get_param_value("live") == "1"};
-    response.set_content(status_page(station, query, caller), "text/html; charset=utf-8");
+    const auto files = browse(query);
+    response.set_content(status_page(reporter, query, files), "text/html; charset=utf-8");
   }
 
+  [[nodiscard]] Html browse(const PageQuery& query) const {
+    const auto deadline = std::chrono::steady_clock::now() + patience_for_listing;
+    const CancellationScope in_time([&] {
+      if (is_stopping || std::chrono::steady_clock::now() > deadline)
+        throw Error(Errc::shut_down, "it was interrupted");
+    });
+    return browser.show(query);
+  }
+
+  NodeReporter reporter;
+  FileBrowser browser;
   httplib::Server server;
   std::string address;
   std::atomic<bool> is_stopping = false;
-  std::future<bool> serving;
+  std::future<bool> serving;  ///< A thread that blocks on the listening socket.
 };
 
-StatusServer::StatusServer(Station& station, const std::string& address)
-    : parts_(std::make_unique<Parts>()) {
+StatusServer::StatusServer(const std::string& address, NodeReporter reporter, FileBrowser browser)
+    : parts_(std::make_unique<Parts>(std::move(reporter), std::move(browser))) {
   const auto asked = value_or_throw(parse_http_address(address));
   auto endpoint = value_or_throw(asked.numeric());
   auto& server = parts_->server;
-  parts_->route(station, asked.host, is_loopback(endpoint.host));
+  parts_->route(asked.host, is_loopback(endpoint.host));
   server.new_task_queue = [] { return new httplib::ThreadPool(threads); };
   // A connection that is kept open holds a thread, and would hold up the node's end.
   server.set_keep_alive_max_count(1).set_keep_alive_timeout(2).set_payload_max_length(0);
@@ -114,7 +122,7 @@ StatusServer::StatusServer(Station& station, const std::string& address)
   endpoint.port = static_cast<std::uint16_t>(port);
   parts_->address = endpoint.text();
   parts_->serving = std::async(std::launch::async, [&] { return server.listen_after_bind(); });
-  // Until then it would not hear stop().
+  // The server ignores stop() until it runs.
   while (!server.is_running() && parts_->serving.wait_for(1ms) == std::future_status::timeout) {
   }
 }

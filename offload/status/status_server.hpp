@@ -3,23 +3,19 @@
 #include <memory>
 #include <string>
 
-#include "actors/net/endpoint.hpp"
+#include "offload/commands/node_reporter.hpp"
+#include "offload/status/file_browser.hpp"
 
 namespace ferry::detail {
 
-class Station;
-
-/// HOST:PORT, or on loopback :PORT or PORT.
-Result<Endpoint> parse_http_address(std::string_view text);
-
-/// Serves a started station's status page and metrics. The station must outlast it.
+/// Serves a running node's status page and metrics over HTTP.
 class StatusServer {
  public:
   /// Throws if it cannot listen.
-  StatusServer(Station& station, const std::string& address);
+  StatusServer(const std::string& address, NodeReporter reporter, FileBrowser browser);
   ~StatusServer();
 
-  /// With its real port.
+  /// Where it listens, with the real port if port 0 was asked for.
   [[nodiscard]] const std::string& address() const;
   /// Ends the requests that wait for a peer or a store.
   void interrupt();

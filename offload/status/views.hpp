@@ -1,23 +1,15 @@
-// What --http serves. `station` must be started. Failures throw.
+// The documents that --http serves. Failures throw.
 #pragma once
 
-#include "offload/caller.hpp"
-#include "offload/status/html.hpp"
+#include "offload/commands/node_reporter.hpp"
+#include "offload/status/file_browser.hpp"
 
 namespace ferry::detail {
 
-class Station;
+/// The whole page. `files` is the file browser's part of it.
+std::string status_page(const NodeReporter& reporter, const PageQuery& query, const Html& files);
 
-struct PageQuery {
-  std::string volume;  ///< The one that the file browser is in, if any.
-  std::string path;
-  bool is_live = false;
-};
-
-std::string status_page(Station& station, const PageQuery& query, const Caller& caller);
-/// It shows its own failures.
-Html file_browser(const Station& station, const PageQuery& query, const Caller& caller);
-/// In Prometheus's text format.
-std::string metrics(Station& station);
+/// The node's metrics, in Prometheus's text format.
+std::string metrics(const NodeReporter& reporter);
 
 }  // namespace ferry::detail

@@ -4,20 +4,15 @@
 #include <map>
 
 #include "ferry/node_options.hpp"
-#include "offload/caller.hpp"
 #include "persistence/base/descriptor.hpp"
 #include "persistence/state/known_mounts.hpp"
 
 namespace ferry::detail {
 
+class Directories;
+class Roster;
 class Runtime;
-class Station;
 struct Payload;
-
-/// Sets the permissions of `path` exactly, where creating it applied a umask. `path` cannot leave
-/// the directory `root`.
-void set_permissions_beneath(const Descriptor& root, const std::string& path,
-                             std::uint32_t permissions);
 
 /// This node's shares, and the actor that answers for them. It must last until `runtime` has shut
 /// down.
@@ -25,24 +20,26 @@ class ShareService {
  public:
   /// Throws if a share cannot be opened, or would expose the secrets in `options.data`. A share
   /// whose disk is away is only refused to those who ask for it, until the disk is back.
-  ShareService(Runtime& runtime, const NodeOptions& options, KnownMounts mounts);
+  ShareService(Runtime& runtime, Directories& directories, const NodeOptions& options,
+               KnownMounts mounts);
   ShareService(const ShareService&) = delete;
   ShareService& operator=(const ShareService&) = delete;
 
  private:
   struct Offered {
     Share share;
-    Descriptor root;  ///< Empty while it cannot be opened.
-    std::shared_ptr<Volume> volume;
+    Descriptor
+        root;  ///< Tells whether the path still leads there. Empty while it cannot be opened.
+    Directory directory;
   };
 
   Payload answer(const Payload& arguments);
   /// Opens the directory that has the share's path now, unless that is open already.
-  void follow(Offered& offered) const;
+  void refresh(Offered& offered) const;
   const Offered& find(const std::string& name);
   [[nodiscard]] std::string names() const;
 
-  Runtime& runtime_;
+  Directories& directories_;
   std::filesystem::path data_;
   KnownMounts mounts_;
   std::map<std::string, Offered> shares_;  ///< Once the actor runs, only the actor uses them.
@@ -51,20 +48,20 @@ class ShareService {
 /// The shares of a peer, or of this node. Any thread may call it. Failures throw.
 class ShareClient {
  public:
-  /// `station` must be started, and outlast this.
-  ShareClient(const Station& station, std::string node, Caller caller);
+  /// `own_name` also stands for this node, unless a peer has that name.
+  ShareClient(Runtime& runtime, const Roster& roster, Directories& directories,
+              std::string own_name);
 
-  [[nodiscard]] std::vector<DirectoryEntry> list() const;
-  [[nodiscard]] Directory open(const std::string& share) const;
-  void set_permissions(const std::string& share, const std::string& path,
-                       std::uint32_t permissions) const;
+  [[nodiscard]] std::vector<DirectoryEntry> list(const std::string& node) const;
+  [[nodiscard]] Directory open(const std::string& node, const std::string& share) const;
 
  private:
-  [[nodiscard]] Payload ask(Payload request) const;
+  [[nodiscard]] Payload ask(const std::string& name, Payload request) const;
 
-  const Station& station_;
-  std::string node_;
-  Caller caller_;
+  Runtime& runtime_;
+  const Roster& roster_;
+  Directories& directories_;
+  std::string own_name_;
 };
 
 }  // namespace ferry::detail

@@ -1,5 +1,5 @@
 // A pool's checkpoints, in a directory that fills up or goes away.
-#include "offload/pool/member/vault.hpp"
+#include "offload/pool/member/task_store.hpp"
 #include "persistence/filters/layers.hpp"
 #include "tests/disks/disks.hpp"
 #include "tests/support/runner.hpp"
@@ -9,7 +9,7 @@ namespace ferry::test {
 namespace {
 
 using namespace std::chrono_literals;
-using detail::pool::Vault;
+using detail::pool::TaskStore;
 
 class PoolOnDisk : public testing::Test {
  protected:
@@ -84,11 +84,11 @@ class InPlace final : public detail::StoreLayer {
 class PoolRecords : public testing::Test {
  protected:
   void store(detail::pool::Term term, const std::string& wish) {
-    vault.store(task, term,
-                {.image = std::make_shared<detail::ImagePtr::element_type>(), .wish = wish});
+    task_store.store(task, term,
+                     {.image = std::make_shared<detail::ImagePtr::element_type>(), .wish = wish});
   }
   std::string load(detail::pool::Term term) {
-    const auto dossier = vault.load(task, term, 1h);
+    const auto dossier = task_store.load(task, term, 1h);
     return dossier ? dossier->wish : "nothing";
   }
 
@@ -96,8 +96,8 @@ class PoolRecords : public testing::Test {
   std::shared_ptr<InPlace> volume = std::make_shared<InPlace>(
       detail::open_plugin({.scheme = "file", .host = root.path(), .writer = "0a"}));
   detail::pool::Etcd unused{{.name = "farm", .etcd = {"http://" + reserved_address()}}};
-  Vault vault{unused, volume};
-  std::string task = Vault::name_of({});
+  TaskStore task_store{unused, volume};
+  std::string task = TaskStore::name_of({});
 };
 
 TEST_F(PoolRecords, TheLastCheckpointOutlivesAPutThatIsCutShort) {
@@ -113,7 +113,7 @@ TEST_F(PoolRecords, ACheckpointOutlivesARenameThatOnlyDeletesItsTarget) {
   volume->breaks_renames = true;
   EXPECT_EQ(errno_from([&] { store(5, "second"); }), EIO);
   EXPECT_EQ(load(7), "second");
-  vault.remove_before(task, 8);
+  task_store.remove_before(task, 8);
   EXPECT_THAT(names_in(root.path()), IsEmpty());
 }
 
@@ -122,7 +122,7 @@ TEST_F(PoolRecords, ATakeoverLooksPastADamagedCheckpointAndOtherProgramsFiles) {
   write_file(root / (task + ".7"), "stump");
   write_file(root / (task + ".5.backup"), "theirs");
   EXPECT_EQ(load(7), "earlier");
-  vault.remove_before(task, 8);
+  task_store.remove_before(task, 8);
   EXPECT_THAT(names_in(root.path()), ElementsAre(task + ".5.backup"));
 }
 

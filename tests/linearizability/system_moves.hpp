@@ -5,8 +5,7 @@
 #include <thread>
 
 #include "ferry/node.hpp"
-#include "offload/control/commands.hpp"
-#include "offload/control/socket.hpp"
+#include "offload/control/client.hpp"
 #include "tests/simulation/dice.hpp"
 
 namespace ferry::test {
@@ -22,12 +21,15 @@ class SystemMoves {
   [[nodiscard]] bool has_moved_both_kinds() const { return moved_file_ && moved_blocks_; }
 
  private:
-  static nlohmann::json ask(const Node& node, nlohmann::json request) {
-    request["version"] = detail::control_version;
-    return nlohmann::json::parse(
-        detail::ask_running_node(node.data_directory(), request.dump(), [] {
-          return false;
-        }).value());
+  /// Returns {"result"} or {"error"}.
+  static nlohmann::json ask(const Node& node, const nlohmann::json& request) {
+    const auto client = detail::ControlClient::connect(node.data_directory());
+    if (!client) throw std::runtime_error("the node takes no commands");
+    try {
+      return {{"result", nlohmann::json::parse(client->run_command(request.dump()))}};
+    } catch (const std::exception& error) {
+      return {{"error", error.what()}};
+    }
   }
 
   void move_one() {

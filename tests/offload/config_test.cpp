@@ -1,7 +1,7 @@
 #include "offload/config/config_file.hpp"
 #include "offload/config/settings.hpp"
 #include "offload/config/units.hpp"
-#include "offload/volumes/url.hpp"
+#include "offload/config/url.hpp"
 #include "tests/support/failure.hpp"
 #include "tests/support/scratch.hpp"
 

@@ -1,5 +1,7 @@
 #include <nlohmann/json.hpp>
 
+#include "offload/control/client.hpp"
+#include "persistence/base/unix_socket.hpp"
 #include "tests/support/two_nodes.hpp"
 
 namespace ferry::test {
@@ -182,6 +184,46 @@ TEST(Serve, KeepsItsFilesPrivateEvenDeepInALongPath) {
   server.signal(SIGINT);
   EXPECT_EQ(server.wait().status, 0);
   EXPECT_TRUE(exits(run({FERRY_PROGRAM, "status", "--data", data}), 0, "not running"));
+}
+
+/// A socket for the data directory `data`, which is bound or connected by `attach`.
+template <class Attach>
+detail::Descriptor control_socket(const fs::path& data, const Attach& attach) {
+  const detail::Descriptor directory(::open(data.c_str(), O_PATH | O_CLOEXEC));
+  const auto address = detail::control_address(directory);
+  detail::Descriptor socket(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  EXPECT_EQ(attach(socket.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address), 0);
+  return socket;
+}
+
+TEST(ControlProtocol, ACommandTellsItsUserToRestartAnOlderNode) {
+  const Scratch data;
+  const Scratch mount_point;
+  const auto listener = control_socket(data.path(), ::bind);
+  ASSERT_EQ(::listen(listener.get(), 1), 0);
+  for (auto words : std::vector<std::vector<std::string>>{
+           {"status"}, {"ls", "."}, {"mount", "file:///tmp", mount_point.path()}}) {
+    words.insert(words.begin(), FERRY_PROGRAM);
+    words.insert(words.end(), {"--data", data.path()});
+    Process command(words);
+    // Release 0.1 reads a line of JSON, and answers with an error unless its version is 2.
+    ASSERT_TRUE(has_event(listener, POLLIN, 10'000));
+    {
+      detail::ControlChannel client(
+          detail::Descriptor(::accept4(listener.get(), nullptr, nullptr, SOCK_CLOEXEC)));
+      EXPECT_NE(json::parse(client.receive_greeting()).at("version"), 2);
+      send_all(client.socket(), R"({"error":"no"})");
+    }
+    EXPECT_TRUE(exits(command.wait(), 1, "another version of Ferry (restart it"));
+  }
+}
+
+TEST(ControlProtocol, ANodeAnswersAnOlderCommandWithAnErrorThatItCanPrint) {
+  const Node node({.temporary = true});
+  detail::ControlChannel command(control_socket(node.data_directory(), ::connect));
+  send_all(command.socket(), "{\"version\":2,\"command\":\"status\"}\n");
+  EXPECT_THAT(json::parse(command.receive_greeting()).at("error").get<std::string>(),
+              HasSubstr("another version of Ferry (restart it"));
 }
 
 TEST(Example, TheTravelLogIsWhatTheReadmeShowsAndWorks) {

@@ -1,0 +1,49 @@
+#pragma once
+
+#include <filesystem>
+
+#include "offload/control/client.hpp"
+
+namespace ferry::cli {
+
+/// The one way in which a command reaches its node. It connects to the node that holds the data
+/// directory, and starts one first if none does. Either way the command then speaks the control
+/// protocol on a socket. Failures throw.
+///
+/// A node that is started for mount, run or exec is a process of its own, because other jobs may
+/// join it and outlast this command. For any other command it runs in this process.
+class NodeConnection {
+ public:
+  NodeConnection(std::filesystem::path data, std::string command);
+  NodeConnection(const NodeConnection&) = delete;
+  NodeConnection& operator=(const NodeConnection&) = delete;
+  ~NodeConnection();
+
+  /// As ControlClient::run_command(). A signal cancels a cp or a sync. The destructor then ends the
+  /// process with that signal.
+  std::string run_command(
+      const std::string& request, const std::function<void()>& while_waiting = [] {});
+
+  detail::ControlChannel& channel() { return client_->channel(); }
+
+  /// If this command started a node process, waits some seconds for that process to exit.
+  void await_node_process() const;
+
+ private:
+  struct EmbeddedNode;
+
+  // These two return false if the caller must try again.
+  bool connect_or_start(std::chrono::steady_clock::duration waited);
+  bool start_embedded_node(std::chrono::steady_clock::duration waited);
+  void start_node_process();
+
+  std::filesystem::path data_;
+  std::string command_;
+  pid_t node_process_ = 0;
+  std::unique_ptr<EmbeddedNode> embedded_;
+  std::unique_ptr<detail::ControlClient> client_;
+  /// An invite has found that the node has never listened, and has no address for the token.
+  bool lacks_address_ = false;
+};
+
+}  // namespace ferry::cli

@@ -1,0 +1,59 @@
+#include "offload/commands/peer_manager.hpp"
+
+#include <thread>
+
+#include "actors/net/pairing.hpp"
+#include "offload/pool/member/member.hpp"
+#include "offload/pool/pools.hpp"
+
+namespace ferry::detail {
+
+std::string PeerManager::invite(std::chrono::seconds lifetime) const {
+  if (node_.address && node_.address->empty()) {
+    throw Error(Errc::invalid_argument,
+                "cannot invite: this node does not listen (start it with --listen HOST:PORT, or "
+                "invite from the other node)");
+  }
+  return make_invitation(node_.roster, address_to_invite_to(), lifetime);
+}
+
+std::string PeerManager::address_to_invite_to() const {
+  const auto& options = node_.options;
+  if (!options.pool.advertise.empty()) return options.pool.advertise;
+  if (node_.address) return *node_.address;
+  const bool is_fixed = !options.listen.empty() && !options.listen.ends_with(":0");
+  return is_fixed ? options.listen : node_.roster.last_address();
+}
+
+PeerRecord PeerManager::join(const std::string& token, const std::string& name,
+                             const std::string& address) const {
+  auto [peer, fellows] = detail::join(node_.roster, {token, name, address, node_.options.name});
+  const bool is_running = node_.runtime != nullptr;
+  // Waits for the link, so that the caller's next look at the peers finds the new one connected.
+  const auto deadline = Clock::now() + limits::connect_timeout;
+  while (is_running && !node_.runtime->link_to(node_id_of(peer.public_key)).up &&
+         Clock::now() < deadline) {
+    std::this_thread::sleep_for(std::chrono::milliseconds(1));
+  }
+  // The other members of a pool are dialled only once they can have heard of this node.
+  if (peer.pool && !(is_running && node_.pools->settle_in(name)))
+    node_.roster.introduce_members(name, fellows, {});
+  return std::move(peer);
+}
+
+void PeerManager::forget(const std::string& name) const try {
+  auto& roster = node_.roster;
+  const auto peer = roster.find(roster.resolve(name).value_or(NodeId()));
+  if (peer && peer->is(Affiliation::Kind::co_member))
+    throw Error(Errc::invalid_argument, "it is a member of this pool (drain it, and stop it)");
+  if (!peer || !peer->is(Affiliation::Kind::device)) return roster.forget(name);
+  if (node_.member == nullptr) {
+    throw Error(Errc::invalid_argument,
+                "it is paired with the whole pool (run this on a member that is running)");
+  }
+  node_.member->revoke(*peer);
+} catch (const Error& error) {
+  throw error.within("cannot forget");
+}
+
+}  // namespace ferry::detail

@@ -1,0 +1,45 @@
+// The node's side of ferry mount, run and exec. Each function carries out its job until the job
+// ends, `client` goes, or `stop` is readable. Failures throw.
+#pragma once
+
+#include "ferry/node_options.hpp"
+#include "offload/control/channel.hpp"
+
+namespace ferry::detail {
+
+class Directories;
+class MountedCaches;
+class PeerLossWatchers;
+class Rescuer;
+class Roster;
+class Runtime;
+class VolumeResolver;
+namespace pool {
+class Pools;
+}
+
+struct MapJobServices {
+  const VolumeResolver& volumes;
+  Directories& directories;
+  MountedCaches& mounted;
+  std::shared_ptr<Rescuer> rescuer;
+};
+
+/// Serves volumes at directories of this machine, for a mount or a run.
+void run_map_job(const MapJobServices& services, const JobRequest& request, ControlChannel& client,
+                 const Descriptor& stop);
+
+struct ExecRelayServices {
+  const NodeOptions& options;
+  const Roster& roster;
+  Runtime& runtime;
+  pool::Pools& pools;
+  Directories& directories;
+  PeerLossWatchers& peer_losses;
+};
+
+/// Has another node run the program of an exec, and returns that node's `done` message.
+ControlMessage relay_exec(const ExecRelayServices& services, const JobRequest& request,
+                          ControlChannel& client, const Descriptor& stop);
+
+}  // namespace ferry::detail
