@@ -208,8 +208,8 @@ class Twins {
   /// 0 if nothing is there. All symlinks of this test lead nowhere.
   Ino ino_at(const std::string& path) {
     if (path.empty()) return root_ino;
-    const auto ino = fs_->find(ino_at(parent_of(path)), leaf_of(path));
-    return ino != 0 && !S_ISLNK(fs_->status(ino).status.st_mode) ? ino : 0;
+    const auto [ino, type] = fs_->find_with_type(ino_at(parent_of(path)), leaf_of(path));
+    return S_ISLNK(type) ? 0 : ino;
   }
 
   struct Entry {

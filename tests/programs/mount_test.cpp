@@ -197,17 +197,23 @@ TEST_F(TwoMounts, AnOpenDirectoryFollowsARenameOnTheOtherMountOrAtHome) {
   EXPECT_TRUE(eventually([&] { return path_of(directory) == two / "first/third/renamed"; }));
 }
 
-TEST_F(OneMount, AnOpenDirectoryOfAMemoryVolumeFollowsARenameOnAnotherMount) {
+TEST_F(OneMount, AnOpenDirectoryOfAMemoryOrStoreVolumeFollowsARenameOnAnotherMount) {
   const Scratch disk;
-  fs::create_directories(disk / "parent/child");
-  const Mounted renaming(device, "memory://" + disk.path().string());
-  const Mounted watching(device, "memory://" + disk.path().string());
-  const auto child = open_file(watching / "parent/child", O_RDONLY);
+  const Scratch store;
+  const Device owner(cloud, {},
+                     "[volumes.v]\nprefetch = false\nurl = 'file://" + store.path().string() + "'");
+  for (const auto& volume : Words{"memory://" + disk.path().string(), "v"}) {
+    SCOPED_TRACE(volume);
+    const Mounted renaming(owner, volume);
+    const Mounted watching(owner, volume);
+    fs::create_directories(renaming / "parent/child");
+    const auto child = open_file(watching / "parent/child", O_RDONLY);
 
-  fs::rename(renaming / "parent/child", renaming / "child");
-  fs::rename(renaming / "parent", renaming / "child/parent");
-  EXPECT_TRUE(eventually([&] { return path_of(child) == watching / "child"; }));
-  EXPECT_EQ(::faccessat(child.get(), "parent", F_OK, 0), 0);
+    fs::rename(renaming / "parent/child", renaming / "child");
+    fs::rename(renaming / "parent", renaming / "child/parent");
+    EXPECT_TRUE(eventually([&] { return path_of(child) == watching / "child"; }));
+    EXPECT_EQ(::faccessat(child.get(), "parent", F_OK, 0), 0);
+  }
 }
 
 TEST_F(OneMount, AgreesWithTheApiOnAnotherNode) {

@@ -84,8 +84,9 @@ class MemoryFs : public std::enable_shared_from_this<MemoryFs> {
   [[nodiscard]] std::shared_ptr<void> suspend_fast_paths();
 
   // names.cpp
-  /// 0 if there is none.
-  Ino find(Ino directory, const std::string& name);
+  /// The entry's inode, and its type as in st_mode. Both are 0 if there is no such name.
+  std::pair<Ino, std::uint32_t> find_with_type(Ino directory, const std::string& name);
+  Ino find(Ino directory, const std::string& name) { return find_with_type(directory, name).first; }
   Status status(Ino ino);
   std::vector<FileSystem::Entry> list(Ino directory);
   std::vector<std::pair<std::string, Ino>> children_of(Ino directory);

@@ -109,10 +109,11 @@ NodePtr MemoryFs::loaded(MutexLock& lock, Ino directory, int wanted) {
   return node;
 }
 
-Ino MemoryFs::find(Ino directory, const std::string& name) {
+std::pair<Ino, std::uint32_t> MemoryFs::find_with_type(Ino directory, const std::string& name) {
   OperationScope operation(*this, {});
   const auto found = child_of(*loaded(operation.lock(), directory, X_OK), name);
-  return found ? found->ino : 0;
+  if (!found) return {0, 0};
+  return {found->ino, found->mode & S_IFMT};
 }
 
 MemoryFs::Status MemoryFs::status_of(const MemoryNode& node) {
