@@ -118,7 +118,10 @@ struct Find {
 };
 struct List {
   Ino directory = 0;
-  FERRY_FIELDS(directory)
+  /// The home gives the directory's status, and lists the directory only if it can delegate it and
+  /// there are at most limits::listed_ahead_entries. One that cannot be listed is no error.
+  bool is_speculative = false;
+  FERRY_FIELDS(directory, is_speculative)
 };
 struct GetStatus {
   Ino ino = 0;
@@ -238,11 +241,10 @@ struct SetXattr {
 };
 
 /// In the order of the three groups above.
-using Operation =
-    std::variant<Hello, Renew, Release, Resume, Forget, Hold, Close, GetSpace, Lock, TestLock,
-                 Leave, GrantDirectory, Find, List, GetStatus, Read, Seek, Sync, SyncTree, GetXattr,
-                 ListXattrs, OpenSession, Make, Link, Remove, Rename, Write, SetStatus, Allocate,
-                 SetXattr>;
+using Operation = std::variant<Hello, Renew, Release, Resume, Forget, Hold, Close, GetSpace, Lock,
+                               TestLock, Leave, GrantDirectory, Find, List, GetStatus, Read, Seek,
+                               Sync, SyncTree, GetXattr, ListXattrs, OpenSession, Make, Link,
+                               Remove, Rename, Write, SetStatus, Allocate, SetXattr>;
 
 template <class... Kinds>
 bool is_one_of(const Operation& operation) {
@@ -338,17 +340,25 @@ struct Listing {
   FERRY_FIELDS(directory, is_complete, names)
 };
 
+/// Another user has renamed a directory that the cache knows.
+struct DirectoryMove {
+  Ino directory = 0;
+  std::string path;  ///< Where it is now, below the connection's directory, as in "a/b".
+  FERRY_FIELDS(directory, path)
+};
+
 /// From the home. The response to a request also renews the lease, from when that was sent.
 struct Response {
-  Ticket ticket = 0;  ///< 0 if it has only recalls.
+  Ticket ticket = 0;  ///< 0 if it has only recalls and moves.
   std::optional<Error> error;
   Outcome outcome;
   std::vector<Delegation> delegations;
   std::vector<Listing> listings;
-  Moment now;                    ///< On the home's calendar clock.
-  std::uint64_t free_bytes = 0;  ///< 0 if the home lacks anything that deferred changes need.
-  std::vector<Recall> recalls;   ///< The cache takes these in after all else.
-  FERRY_FIELDS(ticket, error, outcome, delegations, listings, now, free_bytes, recalls)
+  Moment now;                        ///< On the home's calendar clock.
+  std::uint64_t free_bytes = 0;      ///< 0 if the home lacks anything that deferred changes need.
+  std::vector<Recall> recalls;       ///< The cache takes these in after all else.
+  std::vector<DirectoryMove> moves;  ///< For the cache's observer, after the recalls.
+  FERRY_FIELDS(ticket, error, outcome, delegations, listings, now, free_bytes, recalls, moves)
 };
 
 }  // namespace delegations

@@ -1,6 +1,7 @@
 #include "fsapi/disk/disk_paths.hpp"
 
 #include <dirent.h>
+#include <fcntl.h>
 #include <fmt/core.h>
 #include <linux/openat2.h>
 #include <sys/syscall.h>
@@ -8,6 +9,7 @@
 #include <array>
 #include <cerrno>
 
+#include "fsapi/vfs/errors.hpp"
 #include "fsapi/vfs/limits.hpp"
 
 namespace ferry::detail {
@@ -55,14 +57,16 @@ std::vector<std::pair<std::string, std::uint64_t>> names_in(const Descriptor& di
   return names;
 }
 
-DelegationTable::Needs needs_to_list(const Descriptor& directory) {
-  struct stat status{};
-  ::fstat(directory.get(), &status);
-  DelegationTable::Needs needs;
-  for (const auto& [name, number] : names_in(directory, "cannot list it")) {
-    needs[{status.st_dev, number}] = Mode::read;
+std::filesystem::path absolute_path_of(const Descriptor& opened) {
+  std::error_code ignored;
+  return std::filesystem::read_symlink(opened.proc_path(), ignored);
+}
+
+void check_entry_name(const std::string& name) {
+  if (name.empty() || name == "." || name == ".." ||
+      name.find_first_of(std::string_view("/\0", 2)) != std::string::npos) {
+    refuse(EINVAL);
   }
-  return needs;
 }
 
 }  // namespace ferry::detail

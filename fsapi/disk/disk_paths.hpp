@@ -1,9 +1,11 @@
 // Finding files on the home's disk.
 #pragma once
 
+#include <cstdint>
+#include <filesystem>
+#include <string>
 #include <vector>
 
-#include "fsapi/delegations/server/delegation_table.hpp"
 #include "persistence/base/descriptor.hpp"
 
 namespace ferry::detail {
@@ -14,12 +16,16 @@ enum class Symlinks : bool { follow, refuse };
 Descriptor open_beneath(const Descriptor& root, const std::string& path, int flags,
                         std::uint32_t permissions = 0, Symlinks symlinks = Symlinks::follow);
 
-/// With their inode numbers, and without "." and "..". It stops once it has more than `enough`.
+/// The names in `directory` with their inode numbers, without "." and "..". It stops once it has
+/// more than `enough`.
 std::vector<std::pair<std::string, std::uint64_t>> names_in(const Descriptor& directory,
                                                             const std::string& action,
                                                             std::size_t enough = SIZE_MAX);
 
-/// To read all that is in `directory`.
-DelegationTable::Needs needs_to_list(const Descriptor& directory);
+/// Where the open inode is, as far as the kernel knows. It is empty for a path that is too long.
+std::filesystem::path absolute_path_of(const Descriptor& opened);
+
+/// Throws EINVAL unless `name` can name one entry of a directory.
+void check_entry_name(const std::string& name);
 
 }  // namespace ferry::detail

@@ -1,5 +1,6 @@
 #include "fsapi/disk/disk_status.hpp"
 
+#include <fcntl.h>
 #include <linux/magic.h>
 #include <sys/sysmacros.h>
 #include <sys/vfs.h>
@@ -8,7 +9,10 @@
 #include <array>
 #include <climits>
 #include <cstring>
-#include <mutex>
+#include <map>
+
+#include "fsapi/vfs/errors.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -36,10 +40,10 @@ bool has_user_xattrs(const std::string& path, bool follows) {
 /// Whether `name` in `directory`, which is on `device`, is in an overlay. On a network file system
 /// the question costs a round trip, so it is asked once for each device.
 bool is_in_overlay(std::uint64_t device, int directory, const std::string& name) {
-  if (major(device) != 0) return false;  // That is a real disk.
-  static std::mutex mutex;
+  if (major(device) != 0) return false;  // Only a real disk has a major number.
+  static Mutex mutex;
   static std::map<std::uint64_t, bool> known;
-  std::unique_lock lock(mutex);
+  MutexLock lock(mutex);
   if (const auto found = known.find(device); found != known.end()) return found->second;
   lock.unlock();
   const Descriptor entry(
@@ -57,9 +61,7 @@ Identity identity_in(const struct statx& found, int directory, const std::string
           is_in_overlay(device, directory, name) ? Moment() : moment_of(found.stx_btime)};
 }
 
-}  // namespace
-
-std::optional<Status> status_at(int directory, const std::string& name, Freshness freshness) {
+std::optional<struct statx> statx_at(int directory, const std::string& name, Freshness freshness) {
   const int sync = freshness == Freshness::from_server ? AT_STATX_FORCE_SYNC : 0;
   struct statx found{};
   if (::statx(directory, name.c_str(), AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT | sync,
@@ -67,6 +69,35 @@ std::optional<Status> status_at(int directory, const std::string& name, Freshnes
     if (errno == ENOENT) return std::nullopt;
     refuse(errno);
   }
+  return found;
+}
+
+}  // namespace
+
+std::optional<BasicStatus> basic_status_at(int directory, const std::string& name) {
+  const auto found = statx_at(directory, name, Freshness::cached);
+  if (!found) return std::nullopt;
+  BasicStatus basic{identity_in(*found, directory, name)};
+  auto& status = basic.status;
+  status.st_dev = basic.identity.device;
+  status.st_ino = found->stx_ino;
+  status.st_mode = found->stx_mode;
+  status.st_nlink = found->stx_nlink;
+  status.st_uid = found->stx_uid;
+  status.st_gid = found->stx_gid;
+  status.st_size = static_cast<off_t>(found->stx_size);
+  status.st_blocks = static_cast<blkcnt_t>(found->stx_blocks);
+  status.st_blksize = static_cast<blksize_t>(found->stx_blksize);
+  status.st_atim = moment_of(found->stx_atime).to_timespec();
+  status.st_mtim = moment_of(found->stx_mtime).to_timespec();
+  status.st_ctim = moment_of(found->stx_ctime).to_timespec();
+  return basic;
+}
+
+std::optional<Status> status_at(int directory, const std::string& name, Freshness freshness) {
+  const auto answer = statx_at(directory, name, freshness);
+  if (!answer) return std::nullopt;
+  const auto& found = *answer;
   Status status{identity_in(found, directory, name),
                 found.stx_mode,
                 found.stx_nlink,
@@ -99,6 +130,14 @@ std::optional<Identity> identity_at(int directory, const std::string& name) {
   const int flags = AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT;
   if (::statx(directory, name.c_str(), flags, STATX_INO | STATX_BTIME, &found) != 0) return {};
   return identity_in(found, directory, name);
+}
+
+void set_times(const Descriptor& opened, std::optional<Moment> accessed,
+               std::optional<Moment> modified) {
+  constexpr Moment omitted{0, UTIME_OMIT};
+  const std::array times{accessed.value_or(omitted).to_timespec(),
+                         modified.value_or(omitted).to_timespec()};
+  checked(::utimensat(AT_FDCWD, opened.proc_path().c_str(), times.data(), 0));
 }
 
 bool is_unchanged(const Status& earlier, const Status& later) {

@@ -14,13 +14,13 @@ struct FileLocation {
   std::int64_t born = 0;  ///< In nanoseconds, or 0 if the file system does not say.
   FERRY_FIELDS(path, inode, born)
 
-  /// Nothing if it has no name any more.
+  /// Nothing if the file has no name any more.
   static std::optional<FileLocation> of(int descriptor);
 
-  /// Looks at the path, then in the same directory, then in `kept`.
+  /// Looks for the file at `path`, then in `kept`, then elsewhere in the directory of `path`.
   [[nodiscard]] Result<Descriptor> open(int flags, const std::filesystem::path& kept) const;
 
-  /// Its name in `kept`.
+  /// The name of the file's link in `kept`.
   [[nodiscard]] std::string kept_name() const;
 };
 

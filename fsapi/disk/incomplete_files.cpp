@@ -7,7 +7,7 @@ namespace ferry::detail {
 
 void IncompleteFiles::note_failure(const Identity& file, const std::vector<Extent>& extents,
                                    const Error& cause) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (gaps_.size() >= limits::incomplete_files && !gaps_.contains(file)) {
     gaps_.erase(std::ranges::min_element(
         gaps_, {}, [](const auto& entry) { return entry.second.forgotten_at; }));
@@ -22,7 +22,7 @@ void IncompleteFiles::note_failure(const Identity& file, const std::vector<Exten
 void IncompleteFiles::note_repair(int descriptor, Range range) {
   const auto file = is_empty_ ? std::nullopt : identity_at(descriptor);
   if (!file) return;
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (const auto gap = gaps_.find(*file); gap != gaps_.end()) gap->second.missing.remove(range);
   forget_old();
 }
@@ -30,7 +30,7 @@ void IncompleteFiles::note_repair(int descriptor, Range range) {
 std::optional<Error> IncompleteFiles::gap_in(int directory, const std::string& name) {
   const auto file = is_empty_ ? std::nullopt : identity_at(directory, name);
   if (!file) return std::nullopt;
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   forget_old();
   const auto gap = gaps_.find(*file);
   if (gap == gaps_.end()) return std::nullopt;

@@ -2,9 +2,12 @@
 
 #include <atomic>
 #include <map>
-#include <mutex>
+#include <optional>
 
-#include "fsapi/delegations/messages.hpp"
+#include "actors/base/clock.hpp"
+#include "fsapi/vfs/extent.hpp"
+#include "fsapi/vfs/status.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 
@@ -29,10 +32,10 @@ class IncompleteFiles {
     Time forgotten_at;
   };
 
-  void forget_old();
+  void forget_old() FERRY_REQUIRES(mutex_);
 
-  std::mutex mutex_;
-  std::map<Identity, Gap> gaps_;
+  Mutex mutex_;
+  std::map<Identity, Gap> gaps_ FERRY_GUARDED_BY(mutex_);
   std::atomic<bool> is_empty_ = true;  ///< Spares each write the lock and a system call.
 };
 

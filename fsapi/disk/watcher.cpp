@@ -51,7 +51,7 @@ Watcher::Watch::Watch(std::shared_ptr<Watcher> watcher, const std::string& path,
       events_(events),
       on_event_(std::move(on_event)),
       needs_polling_(!is_on_local_file_system(path)) {
-  const std::lock_guard lock(watcher_->mutex_);
+  const MutexLock lock(watcher_->mutex_);
   watcher_->start();
   number_ = ::inotify_add_watch(watcher_->inotify_.get(), path.c_str(), events | IN_MASK_ADD);
   if (number_ == unwatched && !watcher_->watches_.contains(unwatched)) {
@@ -64,7 +64,7 @@ Watcher::Watch::Watch(std::shared_ptr<Watcher> watcher, const std::string& path,
 }
 
 Watcher::Watch::~Watch() {
-  const std::lock_guard lock(watcher_->mutex_);
+  const MutexLock lock(watcher_->mutex_);
   auto entry = watcher_->watches_.lower_bound(number_);
   while (entry->second != this) ++entry;
   watcher_->watches_.erase(entry);
@@ -75,24 +75,42 @@ Watcher::OwnChange::OwnChange(Watch* watch, Kind kind) : watch_(watch), kind_(ki
 
 void Watcher::OwnChange::count(int step) {
   if (watch_ == nullptr) return;
-  const std::lock_guard lock(watch_->watcher_->mutex_);
+  const MutexLock lock(watch_->watcher_->mutex_);
   watch_->watcher_->drain();
   (kind_ == write ? watch_->own_writes_ : watch_->own_closes_) += step;
 }
 
+Watcher::MoveWatch::MoveWatch(std::shared_ptr<Watcher> watcher,
+                              std::function<void(const Move&)> on_move)
+    : watcher_(std::move(watcher)), on_move_(std::move(on_move)) {
+  const MutexLock lock(watcher_->mutex_);
+  watcher_->move_watches_.insert(this);
+}
+
+Watcher::MoveWatch::~MoveWatch() {
+  const MutexLock lock(watcher_->mutex_);
+  watcher_->move_watches_.erase(this);
+}
+
 Watcher::~Watcher() { stop(); }
 
+void Watcher::report_move(const Move& move) {
+  const MutexLock lock(mutex_);
+  if (stopped_) return;
+  for (const auto* watch : move_watches_) watch->on_move_(move);
+}
+
 void Watcher::stop() {
-  {
-    const std::lock_guard lock(mutex_);
-    stopped_ = true;
-    ::eventfd_write(wake_.get(), 1);
-  }
-  if (thread_.joinable()) thread_.join();
+  MutexLock lock(mutex_);
+  stopped_ = true;
+  ::eventfd_write(wake_.get(), 1);
+  auto thread = std::move(thread_);
+  lock.unlock();
+  if (thread.joinable()) thread.join();
 }
 
 void Watcher::read_events() {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   drain();
 }
 
@@ -110,7 +128,7 @@ void Watcher::start() {
 
 void Watcher::run() {
   ::pthread_setname_np(::pthread_self(), "ferry.watcher");
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   while (!stopped_) {
     std::array<pollfd, 2> waits{{{inotify_.get(), POLLIN, 0}, {wake_.get(), POLLIN, 0}}};
     lock.unlock();

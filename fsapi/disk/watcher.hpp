@@ -1,13 +1,16 @@
 #pragma once
 
+#include <filesystem>
 #include <functional>
 #include <map>
 #include <memory>
-#include <mutex>
+#include <set>
 #include <string>
 #include <thread>
 
+#include "fsapi/vfs/status.hpp"
 #include "persistence/base/descriptor.hpp"
+#include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
 
@@ -20,8 +23,8 @@ class Watcher {
     /// `on_change` runs under the watcher's lock, and must not block.
     Watch(std::shared_ptr<Watcher> watcher, const std::string& path,
           std::function<void()> on_change);
-    /// For the inotify `events`. `on_event` gets the name in a directory, if any, and the event, or
-    /// 0 if anything may have happened.
+    /// Gets the name in the watched directory, if any, and the inotify event. The event is 0 if
+    /// anything may have happened.
     using OnEvent = std::function<void(std::string_view name, std::uint32_t event)>;
     Watch(std::shared_ptr<Watcher> watcher, const std::string& path, std::uint32_t events,
           OnEvent on_event);
@@ -40,6 +43,7 @@ class Watcher {
     OnEvent on_event_;
     bool needs_polling_;
     int number_ = -1;
+    // How many OwnChanges of each kind exist. The watcher's lock guards both.
     int own_writes_ = 0;
     int own_closes_ = 0;
   };
@@ -62,7 +66,30 @@ class Watcher {
     Kind kind_;
   };
 
+  /// Ferry's own rename of a directory. inotify tells where a directory has gone only if its new
+  /// parent is watched.
+  struct Move {
+    Identity directory;
+    std::filesystem::path path;   ///< The new one, from the machine's root.
+    const void* mover = nullptr;  ///< Lets a listener tell its own renames from others'.
+  };
+  class MoveWatch {
+   public:
+    /// `on_move` runs under the watcher's lock, and must not block.
+    MoveWatch(std::shared_ptr<Watcher> watcher, std::function<void(const Move&)> on_move);
+    MoveWatch(const MoveWatch&) = delete;
+    MoveWatch& operator=(const MoveWatch&) = delete;
+    ~MoveWatch();
+
+   private:
+    friend class Watcher;
+    std::shared_ptr<Watcher> watcher_;
+    std::function<void(const Move&)> on_move_;
+  };
+
   ~Watcher();
+
+  void report_move(const Move& move);
 
   /// Acts on all that the kernel has reported so far.
   void read_events();
@@ -71,17 +98,19 @@ class Watcher {
   void stop();
 
  private:
-  void start();
+  void start() FERRY_REQUIRES(mutex_);
   void run();
-  void drain();
-  void report(int number, std::uint32_t mask, std::string_view name = {});
+  void drain() FERRY_REQUIRES(mutex_);
+  void report(int number, std::uint32_t mask, std::string_view name) FERRY_REQUIRES(mutex_);
 
-  std::mutex mutex_;
-  Descriptor inotify_;
-  Descriptor wake_;
-  std::multimap<int, Watch*> watches_;
-  bool stopped_ = false;
-  std::thread thread_;
+  Mutex mutex_;
+  Descriptor inotify_ FERRY_GUARDED_BY(mutex_);
+  Descriptor wake_ FERRY_GUARDED_BY(mutex_);
+  std::multimap<int, Watch*> watches_ FERRY_GUARDED_BY(mutex_);  ///< By inotify's number.
+  std::set<const MoveWatch*> move_watches_ FERRY_GUARDED_BY(mutex_);
+  bool stopped_ FERRY_GUARDED_BY(mutex_) = false;
+  /// A thread of its own, because it blocks on the inotify descriptor.
+  std::thread thread_ FERRY_GUARDED_BY(mutex_);
 };
 
 }  // namespace ferry::detail

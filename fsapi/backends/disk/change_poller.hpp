@@ -1,21 +1,20 @@
 #pragma once
 
-#include "fsapi/backends/disk/known_inodes.hpp"
+#include "fsapi/backends/disk/directory_watches.hpp"
 
 namespace ferry::detail {
 
 /// Finds the changes that inotify does not report, by comparing the disk with what a cache was
-/// told. It has only the inodes on which that cache holds a right. One thread uses it at a time.
+/// told. It has only the inodes on which that cache has a delegation. One thread uses it at a time.
 class ChangePoller {
  public:
-  /// The directory `hidden` is not part of the tree.
-  ChangePoller(KnownInodes& known, std::optional<InodeKey> hidden)
-      : known_(known), hidden_(std::move(hidden)) {}
+  ChangePoller(DiskInodes& inodes, DirectoryWatches& watches)
+      : inodes_(inodes), watches_(watches) {}
 
-  /// The cache has been given a right and `status`. A cache that had a right before keeps its old
+  /// The cache has been given a delegation and `status`. A cache that had one before keeps its old
   /// status, and so does the poller.
   void add(Ino ino, const Status& status);
-  void remove(Ino ino) { lent_.erase(ino); }
+  void remove(Ino ino) { polled_.erase(ino); }
   /// The cache has bytes of the file, which makes it more worth the time of a comparison.
   void note_read(Ino ino);
 
@@ -25,9 +24,11 @@ class ChangePoller {
   void after_own_change(Ino ino);
 
   /// When take_changes() next has work.
-  [[nodiscard]] Time due() const { return lent_.empty() ? never : due_; }
+  [[nodiscard]] Time due() const { return polled_.empty() ? never : due_; }
+  /// Polls if that is due.
+  std::set<Ino> take_changes() { return Clock::now() < due() ? std::set<Ino>() : poll(); }
   /// What has changed, and what there was no time to compare.
-  std::set<Ino> take_changes();
+  std::set<Ino> poll();
 
  private:
   struct Polled {
@@ -35,12 +36,11 @@ class ChangePoller {
     bool was_read = false;
   };
 
-  bool has_changed(Ino ino, const Status& lent);
-  bool has_same_names(Ino ino, const Descriptor& opened);
+  bool has_changed(Ino ino, const Status& told);
 
-  KnownInodes& known_;
-  std::optional<InodeKey> hidden_;
-  std::map<Ino, Polled> lent_;
+  DiskInodes& inodes_;
+  DirectoryWatches& watches_;
+  std::map<Ino, Polled> polled_;
   Time due_;
 };
 

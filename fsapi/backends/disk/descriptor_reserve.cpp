@@ -31,17 +31,14 @@ bool DescriptorReserve::retry(const std::function<bool()>& attempt) {
     if (!is_patient_) return false;
     const int cause = errno;
     gives_up_at_ = std::min<Time>(gives_up_at_, Clock::now() + limits::resource_wait);
-    if (Clock::now() >= gives_up_at_) return errno = cause, false;
+    if (Clock::now() >= gives_up_at_) {
+      errno = cause;
+      return false;
+    }
     const ElasticPool::Waiting waiting;
     std::this_thread::sleep_for(pause);
   }
   return true;
-}
-
-Descriptor DescriptorReserve::open(const std::function<Descriptor()>& attempt) {
-  Descriptor opened;
-  retry([&] { return static_cast<bool>(opened = attempt()); });
-  return opened;
 }
 
 void DescriptorReserve::refill() {

@@ -8,8 +8,9 @@
 
 namespace ferry::detail {
 
-/// Lets one tree go on when its process runs short of descriptors or its kernel of memory, because
-/// a deferred change has no caller left to give the error to. One thread uses it at a time.
+/// Lets the server of one cache go on when its process runs short of descriptors or its kernel of
+/// memory, because a deferred change has no caller left to give the error to. One thread uses it at
+/// a time.
 class DescriptorReserve {
  public:
   DescriptorReserve() { refill(); }
@@ -18,15 +19,13 @@ class DescriptorReserve {
   /// spare descriptor, or waits if it is patient, and tries again. Returns whether the call
   /// succeeded.
   bool retry(const std::function<bool()>& attempt);
-  /// The same for a call that opens something.
-  Descriptor open(const std::function<Descriptor()>& attempt);
 
   /// While it is patient it waits for a shortage to pass, for at most limits::resource_wait.
   void set_patient(bool is_patient) { is_patient_ = is_patient; }
-  /// Takes back the spare descriptors. Call it after each call of the cache.
+  /// Takes back the spare descriptors. Call it after each request.
   void refill();
   [[nodiscard]] bool is_short() const;
-  /// Whether `opened` may stay open past this call, and still leave descriptors for other work.
+  /// Whether `opened` may stay open past this request, and still leave descriptors for other work.
   [[nodiscard]] bool can_keep(const Descriptor& opened) const;
 
  private:

@@ -2,24 +2,24 @@
 
 namespace ferry::detail {
 
-DelegationTable::Turn DelegationTable::begin(Holder holder) {
-  turns_[++last_turn_].holder = holder;
-  return last_turn_;
+DelegationTable::Reservation DelegationTable::begin(Holder holder) {
+  reservations_[++last_reservation_].holder = holder;
+  return last_reservation_;
 }
 
-bool DelegationTable::need(Turn turn, const Needs& needs) {
-  auto& pending = turns_.at(turn);
+bool DelegationTable::need(Reservation reservation, const Needs& needs) {
+  auto& state = reservations_.at(reservation);
   bool is_new = false;
   for (const auto& [key, mode] : needs) {
-    const auto [entry, added] = pending.needs.emplace(key, mode);
+    const auto [entry, added] = state.needs.emplace(key, mode);
     is_new |= added || (mode == Mode::write && std::exchange(entry->second, mode) != mode);
   }
-  pending.is_running &= !is_new;
-  pending.was_extended |= is_new;
+  state.is_running &= !is_new;
+  state.was_extended |= is_new;
   return is_new;
 }
 
-bool DelegationTable::conflict(const Pending& one, const Pending& other) {
+bool DelegationTable::conflict(const ReservationState& one, const ReservationState& other) {
   if (one.holder == other.holder) return false;
   if (one.needs.empty() || other.needs.empty()) return false;
   // Even two reads conflict, as either may end in an exclusive right.
@@ -30,44 +30,44 @@ bool DelegationTable::conflict(const Pending& one, const Pending& other) {
   });
 }
 
-bool DelegationTable::try_run(Turn turn, Time now, bool is_polite) {
-  auto& pending = turns_.at(turn);
-  pending.deadline = never;
-  pending.was_extended = false;
-  if (pending.is_running) return true;
-  for (const auto& [number, other] : turns_) {
-    if ((number < turn || other.is_running) && conflict(pending, other)) return false;
+bool DelegationTable::try_run(Reservation reservation, Time now, bool is_polite) {
+  auto& state = reservations_.at(reservation);
+  state.deadline = never;
+  state.was_extended = false;
+  if (state.is_running) return true;
+  for (const auto& [number, other] : reservations_) {
+    if ((number < reservation || other.is_running) && conflict(state, other)) return false;
   }
   bool is_clear = true;
-  for (const auto& [key, mode] : pending.needs) {
+  for (const auto& [key, mode] : state.needs) {
     auto [entry, end] =
         key == every_inode ? std::pair(rights_.begin(), rights_.end()) : rights_.equal_range(key);
     for (; entry != end; ++entry) {
-      is_clear &= clear(pending, entry->first, entry->second, mode, now, is_polite);
+      is_clear &= recall_conflicts(state, entry->first, entry->second, mode, now, is_polite);
     }
   }
-  return pending.is_running = is_clear;
+  return state.is_running = is_clear;
 }
 
-bool DelegationTable::clear(Pending& turn, const InodeKey& key, Holders& holders, Mode mode,
-                            Time now, bool is_polite) {
+bool DelegationTable::recall_conflicts(ReservationState& reservation, const InodeKey& key,
+                                       Holders& holders, Mode mode, Time now, bool is_polite) {
   const auto keep = mode == Mode::write ? Right::none : Right::shared;
   bool is_clear = true;
   for (auto& [holder, held] : holders) {
-    if (holder == turn.holder || held.right <= keep) continue;
+    if (holder == reservation.holder || held.right <= keep) continue;
     if (is_polite) return false;
-    ask(holder, key, held, keep);
+    queue_recall(holder, key, held, keep);
     if (held.right == Right::shared) {
-      // It uses nothing without a new lease, and the recall reaches it before any does.
+      // The cache uses nothing without a new lease, and the recall reaches it before any lease.
       if (now >= held.lapses_at) continue;
-      turn.deadline = std::min(turn.deadline, held.lapses_at);
+      reservation.deadline = std::min(reservation.deadline, held.lapses_at);
     }
     is_clear = false;
   }
   return is_clear;
 }
 
-void DelegationTable::ask(Holder holder, const InodeKey& key, Held& held, Right keep) {
+void DelegationTable::queue_recall(Holder holder, const InodeKey& key, Held& held, Right keep) {
   if (keep >= std::min(held.right, held.asked)) return;
   auto& cache = caches_[holder];
   held.asked = keep;
@@ -75,22 +75,22 @@ void DelegationTable::ask(Holder holder, const InodeKey& key, Held& held, Right 
   cache.recalls.emplace_back(key, keep);
 }
 
-void DelegationTable::end(Turn turn) { turns_.erase(turn); }
+void DelegationTable::end(Reservation reservation) { reservations_.erase(reservation); }
 
-Right DelegationTable::grant(Turn turn, const InodeKey& key, Right most) {
-  const auto& pending = turns_.at(turn);
-  if (!pending.is_running || most == Right::none) return Right::none;
-  if (!pending.needs.contains(key)) {
-    return holds(pending.holder, key) ? rights_.at(key).at(pending.holder).right : Right::none;
+Right DelegationTable::grant(Reservation reservation, const InodeKey& key, Right most) {
+  const auto& state = reservations_.at(reservation);
+  if (!state.is_running || most == Right::none) return Right::none;
+  if (!state.needs.contains(key)) {
+    return holds(state.holder, key) ? rights_.at(key).at(state.holder).right : Right::none;
   }
   auto& holders = rights_[key];
-  auto& held = holders[pending.holder];
+  auto& held = holders[state.holder];
   if (held.asked < held.right) return Right::none;
   const bool is_alone = std::ranges::all_of(holders, [&](const auto& entry) {
     const auto& other = entry.second;
-    // A running turn that writes has outlasted the lease of each that has not answered.
-    return entry.first == pending.holder ||
-           (pending.needs.at(key) == Mode::write && other.asked == Right::none);
+    // A running reservation that writes has outlasted the lease of each cache that is silent.
+    return entry.first == state.holder ||
+           (state.needs.at(key) == Mode::write && other.asked == Right::none);
   });
   held = {std::max(held.right, is_alone ? most : Right::shared)};
   return held.right;
@@ -110,7 +110,7 @@ void DelegationTable::recall(Holder holder, const InodeKey& key) {
       key == every_inode ? std::pair(rights_.begin(), rights_.end()) : rights_.equal_range(key);
   for (; entry != end; ++entry) {
     const auto held = entry->second.find(holder);
-    if (held != entry->second.end()) ask(holder, entry->first, held->second, Right::none);
+    if (held != entry->second.end()) queue_recall(holder, entry->first, held->second, Right::none);
   }
 }
 
@@ -136,7 +136,7 @@ void DelegationTable::drop(Holder holder, const InodeKey& key) {
 void DelegationTable::remove(Holder holder) {
   for (auto& [key, holders] : rights_) holders.erase(holder);
   std::erase_if(rights_, [](const auto& entry) { return entry.second.empty(); });
-  std::erase_if(turns_, [&](const auto& entry) { return entry.second.holder == holder; });
+  std::erase_if(reservations_, [&](const auto& entry) { return entry.second.holder == holder; });
   caches_.erase(holder);
 }
 
@@ -153,7 +153,7 @@ bool DelegationTable::has_recalls(Holder holder) const {
 }
 
 bool DelegationTable::is_waiting(Holder holder) const {
-  return std::ranges::any_of(turns_, [&](const auto& entry) {
+  return std::ranges::any_of(reservations_, [&](const auto& entry) {
     return entry.second.holder == holder && !entry.second.is_running;
   });
 }

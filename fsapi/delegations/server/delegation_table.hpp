@@ -1,49 +1,46 @@
 #pragma once
 
-#include <list>
 #include <map>
 
 #include "fsapi/delegations/messages.hpp"
 
 namespace ferry::detail {
 
-/// A device and an inode number.
-using InodeKey = std::pair<std::uint64_t, std::uint64_t>;
-
-/// Which caches have which rights on a node's inodes, as a state machine without I/O.
+/// Which caches have which delegations on a node's inodes, as a state machine without I/O.
 ///
-/// All work on an inode runs in a turn. A turn runs once no earlier or running turn of another
-/// holder conflicts with it and the rights in its way have come back, so none starves and none
-/// deadlocks. A cache that shares is passed over when its lease ends. An exclusive one may have
-/// changes that nobody else has, so it is waited for until it is removed.
+/// All work on an inode runs under a reservation, which names the inodes that the work needs. A
+/// reservation runs once no earlier or running one of another holder conflicts with it, and the
+/// delegations in its way have come back. So none starves and none deadlocks. A cache with a shared
+/// delegation is passed over when its lease ends. A cache with an exclusive one may have changes
+/// that nobody else has, so it is waited for until it is removed.
 class DelegationTable {
  public:
   using Holder = std::uint64_t;
-  using Turn = std::uint64_t;
+  using Reservation = std::uint64_t;
   using Needs = std::map<InodeKey, Mode>;
 
-  /// Works on the disk itself, and has no rights.
+  /// The holder for work that the node does on its own disk. It never has a delegation.
   static constexpr Holder native = 0;
   static constexpr InodeKey every_inode{0, 0};
 
-  Turn begin(Holder holder);
-  /// Returns whether any is new to the turn, which then no longer runs.
-  bool need(Turn turn, const Needs& needs);
-  /// Unless `is_polite`, it recalls what is in the way. Try again after any input, and by
-  /// deadline().
-  bool try_run(Turn turn, Time now, bool is_polite = false);
-  void end(Turn turn);
+  Reservation begin(Holder holder);
+  /// Adds `needs`. Returns whether any of them is new, in which case the reservation stops running.
+  bool need(Reservation reservation, const Needs& needs);
+  /// Returns whether the reservation runs. Unless `is_polite`, it recalls the delegations that are
+  /// in the way. Try again after any input, and by deadline().
+  bool try_run(Reservation reservation, Time now, bool is_polite = false);
+  void end(Reservation reservation);
 
-  /// Gives the holder of a running turn what it can have on an inode that the turn needs. On any
-  /// other it keeps what it has.
-  Right grant(Turn turn, const InodeKey& key, Right most);
+  /// Gives the holder of a running reservation the strongest right, up to `most`, that it can have
+  /// on an inode that the reservation needs. On any other inode the holder keeps what it has.
+  Right grant(Reservation reservation, const InodeKey& key, Right most);
   /// For an inode that the holder has just made.
   void grant_new(Holder holder, const InodeKey& key);
   void renew(Holder holder, Time until);
 
   /// Asks for the holder's right on `key`, or on every_inode.
   void recall(Holder holder, const InodeKey& key);
-  /// What must be sent to the holder, before or with its next lease.
+  /// The recalls that must be sent to the holder, before or with its next lease.
   std::vector<std::pair<InodeKey, Right>> take_recalls(Holder holder);
   void release(Holder holder, const InodeKey& key, Right keep);
   /// For an inode that the holder can no longer use.
@@ -54,9 +51,13 @@ class DelegationTable {
   [[nodiscard]] bool holds(Holder holder, const InodeKey& key) const;
   [[nodiscard]] bool has_recalls(Holder holder) const;
   [[nodiscard]] bool is_waiting(Holder holder) const;
-  /// Whether it has had new needs since it was last tried.
-  [[nodiscard]] bool was_extended(Turn turn) const { return turns_.at(turn).was_extended; }
-  [[nodiscard]] Time deadline(Turn turn) const { return turns_.at(turn).deadline; }
+  /// Whether the reservation has had new needs since it was last tried.
+  [[nodiscard]] bool was_extended(Reservation reservation) const {
+    return reservations_.at(reservation).was_extended;
+  }
+  [[nodiscard]] Time deadline(Reservation reservation) const {
+    return reservations_.at(reservation).deadline;
+  }
 
  private:
   struct Held {
@@ -68,7 +69,7 @@ class DelegationTable {
     Time lease_ends;
     std::vector<std::pair<InodeKey, Right>> recalls;
   };
-  struct Pending {
+  struct ReservationState {
     Holder holder = native;
     Needs needs;
     bool is_running = false;
@@ -77,15 +78,15 @@ class DelegationTable {
   };
   using Holders = std::map<Holder, Held>;
 
-  static bool conflict(const Pending& one, const Pending& other);
-  bool clear(Pending& turn, const InodeKey& key, Holders& holders, Mode mode, Time now,
-             bool is_polite);
-  void ask(Holder holder, const InodeKey& key, Held& held, Right keep);
+  static bool conflict(const ReservationState& one, const ReservationState& other);
+  bool recall_conflicts(ReservationState& reservation, const InodeKey& key, Holders& holders,
+                        Mode mode, Time now, bool is_polite);
+  void queue_recall(Holder holder, const InodeKey& key, Held& held, Right keep);
 
   std::map<InodeKey, Holders> rights_;
   std::map<Holder, Cache> caches_;
-  std::map<Turn, Pending> turns_;
-  Turn last_turn_ = 0;
+  std::map<Reservation, ReservationState> reservations_;
+  Reservation last_reservation_ = 0;
 };
 
 }  // namespace ferry::detail

@@ -2,7 +2,7 @@
 
 namespace ferry::detail {
 
-void FailedChanges::add(const Footprint& change, const Error& cause) {
+void FailedChanges::add(const WriteSet& change, const Error& cause) {
   for (const auto& name : change.names) names_.emplace(name, cause);
   if (change.product != 0) inodes_.emplace(change.product, cause);
   if (change.linked != 0) unlinked_.emplace(change.linked, cause);
@@ -12,7 +12,7 @@ void FailedChanges::add(const Footprint& change, const Error& cause) {
   for (const auto directory : change.directories) ancestors_.emplace(directory, cause);
 }
 
-std::optional<Error> FailedChanges::blocker_of(const Footprint& change) const {
+std::optional<Error> FailedChanges::blocker_of(const WriteSet& change) const {
   for (const auto& name : change.names) {
     if (names_.contains(name)) return names_.at(name);
   }
@@ -20,12 +20,12 @@ std::optional<Error> FailedChanges::blocker_of(const Footprint& change) const {
     if (inodes_.contains(ino)) return inodes_.at(ino);
   }
   if (ancestors_.contains(change.moved)) return ancestors_.at(change.moved);
-  if (change.harm == Footprint::Harm::none || parents_.empty()) return std::nullopt;
+  if (change.loss == WriteSet::DataLoss::none || parents_.empty()) return std::nullopt;
   if (unlinked_.contains(change.victim)) return unlinked_.at(change.victim);
 
   const auto beside =
       change.directories.empty() ? parents_.end() : parents_.find(change.directories.front());
-  const bool removes = change.harm == Footprint::Harm::removes;
+  const bool removes = change.loss == WriteSet::DataLoss::removes;
   if (beside != parents_.end() && (removes || change.was_source)) return beside->second;
   if (removes && change.was_source) return parents_.begin()->second;
   return std::nullopt;

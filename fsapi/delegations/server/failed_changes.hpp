@@ -7,28 +7,28 @@
 namespace ferry::detail {
 
 /// A name in a directory, or with no name the inode itself.
-using Spot = std::pair<Ino, std::string>;
+using EntryName = std::pair<Ino, std::string>;
 
 /// What one change touches, as far as other changes can depend on it.
-struct Footprint {
-  /// What it does to the only copy of a file's bytes.
-  enum class Harm : std::uint8_t { none, overwrites, removes };
+struct WriteSet {
+  /// What the change does to the only copy of a file's bytes.
+  enum class DataLoss : std::uint8_t { none, overwrites, removes };
 
-  std::vector<Spot> names;  ///< Those that it makes, removes or renames.
-  std::vector<Ino> inodes;  ///< Those that it changes, or whose entries it changes.
-  Ino product = 0;          ///< The inode that is missing or wrong if it fails.
-  Ino linked = 0;           ///< The inode that it gives another name.
-  Ino victim = 0;           ///< The inode that `harm` is done to.
-  Ino moved = 0;            ///< The inode that it renames.
+  std::vector<EntryName> names;  ///< The names that the change makes, removes or renames.
+  std::vector<Ino> inodes;       ///< The inodes that it changes, or whose entries it changes.
+  Ino product = 0;               ///< The inode that is missing or wrong if it fails.
+  Ino linked = 0;                ///< The inode that it gives another name.
+  Ino victim = 0;                ///< The file whose bytes are lost.
+  Ino moved = 0;                 ///< The inode that it renames.
   /// The directory that its result or its victim is in, and then all those above.
   std::vector<Ino> directories;
   bool is_removal = false;
-  Harm harm = Harm::none;
-  bool was_source = false;  ///< Of the file that is harmed, as in TreeCall.
+  DataLoss loss = DataLoss::none;
+  bool was_source = false;  ///< Said of the victim: see delegations::Remove.
 };
 
-/// The deferred changes of one cache that have failed, until it has heard of them all. It tells
-/// which later changes depend on them. It does no I/O.
+/// The deferred changes of one cache that have failed, until the cache has heard of them all. This
+/// class tells which later changes depend on them, and does no I/O.
 ///
 /// A change depends on a failed one if:
 /// - it uses the same name or the same file, or is inside a directory that was not made;
@@ -42,12 +42,12 @@ class FailedChanges {
   void clear() { *this = {}; }
 
   /// A change that was refused because of another must be added too.
-  void add(const Footprint& change, const Error& cause);
+  void add(const WriteSet& change, const Error& cause);
   /// The failure that `change` depends on, if any.
-  [[nodiscard]] std::optional<Error> blocker_of(const Footprint& change) const;
+  [[nodiscard]] std::optional<Error> blocker_of(const WriteSet& change) const;
 
  private:
-  std::map<Spot, Error> names_;
+  std::map<EntryName, Error> names_;
   std::map<Ino, Error> inodes_;
   std::map<Ino, Error> unlinked_;   ///< Files that lack a link.
   std::map<Ino, Error> parents_;    ///< Directories in which something is missing or wrong.
