@@ -2,82 +2,35 @@
 
 #include <algorithm>
 #include <climits>
-#include <deque>
 
 namespace ferry::detail {
 namespace {
 
 constexpr int most_symlinks = 40;  ///< As in Linux.
 
-using Names = std::deque<std::string>;
+bool has_name(const std::string& path) { return path.find_first_not_of('/') != std::string::npos; }
 
-bool is_plain(const std::string& name) { return name != "." && name != ".."; }
-
-/// Puts the names of `path` in front of `names`.
-void prepend(const std::string& path, Names& names) {
-  if (path.empty()) refuse(ENOENT);
-  if (path.starts_with('/')) throw outside_the_grant();
-  auto position = names.begin();
-  for (std::size_t start = 0; start < path.size();) {
-    const auto end = std::min(path.find('/', start), path.size());
-    if (end > start) position = std::next(names.insert(position, path.substr(start, end - start)));
-    start = end + 1;
-  }
+/// Removes the first name from `path`, which must have one, and returns it.
+std::string take_name(std::string& path) {
+  const auto begin = path.find_first_not_of('/');
+  const auto end = std::min(path.find('/', begin), path.size());
+  auto name = path.substr(begin, end - begin);
+  path.erase(0, end);
+  return name;
 }
 
-class Walk {
- public:
-  Walk(FileSystem& file_system, Ino root) : file_system_(file_system), ancestors_{root} {}
-
-  PathEnd follow(const std::string& path, LastSymlink last) {
-    prepend(path, names_);
-    bool needs_directory = path.ends_with('/');
-    for (int symlinks = 0; !names_.empty();) {
-      const auto name = std::move(names_.front());
-      names_.pop_front();
-      if (name == "..") go_up();
-      if (!is_plain(name)) continue;
-      const auto found = file_system_.find(here(), name);
-      const bool is_last = names_.empty();
-      if (S_ISLNK(found.type) && (!is_last || last == LastSymlink::follow)) {
-        if (++symlinks > most_symlinks) refuse(ELOOP);
-        const auto target = file_system_.read_link(found.ino);
-        needs_directory |= is_last && target.ends_with('/');
-        prepend(target, names_);
-        continue;
-      }
-      if (found.ino == 0 && !is_last) refuse(ENOENT);
-      if (found.ino != 0 && !S_ISDIR(found.type) && (!is_last || needs_directory)) refuse(ENOTDIR);
-      if (is_last) return {here(), name, found.ino, found.type, needs_directory};
-      ancestors_.push_back(found.ino);
-    }
-    return {here(), ".", here(), S_IFDIR};
-  }
-
- private:
-  [[nodiscard]] Ino here() const { return ancestors_.back(); }
-
-  void go_up() {
-    if (ancestors_.size() == 1) throw outside_the_grant();
-    ancestors_.pop_back();
-  }
-
-  FileSystem& file_system_;
-  std::vector<Ino> ancestors_;  ///< From the root down to the directory that the walk has reached.
-  Names names_;                 ///< What is left of the path.
-};
-
 void check_path(const std::string& path) {
+  if (path.empty()) refuse(ENOENT);
   if (path.find('\0') != std::string::npos) refuse(EINVAL);
   if (path.size() >= PATH_MAX) refuse(ENAMETOOLONG);
+  if (path.starts_with('/')) throw outside_the_grant();
 }
 
 /// `path` without "." and repeated slashes. Empty if it has "..", which no shortcut can follow.
-std::string plain_path(const std::string& path) {
-  Names names;
-  prepend(path, names);
+std::string plain_path(std::string path) {
   std::string plain;
-  for (const auto& name : names) {
+  while (has_name(path)) {
+    const auto name = take_name(path);
     if (name == "..") return {};
     if (name != ".") plain += (plain.empty() ? "" : "/") + name;
   }
@@ -112,10 +65,56 @@ Ino PathEnd::existing() const {
   return ino;
 }
 
+WalkResult walk_from(FileSystem& file_system, const WalkOptions& options, std::string path) {
+  PathEnd end{options.start, ".", options.start, S_IFDIR};
+  std::vector<Ino> ancestors;  // Of `end.ino`, as far as the walk has come through them.
+  for (int symlinks = 0; has_name(path);) {
+    if (end.ino == 0) refuse(ENOENT);
+    if (!S_ISDIR(end.type)) refuse(ENOTDIR);
+    end.directory = end.ino;
+    end.name = take_name(path);
+    if (end.name == ".") continue;
+    if (end.name == "..") {
+      if (end.ino == options.root) return {end, ".." + path};
+      end.ino = ancestors.empty() ? file_system.place_of(end.ino).first : ancestors.back();
+      if (!ancestors.empty()) ancestors.pop_back();
+      continue;
+    }
+    FileSystem::Found found;
+    try {
+      found = file_system.find(end.directory, end.name);
+    } catch (const Error& error) {
+      if (has_name(path) || error.os_error() != ENAMETOOLONG) throw;
+      return {.end = {end.directory, end.name, 0, 0, !path.empty()}, .is_name_too_long = true};
+    }
+    const bool follows =
+        path.empty() ? options.follows_last : options.follows_before_slash || has_name(path);
+    if (S_ISLNK(found.type) && follows) {
+      if (++symlinks > most_symlinks) refuse(ELOOP);
+      const auto target = file_system.read_link(found.ino);
+      if (target.empty()) refuse(ENOENT);
+      path.insert(0, target);
+      if (target.starts_with('/')) return {end, path};
+      continue;
+    }
+    ancestors.push_back(end.directory);
+    end.ino = found.ino;
+    end.type = found.type;
+  }
+  end.needs_directory = !path.empty();
+  return {end};
+}
+
 PathEnd walk_path(FileSystem& file_system, Ino root, const std::string& path, LastSymlink last) {
   check_path(path);
   if (auto end = take_shortcut(file_system, root, path, last)) return std::move(*end);
-  return Walk(file_system, root).follow(path, last);
+  const bool follows = last == LastSymlink::follow;
+  auto [end, exit, is_name_too_long] = walk_from(file_system, {root, root, follows, follows}, path);
+  if (exit) throw outside_the_grant();
+  if (is_name_too_long) refuse(ENAMETOOLONG);
+  if (end.name == "." || end.name == "..") return {end.ino, ".", end.ino, S_IFDIR};
+  if (end.needs_directory && end.ino != 0 && !S_ISDIR(end.type)) refuse(ENOTDIR);
+  return std::move(end);
 }
 
 FileSystem::Found find_existing(FileSystem& file_system, Ino root, const std::string& path,

@@ -20,6 +20,26 @@ struct PathEnd {
   [[nodiscard]] Ino existing() const;
 };
 
+struct WalkOptions {
+  Ino root = root_ino;
+  Ino start = root_ino;  ///< A directory at or below `root`.
+  /// Whether to follow a symlink at the end of the path, and one that has only a slash after it.
+  bool follows_last = true;
+  bool follows_before_slash = true;
+};
+
+struct WalkResult {
+  /// Here its name may also be "..", and `needs_directory` has not been enforced.
+  PathEnd end;
+  /// Set if the path leaves the root: what is left of it, either absolute or beginning with "..".
+  std::optional<std::string> exit;
+  bool is_name_too_long = false;  ///< The last name is, so `end.ino` is 0.
+};
+
+/// The walk itself, for a caller that has to go on outside the root, or to choose among the errors
+/// of the last name as each system call does. Slashes at the start of `path` are skipped.
+WalkResult walk_from(FileSystem& file_system, const WalkOptions& options, std::string path);
+
 /// What to do with a symlink at the end of a path. Those before the end are always followed.
 enum class LastSymlink : bool { follow, keep };
 
