@@ -1,8 +1,8 @@
 // Caches of one tree on several nodes, beside users of the API. This is what mounts are made of.
 #include <future>
 
-#include "fsapi/tree/open_tree.hpp"
-#include "fsapi/volumes/volume.hpp"
+#include "actors/runtime/runtime.hpp"
+#include "fsapi/service/directories.hpp"
 #include "tests/linearizability/clients.hpp"
 #include "tests/simulation/seeds.hpp"
 #include "tests/support/scratch.hpp"
@@ -62,9 +62,9 @@ class TreeHistories : public testing::Test {
   void run_clients(Dice& dice, const Client& client) {
     std::vector<std::shared_ptr<FileSystem>> trees;
     for (auto* node : {&left, &right}) {
-      const auto volume = detail::volume_of(node->open_volume("ferry://hub/docs"));
-      trees.push_back(
-          detail::open_tree(volume->runtime(), "docs", [volume] { return volume->lend_tree(); }));
+      const auto subtree = detail::subtree_of(node->open_volume("ferry://hub/docs"));
+      auto& directories = subtree->runtime().extension<detail::DirectoriesOwner>().directories();
+      trees.push_back(directories.open_cache("docs", [subtree] { return subtree->connect(); }));
     }
     std::vector<std::future<void>> clients;
     for (auto* tree :
@@ -76,7 +76,7 @@ class TreeHistories : public testing::Test {
     for (const auto& tree : trees) tree->close();
   }
 
-  /// With no pauses, one cache would finish on its own rights before another had asked.
+  /// With no pauses, one cache would finish on its delegations before another had asked.
   static void pause(Dice& dice) {
     if (dice.percent(30)) std::this_thread::sleep_for(dice.up_to(std::chrono::milliseconds(2)));
   }

@@ -30,6 +30,20 @@ TEST_F(ShareBounds, InodesAreForgottenWhileChangesAreOnTheirWay) {
   EXPECT_EQ(share.sync(), "");
 }
 
+TEST_F(ShareBounds, TheChangesOfACacheThatIsNotClosedStillGoHome) {
+  CachedShare share(cloud.invite());
+  share.make_directory("made");
+  share.write("made/file", "text");
+  ASSERT_EQ(share.tree->list_with_status(share.find("made")).at(0).status.st_size, 4);
+  share.write("made/last", "more");
+  share.tree.reset();
+  EXPECT_TRUE(eventually([&] {
+    return std::filesystem::exists(home / "made/last") && read_file(home / "made/last") == "more";
+  }));
+  // Another cache would wait for delegations that had not come back.
+  EXPECT_EQ(share.directory.stat("made/file").size, 4U);
+}
+
 TEST_F(ShareBounds, LsEndsInADirectoryPastTheListingLimit) {
   std::filesystem::create_directory(home / "large");
   const detail::Descriptor large(::open((home / "large").c_str(), O_PATH | O_CLOEXEC));

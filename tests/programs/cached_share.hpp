@@ -2,9 +2,9 @@
 
 #include <sys/resource.h>
 
+#include "actors/runtime/runtime.hpp"
 #include "ferry/node.hpp"
-#include "fsapi/tree/open_tree.hpp"
-#include "fsapi/volumes/volume.hpp"
+#include "fsapi/service/directories.hpp"
 #include "tests/programs/device.hpp"
 
 namespace ferry::test {
@@ -46,9 +46,10 @@ class CachedShare {
                        std::size_t most_inodes = detail::limits::cached_inodes) {
     node.join(token, "cloud", address);
     directory = node.open_volume("ferry://cloud/docs");
-    const auto volume = detail::volume_of(directory);
-    tree = detail::open_tree(
-        volume->runtime(), "docs", [volume] { return volume->lend_tree(); }, nullptr, most_inodes);
+    const auto subtree = detail::subtree_of(directory);
+    auto& directories = subtree->runtime().extension<detail::DirectoriesOwner>().directories();
+    tree = directories.open_cache(
+        "docs", [subtree] { return subtree->connect(); }, nullptr, most_inodes);
   }
 
   /// 0 if there is nothing at `path`.

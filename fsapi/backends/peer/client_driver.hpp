@@ -1,0 +1,88 @@
+#pragma once
+
+#include "actors/hosting/background.hpp"
+#include "actors/protocol/effects.hpp"
+#include "fsapi/backends/peer/peer_file_system.hpp"
+#include "fsapi/backends/peer/peer_loss_watchers.hpp"
+#include "fsapi/delegations/client/delegation_client.hpp"
+
+namespace ferry::detail {
+
+/// Runs one DelegationClient on a node: it gives the client its responses, its alarms and the news
+/// of a lost home, and carries out what the client puts out. Threads reach the client through a
+/// ClientLock. The driver outlasts its PeerFileSystem until the home has answered the last changes.
+class ClientDriver final : public std::enable_shared_from_this<ClientDriver>,
+                           private delegations::ClientPort {
+ public:
+  ClientDriver(PeerFileSystem::Dependencies dependencies, PeerFileSystem::Settings settings);
+  ClientDriver(const ClientDriver&) = delete;
+  ClientDriver& operator=(const ClientDriver&) = delete;
+  ~ClientDriver() override;
+
+  [[nodiscard]] bool is_for_api() const { return settings_.is_for_api; }
+  /// As the functions of FileSystem.
+  void observe(FileSystem::Observer* observer);
+  void close();
+  /// The PeerFileSystem is being destroyed.
+  void detach();
+
+ private:
+  friend class ClientLock;
+  friend class OperationScope;
+
+  /// One connection to the home.
+  struct Link {
+    ServedGrant home;
+    Instance receiver;  ///< The `ferry.tree-cache` actor, to which the home responds.
+    std::shared_ptr<PeerLossWatchers::OnLoss> on_loss;
+  };
+
+  /// Starts the actor for a new connection.
+  void link_to(ServedGrant home) FERRY_REQUIRES(memory_->mutex);
+  /// Gives the client an input from the connection numbered `link`, unless that has ended.
+  void on_link(std::uint64_t link,
+               const std::function<void(delegations::DelegationClient&)>& input);
+  void set_alarm() FERRY_REQUIRES(memory_->mutex);
+  void on_alarm(Time time);
+  /// Has the observer drop the inodes that the client has invalidated, and then releases them.
+  void invalidate_observer();
+
+  // The client calls these, and so they run under the lock.
+  void send(const delegations::Request& request) override;
+  Secret issue_permit() override;
+  void disconnected() override;
+  bool invalidate(Ino ino) override;
+  bool is_in_use(Ino ino) override;
+  void directory_moved(Ino directory, const std::string& path) override;
+  std::shared_ptr<Loss> begin_loss(const Error& cause) override;
+  void rescue(const std::shared_ptr<Loss>& loss) override;
+  bool is_rescue_behind() override;
+
+  const std::shared_ptr<Runtime> runtime_;
+  const std::shared_ptr<CacheMemory> memory_;
+  const std::shared_ptr<RetainedCache> retained_;
+  const std::shared_ptr<Rescuer> rescuer_;
+  const std::shared_ptr<PeerLossWatchers> peer_losses_;
+  /// `connect` is dropped in detach(), with whatever it keeps alive. The rest does not change.
+  PeerFileSystem::Settings settings_;
+
+  CondVar progress_;  ///< A response has come, or an operation may be able to start.
+  /// Empty only in the destructor, which must free the cached blocks under the lock.
+  std::optional<delegations::DelegationClient> client_ FERRY_GUARDED_BY(memory_->mutex);
+  std::optional<Link> link_ FERRY_GUARDED_BY(memory_->mutex);
+  std::uint64_t links_ FERRY_GUARDED_BY(memory_->mutex) = 0;
+  bool is_connecting_ FERRY_GUARDED_BY(memory_->mutex) = false;
+  std::optional<Error> connect_failure_ FERRY_GUARDED_BY(memory_->mutex);
+  Time connect_failed_at_ FERRY_GUARDED_BY(memory_->mutex);
+  Time alarm_at_ FERRY_GUARDED_BY(memory_->mutex) = never;
+  bool announces_losses_ FERRY_GUARDED_BY(memory_->mutex) = true;
+  /// Set from detach() until the connection has ended.
+  std::shared_ptr<ClientDriver> keep_alive_ FERRY_GUARDED_BY(memory_->mutex);
+
+  /// Held while the observer lets go, and to replace the observer. It comes before the other lock.
+  Mutex observer_mutex_;
+  FileSystem::Observer* observer_ FERRY_GUARDED_BY(memory_->mutex) = nullptr;
+  RecurringJob invalidator_;
+};
+
+}  // namespace ferry::detail

@@ -1,0 +1,94 @@
+#pragma once
+
+#include "ferry/directory.hpp"
+#include "fsapi/vfs/file_system.hpp"
+#include "fsapi/vfs/limits.hpp"
+
+namespace ferry::detail {
+
+class ClientDriver;
+class PeerLossWatchers;
+class Rescuer;
+class RetainedCache;
+class Runtime;
+struct CacheMemory;
+
+/// A directory of another node, cached under delegations. This is the blocking adapter around a
+/// DelegationClient, which decides what the cache can answer and what the home must.
+class PeerFileSystem final : public FileSystem {
+ public:
+  /// The parts of the node that all its PeerFileSystems share.
+  struct Dependencies {
+    Runtime& runtime;
+    std::shared_ptr<CacheMemory> memory;
+    std::shared_ptr<RetainedCache> retained;
+    std::shared_ptr<Rescuer> rescuer;
+    std::shared_ptr<PeerLossWatchers> peer_losses;
+  };
+
+  struct Settings {
+    std::string name;  ///< For messages.
+    /// Asks the home for a connection. It is called again after the home has been lost.
+    std::function<ServedGrant()> connect;
+    /// Hears of changes that the home could not make, and must not call the file system. With
+    /// `is_for_api` it may still be called after the file system has been destroyed.
+    std::function<void(const Error&)> on_loss;
+    /// Past this many, the inodes that are not in use are forgotten.
+    std::size_t most_inodes = limits::cached_inodes;
+    /// For ferry::Directory and ferry::File: see delegations::ClientOptions.
+    bool is_for_api = false;
+  };
+
+  /// Does not connect: the first operation does that, or connect_now().
+  static std::shared_ptr<PeerFileSystem> open(Dependencies dependencies, Settings settings);
+
+  explicit PeerFileSystem(std::shared_ptr<ClientDriver> driver);
+  PeerFileSystem(const PeerFileSystem&) = delete;
+  PeerFileSystem& operator=(const PeerFileSystem&) = delete;
+  /// Never waits for the home. Without an earlier close(), the changes that the home lacks still go
+  /// there, and the connection ends in the background. Any thread may destroy it.
+  ~PeerFileSystem() override;
+
+  /// Returns once it is connected, or throws.
+  void connect_now();
+  /// Asks the home for a grant on `directory` alone. `path` leads there, and is for messages.
+  ServedGrant grant_directory(Ino directory, const std::string& path, Access access);
+
+  void observe(Observer* observer) override;
+  Found find(Ino directory, const std::string& name) override;
+  Seen status(Ino ino) override;
+  std::vector<Entry> list(Ino directory) override;
+  std::vector<EntryWithStatus> list_with_status(Ino directory) override;
+  std::string read_link(Ino ino) override;
+  void check_access(Ino ino, int wanted) override;
+  std::pair<Ino, std::string> place_of(Ino ino) override;
+  struct statvfs space() override;
+  std::uint32_t umask() override;
+  Ino make(Ino directory, const std::string& name, std::uint32_t mode,
+           const std::string& target) override;
+  void link(Ino ino, Ino directory, const std::string& name) override;
+  void remove(Ino directory, const std::string& name, bool is_directory) override;
+  void rename(Ino directory, const std::string& name, Ino new_directory,
+              const std::string& new_name, unsigned flags) override;
+  void change(Ino ino, const Change& change, bool is_writer) override;
+  /// With `is_for_api`, the open of a file that has no delegation may return before the home has
+  /// confirmed it. The handle's open_session() then tells whether it succeeded.
+  std::unique_ptr<FileHandle> open(Ino ino, int flags) override;
+  std::unique_ptr<FileHandle> create(Ino directory, const std::string& name, int flags,
+                                     std::uint32_t permissions) override;
+  std::string get_xattr(Ino ino, const std::string& name) override;
+  std::string list_xattrs(Ino ino) override;
+  void set_xattr(Ino ino, const std::string& name, const std::optional<std::string>& value,
+                 int flags) override;
+  void sync_directory(Ino directory) override;
+  void sync_tree(Ino ino) override;
+  void await_changes() override;
+  std::function<bool()> revalidate() override;
+  void close() override;
+  std::map<std::string, std::uint64_t> cached_in(const std::string& directory) override;
+
+ private:
+  std::shared_ptr<ClientDriver> driver_;
+};
+
+}  // namespace ferry::detail

@@ -1,0 +1,106 @@
+#pragma once
+
+#include "fsapi/delegations/client/client_port.hpp"
+
+namespace ferry::detail {
+class BlockCache;
+}
+
+namespace ferry::detail::delegations {
+
+/// What a cache must know of a deferred change in case it fails.
+struct DeferredChange {
+  enum class Kind : std::uint8_t { make, link, remove, rename, write, set_status };
+
+  Kind kind = Kind::write;
+  Ino subject = 0;    ///< The file that is changed, made, removed or renamed.
+  Ino directory = 0;  ///< The directory that `subject` is in.
+  /// A recorded task has made the change. If the home is lost, it replays the task.
+  bool is_replayable = false;
+  /// The bytes of a write stay in memory until they are home, in case they must be rescued.
+  std::shared_ptr<BlockCache> written_from;
+};
+
+/// A request that the home has not answered yet.
+struct PendingRequest {
+  /// Runs when a response without an error is taken in, and so before any later response.
+  using Effect = std::function<void(const Response&)>;
+  struct Fetch {
+    Piece piece;
+    std::uint64_t truncations = 0;  ///< The inode's count when the piece was asked for.
+  };
+
+  std::shared_ptr<Awaited> awaited;
+  Time sent_at;
+  bool is_change = false;
+  bool has_permit = false;
+  bool is_leave = false;
+  std::size_t written_bytes = 0;
+  Effect effect;
+  std::optional<DeferredChange> deferred;
+  std::vector<Ino> changed_at_home;  ///< The inodes whose `changes_at_home` count this request.
+  std::vector<Fetch> fetches;
+  Ino session_on = 0;  ///< For an OpenSession: the file, which must stay held until the response.
+};
+
+/// A cache's requests on their way, its lease, and what else the responses tell of the home.
+class Connection {
+ public:
+  explicit Connection(const ClientContext& context) : context_(context) {}
+
+  void open(const NodeId& home);
+  /// Answers all pending requests with `cause`.
+  void close(const Error& cause);
+  [[nodiscard]] bool is_open() const { return is_open_; }
+  [[nodiscard]] const NodeId& home() const { return home_; }
+
+  /// These two throw unless the connection is open.
+  PendingRequest& send(Operation operation, PendingRequest::Effect effect = nullptr);
+  PendingRequest& send_deferred(Operation operation, DeferredChange change);
+  /// Sends a request, and finishes with its result.
+  template <class Kind = Done>
+  Step<Kind> ask(Operation operation) {
+    return result_of<Kind>(send(std::move(operation)).awaited);
+  }
+  /// Removes the request that `response` answers, if any, and renews the lease.
+  std::optional<PendingRequest> take_answered(const Response& response);
+
+  /// Waits for a new lease if the last has ended, and asks for one early if it is half over.
+  Step<> keep_lease();
+  /// Waits until the deferred changes up to the ticket `last` have been made or have failed.
+  Step<> await_deferred(Ticket last) const;
+
+  [[nodiscard]] const std::map<Ticket, PendingRequest>& pending() const { return pending_; }
+  [[nodiscard]] Ticket last_ticket() const { return last_ticket_; }
+  [[nodiscard]] bool has_pending_deferred() const { return pending_deferred_ > 0; }
+  /// The bytes in pending writes.
+  [[nodiscard]] std::size_t unstored_bytes() const { return unstored_bytes_; }
+
+  [[nodiscard]] const Greeting& greeting() const { return greeting_; }
+  [[nodiscard]] Time lease_ends() const { return lease_ends_; }
+  [[nodiscard]] std::uint64_t free_bytes() const { return free_bytes_; }
+  /// A time for a change, later than any before. It is on the home's clock and never ahead of that,
+  /// so that make sees one order of times on both nodes.
+  Moment next_moment();
+
+ private:
+  PendingRequest& send_request(Request request);
+  void follow_clock(Moment home_time);
+
+  const ClientContext& context_;
+  bool is_open_ = false;
+  NodeId home_;
+  Greeting greeting_;
+  Time lease_ends_;
+  Time renew_at_;
+  std::uint64_t free_bytes_ = 0;
+  Duration clock_offset_{};  ///< From Clock to the home's calendar.
+  Duration last_moment_{};
+
+  Ticket last_ticket_ = 0;
+  std::map<Ticket, PendingRequest> pending_;
+  std::size_t pending_deferred_ = 0;
+  std::size_t unstored_bytes_ = 0;
+};
+
+}  // namespace ferry::detail::delegations
