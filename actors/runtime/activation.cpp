@@ -114,13 +114,13 @@ void Activation::handle(const Message& message, Skip skip) {
   }
   running_ = {};
   if (!has_cancelled_) return;
-  const MutexLock lock(cancelled_mutex_);
+  const MutexLock lock(cancelled_mutex);
   std::erase(cancelled_, message.id);
   has_cancelled_ = !cancelled_.empty();
 }
 
 void Activation::interrupt(const MessageId& message) {
-  const MutexLock lock(cancelled_mutex_);
+  const MutexLock lock(cancelled_mutex);
   cancelled_.push_back(message);
   has_cancelled_ = true;
 }
@@ -128,7 +128,7 @@ void Activation::interrupt(const MessageId& message) {
 bool Activation::is_cancelled(const MessageId& message) const {
   if (incarnation_->is_over()) return true;
   if (!has_cancelled_) return false;
-  const MutexLock lock(cancelled_mutex_);
+  const MutexLock lock(cancelled_mutex);
   return std::ranges::find(cancelled_, message) != cancelled_.end();
 }
 

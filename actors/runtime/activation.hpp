@@ -101,8 +101,8 @@ class Activation {
 
   MessageId running_;
   /// One lock for all activations, as calls are seldom cancelled and idle actors should be small.
-  static inline Mutex cancelled_mutex_;
-  std::vector<MessageId> cancelled_ FERRY_GUARDED_BY(cancelled_mutex_);
+  static inline Mutex cancelled_mutex;
+  std::vector<MessageId> cancelled_ FERRY_GUARDED_BY(cancelled_mutex);
   std::atomic<bool> has_cancelled_ = false;
 
   std::unique_ptr<Timers> timers_;  ///< Null until the actor starts a timer.

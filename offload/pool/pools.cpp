@@ -4,7 +4,7 @@
 #include "actors/hosting/registry.hpp"
 #include "actors/runtime/promise.hpp"
 #include "actors/runtime/system_actor.hpp"
-#include "fsapi/service/file_service.hpp"
+#include "fsapi/session/open_files.hpp"
 #include "persistence/base/cancellation.hpp"
 
 namespace ferry::detail::pool {
@@ -51,10 +51,10 @@ bool Pools::settle_in(const std::string& pool) {
 NodeId Pools::choose_for(const effect::ChooseMember& choice) {
   const auto& snapshot = choice.image->snapshot;
   Demand demand{snapshot.type, snapshot.version};
-  if (const auto bytes = FileService::uncached_bytes(snapshot.remote_refs, {});
+  if (const auto bytes = OpenFiles::uncached_bytes(snapshot.remote_refs, {});
       bytes >= least_warm_bytes) {
     for (const auto& member : members_of(choice.pool)) {
-      const auto cold = std::min(bytes, FileService::uncached_bytes(snapshot.remote_refs, member));
+      const auto cold = std::min(bytes, OpenFiles::uncached_bytes(snapshot.remote_refs, member));
       demand.warmth[member] = static_cast<std::uint32_t>((bytes - cold) / (bytes / 100));
     }
   }

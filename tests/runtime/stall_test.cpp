@@ -1,8 +1,9 @@
 // A node whose disk stalls stays connected, serves what needs no disk, and goes on afterwards.
 #include <future>
 
-#include "fsapi/tree/open_tree.hpp"
-#include "fsapi/volumes/volume.hpp"
+#include "actors/runtime/runtime.hpp"
+#include "fsapi/service/file_service.hpp"
+#include "fsapi/service/subtree.hpp"
 #include "tests/runtime/stalls.hpp"
 #include "tests/support/survivors.hpp"
 #include "tests/support/two_nodes.hpp"
@@ -133,9 +134,9 @@ TEST_F(StalledShare, AReaderWhoseLeaseEndsDuringTheStallWaitsAndNeverSeesOldByte
 TEST_F(StalledShare, ANodeThatRescuesTheWritesForALostPeerKeepsItsOtherPeers) {
   const Served bystander({}, "peer_timeout = 2");
   node.join(bystander.invite(), "bystander");
-  const auto volume = detail::volume_of(node.open_volume("ferry://origin/files"));
-  const auto tree =
-      detail::open_tree(volume->runtime(), "files", [&] { return volume->lend_tree(); });
+  const auto share = detail::subtree_of(node.open_volume("ferry://origin/files"));
+  auto& directories = share->runtime().extension<detail::FileService>().directories();
+  const auto tree = directories.open_cache("files", [&] { return share->connect(); });
   const auto file = tree->create(detail::root_ino, "new", O_WRONLY, 0600);
   file->sync();
   {
