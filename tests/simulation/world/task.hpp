@@ -134,7 +134,7 @@ class Task : public std::enable_shared_from_this<Task> {
     take(deliver.message->arguments.bytes, [this, position] {
       host([&](Host& here) {
         if (!around_.is_calm && dice_.percent(5)) {
-          here.move_request(instance_, dice_.percent(30) ? "" : any_place(around_.life.hardware));
+          here.request_move(instance_, dice_.percent(30) ? "" : any_place(around_.life.hardware));
         }
         here.handled(instance_, Payload{position, {}}, around_.life.now());
       });
