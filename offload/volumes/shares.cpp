@@ -5,10 +5,12 @@
 #include <cerrno>
 
 #include "actors/runtime/promise.hpp"
+#include "actors/runtime/runtime.hpp"
 #include "actors/runtime/system_actor.hpp"
 #include "fsapi/service/directories.hpp"
 #include "fsapi/service/directory_call.hpp"
 #include "fsapi/session/attributes.hpp"
+#include "fsapi/vfs/open_flags.hpp"
 #include "persistence/base/log.hpp"
 
 namespace ferry::detail {
