@@ -431,7 +431,7 @@ void DiskExport::serve(const op::Write& writing, const Call& call) {
   perform_shared(call);
   if (!call.request.is_deferred) return;
   delegator_.check_room(writing.ino);
-  set_times(*inodes_.open(writing.ino), {}, writing.at);
+  files_.change(writing.ino, {.modified = writing.at}, /*is_writer=*/true);
 }
 
 void DiskExport::serve(const op::SetStatus& set, const Call& call) {

@@ -329,11 +329,14 @@ void DiskFileSystem::change_as(const std::optional<Author>& author, Ino ino, con
     if (S_ISLNK(status.st_mode)) refuse(EOPNOTSUPP);
     checked(::chmod(path.c_str(), *change.mode));
   }
-  if (sets_times) {
-    // Otherwise a write that is still on its way would undo the change.
-    access_.settle(key);
-    set_times(*file.opened, change.accessed, change.modified);
-  }
+  if (!sets_times) return;
+  const auto home = access_.home_disk_of(key);
+  if (!home) return set_times(*file.opened, change.accessed, change.modified);
+  // A write that is still on its way would undo the change.
+  value_or_throw(home->settle_for_cache());
+  // inotify reports a new time as a write, which sessions must not take for another program's.
+  const auto own = home->disk().own_change(Watcher::OwnChange::write);
+  set_times(*file.opened, change.accessed, change.modified);
 }
 
 std::string DiskFileSystem::get_xattr(Ino ino, const std::string& name) {

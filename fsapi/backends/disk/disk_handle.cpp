@@ -22,6 +22,11 @@ DiskHandle::~DiskHandle() {
   for (const auto& [is_flock, owner] : lock_owners_) {
     access_.parts().locks.try_lock(key_, &access_, {.owner = owner, .is_flock = is_flock}, nullptr);
   }
+  // inotify reports this close, which sessions must not take for another program's write.
+  if (const auto home = access_mode_ != O_RDONLY ? access_.home_disk_of(key_) : nullptr) {
+    const auto own = home->disk().own_change(Watcher::OwnChange::close);
+    descriptor_ = nullptr;
+  }
 }
 
 void DiskHandle::check_open_for(int access_mode) const {

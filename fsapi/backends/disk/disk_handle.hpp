@@ -52,7 +52,7 @@ class DiskHandle final : public FileHandle {
   const DiskAccess& access_;  ///< Its address is the realm of the file system's locks.
   const Ino ino_;
   const InodeKey key_;
-  const SharedDescriptor descriptor_;
+  SharedDescriptor descriptor_;
   const int access_mode_;
   Mutex mutex_;
   /// As in FileLock: is_flock, owner.
