@@ -2,6 +2,7 @@
 #include <gmock/gmock.h>
 
 #include "actors/net/pairing.hpp"
+#include "actors/runtime/runtime.hpp"
 #include "fsapi/service/file_service.hpp"
 #include "tests/simulation/seeds.hpp"
 #include "tests/support/disks/small_disk.hpp"
@@ -49,9 +50,10 @@ class FillableStore final : public Store {
 struct NodeRun {
   explicit NodeRun(FillableStore& disk, const std::string& listen = {})
       : store(disk), roster(disk), runtime(std::make_shared<Runtime>(disk, roster, listen, 14s)) {
-    const auto files = std::make_shared<FileService>(*runtime, store, 0);
-    files->configure({.mounts = KnownMounts()});
-    runtime->extend(files, nullptr, {.seek = [] {}, .link_changed = [](const NodeId&) {}});
+    const auto files = std::make_shared<FileService>(
+        *runtime, store, FileService::Settings{.mounts = KnownMounts()});
+    runtime->extend(files, nullptr,
+                    {.find_missing_tasks = [] {}, .link_changed = [](const NodeId&) {}});
     runtime->restore_tasks();
     runtime->start();
   }
