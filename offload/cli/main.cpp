@@ -334,7 +334,7 @@ class CommandLine {
     add_report("locker", "Make a storage cloud of your own devices: the volume locker://")
         ->require_subcommand(1);
     auto* init =
-        add_locker_verb("init", "Make this node a locker's orchestrator, or change its terms");
+        add_locker_verb("init", "Make this node a locker's orchestrator, or change its rules");
     const auto add_number = [&](const std::string& name, int least, int most, const char* help) {
       init->add_option_function<int>(
               "--" + name, [this, name](int value) { request_.arguments[name] = value; }, help)

@@ -83,13 +83,14 @@ class InPlace final : public detail::StoreLayer {
 
 class PoolRecords : public testing::Test {
  protected:
-  void store(detail::pool::Term term, const std::string& wish) {
+  void store(detail::pool::Term term, const std::string& move_request) {
     task_store.store(task, term,
-                     {.image = std::make_shared<detail::ImagePtr::element_type>(), .wish = wish});
+                     {.image = std::make_shared<detail::ImagePtr::element_type>(),
+                      .move_request = move_request});
   }
   std::string load(detail::pool::Term term) {
-    const auto dossier = task_store.load(task, term, 1h);
-    return dossier ? dossier->wish : "nothing";
+    const auto record = task_store.load(task, term, 1h);
+    return record ? record->move_request : "nothing";
   }
 
   Scratch root;

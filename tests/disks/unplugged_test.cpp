@@ -177,7 +177,7 @@ TEST_F(Unplugged, ACreateThatTheCacheCannotHoldDoesNotReachTheStore) {
 }
 
 TEST_F(Unplugged, RescuedBytesGoToTheDetachedDiskOfTheDataDirectory) {
-  detail::Rescuer rescuer(std::make_shared<detail::SharedBudget>(mib), disk / "rescued");
+  detail::Rescuer rescuer(std::make_shared<detail::CacheMemory>(mib), disk / "rescued");
   disk.pull_out();
   const std::string outcome = rescuer.rescue_now({Errc::io, "lost"}, "draft", {0, "bytes"}).what();
   EXPECT_THAT(names_in(disk.path()), IsEmpty());
