@@ -27,6 +27,17 @@ void files(ferry::Node& node) {
   auto notes = node.open_volume("memory:///srv/app");
 }
 
+void locks_and_attributes(const ferry::Directory& album) {
+  ferry::File index = album.open("index.txt", O_RDWR | O_CREAT);
+  index.lock();  // waits for other holders, on any node
+  index.append("beach.jpg\n");
+  index.unlock();
+
+  album.make_symlink("beach.jpg", "cover.jpg");
+  album.set_permissions("beach.jpg", 0640);
+  album.set_modified("beach.jpg", std::chrono::system_clock::now());
+}
+
 void placement(ferry::Node& node, const ferry::Ref<Counter>& task, double pixels,
                double pixels_to_come) {
   task.move_to("auto");  // also this_actor::move_to and ferry move
