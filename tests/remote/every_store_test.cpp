@@ -1,5 +1,5 @@
 // One suite for every plug-in, each against its real server.
-#include "persistence/base/threads.hpp"
+#include "persistence/base/parallel.hpp"
 #include "persistence/filters/layers.hpp"
 #include "tests/remote/matrix.hpp"
 

@@ -1,5 +1,5 @@
 // What only some servers do, and what users are told when one refuses.
-#include "persistence/base/threads.hpp"
+#include "persistence/base/cancellation.hpp"
 #include "tests/remote/client.hpp"
 
 namespace ferry::test {

@@ -29,6 +29,16 @@ DiskSpace disk_of(const std::filesystem::path& directory) {
 
 }  // namespace
 
+CacheSpace::Usage CacheSpace::usage() {
+  const MutexLock lock(mutex);
+  return {used_, limit_};
+}
+
+void CacheSpace::change_limit(std::uint64_t limit) {
+  const MutexLock lock(mutex);
+  if (std::exchange(limit_, limit) != limit) make_room(0);
+}
+
 std::uint64_t CacheSpace::fixed() const {
   std::uint64_t bytes = 0;
   for (const auto& [item, owner] : occupants_) bytes += is_fixed(*item) ? item->charged : 0;

@@ -28,6 +28,15 @@ class CacheSpace {
 
   Mutex mutex;  ///< `cache_mutex` in annotations.
 
+  struct Usage {
+    std::uint64_t used = 0;
+    std::uint64_t limit = 0;
+  };
+  // These two take the mutex, and the analysis cannot tell that it is `cache_mutex`.
+  [[nodiscard]] Usage usage() FERRY_UNCHECKED_LOCKING;
+  /// Evicts what is over the new limit.
+  void change_limit(std::uint64_t limit) FERRY_UNCHECKED_LOCKING;
+
   [[nodiscard]] std::uint64_t limit() const FERRY_REQUIRES(cache_mutex) { return limit_; }
   [[nodiscard]] std::uint64_t used() const FERRY_REQUIRES(cache_mutex) { return used_; }
   /// The bytes that nothing can evict: unsent or pinned.
