@@ -105,9 +105,9 @@ TEST(Codec, AMutatedFrameIsAnErrorOrAnotherWholeFrame) {
 
 // Other nodes and old stores hold these bytes. If one of these fails, raise the format's version.
 
-TEST(FormatVersionOne, APacketKeepsItsBytes) {
+TEST(WireVersionTwo, APacketKeepsItsBytes) {
   const Segment segment{300, 7, 2, 3, true, false, false, {{9, 5, "ab"}}, true};
-  EXPECT_EQ(to_hex(encode_packet(segment)), "920192019acd012c07020301000091930905c40261620100");
+  EXPECT_EQ(to_hex(encode_packet(segment)), "920292019acd012c07020301000091930905c40261620100");
 }
 
 TEST(FormatVersionOne, APeerRecordKeepsItsBytes) {
@@ -124,7 +124,7 @@ TEST(FormatVersionOne, ATasksRecordsKeepTheirBytes) {
   const auto header =
       encode(TaskHeader{actor, "t", {"n", Duration(5), 3}, Epoch{2}, {13, 14}, 1}).bytes;
   EXPECT_EQ(to_hex(header), "9692920102920304c4017496c4016e0503c0c0c002920d0e01");
-  // As release 0.1.0 wrote it, before its terms said whether it has a remote ancestor.
+  // As release 0.1.0 wrote it, before its settings said whether it has a remote ancestor.
   const std::string released =
       "\x96\x92\x92\x01\x02\x92\x03\x04\xc4\x01t\x95\xc4\x01n\x05\x03\xc0\xc0\x02\x92\x0d\x0e\x01";
   EXPECT_EQ(encode(decode<TaskHeader>(released).value()).bytes, header);
