@@ -1,7 +1,9 @@
 #include <sys/resource.h>
 
+#include "bench/shaper.hpp"
 #include "ferry/node.hpp"
 #include "tests/offload/shared_folder.hpp"
+#include "tests/support/failure.hpp"
 
 namespace ferry::test {
 namespace {
@@ -96,6 +98,24 @@ TEST_F(Configured, SyncFailsIfAWriteCouldNotBeStored) {
   auto file = writer.open_volume("ferry://cloud/lazy").open("log", O_WRONLY | O_CREAT);
   file.write_at(2U << 20U, "too far");
   EXPECT_TRUE(ends_with(cloud.ferry({"sync", "ferry://local/plain"}), 1, "File too large"));
+}
+
+TEST(SharedFile, AnOpenSessionHearsOnceThatALaterWritersNodeWasLost) {
+  const Scratch shared;
+  write_file(shared / "log", "old");
+  Served cloud({}, "peer_timeout = 2\n[shares]\ndocs = '" + shared.path().string() + "'");
+  bench::Shaper link(cloud.address());
+  Node first({.temporary = true});
+  Node later({.temporary = true, .peer_timeout = std::chrono::seconds(2)});
+  first.join(cloud.invite(), "cloud");
+  later.join(cloud.invite(), "cloud", link.address());
+  auto file = first.open_volume("ferry://cloud/docs").open("log", O_RDWR);
+  auto lost = later.open_volume("ferry://cloud/docs").open("log", O_RDWR);
+  lost.write_at(0, "new");
+
+  link.set_silent(true);
+  EXPECT_FAILS(file.sync(), unreachable, "perhaps with its last writes");
+  file.sync();
 }
 
 }  // namespace

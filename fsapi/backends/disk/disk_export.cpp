@@ -7,6 +7,7 @@
 #include "fsapi/backends/disk/write_sets.hpp"
 #include "fsapi/disk/disk_paths.hpp"
 #include "fsapi/disk/incomplete_files.hpp"
+#include "fsapi/session/home/home_disk.hpp"
 #include "fsapi/vfs/limits.hpp"
 #include "fsapi/vfs/permissions.hpp"
 #include "persistence/base/finally.hpp"
@@ -121,9 +122,7 @@ void DiskExport::serve(const Other& /*operation*/, const Call& call) {
   const auto& operation = call.request.operation;
   const auto ino = subject_of(operation);
   // inotify reports the close of any descriptor that could write.
-  const auto* open = std::get_if<op::OpenSession>(&operation);
-  const bool opens_to_write = open != nullptr && open->options.access_mode != O_RDONLY;
-  if (opens_to_write || op::is_one_of<op::TestLock>(operation)) touched_.emplace(ino, "");
+  if (op::is_one_of<op::TestLock>(operation)) touched_.emplace(ino, "");
   perform_shared(call);
   const auto* held = held_file(ino);
   if (held != nullptr && held->has_writers && !held->writer) touched_.emplace(ino, "");
@@ -179,9 +178,13 @@ WriteSet DiskExport::write_set_of(const op::Operation& change) {
 }
 
 void DiskExport::note_unstored(const op::Write& write, const Error& cause) {
-  if (!inodes_.has(write.ino)) return;
-  files_.access().parts().incomplete_files->note_failure(inodes_.identity_of(write.ino),
-                                                         write.extents, cause);
+  // The write of a task that has been rolled back is not missed.
+  if (!inodes_.has(write.ino) || cause.code() == Errc::actor_gone) return;
+  const auto identity = inodes_.identity_of(write.ino);
+  files_.access().parts().incomplete_files->note_failure(identity, write.extents, cause);
+  if (const auto home = files_.access().home_disk_of(key_of(identity))) {
+    home->disk().add_writeback_error(cause.within("its home could not store an earlier write"));
+  }
 }
 
 std::optional<InodeKey> DiskExport::key_for(Ino ino) {
@@ -315,6 +318,16 @@ void DiskExport::serve(const op::Read& reading, const Call& call) {
     poller_.note_read(piece.ino);
     read(piece, call.response);
   }
+}
+
+void DiskExport::serve(const op::OpenSession& open, const Call& call) {
+  if (open.options.access_mode == O_RDONLY) return perform_shared(call);
+  const bool has_sessions = files_.access().home_disk_of(inodes_.key_of(open.ino)) != nullptr;
+  touched_.emplace(open.ino, "");
+  perform_shared(call);
+  // The other sessions must hear if this writer's node is lost, and only range leases tell them. A
+  // recorded task, which has a permit, is replayed instead.
+  if (has_sessions && !call.request.permit) delegator_.recall({open.ino});
 }
 
 void DiskExport::serve(const op::SyncTree& /*sync*/, const Call& call) {

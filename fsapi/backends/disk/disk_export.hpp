@@ -67,6 +67,7 @@ class DiskExport final : public Export {
   void serve(const delegations::List& list, const Call& call);
   void serve(const delegations::GetStatus& get, const Call& call);
   void serve(const delegations::Read& reading, const Call& call);
+  void serve(const delegations::OpenSession& open, const Call& call);
   void serve(const delegations::SyncTree& sync, const Call& call);
   void serve(const delegations::Make& make, const Call& call);
   void serve(const delegations::Link& link, const Call& call);

@@ -175,8 +175,14 @@ void DelegationServer::note_deferred_failure(const delegations::Operation& chang
                                              const Error& cause) {
   if (failures_.empty()) delegations_.recall_all();
   failures_.add(files_.write_set_of(change), cause);
-  const auto* write = std::get_if<delegations::Write>(&change);
-  if (write != nullptr && settings_.is_writable) files_.note_unstored(*write, cause);
+  if (!settings_.is_writable) return;
+  if (const auto* write = std::get_if<delegations::Write>(&change)) {
+    files_.note_unstored(*write, cause);
+  }
+  // A failed resize must be reported too, but leaves no bytes missing.
+  if (const auto* set = std::get_if<delegations::SetStatus>(&change); set && set->change.size) {
+    files_.note_unstored({.ino = set->ino}, cause);
+  }
 }
 
 // The cache counts its lease from when it sent the request, which was before `now`.
