@@ -149,6 +149,7 @@ Instance Runtime::spawn(const ActorType& type, std::unique_ptr<Behavior> behavio
   if (options.leader) leaders_[actor] = std::exchange(options.leader, nullptr);
   auto& hosted = host(instance, std::string(home_name), options.thread_class);
   hosted.describe = std::move(options.describe);
+  hosted.is_listed = options.is_listed;
   hosted.activation->start(type, std::move(behavior));
   return instance;
 }
@@ -349,7 +350,10 @@ std::vector<ActorListing> Runtime::list() const {
   MutexLock lock(mutex_);
   auto placements = router_.placements();
   for (const auto& [number, hosted] : hosted_) {
-    if (hosted.describe) describers[hosted.activation->instance().actor] = hosted.describe;
+    const auto& actor = hosted.activation->instance().actor;
+    if (hosted.describe) describers[actor] = hosted.describe;
+    if (!hosted.is_listed)
+      std::erase_if(placements, [&](const auto& each) { return each.actor == actor; });
   }
   lock.unlock();
 

@@ -63,6 +63,7 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
     /// A request to move this actor goes there.
     std::function<Address()> leader;
     ActorSettings settings;
+    bool is_listed = true;  ///< Whether list() shows the actor.
   };
 
   /// `store` and `roster` must last until shut_down() returns.
@@ -145,6 +146,7 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
     std::shared_ptr<Activation> activation;
     std::shared_ptr<Executor::Mailbox> mailbox;
     std::function<std::string()> describe;
+    bool is_listed = true;
   };
   using Completed = std::vector<std::pair<Completion, Result<Payload>>>;
 

@@ -1,6 +1,7 @@
 #include <fmt/core.h>
 
 #include <array>
+#include <functional>
 #include <map>
 
 #include "bench/benchmarks.hpp"

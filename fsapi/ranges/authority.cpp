@@ -24,7 +24,7 @@ void Authority::take_over(const ReclaimState& state, const std::set<Address>& lo
                           std::uint64_t generation, Time now) {
   generation_ = generation;
   begun_update_ = state.update;
-  send(home_replica_, Reclaim{});
+  start_reclaim(home_replica_);
   for (const auto& address : state.writers) {
     if (lost.contains(address)) {
       disk_operations_.push_back({address, 0, WriterLost{}});
@@ -64,7 +64,7 @@ Authority::Holder& Authority::start_reclaim(const Address& address) {
   auto& holder = holders_[address];
   holder.orders = generation_ * orders_per_generation;
   holder.changed.add(everything);
-  send(address, Reclaim{});
+  send(address, StartReclaim{});
   return holder;
 }
 

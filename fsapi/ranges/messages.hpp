@@ -189,12 +189,12 @@ struct Expel {
 
 /// The first order from an authority that has taken the place of a lost one. The replica sends
 /// again every write and command that the home has not confirmed, and then gives up its rights.
-struct Reclaim {
+struct StartReclaim {
   Address file;  ///< The new File actor. The home's disk adds it.
   FERRY_FIELDS(file)
 };
 
-using Order = std::variant<Grant, Revoke, Patch, Stored, Done, Expel, Reclaim>;
+using Order = std::variant<Grant, Revoke, Patch, Stored, Done, Expel, StartReclaim>;
 
 // From the authority to the home's disk.
 

@@ -10,7 +10,7 @@ std::vector<Order> OrderQueue::add(std::uint64_t number, Order order) {
   }
   if (number <= last_) return ready;
 
-  if (std::holds_alternative<Reclaim>(order)) {
+  if (std::holds_alternative<StartReclaim>(order)) {
     // The gaps will never be filled. Behind them, only the news of what the disk has done still
     // counts, as the replica must not ask for that work again.
     while (!early_.empty() && early_.begin()->first < number) {

@@ -9,7 +9,7 @@ namespace ferry::detail {
 /// Puts the orders for one replica back in sequence. Some come straight from the authority, and so
 /// overtake those that go by way of the home's disk.
 ///
-/// Orders are numbered from 1, and number 0 is outside the sequence. A Reclaim starts a new
+/// Orders are numbered from 1, and number 0 is outside the sequence. A StartReclaim starts a new
 /// sequence, above any number that the lost authority used.
 class OrderQueue {
  public:

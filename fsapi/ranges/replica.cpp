@@ -115,7 +115,7 @@ bool Replica::awaits_recall(const Operation& operation) const {
 bool Replica::awaits_write_back(const Operation& write, Range range) {
   const bool is_congested = content_.is_congested();
   if (is_congested || (write.author != state_.author && content_.is_dirty())) write_back();
-  // A Reclaim sends unconfirmed bytes again from the cache, so they must stay their author's.
+  // A StartReclaim sends unconfirmed bytes again from the cache, so they must stay their author's.
   return is_congested || std::ranges::any_of(state_.unconfirmed, [&](const Unconfirmed& sent) {
            return sent.author != write.author && sent.ranges.touches(range);
          });

@@ -171,7 +171,7 @@ class Replica {
   void on(const Stored& stored, Time now);
   void on(const Done& done, Time now);
   void on(const Expel& expel, Time now);
-  void on(const Reclaim& reclaim, Time now);
+  void on(const StartReclaim& reclaim, Time now);
   void answered(Ticket ticket, const std::optional<Error>& error);
   void follow(RangePolicy policy);
   /// Sends a Release of the rights that conflict with `claim`.

@@ -82,7 +82,7 @@ void Replica::on(const Done& done, Time now) {
 
 void Replica::on(const Expel& expel, Time /*now*/) { fail({Errc::denied, expel.reason}); }
 
-void Replica::on(const Reclaim& /*reclaim*/, Time now) {
+void Replica::on(const StartReclaim& /*reclaim*/, Time now) {
   state_.grants_seen = 0;
   private_ = false;
   if (content_.is_cache()) lease_ends_ = renew_at_ = Time::min();

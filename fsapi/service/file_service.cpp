@@ -24,10 +24,10 @@ class VolumeFiles final : public FileSources {
     return open_memory_body(std::move(volume), ino);
   }
   Backed backing_of(const std::filesystem::path& path, int access_mode) override {
-    return stores_->backing_of(path, access_mode);
+    return stores_ ? stores_->backing_of(path, access_mode) : Backed();
   }
   std::optional<SessionImage> open_directly(const StoreSource& source) override {
-    return stores_->open_directly(source);
+    return stores_ ? stores_->open_directly(source) : std::nullopt;
   }
 
  private:

@@ -4,7 +4,6 @@
 #include "actors/runtime/runtime.hpp"
 #include "actors/runtime/system_actor.hpp"
 #include "fsapi/service/directory_call.hpp"
-#include "persistence/base/log.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -38,7 +37,6 @@ Subtree::Root PeerSubtree::root() {
         .name = "a directory of " + short_name(grant_.server.home),
         .connect = [&runtime = runtime(),
                     grant = grant_] { return ask_for_server(runtime, grant); },
-        .on_loss = [](const Error& loss) { log(Severity::error, loss.what()); },
         .is_for_api = true};
     root_ = {PeerFileSystem::open(caches_, std::move(settings))};
   }

@@ -72,7 +72,7 @@ void BlockManager::fail(const Error& cause) {
 }
 
 void BlockManager::obey(const Order& order, Time now) {
-  if (const auto* reclaim = std::get_if<Reclaim>(&order)) file_ = reclaim->file;
+  if (const auto* reclaim = std::get_if<StartReclaim>(&order)) file_ = reclaim->file;
   replica_.receive(order, now);
 }
 

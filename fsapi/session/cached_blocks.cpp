@@ -155,7 +155,7 @@ void CachedBlocks::handle(ToBlocks message) {
   const auto now = Clock::now();
   if (auto* numbered = std::get_if<NumberedOrder>(&message)) {
     // The failure tells the new File actor not to wait for this holder.
-    if (replica_.has_failed() && std::holds_alternative<Reclaim>(numbered->order)) {
+    if (replica_.has_failed() && std::holds_alternative<StartReclaim>(numbered->order)) {
       throw gone(instance_.actor);
     }
     for (const auto& order : orders_.add(numbered->number, std::move(numbered->order))) {
@@ -242,7 +242,7 @@ void CachedBlocks::rejoin(const Address& lost_file, const Error& cause) {
   runtime_->send(&instance_, message_to(GrantServer::address_on(file_.home), request), on_answer);
 }
 
-// After a success a Reclaim follows, which makes the replica send its requests again.
+// After a success a StartReclaim follows, which makes the replica send its requests again.
 void CachedBlocks::end_rejoin(const Address& lost_file, const std::optional<Error>& failure) {
   const MutexLock lock(mutex_);
   is_rejoining_ = false;

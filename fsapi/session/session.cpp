@@ -68,7 +68,8 @@ std::unique_ptr<Session> Session::open(Runtime& runtime, std::shared_ptr<FileSys
   }
   const auto image = grant();
   if (empties) use->write_back()();
-  if (!stays || !image.mirrored_path.empty()) use = nullptr;
+  // The home recalls the delegation of a file that is open elsewhere too.
+  if (!stays || !use->file().is_delegated(mode) || !image.mirrored_path.empty()) use = nullptr;
   return std::unique_ptr<Session>(new Session(runtime, image, nullptr, std::move(use)));
 }
 
@@ -144,6 +145,7 @@ auto Session::attempt(const char* verb, const Step& step) try {
   const auto user = task();
   const bool is_homes = user && user->is_recorded() && user->actor().home == home_;
   if (is_homes && error.code() == Errc::unreachable) user->note_failure();
+  if (is_delegated_ && has_written_) has_thrown_loss_ = true;
   throw failure(verb, error);
 }
 
@@ -163,6 +165,8 @@ const SessionImage& Session::granted() {
 SessionImage Session::image(Packing::Purpose purpose) {
   const bool is_state = purpose != Packing::Purpose::message;
   if (is_state) notice_task();
+  // Only under range leases would the copy hear that this node was lost with unsent writes.
+  if (!is_state && access_mode_ != O_RDONLY) leave_delegation();
   auto image = granted();
   image.file = OpenFiles::authority_of(image);
   if (auto* own = backing(); own != nullptr && access_mode_ == O_RDONLY) {
@@ -248,53 +252,48 @@ std::shared_ptr<DelegatedUse> Session::delegation_for(Mode mode, const char* ver
   auto use = current_delegation();
   if (!use) return nullptr;
   const auto author = begin_use(mode, verb);
-  MutexLock lock(mutex_);
-  const bool has_failed = unreported_.has_value();
-  lock.unlock();
-  if (has_failed || !use->file().is_delegated(mode)) {
-    leave_delegation(verb);
+  if (has_thrown_loss_ || has_unthrown_loss_ || !use->file().is_delegated(mode)) {
+    leave_delegation();
     return nullptr;
   }
   if (mode == Mode::write) use->file().set_author(author);
   return use;
 }
 
-void Session::leave_delegation(const char* verb) {
+// The home counts a change that it could not store among the file's write-back errors, whichever
+// tier it came by. So the session's next write, sync or close reports it, unless it has already.
+void Session::leave_delegation() {
   const auto use = current_delegation();
   if (!use) return;
   granted();
-  const auto stored = as_result([&] { attempt(verb, use->write_back()); });
-  MutexLock lock(mutex_);
-  delegated_ = nullptr;
-  is_delegated_ = false;
-  const auto earlier = std::exchange(unreported_, std::nullopt);
-  lock.unlock();
-  if (earlier) throw failure(verb, *earlier);
-  value_or_throw(stored);
+  if (has_written_) std::ignore = as_result(use->write_back());
+  {
+    const MutexLock lock(mutex_);
+    delegated_ = nullptr;
+    is_delegated_ = false;
+  }
+  if (has_thrown_loss_.exchange(false)) errors_seen_ = report().writeback_errors.count;
 }
 
 void Session::begin_flush() try {
   if (!unflushed_.exchange(false) || home_ == runtime_->id()) return;
   if (const auto use = current_delegation()) {
-    await_flush_ = use->write_back();
+    await_flush_ = [this, wait = use->write_back()] {
+      if (!as_result(wait)) has_unthrown_loss_ = true;
+    };
     return;
   }
   flush_ = {.kind = Kind::command, .grant = granted().grant->address, .action = Action::settle};
   auto manager = blocks();
   while (!manager->begin(flush_)) manager = blocks();
-  // If a write could not be stored, the session's next use reports that, wherever it is by then.
   await_flush_ = [this, manager] { manager->await(flush_); };
 } catch (const Error&) {
   await_flush_ = nullptr;  // The node has shut down, and makes no more checkpoints.
 }
 
+// If a write could not be stored, the session's next use reports that, wherever it is by then.
 void Session::end_flush() {
-  const auto wait = std::exchange(await_flush_, nullptr);
-  const auto stored = wait ? as_result(wait) : Result<>();
-  if (stored) return;
-  log(Severity::error, failure("write", stored.error()).what());
-  const MutexLock lock(mutex_);
-  unreported_ = stored.error();
+  if (const auto wait = std::exchange(await_flush_, nullptr)) wait();
 }
 
 std::shared_ptr<BlockManager> Session::blocks() {
@@ -458,8 +457,10 @@ void Session::close(Wait wait) {
 }
 
 void Session::store_writes(Wait wait) {
-  if (!has_written_.exchange(false)) return;
-  if (const auto use = delegation_for(Mode::read, "close")) {
+  if (!has_written_) return;
+  const auto use = delegation_for(Mode::read, "close");
+  has_written_ = false;
+  if (use) {
     const auto* activation = Activation::current();
     const bool is_recorded = activation != nullptr && activation->task() &&
                              activation->task()->is_recorded() && activation->task() == task();
@@ -487,7 +488,7 @@ bool Session::try_lock(const FileLock& lock) {
   if (const auto user = task(); user && user->is_over()) {
     throw failure(verb, {Errc::shut_down, "the actor no longer runs here"});
   }
-  leave_delegation(verb);
+  leave_delegation();
   // A program on the home that takes the lock next must find the writes.
   if (lock.kind != FileLock::Kind::exclusive && has_written_) {
     throw_new(command(Action::settle, verb).writeback_errors, verb);
@@ -509,7 +510,7 @@ void Session::set_policy(RangePolicy policy) {
 
 void Session::set_relaxation(std::chrono::milliseconds relaxation) {
   check_relaxation(relaxation);
-  leave_delegation("set the relaxation of");
+  leave_delegation();
   relaxation_ = relaxation;
 }
 
@@ -522,7 +523,7 @@ FileReport Session::command(Action action, const char* verb, std::uint64_t numbe
 std::uint64_t Session::perform(Operation& operation, const char* verb) {
   const bool changes = !operation.data.empty() || operation.action == Action::truncate;
   operation.author = begin_use(changes ? Mode::write : Mode::read, verb);
-  leave_delegation(verb);
+  leave_delegation();
   operation.grant = granted().grant->address;
   operation.relaxation = relaxation_;
   const auto user = task();

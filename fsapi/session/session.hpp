@@ -102,7 +102,7 @@ class Session final : private Incarnation::Writer {
   /// the session changes to range leases.
   std::shared_ptr<DelegatedUse> delegation_for(Mode mode, const char* verb);
   std::shared_ptr<DelegatedUse> current_delegation();
-  void leave_delegation(const char* verb);
+  void leave_delegation();
   /// Runs an operation under range leases.
   std::uint64_t perform(Operation& operation, const char* verb);
   FileReport command(Action action, const char* verb, std::uint64_t number = 0);
@@ -156,6 +156,9 @@ class Session final : private Incarnation::Writer {
   std::atomic<bool> has_locked_;
   std::atomic<bool> has_left_ = false;
   std::atomic<bool> is_delegated_;  ///< Spares a session under range leases the lock.
+  // A write under the delegation has failed, and the caller has heard of that, or else has not.
+  std::atomic<bool> has_thrown_loss_ = false;
+  std::atomic<bool> has_unthrown_loss_ = false;
   std::atomic<const Incarnation*> last_user_ = nullptr;
 
   std::atomic<bool> unflushed_ = false;  ///< The task's next checkpoint must bring writes home.
@@ -168,9 +171,6 @@ class Session final : private Incarnation::Writer {
   /// The last task to use the session. That task's other threads count as the task too.
   std::shared_ptr<Incarnation> task_ FERRY_GUARDED_BY(mutex_);
   std::shared_ptr<DelegatedUse> delegated_ FERRY_GUARDED_BY(mutex_);
-  /// A write under the delegation that a checkpoint found to have failed, for the next use to
-  /// throw.
-  std::optional<Error> unreported_ FERRY_GUARDED_BY(mutex_);
   std::shared_ptr<BlockManager> blocks_ FERRY_GUARDED_BY(mutex_);
   ReadAhead read_ahead_ FERRY_GUARDED_BY(mutex_);
 };

@@ -93,11 +93,11 @@ void read_locker(const toml::node& table, LockerOptions& locker) {
       throw Error(Errc::invalid_argument, "it must be a number up to 65535, or 0 for none");
   };
   setters["reclaim"] = [&](const toml::node& value) {
-    locker.reclaim = policy_among<ferry::Reclaim>(value, "policy",
-                                                  {{"access-count", ferry::Reclaim::access_count},
-                                                   {"fifo", ferry::Reclaim::fifo},
-                                                   {"lru", ferry::Reclaim::lru},
-                                                   {"random", ferry::Reclaim::random}});
+    locker.reclaim = policy_among<Reclaim>(value, "policy",
+                                           {{"access-count", Reclaim::access_count},
+                                            {"fifo", Reclaim::fifo},
+                                            {"lru", Reclaim::lru},
+                                            {"random", Reclaim::random}});
   };
   setters["slow_open"] = [&](const toml::node& value) {
     locker.slow_open = value_or_throw(parse_duration(quantity_of(value)));

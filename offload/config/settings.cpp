@@ -44,7 +44,7 @@ void fill_in(T& option, const T& from_file, const T& by_default) {
 
 void complete_locker(LockerOptions& locker, const LockerOptions& file) {
   constexpr std::uint16_t beacon_port = 7421;
-  fill_in(locker.reclaim, file.reclaim, {ferry::Reclaim::lru});
+  fill_in(locker.reclaim, file.reclaim, {Reclaim::lru});
   fill_in(locker.acquires_ahead, file.acquires_ahead, {true});
   fill_in(locker.delegates, file.delegates, {true});
   fill_in(locker.beacon, file.beacon, {beacon_port});

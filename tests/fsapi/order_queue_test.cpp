@@ -24,7 +24,8 @@ TEST(OrderQueue, KeepsOnlyTheDisksAnswersFromBehindAGapThatALostAuthorityLeft) {
   EXPECT_TRUE(queue.add(3, Grant{}).empty());
   EXPECT_TRUE(queue.add(4, Done{}).empty());
   EXPECT_TRUE(queue.add(102, Revoke{}).empty());
-  EXPECT_EQ(kinds_of(queue.add(101, Reclaim{})), kinds_of({Stored{}, Done{}, Reclaim{}, Revoke{}}));
+  EXPECT_EQ(kinds_of(queue.add(101, StartReclaim{})),
+            kinds_of({Stored{}, Done{}, StartReclaim{}, Revoke{}}));
   EXPECT_TRUE(queue.add(1, Grant{}).empty());
 }
 

@@ -63,7 +63,8 @@ class TreeHistories : public testing::Test {
     std::vector<std::shared_ptr<FileSystem>> trees;
     for (auto* node : {&left, &right}) {
       const auto subtree = detail::subtree_of(node->open_volume("ferry://hub/docs"));
-      auto& directories = subtree->runtime().extension<detail::DirectoriesOwner>().directories();
+      detail::Runtime& runtime = subtree->runtime();
+      auto& directories = runtime.extension<detail::DirectoriesOwner>().directories();
       trees.push_back(directories.open_cache("docs", [subtree] { return subtree->connect(); }));
     }
     std::vector<std::future<void>> clients;

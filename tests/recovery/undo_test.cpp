@@ -23,7 +23,7 @@ class Undo : public testing::Test {
   void restart() {
     file->undo_log = &log.emplace(store);
     file->appender = 0;
-    value_or_throw(log->recall(task.task, [&](const std::string&) { return file; }));
+    value_or_throw(log->load(task.task, [&](const std::string&) { return file; }));
   }
 
   Result<std::uint64_t> write(const std::optional<Author>& author, std::uint64_t offset,

@@ -116,14 +116,21 @@ TEST_F(StalledShare, AReaderWhoseLeaseEndsDuringTheStallWaitsAndNeverSeesOldByte
   auto written = writer.open_volume("ferry://origin/files").open("file", O_WRONLY);
   EXPECT_EQ(cached.read_at(0, 3), "old");
 
+  std::atomic<bool> has_stalled = false;
   std::future<std::string> read_after_write;
   {
     const Stall stall(origin.data());
     read_after_write = in_background([&] {
-      written.write("new");
+      // The home notes on its disk that it gives leases, but only once in a while.
+      do {
+        written.write_at(0, "old");
+        std::ignore = cached.read_at(0, 3);
+      } while (!has_stalled);
+      written.write_at(0, "new");
       return cached.read_at(0, 3);
     });
-    ASSERT_TRUE(stall.has_caught_a_write());
+    EXPECT_TRUE(stall.has_caught_a_write());
+    has_stalled = true;
     EXPECT_TRUE(stays_connected(node, "origin", 3 * peer_timeout));
   }
   EXPECT_EQ(read_after_write.get(), "new");

@@ -261,7 +261,8 @@ class SharedFile {
         [&](Order order) {
           if (auto* grant = std::get_if<Grant>(&order); grant && node != 0) disk_.load(*grant);
           if (const auto* patch = std::get_if<Patch>(&order)) disk_.run(WriteBack{{patch->extent}});
-          if (auto* reclaim = std::get_if<Reclaim>(&order)) reclaim->file.secret.low = generation_;
+          if (auto* reclaim = std::get_if<detail::StartReclaim>(&order))
+            reclaim->file.secret.low = generation_;
           return order;
         },
         [&](const WriteBack& store) -> Order {
@@ -286,7 +287,7 @@ class SharedFile {
     require(number != 0, "an order is outside its holder's count");
     for (auto& next : node.orders.add(number, order)) {
       if (index == reader && !survives_sabotage(next)) continue;
-      if (const auto* reclaim = std::get_if<Reclaim>(&next)) {
+      if (const auto* reclaim = std::get_if<detail::StartReclaim>(&next)) {
         node.generation = reclaim->file.secret.low;
       }
       node.replica.receive(next, timeline.now());

@@ -95,8 +95,10 @@ FileHandle::SessionFuture PeerFileHandle::open_session(const SessionOptions& opt
 }
 
 bool PeerFileHandle::is_delegated(Mode mode) {
-  const auto needed = mode == Mode::write ? Right::exclusive : Right::shared;
-  return ClientLock(driver_)->inodes().at(ino()).right >= needed;
+  const ClientLock client(driver_);
+  // While writes must wait for the home, a session does better: range leases still buffer them.
+  if (mode == Mode::write) return client->data().can_buffer(ino());
+  return client->inodes().at(ino()).is_delegated();
 }
 
 void PeerFileHandle::set_author(const std::optional<Author>& author) {

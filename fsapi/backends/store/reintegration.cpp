@@ -194,9 +194,12 @@ class Reintegrator {
     return is_torn || own.digest == attempt().digest ? own : origin_;
   }
 
+  /// For a move whose source has gone: whether `there`, at the new path, is what was moved.
   bool is_moved_here(const ObjectInfo& there) {
-    return !there.is_directory && (!origin_->size || there.size == origin_->size) &&
-           !matches(replaced(), there);
+    if (there.is_directory || (origin_->size && there.size != origin_->size)) return false;
+    // If the replaced file had the same contents, it makes no difference which of the two this is.
+    const auto old = replaced();
+    return !matches(old, there) || (!old->digest.empty() && old->digest == origin_->digest);
   }
 
   OperationResult sent(const std::string& version) {

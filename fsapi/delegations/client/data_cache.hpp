@@ -20,6 +20,8 @@ class DataCache {
   /// step has finished.
   Step<std::size_t> read(Ino ino, std::uint64_t offset, std::span<std::byte> buffer,
                          Range ahead = {});
+  /// Whether a write to the file would be kept in the cache, and so finish at once.
+  [[nodiscard]] bool can_buffer(Ino ino) const { return changes_.can_defer(inodes_.at(ino)); }
   /// With no offset it appends. The result is where the data went.
   Step<std::uint64_t> write(Ino ino, std::optional<std::uint64_t> offset,
                             std::span<const std::byte> data, const std::optional<Author>& author);

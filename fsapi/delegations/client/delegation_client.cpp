@@ -166,7 +166,8 @@ void DelegationClient::disconnect(const Error& cause) {
   invalidated_.releases.clear();
   may_have_delegations_ = false;
   may_have_exclusive_ = false;
-  connection_.close(as_io_error(cause));
+  const bool is_home_lost = cause.code() != Errc::shut_down;
+  connection_.close(as_io_error(is_home_lost ? cause.within("its home is lost") : cause));
   context_.port.disconnected();
 }
 

@@ -30,9 +30,12 @@ CallRecorder::CallRecorder(Subtree& subtree, DirectoryCall call)
   directory_ = subtree.grant();
   handler_ = journal::handler_of(call_);
   const auto& home = task->actor().home;
-  if (directory_.server.home == home && home != runtime_.id()) {
-    permits_.emplace([this](const Address& server) { return issue_permit(server); });
-  }
+  uses_permits_ = directory_.server.home == home && home != runtime_.id();
+}
+
+void CallRecorder::begin() {
+  if (!uses_permits_) return;
+  permits_.emplace([this](const Address& server) { return issue_permit(server); });
 }
 
 std::optional<Payload> CallRecorder::replayed() {
@@ -82,10 +85,12 @@ Secret CallRecorder::issue_permit(const Address& server) {
 }
 
 void CallRecorder::returned(const std::function<Payload()>& answer) {
+  permits_.reset();
   if (task_ && !has_issued_permit_) record(journal::Returned{answer()});
 }
 
 void CallRecorder::threw(const Error& error) {
+  permits_.reset();
   if (!task_) return;
   if (uses_permits() && error.code() == Errc::unreachable) task_->note_failure();
   record(journal::Threw{error});

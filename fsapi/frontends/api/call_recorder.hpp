@@ -22,13 +22,15 @@ class CallRecorder {
   /// The recorded task that makes the call, or null.
   [[nodiscard]] const std::shared_ptr<Incarnation>& task() const { return task_; }
   /// Whether the call's changes carry permits.
-  [[nodiscard]] bool uses_permits() const { return permits_.has_value(); }
+  [[nodiscard]] bool uses_permits() const { return uses_permits_; }
   /// After replayed(): an earlier run made a change for the call, and was lost before the result.
   [[nodiscard]] bool was_half_done() const { return was_changed_; }
 
   /// The answer that an earlier run got, if this is a replay of it. Throws what that run threw.
   std::optional<Payload> replayed();
-  /// Ends a call that was made. `answer` is not called if a permit's reply has the answer.
+  /// Begins a call that is not replayed.
+  void begin();
+  /// Ends that call. `answer` is not called if a permit's reply has the answer.
   void returned(const std::function<Payload()>& answer);
   void threw(const Error& error);
 
@@ -44,7 +46,8 @@ class CallRecorder {
   std::shared_ptr<Incarnation> task_;
   ServedGrant directory_;
   std::string handler_;
-  std::optional<PermitScope> permits_;
+  bool uses_permits_ = false;
+  std::optional<PermitScope> permits_;  ///< It ends with the call.
   bool has_issued_permit_ = false;
   bool was_changed_ = false;
 };

@@ -17,9 +17,10 @@ class RevalidatedCaches {
     if (activation == nullptr || !activation->task()) return true;
     thread_local RevalidatedCaches own;
     const auto& task = activation->task();
-    if (own.task_.lock() != task || own.inputs_ != task->inputs()) {
+    const auto inputs = task->inputs();
+    if (own.task_.lock() != task || own.inputs_ != inputs) {
       own.task_ = task;
-      own.inputs_ = task->inputs();
+      own.inputs_ = inputs;
       own.caches_.clear();
     }
     std::erase_if(own.caches_, [](const auto& each) { return each.expired(); });
@@ -43,6 +44,7 @@ PathOperation::PathOperation(Subtree& subtree, DirectoryCall call, std::string a
 std::optional<Payload> PathOperation::run(const std::function<void()>& step,
                                           const std::function<Payload()>& answer) {
   if (auto replayed = recorder_.replayed()) return replayed;
+  recorder_.begin();
   try {
     within(action_, [&] { run_until_not_stale(step); });
   } catch (const Error& error) {

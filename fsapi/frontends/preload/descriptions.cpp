@@ -18,7 +18,7 @@ constexpr int settable_flags = O_APPEND | O_NONBLOCK | O_NOATIME | O_DIRECT;
 
 }  // namespace
 
-Description::~Description() {
+FileDescription::~FileDescription() {
   for (const auto owner : lock_owners_) {
     try {
       file_->try_lock({.owner = owner, .is_flock = true});
@@ -28,29 +28,29 @@ Description::~Description() {
   }
 }
 
-void Description::expose() {
+void FileDescription::expose() {
   auto suspension = (flags_ & O_ACCMODE) != O_RDONLY ? suspend_fast_paths() : nullptr;
   const MutexLock guard(owners_mutex_);
   exposure_.swap(suspension);
 }
 
-std::optional<MutexLock> Description::lock_offset() {
+std::optional<MutexLock> FileDescription::lock_offset() {
   if (replayed_at) return std::nullopt;
   return std::optional<MutexLock>(std::in_place, offset_mutex_);
 }
 
-void Description::set_flags(int flags) {
+void FileDescription::set_flags(int flags) {
   const auto suspension = suspend_fast_paths();
   flags_ = (flags_ & ~settable_flags) | (flags & settable_flags);
 }
 
-FileHandle& Description::file(int forbidden_mode) const {
+FileHandle& FileDescription::file(int forbidden_mode) const {
   if ((flags_ & O_PATH) != 0 || (flags_ & O_ACCMODE) == forbidden_mode) refuse(EBADF);
   if (!file_) refuse(EISDIR);
   return *file_;
 }
 
-std::string Description::read(std::int64_t offset, std::size_t size) {
+std::string FileDescription::read(std::int64_t offset, std::size_t size) {
   auto& source = file(O_WRONLY);
   const auto suspension = offset < 0 ? suspend_fast_paths() : nullptr;
   const auto lock = offset < 0 ? lock_offset() : std::nullopt;
@@ -61,7 +61,7 @@ std::string Description::read(std::int64_t offset, std::size_t size) {
   return bytes;
 }
 
-void Description::write(std::int64_t offset, std::string_view data, bool appends) {
+void FileDescription::write(std::int64_t offset, std::string_view data, bool appends) {
   auto& target = file(O_RDONLY);
   if (data.empty()) return;
   const auto suspension = suspend_fast_paths();
@@ -74,7 +74,7 @@ void Description::write(std::int64_t offset, std::string_view data, bool appends
   if ((flags_ & O_DSYNC) != 0) target.sync();
 }
 
-std::int64_t Description::seek(std::int64_t distance, int whence, const Maps& maps) {
+std::int64_t FileDescription::seek(std::int64_t distance, int whence, const Maps& maps) {
   if ((flags_ & O_PATH) != 0) refuse(EBADF);
   const auto suspension = suspend_fast_paths();
   const auto lock = lock_offset();
@@ -92,7 +92,8 @@ std::int64_t Description::seek(std::int64_t distance, int whence, const Maps& ma
   return offset_ = target;
 }
 
-struct flock Description::lock(int command, struct flock asked, pid_t process, const Maps& maps) {
+struct flock FileDescription::lock(int command, struct flock asked, pid_t process,
+                                   const Maps& maps) {
   if (asked.l_whence == SEEK_CUR) asked.l_start += seek(0, SEEK_CUR, maps);
   if (asked.l_whence == SEEK_END) asked.l_start += maps.status_of(subject_).st_size;
   const bool is_own = command == F_OFD_GETLK || command == F_OFD_SETLK || command == F_OFD_SETLKW;
@@ -107,12 +108,12 @@ struct flock Description::lock(int command, struct flock asked, pid_t process, c
   return asked;
 }
 
-void Description::flock(int operation) {
+void FileDescription::flock(int operation) {
   if (!file_) refuse((flags_ & O_PATH) != 0 ? EBADF : ENOLCK);
   take(flock_of(operation, own_locks | subject_.handle), (operation & LOCK_NB) == 0);
 }
 
-void Description::take(const FileLock& lock, bool waits) {
+void FileDescription::take(const FileLock& lock, bool waits) {
   auto& locked = file();
   {
     const MutexLock guard(owners_mutex_);
@@ -123,14 +124,14 @@ void Description::take(const FileLock& lock, bool waits) {
   if (!locked.try_lock(lock)) refuse(EAGAIN);
 }
 
-bool Description::flush(pid_t process) {
+bool FileDescription::flush(pid_t process) {
   if (file_) file_->flush(static_cast<std::uint64_t>(process));
   const MutexLock guard(owners_mutex_);
   lock_owners_.erase(static_cast<std::uint64_t>(process));
   return !lock_owners_.empty();
 }
 
-bool Description::is_locked_by(pid_t process) {
+bool FileDescription::is_locked_by(pid_t process) {
   const MutexLock guard(owners_mutex_);
   return lock_owners_.contains(static_cast<std::uint64_t>(process));
 }
@@ -160,15 +161,15 @@ Descriptor Descriptions::add(preload::Subject subject, std::unique_ptr<FileHandl
       ::setsockopt(theirs.get(), SOL_SOCKET, SO_RCVTIMEO, &at_once, sizeof at_once) != 0) {
     refuse(errno);
   }
-  listen_to(subject.handle, {std::move(ours), std::make_shared<Description>(
+  listen_to(subject.handle, {std::move(ours), std::make_shared<FileDescription>(
                                                   subject, std::move(file), flags, fast_paths)});
   return theirs;
 }
 
 void Descriptions::add_unshared(preload::Subject subject, std::unique_ptr<FileHandle> file,
                                 int flags, pid_t process) {
-  const auto description =
-      std::make_shared<Description>(subject, std::move(file), flags, maps_.fast_paths_of(subject));
+  const auto description = std::make_shared<FileDescription>(subject, std::move(file), flags,
+                                                             maps_.fast_paths_of(subject));
   const MutexLock lock(mutex_);
   if (!entries_.try_emplace(subject.handle, Entry{{}, description, 0, process}).second)
     refuse(EPROTO);
@@ -198,7 +199,7 @@ void Descriptions::listen_to(std::uint64_t handle, Entry entry) {
   entries_[handle] = std::move(entry);
 }
 
-std::shared_ptr<Description> Descriptions::at(std::uint64_t handle) {
+std::shared_ptr<FileDescription> Descriptions::at(std::uint64_t handle) {
   const MutexLock lock(mutex_);
   const auto found = entries_.find(handle);
   if (found == entries_.end() || !found->second.description) refuse(EBADF);
@@ -236,7 +237,7 @@ void Descriptions::catch_up() {
     const std::uint64_t handle = event.data.u64;
     MutexLock lock(mutex_);
     const auto& entry = entries_.at(handle);
-    std::vector<std::shared_ptr<Description>> locked;
+    std::vector<std::shared_ptr<FileDescription>> locked;
     std::vector<std::uint64_t> unshared;
     for (auto each = entries_.begin(); entry.process != 0 && each != entries_.end(); ++each) {
       const auto& description = each->second.description;

@@ -13,15 +13,15 @@ namespace ferry::detail {
 class Rescuer;
 
 /// What POSIX calls an open file description: all that its descriptors share, in any processes.
-class Description {
+class FileDescription {
  public:
   /// `file` is null for a directory, and under O_PATH.
-  Description(preload::Subject subject, std::unique_ptr<FileHandle> file, int flags,
-              FastPaths* fast_paths)
+  FileDescription(preload::Subject subject, std::unique_ptr<FileHandle> file, int flags,
+                  FastPaths* fast_paths)
       : subject_(subject), file_(std::move(file)), flags_(flags), fast_paths_(fast_paths) {}
-  Description(const Description&) = delete;
-  Description& operator=(const Description&) = delete;
-  ~Description();
+  FileDescription(const FileDescription&) = delete;
+  FileDescription& operator=(const FileDescription&) = delete;
+  ~FileDescription();
 
   [[nodiscard]] const preload::Subject& subject() const { return subject_; }
   [[nodiscard]] int flags() const { return flags_; }
@@ -79,7 +79,7 @@ class Descriptions {
                     pid_t process);
   void close_unshared(std::uint64_t handle);
   void share(std::uint64_t handle, Descriptor socket);
-  std::shared_ptr<Description> at(std::uint64_t handle);
+  std::shared_ptr<FileDescription> at(std::uint64_t handle);
   /// Has the fcntl locks of `process` end when that process does.
   void watch(pid_t process);
   /// Calls FileHandle::abandon() on each open file.
@@ -102,7 +102,7 @@ class Descriptions {
  private:
   struct Entry {
     Descriptor socket;  ///< Or a pidfd, if there is no description.
-    std::shared_ptr<Description> description;
+    std::shared_ptr<FileDescription> description;
     pid_t process = 0;
     pid_t only_holder = 0;  ///< While it has no socket.
   };

@@ -59,7 +59,7 @@ struct PreloadHost::Exchange {
   preload::Request request;
   std::string first;
   std::string second;
-  std::shared_ptr<Description> description;
+  std::shared_ptr<FileDescription> description;
   preload::Reply reply;
   std::string bytes;
   Descriptor opened;

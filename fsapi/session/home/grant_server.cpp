@@ -22,8 +22,9 @@ void GrantServer::start() {
     handle(read_message<ToGrantServer>(arguments));
     return Payload();
   };
-  runtime_.spawn(type, std::make_unique<SystemActor>(handler, "it stays with its node's files"),
-                 {.thread_class = ThreadClass::system, .well_known = well_known_number});
+  runtime_.spawn(
+      type, std::make_unique<SystemActor>(handler, "it stays with its node's files"),
+      {.thread_class = ThreadClass::system, .well_known = well_known_number, .is_listed = false});
   has_started_ = true;
 }
 

@@ -9,7 +9,8 @@ class Runtime;
 
 /// The `ferry.grants` actor. A node has one, at a well-known address, so whoever holds a grant on
 /// one of the node's files can reach the file's home without its File actor. It takes
-/// ToGrantServer messages. Any thread may call it.
+/// ToGrantServer messages. It holds nothing and outlasts the files, so `ferry ps` leaves it out.
+/// Any thread may call it.
 class GrantServer {
  public:
   explicit GrantServer(Runtime& runtime) : runtime_(runtime) {}

@@ -403,7 +403,7 @@ void HomeDisk::complete_order(const Address& holder, Order& order) {
     const auto& [offset, bytes] = patch->extent;
     std::ignore = disk_.write_as(patch->author, offset, std::as_bytes(std::span(bytes)), false);
     disk_.count_sent(RangeSet(patch->extent.range()));
-  } else if (auto* reclaim = std::get_if<Reclaim>(&order)) {
+  } else if (auto* reclaim = std::get_if<StartReclaim>(&order)) {
     reclaim->file = authority();
   }
 }

@@ -40,6 +40,16 @@ class Cache final : private wire::ClientPort {
 
   /// Whether its users may still see changes of theirs that have failed.
   [[nodiscard]] bool is_failing() const { return connection != nullptr && connection->has_failed; }
+  /// The oldest of `versions` that a read may give if it starts now.
+  template <class Value>
+  [[nodiscard]] std::size_t oldest_visible(const Versions<Value>& versions) const {
+    auto oldest = versions.latest_index();
+    if (connection == nullptr) return oldest;
+    for (const auto& [ticket, change] : connection->unanswered) {
+      if (change.first == &versions) oldest = std::min(oldest, change.second);
+    }
+    return oldest;
+  }
   [[nodiscard]] bool is_doomed() const { return connection->is_doomed; }
 
  private:
@@ -126,7 +136,10 @@ class Cache final : private wire::ClientPort {
     const auto number = home_.exports.size() + 1;
     const auto respond = [this, number](const wire::Response& response) {
       timeline_.send(0, node_, [this, number, response] {
-        if (!home_.exports[number - 1]->is_broken) input([&] { client.receive(response); });
+        auto& from = *home_.exports[number - 1];
+        if (from.is_broken) return;
+        from.unanswered.erase(response.ticket);
+        input([&] { client.receive(response); });
       });
     };
     if (std::exchange(has_connected_, true)) ++home_.coverage.reconnections;

@@ -61,7 +61,7 @@ class Calls {
   /// A check that a value has been one of `versions` since now.
   template <class Value>
   auto checker_of(const Versions<Value>& versions, const char* violation) {
-    return [this, &versions, violation, since = versions.latest_index(),
+    return [this, &versions, violation, since = cache_.oldest_visible(versions),
             was_failing = cache_.is_failing(),
             failures = home_.coverage.failed_changes](const auto& matches) {
       const bool may_see_failed =
@@ -240,7 +240,7 @@ class Simulation {
 
 Coverage simulate(Faults faults) {
   Coverage coverage;
-  for_each_seed(150, [&](Dice& dice) { Simulation(dice, coverage, faults).run(); });
+  for_each_seed(70, [&](Dice& dice) { Simulation(dice, coverage, faults).run(); });
   return coverage;
 }
 

@@ -115,6 +115,9 @@ class Export final : private ServedFiles, private DelegationServer::Host {
   bool is_doomed = false;
   bool has_failed = false;  ///< A deferred change has failed, and the cache has not resumed yet.
   Debt debt;
+  /// The changes that the home has made and the cache has not heard of yet: each one's Versions,
+  /// and the index before it. The cache's other users may still see the value from before.
+  std::map<Ticket, std::pair<const void*, std::size_t>> unanswered;
 
  private:
   void send(const Address& /*cache*/, const wire::Response& response) override {
@@ -210,6 +213,7 @@ class Export final : private ServedFiles, private DelegationServer::Host {
             "the home is not linearizable: it made a change before one that was accepted earlier");
     dispatch();
     ++disk_.inodes[number_of(ino)].changes;
+    if (!is_deferred) unanswered[request_->ticket] = {&versions, versions.latest_index()};
     if (!is_deferred || is_doomed) versions.follow(value_at_home());
     if (!is_deferred) delegate(number_of(ino));
   }

@@ -81,7 +81,7 @@ class Simulation {
       if (dice_.percent(30)) now_.steady += dice_.up_to(dice_.percent(90) ? 2s : 40s);
       if (dice_.percent(4)) cache_->planner.begin_sync(cache_->queue.unsent_below(""));
       if (dice_.percent(60)) cache_->start_jobs();
-      if (cache_->has_jobs()) cache_->step_any_job(dice_);
+      if (cache_->has_jobs()) step_any_job();
     }
     if (cache_->queue.empty()) check_agreement();
   }
@@ -97,7 +97,7 @@ class Simulation {
       if (cache_->queue.empty()) break;
       require(steps < 10'000, "the uploads never end");
       if (cache_->has_jobs()) {
-        cache_->step_any_job(dice_);
+        step_any_job();
         continue;
       }
       require(!is_sync, "a sync has left a change unsent");
@@ -105,6 +105,11 @@ class Simulation {
       now_.steady = due;
     }
     check_agreement();
+  }
+
+  void step_any_job() {
+    cache_->step_any_job(dice_);
+    require(cache_->catalog.conflicts().empty(), "a store's only client met a conflict");
   }
 
   void restart() {
@@ -125,7 +130,6 @@ class Simulation {
   }
 
   void check_agreement() {
-    require(cache_->catalog.conflicts().empty(), "a store's only client met a conflict");
     Files local;
     for (const auto& [path, document] : tree_) {
       local[document ? path : path + '/'] = document ? document->contents : "";
@@ -258,6 +262,11 @@ class Simulation {
 
 TEST(UploadPlanner, TheStoreEndsAsTheLocalTreeAndNeverLosesAnOldVersionEarly) {
   for_each_seed(1000, [](Dice& dice) { Simulation(dice).run(); });
+}
+
+TEST(UploadPlanner, AnInterruptedMoveOverAnEqualFileIsNoConflict) {
+  Dice dice(24020);  // This seed has such a move, and then saves the file.
+  Simulation(dice).run();
 }
 
 }  // namespace
