@@ -123,11 +123,11 @@ bool ElasticPool::wait_for_job(MutexLock& lock) {
     spin_for_job(lock, spinner);
     is_spinning_ = has_spinner_ = false;
   }
-  const auto has_news = [&]() FERRY_REQUIRES(mutex_) { return !jobs_.empty() || stopping_; };
+  const auto should_wake = [&]() FERRY_REQUIRES(mutex_) { return !jobs_.empty() || stopping_; };
   if (threads_.size() <= usual_threads_) {
-    work_changed_.wait(lock, has_news);
+    work_changed_.wait(lock, should_wake);
   } else {
-    work_changed_.wait_for(lock, spare_thread_lifetime, has_news);
+    work_changed_.wait_for(lock, spare_thread_lifetime, should_wake);
   }
   return !jobs_.empty();
 }

@@ -32,7 +32,7 @@ class AutoPlacer {
   /// Chooses and moves, on a thread that may wait.
   virtual Result<> place(const Address& actor) = 0;
   /// Called under the runtime's lock.
-  virtual void learn(const effect::ReportUsage& news) = 0;
+  virtual void learn(const effect::ReportUsage& report) = 0;
   /// Stores what learn() was told, on a thread that may wait.
   virtual void save() = 0;
 };

@@ -132,10 +132,10 @@ void Runtime::carry_out(Effect& effect, Completed& completed) {
       [&](const effect::ChooseMember& choose) FERRY_REQUIRES(mutex_) { dispatch(choose); },
       [&](const effect::FindMissingTasks&) { pools_.find_missing_tasks(); },
       [&](const effect::RecordChanged& changed) { pools_.record_changed(changed.actor); },
-      [&](const effect::ReportUsage& news) FERRY_REQUIRES(mutex_) {
+      [&](const effect::ReportUsage& report) FERRY_REQUIRES(mutex_) {
         if (!placer_) return;
-        placer_->learn(news);
-        if (news.is_last)
+        placer_->learn(report);
+        if (report.is_last)
           executor_->post(Executor::make_mailbox(ThreadClass::system),
                           [to = placer_] { to->save(); });
       },

@@ -75,18 +75,18 @@ double synced_writes_per_second(const std::string& way) {
   return count / seconds_of([&] {
            for (int each = 0; each < count; ++each) {
              file.write_at(random() % (file_bytes / piece.size()) * piece.size(), piece);
-             if (way != "eatmydata") file.sync();
+             if (way != "no_sync") file.sync();
            }
            if (way == "ferry") volume.sync_tree();
          });
 }
 
-void compare(const std::string& name, double (*measure)(const std::string&), double times_the_disk,
-             Report& report) {
+/// `unsynced` names the way to run on the disk with no syncs.
+void compare(const std::string& name, double (*measure)(const std::string&), const char* unsynced,
+             double times_the_disk, Report& report) {
   std::map<std::string, std::vector<double>> rates;
   for (int round = 0; round < repeats; ++round) {
-    for (const auto* way : {"disk", "eatmydata", "tmpfs", "ferry"})
-      rates[way].push_back(measure(way));
+    for (const auto* way : {"disk", unsynced, "tmpfs", "ferry"}) rates[way].push_back(measure(way));
   }
   for (const auto& [way, each] : rates)
     report.add(fmt::format("memory.{}.{}_per_s", name, way), median_of(each));
@@ -94,7 +94,7 @@ void compare(const std::string& name, double (*measure)(const std::string&), dou
     return median_of(rates["ferry"]) / median_of(rates[way]);
   };
   report.add("memory." + name + ".ferry_over_disk", over("disk"), at_least(times_the_disk));
-  report.add("memory." + name + ".ferry_over_eatmydata", over("eatmydata"),
+  report.add("memory." + name + ".ferry_over_" + unsynced, over(unsynced),
              name == "sqlite" ? std::optional(at_least(1)) : std::nullopt);
 }
 
@@ -148,8 +148,9 @@ double bytes_for(const Trace& trace, const std::string& scheme) {
 }  // namespace
 
 void measure_memory(const Options& options, Report& report) {
-  if (options.parts.has("sqlite")) compare("sqlite", transactions_per_second, 8, report);
-  if (options.parts.has("api")) compare("api", synced_writes_per_second, 20, report);
+  if (options.parts.has("sqlite"))
+    compare("sqlite", transactions_per_second, "eatmydata", 8, report);
+  if (options.parts.has("api")) compare("api", synced_writes_per_second, "no_sync", 20, report);
   if (options.parts.has("bytes")) {
     const auto trace = parse_trace(test::read_file(FERRY_RECORDINGS "/sqlite.trace"));
     const auto disk = bytes_for(trace, "file://");

@@ -11,8 +11,8 @@ std::vector<Order> OrderQueue::add(std::uint64_t number, Order order) {
   if (number <= last_) return ready;
 
   if (std::holds_alternative<StartReclaim>(order)) {
-    // The gaps will never be filled. Behind them, only the news of what the disk has done still
-    // counts, as the replica must not ask for that work again.
+    // The gaps will never be filled. Behind them, only the reports of what the disk has done still
+    // count, as the replica must not ask for that work again.
     while (!early_.empty() && early_.begin()->first < number) {
       auto earlier = std::move(early_.extract(early_.begin()).mapped());
       if (std::holds_alternative<Stored>(earlier) || std::holds_alternative<Done>(earlier)) {

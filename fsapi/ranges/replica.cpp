@@ -38,14 +38,14 @@ void Replica::submit(Operation& operation, Time now) {
     operation.result = tl::unexpected(*failure_);
     return;
   }
-  if (!operation.is_for_delegate) note_use(operation.mode(), now);
+  if (!operation.is_for_cache) note_use(operation.mode(), now);
   start(operation, now);
   if (!operation.result) waiting_.push_back(&operation);
 }
 
 void Replica::start(Operation& operation, Time now) {
   if (fail_if_orphaned(operation) || awaits_recall(operation)) return;
-  if (operation.kind == Kind::write && strategy_->updates_copies() && !operation.is_for_delegate) {
+  if (operation.kind == Kind::write && strategy_->updates_copies() && !operation.is_for_cache) {
     const auto range = need_of(operation).range;
     if (!state_.rights.write.covers(range)) {
       operation.kind = Kind::command;
@@ -108,7 +108,7 @@ bool Replica::may_run(const Operation& operation, const Need& need) const {
 }
 
 bool Replica::awaits_recall(const Operation& operation) const {
-  return lent_ && !operation.is_for_delegate && is_lent_against(operation.mode());
+  return delegated_ && !operation.is_for_cache && conflicts_with_delegation(operation.mode());
 }
 
 /// Starts the write-back that `write` must wait for, if there is one.
@@ -192,7 +192,7 @@ void Replica::run_section(Operation& operation) {
 
 void Replica::ask(Operation& operation, const Need& need, Time now) {
   Acquire request{.grant = operation.grant, .mode = need.mode, .need = need.range};
-  request.is_urgent = operation.is_for_delegate && lent_;
+  request.is_urgent = operation.is_for_cache && delegated_;
   if (operation.kind == Kind::read) {
     for (const auto& [ticket, asked] : asked_) {
       if (asked.fetch.within(need.bytes).empty()) continue;
@@ -245,7 +245,7 @@ void Replica::fail(const Error& cause) {
   for (auto* operation : std::exchange(waiting_, {})) operation->result = tl::unexpected(cause);
   state_.rights = {};
   private_ = false;
-  lent_.reset();
+  delegated_.reset();
   held_back_.clear();
   write_back_at_ = never;
 }
@@ -261,17 +261,17 @@ void Replica::note_use(Mode mode, Time now) {
   if (mode == Mode::write) last_change_ = now;
 }
 
-std::optional<Mode> Replica::lendable(Mode most, Time now) const {
+std::optional<Mode> Replica::delegable(Mode most, Time now) const {
   const auto recently = now - limits::session_idle_time;
   if (failure_ || last_change_ > recently || wanted_recall()) return std::nullopt;
   return last_use_ > recently ? Mode::read : most;
 }
 
-void Replica::lend(Mode mode) { lent_ = std::max(lent_.value_or(mode), mode); }
+void Replica::delegate(Mode mode) { delegated_ = std::max(delegated_.value_or(mode), mode); }
 
 std::optional<Mode> Replica::wanted_recall() const {
   std::optional<Mode> wanted;
-  if (!lent_) return wanted;
+  if (!delegated_) return wanted;
   const auto want = [&](Mode mode) { wanted = std::max(wanted.value_or(mode), mode); };
   for (const auto& revoke : held_back_) want(revoke.mode);
   for (const auto* operation : waiting_) {
@@ -281,8 +281,8 @@ std::optional<Mode> Replica::wanted_recall() const {
 }
 
 void Replica::recalled(Mode mode, Time now) {
-  if (!is_lent_against(mode)) return;
-  lent_ = mode == Mode::read ? std::optional(Mode::read) : std::nullopt;
+  if (!conflicts_with_delegation(mode)) return;
+  delegated_ = mode == Mode::read ? std::optional(Mode::read) : std::nullopt;
   // The sessions here go first, while the rights are at hand.
   advance_waiting(now);
   for (const auto& revoke : std::exchange(held_back_, {})) on(revoke, now);

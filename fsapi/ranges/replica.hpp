@@ -32,7 +32,7 @@ struct Operation {
   const Incarnation* task = nullptr;
   const Section* section = nullptr;
   /// It is made for a cache in the delegation tier, and so never waits for a recall.
-  bool is_for_delegate = false;
+  bool is_for_cache = false;
 
   /// The number of bytes read, where a write began, or the size.
   std::optional<Result<std::uint64_t>> result;
@@ -54,9 +54,9 @@ struct Operation {
 /// An operation runs when the replica has all its rights and bytes at once. A waiting one runs in
 /// the very step that brings them, before any Revoke can take them away.
 ///
-/// The *home replica* works on the disk itself. It can lend its rights on the whole file to the
+/// The *home replica* works on the disk itself. It can delegate its rights on the whole file to the
 /// delegation tier. Until they are recalled it offers no rights, and holds back the sessions'
-/// operations and the Revokes that conflict with the loan.
+/// operations and the Revokes that conflict with a delegation.
 ///
 /// After any input, call take() and send what it returns, in order. Call it again by deadline().
 class Replica {
@@ -102,18 +102,18 @@ class Replica {
   /// all writes.
   void leave(const Error& cause);
 
-  // For the home replica's loans to the delegation tier.
+  // For the rights that the home replica passes on to the delegation tier.
 
   /// For a session's operation that goes to the disk without submit().
   void note_use(Mode mode, Time now);
   /// The strongest mode, up to `most`, that no session has lately had a use for.
-  [[nodiscard]] std::optional<Mode> lendable(Mode most, Time now) const;
+  [[nodiscard]] std::optional<Mode> delegable(Mode most, Time now) const;
   /// Notes that a delegation for `mode` may be out. The replica must have `mode` on the whole file,
   /// as it does at its start and in a Section.
-  void lend(Mode mode);
+  void delegate(Mode mode);
   /// Whether a use of the file in `mode` must wait for a recall.
-  [[nodiscard]] bool is_lent_against(Mode mode) const {
-    return lent_ && (mode == Mode::write || lent_ == Mode::write);
+  [[nodiscard]] bool conflicts_with_delegation(Mode mode) const {
+    return delegated_ && (mode == Mode::write || delegated_ == Mode::write);
   }
   /// The strongest use that is waiting for a recall.
   [[nodiscard]] std::optional<Mode> wanted_recall() const;
@@ -195,7 +195,7 @@ class Replica {
   std::optional<Error> failure_;
   std::vector<Request> requests_;
 
-  std::optional<Mode> lent_;       ///< The strongest delegation that may be out.
+  std::optional<Mode> delegated_;  ///< The strongest delegation that may be out.
   std::vector<Revoke> held_back_;  ///< These wait for its recall.
   // When a session, here or behind a Revoke, last wanted the file, and last wanted to change it.
   Time last_use_ = Time::min();

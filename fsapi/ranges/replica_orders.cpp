@@ -33,7 +33,7 @@ void Replica::on(const Grant& grant, Time now) {
 
 void Replica::on(const Revoke& revoke, Time now) {
   note_use(revoke.mode, now);
-  if (is_lent_against(revoke.mode)) return held_back_.push_back(revoke);
+  if (conflicts_with_delegation(revoke.mode)) return held_back_.push_back(revoke);
   follow(revoke.policy);
   auto claim = revoke.wish;
   // The range that is asked for is widened over the bytes that were never used here.
@@ -42,7 +42,7 @@ void Replica::on(const Revoke& revoke, Time now) {
                              ? everything
                              : in_the_way.widened(revoke.need));
   // A shared delegation rests on the right to read the whole file.
-  give_up(lent_ ? Claim::of(Mode::read, claim.all()) : claim, now);
+  give_up(delegated_ ? Claim::of(Mode::read, claim.all()) : claim, now);
 }
 
 void Replica::on(const Patch& patch, Time /*now*/) {
@@ -116,7 +116,7 @@ void Replica::follow(RangePolicy policy) {
 }
 
 void Replica::offer(const Claim& claim, Time now, std::optional<RangeSet> to_push) {
-  if (failure_ || lent_) return;
+  if (failure_ || delegated_) return;
   auto& release = give_up(claim, now);
   release.offered = true;
   release.to_push = std::move(to_push);

@@ -71,7 +71,7 @@ void BlockManager::fail(const Error& cause) {
   finish_step(Clock::now());
 }
 
-void BlockManager::obey(const Order& order, Time now) {
+void BlockManager::apply(const Order& order, Time now) {
   if (const auto* reclaim = std::get_if<StartReclaim>(&order)) file_ = reclaim->file;
   replica_.receive(order, now);
 }

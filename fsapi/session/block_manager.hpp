@@ -43,7 +43,7 @@ class BlockManager : public std::enable_shared_from_this<BlockManager> {
 
   BlockManager(Runtime& runtime, std::shared_ptr<Content> content, std::shared_ptr<Mutex> mutex);
 
-  void obey(const Order& order, Time now) FERRY_REQUIRES(mutex_);
+  void apply(const Order& order, Time now) FERRY_REQUIRES(mutex_);
   /// Sends the replica's requests, and wakes the operations that have their results.
   virtual void finish_step(Time now) FERRY_REQUIRES(mutex_);
   void send(Request request, OnReply on_reply) FERRY_REQUIRES(mutex_);

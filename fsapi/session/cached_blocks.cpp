@@ -159,7 +159,7 @@ void CachedBlocks::handle(ToBlocks message) {
       throw gone(instance_.actor);
     }
     for (const auto& order : orders_.add(numbered->number, std::move(numbered->order))) {
-      obey(order, now);
+      apply(order, now);
     }
   } else {
     note_wakeup();

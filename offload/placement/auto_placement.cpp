@@ -213,22 +213,22 @@ Experience& AutoPlacement::experience(const std::string& key) {
   return found->second;
 }
 
-void AutoPlacement::learn(const effect::ReportUsage& news) {
+void AutoPlacement::learn(const effect::ReportUsage& report) {
   const MutexLock lock(mutex_);
-  const auto found = running_.find(news.actor);
+  const auto found = running_.find(report.actor);
   if (found == running_.end()) return;
   auto& running = found->second;
-  if (news.is_last) {
+  if (report.is_last) {
     conclude(running);
     running_.erase(found);
-  } else if (news.host != running.node) {
-    running.ran_elsewhere |= news.usage.exchanges > 0;
+  } else if (report.host != running.node) {
+    running.ran_elsewhere |= report.usage.exchanges > 0;
   } else {
-    running.usage.effort += news.usage.effort;
-    running.usage.exchanges += news.usage.exchanges;
-    running.usage.message_bytes += news.usage.message_bytes;
-    running.usage.bytes_read += news.usage.bytes_read;
-    running.usage.bytes_written += news.usage.bytes_written;
+    running.usage.effort += report.usage.effort;
+    running.usage.exchanges += report.usage.exchanges;
+    running.usage.message_bytes += report.usage.message_bytes;
+    running.usage.bytes_read += report.usage.bytes_read;
+    running.usage.bytes_written += report.usage.bytes_written;
   }
 }
 

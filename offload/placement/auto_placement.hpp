@@ -16,7 +16,7 @@ class AutoPlacement final : public AutoPlacer {
   Decision place(const Address& actor, Job job);
 
   Result<> place(const Address& actor) override;
-  void learn(const effect::ReportUsage& news) override;
+  void learn(const effect::ReportUsage& report) override;
   void save() override;
 
  private:

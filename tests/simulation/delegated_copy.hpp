@@ -28,7 +28,7 @@ class DelegatedCopy {
     } else {
       caller_ = &operation;
       at_server_ = operation;
-      at_server_.is_for_delegate = true;
+      at_server_.is_for_cache = true;
       home_.submit(at_server_, timeline_.now());
     }
     step_home_();
@@ -65,15 +65,16 @@ class DelegatedCopy {
   }
 
   void ask_for_delegation() {
-    const auto mode = home_.lendable(dice_.percent(50) ? Mode::read : Mode::write, timeline_.now());
+    const auto mode =
+        home_.delegable(dice_.percent(50) ? Mode::read : Mode::write, timeline_.now());
     if (!mode) return;
-    loan_ = {*mode, {}, [this] {
-               home_.lend(loan_.mode);
-               held_ = std::max(held_, std::optional(loan_.mode));
-               copy_ = disk_;
-               return Result<>();
-             }};
-    at_server_ = {.kind = Operation::Kind::section, .section = &loan_, .is_for_delegate = true};
+    delegating_ = {*mode, {}, [this] {
+                     home_.delegate(delegating_.mode);
+                     held_ = std::max(held_, std::optional(delegating_.mode));
+                     copy_ = disk_;
+                     return Result<>();
+                   }};
+    at_server_ = {.kind = Operation::Kind::section, .section = &delegating_, .is_for_cache = true};
     home_.submit(at_server_, timeline_.now());
   }
 
@@ -84,9 +85,9 @@ class DelegatedCopy {
       Operation write{.kind = Operation::Kind::write,
                       .offset = offset,
                       .data = std::as_bytes(std::span(bytes)),
-                      .is_for_delegate = true};
+                      .is_for_cache = true};
       home_.submit(write, timeline_.now());
-      require(write.result.has_value(), "the home replica has lost rights that it had lent");
+      require(write.result.has_value(), "the home replica has lost rights that it had delegated");
     }
     held_ = mode == Mode::read && held_ ? std::optional(Mode::read) : std::nullopt;
     is_recalling_ = false;
@@ -109,7 +110,7 @@ class DelegatedCopy {
   Operation* caller_ = nullptr;  ///< Set while the server runs a call.
   Operation at_server_;
   std::optional<Result<std::uint64_t>> result_;
-  Operation::Section loan_;
+  Operation::Section delegating_;
 };
 
 }  // namespace ferry::test

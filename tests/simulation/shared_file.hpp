@@ -52,7 +52,7 @@ class SharedFile {
     if (node == mount) return mount_.start(operation);
     auto& replica = nodes_[node].replica;
     if (operation.kind == Operation::Kind::command && replica.is_private() &&
-        !replica.is_lent_against(operation.mode())) {
+        !replica.conflicts_with_delegation(operation.mode())) {
       operation.result = disk_.run(Command{.action = operation.action, .number = operation.offset})
                              .report.attributes.size;
     } else {
@@ -238,7 +238,7 @@ class SharedFile {
       const auto* order = std::get_if<Order>(&disk_operation.work);
       if (!disk_operation.needs_disk && order != nullptr && node_of(disk_operation) == here) {
         timeline.send(here, here, [this, here, number = disk_operation.number, order = *order] {
-          obey(here, number, order);
+          apply(here, number, order);
         });
       } else {
         for_disk.push_back(std::move(disk_operation));
@@ -277,12 +277,12 @@ class SharedFile {
         [](const WriterLost&) -> Order { throw std::logic_error("a writer was given up"); },
     };
     const auto order = over_the_wire(std::visit(cases, disk_operation.work));
-    if (node == 0) return obey(node, disk_operation.number, order);
+    if (node == 0) return apply(node, disk_operation.number, order);
     timeline.send(0, node,
-                  [=, this, number = disk_operation.number] { obey(node, number, order); });
+                  [=, this, number = disk_operation.number] { apply(node, number, order); });
   }
 
-  void obey(std::size_t index, std::uint64_t number, const Order& order) {
+  void apply(std::size_t index, std::uint64_t number, const Order& order) {
     auto& node = nodes_[index];
     require(number != 0, "an order is outside its holder's count");
     for (auto& next : node.orders.add(number, order)) {

@@ -107,7 +107,7 @@ delegations::Delegation DiskDelegator::delegation_of(Reservation reservation, In
   auto most = can_defer_on(status, directory) ? Right::exclusive : Right::shared;
   if (const auto home = S_ISREG(status.mode) ? access_.home_disk_of(key) : nullptr) {
     // Either call may bring home what sessions have written.
-    most = home->lend(most);
+    most = home->delegate(most);
     if (most == Right::none) value_or_throw(home->settle_for_cache());
     const auto again = status_at(directory, name);
     if (!again || again->identity != status.identity) return {ino, Right::none, std::move(status)};

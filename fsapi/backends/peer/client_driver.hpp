@@ -8,7 +8,7 @@
 
 namespace ferry::detail {
 
-/// Runs one DelegationClient on a node: it gives the client its responses, its alarms and the news
+/// Runs one DelegationClient on a node: it gives the client its responses, its alarms and notice
 /// of a lost home, and carries out what the client puts out. Threads reach the client through a
 /// ClientLock. The driver outlasts its PeerFileSystem until the home has answered the last changes.
 class ClientDriver final : public std::enable_shared_from_this<ClientDriver>,

@@ -114,8 +114,8 @@ Result<std::uint64_t> DiskFile::write_as(const std::optional<Author>& author, st
 }
 
 UndoLog::FilePtr DiskFile::held() {
-  auto keeper = owner.lock();
-  return keeper ? UndoLog::FilePtr(keeper, this) : nullptr;
+  auto home_file = owner.lock();
+  return home_file ? UndoLog::FilePtr(home_file, this) : nullptr;
 }
 
 UndoLog::FilePtr DiskFile::held_for(const std::optional<Author>& author) {

@@ -121,7 +121,7 @@ class FileActor final : public Behavior {
 
   void take_event(const HomeEvent& event) {
     auto& authority = state_.authority;
-    // A holder's own address is proof enough for news of its loss.
+    // A holder's own address is proof enough for a notice of its loss.
     if (event.kind == HomeEvent::Kind::holder_lost) return authority.holder_lost(event.subject);
     if (event.disk != authority.home_replica()) return;
     if (event.kind == HomeEvent::Kind::node_lost) return authority.node_lost(event.subject.home);

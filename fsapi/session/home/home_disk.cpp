@@ -26,7 +26,7 @@ HomeDisk::HomeDisk(Parts parts, const InodeKey& inode, std::string name)
       inode_(inode),
       name_(std::move(name)) {
   // A cache may have been given the file before it was opened.
-  replica_.lend(Mode::write);
+  replica_.delegate(Mode::write);
 }
 
 HomeDisk::~HomeDisk() { disk_.unwatch(); }
@@ -104,9 +104,9 @@ bool HomeDisk::try_directly(Operation& command) {
   if (command.action == Action::set_policy) {
     if (command.offset != static_cast<std::uint64_t>(policy_.load())) return false;
   } else {
-    if (replica_.is_lent_against(command.mode())) end_loan_if_no_caches(now);
+    if (replica_.conflicts_with_delegation(command.mode())) end_delegation_if_no_caches(now);
     if (command.action == Action::forget || !replica_.is_private() ||
-        replica_.is_lent_against(command.mode())) {
+        replica_.conflicts_with_delegation(command.mode())) {
       return false;
     }
     replica_.note_use(command.mode(), now);
@@ -128,7 +128,7 @@ Result<FileReport> HomeDisk::command(Action action, std::uint64_t number) {
 // The delegation tier.
 
 void HomeDisk::finish_step(Time now) {
-  if (replica_.wanted_recall()) end_loan_if_no_caches(now);
+  if (replica_.wanted_recall()) end_delegation_if_no_caches(now);
   if (const auto mode = replica_.wanted_recall(); mode && !std::exchange(is_recalling_, true)) {
     parts_.delegations.recall_in_background(inode_, *mode, [self = self(), mode] {
       const MutexLock lock(self->mutex_);
@@ -141,8 +141,8 @@ void HomeDisk::finish_step(Time now) {
   BlockManager::finish_step(now);
 }
 
-// A cache that connects later gets its delegation through lend(), which needs the lock.
-void HomeDisk::end_loan_if_no_caches(Time now) {
+// A cache that connects later gets its delegation through delegate(), which needs the lock.
+void HomeDisk::end_delegation_if_no_caches(Time now) {
   if (parts_.delegations.has_caches()) return;
   replica_.recalled(Mode::write, now);
   BlockManager::finish_step(now);
@@ -155,16 +155,16 @@ void HomeDisk::note_recalled(Mode mode) {
   finish_step(now);
 }
 
-Right HomeDisk::lend(Right most) {
+Right HomeDisk::delegate(Right most) {
   if (most == Right::none) return most;
   MutexLock lock(mutex_);
   const auto mode =
-      replica_.lendable(most == Right::exclusive ? Mode::write : Mode::read, Clock::now());
+      replica_.delegable(most == Right::exclusive ? Mode::write : Mode::read, Clock::now());
   lock.unlock();
   if (!mode) return Right::none;
   const auto note_loan = [&] {
     mutex_.assume_held();
-    replica_.lend(*mode);
+    replica_.delegate(*mode);
     return Result<>();
   };
   if (!run_section({*mode, {}, note_loan})) return Right::none;
@@ -172,7 +172,7 @@ Right HomeDisk::lend(Right most) {
 }
 
 Result<std::uint64_t> HomeDisk::perform_for_cache(Operation operation) {
-  operation.is_for_delegate = true;
+  operation.is_for_cache = true;
   perform(operation);
   return *operation.result;
 }
@@ -334,7 +334,7 @@ void HomeDisk::rejoin(const Address& holder, const Address& lost_file,
     if (has_successor) self->notify(HomeEvent::Kind::holder_rejoins, holder);
     done(has_successor);
   };
-  // The news of the loss reaches the mailbox by way of the alarm clock, and must get there first.
+  // The notice of the loss reaches the mailbox by way of the alarm clock, and must get there first.
   runtime_->alarms().soon([self = self(), introduce = std::move(introduce)] {
     self->runtime_->run_in_activation(self->instance_, introduce);
   });
@@ -432,7 +432,7 @@ void HomeDisk::deliver(const DiskOperation& disk_operation, Order order) {
   if (disk_operation.holder == address()) {
     const MutexLock lock(mutex_);
     const auto now = Clock::now();
-    obey(order, now);
+    apply(order, now);
     return finish_step(now);
   }
   runtime_->send(&instance_,

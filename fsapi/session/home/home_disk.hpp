@@ -63,7 +63,7 @@ class HomeDisk final : public BlockManager {
 
   /// The strongest delegation, up to `most`, that a cache may now be given. The file's status is
   /// current only after this has returned more than none, or after settle_for_cache().
-  Right lend(Right most);
+  Right delegate(Right most);
   Result<std::size_t> read_for_cache(std::uint64_t offset, std::span<std::byte> buffer);
   /// Writes at `offset`, or appends if there is none. Returns where the data is.
   Result<std::uint64_t> write_for_cache(std::optional<std::uint64_t> offset,
@@ -111,7 +111,7 @@ class HomeDisk final : public BlockManager {
   Result<std::uint64_t> perform_for_cache(Operation operation);
   Result<> run_section(const Operation::Section& section);
   void finish_step(Time now) override FERRY_REQUIRES(mutex_);
-  void end_loan_if_no_caches(Time now) FERRY_REQUIRES(mutex_);
+  void end_delegation_if_no_caches(Time now) FERRY_REQUIRES(mutex_);
 
   // The File actor. All but the first two run in this actor.
   Address spawn_authority(Authority authority) FERRY_REQUIRES(peers_mutex_);
