@@ -1,4 +1,4 @@
-add_library(ferry_test_visitor SHARED visitor.cpp)
+add_library(ferry_test_visitor SHARED random_caller.cpp visitor.cpp)
 target_include_directories(ferry_test_visitor PRIVATE ${PROJECT_SOURCE_DIR})
 target_link_libraries(ferry_test_visitor PUBLIC ferry)
 

@@ -1,6 +1,7 @@
 // An actor on another node has its Directory calls answered from that node's cache.
 #include <thread>
 
+#include "tests/api/random_caller.hpp"
 #include "tests/api/visited.hpp"
 #include "tests/simulation/seeds.hpp"
 
@@ -92,6 +93,48 @@ TEST_F(CachedCalls, AFileGetsRangeLeasesOnlyOnceItIsShared) {
   own.write(", and home");
   EXPECT_EQ(visitor.call<&Visitor::read>().get(), "from the cloud, and home");
   EXPECT_THAT(cloud.ferry({"ps", "--json"}).out, HasSubstr("ferry.blocks"));
+}
+
+class RandomCalls : public Visited {
+ protected:
+  RandomCalls() : Visited({.round_trip = 1ms}) {}
+
+  /// Gives the same calls to an actor that stays at home and to one that moves, and compares them.
+  void compare(Dice& dice, bool loses_host) {
+    const auto top = root / std::to_string(dice.any());
+    const auto spawn_in = [&](const char* name) {
+      fs::create_directories(top / name);
+      return node.spawn_with<RandomCaller>({.checkpoint_interval = {}},
+                                           node.open_directory(top / name));
+    };
+    const auto resident = spawn_in("resident");
+    const auto mover = spawn_in("mover");
+    for (int batch = 0; batch < 8; ++batch) {
+      const bool is_away = dice.percent(85);
+      mover.move_to(is_away ? "cloud" : "home");
+      const auto seed = dice.any();
+      const auto expected = resident.call<&RandomCaller::make_calls>(seed, 30).get();
+      const auto answer = mover.call<&RandomCaller::make_calls>(seed, 30);
+      if (loses_host && is_away && dice.percent(30)) {
+        std::this_thread::sleep_for(std::chrono::milliseconds(dice.below(60)));
+        cloud.stop(SIGKILL);
+        cloud.start();
+        ASSERT_TRUE(eventually([&] { return mover.where() == "home"; }));
+      }
+      ASSERT_THAT(answer.get(), testing::ElementsAreArray(expected)) << "batch " << batch;
+    }
+    mover.stop();
+    const auto compared = run({"diff", "-r", "--no-dereference", top / "resident", top / "mover"});
+    EXPECT_EQ(compared.status, 0) << compared.out;
+  }
+};
+
+TEST_F(RandomCalls, GetTheSameAnswersOnAnotherNodeAsAtHome) {
+  for_each_seed(6, [&](Dice& dice) { compare(dice, false); });
+}
+
+TEST_F(RandomCalls, GetTheSameAnswersWheneverTheHostIsLost) {
+  for_each_seed(2, [&](Dice& dice) { compare(dice, true); });
 }
 
 }  // namespace
