@@ -44,6 +44,7 @@ struct Deliver {
   Instance instance;
   MessagePtr message;
   Skip skip = Skip::no;
+  std::uint64_t disk_version = 0;  ///< That of the Forward that brought the message, or 0.
 };
 
 /// Run the timer now, if it is set, then report fired().

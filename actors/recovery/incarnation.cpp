@@ -1,8 +1,21 @@
 #include "actors/recovery/incarnation.hpp"
 
+#include <algorithm>
 #include <utility>
 
 namespace ferry::detail {
+
+void Incarnation::note_input(std::uint64_t disk_version) {
+  const MutexLock lock(inputs_mutex_);
+  inputs_.latest = Clock::now();
+  if (disk_version == 0) inputs_.latest_unversioned = inputs_.latest;
+  inputs_.disk_version = std::max(inputs_.disk_version, disk_version);
+}
+
+Inputs Incarnation::inputs() const {
+  const MutexLock lock(inputs_mutex_);
+  return inputs_;
+}
 
 void Incarnation::before_output(std::function<void()> wait) {
   if (over_ || retired_) return;

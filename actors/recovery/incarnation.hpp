@@ -5,6 +5,7 @@
 #include <set>
 #include <vector>
 
+#include "actors/base/inputs.hpp"
 #include "actors/protocol/effects.hpp"
 #include "persistence/base/mutex.hpp"
 
@@ -47,10 +48,11 @@ class Incarnation {
     return HomeFileUse{has_written_.exchange(false), has_failed_.exchange(false)};
   }
 
-  /// Rises whenever the task may have learnt something from another actor: when a handler or a
-  /// timer begins, and when the reply to one of its API calls arrives.
-  [[nodiscard]] std::uint64_t inputs() const { return inputs_.load(std::memory_order_relaxed); }
-  void count_input() { inputs_.fetch_add(1, std::memory_order_relaxed); }
+  /// Called whenever the task may learn something from another actor: when a handler or a timer
+  /// begins, and when the reply to one of its API calls arrives. `disk_version` is that of the
+  /// task's home when it forwarded the message, or 0.
+  void note_input(std::uint64_t disk_version = 0) FERRY_EXCLUDES(inputs_mutex_);
+  [[nodiscard]] Inputs inputs() const FERRY_EXCLUDES(inputs_mutex_);
 
   /// Runs `wait` once, on the task's thread with no lock held, before the task's next output: the
   /// end of its turn, a message that it sends through the API, its packing or its stop. `wait` must
@@ -85,7 +87,9 @@ class Incarnation {
   std::atomic<bool> has_failed_ = false;
   std::atomic<std::uint64_t> bytes_read_ = 0;
   std::atomic<std::uint64_t> bytes_written_ = 0;
-  std::atomic<std::uint64_t> inputs_ = 0;
+  mutable Mutex inputs_mutex_;
+  /// The task's state, which it has brought from elsewhere, counts as the first input.
+  Inputs inputs_ FERRY_GUARDED_BY(inputs_mutex_) = Inputs::all_until(Clock::now());
   std::atomic<bool> has_output_waits_ = false;
   Mutex waits_mutex_;
   std::vector<std::function<void()>> output_waits_ FERRY_GUARDED_BY(waits_mutex_);

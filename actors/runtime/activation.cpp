@@ -91,7 +91,7 @@ void Activation::restore(const effect::Activate& activate) {
   set_alarm();
 }
 
-void Activation::handle(const Message& message, Skip skip) {
+void Activation::handle(const Message& message, Skip skip, std::uint64_t disk_version) {
   if (!active()) return;
   running_ = message.id;
   if (skip == Skip::no && is_cancelled()) skip = Skip::cancelled;
@@ -107,6 +107,7 @@ void Activation::handle(const Message& message, Skip skip) {
     stopping_ = true;
     finish(Payload{});
   } else {
+    incarnation_->note_input(disk_version);
     auto result = run(message.handler, message.arguments);
     // A replay would not be cut short at the same point.
     if (task() && incarnation_->is_recorded() && is_cancelled()) checkpoint_after_handler();
@@ -140,7 +141,6 @@ void Activation::begin(std::uint64_t timer, Skip skip) {
 }
 
 Result<Payload> Activation::run(std::string_view handler, const Payload& arguments) {
-  incarnation_->count_input();
   if (usage_ && (usage_->exchanges == 0 || Clock::now() > idle_since_ + shortest_idle_time))
     ++usage_->exchanges;
   const Effort effort(usage_ ? &usage_->effort : nullptr);
@@ -313,6 +313,7 @@ void Activation::fire(std::uint64_t timer, Skip skip) {
   const auto due = timers().take(timer);
   if (!due) return finish(std::nullopt);
   begin(timer, skip);
+  incarnation_->note_input();
   const auto result =
       skip == Skip::no ? run(due->handler, due->arguments) : tl::unexpected(error_of(skip));
   if (!result && !incarnation_->is_over()) {

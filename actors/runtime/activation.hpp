@@ -31,7 +31,7 @@ class Activation {
 
   void start(const ActorType& type, std::unique_ptr<Behavior> behavior);
   void restore(const effect::Activate& activate);
-  void handle(const Message& message, Skip skip);
+  void handle(const Message& message, Skip skip, std::uint64_t disk_version);
   void fire_timers();
   void fire(std::uint64_t timer, Skip skip);
   void go_live();

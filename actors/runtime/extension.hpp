@@ -12,6 +12,10 @@ class Extension : public TaskFiles {
   /// Called with no lock held, before anything of the peer's next session. At shutdown it is called
   /// once with an empty `peer`.
   virtual void peer_lost(const NodeId& peer, const Error& cause) = 0;
+  /// A number that rises when anything changes on this node's disk that another node may have
+  /// cached, or 0 if it is not known just now. It goes with each message to a task on another node,
+  /// whose cache then need not ask whether it is up to date. Called under the runtime's lock.
+  virtual std::uint64_t disk_version() = 0;
 };
 
 /// What joins a node to the pools that it uses, and to the one that it is a member of.

@@ -29,7 +29,7 @@ class Promise {
     {
       const MutexLock lock(mutex_);
       if (has_arrived_) return false;
-      if (caller_) caller_->count_input();
+      if (caller_) caller_->note_input();
       result_ = std::move(result);
       has_arrived_ = true;
     }

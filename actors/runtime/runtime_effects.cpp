@@ -95,7 +95,11 @@ void Runtime::after_disk_pause(std::function<void()> job) {
 
 void Runtime::carry_out(Effect& effect, Completed& completed) {
   const auto cases = Overloaded{
-      [&](const effect::Send& send) FERRY_REQUIRES(mutex_) { send_frame(send.peer, send.frame); },
+      [&](effect::Send& send) FERRY_REQUIRES(mutex_) {
+        auto* forward = std::get_if<Forward>(&send.frame);
+        if (forward != nullptr && extension_) forward->disk_version = extension_->disk_version();
+        send_frame(send.peer, send.frame);
+      },
       [&](effect::Complete& complete) FERRY_REQUIRES(mutex_) {
         room_.notify_all();
         auto& reply = complete.reply;
@@ -166,8 +170,10 @@ void Runtime::pass_to_activation(ActivationEffect& effect) {
       },
       [&](effect::Deliver& deliver) FERRY_REQUIRES(mutex_) {
         ++activity_.messages;
-        queue(instance, [message = std::move(deliver.message), skip = deliver.skip](
-                            Activation& activation) { activation.handle(*message, skip); });
+        queue(instance, [message = std::move(deliver.message), skip = deliver.skip,
+                         version = deliver.disk_version](Activation& activation) {
+          activation.handle(*message, skip, version);
+        });
       },
       [&](const effect::Fire& fire) FERRY_REQUIRES(mutex_) {
         queue(instance, [fire](Activation& activation) { activation.fire(fire.timer, fire.skip); });

@@ -157,7 +157,8 @@ struct Reply {
 struct Forward {
   Epoch epoch{};
   MessagePtr message;
-  FERRY_FIELDS(epoch, message)
+  std::uint64_t disk_version = 0;  ///< See Extension::disk_version(). The home's Runtime sets it.
+  FERRY_FIELDS(epoch, message, disk_version)
 };
 
 struct Offer {

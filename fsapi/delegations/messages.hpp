@@ -358,7 +358,11 @@ struct Response {
   std::uint64_t free_bytes = 0;      ///< 0 if the home lacks anything that deferred changes need.
   std::vector<Recall> recalls;       ///< The cache takes these in after all else.
   std::vector<DirectoryMove> moves;  ///< For the cache's observer, after the recalls.
-  FERRY_FIELDS(ticket, error, outcome, delegations, listings, now, free_bytes, recalls, moves)
+  /// The recalls so far cover all outside changes up to this Extension::disk_version(), unless it
+  /// is 0.
+  std::uint64_t disk_version = 0;
+  FERRY_FIELDS(ticket, error, outcome, delegations, listings, now, free_bytes, recalls, moves,
+               disk_version)
 };
 
 }  // namespace delegations

@@ -5,6 +5,7 @@
 #include <pthread.h>
 #include <sys/eventfd.h>
 #include <sys/inotify.h>
+#include <sys/ioctl.h>
 #include <sys/vfs.h>
 
 #include <algorithm>
@@ -35,6 +36,11 @@ bool is_on_local_file_system(const std::string& path) {
   struct statfs system{};
   return ::statfs(path.c_str(), &system) == 0 &&
          std::ranges::count(local, static_cast<std::uint32_t>(system.f_type)) > 0;
+}
+
+bool has_unread_events(int inotify) {
+  int bytes = 0;
+  return inotify >= 0 && ::ioctl(inotify, FIONREAD, &bytes) == 0 && bytes > 0;
 }
 
 }  // namespace
@@ -109,9 +115,16 @@ void Watcher::stop() {
   if (thread.joinable()) thread.join();
 }
 
-void Watcher::read_events() {
+std::uint64_t Watcher::read_events() {
   const MutexLock lock(mutex_);
   drain();
+  return version_;
+}
+
+// drain() raises the version before it takes events from the kernel. So an event is always either
+// unread or counted.
+std::uint64_t Watcher::version() const {
+  return has_unread_events(started_inotify_) ? 0 : version_.load();
 }
 
 void Watcher::start() {
@@ -124,6 +137,7 @@ void Watcher::start() {
   } catch (const std::system_error&) {
     inotify_ = {};
   }
+  if (inotify_) started_inotify_ = inotify_.get();
 }
 
 void Watcher::run() {
@@ -140,8 +154,10 @@ void Watcher::run() {
 
 void Watcher::drain() {
   alignas(inotify_event) std::array<char, 4096> buffer;
-  for (ssize_t size = 0; inotify_ && !stopped_ &&
-                         (size = ::read(inotify_.get(), buffer.data(), buffer.size())) > 0;) {
+  while (!stopped_ && has_unread_events(started_inotify_)) {
+    ++version_;
+    const auto size = ::read(inotify_.get(), buffer.data(), buffer.size());
+    if (size <= 0) return;
     for (ssize_t position = 0; position < size;) {
       const auto* event = reinterpret_cast<const inotify_event*>(buffer.data() + position);
       position += static_cast<ssize_t>(sizeof *event + event->len);

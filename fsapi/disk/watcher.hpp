@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <filesystem>
 #include <functional>
 #include <map>
@@ -91,8 +92,11 @@ class Watcher {
 
   void report_move(const Move& move);
 
-  /// Acts on all that the kernel has reported so far.
-  void read_events();
+  /// Acts on all that the kernel has reported so far. Returns the version() that this covers.
+  std::uint64_t read_events();
+  /// A number that rises with each batch of events, or 0 while some have not been read. It takes no
+  /// lock.
+  [[nodiscard]] std::uint64_t version() const;
 
   /// No callback runs after this returns.
   void stop();
@@ -108,6 +112,8 @@ class Watcher {
   Descriptor wake_ FERRY_GUARDED_BY(mutex_);
   std::multimap<int, Watch*> watches_ FERRY_GUARDED_BY(mutex_);  ///< By inotify's number.
   std::set<const MoveWatch*> move_watches_ FERRY_GUARDED_BY(mutex_);
+  std::atomic<int> started_inotify_ = -1;  ///< The number of `inotify_`, once it is there to stay.
+  std::atomic<std::uint64_t> version_ = 1;
   bool stopped_ FERRY_GUARDED_BY(mutex_) = false;
   /// A thread of its own, because it blocks on the inotify descriptor.
   std::thread thread_ FERRY_GUARDED_BY(mutex_);

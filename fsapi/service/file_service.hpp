@@ -51,6 +51,7 @@ class FileService final : public Extension, public OpenFilesOwner, public Direct
   void set_cache_share(std::size_t bytes);
 
   void peer_lost(const NodeId& peer, const Error& cause) override;
+  std::uint64_t disk_version() override { return watcher_->version(); }
   std::string describe(const RemoteRef& grant) override;
   Result<RemoteRef> revive(const Address& grant, const std::string& description) override;
   Result<> recall_writes(const Address& task) override;

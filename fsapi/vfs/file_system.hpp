@@ -15,6 +15,7 @@
 #include <vector>
 
 #include "actors/base/clock.hpp"
+#include "actors/base/inputs.hpp"
 #include "fsapi/vfs/errors.hpp"
 #include "fsapi/vfs/extent.hpp"
 #include "fsapi/vfs/file_lock.hpp"
@@ -203,11 +204,11 @@ class FileSystem {
   virtual void sync_tree(Ino ino) = 0;
   /// Returns once each change that is on its way home has been made, or is known to have failed.
   virtual void await_changes() {}
-  /// For a cache: asks the home for all that programs outside Ferry have changed there so far. The
-  /// result waits for that, and returns whether anything cached was dropped since this call. Calls
-  /// that go to the home in between are answered after it. A file system that caches nothing of the
-  /// kind returns null.
-  virtual std::function<bool()> revalidate() { return nullptr; }
+  /// For a cache: asks the home what programs outside Ferry have changed there. The result waits
+  /// for the answer, and returns whether anything cached was dropped since this call. Calls that go
+  /// to the home in between are answered after it. The result is null if the cache already shows
+  /// all that `inputs` can have told of, or if nothing of the kind is cached.
+  virtual std::function<bool()> revalidate(const Inputs& /*inputs*/) { return nullptr; }
   /// Returns once the home has all changes, and throws if any since the start could not be made.
   /// Nothing works afterwards.
   virtual void close() = 0;

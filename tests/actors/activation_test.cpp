@@ -85,21 +85,25 @@ TEST_F(PostponedReply, FailsWhenItsNodeShutsDown) {
 
 using Task = OneRuntime;
 
-TEST_F(Task, CountsEachHandlerAndEachReplyToAnApiCallAsAnInput) {
+TEST_F(Task, NotesEachHandlerAndEachReplyToAnApiCallAsAnInput) {
   const auto other = spawn(ThreadClass::task, [](const Payload&) { return Payload(); });
-  std::vector<std::uint64_t> inputs;
+  std::vector<bool> has_new_input;
+  auto since = Clock::now();
+  const auto look = [&] {
+    has_new_input.push_back(Activation::current()->task()->inputs().latest_unversioned >= since);
+    since = Clock::now();
+  };
   const auto task = spawn(ThreadClass::task, [&](const Payload&) {
-    const auto& incarnation = *Activation::current()->task();
-    inputs.push_back(incarnation.inputs());
+    look();
     call(other, "as the file layer does")->wait();
-    inputs.push_back(incarnation.inputs());
+    look();
     std::ignore = UntypedRef(runtime, other.actor).call("", {}).get();
-    inputs.push_back(incarnation.inputs());
+    look();
     return Payload();
   });
   call(task, "")->wait();
   call(task, "")->wait();
-  EXPECT_THAT(inputs, ElementsAre(1, 1, 2, 3, 3, 4));
+  EXPECT_THAT(has_new_input, ElementsAre(true, false, true, true, false, true));
 }
 
 TEST_F(Task, RunsEachWaitOnceBeforeItsNextOutput) {

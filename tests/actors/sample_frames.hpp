@@ -39,7 +39,7 @@ inline std::vector<Frame> sample_frames() {
   const Epoch epoch{70'000};
   return {SendMessage{sample_message()},
           reply,
-          Forward{epoch, sample_message()},
+          Forward{epoch, sample_message(), 7},
           Offer{actor, epoch, "cloud", sample_image(), Duration(5), {turn}},
           RequestHandover{actor, epoch},
           Resume{actor, epoch},

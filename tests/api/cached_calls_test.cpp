@@ -80,6 +80,20 @@ TEST_F(CachedCalls, TheNextMessageSeesWhatAProgramAtHomeHasJustDone) {
   }
 }
 
+TEST_F(CachedCalls, AHandlerNeedNotAskAHomeWhoseDiskHasNotChanged) {
+  write_file(root / "file", "12345");
+  const auto visitor = visitor_on_cloud(node.open_directory(root));
+  visitor.call<&Visitor::look>("file").get();
+  const Scratch markers;
+  const auto answer = visitor.call<&Visitor::stat_on_signal>("file", markers.path().string());
+  ASSERT_TRUE(eventually([&] { return fs::exists(markers / "begun"); }));
+  link.set_silent(true);
+  write_file(markers / "go", "");
+  EXPECT_TRUE(eventually([&] { return fs::exists(markers / "5"); }, 5s));
+  link.set_silent(false);
+  answer.get();
+}
+
 TEST_F(CachedCalls, AFileGetsRangeLeasesOnlyOnceItIsShared) {
   const auto visitor = visitor_on_cloud(node.open_directory(root));
   visitor.tell<&Visitor::open>("file", O_RDWR | O_CREAT);

@@ -1,6 +1,8 @@
 #include "tests/api/visitor.hpp"
 
+#include <fstream>
 #include <sstream>
+#include <thread>
 
 namespace ferry::test {
 
@@ -17,6 +19,15 @@ void Visitor::look(const std::string& path) {
 
 std::string Visitor::read_whole(const std::string& path) const {
   return directory.open(path).read(1000);
+}
+
+void Visitor::stat_on_signal(const std::string& path, const std::string& markers) const {
+  const auto mark = [&](const std::string& name) { std::ofstream(markers + "/" + name).close(); };
+  mark("begun");
+  while (!std::filesystem::exists(markers + "/go") && !this_actor::is_cancelled()) {
+    std::this_thread::sleep_for(std::chrono::milliseconds(1));
+  }
+  mark(std::to_string(directory.stat(path).size));
 }
 
 void Visitor::make_files(int count) const {

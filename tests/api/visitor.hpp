@@ -17,6 +17,10 @@ struct Visitor {
   [[nodiscard]] std::vector<std::string> all() const { return notes; }
   [[nodiscard]] std::string read_whole(const std::string& path) const;
 
+  /// Talks to the test through empty files in `markers`, outside Ferry. It makes "begun", waits for
+  /// "go", stats `path`, and makes a marker that is named after the size.
+  void stat_on_signal(const std::string& path, const std::string& markers) const;
+
   /// For each number: unless `N.done` exists, appends the number to `N`, and renames every fifth
   /// file to `N.done`. A call that is made twice, or not at all, shows in the files.
   void make_files(int count) const;
@@ -35,7 +39,7 @@ struct Visitor {
 
   MSGPACK_DEFINE_MAP(directory, file, notes);
 };
-FERRY_ACTOR(Visitor, "test.visitor", 1, look, all, read_whole, make_files, decorate, open, write,
-            read, close, lock, try_lock_range);
+FERRY_ACTOR(Visitor, "test.visitor", 1, look, all, read_whole, stat_on_signal, make_files, decorate,
+            open, write, read, close, lock, try_lock_range);
 
 }  // namespace ferry::test

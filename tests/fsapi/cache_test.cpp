@@ -140,5 +140,18 @@ TEST(Watcher, TellsOthersWritesFromItsOwnAndSuspectsAllAfterAnOverflow) {
   EXPECT_EQ(changes[2], 1);
 }
 
+TEST(Watcher, NeverShowsAnOldVersionAfterAChange) {
+  const test::Scratch scratch;
+  std::ofstream file(scratch / "file");
+  const auto watcher = std::make_shared<Watcher>();
+  const Watcher::Watch watch(watcher, scratch / "file", [] {});
+  for (int round = 0; round < 2000; ++round) {
+    const auto before = watcher->read_events();
+    ASSERT_EQ(watcher->version(), before);
+    file << 'x' << std::flush;
+    ASSERT_NE(watcher->version(), before);
+  }
+}
+
 }  // namespace
 }  // namespace ferry::detail

@@ -43,7 +43,8 @@ void Host::on(const Forward& forward, Time now) {
                                          std::ranges::any_of(resident->postponed, is_it))) {
     return;
   }
-  take(*resident, {forward.message, true}, now);
+  take(*resident,
+       {.message = forward.message, .via_home = true, .disk_version = forward.disk_version}, now);
 }
 
 void Host::on(const Cancel& cancel) {
@@ -72,7 +73,8 @@ void Host::take(Resident& resident, Delivery delivery, Time now) {
       continue;
     }
     if (resident.phase == Phase::running) {
-      effects_.emplace_back(effect::Deliver{resident.instance, ready.message});
+      effects_.emplace_back(
+          effect::Deliver{resident.instance, ready.message, Skip::no, ready.disk_version});
     }
     resident.mailbox.push_back(std::move(ready));
   }
@@ -108,7 +110,8 @@ void Host::answer_queued_wheres(Resident& resident) {
 
 void Host::deliver_all(const Resident& resident) {
   for (const auto& delivery : resident.mailbox) {
-    effects_.emplace_back(effect::Deliver{resident.instance, delivery.message});
+    effects_.emplace_back(
+        effect::Deliver{resident.instance, delivery.message, Skip::no, delivery.disk_version});
   }
 }
 

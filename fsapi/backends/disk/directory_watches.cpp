@@ -90,7 +90,7 @@ void DirectoryWatches::report(const Watcher::Move& move) {
 }
 
 std::set<Ino> DirectoryWatches::take_changes(const std::set<EntryName>& own) {
-  access_.parts().watcher->read_events();
+  taken_version_ = access_.parts().watcher->read_events();
   MutexLock lock(mutex_);
   auto [events, moves, has_overflowed] = std::exchange(reports_, {});
   lock.unlock();

@@ -37,6 +37,8 @@ class DirectoryWatches {
 
   /// What the kernel has reported as changed, other than at `own`.
   std::set<Ino> take_changes(const std::set<EntryName>& own = {});
+  /// The Watcher's version, up to which take_changes() has returned all changes.
+  [[nodiscard]] std::uint64_t taken_version() const { return taken_version_; }
   /// The directories that take_changes() has found to be renamed by others.
   std::vector<delegations::DirectoryMove> take_moves() { return std::exchange(moves_, {}); }
   /// Whether the directory has just the names that the cache was told. For polling.
@@ -77,6 +79,7 @@ class DirectoryWatches {
   std::optional<InodeKey> hidden_;
   std::function<void()> wake_;
   std::vector<delegations::DirectoryMove> moves_;
+  std::uint64_t taken_version_ = 0;
   Mutex mutex_;
   Reports reports_ FERRY_GUARDED_BY(mutex_);
   // These come last, so that no report arrives once the members above have gone.

@@ -199,6 +199,8 @@ void DiskExport::notice_outside_changes() {
 void DiskExport::add_notices(op::Response& response) {
   for (const auto ino : std::exchange(replaced_, {})) response.recalls.push_back({ino});
   response.moves = watches_.take_moves();
+  // The version counts only what inotify reports.
+  response.disk_version = poller_.due() == never ? watches_.taken_version() : 0;
 }
 
 std::uint64_t DiskExport::free_bytes() {

@@ -201,8 +201,8 @@ void PeerFileSystem::await_changes() {
   client.finish(client->await_changes());
 }
 
-std::function<bool()> PeerFileSystem::revalidate() {
-  auto step = ClientLock(*driver_)->revalidate();
+std::function<bool()> PeerFileSystem::revalidate(const Inputs& inputs) {
+  auto step = ClientLock(*driver_)->revalidate(inputs);
   if (!step.awaited) return nullptr;
   return [driver = driver_, step = std::move(step)] { return ClientLock(*driver).finish(step); };
 }

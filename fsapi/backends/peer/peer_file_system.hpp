@@ -83,7 +83,7 @@ class PeerFileSystem final : public FileSystem {
   void sync_directory(Ino directory) override;
   void sync_tree(Ino ino) override;
   void await_changes() override;
-  std::function<bool()> revalidate() override;
+  std::function<bool()> revalidate(const Inputs& inputs) override;
   void close() override;
   std::map<std::string, std::uint64_t> cached_in(const std::string& directory) override;
 

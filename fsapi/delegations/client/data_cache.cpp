@@ -12,7 +12,7 @@ constexpr int most_fetches = 4;
 
 BlockCache& DataCache::bytes_of(CachedInode& inode) {
   if (!inode.bytes) {
-    inode.bytes = std::make_shared<BlockCache>(memory_.budget);
+    inode.bytes = std::make_shared<BlockCache>(budget_);
     inode.bytes->home = connection_.home();
   }
   return *inode.bytes;
@@ -20,7 +20,7 @@ BlockCache& DataCache::bytes_of(CachedInode& inode) {
 
 Step<std::size_t> DataCache::read(Ino ino, std::uint64_t offset, std::span<std::byte> buffer,
                                   Range ahead) {
-  if (!inodes_.at(ino).is_delegated()) memory_.reads.add(false);
+  if (!inodes_.at(ino).is_delegated()) reads_.add(false);
   return read_cached({ino, {offset, offset + buffer.size()}, buffer}, ahead);
 }
 
@@ -35,7 +35,7 @@ Step<std::size_t> DataCache::read_cached(const Reading& reading, Range ahead) {
   auto& bytes = bytes_of(inode);
   bytes.fill({.fetched = RangeSet(inode.zeros.inside(wanted)), .size = whole.end});
   const bool is_here = bytes.has(wanted);
-  if (reading.fetches == 0) memory_.reads.add(is_here);
+  if (reading.fetches == 0) reads_.add(is_here);
   const auto asked =
       is_here ? nullptr : fetch({{ino, wanted.rounded(limits::block_bytes).within(whole)}});
   if (asked && whole.end <= limits::small_file_bytes) fetch_neighbours(inode);

@@ -11,7 +11,8 @@ class DataCache {
   DataCache(const ClientContext& context, CacheMemory& memory, Connection& connection,
             InodeTable& inodes, ChangeSender& changes)
       : context_(context),
-        memory_(memory),
+        budget_(memory.budget),
+        reads_(memory.reads),
         connection_(connection),
         inodes_(inodes),
         changes_(changes) {}
@@ -63,7 +64,8 @@ class DataCache {
   static DeferredChange write_of(Ino ino, const CachedInode& inode);
 
   const ClientContext& context_;
-  CacheMemory& memory_;
+  Budget& budget_;
+  ReadCounts& reads_;
   Connection& connection_;
   InodeTable& inodes_;
   ChangeSender& changes_;

@@ -12,7 +12,10 @@ Error as_io_error(const Error& cause) { return {cause.code(), cause.what(), EIO}
 
 DelegationClient::DelegationClient(ClientPort& port, ClientOptions options, CacheMemory& memory,
                                    RetainedCache& retained)
-    : context_{port, std::move(options)}, memory_(memory), retained_(retained) {}
+    : context_{port, std::move(options)},
+      budget_(memory.budget),
+      retained_(retained),
+      data_(context_, memory, connection_, inodes_, changes_) {}
 
 Step<> DelegationClient::connect(const NodeId& home, const Address& cache) {
   ++connections_;
@@ -25,6 +28,7 @@ Step<> DelegationClient::connect(const NodeId& home, const Address& cache) {
 }
 
 void DelegationClient::receive(Response response) {
+  disk_version_ = response.disk_version;
   const auto request = connection_.take_answered(response);
   if (request) take_in(response, *request);
   if (request && request->is_leave) {
@@ -43,7 +47,7 @@ void DelegationClient::receive(Response response) {
   }
   if (request) request->awaited->response = std::move(response);
   // An operation that is under way must first have the bytes that it has waited for.
-  if (operations_ == 0) memory_.budget.enforce();
+  if (operations_ == 0) budget_.enforce();
 }
 
 void DelegationClient::take_in(Response& response, const PendingRequest& request) {
@@ -233,9 +237,8 @@ bool DelegationClient::may_start(Purpose purpose) const {
   const auto unstored = connection_.unstored_bytes();
   if (purpose == Purpose::look || unstored == 0) return true;
   // A few bytes on their way keep a whole block from being evicted.
-  const auto& budget = memory_.budget;
   return unstored < limits::unstored_bytes &&
-         budget.used() <= budget.capacity() + limits::unstored_bytes;
+         budget_.used() <= budget_.capacity() + limits::unstored_bytes;
 }
 
 void DelegationClient::begin_operation() {
@@ -250,7 +253,7 @@ void DelegationClient::begin_operation() {
 bool DelegationClient::end_operation() {
   --operations_;
   last_operation_at_ = context_.now;
-  memory_.budget.enforce();
+  budget_.enforce();
   return operations_ == 0 && over_limit_since_ != never;
 }
 
@@ -291,10 +294,16 @@ Step<> DelegationClient::sync_tree(Ino ino) {
   });
 }
 
-Step<bool> DelegationClient::revalidate() {
+Step<bool> DelegationClient::revalidate(const Inputs& inputs) {
   const bool may_have_cached = may_have_delegations_ || !connection_.pending().empty();
-  if (!may_have_cached || has_left_) return {false};
-  const auto asked = connection_.send(Renew{.revalidates = true}).awaited;
+  if (!may_have_cached) revalidated_at_ = context_.now;
+  const bool has_heard_all = disk_version_ != 0 && disk_version_ >= inputs.disk_version;
+  const auto needed_since = has_heard_all ? inputs.latest_unversioned : inputs.latest;
+  if (!may_have_cached || has_left_ || revalidated_at_ > needed_since) return {false};
+  auto effect = [this, asked_at = context_.now](const Response&) {
+    revalidated_at_ = std::max(revalidated_at_, asked_at);
+  };
+  const auto asked = connection_.send(Renew{.revalidates = true}, std::move(effect)).awaited;
   return on_success(asked, [this, drops_before = drops_](const Response&) {
     return Step<bool>{drops_ != drops_before};
   });

@@ -31,6 +31,7 @@ class DelegationClient {
     std::uint64_t connection = 0;
   };
 
+  /// Hold the mutex of `memory` during every call.
   DelegationClient(ClientPort& port, ClientOptions options, CacheMemory& memory,
                    RetainedCache& retained);
   DelegationClient(const DelegationClient&) = delete;
@@ -70,7 +71,7 @@ class DelegationClient {
   Step<> sync_directory(Ino directory);
   Step<> sync_tree(Ino ino);
   Step<> await_changes() const { return connection_.await_deferred(connection_.last_ticket()); }
-  Step<bool> revalidate();
+  Step<bool> revalidate(const Inputs& inputs);
 
   Connection& connection() { return connection_; }
   InodeTable& inodes() { return inodes_; }
@@ -94,13 +95,13 @@ class DelegationClient {
   [[nodiscard]] Time idle_release_due() const;
 
   ClientContext context_;
-  CacheMemory& memory_;
+  Budget& budget_;
   RetainedCache& retained_;
   Connection connection_{context_};
   InodeTable inodes_{context_};
   WritebackFailures failures_{context_, inodes_};
   ChangeSender changes_{connection_, inodes_, failures_};
-  DataCache data_{context_, memory_, connection_, inodes_, changes_};
+  DataCache data_;
   HandleTable handles_{context_, connection_, inodes_, data_};
   StatusCache statuses_{context_, connection_, inodes_, failures_, changes_, data_, handles_};
   NameCache names_{context_, connection_, inodes_, statuses_};
@@ -110,6 +111,9 @@ class DelegationClient {
   std::uint64_t connections_ = 0;
   Invalidated invalidated_;
   std::uint64_t drops_ = 0;  ///< How many delegations have ended.
+  /// The cache shows all that programs on the home did before this time.
+  Time revalidated_at_ = Time::min();
+  std::uint64_t disk_version_ = 0;  ///< That of the latest response.
   bool may_have_delegations_ = false;
   bool may_have_exclusive_ = false;
   bool has_left_ = false;

@@ -38,7 +38,8 @@ class ServedFiles {
   virtual void notice_outside_changes() {}
   /// When notice_outside_changes() must next be called, even if nothing wakes the server.
   virtual Time poll_due() { return never; }
-  /// Adds what the cache must hear beyond the table's recalls: moves, and inodes that are gone.
+  /// Adds what the cache must hear beyond the table's recalls: moves, inodes that are gone, and the
+  /// disk's version.
   virtual void add_notices(delegations::Response& /*response*/) {}
 
   /// The room for deferred changes. It is 0 if the home lacks anything else that they need.

@@ -57,11 +57,14 @@ std::unique_ptr<detail::FileHandle> open_handle(PathOperation& operation, const 
   };
   if (access_mode != O_RDONLY || (flags & O_CREAT) != 0) operation.check_writable();
   if ((flags & O_CREAT) == 0) {
-    const auto found = operation.find_existing(path);
-    return open_found(found.ino, found.type);
+    return operation.while_revalidating([&] {
+      const auto found = operation.find_existing(path);
+      return open_found(found.ino, found.type);
+    });
   }
   const bool is_exclusive = (flags & O_EXCL) != 0;
-  const auto end = operation.walk(path, is_exclusive ? LastSymlink::keep : LastSymlink::follow);
+  const auto end = operation.while_revalidating(
+      [&] { return operation.walk(path, is_exclusive ? LastSymlink::keep : LastSymlink::follow); });
   if (end.needs_directory || !end.is_entry()) refuse(EISDIR);
   if (end.ino != 0 && !is_exclusive) return open_found(end.ino, end.type);
   is_new = true;
@@ -96,9 +99,7 @@ File Directory::open(const std::string& path, int flags, std::uint32_t permissio
   const auto open_file = [&] {
     // If an earlier run made the file, and was lost before it had the session, the file is there.
     const int wanted = operation.was_half_done() ? flags & ~O_EXCL : flags;
-    const auto open = [&] { return open_handle(operation, path, wanted, permissions, is_new); };
-    auto handle = (flags & O_CREAT) != 0 ? operation.after_revalidating(open)
-                                         : operation.while_revalidating(open);
+    auto handle = open_handle(operation, path, wanted, permissions, is_new);
     session = detail::Session::open(runtime, operation.shared_file_system(), std::move(handle),
                                     options, wait);
   };
@@ -213,7 +214,7 @@ void Directory::set_permissions(const std::string& path, std::uint32_t permissio
                           {.verb = Verb::set_permissions, .path = path, .permissions = permissions},
                           "set the permissions of " + path);
   operation.change([&] {
-    const auto found = operation.after_revalidating([&] { return operation.find_existing(path); });
+    const auto found = operation.while_revalidating([&] { return operation.find_existing(path); });
     const detail::Change change{.mode = detail::allowed_permissions(found.type, permissions)};
     operation.file_system().change(found.ino, change, false);
   });
@@ -227,7 +228,7 @@ void Directory::set_modified(const std::string& path,
       static_cast<std::uint32_t>(std::chrono::nanoseconds(time - seconds).count())};
   PathOperation operation(subtree(), {Verb::set_modified, path}, "set the time of " + path);
   operation.change([&] {
-    const auto found = operation.after_revalidating([&] { return operation.find_existing(path); });
+    const auto found = operation.while_revalidating([&] { return operation.find_existing(path); });
     operation.file_system().change(found.ino, {.modified = moment}, false);
   });
 }
@@ -256,7 +257,7 @@ void Directory::rename(const std::string& from, const std::string& to, IfExists 
 void Directory::sync(const std::string& path) const {
   PathOperation operation(subtree(), {Verb::sync, path}, "sync " + path);
   operation.run([&] {
-    const auto found = operation.after_revalidating([&] { return operation.find_existing(path); });
+    const auto found = operation.while_revalidating([&] { return operation.find_existing(path); });
     operation.file_system().sync_directory(found.ino);
   });
 }
@@ -264,7 +265,7 @@ void Directory::sync(const std::string& path) const {
 void Directory::sync_tree(const std::string& path) const {
   PathOperation operation(subtree(), {Verb::sync_tree, path}, "sync " + path);
   operation.run([&] {
-    const auto found = operation.after_revalidating([&] { return operation.find_existing(path); });
+    const auto found = operation.while_revalidating([&] { return operation.find_existing(path); });
     operation.file_system().sync_tree(found.ino);
   });
 }

@@ -5,38 +5,6 @@
 #include "fsapi/vfs/limits.hpp"
 
 namespace ferry::detail {
-namespace {
-
-/// The caches that the task on this thread has revalidated since it last learnt anything from
-/// another actor. Until it does, nothing can have told it of a change that they do not show.
-class RevalidatedCaches {
- public:
-  /// Returns whether `cache` is new among them.
-  static bool add(const std::shared_ptr<FileSystem>& cache) {
-    const auto* activation = Activation::current();
-    if (activation == nullptr || !activation->task()) return true;
-    thread_local RevalidatedCaches own;
-    const auto& task = activation->task();
-    const auto inputs = task->inputs();
-    if (own.task_.lock() != task || own.inputs_ != inputs) {
-      own.task_ = task;
-      own.inputs_ = inputs;
-      own.caches_.clear();
-    }
-    std::erase_if(own.caches_, [](const auto& each) { return each.expired(); });
-    const auto is_it = [&](const auto& each) { return each.lock() == cache; };
-    if (std::ranges::any_of(own.caches_, is_it)) return false;
-    own.caches_.push_back(cache);
-    return true;
-  }
-
- private:
-  std::weak_ptr<Incarnation> task_;
-  std::uint64_t inputs_ = 0;
-  std::vector<std::weak_ptr<FileSystem>> caches_;
-};
-
-}  // namespace
 
 PathOperation::PathOperation(Subtree& subtree, DirectoryCall call, std::string action)
     : subtree_(subtree), action_(std::move(action)), recorder_(subtree, std::move(call)) {}
@@ -81,16 +49,21 @@ void PathOperation::check_writable() const {
 }
 
 PathEnd PathOperation::walk_to_entry(const std::string& path, int if_no_entry) {
-  auto end = after_revalidating([&] { return walk(path, LastSymlink::keep); });
+  auto end = while_revalidating([&] { return walk(path, LastSymlink::keep); });
   if (!end.is_entry()) refuse(if_no_entry);
   return end;
 }
 
 std::function<bool()> PathOperation::begin_revalidating() {
-  if (std::exchange(has_revalidated_, true) || !RevalidatedCaches::add(root_.file_system)) {
-    return nullptr;
+  if (std::exchange(has_revalidated_, true)) return nullptr;
+  const auto* activation = Activation::current();
+  if (activation == nullptr || !activation->task()) {
+    return file_system().revalidate(Inputs::all_until(Clock::now()));
   }
-  return file_system().revalidate();
+  // A task's messages bring the disk version of its own home, which says nothing of other nodes.
+  const auto inputs = activation->task()->inputs();
+  return file_system().revalidate(recorder_.uses_permits() ? inputs
+                                                           : Inputs::all_until(inputs.latest));
 }
 
 }  // namespace ferry::detail

@@ -53,12 +53,8 @@ class PathOperation {
   /// ".", fails with the errno `if_no_entry`.
   PathEnd walk_to_entry(const std::string& path, int if_no_entry);
 
-  template <class Step>
-  auto after_revalidating(const Step& step) {
-    if (const auto has_dropped_any = begin_revalidating()) has_dropped_any();
-    return step();
-  }
-  /// Saves a round trip, but may run `step` twice.
+  /// Runs a step that changes nothing, while the cache is checked with its home. If the cache then
+  /// proves to have been stale, the step runs again.
   template <class Step>
   auto while_revalidating(const Step& step) {
     const auto has_dropped_any = begin_revalidating();

@@ -85,7 +85,7 @@ void StoreLink::call(CacheLock& lock, const Request& request) {
   if (!std::exchange(catalog_.head.was_reached, true)) catalog_.touch_head();
 }
 
-void StoreLink::if_connected(const std::function<void()>& step) try {
+void StoreLink::if_connected(const std::function<void()>& step) const try {
   const bool trusts_mode = (catalog_.head.was_reached && !connection_.knows_names_offline) ||
                            chosen_mode() == LinkMode::disconnected;
   if (trusts_mode && !is_worth_a_call()) return;

@@ -66,7 +66,7 @@ class StoreLink {
   void call(CacheLock& lock, const Request& request) FERRY_REQUIRES(cache_mutex);
   /// Runs a step that calls the store, unless the store is known to be out of reach. If it turns
   /// out to be, the step just ends, and the caller goes on with what is cached.
-  void if_connected(const std::function<void()>& step) FERRY_REQUIRES(cache_mutex);
+  void if_connected(const std::function<void()>& step) const FERRY_REQUIRES(cache_mutex);
 
   // Transfers share the link, so its speed is measured with their number in mind.
   void transfer_began() FERRY_REQUIRES(cache_mutex) { ++transfers_; }
