@@ -41,16 +41,16 @@ struct Clerk {
     return seconds_since(start);
   }
 
-  [[nodiscard]] double create(const std::string& path, int count, const std::string& content,
-                              bool closes_each) const {
+  /// Returns when it began, on the clock that all processes of this machine share.
+  [[nodiscard]] std::int64_t create(const std::string& path, int count, const std::string& content,
+                                    bool closes_each) const {
     const auto start = std::chrono::steady_clock::now();
     for (int i = 0; i < count; ++i) {
       auto file = directory.open(path + "/" + std::to_string(i), O_WRONLY | O_CREAT | O_TRUNC);
       file.write(content);
-      // The home stores the files in order, so it has them all once it has the last.
-      if (closes_each || i == count - 1) file.close();
+      if (closes_each) file.close();
     }
-    return seconds_since(start);
+    return start.time_since_epoch().count();
   }
 
   MSGPACK_DEFINE_MAP(directory);
@@ -148,9 +148,11 @@ double VisitingClerk::read_all(const std::string& path, int count, const std::st
   return parts_->clerk.call<&Clerk::read_all>(path, count, content).get();
 }
 
-double VisitingClerk::create(const std::string& path, int count, const std::string& content,
-                             Wait wait) {
-  return parts_->clerk.call<&Clerk::create>(path, count, content, wait == Wait::for_each).get();
+std::chrono::steady_clock::time_point VisitingClerk::create(const std::string& path, int count,
+                                                            const std::string& content, Wait wait) {
+  const auto began =
+      parts_->clerk.call<&Clerk::create>(path, count, content, wait == Wait::for_each).get();
+  return std::chrono::steady_clock::time_point(std::chrono::steady_clock::duration(began));
 }
 
 }  // namespace ferry::bench

@@ -47,7 +47,7 @@ class VisitingReader {
 };
 
 /// A task on the server that made `token`, which works in a directory of this process across the
-/// reference link. Each function returns the seconds that the work took inside the task's handler.
+/// reference link.
 class VisitingClerk {
  public:
   /// `address` is the server's. The task connects its cache, as a mount does when it starts.
@@ -55,12 +55,14 @@ class VisitingClerk {
                 const std::filesystem::path& directory);
   ~VisitingClerk();
 
-  /// Lists `path`, and throws unless it has `count` files with this content.
+  /// Lists `path`, and throws unless it has `count` files with this content. Returns the seconds
+  /// that this took inside the handler.
   double read_all(const std::string& path, int count, const std::string& content);
-  /// Makes `count` files in `path`, and waits until the home has them: once for all, or with
-  /// File::close() for each.
+  /// How the task waits for the home: once before it answers, or in File::close() for each file.
   enum class Wait : bool { once, for_each };
-  double create(const std::string& path, int count, const std::string& content, Wait wait);
+  /// Makes `count` files in `path`. Returns the time at which the handler began.
+  std::chrono::steady_clock::time_point create(const std::string& path, int count,
+                                               const std::string& content, Wait wait);
 
  private:
   struct Parts;

@@ -2,6 +2,7 @@
 
 #include <array>
 #include <functional>
+#include <future>
 #include <map>
 
 #include "bench/benchmarks.hpp"
@@ -103,6 +104,13 @@ bool has(const fs::path& path, const std::string& content) {
   return fs::file_size(path, missing) == content.size() && test::read_file(path) == content;
 }
 
+void await_small_files(const fs::path& directory, const std::string& content) {
+  for (int i = 0; i < 50; ++i) {
+    check(test::eventually([&] { return has(directory / std::to_string(i), content); }),
+          "a file did not arrive");
+  }
+}
+
 void measure_once(System& system, const std::string& name, Figures& figures) {
   const auto small = Noise(1).take(small_bytes);
   const auto large = Noise(2).take(large_bytes);
@@ -122,10 +130,7 @@ void measure_once(System& system, const std::string& name, Figures& figures) {
   }));
   figures["create-50-small-s"].push_back(seconds_of([&] {
     for (int i = 0; i < 50; ++i) std::ofstream(here / "new" / std::to_string(i)) << small;
-    for (int i = 0; i < 50; ++i) {
-      check(test::eventually([&] { return has(home / "new" / std::to_string(i), small); }),
-            "a file did not arrive");
-    }
+    await_small_files(home / "new", small);
   }));
   const auto read_large = [&] {
     check(test::read_file(here / "large") == large, "a large file was read wrongly");
@@ -149,18 +154,20 @@ void measure_task_once(const test::Served& server, Figures& figures) {
   fs::create_directory(home / "closed");
   VisitingClerk clerk(server.invite(), server.address(), top.path());
 
-  const auto measure = [&](const std::string& name, const std::function<double()>& call) {
-    double in_handler = 0;
-    figures[name + "-with-call-s"].push_back(seconds_of([&] { in_handler = call(); }));
-    figures[name + "-s"].push_back(in_handler);
-  };
-  measure("read-100-small", [&] { return clerk.read_all(work + "/small", 100, small); });
-  measure("create-50-small", [&] { return clerk.create(work + "/new", 50, small, Wait::once); });
-  for (int i = 0; i < 50; ++i) {
-    check(has(home / "new" / std::to_string(i), small), "a file did not arrive");
-  }
+  figures["read-100-small-with-call-s"].push_back(seconds_of(
+      [&] { figures["read-100-small-s"].push_back(clerk.read_all(work + "/small", 100, small)); }));
+  // As on a mount, the time runs from the first open until the last file is seen at home.
+  auto arrived = std::async(std::launch::async, [&] {
+    await_small_files(home / "new", small);
+    return std::chrono::steady_clock::now();
+  });
+  std::chrono::steady_clock::time_point began;
+  figures["create-50-small-with-call-s"].push_back(
+      seconds_of([&] { began = clerk.create(work + "/new", 50, small, Wait::once); }));
+  figures["create-50-small-s"].push_back(
+      std::chrono::duration<double>(arrived.get() - began).count());
   figures["create-and-close-50-small-s"].push_back(
-      clerk.create(work + "/closed", 50, small, Wait::for_each));
+      seconds_of([&] { clerk.create(work + "/closed", 50, small, Wait::for_each); }));
 }
 
 void report_task(Report& report, const Figures& task, const Figures& mount) {

@@ -71,10 +71,25 @@ Result<std::uint64_t> UndoLog::write(const Author& author, const FilePtr& file,
   if (!is_at_end && file->appender == task->id) {
     std::ignore = record(*task, changed, {Step::Kind::seal}, Survives::kill);
   }
-  auto done = record(*task, changed, *step, goes_on ? Survives::kill : Survives::power_cut);
+  const bool is_covered = goes_on && !task->has_unsynced_start;
+  auto done = record(*task, changed, *step, is_covered ? Survives::kill : Survives::power_cut);
   file->appender = done && is_at_end ? task->id : 0;
   changed.appends_end = step->range.end;
   return done.and_then([&] { return file->write(offset, data); }).map([&] { return offset; });
+}
+
+bool UndoLog::begin_appends(const Author& author, const FilePtr& file) {
+  const auto task = file->appender == 0 ? find(author.task) : nullptr;
+  if (!task) return false;
+  const MutexLock lock(task->mutex);
+  if (author.epoch < task->least_epoch || task->changed_files.contains(file.get())) return false;
+  auto& changed = task->changed_files[file.get()] = {file};
+  const auto end = file->size();
+  if (!record(*task, changed, {Step::Kind::append, {end, end}, end}, Survives::kill)) return false;
+  file->appender = task->id;
+  changed.appends_end = end;
+  task->has_unsynced_start = true;
+  return true;
 }
 
 Result<> UndoLog::resize(const Author& author, const FilePtr& file, std::uint64_t size) {
@@ -116,8 +131,11 @@ Result<> UndoLog::record(Task& task, FileChanges& changed, const Step& step, Sur
     changed.is_lasting = !changes.back().value->empty();
   }
   changes.push_back({fmt::format("{}/{:016x}", key, changed.steps++), encode(step).bytes});
-  auto done = store_.commit(changes, changed.is_lasting ? survives : Survives::kill);
-  if (done) changed.key = std::move(key);
+  if (!changed.is_lasting) survives = Survives::kill;
+  auto done = store_.commit(changes, survives);
+  if (!done) return done;
+  changed.key = std::move(key);
+  if (survives == Survives::power_cut) task.has_unsynced_start = false;
   return done;
 }
 

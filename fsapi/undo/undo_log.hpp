@@ -20,6 +20,9 @@ class UndoLog {
   /// taken back. A stale author fails with Errc::actor_gone.
   Result<std::uint64_t> write(const Author& author, const FilePtr& file, std::uint64_t offset,
                               std::span<const std::byte> data, bool appends);
+  /// Starts a run of appends to a file that the task has not changed yet, and returns whether it
+  /// has. It does not wait for the disk. The task's next write does, once for all such files.
+  bool begin_appends(const Author& author, const FilePtr& file);
   Result<> resize(const Author& author, const FilePtr& file, std::uint64_t size);
   /// Ends the run of appends that a task is making to `file`. It must come before a change by
   /// anyone else.
@@ -56,6 +59,8 @@ class UndoLog {
     std::uint64_t id = 0;
     Epoch least_epoch FERRY_GUARDED_BY(mutex){};
     std::uint64_t files FERRY_GUARDED_BY(mutex) = 0;
+    /// A step of begin_appends() would not yet survive a power cut.
+    bool has_unsynced_start FERRY_GUARDED_BY(mutex) = false;
     std::map<Undoable*, FileChanges> changed_files FERRY_GUARDED_BY(mutex);
   };
 

@@ -41,6 +41,8 @@ inline constexpr std::size_t small_file_bytes = 64 * kib;     ///< Fetched with 
 inline constexpr std::size_t neighbour_bytes = 1 * mib;
 inline constexpr std::size_t neighbour_files = 512;
 inline constexpr std::size_t unanswered_calls = 4 * kib;
+/// The requests that a home holds back, so that new files share one sync of the undo log.
+inline constexpr std::size_t batched_requests = 64;
 inline constexpr std::size_t cached_inodes = 128 * kib;  ///< Then those not in use are forgotten.
 inline constexpr std::size_t known_inodes = 8 * mib;
 /// A directory on disk forgets the inodes that the API has not used for this long.

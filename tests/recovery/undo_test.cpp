@@ -33,6 +33,7 @@ class Undo : public testing::Test {
 
   void change_at_random(Dice& dice) {
     const auto offset = dice.percent(40) ? file->size() : dice.below(12'000);
+    if (dice.percent(30)) log->begin_appends(task, file);
     if (dice.percent(20)) return value_or_throw(log->resize(task, file, dice.below(12'000)));
     const std::string text(1 + dice.below(dice.percent(50) ? 10 : 9000),
                            static_cast<char>('a' + dice.below(26)));
@@ -116,6 +117,27 @@ TEST_F(Undo, ARunOfAppendsTakesOneSync) {
   start("");
   for (int i = 0; i < 100; ++i) value_or_throw(write(task, file->size(), "line\n"));
   EXPECT_EQ(store.syncs(), 1U);
+}
+
+TEST_F(Undo, FilesThatAreBegunTogetherShareOneSyncAndAreEmptyAfterAPowerCut) {
+  start("");
+  std::map<std::string, std::shared_ptr<VolatileFile>> files;
+  for (const std::string name : {"a", "b", "c"}) {
+    const auto& each = files[name] = std::make_shared<VolatileFile>(name, "");
+    each->undo_log = &*log;
+    ASSERT_TRUE(log->begin_appends(task, each));
+  }
+  for (const auto& [name, each] : files) {
+    value_or_throw(each->write_as(task, 0, std::as_bytes(std::span(name)), false));
+  }
+  EXPECT_EQ(store.syncs(), 1U);
+
+  store.cut_power(0);
+  log.emplace(store);
+  for (const auto& [name, each] : files) each->cut_power(each->versions() - 1);
+  value_or_throw(log->load(task.task, [&](const std::string& name) { return files.at(name); }));
+  roll_back();
+  for (const auto& [name, each] : files) EXPECT_EQ(each->bytes(), "") << name;
 }
 
 }  // namespace

@@ -173,6 +173,12 @@ void DiskExport::describe_changed(const Call& call) {
   }
 }
 
+bool DiskExport::prepare_for_batch(const op::Write& write) {
+  const auto key = write.author ? key_for(write.ino) : std::nullopt;
+  const auto home = key ? files_.access().home_disk_of(*key) : nullptr;
+  return home && home->begin_appends_for_cache(*write.author);
+}
+
 WriteSet DiskExport::write_set_of(const op::Operation& change) {
   return write_set_on_disk(inodes_, change);
 }

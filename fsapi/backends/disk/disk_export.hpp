@@ -27,6 +27,7 @@ class DiskExport final : public Export {
   DelegationTable::Needs needs_of(const delegations::Operation& operation) override;
   void perform(const delegations::Request& request, DelegationTable::Reservation reservation,
                delegations::Response& response) override;
+  bool prepare_for_batch(const delegations::Write& write) override;
   WriteSet write_set_of(const delegations::Operation& change) override;
   void note_unstored(const delegations::Write& write, const Error& cause) override;
   std::optional<InodeKey> key_for(Ino ino) override;

@@ -37,6 +37,7 @@ void DelegationServer::receive(Request request, Time now) {
 
 void DelegationServer::wake(Time now) {
   if (has_ended_ || !cache_) return;
+  serve_batch(now);
   files_.notice_outside_changes();
   // Without delegations, the cache asks before its next change, and so hears of the shortage.
   if (has_told_of_room_ && files_.free_bytes() < limits::spare_bytes) {
@@ -62,6 +63,7 @@ void DelegationServer::end() {
   if (std::exchange(has_ended_, true)) return;
   delegations_.remove();
   unstarted_.clear();
+  batch_.clear();
   for (const auto& each : std::exchange(waiting_, {})) fail(each.verdict.completion, ended_early());
   for (const auto& [secret, verdict] : std::exchange(verdicts_, {})) {
     fail(verdict.completion, ended_early());
@@ -89,9 +91,46 @@ void DelegationServer::start_permitted(Time now) {
     }
     Started next{std::move(unstarted_.front()), delegations_.begin(), std::move(verdict)};
     unstarted_.pop_front();
-    const bool leaves = delegations::is_one_of<delegations::Leave>(next.request.operation);
-    if (!serve(next, now)) waiting_.push_back(std::move(next));
-    if (leaves) end();
+    start(std::move(next), now);
+  }
+}
+
+void DelegationServer::start(Started started, Time now) {
+  if (joins_batch(started.request)) {
+    if (batch_.empty()) host_.wake_at(now);
+    return batch_.push_back(std::move(started));
+  }
+  if (!may_overtake_batch(started.request)) serve_batch(now);
+  const bool leaves = delegations::is_one_of<delegations::Leave>(started.request.operation);
+  if (!serve(started, now)) waiting_.push_back(std::move(started));
+  if (leaves) end();
+}
+
+bool DelegationServer::joins_batch(const Request& request) {
+  if (request.permit || batch_.size() >= limits::batched_requests) return false;
+  if (delegations::is_one_of<delegations::Close>(request.operation)) return !batch_.empty();
+  const auto* write = std::get_if<delegations::Write>(&request.operation);
+  return write != nullptr && request.is_deferred && settings_.is_writable && failures_.empty() &&
+         files_.prepare_for_batch(*write);
+}
+
+bool DelegationServer::may_overtake_batch(const Request& request) const {
+  if (const auto* make = std::get_if<delegations::Make>(&request.operation)) {
+    return request.is_deferred && S_ISREG(make->mode);
+  }
+  const auto* open = std::get_if<delegations::OpenSession>(&request.operation);
+  const auto is_about_its_file = [&](const Started& batched) {
+    const auto& operation = batched.request.operation;
+    const auto* write = std::get_if<delegations::Write>(&operation);
+    return open->ino ==
+           (write != nullptr ? write->ino : std::get<delegations::Close>(operation).ino);
+  };
+  return open != nullptr && std::ranges::none_of(batch_, is_about_its_file);
+}
+
+void DelegationServer::serve_batch(Time now) {
+  for (auto& each : std::exchange(batch_, {})) {
+    if (!serve(each, now)) waiting_.push_back(std::move(each));
   }
 }
 

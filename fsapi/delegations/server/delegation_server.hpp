@@ -13,6 +13,10 @@ namespace ferry::detail {
 /// It starts the cache's requests in order. A request that must wait for another cache is set aside
 /// and later ones go on, because the Release that the other cache waits for may be among them. A
 /// request that lacks its permit holds up all later ones.
+///
+/// A task's first write to a new file needs a sync of the undo log. Such writes wait in a *batch*
+/// until the requests that have already arrived have been started, and then share one sync. Only
+/// the creation of other files overtakes the batch.
 class DelegationServer {
  public:
   /// Where the server's output goes. Neither function may call the server.
@@ -63,6 +67,10 @@ class DelegationServer {
 
   void add_verdict(const Secret& secret, Verdict verdict, Time now);
   void start_permitted(Time now);
+  void start(Started started, Time now);
+  bool joins_batch(const delegations::Request& request);
+  [[nodiscard]] bool may_overtake_batch(const delegations::Request& request) const;
+  void serve_batch(Time now);
   /// Returns false if the request must wait for another cache.
   bool serve(Started& started, Time now);
   void check_allowed(const Started& started);
@@ -86,7 +94,8 @@ class DelegationServer {
   Time poll_alarm_at_;
   std::deque<delegations::Request> unstarted_;  ///< The first of them lacks its permit.
   std::map<Secret, Verdict> verdicts_;          ///< For requests that have not started.
-  std::list<Started> waiting_;
+  std::list<Started> waiting_;                  ///< These wait for other caches.
+  std::vector<Started> batch_;                  ///< Writes and closes, none of which has a permit.
   FailedChanges failures_;
 };
 

@@ -24,6 +24,10 @@ class ServedFiles {
                        DelegationTable::Reservation reservation,
                        delegations::Response& response) = 0;
 
+  /// Does the part of a deferred write that needs a sync, without the sync. Returns whether there
+  /// was any. The server then holds the write back briefly, so that several share one sync.
+  virtual bool prepare_for_batch(const delegations::Write& /*write*/) { return false; }
+
   /// What a change would touch, as things stand. It does not throw.
   virtual WriteSet write_set_of(const delegations::Operation& /*change*/) { return {}; }
   /// A deferred write has failed, although its writer was told that it succeeded.

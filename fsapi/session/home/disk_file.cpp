@@ -113,6 +113,13 @@ Result<std::uint64_t> DiskFile::write_as(const std::optional<Author>& author, st
   return Content::write_as(author, offset, data, appends);
 }
 
+bool DiskFile::begin_appends(const Author& author) {
+  if (missed_undo_ != MissedUndo::no) return false;
+  const FileDescriptors::Use use(descriptors_);
+  const auto self = use.opened && size() == 0 ? held_for(author) : nullptr;
+  return self && undo_log->begin_appends(author, self);
+}
+
 UndoLog::FilePtr DiskFile::held() {
   auto home_file = owner.lock();
   return home_file ? UndoLog::FilePtr(home_file, this) : nullptr;

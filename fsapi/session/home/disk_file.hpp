@@ -42,6 +42,8 @@ class DiskFile final : public Undoable {
   Result<> write(std::uint64_t offset, std::span<const std::byte> data) override;
   Result<std::uint64_t> write_as(const std::optional<Author>& author, std::uint64_t offset,
                                  std::span<const std::byte> data, bool appends) override;
+  /// As UndoLog::begin_appends(), if the file is empty.
+  bool begin_appends(const Author& author);
 
   Result<> resize(std::uint64_t size) override;
   Result<> flush() override;

@@ -162,12 +162,12 @@ Right HomeDisk::delegate(Right most) {
       replica_.delegable(most == Right::exclusive ? Mode::write : Mode::read, Clock::now());
   lock.unlock();
   if (!mode) return Right::none;
-  const auto note_loan = [&] {
+  const auto note_delegation = [&] {
     mutex_.assume_held();
     replica_.delegate(*mode);
     return Result<>();
   };
-  if (!run_section({*mode, {}, note_loan})) return Right::none;
+  if (!run_section({*mode, {}, note_delegation})) return Right::none;
   return mode == Mode::write ? Right::exclusive : Right::shared;
 }
 
@@ -199,6 +199,15 @@ Result<std::uint64_t> HomeDisk::write_for_cache(std::optional<std::uint64_t> off
                                .author = author});
   if (at) disk_.count_received(RangeSet(Range{*at, *at + data.size()}));
   return at;
+}
+
+bool HomeDisk::begin_appends_for_cache(const Author& author) {
+  bool has_begun = false;
+  const auto begin = [&] {
+    has_begun = disk_.begin_appends(author);
+    return Result<>();
+  };
+  return run_section({Mode::write, {}, begin}) && has_begun;
 }
 
 Result<> HomeDisk::resize_for_cache(std::uint64_t size, const std::optional<Author>& author) {

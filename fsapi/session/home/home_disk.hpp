@@ -69,6 +69,8 @@ class HomeDisk final : public BlockManager {
   Result<std::uint64_t> write_for_cache(std::optional<std::uint64_t> offset,
                                         std::span<const std::byte> data,
                                         const std::optional<Author>& author);
+  /// As DiskFile::begin_appends().
+  bool begin_appends_for_cache(const Author& author);
   Result<> resize_for_cache(std::uint64_t size, const std::optional<Author>& author);
   /// Brings home what sessions on other nodes have written.
   Result<FileReport> settle_for_cache();

@@ -139,6 +139,7 @@ class Export final : private ServedFiles, private DelegationServer::Host {
   }
   std::uint64_t free_bytes() override { return endless; }
   Moment calendar_time() override { return {}; }
+  bool prepare_for_batch(const wire::Write& /*write*/) override { return home_.dice.percent(50); }
 
   WriteSet write_set_of(const wire::Operation& change) override {
     if (const auto* make = std::get_if<wire::Make>(&change)) {

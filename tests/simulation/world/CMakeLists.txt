@@ -7,7 +7,7 @@ plant_bug(a_replay_that_sends_again ferry_world *OneOwner* actors/protocol/home/
   "if (to_repeat_.empty()) return nullptr" "if (!to_repeat_.empty()) return nullptr"
   "a message was handled twice")
 plant_bug(an_undo_step_that_is_not_synced ferry_world *OneOwner* fsapi/undo/undo_log.cpp
-  "goes_on ? Survives::kill : Survives::power_cut" "Survives::kill"
+  "is_covered = goes_on && !task->has_unsynced_start" "is_covered = true"
   "a task's file differs from its state")
 plant_bug(a_lease_that_lasts_too_long ferry_world *OneOwner* fsapi/ranges/replica_orders.cpp
   "lease * 9 / 10" "lease * 13 / 10"
