@@ -42,6 +42,7 @@ class OpenFiles {
 
   /// Call it before any file is opened.
   void configure(const Settings& settings);
+  [[nodiscard]] const Consistency& consistency() const { return consistency_; }
 
   // Opening this node's files.
 

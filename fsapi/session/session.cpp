@@ -68,7 +68,8 @@ std::unique_ptr<Session> Session::open(Runtime& runtime, std::shared_ptr<FileSys
   }
   const auto image = grant();
   if (empties) use->write_back()();
-  // The home recalls the delegation of a file that is open elsewhere too.
+  // The home recalls the delegation of a file that is open elsewhere too, or that it gives a
+  // policy.
   if (!stays || !use->file().is_delegated(mode) || !image.mirrored_path.empty()) use = nullptr;
   return std::unique_ptr<Session>(new Session(runtime, image, nullptr, std::move(use)));
 }

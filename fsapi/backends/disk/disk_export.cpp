@@ -8,7 +8,9 @@
 #include "fsapi/disk/disk_paths.hpp"
 #include "fsapi/disk/incomplete_files.hpp"
 #include "fsapi/session/home/home_disk.hpp"
+#include "fsapi/session/open_files.hpp"
 #include "fsapi/vfs/limits.hpp"
+#include "fsapi/vfs/open_flags.hpp"
 #include "fsapi/vfs/permissions.hpp"
 #include "persistence/base/finally.hpp"
 
@@ -35,6 +37,12 @@ bool never_waits(const op::Operation& operation) {
   return op::is_one_of<op::Hello, op::Renew, op::Release, op::Resume, op::Forget, op::Hold,
                        op::Close, op::GetSpace, op::Lock, op::TestLock, op::Leave,
                        op::GrantDirectory>(operation);
+}
+
+/// A delegation knows neither policies nor relaxations.
+bool needs_range_leases(const Consistency& consistency) {
+  return consistency.policy.value_or(Policy::adaptive) != Policy::adaptive ||
+         consistency.relaxation > std::chrono::milliseconds::zero();
 }
 
 const Descriptor& descriptor_of(FileHandle& handle) {
@@ -329,13 +337,18 @@ void DiskExport::serve(const op::Read& reading, const Call& call) {
 }
 
 void DiskExport::serve(const op::OpenSession& open, const Call& call) {
-  if (open.options.access_mode == O_RDONLY) return perform_shared(call);
+  const bool writes = open.options.access_mode != O_RDONLY;
   const bool has_sessions = files_.access().home_disk_of(inodes_.key_of(open.ino)) != nullptr;
-  touched_.emplace(open.ino, "");
+  if (writes) touched_.emplace(open.ino, "");
   perform_shared(call);
   // The other sessions must hear if this writer's node is lost, and only range leases tell them. A
   // recorded task, which has a permit, is replayed instead.
-  if (has_sessions && !call.request.permit) delegator_.recall({open.ino});
+  const bool must_report_loss = writes && has_sessions && !call.request.permit;
+  const auto by_default =
+      or_else(settings().consistency, files_.access().parts().open_files.consistency());
+  if (must_report_loss || needs_range_leases(or_else(open.options.consistency(), by_default))) {
+    delegator_.recall({open.ino});
+  }
 }
 
 void DiskExport::serve(const op::SyncTree& /*sync*/, const Call& call) {
