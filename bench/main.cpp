@@ -106,10 +106,9 @@ Command parse_command(std::span<char*> arguments) {
 /// Names can come from the names of trace files.
 std::string json_string(std::string_view text) {
   std::string quoted = "\"";
-  for (const unsigned char message : text) {
-    const bool plain = message >= ' ' && message != '"' && message != '\\';
-    quoted +=
-        plain ? std::string(1, static_cast<char>(message)) : fmt::format("\\u{:04x}", message);
+  for (const unsigned char letter : text) {
+    const bool plain = letter >= ' ' && letter != '"' && letter != '\\';
+    quoted += plain ? std::string(1, static_cast<char>(letter)) : fmt::format("\\u{:04x}", letter);
   }
   return quoted + '"';
 }

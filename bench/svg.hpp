@@ -9,16 +9,16 @@ namespace ferry::bench {
 
 inline std::string escaped(std::string_view words) {
   std::string safe;
-  for (const char message : words) {
-    safe += message == '<' ? "&lt;" : message == '&' ? "&amp;" : std::string(1, message);
+  for (const char letter : words) {
+    safe += letter == '<' ? "&lt;" : letter == '&' ? "&amp;" : std::string(1, letter);
   }
   return safe;
 }
 
-inline std::string text(double x, double y, std::string_view words, const char* target = "middle",
+inline std::string text(double x, double y, std::string_view words, const char* anchor = "middle",
                         const char* weight = "normal") {
   return fmt::format("<text x='{:.1f}' y='{:.1f}' text-anchor='{}' font-weight='{}'>{}</text>\n", x,
-                     y, target, weight, escaped(words));
+                     y, anchor, weight, escaped(words));
 }
 
 inline std::string box(double x, double y, double width, double height, const char* colour) {

@@ -54,23 +54,23 @@ inline std::vector<std::string> take_arguments(std::string_view& text) {
   char closing_quote = 0;
   int depth = 0;
   for (bool escaped = false; !text.empty();) {
-    const char message = text.front();
+    const char letter = text.front();
     text.remove_prefix(1);
     if (closing_quote != 0) {
-      if (!escaped && message == closing_quote) closing_quote = 0;
-      escaped = !escaped && message == '\\';
-    } else if (message == '"' || (message == '<' && text.starts_with('/'))) {
-      closing_quote = message == '"' ? '"' : '>';
-    } else if (message == '(' || message == '[' || message == '{') {
+      if (!escaped && letter == closing_quote) closing_quote = 0;
+      escaped = !escaped && letter == '\\';
+    } else if (letter == '"' || (letter == '<' && text.starts_with('/'))) {
+      closing_quote = letter == '"' ? '"' : '>';
+    } else if (letter == '(' || letter == '[' || letter == '{') {
       ++depth;
-    } else if (message == ')' || message == ']' || message == '}') {
+    } else if (letter == ')' || letter == ']' || letter == '}') {
       if (--depth < 0) break;
-    } else if (message == ',' && depth == 0) {
+    } else if (letter == ',' && depth == 0) {
       arguments.emplace_back();
       skip_spaces(text);
       continue;
     }
-    arguments.back() += message;
+    arguments.back() += letter;
   }
   return arguments;
 }

@@ -5,14 +5,28 @@
 #include "actors/runtime/promise.hpp"
 #include "actors/runtime/runtime.hpp"
 #include "actors/runtime/system_actor.hpp"
+#include "fsapi/disk/disk_paths.hpp"
 #include "fsapi/vfs/errors.hpp"
 #include "fsapi/vfs/open_flags.hpp"
 #include "persistence/base/log.hpp"
+#include "persistence/base/paths.hpp"
 
 namespace ferry::detail {
 namespace {
 
 namespace fs = std::filesystem;
+
+/// Nothing unless `file` is one that a checkpoint or a journal names.
+std::optional<FileLocation> remembered_location(const std::shared_ptr<HomeFile>& file) {
+  if (!file || !file->disk->disk().is_remembered()) return std::nullopt;
+  return file->disk->disk().remember();
+}
+
+/// Another program may have put another file at the path.
+bool is_still_at(const FileLocation& location) {
+  struct stat status{};
+  return ::lstat(location.path.c_str(), &status) == 0 && status.st_ino == location.inode;
+}
 
 Result<FileReport> settle(HomeDisk& home) { return home.command(Action::settle); }
 
@@ -281,17 +295,28 @@ void OpenFiles::keep_if_remembered(const Descriptor& directory, const std::strin
   if (kept_.for_use().empty() ||
       ::fstatat(directory.get(), name.c_str(), &status, AT_SYMLINK_NOFOLLOW) != 0)
     return;
-  const auto file = own_file(key_of(status));
-  if (!file || !file->disk->disk().is_remembered()) return;
-  const auto location = file->disk->disk().remember();
-  if (!location) return;
-  const auto link = kept_.for_use() / location->kept_name();
-  std::error_code ignored;
-  fs::create_directory(kept_.for_use(), ignored);
-  if (::linkat(directory.get(), name.c_str(), AT_FDCWD, link.c_str(), 0) == 0) {
-    file->keep_as(link);
-  } else if (errno != EEXIST) {
-    keep_open(file);
+  const auto keep = [&](const std::shared_ptr<HomeFile>& file, const FileLocation& location,
+                        const char* path) {
+    const auto link = kept_.for_use() / location.kept_name();
+    std::error_code ignored;
+    fs::create_directory(kept_.for_use(), ignored);
+    if (::linkat(directory.get(), path, AT_FDCWD, link.c_str(), 0) == 0) {
+      file->keep_as(link);
+    } else if (errno != EEXIST) {
+      keep_open(file);
+    }
+  };
+  if (!S_ISDIR(status.st_mode)) {
+    const auto file = own_file(key_of(status));
+    if (const auto location = remembered_location(file)) keep(file, *location, name.c_str());
+    return;
+  }
+  // The rename of a directory changes the path of every file below it.
+  const auto top = (absolute_path_of(directory) / name).string();
+  for (const auto& file : own_files()) {
+    const auto location = remembered_location(file);
+    if (location && is_at_or_below(location->path, top) && is_still_at(*location))
+      keep(file, *location, location->path.c_str());
   }
 }
 

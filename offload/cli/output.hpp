@@ -30,8 +30,8 @@ inline void complain(std::string_view message) {
 inline std::string listed_name(std::string_view name, bool is_for_terminal) {
   bool is_ordinary = !name.starts_with("$'");
   detail::for_each_character(name, [&](const detail::Character& each) {
-    const bool is_message = !each.is_valid && static_cast<unsigned char>(each.bytes[0]) >= 0xa0;
-    is_ordinary = is_ordinary && (each.is_printable || (is_message && !is_for_terminal));
+    const bool is_letter = !each.is_valid && static_cast<unsigned char>(each.bytes[0]) >= 0xa0;
+    is_ordinary = is_ordinary && (each.is_printable || (is_letter && !is_for_terminal));
   });
   return is_ordinary ? std::string(name) : detail::dollar_quoted(name);
 }

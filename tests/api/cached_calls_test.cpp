@@ -109,6 +109,17 @@ TEST_F(CachedCalls, AFileGetsRangeLeasesOnlyOnceItIsShared) {
   EXPECT_THAT(cloud.ferry({"ps", "--json"}).out, HasSubstr("ferry.blocks"));
 }
 
+TEST_F(CachedCalls, AFileThatAJournalNamesIsKeptWhenADirectoryAboveItIsRenamed) {
+  fs::create_directories(root / "draft" / "pages");
+  const auto directory = node.open_directory(root);
+  const auto visitor = visitor_on_cloud(directory);
+  visitor.call<&Visitor::open>("draft/pages/1", O_RDWR | O_CREAT).get();
+  directory.rename("draft", "book");
+  const fs::directory_iterator kept(node.data_directory() / "kept");
+  ASSERT_NE(kept, fs::directory_iterator());
+  EXPECT_TRUE(fs::equivalent(kept->path(), root / "book" / "pages" / "1"));
+}
+
 class RandomCalls : public Visited {
  protected:
   RandomCalls() : Visited({.round_trip = 1ms}) {}
@@ -149,6 +160,31 @@ TEST_F(RandomCalls, GetTheSameAnswersOnAnotherNodeAsAtHome) {
 
 TEST_F(RandomCalls, GetTheSameAnswersWheneverTheHostIsLost) {
   for_each_seed(2, [&](Dice& dice) { compare(dice, true); });
+}
+
+TEST_F(RandomCalls, GetTheSameAnswersAfterTheirHomeWasKilled) {
+  for_each_seed(4, [&](Dice& dice) {
+    const auto top = root / std::to_string(dice.any());
+    const auto first_seed = dice.below(1'000'000);
+    const auto answers_at = [&](const std::string& place, const char* ending) {
+      const auto data = top / (place + "-data");
+      fs::create_directories(top / place);
+      write_file(data / "ferry.toml", "peer_timeout = 4");
+      Node({.data = data}).join(cloud.invite(), "cloud");
+      std::string answers;
+      for (std::uint64_t life = 0; life < 3; ++life) {
+        const auto seed = std::to_string(first_seed + 10 * life);
+        const auto ended =
+            run({FERRY_RANDOM_HOME, data, top / place, place, seed, life < 2 ? ending : "stop"});
+        EXPECT_NE(ended.status, 1) << ended.err;
+        answers += ended.out;
+      }
+      return answers;
+    };
+    EXPECT_EQ(answers_at("cloud", "kill"), answers_at("home", "stop"));
+    const auto compared = run({"diff", "-r", "--no-dereference", top / "home", top / "cloud"});
+    EXPECT_EQ(compared.status, 0) << compared.out;
+  });
 }
 
 }  // namespace

@@ -31,7 +31,7 @@ class TwoSides {
 
   /// Each returns "!" if the operation waited for the other side, and otherwise ".".
   std::string write(Side side, std::uint64_t block) {
-    const std::string bytes(100, ++message_);
+    const std::string bytes(100, ++letter_);
     model_.replace(block * spacing, bytes.size(), bytes);
     Operation write{
         Operation::Kind::write, {}, block * spacing, {}, std::as_bytes(std::span(bytes))};
@@ -108,7 +108,7 @@ class TwoSides {
 
   test::Scratch scratch_;
   std::string model_ = std::string(8 * spacing, '\0');
-  char message_ = 0;
+  char letter_ = 0;
   DiskFile disk_;
   Budget budget_{16 << 20};
   BlockCache cache_{budget_};

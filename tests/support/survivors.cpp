@@ -35,7 +35,7 @@ int Worker::ask(const Ref<Probe>& other, int number) {
 void Worker::shout(const std::string& from, const std::string& to, const std::string& gate) {
   if (directory.exists(to)) return note("skipped");
   auto text = directory.open(from).read(1 << 20);
-  for (auto& message : text) message = static_cast<char>(std::toupper(message));
+  for (auto& letter : text) letter = static_cast<char>(std::toupper(letter));
   auto part = directory.open("part", O_WRONLY | O_CREAT | O_EXCL);
   part.write(text);
   part.close();

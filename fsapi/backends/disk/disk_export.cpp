@@ -338,9 +338,14 @@ void DiskExport::serve(const op::Read& reading, const Call& call) {
 
 void DiskExport::serve(const op::OpenSession& open, const Call& call) {
   const bool writes = open.options.access_mode != O_RDONLY;
-  const bool has_sessions = files_.access().home_disk_of(inodes_.key_of(open.ino)) != nullptr;
+  const auto key = inodes_.key_of(open.ino);
+  const bool has_sessions = files_.access().home_disk_of(key) != nullptr;
   if (writes) touched_.emplace(open.ino, "");
   perform_shared(call);
+  // The task's next request may remove the file before its journal has this grant.
+  if (const auto home = files_.access().home_disk_of(key); home && call.request.permit) {
+    home->disk().remember();
+  }
   // The other sessions must hear if this writer's node is lost, and only range leases tell them. A
   // recorded task, which has a permit, is replayed instead.
   const bool must_report_loss = writes && has_sessions && !call.request.permit;

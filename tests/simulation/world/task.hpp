@@ -14,7 +14,7 @@ inline std::string any_place(const Hardware& hardware) {
 /// One instance of a task, run as an Activation runs it.
 ///
 /// Each message is a word, which the task adds to its state and appends to its file. It answers
-/// with how many words it then has. The word's first message may ask for more, and the new word is
+/// with how many words it then has. The word's first letter may ask for more, and the new word is
 /// the old one after a dot:
 ///   t  tell the other task     c  call the other task, and also add its answer
 ///   s  tell itself             a  set a timer

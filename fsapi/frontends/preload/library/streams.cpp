@@ -18,8 +18,8 @@ constexpr int cannot_write = 0x8;
 constexpr int is_appending = 0x1000;
 
 int flags_of(const char* mode) {
-  const auto messages = before(mode, std::string_view(mode).find(','));
-  const auto has = [&](char message) { return messages.find(message) != std::string_view::npos; };
+  const auto letters = before(mode, std::string_view(mode).find(','));
+  const auto has = [&](char letter) { return letters.find(letter) != std::string_view::npos; };
   if (*mode != 'r' && *mode != 'w' && *mode != 'a') return fail(EINVAL);
   return (has('+')       ? O_RDWR
           : *mode == 'r' ? O_RDONLY
@@ -149,9 +149,9 @@ FERRY_DEFINE(wint_t, fgetwc, (FILE * stream)) {
   std::mbstate_t state{};
   for (int next = 0; (next = std::fgetc(stream)) != EOF;) {
     const auto byte = static_cast<char>(next);
-    wchar_t message = 0;
-    const auto used = static_cast<ssize_t>(std::mbrtowc(&message, &byte, 1, &state));
-    if (used >= 0) return static_cast<wint_t>(message);
+    wchar_t letter = 0;
+    const auto used = static_cast<ssize_t>(std::mbrtowc(&letter, &byte, 1, &state));
+    if (used >= 0) return static_cast<wint_t>(letter);
     if (used == -1) break;
   }
   return WEOF;
@@ -165,9 +165,9 @@ FERRY_ALIAS(getwchar_unlocked, getwchar);
 FERRY_DEFINE(wchar_t*, fgetws, (wchar_t * line, int size, FILE* stream)) {
   if (!calls_back(stream)) return FERRY_NEXT(fgetws)(line, size, stream);
   int count = 0;
-  for (wint_t message = 0;
-       count + 1 < size && message != L'\n' && (message = ferry_fgetwc(stream)) != WEOF;) {
-    line[count++] = static_cast<wchar_t>(message);
+  for (wint_t letter = 0;
+       count + 1 < size && letter != L'\n' && (letter = ferry_fgetwc(stream)) != WEOF;) {
+    line[count++] = static_cast<wchar_t>(letter);
   }
   if (size > 0) line[count] = L'\0';
   return count > 0 ? line : nullptr;
