@@ -34,6 +34,7 @@ struct CachedBlocks::Image {
 class CachedBlocks::Actor final : public Behavior {
  public:
   explicit Actor(std::shared_ptr<CachedBlocks> blocks) : blocks_(std::move(blocks)) {}
+  // NOLINTNEXTLINE(bugprone-exception-escape): `blocks_` owns what shared_from_this() is asked for
   ~Actor() override { blocks_->discard(); }
 
   Payload handle(std::string_view /*handler*/, const Payload& arguments) override {
@@ -80,8 +81,9 @@ CachedBlocks::CachedBlocks(Runtime& runtime, CacheTable& table, const Address& k
 std::shared_ptr<CachedBlocks> CachedBlocks::spawn(Runtime& runtime, CacheTable& table,
                                                   const SessionImage& session) {
   auto blocks = std::make_shared<CachedBlocks>(runtime, table, session.file);
-  const auto instance = runtime.spawn(type(), std::make_unique<Actor>(blocks),
-                                      {ThreadClass::system, blocks->describer()});
+  Runtime::SpawnOptions options{.thread_class = ThreadClass::system};
+  options.describe = blocks->describer();
+  const auto instance = runtime.spawn(type(), std::make_unique<Actor>(blocks), std::move(options));
   const MutexLock lock(blocks->mutex_);
   blocks->instance_ = instance;
   blocks->name_ = session.name;

@@ -93,8 +93,8 @@ class OpenFiles {
   Result<> settle_below(const std::filesystem::path& path);
   /// The same, for a delegation server that has a running reservation on every inode.
   Result<> settle_below_for_cache(const std::filesystem::path& path);
-  /// Call it before `name` is removed, renamed or replaced. If a checkpoint names the file, it
-  /// makes a link to the file in Settings::kept.
+  /// Call it before `name` is removed, renamed or replaced. It makes a link in Settings::kept to
+  /// each file at or below `name` that a checkpoint or a journal names.
   void keep_if_remembered(const Descriptor& directory, const std::string& name);
 
   // For the node.

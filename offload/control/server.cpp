@@ -54,7 +54,9 @@ Descriptor ControlServer::connect_directly() {
 
 void ControlServer::listen(const std::filesystem::path& data) {
   directory_ = Descriptor(::open(data.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC));
+  if (!directory_) throw Error::from_errno(errno, "cannot open " + data.string());
   listener_ = Descriptor(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  if (!listener_) throw Error::from_errno(errno, "cannot make a socket");
   const auto address = control_address(directory_);
   ::unlinkat(directory_.get(), control_socket_name, 0);  // A killed node leaves its socket behind.
   // On Linux the file takes the socket's mode, so the file is private from its first moment.

@@ -44,7 +44,7 @@ auto refuse(Response& response, int status, const std::string& why) {
 
 struct StatusServer::Parts {
   Parts(NodeReporter node_reporter, FileBrowser file_browser)
-      : reporter(std::move(node_reporter)), browser(std::move(file_browser)) {}
+      : reporter(std::move(node_reporter)), browser(file_browser) {}
 
   void route(const std::string& own_name, bool checks_host) {
     server.set_default_headers(
@@ -102,7 +102,7 @@ struct StatusServer::Parts {
 };
 
 StatusServer::StatusServer(const std::string& address, NodeReporter reporter, FileBrowser browser)
-    : parts_(std::make_unique<Parts>(std::move(reporter), std::move(browser))) {
+    : parts_(std::make_unique<Parts>(std::move(reporter), browser)) {
   const auto asked = value_or_throw(parse_http_address(address));
   auto endpoint = value_or_throw(asked.numeric());
   auto& server = parts_->server;
