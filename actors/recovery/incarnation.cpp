@@ -1,34 +1,52 @@
 #include "actors/recovery/incarnation.hpp"
 
-#include <algorithm>
 #include <utility>
 
 namespace ferry::detail {
+namespace {
+
+template <class Value>
+void raise_to(std::atomic<Value>& stored, Value value) {
+  auto seen = stored.load();
+  while (seen < value && !stored.compare_exchange_weak(seen, value)) {
+  }
+}
+
+}  // namespace
 
 void Incarnation::note_input(std::uint64_t disk_version) {
-  const MutexLock lock(inputs_mutex_);
-  inputs_.latest = Clock::now();
-  if (disk_version == 0) inputs_.latest_unversioned = inputs_.latest;
-  inputs_.disk_version = std::max(inputs_.disk_version, disk_version);
+  const auto now = Clock::now();
+  if (disk_version == 0) raise_to(latest_unversioned_input_, now);
+  raise_to(disk_version_, disk_version);
+  raise_to(latest_input_, now);
 }
 
 Inputs Incarnation::inputs() const {
-  const MutexLock lock(inputs_mutex_);
-  return inputs_;
+  return {latest_input_, latest_unversioned_input_, disk_version_};
+}
+
+Incarnation::FileWork& Incarnation::file_work() {
+  std::call_once(file_work_made_, [&] {
+    file_work_ = std::make_unique<FileWork>();
+    has_file_work_ = true;
+  });
+  return *file_work_;
 }
 
 void Incarnation::before_output(std::function<void()> wait) {
   if (over_ || retired_) return;
-  const MutexLock lock(waits_mutex_);
-  output_waits_.push_back(std::move(wait));
+  auto& work = file_work();
+  const MutexLock lock(work.waits_mutex);
+  work.output_waits.push_back(std::move(wait));
   has_output_waits_ = true;
 }
 
 void Incarnation::run_output_waits() {
   // A wait may register another.
   while (has_output_waits_) {
-    MutexLock lock(waits_mutex_);
-    const auto waits = std::exchange(output_waits_, {});
+    auto& work = file_work();
+    MutexLock lock(work.waits_mutex);
+    const auto waits = std::exchange(work.output_waits, {});
     has_output_waits_ = false;
     lock.unlock();
     for (const auto& wait : waits) {
@@ -38,25 +56,29 @@ void Incarnation::run_output_waits() {
 }
 
 void Incarnation::add(Writer* writer) {
-  const MutexLock lock(writers_mutex_);
-  writers_.insert(writer);
+  auto& work = file_work();
+  const MutexLock lock(work.writers_mutex);
+  work.writers.insert(writer);
 }
 
 void Incarnation::remove(Writer* writer) {
-  const MutexLock lock(writers_mutex_);
+  auto& work = file_work();
+  const MutexLock lock(work.writers_mutex);
   if (!is_over()) {
     writer->begin_flush();
     writer->end_flush();
   }
-  writers_.erase(writer);
+  work.writers.erase(writer);
 }
 
 void Incarnation::bring_writes_home() {
+  if (!has_file_work_) return;
   run_output_waits();
   {
-    const MutexLock lock(writers_mutex_);
-    for (auto* writer : writers_) writer->begin_flush();
-    for (auto* writer : writers_) writer->end_flush();
+    auto& work = file_work();
+    const MutexLock lock(work.writers_mutex);
+    for (auto* writer : work.writers) writer->begin_flush();
+    for (auto* writer : work.writers) writer->end_flush();
   }
   run_output_waits();  // A flush may have registered some.
 }

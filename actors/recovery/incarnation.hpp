@@ -2,6 +2,8 @@
 
 #include <atomic>
 #include <functional>
+#include <memory>
+#include <mutex>
 #include <set>
 #include <vector>
 
@@ -51,22 +53,22 @@ class Incarnation {
   /// Called whenever the task may learn something from another actor: when a handler or a timer
   /// begins, and when the reply to one of its API calls arrives. `disk_version` is that of the
   /// task's home when it forwarded the message, or 0.
-  void note_input(std::uint64_t disk_version = 0) FERRY_EXCLUDES(inputs_mutex_);
-  [[nodiscard]] Inputs inputs() const FERRY_EXCLUDES(inputs_mutex_);
+  void note_input(std::uint64_t disk_version = 0);
+  [[nodiscard]] Inputs inputs() const;
 
   /// Runs `wait` once, on the task's thread with no lock held, before the task's next output: the
   /// end of its turn, a message that it sends through the API, its packing or its stop. `wait` must
   /// not throw. It is dropped without running if the incarnation is over or retired.
-  void before_output(std::function<void()> wait) FERRY_EXCLUDES(waits_mutex_);
+  void before_output(std::function<void()> wait);
   [[nodiscard]] bool has_output_waits() const { return has_output_waits_; }
   /// Runs what before_output() has registered. Only the task's thread calls it.
-  void run_output_waits() FERRY_EXCLUDES(waits_mutex_);
+  void run_output_waits();
 
-  void add(Writer* writer) FERRY_EXCLUDES(writers_mutex_);
+  void add(Writer* writer);
   /// Flushes the writer first, as the task's next checkpoint will not wait for it.
-  void remove(Writer* writer) FERRY_EXCLUDES(writers_mutex_);
+  void remove(Writer* writer);
   /// Runs the output waits and flushes every writer. Only the task's thread calls it.
-  void bring_writes_home() FERRY_EXCLUDES(writers_mutex_, waits_mutex_);
+  void bring_writes_home();
 
   void count_read(std::uint64_t bytes) { bytes_read_.fetch_add(bytes, std::memory_order_relaxed); }
   void count_written(std::uint64_t bytes) {
@@ -78,6 +80,16 @@ class Incarnation {
   }
 
  private:
+  /// Made at a task's first use of a file, so that idle actors stay small.
+  struct FileWork {
+    Mutex waits_mutex;
+    std::vector<std::function<void()>> output_waits FERRY_GUARDED_BY(waits_mutex);
+    Mutex writers_mutex;  ///< Held while writers flush, so that none is destroyed meanwhile.
+    std::set<Writer*> writers FERRY_GUARDED_BY(writers_mutex);
+  };
+
+  FileWork& file_work();
+
   Address actor_;
   std::atomic<Epoch> epoch_ = Epoch::first;
   std::atomic<bool> over_ = false;
@@ -85,16 +97,16 @@ class Incarnation {
   std::atomic<bool> is_cut_off_ = false;
   std::atomic<bool> has_written_ = false;
   std::atomic<bool> has_failed_ = false;
+  std::atomic<bool> has_output_waits_ = false;
+  std::atomic<bool> has_file_work_ = false;
+  std::once_flag file_work_made_;
   std::atomic<std::uint64_t> bytes_read_ = 0;
   std::atomic<std::uint64_t> bytes_written_ = 0;
-  mutable Mutex inputs_mutex_;
-  /// The task's state, which it has brought from elsewhere, counts as the first input.
-  Inputs inputs_ FERRY_GUARDED_BY(inputs_mutex_) = Inputs::all_until(Clock::now());
-  std::atomic<bool> has_output_waits_ = false;
-  Mutex waits_mutex_;
-  std::vector<std::function<void()>> output_waits_ FERRY_GUARDED_BY(waits_mutex_);
-  Mutex writers_mutex_;  ///< Held while writers flush, so that none is destroyed meanwhile.
-  std::set<Writer*> writers_ FERRY_GUARDED_BY(writers_mutex_);
+  // As in Inputs. The task's state, which it has brought from elsewhere, counts as the first input.
+  std::atomic<Time> latest_input_ = Clock::now();
+  std::atomic<Time> latest_unversioned_input_ = latest_input_.load();
+  std::atomic<std::uint64_t> disk_version_ = 0;
+  std::unique_ptr<FileWork> file_work_;  ///< Set once, by file_work().
 };
 
 }  // namespace ferry::detail
