@@ -62,8 +62,7 @@ TEST_P(Backends, ALockMovesWithItsActorAndEndsWhenItsFileIsClosed) {
 TEST_P(Backends, AFileThatATaskMakesElsewhereSurvivesTheLossOfItsHostOnce) {
   const auto visitor = visitor_on_cloud(volume);
   visitor.call<&Visitor::make_files>(3).get();
-  cloud.stop(SIGKILL);
-  cloud.start();
+  restart_cloud();
   EXPECT_EQ(visitor.call<&Visitor::read_whole>("0.done").get(), "0");
   EXPECT_EQ(visitor.where(), "home");
   EXPECT_EQ(volume.open("2").read(100), "2");

@@ -18,11 +18,6 @@ class CachedCalls : public Visited {
  protected:
   CachedCalls() : Visited({.round_trip = 10ms}) {}
 
-  void restart_cloud() {
-    cloud.stop(SIGKILL);
-    cloud.start();
-  }
-
   void expect_each_file_once(const fs::path& directory, int count) {
     for (int number = 0; number < count; ++number) {
       const auto name = std::to_string(number);
@@ -142,8 +137,7 @@ class RandomCalls : public Visited {
       const auto answer = mover.call<&RandomCaller::make_calls>(seed, 30);
       if (loses_host && is_away && dice.percent(30)) {
         std::this_thread::sleep_for(std::chrono::milliseconds(dice.below(60)));
-        cloud.stop(SIGKILL);
-        cloud.start();
+        restart_cloud();
         ASSERT_TRUE(eventually([&] { return mover.where() == "home"; }));
       }
       ASSERT_THAT(answer.get(), testing::ElementsAreArray(expected)) << "batch " << batch;

@@ -24,6 +24,11 @@ class Visited : public testing::Test {
     return visitor;
   }
 
+  void restart_cloud() {
+    cloud.stop(SIGKILL);
+    cloud.start();
+  }
+
   Scratch scratch;
   std::filesystem::path root = scratch / "files";
   Served cloud{{"--load", FERRY_TEST_VISITOR}};
