@@ -33,18 +33,19 @@ std::optional<FileLocation> FileLocation::of(int descriptor) {
 
 std::string FileLocation::kept_name() const { return fmt::format("{}-{}", inode, born); }
 
+bool FileLocation::is_at(const fs::path& candidate) const {
+  const auto found = look_at(AT_FDCWD, candidate.c_str());
+  return found && found->inode == inode && found->born == born;
+}
+
 Result<Descriptor> FileLocation::open(int flags, const fs::path& kept) const {
-  const auto is_it = [&](const fs::path& candidate) {
-    const auto found = look_at(AT_FDCWD, candidate.c_str());
-    return found && found->inode == inode && found->born == born;
-  };
-  fs::path found = is_it(path) ? fs::path(path) : kept / kept_name();
+  fs::path found = is_at(path) ? fs::path(path) : kept / kept_name();
   std::error_code error;
   for (fs::directory_iterator each(fs::path(path).parent_path(), error);
-       !is_it(found) && !error && each != fs::directory_iterator(); each.increment(error)) {
+       !is_at(found) && !error && each != fs::directory_iterator(); each.increment(error)) {
     found = each->path();
   }
-  if (!is_it(found)) {
+  if (!is_at(found)) {
     return tl::unexpected(
         Error(Errc::not_found, path + " has been removed, moved or replaced", ENOENT));
   }

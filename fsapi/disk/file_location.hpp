@@ -17,6 +17,9 @@ struct FileLocation {
   /// Nothing if the file has no name any more.
   static std::optional<FileLocation> of(int descriptor);
 
+  /// Whether `candidate` names this very file, and no other that has taken its place.
+  [[nodiscard]] bool is_at(const std::filesystem::path& candidate) const;
+
   /// Looks for the file at `path`, then in `kept`, then elsewhere in the directory of `path`.
   [[nodiscard]] Result<Descriptor> open(int flags, const std::filesystem::path& kept) const;
 

@@ -22,12 +22,6 @@ std::optional<FileLocation> remembered_location(const std::shared_ptr<HomeFile>&
   return file->disk->disk().remember();
 }
 
-/// Another program may have put another file at the path.
-bool is_still_at(const FileLocation& location) {
-  struct stat status{};
-  return ::lstat(location.path.c_str(), &status) == 0 && status.st_ino == location.inode;
-}
-
 Result<FileReport> settle(HomeDisk& home) { return home.command(Action::settle); }
 
 }  // namespace
@@ -315,7 +309,7 @@ void OpenFiles::keep_if_remembered(const Descriptor& directory, const std::strin
   const auto top = (absolute_path_of(directory) / name).string();
   for (const auto& file : own_files()) {
     const auto location = remembered_location(file);
-    if (location && is_at_or_below(location->path, top) && is_still_at(*location))
+    if (location && is_at_or_below(location->path, top) && location->is_at(location->path))
       keep(file, *location, location->path.c_str());
   }
 }
