@@ -6,7 +6,6 @@
 
 #include "actors/runtime/activation.hpp"
 #include "actors/runtime/runtime.hpp"
-#include "actors/runtime/system_actor.hpp"
 #include "fsapi/session/attributes.hpp"
 #include "fsapi/session/open_files.hpp"
 #include "fsapi/vfs/open_flags.hpp"
@@ -85,6 +84,7 @@ Session::Session(Runtime& runtime, const SessionImage& known, FileHandle::Sessio
       access_mode_(known.access_mode),
       appends_(known.appends),
       home_(known.file.home),
+      actor_(runtime, name_ + ": " + mode_name(access_mode_, appends_), known.visible_bits),
       grant_(std::move(grant)),
       is_granted_(grant_ == nullptr),
       granted_(known),
@@ -96,56 +96,23 @@ Session::Session(Runtime& runtime, const SessionImage& known, FileHandle::Sessio
       is_delegated_(delegated != nullptr),
       delegated_(std::move(delegated)) {
   if (is_granted_) runtime.check_reach(known.file);
-  shown_->offset = known.offset;
-  spawn_actor(known.visible_bits);
-  try {
-    if (!mirror_ && !is_delegated_) blocks_ = open_files_.attach(known);
-  } catch (const Error&) {
-    runtime.retire(instance_);
-    throw;
-  }
-  notice_task();
+  actor_.offset() = known.offset;
+  if (!mirror_ && !is_delegated_) leased_.blocks(known);
+  task_.adopt_caller();
   // The count starts again with each run of the file's home.
   if (const auto* own = known.grant ? Granted::as<FileGrant>(known.grant) : nullptr) {
     errors_seen_ = std::min(known.errors_seen, own->file->disk->disk().writeback_errors().count);
   }
 }
 
-void Session::spawn_actor(std::uint64_t visible_bits) {
-  static const ActorType type{"ferry.session", 1};
-  const auto task = [shown = shown_] {
-    const MutexLock lock(shown->mutex);
-    return shown->task;
-  };
-  const auto describe = [name = name_, mode = mode_name(access_mode_, appends_), shown = shown_,
-                         task] {
-    return fmt::format("{}: {}, at {}{}", name, mode, shown->offset.load(),
-                       task() ? ", of " + short_name(task()) : "");
-  };
-  auto secret = random_secret();
-  if (visible_bits != 0) secret.high = visible_bits;
-  instance_ = runtime_->spawn(
-      type,
-      std::make_unique<SystemActor>(nullptr, "a session moves with its task, and it has none"),
-      {.thread_class = ThreadClass::system,
-       .describe = describe,
-       .secret = secret,
-       .leader = task});
-}
-
-Session::~Session() {
-  if (task_) task_->remove(this);
-  if (blocks_) blocks_->detach(Activation::successor_node());
-  runtime_->retire(instance_);
-}
+Session::~Session() { task_.release(); }
 
 template <class Step>
 auto Session::attempt(const char* verb, const Step& step) try {
   return step();
 } catch (const Error& error) {
-  const auto user = task();
-  const bool is_homes = user && user->is_recorded() && user->actor().home == home_;
-  if (is_homes && error.code() == Errc::unreachable) user->note_failure();
+  const auto task = task_.recorded_at(home_);
+  if (task && error.code() == Errc::unreachable) task->note_failure();
   if (is_delegated_ && has_written_) has_thrown_loss_ = true;
   throw failure(verb, error);
 }
@@ -165,7 +132,7 @@ const SessionImage& Session::granted() {
 
 SessionImage Session::image(Packing::Purpose purpose) {
   const bool is_state = purpose != Packing::Purpose::message;
-  if (is_state) notice_task();
+  if (is_state) task_.adopt_caller();
   // Only under range leases would the copy hear that this node was lost with unsent writes.
   if (!is_state && access_mode_ != O_RDONLY) leave_delegation();
   auto image = granted();
@@ -178,11 +145,10 @@ SessionImage Session::image(Packing::Purpose purpose) {
   image.relaxation = relaxation_;
   image.has_written = is_state && has_written_;
   image.has_locked = {is_state && has_locked_};
-  image.visible_bits = is_state ? instance_.actor.secret.high : 0;
+  image.visible_bits = is_state ? actor_.visible_bits() : 0;
   if (purpose == Packing::Purpose::move) {
     has_left_ = true;
-    const MutexLock lock(mutex_);
-    if (blocks_) blocks_->session_is_leaving();
+    leased_.note_leaving();
   }
   return image;
 }
@@ -205,47 +171,22 @@ Session* Session::direct() {
   return has_direct_failed_ ? nullptr : direct_.get();
 }
 
-void Session::belong_to(const Address& task) {
-  const MutexLock lock(shown_->mutex);
-  shown_->task = task;
-}
-
-void Session::notice_task() {
-  const auto* activation = Activation::current();
-  if (activation == nullptr || !activation->task() || last_user_ == activation->task().get()) {
-    return;
-  }
-  const MutexLock changing_hands(task_mutex_);
-  if (const auto earlier = task()) earlier->remove(this);
-  activation->task()->add(this);
-  belong_to(activation->instance().actor);
-  const MutexLock lock(mutex_);
-  task_ = activation->task();
-  last_user_ = task_.get();
-}
-
-std::shared_ptr<Incarnation> Session::task() {
-  if (last_user_ == nullptr) return nullptr;
-  const MutexLock lock(mutex_);
-  return task_;
-}
-
 std::optional<Author> Session::begin_use(Mode mode, const char* verb) {
   has_left_.store(false, std::memory_order_relaxed);
-  notice_task();
-  const auto user = task();
-  if (!user || !user->is_recorded() || user->actor().home != home_) return std::nullopt;
-  if (user->is_cut_off()) {
-    user->note_failure();
+  task_.adopt_caller();
+  const auto task = task_.recorded_at(home_);
+  if (!task) return std::nullopt;
+  if (task->is_cut_off()) {
+    task->note_failure();
     throw failure(verb, {Errc::unreachable, "its home is away", EIO});
   }
-  if (mode == Mode::write) user->note_write();
-  return Author{task_key(user->actor()), user->epoch()};
+  if (mode == Mode::write) task->note_write();
+  return Author{task_key(task->actor()), task->epoch()};
 }
 
 std::shared_ptr<DelegatedUse> Session::current_delegation() {
   if (!is_delegated_) return nullptr;
-  const MutexLock lock(mutex_);
+  const MutexLock lock(delegated_mutex_);
   return delegated_;
 }
 
@@ -269,7 +210,7 @@ void Session::leave_delegation() {
   granted();
   if (has_written_) std::ignore = as_result(use->write_back());
   {
-    const MutexLock lock(mutex_);
+    const MutexLock lock(delegated_mutex_);
     delegated_ = nullptr;
     is_delegated_ = false;
   }
@@ -284,10 +225,7 @@ void Session::begin_flush() try {
     };
     return;
   }
-  flush_ = {.kind = Kind::command, .grant = granted().grant->address, .action = Action::settle};
-  auto manager = blocks();
-  while (!manager->begin(flush_)) manager = blocks();
-  await_flush_ = [this, manager] { manager->await(flush_); };
+  await_flush_ = leased_.write_back(granted());
 } catch (const Error&) {
   await_flush_ = nullptr;  // The node has shut down, and makes no more checkpoints.
 }
@@ -297,30 +235,20 @@ void Session::end_flush() {
   if (const auto wait = std::exchange(await_flush_, nullptr)) wait();
 }
 
-std::shared_ptr<BlockManager> Session::blocks() {
-  const auto& image = granted();
-  const MutexLock lock(mutex_);
-  if (!blocks_ || blocks_->is_withdrawn()) {
-    if (blocks_) std::exchange(blocks_, nullptr)->detach({});
-    blocks_ = open_files_.attach(image);
-  }
-  return blocks_;
-}
-
 std::size_t Session::read(std::span<std::byte> buffer) {
   const MutexLock lock(offset_mutex_);
-  const auto count = read_at(shown_->offset, buffer);
-  shown_->offset += count;
+  const auto count = read_at(actor_.offset(), buffer);
+  actor_.offset() += count;
   return count;
 }
 
 void Session::write(std::span<const std::byte> data) {
   const MutexLock lock(offset_mutex_);
   if (appends_ && !data.empty()) {
-    shown_->offset = append(data).end;
+    actor_.offset() = append(data).end;
   } else {
-    write_at(shown_->offset, data);
-    shown_->offset += data.size();
+    write_at(actor_.offset(), data);
+    actor_.offset() += data.size();
   }
 }
 
@@ -350,14 +278,11 @@ std::size_t Session::read_at(std::uint64_t offset, std::span<std::byte> buffer) 
 std::size_t Session::read_piece(std::uint64_t offset, std::span<std::byte> buffer) {
   if (const auto use = delegation_for(Mode::read, "read")) {
     const auto count = attempt("read", [&] { return use->handle().read(offset, buffer); });
-    if (const auto user = task()) user->count_read(count);
+    if (const auto task = task_.get()) task->count_read(count);
     return count;
   }
   Operation read{.kind = Kind::read, .offset = offset, .buffer = buffer};
-  {
-    const MutexLock lock(mutex_);
-    read.ahead = read_ahead_.after({offset, offset + buffer.size()});
-  }
+  read.ahead = leased_.read_ahead_after({offset, offset + buffer.size()});
   const auto count = static_cast<std::size_t>(perform(read, "read"));
   // After a failed write, the session would not be reading what it wrote.
   if (has_written_) throw_new(read.report.writeback_errors, "read");
@@ -393,7 +318,7 @@ std::uint64_t Session::write_piece(std::optional<std::uint64_t> offset,
   if (const auto use = delegation_for(Mode::write, verb)) {
     const auto at = attempt(verb, [&] { return use->handle().write(offset, data); });
     unflushed_ = true;
-    if (const auto user = task()) user->count_written(data.size());
+    if (const auto task = task_.get()) task->count_written(data.size());
     return at;
   }
   Operation write{
@@ -411,7 +336,7 @@ std::uint64_t Session::seek(std::int64_t distance, Seek from) {
   if (target > limits::file_bytes) {
     throw failure("seek in", {Errc::invalid_argument, "that offset is out of range", EINVAL});
   }
-  return shown_->offset = target;
+  return actor_.offset() = target;
 }
 
 std::uint64_t Session::size() {
@@ -451,7 +376,7 @@ void Session::sync() {
 }
 
 void Session::close(Wait wait) {
-  if (const auto user = task(); user && user->is_over()) return;
+  if (task_.is_over()) return;
   const auto stored = as_result([&] { store_writes(wait); });
   if (has_locked_.exchange(false)) end_locks();
   value_or_throw(stored);
@@ -462,11 +387,8 @@ void Session::store_writes(Wait wait) {
   const auto use = delegation_for(Mode::read, "close");
   has_written_ = false;
   if (use) {
-    const auto* activation = Activation::current();
-    const bool is_recorded = activation != nullptr && activation->task() &&
-                             activation->task()->is_recorded() && activation->task() == task();
     unflushed_ = false;
-    if (wait == Wait::before_output && is_recorded) {
+    if (wait == Wait::before_output && task_.is_recorded_caller()) {
       return wait_before_output(name_, use->write_back());
     }
     return attempt("close", use->write_back());
@@ -486,7 +408,7 @@ bool Session::try_lock(const FileLock& lock) {
     check_mode(lock.kind == FileLock::Kind::shared ? O_WRONLY : O_RDONLY, verb);
   }
   begin_use(Mode::read, verb);
-  if (const auto user = task(); user && user->is_over()) {
+  if (task_.is_over()) {
     throw failure(verb, {Errc::shut_down, "the actor no longer runs here"});
   }
   leave_delegation();
@@ -525,27 +447,21 @@ std::uint64_t Session::perform(Operation& operation, const char* verb) {
   const bool changes = !operation.data.empty() || operation.action == Action::truncate;
   operation.author = begin_use(changes ? Mode::write : Mode::read, verb);
   leave_delegation();
-  operation.grant = granted().grant->address;
   operation.relaxation = relaxation_;
-  const auto user = task();
-  operation.task = user.get();
-  // The block manager may move away at any moment; another then takes its place.
-  auto manager = blocks();
-  for (; !manager || !manager->perform(operation); manager = blocks()) {
-    if (!manager) {
-      throw failure(verb, {Errc::denied, "its grant has ended (open it again)", ESTALE});
-    }
-  }
+  const auto task = task_.get();
+  operation.task = task.get();
+  const auto manager = leased_.perform(granted(), operation);
+  if (!manager) throw failure(verb, {Errc::denied, "its grant has ended (open it again)", ESTALE});
   if (!*operation.result) {
     const auto& cause = operation.result->error();
     if (operation.author && cause.code() == Errc::unreachable && manager->has_failed()) {
-      user->note_failure();
+      task->note_failure();
     }
     throw failure(verb, cause);
   }
   if (!operation.data.empty()) unflushed_ = true;
-  if (user && operation.kind == Kind::read) user->count_read(**operation.result);
-  if (user && !operation.data.empty()) user->count_written(operation.data.size());
+  if (task && operation.kind == Kind::read) task->count_read(**operation.result);
+  if (task && !operation.data.empty()) task->count_written(operation.data.size());
   return **operation.result;
 }
 

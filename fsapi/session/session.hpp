@@ -2,16 +2,14 @@
 
 #include <atomic>
 
-#include "actors/recovery/incarnation.hpp"
-#include "fsapi/cache/read_ahead.hpp"
-#include "fsapi/session/block_manager.hpp"
 #include "fsapi/session/delegated_use.hpp"
+#include "fsapi/session/leased_use.hpp"
+#include "fsapi/session/session_task.hpp"
 
 namespace ferry::detail {
 
 class Backing;
 class DiskFile;
-class OpenFiles;
 
 /// The Session actor: one open file's mode and offset. It belongs to one holder, which calls it
 /// directly, and it moves inside that holder's image: so a task and all its offsets are always in
@@ -56,7 +54,7 @@ class Session final : private Incarnation::Writer {
   Range append(std::span<const std::byte> data);
 
   std::uint64_t seek(std::int64_t distance, Seek from);
-  [[nodiscard]] std::uint64_t offset() const { return shown_->offset; }
+  [[nodiscard]] std::uint64_t offset() const { return actor_.offset(); }
   std::uint64_t size();
   void truncate(std::uint64_t size);
   Attributes attributes();
@@ -72,26 +70,18 @@ class Session final : private Incarnation::Writer {
   void set_policy(RangePolicy policy);
   void set_relaxation(std::chrono::milliseconds relaxation);
   /// Null if the session's grant has ended.
-  std::shared_ptr<BlockManager> blocks();
+  std::shared_ptr<BlockManager> blocks() { return leased_.blocks(granted()); }
 
   /// A request to move the session then moves `task`.
-  void belong_to(const Address& task);
+  void belong_to(const Address& task) { actor_.belong_to(task); }
 
   /// Whether the session has been packed for a move and not used since.
   [[nodiscard]] bool has_left() const { return has_left_; }
 
  private:
-  /// What listings and the runtime see, perhaps a moment after the session has ended.
-  struct Shown {
-    std::atomic<std::uint64_t> offset = 0;
-    Mutex mutex;
-    Address task FERRY_GUARDED_BY(mutex);
-  };
-
   /// `known` has all but what only the home can say, which `grant` then gives.
   Session(Runtime& runtime, const SessionImage& known, FileHandle::SessionFuture grant,
           std::shared_ptr<DelegatedUse> delegated);
-  void spawn_actor(std::uint64_t visible_bits);
 
   // One piece of a read or a write, in either tier.
   std::size_t read_piece(std::uint64_t offset, std::span<std::byte> buffer);
@@ -113,8 +103,6 @@ class Session final : private Incarnation::Writer {
 
   /// Starts any use by the running task. Returns the author of its changes, if they can be undone.
   std::optional<Author> begin_use(Mode mode, const char* verb);
-  std::shared_ptr<Incarnation> task();
-  void notice_task();
   void begin_flush() override;
   void end_flush() override;
   void store_writes(Wait wait);
@@ -135,8 +123,8 @@ class Session final : private Incarnation::Writer {
   const int access_mode_;
   const bool appends_;
   const NodeId home_;  ///< The file's.
-  Instance instance_;
-  std::shared_ptr<Shown> shown_ = std::make_shared<Shown>();
+  SessionActor actor_;
+  SessionTask task_{*this, actor_};
 
   Mutex grant_mutex_;
   /// Null once `granted_` has been set from it, after which that never changes.
@@ -155,24 +143,18 @@ class Session final : private Incarnation::Writer {
   std::atomic<bool> has_written_;
   std::atomic<bool> has_locked_;
   std::atomic<bool> has_left_ = false;
-  std::atomic<bool> is_delegated_;  ///< Spares a session under range leases the lock.
   // A write under the delegation has failed, and the caller has heard of that, or else has not.
   std::atomic<bool> has_thrown_loss_ = false;
   std::atomic<bool> has_unthrown_loss_ = false;
-  std::atomic<const Incarnation*> last_user_ = nullptr;
 
   std::atomic<bool> unflushed_ = false;  ///< The task's next checkpoint must bring writes home.
-  // Only begin_flush() and end_flush() use these, which the task's Incarnation calls in turn.
-  Operation flush_;
+  /// Passes from begin_flush() to end_flush(), which the task's Incarnation calls in turn.
   std::function<void()> await_flush_;
 
-  Mutex task_mutex_;  ///< Held while the session changes hands. It comes before `mutex_`.
-  Mutex mutex_;
-  /// The last task to use the session. That task's other threads count as the task too.
-  std::shared_ptr<Incarnation> task_ FERRY_GUARDED_BY(mutex_);
-  std::shared_ptr<DelegatedUse> delegated_ FERRY_GUARDED_BY(mutex_);
-  std::shared_ptr<BlockManager> blocks_ FERRY_GUARDED_BY(mutex_);
-  ReadAhead read_ahead_ FERRY_GUARDED_BY(mutex_);
+  std::atomic<bool> is_delegated_;  ///< Spares a session under range leases the lock.
+  Mutex delegated_mutex_;
+  std::shared_ptr<DelegatedUse> delegated_ FERRY_GUARDED_BY(delegated_mutex_);
+  LeasedUse leased_{open_files_};
 };
 
 }  // namespace ferry::detail
