@@ -39,6 +39,8 @@ inline constexpr std::chrono::seconds longest_counted_pause{30};
 inline constexpr std::chrono::hours checkpoint_interval{24 * 365};
 inline constexpr std::size_t journal_bytes = 32 * mib;  ///< Then a checkpoint is taken.
 inline constexpr std::size_t most_journal_bytes = 1024 * mib;
+/// Waits for the home that a handler may put off until its next output. A new file needs two.
+inline constexpr std::size_t output_waits = 256;
 inline constexpr std::size_t unreported_turns = 16 * kib;
 inline constexpr std::size_t least_layered_bytes = 16 * kib;  ///< A smaller state is saved whole.
 inline constexpr std::size_t layers = 32;

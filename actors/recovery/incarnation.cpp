@@ -2,6 +2,8 @@
 
 #include <utility>
 
+#include "actors/base/limits.hpp"
+
 namespace ferry::detail {
 namespace {
 
@@ -36,9 +38,12 @@ Incarnation::FileWork& Incarnation::file_work() {
 void Incarnation::before_output(std::function<void()> wait) {
   if (over_ || retired_) return;
   auto& work = file_work();
-  const MutexLock lock(work.waits_mutex);
+  MutexLock lock(work.waits_mutex);
   work.output_waits.push_back(std::move(wait));
   has_output_waits_ = true;
+  const bool is_full = work.output_waits.size() >= limits::output_waits;
+  lock.unlock();
+  if (is_full) run_output_waits();
 }
 
 void Incarnation::run_output_waits() {
@@ -53,6 +58,15 @@ void Incarnation::run_output_waits() {
       if (!over_) wait();
     }
   }
+}
+
+void Incarnation::fail_turn(const Error& error) {
+  auto& failure = file_work().turn_failure;
+  if (!failure) failure = error;
+}
+
+std::optional<Error> Incarnation::take_turn_failure() {
+  return has_file_work_ ? std::exchange(file_work().turn_failure, std::nullopt) : std::nullopt;
 }
 
 void Incarnation::add(Writer* writer) {

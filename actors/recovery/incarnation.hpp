@@ -56,13 +56,19 @@ class Incarnation {
   void note_input(std::uint64_t disk_version = 0);
   [[nodiscard]] Inputs inputs() const;
 
-  /// Runs `wait` once, on the task's thread with no lock held, before the task's next output: the
-  /// end of its turn, a message that it sends through the API, its packing or its stop. `wait` must
-  /// not throw. It is dropped without running if the incarnation is over or retired.
+  /// Runs `wait` once, before the task's next output: the end of its turn, a message that it sends
+  /// through the API, its packing or its stop. `wait` must not throw. It is dropped without running
+  /// if the incarnation is over or retired. Only the task's thread calls this, with no lock held:
+  /// once limits::output_waits have gathered, it runs them.
   void before_output(std::function<void()> wait);
   [[nodiscard]] bool has_output_waits() const { return has_output_waits_; }
   /// Runs what before_output() has registered. Only the task's thread calls it.
   void run_output_waits();
+
+  /// Makes the running turn end with `error`, unless it fails otherwise or has been failed before.
+  /// Only the task's thread calls these two.
+  void fail_turn(const Error& error);
+  std::optional<Error> take_turn_failure();
 
   void add(Writer* writer);
   /// Flushes the writer first, as the task's next checkpoint will not wait for it.
@@ -84,6 +90,7 @@ class Incarnation {
   struct FileWork {
     Mutex waits_mutex;
     std::vector<std::function<void()>> output_waits FERRY_GUARDED_BY(waits_mutex);
+    std::optional<Error> turn_failure;
     Mutex writers_mutex;  ///< Held while writers flush, so that none is destroyed meanwhile.
     std::set<Writer*> writers FERRY_GUARDED_BY(writers_mutex);
   };

@@ -206,6 +206,9 @@ void Activation::finish(std::optional<Result<Payload>> answer) {
     const Running running(*this);
     incarnation_->run_output_waits();
   }
+  if (auto failure = incarnation_->take_turn_failure(); failure && answer && *answer) {
+    answer = tl::unexpected(std::move(*failure));
+  }
   if (stopping_) {
     // The actor's files are closed before anyone hears that it has stopped.
     const Running running(*this);
@@ -251,6 +254,7 @@ void Activation::freeze(bool stays) {
     if (timers_) made.timers = timers_->save(Clock::now());
     return made;
   });
+  std::ignore = incarnation_->take_turn_failure();  // The next call is not to blame for it.
   // A checkpoint that before_save() asks for is the one that is being taken.
   if (move_request_ && move_request_->empty()) move_request_.reset();
   runtime_.step([&](Router& router) {

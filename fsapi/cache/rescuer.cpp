@@ -19,16 +19,34 @@ using namespace std::chrono_literals;
 constexpr auto retry_interval = 1s;
 /// Leaves room for the random part within the 255 bytes of a name.
 constexpr std::size_t longest_name = 200;
+constexpr std::size_t most_described_files = 8;
 
 bool is_in_memory(const Loss& loss) {
   return std::ranges::any_of(loss.files, [](const auto& file) { return file.bytes != nullptr; });
+}
+
+void log_whole(const Loss& loss) {
+  log(Severity::error, loss.describe().what());
+  if (loss.files.size() <= most_described_files) return;
+  for (const auto& file : loss.files) log(Severity::error, file.fate);
 }
 
 }  // namespace
 
 Error Loss::describe() const {
   std::string message = cause.what();
-  for (const auto& file : files) message += "; " + file.fate;
+  // Bytes that are only in memory come first, as the user can still save them.
+  std::size_t described = 0;
+  for (const bool is_unsaved : {true, false}) {
+    for (const auto& file : files) {
+      if ((file.bytes != nullptr) != is_unsaved || described == most_described_files) continue;
+      message += "; " + file.fate;
+      ++described;
+    }
+  }
+  if (described < files.size()) {
+    message += fmt::format("; the node's log says where {} more are", files.size() - described);
+  }
   return {cause.code(), message, errno_of(cause)};
 }
 
@@ -122,7 +140,7 @@ void Rescuer::attempt(MutexLock& lock, Job& job) {
     for (auto& file : loss.files) {
       if (file.bytes) save(file, may_use_temporary);
     }
-    if (is_awaited || !is_in_memory(loss)) log(Severity::error, loss.describe().what());
+    if (is_awaited || !is_in_memory(loss)) log_whole(loss);
     if (announce) announce(loss.describe());
   }
   if (job.due != never) return;  // final_outcome_of() has asked for another try meanwhile.

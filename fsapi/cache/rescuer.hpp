@@ -18,7 +18,7 @@ struct Loss {
     std::string fate;                   ///< Tells the user where the bytes are.
   };
 
-  /// The cause, with the fate of each file.
+  /// The cause, with the fate of the first few files. The Rescuer logs that of each.
   [[nodiscard]] Error describe() const;
 
   Error cause;

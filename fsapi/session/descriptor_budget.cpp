@@ -1,8 +1,8 @@
 #include "fsapi/session/descriptor_budget.hpp"
 
-#include <sys/resource.h>
-
 #include <set>
+
+#include "fsapi/disk/descriptor_limit.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -10,16 +10,14 @@ namespace {
 /// The newest files are left alone, as their sessions may not have begun yet.
 constexpr std::size_t recent_files = 16;
 
-std::size_t descriptor_limit() {
-  rlimit limit{};
-  return ::getrlimit(RLIMIT_NOFILE, &limit) == 0 ? limit.rlim_cur : SIZE_MAX;
-}
+bool is_unshared(const HomeFile& file) { return !file.disk->is_shared(); }
 
 }  // namespace
 
 void DescriptorBudget::add(const std::shared_ptr<HomeFile>& file) {
   const MutexLock lock(mutex_);
   open_.push_back(file);
+  if (is_among_last_descriptors(file->disk->disk().any_descriptor())) park_oldest(0, is_unshared);
   if (open_.size() < sweep_at_) return;
   open_.remove_if([](const auto& each) { return each.expired(); });
 
@@ -32,7 +30,7 @@ void DescriptorBudget::add(const std::shared_ptr<HomeFile>& file) {
       return !lent.contains(&each) && each.disk->disk().is_remembered();
     });
     // A peer that holds a grant may have the file open, or only in the journal of one of its tasks.
-    park_oldest(limit / 2, [](const HomeFile& each) { return !each.disk->is_shared(); });
+    park_oldest(limit / 2, is_unshared);
   }
   sweep_at_ = open_.size() + std::max(recent_files, open_.size() / 16);
 }

@@ -11,7 +11,8 @@ namespace ferry::detail {
 ///
 /// A file that a recorded task has closed stays with its home until the task's next checkpoint,
 /// because a replay may need it, and one handler may go through any number of files. So when many
-/// are open, the oldest that nobody uses are parked (see FileDescriptors). Any thread may call it.
+/// are open, the oldest that nobody uses are parked (see FileDescriptors). When the process is
+/// about to run out, for whatever reason, all but the newest are. Any thread may call it.
 class DescriptorBudget {
  public:
   /// `kept` is the directory of links to removed files.

@@ -31,13 +31,14 @@ OpenFiles& open_files_of(Runtime& runtime) {
   return runtime.extension<OpenFilesOwner>().open_files();
 }
 
-/// Has the running task call `wait` before its next output.
-void wait_before_output(const std::string& name, std::function<void()> wait) {
-  Activation::current()->task()->before_output([name, wait = std::move(wait)] {
-    const auto stored = as_result(wait);
-    if (stored || stored.error().code() == Errc::shut_down) return;
-    log(Severity::error, stored.error().within("cannot close " + name).what());
-  });
+/// Reports a failure that no call of the File is left to throw. At home the handler would have been
+/// thrown it, so the turn of `task` fails, unless that is null.
+void report_late_failure(const Error& error, Incarnation* task) {
+  if (error.code() == Errc::shut_down) return;
+  log(Severity::error, error.what());
+  if (task == nullptr) return;
+  if (error.code() == Errc::unreachable) task->note_failure();
+  task->fail_turn(error);
 }
 
 }  // namespace
@@ -56,14 +57,13 @@ std::unique_ptr<Session> Session::open(Runtime& runtime, std::shared_ptr<FileSys
   const bool stays = use->file().is_delegated(mode) && !options.policy && !options.relaxation;
   // Only the home can say that the file is in a mirror, whose bytes must not cross the link.
   if (stays && wait == Wait::before_output && !open_files_of(runtime).has_mirrors()) {
-    // Whoever hears from the task next must find a new file on the disk.
-    if (mode == Mode::write)
-      Activation::current()->task()->before_output([grant] { std::ignore = as_result(grant); });
     const SessionImage known{.file = {Activation::current()->instance().actor.home},
                              .name = options.name,
                              .access_mode = options.access_mode,
                              .appends = options.appends};
-    return std::unique_ptr<Session>(new Session(runtime, known, std::move(grant), std::move(use)));
+    std::unique_ptr<Session> session(new Session(runtime, known, grant, std::move(use)));
+    if (mode == Mode::write) session->await_grant_before_output(std::move(grant));
+    return session;
   }
   const auto image = grant();
   if (empties) use->write_back()();
@@ -71,6 +71,16 @@ std::unique_ptr<Session> Session::open(Runtime& runtime, std::shared_ptr<FileSys
   // policy.
   if (!stays || !use->file().is_delegated(mode) || !image.mirrored_path.empty()) use = nullptr;
   return std::unique_ptr<Session>(new Session(runtime, image, nullptr, std::move(use)));
+}
+
+// Whoever hears from the task next must find a new file on the disk.
+void Session::await_grant_before_output(FileHandle::SessionFuture grant) {
+  auto* task = Activation::current()->task().get();
+  task->before_output([task, grant = std::move(grant), name = name_, has_thrown = has_thrown_] {
+    const auto granted = as_result(grant);
+    if (granted || has_thrown->exchange(true)) return;
+    report_late_failure(granted.error().within("cannot open " + name), task);
+  });
 }
 
 Session::Session(Runtime& runtime, const SessionImage& image)
@@ -375,6 +385,17 @@ void Session::sync() {
   throw_new(command(Action::sync, "sync").writeback_errors, "sync");
 }
 
+void Session::drop() {
+  auto* task = unwarned_task();
+  const auto closed = as_result([&] { close(Wait::before_output); });
+  if (!closed) report_late_failure(closed.error(), task);
+}
+
+Incarnation* Session::unwarned_task() {
+  const bool is_offloaded = home_ != runtime_->id() && task_.is_recorded_caller();
+  return is_offloaded && !*has_thrown_ ? task_.recorded_at(home_).get() : nullptr;
+}
+
 void Session::close(Wait wait) {
   if (task_.is_over()) return;
   const auto stored = as_result([&] { store_writes(wait); });
@@ -383,15 +404,22 @@ void Session::close(Wait wait) {
 }
 
 void Session::store_writes(Wait wait) {
-  if (!has_written_) return;
+  if (!has_written_) {
+    // This throws if the home could not make the file.
+    if (wait == Wait::now && access_mode_ != O_RDONLY) granted();
+    return;
+  }
   const auto use = delegation_for(Mode::read, "close");
   has_written_ = false;
   if (use) {
     unflushed_ = false;
-    if (wait == Wait::before_output && task_.is_recorded_caller()) {
-      return wait_before_output(name_, use->write_back());
-    }
-    return attempt("close", use->write_back());
+    if (wait == Wait::now || !task_.is_recorded_caller())
+      return attempt("close", use->write_back());
+    return task_.get()->before_output(
+        [task = unwarned_task(), name = name_, write_back = use->write_back()] {
+          const auto stored = as_result(write_back);
+          if (!stored) report_late_failure(stored.error().within("cannot close " + name), task);
+        });
   }
   const auto settled = command(Action::settle, "close");
   unflushed_ = false;
@@ -483,6 +511,7 @@ void Session::throw_new(const WritebackErrors& errors, const char* verb) {
 }
 
 Error Session::failure(const char* verb, const Error& cause) const {
+  *has_thrown_ = true;
   return cause.within(fmt::format("cannot {} {}", verb, name_));
 }
 

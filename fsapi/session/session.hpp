@@ -61,8 +61,9 @@ class Session final : private Incarnation::Writer {
   /// Asks the file's home, once that has all writes.
   FileReport report();
   void sync();
-  /// With Wait::before_output, a failure that comes later is logged.
-  void close(Wait wait = Wait::now);
+  void close() { close(Wait::now); }
+  /// Closes the session for a caller that can neither wait nor catch: see report_late_failure().
+  void drop();
 
   /// Takes, changes or ends a lock. Returns false if another open of the file is in the way.
   bool try_lock(const FileLock& lock);
@@ -82,6 +83,7 @@ class Session final : private Incarnation::Writer {
   /// `known` has all but what only the home can say, which `grant` then gives.
   Session(Runtime& runtime, const SessionImage& known, FileHandle::SessionFuture grant,
           std::shared_ptr<DelegatedUse> delegated);
+  void await_grant_before_output(FileHandle::SessionFuture grant);
 
   // One piece of a read or a write, in either tier.
   std::size_t read_piece(std::uint64_t offset, std::span<std::byte> buffer);
@@ -105,7 +107,11 @@ class Session final : private Incarnation::Writer {
   std::optional<Author> begin_use(Mode mode, const char* verb);
   void begin_flush() override;
   void end_flush() override;
+  void close(Wait wait);
   void store_writes(Wait wait);
+  /// The running task, if it is away from the file's home, which is its own, and the session has
+  /// thrown nothing yet. Otherwise null.
+  Incarnation* unwarned_task();
   void end_locks();
 
   void check_mode(int forbidden_mode, const char* verb) const;
@@ -143,6 +149,8 @@ class Session final : private Incarnation::Writer {
   std::atomic<bool> has_written_;
   std::atomic<bool> has_locked_;
   std::atomic<bool> has_left_ = false;
+  /// Shared with the wait for the grant, which may outlast the session.
+  const std::shared_ptr<std::atomic<bool>> has_thrown_ = std::make_shared<std::atomic<bool>>(false);
   // A write under the delegation has failed, and the caller has heard of that, or else has not.
   std::atomic<bool> has_thrown_loss_ = false;
   std::atomic<bool> has_unthrown_loss_ = false;

@@ -135,6 +135,29 @@ TEST_F(Task, RunsTheWaitsOfItsDestructorBeforeItHasStopped) {
   EXPECT_TRUE(has_waited);
 }
 
+TEST_F(Task, AWaitThatFailsTheTurnFailsOnlyThatCall) {
+  const auto task = spawn(ThreadClass::task, [&](const Payload& message) {
+    auto* incarnation = Activation::current()->task().get();
+    if (message.bytes.empty()) return Payload();
+    incarnation->before_output([=] { incarnation->fail_turn({Errc::io, "first"}); });
+    incarnation->before_output([=] { incarnation->fail_turn({Errc::io, "second"}); });
+    return Payload();
+  });
+  const auto failed = *call(task, "fail")->wait();
+  ASSERT_FALSE(failed);
+  EXPECT_THAT(failed.error().what(), testing::HasSubstr("first"));
+  EXPECT_TRUE(*call(task, "")->wait());
+}
+
+TEST(Incarnation, LetsOnlySoManyWaitsGather) {
+  Incarnation incarnation({});
+  std::size_t waited = 0;
+  for (std::size_t added = 1; added <= 2 * limits::output_waits; ++added) {
+    incarnation.before_output([&] { ++waited; });
+    ASSERT_EQ(waited, added - added % limits::output_waits);
+  }
+}
+
 TEST(Incarnation, DropsItsWaitsOnceItIsOver) {
   Incarnation incarnation({});
   incarnation.before_output([] { ADD_FAILURE(); });

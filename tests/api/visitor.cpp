@@ -5,6 +5,20 @@
 #include <thread>
 
 namespace ferry::test {
+namespace {
+
+void mark(const std::string& markers, const std::string& name) {
+  std::ofstream(markers + "/" + name).close();
+}
+
+void await_signal(const std::string& markers) {
+  mark(markers, "begun");
+  while (!std::filesystem::exists(markers + "/go") && !this_actor::is_cancelled()) {
+    std::this_thread::sleep_for(std::chrono::milliseconds(1));
+  }
+}
+
+}  // namespace
 
 void Visitor::look(const std::string& path) {
   for (const auto& [name, status] : directory.list()) {
@@ -22,12 +36,28 @@ std::string Visitor::read_whole(const std::string& path) const {
 }
 
 void Visitor::stat_on_signal(const std::string& path, const std::string& markers) const {
-  const auto mark = [&](const std::string& name) { std::ofstream(markers + "/" + name).close(); };
-  mark("begun");
-  while (!std::filesystem::exists(markers + "/go") && !this_actor::is_cancelled()) {
-    std::this_thread::sleep_for(std::chrono::milliseconds(1));
-  }
-  mark(std::to_string(directory.stat(path).size));
+  await_signal(markers);
+  mark(markers, std::to_string(directory.stat(path).size));
+}
+
+void Visitor::make_on_signal(const std::string& path, const std::string& markers) const {
+  directory.open("first", O_WRONLY | O_CREAT).close();
+  await_signal(markers);
+  std::ignore = directory.open(path, O_WRONLY | O_CREAT);
+  mark(markers, "dropped");
+}
+
+void Visitor::write_and_drop(const std::string& path, std::uint64_t offset) const {
+  directory.open(path, O_WRONLY | O_CREAT).write_at(offset, "x");
+}
+
+std::string Visitor::write_and_sync(const std::string& path, std::uint64_t offset) const try {
+  auto written = directory.open(path, O_WRONLY | O_CREAT);
+  written.write_at(offset, "x");
+  written.sync();
+  return "";
+} catch (const Error& error) {
+  return error.what();
 }
 
 void Visitor::make_files(int count) const {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <utility>
 #include <vector>
 
 #include "ferry/ferry.hpp"
@@ -21,6 +22,15 @@ struct Visitor {
   /// "go", stats `path`, and makes a marker that is named after the size.
   void stat_on_signal(const std::string& path, const std::string& markers) const;
 
+  /// Makes a file, so that its node has the directory's delegation. It then talks to the test as
+  /// stat_on_signal() does, makes an empty `path` and drops it, and marks "dropped".
+  void make_on_signal(const std::string& path, const std::string& markers) const;
+
+  /// Writes one byte at `offset` of a new file, and drops the file.
+  void write_and_drop(const std::string& path, std::uint64_t offset) const;
+  /// The same, but it first syncs the file, and returns what that throws.
+  [[nodiscard]] std::string write_and_sync(const std::string& path, std::uint64_t offset) const;
+
   /// For each number: unless `N.done` exists, appends the number to `N`, and renames every fifth
   /// file to `N.done`. A call that is made twice, or not at all, shows in the files.
   void make_files(int count) const;
@@ -29,6 +39,7 @@ struct Visitor {
   [[nodiscard]] std::string decorate(const std::string& path, bool has_symlinks) const;
 
   void open(const std::string& path, int flags) { file = directory.open(path, flags); }
+  void write_and_drop_held(std::uint64_t offset) { std::exchange(file, {}).write_at(offset, "x"); }
   void write(const std::string& text) { file.write(text); }
   [[nodiscard]] std::string read() const { return file.read_at(0, 1000); }
   void close() { file.close(); }
@@ -39,7 +50,8 @@ struct Visitor {
 
   MSGPACK_DEFINE_MAP(directory, file, notes);
 };
-FERRY_ACTOR(Visitor, "test.visitor", 1, look, all, read_whole, stat_on_signal, make_files, decorate,
-            open, write, read, close, lock, try_lock_range);
+FERRY_ACTOR(Visitor, "test.visitor", 1, look, all, read_whole, stat_on_signal, make_on_signal,
+            write_and_drop, write_and_sync, write_and_drop_held, make_files, decorate, open, write,
+            read, close, lock, try_lock_range);
 
 }  // namespace ferry::test

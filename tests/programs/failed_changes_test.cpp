@@ -174,6 +174,15 @@ TEST_F(HomeWithQuota, NobodyElseCanRenameAnIncompleteFileOverAGoodOne) {
   EXPECT_EQ(read_file(home / "a/old"), "a/old");
 }
 
+TEST_F(HomeWithQuota, AnErrorNamesOnlyAFewOfManyRescuedFiles) {
+  const auto failure = at_once([&] {
+    for (int number = 0; number < 20; ++number)
+      share->write("a/" + std::to_string(number), too_large);
+  });
+  EXPECT_THAT(failure, HasSubstr("the node's log says where 12 more are"));
+  EXPECT_EQ(std::distance(fs::directory_iterator(rescued()), {}), 20);
+}
+
 TEST_F(HomeWithQuota, TheApiRenamesAFileOverAnotherOnlyOnceItsBytesAreStored) {
   const auto& directory = share->directory;
   directory.open("a/dropped", O_WRONLY | O_CREAT).write(too_large);

@@ -135,6 +135,14 @@ TEST_F(FewDescriptors, AnOffloadedHandlerReads2000FilesAndOneThatItHoldsOpenOutl
   EXPECT_EQ(walker.call<&Walker::read_held>().get(), "still here");
 }
 
+TEST_F(FewDescriptors, AnOffloadedHandlerMakesFilesFasterThanItsHomeCanStoreThem) {
+  std::filesystem::create_directory(scratch / "files");
+  prepare(0, 256);
+  offload_walker().call<&Walker::append_to_each>(2 * some_files, "new;").get();
+  for (int number = 0; number < 2 * some_files; ++number)
+    ASSERT_EQ(read_file(file(number)), "new;") << number;
+}
+
 TEST_F(FewDescriptors, ARecordedTaskAtHomeReadsAnotherNodesShareAndAStore) {
   prepare(some_files, 256);
   const Served library({"--share", "books=" + (scratch / "files").string()});

@@ -1,12 +1,12 @@
 #include "fsapi/backends/disk/descriptor_reserve.hpp"
 
 #include <sys/eventfd.h>
-#include <sys/resource.h>
 
 #include <cerrno>
 #include <thread>
 
 #include "actors/hosting/elastic_pool.hpp"
+#include "fsapi/disk/descriptor_limit.hpp"
 #include "fsapi/vfs/limits.hpp"
 
 namespace ferry::detail {
@@ -14,8 +14,6 @@ namespace {
 
 /// As many as one change has open at a time.
 constexpr std::size_t spare_count = 6;
-/// Open files stay out of this many of the process's highest descriptors, or out of a quarter.
-constexpr rlim_t most_left_free = 256;
 constexpr std::chrono::milliseconds pause{20};
 
 }  // namespace
@@ -52,12 +50,8 @@ void DescriptorReserve::refill() {
 
 bool DescriptorReserve::is_short() const { return spares_.size() < spare_count; }
 
-// The kernel gives out the lowest free number, so a high one means that all below it are in use.
 bool DescriptorReserve::can_keep(const Descriptor& opened) const {
-  rlimit limit{};
-  if (is_short() || ::getrlimit(RLIMIT_NOFILE, &limit) != 0) return false;
-  return static_cast<rlim_t>(opened.get()) <
-         limit.rlim_cur - std::min(limit.rlim_cur / 4, most_left_free);
+  return !is_short() && !is_among_last_descriptors(opened.get());
 }
 
 }  // namespace ferry::detail

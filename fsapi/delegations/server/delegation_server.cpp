@@ -162,6 +162,11 @@ bool DelegationServer::serve(Started& started, Time now) {
 void DelegationServer::check_allowed(const Started& started) {
   if (started.verdict.refusal) throw Error(*started.verdict.refusal);
   const auto& operation = started.request.operation;
+  // The cache may have opened a new file before it heard that the file could not be made.
+  if (const auto* open = std::get_if<delegations::OpenSession>(&operation)) {
+    const auto cause = failures_.blocker_of({.inodes = {open->ino}});
+    if (cause && !files_.key_for(open->ino)) throw Error(*cause);
+  }
   if (!delegations::is_change(operation)) return;
   if (!settings_.is_writable) detail::refuse(EROFS);
   if (failures_.empty()) return;

@@ -94,7 +94,9 @@ File Directory::open(const std::string& path, int flags, std::uint32_t permissio
 
   std::unique_ptr<detail::Session> session;
   using Wait = detail::Session::Wait;
-  const auto wait = operation.may_run_ahead() ? Wait::before_output : Wait::now;
+  // Before its next output, a task waits only for the files that it has opened to write.
+  const bool makes_unwritten = (flags & O_CREAT) != 0 && (flags & O_ACCMODE) == O_RDONLY;
+  const auto wait = operation.may_run_ahead() && !makes_unwritten ? Wait::before_output : Wait::now;
   bool is_new = false;
   const auto open_file = [&] {
     // If an earlier run made the file, and was lost before it had the session, the file is there.

@@ -7,7 +7,6 @@
 #include "fsapi/frontends/api/packing.hpp"
 #include "fsapi/session/attributes.hpp"
 #include "fsapi/session/session.hpp"
-#include "persistence/base/log.hpp"
 
 namespace ferry {
 namespace {
@@ -78,11 +77,7 @@ File& File::operator=(File&& other) noexcept {
 File::~File() {
   // What a move leaves behind is not closed: the session goes on elsewhere.
   if (!session_ || (session_->has_left() && detail::Activation::current() == nullptr)) return;
-  try {
-    std::exchange(session_, nullptr)->close(detail::Session::Wait::before_output);
-  } catch (const Error& error) {
-    if (error.code() != Errc::shut_down) detail::log(detail::Severity::error, error.what());
-  }
+  std::exchange(session_, nullptr)->drop();
 }
 
 std::size_t File::read(std::span<std::byte> buffer) { return session().read(buffer); }

@@ -53,9 +53,10 @@ class File {
   explicit File(std::unique_ptr<detail::Session> session);
   File(File&& other) noexcept;
   File& operator=(File&& other) noexcept;
-  /// Closes the file. A failure is only logged: call close() or sync() to be told. In an actor on
+  /// Closes the file. A failure is logged: call close() or sync() to have it thrown. In an actor on
   /// another node than the file's home, the wait for the home may come later, before the actor's
-  /// next answer or message, so that many files share one round trip.
+  /// next answer or message, so that many files share one round trip. If an offloaded actor's own
+  /// home could not store the file, the handler's call fails too.
   ~File();
 
   /// These read at the offset and advance it. They return less than asked only at the end.

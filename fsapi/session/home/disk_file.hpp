@@ -28,6 +28,9 @@ class DiskFile final : public Undoable {
   /// A new descriptor of the file. It must have no `body`.
   Result<Descriptor> duplicate_descriptor();
 
+  /// Negative if the file has none open. Parking may close it at any moment.
+  [[nodiscard]] int any_descriptor() const { return descriptors_.any(); }
+
   /// Flushes the file, and from then on closes its descriptors between uses, unless it could not be
   /// found again. See FileDescriptors.
   bool park(const std::filesystem::path& kept);
@@ -103,7 +106,6 @@ class DiskFile final : public Undoable {
   Result<> write_here(std::uint64_t offset, std::span<const std::byte> data);
   /// Null if the change cannot be recorded, as the file may not be read.
   UndoLog::FilePtr held_for(const std::optional<Author>& author);
-  [[nodiscard]] int any_descriptor() const { return descriptors_.any(); }
 
   [[nodiscard]] std::string proc_path() const {
     return "/proc/self/fd/" + std::to_string(any_descriptor());
