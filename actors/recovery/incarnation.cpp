@@ -3,6 +3,7 @@
 #include <utility>
 
 #include "actors/base/limits.hpp"
+#include "actors/identity/keys.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -27,9 +28,14 @@ Inputs Incarnation::inputs() const {
   return {latest_input_, latest_unversioned_input_, disk_version_};
 }
 
+RunPoint Incarnation::run_point() {
+  return {actor_.secret.high, epoch_, file_work().run, first_generation_, generation_};
+}
+
 Incarnation::FileWork& Incarnation::file_work() {
   std::call_once(file_work_made_, [&] {
     file_work_ = std::make_unique<FileWork>();
+    file_work_->run = random_secret().low;
     has_file_work_ = true;
   });
   return *file_work_;

@@ -9,6 +9,7 @@
 
 #include "actors/base/inputs.hpp"
 #include "actors/protocol/effects.hpp"
+#include "actors/recovery/run_point.hpp"
 #include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
@@ -30,6 +31,12 @@ class Incarnation {
   [[nodiscard]] const Address& actor() const { return actor_; }
   [[nodiscard]] Epoch epoch() const { return epoch_; }
   void enter(Epoch epoch) { epoch_ = epoch; }
+
+  /// The run begins from a Snapshot of that generation.
+  void begin_from(std::uint32_t generation) { generation_ = first_generation_ = generation; }
+  /// Returns the generation of the Snapshot that is being taken.
+  std::uint32_t next_generation() { return ++generation_; }
+  RunPoint run_point();
 
   /// Whether the task's writes can be rolled back.
   [[nodiscard]] bool is_recorded() const { return epoch_ > Epoch::first && !retired_; }
@@ -88,6 +95,7 @@ class Incarnation {
  private:
   /// Made at a task's first use of a file, so that idle actors stay small.
   struct FileWork {
+    std::uint64_t run = 0;  ///< As in RunPoint.
     Mutex waits_mutex;
     std::vector<std::function<void()>> output_waits FERRY_GUARDED_BY(waits_mutex);
     std::optional<Error> turn_failure;
@@ -99,6 +107,8 @@ class Incarnation {
 
   Address actor_;
   std::atomic<Epoch> epoch_ = Epoch::first;
+  std::atomic<std::uint32_t> first_generation_ = 0;
+  std::atomic<std::uint32_t> generation_ = 0;
   std::atomic<bool> over_ = false;
   std::atomic<bool> retired_ = false;
   std::atomic<bool> is_cut_off_ = false;

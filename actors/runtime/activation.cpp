@@ -71,6 +71,7 @@ void Activation::start(const ActorType& type, std::unique_ptr<Behavior> behavior
 void Activation::restore(const effect::Activate& activate) {
   const auto& snapshot = activate.image->snapshot;
   incarnation_->enter(activate.epoch);
+  incarnation_->begin_from(snapshot.generation.value_or(0));
   replaying_ = activate.replays;
   if (snapshot.is_measured) usage_ = std::make_unique<Usage>();
   auto behavior = guarded([&] {
@@ -249,7 +250,8 @@ void Activation::freeze(bool stays) {
     Snapshot made{.type = type_->name,
                   .version = type_->version,
                   .timers_started = timers_started_,
-                  .is_measured = usage_ != nullptr};
+                  .is_measured = usage_ != nullptr,
+                  .generation = {incarnation_->next_generation()}};
     saved_state_.save(std::move(state), made, task() != nullptr);
     if (timers_) made.timers = timers_->save(Clock::now());
     return made;

@@ -83,7 +83,9 @@ struct Snapshot {
   std::vector<Timer> timers;
   std::uint64_t timers_started = 0;
   bool is_measured = false;
-  FERRY_FIELDS(type, version, layers, adds_layers, remote_refs, timers, timers_started, is_measured)
+  Later<std::uint32_t> generation;  ///< One more than that of the snapshot before it.
+  FERRY_FIELDS(type, version, layers, adds_layers, remote_refs, timers, timers_started, is_measured,
+               generation)
 };
 
 /// Why a message or a timer is passed over.

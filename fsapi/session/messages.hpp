@@ -3,6 +3,7 @@
 
 #include <cerrno>
 
+#include "actors/recovery/run_point.hpp"
 #include "fsapi/ranges/messages.hpp"
 #include "fsapi/vfs/file_lock.hpp"
 
@@ -59,10 +60,16 @@ struct Rejoin {
   FERRY_FIELDS(holder, lost_file)
 };
 
-/// The reply to a FileLock is whether it was taken.
+/// The reply is whether the lock was taken.
+struct LockRequest {
+  FileLock lock;
+  std::optional<RunPoint> taker;  ///< Set for a recorded task.
+  FERRY_FIELDS(lock, taker)
+};
+
 struct ToGrantServer {
   Address grant;
-  std::variant<Rejoin, FileLock> request;
+  std::variant<Rejoin, LockRequest> request;
   FERRY_FIELDS(grant, request)
 };
 

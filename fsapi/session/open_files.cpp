@@ -232,13 +232,14 @@ Address OpenFiles::authority_of(const SessionImage& session) {
   return granted != nullptr ? granted->file->disk->authority() : session.file;
 }
 
-bool OpenFiles::try_lock(const SessionImage& session, const FileLock& lock) {
-  if (const auto* granted = Granted::as<FileGrant>(session.grant)) return granted->try_lock(lock);
+bool OpenFiles::try_lock(const SessionImage& session, const LockRequest& request) {
+  if (Granted::as<FileGrant>(session.grant) != nullptr)
+    return grant_server_.try_lock(session.grant, request);
   const auto& grant = session.grant->address;
   if (grant.home == parts_.runtime.id()) throw grant_has_ended();
   const auto promise = std::make_shared<Promise>(GrantServer::address_on(grant.home));
   // With no sender, the request stays out of the running task's journal.
-  parts_.runtime.send(nullptr, message_to(promise->actor(), ToGrantServer{grant, lock}),
+  parts_.runtime.send(nullptr, message_to(promise->actor(), ToGrantServer{grant, request}),
                       [promise](Result<Payload> reply) { promise->set(std::move(reply)); });
   return read_message<bool>(value_or_throw(Result<Payload>(*promise->wait())));
 }

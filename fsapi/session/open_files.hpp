@@ -74,7 +74,7 @@ class OpenFiles {
   [[nodiscard]] static Address authority_of(const SessionImage& session);
   /// Takes, changes or ends a lock at the file's home. Returns false if another owner is in the
   /// way. The lock ends with the session's grant at the latest.
-  bool try_lock(const SessionImage& session, const FileLock& lock);
+  bool try_lock(const SessionImage& session, const LockRequest& request);
   /// For a block manager that has moved here.
   CacheTable& caches() { return caches_; }
 

@@ -444,14 +444,16 @@ bool Session::try_lock(const FileLock& lock) {
   if (lock.kind != FileLock::Kind::exclusive && has_written_) {
     throw_new(command(Action::settle, verb).writeback_errors, verb);
   }
-  const bool is_taken = attempt(verb, [&] { return open_files_.try_lock(granted(), lock); });
+  LockRequest request{lock};
+  if (const auto task = task_.get(); task && task->is_recorded()) request.taker = task->run_point();
+  const bool is_taken = attempt(verb, [&] { return open_files_.try_lock(granted(), request); });
   if (is_taken && !is_unlock) has_locked_ = true;
   return is_taken;
 }
 
 void Session::end_locks() {
   for (const bool is_flock : {true, false}) {
-    attempt("unlock", [&] { return open_files_.try_lock(granted(), {.is_flock = is_flock}); });
+    attempt("unlock", [&] { return open_files_.try_lock(granted(), {{.is_flock = is_flock}}); });
   }
 }
 

@@ -59,6 +59,39 @@ TEST_P(Backends, ALockMovesWithItsActorAndEndsWhenItsFileIsClosed) {
   EXPECT_TRUE(own.try_lock_range(0, 0));
 }
 
+TEST_P(Backends, AReplayDoesNotWaitForTheLocksOfTheLostRun) {
+  auto own = volume.open("file", O_RDWR | O_CREAT);
+  const auto visitor = visitor_on_cloud(volume);
+  visitor.tell<&Visitor::append_locked>("file");
+  visitor.tell<&Visitor::open>("file", O_RDWR);
+  visitor.tell<&Visitor::lock>();
+  EXPECT_TRUE(visitor.call<&Visitor::try_lock_range>(10, 10).get());
+  restart_cloud();
+
+  EXPECT_EQ(visitor.within(20s).call<&Visitor::read>().get(), "+");
+  EXPECT_EQ(visitor.where(), "home");
+  EXPECT_FALSE(own.try_lock());
+  EXPECT_FALSE(own.try_lock_range(19, 1));
+  visitor.call<&Visitor::close>().get();
+  EXPECT_TRUE(own.try_lock());
+  EXPECT_TRUE(own.try_lock_range(0, 0));
+}
+
+TEST_P(Backends, ALockFromBeforeTheCheckpointOutlastsTheReplay) {
+  auto own = volume.open("file", O_RDWR | O_CREAT);
+  volume.open("other", O_RDWR | O_CREAT).close();
+  const auto visitor = visitor_on_cloud(volume);
+  visitor.tell<&Visitor::open>("file", O_RDWR);
+  visitor.tell<&Visitor::lock>();
+  visitor.checkpoint();
+  visitor.call<&Visitor::append_locked>("other").get();
+  restart_cloud();
+
+  EXPECT_EQ(visitor.call<&Visitor::read_whole>("other").get(), "+");
+  EXPECT_EQ(visitor.where(), "home");
+  EXPECT_FALSE(own.try_lock());
+}
+
 TEST_P(Backends, AFileThatATaskMakesElsewhereSurvivesTheLossOfItsHostOnce) {
   const auto visitor = visitor_on_cloud(volume);
   visitor.call<&Visitor::make_files>(3).get();

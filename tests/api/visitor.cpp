@@ -60,6 +60,13 @@ std::string Visitor::write_and_sync(const std::string& path, std::uint64_t offse
   return error.what();
 }
 
+void Visitor::append_locked(const std::string& path) const {
+  auto locked = directory.open(path, O_RDWR);
+  locked.lock();
+  if (!locked.try_lock_range(0, 0)) throw std::runtime_error("the range is locked");
+  locked.append("+");
+}
+
 void Visitor::make_files(int count) const {
   for (int number = 0; number < count; ++number) {
     const auto name = std::to_string(number);

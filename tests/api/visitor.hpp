@@ -43,6 +43,8 @@ struct Visitor {
   void write(const std::string& text) { file.write(text); }
   [[nodiscard]] std::string read() const { return file.read_at(0, 1000); }
   void close() { file.close(); }
+  /// Opens `path`, appends a "+" under a lock of each kind, and closes it.
+  void append_locked(const std::string& path) const;
   void lock() { file.lock(); }
   bool try_lock_range(std::uint64_t offset, std::uint64_t size) {
     return file.try_lock_range(offset, size);
@@ -52,6 +54,6 @@ struct Visitor {
 };
 FERRY_ACTOR(Visitor, "test.visitor", 1, look, all, read_whole, stat_on_signal, make_on_signal,
             write_and_drop, write_and_sync, write_and_drop_held, make_files, decorate, open, write,
-            read, close, lock, try_lock_range);
+            read, close, append_locked, lock, try_lock_range);
 
 }  // namespace ferry::test

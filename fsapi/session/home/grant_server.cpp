@@ -41,8 +41,8 @@ void GrantServer::handle(const ToGrantServer& message) {
     return;
   }
   // Taking a lock may wait for other nodes, and must not hold up the requests for other files.
-  lock_requests_.run([grant, granted, reply, lock = std::get<FileLock>(message.request)] {
-    reply(as_result([&] { return encode(granted->try_lock(lock)); }));
+  lock_requests_.run([this, grant, reply, request = std::get<LockRequest>(message.request)] {
+    reply(as_result([&] { return encode(try_lock(grant, request)); }));
   });
 }
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "actors/hosting/background.hpp"
-#include "fsapi/session/messages.hpp"
+#include "fsapi/session/home/task_locks.hpp"
 
 namespace ferry::detail {
 
@@ -9,7 +9,7 @@ class Runtime;
 
 /// The `ferry.grants` actor. A node has one, at a well-known address, so whoever holds a grant on
 /// one of the node's files can reach the file's home without its File actor. It takes
-/// ToGrantServer messages. It holds nothing and outlasts the files, so `ferry ps` leaves it out.
+/// ToGrantServer messages. It holds no file and outlasts the files, so `ferry ps` leaves it out.
 /// Any thread may call it.
 class GrantServer {
  public:
@@ -22,12 +22,18 @@ class GrantServer {
   /// Returns once the requests that wait in the background have been answered.
   void wait() { lock_requests_.wait(); }
 
+  /// For a session on this node, which needs no message. `grant` must be a FileGrant.
+  bool try_lock(const RemoteRef& grant, const LockRequest& request) {
+    return locks_.try_lock(grant, request);
+  }
+
  private:
   void handle(const ToGrantServer& message);
 
   Runtime& runtime_;
   Mutex mutex_;
   bool has_started_ FERRY_GUARDED_BY(mutex_) = false;
+  TaskLocks locks_;
   JobGroup lock_requests_;
 };
 

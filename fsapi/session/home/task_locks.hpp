@@ -1,0 +1,35 @@
+#pragma once
+
+#include <list>
+
+#include "fsapi/session/messages.hpp"
+#include "persistence/base/mutex.hpp"
+
+namespace ferry::detail {
+
+/// Knows which run of a recorded task has taken each lock on this node's files.
+///
+/// A lock lasts as long as its grant, and the task's journal keeps that grant for the replay. So a
+/// replay would wait for ever for a lock that the lost run had come to. Its first request ends such
+/// locks. Any thread may call it.
+class TaskLocks {
+ public:
+  /// As FileGrant::try_lock(). `grant` must be a FileGrant of this node.
+  bool try_lock(const RemoteRef& grant, const LockRequest& request);
+
+ private:
+  struct Taken {
+    std::weak_ptr<const RefTarget> grant;
+    RunPoint taker;
+    bool is_flock = false;
+    RangeSet ranges;
+  };
+
+  void end_superseded_by(const RunPoint& run);
+  void note(const RemoteRef& grant, const LockRequest& granted);
+
+  Mutex mutex_;
+  std::list<Taken> taken_ FERRY_GUARDED_BY(mutex_);
+};
+
+}  // namespace ferry::detail
