@@ -26,9 +26,11 @@ class Calls {
   std::string make_one() {
     line_.clear();
     try {
-      const auto kind = below(10);
+      const auto kind = below(12);
       if (kind < 3) {
         use_names();
+      } else if (kind >= 10) {
+        lock();
       } else if (kind < 6 || files_.empty()) {
         open();
       } else {
@@ -107,6 +109,17 @@ class Calls {
     if (files_.size() > most_open_files) files_.erase(files_.begin());
   }
 
+  void lock() {
+    const auto name = "lock " + std::to_string(below(2));
+    const auto mode = below(2) == 0 ? LockMode::shared : LockMode::exclusive;
+    const auto offset = below(4);
+    line_ = name;
+    auto& file = locked_.emplace_back(directory_.open(name, O_RDWR | O_CREAT));
+    const bool is_taken = offset == 0 ? file.try_lock(mode) : file.try_lock_range(offset, 2, mode);
+    line_ += is_taken ? ": taken" : ": busy";
+    if (locked_.size() > most_open_files) locked_.erase(locked_.begin());
+  }
+
   void use_file(std::size_t index) {
     auto& file = files_[index];
     const auto offset = below(1000);
@@ -139,6 +152,8 @@ class Calls {
 
   Directory& directory_;
   std::vector<File>& files_;
+  /// These end with the handler, as a replay does not get back a lock that was given up.
+  std::vector<File> locked_;
   std::mt19937_64 random_;
   std::string line_;
 };
