@@ -21,6 +21,11 @@ std::span<Byte> piece_at(std::span<Byte> whole, std::size_t start) {
   return whole.subspan(start, std::min(whole.size() - start, limits::atomic_bytes));
 }
 
+/// Loading an atomic costs far less than storing it, and most writes find their flags set.
+void set_flag(std::atomic<bool>& flag) {
+  if (!flag) flag = true;
+}
+
 const char* mode_name(int access_mode, bool appends) {
   if (access_mode == O_RDONLY) return "read";
   if (access_mode == O_WRONLY) return appends ? "append" : "write";
@@ -181,17 +186,18 @@ Session* Session::direct() {
   return has_direct_failed_ ? nullptr : direct_.get();
 }
 
-std::optional<Author> Session::begin_use(Mode mode, const char* verb) {
+Session::User Session::begin_use(Mode mode, const char* verb) {
   has_left_.store(false, std::memory_order_relaxed);
   task_.adopt_caller();
-  const auto task = task_.recorded_at(home_);
-  if (!task) return std::nullopt;
+  auto task = task_.get();
+  if (!task || !SessionTask::is_recorded_at(*task, home_)) return {std::move(task)};
   if (task->is_cut_off()) {
     task->note_failure();
     throw failure(verb, {Errc::unreachable, "its home is away", EIO});
   }
   if (mode == Mode::write) task->note_write();
-  return Author{task_key(task->actor()), task->epoch()};
+  const Author author{task_key(task->actor()), task->epoch()};
+  return {std::move(task), author};
 }
 
 std::shared_ptr<DelegatedUse> Session::current_delegation() {
@@ -203,7 +209,7 @@ std::shared_ptr<DelegatedUse> Session::current_delegation() {
 std::shared_ptr<DelegatedUse> Session::delegation_for(Mode mode, const char* verb) {
   auto use = current_delegation();
   if (!use) return nullptr;
-  const auto author = begin_use(mode, verb);
+  const auto author = begin_use(mode, verb).author;
   if (has_thrown_loss_ || has_unthrown_loss_ || !use->file().is_delegated(mode)) {
     leave_delegation();
     return nullptr;
@@ -324,10 +330,10 @@ Range Session::append(std::span<const std::byte> data) {
 
 std::uint64_t Session::write_piece(std::optional<std::uint64_t> offset,
                                    std::span<const std::byte> data, const char* verb) {
-  has_written_ = true;
+  set_flag(has_written_);
   if (const auto use = delegation_for(Mode::write, verb)) {
     const auto at = attempt(verb, [&] { return use->handle().write(offset, data); });
-    unflushed_ = true;
+    set_flag(unflushed_);
     if (const auto task = task_.get()) task->count_written(data.size());
     return at;
   }
@@ -435,7 +441,7 @@ bool Session::try_lock(const FileLock& lock) {
   if (!lock.is_flock && !is_unlock) {
     check_mode(lock.kind == FileLock::Kind::shared ? O_WRONLY : O_RDONLY, verb);
   }
-  begin_use(Mode::read, verb);
+  const auto task = begin_use(Mode::read, verb).task;
   if (task_.is_over()) {
     throw failure(verb, {Errc::shut_down, "the actor no longer runs here"});
   }
@@ -445,7 +451,7 @@ bool Session::try_lock(const FileLock& lock) {
     throw_new(command(Action::settle, verb).writeback_errors, verb);
   }
   LockRequest request{lock};
-  if (const auto task = task_.get(); task && task->is_recorded()) request.taker = task->run_point();
+  if (task && task->is_recorded()) request.taker = task->run_point();
   const bool is_taken = attempt(verb, [&] { return open_files_.try_lock(granted(), request); });
   if (is_taken && !is_unlock) has_locked_ = true;
   return is_taken;
@@ -475,10 +481,10 @@ FileReport Session::command(Action action, const char* verb, std::uint64_t numbe
 
 std::uint64_t Session::perform(Operation& operation, const char* verb) {
   const bool changes = !operation.data.empty() || operation.action == Action::truncate;
-  operation.author = begin_use(changes ? Mode::write : Mode::read, verb);
+  const auto [task, author] = begin_use(changes ? Mode::write : Mode::read, verb);
+  operation.author = author;
   leave_delegation();
   operation.relaxation = relaxation_;
-  const auto task = task_.get();
   operation.task = task.get();
   const auto manager = leased_.perform(granted(), operation);
   if (!manager) throw failure(verb, {Errc::denied, "its grant has ended (open it again)", ESTALE});
@@ -489,7 +495,7 @@ std::uint64_t Session::perform(Operation& operation, const char* verb) {
     }
     throw failure(verb, cause);
   }
-  if (!operation.data.empty()) unflushed_ = true;
+  if (!operation.data.empty()) set_flag(unflushed_);
   if (task && operation.kind == Kind::read) task->count_read(**operation.result);
   if (task && !operation.data.empty()) task->count_written(operation.data.size());
   return **operation.result;

@@ -103,8 +103,12 @@ class Session final : private Incarnation::Writer {
   Session* direct();
   [[nodiscard]] Backing* backing();
 
-  /// Starts any use by the running task. Returns the author of its changes, if they can be undone.
-  std::optional<Author> begin_use(Mode mode, const char* verb);
+  struct User {
+    std::shared_ptr<Incarnation> task;  ///< Null if no task has used the session.
+    std::optional<Author> author;       ///< Set if the task's changes can be undone.
+  };
+  /// Starts any use of the session.
+  User begin_use(Mode mode, const char* verb);
   void begin_flush() override;
   void end_flush() override;
   void close(Wait wait);

@@ -28,7 +28,7 @@ std::shared_ptr<Incarnation> SessionTask::get() {
 
 std::shared_ptr<Incarnation> SessionTask::recorded_at(const NodeId& home) {
   auto task = get();
-  if (!task || !task->is_recorded() || task->actor().home != home) return nullptr;
+  if (!task || !is_recorded_at(*task, home)) return nullptr;
   return task;
 }
 

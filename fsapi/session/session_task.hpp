@@ -22,7 +22,11 @@ class SessionTask {
 
   /// Null if no task has used the session.
   std::shared_ptr<Incarnation> get();
-  /// The task, if `home` keeps its journal and so can undo its writes. Otherwise null.
+  /// Whether `home` keeps the journal of `task`, and so can undo its writes.
+  static bool is_recorded_at(const Incarnation& task, const NodeId& home) {
+    return task.is_recorded() && task.actor().home == home;
+  }
+  /// The task, if it is recorded at `home`. Otherwise null.
   std::shared_ptr<Incarnation> recorded_at(const NodeId& home);
   /// Whether the task is recorded, and this thread is running its handler.
   bool is_recorded_caller();

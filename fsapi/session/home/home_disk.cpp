@@ -100,16 +100,19 @@ Result<> HomeDisk::prepare(const Operation& operation) {
 /// Runs a command without the File actor, if nobody else has to know of it.
 bool HomeDisk::try_directly(Operation& command) {
   MutexLock lock(mutex_);
-  const auto now = Clock::now();
   if (command.action == Action::set_policy) {
     if (command.offset != static_cast<std::uint64_t>(policy_.load())) return false;
   } else {
-    if (replica_.conflicts_with_delegation(command.mode())) end_delegation_if_no_caches(now);
+    if (replica_.conflicts_with_delegation(command.mode())) {
+      end_delegation_if_no_caches(Clock::now());
+    }
     if (command.action == Action::forget || !replica_.is_private() ||
         replica_.conflicts_with_delegation(command.mode())) {
       return false;
     }
-    replica_.note_use(command.mode(), now);
+    // The write before a sync has counted as a use. On a memory volume, reading the clock again
+    // would add a twentieth to the cost of the two.
+    if (command.action != Action::sync) replica_.note_use(command.mode(), Clock::now());
   }
   // Only a change must exclude other operations, and a sync can take long.
   if (!takes_all_rights(command.action)) lock.unlock();
