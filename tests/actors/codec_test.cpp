@@ -32,6 +32,14 @@ T read(const std::string& bytes) {
   return value_or_throw(decode<T>(bytes));
 }
 
+std::string unhex(const std::string& digits) {
+  std::string bytes;
+  for (std::size_t at = 0; at < digits.size(); at += 2) {
+    bytes += static_cast<char>(std::stoi(digits.substr(at, 2), nullptr, 16));
+  }
+  return bytes;
+}
+
 TEST(Codec, ValuesComeBackAsTheyWere) {
   using Numbers = std::numeric_limits<std::int64_t>;
   for (const auto& value : {Newer{}, Newer{Numbers::min(), {"a\0b"s, std::nullopt, ""}, true},
@@ -104,6 +112,7 @@ TEST(Codec, AMutatedFrameIsAnErrorOrAnotherWholeFrame) {
 }
 
 // Other nodes and old stores hold these bytes. If one of these fails, raise the format's version.
+// Only a `Later` field needs none: keep the old bytes here, and show that they still read.
 
 TEST(WireVersionTwo, APacketKeepsItsBytes) {
   const Segment segment{300, 7, 2, 3, true, false, false, {{9, 5, "ab"}}, true};
@@ -133,18 +142,29 @@ TEST(FormatVersionOne, ATasksRecordsKeepTheirBytes) {
       "\x96\x92\x92\x01\x02\x92\x03\x04\xc4\x01t\x93\xc4\x01n\x05\x03\x02\x92\x0d\x0e\x01";
   EXPECT_EQ(encode(decode<TaskHeader>(older).value()).bytes, header);
   const std::string message = "9592920102920304929205060807c40361646492c401789192920102920304";
-  const std::string image =
-      "98c401740291c401730090919409ffc4016692c400900900"  // snapshot
-      "920a0b0c9192929201029203040c"                      // sender, sent, unanswered
-      "919292050608"                                      // taken
+  const std::string snapshot = "c401740291c401730090919409ffc4016692c400900900";
+  const std::string rest =
+      "920a0b0c9192929201029203040c"  // sender, sent, unanswered
+      "919292050608"                  // taken
       "91" +
       message;
+  const auto checkpoint_with = [](const std::string& image) {
+    return "9597" + image + "c0909007c0";
+  };
+  const auto record_with = [](const std::string& image) {
+    return "9d9292010292030402920d0ec401700597" + image + "c09090909501000102030100c400";
+  };
+  const auto image = "99" + snapshot + "c0" + rest;
   const auto checkpoint = encode(Checkpoint{sample_image(), {}, {}, 7}).bytes;
-  EXPECT_EQ(to_hex(checkpoint), "9597" + image + "c0909007c0");
-  const auto before_pools = "\x94\x96" + checkpoint.substr(2, image.size() / 2) + "\x90\x90\x07";
+  const auto record = encode(sample_recovery_record()).bytes;
+  EXPECT_EQ(to_hex(checkpoint), checkpoint_with(image));
+  EXPECT_EQ(to_hex(record), record_with(image));
+  // As release 0.1.0 wrote them, before a snapshot had a generation.
+  const auto released_image = "98" + snapshot + rest;
+  EXPECT_EQ(encode(read<Checkpoint>(unhex(checkpoint_with(released_image)))).bytes, checkpoint);
+  EXPECT_EQ(encode(read<RecoveryRecord>(unhex(record_with(released_image)))).bytes, record);
+  const auto before_pools = unhex("9496" + released_image + "909007");
   EXPECT_EQ(encode(read<Checkpoint>(before_pools)).bytes, checkpoint);
-  EXPECT_EQ(to_hex(encode(sample_recovery_record()).bytes),
-            "9d9292010292030402920d0ec401700597" + image + "c09090909501000102030100c400");
   EXPECT_EQ(to_hex(encode(JournalEntry(Received{sample_message(), {13, 14}})).bytes),
             "920092" + message + "920d0e");
   EXPECT_EQ(to_hex(encode(JournalEntry(Turns{{{Turn::Kind::timer, {{}, 9}}}, true})).bytes),
