@@ -26,7 +26,8 @@ class LeasedUse {
   /// Blocks until `operation` has its result. Returns the block manager that gave it, or null if
   /// the grant has ended.
   std::shared_ptr<BlockManager> perform(const SessionImage& granted, Operation& operation);
-  /// Starts to send the writes to a file of another node home. The result waits for that.
+  /// Starts to send the writes to the file's home, which must be another node. The returned
+  /// function waits until the home has them.
   [[nodiscard]] std::function<void()> write_back(const SessionImage& granted);
 
   /// What to fetch beside `read`, given the session's earlier reads.

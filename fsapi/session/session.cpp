@@ -392,12 +392,12 @@ void Session::sync() {
 }
 
 void Session::drop() {
-  auto* task = unwarned_task();
+  auto* task = task_to_fail();
   const auto closed = as_result([&] { close(Wait::before_output); });
   if (!closed) report_late_failure(closed.error(), task);
 }
 
-Incarnation* Session::unwarned_task() {
+Incarnation* Session::task_to_fail() {
   const bool is_offloaded = home_ != runtime_->id() && task_.is_recorded_caller();
   return is_offloaded && !*has_thrown_ ? task_.recorded_at(home_).get() : nullptr;
 }
@@ -422,7 +422,7 @@ void Session::store_writes(Wait wait) {
     if (wait == Wait::now || !task_.is_recorded_caller())
       return attempt("close", use->write_back());
     return task_.get()->before_output(
-        [task = unwarned_task(), name = name_, write_back = use->write_back()] {
+        [task = task_to_fail(), name = name_, write_back = use->write_back()] {
           const auto stored = as_result(write_back);
           if (!stored) report_late_failure(stored.error().within("cannot close " + name), task);
         });
@@ -442,7 +442,7 @@ bool Session::try_lock(const FileLock& lock) {
     check_mode(lock.kind == FileLock::Kind::shared ? O_WRONLY : O_RDONLY, verb);
   }
   const auto task = begin_use(Mode::read, verb).task;
-  if (task_.is_over()) {
+  if (task && task->is_over()) {
     throw failure(verb, {Errc::shut_down, "the actor no longer runs here"});
   }
   leave_delegation();
@@ -487,7 +487,7 @@ std::uint64_t Session::perform(Operation& operation, const char* verb) {
   operation.relaxation = relaxation_;
   operation.task = task.get();
   const auto manager = leased_.perform(granted(), operation);
-  if (!manager) throw failure(verb, {Errc::denied, "its grant has ended (open it again)", ESTALE});
+  if (!manager) throw failure(verb, grant_has_ended());
   if (!*operation.result) {
     const auto& cause = operation.result->error();
     if (operation.author && cause.code() == Errc::unreachable && manager->has_failed()) {

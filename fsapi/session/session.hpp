@@ -11,7 +11,7 @@ namespace ferry::detail {
 class Backing;
 class DiskFile;
 
-/// The Session actor: one open file's mode and offset. It belongs to one holder, which calls it
+/// The state of one open File: its mode and offset. It belongs to one holder, which calls it
 /// directly, and it moves inside that holder's image: so a task and all its offsets are always in
 /// one place and in one checkpoint. Any thread may call it. Failures throw.
 ///
@@ -62,7 +62,8 @@ class Session final : private Incarnation::Writer {
   FileReport report();
   void sync();
   void close() { close(Wait::now); }
-  /// Closes the session for a caller that can neither wait nor catch: see report_late_failure().
+  /// Closes the session for ~File. It may put off the wait for the home. A failure is logged, and
+  /// also fails the turn of an offloaded task whose home is the file's.
   void drop();
 
   /// Takes, changes or ends a lock. Returns false if another open of the file is in the way.
@@ -113,9 +114,9 @@ class Session final : private Incarnation::Writer {
   void end_flush() override;
   void close(Wait wait);
   void store_writes(Wait wait);
-  /// The running task, if it is away from the file's home, which is its own, and the session has
-  /// thrown nothing yet. Otherwise null.
-  Incarnation* unwarned_task();
+  /// The task whose turn must fail if the dropped file turns out not to be stored. Null unless an
+  /// offloaded handler is using a file of its own home, and the session has thrown it nothing yet.
+  Incarnation* task_to_fail();
   void end_locks();
 
   void check_mode(int forbidden_mode, const char* verb) const;
@@ -153,7 +154,7 @@ class Session final : private Incarnation::Writer {
   std::atomic<bool> has_written_;
   std::atomic<bool> has_locked_;
   std::atomic<bool> has_left_ = false;
-  /// Shared with the wait for the grant, which may outlast the session.
+  /// Whether any call has thrown. The wait for the grant shares it, and may outlast the session.
   const std::shared_ptr<std::atomic<bool>> has_thrown_ = std::make_shared<std::atomic<bool>>(false);
   // A write under the delegation has failed, and the caller has heard of that, or else has not.
   std::atomic<bool> has_thrown_loss_ = false;

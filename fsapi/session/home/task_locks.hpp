@@ -10,8 +10,8 @@ namespace ferry::detail {
 /// Knows which run of a recorded task has taken each lock on this node's files.
 ///
 /// A lock lasts as long as its grant, and the task's journal keeps that grant for the replay. So a
-/// replay would wait for ever for a lock that the lost run had come to. Its first request ends such
-/// locks. Any thread may call it.
+/// replay could wait for ever for a lock that the lost run still held. The replay's first lock
+/// request therefore ends all that the lost run took after the checkpoint. Any thread may call it.
 class TaskLocks {
  public:
   /// As FileGrant::try_lock(). `grant` must be a FileGrant of this node.
