@@ -67,9 +67,16 @@ struct LockRequest {
   FERRY_FIELDS(lock, taker)
 };
 
+/// Ends all locks of a grant in one step, so whoever gets one of them finds the others free too.
+struct EndLocks {
+  FERRY_FIELDS()
+};
+
 struct ToGrantServer {
+  using Request = std::variant<Rejoin, LockRequest, EndLocks>;
+
   Address grant;
-  std::variant<Rejoin, LockRequest> request;
+  Request request;
   FERRY_FIELDS(grant, request)
 };
 

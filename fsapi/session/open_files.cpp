@@ -233,15 +233,27 @@ Address OpenFiles::authority_of(const SessionImage& session) {
 }
 
 bool OpenFiles::try_lock(const SessionImage& session, const LockRequest& request) {
-  if (Granted::as<FileGrant>(session.grant) != nullptr)
+  if (Granted::as<FileGrant>(session.grant) != nullptr) {
     return grant_server_.try_lock(session.grant, request);
-  const auto& grant = session.grant->address;
-  if (grant.home == parts_.runtime.id()) throw grant_has_ended();
-  const auto promise = std::make_shared<Promise>(GrantServer::address_on(grant.home));
+  }
+  return read_message<bool>(ask_grant_server({session.grant->address, request}));
+}
+
+void OpenFiles::end_locks(const SessionImage& session) {
+  if (Granted::as<FileGrant>(session.grant) != nullptr) {
+    return grant_server_.end_locks(session.grant);
+  }
+  ask_grant_server({session.grant->address, EndLocks()});
+}
+
+Payload OpenFiles::ask_grant_server(const ToGrantServer& request) {
+  const auto& home = request.grant.home;
+  if (home == parts_.runtime.id()) throw grant_has_ended();
+  const auto promise = std::make_shared<Promise>(GrantServer::address_on(home));
   // With no sender, the request stays out of the running task's journal.
-  parts_.runtime.send(nullptr, message_to(promise->actor(), ToGrantServer{grant, request}),
+  parts_.runtime.send(nullptr, message_to(promise->actor(), request),
                       [promise](Result<Payload> reply) { promise->set(std::move(reply)); });
-  return read_message<bool>(value_or_throw(Result<Payload>(*promise->wait())));
+  return value_or_throw(Result<Payload>(*promise->wait()));
 }
 
 std::function<Attributes()> OpenFiles::settler_of(const struct stat& status) {

@@ -75,6 +75,8 @@ class OpenFiles {
   /// Takes, changes or ends a lock at the file's home. Returns false if another owner is in the
   /// way. The lock ends with the session's grant at the latest.
   bool try_lock(const SessionImage& session, const LockRequest& request);
+  /// Ends all locks of the session's grant in one step.
+  void end_locks(const SessionImage& session);
   /// For a block manager that has moved here.
   CacheTable& caches() { return caches_; }
 
@@ -131,6 +133,8 @@ class OpenFiles {
                                         const SessionImage& session, const Backed& backed);
   std::vector<std::shared_ptr<HomeFile>> own_files();
   Result<> settle_each_below(const std::filesystem::path& path, const Settle& settle_one);
+  /// Sends `request` to the home of its grant, and waits for the reply.
+  Payload ask_grant_server(const ToGrantServer& request);
 
   const Parts parts_;
   CacheTable caches_;

@@ -405,7 +405,7 @@ Incarnation* Session::task_to_fail() {
 void Session::close(Wait wait) {
   if (task_.is_over()) return;
   const auto stored = as_result([&] { store_writes(wait); });
-  if (has_locked_.exchange(false)) end_locks();
+  if (has_locked_.exchange(false)) attempt("unlock", [&] { open_files_.end_locks(granted()); });
   value_or_throw(stored);
 }
 
@@ -455,12 +455,6 @@ bool Session::try_lock(const FileLock& lock) {
   const bool is_taken = attempt(verb, [&] { return open_files_.try_lock(granted(), request); });
   if (is_taken && !is_unlock) has_locked_ = true;
   return is_taken;
-}
-
-void Session::end_locks() {
-  for (const bool is_flock : {true, false}) {
-    attempt("unlock", [&] { return open_files_.try_lock(granted(), {{.is_flock = is_flock}}); });
-  }
 }
 
 void Session::set_policy(RangePolicy policy) {

@@ -117,7 +117,6 @@ class Session final : private Incarnation::Writer {
   /// The task whose turn must fail if the dropped file turns out not to be stored. Null unless an
   /// offloaded handler is using a file of its own home, and the session has thrown it nothing yet.
   Incarnation* task_to_fail();
-  void end_locks();
 
   void check_mode(int forbidden_mode, const char* verb) const;
   void check_range(std::uint64_t offset, std::uint64_t size, const char* verb) const;

@@ -89,10 +89,11 @@ void LockTable::end_all(Realm realm) {
 void LockTable::unlock_unheld(Files::iterator file) {
   const auto& [locks, descriptor] = file->second;
   // Closing the descriptor would not do: a child process may have a copy until its exec.
-  if (locks.held(true).empty()) lock_in_kernel(descriptor, {.is_flock = true});
+  // The flock goes last, as in the kernel's own close.
   for (const auto& range : (RangeSet(everything) - locks.held(false)).inside()) {
     lock_in_kernel(descriptor, {.range = range});
   }
+  if (locks.held(true).empty()) lock_in_kernel(descriptor, {.is_flock = true});
   if (locks.empty()) files_.erase(file);
 }
 

@@ -59,6 +59,28 @@ TEST_P(Backends, ALockMovesWithItsActorAndEndsWhenItsFileIsClosed) {
   EXPECT_TRUE(own.try_lock_range(0, 0));
 }
 
+TEST_P(Backends, WhoeverGetsOneLockOfAClosedFileFindsTheOthersFree) {
+  const auto visitor = visitor_on_cloud(volume);
+  for (int round = 0; round < 20; ++round) {
+    auto own = volume.open("file", O_RDWR | O_CREAT);
+    visitor.tell<&Visitor::open>("file", O_RDWR);
+    visitor.tell<&Visitor::lock>();
+    ASSERT_TRUE(visitor.call<&Visitor::try_lock_range>(10, 10).get());
+    const auto try_lock = [&](bool whole) {
+      return whole ? own.try_lock() : own.try_lock_range(10, 1);
+    };
+
+    const bool whole_first = round % 2 == 0;
+    auto closed = visitor.call<&Visitor::close>();
+    // It does not sleep between tries, so as to get the first lock as soon as that has ended.
+    const auto deadline = std::chrono::steady_clock::now() + 20s;
+    while (!try_lock(whole_first)) ASSERT_LT(std::chrono::steady_clock::now(), deadline);
+    ASSERT_TRUE(try_lock(!whole_first)) << "in round " << round;
+    closed.get();
+    own.close();
+  }
+}
+
 TEST_P(Backends, AReplayDoesNotWaitForTheLocksOfTheLostRun) {
   auto own = volume.open("file", O_RDWR | O_CREAT);
   const auto visitor = visitor_on_cloud(volume);

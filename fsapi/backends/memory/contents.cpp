@@ -92,11 +92,7 @@ bool MemoryFs::try_lock(const NodePtr& node, FileLocks::Realm realm, const FileL
   const auto suspension = suspend_fast_paths();
   const OperationScope operation(*this, {});
   const bool is_taken = node->locks.take(realm, lock);
-  if (node->locks.empty() && node->sessions == 0) {
-    contested_.erase(node);
-  } else {
-    contested_.insert(node);
-  }
+  update_contested(node);
   return is_taken;
 }
 
@@ -108,6 +104,21 @@ FileLock MemoryFs::test_lock(const MemoryNode& node, FileLocks::Realm realm, con
 void MemoryFs::end_locks(const NodePtr& node, FileLocks::Realm realm, std::uint64_t owner) {
   if (const OperationScope operation(*this, {}); !node->locks.has(realm, owner)) return;
   try_lock(node, realm, {.owner = owner});
+}
+
+void MemoryFs::end_all_locks(const NodePtr& node, FileLocks::Realm realm) {
+  const auto suspension = suspend_fast_paths();
+  const OperationScope operation(*this, {});
+  node->locks.end_all(realm);
+  update_contested(node);
+}
+
+void MemoryFs::update_contested(const NodePtr& node) {
+  if (node->locks.empty() && node->sessions == 0) {
+    contested_.erase(node);
+  } else {
+    contested_.insert(node);
+  }
 }
 
 }  // namespace ferry::detail

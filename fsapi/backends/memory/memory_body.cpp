@@ -45,10 +45,7 @@ class MemoryBody final : public Body {
   }
   // A grant's locks have one owner. If the volume has stopped, its locks are gone already.
   void end_locks(FileLocks::Realm realm) override {
-    std::ignore = as_result([&] {
-      volume_->try_lock(node_, realm, {.is_flock = true});
-      volume_->try_lock(node_, realm, {.is_flock = false});
-    });
+    std::ignore = as_result([&] { volume_->end_all_locks(node_, realm); });
   }
 
  private:

@@ -121,6 +121,8 @@ class MemoryFs : public std::enable_shared_from_this<MemoryFs> {
   bool try_lock(const NodePtr& node, FileLocks::Realm realm, const FileLock& lock);
   FileLock test_lock(const MemoryNode& node, FileLocks::Realm realm, const FileLock& lock);
   void end_locks(const NodePtr& node, FileLocks::Realm realm, std::uint64_t owner);
+  /// Ends the locks of both kinds, of all owners in `realm`, in one step.
+  void end_all_locks(const NodePtr& node, FileLocks::Realm realm);
 
  private:
   /// What an operation is about to do.
@@ -180,6 +182,7 @@ class MemoryFs : public std::enable_shared_from_this<MemoryFs> {
   // contents.cpp
   void open_stored(MutexLock& lock, MemoryNode& node) FERRY_REQUIRES(mutex_);
   static WriteLog::ReadStored reader_of(const MemoryNode& node);
+  void update_contested(const NodePtr& node) FERRY_REQUIRES(mutex_);
 
   Setup setup_;
   CheckpointTarget target_;

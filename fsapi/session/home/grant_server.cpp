@@ -40,9 +40,15 @@ void GrantServer::handle(const ToGrantServer& message) {
     });
     return;
   }
-  // Taking a lock may wait for other nodes, and must not hold up the requests for other files.
-  lock_requests_.run([this, grant, reply, request = std::get<LockRequest>(message.request)] {
-    reply(as_result([&] { return encode(try_lock(grant, request)); }));
+  // A lock request may wait for other nodes, and must not hold up the requests for other files.
+  lock_requests_.run([this, grant, reply, request = message.request] {
+    reply(as_result([&] {
+      if (const auto* lock = std::get_if<LockRequest>(&request)) {
+        return encode(try_lock(grant, *lock));
+      }
+      end_locks(grant);
+      return Payload();
+    }));
   });
 }
 

@@ -22,10 +22,11 @@ class GrantServer {
   /// Returns once the requests that wait in the background have been answered.
   void wait() { lock_requests_.wait(); }
 
-  /// For a session on this node, which needs no message. `grant` must be a FileGrant.
+  // For a session on this node, which needs no message. `grant` must be a FileGrant.
   bool try_lock(const RemoteRef& grant, const LockRequest& request) {
     return locks_.try_lock(grant, request);
   }
+  void end_locks(const RemoteRef& grant) { locks_.end_locks(grant); }
 
  private:
   void handle(const ToGrantServer& message);

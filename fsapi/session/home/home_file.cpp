@@ -21,7 +21,7 @@ void HomeFile::keep_as(const std::filesystem::path& link) {
   link_ = link;
 }
 
-FileGrant::~FileGrant() {
+void FileGrant::end_locks() const {
   if (!has_locked_) return;
   if (const auto& body = file->disk->disk().body) {
     body->end_locks(this);

@@ -32,10 +32,12 @@ struct FileGrant final : Granted {
       : file(std::move(granted)), access_mode(mode), writing(std::move(held)), locks_(locks) {}
   FileGrant(const FileGrant&) = delete;
   FileGrant& operator=(const FileGrant&) = delete;
-  ~FileGrant() override;
+  ~FileGrant() override { end_locks(); }
 
   /// Takes, changes or ends a lock. Returns false if another owner is in the way. Failures throw.
   bool try_lock(const FileLock& lock) const;
+  /// Ends all of the grant's locks in one step. It does not throw.
+  void end_locks() const;
 
   const std::shared_ptr<HomeFile> file;
   const int access_mode;

@@ -11,6 +11,14 @@ bool TaskLocks::try_lock(const RemoteRef& grant, const LockRequest& request) {
   return is_taken;
 }
 
+void TaskLocks::end_locks(const RemoteRef& grant) {
+  {
+    const MutexLock lock(mutex_);
+    taken_.remove_if([&](const Taken& each) { return each.grant.lock() == grant; });
+  }
+  Granted::as<FileGrant>(grant)->end_locks();
+}
+
 void TaskLocks::end_superseded_by(const RunPoint& run) {
   std::vector<Taken> superseded;
   {

@@ -16,6 +16,8 @@ class TaskLocks {
  public:
   /// As FileGrant::try_lock(). `grant` must be a FileGrant of this node.
   bool try_lock(const RemoteRef& grant, const LockRequest& request);
+  /// As FileGrant::end_locks().
+  void end_locks(const RemoteRef& grant);
 
  private:
   struct Taken {
