@@ -219,6 +219,13 @@ void Runtime::send(const Instance* sender, Message message, Completion completio
   submit(lock, sender, std::move(message), std::move(completion), JournalWriter::background);
 }
 
+std::shared_ptr<Promise> Runtime::request(const Instance* sender, Message message) {
+  auto promise = std::make_shared<Promise>(message.to);
+  send(sender, std::move(message),
+       [promise](Result<Payload> reply) { promise->set(std::move(reply)); });
+  return promise;
+}
+
 MessageId Runtime::send_when_room(Message message, Completion completion, Time deadline) {
   value_or_throw(check_size(message.arguments, "the message"));
   const auto* sender = running_instance();

@@ -93,6 +93,8 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
 
   /// Sends as `sender`, or as the app if that is null. It never waits and never throws.
   void send(const Instance* sender, Message message, Completion completion);
+  /// The same, but the reply lands in the promise that it returns.
+  std::shared_ptr<Promise> request(const Instance* sender, Message message);
   /// Sends as the actor that runs on this thread, or else as the app. It waits for room first,
   /// and throws if `deadline` comes before that. A message to a recorded task of this node is in
   /// its journal when this returns, unless `deadline` has passed.

@@ -10,10 +10,9 @@ namespace {
 
 // The node asks, and not the task that may be running, as no journal should keep a connection.
 ServedGrant ask_for_server(Runtime& runtime, const ServedGrant& directory) {
-  const auto promise = std::make_shared<Promise>(directory.server);
-  runtime.send(nullptr,
-               {.to = directory.server, .handler = std::string(directory_journal::connect_handler)},
-               [promise](Result<Payload> reply) { promise->set(std::move(reply)); });
+  const auto promise = runtime.request(
+      nullptr,
+      {.to = directory.server, .handler = std::string(directory_journal::connect_handler)});
   const auto& reply = *promise->wait();
   if (reply) return read_message<ServedGrant>(*reply);
   if (reply.error().code() != Errc::actor_gone) throw Error(reply.error());

@@ -73,10 +73,8 @@ struct EndLocks {
 };
 
 struct ToGrantServer {
-  using Request = std::variant<Rejoin, LockRequest, EndLocks>;
-
   Address grant;
-  Request request;
+  std::variant<Rejoin, LockRequest, EndLocks> request;
   FERRY_FIELDS(grant, request)
 };
 

@@ -249,10 +249,9 @@ void OpenFiles::end_locks(const SessionImage& session) {
 Payload OpenFiles::ask_grant_server(const ToGrantServer& request) {
   const auto& home = request.grant.home;
   if (home == parts_.runtime.id()) throw grant_has_ended();
-  const auto promise = std::make_shared<Promise>(GrantServer::address_on(home));
   // With no sender, the request stays out of the running task's journal.
-  parts_.runtime.send(nullptr, message_to(promise->actor(), request),
-                      [promise](Result<Payload> reply) { promise->set(std::move(reply)); });
+  const auto promise =
+      parts_.runtime.request(nullptr, message_to(GrantServer::address_on(home), request));
   return value_or_throw(Result<Payload>(*promise->wait()));
 }
 

@@ -120,10 +120,7 @@ void ExecJob::run() {
   }
   if (failure) done.bytes = failure->what();
   // Waits for the reply, or the goodbye of a node that is stopping could overtake the outcome.
-  const auto heard = std::make_shared<Promise>(request_.caller);
-  node_.runtime.send(&self_, message_to(request_.caller, done),
-                     [heard](Result<Payload> reply) { heard->set(std::move(reply)); });
-  heard->wait();
+  node_.runtime.request(&self_, message_to(request_.caller, done))->wait();
   node_.runtime.retire(self_);
 }
 

@@ -43,7 +43,7 @@ class MemoryBody final : public Body {
   bool try_lock(FileLocks::Realm realm, const FileLock& lock) override {
     return volume_->try_lock(node_, realm, lock);
   }
-  // A grant's locks have one owner. If the volume has stopped, its locks are gone already.
+  // If the volume has stopped, its locks are gone already.
   void end_locks(FileLocks::Realm realm) override {
     std::ignore = as_result([&] { volume_->end_all_locks(node_, realm); });
   }

@@ -61,9 +61,7 @@ bool OldLeases::has_answered(const NodeId& peer, Time deadline) {
   if (!runtime_.link_to(peer).up) return false;
   // The peer has no such actor, and says so only after it has dealt with the end of the last
   // session.
-  const auto promise = std::make_shared<Promise>(Address{peer, random_secret()});
-  runtime_.send(nullptr, {.to = promise->actor()},
-                [promise](Result<Payload> reply) { promise->set(std::move(reply)); });
+  const auto promise = runtime_.request(nullptr, {.to = {peer, random_secret()}});
   const auto* reply = promise->wait(std::max(deadline - Clock::now(), Duration::zero()));
   if (reply == nullptr || *reply || reply->error().code() != Errc::actor_gone) return false;
   const MutexLock lock(mutex_);
