@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.25)
-project(Ferry VERSION 0.1.0 LANGUAGES CXX)
+project(Ferry VERSION 0.2.0 LANGUAGES CXX)
 
 option(FERRY_BUILD_EXAMPLES "Build the examples, which need OpenCV" ${PROJECT_IS_TOP_LEVEL})
 include(CMakeDependentOption)

@@ -19,8 +19,8 @@ ORDER = {
         service
         frontends frontends/api frontends/fuse frontends/preload""",
     "offload": """
-        include config placement pool volumes transfer control jobs commands status node cli
-        packaging""",
+        include config placement launcher workers pool volumes transfer control device jobs commands
+        status node cli packaging""",
 }
 GROUPS = {"backends", "frontends"}
 

@@ -13,8 +13,13 @@ add_executable(ferry-bench-echo calls/echo.cpp)
 target_link_libraries(ferry-bench-echo PRIVATE zmq)
 set_target_properties(ferry-bench-echo PROPERTIES RUNTIME_OUTPUT_DIRECTORY .)
 
+add_executable(ferry-bench-app calls/small_app.cpp)
+target_link_libraries(ferry-bench-app PRIVATE ferry)
+target_link_options(ferry-bench-app PRIVATE -s)
+set_target_properties(ferry-bench-app PROPERTIES RUNTIME_OUTPUT_DIRECTORY .)
+
 add_executable(ferry-bench files.cpp idle.cpp main.cpp pool.cpp remote.cpp
-  calls/bare_caf.cpp calls/calls.cpp calls/peers.cpp
+  calls/bare_caf.cpp calls/calls.cpp calls/code.cpp calls/peers.cpp
   locker/coding.cpp locker/opens.cpp memory/memory.cpp memory/prediction.cpp
   consistency/consistency.cpp consistency/plot.cpp consistency/replay.cpp
   mount/build.cpp mount/mount.cpp offload/offload.cpp offload/recovery.cpp)
@@ -27,8 +32,9 @@ target_compile_definitions(ferry-bench PRIVATE
   FERRY_PHOTO="$<TARGET_FILE:ferry-photo>" FERRY_PHOTO_LIBRARY="$<TARGET_FILE:ferry_photo>"
   FERRY_TEST_APP="$<TARGET_FILE:ferry-test-app>" FERRY_TEST_ACTORS="$<TARGET_FILE:ferry_test_actors>"
   FERRY_BENCH_ECHO="$<TARGET_FILE:ferry-bench-echo>" FERRY_BENCH_SOURCES="${CMAKE_CURRENT_SOURCE_DIR}"
+  FERRY_BENCH_APP="$<TARGET_FILE:ferry-bench-app>"
   FERRY_TEST_SERVERS="${PROJECT_SOURCE_DIR}/tests/support/servers")
-add_dependencies(ferry-bench ferry-bench-echo ferry-cli ferry-photo ferry-test-app)
+add_dependencies(ferry-bench ferry-bench-app ferry-bench-echo ferry-cli ferry-photo ferry-test-app)
 
 # Nothing in these is timed, and they compile in half the time without optimisation.
 set_source_files_properties(idle.cpp main.cpp consistency/consistency.cpp consistency/plot.cpp

@@ -2,18 +2,23 @@ find_package(CLI11 REQUIRED)
 find_package(nlohmann_json REQUIRED)
 find_package(tomlplusplus REQUIRED)
 pkg_check_modules(Httplib REQUIRED IMPORTED_TARGET cpp-httplib)
+pkg_check_modules(Elf REQUIRED libelf)
+pkg_check_modules(Seccomp REQUIRED libseccomp)
 
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cpp)
 file(GLOB cli_sources CONFIGURE_DEPENDS cli/*.cpp)
-file(GLOB launch_sources CONFIGURE_DEPENDS jobs/launch/*.cpp)
-list(REMOVE_ITEM sources ${cli_sources} ${launch_sources})
+file(GLOB launch_sources CONFIGURE_DEPENDS launcher/launch/*.cpp)
+file(GLOB entry_sources CONFIGURE_DEPENDS workers/entry/*.cpp)
+list(REMOVE_ITEM sources ${cli_sources} ${launch_sources} ${entry_sources})
 
 add_library(ferry_offload OBJECT ${sources})
 target_include_directories(ferry_offload PUBLIC include)
-target_compile_definitions(ferry_offload PRIVATE FERRY_VERSION="${PROJECT_VERSION}")
+target_compile_definitions(ferry_offload PRIVATE FERRY_VERSION="${PROJECT_VERSION}"
+  FERRY_SONAME="libferry.so.${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR}")
 target_link_libraries(ferry_offload
   PUBLIC ferry_fsapi
-  PRIVATE nlohmann_json::nlohmann_json tomlplusplus::tomlplusplus PkgConfig::Httplib)
+  PRIVATE nlohmann_json::nlohmann_json tomlplusplus::tomlplusplus PkgConfig::Httplib
+    ${Elf_LINK_LIBRARIES})
 ferry_precompile(ferry_offload ../fsapi/service/file_service.hpp)
 
 # One shared library, so that a program and the actors that it loads see one table of types.
@@ -38,8 +43,17 @@ target_link_libraries(ferry_internals INTERFACE ferry fmt::fmt tl::expected Thre
 add_executable(ferry-launch ${launch_sources})
 target_include_directories(ferry-launch PRIVATE ${PROJECT_SOURCE_DIR} ../persistence/include)
 set_target_properties(ferry-launch PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_LIBRARY_OUTPUT_DIRECTORY})
+target_link_libraries(ferry-launch PRIVATE ${Seccomp_LINK_LIBRARIES})
 ferry_without_sanitizers(ferry-launch)
 add_dependencies(ferry ferry-launch)
+
+# It is not linked to libferry.so, which every program that it is loaded into has.
+add_library(ferry_worker MODULE ${entry_sources})
+target_include_directories(ferry_worker PRIVATE ${PROJECT_SOURCE_DIR})
+target_link_libraries(ferry_worker PRIVATE ${CMAKE_DL_LIBS})
+ferry_without_sanitizers(ferry_worker)
+add_dependencies(ferry ferry_worker)
+
 if(TARGET ferry_preload)
   add_dependencies(ferry ferry_preload)
 endif()

@@ -47,6 +47,11 @@ inline constexpr std::size_t layers = 32;
 inline constexpr std::size_t actor_name_length = 255;
 inline constexpr std::chrono::seconds full_disk_retry{1};
 
+// Workers
+inline constexpr std::size_t workers_per_device = 64;
+inline constexpr std::size_t workers_per_node = 1024;
+inline constexpr std::size_t remembered_crashes = 64;  ///< Messages of one task that have crashed.
+
 // Pools
 inline constexpr std::size_t recovery_log_bytes = 8 * mib;  ///< Then a checkpoint is taken.
 
@@ -65,8 +70,11 @@ inline constexpr std::size_t bulk_bytes = 32 * kib;           ///< So much is ac
 inline constexpr std::size_t small_frame_bytes = 4 * kib;     ///< It need not wait for the window.
 /// Frames from one peer that wait for the runtime. Then the link accepts no more.
 inline constexpr std::size_t undelivered_bytes = 16 * mib;
-inline constexpr std::size_t addresses_per_family = 4;  ///< So many of a host name's are used.
-inline constexpr std::size_t name_lookups = 8;          ///< At once.
+/// Packets that wait for a process of this machine to read them. Later ones are sent again.
+inline constexpr std::size_t local_queue_bytes = 16 * mib;
+inline constexpr std::size_t nodes_per_device = 4 * kib;  ///< With links to this node at once.
+inline constexpr std::size_t addresses_per_family = 4;    ///< So many of a host name's are used.
+inline constexpr std::size_t name_lookups = 8;            ///< At once.
 inline constexpr std::chrono::seconds default_peer_timeout{14};
 inline constexpr std::chrono::seconds connect_timeout{5};
 inline constexpr std::chrono::seconds longest_ping_interval{6};

@@ -1,12 +1,13 @@
 #include "actors/hosting/registry.hpp"
 
 #include <dlfcn.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <cstring>
 #include <map>
 #include <set>
 
+#include "ferry/detail/fingerprint.hpp"
 #include "persistence/base/mutex.hpp"
 #include "persistence/objects/registry.hpp"
 
@@ -16,6 +17,7 @@ namespace {
 struct Registry {
   Mutex mutex;
   std::map<std::string, const ActorType*> types FERRY_GUARDED_BY(mutex);
+  std::map<std::string, std::string> fingerprints FERRY_GUARDED_BY(mutex);
   std::set<std::string> ambiguous FERRY_GUARDED_BY(mutex);
   std::size_t registrations FERRY_GUARDED_BY(mutex) = 0;
 };
@@ -28,6 +30,18 @@ Registry& registry() {
 std::size_t registrations() {
   const MutexLock lock(registry().mutex);
   return registry().registrations;
+}
+
+/// The shape of each part, such as "member total" or "handler add".
+std::map<std::string_view, std::string_view> parts_of(std::string_view fingerprint) {
+  std::map<std::string_view, std::string_view> parts;
+  while (!fingerprint.empty()) {
+    const auto line = fingerprint.substr(0, fingerprint.find('\n'));
+    const auto colon = std::min(line.find(": "), line.size());
+    parts[line.substr(0, colon)] = line.substr(std::min(colon + 2, line.size()));
+    fingerprint.remove_prefix(std::min(line.size() + 1, fingerprint.size()));
+  }
+  return parts;
 }
 
 }  // namespace
@@ -43,6 +57,40 @@ bool register_type(const ActorType& type) {
   return true;
 }
 
+bool register_fingerprint(const std::string& name, std::string fingerprint) {
+  const MutexLock lock(registry().mutex);
+  return registry().fingerprints.try_emplace(name, std::move(fingerprint)).second;
+}
+
+std::string fingerprint_of(const std::string& name) {
+  const MutexLock lock(registry().mutex);
+  const auto found = registry().fingerprints.find(name);
+  return found != registry().fingerprints.end() ? found->second : "";
+}
+
+Result<> check_fingerprint(const std::string& name, const std::string& fingerprint) {
+  const auto own_fingerprint = fingerprint_of(name);
+  if (own_fingerprint.empty() || own_fingerprint == fingerprint) return {};
+  auto own = parts_of(own_fingerprint);
+  std::vector<std::string> differences;
+  for (const auto& [part, shape] : parts_of(fingerprint)) {
+    const auto other = own.extract(part);
+    if (!other) {
+      differences.push_back(fmt::format("it lacks {}", part));
+    } else if (other.mapped() != shape) {
+      differences.push_back(
+          fmt::format("its {} is {}, and the actor's is {}", part, other.mapped(), shape));
+    }
+  }
+  for (const auto& [part, shape] : own)
+    differences.push_back(fmt::format("it has {}, which the actor lacks", part));
+  if (differences.empty()) return {};
+  return fail(Errc::version_mismatch,
+              fmt::format("it has another build of {}: {} (load the same build there, or start it "
+                          "with --allow-code in place of --load)",
+                          name, fmt::join(differences, "; ")));
+}
+
 Result<> check_unambiguous(const std::string& name) {
   const MutexLock lock(registry().mutex);
   if (!registry().ambiguous.contains(name)) return {};
@@ -55,8 +103,9 @@ Result<const ActorType*> find_type(const std::string& name, std::uint32_t versio
   const MutexLock lock(registry().mutex);
   const auto found = registry().types.find(name);
   if (found == registry().types.end()) {
-    return fail(Errc::unknown_type,
-                fmt::format("it has no actor type {} (start it with --load)", name));
+    return fail(
+        Errc::unknown_type,
+        fmt::format("it has no actor type {} (start it with --allow-code, or with --load)", name));
   }
   if (is_home && version < found->second->version) {
     if (found->second->upgrade != nullptr) return found->second;

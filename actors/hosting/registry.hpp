@@ -12,6 +12,13 @@ namespace ferry::detail {
 /// it: upgraded elsewhere, it could not come back.
 Result<const ActorType*> find_type(const std::string& name, std::uint32_t version, bool is_home);
 
+/// Empty until this process has made an actor of the type.
+std::string fingerprint_of(const std::string& name);
+
+/// Fails, and says what differs, unless this process's type `name` has that fingerprint or none.
+/// The error speaks of this node as "it".
+Result<> check_fingerprint(const std::string& name, const std::string& fingerprint);
+
 /// Fails if two different structs were given `name`.
 Result<> check_unambiguous(const std::string& name);
 

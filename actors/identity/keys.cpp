@@ -4,6 +4,7 @@
 #include <sodium.h>
 
 #include <array>
+#include <charconv>
 
 #include "ferry/error.hpp"
 
@@ -66,6 +67,18 @@ std::string to_hex(std::string_view bytes) {
 
 std::string to_hex(const NodeId& node) {
   return fmt::format("{:016x}{:016x}", node.high, node.low);
+}
+
+NodeId parse_node_id(std::string_view hex) {
+  constexpr std::size_t half = 16;
+  const auto parse_half = [&](std::size_t start, std::uint64_t& bits) {
+    const char* end = hex.data() + start + half;
+    return std::from_chars(hex.data() + start, end, bits, 16).ptr == end;
+  };
+  NodeId node;
+  const bool is_valid =
+      hex.size() == 2 * half && parse_half(0, node.high) && parse_half(half, node.low);
+  return is_valid ? node : NodeId();
 }
 
 std::string short_name(std::uint64_t high_bits) { return fmt::format("{:08x}", high_bits >> 32U); }

@@ -23,5 +23,7 @@ Secret random_secret();
 
 std::string to_hex(std::string_view bytes);
 std::string to_hex(const NodeId& node);
+/// Reads what to_hex() wrote. Empty for any other text.
+NodeId parse_node_id(std::string_view hex);
 
 }  // namespace ferry::detail

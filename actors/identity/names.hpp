@@ -3,7 +3,7 @@
 #include <string>
 #include <string_view>
 
-#include "ferry/detail/ids.hpp"
+#include "actors/identity/node_ids.hpp"
 #include "persistence/base/result.hpp"
 
 namespace ferry::detail {
@@ -25,7 +25,11 @@ class Names {
   /// The peer's name, or the short form of its id if it is no peer.
   [[nodiscard]] virtual std::string name_of(const NodeId& node) const = 0;
 
+  /// Whether `node` is of a paired device, or is another node of this device.
   [[nodiscard]] virtual bool is_peer(const NodeId& node) const = 0;
+  [[nodiscard]] virtual bool is_worker(const NodeId& /*node*/) const { return false; }
+  /// Whether `node` may move its tasks here.
+  [[nodiscard]] virtual bool may_send_tasks(const NodeId& /*node*/) const { return true; }
 
   // For a node that has joined pools.
   [[nodiscard]] virtual bool is_pool(std::string_view /*name*/) const { return false; }

@@ -152,12 +152,11 @@ Time Link::deadline() const {
   if (!up()) return std::min(check_at_, connect_by_);
   const auto room = std::min(stream_.pacer.window(), limits::unacknowledged_bytes);
   const bool awaits_turn = !stream_.queued.empty() && stream_.unacknowledged_cost < room;
-  return std::min(
-      {check_at_, heard_at_ + timeout_, awaits_turn ? stream_.pacer.next_turn() : never});
+  return std::min({check_at_, give_up_at(), awaits_turn ? stream_.pacer.next_turn() : never});
 }
 
 void Link::check_timers(Time now) {
-  if (up() && now >= heard_at_ + timeout_) {
+  if (up() && now >= give_up_at()) {
     abandon({Errc::unreachable, fmt::format("it was silent for {:g} s", seconds(timeout_))});
     check_at_ = now;
   } else if (now >= connect_by_) {

@@ -52,6 +52,8 @@ class Link {
   /// the peer's chunks unacknowledged, so that the peer's window closes. When the pause ends it
   /// asks for a replay.
   void set_paused(bool is_paused);
+  /// For a link whose fate is that of another, which carries it: silence does not end its session.
+  void set_patient(bool is_patient) { is_patient_ = is_patient; }
   /// Whether a frame on `channel` has yet to leave in full, or has arrived in part.
   [[nodiscard]] bool is_carrying(std::uint64_t channel) const {
     return stream_.queued.has(channel) || stream_.partial.has(channel);
@@ -113,6 +115,7 @@ class Link {
   bool launch(Time now);
   void emit(std::vector<Chunk> chunks);
   [[nodiscard]] Duration ping_interval() const;
+  [[nodiscard]] Time give_up_at() const { return is_patient_ ? never : heard_at_ + timeout_; }
   [[nodiscard]] Duration retry_interval() const { return ping_interval() / 4; }
 
   Duration timeout_;
@@ -127,6 +130,7 @@ class Link {
   bool pong_ = false;
   bool must_speak_ = false;
   bool is_paused_ = false;
+  bool is_patient_ = false;
   Output output_;
 };
 

@@ -54,8 +54,8 @@ std::pair<std::string, Welcome> ask_to_join(const Token& token, const Join& join
 }  // namespace
 
 std::string make_invitation(Roster& roster, const std::string& listening_on,
-                            std::chrono::seconds lifetime) {
-  auto token = roster.invite(lifetime, unix_time());
+                            std::chrono::seconds lifetime, const PeerRights& rights) {
+  auto token = roster.invite(lifetime, unix_time(), rights);
   if (const auto endpoint = Endpoint::parse(listening_on)) {
     token.addresses = endpoint->reachable_as();
   }
@@ -90,6 +90,8 @@ Joined join(Roster& roster, const JoinRequest& request) try {
   }
   const auto [address, welcome] = ask_to_join(token, {roster.keys().public_key, request.own_name});
   Joined joined{{request.peer_name, token.inviter_public_key, address}};
+  if (const auto known = roster.find(node_id_of(token.inviter_public_key)))
+    joined.peer.limited_to = known->limited_to;
   if (!welcome.pool || welcome.pool->empty()) {
     roster.add(joined.peer);
     return joined;

@@ -8,7 +8,8 @@ namespace ferry::detail {
 
 /// `listening_on` may be empty; the joiner must then know the address.
 std::string make_invitation(Roster& roster, const std::string& listening_on,
-                            std::chrono::seconds lifetime);
+                            std::chrono::seconds lifetime,
+                            const PeerRights& rights = PeerRights::all());
 
 /// The inviter's answer to a packet that came with a key that is not a peer's. For a Join it
 /// waits for the disk.

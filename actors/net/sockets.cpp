@@ -8,8 +8,8 @@
 #include <zmq.hpp>
 
 #include "actors/base/limits.hpp"
+#include "actors/net/local_socket.hpp"
 #include "actors/net/resolver.hpp"
-#include "persistence/base/descriptor.hpp"
 #include "persistence/base/log.hpp"
 #include "persistence/base/mutex.hpp"
 
@@ -59,6 +59,11 @@ struct Dialled {
   std::chrono::milliseconds look_up_pause = first_retry;
 };
 
+struct Attached {
+  NodeId node;
+  LocalSocket socket;
+};
+
 void set_key(zmq::socket_t& socket, int option, const std::string& key) {
   if (zmq_setsockopt(socket.handle(), option, key.data(), key.size()) != 0) throw zmq::error_t();
 }
@@ -97,10 +102,7 @@ bool may_have_messages(zmq::socket_t& socket) {
          (events & ZMQ_POLLIN) != 0;
 }
 
-NodeId parse_user_id(const char* hex) {
-  if (hex == nullptr || std::strlen(hex) != 32) return {};
-  return {std::stoull(std::string(hex, 16), nullptr, 16), std::stoull(hex + 16, nullptr, 16)};
-}
+NodeId parse_user_id(const char* hex) { return parse_node_id(hex != nullptr ? hex : ""); }
 
 /// Returns the port, which the system chooses if that of `address` is 0.
 Result<std::uint16_t> bind_to(zmq::socket_t& socket, const Endpoint& address) try {
@@ -141,7 +143,8 @@ struct Sockets::State {
   Watched zap_handler FERRY_GUARDED_BY(mutex);
   Watched listener FERRY_GUARDED_BY(mutex);
   std::map<std::uint64_t, Dialled> dialled FERRY_GUARDED_BY(mutex);
-  std::uint64_t dials FERRY_GUARDED_BY(mutex) = 0;
+  std::map<std::uint64_t, Attached> attached FERRY_GUARDED_BY(mutex);
+  std::uint64_t routes FERRY_GUARDED_BY(mutex) = 0;
   std::uint64_t monitors = 0;
   Resolver resolver{[this] { ::eventfd_write(wake.get(), 1); }};
 
@@ -240,6 +243,19 @@ struct Sockets::State {
     }
   }
 
+  /// Returns false if the connection has closed.
+  static bool read_attached(std::uint64_t number, Attached& from, std::vector<Event>& events) {
+    from.socket.flush();
+    for (int turn = 0; turn < messages_per_turn; ++turn) {
+      auto packet = from.socket.receive();
+      if (!packet) break;
+      const auto kind = packet->empty() ? Event::Kind::closed : Event::Kind::message;
+      events.push_back({kind, from.node, number, std::move(*packet)});
+      if (kind == Event::Kind::closed) return false;
+    }
+    return true;
+  }
+
   static void read_dialled(std::uint64_t number, Dialled& from, std::vector<Event>& events) {
     auto& connections = from.connections;
     for (auto each = connections.begin(); each != connections.end(); ++each) {
@@ -308,9 +324,15 @@ Result<Sockets::Route> Sockets::dial(const Endpoint& endpoint, const std::string
   Dialled dialled{node_id_of(public_key), public_key, endpoint, first_retry};
   return state_->connect_to_all(dialled, hosts).map([&] {
     const MutexLock lock(state_->mutex);
-    state_->dialled.emplace(++state_->dials, std::move(dialled));
-    return Route(state_->dials);
+    state_->dialled.emplace(++state_->routes, std::move(dialled));
+    return Route(state_->routes);
   });
+}
+
+Sockets::Route Sockets::attach(Descriptor socket, const NodeId& node) {
+  const MutexLock lock(state_->mutex);
+  state_->attached.emplace(++state_->routes, Attached{node, LocalSocket(std::move(socket))});
+  return state_->routes;
 }
 
 void Sockets::hang_up(const Route& route) {
@@ -318,6 +340,7 @@ void Sockets::hang_up(const Route& route) {
   if (number == nullptr) return;
   const MutexLock lock(state_->mutex);
   state_->dialled.erase(*number);
+  state_->attached.erase(*number);
 }
 
 bool Sockets::send(const Route& route, std::string_view bytes) {
@@ -325,6 +348,13 @@ bool Sockets::send(const Route& route, std::string_view bytes) {
   const auto* routing_id = std::get_if<std::string>(&route);
   auto* socket = &state_->listener;
   if (routing_id == nullptr) {
+    if (const auto local = state_->attached.find(std::get<std::uint64_t>(route));
+        local != state_->attached.end()) {
+      const bool had_queue = local->second.socket.has_queue();
+      const bool sent = local->second.socket.send(bytes);
+      if (!had_queue && local->second.socket.has_queue()) wake();
+      return sent;
+    }
     const auto found = state_->dialled.find(std::get<std::uint64_t>(route));
     if (found == state_->dialled.end() || found->second.connections.size() != 1) return false;
     socket = &found->second.connections.front().socket;
@@ -349,6 +379,10 @@ std::vector<Event> Sockets::wait(Time deadline) {
     signals.push_back({socket.signal, POLLIN, 0});
     if (socket.is_marked) timeout_ms = 0;
   });
+  for (const auto& [number, each] : state_->attached) {
+    const auto wanted = each.socket.has_queue() ? POLLIN | POLLOUT : POLLIN;
+    signals.push_back({each.socket.descriptor(), static_cast<short>(wanted), 0});
+  }
   lock.unlock();
   ::poll(signals.data(), signals.size(), timeout_ms);
 
@@ -358,6 +392,12 @@ std::vector<Event> Sockets::wait(Time deadline) {
   lock.lock();
   state_->for_each_socket([&](Watched& socket) { socket.is_marked |= has_signalled(); });
   std::vector<Event> events;
+  auto& attached = state_->attached;
+  for (auto each = attached.begin(); each != attached.end();) {
+    const bool is_open =
+        !has_signalled() || State::read_attached(each->first, each->second, events);
+    each = is_open ? std::next(each) : attached.erase(each);
+  }
   if (state_->zap_handler.is_marked && state_->listener) state_->answer_zap_request();
   if (state_->listener.is_marked) state_->read_accepted(events);
   for (auto& [number, each] : state_->dialled) State::read_dialled(number, each, events);

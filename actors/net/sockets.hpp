@@ -7,21 +7,25 @@
 #include "actors/base/clock.hpp"
 #include "actors/identity/keys.hpp"
 #include "actors/net/endpoint.hpp"
+#include "persistence/base/descriptor.hpp"
 
 namespace ferry::detail {
 
 /// A node's ZeroMQ sockets. All are CURVE-encrypted, and each message comes with the id of the key
-/// that sent it. Delivery is best effort: Link makes up for losses.
+/// that sent it. Its LocalSockets, to other processes of its device, are served with them. Delivery
+/// is best effort: Link makes up for losses.
 ///
 /// Any thread may call send() and wake(). The rest is for one thread at a time.
 class Sockets {
  public:
-  /// Names a connection: a dialled one by its number, an accepted one by its routing id.
+  /// Names a connection: a dialled or attached one by its number, an accepted one by its routing
+  /// id.
   using Route = std::variant<std::uint64_t, std::string>;
 
   struct Event {
     /// With `unresolved`, `bytes` says why a dialled name has no address. It is looked up again.
-    enum class Kind : std::uint8_t { message, connected, rejected, unresolved };
+    /// Only an attached connection is `closed`, after its last message.
+    enum class Kind : std::uint8_t { message, connected, rejected, unresolved, closed };
     Kind kind{};
     NodeId node;
     Route route;
@@ -39,6 +43,8 @@ class Sockets {
   /// the addresses of a name are tried at once, and the first to finish the handshake is kept.
   Result<Route> dial(const Endpoint& endpoint, const std::string& public_key,
                      std::chrono::milliseconds first_retry = std::chrono::milliseconds(250));
+  /// Takes an end of make_local_connection(), whose other end `node` has.
+  Route attach(Descriptor socket, const NodeId& node);
   void hang_up(const Route& route);
 
   /// Returns false if the connection is gone or full.

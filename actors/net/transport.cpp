@@ -107,7 +107,7 @@ void Transport::dispatch() {
       break;
     }
     for (auto& segment : found->second.link.take_segments(Clock::now()))
-      transmit(found->second, std::move(segment));
+      transmit(id, found->second, std::move(segment));
   }
   undispatched_.clear();
 }
@@ -117,23 +117,63 @@ void Transport::unmute(const NodeId& peer) {
   --inbound_.at(peer).unreported_losses;
 }
 
+Transport::Peer* Transport::find(const NodeId& id) {
+  const auto found = peers_.find(id);
+  return found != peers_.end() && !found->second.forgotten ? &found->second : nullptr;
+}
+
 Transport::Peer& Transport::find_or_add(const NodeId& id) {
   if (const auto found = peers_.find(id); found != peers_.end()) return found->second;
   last_session_ += sessions_per_link;
-  Peer added{.link = Link(last_session_, peer_timeout_, Clock::now()), .forgotten = true};
+  const auto record = roster_.find(id);
+  const bool is_of_this_device = same_device(id, roster_.id());
+  Peer added{.link = Link(last_session_, peer_timeout_, Clock::now()),
+             .record = record.value_or(PeerRecord{roster_.name_of(id)}),
+             .forgotten = !record && !is_of_this_device,
+             .is_main = record && node_id_of(record->public_key) == id,
+             .expires_at = Clock::now() + peer_timeout_};
+  added.dial = added.is_main;
+  added.relay = first_relay(id, added);
   return peers_.emplace(id, std::move(added)).first->second;
 }
 
 void Transport::follow_roster() {
-  for (const auto& id : roster_.take_changes()) {
-    const auto record = roster_.find(id);
-    auto& peer = find_or_add(id);
-    peer.forgotten = !record;
+  for (const auto& main_node : roster_.take_changes()) {
+    const auto record = roster_.find(main_node);
+    find_or_add(main_node).is_main = true;
     wake();
-    if (!record) continue;
-    peer.dial |= peer.record.address != record->address ||
-                 (!peer.link.up() && (!record->pool || !peer.dialled));
-    peer.record = *record;
+    for (auto each = find_device(peers_, main_node);
+         each != peers_.end() && same_device(each->first, main_node); ++each) {
+      auto& [id, peer] = *each;
+      peer.forgotten = !record;
+      if (!record) continue;
+      peer.dial |= peer.is_main && (peer.record.address != record->address ||
+                                    (!peer.link.up() && (!record->pool || !peer.dialled)));
+      // All that the peer was granted in the session ends with it.
+      if (!record->rights().includes(peer.record.rights()) && peer.link.up()) {
+        peer.link.abandon({Errc::unreachable, "its rights here have changed"});
+        peer.link.connected();
+      }
+      peer.record = *record;
+      if (peer.is_main && !peer.link.up()) peer.relay = first_relay(id, peer);
+    }
+  }
+}
+
+void Transport::drop_unused_peers() {
+  const auto now = Clock::now();
+  for (auto each = peers_.begin(); each != peers_.end();) {
+    const auto& [id, peer] = *each;
+    const bool is_in_use = peer.is_main || peer.is_attached || peer.link.up() ||
+                           peer.link.is_awaited() || now < peer.expires_at;
+    if (peer.forgotten) {
+      past_traffic_.erase(id);
+    } else if (!is_in_use && !peer.record.public_key.empty()) {
+      auto& past = past_traffic_[node_id_of(peer.record.public_key)];
+      past.bytes_sent += peer.status.bytes_sent;
+      past.bytes_received += peer.status.bytes_received;
+    }
+    each = is_in_use && !peer.forgotten ? std::next(each) : peers_.erase(each);
   }
 }
 
@@ -141,6 +181,27 @@ LinkStatus Transport::status(const NodeId& peer) const {
   const MutexLock lock(mutex_);
   const auto found = peers_.find(peer);
   return found != peers_.end() ? found->second.status : LinkStatus();
+}
+
+LinkStatus Transport::device_status(const NodeId& main_node) const {
+  const MutexLock lock(mutex_);
+  const auto past = past_traffic_.find(main_node);
+  auto sum = past != past_traffic_.end() ? past->second : LinkStatus();
+  for (auto each = find_device(peers_, main_node);
+       each != peers_.end() && same_device(each->first, main_node); ++each) {
+    const auto& link = each->second.status;
+    sum.bytes_sent += link.bytes_sent;
+    sum.bytes_received += link.bytes_received;
+    sum.rate_out = std::max(sum.rate_out, link.rate_out);
+    sum.rate_in = std::max(sum.rate_in, link.rate_in);
+    if ((number_of(each->first, main_node) & worker_bit) != 0) continue;
+    sum.up |= link.up;
+    if (link.round_trip) sum.round_trip = link.round_trip;
+    if (!link.problem.empty() && (sum.problem.empty() || each->second.is_main))
+      sum.problem = link.problem;
+  }
+  if (sum.up) sum.problem.clear();
+  return sum;
 }
 
 bool Transport::is_carrying(const NodeId& peer, std::uint64_t channel) const {
@@ -161,13 +222,16 @@ void Transport::run() {
     MutexLock lock(mutex_);
     follow_roster();
     for (const auto& event : events) on_socket_event(event);
+    take_attachments();
     woken_ = false;
-    deadline = never;
-    for (auto& [id, peer] : peers_) {
-      flush(id, peer);
-      deadline = std::min({deadline, peer.link.deadline(), peer.dial_at});
+    for (needs_flush_ = true; std::exchange(needs_flush_, false);) {
+      deadline = never;
+      for (auto& [id, peer] : peers_) {
+        flush(id, peer);
+        deadline = std::min({deadline, peer.link.deadline(), peer.dial_at});
+      }
     }
-    std::erase_if(peers_, [](const auto& entry) { return entry.second.forgotten; });
+    drop_unused_peers();
     if (stopping_) break;
     lock.unlock();
     for (const auto& peer : to_deliver_) delivery_->run([this, peer] { deliver(peer); });
@@ -185,43 +249,78 @@ void Transport::say_goodbye() {
   for (auto& [id, peer] : peers_) {
     const auto goodbye = peer.link.goodbye();
     if (!goodbye) continue;
-    transmit(peer, *goodbye);
-    unaware.insert(id);
+    transmit(id, peer, *goodbye);
+    // Over a local socket nothing is lost, and a relayed link ends with its relay's.
+    if (!peer.is_attached && !peer.relay) unaware.insert(id);
   }
   lock.unlock();
   for (const auto deadline = Clock::now() + goodbye_patience;
        !unaware.empty() && Clock::now() < deadline;) {
     for (const auto& event : sockets_.wait(deadline)) {
-      const auto packet = decode_packet(event.bytes);
+      Envelope envelope;
+      const auto packet = decode_packet(event.bytes, &envelope);
       const auto* segment = packet ? std::get_if<Segment>(&*packet) : nullptr;
-      if (segment != nullptr && segment->to_session == 0) unaware.erase(event.node);
+      if (segment != nullptr && segment->to_session == 0)
+        unaware.erase(envelope.from ? envelope.from : event.node);
     }
   }
 }
 
 void Transport::on_socket_event(const Sockets::Event& event) {
-  const auto found = peers_.find(event.node);
-  auto* peer = found != peers_.end() && !found->second.forgotten ? &found->second : nullptr;
-  if (event.kind != Sockets::Event::Kind::message) {
-    if (peer == nullptr) return;
-    if (event.kind == Sockets::Event::Kind::rejected) return on_rejection(*peer);
-    if (event.kind == Sockets::Event::Kind::unresolved) {
-      peer->lookup_failure = event.bytes;
-      return;
-    }
-    peer->lookup_failure.clear();
-    peer->route = event.route;
-    return peer->link.connected();
+  if (event.kind == Sockets::Event::Kind::message) return on_message(event);
+  if (event.kind == Sockets::Event::Kind::closed) return on_closed(event);
+  auto* peer = find(event.node);
+  if (peer == nullptr) return;
+  if (event.kind == Sockets::Event::Kind::rejected) return on_rejection(*peer);
+  if (event.kind == Sockets::Event::Kind::unresolved) {
+    peer->lookup_failure = event.bytes;
+    return;
   }
+  peer->lookup_failure.clear();
+  peer->route = event.route;
+  peer->relay = {};
+  peer->link.connected();
+  for (auto& [id, other] : peers_) {
+    if (other.relay == event.node && other.link.up()) other.link.connected();
+  }
+}
 
-  auto packet = decode_packet(event.bytes);
-  if (!packet) return refuse(peer, event, packet.error());
-  if (peer != nullptr) return on_packet(*peer, event, std::move(*packet));
-  if (std::holds_alternative<Refusal>(*packet)) return;
-  if (!std::holds_alternative<Join>(*packet)) {
-    sockets_.send(event.route, encode_packet(answer_stranger(roster_, event.node, *packet)));
+void Transport::on_message(const Sockets::Event& event) {
+  auto* sender = find(event.node);
+  Envelope envelope;
+  auto packet = decode_packet(event.bytes, &envelope);
+  if (!packet) {
+    refuse(sender, event, packet.error());
+    // The envelope cannot be read, so the packet is known only by its connection.
+    for (auto& [id, peer] : peers_) {
+      if (&peer != sender && peer.route == event.route) peer.link.abandon(packet.error());
+    }
+    return;
+  }
+  if (sender == nullptr) return on_stranger(event, std::move(*packet));
+
+  // A connection proves a device, or one process of this device. Only a relay speaks for others.
+  if (!envelope.from) envelope.from = event.node;
+  const bool is_local = sender->is_attached;
+  const bool is_genuine = is_local ? envelope.from == event.node || event.node == relay_
+                                   : same_device(envelope.from, event.node) &&
+                                         (!envelope.via || same_device(envelope.via, event.node));
+  if (!is_genuine || envelope.from == roster_.id() || (is_local && sender->route != event.route))
+    return;
+  if (!envelope.to || envelope.to == roster_.id()) {
+    if (is_local) envelope.via = envelope.from != event.node ? event.node : NodeId();
+    return on_packet(event, envelope, std::move(*packet));
+  }
+  if (!is_local) return relay_inward(event, envelope, *packet);
+  if (envelope.from == event.node) relay_outward(*sender, envelope, *packet);
+}
+
+void Transport::on_stranger(const Sockets::Event& event, Packet packet) {
+  if (std::holds_alternative<Refusal>(packet) || same_device(event.node, roster_.id())) return;
+  if (!std::holds_alternative<Join>(packet)) {
+    sockets_.send(event.route, encode_packet(answer_stranger(roster_, event.node, packet)));
   } else if (joins_.size() < limits::queued_joins) {
-    joins_.emplace_back(event, std::move(*packet));
+    joins_.emplace_back(event, std::move(packet));
     if (joins_.size() == 1) delivery_->run([this] { answer_joins(); });
   }
 }
@@ -253,10 +352,27 @@ void Transport::answer_joins() {
   }
 }
 
-void Transport::on_packet(Peer& peer, const Sockets::Event& event, Packet packet) {
+void Transport::on_packet(const Sockets::Event& event, const Envelope& envelope, Packet packet) {
+  if (const auto* news = std::get_if<Reachability>(&packet))
+    return on_reachability(envelope.from, *news);
+  // A relayed session ends with that of its relay, so it must not begin without that.
+  if (const auto* relay = find(envelope.via);
+      envelope.via && (relay == nullptr || !relay->link.up()))
+    return;
+  if (!peers_.contains(envelope.from)) {
+    const auto first = peers_.lower_bound(device_key(envelope.from));
+    const auto last = peers_.upper_bound(numbered_node(device_key(envelope.from), UINT32_MAX));
+    if (static_cast<std::size_t>(std::distance(first, last)) >= limits::nodes_per_device) return;
+  }
+  auto& peer = find_or_add(envelope.from);
+  if (peer.forgotten) return;
   peer.status.bytes_received += event.bytes.size();
+  peer.expires_at = Clock::now() + peer_timeout_;
   if (auto* segment = std::get_if<Segment>(&packet)) {
-    peer.route = event.route;
+    if (!peer.is_attached) {
+      peer.relay = envelope.via != envelope.from ? envelope.via : NodeId();
+      if (!peer.relay) peer.route = event.route;
+    }
     peer.link.receive(std::move(*segment), Clock::now());
   } else if (const auto* refusal = std::get_if<Refusal>(&packet)) {
     peer.link.abandon({Errc::denied, "it refused this node: " + refusal->reason});
@@ -272,22 +388,27 @@ void Transport::refuse(Peer* peer, const Sockets::Event& event, const Error& err
 
 void Transport::flush(const NodeId& id, Peer& peer) {
   if (peer.forgotten) {
-    if (peer.link.up()) transmit(peer, Refusal{"the pairing was ended with ferry forget"});
-    if (peer.dialled) sockets_.hang_up(*peer.dialled);
-    return report(id, {Link::Lost{{Errc::denied, "it is no longer paired"}}});
+    const Error cause(Errc::denied, "it is no longer paired");
+    if (peer.link.up()) transmit(id, peer, Refusal{"the pairing was ended with ferry forget"});
+    if (peer.dialled) sockets_.hang_up(*std::exchange(peer.dialled, {}));
+    announce_loss(id, peer, cause);
+    peer.link.abandon(cause);
+    return report(id, {Link::Lost{cause}});
   }
 
+  peer.link.set_patient(static_cast<bool>(peer.relay));
   peer.link.set_paused(is_backed_up(id));
   auto output = peer.link.take(Clock::now());
   if (peer.dial_at <= Clock::now()) {
     peer.dial_at = never;
     peer.dial = !peer.link.up();
   }
-  if (peer.dial || output.redial) redial(peer);
-  for (auto& segment : output.segments) transmit(peer, std::move(segment));
+  if (peer.is_main && (peer.dial || output.redial)) redial(peer);
+  for (auto& segment : output.segments) transmit(id, peer, std::move(segment));
   for (auto& event : output.events) {
     std::string line;
     if (auto* lost = std::get_if<Link::Lost>(&event)) {
+      announce_loss(id, peer, lost->cause);
       if (!peer.lookup_failure.empty() && lost->cause.code() == Errc::unreachable)
         lost->cause = {Errc::unreachable, peer.lookup_failure};
       if (std::exchange(peer.status.problem, lost->cause.what()) != lost->cause.what())
@@ -297,7 +418,9 @@ void Transport::flush(const NodeId& id, Peer& peer) {
       peer.status.problem.clear();
       peer.lookup_failure.clear();
       line = fmt::format("connected to \"{}\"", peer.record.name);
+      announce_up(id, peer);
     }
+    if (!line.empty() && (same_device(id, roster_.id()) || roster_.is_worker(id))) line.clear();
     report(id, {std::move(event), std::move(line)});
   }
   peer.status.up = peer.link.up();
@@ -325,10 +448,14 @@ void Transport::redial(Peer& peer) {
   if (!route) peer.status.problem = route.error().what();
 }
 
-void Transport::transmit(Peer& peer, const Packet& packet) {
-  if (!peer.route) return;
-  const auto bytes = encode_packet(packet);
-  if (sockets_.send(*peer.route, bytes)) peer.status.bytes_sent += bytes.size();
+void Transport::transmit(const NodeId& id, Peer& peer, const Packet& packet) {
+  const auto next_hop = peer.relay ? peers_.find(peer.relay) : peers_.end();
+  if (peer.relay && next_hop == peers_.end()) return;
+  const auto& route = peer.relay ? next_hop->second.route : peer.route;
+  if (!route) return;
+  const auto from = roster_.id() != roster_.main_node() ? roster_.id() : NodeId();
+  const auto bytes = encode_packet(packet, {from, peer.relay ? id : NodeId()});
+  if (sockets_.send(*route, bytes)) peer.status.bytes_sent += bytes.size();
 }
 
 bool Transport::is_backed_up(const NodeId& peer) const {
@@ -401,7 +528,7 @@ bool Transport::pass_on(const NodeId& peer, const std::vector<std::string>& fram
   // If a loss is queued, the session of these frames is over already.
   if (const auto found = peers_.find(peer);
       found != peers_.end() && inbound_.at(peer).unreported_losses == 0) {
-    transmit(found->second, Refusal{taken.error().what()});
+    transmit(peer, found->second, Refusal{taken.error().what()});
     found->second.link.abandon(taken.error());
     wake();
   }

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cerrno>
 #include <deque>
 #include <map>
 #include <thread>
@@ -22,12 +23,19 @@ struct LinkStatus {
   std::uint64_t rate_in = 0;
 };
 
+/// Whether a lost peer is known to have ended. Then it uses nothing that it was leased any more.
+inline bool has_ended(const Error& loss) { return loss.os_error() == ESRCH; }
+
 /// Runs one Link to each peer over the sockets. Any thread may call it.
 ///
 /// The network thread sends the heartbeats and acknowledgements, so it does nothing that could wait
 /// for a disk: it calls no listener, writes no log, and takes no lock that is held across I/O. It
 /// queues what happens on each link for the delivery threads, and pauses a link when the queue
 /// of its peer is full.
+///
+/// Another process of this device is reached over a local socket, once it is attached. This node
+/// also relays packets between that process and the nodes that it cannot reach by itself. A relayed
+/// link runs from end to end, and ends when the relay loses either end.
 class Transport {
  public:
   /// Called on a delivery thread, with none of the transport's locks held. A call may block, which
@@ -58,7 +66,21 @@ class Transport {
   void dispatch();
   void unmute(const NodeId& peer);
 
+  struct Attachment {
+    NodeId node;        ///< Another node of this device.
+    Descriptor socket;  ///< From make_local_connection().
+    /// Whether `node` relays this node's packets for the devices that it cannot dial.
+    bool is_relay = false;
+    /// For a worker: the only other node that it may exchange packets with.
+    NodeId confined_to;
+  };
+  /// A loss of the node is reported when the other end of the socket closes, if not before.
+  void attach(Attachment attachment);
+  [[nodiscard]] bool is_attached(const NodeId& node) const;
+
   [[nodiscard]] LinkStatus status(const NodeId& peer) const;
+  /// The links to all nodes of a device, as one.
+  [[nodiscard]] LinkStatus device_status(const NodeId& main_node) const;
   /// Whether a frame on `channel` is on its way to or from `peer`, over a link that is up.
   [[nodiscard]] bool is_carrying(const NodeId& peer, std::uint64_t channel) const;
   [[nodiscard]] const std::string& address() const { return address_; }
@@ -77,6 +99,16 @@ class Transport {
     bool was_up = false;
     std::optional<Sockets::Route> dialled;
     std::optional<Sockets::Route> route;  ///< The connection on which the peer was last heard.
+    NodeId relay;                         ///< If set, packets take the route of that peer instead.
+    /// Whether the peer is the main node of a paired device. Any other is never dialled, and is
+    /// dropped at `expires_at` unless it is attached or up.
+    bool is_main = false;
+    Time expires_at;
+    // For a process of this device:
+    bool is_attached = false;
+    NodeId confined_to;
+    /// The nodes with which it has exchanged packets through this one, and the next hop to each.
+    std::map<NodeId, NodeId> relayed;
   };
   struct Report {
     Link::Event event;
@@ -94,19 +126,38 @@ class Transport {
   void bind(const std::string& listen);
   void run();
   void say_goodbye();
-  /// A new Peer counts as forgotten until the roster says otherwise.
+  /// A new Peer that the roster does not know counts as forgotten.
   Peer& find_or_add(const NodeId& id) FERRY_REQUIRES(mutex_);
   void follow_roster() FERRY_REQUIRES(mutex_);
   void wake() FERRY_REQUIRES(mutex_);
   void on_socket_event(const Sockets::Event& event) FERRY_REQUIRES(mutex_);
-  void on_packet(Peer& peer, const Sockets::Event& event, Packet packet) FERRY_REQUIRES(mutex_);
+  void on_message(const Sockets::Event& event) FERRY_REQUIRES(mutex_);
+  void on_stranger(const Sockets::Event& event, Packet packet) FERRY_REQUIRES(mutex_);
+  void on_packet(const Sockets::Event& event, const Envelope& envelope, Packet packet)
+      FERRY_REQUIRES(mutex_);
+  /// Null unless the peer is known and not forgotten.
+  Peer* find(const NodeId& id) FERRY_REQUIRES(mutex_);
+  void drop_unused_peers() FERRY_REQUIRES(mutex_);
   void refuse(Peer* peer, const Sockets::Event& event, const Error& error) FERRY_REQUIRES(mutex_);
   void flush(const NodeId& id, Peer& peer) FERRY_REQUIRES(mutex_);
   void redial(Peer& peer) FERRY_REQUIRES(mutex_);
   static void on_rejection(Peer& peer);
-  void transmit(Peer& peer, const Packet& packet) FERRY_REQUIRES(mutex_);
+  void transmit(const NodeId& id, Peer& peer, const Packet& packet) FERRY_REQUIRES(mutex_);
   [[nodiscard]] bool is_backed_up(const NodeId& peer) const FERRY_REQUIRES(mutex_);
   void report(const NodeId& peer, Report report) FERRY_REQUIRES(mutex_);
+  // transport_relay.cpp: the other processes of this device.
+  void take_attachments() FERRY_REQUIRES(mutex_);
+  void on_closed(const Sockets::Event& event) FERRY_REQUIRES(mutex_);
+  /// The relay for a peer that has not been heard yet. Empty if it needs none.
+  [[nodiscard]] NodeId first_relay(const NodeId& id, const Peer& peer) const FERRY_REQUIRES(mutex_);
+  void relay_outward(Peer& local, Envelope envelope, const Packet& packet) FERRY_REQUIRES(mutex_);
+  void relay_inward(const Sockets::Event& event, const Envelope& envelope, const Packet& packet)
+      FERRY_REQUIRES(mutex_);
+  void on_reachability(const NodeId& from, const Reachability& news) FERRY_REQUIRES(mutex_);
+  /// Whether the attached peer `local` learns from this node that `id` has come or gone.
+  [[nodiscard]] bool follows(const Peer& local, const NodeId& id, const Peer& peer) const;
+  void announce_up(const NodeId& id, const Peer& peer) FERRY_REQUIRES(mutex_);
+  void announce_loss(const NodeId& id, Peer& peer, const Error& cause) FERRY_REQUIRES(mutex_);
   // On a delivery thread.
   void deliver(const NodeId& peer);
   bool pass_on(const NodeId& peer, const std::vector<std::string>& frames);
@@ -122,7 +173,13 @@ class Transport {
   std::map<NodeId, Peer> peers_ FERRY_GUARDED_BY(mutex_);
   std::map<NodeId, Inbound> inbound_ FERRY_GUARDED_BY(mutex_);
   std::deque<std::pair<Sockets::Event, Packet>> joins_
-      FERRY_GUARDED_BY(mutex_);  ///< The first is being answered.
+      FERRY_GUARDED_BY(mutex_);                                   ///< The first is being answered.
+  std::vector<Attachment> attachments_ FERRY_GUARDED_BY(mutex_);  ///< Not yet among the sockets.
+  NodeId relay_ FERRY_GUARDED_BY(mutex_);  ///< The attached node that relays for this one, if any.
+  /// Whether a link has been ended for the sake of another, and may not have been flushed since.
+  bool needs_flush_ FERRY_GUARDED_BY(mutex_) = false;
+  /// By main node: the bytes of its device's other nodes that have been dropped from `peers_`.
+  std::map<NodeId, LinkStatus> past_traffic_ FERRY_GUARDED_BY(mutex_);
   std::uint64_t last_session_ FERRY_GUARDED_BY(mutex_);
   std::vector<NodeId> undispatched_ FERRY_GUARDED_BY(mutex_);
   std::size_t undispatched_bytes_ FERRY_GUARDED_BY(mutex_) = 0;

@@ -86,6 +86,7 @@ struct Thaw {
 struct Discard {
   Instance instance;
   NodeId moved_to;
+  bool is_forced = false;  ///< Nothing is to wait for its handler.
 };
 
 /// Write the entry, after all earlier ones, so that it would survive a kill. Then report
@@ -135,8 +136,8 @@ struct ChooseMember {
   ImagePtr image;
 };
 
-/// A task is asleep because a disk is full or away. Call Home::retry() after a pause, with the task
-/// as the archive has it if `needs_loading`.
+/// A task waits for a disk that is full or away, or for a host that takes no work now. Call
+/// Home::retry() after a pause, with the task as the archive has it if `needs_loading`.
 struct Retry {
   Address actor;
   bool needs_loading = false;
@@ -167,6 +168,27 @@ struct Moved {
   bool is_recovery = false;
 };
 
+/// Start a worker for the tasks of `home`, and attach it to the transport. Report
+/// WorkerProxy::exited() when it has ended, or could not be started.
+struct StartWorker {
+  NodeId worker;
+  NodeId home;
+  Secret program;  ///< Empty for this node's own program.
+};
+
+/// Kill the worker. With an actor, do so only if a handler of that goes on running.
+struct StopWorker {
+  NodeId worker;
+  Address if_running;
+};
+
+/// Write lines from a worker on `host` to this process's own output.
+struct Print {
+  NodeId host;
+  bool is_error_stream = false;
+  std::string lines;
+};
+
 /// Log a failure that has no caller to tell.
 struct Warn {
   std::string text;
@@ -174,13 +196,12 @@ struct Warn {
 
 }  // namespace effect
 
-using Effect =
-    std::variant<effect::Send, effect::Complete, effect::Activate, effect::Deliver, effect::Fire,
-                 effect::GoLive, effect::Interrupt, effect::Freeze, effect::Thaw, effect::Discard,
-                 effect::Append, effect::Save, effect::Rewind, effect::Erase, effect::Gone,
-                 effect::AutoPlace, effect::ReportUsage, effect::Moved, effect::Warn,
-                 effect::CutOff, effect::ChooseMember, effect::FindMissingTasks,
-                 effect::RecordChanged, effect::Retry>;
+using Effect = std::variant<
+    effect::Send, effect::Complete, effect::Activate, effect::Deliver, effect::Fire, effect::GoLive,
+    effect::Interrupt, effect::Freeze, effect::Thaw, effect::Discard, effect::Append, effect::Save,
+    effect::Rewind, effect::Erase, effect::Gone, effect::AutoPlace, effect::ReportUsage,
+    effect::Moved, effect::Warn, effect::CutOff, effect::ChooseMember, effect::FindMissingTasks,
+    effect::RecordChanged, effect::Retry, effect::StartWorker, effect::StopWorker, effect::Print>;
 using Effects = std::vector<Effect>;
 
 inline Reply failure_of(const Message& message, const Error& error) {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "actors/wire/frames.hpp"
+#include "ferry/spawn_options.hpp"
 
 namespace ferry::detail {
 
@@ -14,7 +15,16 @@ struct ActorSettings {
   Later<NodeId> tenant;  ///< On a member of a pool, the device that the actor works for.
   /// Whether the actor was spawned, directly or not, by an actor whose home is another node.
   Later<bool> has_remote_ancestor;
-  FERRY_FIELDS(name, checkpoint_interval, restart_limit, is_relaxed, tenant, has_remote_ancestor)
+  Later<OnHostLoss> on_host_loss;
+  FERRY_FIELDS(name, checkpoint_interval, restart_limit, is_relaxed, tenant, has_remote_ancestor,
+               on_host_loss)
+
+  [[nodiscard]] OnHostLoss loss_policy() const {
+    return on_host_loss.value_or(OnHostLoss::resume_at_home);
+  }
+  [[nodiscard]] bool may_resume_at_home() const {
+    return loss_policy() == OnHostLoss::resume_at_home;
+  }
 };
 
 /// Who a task is, and where it runs.
@@ -24,8 +34,9 @@ struct TaskHeader {
   ActorSettings settings;
   Epoch epoch = Epoch::first;
   NodeId host;
-  std::uint32_t restarts = 0;  ///< How often the home has started since the last checkpoint.
-  FERRY_FIELDS(actor, type, settings, epoch, host, restarts)
+  std::uint32_t restarts = 0;         ///< How often the home has started since the last checkpoint.
+  Later<std::vector<Crash>> crashes;  ///< Of the turns that no checkpoint has passed yet.
+  FERRY_FIELDS(actor, type, settings, epoch, host, restarts, crashes)
 };
 
 struct Received {
@@ -68,10 +79,11 @@ inline std::optional<JournalEntry> refused_entry(const JournalEntry& entry, cons
   }
   const auto* sent = std::get_if<Sent>(&entry);
   if (sent == nullptr || !may_be_refused(*sent->message)) return std::nullopt;
-  const auto& [to, id, after, handler, arguments] = *sent->message;
+  const auto& message = *sent->message;
   // A replay tells messages with no handler's name apart by their arguments.
-  if (handler.empty()) return entry;
-  return Sent{std::make_shared<const Message>(Message{to, id, after, handler})};
+  if (message.handler.empty()) return entry;
+  return Sent{std::make_shared<const Message>(
+      Message{message.to, message.id, message.after, message.handler})};
 }
 
 struct Checkpoint {

@@ -12,8 +12,9 @@ Router::Router(NodeId self, Secret app_sender, const Names& names)
       app_sequencer_(app_sender),
       home_(self, names, effects_),
       host_(self, effects_),
-      tenants_(self, names, home_, host_),
-      failover_(self, names, host_, tenants_, effects_) {}
+      workers_(self, static_cast<std::uint32_t>(app_sender.low), host_, effects_),
+      tenants_(self, names, home_, workers_),
+      failover_(self, names, workers_, tenants_, effects_) {}
 
 Instance Router::spawn(const Address& actor, const std::string& type, const Secret& sender,
                        const ActorSettings& settings) {
@@ -42,7 +43,8 @@ Result<MessageId> Router::send(const Instance* sender, Message message, Time now
   if (sender != nullptr && (message.to == sender->actor || host_.is_recorded(*sender))) {
     message.after = 0;
   }
-  outbox_.add(message, self_, is_journalled ? sender->actor.home : next_hop, is_journalled);
+  outbox_.add(message, self_, is_journalled ? host_.reports_to(sender->actor) : next_hop,
+              is_journalled);
   auto shared = std::make_shared<const Message>(std::move(message));
   if (is_journalled) {
     host_.send_by_home(*sender, std::move(shared));
@@ -63,9 +65,59 @@ bool Router::needs_journal(const Instance& sender, const Message& message) const
          (message.after != 0 && !outbox_.went_directly({message.id.sender, message.after}));
 }
 
+bool Router::receive_for_worker(const NodeId& peer, Frame& frame) {
+  if (workers_.is_report(peer, hosted_actor_of(frame))) {
+    workers_.on_frame(peer, std::move(frame));
+    return true;
+  }
+  const auto is_passed_on = [&](const Address& actor) {
+    return peer == supervisor_ && actor.home != peer;
+  };
+  const auto cases =
+      Overloaded{[&](const Offer& offer) {
+                   if (is_passed_on(offer.actor)) host_.on(offer, peer);
+                   return is_passed_on(offer.actor);
+                 },
+                 [&](const Dismiss& dismiss) {
+                   if (!is_passed_on(dismiss.actor)) return false;
+                   host_.on(dismiss);
+                   effects_.emplace_back(effect::Send{peer, Dismissed{dismiss.actor}});
+                   return true;
+                 },
+                 [&](const CutOffTask& task) {
+                   if (peer == supervisor_) workers_.cut_off(task.actor);
+                   return true;
+                 },
+                 [&](const Dismissed& dismissed) {
+                   workers_.on(peer, dismissed);
+                   return true;
+                 },
+                 [&](const UsedHomeFiles& use) {
+                   if (workers_.runs_in(peer, use.actor)) {
+                     failover_.used_home_files({use.actor, WorkerProxy::no_activation},
+                                               {use.has_written, use.has_failed});
+                   }
+                   return true;
+                 },
+                 [](const auto&) { return false; }};
+  return std::visit(cases, frame);
+}
+
+void Router::used_home_files(const Instance& instance, HomeFileUse use) {
+  if (!supervisor_) return failover_.used_home_files(instance, use);
+  const auto* current = host_.instance_of(instance.actor);
+  if (current == nullptr || current->number != instance.number) return;
+  effects_.emplace_back(
+      effect::Send{supervisor_, UsedHomeFiles{instance.actor, use.has_written, use.has_failed}});
+}
+
 void Router::receive(const NodeId& peer, Frame frame, Time now) {
+  if (receive_for_worker(peer, frame)) return;
+  const auto speaks_for = [&](const Address& actor) {
+    return actor.home == peer || peer == supervisor_;
+  };
   const auto from_home = [&](const auto& order) {
-    if (order.actor.home == peer) failover_.on(order);
+    if (speaks_for(order.actor)) failover_.on(order);
   };
   std::visit(Overloaded{
                  [&](SendMessage& sent) { accept_message(peer, std::move(sent), now); },
@@ -74,18 +126,18 @@ void Router::receive(const NodeId& peer, Frame frame, Time now) {
                  },
                  [&](OutgoingReply& returned) {
                    failover_.on(returned);
-                   settle(std::move(returned.reply));
+                   if (!workers_.pass_on(returned)) settle(std::move(returned.reply));
                  },
                  [&](Forward& forward) {
-                   if (forward.message->to.home != peer) return;
-                   if (host_.instance_of(forward.message->to) != nullptr)
+                   if (!speaks_for(forward.message->to)) return;
+                   if (workers_.instance_of(forward.message->to))
                      tenants_.charge(peer, forward.message);
                    failover_.on(forward, now);
                  },
                  [&](const Offer& offer) { from_home(offer); },
                  [&](const RequestHandover& request) { from_home(request); },
                  [&](const Resume& resume) {
-                   if (resume.actor.home == peer) failover_.on(resume, now);
+                   if (speaks_for(resume.actor)) failover_.on(resume, now);
                  },
                  [&](const Cancel& cancel) { from_home(cancel); },
                  [&](Progress& progress) { home_.on(peer, std::move(progress)); },
@@ -103,8 +155,9 @@ void Router::receive(const NodeId& peer, Frame frame, Time now) {
                    if (names_.is_co_member(peer)) failover_.on(peer, std::move(transfer));
                  },
                  [&](const TaskTransferResult& offered) { failover_.on(peer, offered); },
-                 [](const ReleaseRef&) {},
-                 [](const LinkProbe&) {},
+                 [&](const Crashed& crashed) { home_.on(peer, crashed); },
+                 [&](Printed& printed) { home_.on(peer, std::move(printed)); },
+                 [](const auto&) {},
              },
              frame);
 }
@@ -114,6 +167,14 @@ void Router::accept_message(const NodeId& peer, SendMessage sent, Time now) {
   if (tenants_.is_device(peer) && (to.home != self_ || !tenants_.may_reach(peer, to)))
     return effects_.push_back(effect::Send{peer, failure_of(*sent.message, gone(to))});
   if (to.home != self_) return relay(peer, sent, now);
+  if (is_well_known(to) && peer != self_) {
+    // A worker has no rights here, whatever its app may do.
+    if (same_device(peer, self_) && names_.is_worker(peer))
+      return effects_.push_back(effect::Send{peer, failure_of(*sent.message, gone(to))});
+    auto with_sender = std::make_shared<Message>(*sent.message);
+    with_sender->from = peer;
+    sent.message = std::move(with_sender);
+  }
   tenants_.charge(peer, sent.message);
   home_.on(peer, sent);
 }
@@ -155,12 +216,14 @@ void Router::settle(Reply reply) {
 void Router::peer_up(const NodeId& peer) {
   home_.peer_up(peer);
   failover_.peer_up(peer);
+  workers_.peer_up(peer);
 }
 
 void Router::peer_lost(const NodeId& peer, const Error& cause, Time now) {
   const auto error = cause.within(fmt::format("cannot reach \"{}\"", names_.name_of(peer)));
   // A task that is kept must be stalled before it hears of a failure.
   failover_.peer_lost(peer, now);
+  workers_.peer_lost(peer, error);
   for (auto& failure : outbox_.failures(peer, error)) {
     if (!failover_.is_own(failure.actor, failure.id)) settle(std::move(failure));
   }
@@ -173,7 +236,7 @@ void Router::shut_down() {
   for (auto& failure : outbox_.failures({}, {Errc::shut_down, "the node has shut down"})) {
     settle(std::move(failure));
   }
-  host_.evict({});
+  workers_.evict({});
 }
 
 Effects Router::take(Time now) {
@@ -188,6 +251,10 @@ void Router::take(Time now, Effects& outside) {
     for (auto& effect : taken_) {
       auto* send = std::get_if<effect::Send>(&effect);
       tenants_.release(effect);
+      if (const auto* discard = std::get_if<effect::Discard>(&effect);
+          discard != nullptr && discard->instance.number == WorkerProxy::no_activation) {
+        continue;
+      }
       if (send != nullptr && send->peer == self_) {
         receive(self_, std::move(send->frame), now);
       } else if (send == nullptr || failover_.lets_pass(*send, now)) {
@@ -200,7 +267,7 @@ void Router::take(Time now, Effects& outside) {
 std::vector<Placement> Router::placements() const {
   auto placements = home_.placements();
   const auto own = static_cast<std::ptrdiff_t>(placements.size());
-  for (auto& resident : host_.placements()) {
+  for (auto& resident : workers_.placements()) {
     if (resident.actor.home != self_) {
       resident.is_detached = failover_.state_of(resident.actor) == FailoverProxy::State::detached;
       placements.push_back(std::move(resident));

@@ -35,12 +35,19 @@ class Router {
   void peer_up(const NodeId& peer);
   void peer_lost(const NodeId& peer, const Error& cause, Time now);
 
+  /// For a worker: `node` passes on the frames of the tasks' homes, and hears what the tasks do.
+  void set_supervisor(const NodeId& node) { supervisor_ = node; }
+  /// From an instance, before it reports the end of a turn or that it is frozen.
+  void used_home_files(const Instance& instance, HomeFileUse use);
+
   /// Discards every actor here, and fails every message that has no reply.
   void shut_down();
 
   Home& home() { return home_; }
   [[nodiscard]] const Home& home() const { return home_; }
   Host& host() { return host_; }
+  WorkerProxy& workers() { return workers_; }
+  [[nodiscard]] const WorkerProxy& workers() const { return workers_; }
   Tenants& tenants() { return tenants_; }
   FailoverProxy& failover() { return failover_; }
 
@@ -53,6 +60,8 @@ class Router {
 
  private:
   [[nodiscard]] bool needs_journal(const Instance& sender, const Message& message) const;
+  /// Returns false unless the frame is one of those between a worker and its supervisor.
+  bool receive_for_worker(const NodeId& peer, Frame& frame);
   void accept_message(const NodeId& peer, SendMessage sent, Time now);
   void relay(const NodeId& peer, const SendMessage& sent, Time now);
   void route(const MessagePtr& message, const NodeId& next_hop, Time now);
@@ -61,12 +70,14 @@ class Router {
 
   NodeId self_;
   const Names& names_;
+  NodeId supervisor_;
   Effects effects_;
   Effects taken_;  ///< Empty between calls. It is a member so that take() need not allocate.
   Sequencer app_sequencer_;
   Outbox outbox_;
   Home home_;
   Host host_;
+  WorkerProxy workers_;
   Tenants tenants_;
   FailoverProxy failover_;
 };

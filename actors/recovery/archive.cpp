@@ -4,15 +4,12 @@
 
 #include <set>
 
+#include "actors/recovery/rehome.hpp"
+
 namespace ferry::detail {
 namespace {
 
 constexpr const char* header_prefix = "actor/";
-
-std::string header_key(const Address& actor) { return header_prefix + key_part(actor); }
-std::string checkpoint_key(const Address& actor) { return "checkpoint/" + key_part(actor); }
-std::string layers_of(const Address& actor) { return "state/" + key_part(actor) + "/"; }
-std::string journal_of(const Address& actor) { return "journal/" + key_part(actor) + "/"; }
 
 std::string numbered(const std::string& prefix, std::uint64_t number) {
   return fmt::format("{}{:016x}", prefix, number);
@@ -31,6 +28,11 @@ struct Archive::Loading {
   std::map<Address, Result<RemoteRef>> grants;  ///< The grants of all tasks, which may share one.
   std::optional<Error> obstacle;                ///< The obstacle of the task being loaded.
 };
+
+std::string header_key(const Address& actor) { return header_prefix + key_part(actor); }
+std::string checkpoint_key(const Address& actor) { return "checkpoint/" + key_part(actor); }
+std::string layers_of(const Address& actor) { return "state/" + key_part(actor) + "/"; }
+std::string journal_of(const Address& actor) { return "journal/" + key_part(actor) + "/"; }
 
 std::string key_part(const Address& actor) {
   return fmt::format("{:016x}{:016x}", actor.secret.high, actor.secret.low);
@@ -150,13 +152,8 @@ Result<> Archive::erase(const Address& actor) {
     MutexLock lock(backlog_mutex_);
     std::erase_if(backlog_, [&](const Commit& commit) { return commit.actor == actor; });
     lock.unlock();
-    Commit erasure{actor,
-                   {writes,
-                    {header_key(actor)},
-                    {checkpoint_key(actor)},
-                    Store::erase_all(layers_of(actor)),
-                    Store::erase_all(journal_of(actor))},
-                   Store::Survives::power_cut};
+    Commit erasure{actor, erase_task_entries(actor), Store::Survives::power_cut};
+    erasure.changes.push_back(writes);
     auto done = store_.commit(erasure.changes);
     if (!done) add_to_backlog(std::move(erasure));
     return done;
@@ -177,13 +174,15 @@ Result<std::vector<TaskHeader>> read_task_headers(const Store& store) {
   return found;
 }
 
-Result<std::vector<SavedTask>> Archive::load() {
+Result<std::vector<SavedTask>> Archive::load(const NodeId& home) {
   return read_task_headers(store_).map([&](std::vector<TaskHeader> found) {
     std::vector<SavedTask> actors;
     Loading loading;
     actors.reserve(found.size());
-    for (auto& header : found) actors.push_back(load(std::move(header), loading));
-    erase_stray_entries(actors);
+    erase_stray_entries(found);
+    for (auto& header : found) {
+      if (header.actor.home == home) actors.push_back(load(std::move(header), loading));
+    }
     return actors;
   });
 }
@@ -205,9 +204,9 @@ SavedTask Archive::load(TaskHeader header, Loading& loading) {
 }
 
 // Journal entries without a task are left if a first checkpoint was never committed.
-void Archive::erase_stray_entries(const std::vector<SavedTask>& actors) {
+void Archive::erase_stray_entries(const std::vector<TaskHeader>& tasks) {
   std::set<std::string> known;
-  for (const auto& saved : actors) known.insert(journal_of(saved.header.actor));
+  for (const auto& task : tasks) known.insert(journal_of(task.actor));
   std::vector<Store::Change> changes;
   for (const auto& key : store_.keys("journal/").value_or(std::vector<std::string>())) {
     if (!known.contains(key.substr(0, key.rfind('/') + 1))) changes.push_back({key});

@@ -49,8 +49,9 @@ class Archive {
   Result<> write_backlog();
   [[nodiscard]] bool has_backlog();
 
-  /// A task that cannot be read, or whose files cannot be found, comes with an obstacle.
-  Result<std::vector<SavedTask>> load();
+  /// The tasks whose home is `home`. One that cannot be read, or whose files cannot be found, comes
+  /// with an obstacle.
+  Result<std::vector<SavedTask>> load(const NodeId& home);
   /// Reads a task again whose obstacle may have gone.
   SavedTask load_again(const Address& actor);
 
@@ -71,7 +72,7 @@ class Archive {
   [[nodiscard]] Store::Survives survival_of(const TaskHeader& header) const;
   SavedTask load(TaskHeader header, Loading& loading);
   Result<> read(SavedTask& saved, Loading& loading);
-  void erase_stray_entries(const std::vector<SavedTask>& actors);
+  void erase_stray_entries(const std::vector<TaskHeader>& tasks);
 
   Store& store_;
   TaskFiles& files_;
@@ -81,6 +82,12 @@ class Archive {
 
 /// Lists the tasks in the store of a node that is not running.
 Result<std::vector<TaskHeader>> read_task_headers(const Store& store);
+
+// The keys of a task. Those of its layers and its journal's entries end in a number.
+std::string header_key(const Address& actor);
+std::string checkpoint_key(const Address& actor);
+std::string layers_of(const Address& actor);
+std::string journal_of(const Address& actor);
 
 /// How keys name an actor.
 std::string key_part(const Address& actor);

@@ -3,6 +3,7 @@
 #include "actors/base/limits.hpp"
 #include "actors/hosting/effort.hpp"
 #include "actors/hosting/registry.hpp"
+#include "actors/hosting/turn_table.hpp"
 #include "actors/runtime/runtime.hpp"
 #include "persistence/base/log.hpp"
 #include "persistence/base/mutex.hpp"
@@ -12,6 +13,7 @@ namespace {
 
 thread_local Activation* current_activation = nullptr;
 thread_local NodeId current_successor;
+thread_local NodeId current_sending_peer;
 
 constexpr std::chrono::milliseconds shortest_idle_time{5};
 
@@ -63,6 +65,8 @@ Activation* Activation::current() { return current_activation; }
 
 NodeId Activation::successor_node() { return current_successor; }
 
+NodeId Activation::sending_peer() { return current_sending_peer; }
+
 void Activation::start(const ActorType& type, std::unique_ptr<Behavior> behavior) {
   type_ = &type;
   behavior_ = std::move(behavior);
@@ -75,6 +79,7 @@ void Activation::restore(const effect::Activate& activate) {
   replaying_ = activate.replays;
   if (snapshot.is_measured) usage_ = std::make_unique<Usage>();
   auto behavior = guarded([&] {
+    const TurnTable::Mark mark(instance_.actor, std::nullopt);
     const Running running(*this);
     type_ = value_or_throw(
         find_type(snapshot.type, snapshot.version, instance_.actor.home == runtime_.id()));
@@ -82,6 +87,11 @@ void Activation::restore(const effect::Activate& activate) {
     return snapshot.version == type_->version ? type_->restore(state)
                                               : type_->upgrade(snapshot.version, state);
   });
+  // Only now has the type an object here, and so a fingerprint. It may explain a failure, too.
+  if (type_ != nullptr && snapshot.fingerprint && !runtime_.has_code_of(instance_.actor.home)) {
+    if (const auto same = check_fingerprint(snapshot.type, *snapshot.fingerprint); !same)
+      behavior = tl::unexpected(same.error());
+  }
   if (behavior) {
     behavior_ = std::move(*behavior);
     timers_started_ = snapshot.timers_started;
@@ -97,8 +107,12 @@ void Activation::handle(const Message& message, Skip skip, std::uint64_t disk_ve
   running_ = message.id;
   if (skip == Skip::no && is_cancelled()) skip = Skip::cancelled;
   if (message.handler == refused_handler) skip = Skip::refused;
-  begin(0, skip);
-  if (skip != Skip::no) {
+  const auto [turn, given_up] = begin(0, skip);
+  const TurnTable::Mark mark(instance_.actor, turn);
+  current_sending_peer = message.from;
+  if (given_up) {
+    finish(tl::unexpected(*given_up));
+  } else if (skip != Skip::no) {
     finish(tl::unexpected(reason_for(skip, message)));
   } else if (message.handler == where_handler) {
     finish(Payload{host_name_, {}});
@@ -134,11 +148,13 @@ bool Activation::is_cancelled(const MessageId& message) const {
   return std::ranges::find(cancelled_, message) != cancelled_.end();
 }
 
-void Activation::begin(std::uint64_t timer, Skip skip) {
-  if (!task() || !incarnation_->is_recorded() || replaying_) return;
+TurnStart Activation::begin(std::uint64_t timer, Skip skip) {
+  TurnStart start;
+  if (!task() || !incarnation_->is_recorded()) return start;
   // The journal must say which turn is running, in case the handler ends the process.
-  runtime_.step([&](Router& router) { router.host().begin(instance_, timer, skip); },
+  runtime_.step([&](Router& router) { start = router.host().begin(instance_, timer, skip); },
                 Runtime::JournalWriter::caller);
+  return start;
 }
 
 Result<Payload> Activation::run(std::string_view handler, const Payload& arguments) {
@@ -179,8 +195,7 @@ void Activation::report_usage(Host& host) {
 }
 
 void Activation::report_home_file_use(Router& router) {
-  if (const auto use = incarnation_->take_home_file_use())
-    router.failover().used_home_files(instance_, *use);
+  if (const auto use = incarnation_->take_home_file_use()) router.used_home_files(instance_, *use);
 }
 
 void Activation::move_after_handler(std::string_view node) {
@@ -242,6 +257,7 @@ void Activation::finish(std::optional<Result<Payload>> answer) {
 void Activation::freeze(bool stays) {
   if (!behavior_ || incarnation_->is_over()) return;
   const auto since = Clock::now();
+  const TurnTable::Mark mark(instance_.actor, std::nullopt);
   auto snapshot = guarded([&] {
     const Running running(*this, stays ? Packing::Purpose::checkpoint : Packing::Purpose::move);
     auto state = behavior_->save();
@@ -252,6 +268,8 @@ void Activation::freeze(bool stays) {
                   .timers_started = timers_started_,
                   .is_measured = usage_ != nullptr,
                   .generation = {incarnation_->next_generation()}};
+    if (auto lines = fingerprint_of(type_->name); !lines.empty())
+      made.fingerprint = {std::move(lines)};
     saved_state_.save(std::move(state), made, task() != nullptr);
     if (timers_) made.timers = timers_->save(Clock::now());
     return made;
@@ -280,6 +298,7 @@ void Activation::go_live() {
 
 void Activation::destroy(const NodeId& moved_to) {
   set_alarm();
+  const TurnTable::Mark mark(instance_.actor, std::nullopt);
   current_successor = moved_to;
   behavior_.reset();
   current_successor = {};
@@ -318,10 +337,12 @@ void Activation::fire(std::uint64_t timer, Skip skip) {
   if (!behavior_ || incarnation_->is_over()) return;
   const auto due = timers().take(timer);
   if (!due) return finish(std::nullopt);
-  begin(timer, skip);
+  const auto [turn, given_up] = begin(timer, skip);
+  const TurnTable::Mark mark(instance_.actor, turn);
   incarnation_->note_input();
-  const auto result =
-      skip == Skip::no ? run(due->handler, due->arguments) : tl::unexpected(error_of(skip));
+  const auto result = skip == Skip::no && !given_up
+                          ? run(due->handler, due->arguments)
+                          : tl::unexpected(given_up.value_or(error_of(skip)));
   if (!result && !incarnation_->is_over()) {
     log(Severity::warning, fmt::format("timer {} of actor {} failed: {}", due->handler,
                                        short_name(instance_.actor), result.error().what()));

@@ -11,6 +11,7 @@ namespace ferry::detail {
 
 class Host;
 class Router;
+struct TurnStart;
 
 /// One instance of an actor: its object and its timers. Every function but pause(), doom(),
 /// cut_off() and interrupt() runs as a job of the actor's mailbox, and reports to the node's Host
@@ -28,6 +29,10 @@ class Activation {
   /// The actor's new host, while this thread destroys the object that a move has left behind.
   /// Otherwise empty.
   static NodeId successor_node();
+
+  /// The peer whose message to a well-known address this thread handles. Empty if the message is
+  /// from this node.
+  static NodeId sending_peer();
 
   void start(const ActorType& type, std::unique_ptr<Behavior> behavior);
   void restore(const effect::Activate& activate);
@@ -73,7 +78,7 @@ class Activation {
     return behavior_ && pauses_ == 0 && !incarnation_->is_over();
   }
   [[nodiscard]] bool is_cancelled(const MessageId& message) const;
-  void begin(std::uint64_t timer, Skip skip);
+  TurnStart begin(std::uint64_t timer, Skip skip);
   Result<Payload> survey();
   void report_usage(Host& host);
   void report_home_file_use(Router& router);

@@ -86,10 +86,13 @@ ActorSettings settings_of(const SpawnOptions& options) {
   if (options.restart_limit == 0) {
     throw Error(Errc::invalid_argument, "a restart_limit is at least 1");
   }
-  return {options.name,
-          options.checkpoint_interval,
-          options.restart_limit,
-          {options.has_relaxed_durability}};
+  ActorSettings settings{options.name,
+                         options.checkpoint_interval,
+                         options.restart_limit,
+                         {options.has_relaxed_durability}};
+  if (options.on_host_loss != OnHostLoss::resume_at_home)
+    settings.on_host_loss = {options.on_host_loss};
+  return settings;
 }
 
 }  // namespace
@@ -242,6 +245,15 @@ void UntypedRef::stop() const {
   if (auto* activation = inside(address_)) return activation->stop_after_handler();
   try {
     std::ignore = call(stop_handler, {}).get();
+  } catch (const Error& error) {
+    if (error.code() != Errc::actor_gone) throw;
+  }
+}
+
+void UntypedRef::kill() const {
+  if (auto* activation = inside(address_)) return activation->stop_after_handler();
+  try {
+    std::ignore = call(kill_handler, {}).get();
   } catch (const Error& error) {
     if (error.code() != Errc::actor_gone) throw;
   }

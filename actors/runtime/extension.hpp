@@ -29,6 +29,18 @@ struct PoolHooks {
   std::function<void(const Address&)> record_changed;  ///< Only for a member that keeps tasks.
 };
 
+/// Runs the processes of a node's workers.
+class WorkerSupervisor {
+ public:
+  virtual ~WorkerSupervisor() = default;
+  /// These two are called under the runtime's lock.
+  virtual void start(const effect::StartWorker& worker) = 0;
+  virtual void stop(const effect::StopWorker& worker) = 0;
+  /// Called with no lock held before frames of `worker` are taken in, so that what it has printed
+  /// can go ahead of its answers.
+  virtual void before_frames_of(const NodeId& worker) = 0;
+};
+
 /// Decides for the actors that are moved to "auto".
 class AutoPlacer {
  public:

@@ -55,7 +55,7 @@ void Runtime::extend(std::shared_ptr<Extension> extension, std::shared_ptr<AutoP
 }
 
 void Runtime::restore_tasks() {
-  auto tasks = value_or_throw(archive_->load());
+  auto tasks = value_or_throw(archive_->load(id_));
   const auto orphans = find_orphans(tasks, !transport_->address().empty());
   // Nothing will replay their file writes, so those stay.
   for (const auto& orphan : orphans) {
@@ -73,6 +73,11 @@ void Runtime::restore_tasks() {
                                : type.error();
   }
   step([&](Router& router) { router.home().restore(tasks); });
+}
+
+void Runtime::use_workers(WorkerSupervisor& supervisor, WorkerPolicy policy) {
+  supervisor_ = &supervisor;
+  step([&](Router& router) { router.workers().set(std::move(policy)); });
 }
 
 void Runtime::start() { transport_->start(); }
@@ -191,6 +196,18 @@ LinkStatus Runtime::link_to(const NodeId& peer) const {
   return shut_down_ ? LinkStatus() : transport_->status(peer);
 }
 
+LinkStatus Runtime::links_to_device(const NodeId& main_node) const {
+  const MutexLock lock(mutex_);
+  return shut_down_ ? LinkStatus() : transport_->device_status(main_node);
+}
+
+void Runtime::send_output(const Printed& output) {
+  const MutexLock lock(mutex_);
+  if (shut_down_ || !transport_->status(output.actor.home).up) return;
+  send_frame(output.actor.home, output);
+  transport_->dispatch();
+}
+
 void Runtime::probe(const NodeId& peer, std::size_t bytes) {
   const MutexLock lock(mutex_);
   if (shut_down_) return;
@@ -295,11 +312,12 @@ MessageId Runtime::submit(MutexLock& lock, const Instance* sender, Message messa
 void Runtime::on_up(const NodeId& peer) {
   step([&](Router& router) {
     router.peer_up(peer);
-    pools_.link_changed(peer);
+    if (pools_.link_changed) pools_.link_changed(peer);
   });
 }
 
 Result<> Runtime::on_frames(const NodeId& peer, const std::vector<std::string>& encoded) {
+  if (supervisor_ != nullptr && same_device(peer, id_)) supervisor_->before_frames_of(peer);
   const RemoteRefSource remote_refs = [&](const Address& target) {
     return ref_table_->borrow(peer, target);
   };
@@ -333,7 +351,7 @@ void Runtime::on_lost(const NodeId& peer, const Error& cause) {
   MutexLock lock(mutex_);
   if (shut_down_) return;
   router_.peer_lost(peer, cause, Clock::now());
-  pools_.link_changed(peer);
+  if (pools_.link_changed) pools_.link_changed(peer);
   finish_step(lock, JournalWriter::background, peer);
 }
 
@@ -349,7 +367,7 @@ Activity Runtime::activity() const {
 
 std::size_t Runtime::hosted_actors() const {
   const MutexLock lock(mutex_);
-  return hosted_.size();
+  return hosted_.size() + router_.workers().size();
 }
 
 std::vector<ActorListing> Runtime::list() const {

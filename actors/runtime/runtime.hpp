@@ -77,6 +77,15 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   void restore_tasks();
   void start();
 
+  /// Before start(): makes some tasks run in workers. `supervisor` must last until shut_down()
+  /// returns.
+  void use_workers(WorkerSupervisor& supervisor, WorkerPolicy policy);
+  /// Before start(), in a worker: says that this process runs the very program of `home`.
+  void share_code_with(const NodeId& home) { shares_code_with_ = home; }
+  [[nodiscard]] bool has_code_of(const NodeId& home) const {
+    return home == id_ || home == shares_code_with_;
+  }
+
   /// Lets shut_down() return while a handler of `actor` is still running.
   void do_not_wait_for(const Address& actor);
   /// Fails all that waits, then waits for running handlers.
@@ -127,6 +136,10 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   /// The round trip of the link to `peer`, if that is up and has been measured.
   [[nodiscard]] std::optional<Duration> round_trip_to(const NodeId& peer) const;
   [[nodiscard]] LinkStatus link_to(const NodeId& peer) const;
+  /// The links to all nodes of a peer's device, as one.
+  [[nodiscard]] LinkStatus links_to_device(const NodeId& main_node) const;
+  /// Drops the output if the link to its home is down.
+  void send_output(const Printed& output);
   /// Sends `bytes` that mean nothing, so that the link is measured.
   void probe(const NodeId& peer, std::size_t bytes);
   /// Valid only until shut_down().
@@ -194,6 +207,8 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   std::shared_ptr<RefTable> ref_table_;
   std::shared_ptr<Extension> extension_;
   PoolHooks pools_;
+  WorkerSupervisor* supervisor_ = nullptr;
+  NodeId shares_code_with_;
   std::unique_ptr<Archive> archive_;
   std::unique_ptr<Transport> transport_;
   std::unique_ptr<Executor> executor_;

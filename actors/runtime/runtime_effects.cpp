@@ -7,6 +7,22 @@
 
 namespace ferry::detail {
 
+namespace {
+
+void print_tagged(const std::string& tag, const effect::Print& output) {
+  std::string text;
+  for (std::string_view rest = output.lines; !rest.empty();) {
+    const auto line = rest.substr(0, rest.find('\n'));
+    text += fmt::format("[{}] {}\n", tag, line);
+    rest.remove_prefix(std::min(line.size() + 1, rest.size()));
+  }
+  auto* stream = output.is_error_stream ? stderr : stdout;
+  std::fwrite(text.data(), 1, text.size(), stream);
+  std::fflush(stream);
+}
+
+}  // namespace
+
 template <class Kind>
 concept ForActivation = requires(Kind effect) { effect.instance; };
 
@@ -97,7 +113,9 @@ void Runtime::carry_out(Effect& effect, Completed& completed) {
   const auto cases = Overloaded{
       [&](effect::Send& send) FERRY_REQUIRES(mutex_) {
         auto* forward = std::get_if<Forward>(&send.frame);
-        if (forward != nullptr && extension_) forward->disk_version = extension_->disk_version();
+        // One that is passed on to a worker keeps the version of its home's disk.
+        if (forward != nullptr && extension_ && forward->message->to.home == id_)
+          forward->disk_version = extension_->disk_version();
         send_frame(send.peer, send.frame);
       },
       [&](effect::Complete& complete) FERRY_REQUIRES(mutex_) {
@@ -144,6 +162,13 @@ void Runtime::carry_out(Effect& effect, Completed& completed) {
                           [to = placer_] { to->save(); });
       },
       [&](effect::Moved& moved) FERRY_REQUIRES(mutex_) { note(std::move(moved)); },
+      [&](const effect::StartWorker& start) { supervisor_->start(start); },
+      [&](const effect::StopWorker& stop) { supervisor_->stop(stop); },
+      [&](effect::Print& print) {
+        completed.emplace_back([tag = names_.name_of(print.host), output = std::move(print)](
+                                   const auto&) { print_tagged(tag, output); },
+                               Payload());
+      },
       [&](effect::Warn& warn) {
         // The log may be on a slow disk, so it is written like a completion, without the lock.
         completed.emplace_back(
@@ -194,7 +219,7 @@ void Runtime::pass_to_activation(ActivationEffect& effect) {
         activation_here().doom();
         queue(instance,
               [to = discard.moved_to](Activation& activation) { activation.destroy(to); });
-        if (not_waited_for_.contains(instance.actor))
+        if (discard.is_forced || not_waited_for_.contains(instance.actor))
           executor_->abandon(*hosted_.at(instance.number).mailbox);
         leaders_.erase(instance.actor);
         hosted_.erase(instance.number);

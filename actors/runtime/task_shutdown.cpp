@@ -19,7 +19,8 @@ void TaskShutdown::clear_tasks(Time deadline) {
   const auto if_named = [this](const Message& message) {
     return [this, message](const ActorListing& each) {
       const auto& placement = each.placement;
-      const bool stays = !placement.moving && names_.keeps_tasks(placement.host);
+      const bool stays =
+          placement.awaits_host || (!placement.moving && names_.keeps_tasks(placement.host));
       return placement.name.empty() || stays ? std::nullopt : std::optional(message);
     };
   };
@@ -51,7 +52,8 @@ std::optional<Message> TaskShutdown::dismissal_of(const ActorListing& actor) con
   if (actor.system || placement.actor.home != runtime_.id()) {
     const bool stays =
         actor.system ? placement.host == placement.actor.home : placement.is_detached;
-    return stays ? std::nullopt : std::optional(request(move_handler, home_name));
+    if (stays) return std::nullopt;
+    return actor.system ? request(move_handler, home_name) : request(evict_handler);
   }
   const bool stops = placement.name.empty() && !placement.obstacle;
   return stops ? std::optional(request(stop_handler)) : std::nullopt;

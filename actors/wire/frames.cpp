@@ -7,6 +7,13 @@ MessagePtr refused(const Message& message, const Error& cause) {
       Message{message.to, message.id, message.after, std::string(refused_handler), encode(cause)});
 }
 
+Address hosted_actor_of(const Frame& frame) {
+  return std::visit(Overloaded{[](const Answer& answer) { return answer.reply.actor; },
+                               [](const FromHost auto& other) { return other.actor; },
+                               [](const auto&) { return Address(); }},
+                    frame);
+}
+
 std::uint64_t channel_of(const Frame& frame) {
   const auto subject = Overloaded{
       [](const SendMessage& post) { return post.message->to; },

@@ -30,6 +30,8 @@ inline constexpr std::string_view checkpoint_handler = "#checkpoint";
 inline constexpr std::string_view park_handler = "#park";
 inline constexpr std::string_view cancel_handler = "#cancel";
 inline constexpr std::string_view watch_handler = "#watch";
+inline constexpr std::string_view kill_handler = "#kill";
+inline constexpr std::string_view evict_handler = "#evict";  ///< From a host that is stopping.
 inline constexpr std::string_view shift_handler = "#shift";  ///< To another member of its pool.
 
 inline bool is_served_by_home(std::string_view handler) {
@@ -52,6 +54,9 @@ struct Message {
   std::string handler;
   Payload arguments;
   FERRY_FIELDS(to, id, after, handler, arguments)
+
+  /// The peer that has sent it, if it is for a well-known address. The receiving Router sets it.
+  NodeId from;
 };
 using MessagePtr = std::shared_ptr<const Message>;
 
@@ -84,8 +89,9 @@ struct Snapshot {
   std::uint64_t timers_started = 0;
   bool is_measured = false;
   Later<std::uint32_t> generation;  ///< One more than that of the snapshot before it.
+  Later<std::string> fingerprint;   ///< That of the type in the program that made the snapshot.
   FERRY_FIELDS(type, version, layers, adds_layers, remote_refs, timers, timers_started, is_measured,
-               generation)
+               generation, fingerprint)
 };
 
 /// Why a message or a timer is passed over.
@@ -95,9 +101,21 @@ enum class Skip : std::uint8_t { no, cancelled, crashed, refused };
 struct Turn {
   enum class Kind : std::uint8_t { message, own_message, timer };
   Kind kind = Kind::message;
-  MessageId id;  ///< A timer has only the number. An own_message has no id: those run in order.
+  /// A timer has only its number. So has an own_message, whose number counts those of the task.
+  MessageId id;
   Skip skip = Skip::no;
   FERRY_FIELDS(kind, id, skip)
+
+  [[nodiscard]] bool is(const Turn& other) const { return kind == other.kind && id == other.id; }
+};
+
+/// Something that a task did, or may have done, when its worker process ended.
+struct Crash {
+  std::optional<Turn> turn;  ///< Nothing if the task was not in a handler.
+  std::string cause;         ///< The signal or limit, and a backtrace if there is one.
+  std::uint32_t count = 1;   ///< How often it has happened.
+  bool is_given_up = false;  ///< The turn is passed over, and fails with Errc::crashed.
+  FERRY_FIELDS(turn, cause, count, is_given_up)
 };
 
 /// What a task has done on one node, for placement to learn from.
@@ -134,8 +152,9 @@ struct Image {
   /// Messages that are taken and not yet handled. Except in an Offer, a message that the home has
   /// already holds only its id.
   std::vector<MessagePtr> mailbox;
-  Later<std::uint64_t> mark;  ///< See Lineage::mark.
-  FERRY_FIELDS(snapshot, sender, messages_sent, unanswered, taken, mailbox, mark)
+  Later<std::uint64_t> mark;       ///< See Lineage::mark.
+  Later<std::uint64_t> own_turns;  ///< How many turns of Turn::Kind::own_message it has taken.
+  FERRY_FIELDS(snapshot, sender, messages_sent, unanswered, taken, mailbox, mark, own_turns)
 };
 using ImagePtr = std::shared_ptr<const Image>;
 
@@ -170,7 +189,10 @@ struct Offer {
   ImagePtr image;
   Duration checkpoint_interval{};
   std::vector<Turn> script;  ///< The turns since the image was made. They are replayed first.
-  FERRY_FIELDS(actor, epoch, host_name, image, checkpoint_interval, script)
+  /// Names the home's program, whose code the host may fetch with it. Empty if there is none.
+  Secret program;
+  std::vector<Crash> given_up;
+  FERRY_FIELDS(actor, epoch, host_name, image, checkpoint_interval, script, program, given_up)
 };
 
 /// Asks the host to freeze the actor and to send a Handover.
@@ -193,8 +215,9 @@ struct Resume {
 struct Dismiss {
   Address actor;
   Epoch epoch{};
-  NodeId moved_to;  ///< The actor's new host, if a move is the reason.
-  FERRY_FIELDS(actor, epoch, moved_to)
+  NodeId moved_to;         ///< The actor's new host, if a move is the reason.
+  bool is_forced = false;  ///< A handler that does not return is to be ended.
+  FERRY_FIELDS(actor, epoch, moved_to, is_forced)
 };
 
 struct Cancel {
@@ -267,6 +290,44 @@ struct Measured {
   FERRY_FIELDS(actor, epoch, usage)
 };
 
+/// The worker in which the task ran has ended, and the host has no instance of the task.
+struct Crashed {
+  Address actor;
+  Epoch epoch{};
+  std::optional<Crash> crash;  ///< Nothing if the task is not to blame.
+  FERRY_FIELDS(actor, epoch, crash)
+};
+
+/// Whole lines that a worker of the home's has printed.
+struct Printed {
+  Address actor;  ///< Has only the home.
+  bool is_error_stream = false;
+  std::string lines;
+  FERRY_FIELDS(actor, is_error_stream, lines)
+};
+
+// Between a host and its worker, besides the frames that the host passes on.
+
+/// To the worker: see effect::CutOff.
+struct CutOffTask {
+  Address actor;
+  FERRY_FIELDS(actor)
+};
+
+/// From the worker: see HomeFileUse.
+struct UsedHomeFiles {
+  Address actor;
+  bool has_written = false;
+  bool has_failed = false;
+  FERRY_FIELDS(actor, has_written, has_failed)
+};
+
+/// Answers each Dismiss. Any later frame about the actor is from a later instance.
+struct Dismissed {
+  Address actor;
+  FERRY_FIELDS(actor)
+};
+
 // Between a home and the members of a pool, and among those.
 
 /// How a pool's copy of a task follows from what its home knows.
@@ -298,8 +359,11 @@ struct RecoveryRecord {
   bool is_ahead = false;  ///< The image is later than the home's checkpoint.
   bool has_ended = false;
   std::string move_request;
+  Later<Secret> program;  ///< These two are as in Offer.
+  Later<std::vector<Crash>> given_up;
+  Later<Crash> crash;  ///< What has stopped the task while its home was away.
   FERRY_FIELDS(actor, epoch, origin, host_name, checkpoint_interval, image, script, messages,
-               answers, lineage, is_ahead, has_ended, move_request)
+               answers, lineage, is_ahead, has_ended, move_request, program, given_up, crash)
 };
 
 /// From the old host to the new one, which holds the task until its home sends ActivateTransferred.
@@ -341,7 +405,8 @@ struct Reconcile {
   bool has_ended = false;
   std::vector<Reply> answers;
   std::string move_request;
-  FERRY_FIELDS(actor, epoch, origin, lineage, image, has_ended, answers, move_request)
+  std::optional<Crash> crash;
+  FERRY_FIELDS(actor, epoch, origin, lineage, image, has_ended, answers, move_request, crash)
 };
 
 // Between any two nodes.
@@ -363,13 +428,18 @@ struct LinkProbe {
 using Frame = std::variant<SendMessage, Reply, Forward, Offer, RequestHandover, Resume, Dismiss,
                            Answer, OfferResult, Handover, Ended, ReleaseRef, LinkProbe, Cancel,
                            OutgoingReply, Progress, Outgoing, Measured, TaskTransfer,
-                           TaskTransferResult, TaskTransferred, ActivateTransferred, Reconcile>;
+                           TaskTransferResult, TaskTransferred, ActivateTransferred, Reconcile,
+                           Crashed, Printed, CutOffTask, UsedHomeFiles, Dismissed>;
 
 /// The frames that a Host sends to a home, apart from Answer.
 template <class Kind>
 concept FromHost =
     std::same_as<Kind, OfferResult> || std::same_as<Kind, Handover> || std::same_as<Kind, Ended> ||
-    std::same_as<Kind, Progress> || std::same_as<Kind, Outgoing> || std::same_as<Kind, Measured>;
+    std::same_as<Kind, Progress> || std::same_as<Kind, Outgoing> || std::same_as<Kind, Measured> ||
+    std::same_as<Kind, Crashed>;
+
+/// The actor that a frame from a host is about. Empty for any other frame.
+Address hosted_actor_of(const Frame& frame);
 
 /// Frames about one actor share a channel, and so keep their order.
 std::uint64_t channel_of(const Frame& frame);

@@ -1,11 +1,11 @@
-// What one ZeroMQ message holds: [wire version, [kind, body]].
+// What one ZeroMQ message holds: [wire version, [kind, body], from, to, via].
 #pragma once
 
 #include "actors/wire/pool_card.hpp"
 
 namespace ferry::detail {
 
-inline constexpr std::uint32_t wire_version = 2;
+inline constexpr std::uint32_t wire_version = 3;
 
 /// A piece of a frame. The pieces of one channel come in order; those of different channels mix.
 struct Chunk {
@@ -51,12 +51,27 @@ struct Welcome {
   FERRY_FIELDS(name, pool)
 };
 
-using Packet = std::variant<Refusal, Segment, Join, Welcome>;
+/// From a node that relays packets: whether it has a session with `node`.
+struct Reachability {
+  NodeId node;
+  bool is_up = false;
+  bool has_ended = false;  ///< Its process is gone, and not only out of reach.
+  FERRY_FIELDS(node, is_up, has_ended)
+};
 
-std::string encode_packet(const Packet& packet);
+using Packet = std::variant<Refusal, Segment, Join, Welcome, Reachability>;
+
+/// Which nodes a packet is between. A connection itself tells only the device at its other end.
+struct Envelope {
+  NodeId from;  ///< Empty for the main node of the device that has sent the packet.
+  NodeId to;    ///< Empty for the node that receives the packet.
+  NodeId via;   ///< The node of the sender's device that has relayed the packet, if any.
+};
+
+std::string encode_packet(const Packet& packet, const Envelope& envelope = {});
 
 /// Fails with Errc::version_mismatch for any packet of another version.
-Result<Packet> decode_packet(std::string_view bytes);
+Result<Packet> decode_packet(std::string_view bytes, Envelope* envelope = nullptr);
 
 /// Whether `bytes` is a refusal in any wire version. One is never answered with another.
 bool is_refusal(std::string_view bytes);

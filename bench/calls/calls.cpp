@@ -1,11 +1,11 @@
 #include <malloc.h>
 
-#include <deque>
 #include <future>
 #include <map>
 
 #include "bench/benchmarks.hpp"
 #include "bench/calls/actors.hpp"
+#include "bench/calls/measuring.hpp"
 #include "bench/calls/peers.hpp"
 #include "bench/commands.hpp"
 #include "bench/noise.hpp"
@@ -40,28 +40,6 @@ struct Pair {
   Node node{{.temporary = true}};
 };
 
-/// One value for each round, by name.
-class Samples {
- public:
-  void add(const std::string& name, double value) { values_[name].push_back(value); }
-  [[nodiscard]] double median(const std::string& name) const { return median_of(values_.at(name)); }
-
-  /// Round by round, as the machine's speed drifts.
-  [[nodiscard]] double ratio(const std::string& name, const std::string& base) const {
-    auto ratios = values_.at(name);
-    for (std::size_t round = 0; round < ratios.size(); ++round)
-      ratios[round] /= values_.at(base).at(round);
-    return median_of(ratios);
-  }
-
- private:
-  std::map<std::string, std::vector<double>> values_;
-};
-
-void check(int answer, int number) {
-  if (answer != number) throw std::runtime_error("an actor gave a wrong answer");
-}
-
 void call(const Ref<Echo>& echo, int number) {
   check(echo.call<&Echo::echo>(number).get(), number);
 }
@@ -72,20 +50,6 @@ double median_seconds(int calls, const Call& call) {
   times.reserve(calls);
   for (int number = 0; number < calls; ++number) times.push_back(seconds_of([&] { call(number); }));
   return median_of(times);
-}
-
-double pipelined_per_second(const Ref<Echo>& echo, int calls) {
-  std::deque<Future<int>> open;
-  return calls / seconds_of([&] {
-           for (int sent = 0, answered = 0; answered < calls;) {
-             if (sent < calls && sent - answered < pipeline_depth) {
-               open.push_back(echo.call<&Echo::echo>(sent++));
-             } else {
-               check(open.front().get(), answered++);
-               open.pop_front();
-             }
-           }
-         });
 }
 
 void measure_remote_calls(Report& report) {

@@ -195,6 +195,13 @@ void Authority::node_lost(const NodeId& node) {
   }
 }
 
+void Authority::node_ended(const NodeId& node) {
+  node_lost(node);
+  for (auto& [address, holder] : holders_) {
+    if (address.home == node) holder.lease_ends = {};
+  }
+}
+
 void Authority::drop_requests_of(const Address& address) {
   history_.forget(address);
   if (queue_.empty()) return;

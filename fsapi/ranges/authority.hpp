@@ -44,6 +44,8 @@ class Authority {
 
   void holder_lost(const Address& holder);
   void node_lost(const NodeId& node);
+  /// Like node_lost(), for a node whose process has ended. Its leases need not be waited out.
+  void node_ended(const NodeId& node);
 
   std::vector<DiskOperation> take(Time now);
   [[nodiscard]] Time deadline() const { return deadline_; }

@@ -21,7 +21,7 @@ struct LeaseRequest {
 
 /// What a file's home tells the File actor.
 struct HomeEvent {
-  enum class Kind : std::uint8_t { node_lost, holder_lost, holder_rejoins, close };
+  enum class Kind : std::uint8_t { node_lost, holder_lost, holder_rejoins, close, node_ended };
   Kind kind{};
   Address disk;  ///< Proves the sender: only the home and the File actor know this address.
   Address subject;

@@ -339,7 +339,7 @@ void OpenFiles::sweep_kept() {
 void OpenFiles::peer_lost(const NodeId& peer, const Error& cause) {
   if (peer) {
     caches_.fail(peer, cause.within("its home is lost"));
-    for (const auto& file : own_files()) file->disk->node_lost(peer);
+    for (const auto& file : own_files()) file->disk->node_lost(peer, cause);
     return;
   }
   caches_.fail({}, cause);

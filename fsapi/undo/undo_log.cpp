@@ -15,8 +15,6 @@ using Survives = Store::Survives;
 /// The checkpoint that ends a replay, and the next, by which timers have caught up.
 constexpr int commits_to_repeat_in = 2;
 
-std::string prefix_of(std::uint64_t task) { return fmt::format("undo/{:016x}/", task); }
-
 std::uint64_t last_number_in(const std::string& key) {
   return std::strtoull(key.c_str() + key.rfind('/') + 1, nullptr, 16);
 }
@@ -26,6 +24,8 @@ tl::unexpected<Error> stale() {
 }
 
 }  // namespace
+
+std::string UndoLog::prefix_of(std::uint64_t task) { return fmt::format("undo/{:016x}/", task); }
 
 std::shared_ptr<UndoLog::Task> UndoLog::find(std::uint64_t task) {
   const MutexLock lock(mutex_);

@@ -16,6 +16,9 @@ class UndoLog {
 
   explicit UndoLog(Store& store) : store_(store) {}
 
+  /// What the keys of a task's undo steps start with.
+  static std::string prefix_of(std::uint64_t task);
+
   /// Returns where the data is. That is `offset`, unless it repeats an append that could not be
   /// taken back. A stale author fails with Errc::actor_gone.
   Result<std::uint64_t> write(const Author& author, const FilePtr& file, std::uint64_t offset,

@@ -25,7 +25,7 @@ std::string text(const Json& value) {
 
 void print_peers(const Json& result) {
   if (result["peers"].empty()) return say("no peers (pair with ferry invite and join)");
-  Table table({"NAME", "ID", "ADDRESS", "SENT", "RECEIVED", "STATE"});
+  Table table({"NAME", "ID", "ADDRESS", "SENT", "RECEIVED", "RIGHTS", "STATE"});
   for (const auto& peer : result["peers"]) {
     const auto problem = text(peer["problem"]);
     const auto state = !result["running"] ? "paired"
@@ -34,18 +34,56 @@ void print_peers(const Json& result) {
                            : "not connected" + (problem.empty() ? "" : ": " + problem);
     const auto address = text(peer["address"]);
     table.add({text(peer["name"]), text(peer["id"]), address.empty() ? "(dials in)" : address,
-               format_size(peer["bytes_sent"]), format_size(peer["bytes_received"]), state});
+               format_size(peer["bytes_sent"]), format_size(peer["bytes_received"]),
+               text(peer["rights"]), state});
+  }
+  table.print();
+}
+
+void print_workers(const Json& workers) {
+  if (workers.empty()) return;
+  say("");
+  Table table({"WORKER", "PID", "PEER", "PROGRAM", "BUILD", "TASKS", "CPU", "MEMORY", "STATE"});
+  for (const auto& worker : workers) {
+    const bool is_exposed = worker["pid"] != 0 && !worker["confined"];
+    table.add({text(worker["id"]), text(worker["pid"]), text(worker["peer"]),
+               text(worker["program"]), text(worker["build"]), text(worker["tasks"]),
+               fmt::format("{:.0f}%", worker["cpu_percent"].get<double>()),
+               format_size(worker["memory_bytes"]),
+               text(worker["state"]) + (is_exposed ? ", not confined" : "")});
+  }
+  table.print();
+}
+
+void print_processes(const Json& processes) {
+  const auto is_plain_server = [](const Json& each) {
+    return each["app"] == "ferry serve" && each["commands"].empty();
+  };
+  if (std::ranges::all_of(processes, is_plain_server)) return;
+  say("");
+  Table table({"APP", "PID", "SERVES"});
+  for (const auto& each : processes) {
+    if (!each["answers"])
+      table.add({text(each["app"]), "", "(it does not answer, and may be suspended)"});
+    if (each["answers"] && each["commands"].empty())
+      table.add({text(each["app"]), text(each["pid"]), ""});
+    for (const auto& command : each["commands"])
+      table.add({text(each["app"]), text(each["pid"]), text(command)});
   }
   table.print();
 }
 
 void print_actors(const Json& result) {
-  Table table({"ID", "TYPE", "NODE", "HOME", "STATE", "QUEUED", "DETAIL"});
+  Table table({"ID", "TYPE", "NODE", "HOME", "STATE", "QUEUED", "APP", "DETAIL"});
   for (const auto& actor : result["actors"]) {
+    const auto worker = text(actor["worker"]);
     table.add({text(actor["id"]), text(actor["type"]), text(actor["node"]), text(actor["home"]),
-               text(actor["state"]), text(actor["queued"]), text(actor["detail"])});
+               text(actor["state"]), text(actor["queued"]), text(actor["app"]),
+               worker.empty() ? text(actor["detail"]) : "in worker " + worker});
   }
   table.print();
+  print_workers(result["workers"]);
+  print_processes(result["processes"]);
   if (!result["running"]) complain("no node is running");
 }
 
@@ -118,6 +156,9 @@ void print_status(const Json& result) {
   table.add({"peers", fmt::format("{} of {} connected", connected, result["peers"].size())});
   if (result.contains("pool")) add_pool(table, result["pool"]);
   if (result["allow_exec"]) table.add({"exec", "peers may run programs here"});
+  if (result["allow_code"]) table.add({"code", "peers may send their actors' code here"});
+  if (const auto problem = text(result["confinement_problem"]); !problem.empty())
+    table.add({"workers", problem});
   for (const auto& volume : result.value("memory", Json::array())) {
     const auto state = volume["stale_bytes"] == 0
                            ? "all is durable"
@@ -129,7 +170,9 @@ void print_status(const Json& result) {
                                      problem.empty() ? "" : ": ", problem)});
   }
   table.add({"tasks", text(result["tasks"])});
-  table.add({"types", types.empty() ? "none (add some with --load)" : types});
+  table.add({"types", !types.empty()         ? types
+                      : result["allow_code"] ? "none of its own"
+                                             : "none (use --allow-code, or --load)"});
   table.add({"cache", fmt::format("{} of {}", format_size(result["cache_bytes"]),
                                   format_size(result["cache_limit"]))});
   table.print();
@@ -199,6 +242,8 @@ void print(const Request& request, const Json& result) {
   if (command == "ps") print_actors(result);
   if (command == "status") print_status(result);
   if (command == "forget") say("forgot {}", text(result["name"]));
+  if (command == "allow" || command == "deny")
+    say("rights of {}: {}", text(result["name"]), text(result["rights"]));
   if (command == "move") say("moved {} to {}", text(result["id"]), text(result["node"]));
   if (result.contains("reason")) say("{}", text(result["reason"]));
   if (command == "stop") say("stopped {}", text(result["id"]));
@@ -237,7 +282,12 @@ std::string encode_request(const Request& request) {
 }
 
 Json ask_node(const std::filesystem::path& data, const Request& request) {
-  NodeConnection node(data, request.command);
+  std::vector<std::string> paths;
+  for (const char* key : {"url", "volume", "from", "to"}) {
+    if (request.arguments.contains(key))
+      paths.push_back(std::get<std::string>(request.arguments.at(key)));
+  }
+  NodeConnection node(data, request.command, paths);
   const bool shows_progress = request.command == "sync" || request.command == "pin" ||
                               (request.command == "cp" && ::isatty(STDERR_FILENO) != 0);
   Progress progress(data);

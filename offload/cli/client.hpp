@@ -4,12 +4,14 @@
 #include <map>
 #include <string>
 #include <variant>
+#include <vector>
 
 namespace ferry::cli {
 
 struct Request {
   std::string command;
-  std::map<std::string, std::variant<std::string, std::int64_t>> arguments;
+  std::map<std::string, std::variant<std::string, std::int64_t, std::vector<std::string>>>
+      arguments;
 };
 
 /// Has the node in `data` carry out `request`, and prints the result. Failures throw.

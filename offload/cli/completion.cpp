@@ -99,7 +99,7 @@ class Completer {
     // A press of Tab must not create a node.
     if (!std::filesystem::exists(data / "store")) return Json::array();
     const Json request{{"command", command}};
-    return Json::parse(NodeConnection(data, command).run_command(request.dump())).at(field);
+    return Json::parse(NodeConnection(data, command, {}).run_command(request.dump())).at(field);
   }
 
   std::filesystem::path data_;

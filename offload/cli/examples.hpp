@@ -9,7 +9,7 @@ namespace ferry::cli {
 inline std::string examples_of(const std::string& command) {
   static const std::map<std::string, std::string> examples{
       {"ferry", R"(
-  server$ ferry serve --listen :7420 --share photos=~/Pictures --allow-exec &
+  server$ ferry serve --listen :7420 --share photos=~/Pictures --allow-code --allow-exec &
   server$ ferry invite
   device$ ferry join TOKEN --as cloud
   device$ ferry ls ferry://cloud/photos
@@ -18,11 +18,15 @@ inline std::string examples_of(const std::string& command) {
 
 Run ferry COMMAND --help for a command's options.)"},
       {"serve", R"(
-  ferry serve --listen :7420 --share photos=~/Pictures --load libferry_photo.so
+  ferry serve --listen :7420 --share photos=~/Pictures --allow-code
   ferry serve --http 7480          then open http://localhost:7480/
   ferry serve --listen :7420 --pool cloud --etcd https://etcd:2379 --checkpoints s3://bucket)"},
       {"drain", "\n  ferry drain && systemctl --user restart ferry"},
-      {"invite", "\n  ferry invite --expires 1h"},
+      {"invite", R"(
+  ferry invite --expires 1h                       gives all rights
+  ferry invite --share-read-only photos --allow code          gives only these)"},
+      {"allow", "\n  ferry allow phone code,exec\n  ferry allow phone --share photos"},
+      {"deny", "\n  ferry deny phone exec\n  ferry deny phone --share photos"},
       {"join", R"(
   ferry join TOKEN --as cloud
   ssh server ferry invite | ferry join - --as cloud --address server:7420)"},
@@ -31,7 +35,7 @@ Run ferry COMMAND --help for a command's options.)"},
       {"status", "\n  ferry status --data /var/lib/ferry"},
       {"ps", "\n  ferry ps --json          also has the recent moves"},
       {"move", "\n  ferry move photo.enhancer cloud\n  ferry move 3fa9 home"},
-      {"stop", "\n  ferry stop 3fa9"},
+      {"stop", "\n  ferry stop 3fa9\n  ferry stop --force 3fa9"},
       {"ls", "\n  ferry ls ferry://cloud/\n  ferry ls -l s3://bucket/photos"},
       {"cp",
        "\n  ferry cp beach.jpg ferry://cloud/photos\n  ferry cp -r s3://bucket/photos/2026 ."},

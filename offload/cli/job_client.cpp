@@ -14,10 +14,18 @@ const char* command_of(const JobRequest& request) {
   return request.kind == JobRequest::Kind::run ? "run" : "exec";
 }
 
+std::vector<std::string> volumes_of(const JobRequest& request) {
+  std::vector<std::string> volumes;
+  for (const auto& map : request.maps) {
+    if (!map.volume.empty()) volumes.push_back(map.volume);
+  }
+  return volumes;
+}
+
 }  // namespace
 
 JobClient::JobClient(const std::filesystem::path& data, const JobRequest& request)
-    : connection_(data, command_of(request)) {
+    : connection_(data, command_of(request), volumes_of(request)) {
   node().send({Kind::job, 0, encode(request).bytes});
   // An exec's output may overtake its `ready` message.
   if (request.kind == JobRequest::Kind::exec) return;

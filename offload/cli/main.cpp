@@ -70,8 +70,10 @@ class CommandLine {
     app_.footer(examples_of("ferry"));
     app_.require_subcommand(0, 1);
     add_serve();
+    add_workers();
     add_pool();
     add_pairing();
+    add_rights();
     add_file_commands();
     add_remote_commands();
     add_program_commands();
@@ -79,15 +81,16 @@ class CommandLine {
     add_locker_use();
     add_report("peers", "List the paired nodes");
     add_report("status", "Show this node");
-    add_report("ps", "List the actors whose home or host is this node");
+    add_report("ps", "List this device's apps, mounts, actors and workers");
     auto* move = add_report("move", "Move an actor to another node");
     const std::string actor = "Its name, its id from ferry ps or the start of that, or its type";
     add_argument(move, "actor", actor)->required();
     add_argument(move, "node",
                  "A peer's or a pool's name, local, auto, or home for the actor's own")
         ->required();
-    add_argument(add_report("stop", "End an actor, or discard one that is saved"), "actor", actor)
-        ->required();
+    auto* stop = add_report("stop", "End an actor, or discard one that is saved");
+    add_argument(stop, "actor", actor)->required();
+    add_switch(stop, "--force", "force", "Do not wait for its messages, or for a stuck handler");
   }
 
   int run(int argc, char** argv) {
@@ -200,7 +203,28 @@ class CommandLine {
     add_share(serve, "--share", Access::read_write, "Let peers read and write a directory");
     add_share(serve, "--share-read-only", Access::read_only, "Let peers read a directory");
     serve->add_flag("--allow-exec", options_.allow_exec, "Let peers run any program as this user");
+    serve->add_flag("--confine-exec", options_.confine_exec,
+                    "Confine those programs as workers are");
     serve->add_flag("--on-demand", is_on_demand_)->group("");
+  }
+
+  void add_workers() {
+    auto* serve = app_.get_subcommand("serve");
+    auto& workers = options_.workers;
+    serve->add_flag("--allow-code", options_.allow_code,
+                    "Let peers send their actors' code, and run it in confined workers");
+    serve->add_flag("--isolate", workers.isolate, "Run the types from --load in workers too");
+    serve->add_flag("--allow-network", workers.allow_network, "Let confined code use the network");
+    serve->add_flag("--allow-unconfined", workers.allow_unconfined,
+                    "Where the kernel cannot confine a worker, run it as this user");
+    const auto set_memory = [&](const std::string& text) {
+      workers.memory_bytes = *detail::parse_size(text);
+    };
+    serve
+        ->add_option_function<std::string>("--worker-memory", set_memory,
+                                           "End a worker that takes more (half the machine's)")
+        ->type_name("SIZE")
+        ->check(accepted_by(detail::parse_size));
   }
 
   void add_pool() {
@@ -253,6 +277,8 @@ class CommandLine {
         ->allow_extra_args(false);
     exec->add_flag("--preload", programs_.wants_preload,
                    "Serve it as ferry run does, even if FUSE works");
+    exec->add_flag("--confine", programs_.is_confined,
+                   "Let it see only its shares and the system's programs");
   }
 
   void add_share(CLI::App* serve, const std::string& flag, Access access,
@@ -407,6 +433,50 @@ class CommandLine {
         ->check(accepted_by(detail::Endpoint::parse));
 
     add_argument(add_report("forget", "End a pairing"), "name", "The peer")->required();
+  }
+
+  /// Each use of the option adds to the list `key`.
+  CLI::Option* add_list(CLI::App* command, const std::string& spelling, const std::string& key,
+                        const std::string& description) {
+    const auto add = [this, key](const std::vector<std::string>& more) {
+      auto& known = request_.arguments.try_emplace(key, std::vector<std::string>()).first->second;
+      std::ranges::copy(more, std::back_inserter(std::get<std::vector<std::string>>(known)));
+    };
+    return command->add_option_function<std::vector<std::string>>(spelling, add, description);
+  }
+
+  void add_rights() {
+    const auto check_right = accepted_by([](const std::string& name) {
+      return name == "all" ? detail::PeerRight{} : detail::parse_right(name);
+    });
+    const std::string rights =
+        "code, exec, locker, network, unconfined or all, with commas between";
+    auto* allow = add_report("allow", "Give a peer more rights on this device");
+    auto* deny = add_report("deny", "Take rights from a peer, at once");
+    for (auto* command : {allow, deny}) {
+      add_argument(command, "name", "The peer")->required();
+      add_list(command, "right", "rights", rights)->delimiter(',')->check(check_right);
+      command->callback([this] {
+        const auto is_named = [&](const char* key) { return request_.arguments.contains(key); };
+        if (std::ranges::none_of(std::array{"rights", "shares", "read_only_shares"}, is_named))
+          throw CLI::RequiredError("a right or a --share");
+      });
+    }
+    for (auto* command : {app_.get_subcommand("invite"), allow, deny}) {
+      const auto add_shares = [&](const char* flag, const char* key, const char* description) {
+        add_list(command, flag, key, command == deny ? "Close this share to it" : description)
+            ->type_name("NAME")
+            ->allow_extra_args(false)
+            ->check(accepted_by(detail::check_volume_name));
+      };
+      add_shares("--share", "shares", "Let it read and write this share");
+      add_shares("--share-read-only", "read_only_shares", "Let it only read this share");
+      add_list(command, "--allow", "rights", rights)
+          ->type_name("RIGHTS")
+          ->allow_extra_args(false)
+          ->delimiter(',')
+          ->check(check_right);
+    }
   }
 
   CLI::App app_{"Ferry moves running tasks between machines, with their open files.", "ferry"};

@@ -6,11 +6,12 @@
 #include <sys/syscall.h>
 #include <sys/wait.h>
 
+#include <algorithm>
 #include <atomic>
 #include <csignal>
 
-#include "offload/cli/serve.hpp"
 #include "offload/node/node_services.hpp"
+#include "offload/volumes/volume_resolver.hpp"
 #include "persistence/base/processes.hpp"
 #include "persistence/base/unix_socket.hpp"
 
@@ -20,14 +21,18 @@ namespace {
 using namespace std::chrono_literals;
 using detail::ControlClient;
 using detail::Descriptor;
+using detail::NodeFlag;
+using detail::NodeRole;
 using detail::NodeServices;
 using Clock = std::chrono::steady_clock;
 
-/// Covers a node that is starting or stopping, and another command that holds the directory.
+/// Covers a node that is starting or stopping.
 constexpr auto patience = 15s;
+/// A node that is silent for this long may be suspended, and another is tried.
+constexpr auto patience_for_greeting = 3s;
 
 // In `ferry serve & ferry invite`, the token must have the address of the node that is starting.
-// So an invite leaves the directory free for this long, and longer if no address is known at all.
+// So an invite waits this long for that node, and longer if no address is known at all.
 constexpr auto wait_for_new_address = 1s;
 constexpr auto wait_for_first_address = 5s;
 
@@ -59,17 +64,29 @@ bool is_job(const std::string& command) {
   return command == "mount" || command == "run" || command == "exec";
 }
 
+bool is_on_pairings(const std::string& command) {
+  return command == "invite" || command == "join" || command == "forget" || command == "allow" ||
+         command == "deny";
+}
+
+bool needs_device_store(const std::filesystem::path& data, const std::string& command,
+                        const std::vector<std::string>& paths) {
+  return command == "locker" || command == "accept" ||
+         std::ranges::any_of(
+             paths, [&](const auto& path) { return detail::needs_device_store(data, path); });
+}
+
 }  // namespace
 
-struct NodeConnection::EmbeddedNode {
-  explicit EmbeddedNode(const std::filesystem::path& data) : services({.data = data}, 50ms) {}
-
-  NodeServices services;
-  std::optional<detail::ControlServer> control;
+struct NodeConnection::EmbeddedNode : NodeServices {
+  using NodeServices::NodeServices;
 };
 
-NodeConnection::NodeConnection(std::filesystem::path data, std::string command)
-    : data_(std::move(data)), command_(std::move(command)) {
+NodeConnection::NodeConnection(std::filesystem::path data, std::string command,
+                               const std::vector<std::string>& paths)
+    : data_(std::move(data)),
+      command_(std::move(command)),
+      needs_device_store_(needs_device_store(data_, command_, paths)) {
   if (command_ == "cp" || command_ == "sync") catch_signals();
   for (const auto start = Clock::now(); !connect_or_start(Clock::now() - start);) {
     die_of_caught_signal();
@@ -82,49 +99,93 @@ NodeConnection::~NodeConnection() {
   die_of_caught_signal();
 }
 
-bool NodeConnection::connect_or_start(Clock::duration waited) {
-  client_ = ControlClient::connect(data_);
-  if (client_ && (client_->takes_jobs() || !is_job(command_))) return true;
-  if (!is_job(command_)) return start_embedded_node(waited);
-
-  if (waited > patience) {
-    throw Error(Errc::busy,
-                fmt::format("another process holds {} and takes no such command (wait for it, or "
-                            "restart it with this ferry)",
-                            data_.string()));
-  }
-  if (client_) {
-    client_.reset();  // That node ends with another command, and waits for its clients.
-    std::this_thread::sleep_for(20ms);
+// A command that may take long avoids the nodes that could end first: a copy avoids the apps, and a
+// mount ferry serve too.
+std::vector<std::uint32_t> NodeConnection::candidates() const {
+  const auto locks = detail::NodeLocks::read(data_);
+  std::vector<std::uint32_t> numbers;
+  const auto add = [&](NodeFlag flag, const std::function<bool(std::uint32_t)>& suits = nullptr) {
+    for (const auto number : locks.numbers_with(flag)) {
+      if ((!suits || suits(number)) && locks.is_set(NodeFlag::running, number) &&
+          std::ranges::count(numbers, number) == 0)
+        numbers.push_back(number);
+    }
+  };
+  const auto takes_jobs = [&](std::uint32_t number) {
+    return locks.is_set(NodeFlag::takes_jobs, number);
+  };
+  const auto is_main = [](std::uint32_t number) { return number == 0; };
+  if (needs_device_store_) {
+    is_job(command_) ? add(NodeFlag::holds_store, takes_jobs) : add(NodeFlag::holds_store);
+    if (is_job(command_)) add(NodeFlag::on_demand);
+  } else if (command_ == "mount") {
+    add(NodeFlag::on_demand);
+  } else if (is_job(command_) || command_ == "cp") {
+    add(NodeFlag::takes_jobs);
+  } else if (is_on_pairings(command_)) {
+    add(NodeFlag::running, is_main);
   } else {
-    start_node_process();
+    // Only the node of a mount can tell a sync of the changes that the mount has lost.
+    if (command_ == "sync") add(NodeFlag::on_demand);
+    add(NodeFlag::running, is_main);
+    add(NodeFlag::holds_store);
+    add(NodeFlag::running);
   }
+  return numbers;
+}
+
+bool NodeConnection::connect() {
+  const bool has_choice = !needs_device_store_ || is_job(command_);
+  for (const auto number : candidates()) {
+    client_ = ControlClient::connect(
+        data_, number, has_choice ? std::optional(patience_for_greeting) : std::nullopt);
+    if (!client_) continue;
+    client_->set_patience({});
+    return true;
+  }
+  // A node of an older Ferry sets no flags. This throws if one is there.
+  if (detail::NodeLocks::read(data_).numbers_with(NodeFlag::reserved).empty())
+    ControlClient::connect(data_);
   return false;
 }
 
-bool NodeConnection::start_embedded_node(Clock::duration waited) try {
+bool NodeConnection::connect_or_start(Clock::duration waited) {
+  if (connect()) return true;
+  if (!is_job(command_)) return start_embedded_node(waited);
+  if (waited > patience)
+    throw Error(Errc::busy, "no node in " + data_.string() + " takes the command");
+  start_node_process();
+  return false;
+}
+
+bool NodeConnection::start_embedded_node(Clock::duration waited) {
   const bool invites = command_ == "invite";
   if (invites && waited < (lacks_address_ ? wait_for_first_address : wait_for_new_address)) {
     std::this_thread::sleep_for(10ms);
     return false;
   }
-  auto node = std::make_unique<EmbeddedNode>(data_);
-  lacks_address_ = node->services.peer_manager().address_to_invite_to().empty();
+  const auto role = detail::works_on_files(command_) ? NodeRole::command
+                    : is_on_pairings(command_)       ? NodeRole::pairing
+                                                     : NodeRole::inspection;
+  auto node = std::make_unique<EmbeddedNode>(NodeOptions{.data = data_}, role);
+  // This has waited for any node that was starting, which may suit better.
+  if (waited < patience && !candidates().empty() && !std::exchange(has_looked_again_, true))
+    return false;
+  if (needs_device_store_ && !node->holds_device_store()) {
+    if (waited > patience) node->device_volumes().hold();
+    return false;
+  }
+  lacks_address_ = node->peer_manager().address_to_invite_to().empty();
   if (invites && lacks_address_ && waited < wait_for_first_address) return false;
 
-  const bool needs_services = detail::works_on_files(command_);
-  if (needs_services) node->services.start(NodeServices::Role::for_commands);
-  node->control.emplace(node->services.command_handler());
-  auto socket = node->control->connect_directly();
+  if (role == NodeRole::command) node->start();
+  auto socket = node->open_control().connect_directly();
   // Other commands are answered too, or they would wait for the whole of a long copy.
-  if (needs_services) node->control->listen(data_);
+  if (role == NodeRole::command) node->announce();
   client_ = ControlClient::greet(data_, std::move(socket));
   if (!client_) throw Error(Errc::shut_down, "its node ended as it started");
   embedded_ = std::move(node);
   return true;
-} catch (const Error& error) {
-  if (error.code() != Errc::busy || waited > patience) throw;
-  return false;
 }
 
 void NodeConnection::start_node_process() {
@@ -157,9 +218,7 @@ void NodeConnection::start_node_process() {
     line += next;
     if (line == "ready\n") return;
   }
-  int status = 0;
-  ::waitpid(std::exchange(node_process_, 0), &status, 0);
-  if (WIFEXITED(status) && WEXITSTATUS(status) == directory_is_held) return;
+  ::waitpid(std::exchange(node_process_, 0), nullptr, 0);
   const auto start = line.starts_with("ferry: ") ? line.find(' ') + 1 : 0;
   throw std::runtime_error(line.empty() ? "its node ended as it started"
                                         : line.substr(start, line.size() - start - 1));
@@ -174,7 +233,7 @@ std::string NodeConnection::run_command(const std::string& request,
       cancelled_at = Clock::now();
       channel().send({detail::ControlMessage::Kind::finish});
     }
-    if (embedded_ && Clock::now() > *cancelled_at + cleanup_time) embedded_->services.stop();
+    if (embedded_ && Clock::now() > *cancelled_at + cleanup_time) embedded_->stop();
   });
 }
 

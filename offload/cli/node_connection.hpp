@@ -6,15 +6,17 @@
 
 namespace ferry::cli {
 
-/// The one way in which a command reaches its node. It connects to the node that holds the data
-/// directory, and starts one first if none does. Either way the command then speaks the control
-/// protocol on a socket. Failures throw.
+/// The one way in which a command reaches a node. It connects to a running node of the data
+/// directory that suits the command, and starts one first if there is none. Either way the command
+/// then speaks the control protocol on a socket. Failures throw.
 ///
 /// A node that is started for mount, run or exec is a process of its own, because other jobs may
 /// join it and outlast this command. For any other command it runs in this process.
 class NodeConnection {
  public:
-  NodeConnection(std::filesystem::path data, std::string command);
+  /// `paths` are the volumes or files that the command names.
+  NodeConnection(std::filesystem::path data, std::string command,
+                 const std::vector<std::string>& paths);
   NodeConnection(const NodeConnection&) = delete;
   NodeConnection& operator=(const NodeConnection&) = delete;
   ~NodeConnection();
@@ -32,18 +34,23 @@ class NodeConnection {
  private:
   struct EmbeddedNode;
 
-  // These two return false if the caller must try again.
+  /// The running nodes that could serve the command, best first.
+  [[nodiscard]] std::vector<std::uint32_t> candidates() const;
+  // These three return false if the caller must try again.
+  bool connect();
   bool connect_or_start(std::chrono::steady_clock::duration waited);
   bool start_embedded_node(std::chrono::steady_clock::duration waited);
   void start_node_process();
 
   std::filesystem::path data_;
   std::string command_;
+  bool needs_device_store_;
   pid_t node_process_ = 0;
   std::unique_ptr<EmbeddedNode> embedded_;
   std::unique_ptr<detail::ControlClient> client_;
   /// An invite has found that the node has never listened, and has no address for the token.
   bool lacks_address_ = false;
+  bool has_looked_again_ = false;  ///< For a running node, after an embedded one could start.
 };
 
 }  // namespace ferry::cli

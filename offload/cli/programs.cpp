@@ -15,7 +15,7 @@
 #include "offload/cli/streams.hpp"
 #include "offload/config/environment.hpp"
 #include "offload/config/url.hpp"
-#include "offload/jobs/launcher.hpp"
+#include "offload/launcher/launcher.hpp"
 
 namespace ferry::cli {
 namespace {
@@ -75,7 +75,7 @@ Ending await_done(JobClient& job, Signals& signals) {
 
 pid_t start_preloaded(std::vector<std::string> words, const std::string& setting,
                       const Signals& signals) {
-  words.insert(words.begin(), {detail::launcher_path(), "run"});
+  words.insert(words.begin(), {detail::helper_path("ferry-launch"), "run"});
   auto environment = detail::own_environment();
   detail::add_preload(environment, setting);
   const auto arguments = detail::pointers_to(words);
@@ -106,6 +106,7 @@ detail::Program program_of(const ProgramOptions& options) {
   program.merges_output = ::fstat(STDOUT_FILENO, &out) == 0 && ::fstat(STDERR_FILENO, &err) == 0 &&
                           out.st_dev == err.st_dev && out.st_ino == err.st_ino;
   program.wants_preload = options.wants_preload;
+  program.is_confined = options.is_confined;
   return program;
 }
 

@@ -15,6 +15,7 @@ struct ProgramOptions {
   std::vector<std::string> shares;
   std::vector<std::string> environment;  ///< NAME or NAME=VALUE.
   bool wants_preload = false;
+  bool is_confined = false;
   std::vector<std::string> program;
 };
 

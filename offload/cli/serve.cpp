@@ -45,7 +45,7 @@ void exit_if_stopping_drags_on(sigset_t signals) {
 
 }  // namespace
 
-void serve(const NodeOptions& options) {
+void serve(NodeOptions options) {
   sigset_t signals;
   sigemptyset(&signals);
   sigaddset(&signals, SIGINT);
@@ -54,7 +54,8 @@ void serve(const NodeOptions& options) {
   prepare_process();
   detail::log_from(Severity::info);
 
-  const Node node(options);
+  options.app = detail::server_app_name;
+  const Node node(std::move(options));
   if (const auto http = node.http_address(); !http.empty()) {
     detail::log(Severity::info, "the status page is at http://" + http + "/");
   }
@@ -67,13 +68,13 @@ void serve(const NodeOptions& options) {
   exit_if_stopping_drags_on(signals);
 }
 
-int serve_on_demand(const std::filesystem::path& data) try {
+int serve_on_demand(const std::filesystem::path& data) {
   const Signals signals({SIGINT, SIGTERM});
   prepare_process();
-  detail::NodeServices services({.data = data}, std::chrono::milliseconds(50));
-  services.start(detail::NodeServices::Role::for_commands);
-  detail::ControlServer control(services.command_handler(), services.job_handler());
-  control.listen(data);
+  detail::NodeServices services({.data = data}, detail::NodeRole::on_demand);
+  services.start();
+  auto& control = services.open_control();
+  services.announce();
   say("ready");
   std::fflush(stdout);
   std::array<pollfd, 2> waits{
@@ -81,14 +82,11 @@ int serve_on_demand(const std::filesystem::path& data) try {
   for (int timeout_ms = wait_for_first_command_ms;; timeout_ms = -1) {
     ::poll(waits.data(), waits.size(), timeout_ms);
     if (waits[0].revents != 0) break;
-    if (control.close_if_idle()) return 0;
+    if (control.close_if_idle()) break;
   }
-  control.interrupt_all({});
+  services.interrupt_commands({});
   services.stop();
   return 0;
-} catch (const Error& error) {
-  if (error.code() == Errc::busy) return directory_is_held;
-  throw;
 }
 
 }  // namespace ferry::cli

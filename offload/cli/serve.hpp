@@ -5,10 +5,7 @@
 namespace ferry::cli {
 
 /// Runs a node until SIGINT or SIGTERM. Call it before any other thread exists. Failures throw.
-void serve(const NodeOptions& options);
-
-/// The exit status of serve_on_demand() if another process holds the data directory.
-inline constexpr int directory_is_held = 75;
+void serve(NodeOptions options);
 
 /// Runs a node for commands, until the last has ended. Returns the exit status.
 int serve_on_demand(const std::filesystem::path& data);

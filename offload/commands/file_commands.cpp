@@ -112,6 +112,16 @@ class FileCommand {
             {"warnings", copied.warnings}};
   }
 
+  /// What the end of a mount or a run does to a remote or memory volume. Another node of the device
+  /// asks for it, when it has borrowed the volume for such a job.
+  Json flush() {
+    const auto target = node_.volumes.find(text("volume"), client_);
+    if (target.is_in_memory) target.attempt("sync", [&] { target.volume.sync_tree(target.path); });
+    if (!target.remote) return Json::array();
+    const std::chrono::nanoseconds since(request_.at("since").get<std::int64_t>());
+    return send_changes(target.in_remote(), "the volume", since);
+  }
+
   Json sync() {
     const auto warnings = sync_volume(node_, node_.volumes.find(text("volume"), client_));
     return {{"synced", text("volume")}, {"warnings", warnings}};
@@ -200,12 +210,18 @@ void add_file_commands(CommandTable& table, const FileCommandServices& services)
       {"cp", &FileCommand::copy},       {"discard", &FileCommand::discard},
       {"ls", &FileCommand::list},       {"mode", &FileCommand::mode},
       {"pin", &FileCommand::pin},       {"sync", &FileCommand::sync},
-      {"unpin", &FileCommand::unpin}};
+      {"unpin", &FileCommand::unpin},   {"flush", &FileCommand::flush}};
   for (const auto& [name, run] : commands) {
     table.add(name, [services, run = run](const Json& request) {
       return (FileCommand(services, request).*run)();
     });
   }
+  table.add("own cached", [services](const Json& request) {
+    auto files = Json::object();
+    for (const auto& [name, bytes] : services.mounted.cached_in(unescape_bytes(request.at("path"))))
+      files[escape_bytes(name)] = bytes;
+    return files;
+  });
 }
 
 }  // namespace ferry::detail

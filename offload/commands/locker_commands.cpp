@@ -101,7 +101,7 @@ Json describe(const Ledger& ledger, const std::string& top) {
 class LockerCommand {
  public:
   LockerCommand(const LockerCommandServices& node, const Json& request)
-      : node_(node), locker_(node.locker), request_(request) {}
+      : node_(node), locker_(node.locker()), request_(request) {}
 
   Json run() {
     static const std::map<std::string, Json (LockerCommand::*)()> verbs{
@@ -168,7 +168,9 @@ class LockerCommand {
       if (traits.capacity < least_capacity || traits.capacity > std::uint64_t{1} << 56U) {
         throw Error(Errc::limit, "its capacity must be from 4MiB to 65536TiB");
       }
-      locker_.attach(value_or_throw(node_.roster.resolve(text("orchestrator"))), traits);
+      locker_.attach(
+          node_.roster.main_node_of(value_or_throw(node_.roster.resolve(text("orchestrator")))),
+          traits);
     } catch (const Error& error) {
       throw error.within("cannot attach to " + text("orchestrator"));
     }
@@ -189,9 +191,11 @@ class LockerCommand {
     result["orchestrator"] = "local";
     if (!locker_.is_attached()) return result;
     const auto report = locker_.device().report();
-    const auto self = node_.roster.id();
+    const auto self = node_.roster.main_node();
     if (report.orchestrator != self)
-      result["orchestrator"] = node_.roster.name_of(report.orchestrator);
+      result["orchestrator"] = report.orchestrator == self
+                                   ? std::string(home_name)
+                                   : node_.roster.name_of(report.orchestrator);
     for (auto& device : result["devices"]) {
       device["path"] = device["id"] == short_name(self) ? "local" : "";
       for (const auto& contact : report.contacts) {

@@ -10,7 +10,7 @@ class LockerRoles;
 class Roster;
 
 struct LockerCommandServices {
-  LockerRoles& locker;
+  std::function<LockerRoles&()> locker;
   const Roster& roster;
   std::filesystem::path data;  ///< The data directory, whose disk holds the chunks.
   bool is_resident;            ///< Whether the node outlasts its commands.

@@ -4,13 +4,17 @@
 
 #include "actors/identity/roster.hpp"
 #include "ferry/node_options.hpp"
+#include "offload/commands/running_commands.hpp"
 
 namespace ferry::detail {
 
 class Checkpointer;
+class DeviceDirectory;
 class OpenFiles;
 class RemoteVolumes;
 class Runtime;
+class Siblings;
+class Workers;
 struct OfflineCacheReport;
 namespace pool {
 class Member;
@@ -21,7 +25,9 @@ class NodeReporter {
  public:
   struct Sources {
     const NodeOptions& options;
-    const Store& store;
+    DeviceDirectory& directory;
+    const Siblings& siblings;
+    const RunningCommands& commands;
     const Roster& roster;
     RemoteVolumes& remote_volumes;
     Checkpointer& memory;
@@ -30,6 +36,7 @@ class NodeReporter {
     const pool::Member* member;  ///< Null unless the node is a member of a pool.
     std::string address;         ///< Where the node listens, if it does.
     bool runs_programs;
+    const Workers* workers;  ///< Null unless the node has workers.
   };
 
   explicit NodeReporter(Sources sources) : node_(std::move(sources)) {}
@@ -38,12 +45,20 @@ class NodeReporter {
   [[nodiscard]] nlohmann::ordered_json status() const;
   [[nodiscard]] nlohmann::ordered_json actors() const;
   [[nodiscard]] nlohmann::ordered_json peers() const;
+  // Those cover all nodes of the device. These are this node's parts of them.
+  [[nodiscard]] nlohmann::ordered_json own_caches() const;
+  [[nodiscard]] nlohmann::ordered_json own_actors() const;
+  [[nodiscard]] nlohmann::ordered_json own_peers() const;
 
   [[nodiscard]] nlohmann::ordered_json peer(const PeerRecord& peer) const;
+  /// A warning for each of the rights that would be of no use, as this running node lacks it.
+  [[nodiscard]] std::vector<std::string> unoffered(const RightsChange& named) const;
   /// The remote volumes that are in use, and their cache.
   [[nodiscard]] nlohmann::ordered_json remote_volumes() const;
 
  private:
+  [[nodiscard]] nlohmann::ordered_json caches() const;
+
   Sources node_;
 };
 

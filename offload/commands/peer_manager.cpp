@@ -8,13 +8,13 @@
 
 namespace ferry::detail {
 
-std::string PeerManager::invite(std::chrono::seconds lifetime) const {
+std::string PeerManager::invite(std::chrono::seconds lifetime, const PeerRights& rights) const {
   if (node_.address && node_.address->empty()) {
     throw Error(Errc::invalid_argument,
                 "cannot invite: this node does not listen (start it with --listen HOST:PORT, or "
                 "invite from the other node)");
   }
-  return make_invitation(node_.roster, address_to_invite_to(), lifetime);
+  return make_invitation(node_.roster, address_to_invite_to(), lifetime, rights);
 }
 
 std::string PeerManager::address_to_invite_to() const {
@@ -41,17 +41,40 @@ PeerRecord PeerManager::join(const std::string& token, const std::string& name,
   return std::move(peer);
 }
 
+PeerRecord PeerManager::change_rights(
+    const std::string& name, const std::function<PeerRights(const PeerRights&)>& change) const try {
+  auto& roster = node_.roster;
+  const auto node = value_or_throw(roster.resolve(name));
+  const auto peer = roster.find(node);
+  if (!peer) throw Error(Errc::invalid_argument, "that is this device, and not a peer");
+  if (peer->is(Affiliation::Kind::co_member))
+    throw Error(Errc::invalid_argument, "it is a member of this pool, and members have all rights");
+  if (peer->is(Affiliation::Kind::device)) {
+    member().change_rights(*peer, change);
+  } else {
+    for (const auto& each : roster.peers()) {
+      if (each == *peer || (peer->pool && each.is_member_of(peer->pool->pool)))
+        roster.change_rights(node_id_of(each.public_key), change);
+    }
+  }
+  return roster.find(node).value_or(*peer);
+} catch (const Error& error) {
+  throw error.within("cannot change the rights of " + name);
+}
+
+pool::Member& PeerManager::member() const {
+  if (node_.member != nullptr) return *node_.member;
+  throw Error(Errc::invalid_argument,
+              "it is paired with the whole pool (run this on a member that is running)");
+}
+
 void PeerManager::forget(const std::string& name) const try {
   auto& roster = node_.roster;
   const auto peer = roster.find(roster.resolve(name).value_or(NodeId()));
   if (peer && peer->is(Affiliation::Kind::co_member))
     throw Error(Errc::invalid_argument, "it is a member of this pool (drain it, and stop it)");
   if (!peer || !peer->is(Affiliation::Kind::device)) return roster.forget(name);
-  if (node_.member == nullptr) {
-    throw Error(Errc::invalid_argument,
-                "it is paired with the whole pool (run this on a member that is running)");
-  }
-  node_.member->revoke(*peer);
+  member().revoke(*peer);
 } catch (const Error& error) {
   throw error.within("cannot forget");
 }

@@ -28,15 +28,22 @@ class PeerManager {
 
   explicit PeerManager(Services services) : node_(std::move(services)) {}
 
-  [[nodiscard]] std::string invite(std::chrono::seconds lifetime) const;
+  [[nodiscard]] std::string invite(std::chrono::seconds lifetime,
+                                   const PeerRights& rights = PeerRights::all()) const;
   [[nodiscard]] PeerRecord join(const std::string& token, const std::string& name,
                                 const std::string& address) const;
   void forget(const std::string& name) const;
+  /// A pool's name stands for all its members. Returns the peer as it then is.
+  [[nodiscard]] PeerRecord change_rights(
+      const std::string& name, const std::function<PeerRights(const PeerRights&)>& change) const;
 
   /// Where the node listens, or else where it is expected to. Empty if that is unknown.
   [[nodiscard]] std::string address_to_invite_to() const;
 
  private:
+  /// Throws unless the node is a running member of a pool.
+  [[nodiscard]] pool::Member& member() const;
+
   Services node_;
 };
 

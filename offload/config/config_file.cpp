@@ -105,6 +105,24 @@ void read_locker(const toml::node& table, LockerOptions& locker) {
   apply_all(setters, table);
 }
 
+void read_workers(const toml::node& table, WorkerOptions& workers) {
+  const auto size_into = [](std::uint64_t& bytes) {
+    return [&](const toml::node& value) { bytes = value_or_throw(parse_size(quantity_of(value))); };
+  };
+  const auto truth_into = [](bool& flag) {
+    return [&](const toml::node& value) { flag = truth_of(value); };
+  };
+  Setters setters{{"allow_network", truth_into(workers.allow_network)},
+                  {"allow_unconfined", truth_into(workers.allow_unconfined)},
+                  {"code_size", size_into(workers.code_bytes)},
+                  {"isolate", truth_into(workers.isolate)},
+                  {"memory", size_into(workers.memory_bytes)}};
+  setters["idle_time"] = [&](const toml::node& value) {
+    workers.idle_time = value_or_throw(parse_duration(quantity_of(value)));
+  };
+  apply_all(setters, table);
+}
+
 Config read_config(const toml::table& table, const fs::path& file) {
   Config config;
   auto& options = config.options;
@@ -132,6 +150,11 @@ Config read_config(const toml::table& table, const fs::path& file) {
     }
   };
   setters["allow_exec"] = [&](const toml::node& value) { options.allow_exec = truth_of(value); };
+  setters["allow_code"] = [&](const toml::node& value) { options.allow_code = truth_of(value); };
+  setters["confine_exec"] = [&](const toml::node& value) {
+    options.confine_exec = truth_of(value);
+  };
+  setters["workers"] = [&](const toml::node& workers) { read_workers(workers, options.workers); };
   setters["favour"] = [&](const toml::node& value) { options.favour = favour_of(value); };
   setters["load"] = [&](const toml::node& value) { options.load = paths_of(value, file); };
   setters["locker"] = [&](const toml::node& locker) { read_locker(locker, options.locker); };
@@ -141,7 +164,9 @@ Config read_config(const toml::table& table, const fs::path& file) {
   setters["shares"] = [&](const toml::node& shares) {
     for_each_key(shares, [&](const std::string& name, const toml::node& entry) {
       // TOML puts a setting that is added at the end of the file into the last table.
-      if (setters.contains(name) && !entry.is_table()) {
+      // Release 0.1 lacked some settings, whose names a share may have.
+      const bool is_newer = name == "workers" || name == "allow_code" || name == "confine_exec";
+      if (setters.contains(name) && !entry.is_table() && !(is_newer && entry.is_string())) {
         throw Error(Errc::invalid_argument,
                     fmt::format("that is a setting (move it above [shares], or for a share write "
                                 "{} = {{ path = \"...\" }})",

@@ -31,10 +31,13 @@ std::string host_name() {
   return std::string(check_node_name(first_part) ? first_part : "peer");
 }
 
+std::uint64_t machine_memory() {
+  return static_cast<std::uint64_t>(::sysconf(_SC_PHYS_PAGES)) *
+         static_cast<std::uint64_t>(::sysconf(_SC_PAGESIZE));
+}
+
 std::size_t default_cache_bytes() {
-  const auto memory = static_cast<std::uint64_t>(::sysconf(_SC_PHYS_PAGES)) *
-                      static_cast<std::uint64_t>(::sysconf(_SC_PAGESIZE));
-  return std::max(static_cast<std::size_t>(memory / 32), limits::least_cache_bytes);
+  return std::max(static_cast<std::size_t>(machine_memory() / 32), limits::least_cache_bytes);
 }
 
 template <class T>
@@ -55,6 +58,21 @@ void complete_locker(LockerOptions& locker, const LockerOptions& file) {
         fmt::format("{} may take {} s to fetch from the locker", open.path,
                     std::chrono::ceil<std::chrono::seconds>(open.estimate).count()));
   };
+}
+
+void complete_workers(WorkerOptions& workers, const WorkerOptions& file) {
+  constexpr std::uint64_t least_memory_bytes = 64 * limits::mib;
+  workers.isolate |= file.isolate;
+  workers.allow_network |= file.allow_network;
+  workers.allow_unconfined |= file.allow_unconfined;
+  fill_in(workers.memory_bytes, file.memory_bytes,
+          std::max(machine_memory() / 2, least_memory_bytes));
+  fill_in<std::chrono::milliseconds>(workers.idle_time, file.idle_time, std::chrono::seconds(10));
+  fill_in(workers.code_bytes, file.code_bytes, std::uint64_t{4096} * limits::mib);
+  if (workers.memory_bytes < least_memory_bytes)
+    throw Error(Errc::invalid_argument, "a worker's memory must be at least 64MiB");
+  if (workers.idle_time.count() < 0 || workers.idle_time > std::chrono::hours(24))
+    throw Error(Errc::invalid_argument, "workers.idle_time can be at most 24 hours");
 }
 
 void complete_shares(std::vector<Share>& shares, const std::vector<Share>& from_file) {
@@ -144,7 +162,7 @@ fs::path find_data_directory(const fs::path& chosen) {
               "cannot find a data directory: HOME is not set (give one with --data or FERRY_DATA)");
 }
 
-NodeOptions complete(NodeOptions options) {
+NodeOptions complete(NodeOptions options, bool loads_libraries) {
   const auto file = read_config_file(options.data / "ferry.toml").options;
   fill_in(options.listen, file.listen, {});
   fill_in(options.http, file.http, {});
@@ -163,7 +181,10 @@ NodeOptions complete(NodeOptions options) {
           std::uint64_t{2} * default_cache_bytes());
   complete_locker(options.locker, file.locker);
   complete_pool(options, file.pool);
+  complete_workers(options.workers, file.workers);
   options.allow_exec |= file.allow_exec;
+  options.allow_code |= file.allow_code;
+  options.confine_exec |= file.confine_exec;
   options.mirrors.insert(options.mirrors.end(), file.mirrors.begin(), file.mirrors.end());
   complete_shares(options.shares, file.shares);
 
@@ -183,6 +204,8 @@ NodeOptions complete(NodeOptions options) {
   if (options.memory.stale_time.count() < 0 || options.memory.stale_time > std::chrono::hours(24)) {
     throw Error(Errc::invalid_argument, "memory.stale_time can be at most 24 hours");
   }
+  fill_in(options.app, from_environment("FERRY_APP").string(), {});
+  if (loads_libraries) load_libraries(options);
   return options;
 }
 

@@ -12,8 +12,9 @@ namespace ferry::detail {
 std::filesystem::path find_data_directory(const std::filesystem::path& chosen);
 
 /// Fills in what `options` leaves empty from `ferry.toml` in `options.data`, then from the
-/// defaults, and checks the result. Failures throw.
-NodeOptions complete(NodeOptions options);
+/// defaults, and checks the result. With `loads_libraries` it loads those that the file adds.
+/// Failures throw.
+NodeOptions complete(NodeOptions options, bool loads_libraries = false);
 
 /// Loads the libraries in `options.load`, with their actor types and store plug-ins. Failures
 /// throw.

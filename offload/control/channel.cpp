@@ -14,9 +14,9 @@ constexpr std::size_t most_greeting_bytes = std::size_t{1} << 20U;
 
 }  // namespace
 
-sockaddr_un control_address(const Descriptor& directory) {
+sockaddr_un control_address(const Descriptor& directory, const std::string& name) {
   // A socket's path can have only 107 bytes, so the path goes through the open directory.
-  const auto path = directory.proc_path() + "/" + control_socket_name;
+  const auto path = directory.proc_path() + "/" + name;
   sockaddr_un address{AF_UNIX, {}};
   path.copy(address.sun_path, sizeof address.sun_path - 1);
   return address;

@@ -8,10 +8,16 @@
 
 namespace ferry::detail {
 
+/// The socket of the node that has held the device's store since it started.
 inline constexpr const char* control_socket_name = "control.sock";
+/// That of any other node.
+inline std::string control_socket_of(std::uint32_t number) {
+  return "control-" + std::to_string(number) + ".sock";
+}
 
-/// The address of the control socket in the open data `directory`.
-sockaddr_un control_address(const Descriptor& directory);
+/// The address of a control socket in the open data `directory`.
+sockaddr_un control_address(const Descriptor& directory,
+                            const std::string& name = control_socket_name);
 
 /// One end of a connection between a command and its node. Any thread may send, and one at a time
 /// may receive.

@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 
+#include "offload/control/node_locks.hpp"
 #include "persistence/base/unix_socket.hpp"
 
 namespace ferry::detail {
@@ -11,19 +12,44 @@ using Kind = ControlMessage::Kind;
 
 constexpr int waiting_interval_ms = 50;
 
-}  // namespace
-
-std::unique_ptr<ControlClient> ControlClient::connect(const std::filesystem::path& data) {
+/// Empty if no node listens there.
+Descriptor connect_to(const std::filesystem::path& data, const std::string& name) {
   const Descriptor directory(::open(data.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC));
-  if (!directory) return nullptr;
-  const auto address = control_address(directory);
+  if (!directory) return {};
+  const auto address = control_address(directory, name);
   Descriptor socket(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
   if (socket &&
       ::connect(socket.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) == 0) {
-    return greet(data, std::move(socket));
+    return socket;
   }
-  if (errno == ENOENT || errno == ECONNREFUSED) return nullptr;
+  if (errno == ENOENT || errno == ECONNREFUSED) return {};
   throw Error::from_errno(errno, "cannot reach the node in " + data.string());
+}
+
+}  // namespace
+
+Descriptor connect_to_node(const std::filesystem::path& data, std::optional<std::uint32_t> number) {
+  const auto holders = NodeLocks::read(data).numbers_with(NodeFlag::holds_store);
+  if (!number && !holders.empty()) number = holders.front();
+  auto socket = number ? connect_to(data, control_socket_of(*number)) : Descriptor();
+  // With no holder known, a node of an older version may be there.
+  if (!socket && (!number || (!holders.empty() && holders.front() == number)))
+    socket = connect_to(data, control_socket_name);
+  return socket;
+}
+
+void ControlClient::limit_waits(const Descriptor& socket, std::chrono::milliseconds patience) {
+  const timeval limit{patience.count() / 1000, patience.count() % 1000 * 1000};
+  ::setsockopt(socket.get(), SOL_SOCKET, SO_RCVTIMEO, &limit, sizeof limit);
+}
+
+std::unique_ptr<ControlClient> ControlClient::connect(
+    const std::filesystem::path& data, std::optional<std::uint32_t> number,
+    std::optional<std::chrono::milliseconds> patience) {
+  auto socket = connect_to_node(data, number);
+  if (!socket) return nullptr;
+  if (patience) limit_waits(socket, *patience);
+  return greet(data, std::move(socket));
 }
 
 std::unique_ptr<ControlClient> ControlClient::greet(const std::filesystem::path& data,
@@ -35,16 +61,17 @@ std::unique_ptr<ControlClient> ControlClient::greet(const std::filesystem::path&
   if (greeting.empty()) return nullptr;
   if (greeting != control_greeting)
     throw Error(Errc::version_mismatch, std::string(control_version_mismatch));
-  const auto hello = channel.receive();
-  if (!hello) return nullptr;
-  client->takes_jobs_ = hello->number != 0;
-  return client;
+  return channel.receive() ? std::move(client) : nullptr;
 }
 
 std::string ControlClient::run_command(const std::string& request,
                                        const std::function<void()>& while_waiting) {
   channel_.send({Kind::command, 0, request});
   while (!has_event(channel_.socket(), POLLIN, waiting_interval_ms)) while_waiting();
+  return receive_result();
+}
+
+std::string ControlClient::receive_result() {
   std::string result;
   while (const auto message = channel_.receive()) {
     if (message->kind == Kind::result) result += message->bytes;

@@ -1,8 +1,9 @@
-// The protocol between a ferry command and its node. One connection carries one command:
+// The protocol between a ferry command and its node, and between the nodes of one device. One
+// connection carries one command:
 //
 //   client: control_greeting, a line of text
 //   node:   the same line, then a `hello` message
-//   client: a `command` or a `job` message
+//   client: a `command`, a `job` or a `sibling` message
 //   both:   further messages, such as the streams of a program
 //   node:   `done`
 //
@@ -16,7 +17,7 @@ namespace ferry::detail {
 
 /// It is a line of JSON with a version, because older nodes read such a line and answer it with an
 /// error. Keep that form in every later version.
-inline constexpr std::string_view control_greeting = "{\"version\":3}\n";
+inline constexpr std::string_view control_greeting = "{\"version\":4}\n";
 
 /// What a command prints if its greeting is not the node's.
 inline constexpr std::string_view control_version_mismatch =
@@ -28,7 +29,7 @@ inline constexpr std::size_t stream_piece_bytes = std::size_t{64} << 10U;
 
 struct ControlMessage {
   enum class Kind : std::uint8_t {
-    hello,    ///< number: 1 if the node takes jobs, else 0.
+    hello,
     command,  ///< bytes: {"command": NAME} and the command's arguments, in JSON.
     result,   ///< bytes: the next piece of the command's result, which is JSON.
     job,      ///< bytes: a JobRequest.
@@ -43,6 +44,7 @@ struct ControlMessage {
     /// number: the exit status. bytes: the failure, if any. size: how many other clients the node
     /// is serving.
     done,
+    sibling,  ///< bytes: a SiblingRequest. Its result comes as that of a command does.
   };
 
   Kind kind = Kind::hello;
@@ -66,7 +68,8 @@ struct Program {
   std::uint32_t umask = 0;
   bool merges_output = false;  ///< Both streams go to one file, so they must keep their order.
   bool wants_preload = false;
-  FERRY_FIELDS(arguments, environment, directory, umask, merges_output, wants_preload)
+  bool is_confined = false;  ///< The node that runs it may confine it anyway.
+  FERRY_FIELDS(arguments, environment, directory, umask, merges_output, wants_preload, is_confined)
 };
 
 /// A job is a command that serves files for as long as its user wants: ferry mount, run or exec.

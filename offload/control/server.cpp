@@ -25,20 +25,24 @@ ControlMessage failure(std::string why) { return {Kind::done, 1, std::move(why)}
 
 }  // namespace
 
-ControlServer::ControlServer(CommandHandler command_handler, JobHandler job_handler)
+ControlServer::ControlServer(CommandHandler command_handler, JobHandler job_handler,
+                             SiblingHandler sibling_handler)
     : command_handler_(std::move(command_handler)),
       job_handler_(std::move(job_handler)),
+      sibling_handler_(std::move(sibling_handler)),
       interrupt_(::eventfd(0, EFD_CLOEXEC)),
       idle_(::eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)),
-      stop_accepting_(::eventfd(0, EFD_CLOEXEC)) {
-  if (!interrupt_ || !idle_ || !stop_accepting_)
+      stop_accepting_(::eventfd(0, EFD_CLOEXEC)),
+      release_siblings_(::eventfd(0, EFD_CLOEXEC)) {
+  if (!interrupt_ || !idle_ || !stop_accepting_ || !release_siblings_)
     throw Error::from_errno(errno, "cannot take commands");
 }
 
 ControlServer::~ControlServer() {
   if (!acceptor_.joinable()) return;
-  ::unlinkat(directory_.get(), control_socket_name, 0);
+  ::unlinkat(directory_.get(), name_.c_str(), 0);
   ::eventfd_write(stop_accepting_.get(), 1);
+  ::eventfd_write(release_siblings_.get(), 1);
   acceptor_.join();
   listener_ = {};  // Turns the waiting clients away now, and not after the last answer.
 }
@@ -52,24 +56,26 @@ Descriptor ControlServer::connect_directly() {
   return client_end;
 }
 
-void ControlServer::listen(const std::filesystem::path& data) {
+void ControlServer::listen(const std::filesystem::path& data, const std::string& name) {
+  name_ = name;
   directory_ = Descriptor(::open(data.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC));
   if (!directory_) throw Error::from_errno(errno, "cannot open " + data.string());
   listener_ = Descriptor(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
   if (!listener_) throw Error::from_errno(errno, "cannot make a socket");
-  const auto address = control_address(directory_);
-  ::unlinkat(directory_.get(), control_socket_name, 0);  // A killed node leaves its socket behind.
+  const auto address = control_address(directory_, name);
+  ::unlinkat(directory_.get(), name_.c_str(), 0);  // A killed node leaves its socket behind.
   // On Linux the file takes the socket's mode, so the file is private from its first moment.
   if (::fchmod(listener_.get(), 0600) != 0 ||
       ::bind(listener_.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0 ||
       ::listen(listener_.get(), SOMAXCONN) != 0) {
-    throw Error::from_errno(errno, "cannot make " + (data / control_socket_name).string());
+    throw Error::from_errno(errno, "cannot make " + (data / name).string());
   }
   acceptor_ = std::thread([this] { accept_all(); });
 }
 
 void ControlServer::interrupt_all(std::chrono::milliseconds patience) {
   ::eventfd_write(interrupt_.get(), 1);
+  ::eventfd_write(release_siblings_.get(), 1);
   const auto start = std::chrono::steady_clock::now();
   MutexLock lock(mutex_);
   client_left_.wait_until(lock, start + patience,
@@ -124,15 +130,16 @@ void ControlServer::serve(ControlChannel& client) {
   }
   if (!admit()) return;  // The client tries again, and then starts a node itself.
   send_all(client.socket(), control_greeting);
-  client.send({Kind::hello, job_handler_ ? 1 : 0});
+  client.send({Kind::hello});
 
   const auto request = client.receive();
   const bool is_job = request && request->kind == Kind::job && job_handler_;
   MutexLock lock(mutex_);
   if (is_job) ++jobs_;
   lock.unlock();
-  if (is_job || (request && request->kind == Kind::command)) {
-    auto done = is_job ? run_job(request->bytes, client) : run_command(request->bytes, client);
+  const bool is_sibling = request && request->kind == Kind::sibling && sibling_handler_;
+  if (is_job || is_sibling || (request && request->kind == Kind::command)) {
+    auto done = is_job ? run_job(request->bytes, client) : run_command(*request, client);
     lock.lock();
     done.size = clients_ - 1;
     lock.unlock();
@@ -145,14 +152,16 @@ void ControlServer::serve(ControlChannel& client) {
   client_left_.notify_all();
 }
 
-ControlMessage ControlServer::run_command(const std::string& request, ControlChannel& client) const
-    try {
+ControlMessage ControlServer::run_command(const ControlMessage& request,
+                                          ControlChannel& client) const try {
   // The socket becomes readable when the client sends `finish`, or has gone.
   const CancellationScope until_interrupted([&] {
     if (has_event(interrupt_, POLLIN, 0) || has_event(client.socket(), POLLIN, 0))
       throw Error(Errc::shut_down, "it was interrupted");
   });
-  const auto result = command_handler_(request);
+  const auto result = request.kind == Kind::sibling
+                          ? sibling_handler_(request.bytes, client, release_siblings_)
+                          : command_handler_(request.bytes);
   for (std::size_t at = 0; at < result.size(); at += result_piece_bytes) {
     if (!client.send({Kind::result, 0, result.substr(at, result_piece_bytes)})) {
       // No message may follow one that was sent in part.

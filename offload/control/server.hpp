@@ -20,17 +20,23 @@ class ControlServer {
   using JobHandler =
       std::function<ControlMessage(const JobRequest&, ControlChannel&, const Descriptor& stop)>;
 
+  /// Serves another node of the device, and returns the result. It may keep the connection until
+  /// `stop` is readable.
+  using SiblingHandler = std::function<std::string(const std::string& request, ControlChannel&,
+                                                   const Descriptor& stop)>;
+
   /// An exception that leaves a handler becomes the failure that the client prints. With no
   /// `job_handler`, the node takes no jobs.
-  explicit ControlServer(CommandHandler command_handler, JobHandler job_handler = nullptr);
+  explicit ControlServer(CommandHandler command_handler, JobHandler job_handler = nullptr,
+                         SiblingHandler sibling_handler = nullptr);
   /// Waits for the clients that are being served.
   ~ControlServer();
 
   /// Returns the client's end of a connection, for a command in this process. Call it before
   /// listen().
   Descriptor connect_directly();
-  /// Accepts this user's commands on the socket in `data`, which this process must hold.
-  void listen(const std::filesystem::path& data);
+  /// Accepts this user's commands on the socket `name` in `data`, which must be this node's.
+  void listen(const std::filesystem::path& data, const std::string& name = control_socket_name);
 
   /// Cancels the commands and ends the jobs, now and from now on. Waits up to `patience` for the
   /// commands, and some seconds for the jobs.
@@ -47,14 +53,17 @@ class ControlServer {
   void serve(ControlChannel& client);
   /// Counts a new client. Returns false if the server has closed.
   bool admit();
-  ControlMessage run_command(const std::string& request, ControlChannel& client) const;
+  ControlMessage run_command(const ControlMessage& request, ControlChannel& client) const;
   ControlMessage run_job(const std::string& request, ControlChannel& client) const;
 
   CommandHandler command_handler_;
   JobHandler job_handler_;
+  SiblingHandler sibling_handler_;
+  std::string name_;
   Descriptor interrupt_;
   Descriptor idle_;
   Descriptor stop_accepting_;
+  Descriptor release_siblings_;
   Descriptor directory_;
   Descriptor listener_;
   Mutex mutex_;

@@ -18,18 +18,17 @@ namespace {
 
 using Kind = ControlMessage::Kind;
 
-std::pair<Descriptor, Descriptor> make_pipe() {
-  std::array<int, 2> ends{};
-  if (::pipe2(ends.data(), O_CLOEXEC) != 0) throw Error::from_errno(errno, "cannot make a pipe");
-  return {Descriptor(ends[0]), Descriptor(ends[1])};
-}
-
 /// A program gets only a few of the node's variables, because the others may hold secrets.
-std::vector<std::string> environment_for(const Program& program) {
+std::vector<std::string> environment_for(const Program& program, bool is_confined) {
   std::map<std::string, std::string> entries{{"PWD", "PWD=" + program.directory}};
   for (const std::string name :
        {"PATH", "HOME", "USER", "LOGNAME", "SHELL", "LANG", "TZ", "TMPDIR"}) {
     if (const char* value = std::getenv(name.c_str())) entries[name] = name + "=" + value;
+  }
+  if (is_confined) {
+    entries["HOME"] = "HOME=/tmp";
+    entries["PATH"] = "PATH=/usr/local/bin:/usr/bin:/bin";
+    entries.erase("TMPDIR");
   }
   for (const auto& entry : program.environment) entries[entry.substr(0, entry.find('='))] = entry;
   std::vector<std::string> environment;
@@ -48,9 +47,10 @@ int signal_called(const std::string& name) {
 
 }  // namespace
 
-ExecJob::ExecJob(Services services, ExecRequest request)
+ExecJob::ExecJob(Services services, ExecRequest request, std::optional<Confinement> confinement)
     : node_(std::move(services)),
       request_(std::move(request)),
+      confinement_(std::move(confinement)),
       wake_(::eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)) {
   if (!wake_) refuse(errno);
 }
@@ -137,6 +137,15 @@ std::vector<MappedTree> ExecJob::open_shares() {
   return trees;
 }
 
+Launcher::Command ExecJob::command() const {
+  const auto& program = request_.program;
+  return {.arguments = program.arguments,
+          .environment = environment_for(program, confinement_.has_value()),
+          .directory = program.directory,
+          .umask = program.umask,
+          .confinement = confinement_};
+}
+
 Launcher::Streams ExecJob::open_streams() {
   Launcher::Streams theirs;
   std::tie(theirs[0], input_) = make_pipe();
@@ -151,12 +160,10 @@ Launcher::Streams ExecJob::open_streams() {
 }
 
 std::optional<int> ExecJob::run_with_fuse(const std::vector<MappedTree>& trees) {
-  std::vector<std::string> directories;
-  directories.reserve(trees.size());
-  for (const auto& each : trees) directories.push_back(each.directory);
+  auto with_mounts = command();
+  for (const auto& each : trees) with_mounts.mounts.push_back(each.directory);
   std::list<Mount> mounts;  // They outlast the launcher, whose programs may wait for them.
-  Launcher launcher(request_.program, environment_for(request_.program), directories,
-                    open_streams());
+  Launcher launcher(with_mounts, open_streams());
   for (const auto& each : trees) {
     const auto device = launcher.take_device();
     if (!device) {
@@ -170,9 +177,9 @@ std::optional<int> ExecJob::run_with_fuse(const std::vector<MappedTree>& trees) 
 
 int ExecJob::run_with_preload(const std::vector<MappedTree>& trees, std::optional<Error>& failure) {
   PreloadHost host(trees, node_.rescuer);
-  auto environment = environment_for(request_.program);
-  add_preload(environment, host.setting());
-  Launcher launcher(request_.program, environment, {}, open_streams());
+  auto preloaded = command();
+  add_preload(preloaded.environment, host.setting());
+  Launcher launcher(preloaded, open_streams());
   const int status = pump(launcher);
   failure = host.stop();
   return status;
@@ -193,7 +200,7 @@ int ExecJob::pump(Launcher& launcher) {
     for (const int stream : {1, 2}) {
       if (waits.at(stream).revents != 0) forward_output(stream);
     }
-    if (waits[3].revents != 0) status = launcher.take_status();
+    if (waits[3].revents != 0) status = launcher.take_outcome().status;
     if (waits[4].revents != 0) take_messages(launcher);
     feed_input();
   }

@@ -5,7 +5,7 @@
 #include "actors/runtime/runtime.hpp"
 #include "fsapi/frontends/preload/maps.hpp"
 #include "offload/jobs/exec_request.hpp"
-#include "offload/jobs/launcher.hpp"
+#include "offload/launcher/launcher.hpp"
 
 namespace ferry::detail {
 
@@ -23,7 +23,7 @@ class ExecJob : public std::enable_shared_from_this<ExecJob> {
     std::shared_ptr<Rescuer> rescuer;
   };
 
-  ExecJob(Services services, ExecRequest request);
+  ExecJob(Services services, ExecRequest request, std::optional<Confinement> confinement);
 
   /// Starts the actor that takes the caller's messages.
   Address spawn();
@@ -45,6 +45,7 @@ class ExecJob : public std::enable_shared_from_this<ExecJob> {
   /// Each returns the exit status. The first returns nothing if FUSE cannot be had.
   std::optional<int> run_with_fuse(const std::vector<MappedTree>& trees);
   int run_with_preload(const std::vector<MappedTree>& trees, std::optional<Error>& failure);
+  [[nodiscard]] Launcher::Command command() const;
   Launcher::Streams open_streams();
   int pump(Launcher& launcher);
   void take_messages(Launcher& launcher);
@@ -53,6 +54,7 @@ class ExecJob : public std::enable_shared_from_this<ExecJob> {
 
   Services node_;
   ExecRequest request_;
+  std::optional<Confinement> confinement_;
   Instance self_;
   std::shared_ptr<void> on_loss_;
   Descriptor wake_;

@@ -67,7 +67,8 @@ ExportedDirectory export_directory(const ExecRelayServices& services,
 NodeId node_called(const ExecRelayServices& services, const std::string& name) {
   if (services.roster.is_pool(name)) return services.pools.choose_for_program(name);
   const auto peer = services.roster.resolve(name);
-  return !peer && name == services.options.name ? services.roster.id() : value_or_throw(peer);
+  const bool is_own = peer ? *peer == services.roster.id() : name == services.options.name;
+  return is_own ? services.own_node() : value_or_throw(peer);
 }
 
 class Relay {

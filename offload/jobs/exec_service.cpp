@@ -2,7 +2,9 @@
 
 #include <fmt/core.h>
 
+#include "actors/runtime/activation.hpp"
 #include "actors/runtime/system_actor.hpp"
+#include "persistence/state/known_mounts.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -11,7 +13,9 @@ constexpr std::size_t most_programs = 256;
 
 }  // namespace
 
-ExecService::ExecService(ExecJob::Services services) : services_(std::move(services)) {
+ExecService::ExecService(ExecJob::Services services, const Roster& roster,
+                         const NodeOptions& options)
+    : services_(std::move(services)), roster_(roster), options_(options) {
   static const ActorType type{"ferry.exec", 1};
   const auto handle = [this](const Payload& arguments) { return start(arguments); };
   services_.runtime.spawn(type,
@@ -21,16 +25,36 @@ ExecService::ExecService(ExecJob::Services services) : services_(std::move(servi
 
 ExecService::~ExecService() = default;
 
+std::optional<Confinement> ExecService::confinement_for(const ExecRequest& request) const {
+  const auto peer = Activation::sending_peer();
+  const auto rights = peer ? roster_.rights_of(peer) : PeerRights::all();
+  // The program ends with the link to its caller, so a peer must not name another.
+  if (!rights.has(PeerRight::exec) || (peer && peer != request.caller.home)) {
+    throw Error(
+        Errc::denied,
+        fmt::format("this device may not run programs there (run ferry allow {} exec there)",
+                    roster_.name_of(peer)));
+  }
+  if (!request.program.is_confined && !options_.confine_exec && rights.has(PeerRight::unconfined))
+    return std::nullopt;
+  if (request.program.wants_preload || request.shares.empty())
+    throw Error(Errc::denied, "a confined program gets its files through FUSE (omit --preload)");
+  const auto& workers = options_.workers;
+  return Confinement{workers.memory_bytes, workers.allow_network && rights.has(PeerRight::network),
+                     real_path(options_.data)};
+}
+
 Payload ExecService::start(const Payload& arguments) {
   auto request = read_message<ExecRequest>(arguments);
   if (request.program.arguments.empty()) throw Error(Errc::invalid_argument, "no program is named");
+  auto confinement = confinement_for(request);
   const MutexLock lock(mutex_);
   forget_ended();
   if (is_stopped_) throw Error(Errc::shut_down, "it is stopping");
   if (running_.size() == most_programs) {
     throw Error(Errc::limit, fmt::format("it runs {} programs already", most_programs));
   }
-  const auto job = std::make_shared<ExecJob>(services_, std::move(request));
+  const auto job = std::make_shared<ExecJob>(services_, std::move(request), std::move(confinement));
   const auto address = job->spawn();
   running_.push_back({job, std::async(std::launch::async, [job] { job->run(); })});
   return encode(address);

@@ -23,6 +23,8 @@ struct MapJobServices {
   Directories& directories;
   MountedCaches& mounted;
   std::shared_ptr<Rescuer> rescuer;
+  /// Runs a command on the node of this device that has the remote and memory volumes.
+  std::function<std::string(const std::string&)> run_on_store_holder;
 };
 
 /// Serves volumes at directories of this machine, for a mount or a run.
@@ -36,6 +38,7 @@ struct ExecRelayServices {
   pool::Pools& pools;
   Directories& directories;
   PeerLossWatchers& peer_losses;
+  std::function<NodeId()> own_node;  ///< The node that is meant by this device's own name.
 };
 
 /// Has another node run the program of an exec, and returns that node's `done` message.

@@ -2,10 +2,14 @@
 // preload library for ferry run.
 #include <fmt/core.h>
 
+#include <nlohmann/json.hpp>
+
+#include "fsapi/backends/store/records.hpp"
 #include "fsapi/frontends/fuse/mount.hpp"
 #include "fsapi/frontends/preload/host.hpp"
 #include "fsapi/service/directories.hpp"
 #include "fsapi/session/mirrors.hpp"
+#include "offload/control/escape.hpp"
 #include "offload/jobs/jobs.hpp"
 #include "offload/volumes/mounted_caches.hpp"
 #include "offload/volumes/volume_resolver.hpp"
@@ -53,6 +57,7 @@ class MapJob {
     mounted.reset();
     const CancellationScope closing(until_interrupted());
     file_system->close();
+    flush_borrowed();
     if (cause == 0) throw node_has_stopped().within(map.directory + " is no longer served");
   }
 
@@ -68,6 +73,7 @@ class MapJob {
     const CancellationScope closing(until_interrupted());
     failure = close_all(trees, failure);
     if (failure) throw Error(*failure);
+    flush_borrowed();
     if (is_stopped) throw node_has_stopped().within("the program has lost its files");
   }
 
@@ -87,6 +93,7 @@ class MapJob {
     const ClientContext context{.environment = environment_};
     const auto top = node_.volumes.find(map.volume, context);
     const auto subtree = subtree_of(top.open_directory());
+    if (top.is_borrowed) borrowed_.push_back(map.volume);
     if (auto own = subtree->open_for_programs(warn())) return {subtree, own};
     // After its home was lost, the cache connects again by the volume's name.
     auto connect = [&volumes = node_.volumes, name = map.volume, context,
@@ -97,6 +104,20 @@ class MapJob {
     const auto cache = node_.directories.open_cache(map.volume, connect, std::move(on_loss));
     node_.mounted.add(top, cache);
     return {subtree, cache};
+  }
+
+  /// Closing the cache of a borrowed volume has brought its changes only as far as the lender.
+  void flush_borrowed() {
+    nlohmann::json request{
+        {"command", "flush"}, {"directory", "/"}, {"since", started_at_.count()}};
+    request["environment"] = nlohmann::json::array();
+    for (const auto& entry : entries_of(environment_))
+      request["environment"].push_back(escape_bytes(entry));
+    for (const auto& volume : borrowed_) {
+      request["volume"] = escape_bytes(volume);
+      for (const auto& text : nlohmann::json::parse(node_.run_on_store_holder(request.dump())))
+        warn()({Errc::unreachable, text.get<std::string>()});
+    }
   }
 
   /// With the mount inside its own volume, the node would wait for itself.
@@ -121,6 +142,8 @@ class MapJob {
   Environment environment_;
   ControlChannel& client_;
   const Descriptor& stop_;
+  std::chrono::nanoseconds started_at_ = wall_clock();
+  std::vector<std::string> borrowed_;  ///< The volumes that another node of the device has lent.
 };
 
 }  // namespace

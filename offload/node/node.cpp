@@ -10,17 +10,15 @@
 #include "offload/node/node_services.hpp"
 #include "offload/placement/auto_placement.hpp"
 #include "offload/status/status_server.hpp"
-#include "offload/volumes/locker_roles.hpp"
 #include "offload/volumes/volume_resolver.hpp"
+#include "offload/workers/worker_main.hpp"
+#include "persistence/base/log.hpp"
 #include "persistence/state/known_directories.hpp"
 
 namespace ferry {
 namespace {
 
 namespace fs = std::filesystem;
-
-/// Long enough for a ferry command that has the directory open to finish.
-constexpr std::chrono::seconds lock_patience{2};
 
 /// Long enough for an interrupted copy to remove its part files from a peer.
 constexpr std::chrono::seconds cleanup_time{2};
@@ -29,6 +27,10 @@ constexpr std::chrono::seconds cleanup_time{2};
 class DataLocation {
  public:
   explicit DataLocation(const NodeOptions& options) : temporary_(options.temporary) {
+    if (detail::is_worker_process()) {
+      throw Error(Errc::denied,
+                  "a worker cannot make a ferry::Node (make it in main(), and not as a global)");
+    }
     if (!temporary_) {
       path_ = detail::find_data_directory(options.data);
       return;
@@ -61,29 +63,38 @@ class DataLocation {
 }  // namespace
 
 struct Node::Parts {
-  explicit Parts(NodeOptions options)
-      : location(options), services(location.put_into(std::move(options)), lock_patience) {
-    services.start(detail::NodeServices::Role::resident);
-    if (const auto& http = services.options().http; !http.empty())
-      status.emplace(http, services.reporter(), services.file_browser());
-    control.emplace(services.command_handler(), services.job_handler());
-    control->listen(services.options().data);
+  explicit Parts(const NodeOptions& options)
+      : location(options),
+        services(location.put_into(options), options.app == detail::server_app_name
+                                                 ? detail::NodeRole::server
+                                                 : detail::NodeRole::app) {
+    services.start();
+    try {
+      if (const auto& http = services.options().http; !http.empty())
+        status.emplace(http, services.reporter(), services.file_browser());
+    } catch (const Error& error) {
+      // All nodes of a device read one ferry.toml, and the first of them has the page.
+      if (!options.http.empty() || error.os_error() != EADDRINUSE || !services.has_siblings())
+        throw;
+      detail::log(detail::Severity::info, error.what());
+    }
+    services.open_control();
+    services.announce();
   }
 
-  // Stopping before `control` goes ends the commands that still wait for the node.
   ~Parts() {
     if (status) status->interrupt();
-    control->interrupt_all(cleanup_time);
+    services.interrupt_commands(cleanup_time);
     services.stop();
   }
 
   DataLocation location;
   detail::NodeServices services;
   std::optional<detail::StatusServer> status;
-  std::optional<detail::ControlServer> control;
 };
 
-Node::Node(NodeOptions options) : parts_(std::make_unique<Parts>(std::move(options))) {}
+// NOLINTNEXTLINE(performance-unnecessary-value-param): the signature is part of the released API
+Node::Node(NodeOptions options) : parts_(std::make_unique<Parts>(options)) {}
 Node::~Node() = default;
 
 File Node::open(const fs::path& path, int flags, std::uint32_t permissions) {
@@ -92,8 +103,9 @@ File Node::open(const fs::path& path, int flags, std::uint32_t permissions) {
 }
 
 Directory Node::open_directory(const fs::path& path, Access access) {
-  detail::within("open directory " + path.string(),
-                 [&] { parts_->services.known_directories().mounts().check_and_remember(path); });
+  detail::within("open directory " + path.string(), [&] {
+    parts_->services.device_volumes().known_directories()->mounts().check_and_remember(path);
+  });
   return Directory(parts_->services.files().directories().on_disk(path, access));
 }
 
@@ -101,9 +113,9 @@ Directory Node::open_volume(const std::string& volume) {
   return parts_->services.volumes().find(volume).open_directory();
 }
 
-void Node::user_acted() { parts_->services.memory().user_acted(); }
-void Node::release_memory() { parts_->services.memory().sync_all(); }
-void Node::set_power(const Power& power) { parts_->services.locker().set_power(power); }
+void Node::user_acted() { parts_->services.device_volumes().memory()->user_acted(); }
+void Node::release_memory() { parts_->services.device_volumes().memory()->sync_all(); }
+void Node::set_power(const Power& power) { parts_->services.device_volumes().set_power(power); }
 
 Decision Node::place(const detail::UntypedRef& actor, const Job& job) {
   std::ignore = actor.runtime();
@@ -125,7 +137,7 @@ std::vector<Peer> Node::peers() const {
   std::map<std::string, Peer> pools;
   for (const auto& peer : parts_->services.roster().peers()) {
     const auto id = detail::node_id_of(peer.public_key);
-    const auto link = parts_->services.runtime().link_to(id);
+    const auto link = parts_->services.runtime().links_to_device(id);
     peers.push_back({peer.name, short_name(id), peer.address, link.up, link.problem,
                      link.bytes_sent, link.bytes_received});
     if (!peer.is(detail::Affiliation::Kind::member)) continue;

@@ -3,22 +3,20 @@
 #include <future>
 
 #include "actors/hosting/background.hpp"
+#include "actors/hosting/registry.hpp"
 #include "actors/runtime/task_shutdown.hpp"
-#include "fsapi/backends/memory/checkpointer.hpp"
 #include "fsapi/service/file_service.hpp"
-#include "offload/commands/file_commands.hpp"
-#include "offload/commands/locker_commands.hpp"
-#include "offload/commands/node_commands.hpp"
 #include "offload/config/settings.hpp"
+#include "offload/device/stored_tasks.hpp"
 #include "offload/jobs/exec_service.hpp"
-#include "offload/jobs/jobs.hpp"
 #include "offload/placement/auto_placement.hpp"
 #include "offload/pool/member/member.hpp"
 #include "offload/pool/pools.hpp"
-#include "offload/volumes/locker_roles.hpp"
 #include "offload/volumes/mounted_caches.hpp"
 #include "offload/volumes/remote_volumes.hpp"
-#include "offload/volumes/volume_resolver.hpp"
+#include "offload/volumes/volume_lending.hpp"
+#include "offload/workers/code_transfer.hpp"
+#include "offload/workers/workers.hpp"
 #include "persistence/base/finally.hpp"
 #include "persistence/state/known_directories.hpp"
 
@@ -30,86 +28,138 @@ NodeOptions with_libraries_loaded(NodeOptions options) {
   return options;
 }
 
+/// Whether an app that has not asked to listen has another reason to be the device's main node.
+bool needs_main_node(DeviceDirectory& directory, const NodeOptions& options) {
+  if (!options.listen.empty()) return true;
+  if (!directory.device_store().is_held()) return false;
+  if (DeviceVolumes::has_locker(directory.device_store())) return true;
+  // A pool knows a task by its address, so it would lose one that got another home.
+  const Roster roster(directory.pairings());
+  const auto is_own = own_task_filter(directory, roster.main_node());
+  return std::ranges::any_of(value_or_throw(read_task_headers(directory.device_store())),
+                             [&](const TaskHeader& task) {
+                               return task.actor.home == roster.main_node() && is_own(task) &&
+                                      roster.keeps_tasks(task.host);
+                             });
+}
+
 }  // namespace
 
 // The libraries are loaded first, because ferry.toml may name stores whose plug-ins are in them.
-NodeServices::NodeServices(const NodeOptions& options, std::chrono::milliseconds patience)
-    : options_(complete(with_libraries_loaded(options))),
-      directory_(value_or_throw(DataDirectory::open(options_.data, patience))),
-      roster_(directory_.store()),
-      known_directories_(std::make_shared<KnownDirectories>(
-          &directory_.store(), options_.temporary ? KnownMounts() : KnownMounts(options_.data))),
-      remote_volumes_(std::make_shared<RemoteVolumes>(directory_.store(), options_, roster_.id(),
-                                                      known_directories_)),
-      memory_(std::make_shared<Checkpointer>(directory_.store(), options_.memory,
-                                             known_directories_->mounts())),
+NodeServices::NodeServices(const NodeOptions& options, NodeRole role)
+    : options_(complete(with_libraries_loaded(options),
+                        role == NodeRole::app || role == NodeRole::server)),
+      directory_(
+          options_, role,
+          role == NodeRole::server || options.temporary || !options.listen.empty() ||
+              !options.pool.name.empty(),
+          [this](DeviceDirectory& directory) { return needs_main_node(directory, options_); }),
+      roster_(directory_.pairings(), directory_.number()),
+      siblings_(directory_, roster_),
+      device_volumes_(directory_, options_, roster_, siblings_),
       mounted_(std::make_unique<MountedCaches>()) {
-  memory_->recover();
+  // These settings of ferry.toml are for the main node.
+  if (is_resident() && directory_.number() != 0) {
+    options_.listen.clear();
+    options_.pool = {};
+  }
+  roster_.announce_with([this] {
+    device_volumes_.reload_roster();
+    siblings_.refresh_all();
+  });
 }
 
 NodeServices::~NodeServices() {
+  // Stopping first ends the commands that still wait for the node.
+  if (is_resident()) stop();
+  control_.reset();
   stop();
-  memory_->stop();
-  remote_volumes_->stop(Clock::now());
-  if (locker_) locker_->stop();
+  roster_.revoke_with(nullptr);
+  siblings_.use_runtime(nullptr);
+  if (workers_) workers_->stop_all();
+  device_volumes_.stop(Clock::now());
   // If start() has failed, the runtime still has hooks into the pools.
   if (runtime_) runtime_->shut_down();
 }
 
-void NodeServices::start(Role role) {
-  role_ = role;
-  if (is_resident()) load_libraries(options_);
-  runtime_ = std::make_shared<Runtime>(directory_.store(), roster_,
+void NodeServices::start() {
+  if (is_resident()) gather_tasks(directory_, roster_, siblings_);
+  runtime_ = std::make_shared<Runtime>(directory_.node_store(), roster_,
                                        is_resident() ? options_.listen : "", options_.peer_timeout);
   address_ = runtime_->transport().address();
   set_up_files();
   auto_placement_ =
-      std::make_shared<AutoPlacement>(*runtime_, directory_.store(), roster_, options_);
+      std::make_shared<AutoPlacement>(*runtime_, directory_.node_store(), roster_, options_);
   runtime_->extend(files_, auto_placement_, set_up_pools());
   // Before any link is up, or an early peer would be told that there are no shares.
-  if (!options_.shares.empty()) {
-    shares_ = std::make_unique<ShareService>(*runtime_, files_->directories(), options_,
-                                             known_directories_->mounts());
-  }
-  locker_ = std::make_unique<LockerRoles>(
-      locker::Device::Setting{*runtime_, roster_, directory_.store(), options_.data / "chunks",
-                              options_.locker, is_resident(), known_directories_->mounts()},
-      *remote_volumes_, options_.name);
-  volumes_ = std::make_unique<VolumeResolver>(VolumeResolver::Services{
-      options_, roster_, known_directories_->mounts(), files_->directories(), files_->open_files(),
-      ShareClient(*runtime_, roster_, files_->directories(), options_.name), *remote_volumes_,
-      *memory_, *locker_});
+  set_up_volumes();
   if (is_resident()) {
-    remote_volumes_->resume();
+    set_up_code();
     runtime_->restore_tasks();
     files_->open_files().sweep_kept();
     if (options_.allow_exec) {
-      exec_ = std::make_unique<ExecService>(ExecJob::Services{
-          *runtime_, files_->directories(), files_->peer_losses(), files_->rescuer()});
+      exec_ =
+          std::make_unique<ExecService>(ExecJob::Services{*runtime_, files_->directories(),
+                                                          files_->peer_losses(), files_->rescuer()},
+                                        roster_, options_);
     }
   }
   if (member_) member_->start();
+  siblings_.use_runtime(runtime_.get());
+  siblings_.link_to_main();
   runtime_->start();
   is_running_ = true;
+}
+
+void NodeServices::set_up_volumes() {
+  const auto& mounts = device_volumes_.known_directories()->mounts();
+  if (!options_.shares.empty()) {
+    shares_ =
+        std::make_unique<ShareService>(*runtime_, roster_, files_->directories(), options_, mounts);
+    roster_.revoke_with([this](const NodeId& device) { shares_->revoke(device); });
+  }
+  const auto own_node = [this] { return shares_ ? roster_.id() : siblings_.link_to_resident(); };
+  volumes_ = std::make_unique<VolumeResolver>(VolumeResolver::Services{
+      options_, roster_, mounts, files_->directories(), files_->open_files(),
+      ShareClient(*runtime_, roster_, files_->directories(), options_.name, own_node),
+      *device_volumes_.remote(), *device_volumes_.memory(),
+      [this]() -> LockerRoles& { return device_volumes_.locker(); }, *runtime_,
+      files_->peer_losses(), [this] { return device_volumes_.find_holder(); }});
+  lend_volumes(*runtime_, *volumes_);
+  device_volumes_.start(*runtime_, is_resident());
 }
 
 void NodeServices::set_up_files() {
   const FileService::Settings settings{.cache_bytes = options_.cache_bytes,
                                        .consistency = options_.consistency,
                                        .mirrors = options_.mirrors,
-                                       .kept = options_.data / "kept",
+                                       .kept = directory_.kept_files_of(directory_.number()),
                                        .rescued = options_.data / "rescued",
-                                       .stores = remote_volumes_,
-                                       .memory = memory_,
-                                       .mounts = known_directories_->mounts()};
-  files_ = std::make_shared<FileService>(*runtime_, directory_.store(), settings);
-  remote_volumes_->serve_through(files_->open_files());
+                                       .stores = device_volumes_.remote(),
+                                       .memory = device_volumes_.memory(),
+                                       .mounts = device_volumes_.known_directories()->mounts()};
+  files_ = std::make_shared<FileService>(*runtime_, directory_.node_store(), settings);
+  device_volumes_.remote()->serve_through(files_->open_files());
+}
+
+void NodeServices::set_up_code() {
+  std::shared_ptr<OwnProgram> program;
+  if (!registered_types().empty()) {
+    program = std::make_shared<OwnProgram>(options_.builds, roster_.keys().secret_key);
+    serve_code(*runtime_, program);
+  }
+  if (!options_.allow_code && !options_.workers.isolate) return;
+  workers_ = std::make_unique<Workers>(WorkerProcess::Services{*runtime_, roster_, options_},
+                                       program, member_ ? member_->checkpoint_volume() : nullptr);
 }
 
 PoolHooks NodeServices::set_up_pools() {
-  pools_ = std::make_unique<pool::Pools>(*runtime_, roster_, directory_.store());
+  pools_ = std::make_unique<pool::Pools>(*runtime_, roster_, directory_.node_store(), [this] {
+    const std::size_t own_apps = directory_.app_number() ? 1 : 0;
+    return !has_siblings() && directory_.apps().all().size() == own_apps;
+  });
   auto hooks = pools_->hooks();
-  if (!is_resident()) return hooks;
+  if (!is_resident() || directory_.number() != 0) return hooks;
   if (options_.pool.name.empty()) {
     // A node that has left its pool forgets the pool's peers, as it would not hear of revocations.
     roster_.revise({}, [](const PeerRecord& peer) {
@@ -119,9 +169,10 @@ PoolHooks NodeServices::set_up_pools() {
   }
   if (address_.empty())
     throw Error(Errc::invalid_argument, "a member of a pool must listen (give --listen HOST:PORT)");
-  member_ = std::make_unique<pool::Member>(
-      pool::Member::Setting{*runtime_, roster_, options_, address_,
-                            [this] { return exec_ ? exec_->running() : 0; }, known_directories_});
+  member_ = std::make_unique<pool::Member>(pool::Member::Setting{
+      *runtime_, roster_, options_, address_, [this] { return exec_ ? exec_->running() : 0; },
+      [this] { return workers_ ? workers_->cpu_percent() : 0; },
+      device_volumes_.known_directories()});
   files_->set_cache_share(options_.pool.device_cache_bytes);
   hooks.record_changed = [this](const Address& actor) { member_->record_changed(actor); };
   return hooks;
@@ -129,6 +180,7 @@ PoolHooks NodeServices::set_up_pools() {
 
 void NodeServices::stop() {
   if (!is_running_.exchange(false)) return;
+  directory_.announce_stopping();
   const auto deadline = Clock::now() + limits::shutdown_grace;
   if (member_) member_->leave(Clock::now() + limits::shutdown_grace / 2);
   if (exec_) exec_->stop(deadline);
@@ -145,10 +197,10 @@ void NodeServices::stop() {
   settled.get_future().wait_for(
       std::max<Duration>(deadline - Clock::now(), std::chrono::seconds(1)));
   tasks.erase_abandoned(std::max(deadline, Clock::now() + std::chrono::seconds(1)));
-  memory_->stop();
-  remote_volumes_->stop(std::max(deadline, Clock::now() + std::chrono::seconds(1)));
-  locker_->stop();
+  device_volumes_.stop(std::max(deadline, Clock::now() + std::chrono::seconds(1)));
   if (member_) member_->stop();
+  if (workers_) workers_->stop_all();
+  siblings_.use_runtime(nullptr);
   runtime_->shut_down();
   pools_->stop();
 }
@@ -158,40 +210,16 @@ PeerManager NodeServices::peer_manager() {
                       is_resident() ? std::optional(address_) : std::nullopt});
 }
 
-NodeReporter NodeServices::reporter() const {
-  return NodeReporter({options_, directory_.store(), roster_, *remote_volumes_, *memory_,
-                       runtime_.get(), files_ ? &files_->open_files() : nullptr, member_.get(),
-                       address_, exec_ != nullptr});
+NodeReporter NodeServices::reporter() {
+  return NodeReporter({options_, directory_, siblings_, running_commands_, roster_,
+                       *device_volumes_.remote(), *device_volumes_.memory(), runtime_.get(),
+                       files_ ? &files_->open_files() : nullptr, member_.get(), address_,
+                       exec_ != nullptr, workers_.get()});
 }
 
 FileBrowser NodeServices::file_browser() const {
-  return FileBrowser({options_, roster_, *volumes_, *remote_volumes_, *mounted_});
-}
-
-ControlServer::CommandHandler NodeServices::command_handler() {
-  CommandTable table;
-  add_report_commands(table, reporter());
-  add_pairing_commands(table, peer_manager(), reporter());
-  add_actor_commands(
-      table, {options_.data, roster_, runtime_.get(), auto_placement_.get(), member_.get()});
-  if (runtime_) {
-    add_file_commands(table, {*volumes_, *known_directories_, *memory_, files_->open_files(),
-                              *mounted_, *files_->rescuer()});
-    add_locker_command(table, {*locker_, roster_, options_.data, is_resident()});
-  }
-  return [table](const std::string& request) { return table.run(request); };
-}
-
-ControlServer::JobHandler NodeServices::job_handler() const {
-  const MapJobServices for_maps{*volumes_, files_->directories(), *mounted_, files_->rescuer()};
-  const ExecRelayServices for_exec{
-      options_, roster_, *runtime_, *pools_, files_->directories(), files_->peer_losses()};
-  return [for_maps, for_exec](const JobRequest& request, ControlChannel& client,
-                              const Descriptor& stop) {
-    if (request.kind == JobRequest::Kind::exec) return relay_exec(for_exec, request, client, stop);
-    run_map_job(for_maps, request, client, stop);
-    return ControlMessage{ControlMessage::Kind::done};
-  };
+  return FileBrowser(
+      {options_, roster_, *volumes_, *device_volumes_.remote(), *mounted_, siblings_});
 }
 
 }  // namespace ferry::detail

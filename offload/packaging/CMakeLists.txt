@@ -11,7 +11,7 @@ set(share ${CMAKE_INSTALL_DATADIR})
 set(package_dir ${CMAKE_INSTALL_LIBDIR}/cmake/Ferry)
 
 install(TARGETS ferry ferry-cli EXPORT FerryTargets INCLUDES DESTINATION ${CMAKE_INSTALL_INCLUDEDIR})
-install(TARGETS ferry-launch DESTINATION ${CMAKE_INSTALL_LIBDIR}/ferry)
+install(TARGETS ferry-launch ferry_worker DESTINATION ${CMAKE_INSTALL_LIBDIR}/ferry)
 if(TARGET ferry_preload)
   install(TARGETS ferry_preload DESTINATION ${CMAKE_INSTALL_LIBDIR}/ferry)
 endif()

@@ -22,6 +22,13 @@ std::string key_of(const std::string& type, const Job& job) {
   return fmt::format("placement/{}/{}", type, job.kind);
 }
 
+/// Speeds are learnt for a device, whichever of its nodes has done the work.
+NodeId main_node_of(const Roster& roster, const NodeId& node) {
+  if (same_device(node, roster.id())) return roster.main_node();
+  const auto peer = roster.find(node);
+  return peer ? node_id_of(peer->public_key) : node;
+}
+
 double real(std::uint64_t count) { return static_cast<double>(count); }
 
 void check(const Job& job) {
@@ -65,19 +72,20 @@ Decision AutoPlacement::place(const Address& actor, Job job) {
     if (moved) return decision;
 
     const auto code = moved.error().code();
-    const bool lacks_type = code == Errc::unknown_type || code == Errc::version_mismatch;
+    const bool is_refused = code == Errc::unknown_type || code == Errc::version_mismatch ||
+                            code == Errc::denied || code == Errc::crashed;
     const auto node = value_or_throw(roster_.resolve(decision.node));
     const auto is_it = [&](const Candidate& candidate) {
       return candidate.node == node && candidate.link;
     };
-    if ((!lacks_type && code != Errc::unreachable) ||
+    if ((!is_refused && code != Errc::unreachable) ||
         std::erase_if(subject.candidates, is_it) == 0) {
       throw Error(moved.error());
     }
     refusals += fmt::format("; {}", moved.error().what());
     const MutexLock lock(mutex_);
     running_.erase(actor);
-    if (lacks_type) excluded_until_[{subject.placement.type, node}] = Clock::now() + exclusion_time;
+    if (is_refused) excluded_until_[{subject.placement.type, node}] = Clock::now() + exclusion_time;
   }
 }
 
@@ -97,7 +105,7 @@ AutoPlacement::Subject AutoPlacement::survey(const Address& actor, Favour favour
                   OpenFiles::uncached_bytes(answer.remote_refs, {}),
                   {{runtime_.id()}}};
   for (const auto& peer : roster_.peers()) {
-    const auto node = node_id_of(peer.public_key);
+    const auto node = roster_.resolve(peer.name).value_or(node_id_of(peer.public_key));
     if (const MutexLock lock(mutex_); Clock::now() < excluded_until_[{placement->type, node}])
       continue;
     if (const auto link = links_.to(node, favour != Favour::data)) {
@@ -146,7 +154,7 @@ Estimate AutoPlacement::estimate(const Subject& subject, const Candidate& candid
   Estimate made{.node = roster_.name_of(candidate.node),
                 .is_current = candidate.node == subject.placement.host,
                 .wait = wait_on(candidate.node, subject.placement.actor)};
-  made.work = work_on(known, candidate.node, job.size, made.is_measured);
+  made.work = work_on(known, main_node_of(roster_, candidate.node), job.size, made.is_measured);
   const auto carry = [&](const LinkSpeed& link, double out, double in, double round_trips) {
     made.bytes += static_cast<std::uint64_t>(out + in);
     made.transfer += Seconds(out / real(link.rate_out) + in / real(link.rate_in));
@@ -174,7 +182,7 @@ Estimate AutoPlacement::estimate(const Subject& subject, const Candidate& candid
 AutoPlacement::Seconds AutoPlacement::work_on(const Experience& known, const NodeId& node,
                                               double size, bool& is_measured) const {
   const auto speed_up_of = [&](const NodeId& each) {
-    return each == runtime_.id() ? 1 : guessed_speed_up;
+    return each == roster_.main_node() ? 1 : guessed_speed_up;
   };
   std::optional<double> at_home;
   for (const auto& [each, learnt] : known.nodes) {
@@ -182,7 +190,7 @@ AutoPlacement::Seconds AutoPlacement::work_on(const Experience& known, const Nod
     const auto seconds = size * learnt.seconds_per_size.value_or(0);
     is_measured = each == node && unix_time() - learnt.learnt_at < measurement_lifetime;
     if (is_measured) return Seconds(seconds);
-    if (!at_home || each == runtime_.id()) at_home = seconds * speed_up_of(each);
+    if (!at_home || each == roster_.main_node()) at_home = seconds * speed_up_of(each);
   }
   return Seconds(at_home.value_or(guessed_seconds) / speed_up_of(node));
 }
@@ -236,7 +244,7 @@ void AutoPlacement::conclude(Running& running) {
   const auto usage = std::exchange(running.usage, {});
   if (usage.exchanges == 0 || running.ran_elsewhere) return;
   auto& known = experience(running.key);
-  auto& on_node = known.nodes[running.node];
+  auto& on_node = known.nodes[main_node_of(roster_, running.node)];
   on_node.seconds_per_size.add(Seconds(usage.effort).count(), running.size);
   on_node.learnt_at = unix_time();
   const auto read_of_files = std::min(usage.bytes_read, running.file_bytes);

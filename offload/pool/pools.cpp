@@ -85,7 +85,11 @@ Result<> Pools::shift(const Address& actor) {
         [&] { return *runtime_.call(actor, move_handler, {to_hex(node), {}})->wait(); });
   };
   if (as_result([&] { return choose(pool, demand); }).and_then(move_to)) return {};
-  return move_to(runtime_.id()).map([](const Payload&) {});
+  // This moves the task home only if it may run there.
+  const auto evicted = as_result([&] { return *runtime_.call(actor, evict_handler, {})->wait(); });
+  if (const auto now = runtime_.placement_of(actor); evicted && now && now->host == placement->host)
+    return fail(Errc::denied, "it may not run at home, and no other member takes it");
+  return evicted.map([](const Payload&) {});
 }
 
 NodeId Pools::choose(const std::string& pool, Demand demand) {
@@ -113,9 +117,9 @@ NodeId Pools::choose(const std::string& pool, Demand demand) {
     throw Error(Errc::denied,
                 "no member that takes work runs programs (start them with --allow-exec)");
   }
-  throw Error(Errc::unknown_type,
-              fmt::format("no member that takes work has version {} of {} (start them with --load)",
-                          demand.version, demand.type));
+  throw Error(Errc::unknown_type, fmt::format("no member that takes work has version {} of {} "
+                                              "(start them with --allow-code, or with --load)",
+                                              demand.version, demand.type));
 }
 
 // Each member is asked as soon as the one before it is late, and the first answer counts.
@@ -171,7 +175,7 @@ void Pools::adopt_gateways(const std::string& pool, const std::vector<MemberCard
   std::set<NodeId> spare(members.begin(), members.end());
   for (const auto& gateway : gateways) spare.erase(node_id_of(gateway.public_key));
   // One that the pool no longer lists may be back soon, and then serves as a gateway again.
-  if (members.size() <= gateway_count) spare.clear();
+  if (members.size() <= gateway_count || !is_only_user_()) spare.clear();
   if (!spare.empty()) {
     bool runs_programs = false;
     for (const auto& each : runtime_.list()) {

@@ -12,8 +12,9 @@ namespace ferry::detail::pool {
 /// call it. Failures throw.
 class Pools {
  public:
-  Pools(Runtime& runtime, Roster& roster, Store& store)
-      : runtime_(runtime), roster_(roster), store_(store) {}
+  /// A member is forgotten only while `is_only_user` says that no other app may have work on it.
+  Pools(Runtime& runtime, Roster& roster, Store& store, std::function<bool()> is_only_user)
+      : runtime_(runtime), roster_(roster), store_(store), is_only_user_(std::move(is_only_user)) {}
 
   /// Every hook but `record_changed`. This object must last until the runtime has shut down.
   PoolHooks hooks();
@@ -54,6 +55,7 @@ class Pools {
   Runtime& runtime_;
   Roster& roster_;
   Store& store_;
+  std::function<bool()> is_only_user_;
   mutable Mutex mutex_;
   std::map<NodeId, Time> used_at_ FERRY_GUARDED_BY(mutex_);
   NodeId last_adviser_ FERRY_GUARDED_BY(mutex_);

@@ -2,8 +2,12 @@
 
 #include <fmt/core.h>
 
+#include <nlohmann/json.hpp>
+
 #include "actors/identity/roster.hpp"
 #include "offload/config/units.hpp"
+#include "offload/control/escape.hpp"
+#include "offload/device/siblings.hpp"
 #include "offload/volumes/mounted_caches.hpp"
 #include "offload/volumes/remote_volumes.hpp"
 #include "offload/volumes/volume_resolver.hpp"
@@ -36,6 +40,23 @@ Html link_to(const Html& label, const std::string& volume, const std::string& pa
   return Html::link(label, {{"volume", volume}, {"path", path}}, "#files");
 }
 
+/// The most bytes of each file in `directory` that a mount or a run of this device has cached.
+std::map<std::string, std::uint64_t> cached_on_device(const FileBrowser::Services& node,
+                                                      const VolumePath& directory) {
+  const auto path = MountedCaches::full_path(directory);
+  auto most = node.mounted.cached_in(path);
+  const nlohmann::json request{{"command", "own cached"}, {"path", escape_bytes(path)}};
+  for (const auto& [number, text] : node.siblings.run_on_all(request.dump())) {
+    if (text.empty()) continue;
+    const auto theirs = nlohmann::json::parse(text);
+    for (const auto& [name, bytes] : theirs.items()) {
+      auto& known = most[unescape_bytes(name)];
+      known = std::max(known, bytes.get<std::uint64_t>());
+    }
+  }
+  return most;
+}
+
 struct BrowserListing : VolumeListing {
   bool is_local = false;
 };
@@ -56,7 +77,7 @@ BrowserListing list(const FileBrowser::Services& node, Kind kind, const PageQuer
                                            : target.volume.list(target.path);
   BrowserListing listing{{entries},
                          kind == Kind::share || target.origin.empty() || target.is_in_memory};
-  const auto cached = node.mounted.cached_in(target);
+  const auto cached = cached_on_device(node, target);
   for (const auto& [name, status] : entries) {
     const auto found = cached.find(name);
     const auto bytes = found != cached.end() ? found->second : 0;

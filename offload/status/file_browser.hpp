@@ -8,6 +8,7 @@ namespace ferry::detail {
 class MountedCaches;
 class RemoteVolumes;
 class Roster;
+class Siblings;
 class VolumeResolver;
 
 struct PageQuery {
@@ -25,6 +26,7 @@ class FileBrowser {
     const VolumeResolver& volumes;
     RemoteVolumes& remote_volumes;
     MountedCaches& mounted;
+    const Siblings& siblings;
   };
 
   explicit FileBrowser(const Services& services) : node_(services) {}

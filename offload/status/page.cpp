@@ -29,7 +29,7 @@ td { border-top: 1px solid var(--line); white-space: pre; unicode-bidi: isolate 
 .number { text-align: right; font-variant-numeric: tabular-nums }
 .badge { padding: .05rem .5rem; border-radius: 1rem; background: #8883; font-size: .85rem }
 .connected, .running, .cached, .strong { background: #2a54 } .pinned { background: #38f4 }
-.moving, .partial, .weak { background: #fa05 } .down, .saved, .unsent, .disconnected { background: #f444 }
+.moving, .waiting, .partial, .weak { background: #fa05 } .down, .saved, .unsent, .disconnected { background: #f444 }
 </style>
 )";
 
@@ -67,6 +67,19 @@ Html actors(const Json& listing) {
   for (const auto& actor : listing["actors"]) {
     table.add({text(actor["id"]), text(actor["type"]), text(actor["node"]), text(actor["home"]),
                badge(text(actor["state"])), text(actor["queued"]), wrapped(actor["detail"])});
+  }
+  return table.or_else("None.");
+}
+
+Html workers(const Json& listing) {
+  HtmlTable table(
+      {"Id", ">Process", "Peer", "Program", "Build", "State", ">Tasks", ">CPU", ">Memory"},
+      most_rows);
+  for (const auto& worker : listing["workers"]) {
+    table.add({text(worker["id"]), text(worker["pid"]), text(worker["peer"]),
+               text(worker["program"]), text(worker["build"]), badge(text(worker["state"])),
+               text(worker["tasks"]), fmt::format("{:.0f}%", worker["cpu_percent"].get<double>()),
+               format_size(worker["memory_bytes"])});
   }
   return table.or_else("None.");
 }
@@ -134,6 +147,7 @@ std::string status_page(const NodeReporter& reporter, const PageQuery& query, co
                         "quiet") +
           section("links", "Nodes and links", links(status)) +
           section("actors", "Actors", actors(listing)) +
+          section("workers", "Workers", workers(listing)) +
           section("moves", "Recent moves", moves(listing)) +
           section("caches", "Caches", caches(status)) + section("files", "Files", files))
       .bytes();

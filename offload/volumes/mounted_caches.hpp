@@ -19,9 +19,13 @@ class MountedCaches {
     caches_.push_back({full_path(top), cache});
   }
 
-  /// How many bytes of each file in `directory` the caches have in memory.
-  std::map<std::string, std::uint64_t> cached_in(const VolumePath& directory) {
-    const auto path = full_path(directory);
+  /// A spelling that is the same on every node of the device.
+  static std::string full_path(const VolumePath& target) {
+    return without_slash((std::filesystem::path(target.origin) / target.path).lexically_normal());
+  }
+
+  /// How many bytes of each file in a directory the caches have in memory, by its full_path().
+  std::map<std::string, std::uint64_t> cached_in(const std::string& path) {
     std::map<std::string, std::uint64_t> most;
     for (const auto& [top, weak] : all()) {
       const auto cache = is_at_or_below(path, top) ? weak.lock() : nullptr;
@@ -52,10 +56,6 @@ class MountedCaches {
   std::list<Entry> all() {
     const MutexLock lock(mutex_);
     return caches_;
-  }
-
-  static std::string full_path(const VolumePath& target) {
-    return without_slash((std::filesystem::path(target.origin) / target.path).lexically_normal());
   }
 
   Mutex mutex_;

@@ -253,6 +253,9 @@ void RemoteVolumes::stop(Time deadline) {
 
 RemoteVolumes::Report RemoteVolumes::report() {
   Report report;
+  // Another node of the device may have the volumes.
+  if (const auto probe = store_.get(store_format_key); !probe && probe.error().code() == Errc::busy)
+    return report;
   for (const auto& [key, entry] : entries()) report.volumes[key] = entry.offline_cache->report();
   const auto usage = loaded_space()->usage();
   report.used = usage.used;

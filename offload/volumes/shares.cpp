@@ -4,6 +4,7 @@
 
 #include <cerrno>
 
+#include "actors/runtime/activation.hpp"
 #include "actors/runtime/promise.hpp"
 #include "actors/runtime/runtime.hpp"
 #include "actors/runtime/system_actor.hpp"
@@ -12,6 +13,7 @@
 #include "fsapi/session/attributes.hpp"
 #include "fsapi/vfs/open_flags.hpp"
 #include "persistence/base/log.hpp"
+#include "persistence/base/shell_word.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -19,6 +21,7 @@ namespace {
 namespace fs = std::filesystem;
 
 constexpr std::uint64_t well_known_number = 1;
+constexpr std::size_t most_kept_grants = 256;
 
 /// How long a caller waits for a link that is down, if the peer timeout is longer.
 constexpr std::chrono::seconds connect_patience{10};
@@ -43,8 +46,14 @@ bool contains(const fs::path& outer, const fs::path& inner) {
 }
 
 void check_keeps_secrets(const fs::path& shared, const fs::path& data) {
-  const auto store = data / "store";
-  if (!contains(shared, data) && !contains(shared, store) && !contains(store, shared)) return;
+  const auto overlaps = [&](const char* name) {
+    std::error_code missing;
+    return fs::exists(data / name, missing) &&
+           (contains(shared, data / name) || contains(data / name, shared));
+  };
+  if (!contains(shared, data) &&
+      std::ranges::none_of(std::array{"store", "nodes", "code"}, overlaps))
+    return;
   throw Error(Errc::denied,
               fmt::format("it would expose the node's secret key in the data directory {} (share "
                           "another directory, or move the data and give it with --data)",
@@ -53,9 +62,9 @@ void check_keeps_secrets(const fs::path& shared, const fs::path& data) {
 
 }  // namespace
 
-ShareService::ShareService(Runtime& runtime, Directories& directories, const NodeOptions& options,
-                           KnownMounts mounts)
-    : directories_(directories), data_(options.data), mounts_(std::move(mounts)) {
+ShareService::ShareService(Runtime& runtime, const Roster& roster, Directories& directories,
+                           const NodeOptions& options, KnownMounts mounts)
+    : roster_(roster), directories_(directories), data_(options.data), mounts_(std::move(mounts)) {
   for (const auto& share : options.shares) {
     try {
       refresh(shares_[share.name] = {share});
@@ -68,7 +77,7 @@ ShareService::ShareService(Runtime& runtime, Directories& directories, const Nod
   const auto handle = [this](const Payload& arguments) { return answer(arguments); };
   runtime.spawn(type, std::make_unique<SystemActor>(handle, "shares stay with their disk"),
                 {.thread_class = ThreadClass::system,
-                 .describe = [names = names()] { return names; },
+                 .describe = [names = names(PeerRights::all())] { return names; },
                  .well_known = well_known_number});
 }
 
@@ -95,46 +104,94 @@ void ShareService::refresh(Offered& offered) const {
 
 Payload ShareService::answer(const Payload& arguments) {
   const auto request = value_or_throw(decode<ShareRequest>(arguments.bytes));
+  const auto peer = Activation::sending_peer();
+  const auto rights = peer ? roster_.rights_of(peer) : PeerRights::all();
   switch (request.verb) {
     case Verb::list: {
       std::vector<Listed> listed;
       listed.reserve(shares_.size());
       for (auto& [name, offered] : shares_) {
+        const auto allowed = rights.access_to(name);
+        if (allowed == ShareAccess::none) continue;
         if (!as_result([this, &each = offered] { refresh(each); })) continue;
         const auto root = subtree_of(offered.directory)->root();
         auto attributes = attributes_of(root.file_system->status(root.ino).status);
-        if (offered.share.access == Access::read_only) attributes.permissions &= ~0222U;
+        if (offered.share.access == Access::read_only || allowed == ShareAccess::read_only)
+          attributes.permissions &= ~0222U;
         listed.push_back({name, attributes});
       }
       return encode(listed);
     }
-    case Verb::open:
-      return encode(subtree_of(find(request.share).directory)->grant());
+    case Verb::open: {
+      const auto allowed = rights.access_to(request.share);
+      if (allowed == ShareAccess::none) {
+        throw Error(
+            Errc::denied,
+            fmt::format("this device may not use that share (run ferry allow {} --share {} there)",
+                        roster_.name_of(peer), shell_word(request.share)),
+            EACCES);
+      }
+      const auto& offered = find(request.share, rights);
+      const auto access =
+          allowed == ShareAccess::read_only ? Access::read_only : Access::read_write;
+      return encode(
+          subtree_of(peer ? directory_for(peer, offered, access) : offered.directory)->grant());
+    }
   }
   throw Error(Errc::version_mismatch, "the share's node cannot do that (upgrade its Ferry)");
 }
 
-const ShareService::Offered& ShareService::find(const std::string& name) {
+Directory ShareService::directory_for(const NodeId& peer, const Offered& offered, Access access) {
+  const MutexLock lock(mutex_);
+  auto& granted = granted_[{device_key(peer), offered.share.name}];
+  const bool is_current = granted.last_use != 0 &&
+                          subtree_of(granted.share) == subtree_of(offered.directory) &&
+                          granted.access == access;
+  if (!is_current)
+    granted = {offered.directory, offered.directory.subdirectory(".", access), access};
+  granted.last_use = ++uses_;
+  auto directory = granted.own;
+  if (granted_.size() > most_kept_grants) {
+    granted_.erase(std::ranges::min_element(
+        granted_, {}, [](const auto& entry) { return entry.second.last_use; }));
+  }
+  return directory;
+}
+
+void ShareService::revoke(const NodeId& device) {
+  const MutexLock lock(mutex_);
+  const auto rights = roster_.rights_of(device);
+  std::erase_if(granted_, [&](const auto& entry) {
+    const auto needed =
+        entry.second.access == Access::read_only ? ShareAccess::read_only : ShareAccess::read_write;
+    return same_device(entry.first.first, device) && rights.access_to(entry.first.second) < needed;
+  });
+}
+
+const ShareService::Offered& ShareService::find(const std::string& name, const PeerRights& rights) {
   if (const auto found = shares_.find(name); found != shares_.end()) {
     refresh(found->second);
     return found->second;
   }
-  throw Error(Errc::not_found,
-              fmt::format("its node has no share called \"{}\" (the shares: {})", name, names()));
+  throw Error(Errc::not_found, fmt::format("its node has no share called \"{}\" (the shares: {})",
+                                           name, names(rights)));
 }
 
-std::string ShareService::names() const {
+std::string ShareService::names(const PeerRights& rights) const {
   std::string names;
-  for (const auto& [name, share] : shares_) names += (names.empty() ? "" : ", ") + name;
+  for (const auto& [name, share] : shares_) {
+    if (rights.access_to(name) != ShareAccess::none) names += (names.empty() ? "" : ", ") + name;
+  }
   return names;
 }
 
 ShareClient::ShareClient(Runtime& runtime, const Roster& roster, Directories& directories,
-                         std::string own_name)
+                         std::string own_name, std::function<NodeId()> own_node)
     : runtime_(runtime),
       roster_(roster),
       directories_(directories),
-      own_name_(std::move(own_name)) {}
+      own_name_(std::move(own_name)),
+      own_node_(std::move(own_node)) {}
 
 std::vector<DirectoryEntry> ShareClient::list(const std::string& node) const {
   const auto reply = ask(node, encode(ShareRequest{Verb::list}));
@@ -156,7 +213,8 @@ Directory ShareClient::open(const std::string& node, const std::string& share) c
 
 Payload ShareClient::ask(const std::string& name, Payload request) const {
   const auto peer = roster_.resolve(name);
-  const auto node = !peer && name == own_name_ ? runtime_.id() : value_or_throw(peer);
+  const bool is_own = peer ? *peer == runtime_.id() : name == own_name_;
+  const auto node = is_own ? own_node_() : value_or_throw(peer);
   const auto promise = runtime_.call({node, {0, well_known_number}}, "", std::move(request));
 
   const auto deadline = Clock::now() + connect_patience;

@@ -3,16 +3,16 @@
 
 #include <map>
 
+#include "actors/identity/rights.hpp"
 #include "ferry/node_options.hpp"
 #include "persistence/base/descriptor.hpp"
+#include "persistence/base/mutex.hpp"
 #include "persistence/state/known_mounts.hpp"
 
 namespace ferry::detail {
 
 class Directories;
 class Roster;
-class Runtime;
-struct Payload;
 
 /// This node's shares, and the actor that answers for them. It must last until `runtime` has shut
 /// down.
@@ -20,10 +20,13 @@ class ShareService {
  public:
   /// Throws if a share cannot be opened, or would expose the secrets in `options.data`. A share
   /// whose disk is away is only refused to those who ask for it, until the disk is back.
-  ShareService(Runtime& runtime, Directories& directories, const NodeOptions& options,
-               KnownMounts mounts);
+  ShareService(Runtime& runtime, const Roster& roster, Directories& directories,
+               const NodeOptions& options, KnownMounts mounts);
   ShareService(const ShareService&) = delete;
   ShareService& operator=(const ShareService&) = delete;
+
+  /// Lets go of the grants that a device was given. They end with its sessions then.
+  void revoke(const NodeId& device);
 
  private:
   struct Offered {
@@ -36,21 +39,35 @@ class ShareService {
   Payload answer(const Payload& arguments);
   /// Opens the directory that has the share's path now, unless that is open already.
   void refresh(Offered& offered) const;
-  const Offered& find(const std::string& name);
-  [[nodiscard]] std::string names() const;
+  const Offered& find(const std::string& name, const PeerRights& rights);
+  /// The directory that `peer` is granted for a share. Each device has its own.
+  Directory directory_for(const NodeId& peer, const Offered& offered, Access access);
+  [[nodiscard]] std::string names(const PeerRights& rights) const;
 
+  struct Granted {
+    Directory share;  ///< What the share was when the grant was made.
+    Directory own;
+    Access access{};
+    std::uint64_t last_use = 0;
+  };
+
+  const Roster& roster_;
   Directories& directories_;
   std::filesystem::path data_;
   KnownMounts mounts_;
   std::map<std::string, Offered> shares_;  ///< Once the actor runs, only the actor uses them.
+  Mutex mutex_;
+  /// By device_key() and the share's name. While a grant is here, it outlasts a lost link.
+  std::map<std::pair<NodeId, std::string>, Granted> granted_ FERRY_GUARDED_BY(mutex_);
+  std::uint64_t uses_ FERRY_GUARDED_BY(mutex_) = 0;
 };
 
 /// The shares of a peer, or of this node. Any thread may call it. Failures throw.
 class ShareClient {
  public:
-  /// `own_name` also stands for this node, unless a peer has that name.
+  /// `own_name` stands for the node that `own_node` returns, unless a peer has that name.
   ShareClient(Runtime& runtime, const Roster& roster, Directories& directories,
-              std::string own_name);
+              std::string own_name, std::function<NodeId()> own_node);
 
   [[nodiscard]] std::vector<DirectoryEntry> list(const std::string& node) const;
   [[nodiscard]] Directory open(const std::string& node, const std::string& share) const;
@@ -62,6 +79,7 @@ class ShareClient {
   const Roster& roster_;
   Directories& directories_;
   std::string own_name_;
+  std::function<NodeId()> own_node_;
 };
 
 }  // namespace ferry::detail

@@ -18,6 +18,8 @@ struct VolumePath {
   bool is_in_memory = false;
   /// Null unless the path is on this machine's disks.
   const KnownMounts* mounts = nullptr;
+  /// It is in a remote or memory volume that another node of this device has.
+  bool is_borrowed = false;
 
   /// The remote volume, with this path as its top.
   [[nodiscard]] StoreDirectory in_remote() const;

@@ -11,6 +11,7 @@
 #include "fsapi/service/directories.hpp"
 #include "offload/config/settings.hpp"
 #include "offload/volumes/locker_roles.hpp"
+#include "offload/volumes/volume_lending.hpp"
 #include "persistence/base/shell_word.hpp"
 
 namespace ferry::detail {
@@ -25,6 +26,32 @@ bool names_a_descriptor(const std::string& path) {
 }
 
 }  // namespace
+
+bool needs_device_store(const fs::path& data, const std::string& text) {
+  const auto is_held = [](const std::string& url_text) {
+    // A scheme that is not known may be that of a plug-in.
+    const auto url = parse_url(url_text);
+    return !url || url->is_store() || url->is_memory || url->is_locker;
+  };
+  if (is_url(text)) return is_held(text);
+  const auto config = read_config_file(data / "ferry.toml");
+  const auto named = config.volumes.find(text.substr(0, text.find('/')));
+  return named != config.volumes.end() && (named->second.store || is_held(named->second.url));
+}
+
+std::optional<VolumePath> VolumeResolver::borrow(const std::string& text,
+                                                 const ClientContext& client) const {
+  const auto& data = node_.options.data;
+  if (!needs_device_store(data, text)) return std::nullopt;
+  const auto holder = node_.find_holder();
+  if (holder == node_.roster.id()) return std::nullopt;
+  const auto reopen = [this, text, client] { return find(text, client).open_directory(); };
+  return VolumePath{.volume = borrow_volume(node_, holder, text, client, reopen),
+                    .path = ".",
+                    .spelling = text,
+                    .origin = text,
+                    .is_borrowed = true};
+}
 
 VolumePath VolumeResolver::open_remote(const std::string& spelling,
                                        const std::function<StoreDirectory()>& open) const {
@@ -55,7 +82,7 @@ VolumePath VolumeResolver::open_url(const Url& url, const std::string& spelling)
   if (url.is_memory) return open_memory(url, spelling);
   if (url.is_locker) {
     return open_remote(spelling, [&] {
-      auto remote = node_.locker.volume();
+      auto remote = node_.locker().volume();
       remote.top = url.path;
       return remote;
     });
@@ -106,6 +133,7 @@ VolumePath VolumeResolver::open_plain_path(const std::string& text, const Client
 VolumePath VolumeResolver::find(const std::string& text, const ClientContext& client,
                                 IfAmbiguous if_ambiguous) const {
   if (text.empty()) throw Error(Errc::invalid_argument, "a path is empty (write . for here)");
+  if (auto borrowed = borrow(text, client)) return std::move(*borrowed);
   // Read each time, so that a new name needs no restart of the node.
   const auto read_config = [&] { return read_config_file(node_.options.data / "ferry.toml"); };
   if (is_url(text)) {

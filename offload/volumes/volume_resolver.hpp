@@ -11,6 +11,7 @@ class Checkpointer;
 class Directories;
 class LockerRoles;
 class OpenFiles;
+class PeerLossWatchers;
 class RemoteVolumes;
 struct Config;
 struct Url;
@@ -31,6 +32,9 @@ struct VolumeListing {
   std::map<std::string, Presence> presences;  ///< By name, in a remote volume.
 };
 
+/// Whether `text` names a volume that only the holder of the device's store in `data` can open.
+bool needs_device_store(const std::filesystem::path& data, const std::string& text);
+
 /// Turns what a user writes into a path in an open volume. That `text` is a URL, a volume's name
 /// with or without /PATH, or a path of the client's. Any thread may call it. Failures throw.
 class VolumeResolver {
@@ -44,7 +48,12 @@ class VolumeResolver {
     ShareClient shares;
     RemoteVolumes& remote_volumes;
     Checkpointer& memory;
-    LockerRoles& locker;
+    std::function<LockerRoles&()> locker;
+    Runtime& runtime;
+    PeerLossWatchers& peer_losses;
+    /// Returns the node of this device that holds the remote and memory volumes and the locker.
+    /// That is this node if no other does.
+    std::function<NodeId()> find_holder;
   };
 
   explicit VolumeResolver(const Services& services) : node_(services) {}
@@ -57,6 +66,9 @@ class VolumeResolver {
   [[nodiscard]] VolumeListing list_remote(const StoreDirectory& remote) const;
 
  private:
+  /// Nothing if the volume is this node's to open.
+  [[nodiscard]] std::optional<VolumePath> borrow(const std::string& text,
+                                                 const ClientContext& client) const;
   /// `open` returns the remote volume, with the path in it as its top.
   VolumePath open_remote(const std::string& spelling,
                          const std::function<StoreDirectory()>& open) const;

@@ -8,7 +8,6 @@
 #include <cerrno>
 #include <thread>
 
-#include "persistence/base/disk_space.hpp"
 #include "persistence/state/known_mounts.hpp"
 
 namespace ferry::detail {
@@ -45,14 +44,18 @@ Result<Descriptor> lock(const fs::path& path, std::chrono::milliseconds patience
 
 }  // namespace
 
-Result<DataDirectory> DataDirectory::open(const fs::path& path,
-                                          std::chrono::milliseconds patience) {
+Result<> DataDirectory::prepare(const fs::path& path) {
   // With its disk away, a new node with a new identity would appear in the bare mount point.
   if (auto mounted = as_result([&] { KnownMounts().check_and_remember(path / "store"); });
       !mounted) {
     return tl::unexpected(mounted.error().within("cannot use data directory " + path.string()));
   }
-  if (auto made = make_private_directory(path); !made) return tl::unexpected(made.error());
+  return make_private_directory(path);
+}
+
+Result<DataDirectory> DataDirectory::open(const fs::path& path,
+                                          std::chrono::milliseconds patience) {
+  if (auto made = prepare(path); !made) return tl::unexpected(made.error());
   auto held = lock(path, patience);
   if (!held) return tl::unexpected(held.error());
 
@@ -61,12 +64,6 @@ Result<DataDirectory> DataDirectory::open(const fs::path& path,
   if (::chmod(store_path.c_str(), 0700) != 0) return failure(errno, path);
   auto store = open_rocks_store(store_path);
   if (!store) return tl::unexpected(store.error());
-
-  // The node's control socket needs an inode.
-  for (auto space = disk_space(path);
-       space && space->free_inodes == 0 && (*store)->release_reserve();) {
-    space = disk_space(path);
-  }
 
   DataDirectory directory;
   directory.path_ = path;

@@ -9,9 +9,12 @@
 
 namespace ferry::detail {
 
-/// A node's data directory, held by one process at a time, and the store in it.
+/// A directory with a store in it, which one process at a time can hold: a device's data directory,
+/// or the directory of one of its nodes.
 class DataDirectory {
  public:
+  /// Creates the directory if it is missing, unless its disk is away.
+  static Result<> prepare(const std::filesystem::path& path);
   /// Creates what is missing. Fails with Errc::busy if another holder stays for all of `patience`.
   static Result<DataDirectory> open(const std::filesystem::path& path,
                                     std::chrono::milliseconds patience);

@@ -17,8 +17,6 @@ using namespace std::chrono_literals;
 using std::chrono::steady_clock;
 using Mode = RocksDatabase::Mode;
 
-constexpr const char* format_key = "format";
-
 /// A commit of up to this size needs no look at the disk's free space while the reserve is whole.
 constexpr std::uint64_t small_commit_bytes = 4U << 10U;
 /// How much a process may commit, from its start, while any of the reserve is left.
@@ -253,10 +251,10 @@ class RocksStore final : public Store {
 
   Result<> check_format() {
     const auto ours = std::to_string(store_format_version);
-    const auto found = get(format_key);
+    const auto found = get(store_format_key);
     if (!found) return tl::unexpected(found.error());
-    if (!*found) return commit({{format_key, ours}});
-    if (**found == ours) return {};
+    if (!*found) return commit({{store_format_key, ours}});
+    if (**found == ours || **found == "1") return {};
     return fail(Errc::version_mismatch,
                 fmt::format("cannot open {}: it has format version {} and this Ferry reads version "
                             "{} (upgrade Ferry)",

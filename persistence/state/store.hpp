@@ -11,8 +11,10 @@
 
 namespace ferry::detail {
 
-/// The version of everything in a node's store; docs/protocol.md describes it.
-inline constexpr int store_format_version = 1;
+/// The version of everything in a node's store; docs/protocol.md describes it. Version 1
+/// differs only in that it also has the device's pairings.
+inline constexpr int store_format_version = 2;
+inline constexpr const char* store_format_key = "format";
 
 /// An ordered map of bytes at rest. Any thread may call it.
 class Store {
@@ -54,7 +56,7 @@ class Store {
   /// Erases the keys that start with `prefix` and go on in ASCII.
   static Change erase_all(const std::string& prefix) { return {prefix, {}, prefix + '\x7f'}; }
 
- private:
+ protected:
   virtual Result<> write(const std::vector<Change>& changes, Survives survives) = 0;
 };
 

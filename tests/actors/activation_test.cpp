@@ -7,7 +7,7 @@
 #include "actors/runtime/runtime.hpp"
 #include "actors/runtime/system_actor.hpp"
 #include "ferry/actor.hpp"
-#include "tests/support/disks/memory_store.hpp"
+#include "tests/support/disks/simulated_store.hpp"
 
 namespace ferry::test {
 namespace {
@@ -30,7 +30,7 @@ class OneRuntime : public testing::Test {
     return runtime->call(to.actor, "", {text, {}});
   }
 
-  MemoryStore store;
+  SimulatedStore store;
   Roster roster{store};
   std::shared_ptr<Runtime> runtime =
       std::make_shared<Runtime>(store, roster, "", limits::default_peer_timeout);

@@ -114,14 +114,21 @@ TEST(Codec, AMutatedFrameIsAnErrorOrAnotherWholeFrame) {
 // Other nodes and old stores hold these bytes. If one of these fails, raise the format's version.
 // Only a `Later` field needs none: keep the old bytes here, and show that they still read.
 
-TEST(WireVersionTwo, APacketKeepsItsBytes) {
+TEST(WireVersionThree, APacketKeepsItsBytes) {
   const Segment segment{300, 7, 2, 3, true, false, false, {{9, 5, "ab"}}, true};
-  EXPECT_EQ(to_hex(encode_packet(segment)), "920292019acd012c07020301000091930905c40261620100");
+  EXPECT_EQ(to_hex(encode_packet(segment)),
+            "950392019acd012c07020301000091930905c40261620100c0c0c0");
 }
 
 TEST(FormatVersionOne, APeerRecordKeepsItsBytes) {
   const PeerRecord peer{"cloud", "key", "h:1"};
-  EXPECT_EQ(to_hex(encode(peer).bytes), "94c405636c6f7564c4036b6579c403683a31c0");
+  EXPECT_EQ(to_hex(encode(peer).bytes), "95c405636c6f7564c4036b6579c403683a31c0c0");
+  // As it was written before peers had rights.
+  EXPECT_EQ(read<PeerRecord>(unhex("94c405636c6f7564c4036b6579c403683a31c0")), peer);
+  PeerRights rights;
+  rights.set(PeerRight::exec, true);
+  rights.set("s", ShareAccess::read_only);
+  EXPECT_EQ(to_hex(encode(rights).bytes), "9302009192c4017301");
   // As it was written before there were pools.
   EXPECT_EQ(read<PeerRecord>("\x93\xc4\5cloud\xc4\3key\xc4\3h:1"), peer);
   const Affiliation member{
@@ -132,7 +139,7 @@ TEST(FormatVersionOne, APeerRecordKeepsItsBytes) {
 TEST(FormatVersionOne, ATasksRecordsKeepTheirBytes) {
   const auto header =
       encode(TaskHeader{actor, "t", {"n", Duration(5), 3}, Epoch{2}, {13, 14}, 1}).bytes;
-  EXPECT_EQ(to_hex(header), "9692920102920304c4017496c4016e0503c0c0c002920d0e01");
+  EXPECT_EQ(to_hex(header), "9792920102920304c4017497c4016e0503c0c0c0c002920d0e01c0");
   // As release 0.1.0 wrote it, before its settings said whether it has a remote ancestor.
   const std::string released =
       "\x96\x92\x92\x01\x02\x92\x03\x04\xc4\x01t\x95\xc4\x01n\x05\x03\xc0\xc0\x02\x92\x0d\x0e\x01";
@@ -148,22 +155,21 @@ TEST(FormatVersionOne, ATasksRecordsKeepTheirBytes) {
       "919292050608"                  // taken
       "91" +
       message;
-  const auto checkpoint_with = [](const std::string& image) {
-    return "9597" + image + "c0909007c0";
+  const auto checkpoint_with = [](const std::string& image) { return "95" + image + "909007c0"; };
+  const auto record_fields_with = [](const std::string& image) {
+    return "9292010292030402920d0ec4017005" + image + "9090909501000102030100c400";
   };
-  const auto record_with = [](const std::string& image) {
-    return "9d9292010292030402920d0ec401700597" + image + "c09090909501000102030100c400";
-  };
-  const auto image = "99" + snapshot + "c0" + rest;
+  const auto image = "989a" + snapshot + "c0c0" + rest + "c0c0";
   const auto checkpoint = encode(Checkpoint{sample_image(), {}, {}, 7}).bytes;
   const auto record = encode(sample_recovery_record()).bytes;
   EXPECT_EQ(to_hex(checkpoint), checkpoint_with(image));
-  EXPECT_EQ(to_hex(record), record_with(image));
+  EXPECT_EQ(to_hex(record), "dc0010" + record_fields_with(image) + "c0c0c0");
   // As release 0.1.0 wrote them, before a snapshot had a generation.
-  const auto released_image = "98" + snapshot + rest;
+  const auto released_image = "9798" + snapshot + rest + "c0";
   EXPECT_EQ(encode(read<Checkpoint>(unhex(checkpoint_with(released_image)))).bytes, checkpoint);
-  EXPECT_EQ(encode(read<RecoveryRecord>(unhex(record_with(released_image)))).bytes, record);
-  const auto before_pools = unhex("9496" + released_image + "909007");
+  EXPECT_EQ(encode(read<RecoveryRecord>(unhex("9d" + record_fields_with(released_image)))).bytes,
+            record);
+  const auto before_pools = unhex("949698" + snapshot + rest + "909007");
   EXPECT_EQ(encode(read<Checkpoint>(before_pools)).bytes, checkpoint);
   EXPECT_EQ(to_hex(encode(JournalEntry(Received{sample_message(), {13, 14}})).bytes),
             "920092" + message + "920d0e");

@@ -59,7 +59,12 @@ inline std::vector<Frame> sample_frames() {
           TaskTransferResult{actor, epoch, true},
           TaskTransferred{actor, epoch, {13, 14}},
           ActivateTransferred{actor, epoch, "cloud"},
-          Reconcile{actor, epoch, {13, 14}, {1, true}, sample_image(), false, {reply}, "home"}};
+          Reconcile{actor, epoch, {13, 14}, {1, true}, sample_image(), false, {reply}, "home"},
+          Crashed{actor, epoch, Crash{turn, "SIGSEGV"}},
+          Printed{actor, true, "line\n"},
+          CutOffTask{actor},
+          UsedHomeFiles{actor, true},
+          Dismissed{actor}};
 }
 
 }  // namespace ferry::test

@@ -110,7 +110,7 @@ TEST_F(CachedCalls, AFileThatAJournalNamesIsKeptWhenADirectoryAboveItIsRenamed) 
   const auto visitor = visitor_on_cloud(directory);
   visitor.call<&Visitor::open>("draft/pages/1", O_RDWR | O_CREAT).get();
   directory.rename("draft", "book");
-  const fs::directory_iterator kept(node.data_directory() / "kept");
+  const fs::directory_iterator kept(node.data_directory() / "kept-1");
   ASSERT_NE(kept, fs::directory_iterator());
   EXPECT_TRUE(fs::equivalent(kept->path(), root / "book" / "pages" / "1"));
 }

@@ -6,7 +6,7 @@
 #include "fsapi/backends/memory/memory_fs.hpp"
 #include "persistence/write_log/policies.hpp"
 #include "tests/disks/disks.hpp"
-#include "tests/support/disks/memory_store.hpp"
+#include "tests/support/disks/simulated_store.hpp"
 
 namespace ferry::test {
 namespace {
@@ -107,7 +107,7 @@ class RandomWork {
   Files files;
 
  private:
-  MemoryStore store_;
+  SimulatedStore store_;
   std::shared_ptr<detail::MemoryFs> volume_;
 };
 

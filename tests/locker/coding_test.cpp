@@ -90,10 +90,12 @@ TEST(FormatVersionOne, ALockersChunksAndRecordsKeepTheirBytes) {
                       {{"a"}, {{6, 7}}, "x"}};
   const auto membership = detail::encode(Membership{8, {{9, 10}}, {member}}).bytes;
   EXPECT_EQ(detail::to_hex(membership),
-            "93089592090a0102ce00015180ce00127500919a920102c4016ec40170c401629503010001000201040594"
-            "91c4016191920607c40178c0");
-  // As release 0.1.0 wrote it, before a SelfReport said whether the device's disk is full.
-  auto released = membership.substr(0, membership.size() - 1);
+            "93089592090a0102ce00015180ce00127500919b920102c4016ec40170c401629503010001000201040594"
+            "91c4016191920607c40178c0c0");
+  // As release 0.1.0 wrote it, before a SelfReport said whether the device's disk is full, and
+  // before a Member had rights.
+  auto released = membership.substr(0, membership.size() - 2);
+  released[released.rfind('\x9b')] = '\x9a';
   released[released.rfind('\x94')] = '\x93';
   EXPECT_EQ(detail::encode(detail::decode<Membership>(released).value()).bytes, membership);
 }

@@ -24,6 +24,26 @@ class MemoryVolume : public testing::Test {
   [[nodiscard]] std::string sql(const std::string& text) const {
     return run({"sqlite3", disk / "db", text}).out;
   }
+  /// Two runs and a mount each add 1 to a number `times`. Returns the number on the disk.
+  [[nodiscard]] std::string count_in_three_programs(int times) const {
+    need(Need::fuse);
+    std::ignore = sql("CREATE TABLE t(n); INSERT INTO t VALUES (0)");
+    std::string script = ".timeout 60000\n";
+    for (int each = 0; each < times; ++each) script += "UPDATE t SET n = n + 1;\n";
+    write_file(client.here / "script", script);
+    const Scratch point;
+    Process mount(client.command({"mount", "v", point.path()}));
+    mount.first_line();
+    const auto writer = [&](const fs::path& at) {
+      return Words{"sqlite3", "-bail", at / "db", ".read " + (client.here / "script").string()};
+    };
+    std::array writers{Process(under_run(writer(top))), Process(under_run(writer(top))),
+                       Process(writer(point.path()))};
+    for (auto& each : writers) EXPECT_TRUE(prints(each.wait(), ""));
+    mount.signal(SIGTERM);
+    mount.wait();
+    return sql("SELECT n FROM t");
+  }
 
   Scratch disk;
   std::string top = disk.path();
@@ -171,24 +191,12 @@ TEST_F(MemoryVolume, RealProgramsWorkUnderRunAndOnAMount) {
 }
 
 TEST_F(MemoryVolume, ProgramsThatShareItSeeEachOthersWritesAndLocks) {
-  need(Need::fuse);
-  std::ignore = sql("CREATE TABLE t(n); INSERT INTO t VALUES (0)");
-  std::string script = ".timeout 60000\n";
-  for (int each = 0; each < 300; ++each) script += "UPDATE t SET n = n + 1;\n";
-  write_file(client.here / "script", script);
+  EXPECT_EQ(count_in_three_programs(300), "900\n");
+}
+
+TEST_F(MemoryVolume, ProgramsThatBorrowItFromAnAppDoSoTooAndLeaveItDurable) {
   client.volume();
-  const Scratch point;
-  Process mount(client.command({"mount", "v", point.path()}));
-  mount.first_line();
-  const auto writer = [&](const fs::path& at) {
-    return Words{"sqlite3", "-bail", at / "db", ".read " + (client.here / "script").string()};
-  };
-  std::array writers{Process(under_run(writer(top))), Process(under_run(writer(top))),
-                     Process(writer(point.path()))};
-  for (auto& each : writers) EXPECT_TRUE(prints(each.wait(), ""));
-  mount.signal(SIGTERM);
-  mount.wait();
-  EXPECT_EQ(sql("SELECT n FROM t"), "900\n");
+  EXPECT_EQ(count_in_three_programs(20), "60\n");
 }
 
 TEST_F(MemoryVolume, ATaskOnAnotherNodeSharesAFileWithAProgramAndResumesWithIt) {

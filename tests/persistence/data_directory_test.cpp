@@ -39,12 +39,12 @@ TEST_F(DataDirectoryTest, HasOneHolderAtATime) {
 }
 
 TEST_F(DataDirectoryTest, RefusesAFormatFromTheFutureEveryTime) {
-  ASSERT_TRUE(open()->store().commit({{"format", "2"}}));
+  ASSERT_TRUE(open()->store().commit({{"format", "3"}}));
   for (int attempt = 0; attempt < 2; ++attempt) {
     const auto directory = open();
     ASSERT_FALSE(directory);
     EXPECT_EQ(directory.error().code(), Errc::version_mismatch);
-    EXPECT_THAT(directory.error().what(), HasSubstr("format version 2"));
+    EXPECT_THAT(directory.error().what(), HasSubstr("format version 3"));
   }
 }
 

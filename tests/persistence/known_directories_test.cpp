@@ -3,7 +3,7 @@
 
 #include <gmock/gmock.h>
 
-#include "tests/support/disks/memory_store.hpp"
+#include "tests/support/disks/simulated_store.hpp"
 #include "tests/support/disks/small_disk.hpp"
 #include "tests/support/failure.hpp"
 
@@ -28,7 +28,7 @@ class KnownDirectory : public testing::Test {
   }
 
   test::SmallDisk disk;
-  test::MemoryStore store;
+  test::SimulatedStore store;
   test::Scratch data;
   test::Scratch scratch;
 };

@@ -117,8 +117,12 @@ TEST_F(Commands, PeersAndStatusDescribeARunningNode) {
   EXPECT_EQ(status["id"], node.peers().at(0).id);
   EXPECT_TRUE(exits(cloud.ferry({"status"}), 0, "test.clerk, test.probe"));
   EXPECT_THAT(ferry({"peers"}).out,
-              testing::ContainsRegex("cloud .*" + link.address() + ".*B +connected"));
-  EXPECT_TRUE(exits(ferry({"invite"}), 1, "does not listen"));
+              testing::ContainsRegex("cloud .*" + link.address() + ".*B +all +connected"));
+
+  const Scratch data;
+  Process dials_only({FERRY_PROGRAM, "serve", "--data", data.path()});
+  dials_only.first_line();
+  EXPECT_TRUE(exits(run({FERRY_PROGRAM, "invite", "--data", data.path()}), 1, "does not listen"));
 }
 
 TEST_F(Commands, MoveWorksFromEitherNode) {

@@ -119,7 +119,8 @@ TEST_F(Migration, AnUnknownTypeIsRefusedAndBothNodesGoOn) {
   const auto stranger = node.spawn<Stranger>(42);
   EXPECT_FAILS(stranger.move_to("cloud"), unknown_type,
                "cannot move " + stranger.id() +
-                   " to \"cloud\": it has no actor type test.stranger (start it with --load)");
+                   " to \"cloud\": it has no actor type test.stranger (start it with --allow-code, "
+                   "or with --load)");
   EXPECT_EQ(stranger.call<&Stranger::get>().get(), 42);
   EXPECT_EQ(on_cloud<Probe>().where(), "cloud");
 }

@@ -114,7 +114,7 @@ TEST_F(LostHost, AHandlerThatCreatedRenamedAndRemovedFilesIsReplayedToTheSameEnd
   EXPECT_EQ(read_file(path.parent_path() / "loud"), "ONLY COPY");
   EXPECT_EQ(node.open_directory(path.parent_path()).list().size(), 1U);
   EXPECT_TRUE(
-      eventually([&] { return std::filesystem::is_empty(node.data_directory() / "kept"); }));
+      eventually([&] { return std::filesystem::is_empty(node.data_directory() / "kept-1"); }));
 }
 
 TEST_F(LostHost, AHostThatWakesUpAfterItWasGivenUpChangesNothing) {

@@ -105,7 +105,7 @@ TEST_F(Restart, AHandlerThatHadRemovedItsInputIsReplayedToTheSameEnd) {
   EXPECT_EQ(second.out, "shouted\n") << second.err;
   EXPECT_EQ(read_file(scratch / "files" / "out"), "ONLY COPY");
   EXPECT_EQ(run(app({"notes"})).out, "shouted\n");
-  EXPECT_TRUE(fs::is_empty(data / "kept"));
+  EXPECT_TRUE(fs::is_empty(data / "kept-1"));
 }
 
 TEST_F(Restart, AMessageThatEndsTheProcessIsGivenUpAtTheLimitAndTheRestIsKept) {
@@ -123,8 +123,11 @@ TEST_F(Restart, AnUpgradeHookReadsAnOlderStateAndWithoutOneItStaysSaved) {
               HasSubstr("saved by version 1 of test.thermometer, and version 3 has no upgrade()"));
   EXPECT_EQ(version(2).out, "293 K");
   EXPECT_THAT(version(1).out, HasSubstr("the actor is version 2"));
-  EXPECT_THAT(run(app({})).err, HasSubstr("this program does not have that type"));
-  EXPECT_EQ(version(2).out, "293 K");
+  EXPECT_EQ(run(app({})).err, "") << "it is another app";
+  const auto name = fs::path(FERRY_VERSIONED_APP).filename().string() + '1';
+  EXPECT_THAT(run({"env", "FERRY_APP=" + name, FERRY_TEST_APP, data}).err,
+              HasSubstr("this program does not have that type"));
+  EXPECT_EQ(run({"env", "FERRY_APP=" + name, FERRY_VERSIONED_APP "2", data}).out, "293 K");
 }
 
 TEST_F(Restart, ACleanStopEndsTheTasksThatHaveNoName) {

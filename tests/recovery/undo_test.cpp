@@ -1,7 +1,7 @@
 #include <gtest/gtest.h>
 
 #include "tests/simulation/seeds.hpp"
-#include "tests/support/disks/memory_store.hpp"
+#include "tests/support/disks/simulated_store.hpp"
 #include "tests/support/disks/volatile_file.hpp"
 
 namespace ferry::test {
@@ -15,7 +15,7 @@ class Undo : public testing::Test {
 
   void start(std::string content) {
     file = std::make_shared<VolatileFile>("file", std::move(content));
-    store = MemoryStore();
+    store = SimulatedStore();
     restart();
     log->fence(task);
   }
@@ -45,7 +45,7 @@ class Undo : public testing::Test {
       value_or_throw(log->undo(task.task, *each));
   }
 
-  MemoryStore store;
+  SimulatedStore store;
   std::optional<UndoLog> log;
   std::shared_ptr<VolatileFile> file;
 };

@@ -12,10 +12,17 @@ using testing::HasSubstr;
 
 class Nodes : public testing::TestWithParam<std::string> {
  protected:
-  static void expect_ledgers_to_resume(const std::string& fixture) {
+  static void expect_ledgers_to_resume(const std::string& fixture, bool is_beside_server = false) {
     Stored stored(GetParam(), fixture);
     stored.start(stored.app("serve", "cloud"));
     for (const std::string name : {"local", "away", "remote", "memory"}) {
+      // A server has the device's store, so files in its remote and memory volumes wait for its
+      // end.
+      std::optional<Process> server;
+      if (is_beside_server && (name == "local" || name == "away")) {
+        server.emplace(stored.ferry("phone", "serve"));
+        server->first_line();
+      }
       EXPECT_TRUE(prints(run(stored.app("resume", "phone", {name})),
                          "log one=aa two=bb three=cc four=dd \n"
                          "table 4-table-__\n"
@@ -64,6 +71,10 @@ TEST_P(Nodes, KeepWhatPlacementHasLearnt) {
 TEST_P(Nodes, ResumeTasksThatWereSavedAtACleanStop) { expect_ledgers_to_resume("tasks-stopped"); }
 
 TEST_P(Nodes, UndoAndReplayTasksThatWereKilled) { expect_ledgers_to_resume("tasks-killed"); }
+
+TEST_P(Nodes, GiveTasksToTheirAppWhileAServerHoldsTheStore) {
+  expect_ledgers_to_resume("tasks-killed", true);
+}
 
 TEST_P(Nodes, FinishTheCheckpointsOfMemoryVolumes) {
   const Stored stored(GetParam(), "memory");

@@ -5,7 +5,7 @@
 
 #include "actors/net/transport.hpp"
 #include "tests/simulation/link_pair.hpp"
-#include "tests/support/disks/memory_store.hpp"
+#include "tests/support/disks/simulated_store.hpp"
 #include "tests/support/process.hpp"
 
 namespace ferry::test {
@@ -53,7 +53,7 @@ struct End final : Transport::Listener {
   std::shared_future<void> opened = gate.get_future();
   std::atomic<std::size_t> taken = 0;
   std::atomic<int> losses = 0;
-  MemoryStore store;
+  SimulatedStore store;
   Roster roster{store};
   Transport transport;
 };

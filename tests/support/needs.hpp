@@ -31,6 +31,7 @@ enum class Need {
   fuse_in_namespace,  ///< Mounting with FUSE inside `unshare -Urm`, as `ferry exec` does.
   overlay,            ///< Mounting an overlay inside `unshare -Urm`.
   ipv6,               ///< Listening on ::1.
+  sandbox,            ///< The namespaces that confine a worker, and Landlock.
   pure_ftpd,          ///< Pure-FTPd, which `./dev test` downloads and cannot install.
 };
 
@@ -82,6 +83,10 @@ inline Trial attempt(Need what) {
     case Need::fuse_in_namespace:
       return {"FUSE in a user namespace", sh({"unshare", "-Urm"}, R"(exec 3<>/dev/fuse
           mount -ni -t fuse -o fd=3,rootmode=40000,user_id=0,group_id=0 probe "$0")")};
+    case Need::sandbox:
+      // 444 is landlock_create_ruleset, which is here asked for its version.
+      return {"namespaces and Landlock", sh({"unshare", "-Urmnp", "--fork"}, tmpfs + R"(
+          python3 -c 'import ctypes; exit(ctypes.CDLL(None).syscall(444, 0, 0, 1) < 1)')")};
     case Need::pure_ftpd:
       return {"Pure-FTPd",
               run({std::filesystem::path(__FILE__).replace_filename("servers/unpack-pure-ftpd"),

@@ -12,7 +12,7 @@ namespace ferry::test {
 /// break.
 struct RealPool {
   struct Plan {
-    std::string library;
+    std::string library;         ///< If empty, the members take their devices' code.
     std::string store = "disk";  ///< A kind of StoreServer, or nothing for no checkpoints.
     std::string settings = "lease = '2s'";
     std::string peer_timeout = "3s";
@@ -29,9 +29,9 @@ struct RealPool {
       std::vector<std::string> options{
           "--pool",      "farm",
           "--etcd",      "http://" + to_etcd.emplace_back(etcd.address()).address() + others,
-          "--load",      plan.library,
           "--name",      fmt::format("m{}", index),
           "--allow-exec"};
+      options.push_back(plan.library.empty() ? "--allow-code" : "--load=" + plan.library);
       if (store) options.insert(options.end(), {"--checkpoints", "vault"});
       members.emplace_back(options, config);
     }

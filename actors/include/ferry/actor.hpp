@@ -119,6 +119,12 @@ class Ref {
   /// writes committed. Otherwise one with no name lives until its home shuts down.
   void stop() const { ref_.stop(); }
 
+  /// Ends the actor now, whatever it is doing. Its unanswered calls fail with Errc::actor_gone, and
+  /// file writes that have not reached their home may be lost. A handler in a worker that does not
+  /// return is ended with its process, whose other actors go on in a new one. Anywhere else the
+  /// handler sees this_actor::is_cancelled(), and nothing waits for it.
+  void kill() const { ref_.kill(); }
+
   /// Takes a checkpoint once the running handler returns, and waits until it would survive a power
   /// cut. It holds the messages that the actor has been sent and has not yet handled.
   void checkpoint() const { ref_.checkpoint(); }

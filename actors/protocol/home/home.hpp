@@ -19,6 +19,8 @@ struct Placement {
   std::string name;
   std::optional<Error> obstacle;  ///< Why a saved task cannot run.
   bool is_detached = false;       ///< The task is in a pool, and out of touch with its home.
+  bool awaits_host = false;       ///< The task may not run at home, and its host is lost.
+  NodeId worker;                  ///< The worker of this node that has the task, if one does.
 };
 
 /// Migration and recovery, the home's half: only the Home decides where each of its actors is.
@@ -39,10 +41,17 @@ struct Placement {
 ///
 ///   a direct transfer between members:  awaiting_handover --TaskTransferred--> offering
 ///   a pool that keeps tasks:  host lost --> searching --Reconcile--> rewinding --> saving
+///
+/// A task whose worker has crashed, or that may not run at home, recovers on another node:
+///
+///   Crashed, or host lost --> rewinding --stored--> [awaiting_host --peer_up()-->] offering
 class Home {
  public:
   Home(NodeId self, const Names& names, Effects& effects)
       : self_(self), names_(names), effects_(effects) {}
+
+  /// Names this program in each Offer, so that a host can fetch its code.
+  void set_program(const Secret& program) { program_ = program; }
 
   /// Records an actor that was just spawned here. Its name must be free.
   void adopt(const Address& actor, const std::string& type, const ActorSettings& settings);
@@ -63,6 +72,8 @@ class Home {
   void on(const NodeId& peer, const Ended& ended);
   void on(const NodeId& peer, const TaskTransferred& passed);
   void on(const NodeId& peer, Reconcile reconcile);
+  void on(const NodeId& peer, const Crashed& crashed);
+  void on(const NodeId& peer, Printed printed);
   /// Returns false if `reply` does not answer an Outgoing message.
   bool take_reply(const Reply& reply);
 
@@ -81,11 +92,14 @@ class Home {
 
   [[nodiscard]] std::vector<Placement> placements() const;
   [[nodiscard]] std::optional<Placement> placement_of(const Address& actor) const;
+  /// How many of the actors are an app's, and not Ferry's own.
+  [[nodiscard]] std::size_t tasks() const { return tasks_; }
   /// Empty if no actor has that name.
   [[nodiscard]] Address named(const std::string& name) const;
   [[nodiscard]] NodeId tenant_of(const Address& actor) const;
   /// Whether the actor's home is another node, or it descends from one whose home is.
   [[nodiscard]] bool has_remote_origin(const Address& actor) const;
+  /// Counts those of all nodes of the tenant's device.
   [[nodiscard]] std::size_t actors_for(const NodeId& tenant) const;
 
   struct MissingTask {
@@ -107,6 +121,7 @@ class Home {
     offering,
     rewinding,
     searching,
+    awaiting_host,
     erasing,
     asleep
   };
@@ -144,6 +159,12 @@ class Home {
     /// The task is asleep because a disk is full or away. Its journalled messages wait for a retry.
     bool awaits_disk = false;
     std::optional<Error> stop_cause;  ///< The failure that has put it to sleep or is erasing it.
+    std::vector<Received> kill_requests;
+    Epoch offered_epoch{};  ///< That of the latest Offer. An older instance's crash is no news.
+    // While the task recovers on another node:
+    NodeId resumes_on;
+    NodeId refused_by;  ///< A node that takes no work now, and is tried again only after a pause.
+    std::optional<Error> loss;  ///< Set if the task is to fail instead.
     // From a Handover until the move has settled:
     ImagePtr handed_over;
     NodeId frozen_on;  ///< Empty if that node is lost.
@@ -213,6 +234,18 @@ class Home {
   void put_to_sleep(Record& record, const std::optional<Error>& cause, bool needs_loading = false);
   void erase(Record& record, const std::optional<Error>& cause);
   void end(Record& record);
+  void kill_if_asked(const Address& actor);
+
+  // remote_recovery.cpp: tasks that recover on another node.
+  void note_crash(Record& record, const NodeId& host, const Crash& crash);
+  static std::vector<Crash> give_up_crashed_turns(Record& record, bool is_at_home);
+  [[nodiscard]] static Later<std::vector<Crash>> crashes_after_checkpoint(Record& record);
+  /// Makes the task fail when it would next recover, if that is its policy or it has no other way.
+  void note_loss(Record& record, const NodeId& host, const Error& cause) const;
+  void on_remote_loss(Record& record, const NodeId& peer, const Error& cause);
+  void on_remote_refusal(Record& record, const Error& refusal);
+  [[nodiscard]] NodeId host_to_resume_on(const Record& record) const;
+  void resume_remotely(Record& record);
 
   // pools.cpp: tasks in a pool.
   [[nodiscard]] bool awaits_choice(const Record& record, const Move& move) const;
@@ -231,10 +264,13 @@ class Home {
   const Names& names_;
   Effects& effects_;
   std::map<Address, Record> records_;
+  std::size_t tasks_ = 0;
   std::map<std::string, Address> by_name_;
   std::map<MessageId, Address> senders_;  ///< Who sent each Outgoing message that has no reply.
   std::set<NodeId> up_;
-  std::map<NodeId, std::size_t> tenants_;
+  std::set<NodeId> offered_to_;  ///< The nodes that may print here: those that were given a task.
+  Secret program_;
+  std::map<NodeId, std::size_t> tenants_;  ///< By device_key().
   std::map<Address, PendingReconcile>
       early_;  ///< Reconciles that came during a save, and wait for its end.
   std::map<Address, PendingReconcile> adopting_;

@@ -141,6 +141,11 @@ Journal::Outgoing* Journal::repeated(const Message& message) {
   return earlier;
 }
 
+bool Journal::has_ended(const Turn& turn) const {
+  const auto found = std::ranges::find_if(script_, [&](const Turn& each) { return each.is(turn); });
+  return found != script_.end() && (!running_ || found + 1 != script_.end());
+}
+
 void Journal::skip_running_turn() {
   if (running_ && !script_.empty()) script_.back().skip = Skip::crashed;
 }

@@ -60,6 +60,8 @@ class Journal {
   Outgoing* repeated(const Message& message);
   /// Makes replays pass over the turn that was running, if one was.
   void skip_running_turn();
+  /// Whether the turn is known to have run to its end since the checkpoint.
+  [[nodiscard]] bool has_ended(const Turn& turn) const;
 
   /// The position of the next entry.
   [[nodiscard]] std::uint64_t end() const { return position_; }

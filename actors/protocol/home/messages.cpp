@@ -14,7 +14,8 @@ void Home::adopt(const Address& actor, const std::string& type, const ActorSetti
 
 Home::Record& Home::add(const TaskHeader& header) {
   if (!header.settings.name.empty()) by_name_[header.settings.name] = header.actor;
-  if (header.settings.tenant) ++tenants_[*header.settings.tenant];
+  if (header.settings.tenant) ++tenants_[device_key(*header.settings.tenant)];
+  if (!is_system_type(header.type)) ++tasks_;
   return records_.emplace(header.actor, Record{header}).first->second;
 }
 
@@ -30,7 +31,7 @@ bool Home::has_remote_origin(const Address& actor) const {
 }
 
 std::size_t Home::actors_for(const NodeId& tenant) const {
-  const auto found = tenants_.find(tenant);
+  const auto found = tenants_.find(device_key(tenant));
   return found != tenants_.end() ? found->second : 0;
 }
 
@@ -68,7 +69,7 @@ void Home::receive(const Received& received) {
   admit(*record, received);
   if (message.handler != stop_handler) return;
   if (record->phase == Phase::searching) effects_.emplace_back(effect::FindMissingTasks{});
-  if (record->phase == Phase::asleep) erase(*record, {});
+  if (record->phase == Phase::asleep || record->phase == Phase::awaiting_host) erase(*record, {});
 }
 
 void Home::admit(Record& record, const Received& received) {
@@ -94,6 +95,8 @@ Reply Home::reply_for_ended(const Message& message) const {
 std::optional<Error> Home::refusal_of(const Record& record, const Received& received) {
   const auto& message = *received.message;
   if (message.handler == stop_handler && record.phase == Phase::asleep) return std::nullopt;
+  if (message.handler == kill_handler && record.kill_requests.size() < limits::queued_moves)
+    return std::nullopt;
   if (record.awaits_disk && (message.handler == stop_handler || message.handler == watch_handler ||
                              received.is_notice || record.journal.has_incoming(message.id))) {
     return std::nullopt;
@@ -127,6 +130,10 @@ void Home::serve(Record& record, const Received& request) {
   }
 
   const bool is_task = !is_system_type(record.type);
+  if (message.handler == kill_handler && is_task) {
+    record.kill_requests.push_back(request);
+    return kill_if_asked(message.to);
+  }
   if (message.handler == move_handler && argument == auto_name && is_task &&
       !record.settings.tenant) {
     effects_.emplace_back(effect::AutoPlace{record.actor, request});
@@ -135,7 +142,10 @@ void Home::serve(Record& record, const Received& request) {
     request.reply_to == record.host ? effects_.push_back(place) : placed(place, std::nullopt);
   } else if (message.handler == move_handler) {
     record.moves.push_back({.name = argument, .request = request});
-  } else if (message.handler == checkpoint_handler && is_task) {
+  } else if (message.handler == evict_handler && record.settings.may_resume_at_home()) {
+    record.moves.push_back({.name = std::string(home_name), .request = request});
+  } else if ((message.handler == checkpoint_handler || message.handler == evict_handler) &&
+             is_task) {
     record.moves.push_back({.kind = Move::Kind::checkpoint, .request = request});
   } else if (message.handler == park_handler && is_task && request.reply_to == self_) {
     record.moves.push_back({.kind = Move::Kind::park, .request = request});
@@ -143,7 +153,7 @@ void Home::serve(Record& record, const Received& request) {
     send(request.reply_to, failure_of(message, {Errc::denied, "that actor takes no such message"}));
   }
   if (record.phase == Phase::searching) effects_.emplace_back(effect::FindMissingTasks{});
-  start_next_move(record);
+  record.phase == Phase::awaiting_host ? resume_remotely(record) : start_next_move(record);
 }
 
 bool Home::write(Record& record, JournalEntry entry) {
@@ -196,6 +206,9 @@ void Home::take_answer(Record& record, Reply answer) {
   if (message->message->handler == where_handler && record.is_recorded())
     record.journal.retain(*message);
   const auto caller = message->reply_to;
+  // Crashes outside the handlers count against a task only while it gets nothing done.
+  if (record.crashes)
+    std::erase_if(*record.crashes, [](const Crash& crash) { return !crash.turn; });
   record.journal.answered(*message);
   // The answer stands even if its turn could not be written: the message is on disk for a replay.
   send_after_journal(record, caller, std::move(answer));
@@ -248,6 +261,11 @@ void Home::on(const NodeId& peer, const Outgoing& outgoing) {
         *record, peer,
         OutgoingReply{{message.to, message.id, sent->reply->error, sent->reply->result}});
   }
+}
+
+void Home::on(const NodeId& peer, Printed printed) {
+  if (offered_to_.contains(peer))
+    effects_.emplace_back(effect::Print{peer, printed.is_error_stream, std::move(printed.lines)});
 }
 
 void Home::pass_on(const Record& record, const MessagePtr& message) {

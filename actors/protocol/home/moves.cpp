@@ -50,6 +50,10 @@ Result<NodeId> Home::resolve(const Record& record, const Move& move) const {
   if (move.kind != Move::Kind::move) return self_;
   if (!move.name.empty() && names_.pool_of(record.host) == move.name) return record.host;
   auto destination = names_.resolve(move.name);
+  if (const auto& tenant = record.settings.tenant;
+      tenant && destination && same_device(*destination, *tenant)) {
+    return *tenant;
+  }
   // A tenant's actor must not learn even the names of the other devices.
   if (const auto& tenant = record.settings.tenant;
       tenant && (!destination || (*destination != self_ && *destination != *tenant))) {
@@ -68,6 +72,7 @@ void Home::peer_up(const NodeId& peer) {
   up_.insert(peer);
   for (auto& [actor, record] : records_) {
     pass_on_cancels(record, peer);
+    if (record.phase == Phase::awaiting_host) resume_remotely(record);
     if (record.phase != Phase::connecting || record.moves.front().destination != peer) continue;
     record.phase = Phase::settled;
     start_next_move(record);
@@ -138,7 +143,11 @@ void Home::save(Record& record) {
   TaskHeader header = record;
   header.epoch = next(record.epoch);
   header.host = move.failure ? record.host : move.destination;
+  // The next run of the home is to find a task that may not run here where it was.
+  if (move.kind == Move::Kind::park && !record.settings.may_resume_at_home())
+    header.host = record.host;
   header.restarts = 0;
+  header.crashes = crashes_after_checkpoint(record);
   auto checkpoint = record.journal.checkpoint_with(record.handed_over);
   if (record.handed_over->snapshot.adds_layers) {
     checkpoint.old_layers = record.image->snapshot.layers.size();
@@ -164,6 +173,7 @@ void Home::saved(Record& record, const std::optional<Error>& failure) {
   // No other host has heard of the move, so all goes on as if no image had been made.
   if (failure) return record.frozen_on ? resume(record) : roll_back(record, *failure);
 
+  record.crashes = crashes_after_checkpoint(record);
   record.image = record.handed_over;
   record.journal.committed();
   record.checkpoint_at_bytes = 0;
@@ -172,7 +182,8 @@ void Home::saved(Record& record, const std::optional<Error>& failure) {
   if (!move.failure) record.host = move.destination;
   if (move.kind == Move::Kind::park && !move.failure) return put_to_sleep(record, std::nullopt);
   if (record.host == record.frozen_on) return resume(record);
-  if (move.kind == Move::Kind::checkpoint && names_.keeps_tasks(record.host)) {
+  if (move.kind == Move::Kind::checkpoint && names_.keeps_tasks(record.host) &&
+      !record.resumes_on) {
     report(record, move, std::nullopt);
     record.moves.pop_front();
     return seek(record);
@@ -190,8 +201,11 @@ void Home::offer(Record& record) {
     if (!message->to) message = record.journal.incoming(message->id)->message;
   }
   const auto taken = mailbox_of(*image);
+  record.offered_epoch = record.epoch;
+  offered_to_.insert(record.host);
   send(record.host, Offer{record.actor, record.epoch, names_.name_of(record.host), std::move(image),
-                          record.settings.checkpoint_interval, record.journal.rewind()});
+                          record.settings.checkpoint_interval, record.journal.rewind(), program_,
+                          give_up_crashed_turns(record, record.host == self_)});
   for (const auto* message : record.journal.incoming()) {
     if (!taken.contains(message->message->id) || message->cancelled) forward(record, *message);
   }
@@ -212,6 +226,8 @@ void Home::on(const NodeId& peer, const OfferResult& result) {
   if (record == nullptr || record->phase != Phase::offering) return;
   const auto& move = record->moves.front();
   if (result.refusal && move.is_direct) return undo_transfer(*record, *result.refusal, false);
+  if (result.refusal && record->resumes_on && peer != self_)
+    return on_remote_refusal(*record, *result.refusal);
   if (result.refusal) {
     const bool is_last_resort = peer == self_ && !record->frozen_on;
     return is_last_resort ? put_to_sleep(*record, result.refusal)
@@ -239,7 +255,8 @@ void Home::settle(Record& record, const std::optional<Error>& failure) {
   }
   record.phase = Phase::settled;
   record.handed_over = nullptr;
-  record.frozen_on = {};
+  record.frozen_on = record.resumes_on = record.refused_by = {};
+  record.loss.reset();
   if (!record.is_recorded()) record.image = nullptr;
   start_next_move(record);
 }
@@ -266,8 +283,9 @@ void Home::placed(const effect::AutoPlace& place, const std::optional<Error>& fa
 
 Placement Home::placement_of(const Record& record) {
   const bool is_missing = record.phase == Phase::searching;
-  const bool moving =
-      record.phase != Phase::settled && record.phase != Phase::asleep && !is_missing;
+  const bool awaits_host = record.phase == Phase::awaiting_host;
+  const bool moving = record.phase != Phase::settled && record.phase != Phase::asleep &&
+                      !is_missing && !awaits_host;
   return {record.actor,
           record.type,
           record.host,
@@ -276,7 +294,8 @@ Placement Home::placement_of(const Record& record) {
           record.journal.unanswered(),
           record.settings.name,
           record.stop_cause,
-          is_missing};
+          is_missing,
+          awaits_host};
 }
 
 std::optional<Placement> Home::placement_of(const Address& actor) const {

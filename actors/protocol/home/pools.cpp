@@ -104,12 +104,14 @@ void Home::take_back(const Address& actor, const std::string& why, const std::st
 }
 
 void Home::recover_from_pool(Record& record, const std::string& why, const std::string& then_to) {
+  const bool stays_away = !record.settings.may_resume_at_home() || record.resumes_on;
   effects_.emplace_back(
-      effect::Warn{fmt::format("{}, so {} {} goes on from its last checkpoint here", why,
-                               record.type, short_name(record.actor))});
+      effect::Warn{fmt::format("{}, so {} {} goes on from its last checkpoint{}", why, record.type,
+                               short_name(record.actor), stays_away ? "" : " here")});
   if (is_up(record.host)) send(record.host, Dismiss{record.actor, record.epoch});
   restored_.erase(record.actor);
-  if (!then_to.empty()) record.moves.push_front({.name = then_to});
+  if (then_to.empty()) note_loss(record, record.host, {Errc::unreachable, why});
+  if (!then_to.empty() && !stays_away) record.moves.push_front({.name = then_to});
   recover(record);
 }
 
@@ -141,8 +143,11 @@ void Home::on(const NodeId& peer, Reconcile reconcile) {
     return;
   }
 
+  offered_to_.insert(peer);
+  if (reconcile.crash) note_crash(*record, peer, *reconcile.crash);
   if (!may_adopt(*record, reconcile)) {
     send(peer, dismissal);
+    if (reconcile.crash || !record->settings.may_resume_at_home()) record->resumes_on = peer;
     const auto pool = names_.pool_of(peer);
     return recover_from_pool(*record, fmt::format("\"{}\" could not go on with it alone", pool),
                              reconcile.move_request.empty() ? names_.name_of(peer) : "");

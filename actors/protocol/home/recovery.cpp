@@ -5,6 +5,7 @@
 
 #include "actors/protocol/home/home.hpp"
 #include "persistence/base/disk_space.hpp"
+#include "persistence/base/finally.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -29,8 +30,12 @@ void Home::on_loss(Record& record, const NodeId& peer, const Error& cause) {
   std::erase_if(record.watchers, [&](const Received& watch) { return watch.reply_to == peer; });
   if (record.frozen_on == peer) record.frozen_on = {};
   if (record.phase >= Phase::erasing) return;
+  if (record.resumes_on && record.phase != Phase::saving)
+    return on_remote_loss(record, peer, cause);
+  if (record.resumes_on == peer) record.resumes_on = {};
   const bool is_kept =
       record.host == peer && cause.code() != Errc::denied && names_.keeps_tasks(peer);
+  if (record.host == peer && !is_kept && !record.frozen_on) note_loss(record, peer, cause);
   if (record.phase == Phase::searching) {
     if (record.host != peer || is_kept) return;
     return recover_from_pool(record, fmt::format("lost its pool ({})", cause.what()), {});
@@ -47,6 +52,8 @@ void Home::on_loss(Record& record, const NodeId& peer, const Error& cause) {
     move->is_direct ? undo_transfer(record, cause, true) : roll_back(record, cause);
   } else if (record.is_recorded() && is_kept) {
     seek(record);
+  } else if (record.is_recorded() && !record.settings.may_resume_at_home()) {
+    recover(record);
   } else if (record.is_recorded()) {
     effects_.emplace_back(effect::Warn{
         fmt::format("lost \"{}\" ({}), so {} {} goes on here from its last checkpoint",
@@ -78,7 +85,11 @@ void Home::recover(Record& record) {
 void Home::rewind(Record& record) {
   record.phase = Phase::rewinding;
   record.epoch = next(record.epoch);
-  record.host = record.frozen_on ? record.frozen_on : self_;
+  if (!record.frozen_on && !record.resumes_on && record.host != self_ &&
+      !record.settings.may_resume_at_home() && !adopting_.contains(record.actor)) {
+    record.resumes_on = record.host;
+  }
+  record.host = record.frozen_on ? record.frozen_on : record.resumes_on ? record.resumes_on : self_;
   if (!record.is_recorded()) return rewound(record, std::nullopt);
   effects_.emplace_back(effect::Rewind{static_cast<const TaskHeader&>(record)});
 }
@@ -91,12 +102,14 @@ void Home::rewound(Record& record, const std::optional<Error>& failure) {
   if (std::exchange(record.awaits_disk, false)) record.stop_cause.reset();
   if (adopting_.contains(record.actor)) return adopt_reconciled(record);
   if (record.host == record.frozen_on) return resume(record);
+  if (record.resumes_on) return resume_remotely(record);
   record.host == self_ ? offer(record) : rewind(record);
 }
 
 void Home::stored(const Address& actor, const std::optional<Error>& failure) {
   auto* record = find(actor);
   if (record == nullptr) return;
+  const Finally then([&, address = actor] { kill_if_asked(address); });
   if (record->phase == Phase::saving) {
     saved(*record, failure);
     if (auto early = early_.extract(actor))
@@ -119,6 +132,10 @@ void Home::restore(const std::vector<SavedTask>& actors) {
 
 void Home::retry(const Address& actor, const std::optional<SavedTask>& loaded) {
   auto* record = find(actor);
+  if (record != nullptr && record->phase == Phase::awaiting_host) {
+    record->refused_by = {};
+    return resume_remotely(*record);
+  }
   if (record == nullptr || !record->awaits_disk) return;
   if (!loaded) return recover(*record);
   record->host = loaded->header.host;
@@ -146,6 +163,10 @@ void Home::wake(Record& record) {
     for (const auto& message : record.journal.unanswered_outgoing()) pass_on(record, message);
     restored_.insert(record.actor);
     return seek(record);
+  }
+  if (record.host != self_ && !record.settings.may_resume_at_home()) {
+    for (const auto& message : record.journal.unanswered_outgoing()) pass_on(record, message);
+    return recover(record);
   }
   const auto limit = std::uint64_t{record.settings.restart_limit};
   if (++record.restarts > 2 * limit + 1) {
@@ -212,8 +233,9 @@ void Home::erase(Record& record, const std::optional<Error>& cause) {
 
 bool Home::abandon(const Address& actor, const Error& cause) {
   auto* record = find(actor);
-  if (record == nullptr || (!record->has_host() && record->phase != Phase::searching) ||
-      !record->held.empty()) {
+  if (record == nullptr || !record->held.empty() ||
+      (!record->has_host() && record->phase != Phase::searching &&
+       record->phase != Phase::awaiting_host)) {
     return false;
   }
   if (is_up(record->host)) send(record->host, Dismiss{actor, record->epoch});
@@ -230,7 +252,26 @@ bool Home::abandon(const Address& actor, const Error& cause) {
   return true;
 }
 
+void Home::kill_if_asked(const Address& actor) {
+  auto* record = find(actor);
+  if (record == nullptr || record->kill_requests.empty() || record->phase == Phase::saving ||
+      record->phase == Phase::rewinding || record->phase == Phase::erasing) {
+    return;
+  }
+  const Dismiss dismissal{actor, record->epoch, {}, true};
+  if (record->host == self_) send(self_, dismissal);
+  // A pool may have passed the task on to any of its members.
+  for (const auto& peer : up_) {
+    if (peer == record->host || are_of_one_pool(peer, record->host)) send(peer, dismissal);
+  }
+  if (const auto old_host = std::exchange(record->frozen_on, {}))
+    send(old_host, Dismiss{actor, record->frozen_epoch});
+  erase(*record, Error(Errc::actor_gone, fmt::format("actor {} was killed", short_name(actor))));
+}
+
 void Home::end(Record& record) {
+  for (const auto& request : record.kill_requests)
+    send(request.reply_to, Reply{record.actor, request.message->id});
   if (record.stop_cause) {
     if (lost_.size() == remembered_losses) lost_.pop_front();
     lost_.emplace_back(record.actor, *record.stop_cause);
@@ -246,8 +287,10 @@ void Home::end(Record& record) {
     if (sent.waiter) send(sent.waiter, OutgoingReply{{message->to, sent.alias, unheard, {}}});
   }
   by_name_.erase(record.settings.name);
-  if (const auto& tenant = record.settings.tenant; tenant && --tenants_.at(*tenant) == 0)
-    tenants_.erase(*tenant);
+  if (!is_system_type(record.type)) --tasks_;
+  if (const auto& tenant = record.settings.tenant;
+      tenant && --tenants_.at(device_key(*tenant)) == 0)
+    tenants_.erase(device_key(*tenant));
   records_.erase(Address(record.actor));
 }
 

@@ -115,16 +115,22 @@ void Host::deliver_all(const Resident& resident) {
   }
 }
 
-void Host::begin(const Instance& instance, std::uint64_t timer, Skip skip) {
+TurnStart Host::begin(const Instance& instance, std::uint64_t timer, Skip skip) {
   auto* resident = find(instance);
-  if (resident == nullptr || !resident->is_recorded() || resident->phase == Phase::replaying)
-    return;
-  Turn turn{Turn::Kind::timer, {{}, timer}, skip};
+  if (resident == nullptr || !resident->is_recorded()) return {};
+  TurnStart start{{Turn::Kind::timer, {{}, timer}, skip}};
+  auto& turn = start.turn;
   if (timer == 0) {
     const auto& delivery = resident->mailbox.front();
     turn.kind = delivery.via_home ? Turn::Kind::message : Turn::Kind::own_message;
-    turn.id = delivery.via_home ? delivery.message->id : MessageId();
+    turn.id = delivery.via_home ? delivery.message->id : MessageId{{}, ++resident->own_turns};
   }
+  for (const auto& crash : resident->given_up) {
+    if (!crash.turn || !crash.turn->is(turn)) continue;
+    turn.skip = Skip::crashed;
+    start.failure = Error(Errc::crashed, crash.cause);
+  }
+  if (resident->phase == Phase::replaying) return start;
   resident->unreported_turns.push_back(turn);
   // At home the journal must know which turn was running, in case it ends the process. Elsewhere
   // turns wait for something that depends on them, so that timers do not keep the radio awake.
@@ -132,6 +138,7 @@ void Host::begin(const Instance& instance, std::uint64_t timer, Skip skip) {
       resident->unreported_turns.size() >= limits::unreported_turns) {
     report_turns(*resident, true);
   }
+  return start;
 }
 
 void Host::handled(const Instance& instance, Result<Payload> result, Time now) {

@@ -10,6 +10,11 @@
 
 namespace ferry::detail {
 
+struct TurnStart {
+  Turn turn;
+  std::optional<Error> failure;  ///< If set, the turn is given up: its handler must not run.
+};
+
 /// Migration and recovery, the host's half: the actors that are on this node, and their mailboxes.
 ///
 ///   Offer --> starting --activated()--> [replaying] --> running
@@ -28,7 +33,9 @@ class Host {
 
   void on(const Forward& forward, Time now);
   void on(const Resume& resume, Time now);
-  void on(const Offer& offer);
+  /// In a worker, `supervisor` is the node that has passed the offer on. It then stands in for the
+  /// actor's home.
+  void on(const Offer& offer, const NodeId& supervisor = {});
   void on(const RequestHandover& request);
   void on(const Dismiss& dismiss);
   void on(const Cancel& cancel);
@@ -36,7 +43,7 @@ class Host {
   // What an instance reports.
   void activated(const Instance& instance, const std::optional<Error>& failure);
   /// Before the handler of `timer`, or if that is 0, of the oldest message that is not answered.
-  void begin(const Instance& instance, std::uint64_t timer, Skip skip);
+  TurnStart begin(const Instance& instance, std::uint64_t timer, Skip skip);
   /// Answers the oldest message that is not answered.
   void handled(const Instance& instance, Result<Payload> result, Time now);
   /// In place of handled(): the actor goes on, and answer_postponed() answers `message`. Either
@@ -61,11 +68,14 @@ class Host {
 
   /// Null if the actor is not here.
   [[nodiscard]] const Instance* instance_of(const Address& actor) const;
+  /// Counts those of all nodes of the device.
   [[nodiscard]] std::size_t guests_from(const NodeId& home) const;
+  /// The node that hears what the actor does: its home, or in a worker its supervisor.
+  [[nodiscard]] NodeId reports_to(const Address& actor) const;
   /// Sends the actor's home the turns that have not been reported yet.
   void report_turns(const Address& actor);
 
-  /// Discards the actors whose home is `home`, or all if it is empty.
+  /// Discards the actors that report to `home`, or all if it is empty.
   void evict(const NodeId& home, const std::set<Address>& except = {});
 
   void tick(Time now);
@@ -103,7 +113,14 @@ class Host {
     Time checkpoint_at = never;
     Time frozen_since;
     Duration pause{};  ///< What the last checkpoint here took.
+    NodeId supervisor;
+    std::uint64_t own_turns = 0;
+    std::vector<Crash> given_up;
+    bool reports_turns_when_frozen = false;
 
+    [[nodiscard]] const NodeId& reports_to() const {
+      return supervisor ? supervisor : instance.actor.home;
+    }
     [[nodiscard]] bool is_recorded() const { return detail::is_recorded(type, epoch); }
   };
 
@@ -111,7 +128,7 @@ class Host {
   Resident* find(const Address& actor);
   Resident* find(const Instance& instance);
   Resident& add(Resident resident);
-  void discard(Resident& resident, const NodeId& moved_to = {});
+  void discard(Resident& resident, const Dismiss& reason = {});
   void freeze(Resident& resident, bool stays);
   void thaw(Resident& resident);
   void set_checkpoint(Resident& resident, Time time);
@@ -136,7 +153,7 @@ class Host {
   Effects& effects_;
   std::unordered_map<Address, Resident> residents_;
   std::unordered_map<Secret, Resident*> by_sender_;
-  std::map<NodeId, std::size_t> by_home_;
+  std::map<NodeId, std::size_t> by_home_;  ///< By device_key().
   /// When residents have a checkpoint or a WhereRequest due. The latter may have been answered.
   std::multiset<std::pair<Time, Address>> due_;
   std::uint64_t instances_ = 0;

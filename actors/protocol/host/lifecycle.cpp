@@ -37,15 +37,15 @@ Instance Host::adopt(const Address& actor, const std::string& type, const Secret
       .instance;
 }
 
-void Host::on(const Offer& offer) {
+void Host::on(const Offer& offer, const NodeId& supervisor) {
   if (auto* earlier = find(offer.actor)) {
     if (earlier->epoch >= offer.epoch) return;
     discard(*earlier);
   }
   if (size() >= limits::actors_per_node || by_sender_.contains(offer.image->sender)) {
     const Error refusal(Errc::limit, "it has no room for this actor");
-    effects_.emplace_back(
-        effect::Send{offer.actor.home, OfferResult{offer.actor, offer.epoch, refusal}});
+    effects_.emplace_back(effect::Send{supervisor ? supervisor : offer.actor.home,
+                                       OfferResult{offer.actor, offer.epoch, refusal}});
     return;
   }
   auto& resident = add({.instance = {offer.actor, ++instances_},
@@ -57,7 +57,10 @@ void Host::on(const Offer& offer) {
                         .inbox = Inbox(*offer.image),
                         .script = {offer.script.begin(), offer.script.end()},
                         .checkpoint_interval = std::min<Duration>(offer.checkpoint_interval,
-                                                                  limits::checkpoint_interval)});
+                                                                  limits::checkpoint_interval),
+                        .supervisor = supervisor,
+                        .own_turns = offer.image->own_turns.value_or(0),
+                        .given_up = offer.given_up});
   resident.sequencer.enter(offer.epoch);
   for (const auto& message : offer.image->mailbox) {
     const bool is_own = message->id.sender == offer.image->sender;
@@ -70,6 +73,8 @@ void Host::on(const Offer& offer) {
 void Host::on(const RequestHandover& request) {
   auto* resident = find(request.actor);
   if (resident == nullptr || resident->epoch != request.epoch) return;
+  // A direct transfer needs every turn, and a supervisor cannot ask for them once it has the image.
+  resident->reports_turns_when_frozen = resident->supervisor && request.transfer_to;
   if (resident->phase == Phase::replaying) resident->pending_request_stays = request.stays;
   freeze(*resident, request.stays);
 }
@@ -91,7 +96,7 @@ void Host::on(const Dismiss& dismiss) {
   if (dismiss.moved_to && dismiss.actor.home != self_) {
     effects_.emplace_back(effect::Moved{dismiss.actor, resident->type, self_, dismiss.moved_to});
   }
-  discard(*resident, dismiss.moved_to);
+  discard(*resident, dismiss);
 }
 
 void Host::activated(const Instance& instance, const std::optional<Error>& failure) {
@@ -126,6 +131,7 @@ void Host::frozen(const Instance& instance, Result<Snapshot> snapshot, Time sinc
   if (resident == nullptr) return;
   set_checkpoint(*resident, never);
   queue_wheres(*resident);
+  if (std::exchange(resident->reports_turns_when_frozen, false)) report_turns(instance.actor);
   Handover handover{
       instance.actor, resident->epoch, {}, {}, std::exchange(resident->move_request, {})};
   auto image = std::make_shared<Image>();
@@ -133,6 +139,7 @@ void Host::frozen(const Instance& instance, Result<Snapshot> snapshot, Time sinc
     image->snapshot = std::move(*snapshot);
     resident->sequencer.save(*image);
     resident->inbox.save(*image);
+    if (resident->own_turns != 0) image->own_turns = {resident->own_turns};
     for (const auto& delivery : resident->mailbox) image->mailbox.push_back(delivery.message);
   }
   if (!snapshot || size_of(*image) > limits::frame_bytes) {
@@ -156,7 +163,8 @@ void Host::frozen(const Instance& instance, Result<Snapshot> snapshot, Time sinc
   handover.image = std::move(image);
   tell_home(*resident, std::move(handover));
   for (const auto& early : resident->inbox.drop_early(never)) {
-    if (!early.via_home) tell_home(*resident, SendMessage{early.message});
+    if (!early.via_home)
+      effects_.emplace_back(effect::Send{instance.actor.home, SendMessage{early.message}});
   }
 }
 
@@ -171,7 +179,7 @@ void Host::evict(const NodeId& home, const std::set<Address>& except) {
   for (auto next = residents_.begin(); next != residents_.end();) {
     auto& resident = next++->second;
     const auto& actor = resident.instance.actor;
-    if ((!home || actor.home == home) && !except.contains(actor)) discard(resident);
+    if ((!home || resident.reports_to() == home) && !except.contains(actor)) discard(resident);
   }
 }
 
@@ -193,7 +201,7 @@ void Host::set_checkpoint(Resident& resident, Time time) {
   if (time != never) due_.emplace(time, resident.instance.actor);
 }
 
-void Host::discard(Resident& resident, const NodeId& moved_to) {
+void Host::discard(Resident& resident, const Dismiss& reason) {
   // The home answers for the messages in its journal. The actor's own go on with it, if it does.
   const auto fail_if_direct = [&](const Delivery& delivery) {
     if (delivery.via_home || delivery.carried) return;
@@ -206,23 +214,23 @@ void Host::discard(Resident& resident, const NodeId& moved_to) {
   for (const auto& delivery : resident.postponed) fail_if_direct(delivery);
   for (const auto& delivery : resident.mailbox) fail_if_direct(delivery);
   for (const auto& delivery : resident.inbox.drop_early(never)) fail_if_direct(delivery);
-  effects_.emplace_back(effect::Discard{resident.instance, moved_to});
+  effects_.emplace_back(effect::Discard{resident.instance, reason.moved_to, reason.is_forced});
   set_checkpoint(resident, never);
   by_sender_.erase(resident.sequencer.sender());
-  if (--by_home_.at(resident.instance.actor.home) == 0)
-    by_home_.erase(resident.instance.actor.home);
+  if (const auto device = device_key(resident.instance.actor.home); --by_home_.at(device) == 0)
+    by_home_.erase(device);
   residents_.erase(Address(resident.instance.actor));
 }
 
 void Host::tell_home(const Resident& resident, Frame frame) {
-  effects_.emplace_back(effect::Send{resident.instance.actor.home, std::move(frame)});
+  effects_.emplace_back(effect::Send{resident.reports_to(), std::move(frame)});
 }
 
 Host::Resident& Host::add(Resident resident) {
   const auto actor = resident.instance.actor;
   auto& added = residents_.emplace(actor, std::move(resident)).first->second;
   by_sender_[added.sequencer.sender()] = &added;
-  ++by_home_[actor.home];
+  ++by_home_[device_key(actor.home)];
   return added;
 }
 
@@ -232,8 +240,13 @@ const Instance* Host::instance_of(const Address& actor) const {
 }
 
 std::size_t Host::guests_from(const NodeId& home) const {
-  const auto found = by_home_.find(home);
+  const auto found = by_home_.find(device_key(home));
   return found != by_home_.end() ? found->second : 0;
+}
+
+NodeId Host::reports_to(const Address& actor) const {
+  const auto found = residents_.find(actor);
+  return found != residents_.end() ? found->second.reports_to() : actor.home;
 }
 
 Host::Resident* Host::find(const Address& actor) {

@@ -15,10 +15,10 @@ void FailoverProxy::on(const Offer& offer) {
     if (earlier->record.epoch >= offer.epoch) return;
     on(Dismiss{actor, earlier->record.epoch});
   }
-  if (const auto admitted = tenants_.admits(actor); !admitted)
+  const bool is_task = !is_system_type(offer.image->snapshot.type);
+  if (const auto admitted = is_task ? admits_task(actor) : tenants_.admits(actor); !admitted)
     return send(actor.home, OfferResult{actor, offer.epoch, admitted.error()});
-  if (!tenants_.is_device(actor.home) || is_system_type(offer.image->snapshot.type))
-    return host_.on(offer);
+  if (!tenants_.is_device(actor.home) || !is_task) return host_.on(offer);
   activate(admit({.actor = actor,
                   .epoch = offer.epoch,
                   .origin = self_,
@@ -26,7 +26,15 @@ void FailoverProxy::on(const Offer& offer) {
                   .checkpoint_interval = offer.checkpoint_interval,
                   .image = offer.image,
                   .script = offer.script,
-                  .lineage = {.turns = offer.script.size()}}));
+                  .lineage = {.turns = offer.script.size()},
+                  .program = {offer.program},
+                  .given_up = {offer.given_up}}));
+}
+
+Result<> FailoverProxy::admits_task(const Address& actor) const {
+  if (actor.home == self_ || names_.may_send_tasks(actor.home)) return tenants_.admits(actor);
+  return fail(Errc::denied,
+              "this device may not run actors there (run ferry allow NAME code there)");
 }
 
 ProxiedTask& FailoverProxy::admit(RecoveryRecord record) {
@@ -47,7 +55,8 @@ void FailoverProxy::activate(ProxiedTask& task) {
   task.home_has_root = !record.is_ahead;
   task.is_starting = true;
   host_.on(Offer{record.actor, record.epoch, record.host_name, record.image,
-                 record.checkpoint_interval, record.script});
+                 record.checkpoint_interval, record.script, record.program.value_or(Secret()),
+                 record.given_up.value_or(std::vector<Crash>())});
 }
 
 void FailoverProxy::on(const Forward& forward, Time now) {
@@ -117,16 +126,14 @@ void FailoverProxy::on(const OutgoingReply& returned) {
 
 bool FailoverProxy::lets_pass(effect::Send& send, Time now) {
   if (tasks_.empty()) return true;
-  const auto subject = Overloaded{[](const Answer& answer) { return answer.reply.actor; },
-                                  [](const FromHost auto& frame) { return frame.actor; },
-                                  [](const auto&) { return Address(); }};
-  auto* task = find(std::visit(subject, send.frame));
+  auto* task = find(hosted_actor_of(send.frame));
   if (task == nullptr) return true;
   const bool is_attached = task->state == State::attached;
   const auto cases = Overloaded{
       [&](Handover& handover) { return lets_pass(*task, handover, now); },
       [&](const Outgoing& outgoing) { return lets_pass(*task, outgoing); },
       [&](const OfferResult& result) { return lets_pass(*task, result); },
+      [&](const Crashed& crashed) { return lets_pass(*task, crashed, now); },
       [&](const Ended&) {
         if (!tenants_.keeps_tasks()) {
           erase(task->record.actor);
@@ -184,6 +191,19 @@ bool FailoverProxy::lets_pass(ProxiedTask& task, const OfferResult& result) {
   return true;
 }
 
+bool FailoverProxy::lets_pass(ProxiedTask& task, const Crashed& crashed, Time now) {
+  if (task.state == State::attached) {
+    erase(crashed.actor);
+    return true;
+  }
+  // Only the home knows how often the turn may be tried.
+  if (crashed.crash) task.record.crash = {*crashed.crash};
+  task.handover.reset();
+  crashed.crash ? stall(task) : rest(task);
+  if (!up_.contains(crashed.actor.home)) restart(task, now);
+  return false;
+}
+
 bool FailoverProxy::lets_pass(ProxiedTask& task, Handover& handover, Time now) {
   const bool is_attached = task.state == State::attached;
   if (!handover.image) {
@@ -231,7 +251,7 @@ void FailoverProxy::transfer(ProxiedTask& task) {
 void FailoverProxy::on(const NodeId& co_member, TaskTransfer transfer) {
   const auto actor = transfer.record.actor;
   const auto admitted = tenants_.is_device(actor.home) && up_.contains(actor.home)
-                            ? tenants_.admits(actor)
+                            ? admits_task(actor)
                             : fail(Errc::unreachable, "its home is not connected");
   send(co_member, TaskTransferResult{actor, transfer.record.epoch, admitted.has_value()});
   if (admitted) incoming_transfers_[actor] = {co_member, std::move(transfer.record)};

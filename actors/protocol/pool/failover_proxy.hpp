@@ -21,7 +21,7 @@ namespace ferry::detail {
 /// On any other node, and for any other actor, the proxy only passes frames on.
 class FailoverProxy {
  public:
-  FailoverProxy(NodeId self, const Names& names, Host& host, const Tenants& tenants,
+  FailoverProxy(NodeId self, const Names& names, WorkerProxy& host, const Tenants& tenants,
                 Effects& effects)
       : self_(self), names_(names), host_(host), tenants_(tenants), effects_(effects) {}
 
@@ -73,11 +73,13 @@ class FailoverProxy {
 
   // failover_proxy.cpp: while the home is connected.
   ProxiedTask* find(const Address& actor);
+  [[nodiscard]] Result<> admits_task(const Address& actor) const;
   ProxiedTask& admit(RecoveryRecord record);
   void activate(ProxiedTask& task);
   bool lets_pass(ProxiedTask& task, Handover& handover, Time now);
   bool lets_pass(ProxiedTask& task, const Outgoing& outgoing);
   bool lets_pass(ProxiedTask& task, const OfferResult& result);
+  bool lets_pass(ProxiedTask& task, const Crashed& crashed, Time now);
   void note(ProxiedTask& task, const Answer& answer);
   void note(ProxiedTask& task, const Progress& progress);
   void transfer(ProxiedTask& task);
@@ -98,7 +100,7 @@ class FailoverProxy {
 
   NodeId self_;
   const Names& names_;
-  Host& host_;
+  WorkerProxy& host_;
   const Tenants& tenants_;
   Effects& effects_;
   std::map<Address, ProxiedTask> tasks_;

@@ -16,7 +16,7 @@ void FailoverProxy::peer_lost(const NodeId& peer, Time now) {
   std::erase_if(incoming_transfers_, [&](const auto& entry) {
     return entry.first.home == peer || entry.second.from == peer;
   });
-  const bool keeps = tenants_.keeps_tasks() && names_.is_peer(peer);
+  const bool keeps = tenants_.keeps_tasks() && names_.is_peer(peer) && names_.may_send_tasks(peer);
   std::set<Address> kept;
   for (auto next = tasks_.begin(); next != tasks_.end();) {
     auto& [actor, task] = *next++;
@@ -47,16 +47,15 @@ void FailoverProxy::detach(ProxiedTask& task) {
   // Its home may never have got those messages, and their replies will not come.
   task.record.lineage.has_side_effects |= task.unanswered_sends > 0;
   task.is_stuck = task.unanswered_sends > 0 || task.is_leaving || task.needs_home();
-  if (const auto* instance = host_.instance_of(task.record.actor))
-    effects_.emplace_back(effect::CutOff{*instance});
+  host_.cut_off(task.record.actor);
   if (task.handover) return checkpoint(task);
   if (task.is_stuck || task.record.has_ended) stall(task);
 }
 
 void FailoverProxy::used_home_files(const Instance& instance, HomeFileUse use) {
   auto* task = find(instance.actor);
-  const auto* current = host_.instance_of(instance.actor);
-  if (task == nullptr || current == nullptr || current->number != instance.number) return;
+  const auto current = host_.instance_of(instance.actor);
+  if (task == nullptr || !current || current->number != instance.number) return;
   if (use.has_written && !std::exchange(task->record.lineage.has_side_effects, true)) touch(*task);
   if (!tenants_.keeps_tasks()) return;
   if (use.has_failed && task->state == State::attached) detach(*task);
@@ -83,7 +82,8 @@ void FailoverProxy::take_over(RecoveryRecord record, Time now) {
   if (find(record.actor) != nullptr) return;
   auto& task = admit(std::move(record));
   task.state = State::waiting;
-  task.is_stuck = task.needs_home() || task.record.has_ended || !task.record.move_request.empty();
+  task.is_stuck = task.needs_home() || task.record.has_ended || !task.record.move_request.empty() ||
+                  task.record.crash || !names_.may_send_tasks(task.record.actor.home);
   task.is_stuck ? offer_to_home(task) : restart(task, now);
 }
 
@@ -91,8 +91,7 @@ void FailoverProxy::restart(ProxiedTask& task, Time now) {
   if (task.is_stuck || task.is_suspended) return;
   task.state = State::detached;
   activate(task);
-  if (const auto* instance = host_.instance_of(task.record.actor))
-    effects_.emplace_back(effect::CutOff{*instance});
+  host_.cut_off(task.record.actor);
   deliver_messages(task, now);
 }
 
@@ -132,6 +131,7 @@ void FailoverProxy::offer_to_home(ProxiedTask& task) {
   Reconcile reconcile{actor, record.epoch, record.origin, record.lineage};
   reconcile.has_ended = record.has_ended;
   reconcile.move_request = record.move_request;
+  reconcile.crash = static_cast<const std::optional<Crash>&>(record.crash);
   if (!record.has_ended && record.is_ahead && record.script.empty()) {
     auto image = std::make_shared<Image>(*record.image);
     for (auto& message : image->mailbox) {

@@ -17,7 +17,7 @@ NodeId Tenants::of(const Address& actor) const {
 
 bool Tenants::may_reach(const NodeId& tenant, const Address& actor) const {
   const auto other = tenant ? of(actor) : NodeId();
-  return !other || other == tenant;
+  return !other || same_device(other, tenant);
 }
 
 Result<> Tenants::has_room(const NodeId& tenant) const {
@@ -39,9 +39,9 @@ void Tenants::charge(const NodeId& device, MessagePtr& message) {
   const std::pair key(message->to, message->id);
   if (charges_.contains(key)) return;
   const auto bytes = bytes_per_message + message->arguments.bytes.size();
-  if (auto& queued = queued_bytes_[device]; queued + bytes <= limits_->queued_bytes) {
+  if (auto& queued = queued_bytes_[device_key(device)]; queued + bytes <= limits_->queued_bytes) {
     queued += bytes;
-    charges_[key] = {device, bytes};
+    charges_[key] = {device_key(device), bytes};
   } else {
     message = std::make_shared<const Message>(
         Message{message->to, message->id, message->after, std::string(refused_handler)});

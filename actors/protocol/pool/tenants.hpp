@@ -1,6 +1,6 @@
 #pragma once
 
-#include "actors/protocol/host/host.hpp"
+#include "actors/protocol/workers/worker_proxy.hpp"
 
 namespace ferry::detail {
 
@@ -15,7 +15,7 @@ struct TenantLimits {
 /// tenant of its own actors, and of all that those spawn here. On other nodes nothing has a tenant.
 class Tenants {
  public:
-  Tenants(NodeId self, const Names& names, const Home& home, const Host& host)
+  Tenants(NodeId self, const Names& names, const Home& home, const WorkerProxy& host)
       : self_(self), names_(names), home_(home), host_(host) {}
 
   void set(const TenantLimits& settings) { limits_ = settings; }
@@ -24,7 +24,7 @@ class Tenants {
   void close(bool is_closed) { is_closed_ = is_closed; }
 
   [[nodiscard]] bool is_device(const NodeId& node) const {
-    return limits_ && node != self_ && !names_.is_co_member(node);
+    return limits_ && !same_device(node, self_) && !names_.is_co_member(node);
   }
   /// The actor's tenant. Empty if it has none.
   [[nodiscard]] NodeId of(const Address& actor) const;
@@ -51,11 +51,11 @@ class Tenants {
   NodeId self_;
   const Names& names_;
   const Home& home_;
-  const Host& host_;
+  const WorkerProxy& host_;
   std::optional<TenantLimits> limits_;
   bool is_closed_ = false;
   Charges charges_;
-  std::map<NodeId, std::size_t> queued_bytes_;
+  std::map<NodeId, std::size_t> queued_bytes_;  ///< By device_key().
 };
 
 }  // namespace ferry::detail

@@ -89,6 +89,12 @@ void LedgerEditor::attach(Member member) {
   replan_all();
 }
 
+void LedgerEditor::set_rights(const NodeId& node, const Later<PeerRights>& limited_to) {
+  auto membership = ledger_.membership();
+  std::ranges::find(membership.members, node, &Member::node)->limited_to = limited_to;
+  write(std::move(membership));
+}
+
 CheckInReply LedgerEditor::check_in(const CheckIn& check_in) {
   const auto* member = ledger_.membership().find(check_in.node);
   if (member == nullptr || member->state == Member::State::failed ||

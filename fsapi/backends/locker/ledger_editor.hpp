@@ -31,6 +31,7 @@ class LedgerEditor {
   void change_rules(const RulesChange& change);
   /// `member` has its node, name, key and traits.
   void attach(Member member);
+  void set_rights(const NodeId& node, const Later<PeerRights>& limited_to);
   CheckInReply check_in(const CheckIn& check_in);
   /// Counts a device as failed. `name` may also be its short id.
   void give_up(const std::string& name);

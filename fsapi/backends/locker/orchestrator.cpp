@@ -4,6 +4,7 @@
 
 #include "actors/base/limits.hpp"
 #include "actors/runtime/system_actor.hpp"
+#include "fsapi/backends/locker/network/locker_right.hpp"
 #include "fsapi/backends/store/records.hpp"
 #include "persistence/base/log.hpp"
 
@@ -17,6 +18,14 @@ constexpr auto watch_interval = 500ms;
 constexpr std::size_t most_relayed = 256;
 /// After its own start it gives devices this long to call, before their absence counts.
 constexpr auto time_to_call = 10min;
+
+/// What the other devices are to allow a peer that has `rights` here: all, or only the locker.
+Later<PeerRights> limits_for(const PeerRights& rights) {
+  if (rights.is_all()) return {};
+  PeerRights limited;
+  limited.set(PeerRight::locker, rights.has(PeerRight::locker));
+  return {limited};
+}
 
 }  // namespace
 
@@ -85,6 +94,7 @@ void Orchestrator::decide(const std::function<void(LedgerEditor&)>& decision) {
 }
 
 Payload Orchestrator::answer(const Payload& message) {
+  check_locker_right(roster_);
   Payload answer;
   const auto check_in = [&](const CheckIn& request) {
     decide([&](LedgerEditor& editor) FERRY_REQUIRES(mutex_) {
@@ -109,6 +119,7 @@ void Orchestrator::attach(const Attach& attach) {
     if (node_id_of(peer.public_key) != attach.node) continue;
     member.name = peer.name;
     member.public_key = peer.public_key;
+    member.limited_to = limits_for(peer.rights());
   }
   if (node_id_of(member.public_key) != attach.node) throw Error(Errc::denied, "it is not paired");
   decide([&](LedgerEditor& editor) { editor.attach(std::move(member)); });
@@ -148,6 +159,10 @@ Time Orchestrator::watch_links() {
   const auto look = [&](LedgerEditor& editor) FERRY_REQUIRES(mutex_) {
     const auto up_for = Clock::now() - started_;
     for (const auto& member : std::vector(ledger_.membership().members)) {
+      if (const auto peer = roster_.find(member.node);
+          peer && limits_for(peer->rights()) != member.limited_to) {
+        editor.set_rights(member.node, limits_for(peer->rights()));
+      }
       if (is_linked(member.node)) continue;
       subscribers_.erase(member.node);
       if (member.is_online && up_for > limits::connect_timeout) editor.went_offline(member.node);

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 
+#include "actors/identity/rights.hpp"
 #include "actors/wire/codec.hpp"
 #include "fsapi/backends/locker/limits.hpp"
 #include "persistence/coding/chunks.hpp"
@@ -59,8 +60,11 @@ struct Member {
   Stamp since{};  ///< When it last came or went.
   Stamp stamp{};  ///< Of its traits and state.
   SelfReport self_report;
+  /// Set if its rights at the orchestrator are limited. The devices that know it only through the
+  /// locker then give it these.
+  Later<PeerRights> limited_to;
   FERRY_FIELDS(node, name, public_key, beacon_key, traits, state, is_online, since, stamp,
-               self_report)
+               self_report, limited_to)
 
   [[nodiscard]] bool is_active() const { return state == State::active; }
 };

@@ -106,6 +106,8 @@ std::vector<fs::path> Checkpointer::give_up_replaced(const fs::path& top) {
 std::pair<std::shared_ptr<MemoryFs>, std::string> Checkpointer::open(const fs::path& path) {
   const MutexLock lock(mutex_);
   if (has_stopped()) throw Error(Errc::shut_down, "its node has stopped");
+  // Nothing is to be written to a volume whose checkpoints could not be stored.
+  value_or_throw(store_.get(store_format_key));
   std::erase_if(volumes_, [](const auto& entry) { return entry.second.expired(); });
   mounts_.check_and_remember(path);
   std::error_code ignored;

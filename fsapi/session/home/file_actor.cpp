@@ -125,6 +125,7 @@ class FileActor final : public Behavior {
     if (event.kind == HomeEvent::Kind::holder_lost) return authority.holder_lost(event.subject);
     if (event.disk != authority.home_replica()) return;
     if (event.kind == HomeEvent::Kind::node_lost) return authority.node_lost(event.subject.home);
+    if (event.kind == HomeEvent::Kind::node_ended) return authority.node_ended(event.subject.home);
     if (event.kind == HomeEvent::Kind::holder_rejoins) return authority.rejoin(event.subject);
     closing_ = true;
     activation().stop_after_handler();

@@ -287,20 +287,21 @@ bool HomeDisk::is_shared() const {
   return !is_private;
 }
 
-void HomeDisk::node_lost(const NodeId& node) {
+void HomeDisk::node_lost(const NodeId& node, const Error& cause) {
+  const auto event = has_ended(cause) ? HomeEvent::Kind::node_ended : HomeEvent::Kind::node_lost;
   note_copy(node, RangeSet(everything), {});
   // In the mailbox, this follows the last disk operations from a File actor on that node.
-  runtime_->run_in_activation(instance_, [this, node](Activation&) {
+  runtime_->run_in_activation(instance_, [this, node, event](Activation&) {
     for (const auto& writer : reclaim_state_.writers) {
       if (writer.home == node) lost_writers_.insert(writer);
     }
-    notify(HomeEvent::Kind::node_lost, {node, {}});
+    notify(event, {node, {}});
   });
 }
 
 void HomeDisk::note_copy(const NodeId& node, const RangeSet& lost, const RangeSet& gained) {
   const MutexLock lock(peers_mutex_);
-  auto& copy = copies_[node];
+  auto& copy = copies_[device_key(node)];
   const auto now = Clock::now();
   if (now > copy.used_at + limits::warm_time || copy.ranges.count() > limits::tracked_ranges)
     copy = {};
@@ -311,7 +312,7 @@ void HomeDisk::note_copy(const NodeId& node, const RangeSet& lost, const RangeSe
 std::uint64_t HomeDisk::uncached_at(const NodeId& node) const {
   const RangeSet whole(Range{0, disk_.size()});
   const MutexLock lock(peers_mutex_);
-  const auto found = copies_.find(node);
+  const auto found = copies_.find(device_key(node));
   const bool is_warm =
       found != copies_.end() && Clock::now() < found->second.used_at + limits::warm_time;
   return (is_warm ? whole - found->second.ranges : whole).bytes();

@@ -91,7 +91,7 @@ class HomeDisk final : public BlockManager {
   /// About how much of the file `node` would have to fetch.
   [[nodiscard]] std::uint64_t uncached_at(const NodeId& node) const;
   /// It never waits for the disk.
-  void node_lost(const NodeId& node);
+  void node_lost(const NodeId& node, const Error& cause);
   /// Introduces `holder`, which cannot reach `lost_file`, to the File actor that has taken over.
   /// `done` is told whether there is one.
   void rejoin(const Address& holder, const Address& lost_file, std::function<void(bool)> done);

@@ -28,8 +28,9 @@ struct Peer {
 /// Any thread may use it. Failures throw ferry::Error.
 class Node {
  public:
-  /// Resumes the actors that an earlier run left in the data directory. Their handlers may run
-  /// before this returns.
+  /// Resumes the actors that an earlier run of this app left in the data directory. Their handlers
+  /// may run before this returns. Other apps and commands may use that directory at the same time,
+  /// but only one of them can listen, and a process can have only one Node for an app in it.
   explicit Node(NodeOptions options = {});
   Node(const Node&) = delete;
   Node& operator=(const Node&) = delete;

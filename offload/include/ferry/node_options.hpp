@@ -12,10 +12,11 @@
 #include "ferry/memory_options.hpp"
 #include "ferry/placement.hpp"
 #include "ferry/pool_options.hpp"
+#include "ferry/worker_options.hpp"
 
 namespace ferry {
 
-/// A directory that every paired peer can open as ferry://NODE/NAME, and cannot leave.
+/// A directory that paired peers can open as ferry://NODE/NAME, and cannot leave.
 struct Share {
   std::string name;
   std::filesystem::path directory;  ///< It must not hold the node's data directory.
@@ -50,7 +51,8 @@ struct NodeOptions {
   std::optional<Favour> favour;
   /// Chooses for "auto" and Node::place(). By default choose_node().
   PlacementPolicy placement;
-  /// Lets every paired peer run any program here, as this process's user, with ferry exec.
+  /// Lets peers run any program here with ferry exec. That of a peer with all rights runs as this
+  /// process's user, unless `confine_exec` is set.
   bool allow_exec = false;
   /// For memory:// volumes.
   MemoryOptions memory;
@@ -60,6 +62,16 @@ struct NodeOptions {
   std::string http;
   /// With a name, the node is a member of that pool. It must listen.
   PoolOptions pool;
+  /// Lets peers send the code of their actors, which then run here in confined workers.
+  bool allow_code = false;
+  WorkerOptions workers;
+  /// Confines all programs of ferry exec as workers are confined.
+  bool confine_exec = false;
+  /// This program, built for other processors. A file such as PROGRAM.aarch64 is found by itself.
+  std::vector<std::filesystem::path> builds;
+  /// Tells this app's named tasks from those of others in the same data directory. By default
+  /// $FERRY_APP, or else the program's file name.
+  std::string app;
 };
 
 }  // namespace ferry

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "actors/identity/keys.hpp"
+#include "actors/identity/node_ids.hpp"
 
 namespace ferry::detail::pool {
 namespace {
@@ -16,8 +17,8 @@ NodeId rank(const NodeId& member, const std::string& subject) {
 
 bool Registration::takes(const std::string& type, std::uint32_t version) const {
   const auto found = types.find(type);
-  return !is_draining &&
-         (type.empty() ? runs_programs : found != types.end() && found->second == version);
+  const bool has_type = found != types.end() && found->second == version;
+  return !is_draining && (type.empty() ? runs_programs : has_type || takes_code.value_or(false));
 }
 
 NodeId least_loaded(const Members& members, const Demand& demand) {
@@ -36,7 +37,7 @@ NodeId least_loaded(const Members& members, const Demand& demand) {
 std::vector<MemberCard> gateways_for(const Members& members, const NodeId& device) {
   std::map<std::pair<bool, NodeId>, const MemberCard*> ranked;
   for (const auto& [id, member] : members)
-    ranked[{member.is_draining, rank(id, to_hex(device))}] = &member.card;
+    ranked[{member.is_draining, rank(id, to_hex(device_key(device)))}] = &member.card;
   std::vector<MemberCard> first;
   for (const auto& [order, card] : ranked) {
     if (first.size() < gateway_count) first.push_back(*card);

@@ -13,8 +13,9 @@ struct Registration {
   bool is_draining = false;
   std::uint32_t cores = 1;
   std::uint64_t load = 0;  ///< In percent of one core.
+  Later<bool> takes_code;
   bool operator==(const Registration&) const = default;
-  FERRY_FIELDS(card, types, runs_programs, is_draining, cores, load)
+  FERRY_FIELDS(card, types, runs_programs, is_draining, cores, load, takes_code)
 
   [[nodiscard]] bool takes(const std::string& type, std::uint32_t version) const;
 };

@@ -76,8 +76,8 @@ Member::Member(Setting setting)
   const auto& checkpoints = setting_.options.pool.checkpoints;
   if (checkpoints.empty()) return;
   try {
-    task_store_.emplace(etcd_,
-                        open_checkpoints(setting_.options, runtime.id(), setting_.directories));
+    checkpoint_volume_ = open_checkpoints(setting_.options, runtime.id(), setting_.directories);
+    task_store_.emplace(etcd_, checkpoint_volume_);
     task_store_->try_volume(runtime.id());
   } catch (const Error& cause) {
     const auto error = cause.within("cannot keep checkpoints in " + checkpoints);
@@ -144,7 +144,8 @@ void Member::stop() {
 Registration Member::describe() {
   if (const auto elapsed = Clock::now() - cpu_sample_.first; elapsed >= 900ms) {
     const auto before = std::exchange(cpu_sample_, {Clock::now(), cpu_time()}).second;
-    cpu_percent_ = static_cast<std::uint64_t>(100 * (cpu_sample_.second - before) / elapsed);
+    cpu_percent_ = static_cast<std::uint64_t>(100 * (cpu_sample_.second - before) / elapsed) +
+                   static_cast<std::uint64_t>(setting_.cpu_percent_of_workers());
   }
   Registration own{card_,
                    {},
@@ -152,6 +153,7 @@ Registration Member::describe() {
                    is_draining_,
                    std::max(1U, std::thread::hardware_concurrency())};
   for (const auto* type : registered_types()) own.types[type->name] = type->version;
+  if (setting_.options.allow_code) own.takes_code = {true};
   own.load = cpu_percent_ / cpu_step_percent * cpu_step_percent +
              load_of_actor * setting_.runtime.hosted_actors() +
              load_of_program * setting_.count_programs();

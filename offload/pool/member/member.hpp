@@ -15,6 +15,7 @@ class Member {
     const NodeOptions& options;
     std::string address;  ///< Where the node listens.
     std::function<std::size_t()> count_programs;
+    std::function<double()> cpu_percent_of_workers;
     std::shared_ptr<KnownDirectories> directories;
   };
 
@@ -38,6 +39,13 @@ class Member {
   void undrain();
 
   void revoke(const PeerRecord& device) { registry_.revoke(device); }
+  void change_rights(const PeerRecord& device,
+                     const std::function<PeerRights(const PeerRights&)>& change) {
+    registry_.change_rights(device, change);
+  }
+
+  /// Null unless the pool stores checkpoints.
+  [[nodiscard]] const StorePtr& checkpoint_volume() const { return checkpoint_volume_; }
 
   struct Report {
     Members members;
@@ -64,7 +72,8 @@ class Member {
 
   Etcd etcd_;
   MemberRegistry registry_;
-  // These three exist only if the pool stores checkpoints.
+  // These four exist only if the pool stores checkpoints.
+  StorePtr checkpoint_volume_;
   std::optional<TaskStore> task_store_;
   std::optional<CheckpointWriter> writer_;
   std::optional<Takeover> takeover_;

@@ -108,7 +108,7 @@ void MemberRegistry::register_devices() {
   for (const auto& peer : setting_.roster.peers()) {
     if (!peer.is(Kind::device)) continue;
     const auto id = node_id_of(peer.public_key);
-    const Device own{peer.name, peer.public_key, peer.pool->paired_at_ms};
+    const Device own{peer.name, peer.public_key, peer.pool->paired_at_ms, false, peer.limited_to};
     if (const MutexLock lock(mutex_);
         devices_.contains(id) && devices_.at(id).paired_at_ms >= own.paired_at_ms) {
       continue;
@@ -123,17 +123,33 @@ void MemberRegistry::register_devices() {
   }
 }
 
-void MemberRegistry::revoke(const PeerRecord& device) {
+void MemberRegistry::edit_device(const PeerRecord& device,
+                                 const std::function<void(Device&)>& edit) {
   const auto key = device_prefix + to_hex(node_id_of(device.public_key));
+  const Device own{device.name, device.public_key, device.pool->paired_at_ms, false,
+                   device.limited_to};
   for (;;) {
     const auto entry = setting_.etcd.get(key);
-    const auto listed = decode<Device>(entry.value.value_or("")).value_or(Device());
-    const Device revoked{device.name, device.public_key,
-                         std::max(listed.paired_at_ms, device.pool->paired_at_ms), true};
-    const auto bytes = encode(revoked).bytes;
+    auto listed = decode<Device>(entry.value.value_or("")).value_or(own);
+    if (listed.paired_at_ms < own.paired_at_ms) listed = own;
+    edit(listed);
+    const auto bytes = encode(listed).bytes;
     if (setting_.etcd.commit({{key, entry.revision}}, key, bytes) != 0)
       return take({{key, bytes}}, false);
   }
+}
+
+void MemberRegistry::revoke(const PeerRecord& device) {
+  edit_device(device, [](Device& listed) { listed.is_revoked = true; });
+}
+
+void MemberRegistry::change_rights(const PeerRecord& device,
+                                   const std::function<PeerRights(const PeerRights&)>& change) {
+  edit_device(device, [&](Device& listed) {
+    PeerRecord changed;
+    changed.set_rights(change(listed.limited_to.value_or(PeerRights::all())));
+    listed.limited_to = changed.limited_to;
+  });
 }
 
 Time MemberRegistry::follow() {
@@ -235,7 +251,8 @@ void MemberRegistry::update_roster() {
     wanted.try_emplace(id, PeerRecord{device.name,
                                       device.public_key,
                                       {},
-                                      {Affiliation{Kind::device, pool, {}, device.paired_at_ms}}});
+                                      {Affiliation{Kind::device, pool, {}, device.paired_at_ms}},
+                                      device.limited_to});
   }
   std::vector<PeerRecord> peers;
   peers.reserve(wanted.size());
@@ -259,7 +276,7 @@ Members MemberRegistry::members() const {
 
 bool MemberRegistry::knows(const NodeId& device) const {
   const MutexLock lock(mutex_);
-  const auto found = devices_.find(device);
+  const auto found = find_device(devices_, device);
   return found != devices_.end() && !found->second.is_revoked;
 }
 

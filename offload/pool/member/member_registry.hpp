@@ -42,6 +42,9 @@ class MemberRegistry {
   void remember(const MemberCard& departed);
   /// Marks the device as revoked in etcd, or throws.
   void revoke(const PeerRecord& device);
+  /// Changes the device's rights in etcd, or throws.
+  void change_rights(const PeerRecord& device,
+                     const std::function<PeerRights(const PeerRights&)>& change);
 
  private:
   struct Device {
@@ -49,9 +52,12 @@ class MemberRegistry {
     std::string public_key;
     std::uint64_t paired_at_ms = 0;
     bool is_revoked = false;  ///< It stays listed, or a member that was away would add it again.
-    FERRY_FIELDS(name, public_key, paired_at_ms, is_revoked)
+    Later<PeerRights> limited_to;
+    FERRY_FIELDS(name, public_key, paired_at_ms, is_revoked, limited_to)
   };
 
+  /// Has `edit` change the device's entry in etcd, which is made if it is missing.
+  void edit_device(const PeerRecord& device, const std::function<void(Device&)>& edit);
   void check_format();
   Time publish();
   void register_devices();

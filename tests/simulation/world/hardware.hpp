@@ -2,7 +2,7 @@
 
 #include "tests/simulation/frame_network.hpp"
 #include "tests/simulation/timeline.hpp"
-#include "tests/support/disks/memory_store.hpp"
+#include "tests/support/disks/simulated_store.hpp"
 #include "tests/support/disks/volatile_file.hpp"
 
 namespace ferry::test {
@@ -42,7 +42,7 @@ struct Hardware {
   std::int64_t speed_percent = 96 + static_cast<std::int64_t>(dice.below(9));
   Pooling pooling = Pooling::none;
   std::uint64_t starts = 0;
-  MemoryStore store;
+  SimulatedStore store;
   std::vector<std::shared_ptr<VolatileFile>> files;
 };
 

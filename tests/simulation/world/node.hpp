@@ -35,7 +35,8 @@ class SimulatedNode {
     if (hardware.pooling != Pooling::none && hardware.index != device)
       router_.tenants().set({hardware.pooling == Pooling::keeping, 100, limits::mib});
     overlay.rolled_back = [this](const Address& task) { stored(task, {}); };
-    step([&](Router& router) { router.home().restore(value_or_throw(archive_.load())); });
+    const auto home = id_of(hardware.index);
+    step([&](Router& router) { router.home().restore(value_or_throw(archive_.load(home))); });
   }
 
   void spawn(std::size_t task, Duration checkpoint_interval) {

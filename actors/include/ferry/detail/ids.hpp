@@ -18,7 +18,7 @@ struct Id {
   auto operator<=>(const Id&) const = default;
 };
 
-/// A hash of a node's public key.
+/// A hash of the public key of a node's device, combined with the node's number on that device.
 using NodeId = Id<struct NodeTag>;
 
 /// Random, so that knowing one is the permission to use what it names.

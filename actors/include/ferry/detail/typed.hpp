@@ -2,12 +2,12 @@
 #pragma once
 
 #include <algorithm>
-#include <msgpack.hpp>
 #include <tuple>
 #include <type_traits>
 #include <typeinfo>
 #include <utility>
 
+#include "ferry/detail/fingerprint.hpp"
 #include "ferry/detail/untyped.hpp"
 #include "ferry/detail/views.hpp"
 #include "ferry/error.hpp"
@@ -76,6 +76,13 @@ struct Signature<R (A::*)(Parameters...) noexcept(NoExcept)> {
   using Returned = Owned<std::decay_t<R>>;
   using Arguments = std::tuple<typename Carrier<std::decay_t<Parameters>>::Type...>;
 
+  static std::string shape() {
+    Shapes shapes;
+    auto text = shapes.of_all(std::type_identity<std::tuple<Owned<std::decay_t<Parameters>>...>>());
+    if constexpr (!std::is_void_v<R>) text += " -> " + shapes.of<Returned>();
+    return text;
+  }
+
   static Payload pack(Runtime& runtime, const std::decay_t<Parameters>&... arguments) {
     const Packing packing(runtime);
     const auto pack_all = [](const auto&... each) { return pack_value(std::tie(each...)); };
@@ -143,8 +150,9 @@ template <class A>
 class TypedBehavior final : public Behavior {
  public:
   template <class... Arguments>
-  explicit TypedBehavior(Arguments&&... arguments)
-      : actor_{std::forward<Arguments>(arguments)...} {}
+  explicit TypedBehavior(Arguments&&... arguments) : actor_{std::forward<Arguments>(arguments)...} {
+    register_fingerprint_once();
+  }
 
   static const ActorType& type() {
     static const auto* const type =
@@ -180,6 +188,22 @@ class TypedBehavior final : public Behavior {
  private:
   static constexpr bool can_upgrade =
       requires(A actor, const msgpack::object& state) { actor.upgrade(std::uint32_t{}, state); };
+
+  // Members can be listed only on an object, and making one just for that would run the app's code.
+  void register_fingerprint_once() const {
+    [[maybe_unused]] static const bool is_registered = [this] {
+      std::string lines;
+      if constexpr (ListsMembers<A>) {
+        for (const auto& member : Shapes().members_of(actor_)) lines += "member " + member + '\n';
+      }
+      description_of<A>.any_handler([&]<auto Member>(const Handler<Member>& each) {
+        lines += "handler " + std::string(each.name) + ": " + Signature<decltype(Member)>::shape() +
+                 '\n';
+        return false;
+      });
+      return register_fingerprint(type().name, std::move(lines));
+    }();
+  }
 
   struct SavedState {
     std::string bytes;

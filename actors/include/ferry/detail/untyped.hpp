@@ -49,6 +49,7 @@ class UntypedRef {
   void move_to(std::string_view node) const;
   [[nodiscard]] std::string where() const;
   void stop() const;
+  void kill() const;
   void checkpoint() const;
   /// With a `handler`, the actor that runs on this thread gets a message too.
   [[nodiscard]] UntypedFuture monitor(std::string_view handler = {}) const;

@@ -5,7 +5,6 @@
 #include <array>
 #include <cstddef>
 #include <functional>
-#include <msgpack.hpp>
 #include <optional>
 #include <span>
 #include <string>
@@ -13,6 +12,8 @@
 #include <type_traits>
 #include <utility>
 #include <vector>
+
+#include "ferry/detail/msgpack.hpp"
 
 namespace ferry::detail {
 

@@ -3,6 +3,7 @@
 #include <cerrno>
 
 #include "actors/runtime/system_actor.hpp"
+#include "fsapi/backends/locker/network/locker_right.hpp"
 
 namespace ferry::detail::locker {
 namespace {
@@ -23,10 +24,15 @@ ChunkServer::ChunkServer(LedgerReplica& replica, ChunkStore& chunks, ChunkQueue&
       stop_(stop),
       on_fetched_(std::move(on_fetched)) {}
 
-void ChunkServer::start(Runtime& runtime) {
-  const auto serve = [&](const ActorType& type, Service service, SystemActor::Handler handler) {
+void ChunkServer::start(Runtime& runtime, const Roster& roster) {
+  const auto serve = [&](const ActorType& type, Service service,
+                         const SystemActor::Handler& handler) {
+    const auto if_allowed = [&roster, handler](const Payload& message) {
+      check_locker_right(roster);
+      return handler(message);
+    };
     runtime.spawn(
-        type, std::make_unique<SystemActor>(std::move(handler), "it stays with its chunks"),
+        type, std::make_unique<SystemActor>(if_allowed, "it stays with its chunks"),
         {.thread_class = ThreadClass::system, .well_known = static_cast<std::uint64_t>(service)});
   };
   static const ActorType device{"ferry.locker.device", 1};

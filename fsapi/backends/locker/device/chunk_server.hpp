@@ -16,7 +16,7 @@ class ChunkServer {
               std::function<void()> on_fetched);
 
   /// Spawns the two actors that take the messages. This must last until `runtime` has shut down.
-  void start(Runtime& runtime);
+  void start(Runtime& runtime, const Roster& roster);
   /// Has the chunk verified, unless its version is unknown.
   void note_suspect(const SuspectChunk& chunk);
 

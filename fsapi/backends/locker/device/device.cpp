@@ -29,7 +29,7 @@ void Device::start(FileCache cache) {
   cache_ = std::move(cache);
   upkeep_.divide_space();
   has_started_ = true;
-  server_.start(setting_.runtime);
+  server_.start(setting_.runtime, setting_.roster);
   upkeep_job_.wake();
 }
 

@@ -118,7 +118,20 @@ void MemberLinks::introduce(const Membership& membership) {
     value_or_throw(store_.commit({{introduced_key, encode(introduced).bytes}}));
     introduced_ = std::move(introduced);
   }
-  for (const auto* member : strangers) roster_.introduce({member->name, member->public_key});
+  for (const auto* member : strangers)
+    roster_.introduce({member->name, member->public_key, {}, {}, member->limited_to});
+  // Rights that were set here for a member with all rights at the orchestrator stay as they are.
+  for (const auto& member : membership.members) {
+    if (!has(introduced_, member.node)) continue;
+    const auto applied = limits_applied_.find(member.node);
+    const bool is_news = applied != limits_applied_.end() && applied->second != member.limited_to;
+    if (is_news || (applied == limits_applied_.end() && member.limited_to)) {
+      roster_.change_rights(member.node, [&](const PeerRights&) {
+        return member.limited_to.value_or(PeerRights::all());
+      });
+    }
+    limits_applied_[member.node] = member.limited_to;
+  }
 }
 
 void MemberLinks::approach(const Member& member, const Member& self, const std::string& nearby) {
@@ -138,7 +151,7 @@ void MemberLinks::approach(const Member& member, const Member& self, const std::
           : now + std::min<Duration>(first_patience * (1U << std::min<std::size_t>(round, 8)),
                                      longest_patience);
   const auto address = addresses.empty() ? "" : addresses[attempt.count++ % addresses.size()];
-  roster_.introduce({member.name, member.public_key, address});
+  roster_.introduce({member.name, member.public_key, address, {}, member.limited_to});
 }
 
 Time MemberLinks::discover(const Membership& membership, const NodeId& orchestrator) {

@@ -49,6 +49,7 @@ class MemberLinks {
 
   Runtime& runtime_;
   Roster& roster_;
+  std::map<NodeId, Later<PeerRights>> limits_applied_;  ///< Only introduce() uses it.
   Store& store_;
   std::string address_;
   std::uint16_t beacon_port_;

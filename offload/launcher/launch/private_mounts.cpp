@@ -1,4 +1,4 @@
-#include "offload/jobs/launch/private_mounts.hpp"
+#include "offload/launcher/launch/private_mounts.hpp"
 
 #include <fcntl.h>
 #include <sched.h>
@@ -7,31 +7,17 @@
 
 #include <algorithm>
 
+#include "offload/launcher/launch/system_call.hpp"
+
 namespace ferry::launch {
 namespace {
 
 namespace fs = std::filesystem;
 using detail::Descriptor;
 
-template <class Number>
-Number check(Number result) {
-  if (result < 0) throw std::system_error(errno, std::generic_category());
-  return result;
-}
-
 void write_to(const char* path, const std::string& text) {
-  const Descriptor file(check(::open(path, O_WRONLY | O_CLOEXEC)));
-  check(::write(file.get(), text.data(), text.size()));
-}
-
-void enter_namespaces() {
-  const auto user = std::to_string(::geteuid());
-  const auto group = std::to_string(::getegid());
-  check(::unshare(CLONE_NEWUSER | CLONE_NEWNS));
-  write_to("/proc/self/setgroups", "deny");
-  write_to("/proc/self/uid_map", user + " " + user + " 1");
-  write_to("/proc/self/gid_map", group + " " + group + " 1");
-  check(::mount(nullptr, "/", nullptr, MS_REC | MS_SLAVE, nullptr));
+  const Descriptor file(check(::open(path, O_WRONLY | O_CLOEXEC), "a user namespace"));
+  check(::write(file.get(), text.data(), text.size()), "a user namespace");
 }
 
 /// Puts a tmpfs in the place of `directory`, with all that was in it bound there. So names can be
@@ -81,19 +67,41 @@ void make_mount_point(const fs::path& directory, std::vector<fs::path>& made_her
 
 }  // namespace
 
-std::vector<Descriptor> mount_privately(const std::vector<fs::path>& directories) {
-  check(::access("/dev/fuse", R_OK | W_OK));
-  enter_namespaces();
-  std::vector<fs::path> made_here;
-  for (const auto& directory : directories) make_mount_point(directory, made_here);
+void enter_namespaces(int further_kinds) {
+  const auto user = std::to_string(::geteuid());
+  const auto group = std::to_string(::getegid());
+  check(::unshare(CLONE_NEWUSER | CLONE_NEWNS | further_kinds), "a user namespace");
+  write_to("/proc/self/setgroups", "deny");
+  write_to("/proc/self/uid_map", user + " " + user + " 1");
+  write_to("/proc/self/gid_map", group + " " + group + " 1");
+  check(::mount(nullptr, "/", nullptr, MS_REC | MS_SLAVE, nullptr), "a mount namespace");
+}
+
+std::vector<Descriptor> open_fuse_devices(std::size_t count) {
   std::vector<Descriptor> devices;
-  for (const auto& directory : directories) {
-    const int device = devices.emplace_back(check(::open("/dev/fuse", O_RDWR | O_CLOEXEC))).get();
-    const auto options = "rootmode=40000,fd=" + std::to_string(device) +
+  while (devices.size() < count)
+    devices.emplace_back(check(::open("/dev/fuse", O_RDWR | O_CLOEXEC), "/dev/fuse"));
+  return devices;
+}
+
+void mount_fuse(const std::vector<fs::path>& directories, const std::vector<Descriptor>& devices) {
+  for (std::size_t index = 0; index < directories.size(); ++index) {
+    const auto options = "rootmode=40000,fd=" + std::to_string(devices[index].get()) +
                          ",user_id=" + std::to_string(::geteuid()) +
                          ",group_id=" + std::to_string(::getegid());
-    check(::mount("ferry", directory.c_str(), "fuse.ferry", MS_NOSUID | MS_NODEV, options.c_str()));
+    check(::mount("ferry", directories[index].c_str(), "fuse.ferry", MS_NOSUID | MS_NODEV,
+                  options.c_str()),
+          "FUSE");
   }
+}
+
+std::vector<Descriptor> mount_privately(const std::vector<fs::path>& directories) {
+  check(::access("/dev/fuse", R_OK | W_OK));
+  enter_namespaces(0);
+  std::vector<fs::path> made_here;
+  for (const auto& directory : directories) make_mount_point(directory, made_here);
+  auto devices = open_fuse_devices(directories.size());
+  mount_fuse(directories, devices);
   return devices;
 }
 

@@ -7,7 +7,7 @@
 namespace ferry::test {
 
 /// A store that knows which of its commits a power cut may take.
-class MemoryStore final : public detail::Store {
+class SimulatedStore final : public detail::Store {
  public:
   template <class T>
   using Result = detail::Result<T>;

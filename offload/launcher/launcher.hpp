@@ -1,0 +1,80 @@
+#pragma once
+
+#include <array>
+#include <filesystem>
+#include <optional>
+
+#include "persistence/base/descriptor.hpp"
+#include "persistence/base/processes.hpp"
+#include "persistence/base/result.hpp"
+
+namespace ferry::detail {
+
+/// What a confined program may use, besides the system's programs and libraries and its mounts.
+struct Confinement {
+  struct Binding {
+    std::filesystem::path from;
+    std::filesystem::path to;  ///< Where the program finds it.
+  };
+  std::uint64_t scratch_bytes = 0;  ///< The size of its own /tmp, which is in memory.
+  bool allows_network = false;
+  /// The node's data directory, which stays out of sight even if it lies among what is shown.
+  std::filesystem::path hidden;
+  std::vector<Binding> readable;
+};
+
+/// One ferry-launch that supervises a program. Failures throw.
+class Launcher {
+ public:
+  using Streams = std::array<Descriptor, 3>;
+
+  struct Command {
+    std::vector<std::string> arguments;
+    std::vector<std::string> environment;
+    std::string directory;
+    std::uint32_t umask = 0;
+    /// With none, `environment` must have the preload library, unless this is a worker.
+    std::vector<std::string> mounts;
+    std::optional<Confinement> confinement;
+    /// For a worker: what it finds as launch::worker_descriptors.
+    std::optional<std::array<int, 2>> worker_descriptors;
+  };
+
+  struct Outcome {
+    int status = 0;  ///< The exit status, or 128 and the signal.
+    bool is_signal = false;
+  };
+
+  Launcher(const Command& command, const Streams& streams);
+  Launcher(const Launcher&) = delete;
+  Launcher& operator=(const Launcher&) = delete;
+  /// Kills all that still runs, and waits for it.
+  ~Launcher();
+
+  /// The FUSE device of the next mount, or why there is none.
+  Result<Descriptor> take_device();
+  /// For a worker: waits until it is about to start, and returns its process id.
+  pid_t take_process();
+  void signal(int number);
+  /// Readable once there is an outcome.
+  [[nodiscard]] const Descriptor& socket() const { return socket_; }
+  Outcome take_outcome();
+
+ private:
+  Descriptor socket_;
+  pid_t process_ = 0;
+};
+
+/// Fails, and names what is missing, unless the kernel can confine a program.
+Result<> try_confinement();
+
+/// The end to read from, and the end to write to.
+std::pair<Descriptor, Descriptor> make_pipe();
+
+/// The path of a helper program or library of Ferry's, such as ferry-launch.
+std::filesystem::path helper_path(const char* name);
+
+/// Makes `environment` load the preload library, with `setting`.
+void add_preload(std::vector<std::string>& environment, const std::string& setting);
+
+}  // namespace ferry::detail

@@ -1,0 +1,113 @@
+// What a node answers on its control socket.
+#include <fmt/format.h>
+
+#include <nlohmann/json.hpp>
+
+#include "fsapi/service/file_service.hpp"
+#include "offload/commands/actor_commands.hpp"
+#include "offload/commands/file_commands.hpp"
+#include "offload/commands/locker_commands.hpp"
+#include "offload/commands/node_commands.hpp"
+#include "offload/device/stored_tasks.hpp"
+#include "offload/jobs/jobs.hpp"
+#include "offload/node/node_services.hpp"
+
+namespace ferry::detail {
+namespace {
+
+std::string describe(const JobRequest& request) {
+  if (request.kind == JobRequest::Kind::exec)
+    return fmt::format("exec --on {} -- {}", request.node, request.program.arguments.at(0));
+  std::string text = request.kind == JobRequest::Kind::mount ? "mount" : "run";
+  for (const auto& [directory, volume] : request.maps)
+    text += fmt::format(" {} at {}", volume, directory);
+  return text;
+}
+
+}  // namespace
+
+// A job would end with an app, whatever its user meant. But a temporary directory ends then too.
+bool NodeServices::takes_jobs() const {
+  const auto role = directory_.role();
+  return runtime_ &&
+         (role == NodeRole::server || role == NodeRole::on_demand || options_.temporary);
+}
+
+ControlServer& NodeServices::open_control() {
+  return control_.emplace(command_handler(), takes_jobs() ? job_handler() : nullptr,
+                          sibling_handler());
+}
+
+void NodeServices::announce() {
+  directory_.with_reserve([&] { control_->listen(options_.data, directory_.socket_name()); });
+  directory_.announce_running(takes_jobs());
+  // Until now no sibling has told this node of a change.
+  siblings_.refresh();
+  if (directory_.number() == 0) siblings_.refresh_all();
+  directory_.end_start();
+}
+
+void NodeServices::interrupt_commands(std::chrono::milliseconds patience) {
+  directory_.announce_stopping();
+  if (control_) control_->interrupt_all(patience);
+}
+
+ControlServer::CommandHandler NodeServices::command_handler() {
+  CommandTable table;
+  add_report_commands(table, reporter());
+  add_pairing_commands(table, peer_manager(), reporter());
+  add_actor_commands(table, {directory_, siblings_, reporter(), roster_, runtime_.get(),
+                             auto_placement_.get(), member_.get()});
+  if (runtime_) {
+    add_file_commands(table,
+                      {*volumes_, *device_volumes_.known_directories(), *device_volumes_.memory(),
+                       files_->open_files(), *mounted_, *files_->rescuer()});
+    add_locker_command(table, {[this]() -> LockerRoles& { return device_volumes_.locker(); },
+                               roster_, options_.data, is_resident()});
+  }
+  return [this, table](const std::string& request) {
+    const std::string command = nlohmann::json::parse(request).at("command");
+    const auto listed = works_on_files(command) ? running_commands_.add(command) : nullptr;
+    if (command == "accept") device_volumes_.hold();
+    return table.run(request);
+  };
+}
+
+ControlServer::JobHandler NodeServices::job_handler() {
+  const auto run_on_store_holder = [this](const std::string& command) {
+    const auto holder = device_volumes_.find_holder();
+    return holder == roster_.id()
+               ? command_handler()(command)
+               : siblings_.run_on(number_of(holder, roster_.main_node()), command);
+  };
+  const MapJobServices for_maps{*volumes_, files_->directories(), *mounted_, files_->rescuer(),
+                                run_on_store_holder};
+  const ExecRelayServices for_exec{
+      options_, roster_, *runtime_, *pools_, files_->directories(), files_->peer_losses(), [this] {
+        return exec_ ? roster_.id() : siblings_.link_to_resident();
+      }};
+  return [this, for_maps, for_exec](const JobRequest& request, ControlChannel& client,
+                                    const Descriptor& stop) {
+    const auto listed = running_commands_.add(describe(request));
+    if (request.kind == JobRequest::Kind::exec) return relay_exec(for_exec, request, client, stop);
+    run_map_job(for_maps, request, client, stop);
+    return ControlMessage{ControlMessage::Kind::done};
+  };
+}
+
+ControlServer::SiblingHandler NodeServices::sibling_handler() {
+  return [this](const std::string& bytes, ControlChannel& asker, const Descriptor& stop) {
+    const auto request = value_or_throw(decode<SiblingRequest>(bytes));
+    if (const auto* attach = std::get_if<sibling::Attach>(&request)) {
+      siblings_.accept(*attach, asker, stop);
+    } else if (std::holds_alternative<sibling::Refresh>(request)) {
+      device_volumes_.reload_roster();
+      siblings_.refresh();
+    } else {
+      return StoredTasks(directory_, runtime_.get()).serve(request);
+    }
+    return std::string();
+  };
+}
+
+}  // namespace ferry::detail

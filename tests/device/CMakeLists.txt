@@ -1,0 +1,2 @@
+ferry_test(device_test SOURCES apps_test.cpp rights_test.cpp shared_store_test.cpp
+  LIBRARIES ferry_test_support)

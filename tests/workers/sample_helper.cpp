@@ -1,0 +1,1 @@
+extern "C" int sample_edition() { return EDITION; }
