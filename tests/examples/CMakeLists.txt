@@ -5,6 +5,5 @@ ferry_test(photo_test SOURCES program_test.cpp report_test.cpp
   LIBRARIES ferry_shaper nlohmann_json::nlohmann_json)
 target_compile_definitions(photo_test PRIVATE
   FERRY_CLI="$<TARGET_FILE:ferry-cli>"
-  FERRY_PHOTO="$<TARGET_FILE:ferry-photo>"
-  FERRY_PHOTO_LIBRARY="$<TARGET_FILE:ferry_photo>")
+  FERRY_PHOTO="$<TARGET_FILE:ferry-photo>")
 add_dependencies(photo_test ferry-photo)

@@ -49,9 +49,9 @@ class PhotoProgram : public Studio {
     return names;
   }
 
-  void pair_with_cloud(const Words& load = {"--load", FERRY_PHOTO_LIBRARY}) {
+  void pair_with_cloud(const Words& options = {"--allow-code", "--allow-unconfined"}) {
     Words serve{"serve", "--data", "cloud", "--listen", "127.0.0.1:0"};
-    serve.insert(serve.end(), load.begin(), load.end());
+    serve.insert(serve.end(), options.begin(), options.end());
     cloud.emplace(command(FERRY_CLI, serve));
     ASSERT_THAT(cloud->first_line(), testing::StartsWith("ready"));
     const auto token = Process(command(FERRY_CLI, {"invite", "--data", "cloud"})).first_line();
