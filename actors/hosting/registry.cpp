@@ -57,9 +57,9 @@ bool register_type(const ActorType& type) {
   return true;
 }
 
-bool register_fingerprint(const std::string& name, std::string fingerprint) {
+bool register_fingerprint(const std::string& name, const std::string& fingerprint) {
   const MutexLock lock(registry().mutex);
-  return registry().fingerprints.try_emplace(name, std::move(fingerprint)).second;
+  return registry().fingerprints.try_emplace(name, fingerprint).second;
 }
 
 std::string fingerprint_of(const std::string& name) {

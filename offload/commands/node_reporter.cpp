@@ -110,7 +110,8 @@ void add_saved_actors(Json& list, const Roster& roster, DeviceDirectory& directo
 /// that says most: that of a running node, and first of the task's home.
 Json without_repeats(const Json& actors) {
   const auto rank = [](const Json& actor) {
-    return actor["process"].is_null() ? 0 : actor["name"] == "" ? 1 : 2;
+    if (actor["process"].is_null()) return 0;
+    return actor.value("name", "").empty() ? 1 : 2;
   };
   auto kept = Json::array();
   std::map<std::string, std::size_t> positions;
@@ -248,7 +249,9 @@ Json NodeReporter::peers() const {
           std::ranges::find(list, other["id"], [](const Json& peer) { return peer["id"]; });
       if (known == list.end()) continue;
       auto merged =
-          (*known)["connected"] || (!other["connected"] && other["problem"] == "") ? *known : other;
+          (*known)["connected"] || (!other["connected"] && other.value("problem", "").empty())
+              ? *known
+              : other;
       for (const char* count : {"bytes_sent", "bytes_received"})
         merged[count] = (*known)[count].get<std::uint64_t>() + other[count].get<std::uint64_t>();
       *known = std::move(merged);

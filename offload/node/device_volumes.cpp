@@ -69,10 +69,11 @@ void DeviceVolumes::start(Runtime& runtime, bool is_resident) {
 void DeviceVolumes::resume() {
   if (!is_resident_) return;
   if (has_locker(directory_.device_store())) {
-    if (const auto started = as_result([this]() FERRY_REQUIRES(mutex_) { start_locker(); });
-        !started) {
-      if (started.error().code() != Errc::busy) throw Error(started.error());
-      log(Severity::warning, started.error().within("cannot run the locker").what());
+    try {
+      start_locker();
+    } catch (const Error& error) {
+      if (error.code() != Errc::busy) throw;
+      log(Severity::warning, error.within("cannot run the locker").what());
     }
   }
   remote_->resume();

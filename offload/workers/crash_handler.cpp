@@ -38,6 +38,7 @@ struct StackFrame {
 /// The result points into a mapping that is never undone, as the process is about to end.
 const char* function_at(const char* path, std::uintptr_t offset) {
   const Descriptor file(::open(path, O_RDONLY | O_CLOEXEC));
+  if (file.get() < 0) return nullptr;
   const auto size = ::lseek(file.get(), 0, SEEK_END);
   const auto* bytes = static_cast<const char*>(
       ::mmap(nullptr, static_cast<std::size_t>(size), PROT_READ, MAP_PRIVATE, file.get(), 0));
@@ -63,8 +64,8 @@ StackFrame frame_at(char* address) {
     return {"?", reinterpret_cast<std::uintptr_t>(address)};
   const auto& object = *found.dlfo_link_map;
   // NOLINTNEXTLINE(performance-no-int-to-ptr): the kernel gives the program's path as a number
-  const auto* path = *object.l_name != '\0' ? object.l_name
-                                            : reinterpret_cast<const char*>(::getauxval(AT_EXECFN));
+  const auto* program = reinterpret_cast<const char*>(::getauxval(AT_EXECFN));
+  const auto* path = *object.l_name != '\0' ? object.l_name : program;
   const auto offset = reinterpret_cast<std::uintptr_t>(address) - object.l_addr;
   const char* slash = std::strrchr(path, '/');
   return {slash != nullptr ? slash + 1 : path, offset, function_at(path, offset)};

@@ -76,7 +76,8 @@ OwnProgram::OwnProgram(const std::vector<fs::path>& other_builds, const std::str
     }
   }
   // A program that cannot be sent still runs here, and on the nodes that have loaded its types.
-  const auto added = as_result([&]() FERRY_REQUIRES(mutex_) {
+  const auto added = as_result([&] {
+    mutex_.assume_held();
     add_own_build(builds_.emplace_back(Build{own_architecture()}));
   });
   if (!added) failure_ = added.error();

@@ -4,6 +4,7 @@
 #include <atomic>
 
 #include "persistence/base/descriptor.hpp"
+#include "persistence/base/mutex.hpp"
 #include "persistence/state/memory_store.hpp"
 
 namespace ferry::detail {
@@ -26,7 +27,7 @@ class SharedStore final : public MemoryStore {
 
    private:
     SharedStore& store_;
-    std::unique_lock<std::mutex> among_threads_;
+    MutexLock among_threads_;
   };
 
   /// Creates the files if they are missing. Failures throw.
@@ -41,7 +42,7 @@ class SharedStore final : public MemoryStore {
 
   std::filesystem::path path_;
   std::array<Descriptor, 2> files_;
-  std::mutex lock_mutex_;  ///< flock() does not tell the threads of a process apart.
+  Mutex lock_mutex_;  ///< flock() does not tell the threads of a process apart.
   std::atomic<std::uint64_t> revision_ = 0;
   std::size_t write_first_ = 0;  ///< The file that is damaged or behind, if one is.
 };

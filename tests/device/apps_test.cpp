@@ -14,14 +14,16 @@ struct Diary {
   File file;
   Ref<Diary> copy;
 
-  std::string note(const std::string& word) {
-    if (file.is_open()) file.write(word);
-    if (copy) copy.call<&Diary::note>(word).get();
-    return text += word;
-  }
+  std::string note(const std::string& word);
   MSGPACK_DEFINE_MAP(text, file, copy);
 };
 FERRY_ACTOR(Diary, "test.device.diary", 1, note);
+
+std::string Diary::note(const std::string& word) {
+  if (file.is_open()) file.write(word);
+  if (copy) copy.call<&Diary::note>(word).get();
+  return text += word;
+}
 
 namespace {
 

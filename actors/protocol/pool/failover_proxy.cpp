@@ -197,7 +197,7 @@ bool FailoverProxy::lets_pass(ProxiedTask& task, const Crashed& crashed, Time no
     return true;
   }
   // Only the home knows how often the turn may be tried.
-  if (crashed.crash) task.record.crash = {*crashed.crash};
+  if (crashed.crash) task.record.crash = {crashed.crash};
   task.handover.reset();
   crashed.crash ? stall(task) : rest(task);
   if (!up_.contains(crashed.actor.home)) restart(task, now);

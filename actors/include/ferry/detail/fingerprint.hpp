@@ -20,7 +20,7 @@ class Ref;
 namespace ferry::detail {
 
 /// Keeps `fingerprint` for the actor type `name`. It has one line for each member and handler.
-bool register_fingerprint(const std::string& name, std::string fingerprint);
+bool register_fingerprint(const std::string& name, const std::string& fingerprint);
 
 /// A struct with MSGPACK_DEFINE_MAP or one of its siblings. Only those make this a template.
 template <class T>
@@ -87,6 +87,7 @@ class Shapes {
   struct MemberLister : msgpack::packer<Discard> {
     MemberLister(Discard& discard, Shapes& owner) : packer(discard), shapes(owner) {}
 
+    // NOLINTNEXTLINE(bugprone-derived-method-shadowing-base-method): msgpack_pack() is a template
     MemberLister& pack_map(std::uint32_t /*size*/) {
       is_map = true;
       return *this;

@@ -201,7 +201,7 @@ class TypedBehavior final : public Behavior {
                  '\n';
         return false;
       });
-      return register_fingerprint(type().name, std::move(lines));
+      return register_fingerprint(type().name, lines);
     }();
   }
 
