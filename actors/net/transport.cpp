@@ -6,6 +6,7 @@
 #include <set>
 
 #include "actors/net/pairing.hpp"
+#include "actors/wire/frames.hpp"
 #include "persistence/base/log.hpp"
 
 namespace ferry::detail {
@@ -17,6 +18,7 @@ constexpr std::uint64_t sessions_per_link = 1U << 20U;
 
 constexpr std::chrono::milliseconds goodbye_patience{250};
 constexpr std::chrono::seconds enrolment_patience{2};
+constexpr std::chrono::milliseconds handshake_patience{250};
 constexpr std::chrono::milliseconds enrolment_pause{100};
 
 constexpr std::size_t frames_at_once = 256;
@@ -92,6 +94,12 @@ void Transport::send(const NodeId& peer, std::uint64_t channel, std::string fram
   if (undispatched_.empty() || undispatched_.back() != peer) undispatched_.push_back(peer);
   undispatched_bytes_ += frame.size();
   to.link.send(channel, std::move(frame), Clock::now());
+}
+
+void Transport::hint(const NodeId& peer, MoveHint hint) {
+  const MutexLock lock(mutex_);
+  follow_roster();
+  find_or_add(peer).hint_to_send = std::move(hint);
 }
 
 // On a quiet link the caller sends, which spares it the time that the thread takes to wake. On a
@@ -271,6 +279,7 @@ void Transport::on_socket_event(const Sockets::Event& event) {
   if (event.kind == Sockets::Event::Kind::closed) return on_closed(event);
   auto* peer = find(event.node);
   if (peer == nullptr) return;
+  peer->dialling_until = {};
   if (event.kind == Sockets::Event::Kind::rejected) return on_rejection(*peer);
   if (event.kind == Sockets::Event::Kind::unresolved) {
     peer->lookup_failure = event.bytes;
@@ -316,7 +325,9 @@ void Transport::on_message(const Sockets::Event& event) {
 }
 
 void Transport::on_stranger(const Sockets::Event& event, Packet packet) {
-  if (std::holds_alternative<Refusal>(packet) || same_device(event.node, roster_.id())) return;
+  if (std::holds_alternative<Refusal>(packet) || std::holds_alternative<MoveHint>(packet) ||
+      same_device(event.node, roster_.id()))
+    return;
   if (!std::holds_alternative<Join>(packet)) {
     sockets_.send(event.route, encode_packet(answer_stranger(roster_, event.node, packet)));
   } else if (joins_.size() < limits::queued_joins) {
@@ -374,6 +385,8 @@ void Transport::on_packet(const Sockets::Event& event, const Envelope& envelope,
       if (!peer.relay) peer.route = event.route;
     }
     peer.link.receive(std::move(*segment), Clock::now());
+  } else if (auto* hint = std::get_if<MoveHint>(&packet)) {
+    peer.hint_heard = std::move(*hint);
   } else if (const auto* refusal = std::get_if<Refusal>(&packet)) {
     peer.link.abandon({Errc::denied, "it refused this node: " + refusal->reason});
   } else {
@@ -405,6 +418,12 @@ void Transport::flush(const NodeId& id, Peer& peer) {
   }
   if (peer.is_main && (peer.dial || output.redial)) redial(peer);
   for (auto& segment : output.segments) transmit(id, peer, std::move(segment));
+  if (!peer.link.is_awaited()) peer.hint_to_send.reset();
+  if (peer.hint_to_send && !output.segments.empty()) transmit(id, peer, *peer.hint_to_send);
+  if (const auto hint = std::exchange(peer.hint_heard, {}); hint && peer.link.up()) {
+    const LinkProbe probe{.type = hint->type, .program = hint->program};
+    output.events.emplace_back(Link::Arrived{encode_frame(probe).bytes});
+  }
   for (auto& event : output.events) {
     std::string line;
     if (auto* lost = std::get_if<Link::Lost>(&event)) {
@@ -430,6 +449,8 @@ void Transport::flush(const NodeId& id, Peer& peer) {
 }
 
 void Transport::redial(Peer& peer) {
+  // An app's first frame often comes while its first dial is under way.
+  if (!peer.dial && peer.dialled && Clock::now() < peer.dialling_until) return;
   const bool is_urgent = std::exchange(peer.dial, false) || peer.link.is_awaited();
   const auto endpoint = Endpoint::parse(peer.record.address);
   if (!endpoint) return;
@@ -442,8 +463,10 @@ void Transport::redial(Peer& peer) {
   const auto& key = peer.record.public_key;
   const auto lazily = std::chrono::ceil<std::chrono::milliseconds>(
       std::min<Duration>(peer_timeout_ / 10, std::chrono::seconds(3)));
-  const auto route = peer.link.up() || !is_urgent ? sockets_.dial(*endpoint, key, lazily)
-                                                  : sockets_.dial(*endpoint, key);
+  const bool is_lazy = peer.link.up() || !is_urgent;
+  const auto route =
+      is_lazy ? sockets_.dial(*endpoint, key, lazily) : sockets_.dial(*endpoint, key);
+  peer.dialling_until = is_lazy ? Time() : Clock::now() + handshake_patience;
   peer.dialled = route ? std::optional(*route) : std::nullopt;
   if (!route) peer.status.problem = route.error().what();
 }

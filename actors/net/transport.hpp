@@ -63,6 +63,8 @@ class Transport {
 
   /// Only queues the frame. Call dispatch() after the last of several.
   void send(const NodeId& peer, std::uint64_t channel, std::string frame);
+  /// Has the hint sent while the peer's next session begins. Call it before send().
+  void hint(const NodeId& peer, MoveHint hint);
   void dispatch();
   void unmute(const NodeId& peer);
 
@@ -94,6 +96,7 @@ class Transport {
     bool forgotten = false;
     bool dial = false;
     Time dial_at = never;  ///< When to dial again, after a rejection that may pass.
+    Time dialling_until;   ///< Until then, the last dial may be in its handshake.
     /// Set while a pool's member rejects this node before their first session.
     std::optional<Time> rejected_since;
     bool was_up = false;
@@ -104,6 +107,8 @@ class Transport {
     /// dropped at `expires_at` unless it is attached or up.
     bool is_main = false;
     Time expires_at;
+    std::optional<MoveHint> hint_to_send;
+    std::optional<MoveHint> hint_heard;
     // For a process of this device:
     bool is_attached = false;
     NodeId confined_to;

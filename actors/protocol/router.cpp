@@ -155,6 +155,9 @@ void Router::receive(const NodeId& peer, Frame frame, Time now) {
                    if (names_.is_co_member(peer)) failover_.on(peer, std::move(transfer));
                  },
                  [&](const TaskTransferResult& offered) { failover_.on(peer, offered); },
+                 [&](const LinkProbe& probe) {
+                   if (probe.program && names_.may_send_tasks(peer)) workers_.prepare(peer, probe);
+                 },
                  [&](const Crashed& crashed) { home_.on(peer, crashed); },
                  [&](Printed& printed) { home_.on(peer, std::move(printed)); },
                  [](const auto&) {},

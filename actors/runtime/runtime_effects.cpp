@@ -165,9 +165,10 @@ void Runtime::carry_out(Effect& effect, Completed& completed) {
       [&](const effect::StartWorker& start) { supervisor_->start(start); },
       [&](const effect::StopWorker& stop) { supervisor_->stop(stop); },
       [&](effect::Print& print) {
-        completed.emplace_back([tag = names_.name_of(print.host), output = std::move(print)](
-                                   const auto&) { print_tagged(tag, output); },
-                               Payload());
+        const auto tag = names_.name_of(print.host);
+        completed.emplace_back(
+            [tag, output = std::move(print)](const auto&) { print_tagged(tag, output); },
+            Payload());
       },
       [&](effect::Warn& warn) {
         // The log may be on a slow disk, so it is written like a completion, without the lock.
@@ -231,6 +232,8 @@ void Runtime::pass_to_activation(ActivationEffect& effect) {
 void Runtime::send_frame(const NodeId& peer, const Frame& frame) {
   auto encoded = encode_frame(frame);
   ref_table_->lend(peer, encoded.remote_refs);
+  if (const auto* probe = std::get_if<LinkProbe>(&frame); probe != nullptr && probe->program)
+    transport_->hint(peer, {probe->type, probe->program});
   transport_->send(peer, channel_of(frame), std::move(encoded.bytes));
 }
 

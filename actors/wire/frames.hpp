@@ -417,12 +417,15 @@ struct ReleaseRef {
   FERRY_FIELDS(target)
 };
 
-/// Has no meaning. It makes a link that is down connect or time out, and its padding measures the
-/// link's bandwidth.
+/// Makes a link that is down connect or time out, and its padding measures the link's bandwidth.
+/// It may arrive twice: see MoveHint.
 struct LinkProbe {
   Address actor;
   std::string padding;
-  FERRY_FIELDS(actor, padding)
+  // Set if an Offer with these is to follow, so that its worker can start meanwhile.
+  std::string type;
+  Secret program;
+  FERRY_FIELDS(actor, padding, type, program)
 };
 
 using Frame = std::variant<SendMessage, Reply, Forward, Offer, RequestHandover, Resume, Dismiss,

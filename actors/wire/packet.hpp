@@ -59,7 +59,15 @@ struct Reachability {
   FERRY_FIELDS(node, is_up, has_ended)
 };
 
-using Packet = std::variant<Refusal, Segment, Join, Welcome, Reachability>;
+/// Goes with the first segment to a peer, and arrives there as a LinkProbe. Frames must wait a
+/// round trip longer, for a session, but this may be lost or repeated with no harm.
+struct MoveHint {
+  std::string type;
+  Secret program;
+  FERRY_FIELDS(type, program)
+};
+
+using Packet = std::variant<Refusal, Segment, Join, Welcome, Reachability, MoveHint>;
 
 /// Which nodes a packet is between. A connection itself tells only the device at its other end.
 struct Envelope {

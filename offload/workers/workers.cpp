@@ -1,5 +1,6 @@
 #include "offload/workers/workers.hpp"
 
+#include <malloc.h>
 #include <pthread.h>
 
 #include "actors/hosting/registry.hpp"
@@ -26,8 +27,9 @@ Workers::Workers(const WorkerProcess::Services& services, std::shared_ptr<OwnPro
                                            : "no worker will run here without --allow-unconfined",
                                        confinement_.error().what()));
   }
-  const auto has_type = [](const Snapshot& snapshot) {
-    return find_type(snapshot.type, snapshot.version, false).has_value();
+  const auto has_type = [](const std::string& type, std::optional<std::uint32_t> version) {
+    return version ? find_type(type, *version, false).has_value()
+                   : std::ranges::count(registered_types(), type, &ActorType::name) > 0;
   };
   node_.runtime.use_workers(*this, {options.allow_code, options.workers.isolate, has_type});
 }
@@ -96,10 +98,10 @@ void Workers::supervise(WorkerProcess& worker) {
   } catch (const std::exception& error) {
     exit.cause = Error(Errc::io, error.what());
   }
-  {
-    const MutexLock lock(mutex_);
-    workers_.erase(order.worker);
-  }
+  MutexLock lock(mutex_);
+  workers_.erase(order.worker);
+  [[maybe_unused]] const bool was_last = workers_.empty();
+  lock.unlock();
   // A node that is stopping must not have the homes offer their tasks again.
   if (has_stopped_) return;
   bool had_tasks = false;
@@ -112,6 +114,10 @@ void Workers::supervise(WorkerProcess& worker) {
   if (had_tasks)
     log(Severity::warning,
         fmt::format("for \"{}\": {}", node_.roster.name_of(order.home), first_line));
+#ifdef __GLIBC__
+  // The allocator would keep the buffers through which code has come.
+  if (was_last) ::malloc_trim(0);
+#endif
 }
 
 bool Workers::decide_on_confinement() {

@@ -49,7 +49,7 @@ inline std::vector<Frame> sample_frames() {
           Handover{actor, epoch, sample_image(), {}, "home"},
           Ended{actor, epoch},
           ReleaseRef{actor},
-          LinkProbe{actor},
+          LinkProbe{actor, "padding", "type", {1, 2}},
           Cancel{actor, epoch, {{5, 6}, 8}},
           OutgoingReply{reply},
           Progress{actor, epoch, {turn}, true},

@@ -45,6 +45,15 @@ TEST_F(Crashes, AMessageIsTriedAgainUpToItsLimitAndThenFailsWithABacktrace) {
   EXPECT_EQ(crashes(), 3U);
 }
 
+TEST_F(Crashes, TheRetriesDoNotInterruptTheOthersAgain) {
+  const auto crashed = guilty.call<&Guest::crash>();
+  ASSERT_TRUE(eventually([&] { return crashes() > 0; }));
+  const auto worker = bystander.call<&Guest::process>().get();
+  EXPECT_FAILS(crashed.get(), crashed, "3 times");
+  EXPECT_EQ(bystander.call<&Guest::process>().get(), worker);
+  EXPECT_EQ(guilty.call<&Guest::process>().get(), worker);
+}
+
 TEST_F(Crashes, OneThatArrivesWithTheActorIsNotRunAtHome) {
   const auto guest = node->spawn<Guest>();
   guest.tell<&Guest::go_to>("cloud");

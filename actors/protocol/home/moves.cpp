@@ -40,7 +40,7 @@ void Home::start_next_move(Record& record) {
     } else {
       // The actor goes on answering while the link comes up.
       record.phase = Phase::connecting;
-      send(move.destination, LinkProbe{record.actor});
+      send(move.destination, LinkProbe{record.actor, {}, record.type, program_});
     }
   }
 }

@@ -17,15 +17,18 @@ std::optional<Secret> WorkerProxy::program_for(const Offer& offer) const {
   const auto& snapshot = offer.image->snapshot;
   if (!policy_.has_type || offer.actor.home == self_ || is_system_type(snapshot.type))
     return std::nullopt;
-  if (policy_.has_type(snapshot)) return policy_.isolates ? std::optional(Secret()) : std::nullopt;
+  if (policy_.has_type(snapshot.type, snapshot.version))
+    return policy_.isolates ? std::optional(Secret()) : std::nullopt;
   return policy_.takes_code && offer.program ? std::optional(offer.program) : std::nullopt;
 }
 
-Result<NodeId> WorkerProxy::worker_for(const NodeId& home, const Secret& program) {
+Result<NodeId> WorkerProxy::worker_for(const NodeId& home, const Secret& program,
+                                       bool is_for_retries) {
   std::size_t of_device = 0;
   for (const auto& [id, worker] : workers_) {
     if (worker.is_stopping) continue;
-    if (worker.home == home && worker.program == program) return id;
+    if (worker.home == home && worker.program == program && worker.is_for_retries == is_for_retries)
+      return id;
     if (same_device(worker.home, home)) ++of_device;
   }
   if (of_device >= limits::workers_per_device || workers_.size() >= limits::workers_per_node) {
@@ -34,9 +37,25 @@ Result<NodeId> WorkerProxy::worker_for(const NodeId& home, const Secret& program
   }
   // This node's own number lacks the worker bit, so the worker's has it.
   const auto id = numbered_node(self_, worker_bit | next_number_++);
-  workers_[id] = {home, program};
+  workers_[id] = {home, program, is_for_retries};
   effects_.emplace_back(effect::StartWorker{id, home, program});
   return id;
+}
+
+Result<NodeId> WorkerProxy::worker_for(const Offer& offer, const Secret& program) {
+  if (guests_.size() >= limits::actors_per_node)
+    return fail(Errc::limit, "it has no room for this actor");
+  const auto retry = retries_.extract(offer.actor);
+  const auto is_it = [&](const Crash& each) { return each.turn && each.turn->is(retry.mapped()); };
+  if (retry && std::ranges::none_of(offer.given_up, is_it)) {
+    if (auto apart = worker_for(offer.actor.home, program, true)) return apart;
+  }
+  return worker_for(offer.actor.home, program, false);
+}
+
+void WorkerProxy::prepare(const NodeId& home, const LinkProbe& probe) {
+  if (policy_.takes_code && !is_system_type(probe.type) && !policy_.has_type(probe.type, {}))
+    std::ignore = worker_for(home, probe.program, false);
 }
 
 void WorkerProxy::on(const Offer& offer) {
@@ -48,9 +67,7 @@ void WorkerProxy::on(const Offer& offer) {
   const auto program = program_for(offer);
   if (!program) return host_.on(offer);
   host_.on(Dismiss{actor, offer.epoch});
-  const auto worker = guests_.size() < limits::actors_per_node
-                          ? worker_for(actor.home, *program)
-                          : fail(Errc::limit, "it has no room for this actor");
+  const auto worker = worker_for(offer, *program);
   if (!worker) {
     return effects_.push_back(
         effect::Send{actor.home, OfferResult{actor, offer.epoch, worker.error()}});
@@ -170,6 +187,7 @@ void WorkerProxy::remove(const Address& actor) {
 
 void WorkerProxy::evict(const NodeId& home, const std::set<Address>& except) {
   host_.evict(home, except);
+  std::erase_if(retries_, [&](const auto& entry) { return !home || entry.first.home == home; });
   for (auto& [id, worker] : workers_) {
     if (home && worker.home != home) continue;
     for (const auto& actor : std::set(worker.guests)) {
@@ -219,8 +237,14 @@ void WorkerProxy::exited(const NodeId& worker, WorkerExit exit) {
 void WorkerProxy::conclude(const NodeId& worker) {
   const auto& ended = workers_.at(worker);
   if (!ended.is_lost || !ended.exit) return;
-  for (const auto& actor : ended.guests)
-    effects_.emplace_back(effect::Send{actor.home, report_of_end(actor, ended)});
+  const bool was_alone = ended.guests.size() == 1 && !ended.is_for_retries;
+  for (const auto& actor : ended.guests) {
+    auto report = report_of_end(actor, ended);
+    const auto* crashed = std::get_if<Crashed>(&report);
+    if (!was_alone && crashed != nullptr && crashed->crash && crashed->crash->turn)
+      retries_[actor] = *crashed->crash->turn;
+    effects_.emplace_back(effect::Send{actor.home, std::move(report)});
+  }
   for (const auto& actor : std::set(ended.guests)) remove(actor);
   std::erase_if(awaited_, [&](const auto& entry) { return entry.second.worker == worker; });
   workers_.erase(worker);

@@ -8,7 +8,8 @@ namespace ferry::detail {
 struct WorkerPolicy {
   bool takes_code = false;  ///< Those whose type this program lacks, with their home's code.
   bool isolates = false;    ///< Those whose type this program has, with this program's code.
-  std::function<bool(const Snapshot&)> has_type;
+  /// With no version, whether it has any.
+  std::function<bool(const std::string& type, std::optional<std::uint32_t> version)> has_type;
 };
 
 /// What is known of the end of a worker's process.
@@ -33,7 +34,8 @@ struct WorkerExit {
 
 /// Stands in front of the node's Host, and takes the same frames from the actors' homes. It passes
 /// those of some tasks on to workers: confined processes, each a node with a Host of its own. One
-/// worker has the tasks of one home and one program.
+/// worker has the tasks of one home and one program. While a task retries a turn that has crashed,
+/// it is in a second worker, so that the others are not interrupted again.
 ///
 /// What a worker answers leaves this node as if its own Host had said it. So to a home, and to the
 /// rest of a pool, the task is on this node. Only its file traffic goes straight to its home.
@@ -47,6 +49,9 @@ class WorkerProxy {
       : self_(self), next_number_(first_number), host_(host), effects_(effects) {}
 
   void set(WorkerPolicy policy) { policy_ = std::move(policy); }
+
+  /// Starts the worker for the task that `home` is about to offer, if it is sure to need one.
+  void prepare(const NodeId& home, const LinkProbe& probe);
 
   // As in Host.
   void on(const Offer& offer);
@@ -92,6 +97,7 @@ class WorkerProxy {
   struct Worker {
     NodeId home;
     Secret program;
+    bool is_for_retries = false;
     bool is_up = false;
     bool is_stopping = false;
     bool is_lost = false;
@@ -119,7 +125,8 @@ class WorkerProxy {
   Guest* find(const Address& actor);
   /// Nothing if the task is for this node's own Host.
   [[nodiscard]] std::optional<Secret> program_for(const Offer& offer) const;
-  Result<NodeId> worker_for(const NodeId& home, const Secret& program);
+  Result<NodeId> worker_for(const NodeId& home, const Secret& program, bool is_for_retries);
+  Result<NodeId> worker_for(const Offer& offer, const Secret& program);
   void send(const NodeId& worker, Frame frame);
   void remove(const Address& actor);
   void stop(const NodeId& worker);
@@ -135,6 +142,8 @@ class WorkerProxy {
   std::map<NodeId, Worker> workers_;
   std::unordered_map<Address, Guest> guests_;
   std::map<MessageId, Awaited> awaited_;
+  /// The turn that each task is to retry apart from the others, until the task is offered again.
+  std::map<Address, Turn> retries_;
 };
 
 }  // namespace ferry::detail
