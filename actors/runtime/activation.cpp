@@ -200,7 +200,7 @@ void Activation::report_home_file_use(Router& router) {
 
 void Activation::move_after_handler(std::string_view node) {
   if (node.empty()) throw Error(Errc::invalid_argument, "cannot move: the node's name is empty");
-  move_request_ = node;
+  move_request_ = std::string(node);
 }
 
 std::function<void(Result<Payload>)> Activation::postpone_reply() {

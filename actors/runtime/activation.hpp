@@ -2,6 +2,7 @@
 
 #include <atomic>
 
+#include "actors/base/heap_optional.hpp"
 #include "actors/protocol/effects.hpp"
 #include "actors/recovery/incarnation.hpp"
 #include "actors/recovery/incremental_state.hpp"
@@ -58,7 +59,7 @@ class Activation {
   std::uint64_t start_timer(Duration delay, std::string_view handler, Payload arguments);
   bool cancel_timer(std::uint64_t id);
   void move_after_handler(std::string_view node);
-  void checkpoint_after_handler() { move_request_ = move_request_.value_or(""); }
+  void checkpoint_after_handler() { move_request_.or_default(); }
   [[nodiscard]] bool is_cancelled() const { return is_cancelled(running_); }
   /// The actor's incarnation, or null for a system actor.
   [[nodiscard]] const std::shared_ptr<Incarnation>& task() const;
@@ -100,7 +101,7 @@ class Activation {
   bool replaying_ = false;
   bool stopping_ = false;
   bool is_reply_postponed_ = false;  ///< By the running handler.
-  std::optional<std::string> move_request_;
+  HeapOptional<std::string> move_request_;
   std::unique_ptr<Usage> usage_;  ///< Since the last report. Null until placement asks for it.
   Time idle_since_;
 

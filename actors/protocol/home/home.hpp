@@ -147,7 +147,6 @@ class Home {
   };
 
   struct Record : TaskHeader {
-    Phase phase = Phase::settled;
     ImagePtr image;  ///< The image of the last checkpoint.
     Journal journal;
     std::uint64_t journalled = 0;  ///< The disk has answered for the entries before this position.
@@ -155,16 +154,17 @@ class Home {
     std::size_t checkpoint_at_bytes = 0;
     std::list<Move> moves;  ///< The first is under way, unless settled.
     std::vector<Received> watchers;
+    Phase phase = Phase::settled;
     bool is_measured = false;
     /// The task is asleep because a disk is full or away. Its journalled messages wait for a retry.
     bool awaits_disk = false;
-    std::optional<Error> stop_cause;  ///< The failure that has put it to sleep or is erasing it.
-    std::vector<Received> kill_requests;
+    HeapOptional<Error> stop_cause;  ///< The failure that has put it to sleep or is erasing it.
+    HeapOptional<std::vector<Received>> kill_requests;
     Epoch offered_epoch{};  ///< That of the latest Offer. An older instance's crash is no news.
     // While the task recovers on another node:
     NodeId resumes_on;
     NodeId refused_by;  ///< A node that takes no work now, and is tried again only after a pause.
-    std::optional<Error> loss;  ///< Set if the task is to fail instead.
+    HeapOptional<Error> loss;  ///< Set if the task is to fail instead.
     // From a Handover until the move has settled:
     ImagePtr handed_over;
     NodeId frozen_on;  ///< Empty if that node is lost.

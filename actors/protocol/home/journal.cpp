@@ -53,7 +53,7 @@ void Journal::apply(const JournalEntry& entry, bool may_repeat) {
 void Journal::apply(const Turns& turns) {
   running_ = turns.running;
   for (const auto& turn : turns.turns) {
-    to_repeat_.clear();
+    to_repeat_.reset();
     script_.push_back(turn);
     auto* message = turn.kind == Turn::Kind::message ? incoming(turn.id) : nullptr;
     if (message != nullptr) message->begun = true;
@@ -110,7 +110,7 @@ void Journal::committed() {
   std::erase_if(outgoing_, [](const auto& entry) { return entry.second.reply.has_value(); });
   for (auto& [id, sent] : outgoing_) sent.may_repeat = false;
   script_ = {};
-  to_repeat_.clear();
+  to_repeat_.reset();
   running_ = false;
   bytes_ = 0;
 }
@@ -122,22 +122,23 @@ Journal::Likeness Journal::likeness_of(const Message& message) {
 }
 
 std::vector<Turn> Journal::rewind() {
-  to_repeat_.clear();
+  to_repeat_.reset();
   for (auto& [id, sent] : outgoing_) {
     if (!sent.may_repeat) continue;
     sent.waiter = {};
-    to_repeat_[likeness_of(*sent.message)].push_back(id);
+    to_repeat_.or_default()[likeness_of(*sent.message)].push_back(id);
   }
   return script_;
 }
 
 Journal::Outgoing* Journal::repeated(const Message& message) {
-  if (to_repeat_.empty()) return nullptr;
-  const auto found = to_repeat_.find(likeness_of(message));
-  if (found == to_repeat_.end()) return nullptr;
+  if (!to_repeat_) return nullptr;
+  const auto found = to_repeat_->find(likeness_of(message));
+  if (found == to_repeat_->end()) return nullptr;
   auto* earlier = outgoing(found->second.front());
   found->second.pop_front();
-  if (found->second.empty()) to_repeat_.erase(found);
+  if (found->second.empty()) to_repeat_->erase(found);
+  if (to_repeat_->empty()) to_repeat_.reset();
   return earlier;
 }
 

@@ -3,6 +3,7 @@
 #include <list>
 #include <map>
 
+#include "actors/base/heap_optional.hpp"
 #include "actors/protocol/records.hpp"
 
 namespace ferry::detail {
@@ -80,7 +81,7 @@ class Journal {
   std::map<MessageId, Outgoing> outgoing_;
   std::vector<Turn> script_;
   bool running_ = false;
-  std::map<Likeness, std::list<MessageId>> to_repeat_;
+  HeapOptional<std::map<Likeness, std::list<MessageId>>> to_repeat_;
   std::uint64_t arrivals_ = 0;
   std::uint64_t position_ = 0;
   std::size_t unanswered_ = 0;

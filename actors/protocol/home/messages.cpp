@@ -95,13 +95,14 @@ Reply Home::reply_for_ended(const Message& message) const {
 std::optional<Error> Home::refusal_of(const Record& record, const Received& received) {
   const auto& message = *received.message;
   if (message.handler == stop_handler && record.phase == Phase::asleep) return std::nullopt;
-  if (message.handler == kill_handler && record.kill_requests.size() < limits::queued_moves)
+  if (message.handler == kill_handler &&
+      (!record.kill_requests || record.kill_requests->size() < limits::queued_moves))
     return std::nullopt;
   if (record.awaits_disk && (message.handler == stop_handler || message.handler == watch_handler ||
                              received.is_notice || record.journal.has_incoming(message.id))) {
     return std::nullopt;
   }
-  if (record.stop_cause) return record.stop_cause;
+  if (record.stop_cause) return *record.stop_cause;
   if (record.journal.unanswered() + record.watchers.size() >= limits::mailbox_messages ||
       record.moves.size() >= limits::queued_moves) {
     return Error(Errc::limit,
@@ -131,7 +132,7 @@ void Home::serve(Record& record, const Received& request) {
 
   const bool is_task = !is_system_type(record.type);
   if (message.handler == kill_handler && is_task) {
-    record.kill_requests.push_back(request);
+    record.kill_requests.or_default().push_back(request);
     return kill_if_asked(message.to);
   }
   if (message.handler == move_handler && argument == auto_name && is_task &&
@@ -317,7 +318,7 @@ void Home::fail_messages(Record& record, const Error& cause) {
   }
   fail_moves(record, cause);
   for (const auto& watch : std::exchange(record.watchers, {})) {
-    send(watch.reply_to, Reply{record.actor, watch.message->id, record.stop_cause, {}});
+    send(watch.reply_to, Reply{record.actor, watch.message->id, record.stop_cause.copy(), {}});
   }
 }
 

@@ -293,7 +293,7 @@ Placement Home::placement_of(const Record& record) {
           moving,
           record.journal.unanswered(),
           record.settings.name,
-          record.stop_cause,
+          record.stop_cause.copy(),
           is_missing,
           awaits_host};
 }

@@ -254,7 +254,7 @@ bool Home::abandon(const Address& actor, const Error& cause) {
 
 void Home::kill_if_asked(const Address& actor) {
   auto* record = find(actor);
-  if (record == nullptr || record->kill_requests.empty() || record->phase == Phase::saving ||
+  if (record == nullptr || !record->kill_requests || record->phase == Phase::saving ||
       record->phase == Phase::rewinding || record->phase == Phase::erasing) {
     return;
   }
@@ -270,7 +270,7 @@ void Home::kill_if_asked(const Address& actor) {
 }
 
 void Home::end(Record& record) {
-  for (const auto& request : record.kill_requests)
+  for (const auto& request : record.kill_requests.or_default())
     send(request.reply_to, Reply{record.actor, request.message->id});
   if (record.stop_cause) {
     if (lost_.size() == remembered_losses) lost_.pop_front();
@@ -278,7 +278,7 @@ void Home::end(Record& record) {
   }
   if (record.is_measured) effects_.emplace_back(effect::ReportUsage{record.actor, {}, {}, true});
   if (record.epoch > Epoch::first) effects_.emplace_back(effect::Gone{record.actor});
-  fail_messages(record, record.stop_cause.value_or(gone(record.actor)));
+  fail_messages(record, record.stop_cause ? *record.stop_cause : gone(record.actor));
   // The actor's last messages still arrive, but nobody is left to take their replies.
   for (const auto& message : record.journal.unanswered_outgoing()) {
     senders_.erase(message->id);

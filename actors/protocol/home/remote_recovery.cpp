@@ -155,8 +155,7 @@ void Home::resume_remotely(Record& record) {
   }
   const auto host = host_to_resume_on(record);
   // A caller may have asked for another node, which the task's policy does not speak of.
-  if (const auto loss = std::exchange(record.loss, std::nullopt);
-      loss && (host != self_ || record.resumes_on == self_)) {
+  if (const auto loss = record.loss.take(); loss && (host != self_ || record.resumes_on == self_)) {
     return put_to_sleep(record, loss);
   }
   if (is_up(host) && host != record.refused_by) {

@@ -125,10 +125,12 @@ TurnStart Host::begin(const Instance& instance, std::uint64_t timer, Skip skip) 
     turn.kind = delivery.via_home ? Turn::Kind::message : Turn::Kind::own_message;
     turn.id = delivery.via_home ? delivery.message->id : MessageId{{}, ++resident->own_turns};
   }
-  for (const auto& crash : resident->given_up) {
-    if (!crash.turn || !crash.turn->is(turn)) continue;
-    turn.skip = Skip::crashed;
-    start.failure = Error(Errc::crashed, crash.cause);
+  if (resident->given_up) {
+    for (const auto& crash : *resident->given_up) {
+      if (!crash.turn || !crash.turn->is(turn)) continue;
+      turn.skip = Skip::crashed;
+      start.failure = Error(Errc::crashed, crash.cause);
+    }
   }
   if (resident->phase == Phase::replaying) return start;
   resident->unreported_turns.push_back(turn);

@@ -100,13 +100,14 @@ class Host {
     std::string host_name;  ///< What the actor's home calls this node.
     Epoch epoch = Epoch::first;
     Phase phase = Phase::running;
+    std::optional<bool> pending_request_stays;  ///< Set if a RequestHandover waits for the replay.
+    bool reports_turns_when_frozen = false;
     Sequencer sequencer;
     Inbox inbox;
     std::list<Delivery> mailbox;    ///< Taken in order, and not yet answered.
     std::list<Delivery> postponed;  ///< Handled, and waiting for answer_postponed().
     std::list<WhereRequest> where_requests;
-    std::optional<std::string> move_request;
-    std::optional<bool> pending_request_stays;  ///< Set if a RequestHandover waits for the replay.
+    HeapOptional<std::string> move_request;
     std::list<Turn> script;  ///< What is left to replay, after the turn that is running.
     std::vector<Turn> unreported_turns;
     Duration checkpoint_interval{};
@@ -115,8 +116,7 @@ class Host {
     Duration pause{};  ///< What the last checkpoint here took.
     NodeId supervisor;
     std::uint64_t own_turns = 0;
-    std::vector<Crash> given_up;
-    bool reports_turns_when_frozen = false;
+    HeapOptional<std::vector<Crash>> given_up;
 
     [[nodiscard]] const NodeId& reports_to() const {
       return supervisor ? supervisor : instance.actor.home;

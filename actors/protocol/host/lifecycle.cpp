@@ -59,8 +59,8 @@ void Host::on(const Offer& offer, const NodeId& supervisor) {
                         .checkpoint_interval = std::min<Duration>(offer.checkpoint_interval,
                                                                   limits::checkpoint_interval),
                         .supervisor = supervisor,
-                        .own_turns = offer.image->own_turns.value_or(0),
-                        .given_up = offer.given_up});
+                        .own_turns = offer.image->own_turns.value_or(0)});
+  if (!offer.given_up.empty()) resident.given_up = offer.given_up;
   resident.sequencer.enter(offer.epoch);
   for (const auto& message : offer.image->mailbox) {
     const bool is_own = message->id.sender == offer.image->sender;
@@ -132,8 +132,7 @@ void Host::frozen(const Instance& instance, Result<Snapshot> snapshot, Time sinc
   set_checkpoint(*resident, never);
   queue_wheres(*resident);
   if (std::exchange(resident->reports_turns_when_frozen, false)) report_turns(instance.actor);
-  Handover handover{
-      instance.actor, resident->epoch, {}, {}, std::exchange(resident->move_request, {})};
+  Handover handover{instance.actor, resident->epoch, {}, {}, resident->move_request.take()};
   auto image = std::make_shared<Image>();
   if (snapshot) {
     image->snapshot = std::move(*snapshot);

@@ -4,7 +4,7 @@ target_compile_options(ferry_world PRIVATE -O1)
 ferry_test(world_test SOURCES $<TARGET_OBJECTS:ferry_world> LIBRARIES ferry_internals)
 
 plant_bug(a_replay_that_sends_again ferry_world *OneOwner* actors/protocol/home/journal.cpp
-  "if (to_repeat_.empty()) return nullptr" "if (!to_repeat_.empty()) return nullptr"
+  "if (!to_repeat_) return nullptr" "if (!to_repeat_ || !to_repeat_->empty()) return nullptr"
   "a message was handled twice")
 plant_bug(an_undo_step_that_is_not_synced ferry_world *OneOwner* fsapi/undo/undo_log.cpp
   "is_covered = goes_on && !task->has_unsynced_start" "is_covered = true"
