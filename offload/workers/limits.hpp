@@ -8,8 +8,8 @@ namespace ferry::detail::limits {
 
 inline constexpr std::size_t files_per_build = 1024;
 inline constexpr std::size_t stored_builds = 4096;
-inline constexpr std::size_t code_piece_bytes = mib;  ///< One request asks for this much.
-inline constexpr std::size_t code_pieces_in_flight = 8;
+inline constexpr std::size_t code_piece_bytes = 256 * kib;  ///< One request asks for this much.
+inline constexpr std::size_t code_pieces_in_flight = 32;
 inline constexpr std::chrono::seconds worker_start_time{60};
 inline constexpr std::size_t processes_per_worker = 256;
 inline constexpr std::size_t output_line_bytes = 64 * kib;  ///< A longer line is broken.
