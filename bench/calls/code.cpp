@@ -89,7 +89,6 @@ void measure_pipelined_calls(Report& report) {
              at_least(0.7));
 }
 
-// The guilty message is tried three more times, and each of those ends the next worker too.
 void measure_crash(Report& report) {
   const Served cloud({"--allow-code"});
   const Shaper link(cloud.address(), reference_link);
@@ -116,17 +115,18 @@ void measure_crash(Report& report) {
 
 void measure_idle_server(Report& report) {
   constexpr std::chrono::seconds window{10};
-  const Served plain;
+  const Served loaded({"--load", FERRY_BENCH_NODES});
   const Served with_workers({"--allow-code"}, "[workers]\nidle_time = '0.1s'");
   {
     Node node({.temporary = true});
     node.join(with_workers.invite(), "cloud");
     node.spawn<Echo>().move_to("cloud");
-    node.join(plain.invite(), "plain");
+    node.join(loaded.invite(), "loaded");
+    node.spawn<Echo>().move_to("loaded");
   }
   await_no_worker(with_workers);
   std::this_thread::sleep_for(std::chrono::seconds(3));
-  const std::map<std::string, pid_t> servers{{"plain", plain.process().id()},
+  const std::map<std::string, pid_t> servers{{"load", loaded.process().id()},
                                              {"allow-code", with_workers.process().id()}};
   std::map<std::string, ContextSwitches> before;
   for (const auto& [name, process] : servers) before[name] = context_switches(process);
