@@ -148,21 +148,21 @@ void link_build(const StoredBuild& build, const fs::path& files) {
 
 }  // namespace
 
-class CodeStore::Turn {
+class CodeStore::DeviceLock {
  public:
-  Turn(CodeStore& store, fs::path device) : store_(store), device_(std::move(device)) {
+  DeviceLock(CodeStore& store, fs::path device) : store_(store), device_(std::move(device)) {
     MutexLock lock(store_.mutex_);
     while (!store_.in_use_.insert(device_).second) {
-      store_.turn_ended_.wait_for(lock, std::chrono::milliseconds(50));
+      store_.device_freed_.wait_for(lock, std::chrono::milliseconds(50));
       throw_if_cancelled();
     }
   }
-  Turn(const Turn&) = delete;
-  Turn& operator=(const Turn&) = delete;
-  ~Turn() {
+  DeviceLock(const DeviceLock&) = delete;
+  DeviceLock& operator=(const DeviceLock&) = delete;
+  ~DeviceLock() {
     const MutexLock lock(store_.mutex_);
     store_.in_use_.erase(device_);
-    store_.turn_ended_.notify_all();
+    store_.device_freed_.notify_all();
   }
 
  private:
@@ -204,7 +204,7 @@ StoredBuild CodeStore::get(const NodeId& device, const Secret& program, CodeSour
   const auto top = directory_ / to_hex(device_key(device));
   const auto directory = top / "builds" / to_hex(NodeId{program.high, program.low});
   if (auto build = find_build(directory)) return std::move(*build);
-  const Turn turn(*this, top);
+  const DeviceLock lock(*this, top);
   if (auto build = find_build(directory)) return std::move(*build);
 
   StoredBuild build{agree_on_files(source), directory};

@@ -36,7 +36,7 @@ class CodeStore {
 
  private:
   /// Lets one thread at a time fetch for a device, so that no file is sent twice.
-  class Turn;
+  class DeviceLock;
 
   [[nodiscard]] Manifest agree_on_files(CodeSource& source) const;
   /// Removes the builds that were used longest ago, until `bytes` more fit. It spares the files
@@ -47,7 +47,7 @@ class CodeStore {
   std::filesystem::path directory_;
   std::uint64_t most_bytes_;
   Mutex mutex_;
-  CondVar turn_ended_;
+  CondVar device_freed_;
   std::set<std::filesystem::path> in_use_ FERRY_GUARDED_BY(mutex_);  ///< Devices' directories.
 };
 
