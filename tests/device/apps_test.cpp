@@ -145,8 +145,9 @@ TEST_F(Apps, ASuspendedOneHoldsUpNoOther) {
   EXPECT_EQ(run(device.ferry("join") + Words{other.invite(), "--as", "other"}).status, 0);
   EXPECT_THAT(run(device.ferry("ps")).out, HasSubstr("may be suspended"));
   server->signal(SIGCONT);
-  EXPECT_TRUE(eventually(
-      [&] { return other.ferry({"peers"}).out.find(" connected") != std::string::npos; }));
+  EXPECT_TRUE(eventually([&] {
+    return Json::parse(other.ferry({"peers", "--json"}).out)["peers"].at(0)["connected"] == true;
+  }));
 }
 
 TEST_F(Apps, OneThatStopsListeningKeepsItsTasksWithTheirFilesAndRefs) {
