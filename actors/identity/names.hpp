@@ -27,7 +27,9 @@ class Names {
 
   /// Whether `node` is of a paired device, or is another node of this device.
   [[nodiscard]] virtual bool is_peer(const NodeId& node) const = 0;
-  [[nodiscard]] virtual bool is_worker(const NodeId& /*node*/) const { return false; }
+  /// The node that has started `node`, or an empty id if that is no worker.
+  [[nodiscard]] virtual NodeId supervisor_of(const NodeId& /*node*/) const { return {}; }
+  [[nodiscard]] bool is_worker(const NodeId& node) const { return supervisor_of(node) != NodeId(); }
   /// Whether `node` may move its tasks here.
   [[nodiscard]] virtual bool may_send_tasks(const NodeId& /*node*/) const { return true; }
 

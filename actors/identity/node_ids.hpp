@@ -9,8 +9,10 @@
 
 namespace ferry::detail {
 
-/// The numbers of workers have this bit, and no others do.
+/// The numbers of workers have this bit, and no others do. Below it they have a serial number, and
+/// in the lowest `supervisor_bits` the number of the node that has started the worker.
 inline constexpr std::uint32_t worker_bit = 1U << 31U;
+inline constexpr unsigned supervisor_bits = 17;
 
 inline NodeId numbered_node(const NodeId& main_node, std::uint32_t number) {
   return {main_node.high, main_node.low ^ number};
@@ -26,6 +28,17 @@ inline bool same_device(const NodeId& one, const NodeId& other) {
 /// `node` must be of the same device as `main_node`.
 inline std::uint32_t number_of(const NodeId& node, const NodeId& main_node) {
   return static_cast<std::uint32_t>(node.low ^ main_node.low);
+}
+
+inline NodeId worker_of(const NodeId& supervisor, std::uint32_t serial) {
+  return numbered_node(supervisor, worker_bit | serial << supervisor_bits);
+}
+
+/// The node that has started `node`, or an empty id if that is no worker.
+inline NodeId supervisor_of(const NodeId& node, const NodeId& main_node) {
+  const auto number = number_of(node, main_node);
+  if ((number & worker_bit) == 0) return {};
+  return numbered_node(main_node, number % (1U << supervisor_bits));
 }
 
 /// The first entry of an ordered map whose key is a node of the same device, or else end().

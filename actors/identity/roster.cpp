@@ -539,11 +539,11 @@ bool Roster::is_peer(const NodeId& node) const {
   return find_device(peers_, node) != peers_.end();
 }
 
-bool Roster::is_worker(const NodeId& node) const {
-  if (same_device(node, id_)) return (number_of(node, main_node_) & worker_bit) != 0;
+NodeId Roster::supervisor_of(const NodeId& node) const {
+  if (same_device(node, id_)) return detail::supervisor_of(node, main_node_);
   const MutexLock lock(mutex_);
   const auto found = find_device(peers_, node);
-  return found != peers_.end() && (number_of(node, found->first) & worker_bit) != 0;
+  return found != peers_.end() ? detail::supervisor_of(node, found->first) : NodeId();
 }
 
 bool Roster::may_send_tasks(const NodeId& node) const {

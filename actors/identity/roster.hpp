@@ -138,7 +138,7 @@ class Roster final : public Names {
   [[nodiscard]] Result<NodeId> resolve(std::string_view name) const override;
   [[nodiscard]] std::string name_of(const NodeId& node) const override;
   [[nodiscard]] bool is_peer(const NodeId& node) const override;
-  [[nodiscard]] bool is_worker(const NodeId& node) const override;
+  [[nodiscard]] NodeId supervisor_of(const NodeId& node) const override;
   [[nodiscard]] bool may_send_tasks(const NodeId& node) const override;
   [[nodiscard]] bool is_pool(std::string_view name) const override;
   [[nodiscard]] std::string pool_of(const NodeId& node) const override;

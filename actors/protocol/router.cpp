@@ -167,6 +167,12 @@ void Router::receive(const NodeId& peer, Frame frame, Time now) {
 
 void Router::accept_message(const NodeId& peer, SendMessage sent, Time now) {
   const auto to = sent.message->to;
+  if (to.home == self_ && sent.message->handler == find_worker_handler) {
+    const auto worker = decode<NodeId>(sent.message->arguments.bytes);
+    return effects_.push_back(effect::Send{peer, worker && workers_.has(*worker)
+                                                     ? Reply{to, sent.message->id}
+                                                     : failure_of(*sent.message, gone(to))});
+  }
   if (tenants_.is_device(peer) && (to.home != self_ || !tenants_.may_reach(peer, to)))
     return effects_.push_back(effect::Send{peer, failure_of(*sent.message, gone(to))});
   if (to.home != self_) return relay(peer, sent, now);

@@ -136,6 +136,10 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   /// The round trip of the link to `peer`, if that is up and has been measured.
   [[nodiscard]] std::optional<Duration> round_trip_to(const NodeId& peer) const;
   [[nodiscard]] LinkStatus link_to(const NodeId& peer) const;
+  /// See Names::supervisor_of().
+  [[nodiscard]] NodeId supervisor_of(const NodeId& node) const {
+    return names_.supervisor_of(node);
+  }
   /// The links to all nodes of a peer's device, as one.
   [[nodiscard]] LinkStatus links_to_device(const NodeId& main_node) const;
   /// Drops the output if the link to its home is down.

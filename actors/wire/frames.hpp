@@ -33,6 +33,9 @@ inline constexpr std::string_view watch_handler = "#watch";
 inline constexpr std::string_view kill_handler = "#kill";
 inline constexpr std::string_view evict_handler = "#evict";  ///< From a host that is stopping.
 inline constexpr std::string_view shift_handler = "#shift";  ///< To another member of its pool.
+/// To any address of a node, which answers by itself. The argument is the id of one of its workers,
+/// and the answer is Errc::actor_gone once that worker's process has ended.
+inline constexpr std::string_view find_worker_handler = "#find-worker";
 
 inline bool is_served_by_home(std::string_view handler) {
   return handler.starts_with('#') && handler != stop_handler && handler != where_handler &&

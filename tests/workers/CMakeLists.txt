@@ -19,7 +19,7 @@ target_link_libraries(sample_other_build PRIVATE ferry)
 
 ferry_test(workers_test
   SOURCES code_test.cpp confinement_test.cpp crash_test.cpp fingerprint_test.cpp guest.cpp
-    host_loss_test.cpp pool_test.cpp
+    host_loss_test.cpp old_lease_test.cpp pool_test.cpp
   LIBRARIES ferry_test_support)
 target_compile_definitions(workers_test PRIVATE
   FERRY_SAMPLE_APP_1="$<TARGET_FILE:sample_app_1>" FERRY_SAMPLE_APP_2="$<TARGET_FILE:sample_app_2>"

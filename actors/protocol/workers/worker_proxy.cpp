@@ -35,8 +35,8 @@ Result<NodeId> WorkerProxy::worker_for(const NodeId& home, const Secret& program
     return fail(Errc::limit, fmt::format("it runs at most {} workers for one device, and {} in all",
                                          limits::workers_per_device, limits::workers_per_node));
   }
-  // This node's own number lacks the worker bit, so the worker's has it.
-  const auto id = numbered_node(self_, worker_bit | next_number_++);
+  auto id = worker_of(self_, next_serial_++);
+  while (workers_.contains(id)) id = worker_of(self_, next_serial_++);
   workers_[id] = {home, program, is_for_retries};
   effects_.emplace_back(effect::StartWorker{id, home, program});
   return id;

@@ -44,9 +44,9 @@ class WorkerProxy {
   /// The Instance of a task that is in a worker has this number, which no activation has.
   static constexpr std::uint64_t no_activation = 0;
 
-  /// Workers are numbered from `first_number`, which should differ from run to run.
-  WorkerProxy(NodeId self, std::uint32_t first_number, Host& host, Effects& effects)
-      : self_(self), next_number_(first_number), host_(host), effects_(effects) {}
+  /// Workers are numbered from `first_serial`, which should differ from run to run.
+  WorkerProxy(NodeId self, std::uint32_t first_serial, Host& host, Effects& effects)
+      : self_(self), next_serial_(first_serial), host_(host), effects_(effects) {}
 
   void set(WorkerPolicy policy) { policy_ = std::move(policy); }
 
@@ -87,6 +87,8 @@ class WorkerProxy {
   /// Follows effect::StartWorker.
   void exited(const NodeId& worker, WorkerExit exit);
 
+  /// Whether this node has such a worker, whose process may still run.
+  [[nodiscard]] bool has(const NodeId& worker) const { return workers_.contains(worker); }
   /// How many tasks are in workers.
   [[nodiscard]] std::size_t size() const { return guests_.size(); }
   [[nodiscard]] std::size_t tasks_in(const NodeId& worker) const;
@@ -135,7 +137,7 @@ class WorkerProxy {
   [[nodiscard]] Frame report_of_end(const Address& actor, const Worker& worker) const;
 
   NodeId self_;
-  std::uint32_t next_number_;
+  std::uint32_t next_serial_;
   Host& host_;
   Effects& effects_;
   WorkerPolicy policy_;

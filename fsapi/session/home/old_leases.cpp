@@ -49,24 +49,41 @@ void OldLeases::note(const NodeId& peer, Duration lease) {
 
 void OldLeases::wait_out() {
   for (const auto& [peer, ends] : earlier_) {
-    while (Clock::now() < ends && !runtime_.has_shut_down() && !has_answered(peer, ends)) {
+    while (Clock::now() < ends && !runtime_.has_shut_down() && !has_dropped_leases(peer, ends)) {
       const ElasticPool::Waiting waiting;
       std::this_thread::sleep_for(std::chrono::milliseconds(5));
     }
   }
 }
 
-bool OldLeases::has_answered(const NodeId& peer, Time deadline) {
-  if (const MutexLock lock(mutex_); answered_.contains(peer)) return true;
-  if (!runtime_.link_to(peer).up) return false;
-  // The peer has no such actor, and says so only after it has dealt with the end of the last
-  // session.
-  const auto promise = runtime_.request(nullptr, {.to = {peer, random_secret()}});
-  const auto* reply = promise->wait(std::max(deadline - Clock::now(), Duration::zero()));
-  if (reply == nullptr || *reply || reply->error().code() != Errc::actor_gone) return false;
+bool OldLeases::has_dropped_leases(const NodeId& peer, Time deadline) {
+  if (const MutexLock lock(mutex_); dropped_.contains(peer)) return true;
+  if (!has_ended(peer, deadline) && !has_answered(peer, deadline)) return false;
   const MutexLock lock(mutex_);
-  answered_.insert(peer);
+  // With its record gone, the next run need not ask about this peer again.
+  if (dropped_.insert(peer).second && !noted_until_.contains(peer))
+    std::ignore = store_.commit({{prefix + to_hex(peer)}}, Store::Survives::kill);
   return true;
+}
+
+bool OldLeases::has_ended(const NodeId& peer, Time deadline) {
+  const auto supervisor = runtime_.supervisor_of(peer);
+  return supervisor && answers_gone({.to = {supervisor, random_secret()},
+                                     .handler = std::string(find_worker_handler),
+                                     .arguments = encode(peer)},
+                                    deadline);
+}
+
+// The peer has no such actor, and says so only after it has dealt with the end of the last session.
+bool OldLeases::has_answered(const NodeId& peer, Time deadline) {
+  return answers_gone({.to = {peer, random_secret()}}, deadline);
+}
+
+bool OldLeases::answers_gone(Message question, Time deadline) {
+  if (!runtime_.link_to(question.to.home).up) return false;
+  const auto promise = runtime_.request(nullptr, std::move(question));
+  const auto* reply = promise->wait(std::max(deadline - Clock::now(), Duration::zero()));
+  return reply != nullptr && !*reply && reply->error().code() == Errc::actor_gone;
 }
 
 }  // namespace ferry::detail
