@@ -46,7 +46,8 @@ class FrontEnds : public testing::Test {
     return mounted->wait();
   }
   void TearDown() override {
-    if (mounted) unmount();
+    // A mount that has died stays on its directory.
+    if (mounted && unmount().status != 0) run({"fusermount3", "-uzq", point.path()});
   }
 
   StoreServer server{"webdav"};
