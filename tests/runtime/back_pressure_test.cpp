@@ -67,8 +67,9 @@ TEST(Transports, TryAPoolsMemberAgainThatHasNotHeardOfThisDeviceYet) {
                      member.transport.address(),
                      {Affiliation{Affiliation::Kind::member, "pool"}}});
   member.transport.start();
-  device.transport.start();
+  // Only a link that something waits for is tried again, so the frame must precede the first dial.
   device.transport.send(member.roster.id(), 1, "0");
+  device.transport.start();
   device.transport.dispatch();
   std::this_thread::sleep_for(300ms);  // A rejection leaves no trace to wait for.
   member.roster.add({"device", device.roster.keys().public_key});
