@@ -86,9 +86,10 @@ void Authority::receive(const Address& address, Request request, Time now) {
             [&](const Given& given) { return given.number <= acquire.grants_seen; });
         holder->has_read |= !acquire.fetch.empty();
         holder->has_written |= acquire.mode == Mode::write;
-        // A holder that owes an answer cannot renew its way out of giving one.
-        const bool owes = holder->revoked || (patching_ && patching_->reader == address);
-        if (acquire.need.empty() && !owes) return answer(address, acquire, {}, now);
+        // A holder that owes an answer cannot renew its way out of giving one. Nor may any renew
+        // while a Patch is out, as the renewal would tell a size that its reader has yet to see.
+        const bool must_wait = holder->revoked || (patching_ && patching_->reader);
+        if (acquire.need.empty() && !must_wait) return answer(address, acquire, {}, now);
         const auto ticket = acquire.ticket;
         enqueue(address, ticket, std::move(acquire));
       },

@@ -96,6 +96,11 @@ class Replica {
   /// What may be given to `next` without losing what is used here and not there.
   [[nodiscard]] Claim all_but_own(const Claim& next) const;
 
+  /// For the home replica, before the disk writes the bytes of a Patch. If they extend the file,
+  /// any read here could show the new size while the Patch's reader still shows the old one. So the
+  /// replica then gives up all its rights, which it can get back only after the update.
+  void before_patch(Range range, Time now);
+
   /// Fails all operations, now and later. What was not sent home is lost.
   void fail(const Error& cause);
   /// Gives up all rights, and fails all later operations with `cause`. The home must have confirmed

@@ -122,6 +122,10 @@ void Replica::offer(const Claim& claim, Time now, std::optional<RangeSet> to_pus
   release.to_push = std::move(to_push);
 }
 
+void Replica::before_patch(Range range, Time now) {
+  if (!failure_ && range.end > content_.size()) give_up(Claim::of(Mode::write, everything), now);
+}
+
 Claim Replica::all_but_own(const Claim& next) const {
   const RangeSet whole(everything);
   return {whole - (used_.write - next.all()),

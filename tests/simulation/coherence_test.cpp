@@ -169,6 +169,42 @@ TEST_P(CoherenceSimulation, AReaderThatIsCutOffStopsReadingBeforeAWriterGoesOn) 
   });
 }
 
+TEST_P(CoherenceSimulation, NobodySeesAFileGrowWhileAReaderThatIsCutOffSeesItsOldSize) {
+  for_each_seed(20, [](Dice& dice) {
+    SharedFile file(dice, {});
+    file.set_policy(GetParam());
+    const auto pause = [&](Duration time) {
+      bool is_over = false;
+      file.timeline.at(file.timeline.now() + time, [&] { is_over = true; });
+      file.timeline.run_until([&] { return is_over; });
+    };
+    // Node 0 is the home, whose disk gets the bytes of an update before the reader does.
+    const auto observer = dice.below(2);
+    const FileCall read_all{Kind::read_at, 0, 20};
+    // A node learns the policy from its first grant, and the authority what a node has read when
+    // that node gives rights up.
+    file.perform(2, read_all);
+    file.perform(SharedFile::reader, read_all);
+    file.perform(2, {Kind::truncate, 0, 5});
+    file.perform(observer, read_all);
+    pause(SharedFile::lease / 2);
+    file.perform(SharedFile::reader, read_all);
+    file.timeline.cut_off(SharedFile::reader, SharedFile::lease / 2);
+
+    int running = 4;
+    for (const auto& [node, call] :
+         {std::pair<std::size_t, FileCall>{2, {Kind::write_at, 8, 0, "end"}},
+          {observer, {Kind::read_at, 0, 2}},
+          {observer, {Kind::size}},
+          {SharedFile::reader, {Kind::size}}}) {
+      file.start(node, call, [&] { --running; });
+      pause(SharedFile::lease / 20);
+    }
+    file.timeline.run_until([&] { return running == 0; });
+    EXPECT_TRUE(file.verdict());
+  });
+}
+
 TEST_P(CoherenceSimulation, AStatSeesNoPartOfTheWritesThatItsNodeMakesMeanwhile) {
   for_each_seed(10, [](Dice& dice) {
     SharedFile file(dice, {.scale = {1500}});

@@ -260,7 +260,11 @@ class SharedFile {
     const auto cases = Overloaded{
         [&](Order order) {
           if (auto* grant = std::get_if<Grant>(&order); grant && node != 0) disk_.load(*grant);
-          if (const auto* patch = std::get_if<Patch>(&order)) disk_.run(WriteBack{{patch->extent}});
+          if (const auto* patch = std::get_if<Patch>(&order)) {
+            nodes_[0].replica.before_patch(patch->extent.range(), timeline.now());
+            step_replica(0);
+            disk_.run(WriteBack{{patch->extent}});
+          }
           if (auto* reclaim = std::get_if<detail::StartReclaim>(&order))
             reclaim->file.secret.low = generation_;
           return order;

@@ -412,6 +412,12 @@ void HomeDisk::complete_order(const Address& holder, Order& order) {
     }
     grant->writeback_errors = disk_.writeback_errors();
   } else if (const auto* patch = std::get_if<Patch>(&order)) {
+    {
+      const MutexLock lock(mutex_);
+      const auto now = Clock::now();
+      replica_.before_patch(patch->extent.range(), now);
+      finish_step(now);
+    }
     // The update follows, and reports a failure.
     const auto& [offset, bytes] = patch->extent;
     std::ignore = disk_.write_as(patch->author, offset, std::as_bytes(std::span(bytes)), false);
