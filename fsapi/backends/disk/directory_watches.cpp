@@ -89,7 +89,7 @@ void DirectoryWatches::report(const Watcher::Move& move) {
   wake_();
 }
 
-std::set<Ino> DirectoryWatches::take_changes(const std::set<EntryName>& own) {
+std::set<Ino> DirectoryWatches::take_changes(const std::set<EntryName>& own, OwnEvents which) {
   taken_version_ = access_.parts().watcher->read_events();
   MutexLock lock(mutex_);
   auto [events, moves, has_overflowed] = std::exchange(reports_, {});
@@ -99,11 +99,13 @@ std::set<Ino> DirectoryWatches::take_changes(const std::set<EntryName>& own) {
   }
 
   std::set<Ino> changed;
+  const std::set<EntryName> nothing;
   std::vector<EntryName> arrivals;
   for (const auto& event : events) {
     if (!watched_.contains(event.place.first)) continue;
-    if (event.kind != 0 && own.contains(event.place)) continue;
-    add_changes(event, own, changed);
+    const bool may_be_own = which == OwnEvents::all || event.kind == IN_CLOSE_WRITE;
+    if (may_be_own && event.kind != 0 && own.contains(event.place)) continue;
+    add_changes(event, may_be_own ? own : nothing, changed);
     if ((event.kind & directory_arrival) == directory_arrival) arrivals.push_back(event.place);
   }
   // A directory that cannot be followed now is searched for when it is next used.

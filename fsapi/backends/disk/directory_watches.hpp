@@ -7,6 +7,10 @@
 
 namespace ferry::detail {
 
+/// The inotify events that a request of the cache can have caused. One that changes nothing can
+/// only have closed a file, so any other event of that time is a program's.
+enum class OwnEvents : bool { closes, all };
+
 /// Finds out, by inotify, which of the inodes that one cache knows have been changed or moved by
 /// others. A file with one name is watched through its directory, so this class remembers the names
 /// that the cache has been told. One thread uses it at a time.
@@ -36,7 +40,7 @@ class DirectoryWatches {
   [[nodiscard]] bool needs_polling(Ino ino) const;
 
   /// What the kernel has reported as changed, other than at `own`.
-  std::set<Ino> take_changes(const std::set<EntryName>& own = {});
+  std::set<Ino> take_changes(const std::set<EntryName>& own = {}, OwnEvents which = OwnEvents::all);
   /// The Watcher's version, up to which take_changes() has returned all changes.
   [[nodiscard]] std::uint64_t taken_version() const { return taken_version_; }
   /// The directories that take_changes() has found to be renamed by others.

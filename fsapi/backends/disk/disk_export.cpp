@@ -155,7 +155,8 @@ void DiskExport::perform(const op::Request& request, DelegationTable::Reservatio
   reserve_.set_patient(false);
   // What a failed change has done in part is treated like anyone else's change.
   if (!touched_.empty()) {
-    delegator_.recall(watches_.take_changes(served ? touched_ : std::set<EntryName>()));
+    const auto which = changes ? OwnEvents::all : OwnEvents::closes;
+    delegator_.recall(watches_.take_changes(served ? touched_ : std::set<EntryName>(), which));
   }
   value_or_throw(served);
   if (!changes) return;
