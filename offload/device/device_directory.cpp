@@ -5,6 +5,7 @@
 #include <thread>
 
 #include "actors/hosting/registry.hpp"
+#include "actors/identity/node_ids.hpp"
 #include "actors/identity/roster.hpp"
 #include "fsapi/vfs/errors.hpp"
 #include "offload/control/channel.hpp"
@@ -146,6 +147,8 @@ void DeviceDirectory::take_number(const NodeOptions& options, bool must_be_main,
   } else if (must_be_main) {
     throw main_node_is_taken();
   } else if (!app_number_) {
+    static_assert(2 * first_command_number <= 1U << supervisor_bits,
+                  "a worker's number must have room for that of any node that can start it");
     for (number_ = first_command_number; !locks_->try_set(NodeFlag::reserved, number_);) ++number_;
   }
 }

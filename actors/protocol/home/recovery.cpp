@@ -270,8 +270,10 @@ void Home::kill_if_asked(const Address& actor) {
 }
 
 void Home::end(Record& record) {
-  for (const auto& request : record.kill_requests.or_default())
-    send(request.reply_to, Reply{record.actor, request.message->id});
+  if (record.kill_requests) {
+    for (const auto& request : *record.kill_requests)
+      send(request.reply_to, Reply{record.actor, request.message->id});
+  }
   if (record.stop_cause) {
     if (lost_.size() == remembered_losses) lost_.pop_front();
     lost_.emplace_back(record.actor, *record.stop_cause);

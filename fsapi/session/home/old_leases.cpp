@@ -58,7 +58,7 @@ void OldLeases::wait_out() {
 
 bool OldLeases::has_dropped_leases(const NodeId& peer, Time deadline) {
   if (const MutexLock lock(mutex_); dropped_.contains(peer)) return true;
-  if (!has_ended(peer, deadline) && !has_answered(peer, deadline)) return false;
+  if (!is_ended_worker(peer, deadline) && !has_answered(peer, deadline)) return false;
   const MutexLock lock(mutex_);
   // With its record gone, the next run need not ask about this peer again.
   if (dropped_.insert(peer).second && !noted_until_.contains(peer))
@@ -66,7 +66,7 @@ bool OldLeases::has_dropped_leases(const NodeId& peer, Time deadline) {
   return true;
 }
 
-bool OldLeases::has_ended(const NodeId& peer, Time deadline) {
+bool OldLeases::is_ended_worker(const NodeId& peer, Time deadline) {
   const auto supervisor = runtime_.supervisor_of(peer);
   return supervisor && answers_gone({.to = {supervisor, random_secret()},
                                      .handler = std::string(find_worker_handler),

@@ -27,9 +27,10 @@ class OldLeases {
  private:
   bool has_dropped_leases(const NodeId& peer, Time deadline);
   /// Whether `peer` is a worker whose process has ended, as most do with their app's run.
-  bool has_ended(const NodeId& peer, Time deadline);
+  bool is_ended_worker(const NodeId& peer, Time deadline);
   /// A link that is up is no proof: a peer with a stalled disk may not have acted on the loss yet.
   bool has_answered(const NodeId& peer, Time deadline);
+  /// Whether the node that `question` is for is connected, and answers Errc::actor_gone in time.
   bool answers_gone(Message question, Time deadline);
 
   Runtime& runtime_;
