@@ -17,10 +17,10 @@ ORDER = {
         include vfs disk ranges cache delegations undo session
         backends/export backends/disk backends/peer backends/store backends/memory backends/locker
         service
-        frontends frontends/api frontends/fuse frontends/preload""",
+        frontends frontends/api frontends/fuse frontends/paths frontends/preload""",
     "offload": """
-        include config placement launcher workers pool volumes transfer control device jobs commands
-        status node cli packaging""",
+        include config placement launcher workers pool services volumes transfer control device jobs
+        commands status node testing cli packaging""",
 }
 GROUPS = {"backends", "frontends"}
 

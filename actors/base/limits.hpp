@@ -32,6 +32,20 @@ inline constexpr std::chrono::seconds shutdown_grace{10};
 inline constexpr std::chrono::milliseconds shutdown_progress_interval{1500};
 /// At shutdown, the time that a cancelled handler has to return before it is left running.
 inline constexpr std::chrono::milliseconds cancelled_handler_grace{200};
+/// Calls with a reply handler that one turn may make.
+inline constexpr std::size_t reply_handlers_per_turn = 64 * kib;
+
+// Streams
+/// While so much of what an actor has yielded to one reader is unread, it takes no further step. At
+/// twice as much, a yield waits.
+inline constexpr std::size_t unread_values = 256;
+inline constexpr std::size_t unread_bytes = 4 * mib;
+
+// Functions
+inline constexpr int auto_choices = 16;  ///< Nodes that are tried for one call.
+inline constexpr std::size_t map_in_flight = 8 * kib;
+inline constexpr std::size_t map_nodes = 16;
+inline constexpr std::size_t map_actors_per_node = 128;
 
 // Recovery
 inline constexpr int pauses_per_checkpoint_interval = 10;  ///< Longer pauses stretch the interval.

@@ -1,7 +1,9 @@
 #pragma once
 
+#include <atomic>
 #include <functional>
 #include <map>
+#include <optional>
 #include <thread>
 
 #include "actors/base/clock.hpp"
@@ -15,8 +17,14 @@ class AlarmClock {
  public:
   using Alarm = std::pair<Time, std::uint64_t>;
 
-  AlarmClock();
+  /// With a `virtual_time`, the clock stands at that time until set_time() is called.
+  explicit AlarmClock(std::optional<Time> virtual_time = std::nullopt);
   ~AlarmClock() { stop(); }
+
+  [[nodiscard]] Time now() const { return is_virtual_ ? virtual_time_.load() : Clock::now(); }
+  void set_time(Time time);
+  /// When the next job is due. While one is running, the earliest time that there is.
+  [[nodiscard]] Time next_due() const;
 
   Alarm at(Time time, std::function<void()> job);
   /// For work that must not run under the caller's locks. Such jobs keep their order.
@@ -29,10 +37,13 @@ class AlarmClock {
  private:
   void run();
 
-  Mutex mutex_;
+  const bool is_virtual_;
+  std::atomic<Time> virtual_time_;
+  mutable Mutex mutex_;
   CondVar changed_;
   std::map<Alarm, std::function<void()>> jobs_ FERRY_GUARDED_BY(mutex_);
   std::uint64_t count_ FERRY_GUARDED_BY(mutex_) = 0;
+  bool is_running_job_ FERRY_GUARDED_BY(mutex_) = false;
   bool stopped_ FERRY_GUARDED_BY(mutex_) = false;
   std::thread thread_;  ///< RecurringJob is built on the clock, so the clock has its own thread.
 };

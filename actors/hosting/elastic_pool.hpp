@@ -36,6 +36,11 @@ class ElasticPool {
   ~ElasticPool();
 
   void run(std::function<void()> job);
+  /// Whether a job is queued, or is running and not in a Waiting.
+  [[nodiscard]] bool is_busy() {
+    const MutexLock lock(mutex_);
+    return !jobs_.empty() || busy() > 0;
+  }
 
  private:
   using Threads = std::list<std::thread>;

@@ -110,6 +110,13 @@ class Executor::System {
     return mailbox.actor;
   }
 
+  bool has_jobs() {
+    const MutexLock lock(mutex_);
+    return busy_ + busy_and_abandoned_ > 0;
+  }
+
+  bool is_busy() { return static_cast<Scheduler&>(actors_.scheduler()).is_busy(); }
+
   void abandon(Mailbox& mailbox) {
     const MutexLock lock(mutex_);
     if (std::exchange(mailbox.is_abandoned, true) || mailbox.jobs == 0) return;
@@ -168,6 +175,9 @@ void Executor::post(std::shared_ptr<Mailbox> mailbox, std::function<void()> job)
   const auto actor = system_->begin_job(*mailbox);
   send(actor, {std::move(mailbox), std::move(job)});
 }
+
+bool Executor::has_jobs() const { return system_->has_jobs(); }
+bool Executor::is_busy() const { return system_->is_busy(); }
 
 void Executor::abandon(Mailbox& mailbox) { system_->abandon(mailbox); }
 

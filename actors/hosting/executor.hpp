@@ -24,6 +24,10 @@ class Executor {
   /// `job` must not throw.
   void post(std::shared_ptr<Mailbox> mailbox, std::function<void()> job);
 
+  [[nodiscard]] bool has_jobs() const;
+  /// Whether any job is ready to run, or is running and not waiting for Ferry.
+  [[nodiscard]] bool is_busy() const;
+
   /// Makes wait_until_idle() give up on the jobs that `mailbox` has now and later.
   void abandon(Mailbox& mailbox);
   /// Waits for all jobs to end, but for those of abandoned mailboxes only for `grace` more. Returns

@@ -7,7 +7,8 @@
 #include <map>
 #include <set>
 
-#include "ferry/detail/fingerprint.hpp"
+#include "ferry/detail/unsaved_members.hpp"
+#include "persistence/base/log.hpp"
 #include "persistence/base/mutex.hpp"
 #include "persistence/objects/registry.hpp"
 
@@ -60,6 +61,14 @@ bool register_type(const ActorType& type) {
 bool register_fingerprint(const std::string& name, const std::string& fingerprint) {
   const MutexLock lock(registry().mutex);
   return registry().fingerprints.try_emplace(name, fingerprint).second;
+}
+
+void warn_of_unsaved_member(const std::string& name) {
+  log(Severity::warning,
+      fmt::format(
+          "{} has a member that MSGPACK_DEFINE_MAP does not list, which starts afresh after "
+          "a move or a recovery (list it there, or in FERRY_TRANSIENT if that is meant)",
+          name));
 }
 
 std::string fingerprint_of(const std::string& name) {

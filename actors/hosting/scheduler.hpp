@@ -43,6 +43,8 @@ class Scheduler final : public caf::scheduler::abstract_coordinator {
     pool->run([this, actor] { resume(actor); });
   }
 
+  [[nodiscard]] bool is_busy() { return task_pool_->is_busy() || system_pool_->is_busy(); }
+
   caf::actor_clock& clock() noexcept override { return clock_; }
   [[nodiscard]] bool detaches_utility_actors() const override { return false; }
 

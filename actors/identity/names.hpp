@@ -14,6 +14,9 @@ inline constexpr std::string_view home_name = "home";
 /// In place of a node's name: wherever placement chooses.
 inline constexpr std::string_view auto_name = "auto";
 
+/// The name of a service's actor is this, followed by the name of the service.
+inline constexpr std::string_view service_prefix = "ferry.service/";
+
 /// What a node calls itself and the nodes that it is paired with.
 class Names {
  public:
@@ -32,6 +35,10 @@ class Names {
   [[nodiscard]] bool is_worker(const NodeId& node) const { return supervisor_of(node) != NodeId(); }
   /// Whether `node` may move its tasks here.
   [[nodiscard]] virtual bool may_send_tasks(const NodeId& /*node*/) const { return true; }
+  [[nodiscard]] virtual bool may_use_service(const NodeId& /*node*/,
+                                             const std::string& /*service*/) const {
+    return true;
+  }
 
   // For a node that has joined pools.
   [[nodiscard]] virtual bool is_pool(std::string_view /*name*/) const { return false; }

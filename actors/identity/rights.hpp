@@ -1,6 +1,7 @@
 #pragma once
 
 #include <array>
+#include <set>
 
 #include "actors/wire/codec.hpp"
 
@@ -33,24 +34,34 @@ class PeerRights {
 
   [[nodiscard]] bool has(PeerRight right) const { return (granted_ & bit_of(right)) != 0; }
   [[nodiscard]] ShareAccess access_to(const std::string& share) const;
+  [[nodiscard]] bool may_use(const std::string& service) const;
   [[nodiscard]] bool includes(const PeerRights& other) const;
   [[nodiscard]] bool is_all() const { return includes(all()); }
 
   void set(PeerRight right, bool is_granted);
   void set(const std::string& share, ShareAccess access);
+  void set_service(const std::string& service, bool is_granted);
 
   /// For people: "all", "none", or such as "code, share photos (read-only)".
   [[nodiscard]] std::string text() const;
 
   bool operator==(const PeerRights&) const = default;
-  FERRY_FIELDS(granted_, other_shares_, shares_)
+  FERRY_FIELDS(granted_, other_shares_, shares_, services_)
 
  private:
+  struct Services {
+    bool has_others = false;
+    std::map<std::string, bool> named;  ///< Those that differ from `has_others`.
+    bool operator==(const Services&) const = default;
+    FERRY_FIELDS(has_others, named)
+  };
+
   static std::uint32_t bit_of(PeerRight right) { return 1U << static_cast<unsigned>(right); }
 
   std::uint32_t granted_ = 0;
   ShareAccess other_shares_ = ShareAccess::none;
   std::map<std::string, ShareAccess> shares_;  ///< Those that differ from `other_shares_`.
+  Later<Services> services_;                   ///< Nothing if it may use none.
 };
 
 /// What ferry invite, allow or deny names.
@@ -58,8 +69,11 @@ struct RightsChange {
   bool is_everything = false;
   std::vector<PeerRight> rights;
   std::map<std::string, ShareAccess> shares;  ///< Each is read_only or read_write.
+  std::set<std::string> services;
 
-  [[nodiscard]] bool is_empty() const { return !is_everything && rights.empty() && shares.empty(); }
+  [[nodiscard]] bool is_empty() const {
+    return !is_everything && rights.empty() && shares.empty() && services.empty();
+  }
 
   /// A share gets exactly the access that is named, even if it had more.
   [[nodiscard]] PeerRights added_to(PeerRights old) const;

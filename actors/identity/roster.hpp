@@ -140,6 +140,10 @@ class Roster final : public Names {
   [[nodiscard]] bool is_peer(const NodeId& node) const override;
   [[nodiscard]] NodeId supervisor_of(const NodeId& node) const override;
   [[nodiscard]] bool may_send_tasks(const NodeId& node) const override;
+  [[nodiscard]] bool may_use_service(const NodeId& node,
+                                     const std::string& service) const override {
+    return rights_of(node).may_use(service);
+  }
   [[nodiscard]] bool is_pool(std::string_view name) const override;
   [[nodiscard]] std::string pool_of(const NodeId& node) const override;
   [[nodiscard]] bool keeps_tasks(const NodeId& node) const override;

@@ -70,6 +70,16 @@ class Link {
   std::vector<Segment> take_segments(Time now);
   /// Whether the link is up, and the peer has acknowledged all that was sent.
   [[nodiscard]] bool is_quiet() const { return up() && stream_.unacknowledged.empty(); }
+  /// Nothing is on its way while both ends are up, and each has received what the other has made.
+  struct Progress {
+    bool is_up = false;
+    std::uint64_t made = 0;  ///< Segments with frames in this session, and one for what is queued.
+    std::uint64_t received = 0;
+  };
+  [[nodiscard]] Progress progress() const {
+    const std::uint64_t queued = stream_.queued.empty() ? 0 : 1;
+    return {up(), stream_.acknowledged + stream_.unacknowledged.size() + queued, stream_.received};
+  }
   [[nodiscard]] Time deadline() const;
   [[nodiscard]] bool up() const { return peer_session_ != 0; }
 

@@ -296,6 +296,7 @@ void Transport::on_socket_event(const Sockets::Event& event) {
 
 void Transport::on_message(const Sockets::Event& event) {
   auto* sender = find(event.node);
+  if (sender != nullptr && sender->impairment != Impairment::none) return;
   Envelope envelope;
   auto packet = decode_packet(event.bytes, &envelope);
   if (!packet) {
@@ -409,6 +410,8 @@ void Transport::flush(const NodeId& id, Peer& peer) {
     return report(id, {Link::Lost{cause}});
   }
 
+  if (peer.impairment == Impairment::lost && (peer.link.up() || peer.link.is_awaited()))
+    peer.link.abandon({Errc::unreachable, "the test has lost it", ESRCH});
   peer.link.set_patient(static_cast<bool>(peer.relay));
   peer.link.set_paused(is_backed_up(id));
   auto output = peer.link.take(Clock::now());

@@ -80,6 +80,17 @@ class Transport {
   void attach(Attachment attachment);
   [[nodiscard]] bool is_attached(const NodeId& node) const;
 
+  // For ferry::TestCluster.
+  enum class Impairment : std::uint8_t {
+    none,
+    cut,   ///< All packets from the peer are dropped.
+    lost,  ///< Besides, its session ends, and so does each try to begin one.
+  };
+  void impair(const NodeId& peer, Impairment impairment);
+  [[nodiscard]] Link::Progress progress_with(const NodeId& peer) const;
+  /// Whether the listener has yet to hear of something.
+  [[nodiscard]] bool is_delivering() const;
+
   [[nodiscard]] LinkStatus status(const NodeId& peer) const;
   /// The links to all nodes of a device, as one.
   [[nodiscard]] LinkStatus device_status(const NodeId& main_node) const;
@@ -100,6 +111,7 @@ class Transport {
     /// Set while a pool's member rejects this node before their first session.
     std::optional<Time> rejected_since;
     bool was_up = false;
+    Impairment impairment = Impairment::none;
     std::optional<Sockets::Route> dialled;
     std::optional<Sockets::Route> route;  ///< The connection on which the peer was last heard.
     NodeId relay;                         ///< If set, packets take the route of that peer instead.

@@ -38,8 +38,8 @@ struct Activate {
   bool replays = false;  ///< If set, the actor's timers fire only by Fire, until GoLive.
 };
 
-/// Run the handler, after those delivered before. Report handled(), and if the actor is recorded,
-/// begin() first.
+/// Run the handler, or its next step, after those delivered before. Report handled(), postpone() or
+/// stepped(), and if the actor is recorded, begin() first.
 struct Deliver {
   Instance instance;
   MessagePtr message;
@@ -129,11 +129,17 @@ struct AutoPlace {
   bool stays_in_pool = false;  ///< Move it to another member of its pool, or else home.
 };
 
-/// Ask the pool for a member that can take the snapshot, then report chosen().
-struct ChooseMember {
+/// Choose a node that can take the image, then report chosen().
+struct ChooseHost {
   Address actor;
-  std::string pool;
-  ImagePtr image;
+  std::string among;  ///< The name of a pool, or "auto".
+  ImagePtr image;     ///< With its messages.
+  std::vector<NodeId> avoid;
+};
+
+/// An actor that placement has placed works in steps now, so it can be placed again meanwhile.
+struct WatchPlacement {
+  Address actor;
 };
 
 /// A task waits for a disk that is full or away, or for a host that takes no work now. Call
@@ -196,12 +202,14 @@ struct Warn {
 
 }  // namespace effect
 
-using Effect = std::variant<
-    effect::Send, effect::Complete, effect::Activate, effect::Deliver, effect::Fire, effect::GoLive,
-    effect::Interrupt, effect::Freeze, effect::Thaw, effect::Discard, effect::Append, effect::Save,
-    effect::Rewind, effect::Erase, effect::Gone, effect::AutoPlace, effect::ReportUsage,
-    effect::Moved, effect::Warn, effect::CutOff, effect::ChooseMember, effect::FindMissingTasks,
-    effect::RecordChanged, effect::Retry, effect::StartWorker, effect::StopWorker, effect::Print>;
+using Effect =
+    std::variant<effect::Send, effect::Complete, effect::Activate, effect::Deliver, effect::Fire,
+                 effect::GoLive, effect::Interrupt, effect::Freeze, effect::Thaw, effect::Discard,
+                 effect::Append, effect::Save, effect::Rewind, effect::Erase, effect::Gone,
+                 effect::AutoPlace, effect::ReportUsage, effect::Moved, effect::Warn,
+                 effect::CutOff, effect::ChooseHost, effect::WatchPlacement,
+                 effect::FindMissingTasks, effect::RecordChanged, effect::Retry,
+                 effect::StartWorker, effect::StopWorker, effect::Print>;
 using Effects = std::vector<Effect>;
 
 inline Reply failure_of(const Message& message, const Error& error) {
@@ -211,6 +219,11 @@ inline Reply failure_of(const Message& message, const Error& error) {
 inline Error no_route(const Address& actor) {
   return {Errc::unreachable, "cannot reach actor " + short_name(actor) + ": its home " +
                                  short_name(actor.home) + " is not a peer (pair with it)"};
+}
+
+inline Error no_right_to_service(const std::string& service, const std::string& peer) {
+  return {Errc::denied, "this device may not use the service " + service + " (run ferry allow " +
+                            peer + " --service " + service + " there)"};
 }
 
 inline Error error_of(Skip skip) {

@@ -16,9 +16,7 @@ void Sequencer::save(Image& image) const {
   for (const auto& [to, number] : unanswered_) image.unanswered.push_back({to, number});
 }
 
-void Sequencer::enter(Epoch epoch) {
-  sent_ = std::max(sent_, static_cast<std::uint64_t>(epoch) << epoch_shift);
-}
+void Sequencer::enter(Epoch epoch) { sent_ = std::max(sent_, first_number_in(epoch)); }
 
 void Sequencer::stamp(Message& message) {
   message.id = {sender_, ++sent_};

@@ -21,6 +21,9 @@ class Sequencer {
   /// was given up may have sent messages from the same image.
   void enter(Epoch epoch);
 
+  static std::uint64_t first_number_in(Epoch epoch) {
+    return static_cast<std::uint64_t>(epoch) << epoch_shift;
+  }
   static bool is_of_recorded_task(const MessageId& id) { return id.number >> epoch_shift > 1; }
 
   /// Sets `id` and `after`. What the home serves is not ordered: it overtakes the mailbox.

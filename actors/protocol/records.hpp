@@ -16,8 +16,10 @@ struct ActorSettings {
   /// Whether the actor was spawned, directly or not, by an actor whose home is another node.
   Later<bool> has_remote_ancestor;
   Later<OnHostLoss> on_host_loss;
+  /// The actor runs a function. It must not do that at home because its first move has failed.
+  Later<bool> is_function;
   FERRY_FIELDS(name, checkpoint_interval, restart_limit, is_relaxed, tenant, has_remote_ancestor,
-               on_host_loss)
+               on_host_loss, is_function)
 
   [[nodiscard]] OnHostLoss loss_policy() const {
     return on_host_loss.value_or(OnHostLoss::resume_at_home);
@@ -42,7 +44,8 @@ struct TaskHeader {
 struct Received {
   MessagePtr message;
   NodeId reply_to;
-  bool is_notice = false;  ///< It tells of the end of an actor that the task monitors. Not stored.
+  /// The home has made the message, from the reply to one of the task's own. Not stored.
+  bool is_notice = false;
   FERRY_FIELDS(message, reply_to)
 
   /// Whether the message fails if the disk cannot record it. A notice never does, as nobody would
@@ -57,8 +60,11 @@ struct Turns {
 };
 
 /// Whether a task's message fails if the disk cannot record it. A monitor that failed would be
-/// taken for the end of its actor, and one that a replay sends again does no harm.
-inline bool may_be_refused(const Message& sent) { return sent.handler != watch_handler; }
+/// taken for the end of its actor, and one that a replay sends again does no harm. The outcome of a
+/// this_actor::once() tells of what has happened already.
+inline bool may_be_refused(const Message& sent) {
+  return sent.handler != watch_handler && sent.handler != once_handler;
+}
 
 struct Sent {
   MessagePtr message;
@@ -83,7 +89,7 @@ inline std::optional<JournalEntry> refused_entry(const JournalEntry& entry, cons
   // A replay tells messages with no handler's name apart by their arguments.
   if (message.handler.empty()) return entry;
   return Sent{std::make_shared<const Message>(
-      Message{message.to, message.id, message.after, message.handler})};
+      Message{message.to, message.id, message.after, message.handler, {}, message.reply_handler})};
 }
 
 struct Checkpoint {

@@ -31,7 +31,8 @@ Result<MessageId> Router::send(const Instance* sender, Message message, Time now
   if (sender != nullptr && !tenants_.may_reach(tenants_.of(sender->actor), message.to))
     return tl::unexpected(no_route(message.to));
   auto next_hop = message.to.home;
-  if (!reaches(next_hop)) {
+  // The sender's home gives a reply handler even this failure.
+  if (!reaches(next_hop) && !message.reply_handler) {
     if (sender == nullptr || sender->actor.home == self_)
       return tl::unexpected(no_route(message.to));
     next_hop = sender->actor.home;
@@ -55,7 +56,7 @@ Result<MessageId> Router::send(const Instance* sender, Message message, Time now
 }
 
 bool Router::needs_journal(const Instance& sender, const Message& message) const {
-  if (message.handler == watch_handler) return true;
+  if (message.handler == watch_handler || message.reply_handler) return true;
   if (!host_.is_recorded(sender)) return false;
   if (message.to == sender.actor) return is_served_by_home(message.handler);
   // What a guest does to its host's own actors is like any other effect on that machine. But it
@@ -143,6 +144,7 @@ void Router::receive(const NodeId& peer, Frame frame, Time now) {
                  [&](Progress& progress) { home_.on(peer, std::move(progress)); },
                  [&](const Outgoing& outgoing) { home_.on(peer, outgoing); },
                  [&](const Measured& measured) { home_.on(peer, measured); },
+                 [&](const Stepping& stepping) { home_.on(peer, stepping); },
                  [&](const Dismiss& dismiss) { from_home(dismiss); },
                  [&](Answer& answer) { home_.on(peer, std::move(answer)); },
                  [&](const OfferResult& result) { home_.on(peer, result); },

@@ -78,9 +78,14 @@ Result<> Archive::append(std::span<const effect::Append> entries) {
   if (written) return {};
 
   const auto cause = written.error().within("cannot record the message");
+  Commit commit;
   for (const auto& [actor, position, entry] : entries) {
     const auto kept = refused_entry(entry, cause).value_or(entry);
-    add_to_backlog({actor, {{numbered(journal_of(actor), position), pack(kept)}}});
+    commit.actor = actor;
+    commit.changes.push_back({numbered(journal_of(actor), position), pack(kept)});
+    // A notice must be written together with the reply that follows it.
+    const auto* received = std::get_if<Received>(&entry);
+    if (received == nullptr || !received->is_notice) add_to_backlog(std::exchange(commit, {}));
   }
   return tl::unexpected(cause);
 }
@@ -127,8 +132,11 @@ Result<> Archive::save(const TaskHeader& header, const std::optional<Checkpoint>
   return store_.commit(changes, survival_of(header)).map([&] { files_.committed(actor, false); });
 }
 
-/// A record that changes who owns a task is never relaxed.
+/// A record that changes who owns a task is never relaxed, but for the first of a function. A power
+/// cut ends the function's caller, and a task that its home does not know can change nothing.
 Store::Survives Archive::survival_of(const TaskHeader& header) const {
+  if (header.settings.is_function.value_or(false) && header.epoch == next(Epoch::first))
+    return Store::Survives::kill;
   if (!header.settings.is_relaxed.value_or(false)) return Store::Survives::power_cut;
   const auto stored = store_.get(header_key(header.actor));
   const auto old = decode<TaskHeader>(stored.value_or(std::nullopt).value_or(""));

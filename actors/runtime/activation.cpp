@@ -1,11 +1,13 @@
 #include "actors/runtime/activation.hpp"
 
-#include "actors/base/limits.hpp"
+#include <sched.h>
+
 #include "actors/hosting/effort.hpp"
 #include "actors/hosting/registry.hpp"
 #include "actors/hosting/turn_table.hpp"
+#include "actors/runtime/guarded.hpp"
 #include "actors/runtime/runtime.hpp"
-#include "persistence/base/log.hpp"
+#include "actors/runtime/unread_values.hpp"
 #include "persistence/base/mutex.hpp"
 
 namespace ferry::detail {
@@ -17,18 +19,11 @@ thread_local NodeId current_sending_peer;
 
 constexpr std::chrono::milliseconds shortest_idle_time{5};
 
-/// Runs an app's code, whatever it throws.
-template <class Code>
-auto guarded(Code code) -> Result<decltype(code())> {
-  try {
-    return code();
-  } catch (const Error& error) {
-    return tl::unexpected(error);
-  } catch (const std::exception& error) {
-    return fail(Errc::handler_failed, error.what());
-  } catch (...) {
-    return fail(Errc::handler_failed, "it threw something that is not a std::exception");
-  }
+std::size_t usable_cores() {
+  cpu_set_t allowed;
+  if (::sched_getaffinity(0, sizeof allowed, &allowed) != 0)
+    return std::thread::hardware_concurrency();
+  return static_cast<std::size_t>(CPU_COUNT(&allowed));
 }
 
 Error reason_for(Skip skip, const Message& message) {
@@ -95,57 +90,105 @@ void Activation::restore(const effect::Activate& activate) {
   if (behavior) {
     behavior_ = std::move(*behavior);
     timers_started_ = snapshot.timers_started;
-    for (const auto& timer : snapshot.timers) timers().add(timer);
+    for (const auto& timer : snapshot.timers) timers().add(timer, runtime_.timer_clock().now());
   }
-  const auto failure = behavior ? std::nullopt : std::optional(behavior.error());
+  auto failure = behavior ? std::nullopt : std::optional(behavior.error());
+  if (!failure && snapshot.next_step) {
+    const auto restored = guarded([&] {
+      const TurnTable::Mark mark(instance_.actor, std::nullopt);
+      restore_step(*snapshot.next_step);
+      return true;
+    });
+    if (!restored) failure = restored.error();
+  }
   runtime_.step([&](Router& router) { router.host().activated(instance_, failure); });
   set_alarm();
 }
 
+void Activation::restore_step(const SavedStep& saved) {
+  const Running running(*this);
+  auto next = behavior_->unpack_step(saved.handler, saved.arguments);
+  if (!next) {
+    throw Error(Errc::version_mismatch,
+                fmt::format("{} has no step {} to go on with", type_->name, saved.handler));
+  }
+  stepping_ = SteppingCall{std::move(next), saved.readers};
+  for (const auto& reader : saved.readers) unread_values().inherit(reader);
+}
+
+// A call that is paused between two steps is the first to be delivered again.
 void Activation::handle(const Message& message, Skip skip, std::uint64_t disk_version) {
   if (!active()) return;
   running_ = message.id;
+  do {
+    if (stepping_ && !replaying_) wait_for_readers();
+  } while (active() && take_turn(message, skip, disk_version));
+  running_ = {};
+  if (!has_cancelled_ || stepping_) return;
+  const MutexLock lock(interruptions_mutex);
+  std::erase(interruptions_->cancelled, message.id);
+  has_cancelled_ = !interruptions_->cancelled.empty();
+}
+
+bool Activation::take_turn(const Message& message, Skip skip, std::uint64_t disk_version) {
   if (skip == Skip::no && is_cancelled()) skip = Skip::cancelled;
   if (message.handler == refused_handler) skip = Skip::refused;
-  const auto [turn, given_up] = begin(0, skip);
-  const TurnTable::Mark mark(instance_.actor, turn);
+  const auto [started, given_up] = begin(0, skip);
+  const TurnTable::Mark mark(instance_.actor, started);
   current_sending_peer = message.from;
-  if (given_up) {
-    finish(tl::unexpected(*given_up));
-  } else if (skip != Skip::no) {
-    finish(tl::unexpected(reason_for(skip, message)));
-  } else if (message.handler == where_handler) {
-    finish(Payload{host_name_, {}});
-  } else if (message.handler == survey_handler && task()) {
-    finish(survey());
-  } else if (message.handler == stop_handler && task()) {
+  TurnState turn;
+  if (stepping_) turn.readers = std::move(stepping_->readers);
+  if (given_up) return finish(turn, tl::unexpected(*given_up));
+  if (skip != Skip::no) return finish(turn, tl::unexpected(reason_for(skip, message)));
+  return finish(turn, serve(message, turn, disk_version));
+}
+
+Result<Payload> Activation::serve(const Message& message, TurnState& turn,
+                                  std::uint64_t disk_version) {
+  if (message.handler == where_handler) return Payload{host_name_, {}};
+  if (message.handler == flush_handler) return Payload();
+  if (message.handler == cores_handler && task()) return encode(usable_cores());
+  if (message.handler == survey_handler && task()) return survey();
+  if (message.handler == stop_handler && task()) {
     stopping_ = true;
-    finish(Payload{});
-  } else {
-    incarnation_->note_input(disk_version);
-    auto result = run(message.handler, message.arguments);
-    // A replay would not be cut short at the same point.
-    if (task() && incarnation_->is_recorded() && is_cancelled()) checkpoint_after_handler();
-    finish(std::move(result));
+    return Payload();
   }
-  running_ = {};
-  if (!has_cancelled_) return;
-  const MutexLock lock(cancelled_mutex);
-  std::erase(cancelled_, message.id);
-  has_cancelled_ = !cancelled_.empty();
+  // A step learns nothing from another actor.
+  if (!stepping_) incarnation_->note_input(disk_version);
+  auto result = run(turn, message.handler, message.arguments);
+  // A replay would not be cut short at the same point.
+  if (task() && incarnation_->is_recorded() && is_cancelled()) checkpoint_after_handler();
+  return result;
+}
+
+void Activation::pause() {
+  ++pauses_;
+  const MutexLock lock(interruptions_mutex);
+  wake();
+}
+
+void Activation::doom() {
+  incarnation_->end();
+  const MutexLock lock(interruptions_mutex);
+  wake();
 }
 
 void Activation::interrupt(const MessageId& message) {
-  const MutexLock lock(cancelled_mutex);
-  cancelled_.push_back(message);
+  const MutexLock lock(interruptions_mutex);
+  interruptions_.or_default().cancelled.push_back(message);
   has_cancelled_ = true;
+  wake();
+}
+
+void Activation::wake() {
+  if (interruptions_ && interruptions_->unread) interruptions_->unread->wake();
 }
 
 bool Activation::is_cancelled(const MessageId& message) const {
   if (incarnation_->is_over()) return true;
   if (!has_cancelled_) return false;
-  const MutexLock lock(cancelled_mutex);
-  return std::ranges::find(cancelled_, message) != cancelled_.end();
+  const MutexLock lock(interruptions_mutex);
+  return std::ranges::count(interruptions_->cancelled, message) > 0;
 }
 
 TurnStart Activation::begin(std::uint64_t timer, Skip skip) {
@@ -157,29 +200,36 @@ TurnStart Activation::begin(std::uint64_t timer, Skip skip) {
   return start;
 }
 
-Result<Payload> Activation::run(std::string_view handler, const Payload& arguments) {
+Result<Payload> Activation::run(TurnState& turn, std::string_view handler,
+                                const Payload& arguments) {
+  const std::size_t argument_bytes = stepping_ ? 0 : arguments.bytes.size();
   if (usage_ && (usage_->exchanges == 0 || Clock::now() > idle_since_ + shortest_idle_time))
     ++usage_->exchanges;
   const Effort effort(usage_ ? &usage_->effort : nullptr);
   auto result = guarded([&] {
     const Running running(*this);
-    auto returned = behavior_->handle(handler, arguments);
+    turn.arguments = &running.packing;
+    const auto step = stepping_ ? std::move(stepping_->next) : nullptr;
+    auto returned = step ? step->run(*behavior_) : behavior_->handle(handler, arguments);
     value_or_throw(check_size(returned, "the result"));
     return returned;
   });
   if (usage_) {
     idle_since_ = Clock::now();
-    usage_->message_bytes += arguments.bytes.size() + (result ? result->bytes.size() : 0);
+    usage_->message_bytes += argument_bytes + (result ? result->bytes.size() : 0);
   }
   return result;
 }
 
+void Activation::measure() {
+  if (usage_) return;
+  Usage before_anyone_asked;
+  incarnation_->take_traffic(before_anyone_asked);
+  usage_ = std::make_unique<Usage>();
+}
+
 Result<Payload> Activation::survey() {
-  if (!usage_) {
-    Usage before_anyone_asked;
-    incarnation_->take_traffic(before_anyone_asked);
-    usage_ = std::make_unique<Usage>();
-  }
+  measure();
   runtime_.step([&](Router& router) { report_usage(router.host()); });
   return guarded([&] {
     const Running running(*this);
@@ -204,7 +254,7 @@ void Activation::move_after_handler(std::string_view node) {
 }
 
 std::function<void(Result<Payload>)> Activation::postpone_reply() {
-  is_reply_postponed_ = true;
+  TurnState::current()->is_reply_postponed = true;
   return [weak_runtime = runtime_.weak_from_this(), instance = instance_,
           message = running_](Result<Payload> result) {
     const auto runtime = weak_runtime.lock();
@@ -217,7 +267,7 @@ std::function<void(Result<Payload>)> Activation::postpone_reply() {
   };
 }
 
-void Activation::finish(std::optional<Result<Payload>> answer) {
+bool Activation::finish(TurnState& turn, std::optional<Result<Payload>> answer) {
   if (incarnation_->has_output_waits()) {
     const Running running(*this);
     incarnation_->run_output_waits();
@@ -225,6 +275,18 @@ void Activation::finish(std::optional<Result<Payload>> answer) {
   if (auto failure = incarnation_->take_turn_failure(); failure && answer && *answer) {
     answer = tl::unexpected(std::move(*failure));
   }
+  const bool has_worked = answer && *answer;
+  const bool is_postponed = has_worked && turn.is_reply_postponed;
+  const bool has_step = has_worked && turn.next_step;
+  if (stepping_ || turn.next_step) {
+    // The arguments of a step that will not run may hold files.
+    const Running running(*this);
+    auto next = std::move(turn.next_step);
+    stepping_.reset();
+    if (has_step && !stopping_) stepping_ = SteppingCall{std::move(next), std::move(turn.readers)};
+  }
+  if (answer && !has_step && !is_postponed) flush(turn.readers);
+  for (const auto& late : turn.late_answers) flush(late.call.readers);
   if (stopping_) {
     // The actor's files are closed before anyone hears that it has stopped.
     const Running running(*this);
@@ -232,26 +294,33 @@ void Activation::finish(std::optional<Result<Payload>> answer) {
     incarnation_->bring_writes_home();
     incarnation_->retire();
   }
+  bool goes_on = false;
   const auto report = [&](Router& router) {
     report_home_file_use(router);
     auto& host = router.host();
+    const auto now = Clock::now();
     // The move request comes first, so that the caller's next message cannot slip in before the
     // move.
     if (move_request_ && !stopping_) host.request_move(instance_, std::move(*move_request_));
     if (stopping_) report_usage(host);
     if (!answer) {
-      host.fired(instance_, Clock::now());
-    } else if (is_reply_postponed_) {
-      host.postpone(instance_, running_, Clock::now());
+      host.fired(instance_, now);
+    } else if (has_step) {
+      goes_on = host.stepped(instance_, now);
+    } else if (is_postponed) {
+      host.postpone(instance_, running_, now);
     } else {
-      host.handled(instance_, std::move(*answer), Clock::now());
+      host.handled(instance_, std::move(*answer), now);
     }
+    for (auto& [call, result] : turn.late_answers)
+      host.answer_postponed(instance_, call.message, std::move(result), now);
     if (stopping_) host.ended(instance_);
   };
   runtime_.step(report, Runtime::JournalWriter::caller);
   move_request_.reset();
-  is_reply_postponed_ = false;
+  if (goes_on) replaying_ = false;
   set_alarm();
+  return goes_on;
 }
 
 void Activation::freeze(bool stays) {
@@ -262,6 +331,9 @@ void Activation::freeze(bool stays) {
     const Running running(*this, stays ? Packing::Purpose::checkpoint : Packing::Purpose::move);
     auto state = behavior_->save();
     value_or_throw(check_size(state, "its state"));
+    auto step = stepping_ ? stepping_->next->pack_arguments() : Payload();
+    value_or_throw(check_size(step, "its next step"));
+    std::ranges::move(step.remote_refs, std::back_inserter(state.remote_refs));
     incarnation_->bring_writes_home();
     Snapshot made{.type = type_->name,
                   .version = type_->version,
@@ -271,7 +343,11 @@ void Activation::freeze(bool stays) {
     if (auto lines = fingerprint_of(type_->name); !lines.empty())
       made.fingerprint = {std::move(lines)};
     saved_state_.save(std::move(state), made, task() != nullptr);
-    if (timers_) made.timers = timers_->save(Clock::now());
+    if (timers_) made.timers = timers_->save(runtime_.timer_clock().now());
+    if (stepping_) {
+      made.next_step = {SavedStep{std::string(stepping_->next->handler()), std::move(step.bytes),
+                                  stepping_->readers}};
+    }
     return made;
   });
   std::ignore = incarnation_->take_turn_failure();  // The next call is not to blame for it.
@@ -300,66 +376,11 @@ void Activation::destroy(const NodeId& moved_to) {
   set_alarm();
   const TurnTable::Mark mark(instance_.actor, std::nullopt);
   current_successor = moved_to;
+  stepping_.reset();
   behavior_.reset();
   current_successor = {};
   incarnation_->run_output_waits();  // The incarnation is over, so this only drops them.
   timers_.reset();
-}
-
-std::uint64_t Activation::start_timer(Duration delay, std::string_view handler, Payload arguments) {
-  if (timers().size() >= limits::timers_per_actor) {
-    throw Error(Errc::limit, fmt::format("an actor can have {} timers", limits::timers_per_actor));
-  }
-  value_or_throw(check_size(arguments, "the message"));
-  timers().add({++timers_started_, delay, std::string(handler), std::move(arguments)});
-  return timers_started_;
-}
-
-Timers& Activation::timers() {
-  if (!timers_) timers_ = std::make_unique<Timers>();
-  return *timers_;
-}
-
-Time Activation::next_timer() const {
-  return timers_ && active() && !replaying_ ? timers_->first().first : never;
-}
-
-bool Activation::cancel_timer(std::uint64_t id) { return timers().take(id).has_value(); }
-
-void Activation::fire_timers() {
-  const auto now = Clock::now();
-  if (auto& alarm = timers().alarm; alarm && alarm->first <= now) alarm.reset();
-  while (next_timer() <= now) fire(timers_->first().second, Skip::no);
-  set_alarm();
-}
-
-void Activation::fire(std::uint64_t timer, Skip skip) {
-  if (!behavior_ || incarnation_->is_over()) return;
-  const auto due = timers().take(timer);
-  if (!due) return finish(std::nullopt);
-  const auto [turn, given_up] = begin(timer, skip);
-  const TurnTable::Mark mark(instance_.actor, turn);
-  incarnation_->note_input();
-  const auto result = skip == Skip::no && !given_up
-                          ? run(due->handler, due->arguments)
-                          : tl::unexpected(given_up.value_or(error_of(skip)));
-  if (!result && !incarnation_->is_over()) {
-    log(Severity::warning, fmt::format("timer {} of actor {} failed: {}", due->handler,
-                                       short_name(instance_.actor), result.error().what()));
-  }
-  finish(std::nullopt);
-}
-
-void Activation::set_alarm() {
-  if (!timers_) return;
-  const auto due = next_timer();
-  auto& alarm = timers_->alarm;
-  if (due == (alarm ? alarm->first : never)) return;
-  if (alarm) runtime_.alarms().cancel(*std::exchange(alarm, std::nullopt));
-  if (due == never) return;
-  alarm = runtime_.alarms().at(due, [&runtime = runtime_, instance = instance_] {
-    runtime.run_in_activation(instance, [](Activation& activation) { activation.fire_timers(); });
-  });
 }
 
 }  // namespace ferry::detail

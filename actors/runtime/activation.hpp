@@ -7,11 +7,13 @@
 #include "actors/recovery/incarnation.hpp"
 #include "actors/recovery/incremental_state.hpp"
 #include "actors/runtime/timers.hpp"
+#include "actors/runtime/turn_state.hpp"
 
 namespace ferry::detail {
 
 class Host;
 class Router;
+class UnreadValues;
 struct TurnStart;
 
 /// One instance of an actor: its object and its timers. Every function but pause(), doom(),
@@ -41,13 +43,15 @@ class Activation {
   void fire_timers();
   void fire(std::uint64_t timer, Skip skip);
   void go_live();
+  /// From now on, reports what the actor uses to placement.
+  void measure();
   void freeze(bool stays);
   void thaw(Epoch epoch);
   void destroy(const NodeId& moved_to);
 
   /// Any thread: skip the messages that are queued, until thaw() or for good.
-  void pause() { ++pauses_; }
-  void doom() { incarnation_->end(); }
+  void pause();
+  void doom();
   void cut_off() { incarnation_->cut_off(); }
   void interrupt(const MessageId& message);
 
@@ -56,6 +60,10 @@ class Activation {
   [[nodiscard]] const Instance& instance() const { return instance_; }
   [[nodiscard]] const ActorType* type() const { return type_; }
   [[nodiscard]] const std::string& host_name() const { return host_name_; }
+  /// The message that is being handled. Empty for a timer.
+  [[nodiscard]] const MessageId& running() const { return running_; }
+  /// Sends a value of a stream, once its reader is not too far behind.
+  void yield(Message value);
   std::uint64_t start_timer(Duration delay, std::string_view handler, Payload arguments);
   bool cancel_timer(std::uint64_t id);
   void move_after_handler(std::string_view node);
@@ -75,6 +83,18 @@ class Activation {
  private:
   struct Running;
 
+  /// The call that works in steps, between two of them.
+  struct SteppingCall {
+    std::unique_ptr<NextStep> next;
+    std::vector<Address> readers;  ///< As in OpenCall.
+  };
+
+  /// What other threads must reach in order to interrupt the actor.
+  struct Interruptions {
+    std::vector<MessageId> cancelled;
+    std::shared_ptr<UnreadValues> unread;  ///< Null until the actor yields a value.
+  };
+
   [[nodiscard]] bool active() const {
     return behavior_ && pauses_ == 0 && !incarnation_->is_over();
   }
@@ -83,8 +103,20 @@ class Activation {
   Result<Payload> survey();
   void report_usage(Host& host);
   void report_home_file_use(Router& router);
-  Result<Payload> run(std::string_view handler, const Payload& arguments);
-  void finish(std::optional<Result<Payload>> answer);
+  /// Returns whether the call has another step that should follow at once.
+  bool take_turn(const Message& message, Skip skip, std::uint64_t disk_version);
+  Result<Payload> serve(const Message& message, TurnState& turn, std::uint64_t disk_version);
+  /// Runs the next step of `stepping_`, if there is one, and else the handler.
+  Result<Payload> run(TurnState& turn, std::string_view handler, const Payload& arguments);
+  /// `answer` is nothing for a timer. Returns as take_turn() does.
+  bool finish(TurnState& turn, std::optional<Result<Payload>> answer);
+  /// Waits until the values that the actor has yielded to `readers` are sure to come before an
+  /// answer.
+  void flush(const std::vector<Address>& readers);
+  void wait_for_readers();
+  UnreadValues& unread_values();
+  void wake() FERRY_REQUIRES(interruptions_mutex);
+  void restore_step(const SavedStep& saved);
   Timers& timers();
   [[nodiscard]] Time next_timer() const;
   void set_alarm();
@@ -100,15 +132,15 @@ class Activation {
   IncrementalState saved_state_;
   bool replaying_ = false;
   bool stopping_ = false;
-  bool is_reply_postponed_ = false;  ///< By the running handler.
+  HeapOptional<SteppingCall> stepping_;
   HeapOptional<std::string> move_request_;
   std::unique_ptr<Usage> usage_;  ///< Since the last report. Null until placement asks for it.
   Time idle_since_;
 
   MessageId running_;
-  /// One lock for all activations, as calls are seldom cancelled and idle actors should be small.
-  static inline Mutex cancelled_mutex;
-  std::vector<MessageId> cancelled_ FERRY_GUARDED_BY(cancelled_mutex);
+  /// One lock for all activations, as calls are seldom interrupted and idle actors should be small.
+  static inline Mutex interruptions_mutex;
+  HeapOptional<Interruptions> interruptions_ FERRY_GUARDED_BY(interruptions_mutex);
   std::atomic<bool> has_cancelled_ = false;
 
   std::unique_ptr<Timers> timers_;  ///< Null until the actor starts a timer.

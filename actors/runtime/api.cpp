@@ -1,10 +1,9 @@
-// What ferry/actor.hpp calls.
+// What ferry::Ref calls.
 
 #include "actors/base/limits.hpp"
 #include "actors/runtime/activation.hpp"
-#include "actors/runtime/promise.hpp"
-#include "actors/runtime/runtime.hpp"
-#include "ferry/actor.hpp"
+#include "actors/runtime/calls.hpp"
+#include "ferry/detail/untyped.hpp"
 #include "persistence/base/log.hpp"
 
 namespace ferry::detail {
@@ -13,65 +12,40 @@ namespace {
 thread_local Packing* current_packing = nullptr;
 thread_local const Spawning* current_spawning = nullptr;
 
-Activation& current_activation() {
-  if (Activation::current() == nullptr) {
-    throw Error(Errc::invalid_argument, "ferry::this_actor works only on a handler's own thread");
-  }
-  return *Activation::current();
+Message message_for(const Address& actor, std::string_view handler, Payload arguments = {}) {
+  return {.to = actor, .handler = std::string(handler), .arguments = std::move(arguments)};
 }
 
-/// The activation of `actor`, if this thread is running one of its handlers.
-Activation* inside(const Address& actor) {
-  auto* activation = Activation::current();
-  return activation != nullptr && activation->instance().actor == actor ? activation : nullptr;
+std::string name_of_call(const Address& actor, std::string_view handler) {
+  return fmt::format("{} of actor {}", handler, short_name(actor));
 }
 
-/// The task whose code runs on this thread, or null.
-std::shared_ptr<Incarnation> running_task() {
-  const auto* activation = Activation::current();
-  return activation != nullptr ? activation->task() : nullptr;
+/// A completion for a message whose reply nobody waits for.
+Runtime::Completion logging(const Address& actor, std::string_view handler) {
+  return [actor, name = std::string(handler)](const Result<Payload>& result) {
+    if (result || result.error().code() == Errc::shut_down) return;
+    log(Severity::warning,
+        fmt::format("{} failed: {}", name_of_call(actor, name), result.error().what()));
+  };
 }
 
-/// Call it before anything by which a task can tell another actor what it has done.
-void prepare_output() {
-  const auto* activation = Activation::current();
-  if (activation != nullptr && activation->task()) activation->task()->run_output_waits();
-}
+enum class Waits : bool { no, yes };
 
-Promise& checked(const std::shared_ptr<Promise>& promise) {
-  if (!promise) throw Error(Errc::invalid_argument, "this ferry::Future is empty");
-  return *promise;
-}
-
-void withdraw(Runtime& runtime, Promise& promise, const Error& cause) {
-  if (!promise.set(tl::unexpected(cause))) return;
-  runtime.send(nullptr,
-               {.to = promise.actor(),
-                .handler = std::string(cancel_handler),
-                .arguments = encode(promise.message())},
-               nullptr);
-}
-
-/// Gives the promise its reply, or withdraws the message if `timeout` passes first.
-void call_within(Runtime& runtime, Message message, Duration timeout,
-                 const std::shared_ptr<Promise>& promise, const Runtime::Completion& then) {
-  const auto deadline = Clock::now() + timeout;
-  const Error late(Errc::timed_out, fmt::format("{} of actor {} had no answer within {:g} s",
-                                                message.handler, short_name(message.to),
-                                                std::chrono::duration<double>(timeout).count()));
-  const auto alarm = std::make_shared<std::atomic<std::uint64_t>>(0);
-  promise->set_message(runtime.send_when_room(
-      std::move(message),
-      [promise, alarm, deadline, then, &alarms = runtime.alarms()](Result<Payload> result) {
-        if (then) then(result);
-        promise->set(std::move(result));
-        alarms.cancel({deadline, *alarm});
-      },
-      deadline));
-  *alarm = runtime.alarms()
-               .at(deadline, [&runtime, promise, late] { withdraw(runtime, *promise, late); })
-               .second;
-  if (promise->wait(Duration::zero()) != nullptr) runtime.alarms().cancel({deadline, *alarm});
+/// Sends the message, and withdraws it if `timeout` passes before its reply. If it does not wait
+/// and there is no room, the promise fails.
+std::shared_ptr<Promise> make_call(Runtime& runtime, Message message,
+                                   std::optional<Duration> timeout, Waits waits) {
+  auto promise = std::make_shared<Promise>(message.to, running_task());
+  const auto name = timeout ? name_of_call(message.to, message.handler) : "";
+  const auto since = timeout ? runtime.timer_clock().now() : Time();
+  const auto id = waits == Waits::no
+                      ? runtime.try_send(std::move(message), completing(promise))
+                      : runtime.send_when_room(std::move(message), completing(promise),
+                                               timeout ? Clock::now() + *timeout : never);
+  if (!id) promise->set(tl::unexpected(id.error()));
+  promise->set_message(id.value_or(MessageId()));
+  if (timeout) set_deadline(runtime, promise, since, *timeout, name);
+  return promise;
 }
 
 ActorSettings settings_of(const SpawnOptions& options) {
@@ -115,28 +89,6 @@ Packing& Packing::current() {
                 "a Ref, File or Directory can be packed only in a message or an actor's state");
   }
   return *current_packing;
-}
-
-bool UntypedFuture::wait_for(std::chrono::nanoseconds timeout) const {
-  return checked(promise_).wait(timeout) != nullptr;
-}
-
-const Payload& UntypedFuture::get() const {
-  auto& promise = checked(promise_);
-  const auto* result =
-      inside(promise.actor()) != nullptr ? promise.wait(Duration::zero()) : promise.wait();
-  if (result == nullptr) {
-    throw Error(Errc::invalid_argument,
-                "a handler cannot wait for its own actor (call the function, or use tell)");
-  }
-  if (!*result) throw Error(result->error());
-  return **result;
-}
-
-void UntypedFuture::cancel() const {
-  auto& promise = checked(promise_);
-  prepare_output();
-  withdraw(*runtime_, promise, error_of(Skip::cancelled));
 }
 
 UntypedRef UntypedRef::spawn(Runtime& runtime, const Address& address, const ActorType& type,
@@ -185,35 +137,73 @@ Runtime& UntypedRef::runtime() const {
 
 UntypedFuture UntypedRef::call(std::string_view handler, Payload arguments) const {
   prepare_output();
-  auto promise = std::make_shared<Promise>(address_, running_task());
-  Message message{
-      .to = address_, .handler = std::string(handler), .arguments = std::move(arguments)};
-  if (timeout_) {
-    call_within(runtime(), std::move(message), *timeout_, promise, nullptr);
-  } else {
-    promise->set_message(runtime().send_when_room(
-        std::move(message),
-        [promise](Result<Payload> result) { promise->set(std::move(result)); }));
-  }
-  return {runtime_, std::move(promise)};
+  return {runtime_, make_call(runtime(), message_for(address_, handler, std::move(arguments)),
+                              timeout_, Waits::yes)};
+}
+
+UntypedFuture UntypedRef::try_call(std::string_view handler, Payload arguments) const {
+  prepare_output();
+  return {runtime_, make_call(runtime(), message_for(address_, handler, std::move(arguments)),
+                              timeout_, Waits::no)};
 }
 
 void UntypedRef::tell(std::string_view handler, Payload arguments) const {
   prepare_output();
-  Message message{
-      .to = address_, .handler = std::string(handler), .arguments = std::move(arguments)};
-  auto log_failure = [actor = address_, name = message.handler](const Result<Payload>& result) {
-    if (result || result.error().code() == Errc::shut_down) return;
-    log(Severity::warning,
-        fmt::format("{} of actor {} failed: {}", name, short_name(actor), result.error().what()));
-  };
-  if (timeout_) {
-    const auto promise = std::make_shared<Promise>(address_);
-    call_within(runtime(), std::move(message), *timeout_, promise, log_failure);
-    runtime().check_recorded(promise->message());
-  } else {
-    runtime().check_recorded(runtime().send_when_room(std::move(message), std::move(log_failure)));
+  auto message = message_for(address_, handler, std::move(arguments));
+  if (!timeout_) {
+    return runtime().check_recorded(
+        runtime().send_when_room(std::move(message), logging(address_, handler)));
   }
+  const auto promise = make_call(runtime(), std::move(message), timeout_, Waits::yes);
+  promise->when_set([promise, then = logging(address_, handler)] { then(*promise->wait()); });
+  runtime().check_recorded(promise->message());
+}
+
+bool UntypedRef::try_tell(std::string_view handler, Payload arguments) const {
+  prepare_output();
+  const auto promise = make_call(runtime(), message_for(address_, handler, std::move(arguments)),
+                                 timeout_, Waits::no);
+  if (promise->message() == MessageId()) return false;
+  promise->when_set([promise, then = logging(address_, handler)] { then(*promise->wait()); });
+  return true;
+}
+
+void UntypedRef::request(std::string_view handler, Payload arguments, ReplyTarget reply_to) const {
+  auto* turn = TurnState::current();
+  if (turn == nullptr || timeout_) {
+    throw Error(Errc::invalid_argument,
+                timeout_ ? "reply_to() takes no deadline (set a timer with this_actor::after)"
+                         : "reply_to() works only in a handler");
+  }
+  if (++turn->reply_handlers > limits::reply_handlers_per_turn) {
+    throw Error(Errc::limit, fmt::format("one run of a handler can use reply_to() {} times",
+                                         limits::reply_handlers_per_turn));
+  }
+  value_or_throw(check_size(reply_to.arguments, "the reply handler's arguments"));
+  prepare_output();
+  auto message = message_for(address_, handler, std::move(arguments));
+  message.reply_handler = {std::make_shared<const ReplyHandler>(ReplyHandler{
+      std::string(reply_to.handler), reply_to.argument_count, std::move(reply_to.arguments)})};
+  // Once the message is sent, the home gives any failure to the reply handler.
+  const auto promise = std::make_shared<Promise>(address_);
+  if (runtime().send_when_room(std::move(message), completing(promise)) == MessageId())
+    value_or_throw(*promise->wait());
+}
+
+UntypedFuture UntypedRef::async_move_to(std::string_view node) const {
+  return try_call(move_handler, {std::string(node), {}});
+}
+
+UntypedFuture UntypedRef::async_stop() const {
+  prepare_output();
+  auto promise = std::make_shared<Promise>(address_, running_task());
+  const auto completion = [promise](Result<Payload> reply) {
+    const bool had_stopped = !reply && reply.error().code() == Errc::actor_gone;
+    promise->set(had_stopped ? Payload() : std::move(reply));
+  };
+  promise->set_message(
+      value_or_throw(runtime().try_send(message_for(address_, stop_handler), completion)));
+  return {runtime_, std::move(promise)};
 }
 
 UntypedRef UntypedRef::within(std::chrono::nanoseconds timeout) const {
@@ -266,20 +256,4 @@ UntypedRef UntypedRef::unpack(std::string_view bytes) {
   return {Packing::current().runtime().shared_from_this(), value_or_throw(decode<Address>(bytes))};
 }
 
-std::uint64_t start_timer(std::chrono::nanoseconds delay, std::string_view handler,
-                          Payload arguments) {
-  return current_activation().start_timer(delay, handler, std::move(arguments));
-}
-
 }  // namespace ferry::detail
-
-namespace ferry::this_actor {
-
-bool cancel(TimerId timer) { return detail::current_activation().cancel_timer(timer); }
-void move_to(std::string_view node) { detail::current_activation().move_after_handler(node); }
-std::string where() { return detail::current_activation().host_name(); }
-bool is_cancelled() { return detail::current_activation().is_cancelled(); }
-void checkpoint() { detail::current_activation().checkpoint_after_handler(); }
-void stop() { detail::current_activation().stop_after_handler(); }
-
-}  // namespace ferry::this_actor

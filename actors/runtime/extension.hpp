@@ -21,7 +21,7 @@ class Extension : public TaskFiles {
 /// What joins a node to the pools that it uses, and to the one that it is a member of.
 struct PoolHooks {
   // These are called on a thread that may wait.
-  std::function<Result<NodeId>(const effect::ChooseMember&)> choose;
+  std::function<Result<NodeId>(const effect::ChooseHost&)> choose;
   std::function<Result<>(const Address&)> shift;
   // These are called under the runtime's lock.
   std::function<void()> find_missing_tasks;
@@ -47,8 +47,15 @@ class AutoPlacer {
   virtual ~AutoPlacer() = default;
   /// Chooses and moves, on a thread that may wait.
   virtual Result<> place(const Address& actor) = 0;
-  /// Called under the runtime's lock.
+  /// Chooses for a function's actor, which is frozen before its first move. It may wait.
+  virtual Result<NodeId> choose(const effect::ChooseHost& choice) = 0;
+  /// Chooses a node for many calls of a function, given those that work on them already. It names
+  /// one of those if no other would help. It may wait.
+  virtual Result<NodeId> choose_helper(const std::string& type,
+                                       const std::vector<NodeId>& working) = 0;
+  /// These two are called under the runtime's lock.
   virtual void learn(const effect::ReportUsage& report) = 0;
+  virtual void watch(const Address& actor) = 0;
   /// Stores what learn() was told, on a thread that may wait.
   virtual void save() = 0;
 };

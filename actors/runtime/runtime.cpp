@@ -24,12 +24,14 @@ Result<> check_size(const Payload& payload, std::string_view what) {
                           what, payload.bytes.size(), limits::message_bytes / limits::mib));
 }
 
-Runtime::Runtime(Store& store, Roster& roster, const std::string& listen, Duration peer_timeout)
+Runtime::Runtime(Store& store, Roster& roster, const std::string& listen, Duration peer_timeout,
+                 std::optional<Time> virtual_time)
     : store_(store),
       names_(roster),
       id_(roster.id()),
       peer_timeout_(peer_timeout),
       alarms_(std::make_shared<AlarmClock>()),
+      timer_clock_(virtual_time ? std::make_shared<AlarmClock>(virtual_time) : alarms_),
       ref_table_(std::make_shared<RefTable>(
           id_, alarms_,
           [this](const NodeId& peer, std::uint64_t session, const Address& target) {
@@ -118,6 +120,7 @@ void Runtime::shut_down() {
         written.error().within("the next run may repeat the latest work of tasks").what());
   }
   alarms_->stop();
+  timer_clock_->stop();
   ref_table_->forget({});
   transport_.reset();
 }
@@ -225,15 +228,20 @@ std::optional<Placement> Runtime::placement_of(const Address& actor) const {
   return router_.home().placement_of(actor);
 }
 
+ImagePtr Runtime::image_of(const Address& actor) const {
+  const MutexLock lock(mutex_);
+  return router_.home().image_of(actor);
+}
+
 void Runtime::retire(const Instance& instance) {
   run_in_activation(instance, [this, instance](Activation&) {
     step([&](Router& router) { router.host().ended(instance); });
   });
 }
 
-void Runtime::send(const Instance* sender, Message message, Completion completion) {
+MessageId Runtime::send(const Instance* sender, Message message, Completion completion) {
   MutexLock lock(mutex_);
-  submit(lock, sender, std::move(message), std::move(completion), JournalWriter::background);
+  return submit(lock, sender, std::move(message), std::move(completion), JournalWriter::background);
 }
 
 std::shared_ptr<Promise> Runtime::request(const Instance* sender, Message message) {
@@ -278,6 +286,46 @@ MessageId Runtime::send_when_room(Message message, Completion completion, Time d
   lock.lock();
   if (journal_.added() != entries_before) journal_.wait_for(lock, journal_.added(), deadline);
   return id;
+}
+
+Result<MessageId> Runtime::try_send(Message message, Completion completion) {
+  if (auto fits = check_size(message.arguments, "the message"); !fits)
+    return tl::unexpected(fits.error());
+  MutexLock lock(mutex_);
+  if (is_for_handler(message) && !router_.has_room(message.to, message.arguments.bytes.size())) {
+    return fail(Errc::limit, fmt::format("cannot send to actor {}: its mailbox is full",
+                                         short_name(message.to)));
+  }
+  return submit(lock, running_instance(), std::move(message), std::move(completion),
+                JournalWriter::background);
+}
+
+MessageId Runtime::send_ahead(const Instance& to, std::string node, Message message,
+                              Completion completion) {
+  MutexLock lock(mutex_);
+  if (!shut_down_ && !node.empty()) router_.host().request_move(to, std::move(node));
+  return submit(lock, nullptr, std::move(message), std::move(completion),
+                JournalWriter::background);
+}
+
+void Runtime::post(std::function<void()> job) {
+  MutexLock lock(mutex_);
+  if (!shut_down_)
+    return executor_->post(Executor::make_mailbox(ThreadClass::task), std::move(job));
+  lock.unlock();
+  job();
+}
+
+Result<NodeId> Runtime::choose_helper(const std::string& among, const ActorType& type,
+                                      const std::vector<NodeId>& working) {
+  MutexLock lock(mutex_);
+  if (shut_down_) return tl::unexpected(shutdown_error());
+  const auto placer = placer_;
+  lock.unlock();
+  if (among == auto_name) return placer->choose_helper(type.name, working);
+  if (!names_.is_pool(among)) return names_.resolve(among);
+  const auto image = std::make_shared<Image>(Image{{type.name, type.version}});
+  return pools_.choose({{}, among, image, working});
 }
 
 void Runtime::check_recorded(const MessageId& message) const {
@@ -363,6 +411,12 @@ void Runtime::after_events() {
 Activity Runtime::activity() const {
   const MutexLock lock(mutex_);
   return activity_;
+}
+
+Runtime::Load Runtime::load() const {
+  const MutexLock lock(mutex_);
+  if (shut_down_) return {};
+  return {steps_, executor_->has_jobs(), executor_->is_busy() || transport_->is_delivering()};
 }
 
 std::size_t Runtime::hosted_actors() const {

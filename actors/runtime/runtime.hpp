@@ -66,8 +66,9 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
     bool is_listed = true;  ///< Whether list() shows the actor.
   };
 
-  /// `store` and `roster` must last until shut_down() returns.
-  Runtime(Store& store, Roster& roster, const std::string& listen, Duration peer_timeout);
+  /// `store` and `roster` must last until shut_down() returns. `virtual_time` is for timer_clock().
+  Runtime(Store& store, Roster& roster, const std::string& listen, Duration peer_timeout,
+          std::optional<Time> virtual_time = std::nullopt);
   ~Runtime() override;
 
   /// Call these three in this order. The second brings back the tasks of an earlier run that can
@@ -101,16 +102,30 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   void retire(const Instance& instance);
 
   /// Sends as `sender`, or as the app if that is null. It never waits and never throws.
-  void send(const Instance* sender, Message message, Completion completion);
+  MessageId send(const Instance* sender, Message message, Completion completion);
   /// The same, but the reply lands in the promise that it returns.
   std::shared_ptr<Promise> request(const Instance* sender, Message message);
   /// Sends as the actor that runs on this thread, or else as the app. It waits for room first,
   /// and throws if `deadline` comes before that. A message to a recorded task of this node is in
   /// its journal when this returns, unless `deadline` has passed.
   MessageId send_when_room(Message message, Completion completion, Time deadline = never);
+  /// Like send_when_room(), but it waits for nothing, and fails if a message for a handler has no
+  /// room. `completion` then does not run.
+  Result<MessageId> try_send(Message message, Completion completion);
+  /// Sends the first message to an actor that was just spawned, as the app. Unless `node` is empty,
+  /// the actor moves there before it handles the message. It waits for nothing.
+  MessageId send_ahead(const Instance& to, std::string node, Message message,
+                       Completion completion);
   /// Throws if the message that send_when_room() has just sent was refused by this node's journal.
   void check_recorded(const MessageId& message) const;
   std::shared_ptr<Promise> call(const Address& to, std::string_view handler, Payload arguments);
+
+  /// Runs an app's code on a thread that may block, or on this one once the node has shut down.
+  void post(std::function<void()> job);
+  /// A node of `among` for calls of a function, besides those in `working`, or else one of those.
+  /// `among` is a peer, a pool, "home" or "auto". It may wait.
+  Result<NodeId> choose_helper(const std::string& among, const ActorType& type,
+                               const std::vector<NodeId>& working);
 
   /// Throws if the actor that runs on this thread works for a device of a pool, and `actor` is
   /// another's.
@@ -119,7 +134,15 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   [[nodiscard]] std::vector<ActorListing> list() const;
   [[nodiscard]] Activity activity() const;
   [[nodiscard]] std::size_t hosted_actors() const;
-  /// These two know only the actors whose home is this node.
+  /// For a test that waits until nothing happens any more.
+  struct Load {
+    std::uint64_t steps = 0;  ///< Rises with each input.
+    bool has_jobs = false;    ///< Some mailbox has a job, which may be waiting.
+    bool is_busy = false;     ///< A job is not waiting for Ferry, or frames wait for the router.
+  };
+  [[nodiscard]] Load load() const;
+  /// These three know only the actors whose home is this node.
+  [[nodiscard]] ImagePtr image_of(const Address& actor) const;
   [[nodiscard]] std::optional<Placement> named(const std::string& name) const;
   [[nodiscard]] std::optional<Placement> placement_of(const Address& actor) const;
 
@@ -127,6 +150,8 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   [[nodiscard]] bool has_shut_down() const { return shut_down_; }
   [[nodiscard]] Duration peer_timeout() const { return peer_timeout_; }
   [[nodiscard]] AlarmClock& alarms() const { return *alarms_; }
+  /// The clock of actors' timers and calls' deadlines. Only in a test is it not that of alarms().
+  [[nodiscard]] AlarmClock& timer_clock() const { return *timer_clock_; }
   [[nodiscard]] RefTable& ref_table() const { return *ref_table_; }
   /// The object that extend() was given, as any of its classes. Throws if it is no `Kind`.
   template <class Kind>
@@ -157,8 +182,8 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
     input(router_);
     finish_step(lock, writer);
   }
-  /// Queues `job` in the instance's mailbox, if it is still here.
-  void run_in_activation(const Instance& instance, std::function<void(Activation&)> job);
+  /// Queues `job` in the instance's mailbox. Returns false if the instance is no longer here.
+  bool run_in_activation(const Instance& instance, std::function<void(Activation&)> job);
 
  private:
   struct Hosted {
@@ -195,7 +220,7 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   void pass_to_activation(ActivationEffect& effect) FERRY_REQUIRES(mutex_);
   void archive(const Address& actor, std::function<Result<>()> job);
   void dispatch(const effect::AutoPlace& place) FERRY_REQUIRES(mutex_);
-  void dispatch(const effect::ChooseMember& choose) FERRY_REQUIRES(mutex_);
+  void dispatch(const effect::ChooseHost& choose) FERRY_REQUIRES(mutex_);
   [[nodiscard]] const Instance* running_instance() const;
   Hosted& host(const Instance& instance, std::string host_name, ThreadClass thread_class)
       FERRY_REQUIRES(mutex_);
@@ -208,6 +233,7 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   NodeId id_;
   Duration peer_timeout_;
   std::shared_ptr<AlarmClock> alarms_;
+  std::shared_ptr<AlarmClock> timer_clock_;
   std::shared_ptr<RefTable> ref_table_;
   std::shared_ptr<Extension> extension_;
   PoolHooks pools_;
@@ -233,6 +259,7 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   JournalQueue journal_ FERRY_GUARDED_BY(mutex_);
   std::size_t coming_writers_ FERRY_GUARDED_BY(mutex_) =
       0;  ///< Threads and jobs that are about to look at `journal_`.
+  std::uint64_t steps_ FERRY_GUARDED_BY(mutex_) = 0;
   bool is_retrying_backlog_ FERRY_GUARDED_BY(mutex_) = false;
   std::set<Address> not_waited_for_ FERRY_GUARDED_BY(mutex_);
   std::atomic<bool> has_refused_messages_ = false;  ///< Spares check_recorded() the lock.

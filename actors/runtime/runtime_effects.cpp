@@ -38,6 +38,7 @@ void Runtime::queue(const Instance& instance, Job job) {
 
 void Runtime::finish_step(MutexLock& lock, JournalWriter writer, const NodeId& lost) {
   Completed completed;
+  ++steps_;
   const auto entries_before = journal_.added();
   router_.take(Clock::now(), effects_);
   if (!effects_.empty()) {
@@ -151,7 +152,10 @@ void Runtime::carry_out(Effect& effect, Completed& completed) {
         if (auto watcher = end_watchers_.extract(gone.actor)) alarms_->soon(watcher.mapped());
       },
       [&](const effect::AutoPlace& place) FERRY_REQUIRES(mutex_) { dispatch(place); },
-      [&](const effect::ChooseMember& choose) FERRY_REQUIRES(mutex_) { dispatch(choose); },
+      [&](const effect::ChooseHost& choose) FERRY_REQUIRES(mutex_) { dispatch(choose); },
+      [&](const effect::WatchPlacement& watch) FERRY_REQUIRES(mutex_) {
+        if (placer_) placer_->watch(watch.actor);
+      },
       [&](const effect::FindMissingTasks&) { pools_.find_missing_tasks(); },
       [&](const effect::RecordChanged& changed) { pools_.record_changed(changed.actor); },
       [&](const effect::ReportUsage& report) FERRY_REQUIRES(mutex_) {
@@ -262,10 +266,13 @@ void Runtime::dispatch(const effect::AutoPlace& place) {
   });
 }
 
-void Runtime::dispatch(const effect::ChooseMember& choose) {
-  executor_->post(Executor::make_mailbox(ThreadClass::system), [this, choose] {
-    const auto member = pools_.choose(choose);
-    step([&](Router& router) { router.home().chosen(choose.actor, member); });
+void Runtime::dispatch(const effect::ChooseHost& choose) {
+  const bool is_auto = choose.among == auto_name;
+  // A placement policy is an app's code.
+  const auto mailbox = Executor::make_mailbox(is_auto ? ThreadClass::task : ThreadClass::system);
+  executor_->post(mailbox, [this, choose, is_auto, placer = placer_] {
+    const auto host = is_auto ? placer->choose(choose) : pools_.choose(choose);
+    step([&](Router& router) { router.home().chosen(choose.actor, host); });
   });
 }
 
@@ -285,9 +292,10 @@ void Runtime::note(effect::Moved moved) {
   recent.push_front({std::move(moved), std::chrono::system_clock::now()});
 }
 
-void Runtime::run_in_activation(const Instance& instance, std::function<void(Activation&)> job) {
+bool Runtime::run_in_activation(const Instance& instance, std::function<void(Activation&)> job) {
   const MutexLock lock(mutex_);
   queue(instance, std::move(job));
+  return hosted_.contains(instance.number);
 }
 
 }  // namespace ferry::detail

@@ -31,7 +31,12 @@ void TaskShutdown::clear_tasks(Time deadline) {
     }
   });
   // Named tasks finish their messages first, as they may need the other actors for that.
-  ask_each(if_named(request(where_handler, "after the mailbox")), deadline);
+  // One that works in steps goes on from its next step in the next run.
+  ask_each(
+      [finish = if_named(request(where_handler, "after the mailbox"))](const ActorListing& each) {
+        return each.placement.is_stepping ? std::nullopt : finish(each);
+      },
+      deadline);
   // A task may spawn another as it works off its mailbox.
   while (ask_each(dismissal, deadline)) {
   }

@@ -11,11 +11,11 @@ namespace ferry::detail {
 /// The timers of one actor that have yet to fire.
 class Timers {
  public:
-  void add(Timer timer) {
+  void add(Timer timer, Time now) {
     // So that a time can always be added to it.
     constexpr Duration longest_delay = std::chrono::years(100);
     const auto id = timer.id;
-    const auto due = Clock::now() + std::clamp(timer.remaining, -longest_delay, longest_delay);
+    const auto due = now + std::clamp(timer.remaining, -longest_delay, longest_delay);
     if (by_id_.emplace(id, Pending{due, std::move(timer)}).second) by_time_.emplace(due, id);
   }
 

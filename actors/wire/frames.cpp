@@ -1,10 +1,29 @@
 #include "actors/wire/frames.hpp"
 
+#include <algorithm>
+
 namespace ferry::detail {
 
 MessagePtr refused(const Message& message, const Error& cause) {
   return std::make_shared<const Message>(
       Message{message.to, message.id, message.after, std::string(refused_handler), encode(cause)});
+}
+
+std::vector<RemoteRef> Image::remote_refs() const {
+  auto all = snapshot.remote_refs;
+  for (const auto& message : mailbox) {
+    const auto& more = message->arguments.remote_refs;
+    all.insert(all.end(), more.begin(), more.end());
+  }
+  return all;
+}
+
+bool Image::has_postponed(const MessageId& id) const {
+  return postponed && std::ranges::binary_search(*postponed, id);
+}
+
+bool Image::has_begun(const MessageId& id) const {
+  return has_postponed(id) || (snapshot.next_step && !mailbox.empty() && mailbox.front()->id == id);
 }
 
 Address hosted_actor_of(const Frame& frame) {

@@ -23,9 +23,14 @@ inline bool is_recorded(std::string_view type, Epoch epoch) {
 inline constexpr std::string_view stop_handler = "#stop";
 inline constexpr std::string_view where_handler = "#where";
 inline constexpr std::string_view survey_handler = "#survey";
+/// Does nothing. Its answer shows that the sender's earlier messages have been handled.
+inline constexpr std::string_view flush_handler = "#flush";
+/// Answers with how many cores the host lets the actor use.
+inline constexpr std::string_view cores_handler = "#cores";
 inline constexpr std::string_view refused_handler = "#refused";  ///< See refused().
 // These are served by the actor's home, ahead of the mailbox.
 inline constexpr std::string_view move_handler = "#move";
+inline constexpr std::string_view place_handler = "#place";  ///< A move that placement has chosen.
 inline constexpr std::string_view checkpoint_handler = "#checkpoint";
 inline constexpr std::string_view park_handler = "#park";
 inline constexpr std::string_view cancel_handler = "#cancel";
@@ -33,13 +38,18 @@ inline constexpr std::string_view watch_handler = "#watch";
 inline constexpr std::string_view kill_handler = "#kill";
 inline constexpr std::string_view evict_handler = "#evict";  ///< From a host that is stopping.
 inline constexpr std::string_view shift_handler = "#shift";  ///< To another member of its pool.
+/// From a task to itself: the PackedResult of a this_actor::once(), for its journal.
+inline constexpr std::string_view once_handler = "#once";
+/// From a task to itself, in a replay. The answer is the next such PackedResult, or empty.
+inline constexpr std::string_view recall_handler = "#recall";
 /// To any address of a node, which answers by itself. The argument is the id of one of its workers,
 /// and the answer is Errc::actor_gone once that worker's process has ended.
 inline constexpr std::string_view find_worker_handler = "#find-worker";
 
 inline bool is_served_by_home(std::string_view handler) {
   return handler.starts_with('#') && handler != stop_handler && handler != where_handler &&
-         handler != survey_handler && handler != refused_handler;
+         handler != survey_handler && handler != flush_handler && handler != cores_handler &&
+         handler != refused_handler;
 }
 
 struct MessageId {
@@ -49,6 +59,22 @@ struct MessageId {
   FERRY_FIELDS(sender, number)
 };
 
+/// A result or a failure, inside a message.
+struct PackedResult {
+  std::optional<Error> error;
+  Payload result;
+  FERRY_FIELDS(error, result)
+};
+
+/// A handler of a message's sender, to which the sender's home gives the reply as a message.
+struct ReplyHandler {
+  std::string name;
+  /// The arguments that follow the reply: so many MessagePack values, one after another.
+  std::uint32_t argument_count = 0;
+  Payload arguments;
+  FERRY_FIELDS(name, argument_count, arguments)
+};
+
 /// One message to an actor. Each gets one Reply, a tell too.
 struct Message {
   Address to;
@@ -56,7 +82,8 @@ struct Message {
   std::uint64_t after = 0;  ///< The sender's message that the actor must take first, or 0.
   std::string handler;
   Payload arguments;
-  FERRY_FIELDS(to, id, after, handler, arguments)
+  Later<std::shared_ptr<const ReplyHandler>> reply_handler;  ///< It goes only as far as that home.
+  FERRY_FIELDS(to, id, after, handler, arguments, reply_handler)
 
   /// The peer that has sent it, if it is for a well-known address. The receiving Router sets it.
   NodeId from;
@@ -78,6 +105,14 @@ struct Timer {
   FERRY_FIELDS(id, remaining, handler, arguments)
 };
 
+/// How a call that works in steps goes on. The call's message is the first in the mailbox.
+struct SavedStep {
+  std::string handler;
+  std::string arguments;         ///< Their remote references are among those of the snapshot.
+  std::vector<Address> readers;  ///< Of the Yields among the call's arguments.
+  FERRY_FIELDS(handler, arguments, readers)
+};
+
 using StateLayer = std::shared_ptr<const std::string>;
 
 /// The part of an actor that its own code makes.
@@ -93,8 +128,9 @@ struct Snapshot {
   bool is_measured = false;
   Later<std::uint32_t> generation;  ///< One more than that of the snapshot before it.
   Later<std::string> fingerprint;   ///< That of the type in the program that made the snapshot.
+  Later<SavedStep> next_step;
   FERRY_FIELDS(type, version, layers, adds_layers, remote_refs, timers, timers_started, is_measured,
-               generation, fingerprint)
+               generation, fingerprint, next_step)
 };
 
 /// Why a message or a timer is passed over.
@@ -102,9 +138,11 @@ enum class Skip : std::uint8_t { no, cancelled, crashed, refused };
 
 /// One run of a handler. A replay takes the same turns in the same order.
 struct Turn {
-  enum class Kind : std::uint8_t { message, own_message, timer };
+  /// A step is any turn of a call but its first.
+  enum class Kind : std::uint8_t { message, own_message, timer, step };
   Kind kind = Kind::message;
-  /// A timer has only its number. So has an own_message, whose number counts those of the task.
+  /// A timer has only its number. So have an own_message and a step, whose number counts the task's
+  /// turns of those two kinds.
   MessageId id;
   Skip skip = Skip::no;
   FERRY_FIELDS(kind, id, skip)
@@ -156,8 +194,17 @@ struct Image {
   /// already holds only its id.
   std::vector<MessagePtr> mailbox;
   Later<std::uint64_t> mark;       ///< See Lineage::mark.
-  Later<std::uint64_t> own_turns;  ///< How many turns of Turn::Kind::own_message it has taken.
-  FERRY_FIELDS(snapshot, sender, messages_sent, unanswered, taken, mailbox, mark, own_turns)
+  Later<std::uint64_t> own_turns;  ///< How many of its turns were an own_message or a step.
+  /// The messages in `mailbox` whose handlers have run and will answer later, sorted.
+  Later<std::vector<MessageId>> postponed;
+  FERRY_FIELDS(snapshot, sender, messages_sent, unanswered, taken, mailbox, mark, own_turns,
+               postponed)
+
+  /// Those of the snapshot and of the messages.
+  [[nodiscard]] std::vector<RemoteRef> remote_refs() const;
+  [[nodiscard]] bool has_postponed(const MessageId& id) const;
+  /// Whether the message has had a turn, but no answer yet.
+  [[nodiscard]] bool has_begun(const MessageId& id) const;
 };
 using ImagePtr = std::shared_ptr<const Image>;
 
@@ -291,6 +338,14 @@ struct Measured {
   Epoch epoch{};
   Usage usage;
   FERRY_FIELDS(actor, epoch, usage)
+};
+
+/// A call has begun to work in steps, or has ended.
+struct Stepping {
+  Address actor;
+  Epoch epoch{};
+  bool is_stepping = false;
+  FERRY_FIELDS(actor, epoch, is_stepping)
 };
 
 /// The worker in which the task ran has ended, and the host has no instance of the task.
@@ -435,14 +490,14 @@ using Frame = std::variant<SendMessage, Reply, Forward, Offer, RequestHandover, 
                            Answer, OfferResult, Handover, Ended, ReleaseRef, LinkProbe, Cancel,
                            OutgoingReply, Progress, Outgoing, Measured, TaskTransfer,
                            TaskTransferResult, TaskTransferred, ActivateTransferred, Reconcile,
-                           Crashed, Printed, CutOffTask, UsedHomeFiles, Dismissed>;
+                           Crashed, Printed, CutOffTask, UsedHomeFiles, Dismissed, Stepping>;
 
 /// The frames that a Host sends to a home, apart from Answer.
 template <class Kind>
 concept FromHost =
     std::same_as<Kind, OfferResult> || std::same_as<Kind, Handover> || std::same_as<Kind, Ended> ||
     std::same_as<Kind, Progress> || std::same_as<Kind, Outgoing> || std::same_as<Kind, Measured> ||
-    std::same_as<Kind, Crashed>;
+    std::same_as<Kind, Crashed> || std::same_as<Kind, Stepping>;
 
 /// The actor that a frame from a host is about. Empty for any other frame.
 Address hosted_actor_of(const Frame& frame);

@@ -3,7 +3,7 @@
 #include <msgpack.hpp>
 
 #include "actors/base/limits.hpp"
-#include "ferry/detail/untyped.hpp"
+#include "ferry/detail/values.hpp"
 #include "ferry/error.hpp"
 
 namespace ferry::detail {

@@ -32,6 +32,7 @@ class Enhancer {
   void before_save();
 
   MSGPACK_DEFINE_MAP(photo_, scratch_, spilled_bytes_);
+  FERRY_TRANSIENT(original_, pixels_, changed_);
 
  private:
   const std::string& original();

@@ -8,10 +8,12 @@
 #include "fsapi/backends/peer/peer_loss_watchers.hpp"
 #include "fsapi/service/directories.hpp"
 #include "fsapi/session/file_recovery.hpp"
+#include "fsapi/vfs/wal_indexes.hpp"
 
 namespace ferry::detail {
 
 class Checkpointer;
+class PathServer;
 struct SavedDirectory;
 
 /// What the file layer needs of a node's remote volumes, to find again what a checkpoint or another
@@ -50,6 +52,11 @@ class FileService final : public Extension, public OpenFilesOwner, public Direct
   /// Limits how much of the cache the files of one home may take. Call it before any is opened.
   void set_cache_share(std::size_t bytes);
 
+  /// For File::local_path() and Directory::local_path(). Call it before the runtime starts.
+  void use_path_server(std::shared_ptr<PathServer> server) { path_server_ = std::move(server); }
+  [[nodiscard]] PathServer& path_server() const { return *path_server_; }
+  [[nodiscard]] const std::shared_ptr<WalIndexes>& wal_indexes() const { return wal_indexes_; }
+
   void peer_lost(const NodeId& peer, const Error& cause) override;
   std::uint64_t disk_version() override { return watcher_->version(); }
   std::string describe(const RemoteRef& grant) override;
@@ -78,6 +85,8 @@ class FileService final : public Extension, public OpenFilesOwner, public Direct
   DiskParts disk_parts_;
   ExportServers servers_;
   Directories directories_;
+  std::shared_ptr<WalIndexes> wal_indexes_ = std::make_shared<WalIndexes>();
+  std::shared_ptr<PathServer> path_server_;
 };
 
 }  // namespace ferry::detail

@@ -4,6 +4,7 @@
 
 #include "ferry/directory.hpp"
 #include "fsapi/vfs/file_system.hpp"
+#include "fsapi/vfs/local_path.hpp"
 
 namespace ferry::detail {
 
@@ -53,9 +54,12 @@ class Subtree {
     return std::nullopt;
   }
 
+  [[nodiscard]] LazyLocalPath& local_path() { return local_path_; }
+
  private:
   std::shared_ptr<Runtime> runtime_;
   Access access_;
+  LazyLocalPath local_path_;
 };
 
 }  // namespace ferry::detail

@@ -5,6 +5,7 @@
 #include "fsapi/session/delegated_use.hpp"
 #include "fsapi/session/leased_use.hpp"
 #include "fsapi/session/session_task.hpp"
+#include "fsapi/vfs/local_path.hpp"
 
 namespace ferry::detail {
 
@@ -76,6 +77,8 @@ class Session final : private Incarnation::Writer {
 
   /// A request to move the session then moves `task`.
   void belong_to(const Address& task) { actor_.belong_to(task); }
+
+  [[nodiscard]] LazyLocalPath& local_path() { return local_path_; }
 
   /// Whether the session has been packed for a move and not used since.
   [[nodiscard]] bool has_left() const { return has_left_; }
@@ -167,6 +170,7 @@ class Session final : private Incarnation::Writer {
   Mutex delegated_mutex_;
   std::shared_ptr<DelegatedUse> delegated_ FERRY_GUARDED_BY(delegated_mutex_);
   LeasedUse leased_{open_files_};
+  LazyLocalPath local_path_;
 };
 
 }  // namespace ferry::detail

@@ -58,6 +58,14 @@ class FileLocks {
     }
     return all;
   }
+  /// The part of that which is locked exclusively.
+  [[nodiscard]] RangeSet held_exclusively(bool is_flock) const {
+    RangeSet all;
+    for (const auto& [owner, each] : owners_) {
+      if (std::get<bool>(owner) == is_flock) all |= each.exclusive;
+    }
+    return all;
+  }
   void end_all(Realm realm) {
     std::erase_if(owners_,
                   [&](const auto& entry) { return std::get<Realm>(entry.first) == realm; });

@@ -26,6 +26,7 @@
 namespace ferry::detail {
 
 class FastPaths;
+class WalIndexHandle;
 
 /// What chmod, chown, truncate and utimensat set.
 struct Change {
@@ -94,6 +95,8 @@ class FileHandle {
   virtual SessionFuture open_session(const SessionOptions& options) = 0;
   /// Null unless the file is another node's, and is cached under delegations.
   virtual DelegatedFile* delegated() { return nullptr; }
+  /// Null unless the file is the WAL index of an SQLite database: see WalIndexes.
+  virtual WalIndexHandle* wal_index() { return nullptr; }
 };
 
 /// Calls `attempt` with growing pauses until it returns true, or throw_if_cancelled() throws.

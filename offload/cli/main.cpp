@@ -63,6 +63,15 @@ Grammar grammar_of(const CLI::App& app) {
   return grammar;
 }
 
+detail::Result<PublishedService> parse_service(const std::string& text) {
+  const auto sign = text.find('=');
+  if (sign == std::string::npos || sign + 1 == text.size())
+    return detail::fail(Errc::invalid_argument, "write NAME=TYPE, such as index=app.index");
+  return detail::check_service_name(text.substr(0, sign)).map([&] {
+    return PublishedService{text.substr(0, sign), text.substr(sign + 1)};
+  });
+}
+
 class CommandLine {
  public:
   CommandLine() {
@@ -202,6 +211,7 @@ class CommandLine {
         ->type_name("ACTORS.so");
     add_share(serve, "--share", Access::read_write, "Let peers read and write a directory");
     add_share(serve, "--share-read-only", Access::read_only, "Let peers read a directory");
+    add_service(serve);
     serve->add_flag("--allow-exec", options_.allow_exec, "Let peers run any program as this user");
     serve->add_flag("--confine-exec", options_.confine_exec,
                     "Confine those programs as workers are");
@@ -291,6 +301,17 @@ class CommandLine {
     serve->add_option_function<std::vector<std::string>>(flag, add, description)
         ->type_name("NAME=DIR")
         ->check(accepted_by(parse_share));
+  }
+
+  void add_service(CLI::App* serve) {
+    const auto add = [this](const std::vector<std::string>& texts) {
+      for (const auto& text : texts) options_.services.push_back(*parse_service(text));
+    };
+    serve
+        ->add_option_function<std::vector<std::string>>(
+            "--service", add, "Let peers find an actor of a loaded type by this name")
+        ->type_name("NAME=TYPE")
+        ->check(accepted_by(parse_service));
   }
 
   void add_switch(CLI::App* command, const std::string& spellings, const std::string& key,
@@ -458,8 +479,9 @@ class CommandLine {
       add_list(command, "right", "rights", rights)->delimiter(',')->check(check_right);
       command->callback([this] {
         const auto is_named = [&](const char* key) { return request_.arguments.contains(key); };
-        if (std::ranges::none_of(std::array{"rights", "shares", "read_only_shares"}, is_named))
-          throw CLI::RequiredError("a right or a --share");
+        if (std::ranges::none_of(std::array{"rights", "shares", "read_only_shares", "services"},
+                                 is_named))
+          throw CLI::RequiredError("a right or a --share or --service");
       });
     }
     for (auto* command : {app_.get_subcommand("invite"), allow, deny}) {
@@ -471,6 +493,11 @@ class CommandLine {
       };
       add_shares("--share", "shares", "Let it read and write this share");
       add_shares("--share-read-only", "read_only_shares", "Let it only read this share");
+      add_list(command, "--service", "services",
+               command == deny ? "Close this service to it" : "Let it find and call this service")
+          ->type_name("NAME")
+          ->allow_extra_args(false)
+          ->check(accepted_by(detail::check_service_name));
       add_list(command, "--allow", "rights", rights)
           ->type_name("RIGHTS")
           ->allow_extra_args(false)

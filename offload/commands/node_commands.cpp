@@ -24,6 +24,8 @@ RightsChange rights_in(const Json& request) {
                   fmt::format("the share {} is given both with and without read-only", name));
     }
   }
+  for (const std::string name : request.value("services", Json::array()))
+    change.services.insert(name);
   return change;
 }
 

@@ -161,11 +161,18 @@ Config read_config(const toml::table& table, const fs::path& file) {
   setters["memory"] = [&](const toml::node& memory) { read_memory(memory, options.memory); };
   setters["mirrors"] = [&](const toml::node& value) { options.mirrors = paths_of(value, file); };
   setters["pool"] = [&](const toml::node& pool) { read_pool(pool, file, options.pool); };
+  setters["services"] = [&](const toml::node& services) {
+    for_each_key(services, [&](const std::string& name, const toml::node& type) {
+      value_or_throw(check_service_name(name));
+      options.services.push_back({name, text_of(type)});
+    });
+  };
   setters["shares"] = [&](const toml::node& shares) {
     for_each_key(shares, [&](const std::string& name, const toml::node& entry) {
       // TOML puts a setting that is added at the end of the file into the last table.
       // Release 0.1 lacked some settings, whose names a share may have.
-      const bool is_newer = name == "workers" || name == "allow_code" || name == "confine_exec";
+      const bool is_newer =
+          name == "workers" || name == "allow_code" || name == "confine_exec" || name == "services";
       if (setters.contains(name) && !entry.is_table() && !(is_newer && entry.is_string())) {
         throw Error(Errc::invalid_argument,
                     fmt::format("that is a setting (move it above [shares], or for a share write "

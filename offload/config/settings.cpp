@@ -187,6 +187,10 @@ NodeOptions complete(NodeOptions options, bool loads_libraries) {
   options.confine_exec |= file.confine_exec;
   options.mirrors.insert(options.mirrors.end(), file.mirrors.begin(), file.mirrors.end());
   complete_shares(options.shares, file.shares);
+  for (const auto& service : file.services) {
+    if (std::ranges::count(options.services, service.name, &PublishedService::name) == 0)
+      options.services.push_back(service);
+  }
 
   value_or_throw(check_node_name(options.name));
   if (options.peer_timeout < std::chrono::seconds(1) ||

@@ -12,6 +12,7 @@ namespace ferry::detail {
 namespace {
 
 constexpr std::size_t longest_name = 255;
+constexpr std::size_t longest_service_name = 63;
 
 /// Takes all up to the first slash out of `rest`, and the slashes after it.
 std::string take_part(std::string_view& rest) {
@@ -99,6 +100,18 @@ Result<Url> parse_url(std::string_view text, bool takes_any_scheme) {
   if (host.empty()) return invalid("names no node");
   auto share = take_part(rest);
   return Url{host, std::move(share), std::string(rest)};
+}
+
+Result<> check_service_name(std::string_view name) {
+  const auto is_allowed = [](unsigned char each) {
+    return std::isalnum(each) != 0 || each == '-' || each == '_' || each == '.';
+  };
+  if (!name.empty() && name.size() <= longest_service_name && std::ranges::all_of(name, is_allowed))
+    return {};
+  return fail(
+      Errc::invalid_argument,
+      fmt::format("\"{}\" cannot name a service: use 1 to {} letters, digits, '-', '_' and '.'",
+                  name, longest_service_name));
 }
 
 Result<> check_volume_name(std::string_view name) {

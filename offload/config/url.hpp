@@ -34,6 +34,7 @@ Result<Url> parse_url(std::string_view text, bool takes_any_scheme = false);
 
 /// Why `name` cannot name a share or a volume, if it cannot.
 Result<> check_volume_name(std::string_view name);
+Result<> check_service_name(std::string_view name);
 
 /// `text` with a leading ~ as $HOME, for where no shell has done that.
 std::filesystem::path expand_home(const std::string& text);

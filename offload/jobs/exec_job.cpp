@@ -176,7 +176,7 @@ std::optional<int> ExecJob::run_with_fuse(const std::vector<MappedTree>& trees) 
 }
 
 int ExecJob::run_with_preload(const std::vector<MappedTree>& trees, std::optional<Error>& failure) {
-  PreloadHost host(trees, node_.rescuer);
+  PreloadHost host(trees, node_.rescuer, node_.wal_indexes);
   auto preloaded = command();
   add_preload(preloaded.environment, host.setting());
   Launcher launcher(preloaded, open_streams());

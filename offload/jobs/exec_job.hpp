@@ -9,6 +9,7 @@
 
 namespace ferry::detail {
 
+class WalIndexes;
 class Directories;
 class PeerLossWatchers;
 class Rescuer;
@@ -21,6 +22,7 @@ class ExecJob : public std::enable_shared_from_this<ExecJob> {
     Directories& directories;
     PeerLossWatchers& peer_losses;
     std::shared_ptr<Rescuer> rescuer;
+    std::shared_ptr<WalIndexes> wal_indexes;
   };
 
   ExecJob(Services services, ExecRequest request, std::optional<Confinement> confinement);

@@ -14,6 +14,7 @@ class Rescuer;
 class Roster;
 class Runtime;
 class VolumeResolver;
+class WalIndexes;
 namespace pool {
 class Pools;
 }
@@ -23,6 +24,7 @@ struct MapJobServices {
   Directories& directories;
   MountedCaches& mounted;
   std::shared_ptr<Rescuer> rescuer;
+  std::shared_ptr<WalIndexes> wal_indexes;
   /// Runs a command on the node of this device that has the remote and memory volumes.
   std::function<std::string(const std::string&)> run_on_store_holder;
 };

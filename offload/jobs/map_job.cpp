@@ -65,7 +65,7 @@ class MapJob {
     std::vector<MappedTree> trees;
     trees.reserve(maps_.size());
     for (const auto& map : maps_) trees.push_back({map.directory, open(map, nullptr).file_system});
-    PreloadHost host(trees, node_.rescuer);
+    PreloadHost host(trees, node_.rescuer, node_.wal_indexes);
     client_.send({ControlMessage::Kind::ready, 0, host.setting()});
     const bool is_stopped = wait_for_any({&stop_, &client_.socket()}) == 0;
     if (is_stopped || !client_.receive()) host.abandon_files();

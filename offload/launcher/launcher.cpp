@@ -31,6 +31,10 @@ std::vector<std::string> words_of(const Launcher::Command& command) {
   const auto add = [&](const std::vector<std::string>& more) {
     words.insert(words.end(), more.begin(), more.end());
   };
+  if (!command.relays_on.empty()) {
+    add({"relay", command.relays_on});
+    return words;
+  }
   if (const auto& confinement = command.confinement) {
     add({"confine", std::to_string(confinement->scratch_bytes)});
     if (confinement->allows_network) add({"network"});
@@ -146,6 +150,13 @@ Result<Descriptor> Launcher::take_device() {
   const auto report = receive(socket_, &device);
   if (report.kind == Report::Kind::device && device) return device;
   return tl::unexpected(Error::from_errno(report.number, "cannot mount FUSE in a user namespace"));
+}
+
+Descriptor take_relay_socket(const Descriptor& relay) {
+  Descriptor socket;
+  const auto report = receive(relay, &socket);
+  if (report.kind == Report::Kind::device && socket) return socket;
+  throw Error::from_errno(report.number, report.step.data());
 }
 
 void Launcher::signal(int number) { send_all(socket_, std::string(1, static_cast<char>(number))); }

@@ -38,6 +38,8 @@ class Launcher {
     std::optional<Confinement> confinement;
     /// For a worker: what it finds as launch::worker_descriptors.
     std::optional<std::array<int, 2>> worker_descriptors;
+    /// If set, nothing else is: the launcher is the relay of a mount on this directory.
+    std::string relays_on;
   };
 
   struct Outcome {
@@ -64,6 +66,9 @@ class Launcher {
   Descriptor socket_;
   pid_t process_ = 0;
 };
+
+/// Reads a relay's report, and returns the socket for its mount, or throws why there is none.
+Descriptor take_relay_socket(const Descriptor& relay);
 
 /// Fails, and names what is missing, unless the kernel can confine a program.
 Result<> try_confinement();

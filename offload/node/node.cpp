@@ -9,6 +9,7 @@
 #include "offload/config/settings.hpp"
 #include "offload/node/node_services.hpp"
 #include "offload/placement/auto_placement.hpp"
+#include "offload/services/published_services.hpp"
 #include "offload/status/status_server.hpp"
 #include "offload/volumes/volume_resolver.hpp"
 #include "offload/workers/worker_main.hpp"
@@ -63,12 +64,12 @@ class DataLocation {
 }  // namespace
 
 struct Node::Parts {
-  explicit Parts(const NodeOptions& options)
+  explicit Parts(const NodeOptions& options, std::optional<detail::Time> virtual_time = {})
       : location(options),
         services(location.put_into(options), options.app == detail::server_app_name
                                                  ? detail::NodeRole::server
                                                  : detail::NodeRole::app) {
-    services.start();
+    services.start(virtual_time);
     try {
       if (const auto& http = services.options().http; !http.empty())
         status.emplace(http, services.reporter(), services.file_browser());
@@ -95,6 +96,8 @@ struct Node::Parts {
 
 // NOLINTNEXTLINE(performance-unnecessary-value-param): the signature is part of the released API
 Node::Node(NodeOptions options) : parts_(std::make_unique<Parts>(options)) {}
+Node::Node(const NodeOptions& options, std::chrono::nanoseconds virtual_time)
+    : parts_(std::make_unique<Parts>(options, detail::Time(virtual_time))) {}
 Node::~Node() = default;
 
 File Node::open(const fs::path& path, int flags, std::uint32_t permissions) {
@@ -115,11 +118,27 @@ Directory Node::open_volume(const std::string& volume) {
 
 void Node::user_acted() { parts_->services.device_volumes().memory()->user_acted(); }
 void Node::release_memory() { parts_->services.device_volumes().memory()->sync_all(); }
-void Node::set_power(const Power& power) { parts_->services.device_volumes().set_power(power); }
+
+void Node::set_power(const Power& power) {
+  parts_->services.device_volumes().set_power(power);
+  parts_->services.auto_placement().set_power(power);
+}
 
 Decision Node::place(const detail::UntypedRef& actor, const Job& job) {
   std::ignore = actor.runtime();
   return parts_->services.auto_placement().place(actor.address(), job);
+}
+
+detail::UntypedRef Node::find_service(const std::string& node, const std::string& name,
+                                      const detail::ActorType& type) {
+  auto& services = parts_->services;
+  return {runtime().shared_from_this(),
+          detail::find_service(runtime(), services.roster(), services.pools(), node, name, type)};
+}
+
+void Node::publish(const std::string& name, const detail::ActorType& type,
+                   std::function<std::unique_ptr<detail::Behavior>()> make) {
+  parts_->services.published().publish(name, type, std::move(make));
 }
 
 std::string Node::invite(std::chrono::seconds lifetime) {

@@ -80,8 +80,8 @@ ControlServer::JobHandler NodeServices::job_handler() {
                ? command_handler()(command)
                : siblings_.run_on(number_of(holder, roster_.main_node()), command);
   };
-  const MapJobServices for_maps{*volumes_, files_->directories(), *mounted_, files_->rescuer(),
-                                run_on_store_holder};
+  const MapJobServices for_maps{*volumes_,         files_->directories(), *mounted_,
+                                files_->rescuer(), files_->wal_indexes(), run_on_store_holder};
   const ExecRelayServices for_exec{
       options_, roster_, *runtime_, *pools_, files_->directories(), files_->peer_losses(), [this] {
         return exec_ ? roster_.id() : siblings_.link_to_resident();

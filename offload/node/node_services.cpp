@@ -9,9 +9,11 @@
 #include "offload/config/settings.hpp"
 #include "offload/device/stored_tasks.hpp"
 #include "offload/jobs/exec_service.hpp"
+#include "offload/launcher/path_relay.hpp"
 #include "offload/placement/auto_placement.hpp"
 #include "offload/pool/member/member.hpp"
 #include "offload/pool/pools.hpp"
+#include "offload/services/published_services.hpp"
 #include "offload/volumes/mounted_caches.hpp"
 #include "offload/volumes/remote_volumes.hpp"
 #include "offload/volumes/volume_lending.hpp"
@@ -62,6 +64,7 @@ NodeServices::NodeServices(const NodeOptions& options, NodeRole role)
   if (is_resident() && directory_.number() != 0) {
     options_.listen.clear();
     options_.pool = {};
+    options_.services.clear();
   }
   roster_.announce_with([this] {
     device_volumes_.reload_roster();
@@ -80,12 +83,14 @@ NodeServices::~NodeServices() {
   device_volumes_.stop(Clock::now());
   // If start() has failed, the runtime still has hooks into the pools.
   if (runtime_) runtime_->shut_down();
+  if (local_paths_) local_paths_->stop();
 }
 
-void NodeServices::start() {
+void NodeServices::start(std::optional<Time> virtual_time) {
   if (is_resident()) gather_tasks(directory_, roster_, siblings_);
   runtime_ = std::make_shared<Runtime>(directory_.node_store(), roster_,
-                                       is_resident() ? options_.listen : "", options_.peer_timeout);
+                                       is_resident() ? options_.listen : "", options_.peer_timeout,
+                                       virtual_time);
   address_ = runtime_->transport().address();
   set_up_files();
   auto_placement_ =
@@ -95,13 +100,15 @@ void NodeServices::start() {
   set_up_volumes();
   if (is_resident()) {
     set_up_code();
+    published_ =
+        std::make_unique<PublishedServices>(*runtime_, roster_, member_.get(), options_.services);
     runtime_->restore_tasks();
     files_->open_files().sweep_kept();
     if (options_.allow_exec) {
-      exec_ =
-          std::make_unique<ExecService>(ExecJob::Services{*runtime_, files_->directories(),
-                                                          files_->peer_losses(), files_->rescuer()},
-                                        roster_, options_);
+      exec_ = std::make_unique<ExecService>(
+          ExecJob::Services{*runtime_, files_->directories(), files_->peer_losses(),
+                            files_->rescuer(), files_->wal_indexes()},
+          roster_, options_);
     }
   }
   if (member_) member_->start();
@@ -139,6 +146,8 @@ void NodeServices::set_up_files() {
                                        .memory = device_volumes_.memory(),
                                        .mounts = device_volumes_.known_directories()->mounts()};
   files_ = std::make_shared<FileService>(*runtime_, directory_.node_store(), settings);
+  local_paths_ = std::make_shared<LocalPaths>(start_path_relay, files_->wal_indexes());
+  files_->use_path_server(local_paths_);
   device_volumes_.remote()->serve_through(files_->open_files());
 }
 
@@ -182,6 +191,7 @@ void NodeServices::stop() {
   if (!is_running_.exchange(false)) return;
   directory_.announce_stopping();
   const auto deadline = Clock::now() + limits::shutdown_grace;
+  auto_placement_->stop();
   if (member_) member_->leave(Clock::now() + limits::shutdown_grace / 2);
   if (exec_) exec_->stop(deadline);
   TaskShutdown tasks(*runtime_, roster_);

@@ -13,6 +13,8 @@ namespace ferry::detail {
 class AutoPlacement;
 class ExecService;
 class FileService;
+class LocalPaths;
+class PublishedServices;
 class ShareService;
 class Workers;
 struct PoolHooks;
@@ -29,7 +31,8 @@ class NodeServices {
   NodeServices& operator=(const NodeServices&) = delete;
   ~NodeServices();
 
-  void start();
+  /// `virtual_time` is as for a Runtime.
+  void start(std::optional<Time> virtual_time = std::nullopt);
   void stop();
 
   /// Makes the server for this node's commands, which sees the node as it is now. So if that is to
@@ -58,6 +61,9 @@ class NodeServices {
   [[nodiscard]] FileService& files() const { return *files_; }
   [[nodiscard]] const VolumeResolver& volumes() const { return *volumes_; }
   [[nodiscard]] AutoPlacement& auto_placement() const { return *auto_placement_; }
+  [[nodiscard]] pool::Pools& pools() const { return *pools_; }
+  /// Only for a resident node.
+  [[nodiscard]] PublishedServices& published() const { return *published_; }
 
  private:
   // node_services.cpp
@@ -93,6 +99,8 @@ class NodeServices {
   std::unique_ptr<pool::Pools> pools_;
   std::unique_ptr<pool::Member> member_;  ///< Null unless the node is a member of a pool.
   std::unique_ptr<Workers> workers_;      ///< Null unless some actors are to run in workers.
+  std::unique_ptr<PublishedServices> published_;
+  std::shared_ptr<LocalPaths> local_paths_;
   std::string address_;
   std::atomic<bool> is_running_ = false;
 

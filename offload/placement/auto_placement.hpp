@@ -3,6 +3,7 @@
 #include "ferry/node_options.hpp"
 #include "offload/placement/experience.hpp"
 #include "offload/placement/link_speeds.hpp"
+#include "offload/placement/placement_watch.hpp"
 
 namespace ferry::detail {
 
@@ -13,10 +14,17 @@ class AutoPlacement final : public AutoPlacer {
   AutoPlacement(Runtime& runtime, Store& store, const Roster& roster, const NodeOptions& options);
 
   /// Failures throw.
-  Decision place(const Address& actor, Job job);
+  Decision place(const Address& actor, const Job& job);
+  void set_power(const Power& power);
+  /// Call it before the runtime shuts down.
+  void stop() { watch_.stop(); }
 
   Result<> place(const Address& actor) override;
+  Result<NodeId> choose(const effect::ChooseHost& choice) override;
+  Result<NodeId> choose_helper(const std::string& type,
+                               const std::vector<NodeId>& working) override;
   void learn(const effect::ReportUsage& report) override;
+  void watch(const Address& actor) override { watch_.watch(actor); }
   void save() override;
 
  private:
@@ -34,24 +42,39 @@ class AutoPlacement final : public AutoPlacer {
     std::uint64_t state_bytes = 0;
     std::uint64_t file_bytes = 0;
     std::vector<Candidate> candidates;
+    /// Set if the actor is placed again in the middle of its job: how long that has taken so far.
+    std::optional<Seconds> so_far;
   };
 
   /// A job that has been placed and has not ended.
   struct Running {
     std::string key;
-    double size = 1;
+    Job job;  ///< As it was given.
     std::uint64_t file_bytes = 0;
     NodeId node;
     Estimate estimate;
     Time placed_at;
     Time moved_at;
     Usage usage;
-    bool ran_elsewhere = false;  ///< Part of the job ran on another node, so its usage is ignored.
+    bool is_partial = false;  ///< `usage` is not that of the whole job on `node`, and is ignored.
   };
 
-  Subject survey(const Address& actor, Favour favour);
+  [[nodiscard]] Favour favour_for(const Job& job) const;
+  Subject survey(const Address& actor, const Job& job);
+  Subject describe(const Placement& placement, std::uint64_t state_bytes,
+                   const std::vector<RemoteRef>& grants, const Job& job);
+  Subject describe(const Placement& placement, const Image& image, const Job& job);
+  /// Takes a checkpoint of an actor that works in steps, and so answers no survey.
+  Subject describe_between_steps(const Address& actor, const Job& job);
+  Situation situation_of(const Subject& subject, const Job& job);
+  /// Asks the policy, and returns the node that it has named.
+  NodeId ask_policy(const Situation& situation, Decision& decision) const;
   Decision decide(const Subject& subject, const Job& job);
+  Decision decide_and_move(Subject subject, const Job& job);
+  void place_again(const Address& actor, Duration so_far);
 
+  /// Where the store keeps what is learnt about such jobs.
+  static std::string key_of(const std::string& type, const Job& job);
   Experience& experience(const std::string& key) FERRY_REQUIRES(mutex_);
   Estimate estimate(const Subject& subject, const Candidate& candidate, const Job& job)
       FERRY_REQUIRES(mutex_);
@@ -65,7 +88,7 @@ class AutoPlacement final : public AutoPlacer {
   Runtime& runtime_;
   Store& store_;
   const Roster& roster_;
-  Favour favour_;
+  std::optional<Favour> favour_;
   PlacementPolicy policy_;
   LinkSpeeds links_;
   Mutex deciding_;  ///< Held for a whole decision, so that each counts the jobs placed before it.
@@ -76,6 +99,8 @@ class AutoPlacement final : public AutoPlacer {
   std::map<Address, Running> running_ FERRY_GUARDED_BY(mutex_);
   /// For an actor type and a node that lacks the type: until when that node is not tried again.
   std::map<std::pair<std::string, NodeId>, Time> excluded_until_ FERRY_GUARDED_BY(mutex_);
+  locker::PowerMonitor power_;
+  PlacementWatch watch_;
 };
 
 }  // namespace ferry::detail

@@ -5,6 +5,7 @@
 #include "actors/identity/names.hpp"
 #include "ferry/placement.hpp"
 #include "offload/config/units.hpp"
+#include "offload/placement/settling_time.hpp"
 
 namespace ferry {
 namespace {
@@ -23,7 +24,7 @@ constexpr double bytes_per_second_saved = 10'000;
 /// `settling_time` of its last move, the cut must be `least_early_gain`.
 constexpr double least_gain = 0.25;
 constexpr double least_early_gain = 0.6;
-constexpr Seconds settling_time{30};
+using detail::settling_time;
 
 /// The rest of a batch counts for less than it is, as a slow node must not be the last to finish.
 constexpr double trust_in_queue = 0.5;

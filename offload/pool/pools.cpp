@@ -48,17 +48,17 @@ bool Pools::settle_in(const std::string& pool) {
   return false;
 }
 
-NodeId Pools::choose_for(const effect::ChooseMember& choice) {
+NodeId Pools::choose_for(const effect::ChooseHost& choice) {
   const auto& snapshot = choice.image->snapshot;
-  Demand demand{snapshot.type, snapshot.version};
-  if (const auto bytes = OpenFiles::uncached_bytes(snapshot.remote_refs, {});
-      bytes >= least_warm_bytes) {
-    for (const auto& member : members_of(choice.pool)) {
-      const auto cold = std::min(bytes, OpenFiles::uncached_bytes(snapshot.remote_refs, member));
+  Demand demand{snapshot.type, snapshot.version, {}, choice.avoid};
+  const auto grants = choice.image->remote_refs();
+  if (const auto bytes = OpenFiles::uncached_bytes(grants, {}); bytes >= least_warm_bytes) {
+    for (const auto& member : members_of(choice.among)) {
+      const auto cold = std::min(bytes, OpenFiles::uncached_bytes(grants, member));
       demand.warmth[member] = static_cast<std::uint32_t>((bytes - cold) / (bytes / 100));
     }
   }
-  return choose(choice.pool, std::move(demand));
+  return choose(choice.among, std::move(demand));
 }
 
 // A member keeps the files of one program for the next.

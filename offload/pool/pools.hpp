@@ -26,6 +26,11 @@ class Pools {
 
   NodeId choose_for_program(const std::string& pool);
 
+  /// The pool's known members, with the connected ones first.
+  [[nodiscard]] std::vector<NodeId> members_of(const std::string& pool) const;
+  /// Lets this node call a member that another has named.
+  void introduce(const std::string& pool, const MemberCard& card);
+
  private:
   /// A task that its home has lost sight of.
   struct Search {
@@ -36,13 +41,10 @@ class Pools {
 
   // pools.cpp
   NodeId choose(const std::string& pool, Demand demand);
-  NodeId choose_for(const effect::ChooseMember& choice);
+  NodeId choose_for(const effect::ChooseHost& choice);
   Result<> shift(const Address& actor);
   Advice inquire(const std::string& pool, const std::optional<Demand>& demand);
   [[nodiscard]] Duration patience_for(const NodeId& member) const;
-  /// The pool's known members, with the connected ones first.
-  [[nodiscard]] std::vector<NodeId> members_of(const std::string& pool) const;
-  void introduce(const std::string& pool, const MemberCard& card);
   void adopt_gateways(const std::string& pool, const std::vector<MemberCard>& gateways);
   Time maintain();
 

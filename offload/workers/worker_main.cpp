@@ -10,6 +10,7 @@
 #include "actors/hosting/registry.hpp"
 #include "actors/runtime/runtime.hpp"
 #include "fsapi/service/file_service.hpp"
+#include "offload/launcher/path_relay.hpp"
 #include "offload/workers/crash_handler.hpp"
 #include "persistence/base/file_io.hpp"
 #include "persistence/state/memory_store.hpp"
@@ -51,7 +52,10 @@ void limit_allocation(std::uint64_t memory_bytes) {
   const FileService::Settings settings{.cache_bytes = static_cast<std::size_t>(setup.cache_bytes),
                                        .mirrors = {setup.mirrors.begin(), setup.mirrors.end()},
                                        .mounts = KnownMounts()};
-  runtime->extend(std::make_shared<FileService>(*runtime, store, settings), nullptr, {});
+  const auto files = std::make_shared<FileService>(*runtime, store, settings);
+  files->use_path_server(std::make_shared<LocalPaths>(
+      setup.is_confined ? ask_sandbox_for_path_relay : start_path_relay, files->wal_indexes()));
+  runtime->extend(files, nullptr, {});
   if (setup.has_homes_code) runtime->share_code_with(setup.home);
   runtime->step([&](Router& router) { router.set_supervisor(setup.supervisor); });
   runtime->transport().attach({setup.supervisor, Descriptor(worker_link_descriptor), true});
@@ -86,7 +90,8 @@ void ferry_prepare_worker() {
   record_crashes_in(*state);
   // A program that an actor starts is no worker.
   ::unsetenv("LD_PRELOAD");
-  ::fcntl(worker_link_descriptor, F_SETFD, FD_CLOEXEC);
+  for (const int own : {worker_link_descriptor, ferry::launch::sandbox_relay_descriptor})
+    ::fcntl(own, F_SETFD, FD_CLOEXEC);
   std::setvbuf(stdout, nullptr, _IOLBF, 0);
   std::signal(SIGPIPE, SIG_IGN);
 }

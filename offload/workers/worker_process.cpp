@@ -121,14 +121,16 @@ Launcher::Command WorkerProcess::command_for(const StoredBuild& build, bool is_c
     if (std::error_code missing; rights.is_all() && fs::exists(mirror, missing))
       confinement.readable.push_back({mirror, mirror});
   }
-  return {.arguments = {top / fs::path(build.manifest.files.front().name).filename()},
-          .environment = {"LD_PRELOAD=" + entry.string(), "LD_LIBRARY_PATH=" + search_path,
-                          "HOME=/tmp", "PATH=/usr/local/bin:/usr/bin:/bin",
-                          // AddressSanitizer would refuse to start after a preloaded library.
-                          "ASAN_OPTIONS=verify_asan_link_order=0"},
-          .directory = "/tmp",
-          .umask = 077,
-          .confinement = is_confined ? std::optional(std::move(confinement)) : std::nullopt};
+  return {
+      .arguments = {top / fs::path(build.manifest.files.front().name).filename()},
+      .environment = {"LD_PRELOAD=" + entry.string(), "LD_LIBRARY_PATH=" + search_path, "HOME=/tmp",
+                      "PATH=/usr/local/bin:/usr/bin:/bin",
+                      // AddressSanitizer would refuse to start after a preloaded library.
+                      "ASAN_OPTIONS=verify_asan_link_order=0"},
+      .directory = "/tmp",
+      // A confined worker shares no directory but those of its app, whose user has the usual mask.
+      .umask = is_confined ? 022U : 077U,
+      .confinement = is_confined ? std::optional(std::move(confinement)) : std::nullopt};
 }
 
 void WorkerProcess::create_state(const StoredBuild& build, bool is_confined) {
@@ -143,7 +145,8 @@ void WorkerProcess::create_state(const StoredBuild& build, bool is_confined) {
                     .has_homes_code = static_cast<bool>(order_.program),
                     .peer_timeout = options.peer_timeout,
                     .cache_bytes = std::min<std::uint64_t>(options.cache_bytes, memory_bytes / 4),
-                    .memory_bytes = memory_bytes};
+                    .memory_bytes = memory_bytes,
+                    .is_confined = is_confined};
   for (const auto& file : build.manifest.files) {
     const auto path = build.path_of(file);
     if (file.is_plugin)

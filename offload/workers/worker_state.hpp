@@ -38,8 +38,9 @@ struct WorkerSetup {
   Duration peer_timeout{};
   std::uint64_t cache_bytes = 0;
   std::uint64_t memory_bytes = 0;
+  bool is_confined = false;
   FERRY_FIELDS(public_key, number, supervisor, home, home_device, has_homes_code, plugins, mirrors,
-               peer_timeout, cache_bytes, memory_bytes)
+               peer_timeout, cache_bytes, memory_bytes, is_confined)
 };
 
 }  // namespace ferry::detail

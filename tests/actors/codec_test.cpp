@@ -114,10 +114,10 @@ TEST(Codec, AMutatedFrameIsAnErrorOrAnotherWholeFrame) {
 // Other nodes and old stores hold these bytes. If one of these fails, raise the format's version.
 // Only a `Later` field needs none: keep the old bytes here, and show that they still read.
 
-TEST(WireVersionThree, APacketKeepsItsBytes) {
+TEST(WireVersionFour, APacketKeepsItsBytes) {
   const Segment segment{300, 7, 2, 3, true, false, false, {{9, 5, "ab"}}, true};
   EXPECT_EQ(to_hex(encode_packet(segment)),
-            "950392019acd012c07020301000091930905c40261620100c0c0c0");
+            "950492019acd012c07020301000091930905c40261620100c0c0c0");
 }
 
 TEST(FormatVersionOne, APeerRecordKeepsItsBytes) {
@@ -128,7 +128,9 @@ TEST(FormatVersionOne, APeerRecordKeepsItsBytes) {
   PeerRights rights;
   rights.set(PeerRight::exec, true);
   rights.set("s", ShareAccess::read_only);
-  EXPECT_EQ(to_hex(encode(rights).bytes), "9302009192c4017301");
+  EXPECT_EQ(to_hex(encode(rights).bytes), "9402009192c4017301c0");
+  // As it was written before there were services.
+  EXPECT_EQ(read<PeerRights>(unhex("9302009192c4017301")), rights);
   // As it was written before there were pools.
   EXPECT_EQ(read<PeerRecord>("\x93\xc4\5cloud\xc4\3key\xc4\3h:1"), peer);
   const Affiliation member{
@@ -139,7 +141,10 @@ TEST(FormatVersionOne, APeerRecordKeepsItsBytes) {
 TEST(FormatVersionOne, ATasksRecordsKeepTheirBytes) {
   const auto header =
       encode(TaskHeader{actor, "t", {"n", Duration(5), 3}, Epoch{2}, {13, 14}, 1}).bytes;
-  EXPECT_EQ(to_hex(header), "9792920102920304c4017497c4016e0503c0c0c0c002920d0e01c0");
+  EXPECT_EQ(to_hex(header), "9792920102920304c4017498c4016e0503c0c0c0c0c002920d0e01c0");
+  // As it was written before there were functions.
+  const auto before_functions = unhex("9792920102920304c4017497c4016e0503c0c0c0c002920d0e01c0");
+  EXPECT_EQ(encode(read<TaskHeader>(before_functions)).bytes, header);
   // As release 0.1.0 wrote it, before its settings said whether it has a remote ancestor.
   const std::string released =
       "\x96\x92\x92\x01\x02\x92\x03\x04\xc4\x01t\x95\xc4\x01n\x05\x03\xc0\xc0\x02\x92\x0d\x0e\x01";
@@ -148,22 +153,27 @@ TEST(FormatVersionOne, ATasksRecordsKeepTheirBytes) {
   const std::string older =
       "\x96\x92\x92\x01\x02\x92\x03\x04\xc4\x01t\x93\xc4\x01n\x05\x03\x02\x92\x0d\x0e\x01";
   EXPECT_EQ(encode(decode<TaskHeader>(older).value()).bytes, header);
-  const std::string message = "9592920102920304929205060807c40361646492c401789192920102920304";
+  const std::string message_fields = "92920102920304929205060807c40361646492c401789192920102920304";
+  const auto message = "96" + message_fields + "c0";
+  const auto released_message = "95" + message_fields;
   const std::string snapshot = "c401740291c401730090919409ffc4016692c400900900";
-  const std::string rest =
+  const std::string up_to_mailbox =
       "920a0b0c9192929201029203040c"  // sender, sent, unanswered
       "919292050608"                  // taken
-      "91" +
-      message;
+      "91";
+  const auto rest = up_to_mailbox + released_message;
   const auto checkpoint_with = [](const std::string& image) { return "95" + image + "909007c0"; };
   const auto record_fields_with = [](const std::string& image) {
     return "9292010292030402920d0ec4017005" + image + "9090909501000102030100c400";
   };
-  const auto image = "989a" + snapshot + "c0c0" + rest + "c0c0";
+  const auto image = "999b" + snapshot + "c0c0c0" + up_to_mailbox + message + "c0c0c0";
   const auto checkpoint = encode(Checkpoint{sample_image(), {}, {}, 7}).bytes;
   const auto record = encode(sample_recovery_record()).bytes;
   EXPECT_EQ(to_hex(checkpoint), checkpoint_with(image));
   EXPECT_EQ(to_hex(record), "dc0010" + record_fields_with(image) + "c0c0c0");
+  // As it was written before there were steps and reply handlers.
+  const auto before_steps = checkpoint_with("989a" + snapshot + "c0c0" + rest + "c0c0");
+  EXPECT_EQ(encode(read<Checkpoint>(unhex(before_steps))).bytes, checkpoint);
   // As release 0.1.0 wrote them, before a snapshot had a generation.
   const auto released_image = "9798" + snapshot + rest + "c0";
   EXPECT_EQ(encode(read<Checkpoint>(unhex(checkpoint_with(released_image)))).bytes, checkpoint);
@@ -172,6 +182,8 @@ TEST(FormatVersionOne, ATasksRecordsKeepTheirBytes) {
   const auto before_pools = unhex("949698" + snapshot + rest + "909007");
   EXPECT_EQ(encode(read<Checkpoint>(before_pools)).bytes, checkpoint);
   EXPECT_EQ(to_hex(encode(JournalEntry(Received{sample_message(), {13, 14}})).bytes),
+            "920092" + message + "920d0e");
+  EXPECT_EQ(to_hex(encode(read<JournalEntry>(unhex("920092" + released_message + "920d0e"))).bytes),
             "920092" + message + "920d0e");
   EXPECT_EQ(to_hex(encode(JournalEntry(Turns{{{Turn::Kind::timer, {{}, 9}}}, true})).bytes),
             "92019291930292920000090001");

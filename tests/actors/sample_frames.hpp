@@ -64,7 +64,8 @@ inline std::vector<Frame> sample_frames() {
           Printed{actor, true, "line\n"},
           CutOffTask{actor},
           UsedHomeFiles{actor, true},
-          Dismissed{actor}};
+          Dismissed{actor},
+          Stepping{actor, epoch, true}};
 }
 
 }  // namespace ferry::test

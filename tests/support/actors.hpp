@@ -46,6 +46,7 @@ struct Probe {
 
   void before_save() const;
   MSGPACK_DEFINE_MAP(numbers, in_order, ballast, refuses_to_leave);
+  FERRY_TRANSIENT(transient);
 };
 FERRY_ACTOR(Probe, "test.probe", 1, add, all, count, counted, process, echo, fail, gain,
             refuse_to_leave, bump_transient, go, end, add_later, cancel, wait_for_file, pass_on,

@@ -21,6 +21,8 @@ struct Placement {
   bool is_detached = false;       ///< The task is in a pool, and out of touch with its home.
   bool awaits_host = false;       ///< The task may not run at home, and its host is lost.
   NodeId worker;                  ///< The worker of this node that has the task, if one does.
+  bool is_stepping = false;       ///< A call of the task is working in steps.
+  bool is_auto_placed = false;    ///< Placement chose the last move that was asked for.
 };
 
 /// Migration and recovery, the home's half: only the Home decides where each of its actors is.
@@ -41,6 +43,9 @@ struct Placement {
 ///
 ///   a direct transfer between members:  awaiting_handover --TaskTransferred--> offering
 ///   a pool that keeps tasks:  host lost --> searching --Reconcile--> rewinding --> saving
+///
+/// A function's actor makes its first move before it handles anything. If that fails, it tries
+/// another node that its pool or placement chooses, or else it ends.
 ///
 /// A task whose worker has crashed, or that may not run at home, recovers on another node:
 ///
@@ -67,6 +72,7 @@ class Home {
   void on(const NodeId& peer, Progress progress);
   void on(const NodeId& peer, const Outgoing& outgoing);
   void on(const NodeId& peer, const Measured& measured);
+  void on(const NodeId& peer, const Stepping& stepping);
   void on(const NodeId& peer, const Handover& handover);
   void on(const NodeId& peer, const OfferResult& result);
   void on(const NodeId& peer, const Ended& ended);
@@ -81,7 +87,7 @@ class Home {
   void journalled(const Address& actor, std::uint64_t end, const std::optional<Error>& failure);
   void stored(const Address& actor, const std::optional<Error>& failure);
   void placed(const effect::AutoPlace& place, const std::optional<Error>& failure);
-  void chosen(const Address& actor, const Result<NodeId>& member);
+  void chosen(const Address& actor, const Result<NodeId>& host);
   void peer_up(const NodeId& peer);
   void peer_lost(const NodeId& peer, const Error& cause);
 
@@ -92,6 +98,8 @@ class Home {
 
   [[nodiscard]] std::vector<Placement> placements() const;
   [[nodiscard]] std::optional<Placement> placement_of(const Address& actor) const;
+  /// The image of the actor's last checkpoint, or null.
+  [[nodiscard]] ImagePtr image_of(const Address& actor) const;
   /// How many of the actors are an app's, and not Ferry's own.
   [[nodiscard]] std::size_t tasks() const { return tasks_; }
   /// Empty if no actor has that name.
@@ -134,7 +142,9 @@ class Home {
     NodeId destination;
     std::optional<Error> failure;  ///< Set once the move is being rolled back.
     bool is_direct = false;        ///< A transfer within a pool: the home never sees the image.
-    int choices = 0;               ///< How often the pool called `name` has chosen a member.
+    bool is_start = false;         ///< The first move of a function's actor.
+    int choices = 0;               ///< How often a host has been chosen for a pool or "auto".
+    std::vector<NodeId> refused_by;
   };
 
   struct Record;
@@ -156,6 +166,8 @@ class Home {
     std::vector<Received> watchers;
     Phase phase = Phase::settled;
     bool is_measured = false;
+    bool is_stepping = false;
+    bool is_auto_placed = false;
     /// The task is asleep because a disk is full or away. Its journalled messages wait for a retry.
     bool awaits_disk = false;
     HeapOptional<Error> stop_cause;  ///< The failure that has put it to sleep or is erasing it.
@@ -181,7 +193,7 @@ class Home {
     Reconcile reconcile;
   };
 
-  // messages.cpp: to and from the actors.
+  // messages.cpp: the messages that the actors are sent.
   Record& add(const TaskHeader& header);
   void take_answer(Record& record, Reply answer);
   Record* find(const Address& actor);
@@ -189,6 +201,9 @@ class Home {
   [[nodiscard]] Reply reply_for_ended(const Message& message) const;
   [[nodiscard]] static std::optional<Error> refusal_of(const Record& record,
                                                        const Received& received);
+  /// Why `received` may not go to the actor, if that is a service.
+  [[nodiscard]] std::optional<Error> refusal_by_service(const Record& record,
+                                                        const Received& received) const;
   void receive(const Received& received);
   void serve(Record& record, const Received& request);
   void fail_moves(Record& record, const Error& cause);
@@ -203,20 +218,30 @@ class Home {
     record.held.push_back({record.journal.end(), std::move(action)});
   }
   void send_after_journal(Record& record, const NodeId& peer, Frame frame);
-  void forward(const Record& record, const Journal::Incoming& message);
-  void pass_on(const Record& record, const MessagePtr& message);
-  void notify_watcher(const Record& watcher, const Message& watch, const Reply& reply);
+  /// `replays` says that the host is about to replay the journal's turns.
+  void forward(const Record& record, const Journal::Incoming& message, bool replays = false);
+  void set_stepping(Record& record, bool is_stepping);
   void fail_messages(Record& record, const Error& cause);
   void send(const NodeId& peer, Frame frame);
+
+  // outgoing.cpp: the messages that the actors send.
+  void recall(Record& record, const NodeId& host, const Message& request);
+  void pass_on(const Record& record, const MessagePtr& message);
+  /// Gives the reply to a handler of the sender, if `sent` names one.
+  void notify(Record& sender, const Message& sent, const Reply& reply);
+  [[nodiscard]] static Secret notice_sender_of(const Address& actor);
 
   // moves.cpp: moves and checkpoints.
   void start_next_move(Record& record);
   [[nodiscard]] Result<NodeId> resolve(const Record& record, const Move& move) const;
   Result<ImagePtr> complete_image(Record& record, const Image& handed_over);
+  [[nodiscard]] static std::shared_ptr<Image> with_messages(Record& record, const Image& image);
+  void choose_host(Record& record);
   void save(Record& record);
   void saved(Record& record, const std::optional<Error>& failure);
   void offer(Record& record);
   void resume(Record& record);
+  void retry_start(Record& record);
   void settle(Record& record, const std::optional<Error>& failure);
   void report(const Record& record, const Move& move, const std::optional<Error>& failure);
   [[nodiscard]] bool is_up(const NodeId& node) const { return node == self_ || up_.contains(node); }

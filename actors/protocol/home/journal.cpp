@@ -118,6 +118,7 @@ void Journal::committed() {
 // A message to an app's actor counts as the same even if it holds a time or a random number. Those
 // to system actors have no handler's name to tell them apart.
 Journal::Likeness Journal::likeness_of(const Message& message) {
+  if (message.reply_handler) return {message.to, message.handler, (*message.reply_handler)->name};
   return {message.to, message.handler, message.handler.empty() ? message.arguments.bytes : ""};
 }
 
@@ -145,6 +146,11 @@ Journal::Outgoing* Journal::repeated(const Message& message) {
 bool Journal::has_ended(const Turn& turn) const {
   const auto found = std::ranges::find_if(script_, [&](const Turn& each) { return each.is(turn); });
   return found != script_.end() && (!running_ || found + 1 != script_.end());
+}
+
+std::uint64_t Journal::last_number_of(const Secret& sender) const {
+  auto last = incoming_.upper_bound({sender, UINT64_MAX});
+  return last != incoming_.begin() && (--last)->first.sender == sender ? last->first.number : 0;
 }
 
 void Journal::skip_running_turn() {

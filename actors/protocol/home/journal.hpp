@@ -42,8 +42,8 @@ class Journal {
   [[nodiscard]] bool has_incoming(const MessageId& id) const { return incoming_.contains(id); }
   Outgoing* outgoing(const MessageId& id);
   void answered(Incoming& message);
-  /// Keeps a message that is answered without a turn until the next checkpoint. A replay must pass
-  /// it to the host again, as the sender's next message may name it as the one before.
+  /// Keeps a message until the next checkpoint, although it has no turn in the script. A replay
+  /// must pass it to the host again, as the image or the sender's next message may refer to it.
   void retain(Incoming& message);
 
   /// All incoming messages, in the order of arrival.
@@ -63,6 +63,11 @@ class Journal {
   void skip_running_turn();
   /// Whether the turn is known to have run to its end since the checkpoint.
   [[nodiscard]] bool has_ended(const Turn& turn) const;
+
+  /// The highest number among the incoming messages of `sender`, or 0.
+  [[nodiscard]] std::uint64_t last_number_of(const Secret& sender) const;
+  /// How many messages have come in since this object was made.
+  [[nodiscard]] std::uint64_t arrivals() const { return arrivals_; }
 
   /// The position of the next entry.
   [[nodiscard]] std::uint64_t end() const { return position_; }

@@ -1,4 +1,4 @@
-// How a Home passes messages to its actors and from them.
+// How a Home passes messages to its actors, and their answers back.
 #include <fmt/core.h>
 
 #include <algorithm>
@@ -62,6 +62,12 @@ void Home::receive(const Received& received) {
   if (const auto refusal = refusal_of(*record, received)) {
     return send(received.reply_to, failure_of(message, *refusal));
   }
+  if (const auto refusal = refusal_by_service(*record, received)) {
+    // The sender's next message may be allowed, and would wait for this one.
+    if (message.handler == stop_handler && !record->journal.has_incoming(message.id))
+      return admit(*record, {refused(message, *refusal), received.reply_to});
+    return send(received.reply_to, failure_of(message, *refusal));
+  }
   if (is_served_by_home(message.handler)) return serve(*record, received);
   // After a restart, senders send again what they have no reply to.
   if (record->journal.incoming(message.id) != nullptr) return;
@@ -99,7 +105,7 @@ std::optional<Error> Home::refusal_of(const Record& record, const Received& rece
       (!record.kill_requests || record.kill_requests->size() < limits::queued_moves))
     return std::nullopt;
   if (record.awaits_disk && (message.handler == stop_handler || message.handler == watch_handler ||
-                             received.is_notice || record.journal.has_incoming(message.id))) {
+                             record.journal.has_incoming(message.id))) {
     return std::nullopt;
   }
   if (record.stop_cause) return *record.stop_cause;
@@ -114,6 +120,25 @@ std::optional<Error> Home::refusal_of(const Record& record, const Received& rece
                                           short_name(message.to)));
   }
   return std::nullopt;
+}
+
+std::optional<Error> Home::refusal_by_service(const Record& record,
+                                              const Received& received) const {
+  const auto& name = record.settings.name;
+  const auto& peer = received.reply_to;
+  if (!name.starts_with(service_prefix) || (same_device(peer, self_) && !names_.is_worker(peer)))
+    return std::nullopt;
+  const auto service = name.substr(service_prefix.size());
+  if (!names_.may_use_service(peer, service))
+    return no_right_to_service(service, names_.name_of(peer));
+  const auto& handler = received.message->handler;
+  if (is_for_handler(*received.message) || handler == where_handler || handler == flush_handler ||
+      handler == cancel_handler || handler == watch_handler || handler == checkpoint_handler) {
+    return std::nullopt;
+  }
+  return Error(Errc::denied, fmt::format("only its own node can stop or move the service {} (run "
+                                         "ferry stop or ferry move there)",
+                                         service));
 }
 
 void Home::serve(Record& record, const Received& request) {
@@ -141,7 +166,10 @@ void Home::serve(Record& record, const Received& request) {
   } else if (message.handler == shift_handler && is_task) {
     const effect::AutoPlace place{record.actor, request, true};
     request.reply_to == record.host ? effects_.push_back(place) : placed(place, std::nullopt);
-  } else if (message.handler == move_handler) {
+  } else if (message.handler == move_handler ||
+             (message.handler == place_handler && request.reply_to == self_)) {
+    record.is_auto_placed = message.handler == place_handler;
+    set_stepping(record, record.is_stepping);
     record.moves.push_back({.name = argument, .request = request});
   } else if (message.handler == evict_handler && record.settings.may_resume_at_home()) {
     record.moves.push_back({.name = std::string(home_name), .request = request});
@@ -186,10 +214,11 @@ void Home::journalled(const Address& actor, std::uint64_t end,
   }
 }
 
-void Home::forward(const Record& record, const Journal::Incoming& message) {
+void Home::forward(const Record& record, const Journal::Incoming& message, bool replays) {
   if (message.is_held) return;
   send(record.host, Forward{record.epoch, message.message});
-  if (message.cancelled && !message.begun) {
+  // A replay must take the turns that the message has had.
+  if (message.cancelled && !(message.begun && replays)) {
     send(record.host, Cancel{record.actor, record.epoch, message.message->id});
   }
 }
@@ -204,8 +233,15 @@ void Home::take_answer(Record& record, Reply answer) {
   if (message == nullptr || message->answered || answer.actor != record.actor) return;
   // Whoever stops an actor hears of it once nothing can bring it back.
   if (message->message->handler == stop_handler && !answer.error) return;
-  if (message->message->handler == where_handler && record.is_recorded())
+  if (record.is_recorded() && (message->message->handler == where_handler ||
+                               (record.image && record.image->has_begun(answer.id)))) {
     record.journal.retain(*message);
+  }
+  if (answer.error && answer.id.sender == notice_sender_of(record.actor)) {
+    effects_.emplace_back(
+        effect::Warn{fmt::format("{} of actor {} failed: {}", message->message->handler,
+                                 short_name(record.actor), answer.error->what())});
+  }
   const auto caller = message->reply_to;
   // Crashes outside the handlers count against a task only while it gets nothing done.
   if (record.crashes)
@@ -228,84 +264,20 @@ void Home::on(const NodeId& peer, const Measured& measured) {
   }
 }
 
-void Home::on(const NodeId& peer, const Outgoing& outgoing) {
-  const auto& message = *outgoing.message;
-  const auto refuse = [&](const Error& error) {
-    send(peer, OutgoingReply{failure_of(message, error)});
-  };
-  auto* record = current(peer, outgoing.actor, outgoing.epoch);
-  if (record == nullptr) return refuse(gone(outgoing.actor));
+void Home::on(const NodeId& peer, const Stepping& stepping) {
+  if (auto* record = current(peer, stepping.actor, stepping.epoch))
+    set_stepping(*record, stepping.is_stepping);
+}
 
-  auto* sent = record->journal.repeated(message);
-  if (sent == nullptr) {
-    if ((record->image && message.id.sender != record->image->sender) ||
-        record->journal.outgoing(message.id) != nullptr) {
-      return refuse({Errc::denied, "that message is not the actor's"});
-    }
-    if (record->journal.bytes() >= limits::most_journal_bytes) {
-      return refuse({Errc::limit, "the sender's journal is full (return from the handler)"});
-    }
-    const bool goes_to_disk = write(*record, Sent{outgoing.message});
-    after_journal(*record, [this, to_send = outgoing.message, goes_to_disk](
-                               Record& task, const std::optional<Error>& failure) {
-      if (!failure || !goes_to_disk || !may_be_refused(*to_send)) return pass_on(task, to_send);
-      // A replay would not know that it had been sent, and would send it again.
-      senders_[to_send->id] = task.actor;
-      send(self_, failure_of(*to_send, *failure));
-    });
-    sent = record->journal.outgoing(message.id);
-  }
-  sent->waiter = peer;
-  sent->alias = message.id;
-  if (sent->reply) {
-    send_after_journal(
-        *record, peer,
-        OutgoingReply{{message.to, message.id, sent->reply->error, sent->reply->result}});
-  }
+void Home::set_stepping(Record& record, bool is_stepping) {
+  record.is_stepping = is_stepping;
+  if (is_stepping && record.is_auto_placed)
+    effects_.emplace_back(effect::WatchPlacement{record.actor});
 }
 
 void Home::on(const NodeId& peer, Printed printed) {
   if (offered_to_.contains(peer))
     effects_.emplace_back(effect::Print{peer, printed.is_error_stream, std::move(printed.lines)});
-}
-
-void Home::pass_on(const Record& record, const MessagePtr& message) {
-  senders_[message->id] = record.actor;
-  const auto& to = message->to;
-  // As in Router::relay(), a sender that knows no secret may not use this node's pairings.
-  if (!is_well_known(to) && (to.home == self_ || names_.is_peer(to.home))) {
-    send(to.home, SendMessage{message});
-  } else {
-    send(self_, failure_of(*message, no_route(to)));
-  }
-}
-
-bool Home::take_reply(const Reply& reply) {
-  const auto sender = senders_.find(reply.id);
-  if (sender == senders_.end()) return false;
-  auto& record = records_.at(sender->second);
-  const auto sent = *record.journal.outgoing(reply.id);
-  // Only a node that the message reached knows the actor's address, so no other can answer it.
-  if (sent.message->to != reply.actor) return true;
-  senders_.erase(sender);
-  if (sent.message->handler == watch_handler) notify_watcher(record, *sent.message, reply);
-  write(record, reply);
-  // If the handler went on first, a kill could make it repeat a call whose answer it has acted on.
-  if (sent.waiter)
-    send_after_journal(record, sent.waiter,
-                       OutgoingReply{{reply.actor, sent.alias, reply.error, reply.result}});
-  return true;
-}
-
-void Home::notify_watcher(const Record& watcher, const Message& watch, const Reply& reply) {
-  if (watch.arguments.bytes.empty()) return;
-  Encoder arguments;
-  arguments.tuple(encode(watch.to).bytes, std::string(reply.error ? reply.error->what() : ""));
-  // Each notice has a sender of its own, the same in every run, so it is taken once.
-  const MessageId id{{watch.id.sender.high + watch.id.number, ~watch.id.sender.low}, 1};
-  receive({std::make_shared<const Message>(
-               Message{watcher.actor, id, 0, watch.arguments.bytes, arguments.take()}),
-           self_, true});
 }
 
 void Home::fail_messages(Record& record, const Error& cause) {

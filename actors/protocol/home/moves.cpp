@@ -87,10 +87,13 @@ void Home::on(const NodeId& peer, const Handover& handover) {
   // RequestHandover of that move may still freeze the actor when nobody waits for it: that makes a
   // checkpoint.
   const auto move_request = handover.move_request.value_or("");
-  const bool is_placed = move_request == auto_name && !record->settings.tenant;
+  const bool is_start =
+      record->settings.is_function.value_or(false) && record->epoch == Epoch::first;
+  const bool is_placed = move_request == auto_name && !record->settings.tenant && !is_start;
   if (is_placed) effects_.emplace_back(effect::AutoPlace{record->actor});
   if (!move_request.empty() && !is_placed) {
-    record->moves.push_front({.name = move_request});
+    record->is_auto_placed = move_request == auto_name;
+    record->moves.push_front({.name = move_request, .is_start = is_start});
   } else if (record->phase != Phase::awaiting_handover) {
     record->moves.push_front({.kind = Move::Kind::checkpoint});
   }
@@ -104,15 +107,34 @@ void Home::on(const NodeId& peer, const Handover& handover) {
   const auto image = complete_image(*record, **handover.image);
   record->handed_over = image.value_or(*handover.image);
   move.is_direct = false;
-  if (image && awaits_choice(*record, move)) {
-    record->phase = Phase::saving;
-    move.destination = {};
-    return effects_.push_back(effect::ChooseMember{record->actor, move.name, *image});
-  }
+  if (image && awaits_choice(*record, move)) return choose_host(*record);
   const auto destination = image.and_then([&](const auto&) { return resolve(*record, move); });
   if (!destination) move.failure = destination.error();
   move.destination = destination.value_or(NodeId());
-  image ? save(*record) : resume(*record);
+  if (move.is_start && move.destination && !is_up(move.destination))
+    send(move.destination, LinkProbe{record->actor, {}, record->type, program_});
+  image && !(move.is_start && move.failure) ? save(*record) : resume(*record);
+}
+
+void Home::choose_host(Record& record) {
+  auto& move = record.moves.front();
+  record.phase = Phase::saving;
+  move.destination = {};
+  effects_.emplace_back(effect::ChooseHost{
+      record.actor, move.name, with_messages(record, *record.handed_over), move.refused_by});
+}
+
+void Home::chosen(const Address& actor, const Result<NodeId>& host) {
+  auto* record = find(actor);
+  if (record == nullptr) return;
+  auto& move = record->moves.front();
+  if (host) {
+    ++move.choices;
+  } else {
+    move.failure = host.error();
+  }
+  move.destination = host.value_or(NodeId());
+  save(*record);
 }
 
 Result<ImagePtr> Home::complete_image(Record& record, const Image& handed_over) {
@@ -191,15 +213,28 @@ void Home::saved(Record& record, const std::optional<Error>& failure) {
   move.failure ? roll_back(record, Error(*move.failure)) : offer(record);
 }
 
-void Home::offer(Record& record) {
-  record.phase = Phase::offering;
-  auto image = std::make_shared<Image>(*record.image);
-  std::erase_if(image->mailbox, [&](const MessagePtr& message) {
+std::shared_ptr<Image> Home::with_messages(Record& record, const Image& image) {
+  auto whole = std::make_shared<Image>(image);
+  // After a power cut, a pool's copy may be in the steps of a call that the journal has lost. The
+  // work must still be finished, and its answer must not go to the next message.
+  if (const auto& step = image.snapshot.next_step; step && !image.mailbox.empty()) {
+    auto& call = whole->mailbox.front();
+    if (!call->to && record.journal.incoming(call->id) == nullptr)
+      call = std::make_shared<const Message>(Message{record.actor, call->id, 0, step->handler});
+  }
+  std::erase_if(whole->mailbox, [&](const MessagePtr& message) {
     return !message->to && record.journal.incoming(message->id) == nullptr;
   });
-  for (auto& message : image->mailbox) {
+  for (auto& message : whole->mailbox) {
     if (!message->to) message = record.journal.incoming(message->id)->message;
   }
+  return whole;
+}
+
+void Home::offer(Record& record) {
+  record.phase = Phase::offering;
+  auto image = with_messages(record, *record.image);
+  set_stepping(record, image->snapshot.next_step.has_value());
   const auto taken = mailbox_of(*image);
   record.offered_epoch = record.epoch;
   offered_to_.insert(record.host);
@@ -207,11 +242,14 @@ void Home::offer(Record& record) {
                           record.settings.checkpoint_interval, record.journal.rewind(), program_,
                           give_up_crashed_turns(record, record.host == self_)});
   for (const auto* message : record.journal.incoming()) {
-    if (!taken.contains(message->message->id) || message->cancelled) forward(record, *message);
+    if (!taken.contains(message->message->id) || message->cancelled)
+      forward(record, *message, record.journal.turns() > 0);
   }
 }
 
 void Home::resume(Record& record) {
+  if (const auto& move = record.moves.front(); move.is_start && move.failure)
+    return retry_start(record);
   send(record.host, Resume{record.actor, record.epoch});
   const auto taken = mailbox_of(*record.handed_over);
   for (const auto* message : record.journal.incoming()) {
@@ -219,6 +257,22 @@ void Home::resume(Record& record) {
     if (!taken.contains(message->message->id) || message->cancelled) forward(record, *message);
   }
   settle(record, std::optional(record.moves.front().failure));
+}
+
+// The actor is frozen here, and stays so.
+void Home::retry_start(Record& record) {
+  auto& move = record.moves.front();
+  const bool may_choose_again =
+      move.name == auto_name ? move.choices < limits::auto_choices
+                             : move.choices == 1 && move.failure->code() == Errc::unreachable;
+  if (may_choose_again && move.destination && move.destination != self_) {
+    move.refused_by.push_back(move.destination);
+    move.failure.reset();
+    return choose_host(record);
+  }
+  send(std::exchange(record.frozen_on, {}), Dismiss{record.actor, record.frozen_epoch});
+  const auto node = move.destination ? names_.name_of(move.destination) : move.name;
+  erase(record, move.failure->within(fmt::format("cannot run {} on \"{}\"", record.type, node)));
 }
 
 void Home::on(const NodeId& peer, const OfferResult& result) {
@@ -295,7 +349,15 @@ Placement Home::placement_of(const Record& record) {
           record.settings.name,
           record.stop_cause.copy(),
           is_missing,
-          awaits_host};
+          awaits_host,
+          {},
+          record.is_stepping,
+          record.is_auto_placed};
+}
+
+ImagePtr Home::image_of(const Address& actor) const {
+  const auto found = records_.find(actor);
+  return found != records_.end() ? found->second.image : nullptr;
 }
 
 std::optional<Placement> Home::placement_of(const Address& actor) const {

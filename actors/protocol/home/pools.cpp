@@ -6,6 +6,7 @@
 namespace ferry::detail {
 
 bool Home::awaits_choice(const Record& record, const Move& move) const {
+  if (move.is_start && move.name == auto_name) return true;
   return move.kind == Move::Kind::move && !is_system_type(record.type) &&
          names_.is_pool(move.name) && names_.pool_of(record.host) != move.name;
 }
@@ -13,19 +14,6 @@ bool Home::awaits_choice(const Record& record, const Move& move) const {
 bool Home::are_of_one_pool(const NodeId& one, const NodeId& other) const {
   const auto pool = names_.pool_of(one);
   return !pool.empty() && pool == names_.pool_of(other);
-}
-
-void Home::chosen(const Address& actor, const Result<NodeId>& member) {
-  auto* record = find(actor);
-  if (record == nullptr) return;
-  auto& move = record->moves.front();
-  if (member) {
-    ++move.choices;
-  } else {
-    move.failure = member.error();
-  }
-  move.destination = member.value_or(NodeId());
-  save(*record);
 }
 
 void Home::on(const NodeId& peer, const TaskTransferred& passed) {

@@ -278,7 +278,8 @@ void Home::end(Record& record) {
     if (lost_.size() == remembered_losses) lost_.pop_front();
     lost_.emplace_back(record.actor, *record.stop_cause);
   }
-  if (record.is_measured) effects_.emplace_back(effect::ReportUsage{record.actor, {}, {}, true});
+  if (record.is_measured || record.is_auto_placed)
+    effects_.emplace_back(effect::ReportUsage{record.actor, {}, {}, true});
   if (record.epoch > Epoch::first) effects_.emplace_back(effect::Gone{record.actor});
   fail_messages(record, record.stop_cause ? *record.stop_cause : gone(record.actor));
   // The actor's last messages still arrive, but nobody is left to take their replies.

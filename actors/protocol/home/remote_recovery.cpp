@@ -74,7 +74,7 @@ Later<std::vector<Crash>> Home::crashes_after_checkpoint(Record& record) {
   const auto is_past = [&](const Crash& crash) {
     if (!crash.turn) return false;
     const auto& id = crash.turn->id;
-    if (crash.turn->kind == Turn::Kind::own_message)
+    if (crash.turn->kind == Turn::Kind::own_message || crash.turn->kind == Turn::Kind::step)
       return id.number <= image.own_turns.value_or(0);
     if (crash.turn->kind == Turn::Kind::timer) {
       return id.number <= image.snapshot.timers_started &&

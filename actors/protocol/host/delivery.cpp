@@ -120,7 +120,10 @@ TurnStart Host::begin(const Instance& instance, std::uint64_t timer, Skip skip) 
   if (resident == nullptr || !resident->is_recorded()) return {};
   TurnStart start{{Turn::Kind::timer, {{}, timer}, skip}};
   auto& turn = start.turn;
-  if (timer == 0) {
+  if (timer == 0 && resident->is_stepping) {
+    turn.kind = Turn::Kind::step;
+    turn.id.number = ++resident->own_turns;
+  } else if (timer == 0) {
     const auto& delivery = resident->mailbox.front();
     turn.kind = delivery.via_home ? Turn::Kind::message : Turn::Kind::own_message;
     turn.id = delivery.via_home ? delivery.message->id : MessageId{{}, ++resident->own_turns};
@@ -150,9 +153,29 @@ void Host::handled(const Instance& instance, Result<Payload> result, Time now) {
   resident->mailbox.pop_front();
   end_turn(*resident, delivery.via_home, now);
   answer(*resident, delivery, reply_to(*delivery.message, std::move(result)));
-  for (auto& request : resident->where_requests) --request.ahead;
-  answer_due_wheres(*resident, now);
-  if (resident->phase == Phase::replaying) replay_next(*resident);
+  end_call(*resident, now);
+}
+
+bool Host::stepped(const Instance& instance, Time now) {
+  auto* resident = find(instance);
+  if (resident == nullptr) return false;
+  end_turn(*resident, false, now);
+  set_stepping(*resident, true);
+  if (resident->phase != Phase::replaying) return true;
+  replay_next(*resident);
+  return false;
+}
+
+void Host::end_call(Resident& resident, Time now) {
+  set_stepping(resident, false);
+  for (auto& request : resident.where_requests) --request.ahead;
+  answer_due_wheres(resident, now);
+  if (resident.phase == Phase::replaying) replay_next(resident);
+}
+
+void Host::set_stepping(Resident& resident, bool is_stepping) {
+  if (std::exchange(resident.is_stepping, is_stepping) != is_stepping)
+    tell_home(resident, Stepping{resident.instance.actor, resident.epoch, is_stepping});
 }
 
 void Host::postpone(const Instance& instance, const MessageId& message, Time now) {
@@ -161,18 +184,19 @@ void Host::postpone(const Instance& instance, const MessageId& message, Time now
   auto& mailbox = resident->mailbox;
   if (mailbox.empty() || mailbox.front().message->id != message) return;
   resident->postponed.splice(resident->postponed.end(), mailbox, mailbox.begin());
-  for (auto& request : resident->where_requests) --request.ahead;
-  answer_due_wheres(*resident, now);
+  end_turn(*resident, false, now);
+  end_call(*resident, now);
 }
 
 void Host::answer_postponed(const Instance& instance, const MessageId& message,
                             Result<Payload> result, Time now) {
-  postpone(instance, message, now);
   auto* resident = find(instance);
   if (resident == nullptr) return;
+  if (is_system_type(resident->type)) postpone(instance, message, now);
   const auto found = std::ranges::find_if(
       resident->postponed, [&](const Delivery& each) { return each.message->id == message; });
   if (found == resident->postponed.end()) return;
+  report_turns(instance.actor);
   answer(*resident, *found, reply_to(*found->message, std::move(result)));
   resident->postponed.erase(found);
 }
@@ -217,7 +241,14 @@ void Host::replay_next(Resident& resident) {
   auto& mailbox = resident.mailbox;
   while (!resident.script.empty()) {
     const auto turn = resident.script.front();
-    resident.script.pop_front();
+    const bool is_step = turn.kind == Turn::Kind::step;
+    // A call that needs more steps this time takes them before the script goes on.
+    if (is_step || !resident.is_stepping) resident.script.pop_front();
+    if (resident.is_stepping) {
+      return effects_.push_back(effect::Deliver{resident.instance, mailbox.front().message,
+                                                is_step ? turn.skip : Skip::no});
+    }
+    if (is_step) continue;
     if (turn.kind == Turn::Kind::timer) {
       return effects_.push_back(effect::Fire{resident.instance, turn.id.number, turn.skip});
     }

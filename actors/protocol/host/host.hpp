@@ -46,8 +46,11 @@ class Host {
   TurnStart begin(const Instance& instance, std::uint64_t timer, Skip skip);
   /// Answers the oldest message that is not answered.
   void handled(const Instance& instance, Result<Payload> result, Time now);
-  /// In place of handled(): the actor goes on, and answer_postponed() answers `message`. Either
-  /// call may come first. Only for a system actor that never moves.
+  /// In place of handled(): the handler has another step, and its message stays the oldest. Returns
+  /// whether the instance is to take that step by itself. Otherwise an effect::Deliver follows.
+  bool stepped(const Instance& instance, Time now);
+  /// In place of handled(): the actor goes on, and answer_postponed() answers `message`. For a
+  /// system actor, either call may come first.
   void postpone(const Instance& instance, const MessageId& message, Time now);
   void answer_postponed(const Instance& instance, const MessageId& message, Result<Payload> result,
                         Time now);
@@ -102,6 +105,7 @@ class Host {
     Phase phase = Phase::running;
     std::optional<bool> pending_request_stays;  ///< Set if a RequestHandover waits for the replay.
     bool reports_turns_when_frozen = false;
+    bool is_stepping = false;  ///< The first message in `mailbox` has had a turn, and needs more.
     Sequencer sequencer;
     Inbox inbox;
     std::list<Delivery> mailbox;    ///< Taken in order, and not yet answered.
@@ -144,6 +148,9 @@ class Host {
   /// has been delivered.
   void answer_queued_wheres(Resident& resident);
   void deliver_all(const Resident& resident);
+  /// Follows the last turn of the message that was first in the mailbox.
+  void end_call(Resident& resident, Time now);
+  void set_stepping(Resident& resident, bool is_stepping);
   void end_turn(Resident& resident, bool is_seen, Time now);
   void report_turns(Resident& resident, bool running);
   void replay_next(Resident& resident);

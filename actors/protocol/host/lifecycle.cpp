@@ -1,6 +1,8 @@
 // How actors come to a Host and leave it.
 #include <fmt/core.h>
 
+#include <algorithm>
+
 #include "actors/base/limits.hpp"
 #include "actors/protocol/host/host.hpp"
 
@@ -20,9 +22,21 @@ std::size_t size_of(const Image& image) {
                                         image.unanswered.size());
   // Deltas may be added to it until it is saved whole again.
   size += snapshot.adds_layers ? 3 * limits::message_bytes / 2 : snapshot.layers.at(0)->size();
+  if (const auto& step = snapshot.next_step)
+    size += step->handler.size() + step->arguments.size() + per_item * step->readers.size();
   for (const auto& timer : image.snapshot.timers) size += size_of_call(timer);
   for (const auto& message : image.mailbox) size += size_of_call(*message);
   return size;
+}
+
+void add_postponed(const std::list<Delivery>& postponed, Image& image) {
+  if (postponed.empty()) return;
+  auto& ids = image.postponed.emplace();
+  for (const auto& delivery : postponed) {
+    image.mailbox.push_back(delivery.message);
+    ids.push_back(delivery.message->id);
+  }
+  std::ranges::sort(ids);
 }
 
 }  // namespace
@@ -64,8 +78,10 @@ void Host::on(const Offer& offer, const NodeId& supervisor) {
   resident.sequencer.enter(offer.epoch);
   for (const auto& message : offer.image->mailbox) {
     const bool is_own = message->id.sender == offer.image->sender;
-    resident.mailbox.push_back({message, !is_own, is_own});
+    auto& list = offer.image->has_postponed(message->id) ? resident.postponed : resident.mailbox;
+    list.push_back({message, !is_own, is_own});
   }
+  resident.is_stepping = offer.image->snapshot.next_step && !resident.mailbox.empty();
   effects_.emplace_back(effect::Activate{resident.instance, offer.epoch, offer.host_name,
                                          offer.image, !offer.script.empty()});
 }
@@ -140,6 +156,7 @@ void Host::frozen(const Instance& instance, Result<Snapshot> snapshot, Time sinc
     resident->inbox.save(*image);
     if (resident->own_turns != 0) image->own_turns = {resident->own_turns};
     for (const auto& delivery : resident->mailbox) image->mailbox.push_back(delivery.message);
+    add_postponed(resident->postponed, *image);
   }
   if (!snapshot || size_of(*image) > limits::frame_bytes) {
     handover.failure = !snapshot
@@ -153,11 +170,13 @@ void Host::frozen(const Instance& instance, Result<Snapshot> snapshot, Time sinc
   resident->phase = Phase::frozen;
   resident->frozen_since = since;
   auto packed = image->mailbox.begin();
-  for (auto& delivery : resident->mailbox) {
-    const auto& id = delivery.message->id;
-    if (delivery.via_home) *packed = std::make_shared<const Message>(Message{.id = id});
-    delivery.via_home = id.sender != image->sender;
-    ++packed;
+  for (auto* deliveries : {&resident->mailbox, &resident->postponed}) {
+    for (auto& delivery : *deliveries) {
+      const auto& id = delivery.message->id;
+      if (delivery.via_home) *packed = std::make_shared<const Message>(Message{.id = id});
+      delivery.via_home = id.sender != image->sender;
+      ++packed;
+    }
   }
   handover.image = std::move(image);
   tell_home(*resident, std::move(handover));

@@ -124,7 +124,8 @@ class Batch {
     } catch (const Interrupted&) {
       throw;  // The node stops the actor as it shuts down.
     } catch (const std::exception&) {
-      dismiss(task);
+      // Its writes must end before the part file is removed, whether or not they succeed.
+      task.async_stop().then([](auto) {}).get();
       throw;
     }
     task.stop();    // Until then a recovery could still take the result back.
@@ -204,16 +205,6 @@ class Batch {
     while (!answer.wait_for(std::chrono::milliseconds(100))) check_stopped();
     const auto place = answer.get();
     return place == "home" ? local : place;
-  }
-
-  /// For a photo that has failed already.
-  static bool dismiss(const Task& task) {
-    try {
-      task.stop();
-      return true;
-    } catch (const ferry::Error&) {
-      return false;
-    }
   }
 
   void check_stopped() const {

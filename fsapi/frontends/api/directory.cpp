@@ -6,9 +6,11 @@
 #include <cerrno>
 #include <cstdio>
 
+#include "actors/runtime/calls.hpp"
 #include "fsapi/frontends/api/packing.hpp"
 #include "fsapi/frontends/api/path_operation.hpp"
-#include "fsapi/service/directories.hpp"
+#include "fsapi/service/file_service.hpp"
+#include "fsapi/service/path_server.hpp"
 #include "fsapi/session/attributes.hpp"
 #include "fsapi/session/session.hpp"
 #include "fsapi/vfs/open_flags.hpp"
@@ -269,6 +271,21 @@ void Directory::sync_tree(const std::string& path) const {
   operation.run([&] {
     const auto found = operation.while_revalidating([&] { return operation.find_existing(path); });
     operation.file_system().sync_tree(found.ino);
+  });
+}
+
+std::filesystem::path Directory::local_path() const {
+  auto& tree = subtree();
+  const auto task = detail::running_task();
+  return detail::within("give the directory a local path", [&] {
+    auto& server = tree.runtime().extension<detail::FileService>().path_server();
+    const auto path = tree.local_path().get([&] { return server.show(tree); }).use(task);
+    // As for any other call, a cache must show what the caller's own programs have changed.
+    const auto inputs =
+        detail::Inputs::all_until(task ? task->inputs().latest : detail::Clock::now());
+    if (task && task->is_cut_off()) return path;
+    if (const auto await_home = tree.root().file_system->revalidate(inputs)) await_home();
+    return path;
   });
 }
 

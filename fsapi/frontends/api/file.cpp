@@ -4,7 +4,10 @@
 #include <msgpack.hpp>
 
 #include "actors/runtime/activation.hpp"
+#include "actors/runtime/calls.hpp"
 #include "fsapi/frontends/api/packing.hpp"
+#include "fsapi/service/file_service.hpp"
+#include "fsapi/service/path_server.hpp"
 #include "fsapi/session/attributes.hpp"
 #include "fsapi/session/session.hpp"
 
@@ -159,6 +162,14 @@ void File::set_relaxation(std::chrono::milliseconds relaxation) {
 File File::duplicate() const {
   return File(std::make_unique<detail::Session>(
       session().runtime(), session().image(detail::Packing::Purpose::message)));
+}
+
+std::filesystem::path File::local_path() const {
+  auto& file = session();
+  return detail::within("give " + file.name() + " a local path", [&] {
+    auto& server = file.runtime().extension<detail::FileService>().path_server();
+    return file.local_path().get([&] { return server.show(file); }).use(detail::running_task());
+  });
 }
 
 const std::string& File::name() const { return session().name(); }

@@ -5,6 +5,7 @@
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
 #include <sys/mount.h>
+#include <sys/socket.h>
 #include <sys/vfs.h>
 #include <sys/wait.h>
 
@@ -37,6 +38,19 @@ bool detach(const std::filesystem::path& directory) {
          ::waitpid(child, &status, 0) == child && status == 0;
 }
 
+const fuse_custom_io relay_io{
+    .writev =
+        [](int socket, iovec* pieces, int count, void* /*mount*/) {
+          const msghdr message{.msg_iov = pieces, .msg_iovlen = static_cast<std::size_t>(count)};
+          return TEMP_FAILURE_RETRY(::sendmsg(socket, &message, MSG_NOSIGNAL));
+        },
+    .read = [](int socket, void* buffer, std::size_t size, void* /*mount*/) -> ssize_t {
+      const auto count = ::recv(socket, buffer, size, MSG_DONTWAIT);
+      // That is how the device says that it has been unmounted.
+      if (count == 0 || (count < 0 && errno == ECONNRESET)) errno = ENODEV;
+      return count == 0 ? -1 : count;
+    }};
+
 }  // namespace
 
 // libfuse's own loop ends only by cancelling its threads, or when the last user of the mount goes.
@@ -45,33 +59,29 @@ class Mount::Parts {
   /// The mount namespace that has the mount.
   enum class Namespace : bool { own, other };
 
-  Parts(std::shared_ptr<FileSystem> fs, const std::string& point, std::string source,
+  Parts(std::shared_ptr<FileSystem> fs, const std::string& point, const std::string& source,
         Namespace where) {
-    state_.fs = std::move(fs);
     state_.owns_all = where == Namespace::other;
     const auto path = where == Namespace::own ? std::filesystem::absolute(point) : "";
-    std::ranges::replace_if(source, [](char each) { return each == ',' || each == '\\'; }, '_');
-    std::string program = "ferry";
-    std::string options = "-osubtype=ferry,fsname=" + source;
-    std::array arguments{program.data(), options.data()};
-    fuse_args parsed{static_cast<int>(arguments.size()), arguments.data(), 0};
-    session_.reset(
-        ::fuse_session_new(&parsed, &mount_operations(), sizeof(fuse_lowlevel_ops), &state_));
-    ::fuse_opt_free_args(&parsed);
-    if (!events_ || !ended_) refuse(errno);
+    make_session(std::move(fs), source);
     if (!session_ || ::fuse_session_mount(session_.get(), point.c_str()) != 0) {
       throw Error(Errc::denied, "FUSE refused (it needs fusermount3, and a directory of your own)");
     }
+    ::fcntl(::fuse_session_fd(session_.get()), F_SETFL, O_NONBLOCK);
     state_.caches.emplace(session_.get(), path);
-    state_.fs->observe(&*state_.caches);
-    const int device = ::fuse_session_fd(session_.get());
-    ::fcntl(device, F_SETFL, O_NONBLOCK);
-    for (const int descriptor : {device, ended_.get()}) {
-      epoll_event event{EPOLLIN, {.fd = descriptor}};
-      ::epoll_ctl(events_.get(), EPOLL_CTL_ADD, descriptor, &event);
+    start();
+  }
+
+  Parts(std::shared_ptr<FileSystem> fs, const Relay& relay) {
+    state_.owns_all = state_.is_relayed = true;
+    make_session(std::move(fs), "ferry");
+    const int socket = checked(::fcntl(relay.socket.get(), F_DUPFD_CLOEXEC, 0));
+    if (!session_ || ::fuse_session_custom_io(session_.get(), &relay_io, socket) != 0) {
+      ::close(socket);
+      refuse(ENOMEM);
     }
-    const MutexLock lock(mutex_);
-    add_thread();
+    state_.caches.emplace(session_.get(), "");
+    start();
   }
   Parts(const Parts&) = delete;
   Parts& operator=(const Parts&) = delete;
@@ -86,6 +96,7 @@ class Mount::Parts {
       if (opened.file) opened.file->abandon();
     }
     state_.caches.reset();
+    if (state_.is_relayed) return;
     if (unmounts_ || hang_up()) ::fuse_session_unmount(session_.get());
   }
 
@@ -94,6 +105,29 @@ class Mount::Parts {
   [[nodiscard]] const Descriptor& ended() const { return ended_; }
 
  private:
+  void make_session(std::shared_ptr<FileSystem> fs, std::string source) {
+    state_.fs = std::move(fs);
+    std::ranges::replace_if(source, [](char each) { return each == ',' || each == '\\'; }, '_');
+    std::string program = "ferry";
+    std::string options = "-osubtype=ferry,fsname=" + source;
+    std::array arguments{program.data(), options.data()};
+    fuse_args parsed{static_cast<int>(arguments.size()), arguments.data(), 0};
+    session_.reset(
+        ::fuse_session_new(&parsed, &mount_operations(), sizeof(fuse_lowlevel_ops), &state_));
+    ::fuse_opt_free_args(&parsed);
+    if (!events_ || !ended_) refuse(errno);
+  }
+
+  void start() {
+    state_.fs->observe(&*state_.caches);
+    for (const int descriptor : {::fuse_session_fd(session_.get()), ended_.get()}) {
+      epoll_event event{EPOLLIN, {.fd = descriptor}};
+      ::epoll_ctl(events_.get(), EPOLL_CTL_ADD, descriptor, &event);
+    }
+    const MutexLock lock(mutex_);
+    add_thread();
+  }
+
   /// Ends the connection to the kernel by putting an unconnected device in its place. libfuse takes
   /// that to mean that it has been unmounted, so fuse_session_unmount() only frees its memory.
   bool hang_up() {
@@ -180,6 +214,9 @@ Mount::Mount(std::shared_ptr<FileSystem> fs, const Descriptor& device)
     : parts_(std::make_unique<Parts>(
           std::move(fs), fmt::format("/dev/fd/{}", ::fcntl(device.get(), F_DUPFD_CLOEXEC, 0)),
           "ferry", Parts::Namespace::other)) {}
+
+Mount::Mount(std::shared_ptr<FileSystem> fs, const Relay& relay)
+    : parts_(std::make_unique<Parts>(std::move(fs), relay)) {}
 
 Mount::~Mount() = default;
 

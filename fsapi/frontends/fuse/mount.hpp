@@ -16,6 +16,13 @@ class Mount {
         const std::string& source);
   /// For a `device` that has been mounted in a user namespace, where all files must seem ours.
   Mount(std::shared_ptr<FileSystem> fs, const Descriptor& device);
+  /// A socket that carries one request or reply in each message.
+  struct Relay {
+    Descriptor socket;
+  };
+  /// For a mount that this process itself uses. Nothing could be taken back from the kernel in
+  /// time, so `fs` must let it cache nothing, and reads and writes go past its pages.
+  Mount(std::shared_ptr<FileSystem> fs, const Relay& relay);
   Mount(const Mount&) = delete;
   Mount& operator=(const Mount&) = delete;
   /// Stops serving. Unless unmount_at_end() was called, it leaves a dead mount, on which every call

@@ -7,6 +7,7 @@
 #include <cstring>
 #include <fstream>
 
+#include "fsapi/frontends/fuse/relay_limits.hpp"
 #include "fsapi/vfs/limits.hpp"
 #include "persistence/base/cancellation.hpp"
 
@@ -70,7 +71,8 @@ class FuseCall {
   void getattr(fuse_ino_t ino, fuse_file_info* info) {
     const auto seen = status_of(ino);
     const bool may_read = info != nullptr && opened(*info).is_mappable;
-    caches_.drop_suspect_pages(ino, epoch_, seen, may_read ? opened(*info).file.get() : nullptr);
+    if (!mount_.is_relayed)
+      caches_.drop_suspect_pages(ino, epoch_, seen, may_read ? opened(*info).file.get() : nullptr);
     ::fuse_reply_attr(request_, &seen.status, caches_.allow_status(ino, epoch_, seen));
   }
 
@@ -333,10 +335,12 @@ class FuseCall {
 
   void keep(std::unique_ptr<FileHandle> file, fuse_file_info& info) {
     // The kernel would cut an append at the end of a page, and put it at a size that may be old.
-    const bool is_mappable =
-        file && (info.flags & O_ACCMODE) != O_WRONLY && (info.flags & O_APPEND) == 0;
+    const bool is_mappable = file && (info.flags & O_ACCMODE) != O_WRONLY &&
+                             (info.flags & O_APPEND) == 0 &&
+                             (!mount_.is_relayed || file->wal_index() != nullptr);
     info.direct_io = file && !is_mappable ? 1 : 0;
-    info.keep_cache = file && caches_.trusts_pages(file->ino()) ? 1 : 0;
+    const bool keeps = mount_.is_relayed ? is_mappable : file && caches_.trusts_pages(file->ino());
+    info.keep_cache = keeps ? 1 : 0;
     if (is_mappable) caches_.count_mappable_files(file->ino(), 1);
     const MutexLock lock(mount_.mutex);
     mount_.opened[info.fh = ++mount_.last_opened] = {std::move(file), {}, is_mappable};
@@ -371,7 +375,7 @@ class FuseCall {
       refuse(EAGAIN);
     }
     // What the last holder wrote may have been recalled with the answer, and not yet let go of.
-    caches_.catch_up(file.ino());
+    if (!mount_.is_relayed) caches_.catch_up(file.ino());
     done();
   }
 
@@ -388,10 +392,15 @@ void forget(fuse_req_t request, fuse_ino_t ino, std::uint64_t lookups) {
   ::fuse_reply_none(request);
 }
 
-void init(void* /*mount*/, fuse_conn_info* connection) {
+void init(void* mount, fuse_conn_info* connection) {
   connection->want |= connection->capable & (FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_PARALLEL_DIROPS);
   connection->want &= ~(FUSE_CAP_SPLICE_READ | FUSE_CAP_HANDLE_KILLPRIV);
   connection->max_write = limits::atomic_bytes;
+  if (!static_cast<MountState*>(mount)->is_relayed) return;
+  connection->max_write = relayed_data_bytes;
+  // Only mappings have pages there. The kernel could not drop those without a write of their
+  // changes.
+  connection->want &= ~FUSE_CAP_AUTO_INVAL_DATA;
 }
 
 }  // namespace

@@ -19,6 +19,7 @@ struct MountState {
 
   std::shared_ptr<FileSystem> fs;
   bool owns_all = false;
+  bool is_relayed = false;  ///< See Mount::Relay.
   std::optional<KernelCaches> caches;
   std::atomic<bool> is_stopping = false;
   Mutex mutex;  ///< Also guards the entries and lock owners in each Opened.

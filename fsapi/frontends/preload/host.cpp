@@ -9,6 +9,7 @@
 
 #include "actors/identity/keys.hpp"
 #include "fsapi/frontends/preload/fast_path_reader.hpp"
+#include "fsapi/vfs/wal_indexes.hpp"
 #include "persistence/base/unix_socket.hpp"
 
 namespace ferry::detail {
@@ -66,9 +67,11 @@ struct PreloadHost::Exchange {
   preload::Subject unshared;  ///< For an open in a fast path: what its process has made of it.
 };
 
-PreloadHost::PreloadHost(std::vector<MappedTree> trees, std::shared_ptr<Rescuer> rescuer)
+PreloadHost::PreloadHost(std::vector<MappedTree> trees, std::shared_ptr<Rescuer> rescuer,
+                         std::shared_ptr<WalIndexes> wal_indexes)
     : run_(fmt::format("ferry-run-{:016x}", random_secret().low)),
       maps_(std::move(trees)),
+      wal_indexes_(std::move(wal_indexes)),
       descriptions_(std::in_place, run_, maps_, std::move(rescuer)),
       listener_(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0)),
       stop_(::eventfd(0, EFD_CLOEXEC)) {
@@ -330,8 +333,17 @@ void PreloadHost::perform_on_description(Exchange& exchange) {
       return;
     case Op::set_flags:
       return description->set_flags(flags);
+    case Op::map_wal_index:
+      if (description->file().wal_index() == nullptr) refuse(ENODEV);
+      opened = description->file().wal_index()->memory(static_cast<std::uint64_t>(request.size));
+      return;
     case Op::lock:
       descriptions_->watch(process);
+      // A fast path would not know of the index's locks, which are not in the file system.
+      if (request.lock.l_start == preload::wal_index_lock && !replayed_at &&
+          description->file().wal_index() != nullptr) {
+        description->expose();
+      }
       reply.lock = description->lock(flags, request.lock, process, maps_);
       return;
     case Op::flock:
@@ -357,6 +369,13 @@ void PreloadHost::open(Exchange& exchange) {
     if ((flags & O_ACCMODE) != O_RDONLY || (flags & (O_CREAT | O_TRUNC)) != 0) refuse(EISDIR);
     if (!maps_.is_made_up(subject)) maps_.tree_of(subject).check_access(subject.ino, R_OK);
     maps_.remember(subject);
+  }
+  if (file && (flags & O_ACCMODE) == O_RDWR) {
+    const auto name =
+        as_result([&] { return maps_.tree_of(subject).place_of(subject.ino).second; });
+    if (WalIndexes::is_index_name(name.value_or("")))
+      file = wal_indexes_->wrap(std::move(file), maps_.shared_tree_of(subject),
+                                WalIndexes::Mapping::node);
   }
   if ((flags & O_TRUNC) != 0) descriptions_->note_emptied(subject);
   const int kept = flags & ~(O_CREAT | O_EXCL | O_TRUNC | O_NOCTTY | O_CLOEXEC);

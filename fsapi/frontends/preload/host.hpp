@@ -8,11 +8,14 @@
 
 namespace ferry::detail {
 
+class WalIndexes;
+
 /// The node's side of the preload library: it serves trees to this user's programs that have its
 /// setting() in their environment. Failures throw.
 class PreloadHost {
  public:
-  PreloadHost(std::vector<MappedTree> trees, std::shared_ptr<Rescuer> rescuer);
+  PreloadHost(std::vector<MappedTree> trees, std::shared_ptr<Rescuer> rescuer,
+              std::shared_ptr<WalIndexes> wal_indexes);
   PreloadHost(const PreloadHost&) = delete;
   PreloadHost& operator=(const PreloadHost&) = delete;
   ~PreloadHost() { stop(); }
@@ -40,6 +43,7 @@ class PreloadHost {
 
   std::string run_;
   Maps maps_;
+  std::shared_ptr<WalIndexes> wal_indexes_;
   std::optional<Descriptions> descriptions_;
   Descriptor listener_;
   Descriptor stop_;

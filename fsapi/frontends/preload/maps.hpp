@@ -31,6 +31,9 @@ class Maps {
   [[nodiscard]] std::vector<std::string> directories() const;
   /// Throws EROFS for what is made up.
   [[nodiscard]] FileSystem& tree_of(const Subject& subject) const;
+  [[nodiscard]] const std::shared_ptr<FileSystem>& shared_tree_of(const Subject& subject) const {
+    return trees_.at(subject.map).tree;
+  }
   [[nodiscard]] bool is_made_up(const Subject& subject) const {
     return subject.map >= trees_.size();
   }

@@ -41,6 +41,9 @@ struct Subject {
   std::uint64_t ino = 0;
 };
 
+/// The byte of a WAL index that SQLite locks first. No fast path answers for it.
+inline constexpr off_t wal_index_lock = 128;
+
 /// What a resolve does with a symlink at the end of a path, and with one that has a slash after it.
 inline constexpr int follows_last = 1;
 inline constexpr int follows_before_slash = 2;
@@ -77,11 +80,12 @@ enum class Op : std::uint32_t {
   sync,
   flush,  ///< flags: it is unshared. It answers whether the last close may end a lock.
   get_flags,
-  set_flags,  ///< flags
-  lock,       ///< flags: the fcntl command, lock
-  flock,      ///< flags
-  describe,   ///< It answers with its offset, its flags as last_error, and found.
-  expose,     ///< It may be written past the library.
+  set_flags,      ///< flags
+  lock,           ///< flags: the fcntl command, lock
+  flock,          ///< flags
+  describe,       ///< It answers with its offset, its flags as last_error, and found.
+  expose,         ///< It may be written past the library.
+  map_wal_index,  ///< size. The index's memory comes as a descriptor.
 };
 
 struct Request {

@@ -78,6 +78,10 @@ class Directory {
   /// write to a file that is still open there could not be stored.
   void sync_tree(const std::string& path = ".") const;
 
+  /// As File::local_path(), for the whole tree. It lasts as long as this Directory, or any copy of
+  /// it on this node. A symlink that leads out of the tree cannot be followed.
+  [[nodiscard]] std::filesystem::path local_path() const;
+
   [[nodiscard]] bool is_open() const { return subtree_ != nullptr; }
 
   template <class Packer>

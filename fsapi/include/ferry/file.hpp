@@ -5,6 +5,7 @@
 #include <chrono>
 #include <cstddef>
 #include <cstdint>
+#include <filesystem>
 #include <memory>
 #include <msgpack/object_fwd_decl.hpp>
 #include <span>
@@ -120,6 +121,12 @@ class File {
 
   /// Another session of the same file, starting at this one's offset.
   [[nodiscard]] File duplicate() const;
+
+  /// A path on this machine that leads to the file, for a library or a child process. It ends in
+  /// the file's own name, and nothing can be made beside it. It lasts until this File is closed or
+  /// its actor leaves the node, so do not keep it in the state. A recovery does not take back what
+  /// is written by it. Without FUSE, it throws unless the file is on this node's own disk.
+  [[nodiscard]] std::filesystem::path local_path() const;
 
   [[nodiscard]] bool is_open() const { return session_ != nullptr; }
 

@@ -16,6 +16,7 @@ enum class Reclaim : std::uint8_t { lru, fifo, access_count, random };
 struct Power {
   std::optional<bool> has_charger;
   std::optional<bool> is_metered;
+  std::optional<int> battery_percent = std::nullopt;
 };
 
 struct SlowOpen {

@@ -6,6 +6,7 @@
 #include "ferry/error.hpp"
 #include "ferry/file.hpp"
 #include "ferry/file_stream.hpp"
+#include "ferry/function.hpp"
 #include "ferry/node.hpp"
 #include "ferry/placement.hpp"
 #include "ferry/printable.hpp"

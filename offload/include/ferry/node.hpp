@@ -3,6 +3,7 @@
 #include <chrono>
 #include <cstdint>
 #include <filesystem>
+#include <functional>
 #include <memory>
 #include <string>
 #include <vector>
@@ -10,6 +11,7 @@
 #include "ferry/actor.hpp"
 #include "ferry/directory.hpp"
 #include "ferry/file.hpp"
+#include "ferry/function.hpp"
 #include "ferry/node_options.hpp"
 
 namespace ferry {
@@ -57,12 +59,68 @@ class Node {
         detail::spawn<Actor>(runtime(), options, std::forward<Arguments>(arguments)...));
   }
 
+  /// Runs `Function(arguments...)` on `node`: "home", a peer, a pool or "auto". It returns at once.
+  /// If that node cannot take the function, the future fails. If it is lost later, the function
+  /// runs again at home.
+  template <auto Function, class... Arguments>
+  auto run(std::string_view node, Arguments&&... arguments) {
+    return run_with<Function>({std::string(node)}, std::forward<Arguments>(arguments)...);
+  }
+  template <auto Function, class... Arguments>
+  auto run_with(const RunOptions& options, Arguments&&... arguments) {
+    return detail::run<Function>(runtime(), options, std::forward<Arguments>(arguments)...);
+  }
+
+  /// Runs a function whose first parameter is a Yield, and returns the Stream of what it yields.
+  template <auto Function, class... Arguments>
+  [[nodiscard]] auto stream(std::string_view node, Arguments&&... arguments) {
+    return stream_with<Function>({std::string(node)}, std::forward<Arguments>(arguments)...);
+  }
+  template <auto Function, class... Arguments>
+  [[nodiscard]] auto stream_with(const RunOptions& options, Arguments&&... arguments) {
+    return detail::stream_of<Function>(runtime(), [&](auto yield) {
+      return run_with<Function>(options, std::move(yield), std::forward<Arguments>(arguments)...);
+    });
+  }
+
+  /// Runs `Function(item, others...)` for each of `items`, on all cores of `node`, and returns the
+  /// Stream of the results, in the order of the items. A pool or "auto" stands for several nodes.
+  /// Reading an item that has failed throws, and the next read goes on after it.
+  ///
+  /// Ferry's threads take the items as they are needed, one at a time. A range that is not a
+  /// temporary must last, unchanged, until the stream has ended or is destroyed.
+  template <auto Function, class Range, class... Others>
+  [[nodiscard]] auto map(std::string_view node, Range&& items, Others&&... others) {
+    return map_with<Function>({std::string(node)}, std::forward<Range>(items),
+                              std::forward<Others>(others)...);
+  }
+  template <auto Function, class Range, class... Others>
+  [[nodiscard]] auto map_with(const RunOptions& options, Range&& items, Others&&... others) {
+    return detail::map<Function>(runtime(), options, std::forward<Range>(items),
+                                 std::forward<Others>(others)...);
+  }
+
   /// The actor that was spawned here with `name`, in this run or an earlier one, or an empty Ref.
   /// If it could not be resumed, its calls say why, and stop() discards it.
   template <class Actor>
   Ref<Actor> find(const std::string& name) {
     return Ref<Actor>(
         detail::UntypedRef::find(runtime(), name, detail::TypedBehavior<Actor>::type()));
+  }
+
+  /// The service that the peer or pool `node` has published as `name`. It starts if it is not
+  /// running. Throws if there is no such service, it is no `Actor`, or this device may not use it.
+  template <class Actor>
+  Ref<Actor> find(const std::string& node, const std::string& name) {
+    return Ref<Actor>(find_service(node, name, detail::TypedBehavior<Actor>::type()));
+  }
+
+  /// Lets peers find an `Actor` here as `name`. The first to do so starts it from what `make`
+  /// returns. From then on it is an actor with a name, which outlives the process.
+  template <class Actor>
+  void publish(const std::string& name, std::function<Actor()> make = [] { return Actor{}; }) {
+    publish(name, detail::TypedBehavior<Actor>::type(),
+            [make = std::move(make)] { return detail::make_behavior<Actor>(make()); });
   }
 
   /// Like move_to("auto") for an actor that was spawned here, but it can be told about the work
@@ -89,7 +147,8 @@ class Node {
   void user_acted();
   /// For when the system warns of low memory: returns once all memory volumes are on the disk.
   void release_memory();
-  /// Tells the locker what the system may not: it then waits less or longer to back files up.
+  /// Says what the system may not. The locker then waits less or longer to back files up, and work
+  /// in steps that "auto" has placed is placed again.
   void set_power(const Power& power);
 
   /// A token with which one other node can join this one, once, within `lifetime`.
@@ -113,9 +172,17 @@ class Node {
   [[nodiscard]] const std::filesystem::path& data_directory() const;
 
  private:
+  friend class TestCluster;
   struct Parts;
+  /// Timers and deadlines count from `virtual_time`, and only as a TestCluster advances it.
+  Node(const NodeOptions& options, std::chrono::nanoseconds virtual_time);
+
   detail::Runtime& runtime();
   Decision place(const detail::UntypedRef& actor, const Job& job);
+  detail::UntypedRef find_service(const std::string& node, const std::string& name,
+                                  const detail::ActorType& type);
+  void publish(const std::string& name, const detail::ActorType& type,
+               std::function<std::unique_ptr<detail::Behavior>()> make);
 
   std::unique_ptr<Parts> parts_;
 };

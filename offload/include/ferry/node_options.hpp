@@ -24,6 +24,12 @@ struct Share {
   Consistency consistency;  ///< What it leaves empty comes from the node's.
 };
 
+/// An actor that peers find by `name`. The first to do so starts it, with its default constructor.
+struct PublishedService {
+  std::string name;
+  std::string type;  ///< As in FERRY_ACTOR. This program must have it, or load it.
+};
+
 /// What is left empty here comes from `ferry.toml` in the data directory, or else from a default.
 struct NodeOptions {
   /// Holds the node's keys and peers. By default $FERRY_DATA, or else $XDG_STATE_HOME/ferry.
@@ -47,7 +53,7 @@ struct NodeOptions {
   /// Trees that nobody writes, and that are identical at the same path on the peers that declare
   /// them too. Their files are read where the task is, and never cross a link.
   std::vector<std::filesystem::path> mirrors;
-  /// What placement saves first. By default time.
+  /// What placement saves first. By default time, or battery while that is nearly empty.
   std::optional<Favour> favour;
   /// Chooses for "auto" and Node::place(). By default choose_node().
   PlacementPolicy placement;
@@ -72,6 +78,8 @@ struct NodeOptions {
   /// Tells this app's named tasks from those of others in the same data directory. By default
   /// $FERRY_APP, or else the program's file name.
   std::string app;
+  /// These add to the services in `ferry.toml`, and replace those of the same name.
+  std::vector<PublishedService> services;
 };
 
 }  // namespace ferry

@@ -8,6 +8,8 @@
 #include <string>
 #include <vector>
 
+#include "ferry/locker_options.hpp"
+
 namespace ferry {
 
 enum class Favour : std::uint8_t { time, battery, data };
@@ -20,7 +22,7 @@ struct Job {
   std::string kind;
   /// The size of the jobs that wait to be placed after it. With enough of them a slow node helps.
   double queued = 0;
-  /// By default the node's.
+  /// By default the node's. If that has none either, time, or battery while that is at 20% or less.
   std::optional<Favour> favour;
 };
 
@@ -46,6 +48,8 @@ struct Situation {
   std::vector<Estimate> estimates;
   /// How long ago this actor was last placed on another node. Empty if it has never been placed.
   std::optional<Estimate::Seconds> since_move;
+  /// The home's, from the system or from Node::set_power().
+  Power power = {};
 };
 
 struct Decision {

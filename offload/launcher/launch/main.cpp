@@ -13,10 +13,9 @@
 
 #include "ferry/printable.hpp"
 #include "offload/launcher/launch/private_mounts.hpp"
-#include "offload/launcher/launch/protocol.hpp"
+#include "offload/launcher/launch/relay.hpp"
+#include "offload/launcher/launch/reports.hpp"
 #include "offload/launcher/launch/sandbox.hpp"
-#include "offload/launcher/launch/system_call.hpp"
-#include "persistence/base/unix_socket.hpp"
 
 namespace ferry::launch {
 namespace {
@@ -72,16 +71,6 @@ void kill_descendants() {
   }
 }
 
-void send(const Descriptor& node, Report report, int passed = -1) {
-  detail::send_all(node, {reinterpret_cast<const char*>(&report), sizeof report}, passed);
-}
-
-void report_no_sandbox(const Descriptor& node, const Failure& failure) {
-  Report report{Report::Kind::no_sandbox, failure.code().value()};
-  failure.step.copy(report.step.data(), report.step.size() - 1);
-  send(node, report);
-}
-
 /// Replaces the environment by its variables that have deferred_prefix, without that.
 void take_deferred_environment() {
   static std::vector<char*> entries;
@@ -100,7 +89,39 @@ struct Job {
   std::vector<fs::path> mounts;
   char** program = nullptr;
   Descriptor outer_proc;  ///< The machine's /proc, where a worker finds its process id.
+  // Only for a confined worker.
+  std::optional<FuseDevice> relay_device;
+  Descriptor relay_socket;
 };
+
+/// Call it before any other descriptor is opened, which could take the number that the worker
+/// expects.
+void prepare_relay(Job& job) {
+  auto [theirs, ours] = make_sockets(SOCK_STREAM);
+  job.relay_socket =
+      Descriptor(check(::fcntl(ours.get(), F_DUPFD_CLOEXEC, sandbox_relay_descriptor + 1)));
+  ours = {};
+  const Descriptor moved(
+      check(::fcntl(theirs.get(), F_DUPFD_CLOEXEC, sandbox_relay_descriptor + 1)));
+  theirs = {};
+  check(::dup2(moved.get(), sandbox_relay_descriptor));
+  job.sandbox->has_relay = true;
+}
+
+/// The relay keeps the right to mount that the worker gives up. It mounts only when it is asked to.
+void start_relay(Job& job, pid_t worker) {
+  ::close(sandbox_relay_descriptor);
+  if (::fork() == 0) {
+    ::close(node_socket);
+    for (char asked = 0;
+         detail::receive_all(job.relay_socket, &asked, 1) &&
+         !run_relay(job.relay_socket, *job.relay_device, sandbox_relay_directory, worker);) {
+    }
+    std::_Exit(0);
+  }
+  job.relay_device.reset();
+  job.relay_socket = {};
+}
 
 [[noreturn]] void start(const Descriptor& node, Job& job) {
   std::array<char, 16> own_id{};
@@ -109,10 +130,10 @@ struct Job {
   try {
     if (job.sandbox) restrict_self(*job.sandbox);
   } catch (const Failure& failure) {
-    report_no_sandbox(node, failure);
+    report_failure(node, Report::Kind::no_sandbox, failure);
     std::_Exit(cannot_run);
   }
-  if (job.is_worker) send(node, {Report::Kind::started, process_in(own_id.data())});
+  if (job.is_worker) send_report(node, {Report::Kind::started, process_in(own_id.data())});
   if (job.is_worker && **job.program == '\0') std::_Exit(0);
   if (job.is_worker || job.sandbox) take_deferred_environment();
   become(job.program, job.directory, job.mounts.empty() && !job.is_worker);
@@ -138,6 +159,7 @@ Report supervise(const Descriptor& node, Job& job) {
   for (const int inherited : worker_descriptors) {
     if (job.is_worker) ::close(inherited);
   }
+  if (job.relay_device) start_relay(job, child);
   for (;;) {
     if (!detail::wait_unless(children, node)) {
       char number = SIGKILL;
@@ -187,20 +209,22 @@ bool prepare(const Descriptor& node, Job& job) {
     job.sandbox->mounts = job.mounts;
     try {
       enter(*job.sandbox);
+      // FUSE mounts a device only in the user namespace that has opened it.
+      if (job.sandbox->has_relay) job.relay_device.emplace();
       devices = build_root(*job.sandbox);
     } catch (const Failure& failure) {
-      report_no_sandbox(node, failure);
+      report_failure(node, Report::Kind::no_sandbox, failure);
       return false;
     }
   } else if (!job.mounts.empty()) {
     try {
       devices = mount_privately(job.mounts);
     } catch (const std::system_error& error) {
-      send(node, {Report::Kind::no_fuse, error.code().value()});
+      send_report(node, {Report::Kind::no_fuse, error.code().value()});
       return false;
     }
   }
-  for (const auto& device : devices) send(node, {Report::Kind::device}, device.get());
+  for (const auto& device : devices) send_report(node, {Report::Kind::device}, device.get());
   return true;
 }
 
@@ -216,6 +240,7 @@ std::optional<int> run_job(std::span<char*> words) {
   job.directory = words[2];
   job.mounts = {mounts.begin(), mounts.end()};
   job.program = &words[4 + count];
+  if (job.is_worker && job.sandbox) prepare_relay(job);
   if (job.is_worker) job.outer_proc = Descriptor(::open("/proc", O_PATH | O_CLOEXEC));
 
   const Descriptor node(node_socket);
@@ -231,8 +256,20 @@ std::optional<int> run_job(std::span<char*> words) {
   } else {
     kill_descendants();
   }
-  send(node, outcome);
+  send_report(node, outcome);
   return 0;
+}
+
+int relay_for_parent(const char* directory) {
+  const Descriptor node(node_socket);
+  ::fcntl(node_socket, F_SETFD, FD_CLOEXEC);
+  // A signal for all of a user's processes must not leave the mount behind. The node's end ends
+  // this.
+  for (const int number : {SIGHUP, SIGINT, SIGTERM}) std::signal(number, SIG_IGN);
+  FuseDevice device;
+  const bool has_mounted = run_relay(node, device, directory, ::getppid());
+  ::rmdir(directory);
+  return has_mounted ? 0 : 1;
 }
 
 }  // namespace
@@ -242,6 +279,7 @@ int main(int count, char** arguments) try {
   const std::span words(arguments, static_cast<std::size_t>(count));
   const std::string_view mode = count > 2 ? words[1] : "";
   if (mode == "run") ferry::launch::become(&words[2], ".", true);
+  if (mode == "relay") return ferry::launch::relay_for_parent(words[2]);
   if (const auto status = count > 1 ? ferry::launch::run_job(words.subspan(1)) : std::nullopt)
     return *status;
   std::fputs("ferry-launch is for Ferry's own use\n", stderr);

@@ -7,7 +7,11 @@
 //     library. It then runs the program, and sends it each signal whose number comes as a byte on
 //     the socket. When the program ends, or the socket does, it kills all that the program started.
 //   ferry-launch [SANDBOX] worker UMASK DIRECTORY 0 PROGRAM...
-//     The same with no files of Ferry's. The program inherits two more descriptors.
+//     The same with no files of Ferry's. The program inherits two more descriptors. In a sandbox it
+//     also gets a socket to a relay, which mounts when it is sent a byte, and reports as below.
+//   ferry-launch relay DIRECTORY
+//     Mounts FUSE, and reports a socket as the device: see relay.hpp. At its end it unmounts, and
+//     removes the directory.
 //
 // SANDBOX is `confine SCRATCH_BYTES`, followed by any of `network`, `read FROM TO` and `hide PATH`.
 // An empty PROGRAM then ends as soon as it is confined.
@@ -21,6 +25,8 @@ namespace ferry::launch {
 
 inline constexpr int node_socket = 3;
 inline constexpr std::array worker_descriptors{4, 5};
+inline constexpr int sandbox_relay_descriptor = 6;
+inline constexpr const char* sandbox_relay_directory = "/paths/mount";
 
 /// Put before each variable of a worker or a confined program, which must not act on ferry-launch
 /// itself.
@@ -29,7 +35,7 @@ inline constexpr std::string_view deferred_prefix = "FERRY_DEFERRED_";
 struct Report {
   enum class Kind : std::uint8_t {
     device,      ///< The next mount's, which comes with it.
-    no_fuse,     ///< number: errno. Nothing has run.
+    no_fuse,     ///< number: errno, of `step` for a relay. Nothing has run.
     no_sandbox,  ///< number: errno of `step`. Nothing has run.
     started,     ///< Only for a worker. number: its process id outside the sandbox.
     ended,       ///< number: the exit status, or 128 and the signal.

@@ -24,6 +24,7 @@ struct Sandbox {
   std::vector<Binding> readable;  ///< Besides the system's programs and libraries.
   std::vector<std::filesystem::path> hidden;
   std::vector<std::filesystem::path> mounts;  ///< For FUSE.
+  bool has_relay = false;  ///< Whether a relay may mount on sandbox_relay_directory later.
 };
 
 /// Enters the namespaces. It returns in a child process that is the first of its process namespace,

@@ -12,6 +12,7 @@
 #include <array>
 #include <memory>
 
+#include "offload/launcher/launch/protocol.hpp"
 #include "offload/launcher/launch/sandbox.hpp"
 #include "offload/launcher/launch/system_call.hpp"
 
@@ -58,6 +59,8 @@ bool restrict_paths(const Sandbox& sandbox) {
   allow("/dev", all);
   allow("/tmp", all);
   for (const auto& directory : sandbox.mounts) allow(directory, all);
+  // A rule on the mount point itself would be hidden by the mount.
+  if (sandbox.has_relay) allow(std::filesystem::path(sandbox_relay_directory).parent_path(), all);
   check(::syscall(SYS_landlock_restrict_self, rules.get(), 0), "Landlock");
   return version >= version_with_scopes;
 }

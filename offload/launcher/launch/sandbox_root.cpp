@@ -14,6 +14,7 @@
 #include <csignal>
 
 #include "offload/launcher/launch/private_mounts.hpp"
+#include "offload/launcher/launch/protocol.hpp"
 #include "offload/launcher/launch/sandbox.hpp"
 #include "offload/launcher/launch/system_call.hpp"
 
@@ -192,6 +193,7 @@ std::vector<Descriptor> build_root(const Sandbox& sandbox) {
     fs::create_directories(directory, error);
     if (error) throw Failure(error.value(), directory);
   }
+  if (sandbox.has_relay) fs::create_directories(sandbox_relay_directory);
   make_read_only(root, 0);
   mount_fuse(sandbox.mounts, devices);
   return devices;

@@ -207,6 +207,22 @@ TaskLocation Member::find(const Address& actor) try {
   return {TaskLocation::Kind::unsure};
 }
 
+std::optional<MemberCard> Member::owner_of_service(const std::string& name, bool may_take) {
+  const auto key = "services/" + name;
+  auto owner = etcd_.get(key).value;
+  if (!owner && may_take && is_draining_) throw Error(Errc::unreachable, "it has been drained");
+  if (!owner && may_take) {
+    if (etcd_.commit({{key}}, key, encode(card_).bytes) != 0) return card_;
+    owner = etcd_.get(key).value;
+  }
+  if (!owner) return std::nullopt;
+  const auto card = value_or_throw(decode<MemberCard>(*owner));
+  // It may have another address by now.
+  const auto members = registry_.members();
+  const auto registered = members.find(node_id_of(card.public_key));
+  return registered != members.end() ? registered->second.card : card;
+}
+
 Member::Report Member::report() const {
   auto members = registry_.members();
   members.at(setting_.runtime.id()).is_draining = is_draining_;

@@ -44,6 +44,10 @@ class Member {
     registry_.change_rights(device, change);
   }
 
+  /// The member that has the service `name`, for good. If none has it yet and `may_take` is set,
+  /// this one takes it, unless it is draining.
+  std::optional<MemberCard> owner_of_service(const std::string& name, bool may_take);
+
   /// Null unless the pool stores checkpoints.
   [[nodiscard]] const StorePtr& checkpoint_volume() const { return checkpoint_volume_; }
 

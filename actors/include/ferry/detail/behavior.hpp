@@ -25,6 +25,20 @@ struct Payload {
   std::vector<RemoteRef> remote_refs;
 };
 
+class Behavior;
+struct ActorType;
+
+/// The step with which a call goes on: a handler, and its arguments.
+class NextStep {
+ public:
+  virtual ~NextStep() = default;
+  [[nodiscard]] virtual const ActorType& actor_type() const = 0;
+  [[nodiscard]] virtual std::string_view handler() const = 0;
+  [[nodiscard]] virtual Payload pack_arguments() const = 0;
+  /// Uses up the arguments. `actor` must be of the actor_type().
+  virtual Payload run(Behavior& actor) = 0;
+};
+
 /// An actor's code and state, as the runtime sees them. One thread uses it at a time.
 class Behavior {
  public:
@@ -33,6 +47,11 @@ class Behavior {
   virtual Payload save() = 0;
   /// The state as it is, without preparing to save it.
   virtual Payload peek() { return {}; }
+  /// Rebuilds a NextStep. Null if there is no such handler.
+  virtual std::unique_ptr<NextStep> unpack_step(std::string_view /*handler*/,
+                                                std::string_view /*arguments*/) {
+    return nullptr;
+  }
 };
 
 struct ActorType {
@@ -43,6 +62,10 @@ struct ActorType {
   const char* cpp_name = "";
   /// Rebuilds what an older version wrote. Null for a type that cannot.
   std::unique_ptr<Behavior> (*upgrade)(std::uint32_t version, const Payload& state) = nullptr;
+  /// Makes an actor with its default constructor.
+  std::unique_ptr<Behavior> (*make)() = nullptr;
+  /// The lines of its fingerprint that are about handlers.
+  std::string (*describe_handlers)() = nullptr;
 };
 
 /// Ferry's own actors have their own threads and no checkpoints, and only their home sends them

@@ -15,6 +15,14 @@ class Directory;
 class File;
 template <class Actor>
 class Ref;
+template <class T>
+class Future;
+template <class T>
+class Postponed;
+template <class T>
+class Yield;
+template <class T>
+class Step;
 }  // namespace ferry
 
 namespace ferry::detail {
@@ -41,6 +49,17 @@ inline constexpr bool is_optional = false;
 template <class T>
 inline constexpr bool is_optional<std::optional<T>> = true;
 
+/// The words for one of Ferry's own types that stands for values of its `Value` type. Empty for
+/// others.
+template <class T>
+inline constexpr std::string_view wrapper_words;
+template <class T>
+inline constexpr std::string_view wrapper_words<Future<T>> = "reply of ";
+template <class T>
+inline constexpr std::string_view wrapper_words<Postponed<T>> = "postponed ";
+template <class T>
+inline constexpr std::string_view wrapper_words<Yield<T>> = "yield of ";
+
 class Shapes {
  public:
   /// "NAME: SHAPE" for each member. Members that have no names are numbered.
@@ -66,6 +85,10 @@ class Shapes {
       return std::is_same_v<T, File> ? "File" : "Directory";
     } else if constexpr (is_ref<T>) {
       return "Ref";
+    } else if constexpr (!wrapper_words<T>.empty()) {
+      return std::string(wrapper_words<T>) +
+             of<std::conditional_t<std::is_void_v<typename T::Value>, std::tuple<>,
+                                   Owned<typename T::Value>>>();
     } else if constexpr (UnpacksItself<T>) {
       return "custom";
     } else {
@@ -132,6 +155,11 @@ class Shapes {
       return std::is_unsigned_v<T> && !std::is_same_v<T, char> ? "unsigned" : "integer";
     } else if constexpr (std::is_same_v<Owned<T>, std::string>) {
       return "string";
+    } else if constexpr (std::is_same_v<T, std::filesystem::path>) {
+      return "path";
+    } else if constexpr (is_duration<T>) {
+      return of<typename T::rep>() + " times " + std::to_string(T::period::num) + "/" +
+             std::to_string(T::period::den) + " s";
     } else if constexpr (is_optional<T>) {
       return "optional " + of<std::remove_cv_t<typename T::value_type>>();
     } else if constexpr (requires { typename T::mapped_type; }) {

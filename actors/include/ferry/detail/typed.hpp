@@ -1,115 +1,16 @@
 // Turns a plain struct and its handlers into a Behavior. None of it is for apps.
 #pragma once
 
-#include <algorithm>
 #include <tuple>
 #include <type_traits>
 #include <typeinfo>
 #include <utility>
 
-#include "ferry/detail/fingerprint.hpp"
+#include "ferry/detail/signature.hpp"
+#include "ferry/detail/unsaved_members.hpp"
 #include "ferry/detail/untyped.hpp"
-#include "ferry/detail/views.hpp"
-#include "ferry/error.hpp"
 
 namespace ferry::detail {
-
-struct ByteSink {
-  std::string& bytes;
-  void write(const char* data, std::size_t size) { bytes.append(data, size); }
-};
-
-/// Needs a Packing on this thread, and takes the remote references that it gathered.
-template <class T>
-Payload pack_value(const T& value) {
-  Payload payload;
-  ByteSink sink{payload.bytes};
-  msgpack::pack(sink, value);
-  payload.remote_refs.swap(Packing::current().remote_refs);
-  return payload;
-}
-
-/// MessagePack bytes, parsed. Views that are made from it point into `bytes` or into this object.
-class Parsed {
- public:
-  // The default zone starts with 8 KiB, which costs more than all the rest of a small call.
-  explicit Parsed(std::string_view bytes)
-      : zone_(std::clamp<std::size_t>(bytes.size(), 256, 8192)) {
-    check_message_pack(bytes);
-    const auto in_place = [](msgpack::type::object_type, std::size_t, void*) { return true; };
-    object_ = msgpack::unpack(zone_, bytes.data(), bytes.size(), +in_place);
-  }
-
-  [[nodiscard]] const msgpack::object& object() const { return object_; }
-
- private:
-  msgpack::zone zone_;
-  msgpack::object object_;
-};
-
-template <class T>
-void unpack_value(const Parsed& parsed, T& value, std::string_view what) {
-  const auto& object = parsed.object();
-  try {
-    if constexpr (requires { std::tuple_size<T>::value; }) {
-      // msgpack-cxx would fill a short tuple with defaults.
-      if (object.type != msgpack::type::ARRAY || object.via.array.size != std::tuple_size_v<T>) {
-        throw msgpack::type_error();
-      }
-    }
-    object.convert(value);
-  } catch (const msgpack::type_error&) {
-    throw Error(Errc::corrupt, "cannot read " + std::string(what) +
-                                   ": the types differ between the nodes (run one build on both)");
-  }
-}
-
-template <class Pointer>
-struct Signature;
-
-template <class A, class R, class... Parameters, bool NoExcept>
-struct Signature<R (A::*)(Parameters...) noexcept(NoExcept)> {
-  static_assert((!nests_carrier<std::decay_t<Parameters>> && ...),
-                "a container in a message cannot hold a const char*, or a std::span of anything "
-                "but const bytes: use std::string_view, std::string or std::vector");
-  using Actor = A;
-  using Returned = Owned<std::decay_t<R>>;
-  using Arguments = std::tuple<typename Carrier<std::decay_t<Parameters>>::Type...>;
-
-  static std::string shape() {
-    Shapes shapes;
-    auto text = shapes.of_all(std::type_identity<std::tuple<Owned<std::decay_t<Parameters>>...>>());
-    if constexpr (!std::is_void_v<R>) text += " -> " + shapes.of<Returned>();
-    return text;
-  }
-
-  static Payload pack(Runtime& runtime, const std::decay_t<Parameters>&... arguments) {
-    const Packing packing(runtime);
-    const auto pack_all = [](const auto&... each) { return pack_value(std::tie(each...)); };
-    return pack_all(Carrier<std::decay_t<Parameters>>::packable(arguments)...);
-  }
-
-  /// Runs `handler`, and packs its result while the arguments that it may point into still exist.
-  template <class Object, class Member>
-  static Payload invoke(Object& actor, Member handler, const Payload& packed) {
-    const Parsed parsed(packed.bytes);
-    Arguments arguments;
-    unpack_value(parsed, arguments, "the arguments");
-    const auto run = [&](auto&... each) -> decltype(auto) {
-      return (actor.*handler)(Carrier<std::decay_t<Parameters>>::argument(each)...);
-    };
-    if constexpr (std::is_void_v<R>) {
-      std::apply(run, arguments);
-      return {};
-    } else {
-      return pack_value(Carrier<std::decay_t<R>>::packable(std::apply(run, arguments)));
-    }
-  }
-};
-
-template <class A, class R, class... Parameters, bool NoExcept>
-struct Signature<R (A::*)(Parameters...) const noexcept(NoExcept)>
-    : Signature<R (A::*)(Parameters...)> {};
 
 /// One handler's member pointer, as a type, and its name on the wire.
 template <auto Member>
@@ -136,14 +37,85 @@ constexpr Description<Handlers...> describe(std::string_view name, std::uint32_t
   return {handlers..., name, version};
 }
 
+/// FERRY_FUNCTION may stand in any namespace, and no lookup would find what it declares there. So
+/// it defines this friend, by instantiating a FunctionRegistration.
+template <auto Function>
+struct FunctionKey {
+#pragma GCC diagnostic push
+#ifndef __clang__
+#pragma GCC diagnostic ignored "-Wnon-template-friend"
+#endif
+  friend constexpr auto ferry_function_label(FunctionKey);
+#pragma GCC diagnostic pop
+};
+
+template <auto Function>
+  requires requires { ferry_function_label(FunctionKey<Function>()); }
+constexpr auto ferry_describe(std::type_identity<FunctionActor<Function>> /*type*/) {
+  using Label = decltype(ferry_function_label(FunctionKey<Function>()));
+  return describe(Label::type_name, Label::type_version,
+                  Handler<&FunctionActor<Function>::run>{"run"});
+}
+
 template <class A>
-constexpr auto description_of = ferry_describe(std::type_identity<A>());
+concept IsDescribed = requires { ferry_describe(std::type_identity<A>()); };
+
+template <class A>
+constexpr auto describe_or_refuse() {
+  static_assert(IsDescribed<A>,
+                "Ferry does not know this actor type or function: put FERRY_ACTOR after the "
+                "struct, in its namespace, or FERRY_FUNCTION after the function");
+  if constexpr (IsDescribed<A>) {
+    return ferry_describe(std::type_identity<A>());
+  } else {
+    return describe("", 0);
+  }
+}
+
+/// Only the bodies of functions that are not constexpr may use it. Compilers instantiate those at
+/// the end of the file, so a handler that is defined in its struct can come before FERRY_ACTOR.
+template <class A>
+constexpr auto description_of = describe_or_refuse<A>();
 
 template <class A, auto Member>
-constexpr std::string_view handler_name() {
-  static_assert(std::is_base_of_v<Handler<Member>, decltype(description_of<A>)>,
+std::string_view handler_name() {
+  constexpr bool is_listed = std::is_base_of_v<Handler<Member>, decltype(description_of<A>)>;
+  static_assert(is_listed || !IsDescribed<A>,
                 "this function is not among the handlers that FERRY_ACTOR lists for the actor");
-  return static_cast<const Handler<Member>&>(description_of<A>).name;
+  if constexpr (is_listed) {
+    return static_cast<const Handler<Member>&>(description_of<A>).name;
+  } else {
+    return {};
+  }
+}
+
+template <class A>
+class TypedBehavior;
+template <class A, class... Arguments>
+std::unique_ptr<Behavior> make_behavior(Arguments&&... arguments);
+
+/// Holds the arguments as they are, so that they are packed only for a move or a checkpoint.
+template <class A, auto Member>
+class TypedStep final : public NextStep {
+ public:
+  using Traits = Signature<decltype(Member)>;
+
+  explicit TypedStep(typename Traits::Arguments arguments) : arguments_(std::move(arguments)) {}
+
+  [[nodiscard]] const ActorType& actor_type() const override { return TypedBehavior<A>::type(); }
+  [[nodiscard]] std::string_view handler() const override { return handler_name<A, Member>(); }
+  [[nodiscard]] Payload pack_arguments() const override { return pack_value(arguments_); }
+  Payload run(Behavior& actor) override {
+    return Traits::run(static_cast<TypedBehavior<A>&>(actor).actor(), Member, arguments_);
+  }
+
+ private:
+  typename Traits::Arguments arguments_;
+};
+
+template <class A, auto Member>
+std::unique_ptr<NextStep> make_step(typename Signature<decltype(Member)>::Arguments arguments) {
+  return std::make_unique<TypedStep<A, Member>>(std::move(arguments));
 }
 
 template <class A>
@@ -155,10 +127,23 @@ class TypedBehavior final : public Behavior {
   }
 
   static const ActorType& type() {
-    static const auto* const type =
-        new ActorType{std::string(description_of<A>.type_name), description_of<A>.version, &restore,
-                      typeid(A).name(), can_upgrade ? &upgrade : nullptr};
+    static const auto* const type = new ActorType{std::string(description_of<A>.type_name),
+                                                  description_of<A>.version,
+                                                  &restore,
+                                                  typeid(A).name(),
+                                                  can_upgrade ? &upgrade : nullptr,
+                                                  &make_behavior<A>,
+                                                  &describe_handlers};
     return *type;
+  }
+
+  A& actor() { return actor_; }
+
+  void check_members_once() const {
+    [[maybe_unused]] static const bool is_checked = [this] {
+      if (has_unsaved_member(actor_)) warn_of_unsaved_member(type().name);
+      return true;
+    }();
   }
 
   Payload handle(std::string_view name, const Payload& arguments) override {
@@ -172,13 +157,29 @@ class TypedBehavior final : public Behavior {
     return result;
   }
 
+  std::unique_ptr<NextStep> unpack_step(std::string_view name, std::string_view packed) override {
+    std::unique_ptr<NextStep> step;
+    description_of<A>.any_handler([&]<auto Member>(const Handler<Member>& each) {
+      using Traits = Signature<decltype(Member)>;
+      if constexpr (is_step<typename Traits::Result> &&
+                    std::is_default_constructible_v<typename Traits::Arguments>) {
+        if (each.name != name) return false;
+        typename Traits::Arguments arguments;
+        unpack_value(Parsed(packed), arguments, "the arguments of its next step");
+        step = make_step<A, Member>(std::move(arguments));
+      }
+      return step != nullptr;
+    });
+    return step;
+  }
+
   Payload save() override {
     if constexpr (requires { actor_.before_save(); }) actor_.before_save();
     return peek();
   }
 
   Payload peek() override {
-    if constexpr (std::is_empty_v<A>) {
+    if constexpr (!has_state()) {
       return pack_value(msgpack::type::nil_t());
     } else {
       return pack_value(actor_);
@@ -189,6 +190,19 @@ class TypedBehavior final : public Behavior {
   static constexpr bool can_upgrade =
       requires(A actor, const msgpack::object& state) { actor.upgrade(std::uint32_t{}, state); };
 
+  /// Without FERRY_ACTOR that is the one mistake to report.
+  static constexpr bool has_state() { return !std::is_empty_v<A> && IsDescribed<A>; }
+
+  static std::string describe_handlers() {
+    std::string lines;
+    description_of<A>.any_handler([&]<auto Member>(const Handler<Member>& each) {
+      lines +=
+          "handler " + std::string(each.name) + ": " + Signature<decltype(Member)>::shape() + '\n';
+      return false;
+    });
+    return lines;
+  }
+
   // Members can be listed only on an object, and making one just for that would run the app's code.
   void register_fingerprint_once() const {
     [[maybe_unused]] static const bool is_registered = [this] {
@@ -196,12 +210,7 @@ class TypedBehavior final : public Behavior {
       if constexpr (ListsMembers<A>) {
         for (const auto& member : Shapes().members_of(actor_)) lines += "member " + member + '\n';
       }
-      description_of<A>.any_handler([&]<auto Member>(const Handler<Member>& each) {
-        lines += "handler " + std::string(each.name) + ": " + Signature<decltype(Member)>::shape() +
-                 '\n';
-        return false;
-      });
-      return register_fingerprint(type().name, lines);
+      return register_fingerprint(type().name, lines + describe_handlers());
     }();
   }
 
@@ -217,7 +226,7 @@ class TypedBehavior final : public Behavior {
     auto& saved = behavior->restored_from_;
     saved.reset(new SavedState{state.bytes});  // NOLINT(modernize-make-unique): it is an aggregate
     fill(behavior->actor_, saved->parsed);
-    if constexpr (!std::is_empty_v<A>) {
+    if constexpr (has_state()) {
       if (points_into(behavior->actor_, saved->bytes)) return behavior;
     }
     saved.reset();
@@ -232,7 +241,7 @@ class TypedBehavior final : public Behavior {
 
   static std::unique_ptr<Behavior> restore(const Payload& state) {
     return rebuild(state, []([[maybe_unused]] A& actor, [[maybe_unused]] const Parsed& parsed) {
-      if constexpr (!std::is_empty_v<A>) unpack_value(parsed, actor, "its state");
+      if constexpr (has_state()) unpack_value(parsed, actor, "its state");
     });
   }
 
@@ -241,13 +250,26 @@ class TypedBehavior final : public Behavior {
   A actor_;
 };
 
+/// Makes a new actor, as opposed to one that is rebuilt from its state.
+template <class A, class... Arguments>
+std::unique_ptr<Behavior> make_behavior(Arguments&&... arguments) {
+  auto behavior = std::make_unique<TypedBehavior<A>>(std::forward<Arguments>(arguments)...);
+  behavior->check_members_once();
+  return behavior;
+}
+
 template <class A, class... Arguments>
 UntypedRef spawn(Runtime& runtime, const SpawnOptions& options, Arguments&&... arguments) {
   const Spawning spawning(runtime);
-  return UntypedRef::spawn(
-      runtime, spawning.actor(), TypedBehavior<A>::type(), options,
-      std::make_unique<TypedBehavior<A>>(std::forward<Arguments>(arguments)...));
+  return UntypedRef::spawn(runtime, spawning.actor(), TypedBehavior<A>::type(), options,
+                           make_behavior<A>(std::forward<Arguments>(arguments)...));
 }
+
+template <auto Function, class Label>
+struct FunctionRegistration {
+  friend constexpr auto ferry_function_label(FunctionKey<Function> /*key*/) { return Label(); }
+  static bool add() { return register_type(TypedBehavior<FunctionActor<Function>>::type()); }
+};
 
 }  // namespace ferry::detail
 

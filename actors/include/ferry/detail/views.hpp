@@ -17,11 +17,6 @@
 
 namespace ferry::detail {
 
-/// A type with its own MessagePack form. Its template arguments say nothing of what it holds.
-template <class T>
-concept UnpacksItself =
-    requires(T value, const msgpack::object& object) { value.msgpack_unpack(object); };
-
 /// `Type` is T with each view replaced by the container that owns such elements, also inside
 /// standard containers. A caller gets a handler's result as that type.
 template <class T>

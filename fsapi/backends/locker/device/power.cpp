@@ -31,6 +31,19 @@ std::optional<bool> has_charger(const fs::path& supplies) {
   return found;
 }
 
+/// That of the fullest battery, as a device with two uses one after the other.
+std::optional<int> battery_percent(const fs::path& supplies) {
+  std::optional<int> fullest;
+  std::error_code ignored;
+  for (const auto& supply : fs::directory_iterator(supplies, ignored)) {
+    const auto& path = supply.path();
+    if (text_in(path / "type") != "Battery" || text_in(path / "scope") == "Device") continue;
+    if (int percent = 0; std::ifstream(path / "capacity") >> percent)
+      fullest = std::max(fullest.value_or(0), percent);
+  }
+  return fullest;
+}
+
 /// The interface of the default route with the least metric.
 std::string uplink(const fs::path& table) {
   std::ifstream routes(table);
@@ -53,7 +66,8 @@ std::string uplink(const fs::path& table) {
 }  // namespace
 
 Power read_power(const fs::path& root) {
-  Power power{has_charger(root / "sys/class/power_supply")};
+  const auto supplies = root / "sys/class/power_supply";
+  Power power{has_charger(supplies), std::nullopt, battery_percent(supplies)};
   const auto name = uplink(root / "proc/net/route");
   if (name.empty()) return power;
   const auto facts = text_in(root / "sys/class/net" / name / "uevent");
@@ -74,11 +88,17 @@ void PowerMonitor::read_system() {
   from_system_ = power;
 }
 
-Power PowerMonitor::power(const Traits& device) const {
+Power PowerMonitor::known() const {
+  const auto either = [](const auto& first, const auto& second) { return first ? first : second; };
   const MutexLock lock(mutex_);
-  return {!device.has_battery ||
-              from_app_.has_charger.value_or(from_system_.has_charger.value_or(false)),
-          from_app_.is_metered.value_or(from_system_.is_metered.value_or(false))};
+  return {either(from_app_.has_charger, from_system_.has_charger),
+          either(from_app_.is_metered, from_system_.is_metered),
+          either(from_app_.battery_percent, from_system_.battery_percent)};
+}
+
+Power PowerMonitor::power(const Traits& device) const {
+  const auto now = known();
+  return {!device.has_battery || now.has_charger.value_or(false), now.is_metered.value_or(false)};
 }
 
 bool PowerMonitor::allows_transfer(const Version& version, const Traits& device,

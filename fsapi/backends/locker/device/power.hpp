@@ -25,7 +25,10 @@ class PowerMonitor {
   void set_by_app(const Power& power);
   void read_system();
 
-  /// Has both of its values. A device with no battery always has a charger.
+  /// What nobody has said is left empty.
+  [[nodiscard]] Power known() const;
+  /// Says whether there is a charger and a metered link. A device with no battery always has a
+  /// charger.
   [[nodiscard]] Power power(const Traits& device) const;
   /// Whether `device` may spend its power now on the chunks of `version`.
   [[nodiscard]] bool allows_transfer(const Version& version, const Traits& device,

@@ -39,8 +39,9 @@ bool DeviceClient::reaches_orchestrator() const {
 void DeviceClient::ask(const Contact& contact, const ToDevice& message,
                        Runtime::Completion completion) {
   if (contact.level != Level::relay) {
-    return runtime_.send(nullptr, message_to(address_of(contact.node, Service::device), message),
-                         std::move(completion));
+    runtime_.send(nullptr, message_to(address_of(contact.node, Service::device), message),
+                  std::move(completion));
+    return;
   }
   if (!reaches_orchestrator()) {
     return completion(tl::unexpected(store_error(EHOSTUNREACH, "nothing leads to it")));

@@ -251,6 +251,13 @@ FERRY_DEFINE(void*, mmap,
     return MAP_FAILED;
   }
   if (is_shared && mode != O_RDONLY) {
+    Call index{{Op::map_wal_index, {handle}, 0, 0, 0, offset + static_cast<off_t>(size)}};
+    if (index.send() >= 0) {
+      void* mapped = FERRY_NEXT(mmap)(address, size, protection, flags, index.descriptor, offset);
+      const Quietly quietly;
+      kernel(SYS_close, index.descriptor);
+      return mapped;
+    }
     refuse("mmap", "a file that is open for writing cannot be mapped shared (use ferry mount)",
            ENODEV);
     return MAP_FAILED;

@@ -335,6 +335,7 @@ class Shortcut {
                             (asked.l_type == F_WRLCK && access_mode() != O_RDONLY);
     if (!is_allowed || asked.l_whence != SEEK_SET || asked.l_start < 0 || asked.l_len < 0)
       return false;
+    if (asked.l_start == wal_index_lock) return false;
     call_.reply.lock = asked;
     call_.reply.lock.l_type = F_UNLCK;
     if (request_.flags == F_GETLK) return !fast_path_.has_ended();
