@@ -14,9 +14,9 @@ class Callers {
   void call(std::size_t node, std::size_t task) {
     if (!world_.nodes[node]) return;
     // Only one of the two waits for the other.
-    const std::string_view kinds = fileless_percent_ == 100 ? "wwsa"
-                                   : task == 0              ? "wwwtsac"
-                                                            : "wwwtsa";
+    const std::string_view kinds = fileless_percent_ == 100 ? "wwsaq"
+                                   : task == 0              ? "wwwtsacroqy"
+                                                            : "wwwtsaroqy";
     const auto index = calls_.size();
     const auto* mark = world_.is_pool() && dice_.percent(fileless_percent_) ? "~" : "";
     calls_.push_back({dice_.one_of(kinds) + std::to_string(index) + mark, task, node,
@@ -73,7 +73,9 @@ class Callers {
       const auto found = positions.find(each.word);
       const auto effect = positions.find("." + each.word);
       require(!each.position || found != positions.end(), "an answered message was lost");
-      const bool has_effect = found != positions.end() && each.word[0] != 'w';
+      const bool has_effect =
+          found != positions.end() &&
+          std::string_view("tsacr").find(each.word[0]) != std::string_view::npos;
       require(has_effect == (effect != positions.end()),
               "a task's own message or timer was lost, or has no cause");
       if (found == positions.end()) continue;
@@ -82,6 +84,7 @@ class Callers {
       require(each.word[0] != 'c' ||
                   states[each.task].at(found->second + 1) == fmt::format("={}", effect->second),
               "a task's call got another answer than was given");
+      check_later_turns(each.word, states[each.task], positions);
       require(
           std::exchange(latest[{each.task, each.node, each.life}], found->second) <= found->second,
           "a sender's messages were handled out of order");
@@ -99,6 +102,30 @@ class Callers {
     std::size_t syncs = 0;       ///< Of the device's store, when it was answered.
     bool met_power_cut = false;  ///< An answer that comes afterwards may be from before.
   };
+
+  /// For a word that asks for steps, a stream, a reply handler or a number that is drawn once.
+  static void check_later_turns(const std::string& word, const Words& state,
+                                const std::map<std::string, std::size_t>& positions) {
+    const auto at = positions.at(word);
+    if (word[0] == 'r') {
+      require(positions.contains(fmt::format("<{}{}", positions.at("." + word), word)),
+              "a reply handler got another answer than was given, or none");
+    }
+    if (word[0] == 'o') {
+      require(positions.contains("." + state.at(at + 1) + word),
+              "a replay did not reuse what had run once");
+    }
+    if (word[0] != 'q' && word[0] != 'y') return;
+    for (std::size_t step = 1, last_value = 0; step <= Task::steps_per_call; ++step) {
+      const auto numbered = std::to_string(step) + word;
+      require(at + step < state.size() && state[at + step] == numbered,
+              "a step was lost, or another turn came between two steps");
+      if (word[0] != 'y') continue;
+      const auto value = positions.find("." + numbered);
+      require(value != positions.end() && std::exchange(last_value, value->second) <= value->second,
+              "a stream's value was lost, or is out of order");
+    }
+  }
 
   World& world_;
   Dice& dice_;

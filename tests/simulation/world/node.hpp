@@ -171,7 +171,7 @@ class SimulatedNode {
 
   void carry_out(const effect::RecordChanged& keep) const { on_keep(keep.actor); }
 
-  void carry_out(const effect::ChooseMember& choose) {
+  void carry_out(const effect::ChooseHost& choose) {
     on_disk([this, actor = choose.actor] {
       auto& dice = life.hardware.dice;
       const auto member = !around.is_calm && dice.percent(20)

@@ -18,10 +18,15 @@ inline std::string any_place(const Hardware& hardware) {
 /// the old one after a dot:
 ///   t  tell the other task     c  call the other task, and also add its answer
 ///   s  tell itself             a  set a timer
+///   r  call the other task with a reply handler, which adds the answer and only then answers
+///   o  draw a number once, add it, and tell it to the other task
+///   q  take more steps, each of which adds the word after its number
+///   y  the same, and each step yields its word to the other task
 /// A word that ends in ~ stays out of the file.
 class Task : public std::enable_shared_from_this<Task> {
  public:
   using Then = std::function<void(const Reply&)>;
+  static constexpr int steps_per_call = 4;
 
   struct Surroundings {
     const Life& life;
@@ -35,7 +40,8 @@ class Task : public std::enable_shared_from_this<Task> {
   struct State {
     std::vector<std::string> words;
     std::string ballast;
-    FERRY_FIELDS(words, ballast)
+    std::map<std::string, MessageId> postponed;  ///< By word.
+    FERRY_FIELDS(words, ballast, postponed)
   };
 
   Task(Surroundings& around, const Instance& instance, bool is_new)
@@ -59,7 +65,7 @@ class Task : public std::enable_shared_from_this<Task> {
   [[nodiscard]] bool is_cut_off() const { return incarnation_.is_cut_off(); }
 
   [[nodiscard]] bool runs() const { return state && pauses_ == 0 && !incarnation_.is_over(); }
-  [[nodiscard]] bool is_idle() const { return !busy_ && timers_.empty(); }
+  [[nodiscard]] bool is_idle() const { return !busy_ && timers_.empty() && !next_step_; }
   [[nodiscard]] const Address& address() const { return instance_.actor; }
 
   std::optional<State> state;
@@ -67,6 +73,18 @@ class Task : public std::enable_shared_from_this<Task> {
 
  private:
   using Done = std::function<void()>;
+
+  struct NextStep {
+    std::string word;
+    int number = 1;
+    FERRY_FIELDS(word, number)
+  };
+
+  struct ReplyArguments {
+    std::string reply;
+    std::string word;
+    FERRY_FIELDS(reply, word)
+  };
 
   void later(Duration longest, Done event) {
     around_.life.after(dice_.up_to(longest),
@@ -91,10 +109,12 @@ class Task : public std::enable_shared_from_this<Task> {
     });
   }
 
+  [[nodiscard]] bool may_fire_timers() const { return runs() && !replaying_ && !next_step_; }
+
   void end_job() {
     busy_ = false;
     for (const auto& [id, timer] : timers_) {
-      if (!runs() || replaying_ || !armed_.insert(id).second) continue;
+      if (!may_fire_timers() || !armed_.insert(id).second) continue;
       later(timer.remaining, [this, id = id] {
         armed_.erase(id);
         queue(effect::Fire{{}, id});
@@ -114,6 +134,8 @@ class Task : public std::enable_shared_from_this<Task> {
       state = value_or_throw(decode<State>(value_or_throw(saved_state_.restore(snapshot)).bytes));
       timers_started_ = snapshot.timers_started;
       for (const auto& timer : snapshot.timers) timers_[timer.id] = timer;
+      if (snapshot.next_step)
+        next_step_ = value_or_throw(decode<NextStep>(snapshot.next_step->arguments));
     }
     host([&](Host& here) { here.activated(instance_, refusal); });
     end_job();
@@ -130,13 +152,65 @@ class Task : public std::enable_shared_from_this<Task> {
         });
       });
     }
-    const auto position = std::to_string(state->words.size());
-    take(deliver.message->arguments.bytes, [this, position] {
+    if (next_step_) return take_step(deliver);
+    if (deliver.message->handler == "replied") return take_reply(*deliver.message);
+    const auto& word = deliver.message->arguments.bytes;
+    take(word, [this, deliver, word] {
+      if (word[0] == 'q' || word[0] == 'y') next_step_ = {word};
+      if (word[0] == 'r') state->postponed[word] = deliver.message->id;
+      end_turn(deliver, word);
+    });
+  }
+
+  [[nodiscard]] Payload position_of(const std::string& word) const {
+    return {std::to_string(std::ranges::find(state->words, word) - state->words.begin()), {}};
+  }
+
+  void end_turn(const effect::Deliver& deliver, const std::string& word) {
+    bool goes_on = false;
+    host([&](Host& here) {
+      const auto now = around_.life.now();
+      if (!around_.is_calm && dice_.percent(5)) {
+        here.request_move(instance_, dice_.percent(30) ? "" : any_place(around_.life.hardware));
+      }
+      if (next_step_) {
+        goes_on = here.stepped(instance_, now);
+      } else if (word[0] == 'r') {
+        here.postpone(instance_, deliver.message->id, now);
+      } else {
+        here.handled(instance_, position_of(word), now);
+      }
+    });
+    if (!goes_on) return end_job();
+    replaying_ = false;
+    later(2ms, [this, deliver] { run(deliver); });
+  }
+
+  void take_step(const effect::Deliver& deliver) {
+    const auto step = *next_step_;
+    const auto& message = *deliver.message;
+    require(message.arguments.bytes == step.word || message.handler == "step",
+            "a message came between two steps");
+    const auto numbered = std::to_string(step.number) + step.word;
+    add(numbered, [this, deliver, step, numbered] {
+      if (step.word[0] == 'y') around_.post(&instance_, to_other("." + numbered), nullptr);
+      next_step_ = {step.word, step.number + 1};
+      if (step.number == steps_per_call) next_step_.reset();
+      end_turn(deliver, step.word);
+    });
+  }
+
+  void take_reply(const Message& message) {
+    const auto arguments = value_or_throw(decode<ReplyArguments>(message.arguments.bytes));
+    const auto reply = value_or_throw(decode<PackedResult>(arguments.reply));
+    const auto word = arguments.word;
+    require(!reply.error, "a task's call failed");
+    require(state->postponed.contains(word), "a reply came twice, or before its call");
+    add("<" + reply.result.bytes + word, [this, word] {
+      const auto call = state->postponed.extract(word).mapped();
       host([&](Host& here) {
-        if (!around_.is_calm && dice_.percent(5)) {
-          here.request_move(instance_, dice_.percent(30) ? "" : any_place(around_.life.hardware));
-        }
-        here.handled(instance_, Payload{position, {}}, around_.life.now());
+        here.handled(instance_, {}, around_.life.now());
+        here.answer_postponed(instance_, call, position_of(word), around_.life.now());
       });
       end_job();
     });
@@ -145,7 +219,7 @@ class Task : public std::enable_shared_from_this<Task> {
   /// One with no instance is from the task's own alarm.
   void run(const effect::Fire& fire) {
     const bool is_live = fire.instance.number == 0;
-    if (is_live && (!runs() || replaying_ || !timers_.contains(fire.timer))) return end_job();
+    if (is_live && (!may_fire_timers() || !timers_.contains(fire.timer))) return end_job();
     require(timers_.contains(fire.timer), "a replay fired a timer that was not set");
     const auto timer = std::move(timers_.extract(fire.timer).mapped());
     host([&](Host& here) { here.begin(instance_, fire.timer, Skip::no); });
@@ -162,6 +236,7 @@ class Task : public std::enable_shared_from_this<Task> {
           Snapshot{.type = "simulated", .version = 1, .timers_started = timers_started_};
       saved_state_.save(encode(*state), *snapshot, true);
       for (const auto& [id, timer] : timers_) snapshot->timers.push_back(timer);
+      if (next_step_) snapshot->next_step = {SavedStep{"step", encode(*next_step_).bytes}};
       if (!around_.is_calm && dice_.percent(3)) snapshot = fail(Errc::handler_failed, "it refuses");
       host([&](Host& here) { here.frozen(instance_, snapshot, since); });
       end_job();
@@ -185,22 +260,52 @@ class Task : public std::enable_shared_from_this<Task> {
     require(false, "a task was given an effect that is not for it");
   }
 
+  [[nodiscard]] Message to_other(const std::string& word) const {
+    return {.to = address_of_task(1 - task_at(address())), .handler = "add", .arguments = {word}};
+  }
+
+  /// `then` gets the answer, unless this instance has ended first.
+  void call(Message message, const std::function<void(const std::string&)>& then) {
+    around_.post(&instance_, std::move(message),
+                 [self = shared_from_this(), then](const Reply& reply) {
+                   require(!reply.error || self->incarnation_.is_over(), "a task's call failed");
+                   if (!reply.error) then(reply.result.bytes);
+                 });
+  }
+
+  /// As run_once() does it.
+  void draw_once(const std::function<void(const std::string&)>& then) {
+    const auto draw = [this, then](const std::string& recalled) {
+      if (!recalled.empty()) return then(recalled);
+      const auto number = std::to_string(dice_.below(1'000'000));
+      call({.to = address(), .handler = std::string(once_handler), .arguments = {number}},
+           [then, number](const std::string&) { then(number); });
+    };
+    if (!replaying_ && !is_cut_off()) return draw({});
+    call({.to = address(), .handler = std::string(recall_handler)}, draw);
+  }
+
   void take(const std::string& word, const Done& done) {
     add(word, [this, word, done] {
-      const auto other = address_of_task(1 - task_at(address()));
-      Message message{
-          .to = word[0] == 's' ? address() : other, .handler = "add", .arguments = {"." + word}};
-      if (word[0] == 't' || word[0] == 's') around_.post(&instance_, message, nullptr);
-      if (word[0] == 'a') {
+      auto message = to_other("." + word);
+      const char kind = word[0];
+      if (kind == 's') message.to = address();
+      if (kind == 'r') {
+        message.reply_handler = {
+            std::make_shared<const ReplyHandler>(ReplyHandler{"replied", 1, encode(word)})};
+      }
+      if (kind == 't' || kind == 's' || kind == 'r') around_.post(&instance_, message, nullptr);
+      if (kind == 'a') {
         ++timers_started_;
         timers_[timers_started_] = {timers_started_, 4s, "add", message.arguments};
       }
-      if (word[0] != 'c') return done();
-      around_.post(&instance_, message,
-                   [self = shared_from_this(), word, done](const Reply& reply) {
-                     require(!reply.error || self->incarnation_.is_over(), "a task's call failed");
-                     if (!reply.error) self->add("=" + reply.result.bytes, done);
-                   });
+      if (kind == 'c')
+        return call(message, [this, done](const auto& answer) { add("=" + answer, done); });
+      if (kind != 'o') return done();
+      draw_once([this, word, done](const std::string& number) {
+        around_.post(&instance_, to_other(".=" + number + word), nullptr);
+        add("=" + number, done);
+      });
     });
   }
 
@@ -248,6 +353,7 @@ class Task : public std::enable_shared_from_this<Task> {
   std::map<std::uint64_t, Timer> timers_;
   std::set<std::uint64_t> armed_;
   std::uint64_t timers_started_ = 0;
+  std::optional<NextStep> next_step_;
   int pauses_ = 0;
   bool busy_ = false;
   bool replaying_ = false;
