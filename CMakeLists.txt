@@ -1,7 +1,7 @@
 cmake_minimum_required(VERSION 3.25)
 project(Ferry VERSION 0.2.0 LANGUAGES CXX)
 
-option(FERRY_BUILD_EXAMPLES "Build the examples, which need OpenCV" ${PROJECT_IS_TOP_LEVEL})
+option(FERRY_BUILD_EXAMPLES "Build the examples, which need OpenCV and SQLite" ${PROJECT_IS_TOP_LEVEL})
 include(CMakeDependentOption)
 cmake_dependent_option(FERRY_BUILD_TESTS "Build the tests and benchmarks" ${PROJECT_IS_TOP_LEVEL}
   FERRY_BUILD_EXAMPLES OFF)

@@ -32,6 +32,23 @@ class FerryRun : public testing::Test {
   Device device{cloud};
 };
 
+TEST_F(FerryRun, TheProcessesOfANodeShareAWalDatabase) {
+  write_file(here / "insert", R"sh(for n in 1 2 3 4 5; do
+    sqlite3 -cmd '.timeout 60000' mapped/db "insert into t values ($n)"; done)sh");
+  ASSERT_TRUE(
+      prints(sh("sqlite3 mapped/db 'pragma journal_mode = wal; create table t(n)'"), "wal\n"));
+  Process reader(command() +
+                 shell(here.path(), R"(sqlite3 mapped/db 'begin; select count(*) from t' \
+    '.shell touch began; until [ -e written ]; do sleep 0.01; done' \
+    'select count(*) from t; commit; select count(*) from t')"));
+  ASSERT_TRUE(eventually([&] { return exists(here / "began") || !reader.running(); }));
+  EXPECT_TRUE(prints(sh("sh -e insert & sh -e insert; wait $!"), ""));
+  write_file(here / "written", "");
+  EXPECT_TRUE(prints(reader.wait(), "0\n0\n10\n"));
+  EXPECT_TRUE(prints(run({"sqlite3", home / "db", "pragma integrity_check; select sum(n) from t"}),
+                     "ok\n30\n"));
+}
+
 TEST_F(FerryRun, EveryWayToAMappedPathFindsTheVolume) {
   fs::create_directory_symlink(mapped, here / "link");
   fs::create_symlink(mapped / "file", home / "absolute");
