@@ -19,7 +19,7 @@ target_link_options(ferry-bench-app PRIVATE -s)
 set_target_properties(ferry-bench-app PROPERTIES RUNTIME_OUTPUT_DIRECTORY .)
 
 add_executable(ferry-bench files.cpp idle.cpp main.cpp pool.cpp remote.cpp
-  calls/bare_caf.cpp calls/calls.cpp calls/code.cpp calls/peers.cpp
+  calls/bare_caf.cpp calls/calls.cpp calls/code.cpp calls/functions.cpp calls/peers.cpp
   locker/coding.cpp locker/opens.cpp memory/memory.cpp memory/prediction.cpp
   consistency/consistency.cpp consistency/plot.cpp consistency/replay.cpp
   mount/build.cpp mount/mount.cpp offload/offload.cpp offload/recovery.cpp)
@@ -32,11 +32,12 @@ target_compile_definitions(ferry-bench PRIVATE
   FERRY_PHOTO="$<TARGET_FILE:ferry-photo>" FERRY_PHOTO_LIBRARY="$<TARGET_FILE:ferry_photo>"
   FERRY_TEST_APP="$<TARGET_FILE:ferry-test-app>" FERRY_TEST_ACTORS="$<TARGET_FILE:ferry_test_actors>"
   FERRY_BENCH_ECHO="$<TARGET_FILE:ferry-bench-echo>" FERRY_BENCH_SOURCES="${CMAKE_CURRENT_SOURCE_DIR}"
-  FERRY_BENCH_APP="$<TARGET_FILE:ferry-bench-app>"
+  FERRY_SQL="$<TARGET_FILE:ferry-sql>" FERRY_BENCH_APP="$<TARGET_FILE:ferry-bench-app>"
   FERRY_TEST_SERVERS="${PROJECT_SOURCE_DIR}/tests/support/servers")
-add_dependencies(ferry-bench ferry-bench-app ferry-bench-echo ferry-cli ferry-photo ferry-test-app)
+add_dependencies(ferry-bench ferry-bench-app ferry-bench-echo ferry-cli ferry-photo ferry-sql
+  ferry-test-app)
 
 # Nothing in these is timed, and they compile in half the time without optimisation.
-set_source_files_properties(idle.cpp main.cpp consistency/consistency.cpp consistency/plot.cpp
+set_source_files_properties(idle.cpp main.cpp calls/functions.cpp consistency/consistency.cpp consistency/plot.cpp
   locker/opens.cpp mount/build.cpp mount/mount.cpp offload/offload.cpp offload/recovery.cpp pool.cpp remote.cpp
   PROPERTIES COMPILE_OPTIONS -O0)

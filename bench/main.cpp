@@ -16,10 +16,11 @@ namespace {
 
 constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [--plot FILE.svg] [OPTION...]
 
-  all                   the next eleven
+  all                   the next twelve
   calls                 calls and moves, beside bare ZeroMQ, bare CAF and Erlang
     --part LIST         remote, local, move, bulk, crowd
   code                  a new app's first result, calls to a worker, and a worker's crash
+  functions             a run, a map, and one row of a database by its path
   idle                  wake-ups and memory of nodes that have nothing to do
   files                 file I/O through Ferry against plain I/O and the link's rate
     --part LIST         cached, cold, photos, stream
@@ -150,8 +151,9 @@ void run(const Command& command) {
   if (words.size() != 1 || words[0] == "convert") {
     throw BadUsage("name one benchmark, or convert and one log");
   }
-  Choice{words}.check("NAME", {"all", "calls", "code", "idle", "files", "consistency", "offload",
-                               "recovery", "mount", "remote", "memory", "locker", "pool"});
+  Choice{words}.check(
+      "NAME", {"all", "calls", "code", "functions", "idle", "files", "consistency", "offload",
+               "recovery", "mount", "remote", "memory", "locker", "pool"});
   command.options.parts.check(
       "--part", {"cached", "cold",        "photos", "stream", "mounts", "build",      "webdav",
                  "s3",     "large",       "sqlite", "api",    "bytes",  "prediction", "coding",
@@ -160,6 +162,7 @@ void run(const Command& command) {
   Report report;
   if (wanted("calls")) measure_calls(command.options, report);
   if (wanted("code")) measure_code(report);
+  if (wanted("functions")) measure_functions(report);
   if (wanted("idle")) measure_idle(report);
   if (wanted("files")) measure_files(command.options, report);
   if (wanted("consistency")) measure_consistency(command.options, report);

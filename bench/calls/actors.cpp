@@ -17,6 +17,8 @@ void Echo::call(const Ref<Echo>& other, int calls) const {
   }
 }
 
+long square(long n) { return n * n; }
+
 void Laden::work(std::uint64_t seed) {
   state = Noise(seed).take(state.size());
   for (auto& file : files) file.read(1);

@@ -12,6 +12,9 @@ struct Echo {
 };
 FERRY_ACTOR(Echo, "bench.echo", 1, echo, spawn_here, call);
 
+long square(long n);
+FERRY_FUNCTION(square, "bench.square", 1);
+
 struct Laden {
   std::vector<File> files;
   std::string state;
