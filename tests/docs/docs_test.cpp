@@ -41,8 +41,8 @@ std::string without_spaces(std::string text) {
 
 TEST(Manual, AllItsCodeIsCompiled) {
   std::string compiled;
-  for (const auto* source :
-       {"tests/docs/fragments.cpp", "examples/travel_log.cpp", "examples/folder_store.cpp"})
+  for (const auto* source : {"tests/docs/fragments.cpp", "tests/docs/how_to_fragments.cpp",
+                             "examples/travel_log.cpp", "examples/folder_store.cpp"})
     compiled += without_spaces(read_file(root / source));
   int checked = 0;
   for (const auto& page : pages()) {
@@ -88,7 +88,8 @@ TEST(Manual, AllItsLinksLeadSomewhere) {
   for (const auto& page : pages()) {
     auto links = split(read_file(page), "](");
     for (auto link = links.begin() + 1; link != links.end(); ++link) {
-      if (link->starts_with("const ")) continue;  // A lambda.
+      if (link->starts_with("const ") || link->starts_with("ferry::") || link->starts_with("std::"))
+        continue;  // A lambda.
       const auto parts = split(link->substr(0, link->find(')')), "#");
       const auto target = parts[0].empty() ? page : page.parent_path() / parts[0];
       ASSERT_TRUE(fs::exists(target)) << page << target;
