@@ -36,8 +36,8 @@ inline constexpr std::chrono::milliseconds cancelled_handler_grace{200};
 inline constexpr std::size_t reply_handlers_per_turn = 64 * kib;
 
 // Streams
-/// While so much of what an actor has yielded to one reader is unread, it takes no further step. At
-/// twice as much, a yield waits.
+/// An app's Stream accepts so much that has not been read. While as much again waits to be accepted
+/// by one reader, the writer takes no further step. At twice that, a yield waits.
 inline constexpr std::size_t unread_values = 256;
 inline constexpr std::size_t unread_bytes = 4 * mib;
 

@@ -39,9 +39,9 @@ Promise& checked(const std::shared_ptr<Promise>& promise) {
 
 }  // namespace
 
-UntypedFuture UntypedFuture::following(std::vector<UntypedFuture> sources) {
+UntypedFuture UntypedFuture::following(const std::vector<UntypedFuture>& sources) {
   UntypedFuture made(nullptr, std::make_shared<Promise>(Address()));
-  for (auto& source : sources) {
+  for (const auto& source : sources) {
     if (!made.runtime_) made.runtime_ = source.runtime_;
     made.follow(source);
   }

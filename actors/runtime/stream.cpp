@@ -1,6 +1,7 @@
 // What ferry/stream.hpp calls. A value of a stream is a message to its reader, and the reply to
-// that message says that it has been read. So the journal, which lets no message be sent twice,
-// does the same for values.
+// that message says that the reader has room for it. So the journal, which lets no message be sent
+// twice, does the same for values.
+#include "actors/base/limits.hpp"
 #include "actors/runtime/activation.hpp"
 #include "actors/runtime/calls.hpp"
 #include "actors/runtime/value_queue.hpp"
@@ -17,6 +18,45 @@ struct PackedYield {
   FERRY_FIELDS(reader, handler)
 };
 
+/// Holds back the replies to the values that have come while the app has too many to read.
+class ReadWindow {
+ public:
+  /// Calls `reply` now, or once enough values have been read.
+  void add(std::int64_t bytes, std::function<void()> reply) {
+    MutexLock lock(mutex_);
+    held_.emplace_back(bytes, std::move(reply));
+    admit(lock);
+  }
+
+  void note_read(std::int64_t bytes) {
+    MutexLock lock(mutex_);
+    --values_;
+    bytes_ -= bytes;
+    admit(lock);
+  }
+
+ private:
+  void admit(MutexLock& lock) FERRY_RELEASES(mutex_) {
+    std::vector<std::function<void()>> replies;
+    for (; !held_.empty() && std::cmp_less(values_, limits::unread_values) &&
+           std::cmp_less(bytes_, limits::unread_bytes);
+         held_.pop_front()) {
+      ++values_;
+      bytes_ += held_.front().first;
+      replies.push_back(std::move(held_.front().second));
+    }
+    lock.unlock(mutex_);
+    for (const auto& reply : replies) reply();
+  }
+
+  Mutex mutex_;
+  std::deque<std::pair<std::int64_t, std::function<void()>>> held_ FERRY_GUARDED_BY(mutex_);
+  // Values that have been replied to, less those that were read. A cancelled stream drops values
+  // that have had no reply yet, so these can be below 0.
+  std::int64_t values_ FERRY_GUARDED_BY(mutex_) = 0;
+  std::int64_t bytes_ FERRY_GUARDED_BY(mutex_) = 0;
+};
+
 /// The system actor that receives the values of an app's Stream.
 class StreamReader final : public Behavior {
  public:
@@ -26,8 +66,10 @@ class StreamReader final : public Behavior {
     // The arguments are an array of one value, whose header is one byte.
     if (handler != value_handler || !arguments.bytes.starts_with('\x91'))
       throw Error(Errc::denied, "that actor takes no such message");
+    const auto bytes = std::ssize(arguments.bytes);
+    window_->add(bytes, [reply = Activation::current()->postpone_reply()] { reply(Payload()); });
     values_->push(Payload{arguments.bytes.substr(1), arguments.remote_refs},
-                  [reply = Activation::current()->postpone_reply()] { reply(Payload()); });
+                  [window = window_, bytes] { window->note_read(bytes); });
     return {};
   }
 
@@ -35,6 +77,7 @@ class StreamReader final : public Behavior {
 
  private:
   std::shared_ptr<ValueQueue> values_;
+  std::shared_ptr<ReadWindow> window_ = std::make_shared<ReadWindow>();
 };
 
 class CallStream final : public UntypedStream {

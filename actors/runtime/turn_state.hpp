@@ -19,16 +19,16 @@ struct TurnState {
     Result<Payload> result;
   };
 
-  TurnState() { current_ = this; }
+  TurnState() { of_this_thread = this; }
   TurnState(const TurnState&) = delete;
   TurnState& operator=(const TurnState&) = delete;
-  ~TurnState() { current_ = nullptr; }
+  ~TurnState() { of_this_thread = nullptr; }
 
   /// That of the turn that runs on this thread, or null.
-  static TurnState* current() { return current_; }
+  static TurnState* current() { return of_this_thread; }
 
-  const Packing* arguments =
-      nullptr;                   ///< The one under which the handler's arguments are unpacked.
+  /// The one under which the handler's arguments are unpacked.
+  const Packing* arguments = nullptr;
   std::vector<Address> readers;  ///< As in OpenCall, for the running call.
   std::unique_ptr<NextStep> next_step;
   bool is_reply_postponed = false;
@@ -37,7 +37,7 @@ struct TurnState {
   bool is_in_once = false;
 
  private:
-  static inline thread_local TurnState* current_ = nullptr;
+  static inline thread_local TurnState* of_this_thread = nullptr;
 };
 
 }  // namespace ferry::detail

@@ -20,6 +20,7 @@ void ValueQueue::finish(const std::optional<Error>& failure) {
   end_ = failure ? Result<Payload>(tl::unexpected(*failure))
                  : Payload{std::string(UntypedStream::end_mark), {}};
   std::vector<std::function<void()>> released;
+  released.reserve(values_.size());
   for (auto& value : values_) released.push_back(std::exchange(value.on_taken, [] {}));
   serve(lock);
   for (const auto& on_taken : released) on_taken();

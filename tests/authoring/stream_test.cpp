@@ -45,6 +45,16 @@ TEST_P(Streams, HoldAWriterBackUntilItsReaderReads) {
   EXPECT_EQ(std::ranges::distance(flood.begin(), flood.end()), blocks);
 }
 
+TEST_P(Streams, ThatAreShortNeedNotBeReadEvenAfterAMove) {
+  const auto tally = on_cloud<Tally>();
+  const auto counted = tally.stream<&Tally::count>(0, 200, gate);
+  const auto moved = tally.async_move_to("home");
+  for (int point = 1; !moved.wait_for(20ms); ++point) open_gate_to(point);
+  open_gate_to(200);
+  EXPECT_EQ(counted.result().get(), 200);
+  EXPECT_EQ(counted.collect().get(), numbers_below(200));
+}
+
 TEST_P(Streams, ThatAreDroppedCancelTheirCall) {
   open_gate_to(1'000'000);
   const auto tally = on_cloud<Tally>();

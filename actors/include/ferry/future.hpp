@@ -148,8 +148,8 @@ class LocalPromise {
  public:
   using Reader = std::function<T()>;
 
-  explicit LocalPromise(std::vector<UntypedFuture> sources)
-      : future_(UntypedFuture::following(std::move(sources))) {}
+  explicit LocalPromise(const std::vector<UntypedFuture>& sources)
+      : future_(UntypedFuture::following(sources)) {}
 
   [[nodiscard]] Future<T> future() const { return Future<T>(future_, &read); }
 

@@ -149,8 +149,10 @@ bool Journal::has_ended(const Turn& turn) const {
 }
 
 std::uint64_t Journal::last_number_of(const Secret& sender) const {
-  auto last = incoming_.upper_bound({sender, UINT64_MAX});
-  return last != incoming_.begin() && (--last)->first.sender == sender ? last->first.number : 0;
+  const auto after = incoming_.upper_bound({sender, UINT64_MAX});
+  if (after == incoming_.begin()) return 0;
+  const auto& last = std::prev(after)->first;
+  return last.sender == sender ? last.number : 0;
 }
 
 void Journal::skip_running_turn() {

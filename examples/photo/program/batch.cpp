@@ -125,7 +125,7 @@ class Batch {
       throw;  // The node stops the actor as it shuts down.
     } catch (const std::exception&) {
       // Its writes must end before the part file is removed, whether or not they succeed.
-      task.async_stop().then([](auto) {}).get();
+      ferry::when_any(std::vector{task.async_stop()}).get();
       throw;
     }
     task.stop();    // Until then a recovery could still take the result back.

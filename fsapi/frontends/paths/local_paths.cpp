@@ -43,13 +43,15 @@ std::optional<fs::path> path_on_disk(const SessionImage& file) {
 Result<fs::path> LocalPaths::mount_point() {
   const MutexLock lock(mutex_);
   if (has_stopped_) throw Error(Errc::shut_down, "the node has shut down");
-  return as_result([&]() FERRY_REQUIRES(mutex_) {
+  try {
     if (!mount_) {
       relayed_ = make_mount_();
       mount_.emplace(trees_, Mount::Relay{std::move(relayed_.socket)});
     }
     return relayed_.directory;
-  });
+  } catch (const Error& error) {
+    return tl::unexpected(error);
+  }
 }
 
 std::unique_ptr<LocalPath> LocalPaths::show(Subtree& directory) {

@@ -27,7 +27,7 @@ class UntypedFuture {
 
   /// A future that resolve() completes. Cancelling it cancels `sources`, which must not be empty
   /// futures.
-  static UntypedFuture following(std::vector<UntypedFuture> sources);
+  static UntypedFuture following(const std::vector<UntypedFuture>& sources);
   /// Adds one more source to a future from following().
   void follow(const UntypedFuture& source) const;
   /// Completes a future from following(), unless it has been cancelled. local() returns `value`.
