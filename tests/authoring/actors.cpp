@@ -1,5 +1,6 @@
 #include "tests/authoring/actors.hpp"
 
+#include <csignal>
 #include <random>
 #include <thread>
 
@@ -57,6 +58,8 @@ void run_until_cancelled(const Ref<Gate>& gate) {
   while (!this_actor::is_cancelled()) std::this_thread::sleep_for(1ms);
   gate.tell<&Gate::pass>(2);
 }
+
+void crash() { std::raise(SIGSEGV); }
 
 void append_to(const std::string& text, File file) { file.append(text); }
 

@@ -37,6 +37,8 @@ FERRY_FUNCTION(place_of, "test.place_of", 1);
 /// Tells the gate of point 1 when it begins, and of point 2 when it is cancelled.
 void run_until_cancelled(const Ref<Gate>& gate);
 FERRY_FUNCTION(run_until_cancelled, "test.run_until_cancelled", 1);
+void crash();
+FERRY_FUNCTION(crash, "test.crash", 1);
 void append_to(const std::string& text, File file);
 FERRY_FUNCTION(append_to, "test.append_to", 1);
 

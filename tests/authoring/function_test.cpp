@@ -1,6 +1,7 @@
 // Node::run() and Node::map().
 #include "ferry/test_cluster.hpp"
 #include "tests/authoring/app_and_server.hpp"
+#include "tests/support/pool.hpp"
 
 namespace ferry::test {
 
@@ -68,6 +69,7 @@ TEST_P(Function, MapsInOrderOverALinkThatBreaks) {
 TEST_F(FunctionOnAServer, SaysWhyItCannotRun) {
   EXPECT_FAILS(node->run<unknown_to_the_server>("cloud").get(), unknown_type,
                "test.unknown_to_the_server");
+  EXPECT_EQ(node->run<unknown_to_the_server>("auto").get(), 1);
   EXPECT_FAILS(node->run<square>("clod", 1).get(), not_found, "clod");
   EXPECT_FAILS(node->map<square>("clod", numbers_below(3)).collect().get(), not_found, "clod");
   EXPECT_FAILS(node->map_with<square>({.node = "cloud", .in_flight = 0}, numbers_below(3)),
@@ -98,6 +100,40 @@ TEST_F(FunctionOnAServer, AMapGoesOnAtHomeIfItsHostIsLost) {
   open_gate_to(100);
   EXPECT_EQ(places.collect().get().size(), 90U);
   EXPECT_EQ(gate.call<&Gate::asked>().get(), 100);
+}
+
+class FunctionInAWorker : public AppAndServer {
+ protected:
+  FunctionInAWorker() : AppAndServer(Hosting::worker) {}
+};
+
+TEST_F(FunctionInAWorker, ThatCrashesFailsAloneAndNeverRunsAtHome) {
+  open_gate_to(2);
+  const auto counted =
+      node->stream<count_in_steps>("cloud", 0, 5, gate, std::vector<std::string>());
+  ASSERT_TRUE(has_reached(gate, 3));
+  EXPECT_FAILS(node->run<crash>("cloud").get(), crashed, "SIGSEGV");
+  open_gate_to(5);
+  EXPECT_EQ(counted.collect().get(), numbers_below(5));
+  EXPECT_THAT(counted.result().get(), Each("cloud"));
+}
+
+TEST(FunctionInAPool, OutlivesItsMember) {
+  RealPool pool({FERRY_AUTHORING_ACTORS});
+  Node node({.temporary = true, .peer_timeout = 3s});
+  node.join(pool.members[0].invite(), "cloud");
+  const auto gate = node.spawn<Gate>(2);
+  const auto counted = node.stream<count_in_steps>("cloud", 0, 5, gate, std::vector<std::string>());
+  ASSERT_TRUE(has_reached(gate, 3));
+  const auto host = std::ranges::find_if(pool.members, [](const Served& member) {
+    return member.ferry({"ps"}).out.find("count_in_steps") != std::string::npos;
+  });
+  ASSERT_NE(host, pool.members.end());
+  host->stop(SIGKILL);
+  gate.tell<&Gate::open_to>(5);
+  EXPECT_EQ(counted.collect().get(), numbers_below(5));
+  EXPECT_EQ(counted.result().get().size(), 5U);
+  EXPECT_TRUE(eventually([&] { return pool.etcd.count_keys("/ferry/farm/tasks/") == 0; }));
 }
 
 TEST(Map, GoesOnAfterAnItemThatFails) {

@@ -75,6 +75,7 @@ TEST_F(Futures, ACallbackMayWaitForAnotherCall) {
 TEST_F(Futures, AThousandCallbacksHoldNoThreads) {
   const auto threads = count_threads();
   std::vector<Future<int>> futures;
+  futures.reserve(1000);
   for (int index = 0; index < 1000; ++index)
     futures.push_back(gate.call<&Gate::pass>(1).then([index](auto) { return index; }));
   EXPECT_EQ(gate.call<&Gate::asked>().get(), 1000);
@@ -130,6 +131,7 @@ TEST_F(Futures, WhenAllWaitsForAllAndWhenAnyForOne) {
           .get(),
       handler_failed, "not 2");
   EXPECT_TRUE(when_all(std::vector<Future<int>>()).get().empty());
+  EXPECT_FAILS(Future<int>().get(), invalid_argument, "empty");
   EXPECT_FAILS(when_any(std::vector<Future<int>>()), invalid_argument, "at least one");
 }
 

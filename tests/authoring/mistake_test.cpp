@@ -93,12 +93,10 @@ TEST(UnsavedMember, IsFoundAmongPrivateOnesUnlessItIsMarked) {
 
 struct Mistake {
   std::string name;
-  std::string source;
   std::string message;
+  std::string source;
 };
-void PrintTo(const Mistake& mistake, std::ostream* out) {
-  *out << mistake.name;
-}  // NOLINT(*-naming)
+std::ostream& operator<<(std::ostream& out, const Mistake& mistake) { return out << mistake.name; }
 
 using Compiling = testing::TestWithParam<Mistake>;
 
@@ -116,26 +114,23 @@ TEST_P(Compiling, GivesOnePlainError) {
   EXPECT_THAT(errors, ElementsAre(HasSubstr(GetParam().message)));
 }
 
-INSTANTIATE_TEST_SUITE_P(, Compiling,
-                         testing::Values(Mistake{"UnpackableArgument", R"(
-  struct Point { int x; };
-  struct A { void take(Point) {} };
-  FERRY_ACTOR(A, "a", 1, take);
-  void use(ferry::Node& node) { node.spawn<A>().call<&A::take>(Point{}).get(); })",
-                                                 "Ferry cannot pack this type"},
-                                         Mistake{"MutableReference", R"(
-  struct A { void fill(std::string&) {} };
-  FERRY_ACTOR(A, "a", 1, fill);
-  void use(ferry::Node& node, std::string text) { node.spawn<A>().call<&A::fill>(text).get(); })",
-                                                 "cannot take a non-const reference"},
-                                         Mistake{"MissingActorMacro", R"(
-  struct A { int get() { return 1; } };
-  int use(ferry::Node& node) { return node.spawn<A>().call<&A::get>().get(); })",
-                                                 "put FERRY_ACTOR after"},
-                                         Mistake{"MissingFunctionMacro", R"(
-  int one() { return 1; }
-  int use(ferry::Node& node) { return node.run<one>("cloud").get(); })",
-                                                 "FERRY_FUNCTION after the function"}),
+const std::array mistakes{Mistake{"UnpackableArgument", "Ferry cannot pack this type", R"(
+      struct Point { int x; };
+      struct A { void take(Point) {} };
+      FERRY_ACTOR(A, "a", 1, take);
+      void use(ferry::Node& node) { node.spawn<A>().call<&A::take>(Point{}).get(); })"},
+                          Mistake{"MutableReference", "cannot take a non-const reference", R"(
+      struct A { void fill(std::string&) {} };
+      FERRY_ACTOR(A, "a", 1, fill);
+      void use(ferry::Node& node, std::string s) { node.spawn<A>().call<&A::fill>(s).get(); })"},
+                          Mistake{"MissingActorMacro", "put FERRY_ACTOR after", R"(
+      struct A { int get() { return 1; } };
+      int use(ferry::Node& node) { return node.spawn<A>().call<&A::get>().get(); })"},
+                          Mistake{"MissingFunctionMacro", "FERRY_FUNCTION after the function", R"(
+      int one() { return 1; }
+      int use(ferry::Node& node) { return node.run<one>("cloud").get(); })"}};
+
+INSTANTIATE_TEST_SUITE_P(, Compiling, testing::ValuesIn(mistakes),
                          testing::PrintToStringParamName());
 
 }  // namespace

@@ -41,6 +41,19 @@ TEST_F(Service, KeepsWhatItHasAnsweredThroughAStopAndAKill) {
   }
 }
 
+TEST_F(Service, ItsRefOutlastsARestartButNotAStop) {
+  const auto index = node->find<Index>("cloud", "index");
+  add(index, "one");
+  cloud.stop(SIGKILL);
+  cloud.start();
+  EXPECT_TRUE(eventually([&] { return detail::as_result([&] { return index.where(); }); }));
+  EXPECT_THAT(add(index, "two"), ElementsAre("one", "two"));
+
+  ASSERT_TRUE(ends_with(cloud.ferry({"stop", index.id()}), 0));
+  EXPECT_FAILS(add(index, "three"), actor_gone, "");
+  EXPECT_THAT(add(node->find<Index>("cloud", "index"), "new"), ElementsAre("new"));
+}
+
 TEST_F(Service, IsOnlyForPeersWithTheRightToIt) {
   Node guest({.temporary = true, .name = "guest"});
   guest.join(cloud.ferry({"invite", "--service", "index"}).out, "cloud");
@@ -112,6 +125,17 @@ TEST(InAPool, AllDevicesFindOneServiceAndFunctionsSpread) {
     return detail::as_result([&] { index = device.find<Index>("cloud", "index"); }).has_value();
   }));
   EXPECT_EQ(add(index, "last"), words);
+
+  const auto owner = std::ranges::find_if(pool.members, [&](const Served& member) {
+    return member.ferry({"ps"}).out.find(index.id()) != std::string::npos;
+  });
+  ASSERT_NE(owner, pool.members.end());
+  owner->stop();
+  pool.etcd.control({"del", "/ferry/farm/services/index"});
+  ASSERT_TRUE(eventually([&] {
+    return detail::as_result([&] { index = device.find<Index>("cloud", "index"); }).has_value();
+  }));
+  EXPECT_THAT(add(index, "new"), ElementsAre("new"));
 }
 
 }  // namespace

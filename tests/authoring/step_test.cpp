@@ -1,6 +1,7 @@
 // Work in steps, and actions that run once.
 #include "ferry/test_cluster.hpp"
 #include "tests/authoring/app_and_server.hpp"
+#include "tests/simulation/seeds.hpp"
 
 namespace ferry::test {
 namespace {
@@ -94,6 +95,49 @@ TEST_F(StepsOfAnApp, GoOnAtItsNextLaunchIfTheActorHasAName) {
   std::string expected;
   for (const int number : numbers_below(20'000)) expected += std::to_string(number) + ' ';
   EXPECT_TRUE(read_file(scratch / "log") == expected);
+}
+
+void strike(TestCluster& cluster, Dice& dice, const std::string& server) {
+  if (dice.percent(50)) {
+    cluster.lose(server);
+    return cluster.restart(server);
+  }
+  cluster.cut("device", server);
+  if (dice.percent(50)) cluster.advance(1min);
+  cluster.heal("device", server);
+}
+
+TEST(StepsAndStreams, HappenOnceEachUnderRandomMovesAndFaults) {
+  for_each_seed(5, [](Dice& dice) {
+    constexpr int count = 150;
+    const Scratch scratch;
+    const std::array<std::string, 3> places{"one", "two", "home"};
+    TestCluster cluster({"device", "one", "two"});
+    auto& node = cluster["device"];
+    const auto gate = node.spawn<Gate>();
+    const auto tally = node.spawn<Tally>(node.open(scratch / "log", O_CREAT | O_WRONLY));
+    const auto collector = node.spawn<Collector>();
+    const auto heard = collector.call<&Collector::listen>(tally, count, gate);
+    for (std::size_t point = 0; point < count; point += dice.below(20)) {
+      const auto& place = places.at(dice.below(3));
+      dice.percent(60) ? tally.async_move_to(place) : collector.async_move_to(place);
+      gate.tell<&Gate::open_to>(static_cast<int>(point));
+      std::this_thread::sleep_for(dice.up_to(5ms));
+      if (dice.percent(20)) strike(cluster, dice, places.at(dice.below(2)));
+    }
+    gate.tell<&Gate::open_to>(count);
+
+    std::vector<std::string> values;
+    std::string log;
+    for (const int number : numbers_below(count)) {
+      values.push_back(std::to_string(number));
+      log += values.back() + ' ';
+    }
+    values.push_back("of " + std::to_string(count));
+    EXPECT_EQ(heard.get(), values);
+    tally.stop();
+    EXPECT_EQ(read_file(scratch / "log"), log);
+  });
 }
 
 bool comes_to(const Stream<std::string>& places, const std::string& place) {

@@ -164,6 +164,9 @@ TEST(Power, IsReadFromTheSystem) {
   const auto supplies = root / "sys/class/power_supply";
   write_file(supplies / "BAT0/type", "Battery\n");
   write_file(supplies / "BAT0/status", "Discharging\n");
+  write_file(supplies / "BAT0/capacity", "15\n");
+  write_file(supplies / "mouse/type", "Battery\n");
+  write_file(supplies / "mouse/capacity", "90\n");
   write_file(supplies / "AC/online", "0\n");
   write_file(supplies / "mouse/online", "1\n");
   write_file(supplies / "mouse/scope", "Device\n");
@@ -172,6 +175,7 @@ TEST(Power, IsReadFromTheSystem) {
   write_file(root / "proc/net/route",
              head + mobile + "wlan0\t0001A8C0\t00000000\t0001\t0\t0\t600\t00FFFFFF\n");
   EXPECT_EQ(read_power(root.path()).has_charger, false);
+  EXPECT_EQ(read_power(root.path()).battery_percent, 15);
   EXPECT_EQ(read_power(root.path()).is_metered, true);
 
   write_file(supplies / "AC/online", "1\n");

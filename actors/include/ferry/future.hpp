@@ -69,7 +69,7 @@ class Future {
   /// code; any other exception arrives as Errc::handler_failed with the same what().
   T get() const {  // NOLINT(modernize-use-nodiscard): callers may want only to wait
     std::ignore = answer_.get();
-    return read_(answer_);
+    return read_(answer_);  // NOLINT(*.CallAndMessage): an empty future has thrown by now
   }
 
   /// Returns whether the answer came within `timeout`.
