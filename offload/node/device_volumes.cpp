@@ -138,9 +138,8 @@ void DeviceVolumes::start_locker() {
       locker::Device::Setting{needs_main_node ? *main_node_->runtime : *runtime_,
                               needs_main_node ? main_node_->roster : roster_,
                               directory_.device_store(), options_.data / "chunks", options_.locker,
-                              is_resident_, known_directories_->mounts()},
+                              is_resident_, known_directories_->mounts(), power_},
       *remote_, options_.name);
-  locker_->set_power(power_);
   if (!needs_main_node) return;
   main_roster_ = &main_node_->roster;
   main_node_->runtime->start();
@@ -148,8 +147,7 @@ void DeviceVolumes::start_locker() {
 
 void DeviceVolumes::set_power(const Power& power) {
   const MutexLock lock(mutex_);
-  power_ = power;
-  if (locker_) locker_->set_power(power);
+  locker_ ? locker_->set_power(power) : power_->set_by_app(power);
 }
 
 void DeviceVolumes::reload_roster() {

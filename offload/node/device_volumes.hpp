@@ -1,6 +1,7 @@
 #pragma once
 
 #include "actors/hosting/background.hpp"
+#include "fsapi/backends/locker/device/power.hpp"
 #include "offload/device/siblings.hpp"
 
 namespace ferry::detail {
@@ -44,6 +45,8 @@ class DeviceVolumes {
   }
   [[nodiscard]] const std::shared_ptr<RemoteVolumes>& remote() const { return remote_; }
   [[nodiscard]] const std::shared_ptr<Checkpointer>& memory() const { return memory_; }
+  /// The node's one source for the charger, the battery and a metered link.
+  [[nodiscard]] const std::shared_ptr<locker::PowerMonitor>& power() const { return power_; }
 
  private:
   struct MainNode;
@@ -59,13 +62,13 @@ class DeviceVolumes {
   std::shared_ptr<KnownDirectories> known_directories_;
   std::shared_ptr<RemoteVolumes> remote_;
   std::shared_ptr<Checkpointer> memory_;
+  std::shared_ptr<locker::PowerMonitor> power_ = std::make_shared<locker::PowerMonitor>();
   Runtime* runtime_ = nullptr;
   bool is_resident_ = false;
 
   Mutex mutex_;
   bool is_holding_ FERRY_GUARDED_BY(mutex_) = false;
   bool has_stopped_ FERRY_GUARDED_BY(mutex_) = false;
-  Power power_ FERRY_GUARDED_BY(mutex_);
   // Once one of these two is set, it stays until the end.
   std::unique_ptr<MainNode> main_node_ FERRY_GUARDED_BY(mutex_);
   std::unique_ptr<LockerRoles> locker_ FERRY_GUARDED_BY(mutex_);

@@ -121,7 +121,7 @@ void Node::release_memory() { parts_->services.device_volumes().memory()->sync_a
 
 void Node::set_power(const Power& power) {
   parts_->services.device_volumes().set_power(power);
-  parts_->services.auto_placement().set_power(power);
+  parts_->services.auto_placement().note_power_change();
 }
 
 Decision Node::place(const detail::UntypedRef& actor, const Job& job) {

@@ -93,8 +93,8 @@ void NodeServices::start(std::optional<Time> virtual_time) {
                                        virtual_time);
   address_ = runtime_->transport().address();
   set_up_files();
-  auto_placement_ =
-      std::make_shared<AutoPlacement>(*runtime_, directory_.node_store(), roster_, options_);
+  auto_placement_ = std::make_shared<AutoPlacement>(*runtime_, directory_.node_store(), roster_,
+                                                    options_, device_volumes_.power());
   runtime_->extend(files_, auto_placement_, set_up_pools());
   // Before any link is up, or an early peer would be told that there are no shares.
   set_up_volumes();

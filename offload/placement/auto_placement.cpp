@@ -32,23 +32,20 @@ void check(const Job& job) {
 }  // namespace
 
 AutoPlacement::AutoPlacement(Runtime& runtime, Store& store, const Roster& roster,
-                             const NodeOptions& options)
+                             const NodeOptions& options,
+                             std::shared_ptr<locker::PowerMonitor> power)
     : runtime_(runtime),
       store_(store),
       roster_(roster),
       favour_(options.favour),
       policy_(options.placement ? options.placement : choose_node),
       links_(runtime, store),
-      watch_(runtime, roster, power_,
+      power_(std::move(power)),
+      watch_(runtime, roster, *power_,
              [this](const Address& actor, Duration so_far) { place_again(actor, so_far); }) {}
 
-void AutoPlacement::set_power(const Power& power) {
-  power_.set_by_app(power);
-  watch_.look_now();
-}
-
 Favour AutoPlacement::favour_for(const Job& job) const {
-  const auto by_default = is_battery_low(power_.known()) ? Favour::battery : Favour::time;
+  const auto by_default = is_battery_low(power_->known()) ? Favour::battery : Favour::time;
   return job.favour.value_or(favour_.value_or(by_default));
 }
 
@@ -174,7 +171,7 @@ AutoPlacement::Subject AutoPlacement::describe(const Placement& placement,
                                                std::uint64_t state_bytes,
                                                const std::vector<RemoteRef>& grants,
                                                const Job& job) {
-  power_.read_system();
+  power_->read_system();
   Subject subject{placement, state_bytes, OpenFiles::uncached_bytes(grants, {}), {{runtime_.id()}}};
   for (const auto& peer : roster_.peers()) {
     const auto node = roster_.resolve(peer.name).value_or(node_id_of(peer.public_key));
@@ -187,7 +184,7 @@ AutoPlacement::Subject AutoPlacement::describe(const Placement& placement,
 }
 
 Situation AutoPlacement::situation_of(const Subject& subject, const Job& job) {
-  Situation situation{.type = subject.placement.type, .job = job, .power = power_.known()};
+  Situation situation{.type = subject.placement.type, .job = job, .power = power_->known()};
   situation.job.favour = favour_for(job);
   const MutexLock lock(mutex_);
   for (const auto& candidate : subject.candidates)

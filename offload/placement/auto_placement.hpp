@@ -11,11 +11,12 @@ namespace ferry::detail {
 /// job then takes. Any thread may call it.
 class AutoPlacement final : public AutoPlacer {
  public:
-  AutoPlacement(Runtime& runtime, Store& store, const Roster& roster, const NodeOptions& options);
+  AutoPlacement(Runtime& runtime, Store& store, const Roster& roster, const NodeOptions& options,
+                std::shared_ptr<locker::PowerMonitor> power);
 
   /// Failures throw.
   Decision place(const Address& actor, const Job& job);
-  void set_power(const Power& power);
+  void note_power_change() { watch_.look_now(); }
   /// Call it before the runtime shuts down.
   void stop() { watch_.stop(); }
 
@@ -99,7 +100,7 @@ class AutoPlacement final : public AutoPlacer {
   std::map<Address, Running> running_ FERRY_GUARDED_BY(mutex_);
   /// For an actor type and a node that lacks the type: until when that node is not tried again.
   std::map<std::pair<std::string, NodeId>, Time> excluded_until_ FERRY_GUARDED_BY(mutex_);
-  locker::PowerMonitor power_;
+  std::shared_ptr<locker::PowerMonitor> power_;
   PlacementWatch watch_;
 };
 

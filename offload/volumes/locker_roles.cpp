@@ -23,7 +23,6 @@ void LockerRoles::start_device() {
   auto device = std::make_unique<Device>(setting_);
   offline_cache_ = remotes_.adopt_locker(locker::connection_to(*device));
   device_ = std::move(device);
-  device_->set_power(power_);
   const auto read = [offline_cache = offline_cache_](const locker::Version& version,
                                                      std::uint64_t offset, std::span<char> buffer) {
     return offline_cache->read_cached(version.path, locker::text_of(version.id), offset, buffer);
@@ -58,9 +57,9 @@ void LockerRoles::attach(const NodeId& orchestrator, const locker::Traits& trait
 }
 
 void LockerRoles::set_power(const Power& power) {
+  setting_.power->set_by_app(power);
   const MutexLock lock(mutex_);
-  power_ = power;
-  if (device_) device_->set_power(power);
+  if (device_) device_->note_power_change();
 }
 
 Orchestrator* LockerRoles::orchestrator() const {

@@ -39,7 +39,6 @@ class LockerRoles {
   std::unique_ptr<locker::Orchestrator> orchestrator_ FERRY_GUARDED_BY(mutex_);
   std::unique_ptr<locker::Device> device_ FERRY_GUARDED_BY(mutex_);
   std::shared_ptr<OfflineCache> offline_cache_ FERRY_GUARDED_BY(mutex_);
-  Power power_ FERRY_GUARDED_BY(mutex_);
 };
 
 }  // namespace ferry::detail

@@ -27,6 +27,7 @@ Device::Device(Setting setting)
 
 void Device::start(FileCache cache) {
   cache_ = std::move(cache);
+  power_.read_system();
   upkeep_.divide_space();
   has_started_ = true;
   server_.start(setting_.runtime, setting_.roster);
@@ -45,8 +46,7 @@ void Device::attach(const NodeId& orchestrator, const Traits& traits) {
   expire_cache();
 }
 
-void Device::set_power(const Power& power) {
-  power_.set_by_app(power);
+void Device::note_power_change() {
   planner_.resume_deferred();
   upkeep_job_.wake();
 }

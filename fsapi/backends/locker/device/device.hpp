@@ -23,6 +23,7 @@ class Device {
     LockerOptions options;            ///< With nothing left empty.
     bool is_resident = false;         ///< The node outlasts its commands.
     KnownMounts mounts;
+    std::shared_ptr<PowerMonitor> power;
   };
   struct Report {
     NodeId orchestrator;
@@ -43,7 +44,8 @@ class Device {
   void stop();
   /// Joins the locker of `orchestrator`.
   void attach(const NodeId& orchestrator, const Traits& traits);
-  void set_power(const Power& power);
+  /// Call it when the PowerMonitor has been told something new.
+  void note_power_change();
   Report report();
   /// Reads every chunk here. Returns how many there are, and how many of them are damaged.
   std::pair<std::size_t, std::size_t> check() { return workers_.verify_all(); }
@@ -72,7 +74,7 @@ class Device {
   /// Before the parts, because they may wake it until they are gone.
   RecurringJob upkeep_job_;
 
-  PowerMonitor power_;
+  PowerMonitor& power_ = *setting_.power;
   DeviceClient client_;
   ChunkStore chunks_;
   ChunkQueue queue_;
