@@ -28,7 +28,7 @@ bool MapSchedule::has_node(const NodeId& node) const {
   return std::ranges::find(nodes_, node, &Node::id) != nodes_.end();
 }
 
-bool MapSchedule::has_hope() const {
+bool MapSchedule::can_run_items() const {
   return node_with_a_free_core() || !std::ranges::all_of(runners, &Runner::has_failed);
 }
 

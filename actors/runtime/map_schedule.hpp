@@ -30,7 +30,7 @@ class MapSchedule {
   void add_node(const NodeId& node) { nodes_.push_back({node}); }
   [[nodiscard]] bool has_node(const NodeId& node) const;
   /// Whether any item could still be run.
-  [[nodiscard]] bool has_hope() const;
+  [[nodiscard]] bool can_run_items() const;
 
   /// Whether choose() would return a runner.
   [[nodiscard]] bool has_room() const { return least_busy() || node_with_a_free_core(); }

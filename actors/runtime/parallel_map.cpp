@@ -190,7 +190,7 @@ class ParallelMap : public std::enable_shared_from_this<ParallelMap> {
 
   void end_if_over() {
     if (has_all_items_ && items_.empty()) return end(range_failure_);
-    if (!has_all_nodes_ || schedule_.has_hope()) return;
+    if (!has_all_nodes_ || schedule_.can_run_items()) return;
     if (options_.node == auto_name && !schedule_.has_node(runtime_->id()))
       return queue([this] { schedule_.add_node(runtime_->id()); });
     end(start_failure_.value_or(Error(Errc::unreachable, action())));

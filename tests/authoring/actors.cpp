@@ -115,11 +115,11 @@ void Tally::yield_then_fail(Yield<int> yield) const {
   throw Error(Errc::not_found, "no third");
 }
 
-std::uint64_t Tally::draw(Yield<std::uint64_t> yield, const Ref<Gate>& gate) {
-  drawn.push_back(this_actor::once(random_number));
-  yield(drawn.back());
+std::uint64_t Tally::draw(Yield<std::uint64_t> yield, const Ref<Gate>& gate) const {
+  const auto number = this_actor::once(random_number);
+  yield(number);
   pass(gate, 1);
-  return drawn.back();
+  return number;
 }
 
 std::string Tally::draw_failure(Yield<std::string> yield, const Ref<Gate>& gate) const try {

@@ -58,7 +58,6 @@ FERRY_FUNCTION(report_place, "test.report_place", 1);
 struct Tally {
   File log;
   std::vector<std::string> places;  ///< Where each step ran.
-  std::vector<std::uint64_t> drawn;
 
   /// Each step passes the gate, appends its number to the log and yields it.
   Step<int> count(Yield<int> yield, int next, int end, const Ref<Gate>& gate);
@@ -69,16 +68,15 @@ struct Tally {
   void yield_then_fail(Yield<int> yield) const;
 
   /// Draws a random number once, yields it, passes the gate at point 1, and returns it.
-  std::uint64_t draw(Yield<std::uint64_t> yield, const Ref<Gate>& gate);
+  std::uint64_t draw(Yield<std::uint64_t> yield, const Ref<Gate>& gate) const;
   /// Returns the message of an exception with a random number in it, which it throws once.
   std::string draw_failure(Yield<std::string> yield, const Ref<Gate>& gate) const;
-  [[nodiscard]] std::vector<std::uint64_t> draws() const { return drawn; }
   void send_inside_once(const Ref<Gate>& gate) const;
 
-  MSGPACK_DEFINE_MAP(log, places, drawn);
+  MSGPACK_DEFINE_MAP(log, places);
 };
 FERRY_ACTOR(Tally, "test.tally", 1, count, fail_at, route, flood, yield_then_fail, draw,
-            draw_failure, draws, send_inside_once);
+            draw_failure, send_inside_once);
 
 /// Asks other actors without waiting, and answers its own caller when they have replied.
 struct Collector {
