@@ -51,6 +51,8 @@ void measure_code(Report& report);
 void measure_functions(Report& report);
 void measure_offload(const Options& options, Report& report);
 void measure_recovery(const Options& options, Report& report);
+void measure_absence(const Options& options, Report& report);
+void measure_job_without_device(Report& report);
 void measure_mounts(Report& report);
 void measure_build(Report& report);
 void measure_remote(const Options& options, Report& report);

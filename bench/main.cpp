@@ -34,7 +34,8 @@ constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [--plot FILE.s
   offload               ferry-photo on a seventh of a core: local, offloaded and auto
     --set LIST          2.1, 5.0, 9.7 (megapixels)
     --link LIST         lan, reference, 1mbit
-  recovery              a task counts into a file while processes are killed and the link is cut
+  recovery              tasks and jobs count into files while processes are killed and links fail
+    --part LIST         replay, absence, job
     --rounds N          (100)
   mount                 ferry mount beside sshfs and rclone, and ferry exec beside rsync
     --part LIST         mounts, build
@@ -155,9 +156,10 @@ void run(const Command& command) {
       "NAME", {"all", "calls", "code", "functions", "idle", "files", "consistency", "offload",
                "recovery", "mount", "remote", "memory", "locker", "pool"});
   command.options.parts.check(
-      "--part", {"cached", "cold",        "photos", "stream", "mounts", "build",      "webdav",
-                 "s3",     "large",       "sqlite", "api",    "bytes",  "prediction", "coding",
-                 "opens",  "reclamation", "remote", "local",  "move",   "bulk",       "crowd"});
+      "--part",
+      {"cached", "cold",   "photos", "stream", "mounts",     "build",  "webdav",  "s3",
+       "large",  "sqlite", "api",    "bytes",  "prediction", "coding", "opens",   "reclamation",
+       "remote", "local",  "move",   "bulk",   "crowd",      "replay", "absence", "job"});
   const auto wanted = [&](const char* name) { return words[0] == name || words[0] == "all"; };
   Report report;
   if (wanted("calls")) measure_calls(command.options, report);
@@ -167,7 +169,12 @@ void run(const Command& command) {
   if (wanted("files")) measure_files(command.options, report);
   if (wanted("consistency")) measure_consistency(command.options, report);
   if (wanted("offload")) measure_offload(command.options, report);
-  if (wanted("recovery")) measure_recovery(command.options, report);
+  if (wanted("recovery")) {
+    const auto& parts = command.options.parts;
+    if (parts.has("replay")) measure_recovery(command.options, report);
+    if (parts.has("absence")) measure_absence(command.options, report);
+    if (parts.has("job")) measure_job_without_device(report);
+  }
   if (wanted("mount") && command.options.parts.has("mounts")) measure_mounts(report);
   if (wanted("mount") && command.options.parts.has("build")) measure_build(report);
   if (wanted("remote")) measure_remote(command.options, report);

@@ -91,6 +91,9 @@ inline constexpr std::size_t addresses_per_family = 4;    ///< So many of a host
 inline constexpr std::size_t name_lookups = 8;            ///< At once.
 inline constexpr std::chrono::seconds default_peer_timeout{14};
 inline constexpr std::chrono::seconds connect_timeout{5};
+/// Whoever waits for a peer pings it after the first time, and calls it silent after the second.
+inline constexpr std::chrono::milliseconds quiet_link_time{200};
+inline constexpr std::chrono::milliseconds silent_link_time{800};
 inline constexpr std::chrono::seconds longest_ping_interval{6};
 
 // Pairing

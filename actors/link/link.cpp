@@ -36,6 +36,7 @@ void Link::send(std::uint64_t channel, std::string frame, Time now) {
 void Link::receive(Segment segment, Time now) {
   if (!admit(segment)) return;
   heard_at_ = now;
+  unanswered_since_ = never;
   check_at_ = now + ping_interval();
   pong_ |= segment.ping;
   if (segment.pong && pinged_at_) {
@@ -171,8 +172,21 @@ void Link::check_timers(Time now) {
   check_at_ = now + (!up() ? 2 * timeout_ : redials ? 2 * retry_interval() : retry_interval());
 }
 
+bool Link::ping_if_quiet(Time now) {
+  if (!up() || ping_ || unanswered_since_ != never || now - heard_at_ < limits::quiet_link_time)
+    return false;
+  check_at_ = std::min(check_at_, now + retry_interval());
+  return ping_ = true;
+}
+
+bool Link::is_answering(Time now) const {
+  const auto patience = limits::silent_link_time + 4 * stream_.round_trip.value_or(Duration());
+  return up() && (unanswered_since_ == never || now < unanswered_since_ + patience);
+}
+
 void Link::transmit(Time now) {
   if (ping_) pinged_at_ = now;
+  if (ping_) unanswered_since_ = std::min(unanswered_since_, now);
   while (up()) {
     const auto position = static_cast<std::size_t>(stream_.sent - stream_.acknowledged);
     if (position == stream_.unacknowledged.size() && !launch(now)) break;

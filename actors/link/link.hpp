@@ -59,6 +59,12 @@ class Link {
     return stream_.queued.has(channel) || stream_.partial.has(channel);
   }
 
+  /// Pings the peer, unless the peer has just spoken or has a ping to answer. Returns whether it
+  /// did. For a caller that cannot wait for the timeout to learn that the peer has gone silent.
+  bool ping_if_quiet(Time now);
+  /// Whether the link is up, and no ping has gone unanswered for long.
+  [[nodiscard]] bool is_answering(Time now) const;
+
   /// Ends the session for a cause found outside.
   void abandon(const Error& cause);
 
@@ -136,6 +142,7 @@ class Link {
   Time check_at_;            ///< When to ping next, or with no session, to redial.
   Time connect_by_ = never;  ///< Set while frames wait for a session.
   std::optional<Time> pinged_at_;
+  Time unanswered_since_ = never;  ///< The first ping since the peer was last heard.
   bool ping_ = false;
   bool pong_ = false;
   bool must_speak_ = false;

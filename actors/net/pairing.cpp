@@ -3,7 +3,9 @@
 #include <fmt/format.h>
 
 #include "actors/base/limits.hpp"
+#include "actors/net/port_probe.hpp"
 #include "actors/net/sockets.hpp"
+#include "persistence/base/parallel.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -45,10 +47,14 @@ std::pair<std::string, Welcome> ask_to_join(const Token& token, const Join& join
         return {addresses.at(event.route), *welcome};
     }
   }
+  std::vector<PortFinding> findings(token.addresses.size());
+  in_parallel(findings.size(), findings.size(),
+              [&](std::size_t index) { findings[index] = probe_port(token.addresses[index]); });
+  const auto best = std::ranges::max(findings, {}, &PortFinding::kind);
   throw Error(Errc::unreachable,
-              fmt::format("the node that made the token does not answer at {} (check that ferry "
-                          "serve runs there, or give its address with --address)",
-                          fmt::join(token.addresses, " or ")));
+              fmt::format("the node that made the token does not answer at {}: {} ({}, or give its "
+                          "address with --address)",
+                          fmt::join(token.addresses, " or "), best.cause, best.next_step));
 }
 
 }  // namespace

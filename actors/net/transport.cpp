@@ -168,6 +168,16 @@ void Transport::follow_roster() {
   }
 }
 
+void Transport::restart_sessions(const NodeId& device, const Error& cause) {
+  const MutexLock lock(mutex_);
+  for (auto& [id, peer] : peers_) {
+    if (!same_device(id, device) || !peer.link.up()) continue;
+    peer.link.abandon(cause);
+    peer.link.connected();
+  }
+  wake();
+}
+
 void Transport::drop_unused_peers() {
   const auto now = Clock::now();
   for (auto each = peers_.begin(); each != peers_.end();) {
@@ -189,6 +199,15 @@ LinkStatus Transport::status(const NodeId& peer) const {
   const MutexLock lock(mutex_);
   const auto found = peers_.find(peer);
   return found != peers_.end() ? found->second.status : LinkStatus();
+}
+
+bool Transport::is_answering(const NodeId& peer) {
+  const MutexLock lock(mutex_);
+  const auto found = peers_.find(peer);
+  if (found == peers_.end()) return false;
+  const auto now = Clock::now();
+  if (found->second.link.ping_if_quiet(now)) wake();
+  return found->second.link.is_answering(now);
 }
 
 LinkStatus Transport::device_status(const NodeId& main_node) const {

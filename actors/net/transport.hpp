@@ -67,6 +67,8 @@ class Transport {
   void hint(const NodeId& peer, MoveHint hint);
   void dispatch();
   void unmute(const NodeId& peer);
+  /// Ends the sessions with all nodes of a device, and so all that it was granted. New ones begin.
+  void restart_sessions(const NodeId& device, const Error& cause);
 
   struct Attachment {
     NodeId node;        ///< Another node of this device.
@@ -92,6 +94,8 @@ class Transport {
   [[nodiscard]] bool is_delivering() const;
 
   [[nodiscard]] LinkStatus status(const NodeId& peer) const;
+  /// As Link::is_answering(). It also pings a quiet link, so that a later call knows more.
+  [[nodiscard]] bool is_answering(const NodeId& peer);
   /// The links to all nodes of a device, as one.
   [[nodiscard]] LinkStatus device_status(const NodeId& main_node) const;
   /// Whether a frame on `channel` is on its way to or from `peer`, over a link that is up.

@@ -14,7 +14,8 @@ struct Instance {
 /// What a task has needed of its home's files.
 struct HomeFileUse {
   bool has_written = false;
-  bool has_failed = false;  ///< A file operation has failed because the home was unreachable.
+  bool has_failed = false;     ///< A file operation has failed because the home was unreachable.
+  bool has_lost_home = false;  ///< The task has found that out, and goes on with its own blocks.
 };
 
 namespace effect {
@@ -104,6 +105,8 @@ struct Append {
 struct Save {
   TaskHeader header;
   std::optional<Checkpoint> checkpoint;
+  std::optional<Payload>
+      dirty_blocks;  ///< See SavedBlocks. They are committed with the checkpoint.
 };
 
 /// Write the header durably, refuse file writes of older epochs from now on, and undo those since

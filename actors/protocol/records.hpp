@@ -18,8 +18,9 @@ struct ActorSettings {
   Later<OnHostLoss> on_host_loss;
   /// The actor runs a function. It must not do that at home because its first move has failed.
   Later<bool> is_function;
+  Later<bool> is_detached;
   FERRY_FIELDS(name, checkpoint_interval, restart_limit, is_relaxed, tenant, has_remote_ancestor,
-               on_host_loss, is_function)
+               on_host_loss, is_function, is_detached)
 
   [[nodiscard]] OnHostLoss loss_policy() const {
     return on_host_loss.value_or(OnHostLoss::resume_at_home);

@@ -74,33 +74,33 @@ bool Router::receive_for_worker(const NodeId& peer, Frame& frame) {
   const auto is_passed_on = [&](const Address& actor) {
     return peer == supervisor_ && actor.home != peer;
   };
-  const auto cases =
-      Overloaded{[&](const Offer& offer) {
-                   if (is_passed_on(offer.actor)) host_.on(offer, peer);
-                   return is_passed_on(offer.actor);
-                 },
-                 [&](const Dismiss& dismiss) {
-                   if (!is_passed_on(dismiss.actor)) return false;
-                   host_.on(dismiss);
-                   effects_.emplace_back(effect::Send{peer, Dismissed{dismiss.actor}});
-                   return true;
-                 },
-                 [&](const CutOffTask& task) {
-                   if (peer == supervisor_) workers_.cut_off(task.actor);
-                   return true;
-                 },
-                 [&](const Dismissed& dismissed) {
-                   workers_.on(peer, dismissed);
-                   return true;
-                 },
-                 [&](const UsedHomeFiles& use) {
-                   if (workers_.runs_in(peer, use.actor)) {
-                     failover_.used_home_files({use.actor, WorkerProxy::no_activation},
-                                               {use.has_written, use.has_failed});
-                   }
-                   return true;
-                 },
-                 [](const auto&) { return false; }};
+  const auto cases = Overloaded{
+      [&](const Offer& offer) {
+        if (is_passed_on(offer.actor)) host_.on(offer, peer);
+        return is_passed_on(offer.actor);
+      },
+      [&](const Dismiss& dismiss) {
+        if (!is_passed_on(dismiss.actor)) return false;
+        host_.on(dismiss);
+        effects_.emplace_back(effect::Send{peer, Dismissed{dismiss.actor}});
+        return true;
+      },
+      [&](const CutOffTask& task) {
+        if (peer == supervisor_) workers_.cut_off(task.actor);
+        return true;
+      },
+      [&](const Dismissed& dismissed) {
+        workers_.on(peer, dismissed);
+        return true;
+      },
+      [&](const UsedHomeFiles& use) {
+        if (workers_.runs_in(peer, use.actor)) {
+          failover_.used_home_files({use.actor, WorkerProxy::no_activation},
+                                    {use.has_written, use.has_failed, use.has_lost_home});
+        }
+        return true;
+      },
+      [](const auto&) { return false; }};
   return std::visit(cases, frame);
 }
 
@@ -108,8 +108,9 @@ void Router::used_home_files(const Instance& instance, HomeFileUse use) {
   if (!supervisor_) return failover_.used_home_files(instance, use);
   const auto* current = host_.instance_of(instance.actor);
   if (current == nullptr || current->number != instance.number) return;
-  effects_.emplace_back(
-      effect::Send{supervisor_, UsedHomeFiles{instance.actor, use.has_written, use.has_failed}});
+  effects_.emplace_back(effect::Send{
+      supervisor_,
+      UsedHomeFiles{instance.actor, use.has_written, use.has_failed, use.has_lost_home}});
 }
 
 void Router::receive(const NodeId& peer, Frame frame, Time now) {

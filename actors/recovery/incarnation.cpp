@@ -91,6 +91,13 @@ void Incarnation::remove(Writer* writer) {
   work.writers.erase(writer);
 }
 
+void Incarnation::keep_blocks(bool fetches) {
+  if (blocks() == nullptr) return;
+  auto& work = file_work();
+  const MutexLock lock(work.writers_mutex);
+  for (auto* writer : work.writers) writer->keep_blocks(fetches && !is_cut_off_);
+}
+
 void Incarnation::bring_writes_home() {
   if (!has_file_work_) return;
   run_output_waits();

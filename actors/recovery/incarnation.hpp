@@ -24,6 +24,20 @@ class Incarnation {
     /// In two steps, so that many writers share one round trip. Neither may throw.
     virtual void begin_flush() = 0;
     virtual void end_flush() = 0;
+    /// Has the task's Blocks keep the file, and if `fetches`, get its bytes. It must not throw.
+    virtual void keep_blocks(bool /*fetches*/) {}
+  };
+
+  /// The bytes of its home's files that a task has with it, if it was spawned as detached.
+  class Blocks {
+   public:
+    virtual ~Blocks() = default;
+    /// Drops the unchanged files that no Writer has kept since the last call.
+    virtual SavedBlocks save() = 0;
+    /// The home has made the last Snapshot its checkpoint.
+    virtual void committed() = 0;
+    /// Whether the home has anything to check or write if it adopts the task.
+    [[nodiscard]] virtual bool is_dirty() const = 0;
   };
 
   explicit Incarnation(const Address& actor) : actor_(actor) {}
@@ -46,15 +60,22 @@ class Incarnation {
   /// The actor has stopped. Files that it gave away are no longer its own.
   void retire() { retired_ = true; }
 
-  /// From then on the task runs in a pool without its home, and must not use the home's files.
+  /// From then on the task runs without its home, and has only its Blocks of the home's files.
   void cut_off() { is_cut_off_ = true; }
   [[nodiscard]] bool is_cut_off() const { return is_cut_off_; }
   void note_write() { has_written_.store(true, std::memory_order_relaxed); }
   void note_failure() { has_failed_ = true; }
+  [[nodiscard]] bool has_failed() const { return has_failed_; }
+  /// Undoes note_failure(), for a failure that the task has not seen. Returns whether there was
+  /// one.
+  bool forget_failure() { return has_failed_.exchange(false); }
+  /// The task cuts itself off, as its home is unreachable.
+  void lose_home() { is_cut_off_ = has_lost_home_ = true; }
   /// How the task has used its home's files since the last call. Nothing if it has not needed them.
   std::optional<HomeFileUse> take_home_file_use() {
-    if (!has_written_ && !has_failed_) return std::nullopt;
-    return HomeFileUse{has_written_.exchange(false), has_failed_.exchange(false)};
+    if (!has_written_ && !has_failed_ && !has_lost_home_) return std::nullopt;
+    return HomeFileUse{has_written_.exchange(false), has_failed_.exchange(false),
+                       has_lost_home_.exchange(false)};
   }
 
   /// Called whenever the task may learn something from another actor: when a handler or a timer
@@ -83,6 +104,15 @@ class Incarnation {
   /// Runs the output waits and flushes every writer. Only the task's thread calls it.
   void bring_writes_home();
 
+  /// Before the task's state is restored.
+  void set_blocks(std::unique_ptr<Blocks> blocks) { file_work().blocks = std::move(blocks); }
+  /// Null for most tasks.
+  [[nodiscard]] Blocks* blocks() const {
+    return has_file_work_ ? file_work_->blocks.get() : nullptr;
+  }
+  /// Calls Writer::keep_blocks() of each writer. Only the task's thread calls it.
+  void keep_blocks(bool fetches);
+
   void count_read(std::uint64_t bytes) { bytes_read_.fetch_add(bytes, std::memory_order_relaxed); }
   void count_written(std::uint64_t bytes) {
     bytes_written_.fetch_add(bytes, std::memory_order_relaxed);
@@ -99,6 +129,7 @@ class Incarnation {
     Mutex waits_mutex;
     std::vector<std::function<void()>> output_waits FERRY_GUARDED_BY(waits_mutex);
     std::optional<Error> turn_failure;
+    std::unique_ptr<Blocks> blocks;
     Mutex writers_mutex;  ///< Held while writers flush, so that none is destroyed meanwhile.
     std::set<Writer*> writers FERRY_GUARDED_BY(writers_mutex);
   };
@@ -114,6 +145,7 @@ class Incarnation {
   std::atomic<bool> is_cut_off_ = false;
   std::atomic<bool> has_written_ = false;
   std::atomic<bool> has_failed_ = false;
+  std::atomic<bool> has_lost_home_ = false;
   std::atomic<bool> has_output_waits_ = false;
   std::atomic<bool> has_file_work_ = false;
   std::once_flag file_work_made_;

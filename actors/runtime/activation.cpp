@@ -78,9 +78,15 @@ void Activation::restore(const effect::Activate& activate) {
     const Running running(*this);
     type_ = value_or_throw(
         find_type(snapshot.type, snapshot.version, instance_.actor.home == runtime_.id()));
+    if (snapshot.blocks) {
+      incarnation_->set_blocks(runtime_.extension<Extension>().restore_blocks(*snapshot.blocks));
+      if (snapshot.blocks->is_cut_off) incarnation_->cut_off();
+    }
     const auto state = value_or_throw(saved_state_.restore(snapshot));
-    return snapshot.version == type_->version ? type_->restore(state)
-                                              : type_->upgrade(snapshot.version, state);
+    auto restored = snapshot.version == type_->version ? type_->restore(state)
+                                                       : type_->upgrade(snapshot.version, state);
+    incarnation_->keep_blocks(true);
+    return restored;
   });
   // Only now has the type an object here, and so a fingerprint. It may explain a failure, too.
   if (type_ != nullptr && snapshot.fingerprint && !runtime_.has_code_of(instance_.actor.home)) {
@@ -101,7 +107,12 @@ void Activation::restore(const effect::Activate& activate) {
     });
     if (!restored) failure = restored.error();
   }
-  runtime_.step([&](Router& router) { router.host().activated(instance_, failure); });
+  // A checkpoint puts the blocks that have just been fetched into the host's store.
+  const bool has_fetched = snapshot.blocks && !snapshot.blocks->is_cut_off && !activate.replays;
+  runtime_.step([&](Router& router) {
+    router.host().activated(instance_, failure);
+    if (has_fetched) router.host().request_move(instance_, {});
+  });
   set_alarm();
 }
 
@@ -292,6 +303,9 @@ bool Activation::finish(TurnState& turn, std::optional<Result<Payload>> answer) 
     const Running running(*this);
     behavior_.reset();
     incarnation_->bring_writes_home();
+    // No checkpoint will carry these, so its home must not adopt the task's end without them.
+    if (const auto* blocks = incarnation_->blocks(); blocks != nullptr && blocks->is_dirty())
+      incarnation_->note_write();
     incarnation_->retire();
   }
   bool goes_on = false;
@@ -340,6 +354,10 @@ void Activation::freeze(bool stays) {
                   .timers_started = timers_started_,
                   .is_measured = usage_ != nullptr,
                   .generation = {incarnation_->next_generation()}};
+    if (auto* blocks = incarnation_->blocks()) {
+      incarnation_->keep_blocks(stays);
+      made.blocks = {blocks->save()};
+    }
     if (auto lines = fingerprint_of(type_->name); !lines.empty())
       made.fingerprint = {std::move(lines)};
     saved_state_.save(std::move(state), made, task() != nullptr);
@@ -361,7 +379,10 @@ void Activation::freeze(bool stays) {
 }
 
 void Activation::thaw(Epoch epoch) {
-  saved_state_.settle(epoch != incarnation_->epoch());
+  const bool is_checkpoint = epoch != incarnation_->epoch();
+  saved_state_.settle(is_checkpoint);
+  if (auto* blocks = incarnation_->blocks(); blocks != nullptr && is_checkpoint)
+    blocks->committed();
   incarnation_->enter(epoch);
   --pauses_;
   set_alarm();

@@ -66,6 +66,7 @@ ActorSettings settings_of(const SpawnOptions& options) {
                          {options.has_relaxed_durability}};
   if (options.on_host_loss != OnHostLoss::resume_at_home)
     settings.on_host_loss = {options.on_host_loss};
+  if (options.is_detached) settings.is_detached = {true};
   return settings;
 }
 

@@ -3,6 +3,7 @@
 
 #include "actors/protocol/effects.hpp"
 #include "actors/recovery/archive.hpp"
+#include "actors/recovery/incarnation.hpp"
 
 namespace ferry::detail {
 
@@ -16,6 +17,12 @@ class Extension : public TaskFiles {
   /// cached, or 0 if it is not known just now. It goes with each message to a task on another node,
   /// whose cache then need not ask whether it is up to date. Called under the runtime's lock.
   virtual std::uint64_t disk_version() = 0;
+
+  /// On the host of a task that was spawned as detached. Failures throw.
+  virtual std::unique_ptr<Incarnation::Blocks> restore_blocks(const SavedBlocks& saved) = 0;
+  /// On its home: makes the writes of SavedBlocks::dirty, as the task's own in `epoch`. It fails if
+  /// what the task has read without its home has changed since.
+  virtual Result<> write_blocks(const Address& task, Epoch epoch, const Payload& dirty) = 0;
 };
 
 /// What joins a node to the pools that it uses, and to the one that it is a member of.

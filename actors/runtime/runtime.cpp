@@ -199,6 +199,11 @@ LinkStatus Runtime::link_to(const NodeId& peer) const {
   return shut_down_ ? LinkStatus() : transport_->status(peer);
 }
 
+bool Runtime::is_answering(const NodeId& peer) const {
+  const MutexLock lock(mutex_);
+  return !shut_down_ && (peer == id_ || transport_->is_answering(peer));
+}
+
 LinkStatus Runtime::links_to_device(const NodeId& main_node) const {
   const MutexLock lock(mutex_);
   return shut_down_ ? LinkStatus() : transport_->device_status(main_node);

@@ -161,6 +161,9 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   /// The round trip of the link to `peer`, if that is up and has been measured.
   [[nodiscard]] std::optional<Duration> round_trip_to(const NodeId& peer) const;
   [[nodiscard]] LinkStatus link_to(const NodeId& peer) const;
+  /// Whether `peer` is this node, or answers pings. A caller that asks every so often learns of a
+  /// silent peer in about a second, long before that peer is lost.
+  [[nodiscard]] bool is_answering(const NodeId& peer) const;
   /// See Names::supervisor_of().
   [[nodiscard]] NodeId supervisor_of(const NodeId& node) const {
     return names_.supervisor_of(node);

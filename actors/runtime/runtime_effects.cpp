@@ -132,7 +132,10 @@ void Runtime::carry_out(Effect& effect, Completed& completed) {
       [&](effect::Save& save) {
         const auto actor = save.header.actor;
         archive(actor, [this, save = std::move(save)] {
-          return archive_->save(save.header, save.checkpoint);
+          const auto& [header, checkpoint, dirty] = save;
+          const auto written =
+              dirty ? extension_->write_blocks(header.actor, header.epoch, *dirty) : Result<>();
+          return written ? archive_->save(header, checkpoint) : written;
         });
       },
       [&](const effect::Rewind& rewind) {

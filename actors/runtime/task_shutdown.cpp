@@ -19,8 +19,8 @@ void TaskShutdown::clear_tasks(Time deadline) {
   const auto if_named = [this](const Message& message) {
     return [this, message](const ActorListing& each) {
       const auto& placement = each.placement;
-      const bool stays =
-          placement.awaits_host || (!placement.moving && names_.keeps_tasks(placement.host));
+      const bool stays = placement.awaits_host || placement.outlives_home ||
+                         (!placement.moving && names_.keeps_tasks(placement.host));
       return placement.name.empty() || stays ? std::nullopt : std::optional(message);
     };
   };
@@ -30,6 +30,13 @@ void TaskShutdown::clear_tasks(Time deadline) {
         router.home().take_back(missing_tasks.actor, "this node is stopping", {});
     }
   });
+  // A task that goes on without this node must have been given its messages.
+  ask_each(
+      [](const ActorListing& each) {
+        const bool is_in_reach = each.placement.outlives_home && !each.placement.is_detached;
+        return is_in_reach ? std::optional(request(where_handler)) : std::nullopt;
+      },
+      deadline);
   // Named tasks finish their messages first, as they may need the other actors for that.
   // One that works in steps goes on from its next step in the next run.
   ask_each(

@@ -115,6 +115,15 @@ struct SavedStep {
 
 using StateLayer = std::shared_ptr<const std::string>;
 
+/// What a task that was spawned as detached has of its home's files. The file layer encodes it.
+struct SavedBlocks {
+  StateLayer clean = std::make_shared<const std::string>();  ///< It never goes to the home.
+  Payload dirty;              ///< What the home must check and write if it adopts the task.
+  bool is_committed = false;  ///< The home's checkpoint has those writes.
+  bool is_cut_off = false;    ///< The task starts without its home.
+  FERRY_FIELDS(clean, dirty, is_committed, is_cut_off)
+};
+
 /// The part of an actor that its own code makes.
 struct Snapshot {
   std::string type;
@@ -129,8 +138,9 @@ struct Snapshot {
   Later<std::uint32_t> generation;  ///< One more than that of the snapshot before it.
   Later<std::string> fingerprint;   ///< That of the type in the program that made the snapshot.
   Later<SavedStep> next_step;
+  Later<SavedBlocks> blocks;  ///< Only a host keeps these: the home's checkpoint has none.
   FERRY_FIELDS(type, version, layers, adds_layers, remote_refs, timers, timers_started, is_measured,
-               generation, fingerprint, next_step)
+               generation, fingerprint, next_step, blocks)
 };
 
 /// Why a message or a timer is passed over.
@@ -242,7 +252,9 @@ struct Offer {
   /// Names the home's program, whose code the host may fetch with it. Empty if there is none.
   Secret program;
   std::vector<Crash> given_up;
-  FERRY_FIELDS(actor, epoch, host_name, image, checkpoint_interval, script, program, given_up)
+  bool is_detached = false;  ///< As in SpawnOptions.
+  FERRY_FIELDS(actor, epoch, host_name, image, checkpoint_interval, script, program, given_up,
+               is_detached)
 };
 
 /// Asks the host to freeze the actor and to send a Handover.
@@ -377,7 +389,8 @@ struct UsedHomeFiles {
   Address actor;
   bool has_written = false;
   bool has_failed = false;
-  FERRY_FIELDS(actor, has_written, has_failed)
+  bool has_lost_home = false;
+  FERRY_FIELDS(actor, has_written, has_failed, has_lost_home)
 };
 
 /// Answers each Dismiss. Any later frame about the actor is from a later instance.
@@ -419,9 +432,11 @@ struct RecoveryRecord {
   std::string move_request;
   Later<Secret> program;  ///< These two are as in Offer.
   Later<std::vector<Crash>> given_up;
-  Later<Crash> crash;  ///< What has stopped the task while its home was away.
+  Later<Crash> crash;       ///< What has stopped the task while its home was away.
+  Later<bool> is_detached;  ///< As in SpawnOptions.
   FERRY_FIELDS(actor, epoch, origin, host_name, checkpoint_interval, image, script, messages,
-               answers, lineage, is_ahead, has_ended, move_request, program, given_up, crash)
+               answers, lineage, is_ahead, has_ended, move_request, program, given_up, crash,
+               is_detached)
 };
 
 /// From the old host to the new one, which holds the task until its home sends ActivateTransferred.

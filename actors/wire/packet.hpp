@@ -5,7 +5,7 @@
 
 namespace ferry::detail {
 
-inline constexpr std::uint32_t wire_version = 4;
+inline constexpr std::uint32_t wire_version = 5;
 
 /// A piece of a frame. The pieces of one channel come in order; those of different channels mix.
 struct Chunk {

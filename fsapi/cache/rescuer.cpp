@@ -2,13 +2,16 @@
 
 #include <fcntl.h>
 #include <fmt/core.h>
+#include <sys/sendfile.h>
 
 #include "actors/hosting/elastic_pool.hpp"
 #include "fsapi/vfs/errors.hpp"
 #include "fsapi/vfs/limits.hpp"
+#include "fsapi/vfs/status.hpp"
 #include "persistence/base/cancellation.hpp"
 #include "persistence/base/file_io.hpp"
 #include "persistence/base/log.hpp"
+#include "persistence/base/paths.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -17,12 +20,28 @@ namespace fs = std::filesystem;
 using namespace std::chrono_literals;
 
 constexpr auto retry_interval = 1s;
-/// Leaves room for the random part within the 255 bytes of a name.
+/// Leaves room for a number within the 255 bytes of a name.
 constexpr std::size_t longest_name = 200;
 constexpr std::size_t most_described_files = 8;
 
 bool is_in_memory(const Loss& loss) {
   return std::ranges::any_of(loss.files, [](const auto& file) { return file.bytes != nullptr; });
+}
+
+/// `name` as a path below a directory: nas/photos/a.jpg for ferry://nas/photos/a.jpg.
+fs::path relative_path_for(const std::string& name) {
+  const auto scheme = name.find("://");
+  fs::path path;
+  for (const auto& part : fs::path(scheme == std::string::npos ? name : name.substr(scheme + 3))) {
+    if (!part.empty() && part != "/" && part != "." && part != "..")
+      path /= part.string().substr(0, longest_name);
+  }
+  return path.empty() ? "unnamed" : path;
+}
+
+/// The path of the `number`th file that is rescued under one name.
+fs::path numbered(fs::path path, int number) {
+  return number == 1 ? path : path += fmt::format(".{}", number);
 }
 
 void log_whole(const Loss& loss) {
@@ -173,9 +192,9 @@ void Rescuer::save(Loss::File& file, bool may_use_temporary) {
         continue;
       }
       lock.lock();
-      file.fate =
-          fmt::format("what {} of {} is in {}",
-                      ranges == &cached ? "this node had" : "its home lacks", file.name, *path);
+      file.fate = fmt::format("what {} of {} is in {}",
+                              ranges == &cached ? "this node had" : "its home lacks",
+                              leaf_of(file.name), *path);
       file.bytes = nullptr;
       return;
     }
@@ -184,16 +203,44 @@ void Rescuer::save(Loss::File& file, bool may_use_temporary) {
   file.fate = fmt::format(
       "what its home lacks of {} is only in memory, and is lost if this node "
       "ends ({}; make room, and it is written there)",
-      file.name, failure);
+      leaf_of(file.name), failure);
+}
+
+std::string Rescuer::make_file(const HeldPath& directory, const std::string& name,
+                               const std::function<void(const Descriptor&)>& fill) {
+  const bool is_own = &directory == &directory_;
+  auto relative = relative_path_for(name);
+  std::error_code failure;
+  if (is_own) fs::create_directories((directory.for_use() / relative).parent_path(), failure);
+  // A path can be too long, or lead through an earlier file. Other users share a temporary
+  // directory.
+  if (failure || !is_own) relative = relative.filename();
+  Descriptor made;
+  fs::path path;
+  for (int number = 1; !made; ++number) {
+    path = numbered(relative, number);
+    made = Descriptor(::open((directory.for_use() / path).c_str(),
+                             O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600));
+    if (!made && errno != EEXIST) throw Error::from_errno(errno, directory.for_messages());
+  }
+  try {
+    fill(made);
+    if (::fsync(made.get()) != 0) throw Error::from_errno(errno, "cannot write to this disk");
+    for (auto above = path; !above.empty();) {
+      above = above.parent_path();
+      sync_directory(directory.for_use() / above);
+    }
+    if (is_own) sync_directory(directory.for_use().parent_path());
+  } catch (const Error& error) {
+    ::unlink((directory.for_use() / path).c_str());
+    throw error.within(directory.for_messages());
+  }
+  return directory.for_messages() / path;
 }
 
 std::string Rescuer::write_out(const HeldPath& directory, const Loss::File& file,
                                const RangeSet& ranges) {
-  const auto suffix = "-" + file.name.substr(0, longest_name);
-  std::string path = directory.for_use() / ("XXXXXX" + suffix);
-  const Descriptor made(::mkostemps(path.data(), static_cast<int>(suffix.size()), O_CLOEXEC));
-  if (!made) throw Error::from_errno(errno, directory.for_messages());
-  try {
+  return make_file(directory, file.name, [&](const Descriptor& made) {
     for (auto left = ranges; !left.empty();) {
       MutexLock lock(memory_->mutex);
       // Bytes that the home has may be evicted at any time.
@@ -205,14 +252,27 @@ std::string Rescuer::write_out(const HeldPath& directory, const Loss::File& file
       for (const auto& [offset, bytes] : extents) write_fully(made, offset, bytes);
       left -= range;
     }
-    if (::fsync(made.get()) != 0) throw Error::from_errno(errno, "cannot write to this disk");
-    sync_directory(directory.for_use());
-    if (&directory == &directory_) sync_directory(directory.for_use().parent_path());
-  } catch (const Error& error) {
-    ::unlink(path.c_str());
-    throw error.within(directory.for_messages());
+  });
+}
+
+std::string Rescuer::rescue_copy(const std::string& name, const fs::path& source) {
+  const Descriptor from(checked(::open(source.c_str(), O_RDONLY | O_CLOEXEC)));
+  struct stat status{};
+  checked(::fstat(from.get(), &status));
+  struct stat earlier{};
+  for (int number = 1;; ++number) {
+    const auto path = numbered(relative_path_for(name), number);
+    if (::stat((directory_.for_use() / path).c_str(), &earlier) != 0) break;
+    if (earlier.st_size == status.st_size &&
+        Moment::of(earlier.st_mtim) == Moment::of(status.st_mtim))
+      return directory_.for_messages() / path;
   }
-  return directory.for_messages() / fs::path(path).filename();
+  return make_file(directory_, name, [&](const Descriptor& made) {
+    while (checked(::sendfile(made.get(), from.get(), nullptr, limits::atomic_bytes)) > 0) {
+    }
+    const std::array times{status.st_atim, status.st_mtim};
+    checked(::futimens(made.get(), times.data()));
+  });
 }
 
 }  // namespace ferry::detail

@@ -13,7 +13,7 @@ namespace ferry::detail {
 /// guards it.
 struct Loss {
   struct File {
-    std::string name;
+    std::string name;                   ///< Its URL or full path, as far as that is known.
     std::shared_ptr<BlockCache> bytes;  ///< Null once the bytes are on this node's disk.
     std::string fate;                   ///< Tells the user where the bytes are.
   };
@@ -59,6 +59,8 @@ class Rescuer {
 
   /// Rescues one piece of a file, and returns the final outcome.
   Error rescue_now(const Error& cause, const std::string& name, const Extent& extent);
+  /// Rescues the file at `source` as `name`, unless that has been done. Returns where the copy is.
+  std::string rescue_copy(const std::string& name, const std::filesystem::path& source);
   /// Throws the latest loss once, and any loss for as long as its bytes are only in memory.
   void report_loss();
 
@@ -73,6 +75,9 @@ class Rescuer {
   Time run_due_jobs();
   void attempt(MutexLock& lock, Job& job) FERRY_REQUIRES(memory_->mutex);
   void save(Loss::File& file, bool may_use_temporary);
+  /// Makes a file for `name` in `directory`, and has `fill` write it. Returns the file's path.
+  std::string make_file(const HeldPath& directory, const std::string& name,
+                        const std::function<void(const Descriptor&)>& fill);
   /// Returns the new file's path. It holds the lock for one piece at a time.
   std::string write_out(const HeldPath& directory, const Loss::File& file, const RangeSet& ranges);
 

@@ -19,7 +19,8 @@ namespace delegations {
 /// A cache numbers the inodes that it makes, and its home all others.
 inline bool is_numbered_by_cache(Ino ino) { return ino % 2 == 0; }
 
-/// The home asks for a delegation with this, and the cache gives it back with the same.
+/// The home asks for a delegation with this, and the cache gives it back with the same. With
+/// Right::exclusive it is a flush, which names no inode: the cache first sends all its changes.
 struct Recall {
   Ino ino = 0;
   Right keep = Right::none;
@@ -38,7 +39,7 @@ struct KnownInode {
   Ino ino = 0;
   Ino parent = 0;
   std::string name;
-  Identity identity;
+  Identity identity;  ///< If it is empty, the inode is whatever has that name now.
   FERRY_FIELDS(ino, parent, name, identity)
 };
 

@@ -66,7 +66,7 @@ std::shared_ptr<Subtree> Directories::import(ServedGrant grant) {
 }
 
 ServedGrant Directories::serve_disk(const Descriptor& root, const std::string& name, Access access,
-                                    const std::filesystem::path& hidden) {
+                                    const Hidden& hidden) {
   return export_disk(servers_, parts_, root, {name, access}, nullptr, hidden);
 }
 

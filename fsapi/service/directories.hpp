@@ -2,6 +2,7 @@
 
 #include <filesystem>
 
+#include "fsapi/backends/disk/export_disk.hpp"
 #include "fsapi/backends/peer/peer_file_system.hpp"
 #include "fsapi/backends/store/store_directory.hpp"
 #include "fsapi/service/subtree.hpp"
@@ -20,6 +21,8 @@ class Directories {
  public:
   Directories(const DiskParts& parts, ExportServers& servers, PeerFileSystem::Dependencies caches);
 
+  [[nodiscard]] const PeerFileSystem::Dependencies& caches() const { return caches_; }
+
   /// The tree below `path` on this node's disk.
   std::shared_ptr<Subtree> on_disk(const std::filesystem::path& path, Access access,
                                    const Consistency& consistency = {});
@@ -32,10 +35,9 @@ class Directories {
   /// The subtree of a grant that has come in a message or a checkpoint.
   std::shared_ptr<Subtree> import(ServedGrant grant);
 
-  /// Serves the tree below `root` to one cache, for as long as any node has the grant. The
-  /// directory `hidden`, if any, is left out of it.
+  /// Serves the tree below `root` to one cache, for as long as any node has the grant.
   ServedGrant serve_disk(const Descriptor& root, const std::string& name, Access access,
-                         const std::filesystem::path& hidden = {});
+                         const Hidden& hidden = {});
   /// For a mount or a program: a cache of the tree that `connect` gives. That is called again after
   /// the tree's home has been lost. `name` is for messages. `on_loss` hears of changes that the
   /// home could not make, and must not call the cache. Past `most_inodes`, those that are not in

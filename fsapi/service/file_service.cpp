@@ -6,6 +6,7 @@
 #include "fsapi/cache/rescuer.hpp"
 #include "fsapi/delegations/client/retained_cache.hpp"
 #include "fsapi/service/local_subtree.hpp"
+#include "fsapi/session/detached/task_blocks.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -51,9 +52,17 @@ FileService::FileService(Runtime& runtime, Store& store, const Settings& setting
       servers_(runtime, delegations_, old_leases_),
       directories_(disk_parts_, servers_,
                    {runtime, cache_memory_, std::make_shared<RetainedCache>(cache_memory_),
-                    rescuer_, peer_losses_}) {
+                    rescuer_, peer_losses_, node_stop_, handovers_}) {
+  open_files_.caches().rescue_with(rescuer_);
   open_files_.configure({settings.consistency, settings.mirrors, settings.kept, settings.mounts,
                          std::make_shared<VolumeFiles>(settings.stores, settings.memory)});
+}
+
+void FileService::log_unconfirmed_changes(Time deadline) {
+  const CancellationScope in_time(CancellationScope::after(
+      std::chrono::ceil<std::chrono::milliseconds>(deadline - Clock::now())));
+  node_stop_->peer_lost({}, {Errc::shut_down, "its node has stopped"});
+  await_handovers();
 }
 
 void FileService::set_cache_share(std::size_t bytes) {
@@ -106,6 +115,14 @@ Result<> FileService::recall_writes(const Address& task) { return recovery_.reca
 Result<Store::Change> FileService::prepare(const Address& task,
                                            const std::vector<RemoteRef>& grants) {
   return recovery_.prepare(task, grants);
+}
+
+std::unique_ptr<Incarnation::Blocks> FileService::restore_blocks(const SavedBlocks& saved) {
+  return std::make_unique<TaskBlocks>(saved);
+}
+
+Result<> FileService::write_blocks(const Address& task, Epoch epoch, const Payload& dirty) {
+  return as_result([&] { write_dirty_blocks(open_files(), {task_key(task), epoch}, dirty); });
 }
 
 void FileService::committed(const Address& task, bool has_ended) {

@@ -2,6 +2,7 @@
 
 #include <filesystem>
 
+#include "actors/hosting/background.hpp"
 #include "actors/runtime/extension.hpp"
 #include "fsapi/backends/disk/disk_access.hpp"
 #include "fsapi/backends/export/export_servers.hpp"
@@ -49,6 +50,11 @@ class FileService final : public Extension, public OpenFilesOwner, public Direct
   Directories& directories() override { return directories_; }
   [[nodiscard]] const std::shared_ptr<Rescuer>& rescuer() const { return rescuer_; }
   [[nodiscard]] PeerLossWatchers& peer_losses() const { return *peer_losses_; }
+  /// For a node that is about to stop: gives the changes of its caches until `deadline` to be
+  /// confirmed, and then puts the rest into their logs.
+  void log_unconfirmed_changes(Time deadline);
+  /// Returns once the changes of all caches that have lost their homes are in their logs.
+  void await_handovers() { handovers_.wait(); }
   /// Limits how much of the cache the files of one home may take. Call it before any is opened.
   void set_cache_share(std::size_t bytes);
 
@@ -65,6 +71,8 @@ class FileService final : public Extension, public OpenFilesOwner, public Direct
   Result<Store::Change> prepare(const Address& task, const std::vector<RemoteRef>& grants) override;
   void committed(const Address& task, bool has_ended) override;
   Result<> roll_back(const Address& task, Epoch epoch) override;
+  std::unique_ptr<Incarnation::Blocks> restore_blocks(const SavedBlocks& saved) override;
+  Result<> write_blocks(const Address& task, Epoch epoch, const Payload& dirty) override;
 
  private:
   std::shared_ptr<Subtree> reopen(const SavedDirectory& saved);
@@ -80,6 +88,8 @@ class FileService final : public Extension, public OpenFilesOwner, public Direct
   std::shared_ptr<UndoLog> undo_log_;
   std::shared_ptr<Rescuer> rescuer_;
   std::shared_ptr<PeerLossWatchers> peer_losses_ = std::make_shared<PeerLossWatchers>();
+  std::shared_ptr<PeerLossWatchers> node_stop_ = std::make_shared<PeerLossWatchers>();
+  JobGroup handovers_;
   OpenFiles open_files_;
   FileRecovery recovery_;
   DiskParts disk_parts_;

@@ -26,20 +26,25 @@ PeerSubtree::PeerSubtree(PeerFileSystem::Dependencies caches, ServedGrant grant,
     : Subtree(caches.runtime.shared_from_this(), access),
       caches_(std::move(caches)),
       grant_(std::move(grant)),
+      settings_{.name = "a directory of " + short_name(grant_.server.home),
+                .connect = [&runtime = runtime(),
+                            grant = grant_] { return ask_for_server(runtime, grant); },
+                .is_for_api = true},
       root_(std::move(shared_root)) {}
 
 Subtree::Root PeerSubtree::root() {
   runtime().check_reach(grant_.server);
   const MutexLock lock(mutex_);
-  if (!root_.file_system) {
-    PeerFileSystem::Settings settings{
-        .name = "a directory of " + short_name(grant_.server.home),
-        .connect = [&runtime = runtime(),
-                    grant = grant_] { return ask_for_server(runtime, grant); },
-        .is_for_api = true};
-    root_ = {PeerFileSystem::open(caches_, std::move(settings))};
-  }
+  if (!root_.file_system) root_ = {PeerFileSystem::open(caches_, settings_)};
   return root_;
+}
+
+void PeerSubtree::log_to(const std::shared_ptr<OfflineLog>& log, const std::string& name,
+                         bool can_work_offline) {
+  const MutexLock lock(mutex_);
+  settings_.name = name;
+  settings_.log = log;
+  if (can_work_offline) settings_.gives_up = delegations::GivesUp::when_harmless;
 }
 
 // The subdirectory may have been moved out of the directory whose cache it uses.

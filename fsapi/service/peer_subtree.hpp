@@ -15,6 +15,8 @@ class PeerSubtree final : public Subtree {
 
   Root root() override;
   void notice_stale_inode() override;
+  void log_to(const std::shared_ptr<OfflineLog>& log, const std::string& name,
+              bool can_work_offline) override;
   ServedGrant grant() override { return grant_; }
   std::shared_ptr<Subtree> below(const Root& from, Ino directory, const std::string& path,
                                  Access access) override;
@@ -24,6 +26,7 @@ class PeerSubtree final : public Subtree {
   const PeerFileSystem::Dependencies caches_;
   const ServedGrant grant_;
   Mutex mutex_;
+  PeerFileSystem::Settings settings_ FERRY_GUARDED_BY(mutex_);
   Root root_ FERRY_GUARDED_BY(mutex_);  ///< It has no file system until it is used.
 };
 

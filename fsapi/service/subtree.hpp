@@ -8,6 +8,8 @@
 
 namespace ferry::detail {
 
+class OfflineLog;
+
 /// What a ferry::Directory is: a file system, a root in it, and an access mode. It is a
 /// LocalSubtree on the directory's home, and a PeerSubtree elsewhere. Any thread may call it.
 /// Failures throw.
@@ -34,6 +36,12 @@ class Subtree {
   virtual Root root() = 0;
   /// Tells it that an inode has gone stale, which may have been the root.
   virtual void notice_stale_inode() {}
+  /// Tells it that its home could not be reached. Returns whether root() now has another way.
+  virtual bool notice_lost_home() { return false; }
+  /// For another node's directory that is not in use yet: gives its cache a log. `name` is its URL.
+  /// With `can_work_offline`, a call does not wait long for a silent home.
+  virtual void log_to(const std::shared_ptr<OfflineLog>& /*log*/, const std::string& /*name*/,
+                      bool /*can_work_offline*/) {}
 
   /// The grant by which it travels, and the `ferry.directory` actor on its home.
   virtual ServedGrant grant() = 0;

@@ -61,15 +61,15 @@ class BlockManager : public std::enable_shared_from_this<BlockManager> {
   Instance instance_;  ///< Set once, before a session or a message can arrive.
   std::atomic<bool> withdrawn_ = false;
   Replica replica_ FERRY_GUARDED_BY(mutex_);
-  Address file_ FERRY_GUARDED_BY(mutex_);             ///< The File actor that gets the requests.
-  bool introduced_ FERRY_GUARDED_BY(mutex_) = false;  ///< A request has been sent.
+  Address file_ FERRY_GUARDED_BY(mutex_);                ///< The File actor that gets the requests.
+  bool introduced_ FERRY_GUARDED_BY(mutex_) = false;     ///< A request has been sent.
+  bool irreplaceable_ FERRY_GUARDED_BY(mutex_) = false;  ///< As in LeaseRequest.
 
  private:
   bool submit(Operation& operation) FERRY_REQUIRES(mutex_);
   void wait(MutexLock& lock, const Operation& operation) FERRY_REQUIRES(mutex_);
 
   CondVar progress_;
-  bool irreplaceable_ FERRY_GUARDED_BY(mutex_) = false;  ///< As in LeaseRequest.
   Time wakes_at_ FERRY_GUARDED_BY(mutex_) = never;
 };
 

@@ -27,12 +27,16 @@ class CacheTable {
   void fail(const NodeId& home, const Error& cause);
 
   [[nodiscard]] const std::shared_ptr<CacheMemory>& memory() const { return memory_; }
+  /// Before any block manager starts.
+  void rescue_with(std::weak_ptr<Rescuer> rescuer) { rescuer_ = std::move(rescuer); }
+  [[nodiscard]] const std::weak_ptr<Rescuer>& rescuer() const { return rescuer_; }
 
  private:
   std::vector<std::shared_ptr<CachedBlocks>> all();
 
   Runtime& runtime_;
   std::shared_ptr<CacheMemory> memory_;
+  std::weak_ptr<Rescuer> rescuer_;
   Mutex mutex_;
   std::multimap<Address, std::weak_ptr<CachedBlocks>> by_file_ FERRY_GUARDED_BY(mutex_);
   std::list<std::weak_ptr<CachedBlocks>> warm_ FERRY_GUARDED_BY(mutex_);  ///< The oldest first.

@@ -5,6 +5,7 @@
 #include "actors/runtime/activation.hpp"
 #include "actors/runtime/runtime.hpp"
 #include "actors/runtime/system_actor.hpp"
+#include "fsapi/cache/rescuer.hpp"
 #include "fsapi/session/open_files.hpp"
 #include "fsapi/vfs/limits.hpp"
 
@@ -72,6 +73,7 @@ CachedBlocks::CachedBlocks(Runtime& runtime, CacheTable& table, const Address& k
     : BlockManager(runtime, make_cache(*table.memory()), {table.memory(), &table.memory()->mutex}),
       table_(table),
       memory_(table.memory()),
+      rescuer_(table.rescuer()),
       known_as_(known_as),
       cache_(static_cast<BlockCache&>(*content_)) {
   file_ = known_as;
@@ -174,7 +176,7 @@ void CachedBlocks::finish_step(Time now) {
   BlockManager::finish_step(now);
   if (!ended_ && replica_.has_failed()) {
     ended_ = true;
-    cache_.clear();
+    give_up_bytes();
     runtime_->retire(instance_);
     if (on_left_) std::exchange(on_left_, nullptr)();
   }
@@ -182,6 +184,19 @@ void CachedBlocks::finish_step(Time now) {
   probe_if_waiting(now);
   memory_->mutex.assume_held();
   memory_->budget.enforce();
+}
+
+void CachedBlocks::give_up_bytes() {
+  if (is_rescued_) return;
+  // The bytes of a frozen cache have gone on in its image.
+  const bool is_loss = irreplaceable_ && !frozen_ && cache_.unstored_bytes() > 0;
+  const auto rescuer = is_loss ? rescuer_.lock() : nullptr;
+  is_rescued_ = rescuer != nullptr;
+  if (!is_rescued_) return cache_.clear();
+  const auto loss = rescuer->begin(
+      {Errc::io, name_ + ": its home was lost, perhaps without the last writes", EIO});
+  loss->files.push_back({name_, std::static_pointer_cast<BlockCache>(content_)});
+  rescuer->rescue(loss);
 }
 
 void CachedBlocks::count_read(bool is_hit) {
@@ -289,7 +304,7 @@ void CachedBlocks::discard() {
   ended_ = true;
   replica_.fail({Errc::unreachable, "the node that its cache came from is lost", EIO});
   finish_step(Clock::now());
-  cache_.clear();
+  give_up_bytes();
   grant_ = nullptr;
 }
 

@@ -9,6 +9,7 @@
 namespace ferry::detail {
 
 class CacheTable;
+class Rescuer;
 
 /// The `ferry.blocks` actor: the block manager of a file whose home is another node. Its lock is
 /// CacheMemory::mutex.
@@ -57,11 +58,15 @@ class CachedBlocks final : public BlockManager {
   void count_read(bool is_hit) override FERRY_REQUIRES(mutex_);
   OnReply on_reply() override FERRY_REQUIRES(mutex_);
   void probe_if_waiting(Time now) FERRY_REQUIRES(mutex_);
+  /// Empties the cache once it has failed, or has the bytes rescued that no replay will write
+  /// again.
+  void give_up_bytes() FERRY_REQUIRES(mutex_);
   void leave(Time now) FERRY_REQUIRES(mutex_);
   [[nodiscard]] bool is_worth_carrying_to(const NodeId& node) const FERRY_REQUIRES(mutex_);
 
   CacheTable& table_;
   const std::shared_ptr<CacheMemory> memory_;
+  const std::weak_ptr<Rescuer> rescuer_;
   const Address known_as_;
   BlockCache& cache_ FERRY_GUARDED_BY(mutex_);
   std::string name_ FERRY_GUARDED_BY(mutex_);
@@ -74,6 +79,7 @@ class CachedBlocks final : public BlockManager {
   bool is_rejoining_ FERRY_GUARDED_BY(mutex_) = false;
   /// True from save() until it is clear that the move has failed.
   bool frozen_ FERRY_GUARDED_BY(mutex_) = false;
+  bool is_rescued_ FERRY_GUARDED_BY(mutex_) = false;  ///< The Rescuer has `cache_`.
   bool ended_ FERRY_GUARDED_BY(mutex_) = false;
 };
 

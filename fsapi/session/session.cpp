@@ -7,6 +7,7 @@
 #include "actors/runtime/activation.hpp"
 #include "actors/runtime/runtime.hpp"
 #include "fsapi/session/attributes.hpp"
+#include "fsapi/session/detached/detached_use.hpp"
 #include "fsapi/session/open_files.hpp"
 #include "fsapi/vfs/open_flags.hpp"
 #include "persistence/base/log.hpp"
@@ -195,9 +196,26 @@ Session::User Session::begin_use(Mode mode, const char* verb) {
     task->note_failure();
     throw failure(verb, {Errc::unreachable, "its home is away", EIO});
   }
-  if (mode == Mode::write) task->note_write();
+  if (mode == Mode::write && task->blocks() == nullptr) task->note_write();
   const Author author{task_key(task->actor()), task->epoch()};
   return {std::move(task), author};
+}
+
+std::optional<DetachedUse> Session::detached_use() {
+  task_.adopt_caller();
+  auto task = task_.has_blocks() ? task_.recorded_at(home_) : nullptr;
+  if (!task || task->blocks() == nullptr) return std::nullopt;
+  return DetachedUse(std::move(task), granted());
+}
+
+void Session::keep_blocks(bool fetches) try {
+  auto use = detached_use();
+  if (!use || mirror_ || direct() != nullptr) return;
+  use->keep();
+  if (fetches)
+    use->fetch([&] { return size_at_home(); }, std::bind_front(&Session::read_at_home, this));
+} catch (const Error&) {
+  return;  // The session was never granted, which its next use reports.
 }
 
 std::shared_ptr<DelegatedUse> Session::current_delegation() {
@@ -235,6 +253,9 @@ void Session::leave_delegation() {
 
 void Session::begin_flush() try {
   if (!unflushed_.exchange(false) || home_ == runtime_->id()) return;
+  if (const auto task = task_.recorded_at(home_);
+      task && task->blocks() != nullptr && task->is_cut_off())
+    return;
   if (const auto use = current_delegation()) {
     await_flush_ = [this, wait = use->write_back()] {
       if (!as_result(wait)) has_unthrown_loss_ = true;
@@ -292,6 +313,12 @@ std::size_t Session::read_at(std::uint64_t offset, std::span<std::byte> buffer) 
 }
 
 std::size_t Session::read_piece(std::uint64_t offset, std::span<std::byte> buffer) {
+  auto use = detached_use();
+  return use ? use->read(offset, buffer, std::bind_front(&Session::read_at_home, this))
+             : read_at_home(offset, buffer);
+}
+
+std::size_t Session::read_at_home(std::uint64_t offset, std::span<std::byte> buffer) {
   if (const auto use = delegation_for(Mode::read, "read")) {
     const auto count = attempt("read", [&] { return use->handle().read(offset, buffer); });
     if (const auto task = task_.get()) task->count_read(count);
@@ -330,6 +357,13 @@ Range Session::append(std::span<const std::byte> data) {
 
 std::uint64_t Session::write_piece(std::optional<std::uint64_t> offset,
                                    std::span<const std::byte> data, const char* verb) {
+  const auto at_home = [&] { return write_at_home(offset, data, verb); };
+  auto use = detached_use();
+  return use ? use->write(offset, data, at_home) : at_home();
+}
+
+std::uint64_t Session::write_at_home(std::optional<std::uint64_t> offset,
+                                     std::span<const std::byte> data, const char* verb) {
   set_flag(has_written_);
   if (const auto use = delegation_for(Mode::write, verb)) {
     const auto at = attempt(verb, [&] { return use->handle().write(offset, data); });
@@ -356,8 +390,13 @@ std::uint64_t Session::seek(std::int64_t distance, Seek from) {
 }
 
 std::uint64_t Session::size() {
-  constexpr const char* verb = "get the size of";
   if (mirror_) return mirror_->size();
+  auto use = detached_use();
+  return use && direct() == nullptr ? use->size([&] { return size_at_home(); }) : size_at_home();
+}
+
+std::uint64_t Session::size_at_home() {
+  constexpr const char* verb = "get the size of";
   if (const auto use = delegation_for(Mode::read, verb)) {
     return attempt(verb, [&] { return use->file().size(); });
   }
@@ -369,12 +408,14 @@ std::uint64_t Session::size() {
 void Session::truncate(std::uint64_t size) {
   check_mode(O_RDONLY, "truncate");
   check_range(size, 0, "truncate");
-  if (const auto use = delegation_for(Mode::write, "truncate")) {
+  const auto at_home = [&] {
+    const auto use = delegation_for(Mode::write, "truncate");
+    if (!use) return void(command(Action::truncate, "truncate", size));
     attempt("truncate", [&] { use->file().resize(size); });
     has_written_ = unflushed_ = true;
-    return;
-  }
-  command(Action::truncate, "truncate", size);
+  };
+  auto use = detached_use();
+  use ? use->truncate(size, at_home) : at_home();
 }
 
 Attributes Session::attributes() {
@@ -385,10 +426,13 @@ Attributes Session::attributes() {
 FileReport Session::report() { return command(Action::settle, "stat"); }
 
 void Session::sync() {
-  if (const auto use = delegation_for(Mode::read, "sync")) {
-    return attempt("sync", [&] { use->handle().sync(); });
-  }
-  throw_new(command(Action::sync, "sync").writeback_errors, "sync");
+  const auto at_home = [&] {
+    if (const auto use = delegation_for(Mode::read, "sync"))
+      return attempt("sync", [&] { use->handle().sync(); });
+    throw_new(command(Action::sync, "sync").writeback_errors, "sync");
+  };
+  auto use = detached_use();
+  use ? use->settle(at_home) : at_home();
 }
 
 void Session::drop() {
@@ -404,7 +448,10 @@ Incarnation* Session::task_to_fail() {
 
 void Session::close(Wait wait) {
   if (task_.is_over()) return;
-  const auto stored = as_result([&] { store_writes(wait); });
+  const auto stored = as_result([&] {
+    auto use = task_.has_blocks() ? detached_use() : std::nullopt;
+    use ? use->settle([&] { store_writes(wait); }) : store_writes(wait);
+  });
   if (has_locked_.exchange(false)) attempt("unlock", [&] { open_files_.end_locks(granted()); });
   value_or_throw(stored);
 }

@@ -10,6 +10,7 @@
 namespace ferry::detail {
 
 class Backing;
+class DetachedUse;
 class DiskFile;
 
 /// The state of one open File: its mode and offset. It belongs to one holder, which calls it
@@ -93,6 +94,15 @@ class Session final : private Incarnation::Writer {
   std::size_t read_piece(std::uint64_t offset, std::span<std::byte> buffer);
   std::uint64_t write_piece(std::optional<std::uint64_t> offset, std::span<const std::byte> data,
                             const char* verb);
+
+  // These ask the file's home, or this node's cache of it, and never a detached task's copy.
+  std::size_t read_at_home(std::uint64_t offset, std::span<std::byte> buffer);
+  std::uint64_t write_at_home(std::optional<std::uint64_t> offset, std::span<const std::byte> data,
+                              const char* verb);
+  std::uint64_t size_at_home();
+  /// Nothing unless the session's task was spawned as detached, and the file is of its home.
+  std::optional<DetachedUse> detached_use();
+  void keep_blocks(bool fetches) override;
 
   /// Null unless the session is under a delegation that covers `mode`. If the delegation has gone,
   /// the session changes to range leases.

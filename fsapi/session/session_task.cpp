@@ -13,6 +13,7 @@ void SessionTask::adopt_caller() {
   actor_.belong_to(activation->instance().actor);
   const MutexLock lock(mutex_);
   task_ = activation->task();
+  has_blocks_ = task_->blocks() != nullptr;
   latest_ = task_.get();
 }
 

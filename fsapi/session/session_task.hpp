@@ -30,6 +30,8 @@ class SessionTask {
   std::shared_ptr<Incarnation> recorded_at(const NodeId& home);
   /// Whether the task is recorded, and this thread is running its handler.
   bool is_recorded_caller();
+  /// Whether the task has Incarnation::Blocks.
+  [[nodiscard]] bool has_blocks() const { return has_blocks_; }
   /// Whether the task has gone on elsewhere, so that the session must change nothing.
   bool is_over();
 
@@ -37,6 +39,7 @@ class SessionTask {
   Incarnation::Writer& writer_;
   SessionActor& actor_;
   std::atomic<const Incarnation*> latest_ = nullptr;  ///< Spares most uses the locks.
+  std::atomic<bool> has_blocks_ = false;
   Mutex handover_mutex_;  ///< Held while the session changes tasks. It comes before `mutex_`.
   Mutex mutex_;
   std::shared_ptr<Incarnation> task_ FERRY_GUARDED_BY(mutex_);

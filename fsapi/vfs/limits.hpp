@@ -69,6 +69,11 @@ inline constexpr std::chrono::milliseconds poll_time{
 inline constexpr std::size_t incomplete_files = 4 * kib;
 inline constexpr std::chrono::minutes incomplete_time{10};
 
+// A task that was spawned as detached
+inline constexpr std::uint64_t task_read_bytes =
+    64 * mib;  ///< What it keeps of files that it reads.
+inline constexpr std::uint64_t task_block_bytes = 128 * mib;  ///< With what it has written.
+
 // Remote volumes
 inline constexpr std::uint64_t stream_bytes = 32 * mib;  ///< Fetched ahead of a reader.
 inline constexpr std::uint64_t weak_stream_bytes = 256 * kib;

@@ -40,6 +40,34 @@ void print_peers(const Json& result) {
   table.print();
 }
 
+std::vector<Json> subjects_of(const Json& examination) {
+  std::vector<Json> subjects{examination["machine"]};
+  subjects.insert(subjects.end(), examination["peers"].begin(), examination["peers"].end());
+  return subjects;
+}
+
+void print_examination(const Json& result) {
+  for (const auto& subject : subjects_of(result)) {
+    say("{}", printable(text(subject["name"])));
+    for (const auto& check : subject["checks"]) {
+      say("  {:8} {:11} {}", text(check["state"]), text(check["check"]),
+          printable(text(check["found"])));
+      if (check["state"] != "ok") say("  {:20} next: {}", "", text(check["next_step"]));
+    }
+  }
+  if (result["peers"].empty()) say("no peers (pair with ferry invite and join)");
+}
+
+void throw_if_any_check_failed(const Json& examination) {
+  for (const auto& subject : subjects_of(examination)) {
+    for (const auto& check : subject["checks"]) {
+      if (check["state"] != "failed") continue;
+      throw Error(Errc::io, fmt::format("the check of {} has failed for {}", text(check["check"]),
+                                        text(subject["name"])));
+    }
+  }
+}
+
 void print_workers(const Json& workers) {
   if (workers.empty()) return;
   say("");
@@ -101,6 +129,8 @@ void add_remotes(Table& table, const Json& remote) {
   if (remote.empty() || remote["volumes"].empty()) return;
   for (const auto& volume : remote["volumes"]) {
     table.add({"volume", text(volume["name"]) + ": " + state_of_volume(volume)});
+    for (const auto& each : volume.value("refused", Json::array()))
+      table.add({"not stored", text(each["path"]) + ": " + text(each["cause"])});
   }
   table.add({"disk cache",
              format_size(remote["cache_bytes"]) + " of " + format_size(remote["cache_limit"])});
@@ -131,6 +161,17 @@ void print_conflicts(const Json& result) {
   table.print();
 }
 
+void print_jobs(const Json& result) {
+  if (result["jobs"].empty()) return complain("no jobs (start one with ferry exec --detach)");
+  Table table({"ID", "NODE", "STATE", "STATUS", "STARTED", "COMMAND"});
+  for (const auto& job : result["jobs"]) {
+    table.add({text(job["id"]), text(job["node"]), text(job["state"]),
+               job["status"].is_null() ? "" : text(job["status"]), local_time(job["started"]),
+               text(job["command"])});
+  }
+  table.print();
+}
+
 void print_status(const Json& result) {
   Table table({"node", fmt::format("{} ({})", text(result["name"]), text(result["id"]))});
   table.add({"data", text(result["data"])});
@@ -140,6 +181,10 @@ void print_status(const Json& result) {
                                     share["read_only"] ? " (read-only)" : "")});
   }
   add_remotes(table, result.value("remote", Json::object()));
+  const auto& rescued = result["rescued"];
+  for (const auto& path : rescued["files"]) table.add({"rescued", text(path)});
+  if (const auto more = rescued["count"].get<std::size_t>() - rescued["files"].size(); more > 0)
+    table.add({"rescued", fmt::format("and {} more", more)});
   if (!result["running"]) {
     table.add({"state", "not running"});
     table.add({"peers", std::to_string(result["peers"].size())});
@@ -238,7 +283,17 @@ void print(const Request& request, const Json& result) {
   if (command == "conflicts") print_conflicts(result);
   if (command == "mode") say("{}", state_of_volume(result));
   if (command == "discard") say("discarded {} unsent", text(result["discarded"]));
+  if (command == "jobs") print_jobs(result);
   if (command == "peers") print_peers(result);
+  if (command == "doctor") print_examination(result);
+  if (command == "address")
+    say("{} is now dialled at {}", text(result["name"]), text(result["address"]));
+  if (command == "reload") {
+    for (const auto& share : result["shares"])
+      say("{} = {}{}", text(share["name"]), printable(text(share["path"])),
+          share["read_only"] ? " (read-only)" : "");
+    if (result["shares"].empty()) say("no shares");
+  }
   if (command == "ps") print_actors(result);
   if (command == "status") print_status(result);
   if (command == "forget") say("forgot {}", text(result["name"]));
@@ -300,9 +355,15 @@ Json ask_node(const std::filesystem::path& data, const Request& request) {
 
 void run_and_print(const std::filesystem::path& data, const Request& request, bool as_json) {
   auto result = ask_node(data, request);
-  if (as_json) return print_json(result);
-  detail::restore_escaped_fields(result);
-  print(request, result);
+  if (as_json) {
+    print_json(result);
+  } else {
+    detail::restore_escaped_fields(result);
+    print(request, result);
+  }
+  if (request.command != "doctor") return;
+  std::fflush(stdout);
+  throw_if_any_check_failed(result);
 }
 
 }  // namespace ferry::cli

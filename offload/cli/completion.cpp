@@ -11,6 +11,7 @@
 #include "offload/config/config_file.hpp"
 #include "offload/config/settings.hpp"
 #include "offload/config/url.hpp"
+#include "offload/jobs/device/own_jobs.hpp"
 
 namespace ferry::cli {
 namespace {
@@ -66,7 +67,7 @@ class Completer {
       std::istringstream choices(value.type.substr(brace + 1, value.type.find('}') - brace - 1));
       for (std::string choice; std::getline(choices, choice, ',');) candidates_.insert(choice);
     } else if (is_among({"on", "node", "orchestrator"}) ||
-               command.name + value.name == "forgetname") {
+               (value.name == "name" && command.name != "serve")) {
       if (value.name == "node") candidates_ = {"auto", "home", "local"};
       for (const auto& peer : ask("peers", "peers")) {
         candidates_.insert(peer.at("name"));
@@ -74,6 +75,9 @@ class Completer {
             peer.value("name", "").starts_with(pool + '.'))
           candidates_.insert(pool);
       }
+    } else if (value.name == "job") {
+      for (const auto& job : detail::OwnJobs(detail::find_data_directory(data_)).all())
+        candidates_.insert(job.id);
     } else if (value.name == "actor") {
       for (const auto& actor : ask("ps", "actors")) {
         // Whoever spawned an actor chose its name, which must not turn into an option.

@@ -31,6 +31,9 @@ Run ferry COMMAND --help for a command's options.)"},
   ferry join TOKEN --as cloud
   ssh server ferry invite | ferry join - --as cloud --address server:7420)"},
       {"forget", "\n  ferry forget cloud"},
+      {"address", "\n  ferry address cloud 192.168.1.20:7420"},
+      {"doctor", "\n  ferry doctor\n  ferry doctor cloud --json"},
+      {"reload", "\n  $EDITOR ~/.local/state/ferry/ferry.toml && ferry reload"},
       {"peers", "\n  ferry peers --json"},
       {"status", "\n  ferry status --data /var/lib/ferry"},
       {"ps", "\n  ferry ps --json          also has the recent moves"},
@@ -52,7 +55,12 @@ Run ferry COMMAND --help for a command's options.)"},
   ferry run --map ~/notes=memory://$HOME/notes -- sqlite3 ~/notes/db)"},
       {"exec",
        "\n  ferry exec --on cloud -- make -j8\n  ferry exec --on cloud --share ~/music -- "
-       "./encode"},
+       "./encode\n  ferry exec --on cloud --detach --prefetch -- ./render"},
+      {"approve", "\n  cat .ferry.toml && ferry approve"},
+      {"jobs", "\n  ferry exec --on cloud --detach -- make\n  ferry jobs"},
+      {"logs", "\n  ferry logs --follow 5c1e"},
+      {"attach", "\n  ferry attach 5c1e --forward 8888"},
+      {"wait", "\n  ferry wait 5c1e && ls out"},
       {"locker", R"(
   cloud$ ferry locker init --survive 1          the others have each joined this node
   nas$   ferry locker attach cloud --profile nas --capacity 2TB

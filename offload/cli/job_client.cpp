@@ -27,8 +27,7 @@ std::vector<std::string> volumes_of(const JobRequest& request) {
 JobClient::JobClient(const std::filesystem::path& data, const JobRequest& request)
     : connection_(data, command_of(request), volumes_of(request)) {
   node().send({Kind::job, 0, encode(request).bytes});
-  // An exec's output may overtake its `ready` message.
-  if (request.kind == JobRequest::Kind::exec) return;
+  if (request.kind == JobRequest::Kind::exec || request.kind == JobRequest::Kind::follow) return;
   auto answer = receive();
   while (answer.kind == Kind::warning) answer = receive();
   preload_setting_ = answer.bytes;

@@ -7,7 +7,7 @@ namespace ferry::cli {
 /// The command's side of a job: a ferry mount, run or exec. Failures throw.
 class JobClient {
  public:
-  /// Returns once a mount or a run is ready, and for an exec at once.
+  /// Returns once a mount or a run is ready, and otherwise at once.
   JobClient(const std::filesystem::path& data, const detail::JobRequest& request);
 
   detail::ControlChannel& node() { return connection_.channel(); }

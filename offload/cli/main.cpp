@@ -9,12 +9,15 @@
 #include "offload/cli/client.hpp"
 #include "offload/cli/completion.hpp"
 #include "offload/cli/examples.hpp"
+#include "offload/cli/exec.hpp"
+#include "offload/cli/forwards.hpp"
 #include "offload/cli/output.hpp"
 #include "offload/cli/programs.hpp"
 #include "offload/cli/serve.hpp"
 #include "offload/config/settings.hpp"
 #include "offload/config/units.hpp"
 #include "offload/config/url.hpp"
+#include "offload/jobs/device/own_jobs.hpp"
 #include "persistence/state/known_mounts.hpp"
 
 namespace ferry::cli {
@@ -86,8 +89,11 @@ class CommandLine {
     add_file_commands();
     add_remote_commands();
     add_program_commands();
+    add_exec();
+    add_job_commands();
     add_locker_setup();
     add_locker_use();
+    add_report("reload", "Make ferry serve read the shares in ferry.toml again");
     add_report("peers", "List the paired nodes");
     add_report("status", "Show this node");
     add_report("ps", "List this device's apps, mounts, actors and workers");
@@ -97,8 +103,8 @@ class CommandLine {
     add_argument(move, "node",
                  "A peer's or a pool's name, local, auto, or home for the actor's own")
         ->required();
-    auto* stop = add_report("stop", "End an actor, or discard one that is saved");
-    add_argument(stop, "actor", actor)->required();
+    auto* stop = add_report("stop", "End a job or an actor, or discard an actor that is saved");
+    add_argument(stop, "actor", actor + "; or a job's id from ferry jobs")->required();
     add_switch(stop, "--force", "force", "Do not wait for its messages, or for a stuck handler");
   }
 
@@ -126,7 +132,7 @@ class CommandLine {
     options_.data = detail::find_data_directory(options_.data);
     if (request_.command == "mount") return mount(options_.data, programs_);
     if (request_.command == "run") return cli::run(options_.data, programs_);
-    if (request_.command == "exec") return exec(options_.data, programs_);
+    if (const auto status = run_job_command()) return *status;
     // The data directory may be below the accepted directory. No node starts until it is accepted.
     if (request_.command == "accept")
       std::ignore =
@@ -142,12 +148,34 @@ class CommandLine {
   }
 
  private:
+  /// Returns nothing if the command is not about a job.
+  std::optional<int> run_job_command() try {
+    using Role = detail::Following::Role;
+    const auto& command = request_.command;
+    const auto& data = options_.data;
+    exec_.program = programs_.program;
+    if (command == "exec") return exec(data, exec_);
+    if (command == "approve") return approve(data, job_);
+    if (command == "attach") return follow(data, job_, Role::attach, exec_.forwards);
+    if (command == "wait") return follow(data, job_, Role::wait);
+    if (command == "logs") return follow(data, job_, follows_ ? Role::tail : Role::logs);
+    if (command != "stop") return std::nullopt;
+    // An actor may have any name, so only a whole id is taken for a job's.
+    const auto& wanted = std::get<std::string>(request_.arguments.at("actor"));
+    if (detail::OwnJobs(data).complete(wanted) != wanted) return std::nullopt;
+    return follow(data, wanted, Role::stop, {}, request_.arguments.contains("force"));
+  } catch (const BadUsage& mistake) {
+    complain(mistake.what());
+    return 2;
+  }
+
   /// Takes the program's words of run or exec off the command line, because CLI11 would split or
   /// unquote some. Returns how many words are left.
   int take_program(int argc, char** argv) {
     const std::vector<std::string> words(argv, argv + argc);
     if (argc < 2 || (words[1] != "run" && words[1] != "exec")) return argc;
-    const std::set<std::string> with_values{"--data", "--env", "--map", "--on", "--share"};
+    const std::set<std::string> with_values{"--data", "--env", "--forward",
+                                            "--map",  "--on",  "--share"};
     auto word = words.begin() + 2;
     for (; word != words.end() && word->starts_with('-') && *word != "--"; ++word) {
       if (with_values.contains(*word) && word + 1 != words.end()) ++word;
@@ -266,6 +294,8 @@ class CommandLine {
         add_command("mount", "Mount a volume through FUSE, until it is unmounted or SIGTERM");
     mount->add_option("volume", programs_.volume, volume)->required();
     mount->add_option("dir", programs_.directory, "Where")->required();
+    mount->add_flag("--allow-other", programs_.allows_others,
+                    "Let other users and containers in, as far as each file's permissions allow");
 
     auto* run =
         add_command("run", "Run a program that finds volumes at paths, with no FUSE or root");
@@ -274,21 +304,56 @@ class CommandLine {
         ->check(accepted_by(check_map))
         ->allow_extra_args(false)
         ->required();
+  }
 
+  void add_forward(CLI::App* command) {
+    command
+        ->add_option("--forward", exec_.forwards,
+                     "Reach the job's port at this machine's, on loopback")
+        ->type_name("[HERE:]PORT")
+        ->check(accepted_by(parse_forward))
+        ->allow_extra_args(false);
+  }
+
+  void add_exec() {
     auto* exec = add_command("exec", "Run a program on another node, in this directory");
-    exec->add_option("--on", programs_.node, "A peer or a pool that was started with --allow-exec")
-        ->type_name("NODE")
-        ->required();
-    exec->add_option("--share", programs_.shares, "Let it use this directory too")
+    exec->add_option("--on", exec_.node,
+                     "A peer or a pool that was started with --allow-exec, or auto")
+        ->type_name("NODE");
+    exec->add_option("--share", exec_.shares, "Let it use this directory too")
         ->type_name("DIR")
         ->allow_extra_args(false);
-    exec->add_option("--env", programs_.environment, "Pass this variable on, or set it")
+    exec->add_option("--env", exec_.environment, "Pass this variable on, or set it")
         ->type_name("NAME[=VALUE]")
         ->allow_extra_args(false);
-    exec->add_flag("--preload", programs_.wants_preload,
+    add_forward(exec);
+    exec->add_flag("--detach", exec_.detaches, "Print the job's id, and leave it running")
+        ->excludes("--forward");
+    exec->add_flag("--prefetch", exec_.prefetches,
+                   "Send all its files first, so that this device may leave");
+    exec->add_flag_function(
+        "--terminal,!--no-terminal", [this](std::int64_t count) { exec_.has_terminal = count > 0; },
+        "Whether it gets a terminal (if this command has one, and does not detach)");
+    exec->add_flag("--preload", exec_.wants_preload,
                    "Serve it as ferry run does, even if FUSE works");
-    exec->add_flag("--confine", programs_.is_confined,
+    exec->add_flag("--confine", exec_.is_confined,
                    "Let it see only its shares and the system's programs");
+    add_command("approve",
+                "Let a project's .ferry.toml pass variables, and share what is outside it")
+        ->add_option("dir", job_, "A directory of the project (.)");
+  }
+
+  void add_job_commands() {
+    add_report("jobs", "List this device's jobs on other nodes");
+    const auto add = [&](const std::string& name, const std::string& description) {
+      auto* command = add_command(name, description);
+      command->add_option("job", job_, "Its id from ferry jobs, or the start of that")->required();
+      return command;
+    };
+    add("logs", "Print a job's output")
+        ->add_flag("-f,--follow", follows_, "Go on until the job ends");
+    add_forward(add("attach", "Join a job's input, output and terminal"));
+    add("wait", "Wait until a job has ended and its files are home, and return its status");
   }
 
   void add_share(CLI::App* serve, const std::string& flag, Access access,
@@ -344,7 +409,7 @@ class CommandLine {
 
   void add_remote_commands() {
     const std::string path_help =
-        "VOLUME/PATH, or a URL such as s3://BUCKET/PATH or dav://HOST/PATH";
+        "VOLUME/PATH, or a URL such as ferry://NODE/SHARE/PATH or s3://BUCKET/PATH";
     add_argument(add_report("pin", "Fetch a remote file or tree, and keep it for use offline"),
                  "url", path_help)
         ->required();
@@ -353,7 +418,8 @@ class CommandLine {
                  "url", path_help)
         ->required();
 
-    auto* conflicts = add_report("conflicts", "List what was changed both here and in a store");
+    auto* conflicts =
+        add_report("conflicts", "List what was changed both here and in a store or share");
     add_argument(conflicts, "volume", path_help)->required();
     add_switch(conflicts, "--clear", "clear", "Then empty the list; no file is touched");
 
@@ -454,6 +520,13 @@ class CommandLine {
         ->check(accepted_by(detail::Endpoint::parse));
 
     add_argument(add_report("forget", "End a pairing"), "name", "The peer")->required();
+    auto* address = add_report("address", "Dial a peer at another address from now on");
+    add_argument(address, "name", "The peer")->required();
+    add_argument(address, "address", "HOST:PORT")
+        ->check(accepted_by(detail::Endpoint::parse))
+        ->required();
+    add_argument(add_report("doctor", "Check this machine and its peers, and say what to do next"),
+                 "name", "Only this peer");
   }
 
   /// Each use of the option adds to the list `key`.
@@ -510,6 +583,9 @@ class CommandLine {
   NodeOptions options_;
   Request request_;
   ProgramOptions programs_;
+  ExecOptions exec_;
+  std::string job_ = ".";  ///< The id of a job, or the directory to approve.
+  bool follows_ = false;
   bool as_json_ = false;
   bool is_on_demand_ = false;
 };

@@ -61,17 +61,18 @@ void die_of_caught_signal() {
 }
 
 bool is_job(const std::string& command) {
-  return command == "mount" || command == "run" || command == "exec";
+  return command == "mount" || command == "run" || command == "exec" || command == "jobs";
 }
 
 bool is_on_pairings(const std::string& command) {
   return command == "invite" || command == "join" || command == "forget" || command == "allow" ||
-         command == "deny";
+         command == "deny" || command == "address";
 }
 
 bool needs_device_store(const std::filesystem::path& data, const std::string& command,
                         const std::vector<std::string>& paths) {
-  return command == "locker" || command == "accept" ||
+  return command == "locker" || command == "accept" || command == "pin" || command == "unpin" ||
+         command == "conflicts" || command == "discard" ||
          std::ranges::any_of(
              paths, [&](const auto& path) { return detail::needs_device_store(data, path); });
 }
@@ -164,9 +165,9 @@ bool NodeConnection::start_embedded_node(Clock::duration waited) {
     std::this_thread::sleep_for(10ms);
     return false;
   }
-  const auto role = detail::works_on_files(command_) ? NodeRole::command
-                    : is_on_pairings(command_)       ? NodeRole::pairing
-                                                     : NodeRole::inspection;
+  const auto role = detail::works_on_files(command_) || command_ == "doctor" ? NodeRole::command
+                    : is_on_pairings(command_)                               ? NodeRole::pairing
+                                                                             : NodeRole::inspection;
   auto node = std::make_unique<EmbeddedNode>(NodeOptions{.data = data_}, role);
   // This has waited for any node that was starting, which may suit better.
   if (waited < patience && !candidates().empty() && !std::exchange(has_looked_again_, true))

@@ -2,7 +2,6 @@
 
 #include <fmt/core.h>
 #include <sys/prctl.h>
-#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 
@@ -12,7 +11,6 @@
 #include "offload/cli/job_client.hpp"
 #include "offload/cli/output.hpp"
 #include "offload/cli/signals.hpp"
-#include "offload/cli/streams.hpp"
 #include "offload/config/environment.hpp"
 #include "offload/config/url.hpp"
 #include "offload/launcher/launcher.hpp"
@@ -28,31 +26,6 @@ using detail::wait_for_any;
 
 Signals signals_for_a_program() {
   return Signals({SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM});
-}
-
-/// The absolute path of `text`, with no symlink. The path need not exist.
-std::string real_path(const std::string& text, const char* verb) {
-  std::error_code error;
-  auto given = fs::absolute(detail::expand_home(text), error);
-  auto path = error ? given : fs::weakly_canonical(given, error);
-  if (error.value() == ENOTCONN) {
-    // The top of a dead mount cannot be looked at, but the kernel still says where it is.
-    const Descriptor dead(::open(given.c_str(), O_PATH | O_CLOEXEC));
-    if (dead) path = fs::read_symlink(dead.proc_path(), error);
-  }
-  if (error) throw Error::from_errno(error.value(), fmt::format("cannot {} {}", verb, text));
-  if (!path.has_filename()) path = path.parent_path();
-  if (path.has_relative_path()) return path;
-  throw Error(
-      Errc::invalid_argument,
-      fmt::format("cannot {} /: programs need their machine's own (choose a directory below it)",
-                  verb));
-}
-
-void refuse_under_preload(const char* command) {
-  if (std::getenv(preload::variable) == nullptr) return;
-  throw Error(Errc::invalid_argument,
-              fmt::format("cannot {} inside ferry run, whose maps it would not see", command));
 }
 
 struct Ending {
@@ -91,26 +64,31 @@ pid_t start_preloaded(std::vector<std::string> words, const std::string& setting
   std::_Exit(126);
 }
 
-detail::Program program_of(const ProgramOptions& options) {
-  detail::Program program{options.program, {}, real_path(".", "share")};
-  for (const auto& entry : options.environment) {
-    if (entry.find('=') != std::string::npos) {
-      program.environment.push_back(entry);
-    } else if (const char* value = std::getenv(entry.c_str())) {
-      program.environment.push_back(entry + "=" + value);
-    }
+}  // namespace
+
+std::string real_path(const std::string& text, const char* verb) {
+  std::error_code error;
+  auto given = fs::absolute(detail::expand_home(text), error);
+  auto path = error ? given : fs::weakly_canonical(given, error);
+  if (error.value() == ENOTCONN) {
+    // The top of a dead mount cannot be looked at, but the kernel still says where it is.
+    const Descriptor dead(::open(given.c_str(), O_PATH | O_CLOEXEC));
+    if (dead) path = fs::read_symlink(dead.proc_path(), error);
   }
-  ::umask(program.umask = ::umask(0));
-  struct stat out{};
-  struct stat err{};
-  program.merges_output = ::fstat(STDOUT_FILENO, &out) == 0 && ::fstat(STDERR_FILENO, &err) == 0 &&
-                          out.st_dev == err.st_dev && out.st_ino == err.st_ino;
-  program.wants_preload = options.wants_preload;
-  program.is_confined = options.is_confined;
-  return program;
+  if (error) throw Error::from_errno(error.value(), fmt::format("cannot {} {}", verb, text));
+  if (!path.has_filename()) path = path.parent_path();
+  if (path.has_relative_path()) return path;
+  throw Error(
+      Errc::invalid_argument,
+      fmt::format("cannot {} /: programs need their machine's own (choose a directory below it)",
+                  verb));
 }
 
-}  // namespace
+void refuse_under_preload(const char* command) {
+  if (std::getenv(preload::variable) == nullptr) return;
+  throw Error(Errc::invalid_argument,
+              fmt::format("cannot {} inside ferry run, whose maps it would not see", command));
+}
 
 int mount(const fs::path& data, const ProgramOptions& options) {
   refuse_under_preload("mount");
@@ -118,7 +96,11 @@ int mount(const fs::path& data, const ProgramOptions& options) {
   JobClient job(data, {JobRequest::Kind::mount,
                        {{directory, options.volume}},
                        {},
-                       {{}, detail::entries_of(detail::own_store_variables())}});
+                       {{}, detail::entries_of(detail::own_store_variables())},
+                       {},
+                       {},
+                       false,
+                       options.allows_others});
   Signals signals({SIGHUP, SIGINT, SIGTERM});
   std::signal(SIGPIPE, SIG_IGN);
   std::printf("ready %s\n", listed_name(directory, ::isatty(STDOUT_FILENO) != 0).c_str());
@@ -168,24 +150,6 @@ int run(const fs::path& data, const ProgramOptions& options) {
   job.node().send({ControlMessage::Kind::finish});
   const int status = job.finish(await_done(job, signals).done,
                                 WIFEXITED(how) ? WEXITSTATUS(how) : 128 + WTERMSIG(how));
-  signals.die_if_interrupted(status);
-  return status;
-}
-
-int exec(const fs::path& data, const ProgramOptions& options) {
-  refuse_under_preload("exec");
-  JobRequest request{JobRequest::Kind::exec, {}, options.node, program_of(options)};
-  std::set<fs::path> directories{request.program.directory};
-  for (const auto& share : options.shares) directories.insert(real_path(share, "share"));
-  for (const auto& directory : directories) {
-    if (request.maps.empty() || !detail::is_within(directory, request.maps.back().directory)) {
-      request.maps.push_back({directory});
-    }
-  }
-  JobClient job(data, request);
-  auto signals = signals_for_a_program();
-  const auto done = relay_streams(job, signals);
-  const int status = job.finish(done, done.number);
   signals.die_if_interrupted(status);
   return status;
 }

@@ -38,10 +38,30 @@ Json describe(const DirectoryEntry& entry) {
           {"modified", std::chrono::system_clock::to_time_t(modified)}};
 }
 
+/// Sends what a share's log has from a time offline, and refreshes its pins. Returns warnings.
+std::vector<std::string> sync_offline_share(const FileCommandServices& node,
+                                            const VolumePath& target, const SharePath& share,
+                                            std::chrono::nanoseconds since) {
+  auto& shares = node.volumes.offline_shares();
+  const auto sent = target.attempt("sync", [&] {
+    auto result = shares.send(share, since);
+    if (!result.refusals.empty()) throw Error(result.refusals.front());
+    // A pinned share opens without its home.
+    std::ignore = subtree_of(target.volume)->connect();
+    return result;
+  });
+  std::vector<std::string> warnings;
+  warnings.reserve(sent.copies.size());
+  for (const auto& [path, copy] : sent.copies) warnings.push_back(describe_copy(path, copy));
+  if (const auto refreshed = as_result([&] { shares.refresh_pins(share); }); !refreshed)
+    warnings.emplace_back(target.failure("refresh the pins of", refreshed.error()).what());
+  return warnings;
+}
+
 /// Returns once all that was written at or below `target` is on its source's disk. The result is
 /// warnings, such as of conflicts.
-std::vector<std::string> sync_volume(const FileCommandServices& node, const VolumePath& target) {
-  const auto start = wall_clock();
+std::vector<std::string> sync_volume(const FileCommandServices& node, const VolumePath& target,
+                                     std::chrono::nanoseconds start) {
   target.attempt("sync", [&] {
     target.check_mounted();
     if (target.remote) {
@@ -50,8 +70,10 @@ std::vector<std::string> sync_volume(const FileCommandServices& node, const Volu
       target.volume.sync_tree(target.path);
     }
   });
-  node.mounted.await_changes(target);
+  target.attempt("sync", [&] { node.mounted.await_changes(target); });
   node.rescuer.report_loss();
+  if (const auto share = node.volumes.share_at(target.spelling))
+    return sync_offline_share(node, target, *share, start);
   if (!target.remote) return {};
   const auto remote = target.in_remote();
   auto warnings = warnings_below(remote, start);
@@ -69,13 +91,17 @@ std::vector<std::string> sync_volume(const FileCommandServices& node, const Volu
 class FileCommand {
   [[nodiscard]] std::string text(const char* key) const { return unescape_bytes(request_.at(key)); }
 
-  /// Runs `step` on the cache of the remote volume in the argument `key`, and the path in it.
+  /// Runs `step` on the cache of the share or remote volume in the argument `key`, and the path in
+  /// it.
   template <class Step>
   auto on_remote(const char* key, const char* verb, const Step& step) {
-    const auto target = node_.volumes.find(text(key), client_);
+    const auto share = node_.volumes.share_at(text(key));
+    const auto target = share ? VolumePath{.path = ".", .spelling = text(key)}
+                              : node_.volumes.find(text(key), client_);
     return target.attempt(verb, [&] {
-      if (!target.remote) throw Error(Errc::invalid_argument, "it is not in a remote volume");
-      const auto top = target.in_remote();
+      if (!share && !target.remote)
+        throw Error(Errc::invalid_argument, "it is neither in a share nor in a remote volume");
+      const auto top = share ? node_.volumes.offline_shares().cache_of(*share) : target.in_remote();
       return step(*top.offline_cache, top.top);
     });
   }
@@ -104,7 +130,14 @@ class FileCommand {
   Json copy() {
     const auto from = node_.volumes.find(text("from"), client_, IfAmbiguous::fail);
     const auto to = node_.volumes.find(text("to"), client_, IfAmbiguous::fail);
-    const auto copied = detail::copy(from, to, request_.contains("recursive"));
+    auto copied = detail::copy(from, to, request_.contains("recursive"));
+    if (const auto share = node_.volumes.share_at(text("to"))) {
+      // A pinned share takes a copy while it is offline too.
+      auto& shares = node_.volumes.offline_shares();
+      const auto sent = as_result([&] { shares.send(*share, wall_clock()); });
+      if (!sent) copied.warnings.emplace_back(sent.error().what());
+      if (sent) std::ignore = as_result([&] { shares.refresh_pins(*share); });
+    }
     return {{"files", copied.files},
             {"directories", copied.directories},
             {"bytes", copied.bytes},
@@ -123,7 +156,8 @@ class FileCommand {
   }
 
   Json sync() {
-    const auto warnings = sync_volume(node_, node_.volumes.find(text("volume"), client_));
+    const auto start = wall_clock();
+    const auto warnings = sync_volume(node_, node_.volumes.find(text("volume"), client_), start);
     return {{"synced", text("volume")}, {"warnings", warnings}};
   }
 
@@ -142,15 +176,17 @@ class FileCommand {
   }
 
   Json pin() {
-    on_remote("url", "pin", [](OfflineCache& offline_cache, const std::string& path) {
-      offline_cache.pin(path);
+    on_remote("url", "pin", [&](OfflineCache& offline_cache, const std::string& path) {
+      const auto share = node_.volumes.share_at(text("url"));
+      share ? node_.volumes.offline_shares().pin(*share) : offline_cache.pin(path);
     });
     return {{"pinned", text("url")}};
   }
 
   Json unpin() {
-    on_remote("url", "unpin", [](OfflineCache& offline_cache, const std::string& path) {
-      offline_cache.unpin(path);
+    on_remote("url", "unpin", [&](OfflineCache& offline_cache, const std::string& path) {
+      const auto share = node_.volumes.share_at(text("url"));
+      share ? node_.volumes.offline_shares().unpin(*share) : offline_cache.unpin(path);
     });
     return {{"unpinned", text("url")}};
   }
@@ -163,6 +199,9 @@ class FileCommand {
   }
 
   Json mode() {
+    if (node_.volumes.share_at(text("volume")))
+      throw Error(Errc::invalid_argument,
+                  "a share has no mode: it is offline only without its home");
     return on_remote(
         "volume", "set the mode of", [&](OfflineCache& offline_cache, const std::string& /*path*/) {
           if (request_.contains("mode")) {
@@ -216,6 +255,10 @@ void add_file_commands(CommandTable& table, const FileCommandServices& services)
       return (FileCommand(services, request).*run)();
     });
   }
+  table.add("offline share", [services](const Json& request) -> Json {
+    return escape_bytes(
+        services.volumes.offline_shares().serve(unescape_bytes(request.at("bytes"))));
+  });
   table.add("own cached", [services](const Json& request) {
     auto files = Json::object();
     for (const auto& [name, bytes] : services.mounted.cached_in(unescape_bytes(request.at("path"))))

@@ -69,6 +69,9 @@ void add_pairing_commands(CommandTable& table, const PeerManager& peers,
     return reporter.peer(
         peers.join(request.at("token"), request.at("name"), request.at("address")));
   });
+  table.add("address", [peers, reporter](const Json& request) {
+    return reporter.peer(peers.set_address(request.at("name"), request.at("address")));
+  });
   table.add("forget", [peers](const Json& request) -> Json {
     peers.forget(request.at("name"));
     return {{"name", request.at("name")}};

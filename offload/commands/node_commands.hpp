@@ -12,7 +12,7 @@ namespace ferry::detail {
 /// which a command draws its progress line.
 void add_report_commands(CommandTable& table, const NodeReporter& reporter);
 
-/// Adds invite, join, allow, deny and forget.
+/// Adds invite, join, address, allow, deny and forget.
 void add_pairing_commands(CommandTable& table, const PeerManager& peers,
                           const NodeReporter& reporter);
 

@@ -9,6 +9,7 @@
 #include "offload/pool/member/member.hpp"
 #include "offload/volumes/remote_volumes.hpp"
 #include "offload/workers/workers.hpp"
+#include "persistence/base/paths.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -161,6 +162,21 @@ Json describe_pool(const PoolOptions& options, const pool::Member& member) {
           {"members", members}};
 }
 
+/// The first few files whose homes could not store them, and how many there are.
+Json rescued_files(const std::filesystem::path& directory) {
+  constexpr std::size_t most_named = 20;
+  std::set<std::string> paths;
+  std::error_code error;
+  for (std::filesystem::recursive_directory_iterator each(directory, error), end;
+       !error && each != end; each.increment(error)) {
+    if (each->is_regular_file(error)) paths.insert(each->path());
+  }
+  auto named = Json::array();
+  for (auto path = paths.begin(); path != paths.end() && named.size() < most_named; ++path)
+    named.push_back(*path);
+  return {{"count", paths.size()}, {"files", std::move(named)}};
+}
+
 /// The memory volumes, and how much of each a crash would lose.
 Json describe_memory(Checkpointer& memory) {
   auto volumes = Json::array();
@@ -184,6 +200,9 @@ Json describe_volume(const std::string& name, const OfflineCacheReport& report) 
   const auto name_of_mode = [](LinkMode mode) {
     return link_mode_names.at(std::min(static_cast<std::size_t>(mode), link_mode_names.size() - 1));
   };
+  auto refused = Json::array();
+  for (const auto& each : report.refused)
+    refused.push_back({{"path", join_path(name, each.path)}, {"cause", each.cause}});
   return {{"name", name},
           {"mode", name_of_mode(report.mode)},
           {"set_mode", name_of_mode(report.chosen)},
@@ -192,6 +211,7 @@ Json describe_volume(const std::string& name, const OfflineCacheReport& report) 
           {"bytes_to_fetch", report.bytes_to_fetch},
           {"conflicts", report.conflicts},
           {"problem", report.problem},
+          {"refused", std::move(refused)},
           {"cache_hits", report.reads.hits},
           {"cache_misses", report.reads.misses}};
 }
@@ -218,7 +238,7 @@ std::vector<std::string> NodeReporter::unoffered(const RightsChange& named) cons
   if (node_.address.empty()) return warnings;
   const auto& options = node_.options;
   for (const auto& [name, access] : named.shares) {
-    if (std::ranges::count(options.shares, name, &Share::name) == 0)
+    if (std::ranges::count(node_.shares(), name, &Share::name) == 0)
       warnings.push_back(fmt::format("this node has no share called \"{}\" yet", name));
   }
   const auto warn_unless = [&](bool is_offered, PeerRight right, const char* flag) {
@@ -349,12 +369,13 @@ Json NodeReporter::status() const {
               {"running", node_.runtime != nullptr},
               {"peers", peers()["peers"]}};
   result["shares"] = Json::array();
-  for (const auto& share : options.shares) {
+  for (const auto& share : node_.shares()) {
     result["shares"].push_back({{"name", share.name},
                                 {"path", share.directory.string()},
                                 {"read_only", share.access == Access::read_only}});
   }
   result.update(caches());
+  result["rescued"] = rescued_files(options.data / "rescued");
   if (node_.runtime == nullptr) return result;
 
   const auto actors = node_.runtime->list();

@@ -37,6 +37,7 @@ class NodeReporter {
     std::string address;         ///< Where the node listens, if it does.
     bool runs_programs;
     const Workers* workers;  ///< Null unless the node has workers.
+    std::function<std::vector<Share>()> shares;
   };
 
   explicit NodeReporter(Sources sources) : node_(std::move(sources)) {}

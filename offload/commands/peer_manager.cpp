@@ -2,6 +2,7 @@
 
 #include <thread>
 
+#include "actors/net/endpoint.hpp"
 #include "actors/net/pairing.hpp"
 #include "offload/pool/member/member.hpp"
 #include "offload/pool/pools.hpp"
@@ -60,6 +61,19 @@ PeerRecord PeerManager::change_rights(
   return roster.find(node).value_or(*peer);
 } catch (const Error& error) {
   throw error.within("cannot change the rights of " + name);
+}
+
+PeerRecord PeerManager::set_address(const std::string& name, const std::string& address) const try {
+  auto& roster = node_.roster;
+  if (roster.is_pool(name))
+    throw Error(Errc::invalid_argument, "that is a pool (name one of its members)");
+  auto peer = roster.find(value_or_throw(roster.resolve(name)));
+  if (!peer) throw Error(Errc::invalid_argument, "that is this device, and not a peer");
+  peer->address = value_or_throw(Endpoint::parse(address)).text();
+  roster.introduce(*peer);
+  return std::move(*peer);
+} catch (const Error& error) {
+  throw error.within("cannot change the address of " + name);
 }
 
 pool::Member& PeerManager::member() const {

@@ -33,6 +33,8 @@ class PeerManager {
   [[nodiscard]] PeerRecord join(const std::string& token, const std::string& name,
                                 const std::string& address) const;
   void forget(const std::string& name) const;
+  /// Returns the peer as it then is.
+  [[nodiscard]] PeerRecord set_address(const std::string& name, const std::string& address) const;
   /// A pool's name stands for all its members. Returns the peer as it then is.
   [[nodiscard]] PeerRecord change_rights(
       const std::string& name, const std::function<PeerRights(const PeerRights&)>& change) const;

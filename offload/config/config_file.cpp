@@ -151,6 +151,12 @@ Config read_config(const toml::table& table, const fs::path& file) {
   };
   setters["allow_exec"] = [&](const toml::node& value) { options.allow_exec = truth_of(value); };
   setters["allow_code"] = [&](const toml::node& value) { options.allow_code = truth_of(value); };
+  setters["absence"] = [&](const toml::node& value) {
+    options.absence = value_or_throw(parse_duration(quantity_of(value)));
+  };
+  setters["job_space"] = [&](const toml::node& value) {
+    options.job_bytes = value_or_throw(parse_size(quantity_of(value)));
+  };
   setters["confine_exec"] = [&](const toml::node& value) {
     options.confine_exec = truth_of(value);
   };
@@ -171,8 +177,8 @@ Config read_config(const toml::table& table, const fs::path& file) {
     for_each_key(shares, [&](const std::string& name, const toml::node& entry) {
       // TOML puts a setting that is added at the end of the file into the last table.
       // Release 0.1 lacked some settings, whose names a share may have.
-      const bool is_newer =
-          name == "workers" || name == "allow_code" || name == "confine_exec" || name == "services";
+      const bool is_newer = name == "workers" || name == "allow_code" || name == "confine_exec" ||
+                            name == "services" || name == "absence" || name == "job_space";
       if (setters.contains(name) && !entry.is_table() && !(is_newer && entry.is_string())) {
         throw Error(Errc::invalid_argument,
                     fmt::format("that is a setting (move it above [shares], or for a share write "
@@ -189,14 +195,14 @@ Config read_config(const toml::table& table, const fs::path& file) {
 
 }  // namespace
 
-Config read_config_file(const fs::path& path) {
-  std::error_code ignored;
-  if (!fs::exists(fs::symlink_status(path, ignored))) return {};
+void read_toml_file(const fs::path& path,
+                    const std::function<void(const toml::table&, const std::string& text)>& read) {
   const auto at_line = [&](std::uint32_t line) {
     return fmt::format("{}, line {}", path.string(), line);
   };
   try {
-    return read_config(toml::parse(read_text(path)), path);
+    const auto text = read_text(path);
+    read(toml::parse(text), text);
   } catch (const toml::parse_error& error) {
     std::string why(error.description());
     if (why.find("utf-8") != std::string::npos) why += " (save the file as UTF-8)";
@@ -204,6 +210,15 @@ Config read_config_file(const fs::path& path) {
   } catch (const Mistake& mistake) {
     throw mistake.within(mistake.key).within(at_line(mistake.line));
   }
+}
+
+Config read_config_file(const fs::path& path) {
+  Config config;
+  if (std::error_code ignored; !fs::exists(fs::symlink_status(path, ignored))) return config;
+  read_toml_file(path, [&](const toml::table& table, const std::string& /*text*/) {
+    config = read_config(table, path);
+  });
+  return config;
 }
 
 }  // namespace ferry::detail

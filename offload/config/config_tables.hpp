@@ -43,6 +43,10 @@ inline void for_each_key(const toml::node& table,
   }
 }
 
+/// Parses a file, and gives what `read` throws the file's name and the line.
+void read_toml_file(const std::filesystem::path& path,
+                    const std::function<void(const toml::table&, const std::string& text)>& read);
+
 using Setters = std::map<std::string, std::function<void(const toml::node&)>>;
 
 inline void apply_all(const Setters& setters, const toml::node& table) {

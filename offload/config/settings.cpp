@@ -106,7 +106,7 @@ void complete_pool(NodeOptions& options, const PoolOptions& file) {
   fill_in(pool.password, file.password,
           pool.password_file.empty() ? from_environment("FERRY_ETCD_PASSWORD").string() : "");
   fill_in<milliseconds>(pool.lease, file.lease, std::chrono::seconds(10));
-  fill_in<milliseconds>(pool.absence, file.absence, std::chrono::hours(24));
+  fill_in<milliseconds>(pool.absence, file.absence, options.absence);
   fill_in<std::size_t>(pool.device_actors, file.device_actors, 10'000);
   fill_in(pool.device_cache_bytes, file.device_cache_bytes,
           std::max(options.cache_bytes / 4, limits::least_cache_bytes));
@@ -179,6 +179,10 @@ NodeOptions complete(NodeOptions options, bool loads_libraries) {
                                      std::chrono::seconds(10));
   fill_in(options.memory.memory_bytes, file.memory.memory_bytes,
           std::uint64_t{2} * default_cache_bytes());
+  fill_in<std::chrono::milliseconds>(options.absence, file.absence, std::chrono::hours(24));
+  fill_in(options.job_bytes, file.job_bytes, std::uint64_t{16} << 30U);
+  if (options.absence < std::chrono::seconds(1) || options.absence > std::chrono::days(365))
+    throw Error(Errc::invalid_argument, "absence must be from 1 second to 365 days");
   complete_locker(options.locker, file.locker);
   complete_pool(options, file.pool);
   complete_workers(options.workers, file.workers);

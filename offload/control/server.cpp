@@ -84,11 +84,20 @@ void ControlServer::interrupt_all(std::chrono::milliseconds patience) {
                           [&]() FERRY_REQUIRES(mutex_) { return jobs_ == 0; });
 }
 
+std::shared_ptr<void> ControlServer::keep_open() {
+  const MutexLock lock(mutex_);
+  ++keepers_;
+  return {nullptr, [this](void*) {
+            const MutexLock released(mutex_);
+            if (--keepers_ == 0) ::eventfd_write(idle_.get(), 1);
+          }};
+}
+
 bool ControlServer::close_if_idle() {
   eventfd_t ignored = 0;
   ::eventfd_read(idle_.get(), &ignored);
   const MutexLock lock(mutex_);
-  is_closed_ = clients_ == 0;
+  is_closed_ = clients_ + keepers_ == 0;
   return is_closed_;
 }
 
@@ -141,7 +150,7 @@ void ControlServer::serve(ControlChannel& client) {
   if (is_job || is_sibling || (request && request->kind == Kind::command)) {
     auto done = is_job ? run_job(request->bytes, client) : run_command(*request, client);
     lock.lock();
-    done.size = clients_ - 1;
+    done.size = clients_ + keepers_ - 1;
     lock.unlock();
     client.send(done);
   }

@@ -42,6 +42,8 @@ class ControlServer {
   /// commands, and some seconds for the jobs.
   void interrupt_all(std::chrono::milliseconds patience);
 
+  /// Counts as a client for as long as the result lasts, which must not be longer than this.
+  [[nodiscard]] std::shared_ptr<void> keep_open();
   /// Readable when the last client may have been served.
   [[nodiscard]] const Descriptor& idleness() const { return idle_; }
   /// If no client is being served, turns all later ones away and returns true.
@@ -69,7 +71,8 @@ class ControlServer {
   Mutex mutex_;
   CondVar client_left_;
   std::size_t clients_ FERRY_GUARDED_BY(mutex_) = 0;
-  std::size_t jobs_ FERRY_GUARDED_BY(mutex_) = 0;  ///< Those of the clients that run a job.
+  std::size_t keepers_ FERRY_GUARDED_BY(mutex_) = 0;  ///< The results of keep_open().
+  std::size_t jobs_ FERRY_GUARDED_BY(mutex_) = 0;     ///< Those of the clients that run a job.
   bool is_closed_ FERRY_GUARDED_BY(mutex_) = false;
   ThreadGroup serving_;
   std::thread acceptor_;  ///< Blocks on the listening socket.

@@ -2,12 +2,12 @@
 // ends, `client` goes, or `stop` is readable. Failures throw.
 #pragma once
 
-#include "ferry/node_options.hpp"
 #include "offload/control/channel.hpp"
 
 namespace ferry::detail {
 
 class Directories;
+class JobProvider;
 class MountedCaches;
 class PeerLossWatchers;
 class Rescuer;
@@ -33,18 +33,17 @@ struct MapJobServices {
 void run_map_job(const MapJobServices& services, const JobRequest& request, ControlChannel& client,
                  const Descriptor& stop);
 
-struct ExecRelayServices {
-  const NodeOptions& options;
+struct JobRelayServices {
   const Roster& roster;
   Runtime& runtime;
   pool::Pools& pools;
-  Directories& directories;
   PeerLossWatchers& peer_losses;
-  std::function<NodeId()> own_node;  ///< The node that is meant by this device's own name.
+  JobProvider& provider;
 };
 
-/// Has another node run the program of an exec, and returns that node's `done` message.
-ControlMessage relay_exec(const ExecRelayServices& services, const JobRequest& request,
-                          ControlChannel& client, const Descriptor& stop);
+/// Starts the job of an exec, or finds an earlier one, and follows it. Returns the last message for
+/// the command.
+ControlMessage relay_job(const JobRelayServices& services, const JobRequest& request,
+                         ControlChannel& command, const Descriptor& stop);
 
 }  // namespace ferry::detail

@@ -28,6 +28,7 @@ class MapJob {
          const Descriptor& stop)
       : node_(node),
         maps_(request.maps),
+        users_(request.allows_others ? Mount::Users::all : Mount::Users::owner),
         environment_(store_variables(request.program.environment)),
         client_(client),
         stop_(stop) {}
@@ -39,7 +40,7 @@ class MapJob {
     std::optional<Mount> mounted;
     try {
       check_is_outside(*subtree, map);
-      mounted.emplace(file_system, map.directory, map.volume);
+      mounted.emplace(file_system, map.directory, map.volume, users_);
     } catch (const Error& error) {
       throw error.within(fmt::format("cannot mount {} on {}", map.volume, map.directory));
     }
@@ -97,11 +98,17 @@ class MapJob {
     if (auto own = subtree->open_for_programs(warn())) return {subtree, own};
     // After its home was lost, the cache connects again by the volume's name.
     auto connect = [&volumes = node_.volumes, name = map.volume, context,
-                    first = std::optional(subtree->connect())]() mutable {
-      return first ? *std::exchange(first, std::nullopt)
-                   : subtree_of(volumes.find(name, context).open_directory())->connect();
+                    first = subtree]() mutable {
+      if (const auto known = std::exchange(first, nullptr)) {
+        if (auto grant = as_result([&] { return known->connect(); })) return *grant;
+      }
+      return subtree_of(volumes.find(name, context).open_directory())->connect();
     };
-    const auto cache = node_.directories.open_cache(map.volume, connect, std::move(on_loss));
+    const auto share = subtree->path_on_disk() ? std::nullopt : node_.volumes.share_at(map.volume);
+    const auto cache = share
+                           ? node_.volumes.offline_shares().open_for_programs(
+                                 *share, connect, std::move(on_loss), warn())
+                           : node_.directories.open_cache(map.volume, connect, std::move(on_loss));
     node_.mounted.add(top, cache);
     return {subtree, cache};
   }
@@ -139,6 +146,7 @@ class MapJob {
 
   const MapJobServices& node_;
   std::vector<DirectoryMap> maps_;
+  Mount::Users users_;
   Environment environment_;
   ControlChannel& client_;
   const Descriptor& stop_;

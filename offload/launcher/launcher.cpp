@@ -41,6 +41,9 @@ std::vector<std::string> words_of(const Launcher::Command& command) {
     if (!confinement->hidden.empty()) add({"hide", confinement->hidden});
     for (const auto& [from, to] : confinement->readable) add({"read", from, to});
   }
+  for (const auto& [from, to] : command.scratch) add({"scratch", from, to});
+  if (command.has_terminal) add({"terminal"});
+  if (!command.node_name.empty()) add({"on", command.node_name});
   add({command.worker_descriptors ? "worker" : "exec", std::to_string(command.umask),
        command.directory, std::to_string(command.mounts.size())});
   add(command.mounts);
@@ -163,9 +166,30 @@ void Launcher::signal(int number) { send_all(socket_, std::string(1, static_cast
 
 pid_t Launcher::take_process() { return receive(socket_).number; }
 
+bool Launcher::take_report(Descriptor* socket) {
+  const auto report = receive(socket_, socket);
+  if (report.kind == Report::Kind::discarded) discarded_.emplace_back(report.step.data());
+  if (report.kind == Report::Kind::ended) outcome_ = Outcome{report.number, report.is_signal};
+  return report.kind == Report::Kind::socket;
+}
+
 Launcher::Outcome Launcher::take_outcome() {
-  const auto report = receive(socket_);
-  return {report.number, report.is_signal};
+  while (!outcome_) take_report(nullptr);
+  return *outcome_;
+}
+
+std::optional<Launcher::Outcome> Launcher::poll_outcome(bool is_readable) {
+  if (!outcome_ && is_readable && has_event(socket_, POLLIN, 0)) take_report(nullptr);
+  return outcome_;
+}
+
+Descriptor Launcher::make_socket(int family) {
+  send_all(socket_,
+           std::string(1, family == AF_INET ? launch::ask_for_ipv4 : launch::ask_for_ipv6));
+  Descriptor socket;
+  while (!outcome_ && !take_report(&socket)) {
+  }
+  return socket;
 }
 
 Result<> try_confinement() {

@@ -40,6 +40,10 @@ class Launcher {
     std::optional<std::array<int, 2>> worker_descriptors;
     /// If set, nothing else is: the launcher is the relay of a mount on this directory.
     std::string relays_on;
+    /// Directories of this machine that take the place of some in the mounts.
+    std::vector<Confinement::Binding> scratch;
+    bool has_terminal = false;  ///< Its standard input is a terminal, which it is to control.
+    std::string node_name;      ///< What the program's user calls this node, for messages.
   };
 
   struct Outcome {
@@ -61,9 +65,21 @@ class Launcher {
   /// Readable once there is an outcome.
   [[nodiscard]] const Descriptor& socket() const { return socket_; }
   Outcome take_outcome();
+  /// The outcome, if it has come. With `is_readable` it first reads one report from socket().
+  std::optional<Outcome> poll_outcome(bool is_readable);
+  /// A TCP socket in the program's network. It is empty if there is none, or the program has ended.
+  Descriptor make_socket(int family);
+  /// After the outcome: the first few names that the program has made outside its mounts, in
+  /// directories that exist only for it.
+  [[nodiscard]] const std::vector<std::string>& discarded() const { return discarded_; }
 
  private:
+  /// Reads a report while the program runs. Returns whether it is the answer to make_socket().
+  bool take_report(Descriptor* socket);
+
   Descriptor socket_;
+  std::optional<Outcome> outcome_;
+  std::vector<std::string> discarded_;
   pid_t process_ = 0;
 };
 

@@ -5,10 +5,13 @@
 
 #include "fsapi/service/file_service.hpp"
 #include "offload/commands/actor_commands.hpp"
+#include "offload/commands/doctor.hpp"
 #include "offload/commands/file_commands.hpp"
+#include "offload/commands/job_commands.hpp"
 #include "offload/commands/locker_commands.hpp"
 #include "offload/commands/node_commands.hpp"
 #include "offload/device/stored_tasks.hpp"
+#include "offload/jobs/device/job_provider.hpp"
 #include "offload/jobs/jobs.hpp"
 #include "offload/node/node_services.hpp"
 
@@ -18,9 +21,9 @@ namespace {
 std::string describe(const JobRequest& request) {
   if (request.kind == JobRequest::Kind::exec)
     return fmt::format("exec --on {} -- {}", request.node, request.program.arguments.at(0));
+  if (request.kind == JobRequest::Kind::follow) return "job " + request.job;
   std::string text = request.kind == JobRequest::Kind::mount ? "mount" : "run";
-  for (const auto& [directory, volume] : request.maps)
-    text += fmt::format(" {} at {}", volume, directory);
+  for (const auto& map : request.maps) text += fmt::format(" {} at {}", map.volume, map.directory);
   return text;
 }
 
@@ -34,6 +37,13 @@ bool NodeServices::takes_jobs() const {
 }
 
 ControlServer& NodeServices::open_control() {
+  if (takes_jobs()) {
+    provider_ = std::make_unique<JobProvider>(JobProvider::Services{
+        options_.data, options_.name, roster_, *runtime_, files_->directories(),
+        files_->peer_losses(),
+        [this] { return exec_ ? roster_.id() : siblings_.link_to_resident(); },
+        [this] { return control_->keep_open(); }});
+  }
   return control_.emplace(command_handler(), takes_jobs() ? job_handler() : nullptr,
                           sibling_handler());
 }
@@ -45,6 +55,7 @@ void NodeServices::announce() {
   siblings_.refresh();
   if (directory_.number() == 0) siblings_.refresh_all();
   directory_.end_start();
+  if (provider_ && is_resident()) provider_->resume_all();
 }
 
 void NodeServices::interrupt_commands(std::chrono::milliseconds patience) {
@@ -58,7 +69,13 @@ ControlServer::CommandHandler NodeServices::command_handler() {
   add_pairing_commands(table, peer_manager(), reporter());
   add_actor_commands(table, {directory_, siblings_, reporter(), roster_, runtime_.get(),
                              auto_placement_.get(), member_.get()});
+  if (provider_) add_job_commands(table, *provider_);
+  table.add("reload", [this](const nlohmann::ordered_json& /*request*/) -> nlohmann::ordered_json {
+    reload_shares();
+    return {{"shares", reporter().status()["shares"]}};
+  });
   if (runtime_) {
+    add_doctor_command(table, *runtime_, roster_, options_);
     add_file_commands(table,
                       {*volumes_, *device_volumes_.known_directories(), *device_volumes_.memory(),
                        files_->open_files(), *mounted_, *files_->rescuer()});
@@ -82,14 +99,12 @@ ControlServer::JobHandler NodeServices::job_handler() {
   };
   const MapJobServices for_maps{*volumes_,         files_->directories(), *mounted_,
                                 files_->rescuer(), files_->wal_indexes(), run_on_store_holder};
-  const ExecRelayServices for_exec{
-      options_, roster_, *runtime_, *pools_, files_->directories(), files_->peer_losses(), [this] {
-        return exec_ ? roster_.id() : siblings_.link_to_resident();
-      }};
+  const JobRelayServices for_exec{roster_, *runtime_, *pools_, files_->peer_losses(), *provider_};
   return [this, for_maps, for_exec](const JobRequest& request, ControlChannel& client,
                                     const Descriptor& stop) {
     const auto listed = running_commands_.add(describe(request));
-    if (request.kind == JobRequest::Kind::exec) return relay_exec(for_exec, request, client, stop);
+    if (request.kind == JobRequest::Kind::exec || request.kind == JobRequest::Kind::follow)
+      return relay_job(for_exec, request, client, stop);
     run_map_job(for_maps, request, client, stop);
     return ControlMessage{ControlMessage::Kind::done};
   };

@@ -1,18 +1,24 @@
 #include "offload/node/node_services.hpp"
 
 #include <future>
+#include <nlohmann/json.hpp>
 
 #include "actors/hosting/background.hpp"
 #include "actors/hosting/registry.hpp"
 #include "actors/runtime/task_shutdown.hpp"
 #include "fsapi/service/file_service.hpp"
+#include "offload/commands/doctor.hpp"
 #include "offload/config/settings.hpp"
+#include "offload/control/escape.hpp"
 #include "offload/device/stored_tasks.hpp"
-#include "offload/jobs/exec_service.hpp"
+#include "offload/jobs/device/job_provider.hpp"
+#include "offload/jobs/server/exec_service.hpp"
 #include "offload/launcher/path_relay.hpp"
+#include "offload/node/lan_search.hpp"
 #include "offload/placement/auto_placement.hpp"
 #include "offload/pool/member/member.hpp"
 #include "offload/pool/pools.hpp"
+#include "offload/pool/single_server.hpp"
 #include "offload/services/published_services.hpp"
 #include "offload/volumes/mounted_caches.hpp"
 #include "offload/volumes/remote_volumes.hpp"
@@ -41,7 +47,8 @@ bool needs_main_node(DeviceDirectory& directory, const NodeOptions& options) {
   return std::ranges::any_of(value_or_throw(read_task_headers(directory.device_store())),
                              [&](const TaskHeader& task) {
                                return task.actor.home == roster.main_node() && is_own(task) &&
-                                      roster.keeps_tasks(task.host);
+                                      (roster.keeps_tasks(task.host) ||
+                                       (task.settings.is_detached && task.host != task.actor.home));
                              });
 }
 
@@ -49,7 +56,8 @@ bool needs_main_node(DeviceDirectory& directory, const NodeOptions& options) {
 
 // The libraries are loaded first, because ferry.toml may name stores whose plug-ins are in them.
 NodeServices::NodeServices(const NodeOptions& options, NodeRole role)
-    : options_(complete(with_libraries_loaded(options),
+    : given_shares_(options.shares),
+      options_(complete(with_libraries_loaded(options),
                         role == NodeRole::app || role == NodeRole::server)),
       directory_(
           options_, role,
@@ -75,6 +83,7 @@ NodeServices::NodeServices(const NodeOptions& options, NodeRole role)
 NodeServices::~NodeServices() {
   // Stopping first ends the commands that still wait for the node.
   if (is_resident()) stop();
+  if (provider_) provider_->stop();
   control_.reset();
   stop();
   roster_.revoke_with(nullptr);
@@ -106,12 +115,18 @@ void NodeServices::start(std::optional<Time> virtual_time) {
     files_->open_files().sweep_kept();
     if (options_.allow_exec) {
       exec_ = std::make_unique<ExecService>(
-          ExecJob::Services{*runtime_, files_->directories(), files_->peer_losses(),
-                            files_->rescuer(), files_->wal_indexes()},
-          roster_, options_);
+          ExecService::Services{*runtime_, files_->directories(), files_->open_files(),
+                                files_->peer_losses(), files_->rescuer(), files_->wal_indexes()},
+          roster_, options_, directory_.number() == 0);
     }
   }
+  roster_.revoke_with([this](const NodeId& device) {
+    if (shares_) shares_->revoke(device);
+    if (exec_) exec_->revoke(device);
+  });
+  answer_doctors(*runtime_, roster_, options_);
   if (member_) member_->start();
+  if (single_server_) single_server_->start(!member_);
   siblings_.use_runtime(runtime_.get());
   siblings_.link_to_main();
   runtime_->start();
@@ -120,10 +135,9 @@ void NodeServices::start(std::optional<Time> virtual_time) {
 
 void NodeServices::set_up_volumes() {
   const auto& mounts = device_volumes_.known_directories()->mounts();
-  if (!options_.shares.empty()) {
+  if (!options_.shares.empty() || options_.app == server_app_name) {
     shares_ =
         std::make_unique<ShareService>(*runtime_, roster_, files_->directories(), options_, mounts);
-    roster_.revoke_with([this](const NodeId& device) { shares_->revoke(device); });
   }
   const auto own_node = [this] { return shares_ ? roster_.id() : siblings_.link_to_resident(); };
   volumes_ = std::make_unique<VolumeResolver>(VolumeResolver::Services{
@@ -131,9 +145,23 @@ void NodeServices::set_up_volumes() {
       ShareClient(*runtime_, roster_, files_->directories(), options_.name, own_node),
       *device_volumes_.remote(), *device_volumes_.memory(),
       [this]() -> LockerRoles& { return device_volumes_.locker(); }, *runtime_,
-      files_->peer_losses(), [this] { return device_volumes_.find_holder(); }});
+      files_->peer_losses(), [this] { return device_volumes_.find_holder(); },
+      [this](const NodeId& holder, const std::string& request) {
+        const nlohmann::json command{{"command", "offline share"},
+                                     {"bytes", escape_bytes(request)}};
+        const auto number = number_of(holder, roster_.main_node());
+        return unescape_bytes(nlohmann::json::parse(siblings_.run_on(number, command.dump())));
+      }});
   lend_volumes(*runtime_, *volumes_);
   device_volumes_.start(*runtime_, is_resident());
+}
+
+void NodeServices::reload_shares() try {
+  if (!shares_ || !is_resident())
+    throw Error(Errc::not_found, "no ferry serve runs here (it reads them as it starts)");
+  shares_->replace(complete({.data = options_.data, .shares = given_shares_}, true).shares);
+} catch (const Error& error) {
+  throw error.within("cannot reload the shares");
 }
 
 void NodeServices::set_up_files() {
@@ -163,12 +191,28 @@ void NodeServices::set_up_code() {
 }
 
 PoolHooks NodeServices::set_up_pools() {
-  pools_ = std::make_unique<pool::Pools>(*runtime_, roster_, directory_.node_store(), [this] {
-    const std::size_t own_apps = directory_.app_number() ? 1 : 0;
-    return !has_siblings() && directory_.apps().all().size() == own_apps;
-  });
+  pools_ = std::make_unique<pool::Pools>(
+      *runtime_, roster_, directory_.node_store(), options_.absence, [this] {
+        const std::size_t own_apps = directory_.app_number() ? 1 : 0;
+        return !has_siblings() && directory_.apps().all().size() == own_apps;
+      });
   auto hooks = pools_->hooks();
+  if (const auto port = options_.locker.beacon.value_or(0); port != 0) {
+    lan_search_ = std::make_unique<LanSearch>(*runtime_, roster_, address_, port);
+    hooks.link_changed = [this, tell_pools = hooks.link_changed](const NodeId& peer) {
+      tell_pools(peer);
+      lan_search_->link_changed();
+    };
+  }
   if (!is_resident() || directory_.number() != 0) return hooks;
+  if (options_.pool.name.empty() || options_.pool.checkpoints.empty()) {
+    single_server_ = std::make_unique<pool::SingleServer>(
+        *runtime_, roster_, directory_.node_store(),
+        std::chrono::ceil<std::chrono::seconds>(options_.absence));
+  }
+  hooks.record_changed = [this](const Address& actor) {
+    single_server_ ? single_server_->record_changed(actor) : member_->record_changed(actor);
+  };
   if (options_.pool.name.empty()) {
     // A node that has left its pool forgets the pool's peers, as it would not hear of revocations.
     roster_.revise({}, [](const PeerRecord& peer) {
@@ -183,7 +227,6 @@ PoolHooks NodeServices::set_up_pools() {
       [this] { return workers_ ? workers_->cpu_percent() : 0; },
       device_volumes_.known_directories()});
   files_->set_cache_share(options_.pool.device_cache_bytes);
-  hooks.record_changed = [this](const Address& actor) { member_->record_changed(actor); };
   return hooks;
 }
 
@@ -192,8 +235,11 @@ void NodeServices::stop() {
   directory_.announce_stopping();
   const auto deadline = Clock::now() + limits::shutdown_grace;
   auto_placement_->stop();
+  if (lan_search_) lan_search_->stop();
   if (member_) member_->leave(Clock::now() + limits::shutdown_grace / 2);
+  if (single_server_) single_server_->stop(deadline - limits::shutdown_grace / 2);
   if (exec_) exec_->stop(deadline);
+  if (provider_) provider_->stop();
   TaskShutdown tasks(*runtime_, roster_);
   tasks.clear_tasks(deadline);
   // Writes get until the deadline to go home. Shutting the runtime down then ends the wait for
@@ -207,11 +253,13 @@ void NodeServices::stop() {
   settled.get_future().wait_for(
       std::max<Duration>(deadline - Clock::now(), std::chrono::seconds(1)));
   tasks.erase_abandoned(std::max(deadline, Clock::now() + std::chrono::seconds(1)));
+  files_->log_unconfirmed_changes(std::min(deadline, Clock::now() + limits::shutdown_grace / 2));
   device_volumes_.stop(std::max(deadline, Clock::now() + std::chrono::seconds(1)));
   if (member_) member_->stop();
   if (workers_) workers_->stop_all();
   siblings_.use_runtime(nullptr);
   runtime_->shut_down();
+  files_->await_handovers();
   pools_->stop();
 }
 
@@ -224,7 +272,8 @@ NodeReporter NodeServices::reporter() {
   return NodeReporter({options_, directory_, siblings_, running_commands_, roster_,
                        *device_volumes_.remote(), *device_volumes_.memory(), runtime_.get(),
                        files_ ? &files_->open_files() : nullptr, member_.get(), address_,
-                       exec_ != nullptr, workers_.get()});
+                       exec_ != nullptr, workers_.get(),
+                       [this] { return shares_ ? shares_->shares() : options_.shares; }});
 }
 
 FileBrowser NodeServices::file_browser() const {

@@ -13,11 +13,17 @@ namespace ferry::detail {
 class AutoPlacement;
 class ExecService;
 class FileService;
+class JobProvider;
+class LanSearch;
 class LocalPaths;
 class PublishedServices;
 class ShareService;
 class Workers;
 struct PoolHooks;
+
+namespace pool {
+class SingleServer;
+}
 
 /// Takes a node's part in a data directory, builds the services of that node, and stops them in the
 /// right order. Each service is handed only what it needs, so nothing below this folder knows this
@@ -70,6 +76,8 @@ class NodeServices {
   void set_up_files();
   void set_up_volumes();
   PoolHooks set_up_pools();
+  /// Reads the shares in ferry.toml again.
+  void reload_shares();
   void set_up_code();
   [[nodiscard]] bool is_resident() const {
     return directory_.role() == NodeRole::app || directory_.role() == NodeRole::server;
@@ -81,6 +89,7 @@ class NodeServices {
   ControlServer::JobHandler job_handler();
   ControlServer::SiblingHandler sibling_handler();
 
+  const std::vector<Share> given_shares_;  ///< Those that are not from ferry.toml.
   NodeOptions options_;
   DeviceDirectory directory_;
   Roster roster_;
@@ -92,13 +101,17 @@ class NodeServices {
   // start() sets these.
   std::shared_ptr<Runtime> runtime_;
   std::shared_ptr<FileService> files_;
-  std::unique_ptr<ShareService> shares_;  ///< Null if the node has no shares.
-  std::unique_ptr<ExecService> exec_;     ///< Null unless peers may run programs here.
+  std::unique_ptr<ShareService> shares_;  ///< Null if it has no shares, and is no server.
+  std::unique_ptr<LanSearch> lan_search_;
+  std::unique_ptr<ExecService> exec_;  ///< Null unless peers may run programs here.
   std::unique_ptr<VolumeResolver> volumes_;
+  std::unique_ptr<JobProvider> provider_;  ///< Null unless the node takes jobs.
   std::shared_ptr<AutoPlacement> auto_placement_;
   std::unique_ptr<pool::Pools> pools_;
   std::unique_ptr<pool::Member> member_;  ///< Null unless the node is a member of a pool.
-  std::unique_ptr<Workers> workers_;      ///< Null unless some actors are to run in workers.
+  /// Null unless this is a main node, and has no pool that keeps tasks.
+  std::unique_ptr<pool::SingleServer> single_server_;
+  std::unique_ptr<Workers> workers_;  ///< Null unless some actors are to run in workers.
   std::unique_ptr<PublishedServices> published_;
   std::shared_ptr<LocalPaths> local_paths_;
   std::string address_;

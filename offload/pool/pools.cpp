@@ -24,9 +24,9 @@ constexpr std::uint64_t least_warm_bytes = 64 * limits::kib;
 PoolHooks Pools::hooks() {
   const auto link_changed = [this](const NodeId& peer) {
     const auto pool = roster_.pool_of(peer);
-    if (pool.empty()) return;
     const MutexLock lock(mutex_);
-    stale_pools_.insert(pool);
+    if (pool.empty() && !is_searching_) return;
+    if (!pool.empty()) stale_pools_.insert(pool);
     job_.wake();
   };
   PoolHooks hooks{.find_missing_tasks = [this] { job_.wake(); }, .link_changed = link_changed};

@@ -13,8 +13,13 @@ namespace ferry::detail::pool {
 class Pools {
  public:
   /// A member is forgotten only while `is_only_user` says that no other app may have work on it.
-  Pools(Runtime& runtime, Roster& roster, Store& store, std::function<bool()> is_only_user)
-      : runtime_(runtime), roster_(roster), store_(store), is_only_user_(std::move(is_only_user)) {}
+  Pools(Runtime& runtime, Roster& roster, Store& store, std::chrono::milliseconds absence,
+        std::function<bool()> is_only_user)
+      : runtime_(runtime),
+        roster_(roster),
+        store_(store),
+        absence_(absence),
+        is_only_user_(std::move(is_only_user)) {}
 
   /// Every hook but `record_changed`. This object must last until the runtime has shut down.
   PoolHooks hooks();
@@ -50,18 +55,21 @@ class Pools {
 
   // search.cpp
   Time search();
-  void search(const std::string& pool, std::span<const Home::MissingTask> tasks);
-  std::vector<TaskLocation> ask_about(const std::string& pool,
+  /// `keeper` is the name of a pool, or of a single server.
+  void search(const std::string& keeper, std::span<const Home::MissingTask> tasks);
+  std::vector<TaskLocation> ask_about(const std::string& keeper,
                                       std::span<const Home::MissingTask> tasks);
 
   Runtime& runtime_;
   Roster& roster_;
   Store& store_;
+  std::chrono::milliseconds absence_;  ///< How long a single server is waited for.
   std::function<bool()> is_only_user_;
   mutable Mutex mutex_;
   std::map<NodeId, Time> used_at_ FERRY_GUARDED_BY(mutex_);
   NodeId last_adviser_ FERRY_GUARDED_BY(mutex_);
   std::set<std::string> stale_pools_ FERRY_GUARDED_BY(mutex_);
+  std::atomic<bool> is_searching_ = false;
   std::map<Address, Search> searches_;  ///< Only `job_` uses it.
   RetryingJob job_{[this] { return maintain(); }};
 };

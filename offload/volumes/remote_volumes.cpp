@@ -94,6 +94,19 @@ RemoteVolumes::Entry& RemoteVolumes::find_or_add(const std::string& key, const s
   return add(key, record);
 }
 
+std::shared_ptr<OfflineCache> RemoteVolumes::cache_of_share(const std::string& key) {
+  const MutexLock lock(mutex_);
+  auto& entry = find_or_add(key, {}, {});
+  entry.is_connected = true;
+  if (is_resident_) entry.offline_cache->activate();
+  return entry.offline_cache;
+}
+
+void RemoteVolumes::connect_shares_with(std::function<void(const std::string& key)> connect) {
+  const MutexLock lock(mutex_);
+  connect_share_ = std::move(connect);
+}
+
 std::shared_ptr<OfflineCache> RemoteVolumes::adopt_locker(OfflineCache::Connection connection) {
   const MutexLock lock(mutex_);
   auto& entry = find_or_add(std::string(locker_url), {}, {});
@@ -203,8 +216,10 @@ std::shared_ptr<OfflineCache> RemoteVolumes::connect_again(const std::string& ke
   load();
   if (!entries_.contains(key)) throw Error(Errc::not_found, "there is no remote volume " + key);
   const auto entry = entries_.at(key);
+  const auto connect_share = key.starts_with("ferry://") ? connect_share_ : nullptr;
   lock.unlock();
-  if (entry.is_connected) return entry.offline_cache;
+  if (connect_share) connect_share(key);
+  if (entry.is_connected || connect_share) return entry.offline_cache;
   if (entry.record.url.empty()) {
     const auto config = read_config();
     if (config.volumes.contains(key) && config.volumes.at(key).store) {

@@ -39,6 +39,10 @@ class RemoteVolumes final : public StoreVolumes {
     return {reopen(key), key, path};
   }
 
+  /// The cache of a peer's share, whose key is the share's URL. The caller connects it.
+  std::shared_ptr<OfflineCache> cache_of_share(const std::string& key);
+  /// `connect` connects the cache of the share with that key, for a user that has only the key.
+  void connect_shares_with(std::function<void(const std::string& key)> connect);
   /// The locker's cache counts against its device's capacity, and not against the others' limit.
   std::shared_ptr<OfflineCache> adopt_locker(OfflineCache::Connection connection);
 
@@ -92,6 +96,7 @@ class RemoteVolumes final : public StoreVolumes {
   Mutex mutex_;
   std::shared_ptr<CacheSpace> space_ FERRY_GUARDED_BY(mutex_);  ///< Null until load().
   std::map<std::string, Entry> entries_ FERRY_GUARDED_BY(mutex_);
+  std::function<void(const std::string&)> connect_share_ FERRY_GUARDED_BY(mutex_);
   bool is_loaded_ FERRY_GUARDED_BY(mutex_) = false;
   std::atomic<bool> is_resident_ = false;  ///< The node outlasts its commands.
   bool has_stopped_ FERRY_GUARDED_BY(mutex_) = false;

@@ -23,9 +23,6 @@ namespace fs = std::filesystem;
 constexpr std::uint64_t well_known_number = 1;
 constexpr std::size_t most_kept_grants = 256;
 
-/// How long a caller waits for a link that is down, if the peer timeout is longer.
-constexpr std::chrono::seconds connect_patience{10};
-
 enum class Verb : std::uint8_t { list, open };
 
 struct ShareRequest {
@@ -43,6 +40,12 @@ bool contains(const fs::path& outer, const fs::path& inner) {
     if (path == path.root_path()) return false;
   }
   return true;
+}
+
+bool is_same(const Share& one, const Share& other) {
+  return one.directory == other.directory && one.access == other.access &&
+         one.consistency.policy == other.consistency.policy &&
+         one.consistency.relaxation == other.consistency.relaxation;
 }
 
 void check_keeps_secrets(const fs::path& shared, const fs::path& data) {
@@ -64,21 +67,62 @@ void check_keeps_secrets(const fs::path& shared, const fs::path& data) {
 
 ShareService::ShareService(Runtime& runtime, const Roster& roster, Directories& directories,
                            const NodeOptions& options, KnownMounts mounts)
-    : roster_(roster), directories_(directories), data_(options.data), mounts_(std::move(mounts)) {
-  for (const auto& share : options.shares) {
+    : runtime_(runtime),
+      roster_(roster),
+      directories_(directories),
+      data_(options.data),
+      mounts_(std::move(mounts)) {
+  replace(options.shares);
+  static const ActorType type{"ferry.shares", 1};
+  const auto handle = [this](const Payload& arguments) { return answer(arguments); };
+  const auto describe = [this] {
+    std::string names;
+    for (const auto& share : shares()) names += (names.empty() ? "" : ", ") + share.name;
+    return names;
+  };
+  runtime.spawn(type, std::make_unique<SystemActor>(handle, "shares stay with their disk"),
+                {.thread_class = ThreadClass::system,
+                 .describe = describe,
+                 .well_known = well_known_number,
+                 .is_listed = !options.shares.empty()});
+}
+
+void ShareService::replace(const std::vector<Share>& shares) {
+  const MutexLock offering(shares_mutex_);
+  std::map<std::string, Offered> next;
+  std::vector<std::string> unchanged;
+  for (const auto& share : shares) {
+    const auto old = shares_.find(share.name);
+    if (old != shares_.end() && is_same(old->second.share, share)) {
+      unchanged.push_back(share.name);
+      continue;
+    }
     try {
-      refresh(shares_[share.name] = {share});
+      refresh(next[share.name] = {share});
     } catch (const Error& error) {
       if (error.os_error() != ENODEV) throw;
       log(Severity::warning, error.what());
     }
   }
-  static const ActorType type{"ferry.shares", 1};
-  const auto handle = [this](const Payload& arguments) { return answer(arguments); };
-  runtime.spawn(type, std::make_unique<SystemActor>(handle, "shares stay with their disk"),
-                {.thread_class = ThreadClass::system,
-                 .describe = [names = names(PeerRights::all())] { return names; },
-                 .well_known = well_known_number});
+  for (const auto& name : unchanged) next.insert(shares_.extract(name));
+  const auto withdrawn = std::exchange(shares_, std::move(next));
+
+  MutexLock lock(mutex_);
+  offered_ = shares;
+  std::erase_if(granted_,
+                [&](const auto& entry) { return withdrawn.contains(entry.first.second); });
+  std::set<NodeId> devices;
+  for (const auto& [name, offered] : withdrawn) devices.merge(users_[name]);
+  for (const auto& [name, offered] : withdrawn) users_.erase(name);
+  lock.unlock();
+  for (const auto& device : devices)
+    runtime_.transport().restart_sessions(device,
+                                          {Errc::unreachable, "a share that it used has changed"});
+}
+
+std::vector<Share> ShareService::shares() const {
+  const MutexLock lock(mutex_);
+  return offered_;
 }
 
 void ShareService::refresh(Offered& offered) const {
@@ -106,6 +150,8 @@ Payload ShareService::answer(const Payload& arguments) {
   const auto request = value_or_throw(decode<ShareRequest>(arguments.bytes));
   const auto peer = Activation::sending_peer();
   const auto rights = peer ? roster_.rights_of(peer) : PeerRights::all();
+  const MutexLock offering(shares_mutex_);
+  if (shares_.empty()) throw Error(Errc::actor_gone, "it has no shares");
   switch (request.verb) {
     case Verb::list: {
       std::vector<Listed> listed;
@@ -149,6 +195,7 @@ Directory ShareService::directory_for(const NodeId& peer, const Offered& offered
                           granted.access == access;
   if (!is_current)
     granted = {offered.directory, offered.directory.subdirectory(".", access), access};
+  users_[offered.share.name].insert(roster_.main_node_of(peer));
   granted.last_use = ++uses_;
   auto directory = granted.own;
   if (granted_.size() > most_kept_grants) {
@@ -194,7 +241,7 @@ ShareClient::ShareClient(Runtime& runtime, const Roster& roster, Directories& di
       own_node_(std::move(own_node)) {}
 
 std::vector<DirectoryEntry> ShareClient::list(const std::string& node) const {
-  const auto reply = ask(node, encode(ShareRequest{Verb::list}));
+  const auto reply = ask(node, encode(ShareRequest{Verb::list}), connect_patience);
   std::vector<DirectoryEntry> entries;
   for (auto& [name, attributes] : value_or_throw(decode<std::vector<Listed>>(reply.bytes))) {
     entries.push_back({std::move(name), status_of(attributes)});
@@ -202,8 +249,9 @@ std::vector<DirectoryEntry> ShareClient::list(const std::string& node) const {
   return entries;
 }
 
-Directory ShareClient::open(const std::string& node, const std::string& share) const {
-  const auto reply = ask(node, encode(ShareRequest{Verb::open, share}));
+Directory ShareClient::open(const std::string& node, const std::string& share,
+                            Duration patience) const {
+  const auto reply = ask(node, encode(ShareRequest{Verb::open, share}), patience);
   const auto find_remote_ref = [&](const Address& grant) {
     return runtime_.ref_table().find(grant);
   };
@@ -211,17 +259,20 @@ Directory ShareClient::open(const std::string& node, const std::string& share) c
       directories_.import(value_or_throw(decode<ServedGrant>(reply.bytes, find_remote_ref))));
 }
 
-Payload ShareClient::ask(const std::string& name, Payload request) const {
+Payload ShareClient::ask(const std::string& name, Payload request, Duration patience) const {
   const auto peer = roster_.resolve(name);
   const bool is_own = peer ? *peer == runtime_.id() : name == own_name_;
   const auto node = is_own ? own_node_() : value_or_throw(peer);
   const auto promise = runtime_.call({node, {0, well_known_number}}, "", std::move(request));
 
-  const auto deadline = Clock::now() + connect_patience;
+  const auto deadline = Clock::now() + patience;
   const Result<Payload>* reply = nullptr;
   while ((reply = promise->wait(std::chrono::milliseconds(50))) == nullptr) {
     throw_if_cancelled();
-    if (Clock::now() > deadline && node != runtime_.id() && !runtime_.link_to(node).up) {
+    // A link that is up gets until the peer timeout, unless the caller is in a hurry.
+    const bool is_there =
+        runtime_.is_answering(node) || (patience >= connect_patience && runtime_.link_to(node).up);
+    if (Clock::now() > deadline && !is_there) {
       throw Error(Errc::unreachable, fmt::format("cannot reach \"{}\": it does not answer", name));
     }
   }

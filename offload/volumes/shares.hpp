@@ -3,6 +3,7 @@
 
 #include <map>
 
+#include "actors/base/clock.hpp"
 #include "actors/identity/rights.hpp"
 #include "ferry/node_options.hpp"
 #include "persistence/base/descriptor.hpp"
@@ -27,6 +28,10 @@ class ShareService {
 
   /// Lets go of the grants that a device was given. They end with its sessions then.
   void revoke(const NodeId& device);
+  /// Offers `shares` from now on, or throws and changes nothing. A device that has used a share
+  /// that is gone or different loses all that it has open here.
+  void replace(const std::vector<Share>& shares);
+  [[nodiscard]] std::vector<Share> shares() const;
 
  private:
   struct Offered {
@@ -39,10 +44,11 @@ class ShareService {
   Payload answer(const Payload& arguments);
   /// Opens the directory that has the share's path now, unless that is open already.
   void refresh(Offered& offered) const;
-  const Offered& find(const std::string& name, const PeerRights& rights);
+  const Offered& find(const std::string& name, const PeerRights& rights)
+      FERRY_REQUIRES(shares_mutex_);
   /// The directory that `peer` is granted for a share. Each device has its own.
   Directory directory_for(const NodeId& peer, const Offered& offered, Access access);
-  [[nodiscard]] std::string names(const PeerRights& rights) const;
+  [[nodiscard]] std::string names(const PeerRights& rights) const FERRY_REQUIRES(shares_mutex_);
 
   struct Granted {
     Directory share;  ///< What the share was when the grant was made.
@@ -51,29 +57,39 @@ class ShareService {
     std::uint64_t last_use = 0;
   };
 
+  Runtime& runtime_;
   const Roster& roster_;
   Directories& directories_;
   std::filesystem::path data_;
   KnownMounts mounts_;
-  std::map<std::string, Offered> shares_;  ///< Once the actor runs, only the actor uses them.
-  Mutex mutex_;
+  Mutex shares_mutex_;  ///< It is held across I/O, and comes before `mutex_`.
+  std::map<std::string, Offered> shares_ FERRY_GUARDED_BY(shares_mutex_);
+  mutable Mutex mutex_;
   /// By device_key() and the share's name. While a grant is here, it outlasts a lost link.
   std::map<std::pair<NodeId, std::string>, Granted> granted_ FERRY_GUARDED_BY(mutex_);
+  /// By the share's name: the devices that were granted it, whether or not that is still kept.
+  std::map<std::string, std::set<NodeId>> users_ FERRY_GUARDED_BY(mutex_);
+  /// A copy of what `shares_` offers, for those who must not wait for a disk.
+  std::vector<Share> offered_ FERRY_GUARDED_BY(mutex_);
   std::uint64_t uses_ FERRY_GUARDED_BY(mutex_) = 0;
 };
 
 /// The shares of a peer, or of this node. Any thread may call it. Failures throw.
 class ShareClient {
  public:
+  /// How long a caller waits for a peer that does not answer, if the peer timeout is longer.
+  static constexpr std::chrono::seconds connect_patience{10};
+
   /// `own_name` stands for the node that `own_node` returns, unless a peer has that name.
   ShareClient(Runtime& runtime, const Roster& roster, Directories& directories,
               std::string own_name, std::function<NodeId()> own_node);
 
   [[nodiscard]] std::vector<DirectoryEntry> list(const std::string& node) const;
-  [[nodiscard]] Directory open(const std::string& node, const std::string& share) const;
+  [[nodiscard]] Directory open(const std::string& node, const std::string& share,
+                               Duration patience = connect_patience) const;
 
  private:
-  [[nodiscard]] Payload ask(const std::string& name, Payload request) const;
+  [[nodiscard]] Payload ask(const std::string& name, Payload request, Duration patience) const;
 
   Runtime& runtime_;
   const Roster& roster_;

@@ -18,7 +18,8 @@ constexpr std::uint64_t well_known_number = 10;
 struct BorrowRequest {
   std::string text;
   std::vector<std::string> environment;
-  FERRY_FIELDS(text, environment)
+  bool is_offline = false;
+  FERRY_FIELDS(text, environment, is_offline)
 };
 
 struct Loan {
@@ -80,6 +81,7 @@ void lend_volumes(Runtime& runtime, const VolumeResolver& volumes) {
     if (!same_device(Activation::sending_peer(), self))
       throw Error(Errc::denied, "only the nodes of its own device may ask that");
     const auto request = read_message<BorrowRequest>(arguments);
+    if (request.is_offline) return encode(subtree_of(volumes.open_offline(request.text))->grant());
     const auto found =
         volumes.find(request.text, {.environment = store_variables(request.environment)});
     return encode(subtree_of(found.open_directory())->grant());
@@ -91,7 +93,7 @@ void lend_volumes(Runtime& runtime, const VolumeResolver& volumes) {
 
 Directory borrow_volume(const VolumeResolver::Services& node, const NodeId& lender,
                         const std::string& text, const ClientContext& client,
-                        std::function<Directory()> reopen) {
+                        std::function<Directory()> reopen, bool is_offline) {
   auto loan = std::make_shared<Loan>();
   loan->watch =
       node.peer_losses.on_loss_of(lender, [weak = std::weak_ptr(loan)](const Error& /*cause*/) {
@@ -99,7 +101,7 @@ Directory borrow_volume(const VolumeResolver::Services& node, const NodeId& lend
       });
   const auto promise = node.runtime.request(
       nullptr, message_to({lender, {0, well_known_number}},
-                          BorrowRequest{text, entries_of(client.environment)}));
+                          BorrowRequest{text, entries_of(client.environment), is_offline}));
   while (promise->wait(std::chrono::milliseconds(50)) == nullptr) throw_if_cancelled();
   auto lent = node.directories.import(read_message<ServedGrant>(value_or_throw(*promise->wait())));
   return Directory(

@@ -10,10 +10,11 @@ namespace ferry::detail {
 /// shut down.
 void lend_volumes(Runtime& runtime, const VolumeResolver& volumes);
 
-/// Opens `text` on `lender`. If that node ends, the files that are open fail, and the directory
-/// goes on with what `reopen` returns. Failures throw.
+/// Opens `text` on `lender`, or with `is_offline` the offline cache of that path in a share. If
+/// that node ends, the files that are open fail, and the directory goes on with what `reopen`
+/// returns. Failures throw.
 Directory borrow_volume(const VolumeResolver::Services& node, const NodeId& lender,
                         const std::string& text, const ClientContext& client,
-                        std::function<Directory()> reopen);
+                        std::function<Directory()> reopen, bool is_offline = false);
 
 }  // namespace ferry::detail

@@ -39,6 +39,41 @@ bool needs_device_store(const fs::path& data, const std::string& text) {
   return named != config.volumes.end() && (named->second.store || is_held(named->second.url));
 }
 
+VolumeResolver::VolumeResolver(const Services& services)
+    : node_(services),
+      offline_shares_(std::make_unique<OfflineShares>(OfflineShares::Services{
+          node_.options.data, node_.runtime, node_.roster, node_.directories, node_.open_files,
+          node_.shares, node_.remote_volumes, node_.find_holder, node_.ask_holder,
+          std::bind_front(&VolumeResolver::borrow_offline, this)})) {}
+
+std::optional<SharePath> VolumeResolver::share_at(const std::string& text) const {
+  auto spelled = text;
+  if (!is_url(text)) {
+    const auto config = read_config_file(node_.options.data / "ferry.toml");
+    const auto name = text.substr(0, text.find('/'));
+    const auto named = config.volumes.find(name);
+    if (named == config.volumes.end()) return std::nullopt;
+    spelled = named->second.url + text.substr(name.size());
+  }
+  const auto url = parse_url(spelled);
+  if (!url || url->node.empty() || url->share.empty()) return std::nullopt;
+  const auto path = without_slash(fs::path(url->path).relative_path().lexically_normal());
+  return SharePath{url->node, url->share, path == "." ? "" : path};
+}
+
+Directory VolumeResolver::open_offline(const std::string& text) const {
+  return offline_shares_->directory_here(share_at(text).value());
+}
+
+Directory VolumeResolver::borrow_offline(const NodeId& holder, const SharePath& place) const {
+  const auto reopen = [this, place] {
+    const auto next = node_.find_holder();
+    return next == node_.roster.id() ? offline_shares_->directory_here(place)
+                                     : borrow_offline(next, place);
+  };
+  return borrow_volume(node_, holder, join_path(place.key(), place.path), {}, reopen, true);
+}
+
 std::optional<VolumePath> VolumeResolver::borrow(const std::string& text,
                                                  const ClientContext& client) const {
   const auto& data = node_.options.data;
@@ -102,7 +137,7 @@ VolumePath VolumeResolver::open_url(const Url& url, const std::string& spelling)
                   fmt::format("it names no share (list them with ferry ls {})",
                               shell_word("ferry://" + url.node + "/")));
     }
-    found.volume = node_.shares.open(url.node, url.share);
+    found.volume = offline_shares_->open({url.node, url.share});
     found.origin = url.node + "/" + url.share;
   });
   return found.followed();

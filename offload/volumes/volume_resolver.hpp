@@ -2,7 +2,7 @@
 
 #include "ferry/node_options.hpp"
 #include "offload/config/environment.hpp"
-#include "offload/volumes/shares.hpp"
+#include "offload/volumes/offline_shares.hpp"
 #include "offload/volumes/volume_path.hpp"
 
 namespace ferry::detail {
@@ -54,15 +54,22 @@ class VolumeResolver {
     /// Returns the node of this device that holds the remote and memory volumes and the locker.
     /// That is this node if no other does.
     std::function<NodeId()> find_holder;
+    /// As in OfflineShares::Services.
+    std::function<std::string(const NodeId& holder, const std::string& request)> ask_holder;
   };
 
-  explicit VolumeResolver(const Services& services) : node_(services) {}
+  explicit VolumeResolver(const Services& services);
 
   [[nodiscard]] VolumePath find(const std::string& text, const ClientContext& client = {},
                                 IfAmbiguous if_ambiguous = IfAmbiguous::take_volume) const;
 
   /// Lists a directory, a file by itself, or for ferry://NODE/ the node's shares.
   [[nodiscard]] VolumeListing list(const std::string& text, const ClientContext& client = {}) const;
+  /// Nothing unless `text` is a path in a share. It asks nobody.
+  [[nodiscard]] std::optional<SharePath> share_at(const std::string& text) const;
+  /// The offline cache of the share at `text`. This node must hold the device's store.
+  [[nodiscard]] Directory open_offline(const std::string& text) const;
+  [[nodiscard]] OfflineShares& offline_shares() const { return *offline_shares_; }
   [[nodiscard]] VolumeListing list_remote(const StoreDirectory& remote) const;
 
  private:
@@ -78,7 +85,10 @@ class VolumeResolver {
   [[nodiscard]] VolumePath open_plain_path(const std::string& text, const ClientContext& client,
                                            const Config& config) const;
 
+  [[nodiscard]] Directory borrow_offline(const NodeId& holder, const SharePath& place) const;
+
   Services node_;
+  std::unique_ptr<OfflineShares> offline_shares_;
 };
 
 }  // namespace ferry::detail

@@ -114,10 +114,10 @@ TEST(Codec, AMutatedFrameIsAnErrorOrAnotherWholeFrame) {
 // Other nodes and old stores hold these bytes. If one of these fails, raise the format's version.
 // Only a `Later` field needs none: keep the old bytes here, and show that they still read.
 
-TEST(WireVersionFour, APacketKeepsItsBytes) {
+TEST(WireVersionFive, APacketKeepsItsBytes) {
   const Segment segment{300, 7, 2, 3, true, false, false, {{9, 5, "ab"}}, true};
   EXPECT_EQ(to_hex(encode_packet(segment)),
-            "950492019acd012c07020301000091930905c40261620100c0c0c0");
+            "950592019acd012c07020301000091930905c40261620100c0c0c0");
 }
 
 TEST(FormatVersionOne, APeerRecordKeepsItsBytes) {
@@ -141,7 +141,10 @@ TEST(FormatVersionOne, APeerRecordKeepsItsBytes) {
 TEST(FormatVersionOne, ATasksRecordsKeepTheirBytes) {
   const auto header =
       encode(TaskHeader{actor, "t", {"n", Duration(5), 3}, Epoch{2}, {13, 14}, 1}).bytes;
-  EXPECT_EQ(to_hex(header), "9792920102920304c4017498c4016e0503c0c0c0c0c002920d0e01c0");
+  EXPECT_EQ(to_hex(header), "9792920102920304c4017499c4016e0503c0c0c0c0c0c002920d0e01c0");
+  // As it was written before tasks could be spawned as detached.
+  const auto before_detached = unhex("9792920102920304c4017498c4016e0503c0c0c0c0c002920d0e01c0");
+  EXPECT_EQ(encode(read<TaskHeader>(before_detached)).bytes, header);
   // As it was written before there were functions.
   const auto before_functions = unhex("9792920102920304c4017497c4016e0503c0c0c0c002920d0e01c0");
   EXPECT_EQ(encode(read<TaskHeader>(before_functions)).bytes, header);
@@ -166,11 +169,16 @@ TEST(FormatVersionOne, ATasksRecordsKeepTheirBytes) {
   const auto record_fields_with = [](const std::string& image) {
     return "9292010292030402920d0ec4017005" + image + "9090909501000102030100c400";
   };
-  const auto image = "999b" + snapshot + "c0c0c0" + up_to_mailbox + message + "c0c0c0";
+  const auto image = "999c" + snapshot + "c0c0c0c0" + up_to_mailbox + message + "c0c0c0";
   const auto checkpoint = encode(Checkpoint{sample_image(), {}, {}, 7}).bytes;
   const auto record = encode(sample_recovery_record()).bytes;
   EXPECT_EQ(to_hex(checkpoint), checkpoint_with(image));
-  EXPECT_EQ(to_hex(record), "dc0010" + record_fields_with(image) + "c0c0c0");
+  EXPECT_EQ(to_hex(record), "dc0011" + record_fields_with(image) + "c0c0c0c0");
+  // As they were written before a snapshot had blocks.
+  const auto before_blocks = "999b" + snapshot + "c0c0c0" + up_to_mailbox + message + "c0c0c0";
+  EXPECT_EQ(encode(read<Checkpoint>(unhex(checkpoint_with(before_blocks)))).bytes, checkpoint);
+  const auto record_before_blocks = "dc0010" + record_fields_with(before_blocks) + "c0c0c0";
+  EXPECT_EQ(encode(read<RecoveryRecord>(unhex(record_before_blocks))).bytes, record);
   // As it was written before there were steps and reply handlers.
   const auto before_steps = checkpoint_with("989a" + snapshot + "c0c0" + rest + "c0c0");
   EXPECT_EQ(encode(read<Checkpoint>(unhex(before_steps))).bytes, checkpoint);

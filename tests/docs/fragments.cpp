@@ -68,4 +68,10 @@ void recovery() {
     log = node.spawn_with<Logger>({.name = "log"}, node.open("log.txt", O_WRONLY | O_APPEND));
 }
 
+void detached(ferry::Node& node) {
+  auto nightly = node.spawn_with<Logger>({.name = "nightly", .is_detached = true},
+                                         node.open("log.txt", O_WRONLY | O_APPEND));
+  nightly.move_to("cloud");  // returns once the server has the task and its open files
+}
+
 }  // namespace manual

@@ -282,6 +282,33 @@ TEST_F(PhotoProgram, ACloudThatDiesForGoodGivesAWarningAndTheSameBytes) {
   EXPECT_EQ(json::parse(finished.out)["photos"].back()["ran_on"], "local");
 }
 
+TEST_F(PhotoProgram, ABatchThatWasHandedOverIsCollectedLater) {
+  pair_with_cloud();
+  fs::copy_file(real_photo, scratch / "a.jpg");
+  write_file(scratch / "cut.jpg", read_file(real_photo).substr(0, 30000));
+  const Words operations{"--ops", "noise,watermark"};
+  ASSERT_THAT(
+      results_of({"--on", "local", operations[0], operations[1], "--out", "expected", "a.jpg"}),
+      ElementsAre("expected/a.jpg"));
+  EXPECT_EQ(photo({"--detach", "--out", "done", "a.jpg"}).status, 2);
+  EXPECT_EQ(photo({"--collect", "a.jpg"}).status, 2);
+
+  const auto handed = photo({"--on", "cloud", "--detach", operations[0], operations[1], "--out",
+                             "done", "a.jpg", "missing.jpg", "cut.jpg"});
+  EXPECT_EQ(handed.status, 1);
+  EXPECT_THAT(handed.out, HasSubstr("\"cloud\" has 2 photos")) << handed.err;
+  EXPECT_THAT(handed.err, HasSubstr("missing.jpg"));
+  EXPECT_FALSE(fs::exists(scratch / "done/a.jpg"));
+
+  const auto collected = photo({"--collect", "--json"});
+  EXPECT_EQ(collected.status, 1);
+  const auto photos = json::parse(collected.out).at("photos");
+  EXPECT_EQ(photos.at(0).value("ran_on", ""), "cloud") << collected.err;
+  EXPECT_TRUE(photos.at(1).contains("error"));
+  EXPECT_EQ(files_in("done"), files_in("expected"));
+  EXPECT_THAT(photo({"--collect"}).err, HasSubstr("no photos wait"));
+}
+
 TEST_F(PhotoProgram, AutoExplainsItselfAndWorksWithOrWithoutAPeer) {
   const auto alone = enhance({"--on", "auto", "--out", "alone", real_photo}).at(0);
   EXPECT_EQ(alone["ran_on"], "local");

@@ -115,7 +115,7 @@ TEST_F(Commands, PeersAndStatusDescribeARunningNode) {
   EXPECT_EQ(status["listen"], cloud.address());
   EXPECT_EQ(status["tasks"], 1);
   EXPECT_EQ(status["id"], node.peers().at(0).id);
-  EXPECT_TRUE(exits(cloud.ferry({"status"}), 0, "test.clerk, test.probe"));
+  EXPECT_TRUE(exits(cloud.ferry({"status"}), 0, "test.clerk, test.copier, test.probe"));
   EXPECT_THAT(ferry({"peers"}).out,
               testing::ContainsRegex("cloud .*" + link.address() + ".*B +all +connected"));
 

@@ -108,9 +108,9 @@ TEST_F(Refusals, PlainTextGetsNothing) {
 
 TEST_F(Refusals, AnotherWireVersionIsToldBothVersions) {
   auto peer = connect_as_peer();
-  EXPECT_THAT(peer.refusal_of("\x93\x05\xa3new\x80"),
-              HasSubstr("one node speaks wire version 5 and the other version 4"));
-  EXPECT_THAT(cloud.ferry({"peers"}).out, HasSubstr("wire version 5"));
+  EXPECT_THAT(peer.refusal_of("\x93\x06\xa3new\x80"),
+              HasSubstr("one node speaks wire version 6 and the other version 5"));
+  EXPECT_THAT(cloud.ferry({"peers"}).out, HasSubstr("wire version 6"));
 }
 
 TEST_F(Refusals, AMalformedPacketIsRefusedWithItsCause) {
@@ -121,7 +121,7 @@ TEST_F(Refusals, AMalformedPacketIsRefusedWithItsCause) {
   EXPECT_THAT(peer.refusal_of(good + "x"), HasSubstr("bytes follow"));
   EXPECT_THAT(peer.refusal_of("\xdd\xff\xff\xff\xff"), HasSubstr("cut short"));
   EXPECT_THAT(peer.refusal_of(std::string(1000, '\x91')), HasSubstr("nested too deeply"));
-  EXPECT_THAT(peer.refusal_of("\x92\x04\x92\x63\x90"), HasSubstr("out of range"));
+  EXPECT_THAT(peer.refusal_of("\x92\x05\x92\x63\x90"), HasSubstr("out of range"));
 }
 
 TEST_F(Refusals, AMalformedOrOversizedFrameEndsThatSessionAlone) {

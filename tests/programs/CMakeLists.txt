@@ -11,6 +11,7 @@ endforeach()
 ferry_test(programs_test
   SOURCES exec_test.cpp mount_test.cpp real_programs_test.cpp run_test.cpp
     bounds_test.cpp failed_changes_test.cpp mount_point_test.cpp outside_changes_test.cpp
+    doctor_test.cpp jobs_test.cpp offline_share_test.cpp project_test.cpp terminal_test.cpp
   LIBRARIES ferry_test_support)
 target_compile_definitions(programs_test PRIVATE
   FERRY_TEST_OPERATIONS="$<TARGET_FILE:ferry-test-operations>"

@@ -101,13 +101,14 @@ inline void set_limit(pid_t process, decltype(RLIMIT_FSIZE) resource, rlim_t val
   ASSERT_EQ(::prlimit(process, resource, &limit, nullptr), 0);
 }
 
-/// The contents of the files in `directory` whose names end in `-name`.
+/// The contents of the files below `directory` that were rescued as `name`.
 inline std::vector<std::string> rescued_as(const std::filesystem::path& directory,
                                            const std::string& name) {
   std::vector<std::string> contents;
   std::error_code missing;
-  for (const auto& entry : std::filesystem::directory_iterator(directory, missing)) {
-    if (entry.path().string().ends_with("-" + name)) contents.push_back(read_file(entry.path()));
+  for (const auto& entry : std::filesystem::recursive_directory_iterator(directory, missing)) {
+    if (entry.path().stem() == name && entry.is_regular_file())
+      contents.push_back(read_file(entry.path()));
   }
   return contents;
 }

@@ -109,12 +109,6 @@ TEST_P(FerryExec, EndsAllThatTheProgramStartedWhenItsCallerGoes) {
   EXPECT_TRUE(eventually([&] {
     return !is_alive(first) && fs::exists(here / "log") && read_file(here / "log") == "written\n";
   }));
-
-  Process cut_off(program);
-  const auto second = cut_off.first_line();
-  device.link.set_silent(true);
-  EXPECT_TRUE(eventually([&] { return !is_alive(second); }));
-  EXPECT_TRUE(ends_with(cut_off.wait(), 1, "on \"cloud\""));
 }
 
 TEST_P(FerryExec, EndsWithItsNode) {
@@ -123,9 +117,9 @@ TEST_P(FerryExec, EndsWithItsNode) {
     const auto process = caller.first_line();
     cloud.stop(signal);
     EXPECT_TRUE(eventually([&] { return !is_alive(process); }));
-    EXPECT_THAT(caller.wait().err,
-                testing::HasSubstr(signal == SIGTERM ? "its node has stopped" : "cannot run sh"));
     cloud.start();
+    EXPECT_THAT(caller.wait().err, testing::HasSubstr(signal == SIGTERM ? "its node has stopped"
+                                                                        : "its node has died"));
   }
 }
 

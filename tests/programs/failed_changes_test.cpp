@@ -180,7 +180,7 @@ TEST_F(HomeWithQuota, AnErrorNamesOnlyAFewOfManyRescuedFiles) {
       share->write("a/" + std::to_string(number), too_large);
   });
   EXPECT_THAT(failure, HasSubstr("the node's log says where 12 more are"));
-  EXPECT_EQ(std::distance(fs::directory_iterator(rescued()), {}), 20);
+  EXPECT_EQ(std::distance(fs::directory_iterator(rescued() / "docs/a"), {}), 20);
 }
 
 TEST_F(HomeWithQuota, TheApiRenamesAFileOverAnotherOnlyOnceItsBytesAreStored) {
@@ -235,7 +235,8 @@ TEST_F(HomeWithQuota, RandomSavesEndWithTheLastOneThatFitsAndLoseNoOther) {
     for (const auto& [name, text] : expected) EXPECT_EQ(read_file(home / name), text) << name;
     std::set<std::string> kept;
     std::error_code none;
-    for (const auto& entry : fs::directory_iterator(rescued(), none)) kept.insert(read_file(entry));
+    for (const auto& entry : fs::directory_iterator(rescued() / "docs/a", none))
+      kept.insert(read_file(entry));
     EXPECT_TRUE(kept == std::set(unstored.begin(), unstored.end()));
   });
 }

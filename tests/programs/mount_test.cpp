@@ -333,7 +333,7 @@ TEST_F(OneMount, SaysWhyItCannotMount) {
   EXPECT_THAT(names_in(mounted.path()), testing::ElementsAre("inside"));
 }
 
-TEST_F(ImpatientMount, ALostHomeGivesAnErrorAndKeepsTheUnsentBytesAndIsUsedAgainWhenItReturns) {
+TEST_F(ImpatientMount, ALostHomeGetsTheUnsentBytesAndIsUsedAgainWhenItReturns) {
   write_file(one / "d/saved", "saved");
   const auto directory = open_file(one / "d", O_RDONLY);
   ASSERT_EQ(::fsync(directory.get()), 0);
@@ -343,13 +343,15 @@ TEST_F(ImpatientMount, ALostHomeGivesAnErrorAndKeepsTheUnsentBytesAndIsUsedAgain
   ASSERT_EQ(::write(file.get(), "only copy", 9), 9);
   EXPECT_EQ(::fsync(file.get()), -1);
   EXPECT_EQ(errno, EIO);
-  EXPECT_TRUE(prints(run(shell(device.data(), "cat rescued/*-draft")), "only copy"));
+  EXPECT_THAT(run(device.ferry("status")).out, testing::HasSubstr("unsent"));
 
   device.link.set_silent(false);
   EXPECT_TRUE(eventually([&] { return ::faccessat(directory.get(), "saved", R_OK, 0) == 0; }));
-  EXPECT_EQ(::pwrite(file.get(), "again", 5, 0), 5);
-  EXPECT_TRUE(ends_with(one.stop(), 1, "rescued/"));
-  EXPECT_EQ(read_file(home / "d/draft"), "again");
+  EXPECT_TRUE(eventually([&] { return read_file(home / "d/draft") == "only copy"; }));
+  EXPECT_EQ(::pwrite(file.get(), "good", 4, 0), 4);
+  EXPECT_TRUE(ends_with(one.stop(), 0));
+  EXPECT_EQ(read_file(home / "d/draft"), "good copy");
+  EXPECT_THAT(names_in(home / "d"), testing::UnorderedElementsAre("draft", "saved"));
 }
 
 TEST_F(ImpatientMount, OneThatIsCutOffStopsAnsweringBeforeAnotherGoesOn) {
@@ -419,6 +421,17 @@ class SlowMount : public OneMount {
   SlowMount() : OneMount({}, {std::chrono::milliseconds(100)}) {}
 };
 
+TEST_F(SlowMount, ARemovalAfterASyncWaitsForNoHome) {
+  ASSERT_TRUE(
+      prints(one.sh("mkdir -p tree/a/b; for n in {1..20}; do echo $n >tree/a/$n; done"), ""));
+  ASSERT_TRUE(ends_with(run(device.ferry("sync") + Words{"ferry://cloud/docs"}), 0));
+  device.link.set_silent(true);
+  EXPECT_TRUE(prints(one.sh("rmdir tree/a/b; rm tree/a/*"), ""));
+  EXPECT_THAT(run(device.ferry("status")).out, testing::Not(testing::HasSubstr("unsent")));
+  device.link.set_silent(false);
+  EXPECT_TRUE(eventually([&] { return fs::is_empty(home / "tree/a"); }));
+}
+
 TEST_F(SlowMount, ASaveThatFailsAfterItsCloseReplacesNothingAndCanStillBeHad) {
   ASSERT_TRUE(prints(one.sh("echo old >photo; sync photo"), ""));
   // As a quota would, which no look at the free space foresees.
@@ -429,7 +442,7 @@ TEST_F(SlowMount, ASaveThatFailsAfterItsCloseReplacesNothingAndCanStillBeHad) {
       ends_with(run(device.ferry("sync") + Words{"ferry://cloud/docs"}), 1, "File too large"));
   EXPECT_EQ(read_file(home / "photo"), "old\n");
   EXPECT_TRUE(prints(one.sh("cat photo"), "old\n"));
-  EXPECT_TRUE(prints(run(shell(device.data(), "seq 200000 | cmp - rescued/*photo*")), ""));
+  EXPECT_TRUE(prints(run(shell(device.data(), "seq 200000 | cmp - rescued/*/docs/photo*")), ""));
   EXPECT_TRUE(ends_with(one.sh("mv photo.part photo"), 1, "File too large"));
   EXPECT_TRUE(ends_with(one.stop(), 1, "rescued/"));
 }

@@ -101,7 +101,7 @@ class User {
   }
 
   void make_directory(const std::string& path) const {
-    offline_cache->make(offline_cache->resolve(parent_of(path)), leaf_of(path), true, 0755);
+    offline_cache->make(offline_cache->resolve(parent_of(path)), leaf_of(path), S_IFDIR | 0755);
     log("mkdir " + path);
   }
   void remove(const std::string& path) const {

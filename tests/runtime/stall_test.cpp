@@ -154,10 +154,8 @@ TEST_F(StalledShare, ANodeThatRescuesTheWritesForALostPeerKeepsItsOtherPeers) {
     EXPECT_TRUE(stays_connected(node, "bystander", 3 * peer_timeout));
     EXPECT_THAT(bystander.process().err(), testing::Not(testing::HasSubstr("lost")));
   }
-  EXPECT_TRUE(eventually([&] {
-    const std::filesystem::directory_iterator rescued(node.data_directory() / "rescued");
-    return read_file(rescued->path()) == "only copy";
-  }));
+  EXPECT_TRUE(eventually(
+      [&] { return read_file(node.data_directory() / "rescued/files/new") == "only copy"; }));
 }
 
 }  // namespace

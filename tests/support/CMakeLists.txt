@@ -1,4 +1,4 @@
-add_library(ferry_test_actors SHARED actors.cpp runner.cpp survivors.cpp)
+add_library(ferry_test_actors SHARED actors.cpp copier.cpp runner.cpp survivors.cpp)
 target_link_libraries(ferry_test_actors PUBLIC ferry_internals)
 
 add_executable(ferry-test-app app.cpp)

@@ -32,6 +32,10 @@ struct SpawnOptions {
   /// take it back to one from half a minute earlier. Where it runs is always recorded at once.
   bool has_relaxed_durability = false;
   OnHostLoss on_host_loss = OnHostLoss::resume_at_home;
+  /// Once it has moved, it goes on there without this device, and after that node's restart. It
+  /// uses copies of its open files meanwhile, and calls to it wait. With a name, it also goes on
+  /// after the app has ended.
+  bool is_detached = false;
 };
 
 }  // namespace ferry

@@ -18,11 +18,12 @@ struct Placement {
   std::size_t queued = 0;
   std::string name;
   std::optional<Error> obstacle;  ///< Why a saved task cannot run.
-  bool is_detached = false;       ///< The task is in a pool, and out of touch with its home.
+  bool is_detached = false;       ///< Its host keeps the task, and is out of touch with its home.
   bool awaits_host = false;       ///< The task may not run at home, and its host is lost.
   NodeId worker;                  ///< The worker of this node that has the task, if one does.
   bool is_stepping = false;       ///< A call of the task is working in steps.
   bool is_auto_placed = false;    ///< Placement chose the last move that was asked for.
+  bool outlives_home = false;     ///< It was spawned as detached, and is on another node.
 };
 
 /// Migration and recovery, the home's half: only the Home decides where each of its actors is.
@@ -43,6 +44,8 @@ struct Placement {
 ///
 ///   a direct transfer between members:  awaiting_handover --TaskTransferred--> offering
 ///   a pool that keeps tasks:  host lost --> searching --Reconcile--> rewinding --> saving
+///
+/// Any host keeps a task that was spawned as detached, like a pool of one member.
 ///
 /// A function's actor makes its first move before it handles anything. If that fails, it tries
 /// another node that its pool or placement chooses, or else it ends.
@@ -115,7 +118,7 @@ class Home {
     NodeId last_host;
     bool is_wanted = false;  ///< A caller waits for the task to stop, or to leave the pool.
   };
-  /// The tasks that are in a pool, on a member that is lost.
+  /// The tasks that a lost host keeps.
   [[nodiscard]] std::vector<MissingTask> missing_tasks() const;
   /// Recovers a missing task here, and then moves it to `then_to` unless that is empty.
   void take_back(const Address& actor, const std::string& why, const std::string& then_to);
@@ -275,6 +278,10 @@ class Home {
   // pools.cpp: tasks in a pool.
   [[nodiscard]] bool awaits_choice(const Record& record, const Move& move) const;
   [[nodiscard]] bool are_of_one_pool(const NodeId& one, const NodeId& other) const;
+  /// Whether `node` is the task's host, or one that the host may have passed the task to.
+  [[nodiscard]] bool may_hold(const NodeId& node, const Record& record) const;
+  /// Whether the task's host goes on with it while the two nodes are apart.
+  [[nodiscard]] bool is_kept(const Record& record) const;
   void resume_as_it_was(Record& record);
   void forward_unanswered(const Record& record);
   void undo_transfer(Record& record, const Error& cause, bool may_have_run);

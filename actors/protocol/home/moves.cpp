@@ -146,6 +146,7 @@ Result<ImagePtr> Home::complete_image(Record& record, const Image& handed_over) 
     message = std::make_shared<const Message>(Message{.id = message->id});
   }
   auto& snapshot = image->snapshot;
+  snapshot.blocks.reset();
   if (snapshot.adds_layers && record.image) {
     const auto& below = record.image->snapshot.layers;
     snapshot.layers.insert(snapshot.layers.begin(), below.begin(), below.end());
@@ -174,11 +175,16 @@ void Home::save(Record& record) {
   if (record.handed_over->snapshot.adds_layers) {
     checkpoint.old_layers = record.image->snapshot.layers.size();
   }
-  if (const auto found = adopting_.find(record.actor); found != adopting_.end())
-    checkpoint.answers = {found->second.reconcile.answers};
+  std::optional<Payload> dirty_blocks;
+  if (const auto found = adopting_.find(record.actor); found != adopting_.end()) {
+    const auto& reconcile = found->second.reconcile;
+    checkpoint.answers = {reconcile.answers};
+    if (const auto& blocks = (*reconcile.image)->snapshot.blocks) dirty_blocks = blocks->dirty;
+  }
   // The commit erases the journal up to here, so no earlier entry may be written after it.
-  after_journal(record, [this, save = effect::Save{std::move(header), std::move(checkpoint)}](
-                            Record& task, const auto&) mutable {
+  after_journal(record, [this, save = effect::Save{std::move(header), std::move(checkpoint),
+                                                   std::move(dirty_blocks)}](Record& task,
+                                                                             const auto&) mutable {
     // A message may have been refused meanwhile.
     for (auto& received : save.checkpoint->received) {
       if (const auto* now = task.journal.incoming(received.message->id))
@@ -191,6 +197,12 @@ void Home::save(Record& record) {
 void Home::saved(Record& record, const std::optional<Error>& failure) {
   auto& move = record.moves.front();
   if (failure && !move.failure) move.failure = failure;
+  if (failure && adopting_.contains(record.actor) && record.settings.is_detached) {
+    const auto host = names_.name_of(adopting_.at(record.actor).member);
+    end_adoption(record, false);
+    record.moves.pop_front();
+    return recover_from_pool(record, failure->what(), host);
+  }
   end_adoption(record, !failure);
   // No other host has heard of the move, so all goes on as if no image had been made.
   if (failure) return record.frozen_on ? resume(record) : roll_back(record, *failure);
@@ -204,8 +216,7 @@ void Home::saved(Record& record, const std::optional<Error>& failure) {
   if (!move.failure) record.host = move.destination;
   if (move.kind == Move::Kind::park && !move.failure) return put_to_sleep(record, std::nullopt);
   if (record.host == record.frozen_on) return resume(record);
-  if (move.kind == Move::Kind::checkpoint && names_.keeps_tasks(record.host) &&
-      !record.resumes_on) {
+  if (move.kind == Move::Kind::checkpoint && is_kept(record) && !record.resumes_on) {
     report(record, move, std::nullopt);
     record.moves.pop_front();
     return seek(record);
@@ -240,7 +251,8 @@ void Home::offer(Record& record) {
   offered_to_.insert(record.host);
   send(record.host, Offer{record.actor, record.epoch, names_.name_of(record.host), std::move(image),
                           record.settings.checkpoint_interval, record.journal.rewind(), program_,
-                          give_up_crashed_turns(record, record.host == self_)});
+                          give_up_crashed_turns(record, record.host == self_),
+                          record.settings.is_detached.has_value()});
   for (const auto* message : record.journal.incoming()) {
     if (!taken.contains(message->message->id) || message->cancelled)
       forward(record, *message, record.journal.turns() > 0);
@@ -352,7 +364,8 @@ Placement Home::placement_of(const Record& record) {
           awaits_host,
           {},
           record.is_stepping,
-          record.is_auto_placed};
+          record.is_auto_placed,
+          record.settings.is_detached && record.host != record.actor.home};
 }
 
 ImagePtr Home::image_of(const Address& actor) const {

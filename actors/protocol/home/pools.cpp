@@ -16,6 +16,14 @@ bool Home::are_of_one_pool(const NodeId& one, const NodeId& other) const {
   return !pool.empty() && pool == names_.pool_of(other);
 }
 
+bool Home::may_hold(const NodeId& node, const Record& record) const {
+  return node == record.host || are_of_one_pool(node, record.host);
+}
+
+bool Home::is_kept(const Record& record) const {
+  return names_.keeps_tasks(record.host) || (record.settings.is_detached && record.host != self_);
+}
+
 void Home::on(const NodeId& peer, const TaskTransferred& passed) {
   auto* record = current(peer, passed.actor, passed.epoch);
   if (record == nullptr || record->phase > Phase::awaiting_handover) return;
@@ -75,8 +83,7 @@ std::vector<Home::MissingTask> Home::missing_tasks() const {
     bool is_wanted = false;
     for (const auto& move : record.moves) {
       const auto destination = resolve(record, move);
-      is_wanted |= move.kind == Move::Kind::move && destination &&
-                   !are_of_one_pool(*destination, record.host);
+      is_wanted |= move.kind == Move::Kind::move && destination && !may_hold(*destination, record);
     }
     for (const auto* message : record.journal.incoming())
       is_wanted |= message->message->handler == stop_handler;
@@ -92,6 +99,10 @@ void Home::take_back(const Address& actor, const std::string& why, const std::st
 }
 
 void Home::recover_from_pool(Record& record, const std::string& why, const std::string& then_to) {
+  // Its device may be too small to replay a task that was meant to run without it.
+  if (const auto host = names_.resolve(then_to);
+      record.settings.is_detached && host && is_up(*host))
+    record.resumes_on = *host;
   const bool stays_away = !record.settings.may_resume_at_home() || record.resumes_on;
   effects_.emplace_back(
       effect::Warn{fmt::format("{}, so {} {} goes on from its last checkpoint{}", why, record.type,
@@ -104,7 +115,7 @@ void Home::recover_from_pool(Record& record, const std::string& why, const std::
 }
 
 void Home::pass_on_cancels(const Record& record, const NodeId& member) {
-  if (record.phase != Phase::searching || !are_of_one_pool(member, record.host)) return;
+  if (record.phase != Phase::searching || !may_hold(member, record)) return;
   for (const auto* message : record.journal.incoming()) {
     if (message->cancelled && !message->answered)
       send(member, Cancel{record.actor, record.epoch, message->message->id});
@@ -115,7 +126,7 @@ void Home::on(const NodeId& peer, Reconcile reconcile) {
   if (!knows_all_tasks_) return;
   const Dismiss dismissal{reconcile.actor, reconcile.epoch};
   auto* record = find(reconcile.actor);
-  if (record == nullptr || !record->is_recorded() || !are_of_one_pool(peer, record->host))
+  if (record == nullptr || !record->is_recorded() || !may_hold(peer, *record))
     return send(peer, dismissal);
   if (record->phase == Phase::saving && !early_.contains(record->actor)) {
     early_[record->actor] = {peer, std::move(reconcile)};
@@ -136,7 +147,8 @@ void Home::on(const NodeId& peer, Reconcile reconcile) {
   if (!may_adopt(*record, reconcile)) {
     send(peer, dismissal);
     if (reconcile.crash || !record->settings.may_resume_at_home()) record->resumes_on = peer;
-    const auto pool = names_.pool_of(peer);
+    auto pool = names_.pool_of(peer);
+    if (pool.empty()) pool = names_.name_of(peer);
     return recover_from_pool(*record, fmt::format("\"{}\" could not go on with it alone", pool),
                              reconcile.move_request.empty() ? names_.name_of(peer) : "");
   }
@@ -156,7 +168,8 @@ void Home::on(const NodeId& peer, Reconcile reconcile) {
 }
 
 // The pool's copy must descend from the checkpoint that is stored here, and must have taken all the
-// turns that anyone has heard of. Its file writes since then, of which there are none, are undone.
+// turns that anyone has heard of. Its file writes since then are undone: it has none, or
+// brings them all as dirty blocks.
 bool Home::may_adopt(const Record& record, const Reconcile& reconcile) const {
   const auto& lineage = reconcile.lineage;
   if (!reconcile.has_ended && !reconcile.image) return false;

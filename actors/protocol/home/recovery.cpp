@@ -33,11 +33,10 @@ void Home::on_loss(Record& record, const NodeId& peer, const Error& cause) {
   if (record.resumes_on && record.phase != Phase::saving)
     return on_remote_loss(record, peer, cause);
   if (record.resumes_on == peer) record.resumes_on = {};
-  const bool is_kept =
-      record.host == peer && cause.code() != Errc::denied && names_.keeps_tasks(peer);
-  if (record.host == peer && !is_kept && !record.frozen_on) note_loss(record, peer, cause);
+  const bool goes_on = record.host == peer && cause.code() != Errc::denied && is_kept(record);
+  if (record.host == peer && !goes_on && !record.frozen_on) note_loss(record, peer, cause);
   if (record.phase == Phase::searching) {
-    if (record.host != peer || is_kept) return;
+    if (record.host != peer || goes_on) return;
     return recover_from_pool(record, fmt::format("lost its pool ({})", cause.what()), {});
   }
   auto* move = record.phase != Phase::settled ? &record.moves.front() : nullptr;
@@ -50,7 +49,7 @@ void Home::on_loss(Record& record, const NodeId& peer, const Error& cause) {
     if (record.phase == Phase::connecting && was_destination) settle(record, cause);
   } else if (record.phase == Phase::offering) {
     move->is_direct ? undo_transfer(record, cause, true) : roll_back(record, cause);
-  } else if (record.is_recorded() && is_kept) {
+  } else if (record.is_recorded() && goes_on) {
     seek(record);
   } else if (record.is_recorded() && !record.settings.may_resume_at_home()) {
     recover(record);
@@ -159,7 +158,7 @@ void Home::take_answers(const SavedTask& saved) {
 }
 
 void Home::wake(Record& record) {
-  if (names_.keeps_tasks(record.host)) {
+  if (is_kept(record)) {
     for (const auto& message : record.journal.unanswered_outgoing()) pass_on(record, message);
     restored_.insert(record.actor);
     return seek(record);
@@ -218,7 +217,7 @@ void Home::put_to_sleep(Record& record, const std::optional<Error>& cause, bool 
 void Home::on(const NodeId& peer, const Ended& ended) {
   auto* record = current(peer, ended.actor, ended.epoch);
   if (record == nullptr || !record->has_host()) return;
-  if (names_.keeps_tasks(peer)) send(peer, Dismiss{ended.actor, ended.epoch});
+  if (is_kept(*record)) send(peer, Dismiss{ended.actor, ended.epoch});
   erase(*record, std::nullopt);
 }
 
@@ -262,7 +261,7 @@ void Home::kill_if_asked(const Address& actor) {
   if (record->host == self_) send(self_, dismissal);
   // A pool may have passed the task on to any of its members.
   for (const auto& peer : up_) {
-    if (peer == record->host || are_of_one_pool(peer, record->host)) send(peer, dismissal);
+    if (may_hold(peer, *record)) send(peer, dismissal);
   }
   if (const auto old_host = std::exchange(record->frozen_on, {}))
     send(old_host, Dismiss{actor, record->frozen_epoch});

@@ -22,6 +22,8 @@ std::size_t size_of(const Image& image) {
                                         image.unanswered.size());
   // Deltas may be added to it until it is saved whole again.
   size += snapshot.adds_layers ? 3 * limits::message_bytes / 2 : snapshot.layers.at(0)->size();
+  if (const auto& blocks = snapshot.blocks)
+    size += blocks->clean->size() + blocks->dirty.bytes.size();
   if (const auto& step = snapshot.next_step)
     size += step->handler.size() + step->arguments.size() + per_item * step->readers.size();
   for (const auto& timer : image.snapshot.timers) size += size_of_call(timer);

@@ -18,7 +18,8 @@ void FailoverProxy::on(const Offer& offer) {
   const bool is_task = !is_system_type(offer.image->snapshot.type);
   if (const auto admitted = is_task ? admits_task(actor) : tenants_.admits(actor); !admitted)
     return send(actor.home, OfferResult{actor, offer.epoch, admitted.error()});
-  if (!tenants_.is_device(actor.home) || !is_task) return host_.on(offer);
+  const bool is_detached = offer.is_detached && actor.home != self_ && tenants_.keeps_task(true);
+  if (!is_task || (!tenants_.is_device(actor.home) && !is_detached)) return host_.on(offer);
   activate(admit({.actor = actor,
                   .epoch = offer.epoch,
                   .origin = self_,
@@ -28,7 +29,8 @@ void FailoverProxy::on(const Offer& offer) {
                   .script = offer.script,
                   .lineage = {.turns = offer.script.size()},
                   .program = {offer.program},
-                  .given_up = {offer.given_up}}));
+                  .given_up = {offer.given_up},
+                  .is_detached = is_detached ? Later<bool>{true} : Later<bool>()}));
 }
 
 Result<> FailoverProxy::admits_task(const Address& actor) const {
@@ -54,8 +56,10 @@ void FailoverProxy::activate(ProxiedTask& task) {
   task.root = record.image->snapshot.layers;
   task.home_has_root = !record.is_ahead;
   task.is_starting = true;
-  host_.on(Offer{record.actor, record.epoch, record.host_name, record.image,
-                 record.checkpoint_interval, record.script, record.program.value_or(Secret()),
+  const bool is_cut_off = task.state != State::attached;
+  const auto image = task.image_with([&](SavedBlocks& blocks) { blocks.is_cut_off = is_cut_off; });
+  host_.on(Offer{record.actor, record.epoch, record.host_name, image, record.checkpoint_interval,
+                 record.script, record.program.value_or(Secret()),
                  record.given_up.value_or(std::vector<Crash>())});
 }
 
@@ -84,6 +88,7 @@ void FailoverProxy::on(const Resume& resume, Time now) {
     auto& record = task->record;
     if (resume.epoch != record.epoch) {
       task->advance();
+      record.image = task->image_with([](SavedBlocks& blocks) { blocks.is_committed = true; });
       task->root = record.image->snapshot.layers;
       task->home_has_root = true;
       record.epoch = resume.epoch;
@@ -135,7 +140,7 @@ bool FailoverProxy::lets_pass(effect::Send& send, Time now) {
       [&](const OfferResult& result) { return lets_pass(*task, result); },
       [&](const Crashed& crashed) { return lets_pass(*task, crashed, now); },
       [&](const Ended&) {
-        if (!tenants_.keeps_tasks()) {
+        if (!keeps(*task)) {
           erase(task->record.actor);
           return true;
         }
@@ -154,7 +159,7 @@ bool FailoverProxy::lets_pass(effect::Send& send, Time now) {
 }
 
 void FailoverProxy::note(ProxiedTask& task, const Answer& answer) {
-  if (!tenants_.keeps_tasks()) return void(task.messages.erase(answer.reply.id));
+  if (!keeps(task)) return void(task.messages.erase(answer.reply.id));
   task.answers.push_back(answer.reply);
   grow(task, answer.reply.result.bytes.size());
 }
@@ -162,7 +167,7 @@ void FailoverProxy::note(ProxiedTask& task, const Answer& answer) {
 void FailoverProxy::note(ProxiedTask& task, const Progress& progress) {
   if (task.state != State::attached) return;
   task.record.lineage.turns += progress.turns.size();
-  if (!tenants_.keeps_tasks()) return;
+  if (!keeps(task)) return;
   std::ranges::copy(progress.turns, std::back_inserter(task.record.script));
   grow(task, 0);
 }
@@ -224,6 +229,7 @@ bool FailoverProxy::lets_pass(ProxiedTask& task, Handover& handover, Time now) {
 
   auto image = std::make_shared<Image>(**handover.image);
   if (!task.home_has_root) image->snapshot = task.handed_over->snapshot;
+  image->snapshot.blocks.reset();
   auto& lineage = task.record.lineage;
   image->mark = {lineage.mark = ++lineage.marks};
   handover.image = std::move(image);
@@ -289,7 +295,7 @@ void FailoverProxy::on(const ActivateTransferred& unpack) {
 
 void FailoverProxy::grow(ProxiedTask& task, std::size_t bytes) {
   constexpr std::size_t bytes_per_entry = 128;
-  if (!tenants_.keeps_tasks() || task.state != State::attached) return;
+  if (!keeps(task) || task.state != State::attached) return;
   touch(task);
   task.bytes += bytes_per_entry + bytes;
   if (task.bytes < limits::recovery_log_bytes) return;
@@ -298,15 +304,15 @@ void FailoverProxy::grow(ProxiedTask& task, std::size_t bytes) {
 }
 
 void FailoverProxy::touch(const ProxiedTask& task) {
-  if (tenants_.keeps_tasks()) effects_.emplace_back(effect::RecordChanged{task.record.actor});
+  if (keeps(task)) effects_.emplace_back(effect::RecordChanged{task.record.actor});
 }
 
 void FailoverProxy::erase(const Address& actor) {
   const auto gone = actor;
   if (tasks_.at(gone).unanswered_sends > 0)
     std::erase_if(unanswered_sends_, [&](const auto& entry) { return entry.second == gone; });
+  touch(tasks_.at(gone));
   tasks_.erase(gone);
-  if (tenants_.keeps_tasks()) effects_.emplace_back(effect::RecordChanged{gone});
 }
 
 void FailoverProxy::send(const NodeId& peer, Frame frame) {

@@ -18,7 +18,8 @@ namespace ferry::detail {
 /// For a detached task the proxy plays the home: it takes the task's checkpoints and answers. None
 /// of that counts until the home has adopted it, so a second copy of the task does no harm.
 ///
-/// On any other node, and for any other actor, the proxy only passes frames on.
+/// A node that is in no pool does the same for the tasks that were spawned as detached. For any
+/// other actor, the proxy only passes frames on.
 class FailoverProxy {
  public:
   FailoverProxy(NodeId self, const Names& names, WorkerProxy& host, const Tenants& tenants,
@@ -55,6 +56,10 @@ class FailoverProxy {
   void take_over(RecoveryRecord record, Time now);
   /// Makes a detached task wait, once all that it has done is in its recovery record.
   void suspend(const Address& actor);
+  /// For a node that is stopping: suspends every task that it keeps, as if their homes were away.
+  void suspend_all();
+  /// Whether any task that is kept still has an instance.
+  [[nodiscard]] bool is_running_any() const;
   /// Ends this copy of a task, unless it is attached.
   void drop(const Address& actor);
 
@@ -74,6 +79,9 @@ class FailoverProxy {
   // failover_proxy.cpp: while the home is connected.
   ProxiedTask* find(const Address& actor);
   [[nodiscard]] Result<> admits_task(const Address& actor) const;
+  [[nodiscard]] bool keeps(const ProxiedTask& task) const {
+    return tenants_.keeps_task(task.record.is_detached.has_value());
+  }
   ProxiedTask& admit(RecoveryRecord record);
   void activate(ProxiedTask& task);
   bool lets_pass(ProxiedTask& task, Handover& handover, Time now);

@@ -16,14 +16,14 @@ void FailoverProxy::peer_lost(const NodeId& peer, Time now) {
   std::erase_if(incoming_transfers_, [&](const auto& entry) {
     return entry.first.home == peer || entry.second.from == peer;
   });
-  const bool keeps = tenants_.keeps_tasks() && names_.is_peer(peer) && names_.may_send_tasks(peer);
+  const bool is_welcome = names_.is_peer(peer) && names_.may_send_tasks(peer);
   std::set<Address> kept;
   for (auto next = tasks_.begin(); next != tasks_.end();) {
     auto& [actor, task] = *next++;
     if (task.transfer_to == peer && task.transfer_stage == ProxiedTask::TransferStage::offered)
       hand_over_instead(task);
     if (actor.home != peer) continue;
-    if (!keeps) {
+    if (!is_welcome || !keeps(task)) {
       erase(actor);
       continue;
     }
@@ -57,9 +57,10 @@ void FailoverProxy::used_home_files(const Instance& instance, HomeFileUse use) {
   const auto current = host_.instance_of(instance.actor);
   if (task == nullptr || !current || current->number != instance.number) return;
   if (use.has_written && !std::exchange(task->record.lineage.has_side_effects, true)) touch(*task);
-  if (!tenants_.keeps_tasks()) return;
-  if (use.has_failed && task->state == State::attached) detach(*task);
-  if (task->state == State::detached) stall(*task);
+  if (!keeps(*task)) return;
+  if ((use.has_failed || use.has_lost_home) && task->state == State::attached) detach(*task);
+  if (task->state != State::detached) return;
+  use.has_failed || use.has_written ? stall(*task) : offer_to_home(*task);
 }
 
 void FailoverProxy::checkpoint(ProxiedTask& task) {
@@ -102,6 +103,22 @@ void FailoverProxy::suspend(const Address& actor) {
   if (task->state == State::detached) offer_to_home(*task);
 }
 
+void FailoverProxy::suspend_all() {
+  for (auto& [actor, task] : tasks_) {
+    if (!keeps(task)) continue;
+    up_.erase(actor.home);
+    task.is_suspended = true;
+    if (task.state == State::attached) detach(task);
+    offer_to_home(task);
+  }
+}
+
+bool FailoverProxy::is_running_any() const {
+  return std::ranges::any_of(tasks_, [&](const auto& entry) {
+    return keeps(entry.second) && entry.second.state != State::waiting;
+  });
+}
+
 void FailoverProxy::drop(const Address& actor) {
   const auto* task = find(actor);
   if (task != nullptr && task->state != State::attached) on(Dismiss{actor, task->record.epoch});
@@ -134,6 +151,7 @@ void FailoverProxy::offer_to_home(ProxiedTask& task) {
   reconcile.crash = static_cast<const std::optional<Crash>&>(record.crash);
   if (!record.has_ended && record.is_ahead && record.script.empty()) {
     auto image = std::make_shared<Image>(*record.image);
+    if (auto& blocks = image->snapshot.blocks) blocks = {SavedBlocks{.dirty = blocks->dirty}};
     for (auto& message : image->mailbox) {
       if (message->id.sender != image->sender)
         message = std::make_shared<const Message>(Message{.id = message->id});

@@ -24,6 +24,14 @@ ImagePtr ProxiedTask::completed(const Image& image) const {
   return whole;
 }
 
+ImagePtr ProxiedTask::image_with(const std::function<void(SavedBlocks&)>& edit) const {
+  if (!record.is_detached) return record.image;
+  auto image = std::make_shared<Image>(*record.image);
+  auto& blocks = image->snapshot.blocks;
+  edit(blocks ? *blocks : blocks.emplace());
+  return image;
+}
+
 void ProxiedTask::advance() {
   record.image = std::exchange(handed_over, nullptr);
   record.is_ahead = true;

@@ -44,6 +44,8 @@ struct ProxiedTask {
   void keep(const MessagePtr& message);
   /// Adds the layers and messages that the Host has left out of `image`.
   [[nodiscard]] ImagePtr completed(const Image& image) const;
+  /// The record's image. If the task was spawned as detached, `edit` changes its blocks first.
+  [[nodiscard]] ImagePtr image_with(const std::function<void(SavedBlocks&)>& edit) const;
   /// Makes `handed_over` the record's image.
   void advance();
   /// The messages that the record's image has not taken yet, in the order of their arrival.

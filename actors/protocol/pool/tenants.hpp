@@ -20,6 +20,11 @@ class Tenants {
 
   void set(const TenantLimits& settings) { limits_ = settings; }
   [[nodiscard]] bool keeps_tasks() const { return limits_ && limits_->keeps_tasks; }
+  /// From now on the tasks that were spawned as detached are kept, in a pool or not.
+  void keep_detached_tasks() { keeps_detached_tasks_ = true; }
+  [[nodiscard]] bool keeps_task(bool is_detached) const {
+    return keeps_tasks() || (is_detached && keeps_detached_tasks_);
+  }
   /// While the member is closed, no actor may move in.
   void close(bool is_closed) { is_closed_ = is_closed; }
 
@@ -53,6 +58,7 @@ class Tenants {
   const Home& home_;
   const WorkerProxy& host_;
   std::optional<TenantLimits> limits_;
+  bool keeps_detached_tasks_ = false;
   bool is_closed_ = false;
   Charges charges_;
   std::map<NodeId, std::size_t> queued_bytes_;  ///< By device_key().

@@ -7,6 +7,7 @@
 
 #include "photo/enhancer.hpp"
 #include "photo/program/batch.hpp"
+#include "photo/program/detached_batch.hpp"
 #include "photo/program/interruption.hpp"
 #include "photo/program/page.hpp"
 #include "photo/program/second_node.hpp"
@@ -94,11 +95,11 @@ class BriefPairing {
 int run(const Options& options) {
   defer_interruptions();
   std::optional<SecondNode> second;
-  if (options.on.empty()) second.emplace(library_path());
+  if (options.on.empty() && !options.collect) second.emplace(library_path());
   std::string peer = options.on == local ? "" : options.on;
   const bool uses_volumes = is_url(options.out) || std::ranges::any_of(options.photos, is_url);
-  ferry::Node node(
-      {.data = options.data, .temporary = options.data.empty() && peer.empty() && !uses_volumes});
+  const bool needs_data = !peer.empty() || uses_volumes || options.collect;
+  ferry::Node node({.data = options.data, .temporary = options.data.empty() && !needs_data});
   if (!options.report.empty()) {
     // It may be in the folder for the results.
     if (!is_url(options.out)) open_output(node, options.out);
@@ -108,8 +109,19 @@ int run(const Options& options) {
   if (second) peer = pairing.emplace(node, *second).name();
   if (!peer.empty()) peer == automatic ? wait_for_peers(node) : wait_for_peer(node, peer);
 
+  if (options.detach) {
+    const auto count = hand_over(node, peer, options);
+    if (count > 0) {
+      std::cout << fmt::format(
+          "\"{}\" has {} photo{}. Run ferry-photo --collect for the results.\n", peer, count,
+          count == 1 ? "" : "s");
+    }
+    return count == options.photos.size() ? 0 : exit_failure;
+  }
+
   const auto began = Clock::now();
-  const auto [outcomes, stopped_by] = run_batch(node, peer, options);
+  const auto [outcomes, stopped_by] =
+      options.collect ? collect(node) : run_batch(node, peer, options);
   const Seconds elapsed = Clock::now() - began;
   std::cout << (options.json ? as_json : as_table)(outcomes, elapsed) << std::flush;
   if (!options.report.empty()) write_page(options.report, node, outcomes, elapsed);

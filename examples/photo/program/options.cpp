@@ -22,6 +22,8 @@ Examples:
   ferry-photo --on cloud --out done *.jpg         on a paired node
   ferry-photo --on auto --out done *.jpg          wherever is quickest, or on both
   ferry-photo --on cloud --hop --out done a.jpg   back and forth between operations
+  ferry-photo --on cloud --detach --out done *.jpg   and switch this device off
+  ferry-photo --collect                           later, for the results of that
   ferry-photo --out locker://done locker://a.jpg  in any volume
   ferry-photo --on local --ops denoise,contrast,sharpen --out done scan.tif
 
@@ -60,7 +62,28 @@ std::vector<Operation> operations_in(const std::string& list) {
   return operations;
 }
 
+void check_mode(const Options& options, const CLI::App& app) {
+  if (options.collect) {
+    for (const auto* given : app.parse_order()) {
+      if (!given->check_lname("collect") && !given->check_lname("data") &&
+          !given->check_lname("json"))
+        throw CLI::ValidationError("--collect", "it takes no " + given->get_name());
+    }
+    return;
+  }
+  for (const std::string name : {"PHOTO", "--out"}) {
+    if (app.count(name) == 0) throw CLI::RequiredError(name);
+  }
+  if (!options.detach) return;
+  if (options.on.empty() || options.on == local || options.on == automatic)
+    throw CLI::ValidationError("--detach", "it needs --on and a paired node");
+  for (const std::string name : {"--hop", "--report", "--json"}) {
+    if (app.count(name) != 0) throw CLI::ValidationError("--detach", "it does not go with " + name);
+  }
+}
+
 void check(const Options& options, const CLI::App& app) {
+  check_mode(options, app);
   for (const std::string name : {"--on", "--out", "--data", "--report"}) {
     if (app.count(name) != 0 && app.get_option(name)->results().front().empty()) {
       throw CLI::ValidationError(name, "the value is empty");
@@ -94,15 +117,16 @@ std::variant<Options, int> parse_options(int count, char** arguments) {
   const auto add = [&](const char* name, const char* value, auto& target, const char* help) {
     return app.add_option(name, target, help)->option_text(value);
   };
-  add("PHOTO", "...", photos, "Paths or URLs; put -- before a name that starts with a dash")
-      ->required();
-  add("--out", "DIR", out, "Where the results go; created if missing (required)")->required();
+  add("PHOTO", "...", photos, "Paths or URLs; put -- before a name that starts with a dash");
+  add("--out", "DIR", out, "Where the results go; created if missing (required)");
   add("--on", "NODE|local|auto", options.on,
       "Where to run (default: a second node that it starts)");
   add("--favour,--favor", "WHAT", favour, "What --on auto saves: time (default), battery or data")
       ->check(CLI::IsMember(favours));
   app.add_flag("--explain", options.explain, "Say why --on auto put each photo where it did");
   app.add_flag("--hop", options.hop, "Move between that node and this one between operations");
+  app.add_flag("--detach", options.detach, "Hand the photos to that node, and end");
+  app.add_flag("--collect", options.collect, "Wait for the photos that were handed over");
   add("--ops", "LIST", operations, "Operations (default: colour,noise,sharpen,watermark)");
   add("--watermark", "TEXT", options.watermark, "The text of the watermark (default: Ferry)");
   add("--seed", "N", options.seed, "The seed of the noise (default: 1)");

@@ -1,6 +1,5 @@
 #pragma once
 
-#include <array>
 #include <cstdint>
 #include <ferry/placement.hpp>
 #include <filesystem>
@@ -8,14 +7,9 @@
 #include <variant>
 #include <vector>
 
+#include "photo/operation.hpp"
+
 namespace photo {
-
-enum class Operation : std::uint8_t { reduce, salt, sharpen, watermark, contrast, denoise };
-
-inline const char* name_of(Operation operation) {
-  constexpr std::array names{"colour", "noise", "sharpen", "watermark", "contrast", "denoise"};
-  return names.at(static_cast<std::size_t>(operation));
-}
 
 /// How the command line and the report name this process's own node.
 inline const std::string local = "local";
@@ -33,6 +27,8 @@ struct Options {
   std::optional<ferry::Favour> favour;
   bool explain = false;
   bool hop = false;
+  bool detach = false;
+  bool collect = false;
   bool json = false;
   std::vector<Operation> operations{Operation::reduce, Operation::salt, Operation::sharpen,
                                     Operation::watermark};

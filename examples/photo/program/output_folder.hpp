@@ -24,6 +24,9 @@ class OutputFolder {
     ~Part();
 
     [[nodiscard]] ferry::File& file() { return file_; }
+    [[nodiscard]] const std::string& name() const { return name_; }
+    /// The file stays, under its hidden name.
+    void keep() { name_.clear(); }
 
    private:
     friend OutputFolder;

@@ -4,6 +4,7 @@
 
 #include "fsapi/disk/disk_paths.hpp"
 #include "fsapi/vfs/limits.hpp"
+#include "persistence/base/paths.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -16,12 +17,25 @@ constexpr std::size_t most_events = 64 * limits::kib;
 }  // namespace
 
 DirectoryWatches::DirectoryWatches(const DiskAccess& access, DiskInodes& inodes,
-                                   std::optional<InodeKey> hidden, std::function<void()> wake)
+                                   std::optional<InodeKey> hidden, Exclusions excluded,
+                                   std::function<void()> wake)
     : access_(access),
       inodes_(inodes),
       hidden_(std::move(hidden)),
+      excluded_(std::move(excluded)),
       wake_(std::move(wake)),
       move_watch_(access.parts().watcher, [this](const Watcher::Move& move) { report(move); }) {}
+
+bool DirectoryWatches::is_excluded(const EntryName& place) const {
+  if (excluded_.empty()) return false;
+  const auto directory = inodes_.path_of(place.first);
+  return !directory || excluded_.covers(join_path(*directory, place.second));
+}
+
+bool DirectoryWatches::has_excluded_below(const EntryName& place) const {
+  return !excluded_.empty() && excluded_.reaches_below(join_path(
+                                   inodes_.path_of(place.first).value_or(""), place.second));
+}
 
 Ino DirectoryWatches::learn(const EntryName& place, const Status& status) {
   const auto ino = inodes_.learn(place, status.identity, status.mode);

@@ -4,6 +4,7 @@
 
 #include "fsapi/backends/disk/disk_inodes.hpp"
 #include "fsapi/disk/watcher.hpp"
+#include "fsapi/vfs/exclusions.hpp"
 
 namespace ferry::detail {
 
@@ -16,14 +17,16 @@ enum class OwnEvents : bool { closes, all };
 /// that the cache has been told. One thread uses it at a time.
 class DirectoryWatches {
  public:
-  /// The directory `hidden` is not part of the tree. `wake` is called on any thread when there may
-  /// be changes to take.
+  /// Neither the directory `hidden` nor what is `excluded` is part of the tree. `wake` is called on
+  /// any thread when there may be changes to take.
   DirectoryWatches(const DiskAccess& access, DiskInodes& inodes, std::optional<InodeKey> hidden,
-                   std::function<void()> wake);
+                   Exclusions excluded, std::function<void()> wake);
 
   [[nodiscard]] bool is_hidden(const Identity& identity) const {
     return key_of(identity) == hidden_;
   }
+  [[nodiscard]] bool is_excluded(const EntryName& place) const;
+  [[nodiscard]] bool has_excluded_below(const EntryName& place) const;
 
   /// As DiskInodes::learn(), for a name that the cache is told.
   Ino learn(const EntryName& place, const Status& status);
@@ -81,6 +84,7 @@ class DirectoryWatches {
   const DiskAccess& access_;
   DiskInodes& inodes_;
   std::optional<InodeKey> hidden_;
+  Exclusions excluded_;
   std::function<void()> wake_;
   std::vector<delegations::DirectoryMove> moves_;
   std::uint64_t taken_version_ = 0;

@@ -50,9 +50,10 @@ DiskDelegator::DiskDelegator(const DiskAccess& access, DiskInodes& inodes,
       root_device_(inodes.identity_of(root_ino).device) {}
 
 std::optional<Status> DiskDelegator::entry_at(const Descriptor& directory,
-                                              const std::string& name) const {
-  check_entry_name(name);
-  auto status = status_at(directory, name);
+                                              const EntryName& place) const {
+  check_entry_name(place.second);
+  if (watches_.is_excluded(place)) return std::nullopt;
+  auto status = status_at(directory, place.second);
   if (status && watches_.is_hidden(status->identity)) return std::nullopt;
   return status;
 }
@@ -124,7 +125,7 @@ void DiskDelegator::find(Reservation reservation, const EntryName& place, Respon
     return list_ahead(list_entries(reservation, directory, response), response);
   }
   delegate(reservation, directory, response);
-  const auto status = entry_at(*inodes_.open(directory), name);
+  const auto status = entry_at(*inodes_.open(directory), place);
   const auto ino = status ? watches_.learn(place, *status) : 0;
   if (status) delegate(reservation, ino, response);
   response.listings.push_back({directory, false, {{name, ino}}});
@@ -146,7 +147,7 @@ std::vector<Ino> DiskDelegator::list_entries(Reservation reservation, Ino ino, R
   delegations::Listing listing{ino, true};
   std::vector<Ino> below;
   for (const auto& [name, number] : names_in(directory, "cannot list it")) {
-    auto status = entry_at(directory, name);
+    auto status = entry_at(directory, {ino, name});
     if (!status) continue;
     const auto child = watches_.learn({ino, name}, *status);
     listing.names[name] = child;

@@ -18,7 +18,7 @@ class DiskDelegator {
 
   /// Nothing if there is no such name, or if it is hidden.
   [[nodiscard]] std::optional<Status> entry_at(const Descriptor& directory,
-                                               const std::string& name) const;
+                                               const EntryName& place) const;
   /// What it takes to list `directory`. Nothing if it cannot be read, or has over `most` entries.
   std::optional<DelegationTable::Needs> needs_to_list(Ino directory, std::size_t most);
 

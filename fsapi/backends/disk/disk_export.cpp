@@ -53,11 +53,11 @@ const Descriptor& descriptor_of(FileHandle& handle) {
 
 ServedGrant export_disk(ExportServers& servers, const DiskParts& parts, const Descriptor& root,
                         const ExportSettings& settings, GrantSubtree grant_directory,
-                        const std::filesystem::path& hidden) {
+                        const Hidden& hidden) {
   DiskExport::Source source{parts, Descriptor(checked(::fcntl(root.get(), F_DUPFD_CLOEXEC, 0))),
-                            std::nullopt, std::move(grant_directory)};
-  if (struct stat status{}; !hidden.empty()) {
-    checked(::stat(hidden.c_str(), &status));
+                            std::nullopt, hidden.names, std::move(grant_directory)};
+  if (struct stat status{}; !hidden.directory.empty()) {
+    checked(::stat(hidden.directory.c_str(), &status));
     source.hidden = key_of(status);
   }
   return servers.start(settings, [&](CacheDelegations& cache, const std::function<void()>& wake) {
@@ -70,7 +70,7 @@ DiskExport::DiskExport(Source source, const ExportSettings& settings, CacheDeleg
     : Export(settings),
       delegations_(delegations),
       grant_directory_(std::move(source.grant_directory)),
-      hides_directory_(source.hidden.has_value()),
+      hides_any_(source.hidden || !source.excluded.empty()),
       files_(source.parts, std::move(source.root), reserve_,
              {.on_replaced =
                   [this](Ino ino) {
@@ -79,7 +79,8 @@ DiskExport::DiskExport(Source source, const ExportSettings& settings, CacheDeleg
                   },
               .search = [this](Ino ino) { return watches_.search(ino); }}),
       inodes_(files_.inodes()),
-      watches_(files_.access(), inodes_, source.hidden, std::move(wake)),
+      watches_(files_.access(), inodes_, source.hidden, std::move(source.excluded),
+               std::move(wake)),
       poller_(inodes_, watches_),
       delegator_(files_.access(), inodes_, watches_, poller_, delegations, settings.access) {}
 
@@ -91,7 +92,7 @@ DelegationTable::Needs DiskExport::needs_of(const op::Operation& operation) {
     if (const auto key = key_for(ino)) needs[*key] = mode;
   };
   const auto add_entry = [&](Ino directory, const std::string& name) {
-    if (const auto entry = delegator_.entry_at(*inodes_.open(directory), name)) {
+    if (const auto entry = delegator_.entry_at(*inodes_.open(directory), {directory, name})) {
       needs[key_of(entry->identity)] = mode;
     }
   };
@@ -238,7 +239,7 @@ std::uint32_t DiskExport::umask() {
 }
 
 ServedGrant DiskExport::grant_directory(Ino own, const std::string& path, Access access) {
-  if (!grant_directory_ || hides_directory_) refuse(EPERM);
+  if (!grant_directory_ || hides_any_) refuse(EPERM);
   return grant_directory_(files_.subtree(own), path, access);
 }
 
@@ -254,9 +255,39 @@ void DiskExport::change(Ino own, const Change& change, bool is_writer,
 }
 
 void DiskExport::serve(const op::Hello& hello, const Call& call) {
-  // An adopted name could lead into what is hidden.
-  inodes_.adopt(hides_directory_ ? std::vector<op::KnownInode>() : hello.known, hello.least_free);
+  inodes_.adopt({}, hello.least_free);
+  // Each is adopted after its directory. A file that is found by its name comes before a known one,
+  // whose inode number it may have been given since.
+  std::multimap<Ino, const op::KnownInode*> by_parent;
+  for (const auto& known : hello.known) by_parent.emplace(known.parent, &known);
+  std::vector<op::KnownInode> unchecked;
+  for (std::vector<Ino> directories{root_ino}; !directories.empty();) {
+    const auto directory = directories.back();
+    directories.pop_back();
+    while (const auto entry = by_parent.extract(directory)) {
+      const auto& known = *entry.mapped();
+      const bool has_entries = by_parent.contains(known.ino);
+      if (known.identity == Identity() || hides_any_) {
+        adopt_if_there(known);
+      } else if (has_entries) {
+        inodes_.adopt({known}, 0);
+      } else {
+        unchecked.push_back(known);
+      }
+      if (has_entries) directories.push_back(known.ino);
+    }
+  }
+  inodes_.adopt(unchecked, 0);
   perform_shared(call);
+}
+
+/// Goes by the name, which cannot lead into what is hidden.
+void DiskExport::adopt_if_there(op::KnownInode known) {
+  const auto status = as_result(
+      [&] { return delegator_.entry_at(*inodes_.open(known.parent), {known.parent, known.name}); });
+  if (!status || !*status) return;
+  if (known.identity == Identity()) known.identity = (*status)->identity;
+  if (known.identity == (*status)->identity) inodes_.adopt({known}, 0);
 }
 
 void DiskExport::serve(const op::Renew& renew, const Call& /*call*/) {
@@ -379,7 +410,8 @@ void DiskExport::hold_for_good(Ino ino, const Call& call) {
 
 Ino DiskExport::touch_entry(const EntryName& place) {
   const auto status = status_at(*inodes_.open(place.first), place.second);
-  if (status && watches_.is_hidden(status->identity)) refuse(EACCES);
+  if (watches_.is_excluded(place) || (status && watches_.is_hidden(status->identity)))
+    refuse(EACCES);
   const auto ino = status ? watches_.learn(place, *status) : 0;
   touched_.insert({place, {place.first, ""}, {ino, ""}});
   return ino;
@@ -391,6 +423,7 @@ void DiskExport::serve(const op::Make& make, const Call& call) {
   const auto ino = make.ino;
   if (ino == 0 || !op::is_numbered_by_cache(ino) || inodes_.has(ino)) refuse(EINVAL);
   const EntryName place{make.directory, make.name};
+  if (watches_.is_excluded(place)) refuse(EACCES);
   const bool is_deferred = call.request.is_deferred;
   touched_.insert({place, {ino, ""}});
   const bool must_hold = S_ISREG(mode) && make.holds && !owner_can_reopen(permissions);
@@ -424,6 +457,7 @@ void DiskExport::serve(const op::Make& make, const Call& call) {
 
 void DiskExport::serve(const op::Link& link, const Call& call) {
   const EntryName place{link.directory, link.name};
+  if (watches_.is_excluded(place)) refuse(EACCES);
   touched_.insert({place, {link.ino, ""}});
   perform_shared(call);
   watches_.add_name(place, link.ino);
@@ -450,11 +484,13 @@ void DiskExport::serve(const op::Rename& rename, const Call& call) {
   check_rename(rename);
   const EntryName from{rename.directory, rename.name};
   const EntryName to{rename.new_directory, rename.new_name};
+  const bool exchanges = (rename.flags & RENAME_EXCHANGE) != 0;
+  if (watches_.has_excluded_below(from) || (exchanges && watches_.has_excluded_below(to)))
+    refuse(EACCES);
   const auto moved = touch_entry(from);
   const auto replaced = touch_entry(to);
   if (call.request.is_deferred && moved != rename.expected) refuse(ESTALE);
   if (moved == 0) refuse(ENOENT);
-  const bool exchanges = (rename.flags & RENAME_EXCHANGE) != 0;
   const bool removes = replaced != 0 && replaced != moved && !exchanges;
   if (removes) hold_for_good(replaced, call);
   const auto removed = removes ? inodes_.open_in_place(replaced) : nullptr;

@@ -14,6 +14,7 @@ class DiskExport final : public Export {
     DiskParts parts;
     Descriptor root;
     std::optional<InodeKey> hidden;
+    Exclusions excluded;
     GrantSubtree grant_directory;
   };
 
@@ -79,6 +80,7 @@ class DiskExport final : public Export {
   template <class Other>
   void serve(const Other& operation, const Call& call);
   void perform_shared(const Call& call);
+  void adopt_if_there(delegations::KnownInode known);
 
   /// Sends the statuses that a change has left, unless the cache knows them.
   void describe_changed(const Call& call);
@@ -90,7 +92,7 @@ class DiskExport final : public Export {
 
   CacheDelegations& delegations_;
   GrantSubtree grant_directory_;
-  bool hides_directory_;
+  bool hides_any_;
   DescriptorReserve reserve_;
   DiskFileSystem files_;
   DiskInodes& inodes_;

@@ -4,6 +4,7 @@
 
 #include "actors/runtime/runtime.hpp"
 #include "actors/runtime/system_actor.hpp"
+#include "fsapi/backends/peer/cache_handover.hpp"
 #include "fsapi/backends/peer/operation_scope.hpp"
 #include "fsapi/backends/peer/permit_scope.hpp"
 #include "fsapi/cache/rescuer.hpp"
@@ -20,6 +21,8 @@ ClientDriver::ClientDriver(PeerFileSystem::Dependencies dependencies,
       retained_(std::move(dependencies.retained)),
       rescuer_(std::move(dependencies.rescuer)),
       peer_losses_(std::move(dependencies.peer_losses)),
+      node_stop_(std::move(dependencies.node_stop)),
+      handovers_(dependencies.handovers),
       settings_(std::move(settings)),
       invalidator_([this] {
         invalidate_observer();
@@ -29,7 +32,10 @@ ClientDriver::ClientDriver(PeerFileSystem::Dependencies dependencies,
                                      .most_inodes = settings_.most_inodes,
                                      .is_for_api = settings_.is_for_api,
                                      .user = ::geteuid(),
-                                     .group = ::getegid()};
+                                     .group = ::getegid(),
+                                     .has_log = settings_.log != nullptr,
+                                     .gives_up = settings_.gives_up,
+                                     .is_switched = settings_.is_switched};
   ClientPort& port = *this;
   client_.emplace(port, std::move(options), *memory_, *retained_);
 }
@@ -52,7 +58,9 @@ void ClientDriver::close() {
   // The caller hears of every loss from here on.
   announces_losses_ = false;
   lock.finish(lock->leave());
-  const auto losses = lock->failures().losses();
+  lock.await_handovers();
+  auto losses = unlogged_;
+  std::ranges::copy(lock->failures().losses(), std::back_inserter(losses));
   if (losses.empty()) return;
   std::vector<std::string> messages;
   messages.reserve(losses.size());
@@ -63,6 +71,22 @@ void ClientDriver::close() {
   throw Error(last.code(), fmt::format("{}", fmt::join(messages, "; then ")), errno_of(last));
 }
 
+std::shared_ptr<const CacheHandover> ClientDriver::take_handover() {
+  ClientLock lock(*this);
+  memory_->mutex.assume_held();
+  lock.await_handovers();
+  return std::exchange(last_handover_, nullptr);
+}
+
+void ClientDriver::settle() {
+  ClientLock lock(*this);
+  const auto confirmed = as_result([&] {
+    lock->data().write_back_all();
+    lock.finish(lock->await_changes());
+  });
+  if (!confirmed) lock->disconnect({Errc::shut_down, "its node has stopped"});
+}
+
 void ClientDriver::detach() {
   observe(nullptr);
   invalidator_.stop();
@@ -70,6 +94,7 @@ void ClientDriver::detach() {
   const ClientLock lock(*this);
   memory_->mutex.assume_held();
   if (!settings_.is_for_api) {
+    for (const auto& loss : unlogged_) loss->announce = nullptr;
     announces_losses_ = false;
     for (const auto& loss : client_->failures().losses()) loss->announce = nullptr;
   }
@@ -101,6 +126,10 @@ void ClientDriver::link_to(ServedGrant home) {
                       {ThreadClass::system, [name = settings_.name] { return name; }});
   auto on_loss = peer_losses_->on_loss_of(home.server.home, lose);
   link_ = Link{std::move(home), receiver, std::move(on_loss)};
+  if (!settings_.log) return;
+  link_->on_node_stop = node_stop_->on_loss_of({}, [weak = weak_from_this()](const Error&) {
+    if (const auto self = weak.lock()) self->settle();
+  });
 }
 
 void ClientDriver::on_link(std::uint64_t link,
@@ -183,15 +212,47 @@ void ClientDriver::directory_moved(Ino directory, const std::string& path) {
 }
 
 std::shared_ptr<Loss> ClientDriver::begin_loss(const Error& cause) {
-  return rescuer_->begin(cause);
+  return settings_.rescues ? rescuer_->begin(cause) : std::make_shared<Loss>(Loss{.cause = cause});
 }
 
 void ClientDriver::rescue(const std::shared_ptr<Loss>& loss) {
   memory_->mutex.assume_held();
+  if (!settings_.rescues) return loss->files.clear();
   if (announces_losses_) loss->announce = settings_.on_loss;
   rescuer_->rescue(loss);
 }
 
 bool ClientDriver::is_rescue_behind() { return rescuer_->is_behind(); }
+
+bool ClientDriver::is_home_answering() {
+  memory_->mutex.assume_held();
+  return runtime_->is_answering(link_->home.server.home);
+}
+
+void ClientDriver::hand_over(delegations::Snapshot snapshot) {
+  memory_->mutex.assume_held();
+  ++running_handovers_;
+  auto handover = std::make_shared<CacheHandover>(memory_, std::move(snapshot), settings_.name);
+  handovers_.run([self = shared_from_this(), handover = std::move(handover)] {
+    self->handed_over(handover, handover->run(*self->settings_.log));
+  });
+}
+
+void ClientDriver::handed_over(const std::shared_ptr<CacheHandover>& handover,
+                               const Result<>& logged) {
+  // A CacheHandover is destroyed after the lock, which it takes itself.
+  std::shared_ptr<const CacheHandover> earlier;
+  const MutexLock lock(memory_->mutex);
+  if (!logged) {
+    unlogged_.push_back(begin_loss(logged.error().within(
+        settings_.name + ": its home was lost, and the last changes cannot be kept for it")));
+    unlogged_.back()->files = handover->dirty_files();
+    rescue(unlogged_.back());
+  }
+  handover->drop_bytes();
+  if (settings_.is_switched) earlier = std::exchange(last_handover_, handover);
+  --running_handovers_;
+  progress_.notify_all();
+}
 
 }  // namespace ferry::detail

@@ -19,10 +19,15 @@ class ClientDriver final : public std::enable_shared_from_this<ClientDriver>,
   ClientDriver& operator=(const ClientDriver&) = delete;
   ~ClientDriver() override;
 
+  [[nodiscard]] const Exclusions& excluded() const { return settings_.excluded; }
   [[nodiscard]] bool is_for_api() const { return settings_.is_for_api; }
   /// As the functions of FileSystem.
   void observe(FileSystem::Observer* observer);
   void close();
+  std::shared_ptr<const CacheHandover> take_handover();
+  /// Waits for the home to confirm the changes, until the caller is cancelled. It then disconnects,
+  /// so that the log gets the rest.
+  void settle();
   /// The PeerFileSystem is being destroyed.
   void detach();
 
@@ -35,6 +40,7 @@ class ClientDriver final : public std::enable_shared_from_this<ClientDriver>,
     ServedGrant home;
     Instance receiver;  ///< The `ferry.tree-cache` actor, to which the home responds.
     std::shared_ptr<PeerLossWatchers::OnLoss> on_loss;
+    std::shared_ptr<PeerLossWatchers::OnLoss> on_node_stop;
   };
 
   /// Starts the actor for a new connection.
@@ -57,12 +63,17 @@ class ClientDriver final : public std::enable_shared_from_this<ClientDriver>,
   std::shared_ptr<Loss> begin_loss(const Error& cause) override;
   void rescue(const std::shared_ptr<Loss>& loss) override;
   bool is_rescue_behind() override;
+  void hand_over(delegations::Snapshot snapshot) override;
+  bool is_home_answering() override;
+  void handed_over(const std::shared_ptr<CacheHandover>& handover, const Result<>& logged);
 
   const std::shared_ptr<Runtime> runtime_;
   const std::shared_ptr<CacheMemory> memory_;
   const std::shared_ptr<RetainedCache> retained_;
   const std::shared_ptr<Rescuer> rescuer_;
   const std::shared_ptr<PeerLossWatchers> peer_losses_;
+  const std::shared_ptr<PeerLossWatchers> node_stop_;
+  JobGroup& handovers_;
   /// `connect` is dropped in detach(), with whatever it keeps alive. The rest does not change.
   PeerFileSystem::Settings settings_;
 
@@ -74,6 +85,13 @@ class ClientDriver final : public std::enable_shared_from_this<ClientDriver>,
   bool is_connecting_ FERRY_GUARDED_BY(memory_->mutex) = false;
   std::optional<Error> connect_failure_ FERRY_GUARDED_BY(memory_->mutex);
   Time connect_failed_at_ FERRY_GUARDED_BY(memory_->mutex);
+  /// The time of day of the last connection.
+  std::chrono::nanoseconds connected_at_ FERRY_GUARDED_BY(memory_->mutex){};
+  std::size_t running_handovers_ FERRY_GUARDED_BY(memory_->mutex) = 0;
+  /// Only for a switched cache.
+  std::shared_ptr<const CacheHandover> last_handover_ FERRY_GUARDED_BY(memory_->mutex);
+  /// The changes that the log could not take.
+  std::vector<std::shared_ptr<Loss>> unlogged_ FERRY_GUARDED_BY(memory_->mutex);
   Time alarm_at_ FERRY_GUARDED_BY(memory_->mutex) = never;
   bool announces_losses_ FERRY_GUARDED_BY(memory_->mutex) = true;
   /// Set from detach() until the connection has ended.

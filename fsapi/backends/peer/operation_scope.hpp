@@ -27,6 +27,8 @@ class ClientLock {
     if (step.loss) throw_loss(*step.loss);
     return std::move(step.value);
   }
+  /// Waits until the log has the changes that were unconfirmed at each disconnection so far.
+  void await_handovers();
 
  private:
   friend class ClientDriver;
@@ -44,8 +46,11 @@ class ClientLock {
 /// the operation. No inode is forgotten while it lasts.
 class OperationScope : public ClientLock {
  public:
+  enum class Connects : bool { unless_switched, always };
+
   explicit OperationScope(ClientDriver& driver,
-                          delegations::Purpose purpose = delegations::Purpose::look);
+                          delegations::Purpose purpose = delegations::Purpose::look,
+                          Connects connects = Connects::unless_switched);
   ~OperationScope();
 
  private:

@@ -2,6 +2,7 @@
 
 #include "fsapi/backends/peer/operation_scope.hpp"
 #include "fsapi/backends/peer/peer_file_handle.hpp"
+#include "persistence/base/paths.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -10,6 +11,14 @@ using delegations::Purpose;
 
 /// Another node may make or remove a file between any two steps of create().
 constexpr int most_create_attempts = 4;
+
+/// The home would refuse it too, but only after a deferred change had been accepted.
+void check_not_excluded(const ClientDriver& driver, OperationScope& client, Ino directory,
+                        const std::string& name) {
+  if (driver.excluded().empty()) return;
+  const auto path = join_path(client->inodes().path_of(directory), name);
+  if (driver.excluded().covers(path)) refuse(EACCES);
+}
 
 /// The caller wraps the result in a PeerFileHandle, whose destructor would need the lock.
 delegations::OpenHandle open_existing(OperationScope& client, Ino ino, int flags) {
@@ -35,7 +44,31 @@ PeerFileSystem::PeerFileSystem(std::shared_ptr<ClientDriver> driver) : driver_(s
 
 PeerFileSystem::~PeerFileSystem() { driver_->detach(); }
 
-void PeerFileSystem::connect_now() { const OperationScope connected(*driver_); }
+void PeerFileSystem::connect_now() {
+  const OperationScope connected(*driver_, Purpose::look, OperationScope::Connects::always);
+}
+
+void PeerFileSystem::hang_up() {
+  ClientLock(*driver_)->hang_up({Errc::unreachable, "it has hung up"});
+}
+
+bool PeerFileSystem::is_connected() { return ClientLock(*driver_)->is_connected(); }
+
+std::string PeerFileSystem::path_of(Ino ino) { return ClientLock(*driver_)->inodes().path_of(ino); }
+
+std::shared_ptr<const CacheHandover> PeerFileSystem::take_handover() {
+  return driver_->take_handover();
+}
+
+std::pair<Ino, std::uint64_t> PeerFileSystem::reserve_ino() {
+  const auto ino = ClientLock(*driver_)->inodes().next_own_ino();
+  return {ino, delegations::InodeTable::number_of_own(ino)};
+}
+
+void PeerFileSystem::relocate(const std::vector<delegations::Relocation>& relocations) {
+  const ClientLock client(*driver_);
+  for (const auto& each : relocations) client->inodes().relocate(each);
+}
 
 ServedGrant PeerFileSystem::grant_directory(Ino directory, const std::string& path, Access access) {
   OperationScope client(*driver_);
@@ -107,11 +140,13 @@ std::uint32_t PeerFileSystem::umask() {
 Ino PeerFileSystem::make(Ino directory, const std::string& name, std::uint32_t mode,
                          const std::string& target) {
   OperationScope client(*driver_, Purpose::change);
+  check_not_excluded(*driver_, client, directory, name);
   return client.finish(client->name_changes().make(directory, name, mode, target));
 }
 
 void PeerFileSystem::link(Ino ino, Ino directory, const std::string& name) {
   OperationScope client(*driver_, Purpose::change);
+  check_not_excluded(*driver_, client, directory, name);
   client.finish(client->name_changes().link(ino, directory, name));
 }
 
@@ -123,6 +158,12 @@ void PeerFileSystem::remove(Ino directory, const std::string& name, bool is_dire
 void PeerFileSystem::rename(Ino directory, const std::string& name, Ino new_directory,
                             const std::string& new_name, unsigned flags) {
   OperationScope client(*driver_, Purpose::change);
+  check_not_excluded(*driver_, client, new_directory, new_name);
+  if (const auto& excluded = driver_->excluded();
+      !excluded.empty() &&
+      excluded.reaches_below(join_path(client->inodes().path_of(directory), name))) {
+    refuse(EACCES);
+  }
   client.finish(client->name_changes().rename(directory, name, new_directory, new_name, flags));
 }
 
@@ -144,6 +185,7 @@ std::unique_ptr<FileHandle> PeerFileSystem::open(Ino ino, int flags) {
 std::unique_ptr<FileHandle> PeerFileSystem::create(Ino directory, const std::string& name,
                                                    int flags, std::uint32_t permissions) {
   OperationScope client(*driver_, Purpose::change);
+  check_not_excluded(*driver_, client, directory, name);
   const bool is_exclusive = (flags & O_EXCL) != 0;
   // The API has just looked the name up, and asking again would cost a round trip.
   bool expects_free_name =
@@ -199,6 +241,7 @@ void PeerFileSystem::await_changes() {
   const CancellationScope uninterrupted(CancellationScope::never());
   ClientLock client(*driver_);
   client.finish(client->await_changes());
+  client.await_handovers();
 }
 
 std::function<bool()> PeerFileSystem::revalidate(const Inputs& inputs) {

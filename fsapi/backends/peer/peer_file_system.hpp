@@ -1,12 +1,17 @@
 #pragma once
 
 #include "ferry/directory.hpp"
+#include "fsapi/delegations/client/inode_table.hpp"
+#include "fsapi/vfs/exclusions.hpp"
 #include "fsapi/vfs/file_system.hpp"
 #include "fsapi/vfs/limits.hpp"
 
 namespace ferry::detail {
 
 class ClientDriver;
+class CacheHandover;
+class JobGroup;
+class OfflineLog;
 class PeerLossWatchers;
 class Rescuer;
 class RetainedCache;
@@ -24,6 +29,9 @@ class PeerFileSystem final : public FileSystem {
     std::shared_ptr<RetainedCache> retained;
     std::shared_ptr<Rescuer> rescuer;
     std::shared_ptr<PeerLossWatchers> peer_losses;
+    /// Tells the caches that have a log that the node is about to stop.
+    std::shared_ptr<PeerLossWatchers> node_stop;
+    JobGroup& handovers;
   };
 
   struct Settings {
@@ -37,6 +45,15 @@ class PeerFileSystem final : public FileSystem {
     std::size_t most_inodes = limits::cached_inodes;
     /// For ferry::Directory and ferry::File: see delegations::ClientOptions.
     bool is_for_api = false;
+    /// Takes the unconfirmed changes when the home is lost, and sends them before each connection.
+    /// Without one, they are rescued.
+    std::shared_ptr<OfflineLog> log;
+    delegations::GivesUp gives_up = delegations::GivesUp::never;
+    /// For a SwitchedFileSystem: only connect_now() connects.
+    bool is_switched = false;
+    /// False if its user has the bytes of every write anyway.
+    bool rescues = true;
+    Exclusions excluded;  ///< Names that the home would refuse to make.
   };
 
   /// Does not connect: the first operation does that, or connect_now().
@@ -51,6 +68,19 @@ class PeerFileSystem final : public FileSystem {
 
   /// Returns once it is connected, or throws.
   void connect_now();
+  [[nodiscard]] bool is_connected();
+  /// Gives back all delegations and disconnects, until the next operation. It must have no changes.
+  void hang_up();
+  /// Where the inode was last seen, below the root. It asks nobody.
+  std::string path_of(Ino ino);
+
+  // These three are for the time between two connections.
+  /// Waits until the log has what the cache held at its last disconnection, and returns that once.
+  std::shared_ptr<const CacheHandover> take_handover();
+  /// A number for a new inode, and its st_ino.
+  std::pair<Ino, std::uint64_t> reserve_ino();
+  void relocate(const std::vector<delegations::Relocation>& relocations);
+
   /// Asks the home for a grant on `directory` alone. `path` leads there, and is for messages.
   ServedGrant grant_directory(Ino directory, const std::string& path, Access access);
 

@@ -15,6 +15,11 @@ constexpr std::size_t most_conflicts = 10'000;
 
 std::string Item::path() const { return parent != nullptr ? join_path(parent->path(), name) : ""; }
 
+std::string Item::path_for_messages() const {
+  if (has_name()) return path();
+  return attempt ? attempt->path : doubt ? doubt->paths.back() : origin->path;
+}
+
 ItemPtr Item::child(const std::string& entry) const {
   const auto found = children.find(entry);
   return found != children.end() ? found->second : nullptr;
@@ -26,7 +31,11 @@ bool Item::is_in_place() const {
 }
 
 bool Item::is_unsent() const {
-  if (attempt) return true;
+  return differs_from_origin() || (has_new_attributes && has_name() && origin);
+}
+
+bool Item::differs_from_origin() const {
+  if (attempt || doubt) return true;
   if (!has_name()) return origin.has_value();
   if (!origin) return is_directory || !is_part_name(name);
   return is_dirty || is_emptied == true || !is_in_place();
@@ -50,6 +59,7 @@ Catalog::Catalog(Store& store, std::string prefix) : store_(store), prefix_(std:
     item->cached = item->durable;
     if (item->origin) by_origin_[item->origin->path] = item.get();
     if (item->successor) by_successor_.emplace(*item->successor, item->id);
+    if (item->doubt) in_doubt_.insert(item->id);
     last_id_ = std::max({last_id_, item->id, item->successor.value_or(0)});
     items_[item->id] = item;
   }
@@ -161,6 +171,7 @@ void Catalog::unlink(Item& item) {
 void Catalog::set_origin(Item& item, std::optional<Origin> origin) {
   touch(item);
   if (item.origin) by_origin_.erase(item.origin->path);
+  if (!origin && item.is_patched_in_place()) item.patch->source = item.origin->path;
   item.origin = std::move(origin);
   if (item.origin) by_origin_[item.origin->path] = &item;
 }
@@ -172,6 +183,20 @@ void Catalog::set_successor(Item& tombstone, const Item* successor) {
   if (successor == nullptr) return;
   tombstone.successor.emplace(successor->id);
   by_successor_.emplace(successor->id, tombstone.id);
+}
+
+void Catalog::set_doubt(Item& item, std::optional<Doubt> doubt) {
+  touch(item);
+  in_doubt_.erase(item.id);
+  if (doubt) in_doubt_.insert(item.id);
+  item.doubt = {std::move(doubt)};
+}
+
+std::vector<ItemPtr> Catalog::in_doubt() const {
+  std::vector<ItemPtr> items;
+  items.reserve(in_doubt_.size());
+  for (const auto id : in_doubt_) items.push_back(get(id));
+  return items;
 }
 
 void Catalog::erase(Item& item) {
@@ -208,7 +233,7 @@ void Catalog::commit(Store::Survives survives) {
   for (const auto id : touched_) {
     const auto item = get(id);
     auto& change = changes.emplace_back(Store::Change{key('i', id)});
-    if (item && (item->has_name() || item->origin || item->attempt))
+    if (item && (item->has_name() || item->origin || item->attempt || item->doubt))
       change.value = encode<ItemRecord>(*item).bytes;
   }
   if (changes.empty()) return;

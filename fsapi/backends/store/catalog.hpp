@@ -5,6 +5,7 @@
 #include <set>
 #include <unordered_map>
 
+#include "fsapi/backends/store/posix_store.hpp"
 #include "fsapi/backends/store/read_plan.hpp"
 #include "fsapi/backends/store/records.hpp"
 #include "persistence/base/mutex.hpp"
@@ -87,21 +88,30 @@ struct Item : ItemRecord, std::enable_shared_from_this<Item> {
 
   [[nodiscard]] bool has_name() const { return parent != nullptr || id == root_ino; }
   [[nodiscard]] std::string path() const;
+  /// As path(), or for a tombstone the path that it had.
+  [[nodiscard]] std::string path_for_messages() const;
   /// Null if this directory has no such entry, as far as this node knows.
   [[nodiscard]] ItemPtr child(const std::string& entry) const;
-  [[nodiscard]] bool is_whole() const { return is_dirty || (size && cached.covers({0, *size})); }
+  /// The bytes of a dirty file that only the store has.
+  [[nodiscard]] RangeSet missing() const { return patch ? patch->unchanged - cached : RangeSet(); }
+  [[nodiscard]] bool is_whole() const {
+    return is_dirty ? missing().empty() : size && cached.covers({0, *size});
+  }
+  [[nodiscard]] PosixAttributes attributes() const { return {mode(), modified}; }
   [[nodiscard]] bool has_cached(Range range) const {
     return cached.covers(range.within({0, size.value_or(0)}));
   }
   [[nodiscard]] bool is_idle() const { return users == 0 && fetches.empty() && !is_busy; }
   /// Whether the store may have something other than `origin`.
-  [[nodiscard]] bool is_unsure() const { return is_busy || attempt; }
+  [[nodiscard]] bool is_unsure() const { return is_busy || attempt || doubt; }
   /// Whether the store has the item in the same directory and under the same name. That directory,
   /// or one above, may still have to be renamed there.
   [[nodiscard]] bool is_in_place() const;
   [[nodiscard]] bool is_being_rewritten() const { return is_rewriting && writers > 0; }
   [[nodiscard]] bool is_tombstone() const { return !has_name() && origin; }
   [[nodiscard]] bool is_unsent() const;
+  /// Whether more than its attributes is unsent.
+  [[nodiscard]] bool differs_from_origin() const;
   [[nodiscard]] bool is_under_pin() const {
     return is_pinned || (parent && parent->is_under_pin());
   }
@@ -136,6 +146,9 @@ class Catalog {
   /// The tombstones whose successor is `item`.
   [[nodiscard]] std::vector<ItemPtr> predecessors_of(const Item& item) const;
 
+  [[nodiscard]] bool has_doubts() const { return !in_doubt_.empty(); }
+  [[nodiscard]] std::vector<ItemPtr> in_doubt() const;
+
   /// Makes an item that has no name yet.
   ItemPtr add(bool is_directory);
   void link(Item& item, Item& directory, const std::string& name);
@@ -143,6 +156,7 @@ class Catalog {
   void set_origin(Item& item, std::optional<Origin> origin);
   /// With null, the tombstone waits for nothing.
   void set_successor(Item& tombstone, const Item* successor);
+  void set_doubt(Item& item, std::optional<Doubt> doubt);
   void erase(Item& item);
   /// Puts items back as their `records` have them, after a change that could not be committed.
   void roll_back(const std::vector<ItemRecord>& records);
@@ -167,6 +181,7 @@ class Catalog {
   std::unordered_map<Ino, ItemPtr> items_;
   std::map<std::string, Item*> by_origin_;
   std::set<std::pair<Ino, Ino>> by_successor_;  ///< A successor, and its tombstone.
+  std::set<Ino> in_doubt_;
   std::map<std::uint64_t, Conflict> conflicts_;
   Ino last_id_ = root_ino;
   std::uint64_t last_conflict_ = 0;

@@ -3,6 +3,7 @@
 
 #include <variant>
 
+#include "fsapi/backends/store/posix_store.hpp"
 #include "fsapi/backends/store/records.hpp"
 
 namespace ferry::detail {
@@ -10,14 +11,16 @@ namespace ferry::detail {
 namespace store_op {
 
 struct Put {
-  std::chrono::nanoseconds modified{};
+  PosixAttributes attributes;
 };
 struct Move {
   std::chrono::nanoseconds modified{};
   std::optional<Origin> replaced;  ///< The file that the store has at the new path.
 };
 struct Remove {};
-struct MakeDirectory {};
+struct MakeDirectory {
+  PosixAttributes attributes;
+};
 struct RemoveDirectory {};
 /// Asks the store how an interrupted attempt ended.
 struct Inquire {
@@ -27,10 +30,13 @@ struct Inquire {
 struct MoveDirectory {};
 /// Learns what is in a directory that has to be moved entry by entry.
 struct List {};
+struct SetAttributes {
+  PosixAttributes attributes;
+};
 
 /// In the order of OperationKind.
-using Action =
-    std::variant<Put, Move, Remove, MakeDirectory, RemoveDirectory, Inquire, MoveDirectory, List>;
+using Action = std::variant<Put, Move, Remove, MakeDirectory, RemoveDirectory, Inquire,
+                            MoveDirectory, List, SetAttributes>;
 
 }  // namespace store_op
 

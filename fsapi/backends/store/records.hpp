@@ -2,6 +2,7 @@
 #pragma once
 
 #include "fsapi/backends/store/settings.hpp"
+#include "fsapi/vfs/cache_snapshot.hpp"
 #include "fsapi/vfs/file_system.hpp"
 
 namespace ferry::detail {
@@ -59,6 +60,7 @@ enum class OperationKind : std::uint8_t {
   inquire,         ///< Asks the store how an interrupted attempt ended.
   move_directory,  ///< With all that is in it, by one request.
   list,            ///< Learns what is in a directory that has to be moved entry by entry.
+  set_attributes,  ///< Only in a PosixStore.
 };
 
 /// An operation that was sent to the store, and whose outcome is not known yet.
@@ -67,6 +69,16 @@ struct Attempt {
   std::string path;
   std::string digest;  ///< For a put.
   FERRY_FIELDS(kind, path, digest)
+};
+
+/// How a dirty file of a PosixStore differs from its origin, if it has not been written anew. Its
+/// blob need not have the unchanged bytes, so a part of a file can change without the rest.
+struct FilePatch {
+  RangeSet unchanged;
+  /// Set if the file has no origin to be written into, as after a conflict. The unchanged bytes
+  /// that the blob lacks are then taken from whatever the store has at this path.
+  std::optional<std::string> source;
+  FERRY_FIELDS(unchanged, source)
 };
 
 /// A file or a directory. The log of changes is these records and no more: what is to be sent is
@@ -81,8 +93,8 @@ struct ItemRecord {
   std::optional<std::uint64_t> size;
   std::chrono::nanoseconds modified{};
   std::uint32_t permissions = 0;
-  RangeSet durable;           ///< What of its blob is good after a power cut, unless it is dirty.
-  bool is_dirty = false;      ///< Its blob is whole, and the store lacks it.
+  RangeSet durable;           ///< What of the origin's bytes its blob has after a power cut.
+  bool is_dirty = false;      ///< The store lacks its blob, which is whole but for a `patch`.
   bool is_rewriting = false;  ///< It has been emptied to be written anew, and not closed since.
   bool is_torn = false;       ///< A rewrite was cut short, as by the death of the node.
   bool is_pinned = false;
@@ -99,9 +111,26 @@ struct ItemRecord {
   Later<bool> is_cancelled;
   /// For a directory whose last entry has gone, in a store that may then drop the directory too.
   Later<bool> is_emptied;
+  // Only the items of a PosixStore have these.
+  Later<std::uint32_t> special_type;  ///< As in st_mode, for a symlink, a FIFO or a socket.
+  Later<FilePatch> patch;
+  Later<bool> has_new_attributes;  ///< The store lacks its permissions or its time.
+  Later<Doubt> doubt;              ///< Until this is settled, `origin` is only a guess.
   FERRY_FIELDS(id, parent_id, name, is_directory, origin, size, modified, permissions, durable,
                is_dirty, is_rewriting, is_torn, is_pinned, is_listed, attempt, used, uses,
-               unwritten, successor, is_cancelled, is_emptied)
+               unwritten, successor, is_cancelled, is_emptied, special_type, patch,
+               has_new_attributes, doubt)
+
+  /// As in st_mode.
+  [[nodiscard]] std::uint32_t mode() const {
+    return special_type.value_or(is_directory ? S_IFDIR : S_IFREG) | permissions;
+  }
+  void set_mode(std::uint32_t mode) {
+    permissions = mode & 0777U;
+    special_type.reset();
+    if (!S_ISDIR(mode) && !S_ISREG(mode)) special_type.emplace(mode & S_IFMT);
+  }
+  [[nodiscard]] bool is_patched_in_place() const { return patch && origin && !patch->source; }
 
   /// Whether the file lacks a part of what its writer meant it to have. Such a file is sent, but
   /// never takes the place of another version.

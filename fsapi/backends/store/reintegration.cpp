@@ -27,7 +27,11 @@ class Reintegrator {
  public:
   Reintegrator(ObjectStore& store, const StoreOperation& operation,
                const ReintegrationContext& context)
-      : store_(store), operation_(operation), context_(context), origin_(operation.origin) {}
+      : store_(store),
+        posix_(dynamic_cast<PosixStore*>(&store)),
+        operation_(operation),
+        context_(context),
+        origin_(operation.origin) {}
 
   /// The first round may be optimistic, and rely on a conditional request. Every other round starts
   /// with a look at the store. A step that returns nothing asks for another round.
@@ -56,7 +60,8 @@ class Reintegrator {
   /// For a put or a move.
   [[nodiscard]] std::chrono::nanoseconds modified() const {
     const auto* put = std::get_if<store_op::Put>(&operation_.action);
-    return put != nullptr ? put->modified : std::get<store_op::Move>(operation_.action).modified;
+    return put != nullptr ? put->attributes.modified
+                          : std::get<store_op::Move>(operation_.action).modified;
   }
   /// For an inquiry.
   [[nodiscard]] const Attempt& attempt() const {
@@ -80,6 +85,8 @@ class Reintegrator {
         return remove_directory();
       case OperationKind::inquire:
         return inquire();
+      case OperationKind::set_attributes:
+        return set_attributes();
       case OperationKind::list:
         break;
     }
@@ -116,7 +123,8 @@ class Reintegrator {
     return !origin || (!origin->version.empty() && !is_outdated(*origin) && !is_doubtful(*origin));
   }
   [[nodiscard]] bool is_origin_sure() const {
-    return is_sure(origin_) && is_sure(replaced()) && !context_.is_incomplete && !is_unchanged();
+    return is_sure(origin_) && is_sure(replaced()) && !context_.is_incomplete && !is_unchanged() &&
+           !context_.unchanged;
   }
 
   /// Whether `there` has what this node last saw of `origin`.
@@ -166,6 +174,7 @@ class Reintegrator {
     const bool is_file = there && !there->is_directory;
     switch (attempt().kind) {
       case OperationKind::put:
+        if (posix_ != nullptr) posix_->remove_part_of(operation_.path);
         return {is_file ? origin_after_put(*there) : origin_};
       case OperationKind::move:
         return is_file && !store_.stat(origin_->path) && is_moved_here(*there)
@@ -213,8 +222,57 @@ class Reintegrator {
     return {origin, std::move(conflict_)};
   }
 
+  [[nodiscard]] const PosixAttributes& attributes_to_put() const {
+    return std::get<store_op::Put>(operation_.action).attributes;
+  }
+
   OperationResult put(const std::string& expected) {
-    return sent(store_.put(operation_.path, context_.contents, expected));
+    const auto& path = operation_.path;
+    if (posix_ == nullptr) return sent(store_.put(path, context_.contents, expected));
+    if (!context_.unchanged || expected.empty())
+      return sent(posix_->put_with(path, context_.contents, expected, attributes_to_put()));
+    return sent(posix_->patch(path, context_.contents, *context_.unchanged, expected, modified()));
+  }
+
+  /// The store has the contents already.
+  OperationResult skip_put(const ObjectInfo& there) {
+    if (posix_ == nullptr) return sent(there.version);
+    posix_->set_attributes(operation_.path, attributes_to_put().mode & 07777U, modified());
+    return sent(posix_->stat(operation_.path).value_or(there).version);
+  }
+
+  /// Whether a patch only appends, and `there` ends in the start of that. So a try of the patch was
+  /// cut short, and the rest overwrites nothing.
+  bool has_start_of_patch(const ObjectInfo& there) {
+    if (!context_.unchanged || context_.unchanged->count() > 1) return false;
+    auto offset = context_.unchanged->end();
+    const auto size = there.size.value_or(0);
+    if (context_.unchanged->bytes() != offset || size <= offset || size > context_.contents.size ||
+        origin_->size >= size) {
+      return false;
+    }
+    bool is_same = true;
+    store_.get(operation_.path, there.version, offset, size - offset, [&](std::string_view theirs) {
+      std::string ours(theirs.size(), '\0');
+      context_.contents.read_at(std::exchange(offset, offset + theirs.size()), ours);
+      is_same &= ours == theirs;
+    });
+    return is_same;
+  }
+
+  /// Permissions are no reason for a conflict. But a time is, as it would hide the other change.
+  OperationResult set_attributes() {
+    const auto& attributes = std::get<store_op::SetAttributes>(operation_.action).attributes;
+    const auto there = store_.stat(operation_.path);
+    if (posix_ == nullptr || !there || there->is_directory != S_ISDIR(attributes.mode))
+      return {origin_};
+    const bool sets_time = is_origin(*there);
+    posix_->set_attributes(operation_.path, attributes.mode & 07777U,
+                           sets_time ? std::optional(attributes.modified) : std::nullopt);
+    if (!sets_time) return {origin_};
+    origin_->modified = attributes.modified;
+    origin_->version = store_.stat(operation_.path).value_or(*there).version;
+    return {origin_};
   }
 
   OperationResult put_checked() {
@@ -230,10 +288,17 @@ class Reintegrator {
             origin_ ? std::nullopt : if_alias(context_.path_being_vacated(there->version))) {
       return std::move(*result);
     }
-    if (is_unchanged() && is_origin(*there)) return sent(there->version);
-    if (there->size == context_.contents.size &&
+    if (is_unchanged() && is_origin(*there)) return skip_put(*there);
+    // A patch sets the time last, so one whose answer was lost is known by that.
+    if (context_.unchanged && !is_origin(*there) &&
+        there->version == PosixStore::version_of(modified(), context_.contents.size)) {
+      return skip_put(*there);
+    }
+    const bool can_patch = context_.unchanged && !context_.is_incomplete;
+    if (can_patch && (is_origin(*there) || has_start_of_patch(*there))) return put(there->version);
+    if (there->size == context_.contents.size && !context_.digest.empty() &&
         digest_at(operation_.path, *there) == context_.digest) {
-      return sent(there->version);
+      return skip_put(*there);
     }
     if (context_.is_incomplete) {
       auto result = lose_conflict(client, Act::update);
@@ -353,7 +418,9 @@ class Reintegrator {
     // Some stores would let a file and a directory share the name, and others blame permissions.
     const auto there = store_.stat(operation_.path);
     if (there && !there->is_directory) return lose_conflict(Act::create, Act::create);
-    if (!there) store_.put(operation_.path + '/', {}, {});
+    const auto& attributes = std::get<store_op::MakeDirectory>(operation_.action).attributes;
+    if (!there && posix_ != nullptr) posix_->put_with(operation_.path + '/', {}, {}, attributes);
+    if (!there && posix_ == nullptr) store_.put(operation_.path + '/', {}, {});
     return {Origin{operation_.path}};
   }
 
@@ -392,6 +459,7 @@ class Reintegrator {
   }
 
   ObjectStore& store_;
+  PosixStore* posix_;  ///< The same store, or null if it is not of that kind.
   const StoreOperation& operation_;
   const ReintegrationContext& context_;
   std::optional<Origin> origin_;

@@ -10,8 +10,10 @@ namespace ferry::detail {
 /// What reintegrate() needs besides the operation.
 struct ReintegrationContext {
   Winner winner{};
-  Upload contents;             ///< For a put, and for an inquiry about one.
-  std::string digest;          ///< Of `contents`.
+  Upload contents;     ///< For a put, and for an inquiry about one.
+  std::string digest;  ///< Of `contents`. Empty if this node lacks a part of them.
+  /// Set if only the rest of `contents` is to be written, into the file that the store has.
+  std::optional<RangeSet> unchanged;
   bool is_incomplete = false;  ///< The contents must not take the place of another version.
   /// Whether a conflict's copy may go to a path, as far as this node knows.
   std::function<bool(const std::string&)> is_free;

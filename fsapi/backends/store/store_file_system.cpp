@@ -21,28 +21,23 @@ using namespace std::chrono_literals;
 /// How long the kernel may miss that an open file was written by another way on this node.
 constexpr Duration status_time = 1s;
 
-std::uint32_t type_of(bool is_directory) { return is_directory ? S_IFDIR : S_IFREG; }
-
 struct stat stat_of(const ItemStatus& item) {
-  const auto seconds = std::chrono::floor<std::chrono::seconds>(item.modified);
   struct stat status{};
   status.st_ino = item.id;
-  status.st_mode = type_of(item.is_directory) | item.permissions;
+  status.st_mode = item.type | item.permissions;
   status.st_nlink = item.parent != 0 ? 1 : 0;
   status.st_uid = ::geteuid();
   status.st_gid = ::getegid();
   status.st_size = static_cast<off_t>(item.size);
   status.st_blksize = 128 * limits::kib;
   status.st_blocks = static_cast<blkcnt_t>((item.size + 511) / 512);
-  status.st_mtim = {seconds.count(), (item.modified - seconds).count()};
+  status.st_mtim = moment_at(item.modified).to_timespec();
   status.st_atim = status.st_ctim = status.st_mtim;
   return status;
 }
 
 std::chrono::nanoseconds time_of(const Moment& moment) {
-  if (moment.is_now()) return wall_clock();
-  constexpr std::int64_t farthest = std::int64_t{1} << 33U;  // What fits in nanoseconds.
-  return 1s * std::clamp(moment.seconds, -farthest, farthest) + 1ns * moment.nanoseconds;
+  return moment.is_now() ? wall_clock() : since_epoch(moment);
 }
 
 }  // namespace
@@ -173,7 +168,7 @@ std::string StoreFileSystem::path_of(Ino ino) {
 // Names are in memory, and other users on this node change them, so nobody else may cache them.
 FileSystem::Found StoreFileSystem::found(Ino id) {
   if (id == 0) return {0, Clock::now()};
-  return {ino_of(id), Clock::now(), type_of(offline_cache_.is_directory(id))};
+  return {ino_of(id), Clock::now(), offline_cache_.type_of(id)};
 }
 
 FileSystem::Found StoreFileSystem::find(Ino directory, const std::string& name) {
@@ -181,6 +176,7 @@ FileSystem::Found StoreFileSystem::find(Ino directory, const std::string& name) 
 }
 
 Ino StoreFileSystem::find_directory(Ino directory, const std::string& path) {
+  if (offline_cache_.has_symlinks()) return 0;
   const auto end = *find_by_path(directory, path);
   if (!S_ISDIR(end.type)) refuse(ENOTDIR);
   return end.ino;
@@ -188,6 +184,7 @@ Ino StoreFileSystem::find_directory(Ino directory, const std::string& path) {
 
 std::optional<FileSystem::Found> StoreFileSystem::find_by_path(Ino directory,
                                                                const std::string& path) {
+  if (offline_cache_.has_symlinks()) return std::nullopt;
   return found(offline_cache_.resolve(join_path(path_of(directory), path)));
 }
 
@@ -201,7 +198,7 @@ std::vector<FileSystem::Entry> StoreFileSystem::list(Ino directory) {
   const auto id = id_of(directory);
   std::vector<Entry> entries{{".", id, S_IFDIR}, {"..", offline_cache_.status(id).parent, S_IFDIR}};
   for (auto& item : offline_cache_.list(id, false)) {
-    entries.push_back({std::move(item.name), item.id, type_of(item.is_directory)});
+    entries.push_back({std::move(item.name), item.id, item.type});
   }
   return entries;
 }
@@ -215,7 +212,7 @@ std::vector<FileSystem::EntryWithStatus> StoreFileSystem::list_with_status(Ino d
   return entries;
 }
 
-std::string StoreFileSystem::read_link(Ino /*ino*/) { refuse(EINVAL); }
+std::string StoreFileSystem::read_link(Ino ino) { return offline_cache_.read_link(id_of(ino)); }
 
 void StoreFileSystem::check_access(Ino ino, int wanted) {
   const auto item = offline_cache_.status(id_of(ino));
@@ -234,9 +231,8 @@ std::pair<Ino, std::string> StoreFileSystem::place_of(Ino ino) {
 struct statvfs StoreFileSystem::space() { return offline_cache_.space(); }
 
 Ino StoreFileSystem::make(Ino directory, const std::string& name, std::uint32_t mode,
-                          const std::string& /*target*/) {
-  if (!S_ISDIR(mode) && !S_ISREG(mode)) refuse(EPERM);
-  return offline_cache_.make(id_of(directory), name, S_ISDIR(mode), mode);
+                          const std::string& target) {
+  return offline_cache_.make(id_of(directory), name, mode, target);
 }
 
 void StoreFileSystem::link(Ino /*ino*/, Ino /*directory*/, const std::string& /*name*/) {

@@ -6,6 +6,16 @@
 
 namespace ferry::detail::delegations {
 
+struct Snapshot;
+
+/// When a client that has a log disconnects by itself from a home that has gone silent.
+enum class GivesUp : std::uint8_t {
+  never,
+  /// Once its lease has ended, and only if no caller loses anything by that.
+  when_harmless,
+  at_once,
+};
+
 /// The outputs of a DelegationClient. None of these may block, or call the client.
 class ClientPort {
  public:
@@ -30,6 +40,12 @@ class ClientPort {
   virtual std::shared_ptr<Loss> begin_loss(const Error& cause) = 0;
   virtual void rescue(const std::shared_ptr<Loss>& loss) = 0;
   virtual bool is_rescue_behind() = 0;
+
+  // Only for a client with a log.
+  /// Takes what the client held when it lost its home. The changes in it count as no loss.
+  virtual void hand_over(Snapshot snapshot) = 0;
+  /// As Runtime::is_answering().
+  virtual bool is_home_answering() = 0;
 };
 
 struct ClientOptions {
@@ -45,7 +61,15 @@ struct ClientOptions {
   /// This node's user and group, which stand for those of the home.
   std::uint32_t user = 0;
   std::uint32_t group = 0;
+  /// At a disconnection it makes a snapshot, so that unconfirmed changes go into an offline log.
+  bool has_log = false;
+  GivesUp gives_up = GivesUp::never;
+  /// Its user goes on offline. That user reports lost locks, and tries again after a disconnection.
+  bool is_switched = false;
 };
+
+/// The code of the error for a change that a switched client's home may or may not have made.
+inline constexpr Errc outcome_unknown = Errc::io;
 
 /// What all parts of one DelegationClient share.
 struct ClientContext {

@@ -18,9 +18,15 @@ void Connection::open(const NodeId& home) {
   home_ = home;
 }
 
-void Connection::close(const Error& cause) {
+bool Connection::has_awaited_changes() const {
+  return std::ranges::any_of(
+      pending_, [](const auto& entry) { return entry.second.is_change && !entry.second.deferred; });
+}
+
+void Connection::close(const Error& cause, const Error& cause_for_changes) {
   for (const auto& [ticket, request] : std::exchange(pending_, {})) {
-    request.awaited->response = Response{.ticket = ticket, .error = cause};
+    request.awaited->response =
+        Response{.ticket = ticket, .error = request.is_change ? cause_for_changes : cause};
   }
   pending_deferred_ = 0;
   unstored_bytes_ = 0;

@@ -19,6 +19,15 @@ struct DeferredChange {
   bool is_replayable = false;
   /// The bytes of a write stay in memory until they are home, in case they must be rescued.
   std::shared_ptr<BlockCache> written_from;
+
+  // What a snapshot needs to tell whether the home has made the change.
+  using Place = std::pair<Ino, std::string>;
+  Place from;        ///< The name that it takes away, if any.
+  Place to;          ///< The name that it makes, if any.
+  Ino replaced = 0;  ///< What had that name.
+  std::optional<Moment> modified;
+  std::optional<std::uint64_t> size;
+  bool sets_attributes = false;
 };
 
 /// A request that the home has not answered yet.
@@ -49,8 +58,8 @@ class Connection {
   explicit Connection(const ClientContext& context) : context_(context) {}
 
   void open(const NodeId& home);
-  /// Answers all pending requests with `cause`.
-  void close(const Error& cause);
+  /// Answers all pending requests with `cause`, and those for changes with `cause_for_changes`.
+  void close(const Error& cause, const Error& cause_for_changes);
   [[nodiscard]] bool is_open() const { return is_open_; }
   [[nodiscard]] const NodeId& home() const { return home_; }
 
@@ -72,6 +81,8 @@ class Connection {
 
   [[nodiscard]] const std::map<Ticket, PendingRequest>& pending() const { return pending_; }
   [[nodiscard]] Ticket last_ticket() const { return last_ticket_; }
+  /// Whether a caller waits to hear how a change has turned out.
+  [[nodiscard]] bool has_awaited_changes() const;
   [[nodiscard]] bool has_pending_deferred() const { return pending_deferred_ > 0; }
   /// The bytes in pending writes.
   [[nodiscard]] std::size_t unstored_bytes() const { return unstored_bytes_; }

@@ -1,10 +1,13 @@
 #include "fsapi/delegations/client/delegation_client.hpp"
 
+#include "fsapi/delegations/client/snapshot_maker.hpp"
+
 namespace ferry::detail::delegations {
 namespace {
 
 /// An inode is not forgotten this soon after its use, as its user may be between two operations.
 constexpr std::chrono::seconds recent_use{1};
+constexpr std::chrono::milliseconds time_between_silence_checks{200};
 
 Error as_io_error(const Error& cause) { return {cause.code(), cause.what(), EIO}; }
 
@@ -19,6 +22,7 @@ DelegationClient::DelegationClient(ClientPort& port, ClientOptions options, Cach
 
 Step<> DelegationClient::connect(const NodeId& home, const Address& cache) {
   ++connections_;
+  was_greeted_ = false;
   connection_.open(home);
   const auto greeted = connection_.send(inodes_.hello(cache)).awaited;
   handles_.hold_all();
@@ -27,8 +31,23 @@ Step<> DelegationClient::connect(const NodeId& home, const Address& cache) {
   return on_success(greeted, [listed](const Response&) { return result_of(listed); });
 }
 
+// Nobody watches a job. So its change to a file that has gone meanwhile goes by way of the log,
+// which keeps both versions, where a mount's user would be told of the failure.
+bool DelegationClient::is_conflict_for_log(const Response& response) const {
+  const auto& options = context_.options;
+  if (!response.error || response.error->os_error() != ESTALE || !options.has_log ||
+      options.gives_up != GivesUp::at_once || failures_.is_collecting()) {
+    return false;
+  }
+  const auto request = connection_.pending().find(response.ticket);
+  return request != connection_.pending().end() && request->second.deferred;
+}
+
 void DelegationClient::receive(Response response) {
   disk_version_ = response.disk_version;
+  was_greeted_ = true;
+  if (is_conflict_for_log(response))
+    return hang_up({Errc::unreachable, "a file has been replaced at its home"});
   const auto request = connection_.take_answered(response);
   if (request) take_in(response, *request);
   if (request && request->is_leave) {
@@ -54,11 +73,14 @@ void DelegationClient::take_in(Response& response, const PendingRequest& request
   if (const auto& change = request.deferred; change && response.error) {
     failures_.add(*change, response.error->within("its home could not store a change"));
     data_.write_back_all();
-  } else if (change && change->written_from) {
-    change->written_from->stored();
+  } else if (change) {
+    if (change->written_from) change->written_from->stored();
   }
   for (const auto ino : request.changed_at_home) --inodes_.at(ino).changes_at_home;
   for (const auto& delegation : response.delegations) take_in(delegation, request);
+  // The status in a delegation may be from before the home set the time of the change.
+  if (const auto& change = request.deferred; change && change->modified && !response.error)
+    inodes_.at(change->subject).stored_modified = *change->modified;
   for (const auto& listing : response.listings) names_.take_in(listing, response.ticket);
   data_.take_fetched(request, response);
   if (request.session_on != 0) handles_.end_session_request(request.session_on);
@@ -73,9 +95,15 @@ void DelegationClient::take_in(Response& response, const PendingRequest& request
 void DelegationClient::take_in(const Delegation& delegation, const PendingRequest& request) {
   const auto ticket = request.awaited->ticket;
   auto& inode = inodes_.identify(delegation.ino, delegation.status.identity);
+  inode.stored_modified = delegation.status.modified;
   const bool is_changed_by_request = request.is_change && !request.deferred;
   const bool cache_is_newer = inode.last_deferred > ticket || inode.is_dirty;
   if (!inode.is_delegated() || (is_changed_by_request && !cache_is_newer)) {
+    if (!inode.is_delegated() && (inode.status.modified != delegation.status.modified ||
+                                  inode.status.size != delegation.status.size)) {
+      inode.as_in_base = RangeSet(Range{0, delegation.status.size});
+      inode.base_modified = delegation.status.modified;
+    }
     inode.status = delegation.status;
     inode.is_changed = false;
   } else if (is_changed_by_request) {
@@ -95,6 +123,7 @@ void DelegationClient::take_in(const Delegation& delegation, const PendingReques
 void DelegationClient::give_back(const std::vector<Recall>& recalls) {
   std::vector<Recall> released;
   for (const auto& recall : recalls) {
+    if (recall.keep == Right::exclusive) data_.write_back_all();
     auto* inode = inodes_.find(recall.ino);
     if (inode != nullptr) data_.write_back(recall.ino);
     if (inode == nullptr) {
@@ -158,7 +187,8 @@ void DelegationClient::disconnect(const Error& cause) {
       as_io_error(cause).within("its home was lost, perhaps without the last changes"));
   for (auto& [ino, inode] : inodes_) {
     if (!inode.is_changed) retained_.put(connection_.home(), inode.status, std::move(inode.bytes));
-    if (!inode.lock_owners.empty()) failures_.note_lost_locks(inode, cause);
+    if (!inode.lock_owners.empty() && !context_.options.is_switched)
+      failures_.note_lost_locks(inode, cause);
     inode.lock_owners.clear();
     inode.fetching = {};
     inode.changes_at_home = 0;
@@ -171,8 +201,15 @@ void DelegationClient::disconnect(const Error& cause) {
   may_have_delegations_ = false;
   may_have_exclusive_ = false;
   const bool is_home_lost = cause.code() != Errc::shut_down;
-  connection_.close(as_io_error(is_home_lost ? cause.within("its home is lost") : cause));
+  const auto error = as_io_error(is_home_lost ? cause.within("its home is lost") : cause);
+  connection_.close(
+      error, context_.options.is_switched ? Error(outcome_unknown, error.what(), EIO) : error);
   context_.port.disconnected();
+}
+
+void DelegationClient::hang_up(const Error& cause) {
+  if (is_connected() && !has_left_) connection_.send(Leave{});
+  disconnect(cause);
 }
 
 void DelegationClient::lose_unconfirmed_changes(const Error& cause) {
@@ -182,6 +219,14 @@ void DelegationClient::lose_unconfirmed_changes(const Error& cause) {
   }
   for (auto& change : data_.take_unsent()) changes.push_back(std::move(change));
   const bool has_been_sent_off = is_unattended_ && cause.code() == Errc::shut_down;
+  // After a change has failed, the cache no longer shows what the home could have.
+  if (context_.options.has_log && !failures_.is_collecting()) {
+    const auto replayable = std::ranges::stable_partition(
+        changes, [](const DeferredChange& change) { return !change.is_replayable; });
+    const std::vector<DeferredChange> logged(changes.begin(), replayable.begin());
+    changes.erase(changes.begin(), replayable.begin());
+    if (was_greeted_ && (!has_left_ || !logged.empty())) hand_over(logged);
+  }
   for (const auto& change : changes) {
     if (change.is_replayable || has_been_sent_off) {
       failures_.abandon(change, cause);
@@ -192,6 +237,17 @@ void DelegationClient::lose_unconfirmed_changes(const Error& cause) {
   if (!failures_.is_collecting()) return;
   failures_.finish_collecting();
   drop_all();
+}
+
+void DelegationClient::hand_over(const std::vector<DeferredChange>& unconfirmed) {
+  auto snapshot = make_snapshot(inodes_, unconfirmed);
+  for (std::size_t index = 0; index < snapshot.entries.size(); ++index) {
+    const auto ino = snapshot.inodes[index].ino;
+    if (ino == 0 || ino == root_ino || !snapshot.entries[index].doubt) continue;
+    inodes_.forget_identity(ino);
+    inodes_.at(ino).is_changed = true;
+  }
+  context_.port.hand_over(std::move(snapshot));
 }
 
 Step<> DelegationClient::leave() {
@@ -263,12 +319,34 @@ Time DelegationClient::idle_release_due() const {
   return last_operation_at_ + limits::exclusive_idle_time;
 }
 
+Time DelegationClient::silence_check_due() const {
+  const auto& pending = connection_.pending();
+  if (context_.options.gives_up == GivesUp::never || pending.empty()) return never;
+  return std::max(silence_checked_at_, pending.begin()->second.sent_at) +
+         time_between_silence_checks;
+}
+
+bool DelegationClient::would_lose_by_giving_up() {
+  if (context_.options.gives_up == GivesUp::at_once) return false;
+  return context_.now < connection_.lease_ends() || connection_.has_awaited_changes() ||
+         std::ranges::any_of(
+             inodes_,
+             [](const auto& entry) {
+               return !entry.second.lock_owners.empty() || entry.second.session_requests > 0;
+             });
+}
+
 Time DelegationClient::deadline() const {
-  return std::min(data_.write_back_due(), idle_release_due());
+  return std::min({data_.write_back_due(), idle_release_due(), silence_check_due()});
 }
 
 void DelegationClient::on_deadline() {
   data_.write_back_if_due();
+  if (context_.now >= silence_check_due()) {
+    silence_checked_at_ = context_.now;
+    if (!context_.port.is_home_answering() && !would_lose_by_giving_up())
+      return hang_up({Errc::unreachable, "it does not answer"});
+  }
   if (context_.now < idle_release_due()) return;
   may_have_exclusive_ = false;
   std::vector<Recall> exclusive;

@@ -47,8 +47,10 @@ class DelegationClient {
   Step<> connect(const NodeId& home, const Address& cache);
   [[nodiscard]] bool is_connected() const { return connection_.is_open(); }
   void receive(Response response);
-  /// The home is lost, and so is each change that it has not confirmed.
+  /// The home is lost. So is each change that it has not confirmed, unless the client has a log.
   void disconnect(const Error& cause);
+  /// As disconnect(), for a home that may still be there, and must then end the delegations.
+  void hang_up(const Error& cause);
   /// Writes everything back, and disconnects once the home has answered. The step does not fail.
   Step<> leave();
   /// As leave(), for a client that nobody waits for. If this node then shuts down first, the
@@ -83,6 +85,7 @@ class DelegationClient {
   NameChanges& name_changes() { return name_changes_; }
 
  private:
+  [[nodiscard]] bool is_conflict_for_log(const Response& response) const;
   void take_in(Response& response, const PendingRequest& request);
   void take_in(const Delegation& delegation, const PendingRequest& request);
   void give_back(const std::vector<Recall>& recalls);
@@ -92,7 +95,11 @@ class DelegationClient {
   /// Drops everything, without a word to the home.
   void drop_all();
   void lose_unconfirmed_changes(const Error& cause);
+  void hand_over(const std::vector<DeferredChange>& unconfirmed);
   [[nodiscard]] Time idle_release_due() const;
+  /// When to ask whether the home still answers, or `never`.
+  [[nodiscard]] Time silence_check_due() const;
+  [[nodiscard]] bool would_lose_by_giving_up();
 
   ClientContext context_;
   Budget& budget_;
@@ -121,6 +128,8 @@ class DelegationClient {
 
   int operations_ = 0;
   Time last_operation_at_;
+  Time silence_checked_at_;
+  bool was_greeted_ = false;  ///< The home has answered on this connection.
   /// Since when operations wait for inodes to be forgotten, or `never`.
   Time over_limit_since_ = never;
 };

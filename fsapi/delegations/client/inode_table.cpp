@@ -1,6 +1,7 @@
 #include "fsapi/delegations/client/inode_table.hpp"
 
 #include "fsapi/vfs/permissions.hpp"
+#include "persistence/base/paths.hpp"
 
 namespace ferry::detail::delegations {
 
@@ -43,20 +44,53 @@ CachedInode& InodeTable::identify(Ino ino, const Identity& identity) {
   if (!is_numbered_by_cache(ino)) greatest_home_ino_ = std::max(greatest_home_ino_, ino);
   auto& inode = obtain(ino);
   inode.status.identity = identity;
-  if (inode.number == 0) {
-    // The home's own number, so that git's index stays valid. Other devices must not collide.
-    const auto other_device = identity.device ^ obtain(root_ino).status.identity.device;
-    inode.number = identity.number ^ (other_device << 40U);
-  }
+  if (inode.number == 0) inode.number = number_at_home(identity);
   return inode;
 }
 
+std::uint64_t InodeTable::number_at_home(const Identity& identity) {
+  // The home's own number, so that git's index stays valid. Other devices must not collide.
+  const auto other_device = identity.device ^ obtain(root_ino).status.identity.device;
+  return identity.number ^ (other_device << 40U);
+}
+
+std::string InodeTable::path_of(Ino ino) {
+  std::string path;
+  is_at_or_below(ino, [&](Ino, const CachedInode& inode) {
+    path = join_path(inode.name, path);
+    return false;
+  });
+  return path;
+}
+
+void InodeTable::relocate(const Relocation& relocation) {
+  auto& inode = obtain(relocation.ino);
+  if (inode.number == 0) inode.status.mode = relocation.type | S_IRUSR | S_IWUSR;
+  inode.number = relocation.number;
+  inode.status.links = relocation.parent != 0 ? std::max(inode.status.links, 1U) : 0;
+  if (relocation.parent != 0) set_entry(relocation.parent, relocation.name, relocation.ino);
+  inode.was_ever_changed |= relocation.is_changed;
+  if (relocation.is_changed) forget_identity(relocation.ino);
+}
+
+void InodeTable::follow_copies(const std::map<std::string, std::string>& copies) {
+  if (copies.empty()) return;
+  std::vector<std::pair<CachedInode*, std::string>> renamed;
+  for (auto& [ino, inode] : inodes_) {
+    const auto copy =
+        inode.status.identity == Identity() ? copies.find(path_of(ino)) : copies.end();
+    if (copy != copies.end()) renamed.emplace_back(&inode, leaf_of(copy->second));
+  }
+  for (const auto& [inode, name] : renamed) inode->name = name;
+}
+
 void InodeTable::set_entry(Ino directory, const std::string& name, Ino ino) {
-  auto& parent = at(directory);
+  auto& parent = obtain(directory);
   if (ino != 0) {
     auto& child = obtain(ino);
     child.parent = directory;
     child.name = name;
+    child.named_at = ++last_naming_;
   }
   if (!parent.is_delegated()) return;
   if (ino == 0 && (parent.is_complete || parent.names.size() > limits::directory_entries)) {

@@ -23,6 +23,7 @@ struct CachedInode {
   std::uint64_t number = 0;  ///< For st_ino. It never changes.
   Ino parent = 0;            ///< With `name`, where the inode was last seen.
   std::string name;
+  std::uint64_t named_at = 0;  ///< Rises with each name that any inode is seen under.
   Time used_at;
   /// When the home last gave the status and withheld a delegation, unless it has given one since.
   Time undelegated_at = Time::min();
@@ -31,6 +32,12 @@ struct CachedInode {
 
   // Changes.
   bool is_changed = false;  ///< This cache has changed the inode since its status came.
+  bool was_ever_changed = false;
+  /// The bytes that are as they were at `base_modified`. Only this cache has changed the file
+  /// since.
+  RangeSet as_in_base;
+  Moment base_modified;
+  Moment stored_modified;  ///< The time that the home's file has after the confirmed changes.
   Ticket last_deferred = 0;
   int changes_at_home = 0;  ///< How many changes wait for the home. Meanwhile none is deferred.
 
@@ -71,6 +78,16 @@ struct CachedInode {
 
 const std::shared_ptr<FileErrors>& errors_of(CachedInode& inode);
 
+/// Where an inode is after a time in which the cache was not connected.
+struct Relocation {
+  Ino ino = 0;
+  Ino parent = 0;  ///< 0 if it has been removed.
+  std::string name;
+  std::uint32_t type = 0;
+  std::uint64_t number = 0;
+  bool is_changed = false;  ///< The home may have another file for it now.
+};
+
 /// All inodes that one cache knows. A reference to one stays valid until forget_unused().
 class InodeTable {
  public:
@@ -90,6 +107,19 @@ class InodeTable {
 
   /// A number for an inode that this cache makes.
   Ino next_own_ino() { return last_own_ino_ += 2; }
+  /// The st_ino of such an inode. No disk numbers its inodes so high.
+  static std::uint64_t number_of_own(Ino ino) { return std::uint64_t{1} << 62U | ino; }
+  /// The st_ino that any other cache shows for the file.
+  std::uint64_t number_at_home(const Identity& identity);
+  /// Where the inode was last seen, below the root.
+  std::string path_of(Ino ino);
+
+  // These three are for the time between two connections.
+  /// Makes the inode stand for whatever the home has under its name.
+  void forget_identity(Ino ino) { at(ino).status.identity = {}; }
+  void relocate(const Relocation& relocation);
+  /// Makes each inode of forget_identity() whose path is a key stand for the file at the value.
+  void follow_copies(const std::map<std::string, std::string>& copies);
   /// Notes that `name` in `directory` is now `ino`, or with 0 that there is no such name.
   void set_entry(Ino directory, const std::string& name, Ino ino);
   /// Whether `matches` holds for `ino`, or for a directory above it.
@@ -106,6 +136,7 @@ class InodeTable {
   const ClientContext& context_;
   std::unordered_map<Ino, CachedInode> inodes_;
   Ino last_own_ino_ = 0;
+  std::uint64_t last_naming_ = 0;
   Ino greatest_home_ino_ = root_ino;
   std::size_t forget_at_;
 };

@@ -13,9 +13,6 @@ using Kind = DeferredChange::Kind;
 constexpr std::size_t safe_target_bytes = 1000;
 constexpr std::uint32_t safe_links = 1000;
 
-/// Marks the st_ino of an inode that the cache has made. No disk numbers its inodes so high.
-constexpr std::uint64_t own_numbers = std::uint64_t{1} << 62U;
-
 bool are_on_one_device(const CachedInode& one, const CachedInode& other) {
   return one.status.identity.device == other.status.identity.device;
 }
@@ -106,7 +103,7 @@ Ino NameChanges::defer_make(Make request) {
     if (parent.links > 1) ++parent.links;
   }
   inode.right = Right::exclusive;
-  inode.number = own_numbers | ino;
+  inode.number = InodeTable::number_of_own(ino);
   inode.is_changed = true;
   note_made(request, ino);
   request.at = now;
@@ -243,7 +240,9 @@ Step<> NameChanges::send_rename(Rename request) {
   changes_.mark_modified(inodes_.at(directory));
   changes_.mark_modified(inodes_.at(new_directory));
   if (note_renamed(request, {moved, *replaced})) note_unlinked(*replaced);
-  changes_.defer(std::move(request), {Kind::rename, moved}, {directory, new_directory, *replaced});
+  changes_.defer(std::move(request),
+                 {.kind = Kind::rename, .subject = moved, .replaced = *replaced},
+                 {directory, new_directory, *replaced});
   return {};
 }
 

@@ -3,6 +3,7 @@
 #include <fmt/format.h>
 
 #include "fsapi/cache/rescuer.hpp"
+#include "persistence/base/paths.hpp"
 
 namespace ferry::detail::delegations {
 namespace {
@@ -93,7 +94,8 @@ void WritebackFailures::finish_collecting() {
                    fmt::format("{}; affected: {}", loss->cause.what(), fmt::join(undone, ", ")),
                    errno_of(loss->cause)};
   }
-  for (const auto& [bytes, ino] : unstored) loss->files.push_back({inodes_.at(ino).name, bytes});
+  for (const auto& [bytes, ino] : unstored)
+    loss->files.push_back({join_path(context_.options.name, inodes_.path_of(ino)), bytes});
   context_.port.rescue(loss);
   cautious_until_ = context_.now + limits::caution_time;
 }

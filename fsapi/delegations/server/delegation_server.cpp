@@ -199,7 +199,9 @@ void DelegationServer::perform(const Started& started, Response& response) {
   if (const auto* release = std::get_if<delegations::Release>(&operation)) {
     std::vector<std::pair<InodeKey, Right>> kept;
     for (const auto& [ino, keep] : release->released) {
-      if (const auto key = files_.key_for(ino)) kept.emplace_back(*key, keep);
+      const auto key =
+          keep == Right::exclusive ? DelegationTable::every_inode : files_.key_for(ino);
+      if (key) kept.emplace_back(*key, keep);
     }
     delegations_.release(kept);
   }
@@ -243,7 +245,8 @@ void DelegationServer::answer(Response& response, Time now) {
 void DelegationServer::add_recalls(Response& response) {
   files_.add_notices(response);
   for (const auto& [key, keep] : delegations_.renew_and_take_recalls(lease_ends_)) {
-    response.recalls.push_back({files_.ino_for(key), keep});
+    response.recalls.push_back(
+        {key != DelegationTable::every_inode ? files_.ino_for(key) : 0, keep});
   }
 }
 

@@ -40,6 +40,10 @@ bool DelegationTable::try_run(Reservation reservation, Time now, bool is_polite)
   }
   bool is_clear = true;
   for (const auto& [key, mode] : state.needs) {
+    if (key == every_inode && mode == Mode::read) {
+      is_clear &= is_flushed(state);
+      continue;
+    }
     auto [entry, end] =
         key == every_inode ? std::pair(rights_.begin(), rights_.end()) : rights_.equal_range(key);
     for (; entry != end; ++entry) {
@@ -65,6 +69,25 @@ bool DelegationTable::recall_conflicts(ReservationState& reservation, const Inod
     is_clear = false;
   }
   return is_clear;
+}
+
+bool DelegationTable::is_flushed(ReservationState& reservation) {
+  if (!reservation.flushes) {
+    auto& flushes = reservation.flushes.emplace();
+    for (const auto& [key, holders] : rights_) {
+      for (const auto& [holder, held] : holders) {
+        if (holder == reservation.holder || held.right != Right::exclusive ||
+            flushes.contains(holder))
+          continue;
+        flushes[holder] = ++caches_[holder].flushes_asked;
+        caches_[holder].recalls.emplace_back(every_inode, Right::exclusive);
+      }
+    }
+  }
+  return std::ranges::all_of(*reservation.flushes, [&](const auto& asked) {
+    const auto cache = caches_.find(asked.first);
+    return cache == caches_.end() || cache->second.flushes_answered >= asked.second;
+  });
 }
 
 void DelegationTable::queue_recall(Holder holder, const InodeKey& key, Held& held, Right keep) {
@@ -119,6 +142,7 @@ std::vector<std::pair<InodeKey, Right>> DelegationTable::take_recalls(Holder hol
 }
 
 void DelegationTable::release(Holder holder, const InodeKey& key, Right keep) {
+  if (key == every_inode) ++caches_[holder].flushes_answered;
   const auto entry = rights_.find(key);
   if (entry == rights_.end() || !entry->second.contains(holder)) return;
   auto& held = entry->second.at(holder);

@@ -21,6 +21,8 @@ class DelegationTable {
 
   /// The holder for work that the node does on its own disk. It never has a delegation.
   static constexpr Holder native = 0;
+  /// To need it for reading is to need all changes so far at home, as a sync does. Each cache that
+  /// may have any gets a *flush*: a recall of every_inode that lets it keep all its rights.
   static constexpr InodeKey every_inode{0, 0};
 
   Reservation begin(Holder holder);
@@ -68,6 +70,8 @@ class DelegationTable {
   struct Cache {
     Time lease_ends;
     std::vector<std::pair<InodeKey, Right>> recalls;
+    std::uint64_t flushes_asked = 0;
+    std::uint64_t flushes_answered = 0;
   };
   struct ReservationState {
     Holder holder = native;
@@ -75,12 +79,15 @@ class DelegationTable {
     bool is_running = false;
     bool was_extended = false;
     Time deadline = never;
+    /// Once it has asked for them: the number of the flush that each holder must answer.
+    std::optional<std::map<Holder, std::uint64_t>> flushes;
   };
   using Holders = std::map<Holder, Held>;
 
   static bool conflict(const ReservationState& one, const ReservationState& other);
   bool recall_conflicts(ReservationState& reservation, const InodeKey& key, Holders& holders,
                         Mode mode, Time now, bool is_polite);
+  bool is_flushed(ReservationState& reservation);
   void queue_recall(Holder holder, const InodeKey& key, Held& held, Right keep);
 
   std::map<InodeKey, Holders> rights_;

@@ -38,7 +38,11 @@ void PathOperation::run_until_not_stale(const std::function<void()>& step) {
       return step();
     } catch (const Error& error) {
       const bool is_stale = error.os_error() == ESTALE && error.code() != Errc::denied;
-      if (!is_stale || attempt == limits::open_attempts) throw;
+      const bool is_lost = error.code() == Errc::unreachable ||
+                           (error.code() == Errc::denied && error.os_error() == EIO);
+      if (attempt == limits::open_attempts) throw;
+      if (is_lost && subtree_.notice_lost_home()) continue;
+      if (!is_stale) throw;
       subtree_.notice_stale_inode();
     }
   }

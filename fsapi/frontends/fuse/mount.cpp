@@ -60,12 +60,15 @@ class Mount::Parts {
   enum class Namespace : bool { own, other };
 
   Parts(std::shared_ptr<FileSystem> fs, const std::string& point, const std::string& source,
-        Namespace where) {
+        Namespace where, Users users = Users::owner) {
     state_.owns_all = where == Namespace::other;
     const auto path = where == Namespace::own ? std::filesystem::absolute(point) : "";
-    make_session(std::move(fs), source);
+    make_session(std::move(fs), source, users);
     if (!session_ || ::fuse_session_mount(session_.get(), point.c_str()) != 0) {
-      throw Error(Errc::denied, "FUSE refused (it needs fusermount3, and a directory of your own)");
+      throw Error(Errc::denied,
+                  users == Users::all && ::geteuid() != 0
+                      ? "FUSE refused (to let others in, /etc/fuse.conf must have user_allow_other)"
+                      : "FUSE refused (it needs fusermount3, and a directory of your own)");
     }
     ::fcntl(::fuse_session_fd(session_.get()), F_SETFL, O_NONBLOCK);
     state_.caches.emplace(session_.get(), path);
@@ -105,11 +108,13 @@ class Mount::Parts {
   [[nodiscard]] const Descriptor& ended() const { return ended_; }
 
  private:
-  void make_session(std::shared_ptr<FileSystem> fs, std::string source) {
+  void make_session(std::shared_ptr<FileSystem> fs, std::string source,
+                    Users users = Users::owner) {
     state_.fs = std::move(fs);
     std::ranges::replace_if(source, [](char each) { return each == ',' || each == '\\'; }, '_');
     std::string program = "ferry";
     std::string options = "-osubtype=ferry,fsname=" + source;
+    if (users == Users::all) options += ",allow_other,default_permissions";
     std::array arguments{program.data(), options.data()};
     fuse_args parsed{static_cast<int>(arguments.size()), arguments.data(), 0};
     session_.reset(
@@ -192,7 +197,7 @@ class Mount::Parts {
 };
 
 Mount::Mount(std::shared_ptr<FileSystem> fs, const std::filesystem::path& directory,
-             const std::string& source) {
+             const std::string& source, Users users) {
   const auto check_is_directory = [&] {
     struct stat status{};
     if (::stat(directory.c_str(), &status) != 0) refuse(errno);
@@ -206,7 +211,7 @@ Mount::Mount(std::shared_ptr<FileSystem> fs, const std::filesystem::path& direct
   remove_dead_mounts(directory);
   check_is_directory();
   const Descriptor below(::open(directory.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
-  parts_ = std::make_unique<Parts>(std::move(fs), directory, source, Parts::Namespace::own);
+  parts_ = std::make_unique<Parts>(std::move(fs), directory, source, Parts::Namespace::own, users);
   hides_files_ = below && !names_in(below, "cannot list it", 0).empty();
 }
 

@@ -11,9 +11,12 @@ namespace ferry::detail {
 /// throw.
 class Mount {
  public:
+  /// Who may enter a mount. The kernel checks other users against each file's permissions.
+  enum class Users : bool { owner, all };
+
   /// `source` is what the list of mounts shows. A dead mount on `directory` is replaced.
   Mount(std::shared_ptr<FileSystem> fs, const std::filesystem::path& directory,
-        const std::string& source);
+        const std::string& source, Users users = Users::owner);
   /// For a `device` that has been mounted in a user namespace, where all files must seem ours.
   Mount(std::shared_ptr<FileSystem> fs, const Descriptor& device);
   /// A socket that carries one request or reply in each message.

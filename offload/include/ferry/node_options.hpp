@@ -80,6 +80,11 @@ struct NodeOptions {
   std::string app;
   /// These add to the services in `ferry.toml`, and replace those of the same name.
   std::vector<PublishedService> services;
+  /// How long a peer's job or detached task goes on here without its device. 0 is for the setting
+  /// in `ferry.toml`, or else 24 hours.
+  std::chrono::milliseconds absence{0};
+  /// The disk space for the files of one such job. 0 is for the setting, or else 16 GiB.
+  std::uint64_t job_bytes = 0;
 };
 
 }  // namespace ferry

@@ -1,6 +1,8 @@
 // ferry-launch starts workers, and the programs of ferry run and ferry exec. See protocol.hpp.
 #include <dlfcn.h>
 #include <fcntl.h>
+#include <sys/ioctl.h>
+#include <sys/mount.h>
 #include <sys/prctl.h>
 #include <sys/signalfd.h>
 #include <sys/stat.h>
@@ -27,12 +29,15 @@ using detail::Descriptor;
 constexpr int cannot_run = 126;
 constexpr int not_found = 127;
 
+constexpr std::size_t most_discarded = 8;  ///< Further paths are not reported.
+
 [[noreturn]] void give_up(const char* action, const char* subject, const char* cause, int status) {
   std::fprintf(stderr, "ferry: cannot %s %s: %s\n", action, printable(subject).c_str(), cause);
   std::_Exit(status);
 }
 
-[[noreturn]] void become(char** program, const char* directory, bool needs_library) {
+[[noreturn]] void become(char** program, const char* directory, bool needs_library,
+                         const char* node_name = nullptr) {
   const auto is_serving =
       reinterpret_cast<int (*)()>(::dlsym(RTLD_DEFAULT, "ferry_preload_is_serving"));
   if (needs_library && (is_serving == nullptr || is_serving() == 0)) {
@@ -43,6 +48,11 @@ constexpr int not_found = 127;
   if (::chdir(directory) != 0 && *directory == '/')
     give_up("enter", directory, std::strerror(errno), cannot_run);
   ::execvp(*program, program);
+  if (errno == ENOENT && node_name != nullptr) {
+    const auto cause = "\"" + printable(node_name) +
+                       "\" has no such program, or lacks its interpreter (install it there)";
+    give_up("run", *program, cause.c_str(), not_found);
+  }
   give_up("run", *program, std::strerror(errno), errno == ENOENT ? not_found : cannot_run);
 }
 
@@ -89,6 +99,10 @@ struct Job {
   std::vector<fs::path> mounts;
   char** program = nullptr;
   Descriptor outer_proc;  ///< The machine's /proc, where a worker finds its process id.
+  std::vector<Sandbox::Binding> scratch;
+  bool has_terminal = false;
+  const char* node_name = nullptr;
+  PrivateDirectories private_directories;
   // Only for a confined worker.
   std::optional<FuseDevice> relay_device;
   Descriptor relay_socket;
@@ -136,7 +150,7 @@ void start_relay(Job& job, pid_t worker) {
   if (job.is_worker) send_report(node, {Report::Kind::started, process_in(own_id.data())});
   if (job.is_worker && **job.program == '\0') std::_Exit(0);
   if (job.is_worker || job.sandbox) take_deferred_environment();
-  become(job.program, job.directory, job.mounts.empty() && !job.is_worker);
+  become(job.program, job.directory, job.mounts.empty() && !job.is_worker, job.node_name);
 }
 
 Report supervise(const Descriptor& node, Job& job) {
@@ -149,11 +163,12 @@ Report supervise(const Descriptor& node, Job& job) {
   const pid_t child = ::fork();
   if (child < 0 || !children) give_up("run", *job.program, std::strerror(errno), cannot_run);
   if (child == 0) {
-    ::setpgid(0, 0);
+    if (job.has_terminal && ::setsid() > 0) ::ioctl(STDIN_FILENO, TIOCSCTTY, 0);
+    if (!job.has_terminal) ::setpgid(0, 0);
     ::sigprocmask(SIG_UNBLOCK, &exits, nullptr);
     start(node, job);
   }
-  ::setpgid(child, child);
+  if (!job.has_terminal) ::setpgid(child, child);
   for (const int stream : {STDIN_FILENO, STDOUT_FILENO, STDERR_FILENO}) ::close(stream);
   job.outer_proc = {};
   for (const int inherited : worker_descriptors) {
@@ -164,6 +179,12 @@ Report supervise(const Descriptor& node, Job& job) {
     if (!detail::wait_unless(children, node)) {
       char number = SIGKILL;
       const bool is_heard = detail::receive_all(node, &number, 1);
+      if (is_heard && (number == ask_for_ipv4 || number == ask_for_ipv6)) {
+        const Descriptor made(
+            ::socket(number == ask_for_ipv4 ? AF_INET : AF_INET6, SOCK_STREAM, 0));
+        send_report(node, {Report::Kind::socket}, made.get());
+        continue;
+      }
       ::kill(-child, number);
       if (!is_heard || number == SIGKILL) return {Report::Kind::ended, 128 + SIGKILL, true};
       continue;
@@ -179,13 +200,25 @@ Report supervise(const Descriptor& node, Job& job) {
   }
 }
 
-/// Takes the words of a sandbox off the front of `words`, if they are there.
+/// Takes `keyword` and its arguments off the front of `words`, if they are there.
+std::span<char*> take_words(std::span<char*>& words, std::string_view keyword,
+                            std::size_t arguments) {
+  const bool is_there = words.size() > arguments && words[0] == keyword;
+  const auto taken = words.first(is_there ? 1 + arguments : 0);
+  words = words.subspan(taken.size());
+  return taken;
+}
+
+void take_options(std::span<char*>& words, Job& job) {
+  for (std::span<char*> taken; !(taken = take_words(words, "scratch", 2)).empty();)
+    job.scratch.push_back({taken[1], taken[2]});
+  job.has_terminal = !take_words(words, "terminal", 0).empty();
+  if (const auto on = take_words(words, "on", 1); !on.empty()) job.node_name = on[1];
+}
+
 std::optional<Sandbox> take_sandbox(std::span<char*>& words) {
   const auto take = [&](std::string_view keyword, std::size_t arguments) {
-    const bool is_there = words.size() > arguments && words[0] == keyword;
-    const auto taken = words.first(is_there ? 1 + arguments : 0);
-    words = words.subspan(taken.size());
-    return taken;
+    return take_words(words, keyword, arguments);
   };
   const auto opening = take("confine", 1);
   if (opening.empty()) return std::nullopt;
@@ -205,10 +238,20 @@ std::optional<Sandbox> take_sandbox(std::span<char*>& words) {
 /// Returns false, and has told the node why, if the program cannot be given its surroundings.
 bool prepare(const Descriptor& node, Job& job) {
   std::vector<Descriptor> devices;
+  // They are opened before the mounts or a new root can hide them.
+  std::vector<Descriptor> scratch;
+  const auto open_scratch = [&] {
+    for (const auto& [from, to] : job.scratch) {
+      scratch.emplace_back(
+          check(::open_tree(AT_FDCWD, from.c_str(), OPEN_TREE_CLONE | OPEN_TREE_CLOEXEC),
+                "a scratch directory"));
+    }
+  };
   if (job.sandbox) {
     job.sandbox->mounts = job.mounts;
     try {
       enter(*job.sandbox);
+      open_scratch();
       // FUSE mounts a device only in the user namespace that has opened it.
       if (job.sandbox->has_relay) job.relay_device.emplace();
       devices = build_root(*job.sandbox);
@@ -218,19 +261,34 @@ bool prepare(const Descriptor& node, Job& job) {
     }
   } else if (!job.mounts.empty()) {
     try {
-      devices = mount_privately(job.mounts);
+      check(::access("/dev/fuse", R_OK | W_OK));
+      enter_namespaces(0);
+      open_scratch();
+      devices = mount_privately(job.mounts, job.private_directories);
     } catch (const std::system_error& error) {
       send_report(node, {Report::Kind::no_fuse, error.code().value()});
       return false;
     }
   }
   for (const auto& device : devices) send_report(node, {Report::Kind::device}, device.get());
+  // The node serves the mounts from now on, and so their directories can be looked up.
+  devices.clear();
+  for (std::size_t index = 0; index < scratch.size(); ++index) {
+    const auto& to = job.scratch[index].to;
+    if (::move_mount(scratch[index].get(), "", AT_FDCWD, to.c_str(), MOVE_MOUNT_F_EMPTY_PATH) == 0)
+      continue;
+    std::fprintf(stderr, "ferry: cannot use %s as a scratch directory: %s\n",
+                 printable(to.string()).c_str(), std::strerror(errno));
+    send_report(node, {Report::Kind::ended, cannot_run});
+    return false;
+  }
   return true;
 }
 
 /// Returns nothing if the words are not those of an exec or a worker.
 std::optional<int> run_job(std::span<char*> words) {
   Job job{take_sandbox(words)};
+  take_options(words, job);
   if (words.size() < 5) return std::nullopt;
   job.is_worker = words[0] == std::string_view("worker");
   const auto count = std::strtoul(words[3], nullptr, 10);
@@ -255,6 +313,13 @@ std::optional<int> run_job(std::span<char*> words) {
     }
   } else {
     kill_descendants();
+  }
+  auto discarded = new_names_in(job.private_directories);
+  discarded.resize(std::min(discarded.size(), most_discarded));
+  for (const auto& path : discarded) {
+    Report report{Report::Kind::discarded};
+    path.string().copy(report.step.data(), report.step.size() - 1);
+    send_report(node, report);
   }
   send_report(node, outcome);
   return 0;

@@ -95,14 +95,28 @@ void mount_fuse(const std::vector<fs::path>& directories, const std::vector<Desc
   }
 }
 
-std::vector<Descriptor> mount_privately(const std::vector<fs::path>& directories) {
-  check(::access("/dev/fuse", R_OK | W_OK));
-  enter_namespaces(0);
+std::vector<Descriptor> mount_privately(const std::vector<fs::path>& directories,
+                                        PrivateDirectories& made) {
   std::vector<fs::path> made_here;
   for (const auto& directory : directories) make_mount_point(directory, made_here);
+  for (const auto& directory : made_here) {
+    if (std::find(directories.begin(), directories.end(), directory) != directories.end()) continue;
+    made[directory] = {fs::directory_iterator(directory), {}};
+  }
   auto devices = open_fuse_devices(directories.size());
   mount_fuse(directories, devices);
   return devices;
+}
+
+std::vector<fs::path> new_names_in(const PrivateDirectories& made) {
+  std::vector<fs::path> found;
+  for (const auto& [directory, names] : made) {
+    std::error_code ignored;
+    for (const auto& entry : fs::directory_iterator(directory, ignored)) {
+      if (!names.contains(entry.path())) found.push_back(entry.path());
+    }
+  }
+  return found;
 }
 
 }  // namespace ferry::launch

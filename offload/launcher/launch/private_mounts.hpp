@@ -1,6 +1,8 @@
 #pragma once
 
 #include <filesystem>
+#include <map>
+#include <set>
 #include <vector>
 
 #include "persistence/base/descriptor.hpp"
@@ -17,9 +19,14 @@ std::vector<detail::Descriptor> open_fuse_devices(std::size_t count);
 void mount_fuse(const std::vector<std::filesystem::path>& directories,
                 const std::vector<detail::Descriptor>& devices);
 
-/// Enters the namespaces and mounts FUSE on each directory, which need not exist. Returns the
-/// devices.
+/// The directories that exist only in this mount namespace, each with the names that it has.
+using PrivateDirectories = std::map<std::filesystem::path, std::set<std::filesystem::path>>;
+
+/// After enter_namespaces(): mounts FUSE on each directory, which need not exist. Returns the
+/// devices, and fills `made`.
 std::vector<detail::Descriptor> mount_privately(
-    const std::vector<std::filesystem::path>& directories);
+    const std::vector<std::filesystem::path>& directories, PrivateDirectories& made);
+/// The paths in `made` that have appeared since, and end with the namespace.
+std::vector<std::filesystem::path> new_names_in(const PrivateDirectories& made);
 
 }  // namespace ferry::launch

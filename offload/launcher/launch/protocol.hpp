@@ -2,7 +2,7 @@
 //
 //   ferry-launch run PROGRAM...
 //     Becomes the program, once the preload library serves it.
-//   ferry-launch [SANDBOX] exec UMASK DIRECTORY COUNT MOUNT... PROGRAM...
+//   ferry-launch [SANDBOX] [OPTIONS] exec UMASK DIRECTORY COUNT MOUNT... PROGRAM...
 //     Mounts FUSE on each of COUNT directories in a new namespace, or with none relies on the
 //     library. It then runs the program, and sends it each signal whose number comes as a byte on
 //     the socket. When the program ends, or the socket does, it kills all that the program started.
@@ -15,6 +15,11 @@
 //
 // SANDBOX is `confine SCRATCH_BYTES`, followed by any of `network`, `read FROM TO` and `hide PATH`.
 // An empty PROGRAM then ends as soon as it is confined.
+//
+// OPTIONS are any of these:
+//   scratch FROM TO   Shows this machine's directory FROM at TO, which is in a mount.
+//   terminal          The program leads a session, which its standard input controls.
+//   on NAME           Messages call this machine NAME.
 #pragma once
 
 #include <array>
@@ -32,6 +37,10 @@ inline constexpr const char* sandbox_relay_directory = "/paths/mount";
 /// itself.
 inline constexpr std::string_view deferred_prefix = "FERRY_DEFERRED_";
 
+/// In place of a signal's number, these ask for a TCP socket in the program's network.
+inline constexpr char ask_for_ipv4 = 126;
+inline constexpr char ask_for_ipv6 = 127;
+
 struct Report {
   enum class Kind : std::uint8_t {
     device,      ///< The next mount's, which comes with it.
@@ -39,6 +48,8 @@ struct Report {
     no_sandbox,  ///< number: errno of `step`. Nothing has run.
     started,     ///< Only for a worker. number: its process id outside the sandbox.
     ended,       ///< number: the exit status, or 128 and the signal.
+    socket,      ///< The socket that was asked for comes with it, if there is one.
+    discarded,   ///< Before `ended`. step: a path that the program has made, and that is not kept.
   };
   Kind kind = Kind::ended;
   int number = 0;

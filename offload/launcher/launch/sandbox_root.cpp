@@ -50,6 +50,7 @@ constexpr std::array system_paths{"/bin",
                                   "/dev/full",
                                   "/dev/null",
                                   "/dev/random",
+                                  "/dev/tty",
                                   "/dev/urandom",
                                   "/dev/zero"};
 constexpr std::array network_paths{"/etc/hosts", "/etc/nsswitch.conf", "/etc/resolv.conf",

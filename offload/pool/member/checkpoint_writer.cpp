@@ -36,7 +36,7 @@ void CheckpointWriter::stop(Time deadline) {
 
 void CheckpointWriter::changed(const Address& actor) {
   const MutexLock lock(mutex_);
-  auto& entry = entries_[TaskStore::name_of(actor)];
+  auto& entry = entries_[RecordStore::name_of(actor)];
   entry.actor = actor;
   entry.changed_at = Clock::now();
   if (std::exchange(entry.is_dirty, true)) return;
@@ -58,7 +58,7 @@ void CheckpointWriter::adopt(RecoveryRecord record, Term term) {
   MutexLock lock(mutex_);
   const Task task{record.actor, term, true};
   if (!entries_
-           .try_emplace(TaskStore::name_of(record.actor),
+           .try_emplace(RecordStore::name_of(record.actor),
                         Entry{task, false, false, 0, Clock::now() + pause_after_takeover})
            .second)
     return;
@@ -162,14 +162,14 @@ bool CheckpointWriter::take_ownership(const std::string& name, Task& task,
   return true;
 }
 
-void CheckpointWriter::audit(const TaskStore::Ownerships& ownerships) {
+void CheckpointWriter::audit(const Ownerships& ownerships) {
   MutexLock lock(mutex_);
   std::vector<Address> actors;
   actors.reserve(entries_.size());
   for (const auto& [name, entry] : entries_) actors.push_back(entry.actor);
   lock.unlock();
   for (const auto& actor : actors) {
-    runtime_.step([&, name = TaskStore::name_of(actor)](Router& router) {
+    runtime_.step([&, name = RecordStore::name_of(actor)](Router& router) {
       const MutexLock inner(mutex_);
       const auto found = entries_.find(name);
       const auto state = router.failover().state_of(actor);
@@ -195,7 +195,7 @@ void CheckpointWriter::audit(const TaskStore::Ownerships& ownerships) {
 
 bool CheckpointWriter::hand_over(
     const Address& actor, const std::function<MemberCard(const Ownership&)>& find_successor) {
-  const auto name = TaskStore::name_of(actor);
+  const auto name = RecordStore::name_of(actor);
   MutexLock lock(mutex_);
   const auto found = entries_.find(name);
   if (!problem_.empty()) throw Error(Errc::io, problem_);

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "actors/runtime/runtime.hpp"
-#include "offload/pool/member/task_store.hpp"
+#include "offload/pool/member/record_store.hpp"
 #include "offload/pool/retrying_job.hpp"
 #include "persistence/base/mutex.hpp"
 
@@ -11,7 +11,7 @@ namespace ferry::detail::pool {
 /// waits for etcd or the volume. Any thread may call it.
 class CheckpointWriter {
  public:
-  CheckpointWriter(Runtime& runtime, TaskStore& task_store, MemberCard own)
+  CheckpointWriter(Runtime& runtime, RecordStore& task_store, MemberCard own)
       : runtime_(runtime), task_store_(task_store), own_(std::move(own)) {}
   ~CheckpointWriter() { stop({}); }
 
@@ -26,7 +26,7 @@ class CheckpointWriter {
   void adopt(RecoveryRecord record, Term term);
   /// Ends this member's copy of each task that another member now owns, or whose device has stayed
   /// away for too long.
-  void audit(const TaskStore::Ownerships& ownerships);
+  void audit(const Ownerships& ownerships);
 
   /// Gives a waiting task to the member that `find_successor` names. Returns false if its
   /// recovery record is not stored yet. Failures throw.
@@ -61,7 +61,7 @@ class CheckpointWriter {
                       bool is_attached);
 
   Runtime& runtime_;
-  TaskStore& task_store_;
+  RecordStore& task_store_;
   MemberCard own_;
   mutable Mutex mutex_;  ///< The runtime is never called under it.
   std::map<std::string, Entry> entries_ FERRY_GUARDED_BY(mutex_);

@@ -4,6 +4,7 @@
 #include "actors/runtime/system_actor.hpp"
 #include "offload/config/environment.hpp"
 #include "offload/config/store_spec.hpp"
+#include "offload/pool/finder.hpp"
 #include "persistence/base/log.hpp"
 #include "persistence/filters/layers.hpp"
 
@@ -109,23 +110,13 @@ void Member::start() {
   });
 
   static const ActorType type{"ferry.pool", 1};
-  const auto serve = [&](Service service, SystemActor::Handler handler) {
-    runtime.spawn(
-        type, std::make_unique<SystemActor>(std::move(handler), "it stays with its member"),
-        {.thread_class = ThreadClass::system, .well_known = static_cast<std::uint64_t>(service)});
+  const auto adviser = [this](const Payload& message) {
+    return encode(advise(read_message<Inquiry>(message)));
   };
-  serve(Service::adviser,
-        [this](const Payload& message) { return encode(advise(read_message<Inquiry>(message))); });
-  serve(Service::finder, [this](const Payload& message) {
-    const auto actors = read_message<std::vector<Address>>(message);
-    if (actors.size() > most_searched_at_once)
-      throw Error(Errc::limit, "too many tasks are sought");
-    std::vector<TaskLocation> found;
-    found.reserve(actors.size());
-    for (const auto& actor : actors) found.push_back(find(actor));
-    return encode(found);
-  });
-
+  runtime.spawn(type, std::make_unique<SystemActor>(adviser, "it stays with its member"),
+                {.thread_class = ThreadClass::system,
+                 .well_known = static_cast<std::uint64_t>(Service::adviser)});
+  serve_finder(runtime, [this](const Address& actor) { return find(actor); });
   registry_.start();
   setting_.roster.greet_with(options.name, [this](const NodeId& device) {
     registry_.publish_soon();

@@ -73,7 +73,7 @@ std::set<NodeId> Takeover::still_alive(const std::vector<Ownership>& ownerships)
 void Takeover::take_over(Ownership ownership) {
   const auto earlier = std::exchange(ownership.owner, own_);
   const auto earlier_id = node_id_of(earlier.public_key);
-  const auto term = task_store_.give(
+  const auto term = task_store_.give_unless(
       ownership, earlier_id != runtime_.id() ? MemberRegistry::key_of(earlier_id) : "");
   if (term == 0) return;
   auto record = task_store_.load(ownership.task, ownership.term, own_.keeps_for);

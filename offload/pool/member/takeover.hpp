@@ -2,6 +2,7 @@
 
 #include "offload/pool/member/checkpoint_writer.hpp"
 #include "offload/pool/member/member_registry.hpp"
+#include "offload/pool/member/task_store.hpp"
 
 namespace ferry::detail::pool {
 

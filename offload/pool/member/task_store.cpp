@@ -3,7 +3,6 @@
 #include <fmt/core.h>
 
 #include "actors/identity/keys.hpp"
-#include "actors/identity/token.hpp"
 #include "persistence/base/cancellation.hpp"
 #include "persistence/filters/layers.hpp"
 
@@ -11,19 +10,7 @@ namespace ferry::detail::pool {
 namespace {
 
 const std::string ownership_prefix = "tasks/";
-constexpr std::uint32_t format_version = 1;
 const std::string draft_suffix = ".new";
-
-struct Heading {
-  std::uint32_t version = format_version;
-  FERRY_FIELDS(version)
-};
-
-struct Stored : Heading {
-  std::chrono::seconds stored_at{};
-  RecoveryRecord record;
-  FERRY_FIELDS(version, stored_at, record)
-};
 
 std::string object_of(const std::string& task, Term term) {
   return fmt::format("{}.{}", task, term);
@@ -38,25 +25,15 @@ std::optional<Ownership> ownership_in(const Etcd::Entry& entry) {
 }
 
 /// Nothing if the object is missing or damaged.
-std::optional<Stored> fetch(ObjectStore& volume, const std::string& task, const std::string& name) {
+std::optional<StoredRecord> fetch(ObjectStore& volume, const std::string& task,
+                                  const std::string& name) {
   const auto bytes = as_result([&] { return get_bytes(volume, name, {}, 0, ObjectStore::to_end); });
   if (!bytes && bytes.error().os_error() == ENOENT) return std::nullopt;
   if (!bytes) throw Error(bytes.error());
-  if (const auto heading = decode<Heading>(*bytes); heading && heading->version != format_version) {
-    throw Error(Errc::version_mismatch,
-                fmt::format("{} has version {}, and this Ferry reads {} (upgrade it)", name,
-                            heading->version, format_version));
-  }
-  auto stored = decode<Stored>(*bytes);
-  if (!stored || TaskStore::name_of(stored->record.actor) != task) return std::nullopt;
-  return std::move(*stored);
+  return StoredRecord::read(*bytes, task, name);
 }
 
 }  // namespace
-
-std::string TaskStore::name_of(const Address& actor) {
-  return to_hex(node_id_of(encode(actor).bytes));
-}
 
 void TaskStore::try_volume(const NodeId& member) {
   const auto name = "probe-" + to_hex(member);
@@ -64,7 +41,7 @@ void TaskStore::try_volume(const NodeId& member) {
   volume_->remove(name, {});
 }
 
-TaskStore::Ownerships TaskStore::ownerships() {
+Ownerships TaskStore::ownerships() {
   const auto listing = etcd_.list(ownership_prefix);
   Ownerships ownerships{{}, listing.revision};
   for (const auto& entry : listing.entries) {
@@ -78,7 +55,7 @@ std::optional<Ownership> TaskStore::ownership_of(const std::string& task) {
   return ownership_in(etcd_.get(ownership_prefix + task));
 }
 
-Term TaskStore::give(const Ownership& ownership, const std::string& unless) {
+Term TaskStore::give_unless(const Ownership& ownership, const std::string& unless) {
   const auto key = ownership_prefix + ownership.task;
   std::vector<Etcd::Condition> conditions{{key, ownership.term}};
   if (!unless.empty()) conditions.push_back({unless});
@@ -90,7 +67,7 @@ void TaskStore::end_ownership(const std::string& task, Term term) {
 }
 
 void TaskStore::store(const std::string& task, Term term, const RecoveryRecord& record) {
-  const auto bytes = encode(Stored{{}, unix_time(), record}).bytes;
+  const auto bytes = StoredRecord::bytes_of(record);
   const auto name = object_of(task, term);
   if (volume_->features.atomic_put) return void(volume_->put(name, upload_of(bytes), {}));
   // A put that is cut short, as by a full disk, would leave a stump in place of the last recovery
@@ -133,7 +110,7 @@ std::optional<RecoveryRecord> TaskStore::load(const std::string& task, Term term
     stored = fetch(*volume_, task, each->second);
   }
   // Its home still has a checkpoint of its own.
-  if (!stored || unix_time() - stored->stored_at > most_age) return std::nullopt;
+  if (!stored || stored->is_older_than(most_age)) return std::nullopt;
   return std::move(stored->record);
 }
 

@@ -5,6 +5,8 @@
 
 #include "fsapi/cache/rescuer.hpp"
 #include "fsapi/delegations/client/delegation_client.hpp"
+#include "fsapi/delegations/client/snapshot_maker.hpp"
+#include "persistence/base/paths.hpp"
 #include "tests/simulation/delegations/home.hpp"
 
 namespace ferry::test {
@@ -173,12 +175,14 @@ class Cache final : private wire::ClientPort {
     connection->debt.needs_report = false;
     for (const auto& [name, bytes, fate] : loss->files) {
       ++home_.coverage.rescued_files;
-      const auto file = home_.disk.names.at(name);
+      const auto file = home_.disk.names.at(leaf_of(name));
       for (const auto& extent : bytes->extents_of(bytes->cached(everything))) {
         connection->debt.settle(file, extent.offset, extent.bytes);
       }
     }
   }
+  void hand_over(wire::Snapshot /*snapshot*/) override {}
+  bool is_home_answering() override { return true; }
   bool is_rescue_behind() override { return false; }
 
   Home& home_;

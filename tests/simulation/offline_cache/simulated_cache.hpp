@@ -121,7 +121,7 @@ class SimulatedCache {
   }
 
   ReintegrationContext context_of(const UploadJob& job) {
-    ReintegrationContext context{.is_incomplete = job.is_incomplete};
+    ReintegrationContext context;
     context.is_free = [this](const std::string& path) { return planner.is_free(path); };
     context.path_being_vacated = [this](const std::string& version) {
       return planner.path_being_vacated(version);
@@ -131,10 +131,11 @@ class SimulatedCache {
     };
     if (!job.needs_contents) return context;
     const auto& bytes = disk_.blobs[job.item->id];
-    context.contents = {bytes.size(), [bytes](std::uint64_t at, std::span<char> buffer) {
-                          bytes.copy(buffer.data(), buffer.size(), at);
-                        }};
-    context.digest = Digest::of(context.contents);
+    const Upload blob{bytes.size(), [bytes](std::uint64_t at, std::span<char> buffer) {
+                        bytes.copy(buffer.data(), buffer.size(), at);
+                      }};
+    job.give_contents(context, blob, store_);
+    if (job.missing.empty()) context.digest = Digest::of(blob);
     return context;
   }
 

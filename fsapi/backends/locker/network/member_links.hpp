@@ -1,7 +1,8 @@
 #pragma once
 
+#include "actors/net/discovery.hpp"
 #include "actors/runtime/runtime.hpp"
-#include "fsapi/backends/locker/network/discovery.hpp"
+#include "fsapi/backends/locker/records.hpp"
 
 namespace ferry::detail::locker {
 

@@ -23,13 +23,16 @@ BlobWriter::BlobWriter(CacheMonitor& monitor, CacheSpace& space, Catalog& catalo
 void BlobWriter::prepare(CacheLock& lock, const ItemPtr& item, Backing::Edit edit) try {
   for (;;) {
     const auto size = item->size.value_or(0);
-    const auto needed = edit.is_resize ? edit.end : std::max(edit.end, size);
+    // A patch needs no room for the bytes that stay in the store.
+    const bool patches = link_.is_posix_store() && item->origin;
+    const auto end = edit.is_resize ? edit.end : std::max(edit.end, size);
+    const auto needed = end - (patches ? std::min(end, size - std::min(size, item->charged)) : 0);
     if (needed > space_.limit()) throw space_.full("a file so large");
     const auto growth = needed - std::min(needed, item->charged);
     if (growth > 0) wait_for_room(lock, growth, edit.is_resize ? 0 : edit.end - edit.begin);
     if (item->is_dirty) return;
-    if (item->fetches.empty() && (empties(edit) || item->is_whole())) return;
-    if (!empties(edit)) downloader_.fetch_whole(lock, item);
+    if (item->fetches.empty() && (empties(edit) || patches || item->is_whole())) return;
+    if (!empties(edit) && !patches) downloader_.fetch_whole(lock, item);
     downloader_.cancel(*item, [](const Fetch&) { return true; });
     monitor_.wait(lock, [&] { return item->fetches.empty(); });
   }
@@ -102,6 +105,7 @@ void BlobWriter::wait_for_room(CacheLock& lock, std::uint64_t growth, std::uint6
 }
 
 void BlobWriter::note_failure(Item& item, Backing::Edit edit) {
+  if (link_.connection().offline_use == OfflineUse::known) return;
   if (changes_.edit_failed(item, edit)) storage_.notify_and_try_commit();
 }
 

@@ -12,7 +12,8 @@ class BlobWriter {
   BlobWriter(CacheMonitor& monitor, CacheSpace& space, Catalog& catalog, UploadQueue& queue,
              LocalChanges& changes, CacheStorage& storage, StoreLink& link, Downloader& downloader);
 
-  /// Returns once the blob is whole and the cache has room. A failure is noted in the item.
+  /// Returns once the cache has room, and the blob is whole unless the store takes patches. A
+  /// failure is noted in the item.
   void prepare(CacheLock& lock, const ItemPtr& item, Backing::Edit edit)
       FERRY_REQUIRES(cache_mutex);
   /// Has `make` change the blob.

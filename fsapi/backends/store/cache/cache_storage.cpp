@@ -70,7 +70,10 @@ void CacheStorage::drop_contents(Item& item) {
 }
 
 void CacheStorage::charge(Item& item) {
-  space_.charge(*this, item, item.is_dirty ? item.size.value_or(0) : item.cached.bytes());
+  space_.charge(*this, item,
+                item.is_dirty ? item.size.value_or(0) -
+                                    std::min(item.size.value_or(0), item.missing().bytes())
+                              : item.cached.bytes());
 }
 
 void CacheStorage::evict(const std::vector<Item*>& items) {

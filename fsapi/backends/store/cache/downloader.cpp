@@ -63,6 +63,8 @@ void Downloader::read_ahead(const ItemPtr& item, Range range) {
 
 void Downloader::fetch(CacheLock& lock, const ItemPtr& item, Range range) {
   if (!item->is_whole()) await(lock, item, range, Until::cached);
+  if (item->is_dirty && item->missing().touches(range))
+    throw store_error(EHOSTUNREACH, "that part is not cached, and the file has changes to send");
 }
 
 void Downloader::fetch_whole(CacheLock& lock, const ItemPtr& item) {

@@ -18,7 +18,7 @@ void Merger::note_own_change(const std::string& path) {
   if (observations_ > 0) own_changes_[path] = Clock::now();
 }
 
-void Merger::merge(Item& directory, const std::string& name, const ObjectInfo* info, Time as_of,
+void Merger::merge(Item& directory, const std::string& name, const EntryInfo* info, Time as_of,
                    Occasion occasion) {
   // What is cached in a directory that was renamed here is put back, if the store has lost it.
   if (info == nullptr && directory.origin->path != directory.path()) return;
@@ -31,13 +31,17 @@ void Merger::merge(Item& directory, const std::string& name, const ObjectInfo* i
   if (catalog_.from(path) != item || (item && (item->is_unsent() || item->checked > as_of))) return;
   if (item && info != nullptr && info->is_directory == item->is_directory) {
     item->checked = as_of;
+    if (info->mode != 0 && info->mode != item->mode()) {
+      item->set_mode(info->mode);
+      catalog_.touch(*item);
+    }
     if (!item->is_directory) merge_file(*item, *info, as_of, occasion);
   } else if ((!item || origins_.forget(*item)) && info != nullptr) {
     add(directory, name, *info, as_of);
   }
 }
 
-void Merger::merge_file(Item& item, const ObjectInfo& info, Time as_of, Occasion occasion) {
+void Merger::merge_file(Item& item, const EntryInfo& info, Time as_of, Occasion occasion) {
   auto origin = *item.origin;
   const bool is_sizeless = !info.size || !item.size;
   const bool is_same =
@@ -87,10 +91,11 @@ void Merger::merge_file(Item& item, const ObjectInfo& info, Time as_of, Occasion
   storage_.drop_contents(*next);
 }
 
-ItemPtr Merger::add(Item& directory, const std::string& name, const ObjectInfo& info, Time as_of) {
+ItemPtr Merger::add(Item& directory, const std::string& name, const EntryInfo& info, Time as_of) {
   auto item = catalog_.add(info.is_directory);
   catalog_.link(*item, directory, name);
   catalog_.set_origin(*item, origin_of(join_path(directory.origin->path, name), info));
+  if (info.mode != 0) item->set_mode(info.mode);
   item->size = info.is_directory ? 0 : info.size;
   item->modified = info.modified == WallTime() ? wall_clock() : info.modified.time_since_epoch();
   item->checked = as_of;

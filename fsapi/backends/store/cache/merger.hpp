@@ -31,13 +31,13 @@ class Merger {
   /// This node may have changed `path` in the store, so answers that are under way are stale there.
   void note_own_change(const std::string& path) FERRY_REQUIRES(cache_mutex);
   /// `directory` must have an origin. A null `info` says that the store lacks the name.
-  void merge(Item& directory, const std::string& name, const ObjectInfo* info, Time as_of,
+  void merge(Item& directory, const std::string& name, const EntryInfo* info, Time as_of,
              Occasion occasion = Occasion::lookup) FERRY_REQUIRES(cache_mutex);
 
  private:
-  void merge_file(Item& item, const ObjectInfo& info, Time as_of, Occasion occasion)
+  void merge_file(Item& item, const EntryInfo& info, Time as_of, Occasion occasion)
       FERRY_REQUIRES(cache_mutex);
-  ItemPtr add(Item& directory, const std::string& name, const ObjectInfo& info, Time as_of)
+  ItemPtr add(Item& directory, const std::string& name, const EntryInfo& info, Time as_of)
       FERRY_REQUIRES(cache_mutex);
 
   Catalog& catalog_ FERRY_GUARDED_BY(cache_mutex);

@@ -38,7 +38,20 @@ ItemStatus status_of(const Item& item) {
           .permissions = item.permissions,
           .generation = item.generation,
           .presence = presence_of(item),
-          .has_writers = item.writers > 0};
+          .has_writers = item.writers > 0,
+          .type = item.mode() & S_IFMT};
+}
+
+bool leads_to_pin(const Item& item) {
+  return item.is_pinned || std::ranges::any_of(item.children, [](const auto& entry) {
+           return leads_to_pin(*entry.second);
+         });
+}
+
+bool has_pinned_file(const Item& directory) {
+  return std::ranges::any_of(directory.children, [](const auto& entry) {
+    return entry.second->is_pinned && !entry.second->is_directory;
+  });
 }
 
 }  // namespace
@@ -94,7 +107,10 @@ ItemStatus Namespace::status(CacheLock& lock, Ino id) {
 
 std::vector<ItemStatus> Namespace::list(CacheLock& lock, Ino directory, bool wants_sizes) {
   const auto listed = catalog_.directory_of(directory);
-  freshen_listing(lock, listed);
+  // On the way to a pin, the names that lead there are shown.
+  const bool is_partial = link_.connection().offline_use == OfflineUse::pinned &&
+                          !listed->is_under_pin() && !link_.is_worth_a_call();
+  if (!is_partial) freshen_listing(lock, listed);
   if (!listed->has_name()) refuse(ENOENT);
   std::vector<ItemPtr> sizeless;
   for (const auto& [name, item] : listed->children) {
@@ -110,7 +126,9 @@ std::vector<ItemStatus> Namespace::list(CacheLock& lock, Ino directory, bool wan
   }
   std::vector<ItemStatus> entries;
   entries.reserve(listed->children.size());
-  for (const auto& [name, item] : listed->children) entries.push_back(status_of(*item));
+  for (const auto& [name, item] : listed->children) {
+    if (!is_partial || may_answer(*listed, item.get())) entries.push_back(status_of(*item));
+  }
   return entries;
 }
 
@@ -128,6 +146,8 @@ ItemPtr Namespace::resolve(CacheLock& lock, const std::string& path) {
     } else if (end == path.size() || !next || !next->is_directory) {
       next = child(lock, item, name);
     }
+    if (!link_.is_worth_a_call() && !may_answer(*item, next.get()))
+      throw store_error(EHOSTUNREACH, not_cached(link_.offline()));
     if (!next && !item->is_listed && link_.mode() == LinkMode::disconnected) {
       throw Error(Errc::unreachable, not_cached(link_.offline()), ENOENT);
     }
@@ -142,7 +162,7 @@ ItemPtr Namespace::resolve(CacheLock& lock, const std::string& path) {
 void Namespace::look_up_path(CacheLock& lock, const ItemPtr& directory, const std::string& path) {
   const auto stat = stat_in(lock, *directory, path);
   if (!stat || !stat->info) return;
-  const ObjectInfo passed{.is_directory = true, .modified = stat->info->modified};
+  const EntryInfo passed{{.is_directory = true, .modified = stat->info->modified}};
   auto item = directory;
   for (std::size_t at = 0; at < path.size() && item && item->is_directory && item->origin;) {
     const auto end = std::min(path.find('/', at), path.size());
@@ -156,6 +176,26 @@ void Namespace::look_up_path(CacheLock& lock, const ItemPtr& directory, const st
 }
 
 ItemPtr Namespace::child(CacheLock& lock, const ItemPtr& directory, const std::string& name) {
+  auto found = look_up(lock, directory, name);
+  if (link_.connection().offline_use == OfflineUse::cached || is_part_name(name)) return found;
+  if (may_answer(*directory, found.get()) || (!link_.problem() && !link_.is_unreachable()))
+    return found;
+  throw store_error(EHOSTUNREACH, not_cached(link_.offline()));
+}
+
+bool Namespace::may_answer(const Item& directory, const Item* found) const {
+  const auto use = link_.connection().offline_use;
+  if (use == OfflineUse::cached) return true;
+  if (use == OfflineUse::known || directory.is_under_pin())
+    return found != nullptr || directory.is_listed;
+  // An editor saves a pinned file by way of other names beside it.
+  if (found == nullptr || found->is_unsent()) {
+    if (has_pinned_file(directory)) return true;
+  }
+  return found != nullptr && leads_to_pin(*found);
+}
+
+ItemPtr Namespace::look_up(CacheLock& lock, const ItemPtr& directory, const std::string& name) {
   if (name.size() > longest_name) refuse(ENAMETOOLONG);
   const auto& settings = link_.settings();
   auto found = directory->child(name);
@@ -211,13 +251,13 @@ void Namespace::relist(CacheLock& lock, const ItemPtr& directory) {
     directory->is_listing = false;
     monitor_.notify();
   });
-  std::map<std::string, ObjectInfo> entries;
+  std::map<std::string, EntryInfo> entries;
   bool is_gone = false;
   const auto as_of = ask_in(lock, *directory, [&](ObjectStore& store, const std::string& path) {
     entries.clear();
     is_gone = false;
     try {
-      for (auto& info : store.query(path, "")) entries.emplace(info.name, info);
+      for (auto& info : entries_in(store, path)) entries.emplace(info.name, info);
     } catch (const Error& error) {
       if (error.os_error() != ENOENT && error.os_error() != ENOTDIR) throw;
       is_gone = true;
@@ -319,9 +359,9 @@ std::optional<Time> Namespace::ask_in(CacheLock& lock, const Item& directory,
 
 std::optional<Namespace::Stat> Namespace::stat_in(CacheLock& lock, const Item& directory,
                                                   const std::string& path) {
-  std::optional<ObjectInfo> info;
+  std::optional<EntryInfo> info;
   const auto as_of = ask_in(lock, directory, [&](ObjectStore& store, const std::string& above) {
-    info = store.stat(join_path(above, path));
+    info = entry_at(store, join_path(above, path));
   });
   if (!as_of) return std::nullopt;
   return Stat{*as_of, std::move(info)};
@@ -347,8 +387,8 @@ void Namespace::learn_size(CacheLock& lock, const ItemPtr& item) {
   uploader_.await_moves(lock, *item);
   if (!item->origin || item->is_dirty) return;
   const auto path = item->origin->path;
-  std::optional<ObjectInfo> info;
-  link_.call(lock, [&](ObjectStore& store) { info = store.stat(path); });
+  std::optional<EntryInfo> info;
+  link_.call(lock, [&](ObjectStore& store) { info = entry_at(store, path); });
   if (!item->origin || item->origin->path != path) return learn_size(lock, item);
   if (!info || info->is_directory || item->is_busy || item->is_dirty) return;
   // A removal is of the version that was listed, and not of one that has come since.

@@ -38,9 +38,15 @@ class Namespace {
   using RequestIn = std::function<void(ObjectStore&, const std::string& directory_path)>;
   struct Stat {
     Time as_of;
-    std::optional<ObjectInfo> info;
+    std::optional<EntryInfo> info;
   };
 
+  /// As child(), whatever the OfflineUse.
+  ItemPtr look_up(CacheLock& lock, const ItemPtr& directory, const std::string& name)
+      FERRY_REQUIRES(cache_mutex);
+  /// Whether the OfflineUse allows the answer that `directory` has `found`, which may be null.
+  [[nodiscard]] bool may_answer(const Item& directory, const Item* found) const
+      FERRY_REQUIRES(cache_mutex);
   /// Runs a request about the path that `directory` has in the store, again if the directory is
   /// moved there meanwhile. Returns when the request began, or nothing if the store lacks the
   /// directory.

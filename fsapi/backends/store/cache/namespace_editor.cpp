@@ -3,6 +3,7 @@
 #include <cerrno>
 
 #include "fsapi/backends/store/blob.hpp"
+#include "persistence/base/file_io.hpp"
 #include "persistence/base/paths.hpp"
 
 namespace ferry::detail {
@@ -33,33 +34,36 @@ NamespaceEditor::NamespaceEditor(CacheMonitor& monitor, Catalog& catalog, Upload
       downloader_(downloader) {}
 
 Ino NamespaceEditor::make(CacheLock& lock, Ino directory, const std::string& name,
-                          bool is_directory, std::uint32_t permissions) {
+                          std::uint32_t mode, const std::string& target) {
+  if (!S_ISDIR(mode) && !S_ISREG(mode) && !link_.is_posix_store()) refuse(EPERM);
   const auto parent = catalog_.directory_of(directory);
   if (names_.child(lock, parent, name)) refuse(EEXIST);
-  return create(*parent, name, is_directory, permissions);
+  return create(*parent, name, mode, target);
 }
 
 std::pair<Ino, bool> NamespaceEditor::find_or_make(CacheLock& lock, Ino directory,
                                                    const std::string& name,
                                                    std::uint32_t permissions) {
   if (const auto found = names_.find(lock, directory, name)) return {found, false};
-  return {create(*catalog_.directory_of(directory), name, /*is_directory=*/false, permissions),
-          true};
+  return {create(*catalog_.directory_of(directory), name, S_IFREG | permissions, {}), true};
 }
 
-Ino NamespaceEditor::create(Item& parent, const std::string& name, bool is_directory,
-                            std::uint32_t permissions) {
+Ino NamespaceEditor::create(Item& parent, const std::string& name, std::uint32_t mode,
+                            const std::string& target) {
+  const bool is_directory = S_ISDIR(mode);
   monitor_.throw_if_stopped();
   link_.check_name(parent, name, is_directory);
   const auto item = catalog_.add(is_directory);
   try {
     // The blob comes first, or a create that fails for want of one would still reach the store.
-    if (!is_directory) open_blob(storage_.blob_of(item->id));
+    if (!is_directory) write_fully(open_blob(storage_.blob_of(item->id)), 0, target);
   } catch (const Error&) {
     catalog_.erase(*item);
     throw;
   }
-  changes_.create(item, parent, name, permissions, Instant::now());
+  item->set_mode(mode);
+  item->size = target.size();
+  changes_.create(item, parent, name, mode, Instant::now());
   // The store did not have the name just now, so it has nothing below the name either.
   if (link_.mode() != LinkMode::disconnected) item->listed = Clock::now();
   end_change();
@@ -138,11 +142,8 @@ void NamespaceEditor::set_attributes(Ino id, std::optional<std::uint32_t> permis
                                      std::optional<std::chrono::nanoseconds> modified) {
   const auto item = catalog_.item_of(id);
   if (link_.features().read_only) refuse(EROFS);
-  changes_.commit_or_undo({item}, [&]() FERRY_REQUIRES(cache_mutex) {
-    item->permissions = permissions.value_or(item->permissions) & 0777U;
-    item->modified = modified.value_or(item->modified);
-    catalog_.touch(*item);
-  });
+  changes_.set_attributes(item, permissions, modified, Instant::now());
+  if (item->is_unsent()) link_.activate();
 }
 
 std::size_t NamespaceEditor::discard(CacheLock& lock, const std::string& top) {

@@ -14,8 +14,8 @@ class NamespaceEditor {
                   Downloader& downloader);
 
   // As in OfflineCache.
-  Ino make(CacheLock& lock, Ino directory, const std::string& name, bool is_directory,
-           std::uint32_t permissions) FERRY_REQUIRES(cache_mutex);
+  Ino make(CacheLock& lock, Ino directory, const std::string& name, std::uint32_t mode,
+           const std::string& target) FERRY_REQUIRES(cache_mutex);
   std::pair<Ino, bool> find_or_make(CacheLock& lock, Ino directory, const std::string& name,
                                     std::uint32_t permissions) FERRY_REQUIRES(cache_mutex);
   void remove(CacheLock& lock, Ino directory, const std::string& name,
@@ -35,7 +35,7 @@ class NamespaceEditor {
   }
 
  private:
-  Ino create(Item& parent, const std::string& name, bool is_directory, std::uint32_t permissions)
+  Ino create(Item& parent, const std::string& name, std::uint32_t mode, const std::string& target)
       FERRY_REQUIRES(cache_mutex);
   /// Learns whether a directory is empty. Fetches a file that is open, so that it goes on working
   /// once the store has it no more.

@@ -2,8 +2,11 @@
 
 #include <cerrno>
 
+#include "fsapi/backends/store/blob.hpp"
 #include "fsapi/backends/store/cache/namespace_editor.hpp"
 #include "fsapi/backends/store/cache/pins.hpp"
+#include "fsapi/backends/store/cache/snapshot_writer.hpp"
+#include "persistence/base/file_io.hpp"
 #include "persistence/base/paths.hpp"
 
 namespace ferry::detail {
@@ -62,6 +65,7 @@ struct OfflineCache::Parts {
   Merger merger{catalog, queue, origins, storage, merger_events()};
   Uploader uploader{monitor,
                     jobs,
+                    catalog,
                     queue,
                     origins,
                     planner,
@@ -77,6 +81,7 @@ struct OfflineCache::Parts {
   BlobWriter writer{monitor, *space, catalog, queue, changes, storage, link, downloader};
   OpenBlobs blobs{monitor, *space, catalog, queue, storage, link, names, downloader, writer};
   Pins pins{monitor, *space, catalog, changes, storage, link, names, downloader, blobs};
+  SnapshotWriter snapshots{monitor, *space, catalog, queue, origins, storage, link};
 };
 
 OfflineCache::OfflineCache(Store& store, const std::string& prefix, std::filesystem::path directory,
@@ -110,6 +115,7 @@ void OfflineCache::connect(Connection connection) {
   parts_->names.expire();
   connection = parts_->link.connect(std::move(connection));
   parts_->planner.set_features(parts_->link.features());
+  parts_->changes.set_posix_store(parts_->link.is_posix_store());
 }
 
 void OfflineCache::expire() {
@@ -148,13 +154,30 @@ OfflineCacheReport OfflineCache::report(const std::string& top) {
     const auto size = item->is_dirty && item->has_name() ? item->size.value_or(0) : 0;
     report.bytes += size - std::min<std::uint64_t>(size, item->sent_bytes);
     if (item->failure && report.problem.empty()) report.problem = item->failure->what();
+    if (!item->failure || item->failures == 0) continue;
+    report.refused.push_back({item->path_for_messages(), item->failure->what(),
+                              item->is_dirty && item->has_name() ? item->id : 0});
   }
   return report;
+}
+
+std::map<std::string, Ino> OfflineCache::unsent_files() {
+  const CacheLock lock(parts_->monitor);
+  std::map<std::string, Ino> files;
+  for (const auto& item : parts_->queue.unsent_below("")) {
+    if (item->is_dirty && item->has_name()) files[item->path()] = item->id;
+  }
+  return files;
 }
 
 StoreFeatures OfflineCache::features() {
   const CacheLock lock(parts_->monitor);
   return parts_->link.features();
+}
+
+bool OfflineCache::has_symlinks() {
+  const CacheLock lock(parts_->monitor);
+  return parts_->link.is_posix_store();
 }
 
 struct statvfs OfflineCache::space() {
@@ -223,9 +246,9 @@ ItemStatus OfflineCache::status(Ino id) {
   return parts_->names.status(lock, id);
 }
 
-bool OfflineCache::is_directory(Ino id) {
+std::uint32_t OfflineCache::type_of(Ino id) {
   const CacheLock lock(parts_->monitor);
-  return parts_->catalog.item_of(id)->is_directory;
+  return parts_->catalog.item_of(id)->mode() & S_IFMT;
 }
 
 std::string OfflineCache::path_of(Ino id) {
@@ -240,10 +263,26 @@ std::vector<ItemStatus> OfflineCache::list(Ino directory, bool wants_sizes) {
   return parts_->names.list(lock, directory, wants_sizes);
 }
 
-Ino OfflineCache::make(Ino directory, const std::string& name, bool is_directory,
-                       std::uint32_t permissions) {
+Ino OfflineCache::make(Ino directory, const std::string& name, std::uint32_t mode,
+                       const std::string& target) {
   CacheLock lock(parts_->monitor);
-  return parts_->editor.make(lock, directory, name, is_directory, permissions);
+  return parts_->editor.make(lock, directory, name, mode, target);
+}
+
+std::string OfflineCache::read_link(Ino id) {
+  CacheLock lock(parts_->monitor);
+  const auto item = parts_->catalog.item_of(id);
+  if (!S_ISLNK(item->mode())) refuse(EINVAL);
+  parts_->storage.open_sized_blob(*item);
+  parts_->downloader.fetch_whole(lock, item);
+  std::string target(item->size.value_or(0), '\0');
+  read_fully(open_blob(blob_of(id)), 0, target);
+  return target;
+}
+
+void OfflineCache::take_over(const CacheSnapshot& snapshot, const std::string& top) {
+  CacheLock lock(parts_->monitor);
+  parts_->snapshots.write(lock, snapshot, top);
 }
 
 std::pair<Ino, bool> OfflineCache::find_or_make(Ino directory, const std::string& name,
@@ -340,6 +379,21 @@ void OfflineCache::pin(const std::string& path) {
 void OfflineCache::unpin(const std::string& path) {
   CacheLock lock(parts_->monitor);
   parts_->pins.unpin(lock, path);
+}
+
+bool OfflineCache::has_pins() {
+  const CacheLock lock(parts_->monitor);
+  return parts_->pins.has_any();
+}
+
+void OfflineCache::fetch(const std::string& path) {
+  CacheLock lock(parts_->monitor);
+  parts_->pins.fetch(lock, path);
+}
+
+void OfflineCache::refresh_pins_soon() {
+  const CacheLock lock(parts_->monitor, CacheLock::even_if_stopped);
+  parts_->pins.refresh_soon();
 }
 
 void OfflineCache::refresh_pins(const std::string& top) {

@@ -38,7 +38,10 @@ class OfflineCache : public std::enable_shared_from_this<OfflineCache> {
   void stop();
   void set_mode(LinkMode mode);
   [[nodiscard]] OfflineCacheReport report(const std::string& top = {});
+  /// The files whose contents the store lacks, by path.
+  [[nodiscard]] std::map<std::string, Ino> unsent_files();
   [[nodiscard]] StoreFeatures features();
+  [[nodiscard]] bool has_symlinks();
   [[nodiscard]] struct statvfs space();
   /// For a cache whose CacheSpace is its own. Returns how much of the space is in use.
   std::uint64_t limit_space(std::uint64_t bytes);
@@ -53,14 +56,17 @@ class OfflineCache : public std::enable_shared_from_this<OfflineCache> {
   /// 0 if there is none.
   Ino find(Ino directory, const std::string& name);
   ItemStatus status(Ino id);
-  /// Unlike status(), it never asks the store.
-  [[nodiscard]] bool is_directory(Ino id);
+  /// As in st_mode. Unlike status(), it never asks the store.
+  [[nodiscard]] std::uint32_t type_of(Ino id);
   /// ENOENT if the item has been removed.
   [[nodiscard]] std::string path_of(Ino id);
   /// Without `wants_sizes`, a size that would take a request of its own is 0.
   std::vector<ItemStatus> list(Ino directory, bool wants_sizes);
 
-  Ino make(Ino directory, const std::string& name, bool is_directory, std::uint32_t permissions);
+  /// `mode` has the type. `target` is for a symlink, which only a PosixStore has.
+  Ino make(Ino directory, const std::string& name, std::uint32_t mode,
+           const std::string& target = {});
+  std::string read_link(Ino id);
   /// The entry of that name, which is made as a file if there is none. `second` says if it is new.
   std::pair<Ino, bool> find_or_make(Ino directory, const std::string& name,
                                     std::uint32_t permissions);
@@ -71,11 +77,14 @@ class OfflineCache : public std::enable_shared_from_this<OfflineCache> {
   /// Calls `watcher` after each rename of a directory on this node, for as long as the result
   /// lasts. The watcher must neither block nor call the cache.
   [[nodiscard]] std::shared_ptr<void> watch_moves(MoveWatcher watcher);
-  /// Stores keep neither attribute, so only this node sees them.
+  /// Only a PosixStore keeps these. With any other store, only this node sees them.
   void set_attributes(Ino id, std::optional<std::uint32_t> permissions,
                       std::optional<std::chrono::nanoseconds> modified);
   /// Makes all names so far survive a power cut.
   void sync_names();
+  /// Takes over from a cache of `top` that has lost its home. Once it returns, the changes that the
+  /// home may lack are in the log.
+  void take_over(const CacheSnapshot& snapshot, const std::string& top);
   /// Gives up the unsent changes at or below `top`. Returns how many.
   std::size_t discard(const std::string& top);
 
@@ -99,6 +108,11 @@ class OfflineCache : public std::enable_shared_from_this<OfflineCache> {
   /// Returns once all at or below `path` is cached. It then stays cached, and is kept fresh.
   void pin(const std::string& path);
   void unpin(const std::string& path);
+  [[nodiscard]] bool has_pins();
+  /// As pin(), but only this once, and the files may be evicted.
+  void fetch(const std::string& path);
+  /// For a store that tells when something has changed: has the pins refreshed in the background.
+  void refresh_pins_soon();
   /// Fetches what has changed of the pins at, above or below `top`.
   void refresh_pins(const std::string& top);
 

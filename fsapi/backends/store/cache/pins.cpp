@@ -16,6 +16,13 @@ void unpin_below(Catalog& catalog, Item& item) {
   for (const auto& [name, child] : item.children) unpin_below(catalog, *child);
 }
 
+/// A tree on a disk may have files that its user cannot read, and need not.
+void unless_unreadable(bool is_posix_store, const std::function<void()>& step) try {
+  step();
+} catch (const Error& error) {
+  if (!is_posix_store || error.os_error() != EACCES) throw;
+}
+
 std::uint64_t missing_bytes(const std::vector<ItemPtr>& files) {
   std::uint64_t bytes = 0;
   for (const auto& item : files) {
@@ -88,6 +95,22 @@ void Pins::refresh(CacheLock& lock, const std::string& top) {
   for (const auto& item : pins) fetch_tree(lock, item);
 }
 
+void Pins::fetch(CacheLock& lock, const std::string& path) {
+  fetch_tree(lock, names_.resolve(lock, path));
+}
+
+bool Pins::has_any() const {
+  return std::ranges::any_of(catalog_.items(), [](const auto& entry) {
+    return entry.second->is_pinned && entry.second->has_name();
+  });
+}
+
+void Pins::refresh_soon() {
+  if (due_ == never) return;
+  refresh_by(Clock::now() +
+             std::clamp<Duration>(10 * refresh_time_, limits::send_delay, limits::pin_interval));
+}
+
 void Pins::refresh_by(Time time) {
   due_ = std::min(due_, time);
   reschedule();
@@ -106,7 +129,9 @@ Time Pins::refresh_if_due() {
   if (next_refresh() > Clock::now()) return next_refresh();
   due_ = never;
   try {
+    const auto start = Clock::now();
     refresh(lock, "");
+    refresh_time_ = Clock::now() - start;
   } catch (const Error& error) {
     if (error.code() == Errc::unreachable) due_ = Clock::now() + limits::send_delay;
     log(Severity::info, error.within("cannot refresh what is pinned").what());
@@ -130,9 +155,11 @@ void Pins::fetch_tree(CacheLock& lock, const ItemPtr& top) {
   if (missing > 0 && !space_.could_fit_on_disk(missing)) throw space_.disk_full();
   const auto began = Clock::now();
   const auto at_once = link_.transfer_limit();
+  const auto fetch_one = [&, is_posix = link_.is_posix_store()](std::size_t index) {
+    unless_unreadable(is_posix, [&] { fetch_file((*files)[index], began); });
+  };
   const Unlocked unlocked(lock);
-  in_parallel(files->size(), at_once,
-              [&](std::size_t index) { fetch_file((*files)[index], began); });
+  in_parallel(files->size(), at_once, fetch_one);
 }
 
 void Pins::fetch_file(const ItemPtr& listed, Time began) {
@@ -141,7 +168,7 @@ void Pins::fetch_file(const ItemPtr& listed, Time began) {
   const auto path = listed->path();
   if (listed->has_name()) names_.validate(lock, listed, Clock::now() - began + limits::send_delay);
   const auto item = catalog_.at(path);  // A newer version may have taken the name.
-  if (!item || item->is_directory || item->is_whole()) return;
+  if (!item || item->is_directory || item->is_dirty || item->is_whole()) return;
   if (!item->size) throw link_.offline();
   use.emplace(blobs_, item, OpenBlobs::Use::Kind::reader);
   storage_.open_sized_blob(*item);
@@ -151,7 +178,8 @@ void Pins::fetch_file(const ItemPtr& listed, Time began) {
 
 void Pins::collect_files(CacheLock& lock, const ItemPtr& item, std::vector<ItemPtr>& files) {
   if (!item->is_directory) return files.push_back(item);
-  names_.relist(lock, item);
+  unless_unreadable(link_.is_posix_store(),
+                    [&]() FERRY_REQUIRES(cache_mutex) { names_.relist(lock, item); });
   for (const auto& [name, child] : std::map(item->children)) collect_files(lock, child, files);
 }
 

@@ -23,6 +23,11 @@ class Pins {
   void unpin(CacheLock& lock, const std::string& path) FERRY_REQUIRES(cache_mutex);
   void refresh(CacheLock& lock, const std::string& top) FERRY_REQUIRES(cache_mutex);
 
+  void fetch(CacheLock& lock, const std::string& path) FERRY_REQUIRES(cache_mutex);
+  [[nodiscard]] bool has_any() const FERRY_REQUIRES(cache_mutex);
+  /// As in OfflineCache. A refresh that took long is not repeated soon.
+  void refresh_soon() FERRY_REQUIRES(cache_mutex);
+
   /// Has all pins refreshed in the background, at `time` or as soon after as the link allows.
   void refresh_by(Time time) FERRY_REQUIRES(cache_mutex);
   /// Call it when the link may allow a refresh earlier than before.
@@ -52,6 +57,7 @@ class Pins {
   Namespace& names_;
   Downloader& downloader_;
   OpenBlobs& blobs_;
+  Duration refresh_time_ FERRY_GUARDED_BY(cache_mutex){};  ///< How long the last refresh took.
   Time due_ FERRY_GUARDED_BY(cache_mutex) = never;
   std::list<std::vector<ItemPtr>> fetching_
       FERRY_GUARDED_BY(cache_mutex);  ///< The files of each running fetch_tree().

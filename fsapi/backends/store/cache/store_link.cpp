@@ -11,6 +11,7 @@ namespace {
 
 /// How long to wait for a store that did not answer last time, if the cache could answer at once.
 constexpr std::chrono::seconds probe_time{2};
+constexpr std::chrono::seconds poll_time{1};
 
 }  // namespace
 
@@ -41,13 +42,16 @@ void StoreLink::activate() {
 }
 
 Time StoreLink::background_from() const {
-  return is_active_ && store() ? connectivity_.sends_from() : never;
+  if (!is_active_ || !store()) return never;
+  // Nothing tells when the link is back, so whoever has work asks again.
+  return std::max(connectivity_.sends_from(), is_unreachable() ? Clock::now() + poll_time : Time());
 }
 
 Error StoreLink::offline() const {
   if (chosen_mode() == LinkMode::disconnected) {
     return store_error(EHOSTUNREACH, "the volume is set to disconnected (see ferry mode)");
   }
+  if (is_unreachable()) return store_error(EHOSTUNREACH, "its home does not answer");
   return problem().value_or(store_error(EHOSTUNREACH, "the volume is not connected"));
 }
 
@@ -65,7 +69,7 @@ void StoreLink::check_name(const Item& directory, const std::string& name,
 void StoreLink::call(CacheLock& lock, const Request& request) {
   monitor_.throw_if_stopped();
   const auto store = connection_.store;
-  if (!store || chosen_mode() == LinkMode::disconnected) throw offline();
+  if (!store || chosen_mode() == LinkMode::disconnected || is_unreachable()) throw offline();
   try {
     monitor_.run_unlocked(lock, [&] {
       const ElasticPool::Waiting waiting;

@@ -37,6 +37,9 @@ class StoreLink {
   [[nodiscard]] StoreFeatures features() const FERRY_REQUIRES(cache_mutex) {
     return store() ? store()->features : StoreFeatures();
   }
+  [[nodiscard]] bool is_posix_store() const FERRY_REQUIRES(cache_mutex) {
+    return dynamic_cast<PosixStore*>(store().get()) != nullptr;
+  }
   /// How many transfers may run at once, each way.
   [[nodiscard]] std::size_t transfer_limit() const FERRY_REQUIRES(cache_mutex) {
     return store() ? store()->features.transfers : 1;
@@ -46,13 +49,17 @@ class StoreLink {
     return connectivity_.chosen;
   }
   [[nodiscard]] LinkMode mode() const FERRY_REQUIRES(cache_mutex) {
-    return connectivity_.mode(Clock::now());
+    return is_unreachable() ? LinkMode::disconnected : connectivity_.mode(Clock::now());
   }
   [[nodiscard]] const std::optional<Error>& problem() const FERRY_REQUIRES(cache_mutex) {
     return connectivity_.problem();
   }
+  /// Whether StoreConnection::is_reachable says no.
+  [[nodiscard]] bool is_unreachable() const FERRY_REQUIRES(cache_mutex) {
+    return connection_.is_reachable && !connection_.is_reachable();
+  }
   [[nodiscard]] bool is_worth_a_call() const FERRY_REQUIRES(cache_mutex) {
-    return connectivity_.is_worth_a_call(Clock::now());
+    return !is_unreachable() && connectivity_.is_worth_a_call(Clock::now());
   }
   /// From when uploads and downloads that nobody waits for may start.
   [[nodiscard]] Time background_from() const FERRY_REQUIRES(cache_mutex);

@@ -27,6 +27,14 @@ struct ItemStatus {
   std::uint64_t generation = 0;
   Presence presence{};
   bool has_writers = false;
+  std::uint32_t type = 0;  ///< As in st_mode.
+};
+
+/// A change that the store has refused. It stays in the log.
+struct RefusedChange {
+  std::string path;
+  std::string cause;
+  Ino contents = 0;  ///< The item whose blob the store lacks, or 0.
 };
 
 struct OfflineCacheReport {
@@ -39,6 +47,14 @@ struct OfflineCacheReport {
   bool was_reached = false;
   std::string problem;
   ReadCounts reads;
+  std::vector<RefusedChange> refused;
+};
+
+/// What can be used of a cache while its store is out of reach.
+enum class OfflineUse : std::uint8_t {
+  cached,  ///< All that is here. A name that was never listed counts as missing.
+  known,   ///< All that is here, and nothing is guessed. A write that finds no room is tried again.
+  pinned,  ///< Only what is pinned.
 };
 
 struct StoreConnection {
@@ -51,6 +67,9 @@ struct StoreConnection {
   std::function<void(const std::string& top)> make_safe;
   /// Warnings for a user who has written below `top`.
   std::function<std::vector<std::string>(const std::string& top)> advice;
+  /// For a store whose link is watched anyway: whether a request is worth a try. It must not block.
+  std::function<bool()> is_reachable;
+  OfflineUse offline_use = OfflineUse::cached;
 };
 
 struct OpenedBlob {

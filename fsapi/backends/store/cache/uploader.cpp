@@ -3,8 +3,11 @@
 #include <cerrno>
 
 #include "fsapi/backends/store/blob.hpp"
+#include "fsapi/backends/store/planner/doubts.hpp"
 #include "persistence/base/cancellation.hpp"
+#include "persistence/base/finally.hpp"
 #include "persistence/base/log.hpp"
+#include "persistence/base/parallel.hpp"
 #include "persistence/base/paths.hpp"
 
 namespace ferry::detail {
@@ -26,11 +29,12 @@ bool is_being_edited(Item& item) {
 
 }  // namespace
 
-Uploader::Uploader(CacheMonitor& monitor, JobGroup& jobs, UploadQueue& queue,
+Uploader::Uploader(CacheMonitor& monitor, JobGroup& jobs, Catalog& catalog, UploadQueue& queue,
                    const Origins& origins, UploadPlanner& planner, CacheStorage& storage,
                    StoreLink& link, Merger& merger, ListDirectory list_directory)
     : monitor_(monitor),
       jobs_(jobs),
+      catalog_(catalog),
       queue_(queue),
       origins_(origins),
       planner_(planner),
@@ -76,9 +80,7 @@ void Uploader::try_to_send(CacheLock& lock, const std::string& top, Rewrites rew
   monitor_.wait(lock, [&]() FERRY_REQUIRES(cache_mutex) { return queue_.urgent_count() == 0; });
   for (const auto& item : queue_.unsent_below(top)) {
     if (!item->failure || item->failure->os_error() == ETXTBSY) continue;
-    const auto path = item->has_name() ? item->path()
-                      : item->attempt  ? item->attempt->path
-                                       : item->origin->path;
+    const auto path = item->path_for_messages();
     const bool is_of_all = item->failure->code() == Errc::unreachable || is_at_or_below(top, path);
     if (is_of_all) throw Error(*item->failure);
     const bool is_below = !top.empty() && is_at_or_below(path, top);
@@ -100,6 +102,7 @@ std::optional<Error> Uploader::flush(CacheLock& lock, const std::string& top) tr
 }
 
 void Uploader::await_moves(CacheLock& lock, const Item& item) {
+  while (catalog_.has_doubts()) settle(lock);
   int inquiries = 0;
   while (const auto mover = origins_.mover_of(item)) {
     // An interrupted move leaves the item under either name, until the store says which.
@@ -116,6 +119,7 @@ void Uploader::await_moves(CacheLock& lock, const Item& item) {
 Time Uploader::start_due_jobs() {
   const CacheLock lock(monitor_, CacheLock::even_if_stopped);
   if (monitor_.is_stopped() || !link_.store()) return never;
+  if (catalog_.has_doubts()) return start_settling();
   const UploadPlanner::LinkState link{link_.background_from(), link_.problem().has_value()};
   try {
     auto next = planner_.next(Instant::now(), link);
@@ -127,6 +131,45 @@ Time Uploader::start_due_jobs() {
         error.within("cannot send changes").what());
     return Clock::now() + limits::flushed_send_delay;
   }
+}
+
+Time Uploader::start_settling() {
+  const auto due = queue_.urgent_count() > 0 ? long_ago : link_.background_from();
+  if (is_settling_ || planner_.has_running_jobs()) return never;
+  if (due > Clock::now()) return due;
+  jobs_.run([this] {
+    CacheLock lock(monitor_, CacheLock::even_if_stopped);
+    try {
+      settle(lock);
+    } catch (const Error& error) {
+      planner_.fail_sync(error);
+    }
+  });
+  return never;
+}
+
+void Uploader::settle(CacheLock& lock) {
+  monitor_.wait(lock, [&]() FERRY_REQUIRES(cache_mutex) {
+    return !is_settling_ && !planner_.has_running_jobs();
+  });
+  if (!catalog_.has_doubts()) return;
+  is_settling_ = true;
+  const Finally done([&]() FERRY_REQUIRES(cache_mutex) {
+    is_settling_ = false;
+    scheduler_.wake_at(catalog_.has_doubts() ? Clock::now() + limits::send_delay : long_ago);
+    storage_.notify_and_try_commit();
+  });
+  auto findings = paths_in_doubt(catalog_);
+  std::vector<Findings::value_type*> asked;
+  for (auto& each : findings) asked.push_back(&each);
+  link_.call(lock, [&, at_once = link_.transfer_limit()](ObjectStore& store) {
+    in_parallel(asked.size(), at_once, [&](std::size_t index) {
+      auto found = as_result([&] { return entry_at(store, asked[index]->first); });
+      if (!found && found.error().code() == Errc::unreachable) throw Error(found.error());
+      asked[index]->second = found.value_or(std::nullopt);
+    });
+  });
+  settle_doubts(catalog_, queue_, findings);
 }
 
 void Uploader::start(UploadJob job) {
@@ -163,24 +206,26 @@ void Uploader::send(CacheLock& lock, UploadJob& job) {
   auto& item = *job.item;
   auto context = make_context();
   std::shared_ptr<FrozenBlob> snapshot;
+  StorePtr store;
   if (job.needs_contents) {
     snapshot = freeze_contents(lock, job);
     if (!snapshot) return;
     const auto contents = snapshot->contents();
-    context.is_incomplete = job.is_incomplete;
-    context.contents = {contents.size, [&item, contents](std::uint64_t at, std::span<char> buffer) {
-                          contents.read_at(at, buffer);
-                          item.sent_bytes += buffer.size();
-                        }};
+    const auto counted = [&item, contents](std::uint64_t at, std::span<char> buffer) {
+      contents.read_at(at, buffer);
+      item.sent_bytes += buffer.size();
+    };
+    store = link_.store();
+    job.give_contents(context, {contents.size, counted}, *store);
     const Unlocked unlocked(lock);
     const CancellationScope at_stop([&] { monitor_.throw_if_stopped(); });
-    context.digest = Digest::of(contents);
+    if (job.missing.empty()) context.digest = Digest::of(contents);
   }
   if (const auto survives = planner_.record_attempt(job, context.digest))
     storage_.commit(*survives);
   OperationResult result;
-  link_.measured_call(lock, [&](ObjectStore& store) {
-    result = reintegrate(store, job.operation, context);
+  link_.measured_call(lock, [&](ObjectStore& current) {
+    result = reintegrate(current, job.operation, context);
     if (snapshot) snapshot->make_durable();  // The blob is about to count as a true copy.
     return item.sent_bytes.load();
   });

@@ -15,9 +15,9 @@ class Uploader {
   /// Merges the store's listing of a directory into the catalog.
   using ListDirectory = std::function<void(CacheLock&, const ItemPtr&)>;
 
-  Uploader(CacheMonitor& monitor, JobGroup& jobs, UploadQueue& queue, const Origins& origins,
-           UploadPlanner& planner, CacheStorage& storage, StoreLink& link, Merger& merger,
-           ListDirectory list_directory);
+  Uploader(CacheMonitor& monitor, JobGroup& jobs, Catalog& catalog, UploadQueue& queue,
+           const Origins& origins, UploadPlanner& planner, CacheStorage& storage, StoreLink& link,
+           Merger& merger, ListDirectory list_directory);
 
   /// Has the planner asked for work at `time`, at the latest.
   void wake_at(Time time) { scheduler_.wake_at(time); }
@@ -38,6 +38,10 @@ class Uploader {
       FERRY_REQUIRES(cache_mutex);
   /// Returns when to look again.
   Time start_due_jobs();
+  /// Has the catalog's doubts settled in the background, if that is due. Returns when to look
+  /// again.
+  Time start_settling() FERRY_REQUIRES(cache_mutex);
+  void settle(CacheLock& lock) FERRY_REQUIRES(cache_mutex);
   void start(UploadJob job) FERRY_REQUIRES(cache_mutex);
   void run(UploadJob job);
   void send(CacheLock& lock, UploadJob& job) FERRY_REQUIRES(cache_mutex);
@@ -48,6 +52,7 @@ class Uploader {
 
   CacheMonitor& monitor_;
   JobGroup& jobs_;
+  Catalog& catalog_ FERRY_GUARDED_BY(cache_mutex);
   UploadQueue& queue_ FERRY_GUARDED_BY(cache_mutex);
   const Origins& origins_ FERRY_GUARDED_BY(cache_mutex);
   UploadPlanner& planner_ FERRY_GUARDED_BY(cache_mutex);
@@ -55,6 +60,7 @@ class Uploader {
   StoreLink& link_;
   Merger& merger_;
   ListDirectory list_directory_;
+  bool is_settling_ FERRY_GUARDED_BY(cache_mutex) = false;
   RecurringJob scheduler_{[this] { return start_due_jobs(); }};
 };
 

@@ -9,16 +9,33 @@ void LocalChanges::create(const ItemPtr& item, Item& parent, const std::string& 
   changed.push_back(item);
   commit_or_undo(changed, [&] {
     catalog_.link(*item, parent, name);
-    item->size = 0;
+    item->size = item->size.value_or(0);
     item->permissions = permissions & 0777U;
     item->used = item->modified = now.wall;
     item->is_dirty = item->has_overwritten = !item->is_directory;
     item->is_listed = item->is_directory;
-    item->is_rewriting = removed != nullptr;
+    item->is_rewriting = removed != nullptr && !item->special_type;
+    // The store makes a directory writable, so that it can be filled.
+    if (is_posix_store_ && item->is_directory && (permissions & 0700U) != 0700U)
+      item->has_new_attributes.emplace(true);
     if (removed) origins_.supersede(*removed, item.get());
     touch_directory(parent, now);
   });
   queue_.update_tree(*item, now.steady + (item->is_directory ? Duration() : limits::send_delay));
+}
+
+void LocalChanges::set_attributes(const ItemPtr& item, std::optional<std::uint32_t> permissions,
+                                  std::optional<std::chrono::nanoseconds> modified, Instant now) {
+  commit_or_undo({item}, [&] {
+    item->permissions = permissions.value_or(item->permissions) & 0777U;
+    item->modified = modified.value_or(item->modified);
+    if (is_posix_store_ && (permissions || !item->is_directory))
+      item->has_new_attributes.emplace(true);
+    catalog_.touch(*item);
+  });
+  if (!is_posix_store_) return;
+  if (!queue_.contains(*item)) item->due = now.steady + limits::send_delay;
+  queue_.update(*item);
 }
 
 void LocalChanges::remove(Item& item, Instant now) {
@@ -86,17 +103,21 @@ void LocalChanges::begin_edit(const ItemPtr& item, Backing::Edit edit, Instant n
     const auto mark_dirty = [&] {
       if (item->origin && !begins_rewrite) item->origin->knowledge = Origin::Knowledge::read;
       item->size = item->size.value_or(0);
+      if (is_posix_store_ && !was_dirty && item->origin && *item->size > 0)
+        item->patch.emplace(FilePatch{RangeSet(Range{0, *item->size})});
       item->is_dirty = true;
       item->is_rewriting = begins_rewrite;
+      if (empties(edit)) item->patch.reset();
       catalog_.touch(*item);
     };
     // If a power cut lost the mark, changed bytes could pass for the store's.
     commit_or_undo({item}, mark_dirty, Store::Survives::power_cut);
     if (!was_dirty) item->due = now.steady + limits::quiet_send_delay;
     item->is_flushed = false;
-    item->cached = item->durable = {};
+    if (!item->patch) item->cached = item->durable = {};
     queue_.update(*item);
   }
+  narrow_patch(item, edit);
   item->modified = now.wall;
   item->written_at = now.steady;
   item->has_overwritten |= (edit.is_resize ? edit.end : edit.begin) < item->size || empties(edit);
@@ -104,6 +125,20 @@ void LocalChanges::begin_edit(const ItemPtr& item, Backing::Edit edit, Instant n
   ++item->rewrites;
   item->is_torn = false;
   item->unwritten.reset();
+}
+
+void LocalChanges::narrow_patch(const ItemPtr& item, Backing::Edit edit) {
+  const Range changed{edit.is_resize ? edit.end : edit.begin, edit.is_resize ? endless : edit.end};
+  if (!item->patch || !item->patch->unchanged.touches(changed)) return;
+  const auto narrow = [&] {
+    auto& unchanged = item->patch->unchanged;
+    unchanged.remove(changed);
+    // Each narrowing costs a sync. To send more of what is here makes that rare.
+    unchanged -= item->cached & RangeSet(Range{changed.begin / 2, endless});
+    if (unchanged.empty() && empties(edit)) item->patch.reset();
+    catalog_.touch(*item);
+  };
+  commit_or_undo({item}, narrow, Store::Survives::power_cut);
 }
 
 void LocalChanges::edit_succeeded(Item& item, Backing::Edit edit) {

@@ -15,9 +15,14 @@ class LocalChanges {
   LocalChanges(Catalog& catalog, UploadQueue& queue, Origins& origins, Commit commit)
       : catalog_(catalog), queue_(queue), origins_(origins), commit_(std::move(commit)) {}
 
-  /// Gives a name to `item`, which is fresh from Catalog::add().
+  /// A PosixStore is sent attributes, and only the changed parts of files.
+  void set_posix_store(bool is_posix) { is_posix_store_ = is_posix; }
+
+  /// Gives a name to `item`, which is fresh from Catalog::add(), but for a symlink's size and type.
   void create(const ItemPtr& item, Item& parent, const std::string& name, std::uint32_t permissions,
               Instant now);
+  void set_attributes(const ItemPtr& item, std::optional<std::uint32_t> permissions,
+                      std::optional<std::chrono::nanoseconds> modified, Instant now);
   void remove(Item& item, Instant now);
   /// Replaces whatever has the new name.
   void rename(const ItemPtr& item, Item& new_parent, const std::string& new_name, Instant now);
@@ -38,12 +43,15 @@ class LocalChanges {
 
  private:
   [[nodiscard]] ItemPtr successor_of_backup(const Item& item) const;
+  /// Records that `edit` is about to change bytes that the store has.
+  void narrow_patch(const ItemPtr& item, Backing::Edit edit);
   void touch_directory(Item& directory, Instant now);
 
   Catalog& catalog_;
   UploadQueue& queue_;
   Origins& origins_;
   Commit commit_;
+  bool is_posix_store_ = false;
 };
 
 inline bool empties(Backing::Edit edit) { return edit.is_resize && edit.end == 0; }

@@ -120,6 +120,7 @@ void Origins::revert(Item& item) {
   for (const auto& [name, child] : std::map(item.children)) revert(*child);
   std::erase_if(claims_, [&](const auto& claim) { return claim.second.get() == &item; });
   item.attempt.reset();
+  catalog_.set_doubt(item, std::nullopt);
   catalog_.set_origin(item, std::nullopt);
   catalog_.unlink(item);
   queue_.update(item);

@@ -23,7 +23,31 @@ ItemPtr unsent_directory_above(const Item& item) {
   return found != nullptr ? found->shared_from_this() : nullptr;
 }
 
+/// Puts the bytes that a patched file lacks into `buffer`, as far as the store has any at `source`.
+void fill_from_store(ObjectStore& store, const std::string& source, const RangeSet& missing,
+                     std::uint64_t offset, std::span<char> buffer) try {
+  for (auto range : missing.inside({offset, offset + buffer.size()})) {
+    store.get(source, "", range.begin, range.size(), [&](std::string_view bytes) {
+      range.begin += bytes.copy(buffer.subspan(range.begin - offset).data(), range.size());
+    });
+  }
+} catch (const Error& error) {
+  if (error.os_error() != ENOENT && error.os_error() != ENOTDIR) throw;
+}
+
 }  // namespace
+
+void UploadJob::give_contents(ReintegrationContext& context, const Upload& blob,
+                              ObjectStore& store) const {
+  context.is_incomplete = is_incomplete;
+  context.contents = blob;
+  if (patch && !patch->source && operation.origin) context.unchanged = patch->unchanged;
+  if (!patch || !patch->source) return;
+  context.contents.read_at = [this, blob, &store](std::uint64_t at, std::span<char> buffer) {
+    blob.read_at(at, buffer);
+    fill_from_store(store, *patch->source, missing, at, buffer);
+  };
+}
 
 void UploadPlanner::recover() {
   for (const auto& [id, item] : std::map(catalog_.items().begin(), catalog_.items().end())) {
@@ -45,6 +69,7 @@ void UploadPlanner::begin_sync(const std::vector<ItemPtr>& items) {
 }
 
 UploadPlanner::Next UploadPlanner::next(Instant now, LinkState link) {
+  if (catalog_.has_doubts()) return {};
   // One operation is enough to find out whether a store is back.
   if (running_ >= (link.is_failing ? 1 : features_.transfers)) return {};
   for (;;) {
@@ -57,6 +82,11 @@ UploadPlanner::Next UploadPlanner::next(Instant now, LinkState link) {
     if (!item) return {.due = std::min(send.due, removal.due)};
     if (auto operation = plan(item, now)) return {.job = start(item, std::move(*operation))};
   }
+}
+
+void UploadPlanner::fail_sync(const Error& error) {
+  ++failures_;
+  queue_.fail_all_urgent(error);
 }
 
 UploadJob UploadPlanner::inquire(const ItemPtr& item) { return start(item, plan_inquiry(*item)); }
@@ -81,6 +111,9 @@ UploadPlanner::Plan UploadPlanner::plan(const ItemPtr& item, Instant now) {
     return block(item, alias);
   }
   const auto path = item->path();
+  if (!item->differs_from_origin()) return plan_attributes(item);
+  // The patch comes before a rename, by which the file may take the place of another.
+  if (item->is_dirty && item->is_patched_in_place()) return plan_put(*item, now.steady);
   if (!item->is_in_place()) {
     // A store can rename only what it has, so changed contents are a creation and then a removal.
     if (item->origin && item->is_dirty) origins_.split_rename(*item, now.steady);
@@ -90,21 +123,32 @@ UploadPlanner::Plan UploadPlanner::plan(const ItemPtr& item, Instant now) {
     if (holder && !can_replace(*item, *holder)) return block(item, holder, Need::path);
     if (item->origin) return plan_move(item, path);
     if (holder) origins_.take_over(*item, *holder);
-    if (!item->is_unsent()) return std::nullopt;
+    if (!item->differs_from_origin()) return std::nullopt;
   }
-  if (item->is_directory) return StoreOperation{store_op::MakeDirectory(), path};
+  if (item->is_directory) return StoreOperation{store_op::MakeDirectory{item->attributes()}, path};
   return plan_put(*item, now.steady);
 }
 
 UploadPlanner::Plan UploadPlanner::plan_put(Item& item, Time now) {
   const auto ready_at = time_to_put(item, now);
-  if (ready_at <= now) return StoreOperation{store_op::Put{item.modified}, item.path()};
+  if (ready_at <= now) {
+    return StoreOperation{store_op::Put{item.attributes()},
+                          item.is_patched_in_place() ? item.origin->path : item.path()};
+  }
   item.due = ready_at;
   if (queue_.end_urgency(item)) {
     item.failure = Error(Errc::busy, item.name + " is still being written", ETXTBSY);
   }
   queue_.update(item);
   return std::nullopt;
+}
+
+/// A directory gets its permissions last, as they may keep the store from filling it.
+UploadPlanner::Plan UploadPlanner::plan_attributes(const ItemPtr& item) {
+  for (const auto& [name, child] : item->children) {
+    if (child->differs_from_origin()) return block(item, child);
+  }
+  return StoreOperation{store_op::SetAttributes{item->attributes()}, item->origin->path};
 }
 
 UploadPlanner::Plan UploadPlanner::plan_move(const ItemPtr& item, const std::string& path) {
@@ -203,13 +247,18 @@ bool UploadPlanner::take_contents(UploadJob& job, Time now) {
   }
   job.generation = item.generation;
   job.is_incomplete = item.is_incomplete();
+  job.patch = item.patch;
+  job.missing = item.missing();
+  if (auto* put = std::get_if<store_op::Put>(&job.operation.action))
+    put->attributes = item.attributes();
   item.is_flushed = false;
   return true;
 }
 
 std::optional<Store::Survives> UploadPlanner::record_attempt(const UploadJob& job,
                                                              const std::string& digest) {
-  if (job.operation.kind() == Kind::inquire) return std::nullopt;
+  const auto kind = job.operation.kind();
+  if (kind == Kind::inquire || kind == Kind::set_attributes) return std::nullopt;
   auto& item = *job.item;
   item.attempt = {job.operation.kind(), job.operation.path, digest};
   catalog_.touch(item);
@@ -285,11 +334,20 @@ std::optional<Conflict> UploadPlanner::apply(const UploadJob& job, OperationResu
   auto conflict = std::move(result.conflict);
   const bool becomes_copy = conflict && !conflict->copy.empty();
   const bool is_gone = kind == Kind::move && !result.origin;
+  if (becomes_copy && item.is_patched_in_place() && item.has_name() && !item.is_in_place())
+    return part_from_origin(item, std::move(*conflict));
   if (becomes_copy &&
       (item.path() != job.operation.path || !item.has_name() || catalog_.at(conflict->copy))) {
     return std::nullopt;  // The item has been renamed meanwhile, and is planned anew.
   }
   origins_.set_origin(item, std::move(result.origin));
+  if (const auto* set = std::get_if<store_op::SetAttributes>(&job.operation.action)) {
+    // A directory's time changes with each name in it, and is not sent.
+    const auto& [mode, modified] = set->attributes;
+    if (mode == item.mode() && (item.is_directory || modified == item.modified))
+      item.has_new_attributes.reset();
+    return std::nullopt;
+  }
   if (kind == Kind::inquire) return std::nullopt;
   if (kind == Kind::remove) ++removed_files_;
   if (kind == Kind::put && job.is_incomplete) {
@@ -305,10 +363,10 @@ std::optional<Conflict> UploadPlanner::apply(const UploadJob& job, OperationResu
     for (const auto& each : queue_.unsent_below(conflict->copy)) {
       if (queue_.is_urgent(item)) queue_.expedite(*each);
     }
-  } else if (is_gone && item.has_name() && item.is_whole()) {
+  } else if (is_gone && item.has_name() && (item.is_dirty || item.is_whole())) {
     // Only this node still has the contents, so they go back under the new name.
     item.is_dirty = true;
-    item.cached = item.durable = {};
+    if (!item.patch) item.cached = item.durable = {};
     conflict->has_client_won = true;
   } else if (is_gone) {
     origins_.keep_predecessors(item, now);
@@ -321,15 +379,27 @@ std::optional<Conflict> UploadPlanner::apply(const UploadJob& job, OperationResu
   return conflict;
 }
 
+Conflict UploadPlanner::part_from_origin(Item& item, Conflict conflict) {
+  origins_.set_origin(item, std::nullopt);
+  conflict.copy = item.path();
+  return conflict;
+}
+
 void UploadPlanner::apply_put(const UploadJob& job, Time now) {
   auto& item = *job.item;
+  const bool was_in_place = job.patch && !job.patch->source;
+  if (!was_in_place &&
+      std::get<store_op::Put>(job.operation.action).attributes == item.attributes())
+    item.has_new_attributes.reset();
+  if (item.patch) item.patch->source.reset();
   if (job.generation >= item.superseding_generation) origins_.release_predecessors(item);
   // The replaced version has gone now, so a write that fails later costs the store nothing.
   if (!item.is_rewriting) item.has_overwritten = false;
   if (item.generation == job.generation && !job.is_being_edited) {
     item.is_dirty = item.is_rewriting = item.has_overwritten = item.is_torn = false;
     item.unwritten.reset();
-    item.cached = item.durable = RangeSet(Range{0, job.contents_size});
+    item.patch.reset();
+    item.cached = item.durable = RangeSet(Range{0, job.contents_size}) - job.missing;
     return;
   }
   item.due = now + (item.writers > 0 ? limits::flushed_send_delay : limits::send_delay);

@@ -3,6 +3,7 @@
 #include "ferry/object_store.hpp"
 #include "fsapi/backends/store/operations.hpp"
 #include "fsapi/backends/store/planner/origins.hpp"
+#include "fsapi/backends/store/reintegration.hpp"
 
 namespace ferry::detail {
 
@@ -16,10 +17,16 @@ struct UploadJob {
   // The file as take_contents() found it.
   std::uint64_t generation = 0;
   bool is_incomplete = false;
+  std::optional<FilePatch> patch;
+  RangeSet missing;
 
   // Set by whoever runs the job, before succeeded().
   std::uint64_t contents_size = 0;
   bool is_being_edited = false;  ///< A write to the file has begun, and is not recorded yet.
+
+  /// After take_contents(): describes `blob` to reintegrate(), but for its digest. The bytes that
+  /// the blob lacks are read from `store`. This job and `store` must outlast `context`.
+  void give_contents(ReintegrationContext& context, const Upload& blob, ObjectStore& store) const;
 };
 
 /// Turns the differences between items and their origins into operations for the store, in an order
@@ -53,8 +60,12 @@ class UploadPlanner {
   /// Clears all failures, so that each change gets another try, and makes `items` urgent.
   void begin_sync(const std::vector<ItemPtr>& items);
 
+  /// While the catalog has doubts there is no job: the caller must settle them, once none runs.
   /// No two calls that return a job may have the same `now.wall`.
   Next next(Instant now, LinkState link);
+  [[nodiscard]] bool has_running_jobs() const { return running_ > 0; }
+  /// Ends a sync that waits for doubts, because the store could not be asked about them.
+  void fail_sync(const Error& error);
   /// Starts an inquiry out of turn. `item` must have an attempt, and must not be busy.
   UploadJob inquire(const ItemPtr& item);
 
@@ -83,6 +94,7 @@ class UploadPlanner {
   /// What to do for `item` now, unless it needs nothing or must wait.
   Plan plan(const ItemPtr& item, Instant now);
   Plan plan_put(Item& item, Time now);
+  Plan plan_attributes(const ItemPtr& item);
   Plan plan_move(const ItemPtr& item, const std::string& path);
   Plan plan_removal(const ItemPtr& item);
   [[nodiscard]] StoreOperation plan_inquiry(const Item& item) const;
@@ -100,6 +112,8 @@ class UploadPlanner {
   /// Returns whether `result` says that nothing was done. The item is then planned anew.
   bool apply_refusal(const UploadJob& job, const OperationResult& result);
   std::optional<Conflict> apply(const UploadJob& job, OperationResult result, Time now);
+  /// For a patch that has met a conflict at the path which its file had before a rename.
+  Conflict part_from_origin(Item& item, Conflict conflict);
   void apply_put(const UploadJob& job, Time now);
   void end_without_failure(const UploadJob& job, Time now);
   void end(const UploadJob& job, Time now);

@@ -10,8 +10,9 @@ void UploadQueue::update(Item& item) {
   if (!item.has_name() && item.is_idle()) {
     item.cached = item.durable = {};
     item.is_dirty = false;
+    item.patch.reset();
     if (!item.is_directory) events_.blob_unneeded(item.id);
-    if (!item.origin && !item.attempt) catalog_.erase(item);
+    if (!item.origin && !item.attempt && !item.doubt) catalog_.erase(item);
   }
   events_.item_updated(item);
   requeue(item);
@@ -131,6 +132,7 @@ std::vector<ItemPtr> UploadQueue::unsent_below(const std::string& top) const {
     const bool is_above = item.has_name() && item.is_directory && is_at_or_below(top, path);
     return is_above || is_at_or_below(path, top) ||
            (item.attempt && is_stored_below(item.attempt->path)) ||
+           (item.doubt && std::ranges::any_of(item.doubt->paths, is_stored_below)) ||
            (item.origin && is_stored_below(item.origin->path));
   };
   std::vector<ItemPtr> items;
