@@ -30,17 +30,15 @@ JobFollower::JobFollower(std::filesystem::path data, detail::JobRequest request,
     : data_(std::move(data)),
       request_(std::move(request)),
       forwards_(forwards, [this](const ControlMessage& message) { send(message); }),
-      client_(std::make_unique<JobClient>(data_, request_)),
+      client_(std::make_shared<JobClient>(data_, request_)),
       signals_({SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH}),
+      sender_(client_),
       out_(STDOUT_FILENO, [this](const ControlMessage& message) { send(message); }),
       err_(STDERR_FILENO, [this](const ControlMessage& message) { send(message); }) {
   request_.following.offsets.emplace(2, 0);
 }
 
-void JobFollower::send(const ControlMessage& message) {
-  const detail::MutexLock lock(mutex_);
-  client_->node().send(message);
-}
+void JobFollower::send(const ControlMessage& message) { sender_.send(message); }
 
 std::optional<int> JobFollower::run() {
   const auto on_pipe = std::signal(SIGPIPE, SIG_IGN);
@@ -118,6 +116,7 @@ std::optional<detail::ControlMessage> JobFollower::on_input() {
   if (escape == RawTerminal::Escape::leave) return leave(SIGHUP);
   if (escape == RawTerminal::Escape::detach) {
     send({Kind::detach});
+    sender_.flush();
     tell(fmt::format("the job goes on (ferry attach {})", request_.job));
     return ControlMessage{Kind::detach, 0, {}, 1};
   }
@@ -200,9 +199,8 @@ void JobFollower::send_size() {
 bool JobFollower::reconnect() {
   if (request_.job.empty() || ++reconnections_ > most_reconnections) return false;
   request_.kind = detail::JobRequest::Kind::follow;
-  auto next = std::make_unique<JobClient>(data_, request_);
-  const detail::MutexLock lock(mutex_);
-  client_ = std::move(next);
+  client_ = std::make_shared<JobClient>(data_, request_);
+  sender_.reconnect(client_);
   return true;
 }
 

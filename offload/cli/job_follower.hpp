@@ -1,7 +1,7 @@
 #pragma once
 
 #include "offload/cli/forwards.hpp"
-#include "offload/cli/job_client.hpp"
+#include "offload/cli/message_sender.hpp"
 #include "offload/cli/output_writer.hpp"
 #include "offload/cli/signals.hpp"
 #include "offload/cli/terminal.hpp"
@@ -41,9 +41,9 @@ class JobFollower {
   std::filesystem::path data_;
   detail::JobRequest request_;
   Forwards forwards_;
-  detail::Mutex mutex_;  ///< Held to replace `client_`, and by the writers' threads to use it.
-  std::unique_ptr<JobClient> client_;
+  std::shared_ptr<JobClient> client_;
   Signals signals_;
+  MessageSender sender_;
   OutputWriter out_;
   OutputWriter err_;
   std::optional<RawTerminal> terminal_;

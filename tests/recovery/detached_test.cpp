@@ -37,6 +37,9 @@ class Detached : public testing::Test {
     return eventually(
         [&] { return std::filesystem::exists(gates / ("passed " + std::to_string(step))); });
   }
+  [[nodiscard]] bool runs_apart() const {
+    return eventually([&] { return cloud.ferry({"ps"}).out.find("apart") != std::string::npos; });
+  }
   /// Where each step ran that counts.
   std::string route() { return node->find<Copier>("copier").call<&Copier::route>().get(); }
   [[nodiscard]] std::size_t runs_of(int step) const {
@@ -78,8 +81,7 @@ TEST_F(Detached, ACallWaitsOutAnOutageInWhichTheTaskGoesOn) {
   ASSERT_EQ(copier.where(), "cloud");
   link.set_silent(true);
   ASSERT_TRUE(let_it_pass(1));
-  ASSERT_TRUE(
-      eventually([&] { return cloud.ferry({"ps"}).out.find("apart") != std::string::npos; }));
+  ASSERT_TRUE(runs_apart());
   link.set_silent(false);
   second.get();
   EXPECT_EQ(node->open(scratch / "out", O_RDONLY).read(9), "abcdef");
@@ -131,6 +133,7 @@ TEST_F(Detached, ItWorksOnAfterItsServersRestartWithNoDevice) {
 TEST_F(Detached, ItIsReplayedIfAFileThatItReadHasChangedMeanwhile) {
   hand_over().tell<&Copier::copy>(6);
   node.reset();
+  ASSERT_TRUE(runs_apart());
   ASSERT_TRUE(let_it_pass(0));
   write_file(scratch / "in", "uvwxyz");
   start_device();
@@ -141,6 +144,7 @@ TEST_F(Detached, ItIsReplayedIfAFileThatItReadHasChangedMeanwhile) {
 TEST_F(Detached, ItsAppendsOverwriteNobodyElses) {
   hand_over(O_APPEND).tell<&Copier::copy>(6);
   node.reset();
+  ASSERT_TRUE(runs_apart());
   ASSERT_TRUE(let_it_pass(0));
   write_file(scratch / "out", "other ");
   start_device();
@@ -152,6 +156,7 @@ TEST_F(Detached, ItWaitsForItsDeviceToReadWhatItLacks) {
   std::filesystem::resize_file(scratch / "in", 1U << 30U);
   hand_over().tell<&Copier::copy>(6);
   node.reset();
+  ASSERT_TRUE(runs_apart());
   write_file(gates / "0", "");
   start_device();
   EXPECT_EQ(route(), "cloud ");
@@ -161,6 +166,7 @@ TEST_F(Detached, ItWaitsForItsDeviceToReadWhatItLacks) {
 TEST_F(Detached, ItsDeviceHasItsOwnCheckpointIfTheServerHasLostIt) {
   hand_over().tell<&Copier::copy>(6);
   node.reset();
+  ASSERT_TRUE(runs_apart());
   ASSERT_TRUE(let_it_pass(0));
   write_file(cloud.data() / "ferry.toml", "absence = '1s'");
   cloud.stop();
