@@ -153,9 +153,11 @@ TEST_P(OfflineShare, KeepsFilesOpenAndReadsItsOwnWritesAcrossAnOutage) {
     echo 2 >&3; echo 2 >&4; sync a; cat a deep/b; mv log deep/log; gate return
     echo 3 >&3; echo 3 >&4; sync a deep/log)"));
   program.first_line();
+  ASSERT_EQ(sync().status, 0);  // The pinned copies are then up to date.
   device.link.set_silent(true);
   write_file(gates / "leave", "");
-  ASSERT_TRUE(eventually([&] { return program.out().ends_with("return\n"); })) << program.err();
+  eventually([&] { return program.out().ends_with("return\n") || !program.running(); });
+  ASSERT_THAT(program.out(), testing::EndsWith("return\n")) << program.err();
   device.link.set_silent(false);
   EXPECT_EQ(sync().status, 0);
   write_file(gates / "return", "");
