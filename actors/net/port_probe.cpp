@@ -8,6 +8,7 @@
 #include <cstring>
 
 #include "actors/net/sockets.hpp"
+#include "persistence/base/unix_socket.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -16,11 +17,6 @@ using Kind = PortFinding::Kind;
 
 constexpr int connect_patience_ms = 3000;
 constexpr int greeting_patience_ms = 1500;
-
-bool becomes_ready(const Descriptor& socket, short events, int patience_ms) {
-  pollfd wait{socket.get(), events, 0};
-  return ::poll(&wait, 1, patience_ms) == 1;
-}
 
 /// Returns an errno, or 0.
 int connect_to(const Endpoint& numeric, Descriptor& socket) {
@@ -34,7 +30,7 @@ int connect_to(const Endpoint& numeric, Descriptor& socket) {
   if (!socket) return errno;
   if (::connect(socket.get(), address->ai_addr, address->ai_addrlen) != 0 && errno != EINPROGRESS)
     return errno;
-  if (!becomes_ready(socket, POLLOUT, connect_patience_ms)) return ETIMEDOUT;
+  if (!has_event(socket, POLLOUT, connect_patience_ms)) return ETIMEDOUT;
   int error = 0;
   socklen_t size = sizeof error;
   return ::getsockopt(socket.get(), SOL_SOCKET, SO_ERROR, &error, &size) == 0 ? error : errno;
@@ -44,7 +40,7 @@ int connect_to(const Endpoint& numeric, Descriptor& socket) {
 bool is_greeted_by_zeromq(const Descriptor& socket) {
   std::array<unsigned char, 10> signature{};
   for (std::size_t done = 0; done < signature.size();) {
-    if (!becomes_ready(socket, POLLIN, greeting_patience_ms)) return false;
+    if (!has_event(socket, POLLIN, greeting_patience_ms)) return false;
     const auto count = ::read(socket.get(), signature.data() + done, signature.size() - done);
     if (count <= 0) return false;
     done += static_cast<std::size_t>(count);

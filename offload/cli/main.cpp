@@ -155,7 +155,7 @@ class CommandLine {
     const auto& data = options_.data;
     exec_.program = programs_.program;
     if (command == "exec") return exec(data, exec_);
-    if (command == "approve") return approve(data, job_);
+    if (command == "approve") return approve(data, project_directory_);
     if (command == "attach") return follow(data, job_, Role::attach, exec_.forwards);
     if (command == "wait") return follow(data, job_, Role::wait);
     if (command == "logs") return follow(data, job_, follows_ ? Role::tail : Role::logs);
@@ -340,7 +340,7 @@ class CommandLine {
                    "Let it see only its shares and the system's programs");
     add_command("approve",
                 "Let a project's .ferry.toml pass variables, and share what is outside it")
-        ->add_option("dir", job_, "A directory of the project (.)");
+        ->add_option("dir", project_directory_, "A directory of the project (.)");
   }
 
   void add_job_commands() {
@@ -584,7 +584,8 @@ class CommandLine {
   Request request_;
   ProgramOptions programs_;
   ExecOptions exec_;
-  std::string job_ = ".";  ///< The id of a job, or the directory to approve.
+  std::string job_;  ///< An id, or the start of one.
+  std::string project_directory_ = ".";
   bool follows_ = false;
   bool as_json_ = false;
   bool is_on_demand_ = false;

@@ -92,8 +92,14 @@ void note_privileges(Project& project, const struct stat& status) {
   if (status.st_uid != ::geteuid()) privileges.emplace_back("belongs to another user");
 }
 
-fs::path approval_of(const fs::path& data, const Project& project) {
+fs::path approval_path(const fs::path& data, const Project& project) {
   return data / "approved" / project.file.relative_path();
+}
+
+/// What the user approves. It has the privileges too, as a symlink in the project can change where
+/// a path leads while the file stays the same.
+std::string approval_text(const Project& project) {
+  return fmt::format("{}\n{}", fmt::join(project.privileges, "\n"), project.text);
 }
 
 }  // namespace
@@ -116,22 +122,20 @@ std::optional<Project> find_project(const fs::path& directory) {
   return std::nullopt;
 }
 
-// The privileges are a part of it, as a symlink in the project can change where a path leads.
 bool is_approved(const fs::path& data, const Project& project) {
-  std::ifstream file(approval_of(data, project), std::ios::binary);
+  std::ifstream file(approval_path(data, project), std::ios::binary);
   const std::string approved(std::istreambuf_iterator<char>(file), {});
-  return project.privileges.empty() ||
-         approved == fmt::format("{}\n{}", fmt::join(project.privileges, "\n"), project.text);
+  return project.privileges.empty() || approved == approval_text(project);
 }
 
 void approve(const fs::path& data, const Project& project) {
-  const auto path = approval_of(data, project);
+  const auto path = approval_path(data, project);
   std::error_code ignored;
   if (fs::create_directories(data, ignored)) fs::permissions(data, fs::perms::owner_all, ignored);
   fs::create_directories(path.parent_path(), ignored);
   const Descriptor file(::open(path.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600));
   if (!file) throw Error::from_errno(errno, "cannot write " + path.string());
-  write_fully(file, 0, fmt::format("{}\n{}", fmt::join(project.privileges, "\n"), project.text));
+  write_fully(file, 0, approval_text(project));
 }
 
 }  // namespace ferry::detail

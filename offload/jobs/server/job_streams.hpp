@@ -26,8 +26,6 @@ class JobStreams {
   Launcher::Streams open(const Program& program, bool has_input);
   /// Null while no program runs.
   void set_launcher(Launcher* launcher) { launcher_ = launcher; }
-  /// Whether the program, or something that it has started, may still write.
-  [[nodiscard]] bool is_open() const { return outputs_[0].source || outputs_[1].source; }
   /// Takes what is left in the pipes of a program that has ended, whatever the limits.
   void drain();
 

@@ -13,7 +13,7 @@ namespace ferry::detail {
 /// while the rest of the log is sent, and the cache connects.
 class HomeSwitch {
  public:
-  /// What must move with each change. Both run while no operation does.
+  /// What must move with each change. Each method runs while no operation does.
   class Listener {
    public:
     /// `view` is null if nothing can be used offline.
