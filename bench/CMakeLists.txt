@@ -10,7 +10,7 @@ add_library(ferry_bench_nodes SHARED nodes.cpp calls/actors.cpp)
 target_link_libraries(ferry_bench_nodes PUBLIC ferry_internals PRIVATE ferry_shaper)
 
 add_executable(ferry-bench-echo calls/echo.cpp)
-target_link_libraries(ferry-bench-echo PRIVATE zmq)
+target_link_libraries(ferry-bench-echo PRIVATE ferry_internals zmq)
 set_target_properties(ferry-bench-echo PROPERTIES RUNTIME_OUTPUT_DIRECTORY .)
 
 add_executable(ferry-bench-app calls/small_app.cpp)

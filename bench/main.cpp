@@ -18,7 +18,7 @@ constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [--plot FILE.s
 
   all                   the next twelve
   calls                 calls and moves, beside bare ZeroMQ, bare CAF and Erlang
-    --part LIST         remote, local, move, bulk, crowd
+    --part LIST         remote, neighbours, local, move, bulk, crowd
   code                  a new app's first result, calls to a worker, and a worker's crash
   functions             a run, a map, and one row of a database by its path
   idle                  wake-ups and memory of nodes that have nothing to do
@@ -159,7 +159,7 @@ void run(const Command& command) {
       "--part",
       {"cached", "cold",   "photos", "stream", "mounts",     "build",  "webdav",  "s3",
        "large",  "sqlite", "api",    "bytes",  "prediction", "coding", "opens",   "reclamation",
-       "remote", "local",  "move",   "bulk",   "crowd",      "replay", "absence", "job"});
+       "remote", "local",  "move",   "bulk",   "crowd",      "replay", "absence", "job", "neighbours"});
   const auto wanted = [&](const char* name) { return words[0] == name || words[0] == "all"; };
   Report report;
   if (wanted("calls")) measure_calls(command.options, report);

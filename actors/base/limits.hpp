@@ -61,6 +61,12 @@ inline constexpr std::size_t layers = 32;
 inline constexpr std::size_t actor_name_length = 255;
 inline constexpr std::chrono::seconds full_disk_retry{1};
 
+// Direct calls
+/// What a task may have taken directly that its home has not confirmed.
+inline constexpr std::size_t unconfirmed_messages = 1024;
+inline constexpr std::size_t unconfirmed_bytes = 8 * mib;
+inline constexpr std::size_t pool_routes = 64 * kib;
+
 // Workers
 inline constexpr std::size_t workers_per_device = 64;
 inline constexpr std::size_t workers_per_node = 1024;
@@ -82,6 +88,9 @@ inline constexpr std::size_t unacknowledged_bytes = 2 * mib;
 inline constexpr std::size_t first_window_bytes = 320 * kib;  ///< Until the path is measured.
 inline constexpr std::size_t bulk_bytes = 32 * kib;           ///< So much is acknowledged at once.
 inline constexpr std::size_t small_frame_bytes = 4 * kib;     ///< It need not wait for the window.
+inline constexpr std::size_t compressed_pieces = 8;  ///< In one segment, each of packet_fill_bytes.
+/// A link that has compressed nothing for this long frees the memory of its zstd stream.
+inline constexpr std::chrono::seconds compression_idle_time{5};
 /// Frames from one peer that wait for the runtime. Then the link accepts no more.
 inline constexpr std::size_t undelivered_bytes = 16 * mib;
 /// Packets that wait for a process of this machine to read them. Later ones are sent again.

@@ -59,6 +59,17 @@ void ElasticPool::run(std::function<void()> job) {
   if (!is_seen) work_changed_.notify_one();
 }
 
+bool ElasticPool::run_briefly(const std::function<void()>& step, std::function<void()> successor) {
+  MutexLock lock(mutex_);
+  successor_ = std::move(successor);
+  const auto number = ++brief_runs_;
+  if (!std::exchange(watching_, true)) watch_changed_.notify_all();
+  lock.unlock();
+  step();
+  lock.lock();
+  return number == brief_runs_ && std::exchange(successor_, nullptr) != nullptr;
+}
+
 void ElasticPool::provide_thread() {
   if (jobs_.size() <= idle_) return;
   if (threads_.size() - waiting_ < usual_threads_) start_thread();
@@ -138,9 +149,16 @@ void ElasticPool::watch() {
   while (!stopping_) {
     watch_changed_.wait(lock, [&]() FERRY_REQUIRES(mutex_) { return watching_ || stopping_; });
     const auto before = started_jobs_;
+    const auto brief_runs_before = brief_runs_;
     watch_changed_.wait_for(lock, stall_time, [&]() FERRY_REQUIRES(mutex_) { return stopping_; });
-    watching_ = jobs_.size() > idle_;
-    if (!watching_ || started_jobs_ != before) continue;
+    if (successor_ && brief_runs_ == brief_runs_before) {
+      jobs_.push_front(std::exchange(successor_, nullptr));
+      if (jobs_.size() > idle_) start_thread();
+      is_spinning_ = false;
+      work_changed_.notify_one();
+    }
+    watching_ = jobs_.size() > idle_ || brief_runs_ != brief_runs_before;
+    if (jobs_.size() <= idle_ || started_jobs_ != before) continue;
     const auto wanted = std::min(jobs_.size() - idle_, 1 + busy() / 4);
     for (std::size_t i = 0; i < wanted; ++i) start_thread();
   }

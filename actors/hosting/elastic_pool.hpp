@@ -36,6 +36,10 @@ class ElasticPool {
   ~ElasticPool();
 
   void run(std::function<void()> job);
+  /// For a job that must not be held up for long, and that would sooner not wake another thread for
+  /// `step`. Runs `step` on this thread. If that takes more than a few milliseconds,
+  /// `successor` starts as a job, and the result is false. One job at a time may use it.
+  bool run_briefly(const std::function<void()>& step, std::function<void()> successor);
   /// Whether a job is queued, or is running and not in a Waiting.
   [[nodiscard]] bool is_busy() {
     const MutexLock lock(mutex_);
@@ -68,6 +72,8 @@ class ElasticPool {
   std::size_t idle_ FERRY_GUARDED_BY(mutex_) = 0;
   std::size_t waiting_ FERRY_GUARDED_BY(mutex_) = 0;
   std::uint64_t started_jobs_ FERRY_GUARDED_BY(mutex_) = 0;
+  std::function<void()> successor_ FERRY_GUARDED_BY(mutex_);  ///< Of the running run_briefly().
+  std::uint64_t brief_runs_ FERRY_GUARDED_BY(mutex_) = 0;
   /// A thread spins for the next job. run() clears this, and then needs to wake no thread.
   std::atomic<bool> is_spinning_ = false;
   bool has_spinner_ FERRY_GUARDED_BY(mutex_) = false;

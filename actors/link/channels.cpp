@@ -89,7 +89,9 @@ Result<std::optional<std::string>> Joiner::add(Chunk chunk) {
     if (partial_bytes_ > limits::partial_frame_bytes) {
       return fail(Errc::limit, "too many frames are unfinished");
     }
-    partial_.emplace(chunk.channel, Chunk{chunk.channel, size, {}});
+    // The size is only the peer's word, so memory for a huge frame is taken as its bytes come.
+    partial_.emplace(chunk.channel, Chunk{chunk.channel, size, {}})
+        .first->second.bytes.reserve(std::min(size, 8 * chunk.bytes.size()));
   }
 
   auto& whole = partial_.at(chunk.channel);

@@ -13,12 +13,24 @@ std::size_t cost_of(const std::vector<Chunk>& chunks) {
   return cost;
 }
 
+/// What a compressed segment counts for in the window. The floor bounds what a window expands to.
+std::size_t cost_of(const std::vector<std::string>& compressed, std::size_t plain_cost) {
+  constexpr std::size_t most_gain = 16;
+  std::size_t cost = 0;
+  for (const auto& piece : compressed) cost += piece.size();
+  return std::max(cost, plain_cost / most_gain);
+}
+
 double seconds(Duration duration) { return std::chrono::duration<double>(duration).count(); }
 
 }  // namespace
 
-Link::Link(std::uint64_t first_session, Duration timeout, Time now)
-    : timeout_(timeout), session_(first_session), heard_at_(now), check_at_(now + timeout) {}
+Link::Link(std::uint64_t first_session, Duration timeout, Time now, Stopwatch stopwatch)
+    : timeout_(timeout),
+      stopwatch_(stopwatch),
+      session_(first_session),
+      heard_at_(now),
+      check_at_(now + timeout) {}
 
 Duration Link::ping_interval() const {
   return std::min<Duration>(timeout_ * 3 / 7, limits::longest_ping_interval);
@@ -83,7 +95,7 @@ bool Link::admit(const Segment& segment) {
 
 void Link::acknowledge(const Segment& segment, Time now) {
   for (; stream_.acknowledged < segment.received; ++stream_.acknowledged) {
-    const auto& [chunks, cost, cost_ahead, left_at] = stream_.unacknowledged.front();
+    const auto& [chunks, compressed, cost, cost_ahead, left_at] = stream_.unacknowledged.front();
     if (cost >= limits::bulk_bytes) {
       stream_.bandwidth.acknowledged(cost, now, stream_.round_trip.value_or(Duration()));
       stream_.pacer.acknowledged(cost, cost_ahead, now - left_at, now);
@@ -100,7 +112,7 @@ void Link::set_paused(bool is_paused) {
 
 void Link::accept(Segment segment) {
   if (is_paused_) {
-    stream_.gap |= segment.number + (segment.chunks.empty() ? 0 : 1) > stream_.received;
+    stream_.gap |= segment.number + (segment.has_data() ? 1 : 0) > stream_.received;
     return;
   }
   if (segment.number > stream_.received) {
@@ -109,16 +121,36 @@ void Link::accept(Segment segment) {
     stream_.gap = true;
     return;
   }
-  if (segment.number < stream_.received || segment.chunks.empty()) return;
+  if (segment.number < stream_.received || !segment.has_data()) return;
 
   ++stream_.received;
   stream_.gap = false;
-  stream_.cost_since_acknowledging += cost_of(segment.chunks);
-  for (auto& chunk : segment.chunks) {
+  if (segment.compressed.empty()) {
+    stream_.cost_since_acknowledging += cost_of(segment.chunks);
+    return void(join(std::move(segment.chunks)));
+  }
+  if (segment.compressed.size() > limits::compressed_pieces)
+    return abandon({Errc::limit, "a segment has too many compressed pieces"});
+  std::size_t plain_cost = 0;
+  for (const auto& piece : segment.compressed) {
+    auto chunks = stream_.decompressor.expand(piece);
+    if (!chunks) return abandon(chunks.error());
+    plain_cost += cost_of(*chunks);
+    if (!join(std::move(*chunks))) return;
+  }
+  stream_.cost_since_acknowledging += cost_of(segment.compressed, plain_cost);
+}
+
+bool Link::join(std::vector<Chunk> chunks) {
+  for (auto& chunk : chunks) {
     auto frame = stream_.partial.add(std::move(chunk));
-    if (!frame) return abandon(frame.error());
+    if (!frame) {
+      abandon(frame.error());
+      return false;
+    }
     if (*frame) output_.events.emplace_back(Arrived{std::move(**frame)});
   }
+  return true;
 }
 
 void Link::abandon(const Error& cause) {
@@ -187,10 +219,16 @@ bool Link::is_answering(Time now) const {
 void Link::transmit(Time now) {
   if (ping_) pinged_at_ = now;
   if (ping_) unanswered_since_ = std::min(unanswered_since_, now);
+  if (stream_.compressor.is_open() && stream_.queued.empty() &&
+      now >= stream_.compressed_at + limits::compression_idle_time) {
+    Flight last{.compressed = {stream_.compressor.close()}};
+    last.cost = cost_of(last.compressed, 0);
+    add_flight(std::move(last), now);
+  }
   while (up()) {
     const auto position = static_cast<std::size_t>(stream_.sent - stream_.acknowledged);
     if (position == stream_.unacknowledged.size() && !launch(now)) break;
-    emit(stream_.unacknowledged[position].chunks);
+    emit(stream_.unacknowledged[position]);
     ++stream_.sent;
   }
   // Less than bulk is acknowledged by whatever goes the other way next.
@@ -207,26 +245,58 @@ bool Link::launch(Time now) {
   const bool takes_bulk = ahead < stream_.pacer.window() && now >= stream_.pacer.next_turn();
   auto chunks = takes_bulk ? stream_.queued.pop() : stream_.queued.pop_small();
   if (chunks.empty()) return false;
-  const auto cost = cost_of(chunks);
-  if (cost >= limits::bulk_bytes) {
-    stream_.bandwidth.sent(now);
-    stream_.pacer.sent(stream_.round_trip.value_or(Duration()), now);
-  }
-  stream_.unacknowledged.push_back({std::move(chunks), cost, ahead, now});
-  stream_.unacknowledged_cost += cost;
+  Flight flight{.chunks = std::move(chunks)};
+  flight.cost = cost_of(flight.chunks);
+  if (compresses(flight.cost)) compress(flight, takes_bulk, now);
+  add_flight(std::move(flight), now);
   return true;
 }
 
-void Link::emit(std::vector<Chunk> chunks) {
+// On a very short path, compressing a small segment would take longer than sending it.
+bool Link::compresses(std::size_t cost) {
+  constexpr std::size_t least_bytes = 256;
+  const bool is_near = stream_.round_trip.value_or(Duration()) < std::chrono::milliseconds(2);
+  return stopwatch_ != nullptr && cost >= (is_near ? limits::bulk_bytes : least_bytes) &&
+         stream_.compressor.takes(cost);
+}
+
+void Link::compress(Flight& flight, bool may_grow, Time now) {
+  auto plain_cost = flight.cost;
+  for (auto chunks = std::exchange(flight.chunks, {}); !chunks.empty();) {
+    flight.compressed.push_back(stream_.compressor.compress(chunks, rate_out(), stopwatch_));
+    flight.cost = cost_of(flight.compressed, plain_cost);
+    if (!may_grow || flight.cost >= limits::packet_fill_bytes * 3 / 4 ||
+        flight.compressed.size() == limits::compressed_pieces || !stream_.compressor.takes(0)) {
+      break;
+    }
+    chunks = stream_.queued.pop();
+    plain_cost += cost_of(chunks);
+  }
+  stream_.compressed_at = now;
+}
+
+void Link::add_flight(Flight flight, Time now) {
+  if (flight.cost >= limits::bulk_bytes) {
+    stream_.bandwidth.sent(now);
+    stream_.pacer.sent(stream_.round_trip.value_or(Duration()), now);
+  }
+  flight.cost_ahead = stream_.unacknowledged_cost;
+  flight.left_at = now;
+  stream_.unacknowledged_cost += flight.cost;
+  stream_.unacknowledged.push_back(std::move(flight));
+}
+
+void Link::emit(const Flight& flight) {
   output_.segments.push_back({.from_session = session_,
                               .to_session = peer_session_,
                               .number = stream_.sent,
                               .received = stream_.received,
                               .ping = std::exchange(ping_, false),
                               .replay = std::exchange(stream_.ask_replay, false),
-                              .chunks = std::move(chunks),
+                              .chunks = flight.chunks,
                               .pong = std::exchange(pong_, false),
-                              .rate = rate_out()});
+                              .rate = rate_out(),
+                              .compressed = flight.compressed});
   must_speak_ = false;
   stream_.cost_since_acknowledging = 0;
 }

@@ -5,6 +5,7 @@
 #include "actors/base/clock.hpp"
 #include "actors/link/bandwidth_estimator.hpp"
 #include "actors/link/channels.hpp"
+#include "actors/link/compression.hpp"
 #include "actors/link/pacer.hpp"
 
 namespace ferry::detail {
@@ -34,8 +35,9 @@ class Link {
     bool redial = false;  ///< The connection may be dead without knowing it: make a new one.
   };
 
-  /// `first_session` must be above all sessions that this node has used with the peer.
-  Link(std::uint64_t first_session, Duration timeout, Time now);
+  /// `first_session` must be above all sessions that this node has used with the peer. With no
+  /// `stopwatch`, this end compresses nothing.
+  Link(std::uint64_t first_session, Duration timeout, Time now, Stopwatch stopwatch = nullptr);
 
   void send(std::uint64_t channel, std::string frame, Time now);
   void receive(Segment segment, Time now);
@@ -99,6 +101,7 @@ class Link {
  private:
   struct Flight {
     std::vector<Chunk> chunks;
+    std::vector<std::string> compressed;
     std::size_t cost = 0;
     std::size_t cost_ahead = 0;
     Time left_at;
@@ -108,6 +111,9 @@ class Link {
   struct Stream {
     Splitter queued;
     Joiner partial;
+    Compressor compressor;
+    Decompressor decompressor;
+    Time compressed_at;
     std::deque<Flight> unacknowledged;
     std::size_t unacknowledged_cost = 0;
     std::uint64_t acknowledged = 0;
@@ -125,16 +131,23 @@ class Link {
   bool admit(const Segment& segment);
   void acknowledge(const Segment& segment, Time now);
   void accept(Segment segment);
+  /// Returns false if that has ended the session.
+  bool join(std::vector<Chunk> chunks);
   void end_session(const Error& cause);
   void check_timers(Time now);
   void transmit(Time now);
   bool launch(Time now);
-  void emit(std::vector<Chunk> chunks);
+  bool compresses(std::size_t cost);
+  /// Also takes more of what is queued, if `may_grow`, so that the segment is still a full one.
+  void compress(Flight& flight, bool may_grow, Time now);
+  void add_flight(Flight flight, Time now);
+  void emit(const Flight& flight);
   [[nodiscard]] Duration ping_interval() const;
   [[nodiscard]] Time give_up_at() const { return is_patient_ ? never : heard_at_ + timeout_; }
   [[nodiscard]] Duration retry_interval() const { return ping_interval() / 4; }
 
   Duration timeout_;
+  Stopwatch stopwatch_;
   std::uint64_t session_;
   std::uint64_t peer_session_ = 0;
   Stream stream_;

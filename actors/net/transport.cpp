@@ -1,7 +1,5 @@
 #include "actors/net/transport.hpp"
 
-#include <pthread.h>
-
 #include <cerrno>
 #include <set>
 
@@ -70,18 +68,20 @@ void Transport::bind(const std::string& listen) {
 Transport::~Transport() { stop(); }
 
 void Transport::start() {
-  thread_ = std::thread([this] { run(); });
+  const MutexLock lock(mutex_);
+  is_running_ = true;
+  threads_->run([this] { run(); });
 }
 
 void Transport::stop() {
   roster_.watch(nullptr);
   {
-    const MutexLock lock(mutex_);
+    MutexLock lock(mutex_);
     stopping_ = true;
     wake();
+    stopped_.wait(lock, [&]() FERRY_REQUIRES(mutex_) { return !is_running_; });
   }
-  if (thread_.joinable()) thread_.join();
-  delivery_.reset();
+  threads_.reset();
 }
 
 void Transport::send(const NodeId& peer, std::uint64_t channel, std::string frame) {
@@ -135,7 +135,8 @@ Transport::Peer& Transport::find_or_add(const NodeId& id) {
   last_session_ += sessions_per_link;
   const auto record = roster_.find(id);
   const bool is_of_this_device = same_device(id, roster_.id());
-  Peer added{.link = Link(last_session_, peer_timeout_, Clock::now()),
+  Peer added{.link = Link(last_session_, peer_timeout_, Clock::now(),
+                          is_of_this_device ? nullptr : &Clock::now),
              .record = record.value_or(PeerRecord{roster_.name_of(id)}),
              .forgotten = !record && !is_of_this_device,
              .is_main = record && node_id_of(record->public_key) == id,
@@ -243,28 +244,43 @@ void Transport::wake() {
 }
 
 void Transport::run() {
-  ::pthread_setname_np(::pthread_self(), "ferry.net");
-  for (auto deadline = Clock::now();;) {
-    const auto events = sockets_.wait(deadline);
+  for (;;) {
+    const auto events = [&] {
+      const ElasticPool::Waiting waiting;
+      return sockets_.wait(deadline_);
+    }();
     MutexLock lock(mutex_);
     follow_roster();
     for (const auto& event : events) on_socket_event(event);
     take_attachments();
     woken_ = false;
     for (needs_flush_ = true; std::exchange(needs_flush_, false);) {
-      deadline = never;
+      deadline_ = never;
       for (auto& [id, peer] : peers_) {
         flush(id, peer);
-        deadline = std::min({deadline, peer.link.deadline(), peer.dial_at});
+        deadline_ = std::min({deadline_, peer.link.deadline(), peer.dial_at});
       }
     }
     drop_unused_peers();
     if (stopping_) break;
     lock.unlock();
-    for (const auto& peer : to_deliver_) delivery_->run([this, peer] { deliver(peer); });
-    to_deliver_.clear();
+    if (!start_deliveries()) return;
   }
   say_goodbye();
+  const MutexLock lock(mutex_);
+  is_running_ = false;
+  stopped_.notify_all();
+}
+
+bool Transport::start_deliveries() {
+  if (to_deliver_.size() == 1) {
+    const auto peer = to_deliver_.front();
+    to_deliver_.clear();
+    return threads_->run_briefly([&] { deliver(peer); }, [this] { run(); });
+  }
+  for (const auto& peer : to_deliver_) threads_->run([this, peer] { deliver(peer); });
+  to_deliver_.clear();
+  return true;
 }
 
 // A socket that dials drops what it has not read when its connection closes, so this waits to hear
@@ -352,7 +368,7 @@ void Transport::on_stranger(const Sockets::Event& event, Packet packet) {
     sockets_.send(event.route, encode_packet(answer_stranger(roster_, event.node, packet)));
   } else if (joins_.size() < limits::queued_joins) {
     joins_.emplace_back(event, std::move(packet));
-    if (joins_.size() == 1) delivery_->run([this] { answer_joins(); });
+    if (joins_.size() == 1) threads_->run([this] { answer_joins(); });
   }
 }
 
@@ -558,7 +574,7 @@ void Transport::deliver(const NodeId& peer) {
   lock.lock();
   inbound.is_scheduled = !inbound.reports.empty() && !stopping_;
   if (inbound.is_scheduled) {
-    delivery_->run([this, peer] { deliver(peer); });
+    threads_->run([this, peer] { deliver(peer); });
   } else if (!inbound.is_broken && inbound.unreported_losses == 0) {
     inbound_.erase(peer);
   }

@@ -3,7 +3,6 @@
 #include <cerrno>
 #include <deque>
 #include <map>
-#include <thread>
 
 #include "actors/hosting/elastic_pool.hpp"
 #include "actors/identity/roster.hpp"
@@ -28,18 +27,18 @@ inline bool has_ended(const Error& loss) { return loss.os_error() == ESRCH; }
 
 /// Runs one Link to each peer over the sockets. Any thread may call it.
 ///
-/// The network thread sends the heartbeats and acknowledgements, so it does nothing that could wait
-/// for a disk: it calls no listener, writes no log, and takes no lock that is held across I/O. It
-/// queues what happens on each link for the delivery threads, and pauses a link when the queue
-/// of its peer is full.
+/// One thread of a pool is the network thread. It sends the heartbeats and acknowledgements, so a
+/// disk must not hold it up. It queues what happens on each link for delivery to the listener, and
+/// pauses a link when the queue of its peer is full. While only one peer has news, it delivers
+/// those itself, which spares a thread switch. If that takes long, another thread takes its place.
 ///
 /// Another process of this device is reached over a local socket, once it is attached. This node
 /// also relays packets between that process and the nodes that it cannot reach by itself. A relayed
 /// link runs from end to end, and ends when the relay loses either end.
 class Transport {
  public:
-  /// Called on a delivery thread, with none of the transport's locks held. A call may block, which
-  /// holds up only the later events of that peer.
+  /// Called on a thread of the pool, with none of the transport's locks held. A call may block,
+  /// which holds up only the later events of that peer.
   class Listener {
    public:
     virtual ~Listener() = default;
@@ -145,7 +144,10 @@ class Transport {
   };
 
   void bind(const std::string& listen);
+  /// Makes this thread the network thread, until the transport stops or another takes over.
   void run();
+  /// Returns false if this is no longer the network thread.
+  bool start_deliveries();
   void say_goodbye();
   /// A new Peer that the roster does not know counts as forgotten.
   Peer& find_or_add(const NodeId& id) FERRY_REQUIRES(mutex_);
@@ -179,7 +181,7 @@ class Transport {
   [[nodiscard]] bool follows(const Peer& local, const NodeId& id, const Peer& peer) const;
   void announce_up(const NodeId& id, const Peer& peer) FERRY_REQUIRES(mutex_);
   void announce_loss(const NodeId& id, Peer& peer, const Error& cause) FERRY_REQUIRES(mutex_);
-  // On a delivery thread.
+  // These may block.
   void deliver(const NodeId& peer);
   bool pass_on(const NodeId& peer, const std::vector<std::string>& frames);
   void answer_joins();
@@ -206,10 +208,14 @@ class Transport {
   std::size_t undispatched_bytes_ FERRY_GUARDED_BY(mutex_) = 0;
   bool woken_ FERRY_GUARDED_BY(mutex_) = false;
   bool stopping_ FERRY_GUARDED_BY(mutex_) = false;
+  bool is_running_ FERRY_GUARDED_BY(mutex_) = false;  ///< From start() until the goodbyes are said.
+  CondVar stopped_;
 
-  std::vector<NodeId> to_deliver_;  ///< Only for the network thread.
-  std::optional<ElasticPool> delivery_{"ferry.delivery"};
-  std::thread thread_;  ///< The network thread. It blocks on the sockets' descriptors.
+  // Only for the network thread.
+  std::vector<NodeId> to_deliver_;
+  Time deadline_ = Clock::now();
+
+  std::optional<ElasticPool> threads_{"ferry.net"};
 };
 
 }  // namespace ferry::detail

@@ -177,6 +177,11 @@ struct Moved {
   bool is_recovery = false;
 };
 
+/// A task is being rolled back because it has taken a message or a reply that its sender has lost.
+struct Orphaned {
+  Address actor;
+};
+
 /// Start a worker for the tasks of `home`, and attach it to the transport. Report
 /// WorkerProxy::exited() when it has ended, or could not be started.
 struct StartWorker {
@@ -212,7 +217,7 @@ using Effect =
                  effect::AutoPlace, effect::ReportUsage, effect::Moved, effect::Warn,
                  effect::CutOff, effect::ChooseHost, effect::WatchPlacement,
                  effect::FindMissingTasks, effect::RecordChanged, effect::Retry,
-                 effect::StartWorker, effect::StopWorker, effect::Print>;
+                 effect::StartWorker, effect::StopWorker, effect::Print, effect::Orphaned>;
 using Effects = std::vector<Effect>;
 
 inline Reply failure_of(const Message& message, const Error& error) {

@@ -45,6 +45,7 @@ struct Delivery {
   bool via_home = false;  ///< The home has the message in its log, and must see the answer.
   bool carried = false;   ///< The actor sent it to itself on another node, and nobody waits here.
   std::uint64_t disk_version = 0;  ///< That of the Forward that brought the message, or 0.
+  std::shared_ptr<const DirectCaller> caller;  ///< Set if the reply may go there directly.
 };
 
 /// The receiver's half.

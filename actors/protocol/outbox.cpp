@@ -27,6 +27,11 @@ bool Outbox::went_directly(const MessageId& id) const {
   return found != entries_.end() && !found->second.is_journalled;
 }
 
+bool Outbox::awaits(const Reply& reply) const {
+  const auto found = entries_.find(reply.id);
+  return found != entries_.end() && found->second.to == reply.actor;
+}
+
 std::optional<Outbox::Entry> Outbox::settle(const Reply& reply) {
   const auto found = entries_.find(reply.id);
   // Only a node that the message reached knows the actor's address, so no other can answer it.

@@ -20,6 +20,7 @@ class Outbox {
   };
 
   [[nodiscard]] bool has_room(const Address& to, std::size_t bytes) const;
+  [[nodiscard]] bool has_any(const Address& to) const { return loads_.contains(to); }
 
   /// Returns false if the message is already there.
   bool add(const Message& message, const NodeId& reply_to, const NodeId& next_hop,
@@ -28,6 +29,7 @@ class Outbox {
   /// Whether the message is there, and went to its actor's home or host by itself.
   [[nodiscard]] bool went_directly(const MessageId& id) const;
 
+  [[nodiscard]] bool awaits(const Reply& reply) const;
   /// Removes and returns the entry that `reply` answers.
   std::optional<Entry> settle(const Reply& reply);
 

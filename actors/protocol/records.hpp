@@ -47,11 +47,14 @@ struct Received {
   NodeId reply_to;
   /// The home has made the message, from the reply to one of the task's own. Not stored.
   bool is_notice = false;
+  bool is_direct = false;  ///< As in Outgoing. Not stored.
   FERRY_FIELDS(message, reply_to)
 
   /// Whether the message fails if the disk cannot record it. A notice never does, as nobody would
-  /// send it again.
-  [[nodiscard]] bool may_be_refused() const { return is_for_handler(*message) && !is_notice; }
+  /// send it again. Nor does a message that may have been handled already.
+  [[nodiscard]] bool may_be_refused() const {
+    return is_for_handler(*message) && !is_notice && !is_direct;
+  }
 };
 
 struct Turns {
@@ -60,16 +63,17 @@ struct Turns {
   FERRY_FIELDS(turns, running)
 };
 
-/// Whether a task's message fails if the disk cannot record it. A monitor that failed would be
-/// taken for the end of its actor, and one that a replay sends again does no harm. The outcome of a
-/// this_actor::once() tells of what has happened already.
-inline bool may_be_refused(const Message& sent) {
-  return sent.handler != watch_handler && sent.handler != once_handler;
-}
-
 struct Sent {
   MessagePtr message;
+  bool is_direct = false;  ///< As in Outgoing. Not stored.
   FERRY_FIELDS(message)
+
+  /// Whether the message fails if the disk cannot record it. A monitor that failed would be taken
+  /// for the end of its actor, and one that a replay sends again does no harm. The outcome of a
+  /// this_actor::once() tells of what has happened already, and so may a direct message.
+  [[nodiscard]] bool may_be_refused() const {
+    return message->handler != watch_handler && message->handler != once_handler && !is_direct;
+  }
 };
 
 /// The Reply is to a message that was Sent.
@@ -85,7 +89,7 @@ inline std::optional<JournalEntry> refused_entry(const JournalEntry& entry, cons
     return Received{refused(*received->message, cause), received->reply_to};
   }
   const auto* sent = std::get_if<Sent>(&entry);
-  if (sent == nullptr || !may_be_refused(*sent->message)) return std::nullopt;
+  if (sent == nullptr || !sent->may_be_refused()) return std::nullopt;
   const auto& message = *sent->message;
   // A replay tells messages with no handler's name apart by their arguments.
   if (message.handler.empty()) return entry;

@@ -14,7 +14,8 @@ Router::Router(NodeId self, Secret app_sender, const Names& names)
       host_(self, effects_),
       workers_(self, static_cast<std::uint32_t>(app_sender.low), host_, effects_),
       tenants_(self, names, home_, workers_),
-      failover_(self, names, workers_, tenants_, effects_) {}
+      failover_(self, names, workers_, tenants_, effects_),
+      direct_(self, names, host_, workers_, effects_) {}
 
 Instance Router::spawn(const Address& actor, const std::string& type, const Secret& sender,
                        const ActorSettings& settings) {
@@ -40,7 +41,8 @@ Result<MessageId> Router::send(const Instance* sender, Message message, Time now
   sequencer->stamp(message);
   const auto id = message.id;
   const bool is_journalled = sender != nullptr && needs_journal(*sender, message);
-  // All that a recorded task sends to one actor takes one way, so it needs no help to keep order.
+  // The home passes on a recorded task's messages in order, so only a direct copy needs `after`.
+  const auto after = message.after;
   if (sender != nullptr && (message.to == sender->actor || host_.is_recorded(*sender))) {
     message.after = 0;
   }
@@ -48,7 +50,7 @@ Result<MessageId> Router::send(const Instance* sender, Message message, Time now
               is_journalled);
   auto shared = std::make_shared<const Message>(std::move(message));
   if (is_journalled) {
-    host_.send_by_home(*sender, std::move(shared));
+    host_.send_by_home(*sender, std::move(shared), after);
   } else {
     route(shared, next_hop, now);
   }
@@ -114,7 +116,15 @@ void Router::used_home_files(const Instance& instance, HomeFileUse use) {
 }
 
 void Router::receive(const NodeId& peer, Frame frame, Time now) {
-  if (receive_for_worker(peer, frame)) return;
+  if (!receive_for_worker(peer, frame) && !home_.holds_back(peer, frame))
+    dispatch(peer, std::move(frame), now);
+}
+
+bool Router::is_neighbour(const NodeId& peer) const {
+  return peer == self_ || peer == supervisor_ || names_.is_co_member(peer);
+}
+
+void Router::dispatch(const NodeId& peer, Frame frame, Time now) {
   const auto speaks_for = [&](const Address& actor) {
     return actor.home == peer || peer == supervisor_;
   };
@@ -132,6 +142,7 @@ void Router::receive(const NodeId& peer, Frame frame, Time now) {
                  },
                  [&](Forward& forward) {
                    if (!speaks_for(forward.message->to)) return;
+                   if (!supervisor_) direct_.count(peer, forward.serial);
                    if (workers_.instance_of(forward.message->to))
                      tenants_.charge(peer, forward.message);
                    failover_.on(forward, now);
@@ -160,6 +171,23 @@ void Router::receive(const NodeId& peer, Frame frame, Time now) {
                  [&](const TaskTransferResult& offered) { failover_.on(peer, offered); },
                  [&](const LinkProbe& probe) {
                    if (probe.program && names_.may_send_tasks(peer)) workers_.prepare(peer, probe);
+                 },
+                 [&](const DirectMessage& direct) {
+                   if (is_neighbour(peer) && failover_.is_attached(direct.message->to))
+                     workers_.on(direct, now);
+                 },
+                 [&](DirectReply& direct) {
+                   if (is_neighbour(peer) && failover_.is_attached(direct.actor) &&
+                       !workers_.pass_on(direct) && outbox_.awaits(direct.reply) &&
+                       host_.takes(direct)) {
+                     settle(std::move(direct.reply));
+                   }
+                 },
+                 [&](const DirectConfirmed& confirmed) { from_home(confirmed); },
+                 [&](const PoolRoute& route) {
+                   if (route.actor.home != peer) return;
+                   direct_.count(peer, route.serial);
+                   direct_.on(route);
                  },
                  [&](const Crashed& crashed) { home_.on(peer, crashed); },
                  [&](Printed& printed) { home_.on(peer, std::move(printed)); },
@@ -229,6 +257,7 @@ void Router::peer_up(const NodeId& peer) {
   home_.peer_up(peer);
   failover_.peer_up(peer);
   workers_.peer_up(peer);
+  direct_.peer_up(peer);
 }
 
 void Router::peer_lost(const NodeId& peer, const Error& cause, Time now) {
@@ -236,6 +265,7 @@ void Router::peer_lost(const NodeId& peer, const Error& cause, Time now) {
   // A task that is kept must be stalled before it hears of a failure.
   failover_.peer_lost(peer, now);
   workers_.peer_lost(peer, error);
+  direct_.peer_lost(peer);
   for (auto& failure : outbox_.failures(peer, error)) {
     if (!failover_.is_own(failure.actor, failure.id)) settle(std::move(failure));
   }
@@ -258,6 +288,17 @@ Effects Router::take(Time now) {
 }
 
 void Router::take(Time now, Effects& outside) {
+  for (;;) {
+    take_effects(now, outside);
+    if (auto report = home_.next_unblocked()) {
+      dispatch(report->first, std::move(report->second), now);
+    } else if (effects_.empty()) {
+      return;
+    }
+  }
+}
+
+void Router::take_effects(Time now, Effects& outside) {
   for (; !effects_.empty(); taken_.clear()) {
     taken_.swap(effects_);
     for (auto& effect : taken_) {
@@ -270,6 +311,7 @@ void Router::take(Time now, Effects& outside) {
       if (send != nullptr && send->peer == self_) {
         receive(self_, std::move(send->frame), now);
       } else if (send == nullptr || failover_.lets_pass(*send, now)) {
+        if (send != nullptr && !supervisor_) direct_.on_report(send->frame);
         outside.push_back(std::move(effect));
       }
     }

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "actors/protocol/direct_router.hpp"
 #include "actors/protocol/outbox.hpp"
 #include "actors/protocol/pool/failover_proxy.hpp"
 
@@ -10,7 +11,8 @@ namespace ferry::detail {
 ///
 /// A message goes straight to an actor that runs here, and otherwise by way of the actor's home.
 /// If this node is not paired with that home, it goes by way of the sender's home first.
-/// Messages to and from a recorded task always go by way of its home, which journals them.
+/// Messages to and from a recorded task always go by way of its home, which journals them. A
+/// DirectRouter may send a copy ahead.
 ///
 /// After any input, here or to home() or host(), call take() and carry out its effects in order.
 class Router {
@@ -29,6 +31,9 @@ class Router {
   [[nodiscard]] bool has_room(const Address& to, std::size_t bytes) const {
     return outbox_.has_room(to, bytes);
   }
+
+  /// Whether a message from this node to `to` has no reply yet.
+  [[nodiscard]] bool has_unanswered(const Address& to) const { return outbox_.has_any(to); }
 
   /// `peer` must be the key that the frame came with.
   void receive(const NodeId& peer, Frame frame, Time now);
@@ -62,6 +67,10 @@ class Router {
   [[nodiscard]] bool needs_journal(const Instance& sender, const Message& message) const;
   /// Returns false unless the frame is one of those between a worker and its supervisor.
   bool receive_for_worker(const NodeId& peer, Frame& frame);
+  void dispatch(const NodeId& peer, Frame frame, Time now);
+  /// Whether `peer` may send DirectMessages and DirectReplies.
+  [[nodiscard]] bool is_neighbour(const NodeId& peer) const;
+  void take_effects(Time now, Effects& outside);
   void accept_message(const NodeId& peer, SendMessage sent, Time now);
   void relay(const NodeId& peer, const SendMessage& sent, Time now);
   void route(const MessagePtr& message, const NodeId& next_hop, Time now);
@@ -80,6 +89,7 @@ class Router {
   WorkerProxy workers_;
   Tenants tenants_;
   FailoverProxy failover_;
+  DirectRouter direct_;
 };
 
 }  // namespace ferry::detail

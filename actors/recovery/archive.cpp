@@ -11,8 +11,24 @@ namespace {
 
 constexpr const char* header_prefix = "actor/";
 
-std::string numbered(const std::string& prefix, std::uint64_t number) {
-  return fmt::format("{}{:016x}", prefix, number);
+/// After the prefix of a journal's keys, this starts those of staged messages.
+constexpr char staged_mark = 's';
+
+/// It is called for each message, and takes a fifth of the time of fmt::format().
+std::string numbered(std::string prefix, std::uint64_t number) {
+  for (unsigned shift = 64; shift > 0; shift -= 4)
+    prefix += "0123456789abcdef"[(number >> (shift - 4)) & 15U];
+  return prefix;
+}
+
+/// What one key of a journal holds: one entry, or several in a row.
+using StoredEntries = std::variant<Received, Turns, Sent, Reply, std::vector<JournalEntry>>;
+
+std::vector<JournalEntry> entries_in(StoredEntries stored) {
+  const auto as_list =
+      Overloaded{[](std::vector<JournalEntry>& many) { return std::move(many); },
+                 [](auto& one) { return std::vector<JournalEntry>{std::move(one)}; }};
+  return std::visit(as_list, stored);
 }
 
 /// A value, with what it takes to make the grants in it again.
@@ -35,7 +51,7 @@ std::string layers_of(const Address& actor) { return "state/" + key_part(actor) 
 std::string journal_of(const Address& actor) { return "journal/" + key_part(actor) + "/"; }
 
 std::string key_part(const Address& actor) {
-  return fmt::format("{:016x}{:016x}", actor.secret.high, actor.secret.low);
+  return numbered(numbered({}, actor.secret.high), actor.secret.low);
 }
 
 template <class Value>
@@ -70,9 +86,16 @@ Result<Value> Archive::unpack(const std::string& bytes, Loading& loading) {
 
 Result<> Archive::append(std::span<const effect::Append> entries) {
   std::vector<Store::Change> changes;
-  changes.reserve(entries.size());
-  for (const auto& [actor, position, entry] : entries)
-    changes.push_back({numbered(journal_of(actor), position), pack(entry)});
+  std::vector<JournalEntry> run;
+  for (auto each = entries.begin(); each != entries.end(); ++each) {
+    run.push_back(each->entry);
+    const auto next = std::next(each);
+    if (next != entries.end() && next->actor == each->actor && next->position == each->position + 1)
+      continue;
+    changes.push_back({numbered(journal_of(each->actor), each->position),
+                       run.size() == 1 ? pack(run.front()) : pack(StoredEntries(std::move(run)))});
+    run.clear();
+  }
   const auto written =
       write_backlog().and_then([&] { return store_.commit(changes, Store::Survives::kill); });
   if (written) return {};
@@ -88,6 +111,11 @@ Result<> Archive::append(std::span<const effect::Append> entries) {
     if (received == nullptr || !received->is_notice) add_to_backlog(std::exchange(commit, {}));
   }
   return tl::unexpected(cause);
+}
+
+bool Archive::stage(std::uint64_t number, const Received& received) {
+  return store_.stage(number, numbered(journal_of(received.message->to) + staged_mark, number),
+                      encode(received).bytes);
 }
 
 void Archive::add_to_backlog(Commit commit) {
@@ -233,18 +261,44 @@ Result<> Archive::read(SavedTask& saved, Loading& loading) try {
   saved.checkpoint.image = std::move(image);
 
   const auto journal = journal_of(actor);
-  for (const auto& [key, entry] : value_or_throw(store_.scan(journal))) {
+  const auto staged = value_or_throw(store_.scan(journal + staged_mark));
+  for (const auto& [key, stored] : value_or_throw(store_.scan(journal))) {
+    if (key[journal.size()] == staged_mark) break;
+    auto entries = entries_in(value_or_throw(unpack<StoredEntries>(stored, loading)));
+    const auto next = saved.checkpoint.journal_from + saved.journal.size();
+    const auto wanted = std::strtoull(&key[journal.size()], nullptr, 16) + 1 - next;
     // An entry could not be written. What follows it must not be taken for this run's.
-    if (key != numbered(journal, saved.checkpoint.journal_from + saved.journal.size())) {
-      const Store::Change rest{key, {}, Store::erase_all(journal).until};
+    if (wanted > entries.size()) {
+      const Store::Change rest{key, {}, journal + staged_mark};
       if (!store_.commit({rest})) add_to_backlog({actor, {rest}, Store::Survives::power_cut});
       break;
     }
-    saved.journal.push_back(value_or_throw(unpack<JournalEntry>(entry, loading)));
+    // The first of the entries may be from before the checkpoint.
+    std::move(entries.end() - static_cast<std::ptrdiff_t>(wanted), entries.end(),
+              std::back_inserter(saved.journal));
   }
+  if (!staged.empty()) admit_staged(saved, staged);
   return files_.recall_writes(actor);
 } catch (const Error& error) {
   return tl::unexpected(error);
+}
+
+void Archive::admit_staged(SavedTask& saved, const std::vector<Store::Entry>& staged) {
+  std::set<MessageId> known;
+  for (const auto& entry : saved.journal) {
+    if (const auto* received = std::get_if<Received>(&entry)) known.insert(received->message->id);
+  }
+  const auto journal = journal_of(saved.header.actor);
+  Commit commit{saved.header.actor, {Store::erase_all(journal + staged_mark)}};
+  for (const auto& [key, bytes] : staged) {
+    const auto received = value_or_throw(decode<Received>(bytes));
+    if (!known.insert(received.message->id).second) continue;
+    const auto position = saved.checkpoint.journal_from + saved.journal.size();
+    commit.changes.push_back(
+        {numbered(journal, position), pack(saved.journal.emplace_back(received))});
+  }
+  if (has_backlog() || !store_.commit(commit.changes, commit.survives))
+    add_to_backlog(std::move(commit));
 }
 
 }  // namespace ferry::detail

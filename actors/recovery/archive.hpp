@@ -41,6 +41,10 @@ class Archive {
 
   /// Writes the entries in one commit. One thread at a time may call it.
   Result<> append(std::span<const effect::Append> entries);
+  /// Makes a message survive a kill ahead of its entry: see Store::stage(). The next load() adds it
+  /// to its task's journal. It must hold no remote reference.
+  bool stage(std::uint64_t number, const Received& received);
+  void unstage(std::uint64_t through) { store_.unstage(through); }
   Result<> save(const TaskHeader& header, const std::optional<Checkpoint>& checkpoint);
   Result<> rewind(const TaskHeader& header);
   Result<> erase(const Address& actor);
@@ -72,6 +76,8 @@ class Archive {
   [[nodiscard]] Store::Survives survival_of(const TaskHeader& header) const;
   SavedTask load(TaskHeader header, Loading& loading);
   Result<> read(SavedTask& saved, Loading& loading);
+  /// Moves the messages that were staged to the end of the task's journal.
+  void admit_staged(SavedTask& saved, const std::vector<Store::Entry>& staged);
   void erase_stray_entries(const std::vector<TaskHeader>& tasks);
 
   Store& store_;
@@ -83,7 +89,8 @@ class Archive {
 /// Lists the tasks in the store of a node that is not running.
 Result<std::vector<TaskHeader>> read_task_headers(const Store& store);
 
-// The keys of a task. Those of its layers and its journal's entries end in a number.
+// The keys of a task. Those of its layers end in a number, and those of its journal in the position
+// of the last entry that they hold.
 std::string header_key(const Address& actor);
 std::string checkpoint_key(const Address& actor);
 std::string layers_of(const Address& actor);

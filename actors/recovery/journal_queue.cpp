@@ -10,7 +10,7 @@ const Message* message_at_stake(const JournalEntry& entry) {
   if (const auto* received = std::get_if<Received>(&entry))
     return received->may_be_refused() ? received->message.get() : nullptr;
   const auto* sent = std::get_if<Sent>(&entry);
-  return sent != nullptr && may_be_refused(*sent->message) ? sent->message.get() : nullptr;
+  return sent != nullptr && sent->may_be_refused() ? sent->message.get() : nullptr;
 }
 
 }  // namespace
@@ -34,7 +34,12 @@ JournalQueue::Outcome JournalQueue::write(MutexLock& lock, Archive& archive) {
   {
     const Unlocked unlocked(lock);
     if (const auto written = archive.append(entries); !written) outcome.failure = written.error();
-    for (const auto& entry : entries) outcome.ends[entry.actor] = entry.position + 1;
+    archive.unstage(count);
+    auto& ends = outcome.ends;
+    for (const auto& entry : entries) {
+      if (ends.empty() || ends.back().first != entry.actor) ends.emplace_back(entry.actor, 0);
+      ends.back().second = entry.position + 1;
+    }
     for (const auto& each : entries) {
       const auto* message = outcome.failure ? message_at_stake(each.entry) : nullptr;
       if (message != nullptr) refused.push_back(message->id);

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <deque>
-#include <map>
 
 #include "actors/recovery/archive.hpp"
 #include "persistence/base/mutex.hpp"
@@ -13,7 +12,8 @@ namespace ferry::detail {
 class JournalQueue {
  public:
   struct Outcome {
-    std::map<Address, std::uint64_t> ends;  ///< For each task, the position after its last entry.
+    /// For each run of entries of one task, in order: the position after its last entry.
+    std::vector<std::pair<Address, std::uint64_t>> ends;
     std::optional<Error> failure;
   };
 
@@ -23,6 +23,10 @@ class JournalQueue {
   }
   /// How many entries there have ever been.
   [[nodiscard]] std::uint64_t added() const { return added_; }
+  /// For how many the disk has answered.
+  [[nodiscard]] std::uint64_t answered() const { return answered_; }
+  /// Only while an entry is queued.
+  [[nodiscard]] const JournalEntry& last() const { return queued_.back().entry; }
   /// Whether there are entries, and nobody is writing.
   [[nodiscard]] bool can_write() const { return !queued_.empty() && !is_writing_; }
 

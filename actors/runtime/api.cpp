@@ -41,7 +41,8 @@ std::shared_ptr<Promise> make_call(Runtime& runtime, Message message,
   const auto id = waits == Waits::no
                       ? runtime.try_send(std::move(message), completing(promise))
                       : runtime.send_when_room(std::move(message), completing(promise),
-                                               timeout ? Clock::now() + *timeout : never);
+                                               timeout ? Clock::now() + *timeout : never,
+                                               Runtime::Expects::reply);
   if (!id) promise->set(tl::unexpected(id.error()));
   promise->set_message(id.value_or(MessageId()));
   if (timeout) set_deadline(runtime, promise, since, *timeout, name);

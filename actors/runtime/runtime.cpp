@@ -3,6 +3,8 @@
 
 #include <fmt/core.h>
 
+#include <random>
+
 #include "actors/base/limits.hpp"
 #include "actors/hosting/registry.hpp"
 #include "actors/recovery/orphans.hpp"
@@ -217,9 +219,14 @@ void Runtime::send_output(const Printed& output) {
 }
 
 void Runtime::probe(const NodeId& peer, std::size_t bytes) {
+  // Random, or the link would compress it.
+  std::string padding(bytes, '\0');
+  std::ranges::generate(padding, [random = std::minstd_rand(random_secret().low)]() mutable {
+    return static_cast<char>(random() >> 8U);
+  });
   const MutexLock lock(mutex_);
   if (shut_down_) return;
-  send_frame(peer, LinkProbe{{}, std::string(bytes, '\0')});
+  send_frame(peer, LinkProbe{{}, std::move(padding)});
   transport_->dispatch();
 }
 
@@ -256,7 +263,8 @@ std::shared_ptr<Promise> Runtime::request(const Instance* sender, Message messag
   return promise;
 }
 
-MessageId Runtime::send_when_room(Message message, Completion completion, Time deadline) {
+MessageId Runtime::send_when_room(Message message, Completion completion, Time deadline,
+                                  Expects expects) {
   value_or_throw(check_size(message.arguments, "the message"));
   const auto* sender = running_instance();
 
@@ -282,7 +290,10 @@ MessageId Runtime::send_when_room(Message message, Completion completion, Time d
   }
   if (shut_down_) throw shutdown_error();
   if (deadline == never) {
-    return submit(lock, sender, std::move(message), std::move(completion), JournalWriter::caller);
+    const bool is_pipelined =
+        expects == Expects::reply && sender == nullptr && router_.has_unanswered(message.to);
+    return submit(lock, sender, std::move(message), std::move(completion),
+                  is_pipelined ? JournalWriter::group : JournalWriter::caller);
   }
   // A write cannot be interrupted, so a caller with a deadline leaves it to another thread.
   const auto entries_before = journal_.added();

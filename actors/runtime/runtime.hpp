@@ -46,10 +46,16 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
 
   /// Who writes the journal entries that a step makes. No lock is held meanwhile.
   enum class JournalWriter : std::uint8_t {
-    background,      ///< A system thread, so that the step never waits for the disk.
-    caller,          ///< The step returns once the disk has answered for them.
-    after_delivery,  ///< The delivery thread that makes the step, once it has passed on its events.
+    background,  ///< A system thread, so that the step never waits for the disk.
+    caller,      ///< The step returns once the disk has answered for them.
+    /// As `background`, if the step's one entry is a message of the app that can be staged. The
+    /// step returns once it has been. Otherwise as `caller`.
+    group,
+    after_delivery,  ///< The thread that makes the step, once it has passed on its events.
   };
+
+  /// Whether a sender looks at the reply to its message.
+  enum class Expects : bool { nothing, reply };
 
   struct SpawnOptions {
     ThreadClass thread_class = ThreadClass::task;
@@ -107,8 +113,10 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   std::shared_ptr<Promise> request(const Instance* sender, Message message);
   /// Sends as the actor that runs on this thread, or else as the app. It waits for room first,
   /// and throws if `deadline` comes before that. A message to a recorded task of this node is in
-  /// its journal when this returns, unless `deadline` has passed.
-  MessageId send_when_room(Message message, Completion completion, Time deadline = never);
+  /// its journal when this returns, unless `deadline` has passed. A call that follows an unanswered
+  /// one is only staged by then: it survives a kill, and a full disk fails it later.
+  MessageId send_when_room(Message message, Completion completion, Time deadline = never,
+                           Expects expects = Expects::nothing);
   /// Like send_when_room(), but it waits for nothing, and fails if a message for a handler has no
   /// room. `completion` then does not run.
   Result<MessageId> try_send(Message message, Completion completion);
@@ -208,6 +216,9 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   /// Nothing is sent to `lost`, whose session has just ended.
   void finish_step(MutexLock& lock, JournalWriter writer = JournalWriter::background,
                    const NodeId& lost = {}) FERRY_RELEASES(mutex_);
+  /// The message that JournalWriter::group is to stage, if the step has made such an entry.
+  [[nodiscard]] std::optional<Received> to_stage(std::uint64_t entries_before) const
+      FERRY_REQUIRES(mutex_);
   /// Starts a background write, unless a thread is already going to write.
   void schedule_journal() FERRY_REQUIRES(mutex_);
   /// Writes what is queued, unless another thread is writing, and tells the router.
@@ -262,6 +273,9 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   JournalQueue journal_ FERRY_GUARDED_BY(mutex_);
   std::size_t coming_writers_ FERRY_GUARDED_BY(mutex_) =
       0;  ///< Threads and jobs that are about to look at `journal_`.
+  /// The number of the latest entry that has not come of a peer's frame, and so may be the app's.
+  std::uint64_t last_own_entry_ FERRY_GUARDED_BY(mutex_) = 0;
+  std::atomic<std::uint64_t> last_staged_entry_ = 0;
   std::uint64_t steps_ FERRY_GUARDED_BY(mutex_) = 0;
   bool is_retrying_backlog_ FERRY_GUARDED_BY(mutex_) = false;
   std::set<Address> not_waited_for_ FERRY_GUARDED_BY(mutex_);

@@ -60,19 +60,42 @@ void Runtime::finish_step(MutexLock& lock, JournalWriter writer, const NodeId& l
     });
   }
   const auto entries = journal_.added();
-  const bool writes_here = writer == JournalWriter::caller && entries != entries_before;
+  const auto staged = writer == JournalWriter::group ? to_stage(entries_before) : std::nullopt;
+  const bool must_last = writer == JournalWriter::caller || writer == JournalWriter::group;
+  const bool writes_here = must_last && entries != entries_before && !staged;
+  if (entries != entries_before && writer != JournalWriter::after_delivery)
+    last_own_entry_ = entries;
   if (writes_here) ++coming_writers_;
   if (writer != JournalWriter::after_delivery) schedule_journal();
   lock.unlock(mutex_);
   for (auto& [completion, result] : completed) completion(std::move(result));
-  if (!writes_here) return;
+  if (staged && archive_->stage(entries, *staged)) {
+    last_staged_entry_ = entries;
+    return;
+  }
+  if (!writes_here && !staged) return;
 
   lock.lock(mutex_);
+  if (staged) ++coming_writers_;
   const bool must_write = journal_.wait_to_write(lock, entries);
   --coming_writers_;
   if (must_write) return write_journal(lock);
   schedule_journal();
   lock.unlock(mutex_);
+}
+
+// A message that survived a kill without the one before it would wait for that in vain.
+std::optional<Received> Runtime::to_stage(std::uint64_t entries_before) const {
+  if (journal_.added() != entries_before + 1 || has_refused_messages_ ||
+      last_own_entry_ > std::max(journal_.answered(), last_staged_entry_.load())) {
+    return std::nullopt;
+  }
+  const auto* received = std::get_if<Received>(&journal_.last());
+  if (received == nullptr || !received->may_be_refused() ||
+      !received->message->arguments.remote_refs.empty()) {
+    return std::nullopt;
+  }
+  return *received;
 }
 
 void Runtime::schedule_journal() {
@@ -175,6 +198,14 @@ void Runtime::carry_out(Effect& effect, Completed& completed) {
         const auto tag = names_.name_of(print.host);
         completed.emplace_back(
             [tag, output = std::move(print)](const auto&) { print_tagged(tag, output); },
+            Payload());
+      },
+      [&](const effect::Orphaned& orphan) {
+        completed.emplace_back(
+            [name = short_name(orphan.actor)](const auto&) {
+              log(Severity::info,
+                  "actor " + name + " is replayed, as a task that it called or was called by is");
+            },
             Payload());
       },
       [&](effect::Warn& warn) {

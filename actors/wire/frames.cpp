@@ -37,6 +37,7 @@ std::uint64_t channel_of(const Frame& frame) {
   const auto subject = Overloaded{
       [](const SendMessage& post) { return post.message->to; },
       [](const Forward& forward) { return forward.message->to; },
+      [](const DirectMessage& direct) { return direct.message->to; },
       [](const Answer& answer) { return answer.reply.actor; },
       [](const OutgoingReply& returned) { return returned.reply.actor; },
       [](const TaskTransfer& transfer) { return transfer.record.actor; },

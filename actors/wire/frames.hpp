@@ -239,7 +239,9 @@ struct Forward {
   Epoch epoch{};
   MessagePtr message;
   std::uint64_t disk_version = 0;  ///< See Extension::disk_version(). The home's Runtime sets it.
-  FERRY_FIELDS(epoch, message, disk_version)
+  /// Counts the home's Forwards to tasks, and its PoolRoutes, on this link. 0 for a system actor.
+  std::uint64_t serial = 0;
+  FERRY_FIELDS(epoch, message, disk_version, serial)
 };
 
 struct Offer {
@@ -297,10 +299,20 @@ struct OutgoingReply {
 
 // From a host to the home. The home believes only the host of the current epoch.
 
+/// The task that has sent a DirectMessage, and the node that it is on.
+struct DirectCaller {
+  Address actor;
+  NodeId node;
+  FERRY_FIELDS(actor, node)
+};
+
 struct Answer {
   Epoch epoch{};
   Reply reply;
-  FERRY_FIELDS(epoch, reply)
+  /// Stands for a Progress with these turns, the last of which has ended, just before the answer.
+  std::optional<std::vector<Turn>> turns;
+  std::optional<DirectCaller> caller;  ///< It goes only as far as the host's DirectRouter.
+  FERRY_FIELDS(epoch, reply, turns, caller)
 };
 
 /// Answers an Offer.
@@ -342,7 +354,11 @@ struct Outgoing {
   Address actor;
   Epoch epoch{};
   MessagePtr message;
-  FERRY_FIELDS(actor, epoch, message)
+  /// A DirectMessage has gone too, so the receiver may have handled the message already. On the way
+  /// to the host's DirectRouter, it says that one may go.
+  bool is_direct = false;
+  std::uint64_t after = 0;  ///< For that DirectMessage.
+  FERRY_FIELDS(actor, epoch, message, is_direct, after)
 };
 
 struct Measured {
@@ -374,6 +390,53 @@ struct Printed {
   bool is_error_stream = false;
   std::string lines;
   FERRY_FIELDS(actor, is_error_stream, lines)
+};
+
+// Calls between two tasks of one home, on one node or in one pool. See DirectRouter.
+
+/// A copy of an Outgoing message, from the sender's host to the receiver's.
+struct DirectMessage {
+  MessagePtr message;
+  std::uint64_t after = 0;  ///< The receiver declines it unless it has taken this one, or it is 0.
+  DirectCaller sender;
+  Epoch epoch{};  ///< The sender's.
+  FERRY_FIELDS(message, after, sender, epoch)
+};
+
+/// A copy of an Answer, to the host of the task `actor`, which has made the call.
+struct DirectReply {
+  Address actor;
+  Reply reply;
+  Epoch epoch{};  ///< That of the task that has answered.
+  FERRY_FIELDS(actor, reply, epoch)
+};
+
+/// To the home: the task has taken one of those two. It precedes all that depends on that.
+struct TookDirectly {
+  Address actor;
+  Epoch epoch{};
+  MessageId id;
+  bool is_reply = false;
+  Address from;
+  Epoch from_epoch{};
+  std::optional<MessagePtr> message;  ///< It goes only as far as the host's FailoverProxy.
+  FERRY_FIELDS(actor, epoch, id, is_reply, from, from_epoch, message)
+};
+
+/// From the home: its journal has what the task has taken.
+struct DirectConfirmed {
+  Address actor;
+  MessageId id;
+  FERRY_FIELDS(actor, id)
+};
+
+/// From the home to a member of a pool: messages to `actor` may go straight to the member `host`.
+/// With no host, they may no longer.
+struct PoolRoute {
+  Address actor;
+  NodeId host;
+  std::uint64_t serial = 0;  ///< As in Forward.
+  FERRY_FIELDS(actor, host, serial)
 };
 
 // Between a host and its worker, besides the frames that the host passes on.
@@ -505,14 +568,15 @@ using Frame = std::variant<SendMessage, Reply, Forward, Offer, RequestHandover, 
                            Answer, OfferResult, Handover, Ended, ReleaseRef, LinkProbe, Cancel,
                            OutgoingReply, Progress, Outgoing, Measured, TaskTransfer,
                            TaskTransferResult, TaskTransferred, ActivateTransferred, Reconcile,
-                           Crashed, Printed, CutOffTask, UsedHomeFiles, Dismissed, Stepping>;
+                           Crashed, Printed, CutOffTask, UsedHomeFiles, Dismissed, Stepping,
+                           DirectMessage, DirectReply, TookDirectly, DirectConfirmed, PoolRoute>;
 
 /// The frames that a Host sends to a home, apart from Answer.
 template <class Kind>
 concept FromHost =
     std::same_as<Kind, OfferResult> || std::same_as<Kind, Handover> || std::same_as<Kind, Ended> ||
     std::same_as<Kind, Progress> || std::same_as<Kind, Outgoing> || std::same_as<Kind, Measured> ||
-    std::same_as<Kind, Crashed> || std::same_as<Kind, Stepping>;
+    std::same_as<Kind, Crashed> || std::same_as<Kind, Stepping> || std::same_as<Kind, TookDirectly>;
 
 /// The actor that a frame from a host is about. Empty for any other frame.
 Address hosted_actor_of(const Frame& frame);

@@ -5,7 +5,7 @@
 
 namespace ferry::detail {
 
-inline constexpr std::uint32_t wire_version = 5;
+inline constexpr std::uint32_t wire_version = 6;
 
 /// A piece of a frame. The pieces of one channel come in order; those of different channels mix.
 struct Chunk {
@@ -19,7 +19,7 @@ struct Chunk {
 struct Segment {
   std::uint64_t from_session = 0;
   std::uint64_t to_session = 0;  ///< 0 until the sender has heard from the receiver.
-  std::uint64_t number = 0;      ///< How many segments with chunks were sent before this one.
+  std::uint64_t number = 0;      ///< How many segments with data were sent before this one.
   std::uint64_t received = 0;    ///< How many have arrived in the other direction.
   bool ping = false;             ///< Asks for any segment in return.
   bool replay = false;           ///< Asks for all after `received` again.
@@ -27,8 +27,13 @@ struct Segment {
   std::vector<Chunk> chunks;
   bool pong = false;       ///< Answers a ping.
   std::uint64_t rate = 0;  ///< Bytes a second that the sender has measured its own way, or 0.
+  /// In place of `chunks`: pieces of the sender's zstd stream, each of which holds chunks.
+  std::vector<std::string> compressed;
   FERRY_FIELDS(from_session, to_session, number, received, ping, replay, goodbye, chunks, pong,
-               rate)
+               rate, compressed)
+
+  /// Only such a segment takes up a number.
+  [[nodiscard]] bool has_data() const { return !chunks.empty() || !compressed.empty(); }
 };
 
 /// Kind 0 in every wire version, so that any two versions can at least refuse each other.

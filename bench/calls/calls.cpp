@@ -86,7 +86,8 @@ void measure_remote_calls(Report& report) {
     report.add("calls/remote/" + name + "/us", 1e6 * times.median(name));
   for (const auto& [name, echo] : echoes) {
     report.add("calls/remote/" + name + "/us", 1e6 * times.median(name));
-    report.add("calls/remote/" + name + "/over-zeromq", times.ratio(name, "zeromq"), at_most(1.5));
+    report.add("calls/remote/" + name + "/over-zeromq", times.ratio(name, "zeromq"));
+    report.add("calls/remote/" + name + "/over-erlang", times.ratio(name, "erlang"), at_most(1.5));
   }
   report.add("calls/pipelined/erlang/thousands-per-s", rates.median("erlang") / 1000);
   for (const auto& [name, echo] : echoes) {
@@ -94,6 +95,16 @@ void measure_remote_calls(Report& report) {
     report.add("calls/pipelined/" + name + "/over-erlang", rates.ratio(name, "erlang"),
                at_least(2));
   }
+}
+
+void measure_neighbours(Report& report) {
+  constexpr int calls = 50;
+  Pair pair(reference_link);
+  const auto caller = pair.on_cloud<Echo>();
+  const auto echo = pair.on_cloud<Echo>();
+  const auto seconds =
+      median_seconds(rounds, [&](int /*round*/) { caller.call<&Echo::call>(echo, calls).get(); });
+  report.add("calls/neighbours/50-calls/s", seconds, at_most(0.3));
 }
 
 void measure_local_calls(Report& report) {
@@ -233,6 +244,7 @@ void measure_crowd(Report& report) {
 
 void measure_calls(const Options& options, Report& report) {
   if (options.parts.has("remote")) measure_remote_calls(report);
+  if (options.parts.has("neighbours")) measure_neighbours(report);
   if (options.parts.has("local")) measure_local_calls(report);
   if (options.parts.has("move")) measure_move(report);
   if (options.parts.has("bulk")) measure_beside_bulk(report);

@@ -1,6 +1,7 @@
 // The server of ZeroMqEcho. It prints its endpoint and its public key.
 #include <iostream>
-#include <zmq.hpp>
+
+#include "bench/calls/spinning.hpp"
 
 int main() try {
   const auto [public_key, secret_key] = [] {
@@ -14,7 +15,7 @@ int main() try {
   socket.set(zmq::sockopt::curve_secretkey, secret_key);
   socket.bind("tcp://127.0.0.1:*");
   std::cout << socket.get(zmq::sockopt::last_endpoint) << ' ' << public_key << '\n' << std::flush;
-  for (zmq::message_t part; socket.recv(part);) {
+  for (zmq::message_t part; ferry::bench::receive_spinning(socket, part);) {
     socket.send(part, part.more() ? zmq::send_flags::sndmore : zmq::send_flags::none);
   }
   return 0;

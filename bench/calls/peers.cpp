@@ -2,6 +2,7 @@
 
 #include <zmq.hpp>
 
+#include "bench/calls/spinning.hpp"
 #include "bench/commands.hpp"
 #include "bench/shaper.hpp"
 
@@ -33,7 +34,10 @@ ZeroMqEcho::~ZeroMqEcho() = default;
 void ZeroMqEcho::call(int number) {
   int answer = -1;
   parts_->socket.send(zmq::buffer(&number, sizeof number));
-  if (!parts_->socket.recv(zmq::buffer(&answer, sizeof answer)) || answer != number) {
+  if (zmq::message_t message;
+      receive_spinning(parts_->socket, message) && message.size() == sizeof answer)
+    std::memcpy(&answer, message.data(), sizeof answer);
+  if (answer != number) {
     throw std::runtime_error("ZeroMQ's echo gave a wrong answer");
   }
 }

@@ -8,6 +8,7 @@
 #include "persistence/base/log.hpp"
 #include "persistence/base/shared_mutex.hpp"
 #include "persistence/state/rocks_database.hpp"
+#include "persistence/state/staging_file.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -48,7 +49,8 @@ class RocksStore final : public Store {
   RocksStore(fs::path path, Descriptor directory)
       : path_(std::move(path)),
         directory_(std::move(directory)),
-        reserve_(fs::path(directory_.proc_path()) / "reserve") {}
+        reserve_(fs::path(directory_.proc_path()) / "reserve"),
+        staging_(fs::path(directory_.proc_path()) / "staging") {}
 
   /// Takes back what the process has used only while it ran, before other programs take it.
   ~RocksStore() override {
@@ -65,6 +67,8 @@ class RocksStore final : public Store {
     }
     return check_format().map([&] {
       has_opened_ = true;
+      if (const auto left = staging_.left_behind(); left.empty() || commit(left, Survives::kill))
+        staging_.start();
       reserve_.refill();
     });
   }
@@ -89,6 +93,10 @@ class RocksStore final : public Store {
     return found;
   }
 
+  bool stage(std::uint64_t number, std::string_view key, std::string_view value) override {
+    return !needs_repair_ && staging_.stage(number, key, value);
+  }
+  void unstage(std::uint64_t through) override { staging_.unstage(through); }
   bool release_reserve() override { return reserve_.release_piece(0); }
 
  private:
@@ -277,6 +285,7 @@ class RocksStore final : public Store {
   /// All files are named through this, so they stay together whatever becomes of `path_`.
   const Descriptor directory_;
   mutable DiskReserve reserve_;
+  StagingFile staging_;
   bool has_opened_ = false;
   std::atomic<std::uint64_t> committed_bytes_ = 0;
   mutable std::atomic<bool> needs_repair_ = false;  ///< The database is not in the normal mode.

@@ -49,6 +49,16 @@ class Store {
     return write(changes, survives);
   }
 
+  /// Makes a small entry survive a kill without the cost of a commit: unless unstage() comes first,
+  /// the entry is in the store when that is next opened. Numbers rise from 1, with gaps. Returns
+  /// false if the entry cannot be staged, and the caller must then commit it.
+  virtual bool stage(std::uint64_t /*number*/, std::string_view /*key*/,
+                     std::string_view /*value*/) {
+    return false;
+  }
+  /// Drops the staged entries up to that number, even those that are staged later.
+  virtual void unstage(std::uint64_t /*through*/) {}
+
   /// Frees a little room and one inode on the store's disk, for a file that the node cannot do
   /// without. Returns false if the store has nothing left to give.
   virtual bool release_reserve() { return false; }

@@ -114,10 +114,10 @@ TEST(Codec, AMutatedFrameIsAnErrorOrAnotherWholeFrame) {
 // Other nodes and old stores hold these bytes. If one of these fails, raise the format's version.
 // Only a `Later` field needs none: keep the old bytes here, and show that they still read.
 
-TEST(WireVersionFive, APacketKeepsItsBytes) {
+TEST(WireVersionSix, APacketKeepsItsBytes) {
   const Segment segment{300, 7, 2, 3, true, false, false, {{9, 5, "ab"}}, true};
   EXPECT_EQ(to_hex(encode_packet(segment)),
-            "950592019acd012c07020301000091930905c40261620100c0c0c0");
+            "950692019bcd012c07020301000091930905c4026162010090c0c0c0");
 }
 
 TEST(FormatVersionOne, APeerRecordKeepsItsBytes) {

@@ -44,7 +44,7 @@ inline std::vector<Frame> sample_frames() {
           RequestHandover{actor, epoch},
           Resume{actor, epoch},
           Dismiss{actor, epoch},
-          Answer{epoch, reply},
+          Answer{epoch, reply, {{turn}}, {{actor, {13, 14}}}},
           OfferResult{actor, epoch, error},
           Handover{actor, epoch, sample_image(), {}, "home"},
           Ended{actor, epoch},
@@ -65,7 +65,12 @@ inline std::vector<Frame> sample_frames() {
           CutOffTask{actor},
           UsedHomeFiles{actor, true},
           Dismissed{actor},
-          Stepping{actor, epoch, true}};
+          Stepping{actor, epoch, true},
+          DirectMessage{sample_message(), 7, {actor, {13, 14}}, epoch},
+          DirectReply{actor, reply, epoch},
+          TookDirectly{actor, epoch, {{5, 6}, 8}, true, actor, epoch, {sample_message()}},
+          DirectConfirmed{actor, {{5, 6}, 8}},
+          PoolRoute{actor, {13, 14}, 3}};
 }
 
 }  // namespace ferry::test

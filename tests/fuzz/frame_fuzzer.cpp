@@ -2,6 +2,7 @@
 #include <cstdlib>
 
 #include "actors/link/channels.hpp"
+#include "actors/link/compression.hpp"
 #include "actors/wire/frames.hpp"
 
 namespace {
@@ -28,8 +29,15 @@ extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size
   const auto packet = decode_packet(bytes);
   const auto* segment = packet ? std::get_if<Segment>(&*packet) : nullptr;
   if (segment == nullptr) return 0;
+  auto chunks = segment->chunks;
+  Decompressor decompressor;
+  for (const auto& piece : segment->compressed) {
+    const auto expanded = decompressor.expand(piece);
+    if (!expanded) return 0;
+    chunks.insert(chunks.end(), expanded->begin(), expanded->end());
+  }
   Joiner joiner;
-  for (const auto& chunk : segment->chunks) {
+  for (const auto& chunk : chunks) {
     const auto frame = joiner.add(chunk);
     if (!frame) break;
     if (*frame) try_frame(**frame);

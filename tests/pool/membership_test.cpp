@@ -1,6 +1,7 @@
 // Pairing with a pool, the choice of a member, and what keeps devices apart.
 #include "offload/pool/member/choice.hpp"
 #include "tests/pool/farm.hpp"
+#include "tests/support/survivors.hpp"
 
 namespace ferry::test {
 namespace {
@@ -287,6 +288,28 @@ TEST(Choice, ADeathMovesOnlyItsOwnTasksAndSpreadsThem) {
   }
   EXPECT_EQ(successors.size(), 8U);
   EXPECT_FALSE(successor_of(members, "task", "unknown", 1));
+}
+
+TEST_F(Farm, TasksOnTwoMembersCallEachOtherWhileTheDeviceIsSilent) {
+  use_links();
+  const auto caller = node->spawn<Worker>();
+  const auto callee = node->spawn<Probe>();
+  caller.move_to("cloud.m1");
+  callee.move_to("cloud.m2");
+  // The first calls go by way of the home, which then tells the caller's member the way.
+  for (int number = 0; number < 20; ++number) {
+    caller.call<&Worker::ask>(callee, number).get();
+    std::this_thread::sleep_for(10ms);
+  }
+  const std::string gate = scratch / "gate";
+  const auto asking = caller.call<&Worker::ask_often>(callee, 50, gate);
+  ASSERT_TRUE(eventually([&] { return std::filesystem::exists(gate + ".waiting"); }));
+  set_offline(true);
+  write_file(gate, "");
+  EXPECT_TRUE(eventually([&] { return std::filesystem::exists(gate + ".done"); }));
+  set_offline(false);
+  asking.get();
+  EXPECT_EQ(callee.call<&Probe::all>().get().size(), 70U);
 }
 
 }  // namespace

@@ -108,9 +108,9 @@ TEST_F(Refusals, PlainTextGetsNothing) {
 
 TEST_F(Refusals, AnotherWireVersionIsToldBothVersions) {
   auto peer = connect_as_peer();
-  EXPECT_THAT(peer.refusal_of("\x93\x06\xa3new\x80"),
-              HasSubstr("one node speaks wire version 6 and the other version 5"));
-  EXPECT_THAT(cloud.ferry({"peers"}).out, HasSubstr("wire version 6"));
+  EXPECT_THAT(peer.refusal_of("\x93\x07\xa3new\x80"),
+              HasSubstr("one node speaks wire version 7 and the other version 6"));
+  EXPECT_THAT(cloud.ferry({"peers"}).out, HasSubstr("wire version 7"));
 }
 
 TEST_F(Refusals, AMalformedPacketIsRefusedWithItsCause) {

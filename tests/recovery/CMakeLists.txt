@@ -1,6 +1,6 @@
 ferry_test(recovery_test
-  SOURCES detached_test.cpp hand_over_test.cpp lost_host_test.cpp placement_test.cpp
-    restart_test.cpp supervision_test.cpp undo_test.cpp
+  SOURCES detached_test.cpp direct_call_test.cpp hand_over_test.cpp lost_host_test.cpp
+    placement_test.cpp restart_test.cpp supervision_test.cpp undo_test.cpp
   LIBRARIES ferry_test_support)
 
 # One actor type in three versions, as three builds of an app would have it.

@@ -47,6 +47,16 @@ TEST_F(Restart, ANamedTaskGoesOnFromItsLastAnswerAfterAKillOrAStop) {
   EXPECT_EQ(read_file(path), "1\n2\n3\n4\n5\n");
 }
 
+TEST_F(Restart, EveryCallThatWasMadeSurvivesAKillAlthoughTheJournalIsWrittenInGroups) {
+  int made = 0;
+  for (const int calls : {2, 50, 3000}) {
+    ASSERT_EQ(run(app({"scribe", path, "0", "pipeline", std::to_string(calls), "die"})).status,
+              killed);
+    made += calls + 1;
+    EXPECT_EQ(run(app({"next", "die"})).out, std::to_string(made) + "\n");
+  }
+}
+
 TEST_F(Restart, ATaskThatWasAwayIsTakenFromItsHostAndSentBackThere) {
   const auto cloud = serve_test_actors();
   ASSERT_EQ(ferry({"join", cloud.invite(), "--as", "cloud"}).status, 0);

@@ -51,21 +51,30 @@ class LinkPair {
     std::size_t losses = 0;
     std::size_t redials = 0;
     std::size_t segments = 0;
-    std::size_t chunk_bytes = 0;
+    std::size_t chunk_bytes = 0;  ///< Of what was not compressed.
+    std::size_t compressed_bytes = 0;
     std::map<std::uint64_t, std::size_t> cost_by_number;
   };
 
-  explicit LinkPair(Dice& dice) : dice_(dice) {
+  /// A stopwatch for a CPU that compresses in no time.
+  static Time stopped_watch() { return {}; }
+
+  /// The links compress if they have a stopwatch.
+  explicit LinkPair(Dice& dice, Stopwatch stopwatch = nullptr)
+      : dice_(dice), stopwatch_(stopwatch) {
     restart(0);
     restart(1);
   }
 
-  void send(std::size_t side, std::uint64_t channel, std::size_t size) {
+  enum class Filling : bool { text, noise };
+
+  void send(std::size_t side, std::uint64_t channel, std::size_t size,
+            Filling filling = Filling::text) {
     auto& end = ends.at(side);
     auto& sent = end.sent[channel];
     Label label{end.stream, channel, sent.size(), std::string(size, 'f')};
     // So that chunks which change places show.
-    for (std::size_t at = 0; at < size; at += 997)
+    for (std::size_t at = 0; at < size; at += filling == Filling::noise ? 1 : 997)
       label.filling[at] = static_cast<char>(dice_.any());
     sent.push_back(encode(label).bytes);
     end.link->send(channel, sent.back(), now_);
@@ -83,7 +92,7 @@ class LinkPair {
 
   void restart(std::size_t side) {
     auto& end = ends.at(side);
-    end.link.emplace(++end.starts << 32U, timeout, now_);
+    end.link.emplace(++end.starts << 32U, timeout, now_, stopwatch_);
     end_session(end);
   }
 
@@ -173,6 +182,7 @@ class LinkPair {
     std::size_t cost = 0;
     for (const auto& chunk : segment.chunks) cost += cost_of(chunk);
     end.chunk_bytes += cost;
+    for (const auto& piece : segment.compressed) end.compressed_bytes += piece.size();
     if (cost > 0) end.cost_by_number[segment.number] = cost;
 
     const auto bytes = encode_packet(segment);
@@ -186,6 +196,7 @@ class LinkPair {
   }
 
   Dice& dice_;
+  Stopwatch stopwatch_;
   Time now_{1h};
   std::multimap<Time, std::pair<std::size_t, std::string>> in_flight_;
 };

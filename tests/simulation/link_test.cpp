@@ -8,12 +8,13 @@ namespace {
 void send_something(LinkPair& pair, Dice& dice) {
   const auto size = dice.percent(3) ? dice.below(3 * limits::packet_fill_bytes) : dice.below(100);
   const auto side = dice.below(2);
-  pair.send(side, dice.below(4), size);
+  pair.send(side, dice.below(4), size,
+            dice.percent(30) ? LinkPair::Filling::noise : LinkPair::Filling::text);
 }
 
 TEST(LinkSimulation, ShortOutagesLoseRepeatAndReorderNoFrameAndEndNoSession) {
   for_each_seed(40, [](Dice& dice) {
-    LinkPair pair(dice);
+    LinkPair pair(dice, dice.percent(50) ? &LinkPair::stopped_watch : nullptr);
     pair.reconnect();
     pair.run_for(1s);
     for (int outage = 0; outage < 4; ++outage) {
@@ -55,7 +56,7 @@ void disturb(LinkPair& pair, Dice& dice) {
 
 TEST(LinkSimulation, SessionsNeverMixAndAllConvergesAfterRestartsAndSilences) {
   for_each_seed(100, [](Dice& dice) {
-    LinkPair pair(dice);
+    LinkPair pair(dice, dice.percent(50) ? &LinkPair::stopped_watch : nullptr);
     for (int step = 0; step < 150; ++step) {
       dice.percent(20) ? disturb(pair, dice) : send_something(pair, dice);
       pair.run_for(dice.up_to(dice.percent(10) ? 5s : 200ms));
@@ -122,6 +123,43 @@ TEST_F(CalmLink, ASmallFrameOvertakesAHugeOneOnlyOnAnotherChannel) {
   pair.run_for(1s);
   EXPECT_THAT(far.channels_in_order_of_arrival, testing::ElementsAre(2, 1, 1));
   EXPECT_TRUE(pair.has_converged());
+}
+
+/// What one end puts on the wire for 8 MiB, once it knows the link's rate.
+LinkPair::End sender_of_bulk(LinkPair::Filling filling, Stopwatch stopwatch) {
+  Dice dice(1);
+  LinkPair pair(dice, stopwatch);
+  pair.reconnect();
+  pair.send(0, 1, 8 * limits::mib, LinkPair::Filling::noise);
+  pair.run_for(10s);
+  auto& sender = pair.ends[0];
+  sender.chunk_bytes = sender.compressed_bytes = 0;
+  pair.send(0, 1, 8 * limits::mib, filling);
+  pair.run_for(10s);
+  EXPECT_TRUE(pair.has_converged());
+  return std::move(sender);
+}
+
+TEST(LinkCompression, TextShrinksAndNoiseIsHardlyTried) {
+  const auto text = sender_of_bulk(LinkPair::Filling::text, &LinkPair::stopped_watch);
+  EXPECT_LT(text.chunk_bytes + text.compressed_bytes, 2 * limits::mib);
+  const auto noise = sender_of_bulk(LinkPair::Filling::noise, &LinkPair::stopped_watch);
+  EXPECT_LT(noise.compressed_bytes, limits::mib);
+  EXPECT_LT(noise.chunk_bytes + noise.compressed_bytes, 8 * limits::mib * 101 / 100);
+}
+
+TEST(LinkCompression, ACpuThatIsSlowerThanTheLinkLeavesTextAsItIs) {
+  const auto slow_watch = [] {
+    static Time now;
+    return now += 1s;
+  };
+  EXPECT_GT(sender_of_bulk(LinkPair::Filling::text, slow_watch).chunk_bytes, 6 * limits::mib);
+}
+
+TEST(LinkCompression, DamagedOrHugePiecesAreRefused) {
+  EXPECT_FALSE(Decompressor().expand("not zstd"));
+  const std::vector<Chunk> huge{{0, 1, std::string(4 * limits::packet_bytes, 'x')}};
+  EXPECT_FALSE(Decompressor().expand(Compressor().compress(huge, 0, &LinkPair::stopped_watch)));
 }
 
 /// Bulk data one way through a queue that is never full, on a simulated clock.

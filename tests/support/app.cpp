@@ -63,12 +63,18 @@ class App {
     say("done");
   }
 
+  void call_without_waiting() {
+    const auto task = scribe();
+    for (int left = std::stoi(take()); left > 0; --left) std::ignore = task.call<&Scribe::next>();
+  }
+
   std::vector<std::string> words_;
   Node node_;
   std::map<std::string, std::function<void()>> commands_{
       {"scribe", [this] { start_scribe(); }},
       {"write-all", [this] { write_all(); }},
       {"next", [this] { say(std::to_string(scribe().call<&Scribe::next>().get())); }},
+      {"pipeline", [this] { call_without_waiting(); }},
       {"sync", [this] { scribe().call<&Scribe::sync>().get(); }},
       {"move-scribe", [this] { scribe().move_to(take()); }},
       {"worker", [this] { node_.spawn_with<Worker>({"worker"}, node_.open_directory(take())); }},

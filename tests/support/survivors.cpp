@@ -32,6 +32,12 @@ int Worker::ask(const Ref<Probe>& other, int number) {
   return answer;
 }
 
+void Worker::ask_often(const Ref<Probe>& other, int count, const std::string& gate) {
+  Probe().wait_for_file(gate);
+  for (int number = 0; number < count; ++number) ask(other, number);
+  std::ofstream(gate + ".done").flush();
+}
+
 void Worker::shout(const std::string& from, const std::string& to, const std::string& gate) {
   if (directory.exists(to)) return note("skipped");
   auto text = directory.open(from).read(1 << 20);

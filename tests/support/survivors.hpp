@@ -32,6 +32,8 @@ struct Worker {
 
   /// Calls `other`, and notes its answer.
   int ask(const Ref<Probe>& other, int number);
+  /// Waits for the file `gate`, asks `other` with each number below `count`, and makes `gate`.done.
+  void ask_often(const Ref<Probe>& other, int count, const std::string& gate);
   /// Copies `from` by way of a part file, in capitals, and removes it. It first waits for `gate`.
   void shout(const std::string& from, const std::string& to, const std::string& gate);
   /// Waits until it is cancelled. It first makes `path`.
@@ -47,7 +49,7 @@ struct Worker {
 
   MSGPACK_DEFINE_MAP(directory, notes);
 };
-FERRY_ACTOR(Worker, "test.worker", 1, ask, shout, wait_for_cancel, note, all, crash, watch, on_end,
-            toil);
+FERRY_ACTOR(Worker, "test.worker", 1, ask, ask_often, shout, wait_for_cancel, note, all, crash,
+            watch, on_end, toil);
 
 }  // namespace ferry::test

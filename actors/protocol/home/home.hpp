@@ -1,5 +1,6 @@
 #pragma once
 
+#include <deque>
 #include <functional>
 #include <set>
 
@@ -83,6 +84,11 @@ class Home {
   void on(const NodeId& peer, Reconcile reconcile);
   void on(const NodeId& peer, const Crashed& crashed);
   void on(const NodeId& peer, Printed printed);
+  /// Takes a report from a host, and returns true, if it must wait for the report of another task.
+  bool holds_back(const NodeId& peer, Frame& frame);
+  /// The next such report that may now be passed to on(), and its host. Call it whenever there are
+  /// no effects left, until it neither returns one nor makes effects.
+  std::optional<std::pair<NodeId, Frame>> next_unblocked();
   /// Returns false if `reply` does not answer an Outgoing message.
   bool take_reply(const Reply& reply);
 
@@ -196,6 +202,15 @@ class Home {
     Reconcile reconcile;
   };
 
+  /// The reports of one task that wait behind a TookDirectly.
+  struct Blocked {
+    NodeId host;
+    Epoch epoch{};
+    std::deque<Frame> reports;
+  };
+  /// What has become of the other task's report that a TookDirectly depends on.
+  enum class Cause : std::uint8_t { journalled, on_its_way, lost };
+
   // messages.cpp: the messages that the actors are sent.
   Record& add(const TaskHeader& header);
   void take_answer(Record& record, Reply answer);
@@ -233,6 +248,19 @@ class Home {
   /// Gives the reply to a handler of the sender, if `sent` names one.
   void notify(Record& sender, const Message& sent, const Reply& reply);
   [[nodiscard]] static Secret notice_sender_of(const Address& actor);
+
+  // direct_calls.cpp: the messages that tasks pass each other directly.
+  Cause cause_of(Record& receiver, const TookDirectly& taken);
+  Cause cause_of_reply(Record& caller, const TookDirectly& taken);
+  bool may_still_report(const Address& actor, Epoch epoch);
+  void confirm(Record& record, const TookDirectly& taken);
+  void drop_reports(const Address& actor, const Blocked& blocked);
+  /// Null unless a task of this home has sent the message, and has no reply to it.
+  Journal::Outgoing* sent_by_own_task(const MessageId& id);
+  /// Tells `member` where `actor` is, if that is on a co-member.
+  void offer_route(const NodeId& member, const Address& actor);
+  void withdraw_routes(const Address& actor);
+  [[nodiscard]] bool is_from_pool_of(const Record& receiver, const MessageId& message) const;
 
   // moves.cpp: moves and checkpoints.
   void start_next_move(Record& record);
@@ -299,6 +327,10 @@ class Home {
   std::size_t tasks_ = 0;
   std::map<std::string, Address> by_name_;
   std::map<MessageId, Address> senders_;  ///< Who sent each Outgoing message that has no reply.
+  std::map<Address, Blocked> blocked_;
+  std::map<NodeId, std::uint64_t> serials_;  ///< The last Forward::serial for each host.
+  /// By task and member: the host that a PoolRoute has named.
+  std::map<std::pair<Address, NodeId>, NodeId> routes_;
   std::set<NodeId> up_;
   std::set<NodeId> offered_to_;  ///< The nodes that may print here: those that were given a task.
   Secret program_;

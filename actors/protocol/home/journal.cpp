@@ -31,9 +31,10 @@ std::uint64_t Journal::add(const JournalEntry& entry) {
 void Journal::apply(const JournalEntry& entry, bool may_repeat) {
   const auto cases = Overloaded{
       [&](const Received& received) {
-        if (incoming_.try_emplace(received.message->id, Incoming{received, ++arrivals_}).second) {
-          ++unanswered_;
-        }
+        const auto before = incoming_.size();
+        incoming_.try_emplace(incoming_.end(), received.message->id,
+                              Incoming{received, ++arrivals_});
+        unanswered_ += incoming_.size() - before;
       },
       [&](const Turns& turns) { apply(turns); },
       [&](const Sent& sent) {
@@ -127,6 +128,7 @@ std::vector<Turn> Journal::rewind() {
   for (auto& [id, sent] : outgoing_) {
     if (!sent.may_repeat) continue;
     sent.waiter = {};
+    sent.is_reply_taken = false;
     to_repeat_.or_default()[likeness_of(*sent.message)].push_back(id);
   }
   return script_;

@@ -19,6 +19,7 @@ class Journal {
     bool answered = false;
     bool cancelled = false;
     bool is_held = false;  ///< No host may see it until the disk has answered for its entry.
+    Epoch taken_in{};      ///< The epoch in which the task has taken the message directly, if any.
   };
 
   struct Outgoing {
@@ -28,6 +29,10 @@ class Journal {
     /// The host that waits for the reply, and the id by which that host knows the message.
     NodeId waiter;
     MessageId alias;
+    // For a message that has gone directly too.
+    bool is_direct = false;
+    bool is_reply_taken = false;  ///< The waiter has the reply already.
+    Epoch answered_in{};          ///< The receiver's epoch when it answered.
   };
 
   Journal() = default;

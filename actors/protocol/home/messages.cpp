@@ -53,7 +53,11 @@ Home::Record* Home::current(const NodeId& peer, const Address& actor, Epoch epoc
   return nullptr;
 }
 
-void Home::on(const NodeId& peer, const SendMessage& sent) { receive({sent.message, peer}); }
+void Home::on(const NodeId& peer, const SendMessage& sent) {
+  const auto* own = peer == self_ ? sent_by_own_task(sent.message->id) : nullptr;
+  receive(
+      {.message = sent.message, .reply_to = peer, .is_direct = own != nullptr && own->is_direct});
+}
 
 void Home::receive(const Received& received) {
   const auto& message = *received.message;
@@ -81,13 +85,15 @@ void Home::receive(const Received& received) {
 void Home::admit(Record& record, const Received& received) {
   const bool may_refuse = write(record, received) && received.may_be_refused();
   record.journal.incoming(received.message->id)->is_held = true;
+  if (!routes_.empty() && !is_from_pool_of(record, received.message->id))
+    withdraw_routes(record.actor);
   after_journal(record, [this, id = received.message->id, may_refuse](
                             Record& task, const std::optional<Error>& failure) {
     auto* message = task.journal.incoming(id);
     if (message == nullptr) return;
     message->is_held = false;
     if (failure && may_refuse) message->message = refused(*message->message, *failure);
-    if (task.has_host()) forward(task, *message);
+    if (task.has_host() && message->taken_in != task.epoch) forward(task, *message);
   });
 }
 
@@ -216,7 +222,10 @@ void Home::journalled(const Address& actor, std::uint64_t end,
 
 void Home::forward(const Record& record, const Journal::Incoming& message, bool replays) {
   if (message.is_held) return;
-  send(record.host, Forward{record.epoch, message.message});
+  const bool is_counted = record.host != self_ && record.is_recorded();
+  send(record.host, Forward{.epoch = record.epoch,
+                            .message = message.message,
+                            .serial = is_counted ? ++serials_[record.host] : 0});
   // A replay must take the turns that the message has had.
   if (message.cancelled && !(message.begun && replays)) {
     send(record.host, Cancel{record.actor, record.epoch, message.message->id});
@@ -224,8 +233,10 @@ void Home::forward(const Record& record, const Journal::Incoming& message, bool 
 }
 
 void Home::on(const NodeId& peer, Answer answer) {
-  if (auto* record = current(peer, answer.reply.actor, answer.epoch))
-    take_answer(*record, std::move(answer.reply));
+  auto* record = current(peer, answer.reply.actor, answer.epoch);
+  if (record == nullptr) return;
+  if (answer.turns) write(*record, Turns{std::move(*answer.turns), false});
+  take_answer(*record, std::move(answer.reply));
 }
 
 void Home::take_answer(Record& record, Reply answer) {
@@ -243,6 +254,8 @@ void Home::take_answer(Record& record, Reply answer) {
                                  short_name(record.actor), answer.error->what())});
   }
   const auto caller = message->reply_to;
+  if (auto* sent = message->is_direct ? sent_by_own_task(answer.id) : nullptr)
+    sent->answered_in = record.epoch;
   // Crashes outside the handlers count against a task only while it gets nothing done.
   if (record.crashes)
     std::erase_if(*record.crashes, [](const Crash& crash) { return !crash.turn; });

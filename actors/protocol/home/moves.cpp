@@ -70,6 +70,7 @@ Result<NodeId> Home::resolve(const Record& record, const Move& move) const {
 
 void Home::peer_up(const NodeId& peer) {
   up_.insert(peer);
+  serials_.erase(peer);
   for (auto& [actor, record] : records_) {
     pass_on_cancels(record, peer);
     if (record.phase == Phase::awaiting_host) resume_remotely(record);

@@ -8,8 +8,8 @@ namespace {
 
 /// What the sender's host is told. A reply that goes to a handler crosses the link only that way.
 OutgoingReply returned(const Journal::Outgoing& sent, const Reply& reply) {
-  const bool has_handler = sent.message->reply_handler.has_value();
-  return {{sent.message->to, sent.alias, reply.error, has_handler ? Payload() : reply.result}};
+  const bool is_known = sent.message->reply_handler.has_value() || sent.is_reply_taken;
+  return {{sent.message->to, sent.alias, reply.error, is_known ? Payload() : reply.result}};
 }
 
 Payload monitor_arguments(const Message& watch, const Reply& reply) {
@@ -50,10 +50,12 @@ void Home::on(const NodeId& peer, const Outgoing& outgoing) {
     if (record->journal.bytes() >= limits::most_journal_bytes && !message.reply_handler) {
       return refuse({Errc::limit, "the sender's journal is full (return from the handler)"});
     }
-    const bool goes_to_disk = write(*record, Sent{outgoing.message});
-    after_journal(*record, [this, to_send = outgoing.message, goes_to_disk](
+    const Sent entry{outgoing.message, outgoing.is_direct};
+    const bool may_refuse = write(*record, entry) && entry.may_be_refused();
+    record->journal.outgoing(message.id)->is_direct = outgoing.is_direct;
+    after_journal(*record, [this, to_send = outgoing.message, may_refuse](
                                Record& task, const std::optional<Error>& failure) {
-      if (!failure || !goes_to_disk || !may_be_refused(*to_send)) return pass_on(task, to_send);
+      if (!failure || !may_refuse) return pass_on(task, to_send);
       // A replay would not know that it had been sent, and would send it again.
       senders_[to_send->id] = task.actor;
       send(self_, failure_of(*to_send, *failure));
@@ -89,14 +91,20 @@ bool Home::take_reply(const Reply& reply) {
   const auto sender = senders_.find(reply.id);
   if (sender == senders_.end()) return false;
   auto& record = records_.at(sender->second);
-  const auto sent = *record.journal.outgoing(reply.id);
+  auto sent = *record.journal.outgoing(reply.id);
   // Only a node that the message reached knows the actor's address, so no other can answer it.
   if (sent.message->to != reply.actor) return true;
   senders_.erase(sender);
   notify(record, *sent.message, reply);
   write(record, reply);
   // If the handler went on first, a kill could make it repeat a call whose answer it has acted on.
-  if (sent.waiter) send_after_journal(record, sent.waiter, returned(sent, reply));
+  if (!sent.waiter) return true;
+  offer_route(sent.waiter, reply.actor);
+  after_journal(record, [this, sent = std::move(sent), reply](Record& task, const auto&) mutable {
+    const auto* latest = task.journal.outgoing(reply.id);
+    sent.is_reply_taken = latest != nullptr && latest->is_reply_taken;
+    send(sent.waiter, returned(sent, reply));
+  });
   return true;
 }
 

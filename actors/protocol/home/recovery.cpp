@@ -16,6 +16,8 @@ constexpr std::size_t remembered_losses = 256;
 
 void Home::peer_lost(const NodeId& peer, const Error& cause) {
   up_.erase(peer);
+  std::erase_if(blocked_, [&](const auto& entry) { return entry.second.host == peer; });
+  std::erase_if(routes_, [&](const auto& entry) { return entry.first.second == peer; });
   const auto error = cause.within(fmt::format("cannot reach \"{}\"", names_.name_of(peer)));
   std::vector<Reply> failures;
   for (const auto& [id, sender] : senders_) {
@@ -288,6 +290,7 @@ void Home::end(Record& record) {
     const Error unheard(Errc::shut_down, "the sender has stopped");
     if (sent.waiter) send(sent.waiter, OutgoingReply{{message->to, sent.alias, unheard, {}}});
   }
+  withdraw_routes(record.actor);
   by_name_.erase(record.settings.name);
   if (!is_system_type(record.type)) --tasks_;
   if (const auto& tenant = record.settings.tenant;
@@ -298,6 +301,7 @@ void Home::end(Record& record) {
 
 void Home::close() {
   senders_.clear();
+  blocked_.clear();
   by_name_.clear();
   early_.clear();
   adopting_.clear();

@@ -136,6 +136,7 @@ TurnStart Host::begin(const Instance& instance, std::uint64_t timer, Skip skip) 
     }
   }
   if (resident->phase == Phase::replaying) return start;
+  resident->has_live_turn = true;
   resident->unreported_turns.push_back(turn);
   // At home the journal must know which turn was running, in case it ends the process. Elsewhere
   // turns wait for something that depends on them, so that timers do not keep the radio awake.
@@ -151,15 +152,20 @@ void Host::handled(const Instance& instance, Result<Payload> result, Time now) {
   if (resident == nullptr) return;
   const auto delivery = std::move(resident->mailbox.front());
   resident->mailbox.pop_front();
-  end_turn(*resident, delivery.via_home, now);
-  answer(*resident, delivery, reply_to(*delivery.message, std::move(result)));
+  end_turn(*resident, now);
+  std::optional<std::vector<Turn>> turns;
+  if (delivery.via_home && resident->is_recorded() && resident->script.empty() &&
+      instance.actor.home != self_) {
+    turns = std::exchange(resident->unreported_turns, {});
+  }
+  answer(*resident, delivery, reply_to(*delivery.message, std::move(result)), std::move(turns));
   end_call(*resident, now);
 }
 
 bool Host::stepped(const Instance& instance, Time now) {
   auto* resident = find(instance);
   if (resident == nullptr) return false;
-  end_turn(*resident, false, now);
+  end_turn(*resident, now);
   set_stepping(*resident, true);
   if (resident->phase != Phase::replaying) return true;
   replay_next(*resident);
@@ -184,7 +190,7 @@ void Host::postpone(const Instance& instance, const MessageId& message, Time now
   auto& mailbox = resident->mailbox;
   if (mailbox.empty() || mailbox.front().message->id != message) return;
   resident->postponed.splice(resident->postponed.end(), mailbox, mailbox.begin());
-  end_turn(*resident, false, now);
+  end_turn(*resident, now);
   end_call(*resident, now);
 }
 
@@ -204,13 +210,13 @@ void Host::answer_postponed(const Instance& instance, const MessageId& message,
 void Host::fired(const Instance& instance, Time now) {
   auto* resident = find(instance);
   if (resident == nullptr) return;
-  end_turn(*resident, false, now);
+  end_turn(*resident, now);
   if (resident->phase == Phase::replaying) replay_next(*resident);
 }
 
-void Host::end_turn(Resident& resident, bool is_seen, Time now) {
+void Host::end_turn(Resident& resident, Time now) {
   if (!resident.is_recorded() || !resident.script.empty()) return;
-  if (is_seen || resident.instance.actor.home == self_) report_turns(resident, false);
+  if (resident.instance.actor.home == self_) report_turns(resident, false);
   if (resident.checkpoint_at != never || resident.checkpoint_interval <= Duration::zero()) return;
   set_checkpoint(resident, now + std::max(resident.checkpoint_interval,
                                           limits::pauses_per_checkpoint_interval * resident.pause));
@@ -230,10 +236,12 @@ bool Host::is_recorded(const Instance& instance) const {
   return residents_.at(instance.actor).is_recorded();
 }
 
-void Host::send_by_home(const Instance& instance, MessagePtr message) {
+void Host::send_by_home(const Instance& instance, MessagePtr message, std::uint64_t after) {
   auto& resident = *find(instance);
   if (!resident.unreported_turns.empty()) report_turns(resident, true);
-  tell_home(resident, Outgoing{instance.actor, resident.epoch, std::move(message)});
+  const bool is_direct = may_send_directly(resident, *message);
+  tell_home(resident,
+            Outgoing{instance.actor, resident.epoch, std::move(message), is_direct, after});
 }
 
 // A turn that cannot be found, because a handler went another way this time, is left out.
@@ -271,8 +279,12 @@ void Host::replay_next(Resident& resident) {
   effects_.emplace_back(effect::GoLive{resident.instance});
 }
 
-void Host::answer(const Resident& resident, const Delivery& delivery, Reply reply) {
-  if (delivery.via_home) return tell_home(resident, Answer{resident.epoch, std::move(reply)});
+void Host::answer(const Resident& resident, const Delivery& delivery, Reply reply,
+                  std::optional<std::vector<Turn>> turns) {
+  if (delivery.via_home) {
+    const auto caller = delivery.caller ? std::optional(*delivery.caller) : std::nullopt;
+    return tell_home(resident, Answer{resident.epoch, std::move(reply), std::move(turns), caller});
+  }
   if (delivery.carried && reply.error) {
     effects_.emplace_back(
         effect::Warn{fmt::format("{} of actor {} failed: {}", delivery.message->handler,

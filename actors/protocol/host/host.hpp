@@ -39,6 +39,11 @@ class Host {
   void on(const RequestHandover& request);
   void on(const Dismiss& dismiss);
   void on(const Cancel& cancel);
+  /// It declines the message, without a word, unless the task can take it at once and in order.
+  void on(const DirectMessage& direct, Time now);
+  void on(const DirectConfirmed& confirmed);
+  /// Whether the task may have the reply that it waits for. If so, its home is told that it has.
+  bool takes(const DirectReply& direct);
 
   // What an instance reports.
   void activated(const Instance& instance, const std::optional<Error>& failure);
@@ -67,7 +72,8 @@ class Host {
   Sequencer* sequencer_of(const Secret& sender);
   /// These two need an instance for which sequencer_of() is not null.
   [[nodiscard]] bool is_recorded(const Instance& instance) const;
-  void send_by_home(const Instance& instance, MessagePtr message);
+  /// `after` is the task's last message to the same actor that has no reply, or 0.
+  void send_by_home(const Instance& instance, MessagePtr message, std::uint64_t after);
 
   /// Null if the actor is not here.
   [[nodiscard]] const Instance* instance_of(const Address& actor) const;
@@ -97,6 +103,12 @@ class Host {
     Time due;
   };
 
+  /// The messages and replies that a task has taken directly, and its home has not confirmed.
+  struct Unconfirmed {
+    std::map<MessageId, std::size_t> sizes;
+    std::size_t bytes = 0;
+  };
+
   struct Resident {
     Instance instance;
     std::string type;
@@ -105,7 +117,8 @@ class Host {
     Phase phase = Phase::running;
     std::optional<bool> pending_request_stays;  ///< Set if a RequestHandover waits for the replay.
     bool reports_turns_when_frozen = false;
-    bool is_stepping = false;  ///< The first message in `mailbox` has had a turn, and needs more.
+    bool is_stepping = false;    ///< The first message in `mailbox` has had a turn, and needs more.
+    bool has_live_turn = false;  ///< It has begun a turn here that is no replay.
     Sequencer sequencer;
     Inbox inbox;
     std::list<Delivery> mailbox;    ///< Taken in order, and not yet answered.
@@ -121,6 +134,7 @@ class Host {
     NodeId supervisor;
     std::uint64_t own_turns = 0;
     HeapOptional<std::vector<Crash>> given_up;
+    HeapOptional<Unconfirmed> unconfirmed;
 
     [[nodiscard]] const NodeId& reports_to() const {
       return supervisor ? supervisor : instance.actor.home;
@@ -151,10 +165,17 @@ class Host {
   /// Follows the last turn of the message that was first in the mailbox.
   void end_call(Resident& resident, Time now);
   void set_stepping(Resident& resident, bool is_stepping);
-  void end_turn(Resident& resident, bool is_seen, Time now);
+  void end_turn(Resident& resident, Time now);
   void report_turns(Resident& resident, bool running);
   void replay_next(Resident& resident);
-  void answer(const Resident& resident, const Delivery& delivery, Reply reply);
+  /// `turns` are as in Answer.
+  void answer(const Resident& resident, const Delivery& delivery, Reply reply,
+              std::optional<std::vector<Turn>> turns = {});
+
+  // direct_calls.cpp: what does not wait for the home.
+  [[nodiscard]] bool may_take_directly(const Resident& resident) const;
+  [[nodiscard]] bool may_send_directly(const Resident& resident, const Message& message) const;
+  void report_taken(Resident& resident, TookDirectly taken, const Payload& payload);
 
   NodeId self_;
   Effects& effects_;

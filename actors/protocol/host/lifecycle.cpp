@@ -100,7 +100,10 @@ void Host::on(const RequestHandover& request) {
 void Host::on(const Resume& resume, Time now) {
   auto* resident = find(resume.actor);
   if (resident == nullptr || resident->phase != Phase::frozen) return;
-  if (resume.epoch != resident->epoch) resident->unreported_turns.clear();
+  if (resume.epoch != resident->epoch) {
+    resident->unreported_turns.clear();
+    resident->unconfirmed.reset();
+  }
   // An outage is no measure of what a checkpoint costs.
   resident->pause = std::min<Duration>(now - resident->frozen_since, limits::longest_counted_pause);
   resident->epoch = resume.epoch;

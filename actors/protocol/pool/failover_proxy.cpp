@@ -96,6 +96,7 @@ void FailoverProxy::on(const Resume& resume, Time now) {
       record.move_request.clear();
       record.answers.clear();
       record.lineage = {};
+      task->unconfirmed.clear();
       for (const auto& [id, arrival] : task->messages)
         record.lineage.has_exchanged_messages |= Sequencer::is_of_recorded_task(id);
     }
@@ -129,6 +130,13 @@ void FailoverProxy::on(const OutgoingReply& returned) {
   if (auto* task = sender ? find(sender.mapped()) : nullptr) --task->unanswered_sends;
 }
 
+void FailoverProxy::on(const DirectConfirmed& confirmed) {
+  auto* task = find(confirmed.actor);
+  if (task != nullptr && task->unconfirmed.erase(confirmed.id) > 0 && task->unconfirmed.empty())
+    touch(*task);
+  host_.on(confirmed);
+}
+
 bool FailoverProxy::lets_pass(effect::Send& send, Time now) {
   if (tasks_.empty()) return true;
   auto* task = find(hosted_actor_of(send.frame));
@@ -137,6 +145,7 @@ bool FailoverProxy::lets_pass(effect::Send& send, Time now) {
   const auto cases = Overloaded{
       [&](Handover& handover) { return lets_pass(*task, handover, now); },
       [&](const Outgoing& outgoing) { return lets_pass(*task, outgoing); },
+      [&](const TookDirectly& taken) { return lets_pass(*task, taken); },
       [&](const OfferResult& result) { return lets_pass(*task, result); },
       [&](const Crashed& crashed) { return lets_pass(*task, crashed, now); },
       [&](const Ended&) {
@@ -146,7 +155,7 @@ bool FailoverProxy::lets_pass(effect::Send& send, Time now) {
         }
         auto& record = task->record;
         std::ranges::move(std::exchange(task->answers, {}), std::back_inserter(record.answers));
-        record.lineage.has_side_effects |= task->unanswered_sends > 0;
+        record.lineage.has_side_effects |= task->is_in_doubt();
         record.has_ended = true;
         is_attached ? touch(*task) : stall(*task);
         return is_attached;
@@ -159,16 +168,21 @@ bool FailoverProxy::lets_pass(effect::Send& send, Time now) {
 }
 
 void FailoverProxy::note(ProxiedTask& task, const Answer& answer) {
+  if (answer.turns) note(task, *answer.turns);
   if (!keeps(task)) return void(task.messages.erase(answer.reply.id));
   task.answers.push_back(answer.reply);
   grow(task, answer.reply.result.bytes.size());
 }
 
 void FailoverProxy::note(ProxiedTask& task, const Progress& progress) {
+  note(task, progress.turns);
+}
+
+void FailoverProxy::note(ProxiedTask& task, const std::vector<Turn>& turns) {
   if (task.state != State::attached) return;
-  task.record.lineage.turns += progress.turns.size();
+  task.record.lineage.turns += turns.size();
   if (!keeps(task)) return;
-  std::ranges::copy(progress.turns, std::back_inserter(task.record.script));
+  std::ranges::copy(turns, std::back_inserter(task.record.script));
   grow(task, 0);
 }
 
@@ -182,6 +196,18 @@ bool FailoverProxy::lets_pass(ProxiedTask& task, const Outgoing& outgoing) {
   task.record.lineage.has_exchanged_messages = true;
   unanswered_sends_[outgoing.message->id] = outgoing.actor;
   ++task.unanswered_sends;
+  return true;
+}
+
+bool FailoverProxy::lets_pass(ProxiedTask& task, const TookDirectly& taken) {
+  if (task.state != State::attached) {
+    stall(task);
+    return false;
+  }
+  task.unconfirmed.insert(taken.id);
+  if (!taken.message) return true;
+  task.keep(*taken.message);
+  grow(task, (*taken.message)->arguments.bytes.size());
   return true;
 }
 

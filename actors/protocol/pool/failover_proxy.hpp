@@ -35,6 +35,7 @@ class FailoverProxy {
   void on(const Dismiss& dismiss);
   void on(const Cancel& cancel);
   void on(const OutgoingReply& returned);
+  void on(const DirectConfirmed& confirmed);
   // From a co-member.
   void on(const NodeId& co_member, TaskTransfer transfer);
   void on(const NodeId& co_member, const TaskTransferResult& offered);
@@ -65,6 +66,10 @@ class FailoverProxy {
 
   using State = ProxiedTask::State;
   [[nodiscard]] std::optional<State> state_of(const Address& actor) const;
+  /// Whether the actor's home hears what it does. That is so of any that the proxy does not follow.
+  [[nodiscard]] bool is_attached(const Address& actor) const {
+    return state_of(actor).value_or(State::attached) == State::attached;
+  }
   /// Whether `message` is from the task to itself, which needs no home.
   [[nodiscard]] bool is_own(const Address& actor, const MessageId& message) const;
   /// The tasks that have no instance.
@@ -86,10 +91,12 @@ class FailoverProxy {
   void activate(ProxiedTask& task);
   bool lets_pass(ProxiedTask& task, Handover& handover, Time now);
   bool lets_pass(ProxiedTask& task, const Outgoing& outgoing);
+  bool lets_pass(ProxiedTask& task, const TookDirectly& taken);
   bool lets_pass(ProxiedTask& task, const OfferResult& result);
   bool lets_pass(ProxiedTask& task, const Crashed& crashed, Time now);
   void note(ProxiedTask& task, const Answer& answer);
   void note(ProxiedTask& task, const Progress& progress);
+  void note(ProxiedTask& task, const std::vector<Turn>& turns);
   void transfer(ProxiedTask& task);
   void hand_over_instead(ProxiedTask& task);
   void grow(ProxiedTask& task, std::size_t bytes);

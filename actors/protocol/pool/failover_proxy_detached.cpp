@@ -45,8 +45,8 @@ void FailoverProxy::detach(ProxiedTask& task) {
   task.transfer_to = {};
   task.transfer_stage = {};
   // Its home may never have got those messages, and their replies will not come.
-  task.record.lineage.has_side_effects |= task.unanswered_sends > 0;
-  task.is_stuck = task.unanswered_sends > 0 || task.is_leaving || task.needs_home();
+  task.record.lineage.has_side_effects |= task.is_in_doubt();
+  task.is_stuck = task.is_in_doubt() || task.is_leaving || task.needs_home();
   host_.cut_off(task.record.actor);
   if (task.handover) return checkpoint(task);
   if (task.is_stuck || task.record.has_ended) stall(task);
@@ -169,6 +169,7 @@ std::optional<RecoveryRecord> FailoverProxy::record_of(const Address& actor) con
     copy.advance();
     copy.record.lineage.has_side_effects |= copy.unanswered_sends > 0;
   }
+  copy.record.lineage.has_side_effects |= !copy.unconfirmed.empty();
   copy.record.messages = copy.messages_to_come();
   return std::move(copy.record);
 }

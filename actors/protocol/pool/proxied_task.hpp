@@ -1,6 +1,7 @@
 #pragma once
 
 #include <map>
+#include <set>
 
 #include "actors/wire/frames.hpp"
 
@@ -36,6 +37,7 @@ struct ProxiedTask {
   TransferStage transfer_stage{};
 
   std::size_t unanswered_sends = 0;  ///< Messages that the task has sent, and has no reply to.
+  std::set<MessageId> unconfirmed;   ///< What it has taken directly, until its home confirms that.
   bool is_leaving = false;           ///< The home has asked for a Handover, in order to move it.
   bool is_starting = false;
   bool is_stuck = false;  ///< Only the home can go on with the task.
@@ -50,6 +52,8 @@ struct ProxiedTask {
   void advance();
   /// The messages that the record's image has not taken yet, in the order of their arrival.
   [[nodiscard]] std::vector<MessagePtr> messages_to_come() const;
+  /// Whether the task has sent or taken something that its home may never hear of.
+  [[nodiscard]] bool is_in_doubt() const { return unanswered_sends > 0 || !unconfirmed.empty(); }
   /// Whether the home would refuse whatever this copy of the task did alone.
   [[nodiscard]] bool needs_home() const {
     return record.lineage.has_side_effects && record.lineage.mark == 0;

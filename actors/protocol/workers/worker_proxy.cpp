@@ -104,6 +104,22 @@ void WorkerProxy::on(const Cancel& cancel) {
   guest != nullptr ? send(guest->worker, cancel) : host_.on(cancel);
 }
 
+void WorkerProxy::on(const DirectMessage& direct, Time now) {
+  const auto* guest = find(direct.message->to);
+  guest != nullptr ? send(guest->worker, direct) : host_.on(direct, now);
+}
+
+void WorkerProxy::on(const DirectConfirmed& confirmed) {
+  const auto* guest = find(confirmed.actor);
+  guest != nullptr ? send(guest->worker, confirmed) : host_.on(confirmed);
+}
+
+bool WorkerProxy::pass_on(const DirectReply& direct) {
+  const auto* guest = find(direct.actor);
+  if (guest != nullptr) send(guest->worker, direct);
+  return guest != nullptr;
+}
+
 void WorkerProxy::on(const Dismiss& dismiss) {
   const auto* guest = find(dismiss.actor);
   if (guest == nullptr) return host_.on(dismiss);
@@ -165,6 +181,8 @@ void WorkerProxy::on_frame(const NodeId& worker, Frame frame) {
   } else if (const auto* handover = std::get_if<Handover>(&frame)) {
     guest.is_frozen = handover->image.has_value();
     if (guest.is_frozen) guest.queued = (*handover->image)->mailbox.size();
+  } else if (const auto* taken = std::get_if<TookDirectly>(&frame)) {
+    if (!taken->is_reply) ++guest.queued;
   } else if (std::holds_alternative<Answer>(frame) && guest.queued > 0) {
     --guest.queued;
   }

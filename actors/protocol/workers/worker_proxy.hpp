@@ -60,6 +60,8 @@ class WorkerProxy {
   void on(const Resume& resume, Time now);
   void on(const Dismiss& dismiss);
   void on(const Cancel& cancel);
+  void on(const DirectMessage& direct, Time now);
+  void on(const DirectConfirmed& confirmed);
   void report_turns(const Address& actor) { host_.report_turns(actor); }
   /// Also stops the workers that this leaves with no task.
   void evict(const NodeId& home, const std::set<Address>& except = {});
@@ -71,6 +73,7 @@ class WorkerProxy {
   void cut_off(const Address& actor);
   /// Returns false if no task in a worker waits for the reply.
   bool pass_on(const OutgoingReply& returned);
+  bool pass_on(const DirectReply& direct);
 
   /// Whether what `peer` says of `actor` is for on_frame(), and not for this node's Home.
   [[nodiscard]] bool is_report(const NodeId& peer, const Address& actor) const {

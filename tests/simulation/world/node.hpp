@@ -17,6 +17,10 @@ class SimulatedNode {
     std::size_t passes = 0;
     std::size_t takeovers = 0;
     std::size_t adoptions = 0;
+    std::size_t direct_messages = 0;  ///< Taken by their receivers, as are the replies.
+    std::size_t direct_replies = 0;
+    std::size_t between_members = 0;  ///< Direct messages that were sent to a co-member.
+    std::size_t orphans = 0;
   };
 
   SimulatedNode(Hardware& hardware, RangePolicy scheme, Links::Carrier carrier, Tally& tally)
@@ -98,6 +102,9 @@ class SimulatedNode {
 
   void carry_out(const effect::Send& send) {
     tally_.passes += std::holds_alternative<ActivateTransferred>(send.frame) ? 1 : 0;
+    if (const auto* taken = std::get_if<TookDirectly>(&send.frame))
+      ++(taken->is_reply ? tally_.direct_replies : tally_.direct_messages);
+    tally_.between_members += std::holds_alternative<DirectMessage>(send.frame) ? 1 : 0;
     links.send(index_of(send.peer), channel_of(send.frame),
                actor_tag + encode_frame(send.frame).bytes);
   }
@@ -168,6 +175,8 @@ class SimulatedNode {
   void carry_out(const effect::CutOff& cut_off) const {
     tasks.at(cut_off.instance.number)->cut_off();
   }
+
+  void carry_out(const effect::Orphaned& /*orphan*/) const { ++tally_.orphans; }
 
   void carry_out(const effect::RecordChanged& keep) const { on_keep(keep.actor); }
 

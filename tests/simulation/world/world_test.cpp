@@ -39,10 +39,20 @@ class Story {
     const auto node = dice_.percent(70) ? device : dice_.below(node_count);
     const auto task = dice_.below(task_count);
     const auto share = dice_.below(100);
-    if (share < 12) callers_.order(node, task, move_handler, any_place(world_.hardware[node]));
+    if (share < 12) move(node, task);
     if (share == 12) callers_.order(node, task, checkpoint_handler);
     if (share > 50) callers_.call(node, task);
     if (dice_.percent(70)) file_users_.use(dice_.below(node_count));
+  }
+
+  void move(std::size_t node, std::size_t task) {
+    if (!keeps_tasks_on_servers_)
+      return callers_.order(node, task, move_handler, any_place(world_.hardware[node]));
+    auto server = 1 + dice_.below(2);
+    for (std::size_t each = 0; each < task_count; ++each) {
+      callers_.order(device, each, move_handler, name_of(server));
+      if (world_.is_pool() && dice_.percent(70)) server = node_count - server;
+    }
   }
 
   void wait_until(const std::function<bool()>& is_done) {
@@ -133,6 +143,7 @@ class Story {
   Dice& dice_;
   World world_;
   std::optional<SimulatedPool> pool_;
+  bool keeps_tasks_on_servers_ = dice_.percent(40);  ///< Where they can call each other directly.
   Callers callers_{world_, dice_};
   FileUsers file_users_{world_, dice_};
 };
@@ -142,9 +153,12 @@ TEST(World, KeepsOneOwnerExactlyOnceLinearizabilityAndProgress) {
   for_each_seed(2000, [&](Dice& dice) { Story(dice, tally).run(); });
   fmt::print("{} checkpoints, {} of them deltas; {} rollbacks, {} with a replay\n",
              tally.checkpoints, tally.deltas, tally.rollbacks, tally.replays);
+  fmt::print("{} direct messages, {} direct replies, {} orphans\n", tally.direct_messages,
+             tally.direct_replies, tally.orphans);
   if (is_replay() || HasFailure()) return;
-  EXPECT_GT(tally.deltas, 0U);
-  EXPECT_GT(tally.replays, 0U);
+  for (const auto count :
+       {tally.deltas, tally.replays, tally.direct_messages, tally.direct_replies})
+    EXPECT_GT(count, 0U);
 }
 
 TEST(World, KeepsThemInAPoolThroughDirectMovesAndTakeovers) {
@@ -154,8 +168,12 @@ TEST(World, KeepsThemInAPoolThroughDirectMovesAndTakeovers) {
   });
   fmt::print("{} direct moves, {} takeovers, {} adoptions\n", tally.passes, tally.takeovers,
              tally.adoptions);
+  fmt::print("{} direct messages between members, {} orphans\n", tally.between_members,
+             tally.orphans);
   if (is_replay() || HasFailure()) return;
-  for (const auto count : {tally.passes, tally.takeovers, tally.adoptions}) EXPECT_GT(count, 0U);
+  for (const auto count :
+       {tally.passes, tally.takeovers, tally.adoptions, tally.between_members, tally.orphans})
+    EXPECT_GT(count, 0U);
 }
 
 }  // namespace
