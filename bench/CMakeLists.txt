@@ -26,11 +26,12 @@ add_executable(ferry-bench files.cpp idle.cpp main.cpp pool.cpp remote.cpp
   calls/bare_caf.cpp calls/calls.cpp calls/code.cpp calls/functions.cpp calls/peers.cpp
   locker/coding.cpp locker/opens.cpp memory/memory.cpp memory/prediction.cpp
   consistency/consistency.cpp consistency/plot.cpp consistency/replay.cpp
-  mount/build.cpp mount/mount.cpp offload/absence.cpp offload/offload.cpp offload/recovery.cpp)
+  mount/build.cpp mount/mount.cpp offload/absence.cpp offload/offload.cpp offload/recovery.cpp
+  transfer/transfer.cpp)
 # It starts the tests' servers, which say through GoogleTest what they need.
 find_package(GTest REQUIRED)
 target_link_libraries(ferry-bench
-  PRIVATE ferry_bench_nodes ferry_photo ferry_traces isal zmq caf_core GTest::gtest)
+  PRIVATE ferry_bench_nodes ferry_photo ferry_traces isal sodium zmq caf_core GTest::gtest)
 target_compile_definitions(ferry-bench PRIVATE
   FERRY_PROGRAM="$<TARGET_FILE:ferry-cli>" FERRY_BENCH_NODES="$<TARGET_FILE:ferry_bench_nodes>"
   FERRY_PHOTO="$<TARGET_FILE:ferry-photo>" FERRY_PHOTO_LIBRARY="$<TARGET_FILE:ferry_photo>"
@@ -45,4 +46,4 @@ add_dependencies(ferry-bench ferry-bench-app ferry-bench-echo ferry-cli ferry-ph
 # Nothing in these is timed, and they compile in half the time without optimisation.
 set_source_files_properties(idle.cpp main.cpp calls/functions.cpp consistency/consistency.cpp consistency/plot.cpp
   locker/opens.cpp mount/build.cpp mount/mount.cpp offload/offload.cpp offload/recovery.cpp pool.cpp remote.cpp
-  offload/absence.cpp PROPERTIES COMPILE_OPTIONS -O0)
+  offload/absence.cpp transfer/transfer.cpp PROPERTIES COMPILE_OPTIONS -O0)

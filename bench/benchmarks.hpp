@@ -54,6 +54,7 @@ void measure_recovery(const Options& options, Report& report);
 void measure_absence(const Options& options, Report& report);
 void measure_job_without_device(Report& report);
 void measure_mounts(Report& report);
+void measure_transfers(const Options& options, Report& report);
 void measure_build(Report& report);
 void measure_remote(const Options& options, Report& report);
 void measure_memory(const Options& options, Report& report);

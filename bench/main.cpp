@@ -16,7 +16,7 @@ namespace {
 
 constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [--plot FILE.svg] [OPTION...]
 
-  all                   the next twelve
+  all                   the next thirteen
   calls                 calls and moves, beside bare ZeroMQ, bare CAF and Erlang
     --part LIST         remote, neighbours, local, move, bulk, crowd
   code                  a new app's first result, calls to a worker, and a worker's crash
@@ -39,6 +39,8 @@ constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [--plot FILE.s
     --rounds N          (100)
   mount                 ferry mount beside sshfs and rclone, and ferry exec beside rsync
     --part LIST         mounts, build
+  transfer              bytes on the link, a cold grep and a backup beside rsync, and one stream
+    --part LIST         headers, insertion, grep, backup, stream
   remote                the Wukong paper's files to and from stores, beside curl, rclone and s3fs
     --part LIST         webdav, s3, large
     --way LIST          curl, curl_parallel, ferry_cp, ferry_mount, rclone_mount, s3fs
@@ -154,12 +156,13 @@ void run(const Command& command) {
   }
   Choice{words}.check(
       "NAME", {"all", "calls", "code", "functions", "idle", "files", "consistency", "offload",
-               "recovery", "mount", "remote", "memory", "locker", "pool"});
+               "recovery", "mount", "transfer", "remote", "memory", "locker", "pool"});
   command.options.parts.check(
-      "--part",
-      {"cached", "cold",   "photos", "stream", "mounts",     "build",  "webdav",  "s3",
-       "large",  "sqlite", "api",    "bytes",  "prediction", "coding", "opens",   "reclamation",
-       "remote", "local",  "move",   "bulk",   "crowd",      "replay", "absence", "job", "neighbours"});
+      "--part", {"cached",     "cold",    "photos",    "stream",      "mounts",  "build",
+                 "webdav",     "s3",      "large",     "sqlite",      "api",     "bytes",
+                 "prediction", "coding",  "opens",     "reclamation", "remote",  "local",
+                 "move",       "bulk",    "crowd",     "replay",      "absence", "job",
+                 "neighbours", "headers", "insertion", "grep",        "backup"});
   const auto wanted = [&](const char* name) { return words[0] == name || words[0] == "all"; };
   Report report;
   if (wanted("calls")) measure_calls(command.options, report);
@@ -177,6 +180,7 @@ void run(const Command& command) {
   }
   if (wanted("mount") && command.options.parts.has("mounts")) measure_mounts(report);
   if (wanted("mount") && command.options.parts.has("build")) measure_build(report);
+  if (wanted("transfer")) measure_transfers(command.options, report);
   if (wanted("remote")) measure_remote(command.options, report);
   if (wanted("memory")) measure_memory(command.options, report);
   if (wanted("locker") && command.options.parts.has("coding")) measure_coding(report);

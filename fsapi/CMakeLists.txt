@@ -1,11 +1,11 @@
-pkg_check_modules(XxHash REQUIRED libxxhash)
+pkg_check_modules(Hashes REQUIRED libxxhash libsodium)
 pkg_check_modules(Fuse REQUIRED IMPORTED_TARGET fuse3)
 
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cpp)
 list(FILTER sources EXCLUDE REGEX /preload/library/)
 add_library(ferry_fsapi OBJECT ${sources})
 target_include_directories(ferry_fsapi PUBLIC include)
-target_link_libraries(ferry_fsapi PUBLIC ferry_actors PRIVATE ${XxHash_LINK_LIBRARIES} PkgConfig::Fuse)
+target_link_libraries(ferry_fsapi PUBLIC ferry_actors PRIVATE ${Hashes_LINK_LIBRARIES} PkgConfig::Fuse)
 ferry_precompile(ferry_fsapi ../actors/runtime/runtime.hpp)
 
 # It gives the 64-bit forms of libc's functions the same code as the plain ones.

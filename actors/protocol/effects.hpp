@@ -88,6 +88,12 @@ struct Discard {
   Instance instance;
   NodeId moved_to;
   bool is_forced = false;  ///< Nothing is to wait for its handler.
+  /// Set for an orphan. Bring its writes home, and then pass this to Host::orphan_ended().
+  struct Orphan {
+    NodeId reports_to;
+    Crashed report;
+  };
+  std::shared_ptr<const Orphan> orphan;
 };
 
 /// Write the entry, after all earlier ones, so that it would survive a kill. Then report

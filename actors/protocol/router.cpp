@@ -84,7 +84,7 @@ bool Router::receive_for_worker(const NodeId& peer, Frame& frame) {
       [&](const Dismiss& dismiss) {
         if (!is_passed_on(dismiss.actor)) return false;
         host_.on(dismiss);
-        effects_.emplace_back(effect::Send{peer, Dismissed{dismiss.actor}});
+        if (!dismiss.is_orphan) effects_.emplace_back(effect::Send{peer, Dismissed{dismiss.actor}});
         return true;
       },
       [&](const CutOffTask& task) {
@@ -207,14 +207,11 @@ void Router::accept_message(const NodeId& peer, SendMessage sent, Time now) {
   if (tenants_.is_device(peer) && (to.home != self_ || !tenants_.may_reach(peer, to)))
     return effects_.push_back(effect::Send{peer, failure_of(*sent.message, gone(to))});
   if (to.home != self_) return relay(peer, sent, now);
-  if (is_well_known(to) && peer != self_) {
-    // A worker has no rights here, whatever its app may do.
-    if (same_device(peer, self_) && names_.is_worker(peer))
-      return effects_.push_back(effect::Send{peer, failure_of(*sent.message, gone(to))});
-    auto with_sender = std::make_shared<Message>(*sent.message);
-    with_sender->from = peer;
-    sent.message = std::move(with_sender);
-  }
+  // A worker has no rights here, whatever its app may do.
+  if (is_well_known(to) && peer != self_ && same_device(peer, self_) && names_.is_worker(peer))
+    return effects_.push_back(effect::Send{peer, failure_of(*sent.message, gone(to))});
+  if (peer != self_ && (is_well_known(to) || sent.message->handler.empty()))
+    sent.message->from = peer;
   tenants_.charge(peer, sent.message);
   home_.on(peer, sent);
 }

@@ -42,7 +42,7 @@ Incarnation::FileWork& Incarnation::file_work() {
 }
 
 void Incarnation::before_output(std::function<void()> wait) {
-  if (over_ || retired_) return;
+  if (abandons_writes_ || retired_) return;
   auto& work = file_work();
   MutexLock lock(work.waits_mutex);
   work.output_waits.push_back(std::move(wait));
@@ -61,7 +61,7 @@ void Incarnation::run_output_waits() {
     has_output_waits_ = false;
     lock.unlock();
     for (const auto& wait : waits) {
-      if (!over_) wait();
+      if (!abandons_writes_) wait();
     }
   }
 }
@@ -84,7 +84,7 @@ void Incarnation::add(Writer* writer) {
 void Incarnation::remove(Writer* writer) {
   auto& work = file_work();
   const MutexLock lock(work.writers_mutex);
-  if (!is_over()) {
+  if (!abandons_writes_ || retired_) {
     writer->begin_flush();
     writer->end_flush();
   }

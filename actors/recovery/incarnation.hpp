@@ -56,7 +56,14 @@ class Incarnation {
   [[nodiscard]] bool is_recorded() const { return epoch_ > Epoch::first && !retired_; }
   /// Whether the actor has gone on without this instance, which must then change nothing.
   [[nodiscard]] bool is_over() const { return over_ && !retired_; }
-  void end() { over_ = true; }
+  /// What becomes of the writes so far when an instance ends.
+  enum class Writes : bool { abandoned, flushed };
+  void end(Writes writes = Writes::abandoned) {
+    abandons_writes_ = writes == Writes::abandoned;
+    over_ = true;
+  }
+  /// After end(): flushes the writes, or drops the waits for them. Only the task's thread calls it.
+  void finish_writes() { abandons_writes_ ? run_output_waits() : bring_writes_home(); }
   /// The actor has stopped. Files that it gave away are no longer its own.
   void retire() { retired_ = true; }
 
@@ -86,8 +93,8 @@ class Incarnation {
 
   /// Runs `wait` once, before the task's next output: the end of its turn, a message that it sends
   /// through the API, its packing or its stop. `wait` must not throw. It is dropped without running
-  /// if the incarnation is over or retired. Only the task's thread calls this, with no lock held:
-  /// once limits::output_waits have gathered, it runs them.
+  /// if the writes are abandoned, or the actor has stopped. Only the task's thread calls this, with
+  /// no lock held: once limits::output_waits have gathered, it runs them.
   void before_output(std::function<void()> wait);
   [[nodiscard]] bool has_output_waits() const { return has_output_waits_; }
   /// Runs what before_output() has registered. Only the task's thread calls it.
@@ -141,6 +148,7 @@ class Incarnation {
   std::atomic<std::uint32_t> first_generation_ = 0;
   std::atomic<std::uint32_t> generation_ = 0;
   std::atomic<bool> over_ = false;
+  std::atomic<bool> abandons_writes_ = false;
   std::atomic<bool> retired_ = false;
   std::atomic<bool> is_cut_off_ = false;
   std::atomic<bool> has_written_ = false;

@@ -178,8 +178,8 @@ void Activation::pause() {
   wake();
 }
 
-void Activation::doom() {
-  incarnation_->end();
+void Activation::doom(Incarnation::Writes writes) {
+  incarnation_->end(writes);
   const MutexLock lock(interruptions_mutex);
   wake();
 }
@@ -400,7 +400,7 @@ void Activation::destroy(const NodeId& moved_to) {
   stepping_.reset();
   behavior_.reset();
   current_successor = {};
-  incarnation_->run_output_waits();  // The incarnation is over, so this only drops them.
+  incarnation_->finish_writes();
   timers_.reset();
 }
 

@@ -33,7 +33,7 @@ class Activation {
   /// Otherwise empty.
   static NodeId successor_node();
 
-  /// The peer whose message to a well-known address this thread handles. Empty if the message is
+  /// The peer whose message to a system actor this thread handles. Empty if the message is
   /// from this node.
   static NodeId sending_peer();
 
@@ -51,7 +51,7 @@ class Activation {
 
   /// Any thread: skip the messages that are queued, until thaw() or for good.
   void pause();
-  void doom();
+  void doom(Incarnation::Writes writes);
   void cut_off() { incarnation_->cut_off(); }
   void interrupt(const MessageId& message);
 

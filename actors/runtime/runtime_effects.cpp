@@ -255,9 +255,13 @@ void Runtime::pass_to_activation(ActivationEffect& effect) {
         queue(instance, [epoch = thaw.epoch](Activation& activation) { activation.thaw(epoch); });
       },
       [&](const effect::Discard& discard) FERRY_REQUIRES(mutex_) {
-        activation_here().doom();
+        activation_here().doom(discard.orphan ? Incarnation::Writes::flushed
+                                              : Incarnation::Writes::abandoned);
         queue(instance,
-              [to = discard.moved_to](Activation& activation) { activation.destroy(to); });
+              [this, to = discard.moved_to, orphan = discard.orphan](Activation& activation) {
+                activation.destroy(to);
+                if (orphan) step([&](Router& router) { router.host().orphan_ended(*orphan); });
+              });
         if (discard.is_forced || not_waited_for_.contains(instance.actor))
           executor_->abandon(*hosted_.at(instance.number).mailbox);
         leaders_.erase(instance.actor);

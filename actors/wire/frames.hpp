@@ -85,8 +85,8 @@ struct Message {
   Later<std::shared_ptr<const ReplyHandler>> reply_handler;  ///< It goes only as far as that home.
   FERRY_FIELDS(to, id, after, handler, arguments, reply_handler)
 
-  /// The peer that has sent it, if it is for a well-known address. The receiving Router sets it.
-  NodeId from;
+  /// The peer that it has come from, if it is for a system actor. The receiving Router sets it.
+  mutable NodeId from;
 };
 using MessagePtr = std::shared_ptr<const Message>;
 
@@ -281,7 +281,10 @@ struct Dismiss {
   Epoch epoch{};
   NodeId moved_to;         ///< The actor's new host, if a move is the reason.
   bool is_forced = false;  ///< A handler that does not return is to be ended.
-  FERRY_FIELDS(actor, epoch, moved_to, is_forced)
+  /// The task is to be rolled back. The host answers with Crashed once the instance has ended and
+  /// its writes are home, since a replay there must not find them in the host's cache.
+  bool is_orphan = false;
+  FERRY_FIELDS(actor, epoch, moved_to, is_forced, is_orphan)
 };
 
 struct Cancel {

@@ -7,7 +7,24 @@ namespace {
 
 constexpr std::size_t piece_bytes = std::size_t{256} << 10U;
 
+int count_below(const Directory& tree, const std::string& directory, const std::string& text) {
+  int count = 0;
+  for (const auto& [name, status] : tree.list(directory)) {
+    const auto path = directory + '/' + name;
+    if (status.type == FileType::directory) {
+      count += count_below(tree, path, text);
+    } else if (tree.open(path).read(status.size).find(text) != std::string::npos) {
+      ++count;
+    }
+  }
+  return count;
+}
+
 }  // namespace
+
+int Searcher::count_files_with(const std::string& text) const {
+  return count_below(tree, ".", text);
+}
 
 Ref<Echo> Echo::spawn_here() const { return this_actor::spawn<Echo>(); }
 

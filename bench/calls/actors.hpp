@@ -15,6 +15,15 @@ FERRY_ACTOR(Echo, "bench.echo", 1, echo, spawn_here, call);
 long square(long n);
 FERRY_FUNCTION(square, "bench.square", 1);
 
+struct Searcher {
+  Directory tree;
+
+  /// As grep -rl, and then wc -l.
+  [[nodiscard]] int count_files_with(const std::string& text) const;
+  MSGPACK_DEFINE_MAP(tree);
+};
+FERRY_ACTOR(Searcher, "bench.searcher", 1, count_files_with);
+
 struct Laden {
   std::vector<File> files;
   std::string state;

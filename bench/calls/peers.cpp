@@ -5,6 +5,7 @@
 #include "bench/calls/spinning.hpp"
 #include "bench/commands.hpp"
 #include "bench/shaper.hpp"
+#include "fsapi/vfs/limits.hpp"
 
 namespace ferry::bench {
 
@@ -39,6 +40,18 @@ void ZeroMqEcho::call(int number) {
     std::memcpy(&answer, message.data(), sizeof answer);
   if (answer != number) {
     throw std::runtime_error("ZeroMQ's echo gave a wrong answer");
+  }
+}
+
+void ZeroMqEcho::fetch(std::uint64_t bytes) {
+  constexpr std::uint64_t piece = detail::limits::read_ahead_piece_bytes;
+  for (std::uint64_t asked = 0, received = 0; received < bytes;) {
+    if (asked < bytes && asked - received < detail::limits::read_ahead_bytes) {
+      parts_->socket.send(zmq::buffer(&piece, sizeof piece));
+      asked += piece;
+    } else if (zmq::message_t message; parts_->socket.recv(message)) {
+      received += message.size();
+    }
   }
 }
 

@@ -16,6 +16,8 @@ class ZeroMqEcho {
   ZeroMqEcho();
   ~ZeroMqEcho();
   void call(int number);
+  /// Has the server send that many bytes, in the pieces and the window of a read-ahead.
+  void fetch(std::uint64_t bytes);
 
  private:
   struct Parts;

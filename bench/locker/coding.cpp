@@ -1,6 +1,7 @@
 // The locker's coding beside bare ISA-L, and its reclamation policies beside each other.
 #include <fmt/core.h>
 #include <isa-l/erasure_code.h>
+#include <sodium.h>
 
 #include <cmath>
 
@@ -69,18 +70,33 @@ void measure_coding(Report& report) {
   if (bytes != coded) throw std::runtime_error("the two codes differ");
 
   ChunkCodec codec(std::string(32, 'k'), {2 * frame, 2});
-  std::array<std::vector<double>, 3> rates;
+  // A stripe of two frames becomes four, and each of them is encrypted.
+  const auto bare_cipher =
+      [&, sealed = std::vector<unsigned char>(frame + Cipher::tag_bytes)]() mutable {
+        const std::array<unsigned char, 32> key_and_nonce{};
+        for (const auto* plain : buffers) {
+          ::crypto_aead_xchacha20poly1305_ietf_encrypt(sealed.data(), nullptr, plain, frame,
+                                                       nullptr, 0, nullptr, key_and_nonce.data(),
+                                                       key_and_nonce.data());
+        }
+      };
+  std::array<std::vector<double>, 4> rates;
   for (int round = 0; round < rounds; ++round) {
     rates[0].push_back(gigabytes_per_second(stripes, bare));
     rates[1].push_back(gigabytes_per_second(stripes, ours));
-    rates[2].push_back(gigabytes_per_second(
-        stripes / 50, [&] { codec.split(0, bytes.substr(0, 2 * frame), {0, 1, 2, 3}); }));
+    rates[2].push_back(gigabytes_per_second(stripes / 50, [&] {
+      codec.split(0, std::string_view(bytes).substr(0, 2 * frame), {0, 1, 2, 3});
+    }));
+    rates[3].push_back(gigabytes_per_second(stripes / 50, bare_cipher));
   }
   report.add("locker.coding.isal_gb_per_s", median_of(rates[0]));
   report.add("locker.coding.ferry_gb_per_s", median_of(rates[1]));
   report.add("locker.coding.ferry_over_isal", median_of(rates[1]) / median_of(rates[0]),
              at_least(0.8));
   report.add("locker.coding.with_encryption_gb_per_s", median_of(rates[2]));
+  report.add("locker.coding.bare_cipher_gb_per_s", median_of(rates[3]));
+  report.add("locker.coding.with_encryption_over_bare_cipher",
+             median_of(rates[2]) / median_of(rates[3]), at_least(0.8));
 }
 
 void measure_reclamation(Report& report) {

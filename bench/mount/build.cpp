@@ -5,8 +5,7 @@
 #include <functional>
 
 #include "bench/benchmarks.hpp"
-#include "bench/mount/servers.hpp"
-#include "tests/support/served.hpp"
+#include "bench/transfer/rigs.hpp"
 
 namespace ferry::bench {
 namespace {
@@ -74,19 +73,11 @@ void measure_build(Report& report) {
     };
   };
 
-  const auto copy = scratch / "copy";
-  fs::create_directory(copy);
-  test::write_file(scratch / "rsyncd.conf",
-                   fmt::format("[copy]\npath = {}\nread only = no\nuse chroot = no\n{}",
-                               copy.string(), ::geteuid() == 0 ? "uid = 0\ngid = 0\n" : ""));
-  const DistantServer daemon([&](const std::string& port) {
-    return Words{"rsync",          "--daemon", "--no-detach",          "--address=127.0.0.1",
-                 "--port=" + port, "--config", scratch / "rsyncd.conf"};
-  });
+  const RsyncRig rsync;
   const auto by_rsync = [&](const fs::path& project) {
-    const auto there = "rsync://" + daemon.link().address() + "/copy/";
+    const auto there = rsync.url();
     must({"rsync", "-a", project / "", there});
-    must({"make", "-sj2", "-C", copy});  // Starting it there costs nothing.
+    must({"make", "-sj2", "-C", rsync.directory()});  // Starting it there costs nothing.
     must({"rsync", "-a", there, project});
   };
 

@@ -5,6 +5,7 @@
 #include <variant>
 
 #include "ferry/directory.hpp"
+#include "fsapi/content/queries.hpp"
 #include "fsapi/vfs/file_system.hpp"
 
 namespace ferry::detail {
@@ -217,7 +218,8 @@ struct Write {
   bool appends = false;
   std::optional<Moment> at;
   std::optional<Author> author;
-  FERRY_FIELDS(ino, extents, appends, at, author)
+  std::uint64_t omitted_bytes = 0;  ///< The home holds these, from a content::OfferWrite.
+  FERRY_FIELDS(ino, extents, appends, at, author, omitted_bytes)
 };
 struct SetStatus {
   Ino ino = 0;
@@ -267,6 +269,9 @@ struct Request {
   FERRY_FIELDS(operation, ticket, is_deferred, permit)
 };
 
+/// What a `ferry.tree` actor takes. It answers a query at once, in its reply.
+using ToTree = std::variant<Request, content::Query>;
+
 // The results of operations. One that names none has Done.
 
 struct Done {
@@ -278,7 +283,8 @@ struct Greeting {
   std::uint32_t umask = 0;
   bool is_writable = false;
   Duration lease{};
-  FERRY_FIELDS(user, group, umask, is_writable, lease)
+  bool is_metered = false;  ///< The home pays for its link by the byte.
+  FERRY_FIELDS(user, group, umask, is_writable, lease, is_metered)
 };
 /// The fields of statvfs.
 struct Space {
@@ -295,7 +301,8 @@ struct Space {
 struct FileExtent {
   Ino ino = 0;
   Extent extent;
-  FERRY_FIELDS(ino, extent)
+  bool has_version = false;  ///< The bytes may be kept under the file's ContentVersion.
+  FERRY_FIELDS(ino, extent, has_version)
 };
 struct Data {
   std::vector<FileExtent> extents;

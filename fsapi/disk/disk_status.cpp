@@ -5,6 +5,8 @@
 #include <sys/sysmacros.h>
 #include <sys/vfs.h>
 #include <sys/xattr.h>
+#include <algorithm>
+#include <csignal>
 
 #include <array>
 #include <climits>
@@ -25,6 +27,17 @@ bool has_passed(Moment changed) {
   // FAT counts in steps of 2 s.
   if (changed.nanoseconds == 0) changed.seconds += 2;
   return Moment::of(now) > changed;
+}
+
+/// A store into a mapping sets the file's times only if the page was clean. The kernel cleans a
+/// page about half a minute after it was first dirtied, and on tmpfs never.
+constexpr std::time_t dirty_page_seconds = 60;
+
+/// The kernel grants a read lease only then. If a writer comes before the lease has ended, the
+/// kernel signals this process, so it is given a signal that is ignored by default.
+bool has_no_writers(int file) {
+  return ::fcntl(file, F_SETSIG, SIGURG) == 0 && ::fcntl(file, F_SETLEASE, F_RDLCK) == 0 &&
+         ::fcntl(file, F_SETLEASE, F_UNLCK) == 0;
 }
 
 bool has_user_xattrs(const std::string& path, bool follows) {
@@ -138,6 +151,26 @@ void set_times(const Descriptor& opened, std::optional<Moment> accessed,
   const std::array times{accessed.value_or(omitted).to_timespec(),
                          modified.value_or(omitted).to_timespec()};
   checked(::utimensat(AT_FDCWD, opened.proc_path().c_str(), times.data(), 0));
+}
+
+bool is_posix_disk(std::uint32_t type) {
+  constexpr std::array<std::uint32_t, 7> types{
+      EXT4_SUPER_MAGIC, BTRFS_SUPER_MAGIC, XFS_SUPER_MAGIC,      F2FS_SUPER_MAGIC,
+      TMPFS_MAGIC,      zfs_magic,         OVERLAYFS_SUPER_MAGIC};
+  return std::ranges::count(types, type) > 0;
+}
+
+std::optional<ContentVersion> reliable_version(int file) {
+  struct stat status{};
+  struct statfs system{};
+  if (::fstat(file, &status) != 0 || !has_passed(Moment::of(status.st_ctim)) ||
+      ::fstatfs(file, &system) != 0 || !is_posix_disk(static_cast<std::uint32_t>(system.f_type))) {
+    return std::nullopt;
+  }
+  const bool may_be_dirty =
+      system.f_type == TMPFS_MAGIC || status.st_ctime + dirty_page_seconds > std::time(nullptr);
+  if (may_be_dirty && !has_no_writers(file)) return std::nullopt;
+  return ContentVersion::of(status);
 }
 
 bool is_unchanged(const Status& earlier, const Status& later) {

@@ -5,6 +5,7 @@
 #include <sys/stat.h>
 
 #include <cerrno>
+#include "fsapi/vfs/open_flags.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -49,7 +50,8 @@ Result<Descriptor> FileLocation::open(int flags, const fs::path& kept) const {
     return tl::unexpected(
         Error(Errc::not_found, path + " has been removed, moved or replaced", ENOENT));
   }
-  Descriptor opened(::open(found.c_str(), flags | O_CLOEXEC | O_NOFOLLOW));
+  auto opened = open_past_lease(
+      [&] { return Descriptor(::open(found.c_str(), flags | O_CLOEXEC | O_NOFOLLOW)); });
   if (!opened) return tl::unexpected(Error::from_errno(errno, "cannot open " + path));
   return opened;
 }

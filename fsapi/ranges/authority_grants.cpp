@@ -125,6 +125,7 @@ void Authority::answer(const Address& address, const Acquire& acquire, Claim rig
   if (address != home_replica_) {
     made.fetched = (RangeSet(acquire.fetch) & (holder.rights.read | made.rights.all())) -
                    (acquire.cached - holder.changed);
+    made.loaded = acquire.loaded;
   }
   // Only the home may vouch for a lease, so a grant that renews one goes by way of its disk.
   holder.knows_size &= !acquire.wants_lease;

@@ -4,6 +4,7 @@
 
 #include "ferry/file.hpp"
 #include "fsapi/ranges/rights.hpp"
+#include "fsapi/vfs/content_version.hpp"
 
 namespace ferry::detail {
 
@@ -54,6 +55,13 @@ struct FileReport {
   FERRY_FIELDS(attributes, bytes_from_home, bytes_to_home, transfers, writeback_errors)
 };
 
+/// Bytes of one version of the file that a replica has found in its node's content cache.
+struct LoadedRanges {
+  ContentHash version;
+  RangeSet ranges;
+  FERRY_FIELDS(version, ranges)
+};
+
 // Requests, from a replica.
 
 /// Asks for the right to use `need`. With an empty `need` it only renews the lease.
@@ -69,7 +77,9 @@ struct Acquire {
   /// Goes to the front of the queue. Only the home replica may ask for that: the first request in
   /// the queue may be waiting for a recall, which in turn waits for this request.
   bool is_urgent = false;
-  FERRY_FIELDS(ticket, grant, mode, need, fetch, cached, grants_seen, wants_lease, is_urgent)
+  std::optional<LoadedRanges> loaded;
+  FERRY_FIELDS(ticket, grant, mode, need, fetch, cached, grants_seen, wants_lease, is_urgent,
+               loaded)
 };
 
 enum class Action : std::uint8_t {
@@ -139,13 +149,16 @@ struct Grant {
   bool others_have_used_it = false;  ///< Since the replica last gave up rights.
   bool alone = false;                ///< The file has no other replica.
   Duration lease{};                  ///< Counts from when the request was sent.
+  /// From the Acquire. The home's disk clears it unless it has left these bytes out of `data`.
+  std::optional<LoadedRanges> loaded;
   // The home's disk adds:
+  std::optional<ContentVersion> version;  ///< Of `data`, if that may be kept under it.
   std::optional<std::uint64_t> size;
   std::vector<Extent> data;  ///< The bytes of `fetched`, as far as the file reaches.
   std::optional<Error> read_failure;
   WritebackErrors writeback_errors;
   FERRY_FIELDS(ticket, policy, rights, stale, fetched, bursts_conflict, others_have_used_it, alone,
-               lease, size, data, read_failure, writeback_errors)
+               lease, loaded, version, size, data, read_failure, writeback_errors)
 };
 
 /// Another replica waits for `mode` on `need`, and is likely to use all of `wish`.

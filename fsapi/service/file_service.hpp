@@ -7,6 +7,7 @@
 #include "fsapi/backends/disk/disk_access.hpp"
 #include "fsapi/backends/export/export_servers.hpp"
 #include "fsapi/backends/peer/peer_loss_watchers.hpp"
+#include "fsapi/content/content_cache.hpp"
 #include "fsapi/service/directories.hpp"
 #include "fsapi/session/file_recovery.hpp"
 #include "fsapi/vfs/wal_indexes.hpp"
@@ -42,6 +43,10 @@ class FileService final : public Extension, public OpenFilesOwner, public Direct
     std::shared_ptr<StoreVolumes> stores;
     std::shared_ptr<Checkpointer> memory;
     KnownMounts mounts;
+    /// As in ContentCache::Settings.
+    std::function<std::shared_ptr<content::ContentStore>(const NodeId& peer)> open_content_store;
+    /// Whether this node pays for its link by the byte.
+    std::function<bool()> is_metered = [] { return false; };
   };
 
   FileService(Runtime& runtime, Store& store, const Settings& settings);
@@ -49,6 +54,8 @@ class FileService final : public Extension, public OpenFilesOwner, public Direct
   OpenFiles& open_files() override { return open_files_; }
   Directories& directories() override { return directories_; }
   [[nodiscard]] const std::shared_ptr<Rescuer>& rescuer() const { return rescuer_; }
+  /// Stop it after the runtime has shut down, and while something else still holds the runtime.
+  [[nodiscard]] content::ContentCache& content() { return content_; }
   [[nodiscard]] PeerLossWatchers& peer_losses() const { return *peer_losses_; }
   /// For a node that is about to stop: gives the changes of its caches until `deadline` to be
   /// confirmed, and then puts the rest into their logs.
@@ -90,6 +97,7 @@ class FileService final : public Extension, public OpenFilesOwner, public Direct
   std::shared_ptr<PeerLossWatchers> peer_losses_ = std::make_shared<PeerLossWatchers>();
   std::shared_ptr<PeerLossWatchers> node_stop_ = std::make_shared<PeerLossWatchers>();
   JobGroup handovers_;
+  content::ContentCache content_;
   OpenFiles open_files_;
   FileRecovery recovery_;
   DiskParts disk_parts_;

@@ -77,7 +77,7 @@ void BlockManager::apply(const Order& order, Time now) {
 }
 
 void BlockManager::finish_step(Time now) {
-  for (auto& request : replica_.take(now)) send(std::move(request), on_reply());
+  for (auto& request : replica_.take(now)) enqueue(std::move(request));
   wake_at(replica_.deadline());
   progress_.notify_all();
 }

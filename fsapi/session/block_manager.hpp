@@ -46,6 +46,10 @@ class BlockManager : public std::enable_shared_from_this<BlockManager> {
   void apply(const Order& order, Time now) FERRY_REQUIRES(mutex_);
   /// Sends the replica's requests, and wakes the operations that have their results.
   virtual void finish_step(Time now) FERRY_REQUIRES(mutex_);
+  /// Sends a request after all earlier ones.
+  virtual void enqueue(Request request) FERRY_REQUIRES(mutex_) {
+    send(std::move(request), on_reply());
+  }
   void send(Request request, OnReply on_reply) FERRY_REQUIRES(mutex_);
   /// What to do with the File actor's reply to a request that is sent now.
   [[nodiscard]] virtual OnReply on_reply() FERRY_REQUIRES(mutex_) { return nullptr; }

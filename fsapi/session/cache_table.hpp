@@ -7,8 +7,8 @@ namespace ferry::detail {
 /// The block managers on one node, for the files of other nodes. Any thread may call it.
 class CacheTable {
  public:
-  CacheTable(Runtime& runtime, std::shared_ptr<CacheMemory> memory)
-      : runtime_(runtime), memory_(std::move(memory)) {}
+  CacheTable(Runtime& runtime, std::shared_ptr<CacheMemory> memory, content::ContentCache& content)
+      : runtime_(runtime), memory_(std::move(memory)), content_(content) {}
 
   /// The block manager that serves the session's file. It is started if there is none.
   std::shared_ptr<CachedBlocks> attach(const SessionImage& session);
@@ -27,6 +27,7 @@ class CacheTable {
   void fail(const NodeId& home, const Error& cause);
 
   [[nodiscard]] const std::shared_ptr<CacheMemory>& memory() const { return memory_; }
+  [[nodiscard]] content::ContentCache& content() const { return content_; }
   /// Before any block manager starts.
   void rescue_with(std::weak_ptr<Rescuer> rescuer) { rescuer_ = std::move(rescuer); }
   [[nodiscard]] const std::weak_ptr<Rescuer>& rescuer() const { return rescuer_; }
@@ -36,6 +37,7 @@ class CacheTable {
 
   Runtime& runtime_;
   std::shared_ptr<CacheMemory> memory_;
+  content::ContentCache& content_;
   std::weak_ptr<Rescuer> rescuer_;
   Mutex mutex_;
   std::multimap<Address, std::weak_ptr<CachedBlocks>> by_file_ FERRY_GUARDED_BY(mutex_);

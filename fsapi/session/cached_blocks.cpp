@@ -6,8 +6,10 @@
 #include "actors/runtime/runtime.hpp"
 #include "actors/runtime/system_actor.hpp"
 #include "fsapi/cache/rescuer.hpp"
+#include "fsapi/content/content_reader.hpp"
 #include "fsapi/session/open_files.hpp"
 #include "fsapi/vfs/limits.hpp"
+#include "persistence/base/paths.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -91,8 +93,35 @@ std::shared_ptr<CachedBlocks> CachedBlocks::spawn(Runtime& runtime, CacheTable& 
   blocks->name_ = session.name;
   blocks->grant_ = session.grant;
   blocks->sessions_ = 1;
+  blocks->open_loader(session.version);
   return blocks;
 }
+
+void CachedBlocks::open_loader(const std::optional<ContentVersion>& version) {
+  const auto ask = [&runtime = *runtime_, grant = grant_->address](
+                       content::Query query, std::function<void(Result<Payload>)> on_answer) {
+    const ToGrantServer request{grant, std::get<content::Describe>(std::move(query))};
+    runtime.send(nullptr, message_to(GrantServer::address_on(grant.home), request),
+                 std::move(on_answer));
+  };
+  const auto on_found = [weak = std::weak_ptr(self())](Ticket ticket, content::FoundBytes found) {
+    const auto self = weak.lock();
+    if (!self) return;
+    const MutexLock lock(self->mutex_);
+    if (!self->ended_) self->loader_.loaded(ticket, std::move(found), self->sender());
+  };
+  loader_.open(content::ContentReader::open(table_.content(), known_as_.home, ask), leaf_of(name_),
+               version, on_found);
+}
+
+AcquireLoader::Send CachedBlocks::sender() {
+  return [this](Request request) {
+    mutex_.assume_held();
+    send(std::move(request), on_reply());
+  };
+}
+
+void CachedBlocks::enqueue(Request request) { loader_.add(std::move(request), sender()); }
 
 bool CachedBlocks::attach() {
   const MutexLock lock(mutex_);
@@ -162,7 +191,9 @@ void CachedBlocks::handle(ToBlocks message) {
     if (replica_.has_failed() && std::holds_alternative<StartReclaim>(numbered->order)) {
       throw gone(instance_.actor);
     }
-    for (const auto& order : orders_.add(numbered->number, std::move(numbered->order))) {
+    for (auto& order : orders_.add(numbered->number, std::move(numbered->order))) {
+      if (auto* grant = std::get_if<Grant>(&order)) loader_.complete(*grant);
+      if (std::holds_alternative<StartReclaim>(order)) loader_.forget_requests();
       apply(order, now);
     }
   } else {
@@ -210,6 +241,7 @@ void CachedBlocks::leave(Time now) {
   if (cache_.unstored_bytes() > 0) return replica_.write_back();
   replica_.leave({Errc::shut_down, "its cache has ended"});
   auto requests = replica_.take(now);
+  loader_.flush(sender());
   if (!introduced_) return;
 
   ended_ = true;
@@ -273,6 +305,7 @@ Payload CachedBlocks::save() {
   if (replica_.has_failed()) throw gone(instance_.actor);
   if (replica_.is_busy()) throw Error(Errc::busy, "a session is waiting for it (try again)");
   // The sessions turn to another block manager even if the move fails. This one then soon ends.
+  loader_.flush(sender());
   withdrawn_ = frozen_ = true;
   ends_at_ = Clock::now() + limits::warm_time;
   wake_at(ends_at_);
@@ -289,6 +322,7 @@ void CachedBlocks::restore(Image image, const Instance& instance) {
   grant_ = std::move(image.grant);
   introduced_ = image.introduced;
   orders_ = std::move(image.orders);
+  open_loader(std::nullopt);
   cache_.restore(image.cache);
   replica_.restore(std::move(image.replica), now);
   ends_at_ = now + limits::warm_time;

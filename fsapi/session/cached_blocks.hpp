@@ -3,6 +3,7 @@
 #include "fsapi/cache/block_cache.hpp"
 #include "fsapi/cache/cache_memory.hpp"
 #include "fsapi/ranges/order_queue.hpp"
+#include "fsapi/session/acquire_loader.hpp"
 #include "fsapi/session/block_manager.hpp"
 #include "fsapi/vfs/session_image.hpp"
 
@@ -55,6 +56,10 @@ class CachedBlocks final : public BlockManager {
   void end_rejoin(const Address& lost_file, const std::optional<Error>& failure);
 
   void finish_step(Time now) override FERRY_REQUIRES(mutex_);
+  void enqueue(Request request) override FERRY_REQUIRES(mutex_);
+  void open_loader(const std::optional<ContentVersion>& version) FERRY_REQUIRES(mutex_);
+  /// For use under the lock.
+  AcquireLoader::Send sender();
   void count_read(bool is_hit) override FERRY_REQUIRES(mutex_);
   OnReply on_reply() override FERRY_REQUIRES(mutex_);
   void probe_if_waiting(Time now) FERRY_REQUIRES(mutex_);
@@ -71,6 +76,7 @@ class CachedBlocks final : public BlockManager {
   BlockCache& cache_ FERRY_GUARDED_BY(mutex_);
   std::string name_ FERRY_GUARDED_BY(mutex_);
   RemoteRef grant_ FERRY_GUARDED_BY(mutex_);  ///< Keeps the file open on its home.
+  AcquireLoader loader_ FERRY_GUARDED_BY(mutex_);
   OrderQueue orders_ FERRY_GUARDED_BY(mutex_);
   std::size_t sessions_ FERRY_GUARDED_BY(mutex_) = 0;
   Time ends_at_ FERRY_GUARDED_BY(mutex_) = never;

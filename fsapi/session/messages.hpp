@@ -4,6 +4,7 @@
 #include <cerrno>
 
 #include "actors/recovery/run_point.hpp"
+#include "fsapi/content/queries.hpp"
 #include "fsapi/ranges/messages.hpp"
 #include "fsapi/vfs/file_lock.hpp"
 
@@ -74,7 +75,7 @@ struct EndLocks {
 
 struct ToGrantServer {
   Address grant;
-  std::variant<Rejoin, LockRequest, EndLocks> request;
+  std::variant<Rejoin, LockRequest, EndLocks, content::Describe> request;
   FERRY_FIELDS(grant, request)
 };
 

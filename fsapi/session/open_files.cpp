@@ -28,8 +28,8 @@ Result<FileReport> settle(HomeDisk& home) { return home.command(Action::settle);
 
 OpenFiles::OpenFiles(Parts parts)
     : parts_(std::move(parts)),
-      caches_(parts_.runtime, parts_.cache_memory),
-      grant_server_(parts_.runtime) {}
+      caches_(parts_.runtime, parts_.cache_memory, parts_.content),
+      grant_server_(parts_.runtime, parts_.content) {}
 
 void OpenFiles::configure(const Settings& settings) {
   check_relaxation(settings.consistency.relaxation);
@@ -48,7 +48,8 @@ SessionImage OpenFiles::open(const fs::path& path, int flags, std::uint32_t perm
   {
     RecallGuard guard(parts_.delegations);
     guard.recall_path(AT_FDCWD, path, (flags & O_CREAT) != 0 ? Mode::write : Mode::read);
-    descriptor = Descriptor(::open(path.c_str(), system_open_flags(flags), permissions));
+    descriptor = open_past_lease(
+        [&] { return Descriptor(::open(path.c_str(), system_open_flags(flags), permissions)); });
     if (!descriptor) throw Error::from_errno(errno, "cannot open " + path.string());
   }
   return grant(std::move(descriptor), flags, path, {});
@@ -107,8 +108,11 @@ OpenFiles::Opening OpenFiles::begin_grant(const Descriptor& descriptor, int flag
                        .access_mode = flags & O_ACCMODE,
                        .appends = (flags & O_APPEND) != 0,
                        .relaxation = relaxation.value_or(std::chrono::milliseconds(0))};
-  if (!backed.backing && !backed.body)
-    mirrors_.mark(session, descriptor, static_cast<std::uint64_t>(status.st_size));
+  if (!backed.backing && !backed.body) {
+    const auto size = static_cast<std::uint64_t>(status.st_size);
+    mirrors_.mark(session, descriptor, size);
+    if (size >= limits::least_cached_session_bytes) session.version = {ContentVersion::of(status)};
+  }
   return {status, std::move(session),
           policy ? std::optional(range_policy_of(*policy)) : std::nullopt};
 }

@@ -28,6 +28,7 @@ class OpenFiles {
     std::shared_ptr<Watcher> watcher;
     std::shared_ptr<IncompleteFiles> incomplete_files;
     std::shared_ptr<UndoLog> undo_log;
+    content::ContentCache& content;
   };
 
   struct Settings {

@@ -26,6 +26,7 @@
 namespace ferry::detail {
 
 class FastPaths;
+class FileHandle;
 class WalIndexHandle;
 
 /// What chmod, chown, truncate and utimensat set.
@@ -55,6 +56,17 @@ class DelegatedFile {
   /// answered for them and for the file's creation. That throws a failure that the handle has not
   /// reported yet, and may outlast the handle, but not its FileSystem.
   [[nodiscard]] virtual std::function<void()> write_back() = 0;
+
+  /// As content::hash_range(), of what the home's disk has.
+  virtual ContentHash hash_at_home(Range range) = 0;
+
+  // Hints that spare the link, until the handle is closed.
+  /// Its reads say nothing of which other files will be read.
+  virtual void read_alone() = 0;
+  /// What is written to this file resembles `basis`, of the same file system.
+  virtual void will_resemble(Ino basis) = 0;
+  /// This file resembles `basis`, which is on this node, and has that size.
+  virtual void resembles(std::shared_ptr<FileHandle> basis, std::uint64_t size) = 0;
 };
 
 /// An open regular file. It goes on working after a rename or an unlink, and must not outlast its
@@ -93,6 +105,8 @@ class FileHandle {
   /// Asks the file's home for a session under range leases, which can move to other nodes and
   /// outlasts the handle. The handle must be open with the same access mode.
   virtual SessionFuture open_session(const SessionOptions& options) = 0;
+  /// Nothing unless the file is on this node's disk, and its bytes cannot change without that.
+  virtual std::optional<ContentVersion> content_version() { return std::nullopt; }
   /// Null unless the file is another node's, and is cached under delegations.
   virtual DelegatedFile* delegated() { return nullptr; }
   /// Null unless the file is the WAL index of an SQLite database: see WalIndexes.

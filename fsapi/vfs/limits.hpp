@@ -37,9 +37,12 @@ inline constexpr std::chrono::seconds file_probe_interval{1};
 
 // Trees: mounts, ferry run and ferry exec
 inline constexpr std::size_t listed_ahead_entries = 2 * kib;  ///< Sent with a name or a listing.
-inline constexpr std::size_t small_file_bytes = 64 * kib;     ///< Fetched with its neighbours.
-inline constexpr std::size_t neighbour_bytes = 1 * mib;
-inline constexpr std::size_t neighbour_files = 512;
+inline constexpr std::size_t small_file_bytes = 64 * kib;     ///< Prefetched with its neighbours.
+inline constexpr std::size_t first_prefetch_bytes = 1 * mib;  ///< How far ahead, at first.
+inline constexpr std::size_t prefetch_bytes = 16 * mib;       ///< And at most.
+inline constexpr std::size_t metered_prefetch_bytes = 128 * kib;
+inline constexpr std::size_t listings_ahead = 32;
+inline constexpr std::size_t remembered_reads = 8 * kib;  ///< Files, for a job's next run.
 inline constexpr std::size_t unanswered_calls = 4 * kib;
 /// The requests that a home holds back, so that new files share one sync of the undo log.
 inline constexpr std::size_t batched_requests = 64;
@@ -60,6 +63,32 @@ inline constexpr std::chrono::milliseconds lock_retry{100};
 inline constexpr std::size_t surely_held_files = 16;
 /// How long the home tries a deferred change again that lacks a descriptor or memory.
 inline constexpr std::chrono::seconds resource_wait{10};
+
+// The content cache
+inline constexpr std::size_t shortest_chunk_bytes = 4 * kib;
+inline constexpr std::size_t longest_chunk_bytes = 64 * kib;
+inline constexpr std::uint64_t section_bytes = 4 * mib;
+inline constexpr std::size_t chunks_per_section = 2 * section_bytes / shortest_chunk_bytes;
+inline constexpr std::size_t cache_entry_bytes = 2 * mib;
+inline constexpr std::size_t unkept_bytes = 32 * mib;  ///< With more on its way to disk, it skips.
+/// It writes nothing unless the disk has this much free, or a quarter of a smaller disk.
+inline constexpr std::uint64_t cache_free_bytes = 1024 * mib;
+inline constexpr std::uint64_t cache_free_inodes = 64 * kib;
+/// A node hashes to save bytes only if it does that this many times as fast as the link sends.
+inline constexpr double least_hashing_speed = 2;
+/// Below this, it also spares itself the hashing that is unlikely to pay.
+inline constexpr double ample_hashing_speed = 8;
+inline constexpr std::uint64_t always_kept_bytes =
+    64 * mib;  ///< Of a file, on however fast a link.
+/// A home remembers the recipes of files from this size up. A smaller one is hashed as fast.
+inline constexpr std::uint64_t remembered_recipe_bytes = 128 * kib;
+inline constexpr std::uint64_t described_bytes = 256 * mib;  ///< What one query may have hashed.
+/// How far bytes may have moved between two versions of a file, and still be found in the other.
+inline constexpr std::uint64_t basis_reach_bytes = 64 * mib;
+inline constexpr std::uint64_t hashed_range_bytes = 64 * mib;  ///< Of one query.
+inline constexpr std::size_t indexed_chunks = 64 * kib;
+/// Under range leases, a smaller file is fetched without a look into the cache.
+inline constexpr std::uint64_t least_cached_session_bytes = 16 * kib;
 
 // Changes on the home's disk
 inline constexpr std::chrono::seconds poll_interval{1};  ///< Where inotify does not report them.

@@ -13,7 +13,9 @@ using Kind = FileLock::Kind;
 /// The kernel ties locks to an open file, so the table opens the file once more, for itself.
 Descriptor open_to_lock(const Descriptor& file) {
   for (const int access_mode : {O_RDWR, O_RDONLY, O_WRONLY}) {
-    Descriptor own(::open(file.proc_path().c_str(), system_open_flags(access_mode)));
+    auto own = open_past_lease([&] {
+      return Descriptor(::open(file.proc_path().c_str(), system_open_flags(access_mode)));
+    });
     if (own) return own;
   }
   refuse(errno == EMFILE || errno == ENFILE ? ENOLCK : errno);

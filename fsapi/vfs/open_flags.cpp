@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <fmt/core.h>
 #include <unistd.h>
+#include <thread>
 
 #include <cerrno>
 
@@ -27,6 +28,14 @@ void check_open_flags(int flags, const std::string& name) {
 
 int system_open_flags(int flags) {
   return (flags & ~(O_TRUNC | O_APPEND)) | O_CLOEXEC | O_NOCTTY | O_NONBLOCK;
+}
+
+Descriptor open_past_lease(const std::function<Descriptor()>& open) {
+  for (int waited_ms = 0;; ++waited_ms) {
+    auto opened = open();
+    if (opened || errno != EWOULDBLOCK || waited_ms == 1000) return opened;
+    std::this_thread::sleep_for(std::chrono::milliseconds(1));
+  }
 }
 
 int access_needed_by(int flags) {

@@ -7,6 +7,7 @@
 #include "actors/base/clock.hpp"
 #include "actors/wire/codec.hpp"
 #include "ferry/consistency.hpp"
+#include "fsapi/vfs/content_version.hpp"
 
 namespace ferry::detail {
 
@@ -36,9 +37,10 @@ struct SessionImage {
   std::uint64_t mirrored_size = 0;
   /// Set if the session is read-only, and its home has the file from a store.
   Later<StoreSource> source;
-  Later<bool> has_locked;  ///< The session ends the grant's locks when it is closed.
+  Later<bool> has_locked;         ///< The session ends the grant's locks when it is closed.
+  Later<ContentVersion> version;  ///< The file's when it was opened. It is only a hint.
   FERRY_FIELDS(grant, file, name, access_mode, appends, offset, errors_seen, has_written,
-               visible_bits, relaxation, mirrored_path, mirrored_size, source, has_locked)
+               visible_bits, relaxation, mirrored_path, mirrored_size, source, has_locked, version)
 };
 
 /// What the opener of a ferry::File asks of its session.

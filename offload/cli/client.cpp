@@ -273,9 +273,10 @@ void print(const Request& request, const Json& result) {
   if (command == "locker")
     print_locker(std::get<std::string>(request.arguments.at("verb")), result);
   if (command == "cp") {
-    for (const auto& path : result["skipped"]) {
-      complain("skipped " + text(path) + ": it is a symlink or special file");
-    }
+    for (const auto& line : result["planned"]) say("{}", printable(text(line)));
+    const auto* kind = request.arguments.contains("archive") ? "" : "symlink or ";
+    for (const auto& path : result["skipped"])
+      complain(fmt::format("skipped {}: it is a {}special file", text(path), kind));
   }
   for (const auto& warning : result.value("warnings", Json::array())) {
     complain(text(warning));
@@ -328,6 +329,8 @@ std::string encode_request(const Request& request) {
     message["directory"] = error ? "/dev/null" : directory.string();
     for (auto& value : message) {
       if (value.is_string()) value = detail::escape_bytes(text(value));
+      if (!value.is_array()) continue;
+      for (auto& each : value) each = detail::escape_bytes(text(each));
     }
     message["environment"] = Json::array();
     for (const auto& entry : detail::entries_of(detail::own_store_variables()))
@@ -338,32 +341,40 @@ std::string encode_request(const Request& request) {
 
 Json ask_node(const std::filesystem::path& data, const Request& request) {
   std::vector<std::string> paths;
-  for (const char* key : {"url", "volume", "from", "to"}) {
+  for (const char* key : {"url", "volume", "to"}) {
     if (request.arguments.contains(key))
       paths.push_back(std::get<std::string>(request.arguments.at(key)));
   }
+  if (const auto more = request.arguments.find("paths"); more != request.arguments.end())
+    std::ranges::copy(std::get<std::vector<std::string>>(more->second), std::back_inserter(paths));
   NodeConnection node(data, request.command, paths);
   const bool shows_progress = request.command == "sync" || request.command == "pin" ||
-                              (request.command == "cp" && ::isatty(STDERR_FILENO) != 0);
+                              request.arguments.contains("progress");
   Progress progress(data);
-  return Json::parse(node.run_command(encode_request(request), [&] {
+  const auto take = [&](const detail::ControlMessage& message) {
+    const auto& bytes = message.bytes;
+    if (message.kind == detail::ControlMessage::Kind::progress) return progress.report(bytes);
+    if (std::fwrite(bytes.data(), 1, bytes.size(), stdout) != bytes.size())
+      throw Error::from_errno(errno, "cannot write the output");
+  };
+  const auto while_waiting = [&] {
     if (shows_progress) progress.update();
-  }));
+  };
+  return Json::parse(node.run_command(encode_request(request), while_waiting, take));
 }
 
 }  // namespace
 
-void run_and_print(const std::filesystem::path& data, const Request& request, bool as_json) {
+int run_and_print(const std::filesystem::path& data, const Request& request, bool as_json) {
   auto result = ask_node(data, request);
-  if (as_json) {
-    print_json(result);
-  } else {
-    detail::restore_escaped_fields(result);
-    print(request, result);
-  }
-  if (request.command != "doctor") return;
+  if (as_json) print_json(result);
+  detail::restore_escaped_fields(result);
+  if (!as_json) print(request, result);
   std::fflush(stdout);
-  throw_if_any_check_failed(result);
+  if (request.command == "doctor") throw_if_any_check_failed(result);
+  if (!detail::is_transfer(request.command)) return 0;
+  for (const auto& failure : result["failures"]) complain(text(failure));
+  return result["failures"].empty() ? 0 : 1;
 }
 
 }  // namespace ferry::cli

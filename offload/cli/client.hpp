@@ -14,7 +14,8 @@ struct Request {
       arguments;
 };
 
-/// Has the node in `data` carry out `request`, and prints the result. Failures throw.
-void run_and_print(const std::filesystem::path& data, const Request& request, bool as_json);
+/// Has the node in `data` carry out `request`, and prints the result. Returns the exit status,
+/// which is 1 if the command has gone on past a failure. Other failures throw.
+int run_and_print(const std::filesystem::path& data, const Request& request, bool as_json);
 
 }  // namespace ferry::cli

@@ -86,7 +86,7 @@ class Completer {
                                printable(name) == name && !actor.contains("escaped_name");
         candidates_.insert(actor.at(is_usable ? "name" : "id"));
       }
-    } else if (is_among({"url", "volume", "from", "to"})) {
+    } else if (is_among({"url", "volume", "path"})) {
       takes_files_ = true;
       for (const auto& peer : ask("peers", "peers"))
         candidates_.insert("ferry://" + peer.value("name", "") + '/');

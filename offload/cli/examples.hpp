@@ -40,8 +40,14 @@ Run ferry COMMAND --help for a command's options.)"},
       {"move", "\n  ferry move photo.enhancer cloud\n  ferry move 3fa9 home"},
       {"stop", "\n  ferry stop 3fa9\n  ferry stop --force 3fa9"},
       {"ls", "\n  ferry ls ferry://cloud/\n  ferry ls -l s3://bucket/photos"},
-      {"cp",
-       "\n  ferry cp beach.jpg ferry://cloud/photos\n  ferry cp -r s3://bucket/photos/2026 ."},
+      {"cp", R"(
+  ferry cp *.jpg ferry://cloud/photos
+  ferry cp -r s3://bucket/photos/2026 .
+  ferry cp --archive --delete --exclude '*.tmp' ~/Pictures ferry://nas/backup)"},
+      {"mv", "\n  ferry mv beach.jpg ferry://cloud/photos/2026"},
+      {"rm", "\n  ferry rm -r ferry://cloud/photos/drafts"},
+      {"mkdir", "\n  ferry mkdir -p ferry://cloud/photos/2026/june"},
+      {"cat", "\n  ferry cat ferry://cloud/logs/today.log | grep error"},
       {"sync", "\n  ferry sync s3://bucket/photos"},
       {"accept", "\n  ferry accept /media/usb          a new disk has taken the old one's place"},
       {"pin", "\n  ferry pin s3://bucket/photos/2026"},

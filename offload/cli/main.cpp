@@ -138,13 +138,12 @@ class CommandLine {
       std::ignore =
           detail::KnownMounts().forget(std::get<std::string>(request_.arguments.at("dir")));
     if (is_on_demand_) return serve_on_demand(options_.data);
-    if (request_.command == "serve") {
-      serve(options_);
-    } else {
-      run_and_print(options_.data, request_, as_json_);
-    }
-    if (std::fflush(stdout) != 0) throw Error::from_errno(errno, "cannot write the output");
-    return 0;
+    if (request_.command == "serve") serve(options_);
+    const int status =
+        request_.command == "serve" ? 0 : run_and_print(options_.data, request_, as_json_);
+    if (std::fflush(stdout) != 0 || std::ferror(stdout) != 0)
+      throw Error::from_errno(errno, "cannot write the output");
+    return status;
   }
 
  private:
@@ -394,10 +393,7 @@ class CommandLine {
     add_switch(list, "-l,--long", "long", "Show permissions, sizes and times too");
     add_switch(list, "-1,--names", "names", "Do not mark files as remote, cached and so on");
 
-    auto* copy = add_report("cp", "Copy a file or a tree, to or from any node");
-    add_argument(copy, "from", path_help)->required();
-    add_argument(copy, "to", "The same: the new name, or a directory to copy into")->required();
-    add_switch(copy, "-r,-R,--recursive", "recursive", "Copy a tree, without the symlinks in it");
+    add_transfer_commands(path_help);
 
     auto* sync = add_report("sync", "Wait until all written to a volume is on its source's disk");
     add_argument(sync, "volume", path_help)->required();
@@ -405,6 +401,64 @@ class CommandLine {
     add_argument(add_report("accept", "Use a directory as it is now, though its disk has changed"),
                  "dir", "A directory that Ferry has refused")
         ->required();
+  }
+
+  /// The last of its paths is the target.
+  CLI::App* add_transfer(const std::string& name, const std::string& description,
+                         const std::string& path_help) {
+    auto* command = add_report(name, description);
+    const auto set_paths = [this](std::vector<std::string> paths) {
+      if (paths.size() < 2) throw CLI::RequiredError("a target, after the sources,");
+      request_.arguments["to"] = paths.back();
+      paths.pop_back();
+      request_.arguments["paths"] = std::move(paths);
+      if (::isatty(STDERR_FILENO) != 0) request_.arguments["progress"] = 1;
+    };
+    command
+        ->add_option_function<std::vector<std::string>>(
+            "path", set_paths,
+            "The sources, and last the new name or a directory to go into. Each is " + path_help)
+        ->required();
+    add_switch(command, "--verify", "verify", "Compare hashes of what both disks have");
+    add_switch(command, "--progress", "progress", "Show progress, even if there is no terminal");
+    const auto set_rate = [this](const std::string& text) {
+      request_.arguments["rate"] = static_cast<std::int64_t>(*detail::parse_size(text));
+    };
+    command
+        ->add_option_function<std::string>("--limit-rate", set_rate,
+                                           "At most this many bytes a second, such as 2MB")
+        ->type_name("SIZE")
+        ->check(accepted_by(detail::parse_size));
+    return command;
+  }
+
+  void add_transfer_commands(const std::string& path_help) {
+    auto* copy = add_transfer("cp", "Copy files or trees, to or from any node", path_help);
+    add_switch(copy, "-r,-R,--recursive", "recursive", "Copy trees, without the symlinks in them");
+    add_switch(
+        copy, "-a,--archive", "archive",
+        "Copy trees with times, symlinks and holes, and skip files of the same size and time");
+    add_list(copy, "--exclude", "exclude",
+             "Neither copy nor delete such names, or paths below a source")
+        ->type_name("PATTERN")
+        ->allow_extra_args(false);
+    add_switch(copy, "--delete", "delete",
+               "Delete what a target directory has and its source lacks");
+    add_switch(copy, "-n,--dry-run", "dry_run", "Print what would change, and change nothing");
+    copy->callback([this] {
+      const auto& given = request_.arguments;
+      if (given.contains("delete") && !given.contains("recursive") && !given.contains("archive"))
+        throw CLI::RequiredError("with --delete, -r or --archive");
+    });
+    add_transfer("mv", "Move or rename files or trees, to or from any node", path_help);
+
+    auto* remove = add_report("rm", "Remove files or trees");
+    add_switch(remove, "-r,-R,--recursive", "recursive", "Remove directories, with all in them");
+    add_switch(remove, "-f,--force", "force", "A path that is not there is no failure");
+    auto* make = add_report("mkdir", "Make directories");
+    add_switch(make, "-p,--parents", "parents", "Make those above too, and accept any that exists");
+    for (auto* command : {remove, make, add_command("cat", "Write files to standard output")})
+      add_list(command, "path", "paths", path_help)->required();
   }
 
   void add_remote_commands() {

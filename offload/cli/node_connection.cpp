@@ -88,7 +88,7 @@ NodeConnection::NodeConnection(std::filesystem::path data, std::string command,
     : data_(std::move(data)),
       command_(std::move(command)),
       needs_device_store_(needs_device_store(data_, command_, paths)) {
-  if (command_ == "cp" || command_ == "sync") catch_signals();
+  if (command_ == "cp" || command_ == "mv" || command_ == "sync") catch_signals();
   for (const auto start = Clock::now(); !connect_or_start(Clock::now() - start);) {
     die_of_caught_signal();
   }
@@ -121,7 +121,7 @@ std::vector<std::uint32_t> NodeConnection::candidates() const {
     if (is_job(command_)) add(NodeFlag::on_demand);
   } else if (command_ == "mount") {
     add(NodeFlag::on_demand);
-  } else if (is_job(command_) || command_ == "cp") {
+  } else if (is_job(command_) || detail::is_transfer(command_)) {
     add(NodeFlag::takes_jobs);
   } else if (is_on_pairings(command_)) {
     add(NodeFlag::running, is_main);
@@ -226,16 +226,20 @@ void NodeConnection::start_node_process() {
 }
 
 std::string NodeConnection::run_command(const std::string& request,
-                                        const std::function<void()>& while_waiting) {
+                                        const std::function<void()>& while_waiting,
+                                        const detail::ToClient& on_message) {
   std::optional<Clock::time_point> cancelled_at;
-  return client_->run_command(request, [&] {
-    if (caught_signal == 0) return while_waiting();
-    if (!cancelled_at) {
-      cancelled_at = Clock::now();
-      channel().send({detail::ControlMessage::Kind::finish});
-    }
-    if (embedded_ && Clock::now() > *cancelled_at + cleanup_time) embedded_->stop();
-  });
+  return client_->run_command(
+      request,
+      [&] {
+        if (caught_signal == 0) return while_waiting();
+        if (!cancelled_at) {
+          cancelled_at = Clock::now();
+          channel().send({detail::ControlMessage::Kind::finish});
+        }
+        if (embedded_ && Clock::now() > *cancelled_at + cleanup_time) embedded_->stop();
+      },
+      on_message);
 }
 
 void NodeConnection::await_node_process() const {

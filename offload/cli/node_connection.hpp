@@ -21,10 +21,11 @@ class NodeConnection {
   NodeConnection& operator=(const NodeConnection&) = delete;
   ~NodeConnection();
 
-  /// As ControlClient::run_command(). A signal cancels a cp or a sync. The destructor then ends the
-  /// process with that signal.
+  /// As ControlClient::run_command(). A signal cancels a cp, an mv or a sync. The destructor then
+  /// ends the process with that signal.
   std::string run_command(
-      const std::string& request, const std::function<void()>& while_waiting = [] {});
+      const std::string& request, const std::function<void()>& while_waiting = [] {},
+      const detail::ToClient& on_message = nullptr);
 
   detail::ControlChannel& channel() { return client_->channel(); }
 

@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 #include <unistd.h>
+#include <utility>
 
 #include <nlohmann/json.hpp>
 
@@ -44,7 +45,18 @@ Progress::~Progress() {
 
 void Progress::update() {
   if (std::chrono::steady_clock::now() < last_update_ + interval_) return;
-  const auto line = what_is_left(data_);
+  auto line = std::exchange(reported_, {});
+  if (line.empty()) line = what_is_left(data_);
+  if (line.empty() && has_reported_) line = shown_;
+  show(line);
+}
+
+void Progress::report(const std::string& line) {
+  reported_ = line;
+  if (!std::exchange(has_reported_, true) && !is_terminal_) show(line);
+}
+
+void Progress::show(const std::string& line) {
   last_update_ = std::chrono::steady_clock::now();
   if (line == shown_) return;
   shown_ = line;

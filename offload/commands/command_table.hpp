@@ -4,6 +4,7 @@
 #include <map>
 #include <nlohmann/json_fwd.hpp>
 #include <string>
+#include "offload/control/protocol.hpp"
 
 namespace ferry::detail {
 
@@ -13,13 +14,19 @@ class CommandTable {
   /// Takes the request, and returns what the command prints under --json. Failures throw.
   using Command = std::function<nlohmann::ordered_json(const nlohmann::ordered_json& request)>;
 
-  void add(const std::string& name, Command command) { commands_[name] = std::move(command); }
+  using StreamingCommand =
+      std::function<nlohmann::ordered_json(const nlohmann::ordered_json& request, const ToClient&)>;
+
+  void add(const std::string& name, Command command);
+  void add_streaming(const std::string& name, StreamingCommand command) {
+    commands_[name] = std::move(command);
+  }
 
   /// Runs {"command": NAME, arguments...} and returns the result, both as JSON text.
-  [[nodiscard]] std::string run(const std::string& request) const;
+  [[nodiscard]] std::string run(const std::string& request, const ToClient& to_client) const;
 
  private:
-  std::map<std::string, Command> commands_;
+  std::map<std::string, StreamingCommand> commands_;
 };
 
 }  // namespace ferry::detail

@@ -6,9 +6,9 @@
 
 #include "fsapi/backends/memory/checkpointer.hpp"
 #include "fsapi/cache/rescuer.hpp"
+#include "offload/commands/file_request.hpp"
 #include "offload/commands/node_reporter.hpp"
 #include "offload/control/escape.hpp"
-#include "offload/transfer/copy.hpp"
 #include "offload/volumes/mounted_caches.hpp"
 #include "offload/volumes/remote_volumes.hpp"
 #include "offload/volumes/volume_resolver.hpp"
@@ -58,38 +58,9 @@ std::vector<std::string> sync_offline_share(const FileCommandServices& node,
   return warnings;
 }
 
-/// Returns once all that was written at or below `target` is on its source's disk. The result is
-/// warnings, such as of conflicts.
-std::vector<std::string> sync_volume(const FileCommandServices& node, const VolumePath& target,
-                                     std::chrono::nanoseconds start) {
-  target.attempt("sync", [&] {
-    target.check_mounted();
-    if (target.remote) {
-      sync_to_store(node.open_files, target.in_remote(), SyncedBy::command);
-    } else {
-      target.volume.sync_tree(target.path);
-    }
-  });
-  target.attempt("sync", [&] { node.mounted.await_changes(target); });
-  node.rescuer.report_loss();
-  if (const auto share = node.volumes.share_at(target.spelling))
-    return sync_offline_share(node, target, *share, start);
-  if (!target.remote) return {};
-  const auto remote = target.in_remote();
-  auto warnings = warnings_below(remote, start);
-  target.attempt("sync", [&] { remote.offline_cache->reach(remote.top); });
-  try {
-    remote.offline_cache->expire();
-    remote.offline_cache->refresh_pins(remote.top);
-  } catch (const Error& error) {
-    warnings.emplace_back(target.failure("refresh the pins of", error).what());
-  }
-  return warnings;
-}
-
 /// One command that works on files, with its arguments.
 class FileCommand {
-  [[nodiscard]] std::string text(const char* key) const { return unescape_bytes(request_.at(key)); }
+  [[nodiscard]] std::string text(const char* key) const { return request_.text(key); }
 
   /// Runs `step` on the cache of the share or remote volume in the argument `key`, and the path in
   /// it.
@@ -97,7 +68,7 @@ class FileCommand {
   auto on_remote(const char* key, const char* verb, const Step& step) {
     const auto share = node_.volumes.share_at(text(key));
     const auto target = share ? VolumePath{.path = ".", .spelling = text(key)}
-                              : node_.volumes.find(text(key), client_);
+                              : node_.volumes.find(text(key), request_.client());
     return target.attempt(verb, [&] {
       if (!share && !target.remote)
         throw Error(Errc::invalid_argument, "it is neither in a share nor in a remote volume");
@@ -108,16 +79,11 @@ class FileCommand {
 
  public:
   FileCommand(const FileCommandServices& node, const Json& request)
-      : node_(node), request_(request), client_{text("directory")} {
-    if (!request.contains("environment")) return;
-    std::vector<std::string> entries;
-    for (const auto& entry : request["environment"]) entries.push_back(unescape_bytes(entry));
-    client_.environment = store_variables(entries);
-  }
+      : node_(node), request_(request) {}
 
   Json list() {
     auto entries = Json::array();
-    const auto listing = node_.volumes.list(text("url"), client_);
+    const auto listing = node_.volumes.list(text("url"), request_.client());
     for (const auto& each : listing.entries) {
       entries.push_back(describe(each));
       if (const auto found = listing.presences.find(each.name); found != listing.presences.end()) {
@@ -127,42 +93,25 @@ class FileCommand {
     return {{"entries", std::move(entries)}};
   }
 
-  Json copy() {
-    const auto from = node_.volumes.find(text("from"), client_, IfAmbiguous::fail);
-    const auto to = node_.volumes.find(text("to"), client_, IfAmbiguous::fail);
-    auto copied = detail::copy(from, to, request_.contains("recursive"));
-    if (const auto share = node_.volumes.share_at(text("to"))) {
-      // A pinned share takes a copy while it is offline too.
-      auto& shares = node_.volumes.offline_shares();
-      const auto sent = as_result([&] { shares.send(*share, wall_clock()); });
-      if (!sent) copied.warnings.emplace_back(sent.error().what());
-      if (sent) std::ignore = as_result([&] { shares.refresh_pins(*share); });
-    }
-    return {{"files", copied.files},
-            {"directories", copied.directories},
-            {"bytes", copied.bytes},
-            {"skipped", copied.skipped},
-            {"warnings", copied.warnings}};
-  }
-
   /// What the end of a mount or a run does to a remote or memory volume. Another node of the device
   /// asks for it, when it has borrowed the volume for such a job.
   Json flush() {
-    const auto target = node_.volumes.find(text("volume"), client_);
+    const auto target = node_.volumes.find(text("volume"), request_.client());
     if (target.is_in_memory) target.attempt("sync", [&] { target.volume.sync_tree(target.path); });
     if (!target.remote) return Json::array();
-    const std::chrono::nanoseconds since(request_.at("since").get<std::int64_t>());
+    const std::chrono::nanoseconds since(request_.number("since"));
     return send_changes(target.in_remote(), "the volume", since);
   }
 
   Json sync() {
     const auto start = wall_clock();
-    const auto warnings = sync_volume(node_, node_.volumes.find(text("volume"), client_), start);
+    const auto warnings =
+        sync_volume(node_, node_.volumes.find(text("volume"), request_.client()), start);
     return {{"synced", text("volume")}, {"warnings", warnings}};
   }
 
   Json accept() {
-    const auto directory = real_path(client_.directory / text("dir"));
+    const auto directory = real_path(request_.client().directory / text("dir"));
     auto accepted = node_.directories.accept(directory);
     for (const auto& each : node_.memory.give_up_replaced(directory)) accepted.insert(each);
     if (std::error_code ignored; accepted.empty() && !is_directory(directory, ignored)) {
@@ -204,7 +153,7 @@ class FileCommand {
                   "a share has no mode: it is offline only without its home");
     return on_remote(
         "volume", "set the mode of", [&](OfflineCache& offline_cache, const std::string& /*path*/) {
-          if (request_.contains("mode")) {
+          if (request_.has("mode")) {
             const auto* found = std::ranges::find(link_mode_names, text("mode"));
             if (found == link_mode_names.end())
               throw Error(Errc::invalid_argument, "there is no such mode");
@@ -223,7 +172,7 @@ class FileCommand {
             return top.empty() ? path : is_below ? path.substr(top.size() + 1) : leaf_of(path);
           };
           auto list = Json::array();
-          for (const auto& each : offline_cache.conflicts(top, request_.contains("clear"))) {
+          for (const auto& each : offline_cache.conflicts(top, request_.has("clear"))) {
             list.push_back({{"path", relative(each.path)},
                             {"client", name_of(acts, each.client)},
                             {"server", name_of(acts, each.server)},
@@ -237,19 +186,45 @@ class FileCommand {
 
  private:
   const FileCommandServices& node_;
-  const Json& request_;
-  ClientContext client_;
+  const FileRequest request_;
 };
 
 }  // namespace
 
+std::vector<std::string> sync_volume(const FileCommandServices& node, const VolumePath& target,
+                                     std::chrono::nanoseconds start) {
+  target.attempt("sync", [&] {
+    target.check_mounted();
+    if (target.remote) {
+      sync_to_store(node.open_files, target.in_remote(), SyncedBy::command);
+    } else {
+      target.volume.sync_tree(target.path);
+    }
+  });
+  target.attempt("sync", [&] { node.mounted.await_changes(target); });
+  node.rescuer.report_loss();
+  if (const auto share = node.volumes.share_at(target.spelling))
+    return sync_offline_share(node, target, *share, start);
+  if (!target.remote) return {};
+  const auto remote = target.in_remote();
+  auto warnings = warnings_below(remote, start);
+  target.attempt("sync", [&] { remote.offline_cache->reach(remote.top); });
+  try {
+    remote.offline_cache->expire();
+    remote.offline_cache->refresh_pins(remote.top);
+  } catch (const Error& error) {
+    warnings.emplace_back(target.failure("refresh the pins of", error).what());
+  }
+  return warnings;
+}
+
 void add_file_commands(CommandTable& table, const FileCommandServices& services) {
   const std::map<std::string, Json (FileCommand::*)()> commands{
-      {"accept", &FileCommand::accept}, {"conflicts", &FileCommand::conflicts},
-      {"cp", &FileCommand::copy},       {"discard", &FileCommand::discard},
-      {"ls", &FileCommand::list},       {"mode", &FileCommand::mode},
-      {"pin", &FileCommand::pin},       {"sync", &FileCommand::sync},
-      {"unpin", &FileCommand::unpin},   {"flush", &FileCommand::flush}};
+      {"accept", &FileCommand::accept},   {"conflicts", &FileCommand::conflicts},
+      {"discard", &FileCommand::discard}, {"ls", &FileCommand::list},
+      {"mode", &FileCommand::mode},       {"pin", &FileCommand::pin},
+      {"sync", &FileCommand::sync},       {"unpin", &FileCommand::unpin},
+      {"flush", &FileCommand::flush}};
   for (const auto& [name, run] : commands) {
     table.add(name, [services, run = run](const Json& request) {
       return (FileCommand(services, request).*run)();

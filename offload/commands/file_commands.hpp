@@ -10,6 +10,7 @@ class MountedCaches;
 class OpenFiles;
 class Rescuer;
 class VolumeResolver;
+struct VolumePath;
 
 struct FileCommandServices {
   const VolumeResolver& volumes;
@@ -20,7 +21,12 @@ struct FileCommandServices {
   Rescuer& rescuer;
 };
 
-/// Adds ls, cp, sync, accept, pin, unpin, discard, conflicts and mode.
+/// Returns once all that was written at or below `target` is on its source's disk. The result is
+/// warnings, such as of the conflicts since the time of day `start`.
+std::vector<std::string> sync_volume(const FileCommandServices& node, const VolumePath& target,
+                                     std::chrono::nanoseconds start);
+
+/// Adds ls, sync, accept, pin, unpin, discard, conflicts and mode.
 void add_file_commands(CommandTable& table, const FileCommandServices& services);
 
 }  // namespace ferry::detail

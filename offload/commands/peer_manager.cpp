@@ -4,6 +4,7 @@
 
 #include "actors/net/endpoint.hpp"
 #include "actors/net/pairing.hpp"
+#include "fsapi/content/content_store.hpp"
 #include "offload/pool/member/member.hpp"
 #include "offload/pool/pools.hpp"
 
@@ -84,11 +85,13 @@ pool::Member& PeerManager::member() const {
 
 void PeerManager::forget(const std::string& name) const try {
   auto& roster = node_.roster;
-  const auto peer = roster.find(roster.resolve(name).value_or(NodeId()));
+  const auto id = roster.resolve(name).value_or(NodeId());
+  const auto peer = roster.find(id);
   if (peer && peer->is(Affiliation::Kind::co_member))
     throw Error(Errc::invalid_argument, "it is a member of this pool (drain it, and stop it)");
-  if (!peer || !peer->is(Affiliation::Kind::device)) return roster.forget(name);
-  member().revoke(*peer);
+  peer && peer->is(Affiliation::Kind::device) ? member().revoke(*peer) : roster.forget(name);
+  if (peer)
+    content::CacheDirectory{content::CacheDirectory::in(node_.options.data)}.remove_partition(id);
 } catch (const Error& error) {
   throw error.within("cannot forget");
 }

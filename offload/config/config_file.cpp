@@ -143,6 +143,10 @@ Config read_config(const toml::table& table, const fs::path& file) {
   setters["cache_size"] = [&](const toml::node& value) {
     options.cache_bytes = value_or_throw(parse_size(quantity_of(value)));
   };
+  setters["content_cache_size"] = [&](const toml::node& value) {
+    const auto size = quantity_of(value);
+    options.content_cache_bytes = size == "0" ? 0 : value_or_throw(parse_size(size));
+  };
   setters["remote_cache_size"] = [&](const toml::node& value) {
     config.remote_cache_bytes = value_or_throw(parse_size(quantity_of(value)));
     if (config.remote_cache_bytes < limits::mib) {
@@ -178,7 +182,8 @@ Config read_config(const toml::table& table, const fs::path& file) {
       // TOML puts a setting that is added at the end of the file into the last table.
       // Release 0.1 lacked some settings, whose names a share may have.
       const bool is_newer = name == "workers" || name == "allow_code" || name == "confine_exec" ||
-                            name == "services" || name == "absence" || name == "job_space";
+                            name == "services" || name == "absence" || name == "job_space" ||
+                            name == "content_cache_size";
       if (setters.contains(name) && !entry.is_table() && !(is_newer && entry.is_string())) {
         throw Error(Errc::invalid_argument,
                     fmt::format("that is a setting (move it above [shares], or for a share write "

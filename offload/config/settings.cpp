@@ -11,6 +11,7 @@
 #include "fsapi/vfs/limits.hpp"
 #include "offload/config/config_file.hpp"
 #include "offload/config/url.hpp"
+#include "persistence/base/disk_space.hpp"
 #include "persistence/base/log.hpp"
 
 namespace ferry::detail {
@@ -38,6 +39,14 @@ std::uint64_t machine_memory() {
 
 std::size_t default_cache_bytes() {
   return std::max(static_cast<std::size_t>(machine_memory() / 32), limits::least_cache_bytes);
+}
+
+/// `data` may not have been made yet.
+std::uint64_t default_content_cache_bytes(std::filesystem::path data) {
+  while (!disk_space(data) && data.has_relative_path()) data = data.parent_path();
+  const auto disk_bytes = disk_space(data).value_or(DiskSpace()).capacity_bytes;
+  return std::clamp<std::uint64_t>(disk_bytes / 20, limits::least_cache_bytes,
+                                   std::uint64_t{4} << 30U);
 }
 
 template <class T>
@@ -170,6 +179,8 @@ NodeOptions complete(NodeOptions options, bool loads_libraries) {
   fill_in<std::chrono::milliseconds>(options.peer_timeout, file.peer_timeout,
                                      limits::default_peer_timeout);
   fill_in(options.cache_bytes, file.cache_bytes, default_cache_bytes());
+  fill_in(options.content_cache_bytes, file.content_cache_bytes,
+          {default_content_cache_bytes(options.data)});
   options.load.insert(options.load.end(), file.load.begin(), file.load.end());
   fill_in(options.consistency.policy, file.consistency.policy, {});
   fill_in(options.consistency.relaxation, file.consistency.relaxation, {});
@@ -204,6 +215,8 @@ NodeOptions complete(NodeOptions options, bool loads_libraries) {
   if (options.cache_bytes < limits::least_cache_bytes) {
     throw Error(Errc::invalid_argument, "cache_size must be at least 16MiB");
   }
+  if (options.content_cache_bytes != 0U && options.content_cache_bytes < limits::least_cache_bytes)
+    throw Error(Errc::invalid_argument, "content_cache_size must be 0, or at least 16MiB");
   if (std::min(options.memory.stale_bytes, options.memory.memory_bytes) < 2 * limits::mib ||
       options.memory.stale_bytes > 1024 * limits::mib) {
     throw Error(Errc::invalid_argument,

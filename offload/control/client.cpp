@@ -65,21 +65,32 @@ std::unique_ptr<ControlClient> ControlClient::greet(const std::filesystem::path&
 }
 
 std::string ControlClient::run_command(const std::string& request,
-                                       const std::function<void()>& while_waiting) {
+                                       const std::function<void()>& while_waiting,
+                                       const ToClient& on_message) {
   channel_.send({Kind::command, 0, request});
-  while (!has_event(channel_.socket(), POLLIN, waiting_interval_ms)) while_waiting();
-  return receive_result();
+  for (std::string result;; while_waiting()) {
+    if (has_event(channel_.socket(), POLLIN, waiting_interval_ms) &&
+        receive_into(result, on_message))
+      return result;
+  }
 }
 
 std::string ControlClient::receive_result() {
   std::string result;
-  while (const auto message = channel_.receive()) {
-    if (message->kind == Kind::result) result += message->bytes;
-    if (message->kind != Kind::done) continue;
-    if (message->number != 0) throw std::runtime_error(message->bytes);
-    return result;
+  while (!receive_into(result, nullptr)) {
   }
-  throw Error(Errc::shut_down, "the node in " + data_.string() + " stopped before it answered");
+  return result;
+}
+
+bool ControlClient::receive_into(std::string& result, const ToClient& on_message) {
+  const auto message = channel_.receive();
+  if (!message)
+    throw Error(Errc::shut_down, "the node in " + data_.string() + " stopped before it answered");
+  if (message->kind == Kind::result) result += message->bytes;
+  if (on_message && (message->kind == Kind::data || message->kind == Kind::progress))
+    on_message(*message);
+  if (message->kind == Kind::done && message->number != 0) throw std::runtime_error(message->bytes);
+  return message->kind == Kind::done;
 }
 
 }  // namespace ferry::detail

@@ -25,9 +25,10 @@ class ControlClient {
   static std::unique_ptr<ControlClient> greet(const std::filesystem::path& data, Descriptor socket);
 
   /// Returns the result of the command in `request`; both are JSON. Calls `while_waiting` several
-  /// times a second until the node answers.
+  /// times a second until the node answers, and `on_message` with what it sends before that.
   std::string run_command(
-      const std::string& request, const std::function<void()>& while_waiting = [] {});
+      const std::string& request, const std::function<void()>& while_waiting = [] {},
+      const ToClient& on_message = nullptr);
 
   /// As in connect(). Zero is for no limit.
   void set_patience(std::chrono::milliseconds patience) {
@@ -40,6 +41,9 @@ class ControlClient {
 
  private:
   static void limit_waits(const Descriptor& socket, std::chrono::milliseconds patience);
+
+  /// Adds the next message to `result`. Returns whether that is complete.
+  bool receive_into(std::string& result, const ToClient& on_message);
 
   ControlClient(std::filesystem::path data, Descriptor socket)
       : data_(std::move(data)), channel_(std::move(socket)) {}

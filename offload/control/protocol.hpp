@@ -17,7 +17,7 @@ namespace ferry::detail {
 
 /// It is a line of JSON with a version, because older nodes read such a line and answer it with an
 /// error. Keep that form in every later version.
-inline constexpr std::string_view control_greeting = "{\"version\":5}\n";
+inline constexpr std::string_view control_greeting = "{\"version\":6}\n";
 
 /// What a command prints if its greeting is not the node's.
 inline constexpr std::string_view control_version_mismatch =
@@ -61,7 +61,8 @@ struct ControlMessage {
     /// number: 1 while a job's node does not answer, and 0 once it does again. bytes: its name. In
     /// place of `done`: the command's own node is stopping.
     away,
-    detach,  ///< The command leaves, and its job goes on. The node answers so in place of `done`.
+    detach,    ///< The command leaves, and its job goes on. The node answers so in place of `done`.
+    progress,  ///< Before a command's result. bytes: a line that takes the place of the last.
   };
 
   Kind kind = Kind::hello;
@@ -70,6 +71,10 @@ struct ControlMessage {
   std::uint64_t size = 0;
   FERRY_FIELDS(kind, number, bytes, size)
 };
+
+/// Sends a command's client `data` or `progress`, ahead of the result. It waits for a slow reader,
+/// and throws once the command is cancelled. Any thread of the command may call it.
+using ToClient = std::function<void(const ControlMessage&)>;
 
 /// A directory at which programs find a volume.
 struct DirectoryMap {
@@ -140,10 +145,16 @@ struct JobRequest {
   FERRY_FIELDS(kind, maps, node, program, job, following, is_forced, allows_others)
 };
 
+/// The commands that take a list of `paths`, and may run for long.
+inline bool is_transfer(std::string_view command) {
+  return command == "cp" || command == "mv" || command == "rm" || command == "mkdir" ||
+         command == "cat";
+}
+
 /// Whether `command` needs a node whose services run, and not only its data directory. The string
 /// arguments of such a command are written by escape_bytes().
 inline bool works_on_files(std::string_view command) {
-  return command == "ls" || command == "cp" || command == "sync" || command == "pin" ||
+  return command == "ls" || is_transfer(command) || command == "sync" || command == "pin" ||
          command == "unpin" || command == "conflicts" || command == "mode" ||
          command == "discard" || command == "locker" || command == "accept";
 }

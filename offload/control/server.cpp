@@ -168,9 +168,19 @@ ControlMessage ControlServer::run_command(const ControlMessage& request,
     if (has_event(interrupt_, POLLIN, 0) || has_event(client.socket(), POLLIN, 0))
       throw Error(Errc::shut_down, "it was interrupted");
   });
+  const ToClient to_client = [&](const ControlMessage& message) {
+    const bool may_be_dropped = message.kind == Kind::progress;
+    while (!has_event(client.socket(), POLLOUT, may_be_dropped ? 0 : 100)) {
+      if (may_be_dropped) return;
+      throw_if_cancelled();
+    }
+    if (!client.send(message)) throw Error(Errc::shut_down, "it was interrupted");
+  };
   const auto result = request.kind == Kind::sibling
                           ? sibling_handler_(request.bytes, client, release_siblings_)
-                          : command_handler_(request.bytes);
+                          : command_handler_(request.bytes, to_client);
+  // The client may still be writing out what it has been sent.
+  while (!has_event(client.socket(), POLLOUT, 100)) throw_if_cancelled();
   for (std::size_t at = 0; at < result.size(); at += result_piece_bytes) {
     if (!client.send({Kind::result, 0, result.substr(at, result_piece_bytes)})) {
       // No message may follow one that was sent in part.

@@ -15,7 +15,7 @@ class ControlServer {
  public:
   /// Returns the result in JSON. It runs in a CancellationScope that cancels when the client has
   /// given up or the node stops.
-  using CommandHandler = std::function<std::string(const std::string& request)>;
+  using CommandHandler = std::function<std::string(const std::string& request, const ToClient&)>;
   /// Returns the `done` message, and must do so soon once `stop` is readable.
   using JobHandler =
       std::function<ControlMessage(const JobRequest&, ControlChannel&, const Descriptor& stop)>;

@@ -10,6 +10,7 @@
 #include "offload/commands/job_commands.hpp"
 #include "offload/commands/locker_commands.hpp"
 #include "offload/commands/node_commands.hpp"
+#include "offload/commands/transfer_commands.hpp"
 #include "offload/device/stored_tasks.hpp"
 #include "offload/jobs/device/job_provider.hpp"
 #include "offload/jobs/jobs.hpp"
@@ -76,17 +77,22 @@ ControlServer::CommandHandler NodeServices::command_handler() {
   });
   if (runtime_) {
     add_doctor_command(table, *runtime_, roster_, options_);
-    add_file_commands(table,
-                      {*volumes_, *device_volumes_.known_directories(), *device_volumes_.memory(),
-                       files_->open_files(), *mounted_, *files_->rescuer()});
+    const FileCommandServices for_files{*volumes_,
+                                        *device_volumes_.known_directories(),
+                                        *device_volumes_.memory(),
+                                        files_->open_files(),
+                                        *mounted_,
+                                        *files_->rescuer()};
+    add_file_commands(table, for_files);
+    add_transfer_commands(table, for_files);
     add_locker_command(table, {[this]() -> LockerRoles& { return device_volumes_.locker(); },
                                roster_, options_.data, is_resident()});
   }
-  return [this, table](const std::string& request) {
+  return [this, table](const std::string& request, const ToClient& to_client) {
     const std::string command = nlohmann::json::parse(request).at("command");
     const auto listed = works_on_files(command) ? running_commands_.add(command) : nullptr;
     if (command == "accept") device_volumes_.hold();
-    return table.run(request);
+    return table.run(request, to_client);
   };
 }
 
@@ -94,7 +100,7 @@ ControlServer::JobHandler NodeServices::job_handler() {
   const auto run_on_store_holder = [this](const std::string& command) {
     const auto holder = device_volumes_.find_holder();
     return holder == roster_.id()
-               ? command_handler()(command)
+               ? command_handler()(command, [](const ControlMessage&) {})
                : siblings_.run_on(number_of(holder, roster_.main_node()), command);
   };
   const MapJobServices for_maps{*volumes_,         files_->directories(), *mounted_,

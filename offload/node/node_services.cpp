@@ -93,6 +93,7 @@ NodeServices::~NodeServices() {
   // If start() has failed, the runtime still has hooks into the pools.
   if (runtime_) runtime_->shut_down();
   if (local_paths_) local_paths_->stop();
+  if (files_) files_->content().stop();
 }
 
 void NodeServices::start(std::optional<Time> virtual_time) {
@@ -164,15 +165,24 @@ void NodeServices::reload_shares() try {
   throw error.within("cannot reload the shares");
 }
 
+content::CacheDirectory NodeServices::content_directory() const {
+  return {content::CacheDirectory::in(options_.data), options_.content_cache_bytes.value_or(0)};
+}
+
 void NodeServices::set_up_files() {
-  const FileService::Settings settings{.cache_bytes = options_.cache_bytes,
-                                       .consistency = options_.consistency,
-                                       .mirrors = options_.mirrors,
-                                       .kept = directory_.kept_files_of(directory_.number()),
-                                       .rescued = options_.data / "rescued",
-                                       .stores = device_volumes_.remote(),
-                                       .memory = device_volumes_.memory(),
-                                       .mounts = device_volumes_.known_directories()->mounts()};
+  const FileService::Settings settings{
+      .cache_bytes = options_.cache_bytes,
+      .consistency = options_.consistency,
+      .mirrors = options_.mirrors,
+      .kept = directory_.kept_files_of(directory_.number()),
+      .rescued = options_.data / "rescued",
+      .stores = device_volumes_.remote(),
+      .memory = device_volumes_.memory(),
+      .mounts = device_volumes_.known_directories()->mounts(),
+      .open_content_store = [directory = content_directory()](
+                                const NodeId& peer) { return directory.open_partition(peer); },
+      .is_metered =
+          [power = device_volumes_.power()] { return power->known().is_metered.value_or(false); }};
   files_ = std::make_shared<FileService>(*runtime_, directory_.node_store(), settings);
   local_paths_ = std::make_shared<LocalPaths>(start_path_relay, files_->wal_indexes());
   files_->use_path_server(local_paths_);
@@ -183,11 +193,12 @@ void NodeServices::set_up_code() {
   std::shared_ptr<OwnProgram> program;
   if (!registered_types().empty()) {
     program = std::make_shared<OwnProgram>(options_.builds, roster_.keys().secret_key);
-    serve_code(*runtime_, program);
+    serve_code(*runtime_, files_->content(), program);
   }
   if (!options_.allow_code && !options_.workers.isolate) return;
-  workers_ = std::make_unique<Workers>(WorkerProcess::Services{*runtime_, roster_, options_},
-                                       program, member_ ? member_->checkpoint_volume() : nullptr);
+  workers_ = std::make_unique<Workers>(
+      WorkerProcess::Services{*runtime_, roster_, options_, files_->content(), content_directory()},
+      program, member_ ? member_->checkpoint_volume() : nullptr);
 }
 
 PoolHooks NodeServices::set_up_pools() {
@@ -260,6 +271,7 @@ void NodeServices::stop() {
   siblings_.use_runtime(nullptr);
   runtime_->shut_down();
   files_->await_handovers();
+  files_->content().stop();
   pools_->stop();
 }
 

@@ -2,6 +2,7 @@
 
 #include <atomic>
 
+#include "fsapi/content/content_store.hpp"
 #include "offload/commands/node_reporter.hpp"
 #include "offload/commands/peer_manager.hpp"
 #include "offload/control/server.hpp"
@@ -73,6 +74,7 @@ class NodeServices {
 
  private:
   // node_services.cpp
+  [[nodiscard]] content::CacheDirectory content_directory() const;
   void set_up_files();
   void set_up_volumes();
   PoolHooks set_up_pools();

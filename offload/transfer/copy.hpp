@@ -1,22 +1,23 @@
 #pragma once
 
-#include <vector>
-
-#include "offload/volumes/volume_path.hpp"
+#include "offload/transfer/copy_options.hpp"
 
 namespace ferry::detail {
 
-struct CopyResult {
-  std::uint64_t files = 0;
-  std::uint64_t directories = 0;
-  std::uint64_t bytes = 0;
-  std::vector<std::string> skipped;   ///< Symlinks and special files inside a tree.
-  std::vector<std::string> warnings;  ///< Of changes that wait for a store, and of conflicts.
+struct Sources {
+  std::vector<VolumePath> paths;
+  bool may_be_trees = false;
+  LastSymlink symlinks = LastSymlink::follow;
 };
 
-/// Copies a file, or if `recursive` also a tree, to `to` or into it if that is a directory. Each
-/// file appears whole or not at all. The first failure ends the copy and is thrown; the files that
-/// were finished by then stay.
-CopyResult copy(const VolumePath& from, const VolumePath& to, bool recursive);
+/// Gives each source its target: `to`, or its own name in `to` if that is a directory. A source
+/// that cannot be copied there adds to `failures`, and one that is its own target is left out.
+/// `verb` is for the messages.
+std::vector<CopyRoot> place_sources(const Sources& sources, const VolumePath& to,
+                                    std::string_view verb, std::vector<std::string>& failures);
+
+/// Each file appears whole or not at all. The copy goes on past a source that it cannot read, and
+/// waits out an outage. Any other failure ends it and is thrown; the finished files stay.
+CopyResult copy(std::vector<CopyRoot> roots, const CopyOptions& options);
 
 }  // namespace ferry::detail

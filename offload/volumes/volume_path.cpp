@@ -45,6 +45,18 @@ VolumePath VolumePath::below(const std::string& relative) const {
   return result;
 }
 
+VolumePath VolumePath::above() const {
+  auto result = *this;
+  const auto or_here = [](const std::string& parent) { return parent.empty() ? "." : parent; };
+  result.path = or_here(parent_of(path));
+  if (path != ".") result.spelling = or_here(parent_of(spelling));
+  return result;
+}
+
+std::string VolumePath::full_name() const {
+  return (fs::path("/" + origin + ":") / path / "").lexically_normal();
+}
+
 StoreDirectory VolumePath::in_remote() const {
   return {remote->offline_cache, remote->key, path_below("", path)};
 }

@@ -21,6 +21,12 @@ struct VolumePath {
   /// It is in a remote or memory volume that another node of this device has.
   bool is_borrowed = false;
 
+  [[nodiscard]] bool is_share() const {
+    return !origin.empty() && !remote && !is_in_memory && !is_borrowed;
+  }
+  /// With its origin, and one slash at the end, so that a path inside another has it as a prefix.
+  [[nodiscard]] std::string full_name() const;
+
   /// The remote volume, with this path as its top.
   [[nodiscard]] StoreDirectory in_remote() const;
   /// A Directory that reaches this path and nothing above it.
@@ -33,6 +39,8 @@ struct VolumePath {
   void check_mounted() const;
 
   [[nodiscard]] VolumePath below(const std::string& relative) const;
+  /// The directory that has this path. For the top of the volume, that is the top.
+  [[nodiscard]] VolumePath above() const;
 
   /// The last name in the spelling, or nothing if that is "." or "..".
   [[nodiscard]] std::string name() const;

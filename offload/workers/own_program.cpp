@@ -192,16 +192,20 @@ Manifest OwnProgram::describe(const std::string& architecture,
   return manifest;
 }
 
-std::string OwnProgram::read_piece(const std::string& hash, std::uint64_t offset) {
+content::OwnFile OwnProgram::open(const std::string& hash) {
   const MutexLock lock(mutex_);
   for (const auto& build : builds_) {
     for (const auto* files : {&build.files, &build.system_files}) {
       for (const auto& [about, descriptor] : *files) {
-        if (hash.empty() || about.hash != hash || offset >= about.size) continue;
-        std::string piece(std::min<std::uint64_t>(about.size - offset, limits::code_piece_bytes),
-                          '\0');
-        read_fully(descriptor, offset, piece);
-        return piece;
+        if (hash.empty() || about.hash != hash) continue;
+        const auto read = [&file = descriptor, size = about.size](std::uint64_t offset,
+                                                                  std::span<std::byte> buffer) {
+          const auto count = static_cast<std::size_t>(
+              Range{offset, offset + buffer.size()}.within({0, size}).size());
+          read_fully(file, offset, {reinterpret_cast<char*>(buffer.data()), count});
+          return count;
+        };
+        return {read, about.size, ContentVersion{hash, about.size}};
       }
     }
   }
@@ -210,8 +214,9 @@ std::string OwnProgram::read_piece(const std::string& hash, std::uint64_t offset
 
 void OwnProgram::read(const std::vector<CodeFile>& files, const Sink& sink) {
   for (const auto& file : files) {
+    const auto opened = open(file.hash);
     for (std::uint64_t offset = 0; offset < file.size; offset += limits::code_piece_bytes)
-      sink(read_piece(file.hash, offset));
+      sink(content::read_range(opened.read, {offset, offset + limits::code_piece_bytes}));
   }
 }
 

@@ -3,6 +3,7 @@
 #include <filesystem>
 #include <list>
 
+#include "fsapi/content/chunker.hpp"
 #include "offload/workers/manifest.hpp"
 #include "persistence/base/mutex.hpp"
 
@@ -22,8 +23,8 @@ class OwnProgram final : public CodeSource {
   Manifest describe(const std::string& architecture,
                     const std::vector<std::string>& lacking) override;
   void read(const std::vector<CodeFile>& files, const Sink& sink) override;
-  /// Reads up to limits::code_piece_bytes of a file that describe() has listed.
-  std::string read_piece(const std::string& hash, std::uint64_t offset);
+  /// A file that describe() has listed. The result must not outlast this.
+  content::OwnFile open(const std::string& hash);
 
  private:
   struct File {

@@ -11,6 +11,7 @@
 #include "actors/runtime/runtime.hpp"
 #include "fsapi/service/file_service.hpp"
 #include "offload/launcher/path_relay.hpp"
+#include "offload/workers/content_relay.hpp"
 #include "offload/workers/crash_handler.hpp"
 #include "persistence/base/file_io.hpp"
 #include "persistence/state/memory_store.hpp"
@@ -49,9 +50,14 @@ void limit_allocation(std::uint64_t memory_bytes) {
   Roster roster(store, setup.public_key, setup.number);
   if (!same_device(setup.home, roster.id())) roster.add(setup.home_device);
   const auto runtime = std::make_shared<Runtime>(store, roster, "", setup.peer_timeout);
+  const auto open_content_store = [&](const NodeId& peer) {
+    return same_device(peer, setup.home) ? content_store_at(*runtime, setup.content_store)
+                                         : nullptr;
+  };
   const FileService::Settings settings{.cache_bytes = static_cast<std::size_t>(setup.cache_bytes),
                                        .mirrors = {setup.mirrors.begin(), setup.mirrors.end()},
-                                       .mounts = KnownMounts()};
+                                       .mounts = KnownMounts(),
+                                       .open_content_store = open_content_store};
   const auto files = std::make_shared<FileService>(*runtime, store, settings);
   files->use_path_server(std::make_shared<LocalPaths>(
       setup.is_confined ? ask_sandbox_for_path_relay : start_path_relay, files->wal_indexes()));

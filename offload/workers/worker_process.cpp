@@ -13,8 +13,10 @@
 #include "actors/runtime/runtime.hpp"
 #include "fsapi/vfs/limits.hpp"
 #include "offload/config/units.hpp"
+#include "offload/workers/content_relay.hpp"
 #include "offload/workers/elf_file.hpp"
 #include "persistence/base/file_io.hpp"
+#include "persistence/base/finally.hpp"
 #include "persistence/state/known_mounts.hpp"
 
 namespace ferry::detail {
@@ -133,7 +135,8 @@ Launcher::Command WorkerProcess::command_for(const StoredBuild& build, bool is_c
       .confinement = is_confined ? std::optional(std::move(confinement)) : std::nullopt};
 }
 
-void WorkerProcess::create_state(const StoredBuild& build, bool is_confined) {
+void WorkerProcess::create_state(const StoredBuild& build, bool is_confined,
+                                 const Address& content_store) {
   const auto& options = node_.options;
   const auto home = node_.roster.find(order_.home).value_or(PeerRecord());
   const auto memory_bytes = options.workers.memory_bytes;
@@ -146,7 +149,8 @@ void WorkerProcess::create_state(const StoredBuild& build, bool is_confined) {
                     .peer_timeout = options.peer_timeout,
                     .cache_bytes = std::min<std::uint64_t>(options.cache_bytes, memory_bytes / 4),
                     .memory_bytes = memory_bytes,
-                    .is_confined = is_confined};
+                    .is_confined = is_confined,
+                    .content_store = content_store};
   for (const auto& file : build.manifest.files) {
     const auto path = build.path_of(file);
     if (file.is_plugin)
@@ -183,7 +187,10 @@ std::vector<WorkerExit::Running> WorkerProcess::read_running() const {
 WorkerExit WorkerProcess::run(const StoredBuild& build, bool is_confined) {
   bool is_attached = false;
   try {
-    create_state(build, is_confined);
+    const auto content_store =
+        serve_content_store(node_.runtime, node_.content_directory.open_partition(order_.home));
+    const Finally retired([&] { node_.runtime.retire(content_store); });
+    create_state(build, is_confined, content_store.actor);
     auto [ours, theirs] = make_local_connection();
     auto command = command_for(build, is_confined);
     command.worker_descriptors = {theirs.get(), state_.get()};

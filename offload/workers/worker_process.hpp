@@ -2,6 +2,7 @@
 
 #include "actors/protocol/workers/worker_proxy.hpp"
 #include "ferry/node_options.hpp"
+#include "fsapi/content/content_cache.hpp"
 #include "offload/workers/code_store.hpp"
 #include "offload/workers/process_usage.hpp"
 #include "offload/workers/worker_output.hpp"
@@ -29,6 +30,8 @@ class WorkerProcess {
     Runtime& runtime;
     const Roster& roster;
     const NodeOptions& options;
+    content::ContentCache& content;
+    content::CacheDirectory content_directory;
   };
 
   WorkerProcess(const Services& services, const effect::StartWorker& order);
@@ -52,7 +55,7 @@ class WorkerProcess {
   };
 
   [[nodiscard]] Launcher::Command command_for(const StoredBuild& build, bool is_confined) const;
-  void create_state(const StoredBuild& build, bool is_confined);
+  void create_state(const StoredBuild& build, bool is_confined, const Address& content_store);
   [[nodiscard]] WorkerState::Summary read_summary() const;
   [[nodiscard]] std::vector<WorkerExit::Running> read_running() const;
 

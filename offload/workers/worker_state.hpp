@@ -39,8 +39,9 @@ struct WorkerSetup {
   std::uint64_t cache_bytes = 0;
   std::uint64_t memory_bytes = 0;
   bool is_confined = false;
+  Address content_store;  ///< For the files of `home`.
   FERRY_FIELDS(public_key, number, supervisor, home, home_device, has_homes_code, plugins, mirrors,
-               peer_timeout, cache_bytes, memory_bytes, is_confined)
+               peer_timeout, cache_bytes, memory_bytes, is_confined, content_store)
 };
 
 }  // namespace ferry::detail

@@ -138,7 +138,7 @@ StoredBuild Workers::get_build(const effect::StartWorker& order) {
     PoolCode pool(*pool_volume_, order.home, order.program);
     return code_.get(order.home, order.program, pool);
   }
-  HomeCode home(node_.runtime, order.home, order.program);
+  HomeCode home(node_.runtime, node_.content, order.home, order.program);
   auto build = code_.get(order.home, order.program, home);
   if (!pool_volume_) return build;
   uploads_.run([this, order, build] {

@@ -11,27 +11,30 @@ const ReedSolomon& ChunkCodec::Prepared::get(const ChunkIndices& from, const Chu
   return code.emplace(given, wanted);
 }
 
-std::vector<std::string> ChunkCodec::split(std::uint64_t stripe, std::string bytes,
-                                           const ChunkIndices& wanted) {
+const std::vector<std::string>& ChunkCodec::split(std::uint64_t stripe, std::string_view bytes,
+                                                  const ChunkIndices& wanted) {
   const auto k = striping_.k;
   const auto frame = (bytes.size() + k - 1) / k;
-  bytes.resize(frame * k);
+  std::string padded;
+  if (bytes.size() < frame * k) bytes = padded.append(bytes).append(frame * k - bytes.size(), '\0');
   ChunkIndices parity;
   std::ranges::copy_if(wanted, std::back_inserter(parity), [&](auto index) { return index >= k; });
-  std::string coded(frame * parity.size(), '\0');
+  parity_.resize(frame * parity.size());
   std::vector<const char*> from(k);
   std::vector<char*> to(parity.size());
-  for (std::size_t each = 0; each < from.size(); ++each) from[each] = &bytes[each * frame];
-  for (std::size_t each = 0; each < to.size(); ++each) to[each] = &coded[each * frame];
+  for (std::size_t each = 0; each < from.size(); ++each)
+    from[each] =
+        bytes.substr(each * frame).data();  // NOLINT(*-stringview-data-usage): `frame` is its size
+  for (std::size_t each = 0; each < to.size(); ++each) to[each] = &parity_[each * frame];
   splitter_.get(data_indices(k), parity).run(frame, from, to);
 
-  std::vector<std::string> sealed;
-  sealed.reserve(wanted.size());
+  sealed_.resize(wanted.size());
+  auto sealed = sealed_.begin();
   for (auto next_parity = to.begin(); const auto index : wanted) {
-    sealed.push_back(cipher_.seal({index < k ? from[index] : *next_parity++, frame},
-                                  Cipher::numbered_header(index), stripe, striping_.size));
+    cipher_.seal({index < k ? from[index] : *next_parity++, frame}, Cipher::numbered_header(index),
+                 stripe, striping_.size, *sealed++);
   }
-  return sealed;
+  return sealed_;
 }
 
 std::string ChunkCodec::open(ChunkIndex index, std::uint64_t stripe,

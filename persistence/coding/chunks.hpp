@@ -41,9 +41,9 @@ class ChunkCodec {
   /// `key` must be new for each file's contents.
   ChunkCodec(const std::string& key, Striping striping) : cipher_(key), striping_(striping) {}
 
-  /// The sealed frames of the `wanted` chunks.
-  std::vector<std::string> split(std::uint64_t stripe, std::string bytes,
-                                 const ChunkIndices& wanted);
+  /// The sealed frames of the `wanted` chunks. They last until the next call.
+  const std::vector<std::string>& split(std::uint64_t stripe, std::string_view bytes,
+                                        const ChunkIndices& wanted);
   /// Throws Errc::corrupt unless `sealed` is exactly that frame of that chunk.
   [[nodiscard]] std::string open(ChunkIndex index, std::uint64_t stripe,
                                  std::string_view sealed) const;
@@ -64,6 +64,9 @@ class ChunkCodec {
   Striping striping_;
   Prepared splitter_;
   Prepared joiner_;
+  // Buffers of this size would come fresh from the kernel for each stripe.
+  std::string parity_;
+  std::vector<std::string> sealed_;
 };
 
 }  // namespace ferry::detail

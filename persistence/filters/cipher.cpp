@@ -27,13 +27,12 @@ std::string padded(const std::string& nonce) {
   return whole;
 }
 
-std::string encrypt(std::string_view plain, std::string_view context, const std::string& nonce,
-                    const unsigned char* key) {
-  std::string sealed(plain.size() + Cipher::tag_bytes, '\0');
+void encrypt(std::string_view plain, std::string_view context, const std::string& nonce,
+             const unsigned char* key, std::string& sealed) {
+  sealed.resize(plain.size() + Cipher::tag_bytes);
   ::crypto_aead_xchacha20poly1305_ietf_encrypt(out(sealed), nullptr, in(plain), plain.size(),
                                                in(context), context.size(), nullptr,
                                                in(padded(nonce)), key);
-  return sealed;
 }
 
 std::optional<std::string> decrypt(std::string_view sealed, std::string_view context,
@@ -100,7 +99,9 @@ std::string Cipher::vouch_for(const std::string& message) const {
 
 std::string Cipher::seal_name(const std::string& name) const {
   const auto nonce = vouch_for(name).substr(0, name_nonce_bytes);
-  const auto bytes = nonce + encrypt(name, name_mark, nonce, keys_[1].data());
+  std::string sealed;
+  encrypt(name, name_mark, nonce, keys_[1].data(), sealed);
+  const auto bytes = nonce + sealed;
   std::string text(sodium_base64_encoded_len(bytes.size(), base64), '\0');
   return std::string(name_mark) +
          ::sodium_bin2base64(text.data(), text.size(), in(bytes), bytes.size(), base64);
@@ -127,8 +128,15 @@ std::string Cipher::numbered_header(std::uint64_t number) {
 
 std::string Cipher::seal(std::string_view plain, const std::string& header, std::uint64_t index,
                          std::uint64_t size) const {
-  return encrypt(plain, header + little_endian(size, 8),
-                 header.substr(mark.size()) + little_endian(index, 8), keys_[0].data());
+  std::string sealed;
+  seal(plain, header, index, size, sealed);
+  return sealed;
+}
+
+void Cipher::seal(std::string_view plain, const std::string& header, std::uint64_t index,
+                  std::uint64_t size, std::string& sealed) const {
+  encrypt(plain, header + little_endian(size, 8),
+          header.substr(mark.size()) + little_endian(index, 8), keys_[0].data(), sealed);
 }
 
 std::string Cipher::open(std::string_view sealed, const std::string& header, std::uint64_t index,

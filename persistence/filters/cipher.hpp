@@ -37,6 +37,9 @@ class Cipher {
   /// Each frame vouches for its header, its place, and the size of its whole file.
   [[nodiscard]] std::string seal(std::string_view plain, const std::string& header,
                                  std::uint64_t index, std::uint64_t size) const;
+  /// The same into `sealed`, whose memory is used again.
+  void seal(std::string_view plain, const std::string& header, std::uint64_t index,
+            std::uint64_t size, std::string& sealed) const;
   /// Throws if anything has been altered.
   [[nodiscard]] std::string open(std::string_view sealed, const std::string& header,
                                  std::uint64_t index, std::uint64_t size) const;

@@ -121,7 +121,7 @@ TEST_F(Refusals, AMalformedPacketIsRefusedWithItsCause) {
   EXPECT_THAT(peer.refusal_of(good + "x"), HasSubstr("bytes follow"));
   EXPECT_THAT(peer.refusal_of("\xdd\xff\xff\xff\xff"), HasSubstr("cut short"));
   EXPECT_THAT(peer.refusal_of(std::string(1000, '\x91')), HasSubstr("nested too deeply"));
-  EXPECT_THAT(peer.refusal_of("\x92\x05\x92\x63\x90"), HasSubstr("out of range"));
+  EXPECT_THAT(peer.refusal_of("\x92\x06\x92\x63\x90"), HasSubstr("out of range"));
 }
 
 TEST_F(Refusals, AMalformedOrOversizedFrameEndsThatSessionAlone) {

@@ -1,6 +1,7 @@
 // Something goes wrong in the middle of a move or a call.
 #include <future>
 
+#include "bench/noise.hpp"
 #include "tests/support/survivors.hpp"
 #include "tests/support/two_nodes.hpp"
 
@@ -57,7 +58,7 @@ TEST_P(FaultyMove, CompletesOrRollsBackAndTheTaskKeepsAnsweringWithOneWriter) {
   const auto gate = (scratch / "gate").string();
   clerk.tell<&Clerk::wait_for_file>(gate);
   ASSERT_TRUE(eventually([&] { return std::filesystem::exists(gate + ".waiting"); }));
-  const std::string large(300'000, 'x');
+  const auto large = bench::Noise(1).take(300'000);
   const auto first = clerk.call<&Clerk::append>("first ");
   const auto second = clerk.call<&Clerk::append>(large);
   auto moved = std::async(std::launch::async, [&] { clerk.move_to("far"); });

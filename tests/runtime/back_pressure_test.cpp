@@ -4,6 +4,7 @@
 #include <future>
 
 #include "actors/net/transport.hpp"
+#include "bench/noise.hpp"
 #include "tests/simulation/link_pair.hpp"
 #include "tests/support/disks/simulated_store.hpp"
 #include "tests/support/process.hpp"
@@ -87,9 +88,10 @@ TEST(Transports, QueueOnlySoMuchForAListenerThatBlocksAndThenDeliverAllInOrder) 
 
   constexpr std::size_t frame_bytes = 64 * limits::kib;
   constexpr auto frames = 4 * limits::undelivered_bytes / frame_bytes;
+  bench::Noise noise(1);
   for (std::size_t number = 0; number < frames; ++number) {
     auto frame = std::to_string(number);
-    frame.resize(frame_bytes, ' ');
+    frame += ' ' + noise.take(frame_bytes - frame.size() - 1);
     sender.transport.send(receiver.roster.id(), 1, std::move(frame));
   }
   sender.transport.dispatch();

@@ -32,9 +32,15 @@ std::optional<std::pair<NodeId, Frame>> Home::next_unblocked() {
     auto& reports = blocked.reports;
     const bool is_stale = record == nullptr || record->host != blocked.host ||
                           record->epoch != blocked.epoch || !record->has_host();
-    if (is_stale || reports.empty()) {
+    if (is_stale || (reports.empty() && !blocked.is_orphan)) {
+      if (!reports.empty()) send(blocked.host, Dismiss{actor, blocked.epoch});
       drop_reports(actor, blocked);
       next = blocked_.erase(next);
+      continue;
+    }
+    if (blocked.is_orphan) {
+      drop_reports(actor, blocked);
+      ++next;
       continue;
     }
     const auto* taken = std::get_if<TookDirectly>(&reports.front());
@@ -52,9 +58,8 @@ std::optional<std::pair<NodeId, Frame>> Home::next_unblocked() {
       next = blocked_.begin();
     } else if (cause == Cause::lost || reports.size() > limits::mailbox_messages) {
       effects_.emplace_back(effect::Orphaned{actor});
-      on(NodeId(blocked.host), Crashed{actor, record->epoch});
-      drop_reports(actor, blocked);
-      next = blocked_.erase(next);
+      send(blocked.host, Dismiss{.actor = actor, .epoch = blocked.epoch, .is_orphan = true});
+      blocked.is_orphan = true;
     } else {
       ++next;
     }
@@ -100,10 +105,8 @@ void Home::confirm(Record& record, const TookDirectly& taken) {
   });
 }
 
-void Home::drop_reports(const Address& actor, const Blocked& blocked) {
-  if (blocked.reports.empty()) return;
-  send(blocked.host, Dismiss{actor, blocked.epoch});
-  for (const auto& report : blocked.reports) {
+void Home::drop_reports(const Address& actor, Blocked& blocked) {
+  for (const auto& report : std::exchange(blocked.reports, {})) {
     if (const auto* outgoing = std::get_if<Outgoing>(&report))
       send(blocked.host, OutgoingReply{failure_of(*outgoing->message, gone(actor))});
   }

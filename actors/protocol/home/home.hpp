@@ -207,6 +207,7 @@ class Home {
     NodeId host;
     Epoch epoch{};
     std::deque<Frame> reports;
+    bool is_orphan = false;  ///< Its reports are dropped, until its host says that it has ended.
   };
   /// What has become of the other task's report that a TookDirectly depends on.
   enum class Cause : std::uint8_t { journalled, on_its_way, lost };
@@ -254,7 +255,7 @@ class Home {
   Cause cause_of_reply(Record& caller, const TookDirectly& taken);
   bool may_still_report(const Address& actor, Epoch epoch);
   void confirm(Record& record, const TookDirectly& taken);
-  void drop_reports(const Address& actor, const Blocked& blocked);
+  void drop_reports(const Address& actor, Blocked& blocked);
   /// Null unless a task of this home has sent the message, and has no reply to it.
   Journal::Outgoing* sent_by_own_task(const MessageId& id);
   /// Tells `member` where `actor` is, if that is on a co-member.

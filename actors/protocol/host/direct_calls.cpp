@@ -64,6 +64,10 @@ void Host::report_taken(Resident& resident, TookDirectly taken, const Payload& p
   tell_home(resident, std::move(taken));
 }
 
+void Host::orphan_ended(const effect::Discard::Orphan& orphan) {
+  effects_.emplace_back(effect::Send{orphan.reports_to, orphan.report});
+}
+
 void Host::on(const DirectConfirmed& confirmed) {
   auto* resident = find(confirmed.actor);
   if (resident == nullptr || !resident->unconfirmed) return;

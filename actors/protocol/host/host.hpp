@@ -46,6 +46,7 @@ class Host {
   bool takes(const DirectReply& direct);
 
   // What an instance reports.
+  void orphan_ended(const effect::Discard::Orphan& orphan);
   void activated(const Instance& instance, const std::optional<Error>& failure);
   /// Before the handler of `timer`, or if that is 0, of the oldest message that is not answered.
   TurnStart begin(const Instance& instance, std::uint64_t timer, Skip skip);

@@ -113,6 +113,8 @@ void Host::on(const Resume& resume, Time now) {
 
 void Host::on(const Dismiss& dismiss) {
   auto* resident = find(dismiss.actor);
+  if (resident == nullptr && dismiss.is_orphan)
+    orphan_ended({dismiss.actor.home, {dismiss.actor, dismiss.epoch}});
   if (resident == nullptr || resident->epoch > dismiss.epoch) return;
   if (dismiss.moved_to && dismiss.actor.home != self_) {
     effects_.emplace_back(effect::Moved{dismiss.actor, resident->type, self_, dismiss.moved_to});
@@ -237,7 +239,12 @@ void Host::discard(Resident& resident, const Dismiss& reason) {
   for (const auto& delivery : resident.postponed) fail_if_direct(delivery);
   for (const auto& delivery : resident.mailbox) fail_if_direct(delivery);
   for (const auto& delivery : resident.inbox.drop_early(never)) fail_if_direct(delivery);
-  effects_.emplace_back(effect::Discard{resident.instance, reason.moved_to, reason.is_forced});
+  effect::Discard discard{resident.instance, reason.moved_to, reason.is_forced};
+  if (reason.is_orphan) {
+    discard.orphan = std::make_shared<const effect::Discard::Orphan>(
+        effect::Discard::Orphan{resident.reports_to(), {reason.actor, reason.epoch}});
+  }
+  effects_.emplace_back(std::move(discard));
   set_checkpoint(resident, never);
   by_sender_.erase(resident.sequencer.sender());
   if (const auto device = device_key(resident.instance.actor.home); --by_home_.at(device) == 0)

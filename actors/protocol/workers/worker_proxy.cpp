@@ -121,9 +121,14 @@ bool WorkerProxy::pass_on(const DirectReply& direct) {
 }
 
 void WorkerProxy::on(const Dismiss& dismiss) {
-  const auto* guest = find(dismiss.actor);
+  auto* guest = find(dismiss.actor);
   if (guest == nullptr) return host_.on(dismiss);
   if (guest->epoch > dismiss.epoch) return;
+  if (dismiss.is_orphan) {
+    guest->is_orphan = true;
+    effects_.emplace_back(effect::StopWorker{guest->worker, dismiss.actor});
+    return send(guest->worker, dismiss);
+  }
   if (dismiss.moved_to)
     effects_.emplace_back(effect::Moved{dismiss.actor, guest->type, self_, dismiss.moved_to});
   if (dismiss.is_forced) effects_.emplace_back(effect::StopWorker{guest->worker, dismiss.actor});
@@ -165,6 +170,11 @@ bool WorkerProxy::runs_in(const NodeId& worker, const Address& actor) const {
 void WorkerProxy::on_frame(const NodeId& worker, Frame frame) {
   const auto actor = hosted_actor_of(frame);
   const auto* outgoing = std::get_if<Outgoing>(&frame);
+  if (runs_in(worker, actor) && guests_.at(actor).is_orphan &&
+      (std::holds_alternative<Crashed>(frame) || std::holds_alternative<Ended>(frame))) {
+    effects_.emplace_back(effect::Send{actor.home, Crashed{actor, guests_.at(actor).epoch}});
+    return remove(actor);
+  }
   if (!runs_in(worker, actor) || std::holds_alternative<Crashed>(frame)) {
     if (outgoing != nullptr)
       send(worker, OutgoingReply{failure_of(*outgoing->message, gone(actor))});

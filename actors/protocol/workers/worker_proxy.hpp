@@ -118,6 +118,7 @@ class WorkerProxy {
     Epoch epoch{};
     bool is_starting = true;  ///< Until its OfferResult.
     bool is_frozen = false;
+    bool is_orphan = false;  ///< As in Dismiss. It stays a guest until its instance has ended.
     std::size_t queued = 0;
   };
   /// A task's message that its home has yet to answer.

@@ -1,6 +1,7 @@
 #include "fsapi/backends/disk/disk_access.hpp"
 
 #include "fsapi/session/open_files.hpp"
+#include "fsapi/vfs/open_flags.hpp"
 
 namespace ferry::detail {
 
@@ -18,7 +19,7 @@ bool DiskAccess::retry(const std::function<bool()>& attempt) const {
 Descriptor DiskAccess::open(const std::function<Descriptor()>& attempt) const {
   Descriptor opened;
   retry([&] {
-    opened = attempt();
+    opened = open_past_lease(attempt);
     return static_cast<bool>(opened);
   });
   return opened;

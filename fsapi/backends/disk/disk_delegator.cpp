@@ -1,6 +1,5 @@
 #include "fsapi/backends/disk/disk_delegator.hpp"
 
-#include <linux/magic.h>
 #include <sys/vfs.h>
 
 #include <thread>
@@ -17,10 +16,7 @@ constexpr int settling_milliseconds = 25;
 
 /// Whether a cache can tell beforehand what a change will do on such a file system.
 bool is_predictable(const struct statfs& system) {
-  constexpr std::array<std::uint32_t, 7> predictable{
-      EXT4_SUPER_MAGIC, BTRFS_SUPER_MAGIC, XFS_SUPER_MAGIC,      F2FS_SUPER_MAGIC,
-      TMPFS_MAGIC,      zfs_magic,         OVERLAYFS_SUPER_MAGIC};
-  return std::ranges::count(predictable, static_cast<std::uint32_t>(system.f_type)) > 0;
+  return is_posix_disk(static_cast<std::uint32_t>(system.f_type));
 }
 
 /// The free bytes, or 0 if the changes on their way could use up the free inodes.

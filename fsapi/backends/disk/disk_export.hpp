@@ -37,6 +37,7 @@ class DiskExport final : public Export {
   Time poll_due() override { return poller_.due(); }
   void add_notices(delegations::Response& response) override;
   std::uint64_t free_bytes() override;
+  [[nodiscard]] bool is_on_disk() const override { return true; }
 
  private:
   /// The request that is being performed.

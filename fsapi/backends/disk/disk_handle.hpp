@@ -3,6 +3,7 @@
 #include <set>
 
 #include "fsapi/backends/disk/disk_access.hpp"
+#include "fsapi/disk/disk_status.hpp"
 
 namespace ferry::detail {
 
@@ -38,6 +39,9 @@ class DiskHandle final : public FileHandle {
   bool try_lock(const FileLock& lock) override;
   FileLock test_lock(const FileLock& lock) override;
   SessionFuture open_session(const SessionOptions& options) override;
+  std::optional<ContentVersion> content_version() override {
+    return reliable_version(descriptor_->get());
+  }
 
  private:
   /// Throws EBADF unless the handle is open for `access_mode`.

@@ -46,8 +46,22 @@ void Export::read(const delegations::Piece& piece, delegations::Response& respon
 
   Extent extent{piece.range.begin, std::string(piece.range.size(), '\0')};
   const auto buffer = std::as_writable_bytes(std::span(extent.bytes));
-  extent.bytes.resize(handle_for(piece.ino, O_RDONLY)->read(extent.offset, buffer));
-  extents.push_back({piece.ino, std::move(extent)});
+  const auto handle = handle_for(piece.ino, O_RDONLY);
+  const bool has_version = handle->content_version().has_value();
+  extent.bytes.resize(handle->read(extent.offset, buffer));
+  extents.push_back({piece.ino, std::move(extent), has_version});
+}
+
+content::OwnFile Export::open_to_read(Ino ino) {
+  const auto handle = handle_for(ino, O_RDONLY);
+  auto version = handle->content_version();
+  const auto size =
+      version ? version->size
+              : static_cast<std::uint64_t>(file_system().status(own_ino(ino)).status.st_size);
+  const auto read = [handle](std::uint64_t offset, std::span<std::byte> buffer) {
+    return handle->read(offset, buffer);
+  };
+  return {read, size, std::move(version)};
 }
 
 Moment Export::calendar_time() {

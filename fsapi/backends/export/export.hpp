@@ -25,6 +25,7 @@ class Export : public ServedFiles {
   void perform(const delegations::Request& request, DelegationTable::Reservation reservation,
                delegations::Response& response) override;
   Moment calendar_time() override;
+  content::OwnFile open_to_read(Ino ino) override;
 
  protected:
   /// A file that the cache has open. A handle is null if it could not be kept, and the file is then

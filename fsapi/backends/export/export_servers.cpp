@@ -1,7 +1,10 @@
 #include "fsapi/backends/export/export_servers.hpp"
 
+#include "actors/identity/node_ids.hpp"
+#include "actors/runtime/activation.hpp"
 #include "actors/runtime/runtime.hpp"
 #include "actors/runtime/system_actor.hpp"
+#include "fsapi/content/answers.hpp"
 #include "fsapi/delegations/server/delegation_manager.hpp"
 #include "fsapi/session/home/old_leases.hpp"
 #include "fsapi/vfs/granted.hpp"
@@ -52,10 +55,11 @@ class ExportServers::Actor final : public std::enable_shared_from_this<Actor>,
     static const ActorType type{"ferry.tree", 1};
     files_ = make_files(delegations_, [this] { wake(); });
     server_.emplace(*files_, delegations_, static_cast<Host&>(*this),
-                    DelegationServer::Settings{settings.access == Access::read_write, lease_});
+                    DelegationServer::Settings{settings.access == Access::read_write, lease_,
+                                               owner_.is_metered_()});
     const auto handle = [self = shared_from_this()](const Payload& arguments) {
-      self->receive(read_message<delegations::Request>(arguments));
-      return Payload();
+      return std::visit([&](auto message) { return self->receive(std::move(message)); },
+                        read_message<delegations::ToTree>(arguments));
     };
     instance_ =
         runtime_.spawn(type, std::make_unique<SystemActor>(handle, "a tree stays with its disk"),
@@ -68,13 +72,40 @@ class ExportServers::Actor final : public std::enable_shared_from_this<Actor>,
   }
 
  private:
-  void receive(delegations::Request request) {
-    if (!server_) throw Error(Errc::denied, "the tree is not open", ESTALE);
-    if (delegations::is_one_of<delegations::Hello>(request.operation)) {
+  static Error not_open() { return {Errc::denied, "the tree is not open", ESTALE}; }
+
+  Payload receive(delegations::Request request) {
+    if (!server_) throw not_open();
+    if (const auto* hello = std::get_if<delegations::Hello>(&request.operation)) {
       owner_.old_leases_.wait_out();
+      if (!writes_) open_content(hello->cache.home);
+    }
+    if (auto* write = std::get_if<delegations::Write>(&request.operation); write && writes_) {
+      writes_->complete(request.ticket, write->ino, write->extents,
+                        std::exchange(write->omitted_bytes, 0));
     }
     server_->receive(std::move(request), Clock::now());
     if (server_->has_ended()) end();
+    return {};
+  }
+
+  // A cache could name any node as its own, so the partition goes by who has sent the message.
+  void open_content(const NodeId& claimed) {
+    cache_node_ = claimed;
+    const auto sender = Activation::sending_peer();
+    const bool is_genuine = same_device(sender, claimed);
+    writes_.emplace(is_genuine && files_->is_on_disk() ? owner_.content_.partition_of(sender)
+                                                       : nullptr);
+  }
+
+  Payload receive(const content::Query& query) {
+    if (!server_ || !writes_) throw not_open();
+    const auto open = [this](Ino ino) { return files_->open_to_read(ino); };
+    if (const auto* offer = std::get_if<content::OfferWrite>(&query))
+      return writes_->answer(*offer, open);
+    if (const auto* range = std::get_if<content::HashRange>(&query))
+      return content::answer(*range, open);
+    return content::answer(owner_.content_, cache_node_, std::get<content::Describe>(query), open);
   }
 
   void pass_on_verdicts() {
@@ -101,6 +132,7 @@ class ExportServers::Actor final : public std::enable_shared_from_this<Actor>,
   void end() {
     if (server_) server_->end();
     server_.reset();
+    writes_.reset();
     files_.reset();
     manager_.remove_cache(holder_);
   }
@@ -133,6 +165,8 @@ class ExportServers::Actor final : public std::enable_shared_from_this<Actor>,
   // Both are empty once the cache has left.
   std::unique_ptr<ServedFiles> files_;
   std::optional<DelegationServer> server_;
+  NodeId cache_node_;
+  std::optional<content::WriteReceiver> writes_;  ///< From the Hello on.
 };
 
 ServedGrant ExportServers::start(const ExportSettings& settings, const MakeFiles& make_files) {

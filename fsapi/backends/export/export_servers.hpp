@@ -8,6 +8,9 @@ namespace ferry::detail {
 
 class DelegationManager;
 class OldLeases;
+namespace content {
+class ContentCache;
+}
 
 /// A node's `ferry.tree` actors. Each runs a DelegationServer for one cache. Any thread may call
 /// it, and it must last as long as the runtime.
@@ -18,8 +21,13 @@ class ExportServers {
   using MakeFiles = std::function<std::unique_ptr<ServedFiles>(CacheDelegations& delegations,
                                                                const std::function<void()>& wake)>;
 
-  ExportServers(Runtime& runtime, DelegationManager& delegations, OldLeases& old_leases)
-      : runtime_(runtime), delegations_(delegations), old_leases_(old_leases) {}
+  ExportServers(Runtime& runtime, DelegationManager& delegations, OldLeases& old_leases,
+                content::ContentCache& content, std::function<bool()> is_metered)
+      : runtime_(runtime),
+        delegations_(delegations),
+        old_leases_(old_leases),
+        content_(content),
+        is_metered_(std::move(is_metered)) {}
 
   /// Starts a server, which lasts for as long as any node has the grant.
   ServedGrant start(const ExportSettings& settings, const MakeFiles& make_files);
@@ -50,6 +58,8 @@ class ExportServers {
   Runtime& runtime_;
   DelegationManager& delegations_;
   OldLeases& old_leases_;
+  content::ContentCache& content_;
+  const std::function<bool()> is_metered_;
   Mutex mutex_;
   std::map<Address, Inbox> inboxes_ FERRY_GUARDED_BY(mutex_);
 };

@@ -7,12 +7,20 @@
 #include "fsapi/backends/peer/cache_handover.hpp"
 #include "fsapi/backends/peer/operation_scope.hpp"
 #include "fsapi/backends/peer/permit_scope.hpp"
+#include "fsapi/backends/peer/request_sender.hpp"
 #include "fsapi/cache/rescuer.hpp"
+#include "fsapi/content/content_reader.hpp"
 #include "persistence/base/log.hpp"
 
 namespace ferry::detail {
 
 using delegations::DelegationClient;
+
+namespace {
+
+constexpr const char* history_mark = "reads of ";
+
+}  // namespace
 
 ClientDriver::ClientDriver(PeerFileSystem::Dependencies dependencies,
                            PeerFileSystem::Settings settings)
@@ -23,6 +31,8 @@ ClientDriver::ClientDriver(PeerFileSystem::Dependencies dependencies,
       peer_losses_(std::move(dependencies.peer_losses)),
       node_stop_(std::move(dependencies.node_stop)),
       handovers_(dependencies.handovers),
+      content_(dependencies.content),
+      is_metered_(std::move(dependencies.is_metered)),
       settings_(std::move(settings)),
       invalidator_([this] {
         invalidate_observer();
@@ -103,7 +113,9 @@ void ClientDriver::detach() {
   } catch (const std::exception& error) {
     log(Severity::error, error.what());
   }
-  if (link_) keep_alive_ = shared_from_this();
+  if (!link_) return;
+  link_->requests->flush();
+  keep_alive_ = shared_from_this();
 }
 
 void ClientDriver::link_to(ServedGrant home) {
@@ -126,10 +138,77 @@ void ClientDriver::link_to(ServedGrant home) {
                       {ThreadClass::system, [name = settings_.name] { return name; }});
   auto on_loss = peer_losses_->on_loss_of(home.server.home, lose);
   link_ = Link{std::move(home), receiver, std::move(on_loss)};
+  open_channels(*link_);
+  client_->set_metered(is_metered_());
   if (!settings_.log) return;
   link_->on_node_stop = node_stop_->on_loss_of({}, [weak = weak_from_this()](const Error&) {
     if (const auto self = weak.lock()) self->settle();
   });
+}
+
+void ClientDriver::open_channels(Link& link) {
+  const auto on_reply = [on_loss = std::weak_ptr(link.on_loss),
+                         &alarms = runtime_->alarms()](const Result<Payload>& reply) {
+    if (reply) return;
+    // This may run before the runtime's send() returns, and so under the lock.
+    alarms.soon([on_loss, cause = reply.error()] {
+      if (const auto callback = on_loss.lock()) (*callback)(cause);
+    });
+  };
+  const auto send = [&runtime = *runtime_, from = link.receiver, to = link.home.server](
+                        const delegations::ToTree& message, Runtime::Completion completion) {
+    runtime.send(&from, message_to(to, message), std::move(completion));
+  };
+  const auto home = link.home.server.home;
+  link.requests = std::make_shared<RequestSender>(
+      content_, home,
+      [send, on_reply](delegations::Request request) { send(std::move(request), on_reply); }, send);
+  link.reader = content::ContentReader::open(content_, home, send);
+}
+
+void ClientDriver::recall_history() {
+  if (settings_.job.empty() || links_ > 1 || !link_) return;
+  const auto partition = content_.partition_of(link_->home.server.home);
+  if (!partition) return;
+  client_->prefetcher().remember_reads();
+  content_.run([weak = weak_from_this(), partition, name = history_mark + settings_.job] {
+    auto past = decode<std::vector<delegations::PastRead>>(partition->record(name));
+    const auto self = weak.lock();
+    if (!self || !past) return;
+    self->on_link(1, [&](DelegationClient& client) {
+      if (!client.has_left()) client.prefetcher().follow(std::move(*past));
+    });
+  });
+}
+
+void ClientDriver::keep_history() {
+  const auto reads = client_->prefetcher().history();
+  if (const auto partition =
+          reads.empty() ? nullptr : content_.partition_of(link_->home.server.home))
+    partition->keep_record(history_mark + settings_.job, encode(reads).bytes);
+}
+
+void ClientDriver::add_write_basis(Ino ino, Ino basis, std::uint64_t size) {
+  memory_->mutex.assume_held();
+  if (link_) link_->requests->add_basis(ino, basis, size);
+}
+
+void ClientDriver::add_read_basis(Ino ino, content::OwnFile basis) {
+  memory_->mutex.assume_held();
+  if (link_ && link_->reader) link_->reader->add_basis(ino, std::move(basis));
+}
+
+void ClientDriver::remove_bases(Ino ino) {
+  memory_->mutex.assume_held();
+  if (link_) link_->requests->remove_bases(ino);
+  if (link_ && link_->reader) link_->reader->remove_bases(ino);
+}
+
+std::shared_ptr<Promise> ClientDriver::ask(content::Query query) {
+  memory_->mutex.assume_held();
+  if (!link_) throw Error(Errc::unreachable, "its home is lost", EIO);
+  return runtime_->request(&link_->receiver,
+                           message_to(link_->home.server, delegations::ToTree(std::move(query))));
 }
 
 void ClientDriver::on_link(std::uint64_t link,
@@ -167,17 +246,31 @@ void ClientDriver::invalidate_observer() {
   ClientLock(*this)->release(std::move(invalidated));
 }
 
-void ClientDriver::send(const delegations::Request& request) {
+void ClientDriver::send(delegations::Request request) {
   memory_->mutex.assume_held();
-  const auto on_reply = [on_loss = std::weak_ptr(link_->on_loss),
-                         &alarms = runtime_->alarms()](const Result<Payload>& reply) {
-    if (reply) return;
-    // This may run before send() returns, and so under the lock.
-    alarms.soon([on_loss, cause = reply.error()] {
-      if (const auto callback = on_loss.lock()) (*callback)(cause);
-    });
-  };
-  runtime_->send(&link_->receiver, message_to(link_->home.server, request), on_reply);
+  link_->requests->send(std::move(request));
+}
+
+bool ClientDriver::load(Ticket ticket, const std::vector<content::WantedBytes>& wanted) {
+  memory_->mutex.assume_held();
+  if (!link_->reader) return false;
+  link_->reader->load(
+      wanted, [weak = weak_from_this(), link = links_, ticket](content::FoundBytes found) {
+        if (const auto self = weak.lock())
+          self->on_link(link,
+                        [&](DelegationClient& client) { client.loaded(ticket, std::move(found)); });
+      });
+  return true;
+}
+
+void ClientDriver::keep(const ContentVersion& version, const Extent& fetched) {
+  memory_->mutex.assume_held();
+  if (link_->reader) link_->reader->keep(version, fetched);
+}
+
+void ClientDriver::note_read(Ino ino, const ContentVersion& version) {
+  memory_->mutex.assume_held();
+  if (link_) link_->requests->note_read(ino, version);
 }
 
 Secret ClientDriver::issue_permit() {
@@ -187,6 +280,8 @@ Secret ClientDriver::issue_permit() {
 
 void ClientDriver::disconnected() {
   memory_->mutex.assume_held();
+  keep_history();
+  link_->requests->flush();
   runtime_->retire(link_->receiver);
   link_.reset();
   // Whoever has called the client still holds the driver.

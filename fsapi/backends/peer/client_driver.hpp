@@ -8,6 +8,12 @@
 
 namespace ferry::detail {
 
+class Promise;
+class RequestSender;
+namespace content {
+class ContentReader;
+}
+
 /// Runs one DelegationClient on a node: it gives the client its responses, its alarms and notice
 /// of a lost home, and carries out what the client puts out. Threads reach the client through a
 /// ClientLock. The driver outlasts its PeerFileSystem until the home has answered the last changes.
@@ -28,6 +34,12 @@ class ClientDriver final : public std::enable_shared_from_this<ClientDriver>,
   /// Waits for the home to confirm the changes, until the caller is cancelled. It then disconnects,
   /// so that the log gets the rest.
   void settle();
+  // As the functions of DelegatedFile, for the file `ino`. They need the lock.
+  void add_write_basis(Ino ino, Ino basis, std::uint64_t size);
+  void add_read_basis(Ino ino, content::OwnFile basis);
+  void remove_bases(Ino ino);
+  /// It needs the lock and a connection.
+  std::shared_ptr<Promise> ask(content::Query query);
   /// The PeerFileSystem is being destroyed.
   void detach();
 
@@ -41,10 +53,16 @@ class ClientDriver final : public std::enable_shared_from_this<ClientDriver>,
     Instance receiver;  ///< The `ferry.tree-cache` actor, to which the home responds.
     std::shared_ptr<PeerLossWatchers::OnLoss> on_loss;
     std::shared_ptr<PeerLossWatchers::OnLoss> on_node_stop;
+    std::shared_ptr<RequestSender> requests;
+    std::shared_ptr<content::ContentReader> reader;  ///< Null if the home is of this device.
   };
 
   /// Starts the actor for a new connection.
   void link_to(ServedGrant home) FERRY_REQUIRES(memory_->mutex);
+  void open_channels(Link& link);
+  /// Has the client prefetch what the same job read last time, and notes what it reads now.
+  void recall_history() FERRY_REQUIRES(memory_->mutex);
+  void keep_history() FERRY_REQUIRES(memory_->mutex);
   /// Gives the client an input from the connection numbered `link`, unless that has ended.
   void on_link(std::uint64_t link,
                const std::function<void(delegations::DelegationClient&)>& input);
@@ -54,7 +72,10 @@ class ClientDriver final : public std::enable_shared_from_this<ClientDriver>,
   void invalidate_observer();
 
   // The client calls these, and so they run under the lock.
-  void send(const delegations::Request& request) override;
+  void send(delegations::Request request) override;
+  bool load(Ticket ticket, const std::vector<content::WantedBytes>& wanted) override;
+  void keep(const ContentVersion& version, const Extent& fetched) override;
+  void note_read(Ino ino, const ContentVersion& version) override;
   Secret issue_permit() override;
   void disconnected() override;
   bool invalidate(Ino ino) override;
@@ -74,6 +95,8 @@ class ClientDriver final : public std::enable_shared_from_this<ClientDriver>,
   const std::shared_ptr<PeerLossWatchers> peer_losses_;
   const std::shared_ptr<PeerLossWatchers> node_stop_;
   JobGroup& handovers_;
+  content::ContentCache& content_;
+  const std::function<bool()> is_metered_;
   /// `connect` is dropped in detach(), with whatever it keeps alive. The rest does not change.
   PeerFileSystem::Settings settings_;
 

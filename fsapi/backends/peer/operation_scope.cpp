@@ -100,6 +100,7 @@ void OperationScope::connect() {
     driver_.link_to(std::move(home));
     finish(client.connect(driver_.link_->home.server.home, driver_.link_->receiver.actor));
     failure.reset();
+    driver_.recall_history();
   } catch (const Error& error) {
     client.disconnect(error);
     failure = Error(error.code(), error.what(), EIO);

@@ -1,12 +1,46 @@
 #include "fsapi/backends/peer/peer_file_handle.hpp"
 
+#include "actors/runtime/promise.hpp"
 #include "fsapi/backends/peer/operation_scope.hpp"
 
 namespace ferry::detail {
 
 using delegations::Purpose;
 
-PeerFileHandle::~PeerFileHandle() { ClientLock(driver_)->handles().close(handle_); }
+PeerFileHandle::~PeerFileHandle() {
+  const ClientLock client(driver_);
+  client->handles().close(handle_);
+  if (has_bases_) driver_.remove_bases(ino());
+}
+
+ContentHash PeerFileHandle::hash_at_home(Range range) {
+  auto client = std::make_optional<OperationScope>(driver_);
+  const auto answer = driver_.ask(content::HashRange{ino(), range});
+  client.reset();
+  while (answer->wait(std::chrono::milliseconds(100)) == nullptr) throw_if_cancelled();
+  return value_or_throw(*answer->wait()).bytes;
+}
+
+void PeerFileHandle::read_alone() {
+  const ClientLock client(driver_);
+  handle_.is_read_alone = true;
+}
+
+void PeerFileHandle::will_resemble(Ino basis) {
+  const OperationScope client(driver_);
+  has_bases_ = true;
+  driver_.add_write_basis(ino(), basis, client->inodes().at(basis).status.size);
+}
+
+void PeerFileHandle::resembles(std::shared_ptr<FileHandle> basis, std::uint64_t size) {
+  auto version = basis->content_version();
+  auto read = [basis = std::move(basis)](std::uint64_t offset, std::span<std::byte> buffer) {
+    return basis->read(offset, buffer);
+  };
+  const ClientLock client(driver_);
+  has_bases_ = true;
+  driver_.add_read_basis(ino(), {std::move(read), size, std::move(version)});
+}
 
 std::size_t PeerFileHandle::read(std::uint64_t offset, std::span<std::byte> buffer) {
   OperationScope client(driver_);

@@ -32,12 +32,17 @@ class PeerFileHandle final : public FileHandle, private DelegatedFile {
   std::uint64_t size() override;
   void resize(std::uint64_t size) override;
   [[nodiscard]] std::function<void()> write_back() override;
+  ContentHash hash_at_home(Range range) override;
+  void read_alone() override;
+  void will_resemble(Ino basis) override;
+  void resembles(std::shared_ptr<FileHandle> basis, std::uint64_t size) override;
 
   /// Ends all locks of the kind and the owner in `unlock`. It asks the home only if there may be
   /// any.
   void end_locks(const FileLock& unlock);
 
   ClientDriver& driver_;
+  bool has_bases_ = false;
   delegations::OpenHandle handle_;  ///< Only a ClientLock's holder may use what changes in it.
 };
 

@@ -17,6 +17,9 @@ class Rescuer;
 class RetainedCache;
 class Runtime;
 struct CacheMemory;
+namespace content {
+class ContentCache;
+}
 
 /// A directory of another node, cached under delegations. This is the blocking adapter around a
 /// DelegationClient, which decides what the cache can answer and what the home must.
@@ -32,6 +35,8 @@ class PeerFileSystem final : public FileSystem {
     /// Tells the caches that have a log that the node is about to stop.
     std::shared_ptr<PeerLossWatchers> node_stop;
     JobGroup& handovers;
+    content::ContentCache& content;
+    std::function<bool()> is_metered;
   };
 
   struct Settings {
@@ -54,6 +59,8 @@ class PeerFileSystem final : public FileSystem {
     /// False if its user has the bytes of every write anyway.
     bool rescues = true;
     Exclusions excluded;  ///< Names that the home would refuse to make.
+    /// Names a job. The cache prefetches what the last one of that name has read from this home.
+    std::string job;
   };
 
   /// Does not connect: the first operation does that, or connect_now().

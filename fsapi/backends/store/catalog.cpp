@@ -41,11 +41,6 @@ bool Item::differs_from_origin() const {
   return is_dirty || is_emptied == true || !is_in_place();
 }
 
-bool is_part_name(const std::string& name) {
-  return name.size() == 28 && name.starts_with(".ferry-") && name.ends_with(".part") &&
-         name.find_first_not_of("0123456789abcdef", 7) == 23;
-}
-
 Catalog::Catalog(Store& store, std::string prefix) : store_(store), prefix_(std::move(prefix)) {
   if (const auto stored = value_or_throw(store_.get(key('h', 0)))) {
     head = value_or_throw(decode<OfflineCacheHead>(*stored));

@@ -8,6 +8,7 @@
 #include "fsapi/backends/store/posix_store.hpp"
 #include "fsapi/backends/store/read_plan.hpp"
 #include "fsapi/backends/store/records.hpp"
+#include "fsapi/vfs/part_names.hpp"
 #include "persistence/base/mutex.hpp"
 #include "persistence/state/store.hpp"
 
@@ -116,9 +117,6 @@ struct Item : ItemRecord, std::enable_shared_from_this<Item> {
     return is_pinned || (parent && parent->is_under_pin());
   }
 };
-
-/// What ferry cp writes before it renames. Such a file is never sent, and goes at a restart.
-bool is_part_name(const std::string& name);
 
 /// The items of one remote volume, in memory and in the node's store. It takes no lock.
 class Catalog {

@@ -7,6 +7,7 @@
 
 #include "fsapi/vfs/cache_snapshot.hpp"
 #include "fsapi/vfs/limits.hpp"
+#include "fsapi/vfs/part_names.hpp"
 #include "persistence/base/paths.hpp"
 
 namespace ferry::detail {
@@ -58,7 +59,7 @@ void check_version(FileSystem& files, const PathEnd& end, const Expected& expect
 
 /// The same path always has the same part file, so that a second try leaves no litter.
 std::string part_name_for(const std::string& name) {
-  return fmt::format(".ferry-{:016x}.part", XXH64(name.data(), name.size(), 0));
+  return part_name(XXH64(name.data(), name.size(), 0));
 }
 
 void remove_if_there(FileSystem& files, Ino directory, const std::string& name) {

@@ -22,7 +22,7 @@ class ClientPort {
   virtual ~ClientPort() = default;
 
   /// Requests must reach the home in this order.
-  virtual void send(const Request& request) = 0;
+  virtual void send(Request request) = 0;
   /// The permit for a request that is about to be sent, or an empty one: see Request::permit.
   virtual Secret issue_permit() = 0;
   /// The connection has ended. Responses from it must no longer be passed to the client.
@@ -40,6 +40,16 @@ class ClientPort {
   virtual std::shared_ptr<Loss> begin_loss(const Error& cause) = 0;
   virtual void rescue(const std::shared_ptr<Loss>& loss) = 0;
   virtual bool is_rescue_behind() = 0;
+
+  // For the content cache. By default there is none.
+  /// Starts to look for these bytes, or returns false. The result must go to
+  /// DelegationClient::loaded(), unless the connection ends first.
+  virtual bool load(Ticket /*ticket*/, const std::vector<content::WantedBytes>& /*wanted*/) {
+    return false;
+  }
+  virtual void keep(const ContentVersion& /*version*/, const Extent& /*fetched*/) {}
+  /// A program has begun to read a large file.
+  virtual void note_read(Ino /*ino*/, const ContentVersion& /*version*/) {}
 
   // Only for a client with a log.
   /// Takes what the client held when it lost its home. The changes in it count as no loss.
@@ -75,7 +85,8 @@ inline constexpr Errc outcome_unknown = Errc::io;
 struct ClientContext {
   ClientPort& port;
   ClientOptions options;
-  Time now;  ///< As last told.
+  Time now;                 ///< As last told.
+  bool is_metered = false;  ///< This node pays for its link by the byte.
 };
 
 }  // namespace ferry::detail::delegations

@@ -30,6 +30,7 @@ void Connection::close(const Error& cause, const Error& cause_for_changes) {
   }
   pending_deferred_ = 0;
   unstored_bytes_ = 0;
+  fetching_bytes_ = 0;
   lease_ends_ = {};
   is_open_ = false;
 }
@@ -53,36 +54,67 @@ PendingRequest& Connection::send_request(Request request) {
     throw Error(Errc::unreachable, "the home of " + context_.options.name + " was lost", EIO);
   }
   if (needs_permit(request.operation)) request.permit = context_.port.issue_permit();
-  request.ticket = ++last_ticket_;
-  auto& pending = pending_[request.ticket];
-  pending.awaited = std::make_shared<Awaited>();
-  pending.awaited->ticket = request.ticket;
-  pending.sent_at = context_.now;
+  auto& pending = add_pending();
+  request.ticket = last_ticket_;
   pending.is_change = is_change(request.operation);
   pending.has_permit = static_cast<bool>(request.permit);
   if (const auto* write = std::get_if<Write>(&request.operation)) {
     for (const auto& extent : write->extents) pending.written_bytes += extent.bytes.size();
   }
   unstored_bytes_ += pending.written_bytes;
-  context_.port.send(request);
+  context_.port.send(std::move(request));
   return pending;
 }
 
-std::optional<PendingRequest> Connection::take_answered(const Response& response) {
-  auto entry = pending_.extract(response.ticket);
+PendingRequest& Connection::add_pending() {
+  auto& pending = pending_[++last_ticket_];
+  pending.awaited = std::make_shared<Awaited>();
+  pending.awaited->ticket = last_ticket_;
+  pending.sent_at = context_.now;
+  return pending;
+}
+
+std::shared_ptr<const Awaited> Connection::fetch(std::vector<PendingRequest::Fetch> fetches) {
+  Read read;
+  for (const auto& each : fetches) read.pieces.push_back(each.piece);
+  return note_fetches(send(std::move(read)), std::move(fetches));
+}
+
+std::shared_ptr<const Awaited> Connection::load(std::vector<PendingRequest::Fetch>& fetches,
+                                                const std::vector<content::WantedBytes>& wanted) {
+  if (!is_open_ || !context_.port.load(last_ticket_ + 1, wanted)) return nullptr;
+  return note_fetches(add_pending(), std::exchange(fetches, {}));
+}
+
+std::shared_ptr<const Awaited> Connection::note_fetches(
+    PendingRequest& request, std::vector<PendingRequest::Fetch> fetches) {
+  for (const auto& each : fetches) fetching_bytes_ += each.piece.range.size();
+  request.fetches = std::move(fetches);
+  return request.awaited;
+}
+
+std::optional<PendingRequest> Connection::take(Ticket ticket) {
+  auto entry = pending_.extract(ticket);
   if (!entry) return std::nullopt;
   auto& request = entry.mapped();
   if (request.deferred) --pending_deferred_;
   unstored_bytes_ -= request.written_bytes;
+  for (const auto& each : request.fetches) fetching_bytes_ -= each.piece.range.size();
+  return std::move(request);
+}
+
+std::optional<PendingRequest> Connection::take_answered(const Response& response) {
+  auto request = take(response.ticket);
+  if (!request) return std::nullopt;
 
   if (const auto* greeting = std::get_if<Greeting>(&response.outcome)) greeting_ = *greeting;
   const auto lease = std::min<Duration>(greeting_.lease, limits::longest_lease);
   // A tenth is left for the two clocks to run at different rates.
-  lease_ends_ = std::max(lease_ends_, request.sent_at + lease * 9 / 10);
+  lease_ends_ = std::max(lease_ends_, request->sent_at + lease * 9 / 10);
   renew_at_ = lease_ends_ - lease / 2;
   free_bytes_ = response.free_bytes;
   follow_clock(response.now);
-  return std::move(request);
+  return request;
 }
 
 void Connection::follow_clock(Moment home_time) {

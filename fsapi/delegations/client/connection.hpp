@@ -30,13 +30,14 @@ struct DeferredChange {
   bool sets_attributes = false;
 };
 
-/// A request that the home has not answered yet.
+/// A request that the home has not answered yet, or a lookup in the content cache.
 struct PendingRequest {
   /// Runs when a response without an error is taken in, and so before any later response.
   using Effect = std::function<void(const Response&)>;
   struct Fetch {
     Piece piece;
-    std::uint64_t truncations = 0;  ///< The inode's count when the piece was asked for.
+    std::uint64_t truncations = 0;          ///< The inode's count when the piece was asked for.
+    std::optional<ContentVersion> version;  ///< The inode's at that time.
   };
 
   std::shared_ptr<Awaited> awaited;
@@ -71,6 +72,13 @@ class Connection {
   Step<Kind> ask(Operation operation) {
     return result_of<Kind>(send(std::move(operation)).awaited);
   }
+  /// Asks the home for the pieces of `fetches`.
+  std::shared_ptr<const Awaited> fetch(std::vector<PendingRequest::Fetch> fetches);
+  /// Looks for them in the content cache. Null if there is none, and `fetches` is then untouched.
+  std::shared_ptr<const Awaited> load(std::vector<PendingRequest::Fetch>& fetches,
+                                      const std::vector<content::WantedBytes>& wanted);
+  /// Removes a request or a lookup that has ended.
+  std::optional<PendingRequest> take(Ticket ticket);
   /// Removes the request that `response` answers, if any, and renews the lease.
   std::optional<PendingRequest> take_answered(const Response& response);
 
@@ -84,6 +92,7 @@ class Connection {
   /// Whether a caller waits to hear how a change has turned out.
   [[nodiscard]] bool has_awaited_changes() const;
   [[nodiscard]] bool has_pending_deferred() const { return pending_deferred_ > 0; }
+  [[nodiscard]] std::uint64_t fetching_bytes() const { return fetching_bytes_; }
   /// The bytes in pending writes.
   [[nodiscard]] std::size_t unstored_bytes() const { return unstored_bytes_; }
 
@@ -95,7 +104,10 @@ class Connection {
   Moment next_moment();
 
  private:
+  PendingRequest& add_pending();
   PendingRequest& send_request(Request request);
+  std::shared_ptr<const Awaited> note_fetches(PendingRequest& request,
+                                              std::vector<PendingRequest::Fetch> fetches);
   void follow_clock(Moment home_time);
 
   const ClientContext& context_;
@@ -112,6 +124,7 @@ class Connection {
   std::map<Ticket, PendingRequest> pending_;
   std::size_t pending_deferred_ = 0;
   std::size_t unstored_bytes_ = 0;
+  std::uint64_t fetching_bytes_ = 0;
 };
 
 }  // namespace ferry::detail::delegations

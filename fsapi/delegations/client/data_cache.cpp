@@ -20,7 +20,11 @@ BlockCache& DataCache::bytes_of(CachedInode& inode) {
 
 Step<std::size_t> DataCache::read(Ino ino, std::uint64_t offset, std::span<std::byte> buffer,
                                   Range ahead) {
-  if (!inodes_.at(ino).is_delegated()) reads_.add(false);
+  const auto& inode = inodes_.at(ino);
+  if (!inode.is_delegated()) reads_.add(false);
+  if (offset == 0 && inode.status.size > limits::small_file_bytes) {
+    if (const auto version = inode.version()) context_.port.note_read(ino, *version);
+  }
   return read_cached({ino, {offset, offset + buffer.size()}, buffer}, ahead);
 }
 
@@ -38,7 +42,6 @@ Step<std::size_t> DataCache::read_cached(const Reading& reading, Range ahead) {
   if (reading.fetches == 0) reads_.add(is_here);
   const auto asked =
       is_here ? nullptr : fetch({{ino, wanted.rounded(limits::block_bytes).within(whole)}});
-  if (asked && whole.end <= limits::small_file_bytes) fetch_neighbours(inode);
   for (ahead = ahead.within(whole); !ahead.empty(); ahead.begin += limits::read_ahead_piece_bytes) {
     fetch({{ino, ahead.within({0, ahead.begin + limits::read_ahead_piece_bytes})}});
   }
@@ -80,65 +83,74 @@ Step<std::size_t> DataCache::read_at_home(const Reading& reading) {
   });
 }
 
+PendingRequest::Fetch DataCache::begin_fetch(const Piece& piece) {
+  auto& inode = inodes_.at(piece.ino);
+  inode.fetching.add(piece.range);
+  return {piece, inode.truncations, inode.version()};
+}
+
 std::shared_ptr<const Awaited> DataCache::fetch(const std::vector<Piece>& pieces) {
-  Read read;
   std::vector<PendingRequest::Fetch> fetches;
+  std::vector<content::WantedBytes> wanted;
   for (const auto& [ino, range] : pieces) {
-    auto& inode = inodes_.at(ino);
-    const auto missing =
-        (RangeSet(range) - bytes_of(inode).cached(range) - inode.fetching - inode.zeros).inside();
+    const auto& inode = inodes_.at(ino);
+    const auto missing = inode.lacking(range).inside();
     if (missing.empty()) continue;
-    const Piece piece{ino, missing.front().joined(missing.back())};
-    inode.fetching.add(piece.range);
-    read.pieces.push_back(piece);
-    fetches.push_back({piece, inode.truncations});
+    const auto& begun =
+        fetches.emplace_back(begin_fetch({ino, missing.front().joined(missing.back())}));
+    if (begun.version) wanted.push_back({ino, inode.name, *begun.version, begun.piece.range});
   }
   if (fetches.empty()) return nullptr;
-  auto& request = connection_.send(std::move(read));
-  request.fetches = std::move(fetches);
-  return request.awaited;
+  auto loading = wanted.empty() ? nullptr : connection_.load(fetches, wanted);
+  return loading ? loading : connection_.fetch(std::move(fetches));
 }
 
-// A program that has listed a directory, or comes back to it, is likely to go on through it.
-void DataCache::fetch_neighbours(const CachedInode& inode) {
-  auto* parent = inodes_.find(inode.parent);
-  if (parent == nullptr || ++parent->misses < 2) return;
-  const auto& names = parent->names;
-  std::vector<Piece> pieces;
-  std::uint64_t total = 0;
-  auto entry = names.upper_bound(inode.name);
-  for (std::size_t seen = 0; seen < std::min(names.size(), 8 * limits::neighbour_files); ++seen) {
-    if (entry == names.end()) entry = names.begin();
-    const auto ino = entry++->second;
-    if (ino == 0) continue;
-    const auto& other = inodes_.at(ino);
-    const auto size = other.status.size;
-    const bool is_small_file =
-        S_ISREG(other.status.mode) && size > 0 && size <= limits::small_file_bytes;
-    if (!is_small_file || !other.is_delegated() ||
-        !may_access(connection_.greeting(), other, R_OK) || !other.fetching.empty() ||
-        (other.bytes && other.bytes->has({0, size}))) {
-      continue;
-    }
-    total += size;
-    if (total > limits::neighbour_bytes || pieces.size() == limits::neighbour_files) break;
-    pieces.push_back({ino, {0, size}});
-  }
-  fetch(pieces);
+std::shared_ptr<const Awaited> DataCache::fetch_from_home(const std::vector<Piece>& pieces) {
+  std::vector<PendingRequest::Fetch> fetches;
+  fetches.reserve(pieces.size());
+  for (const auto& piece : pieces) fetches.push_back(begin_fetch(piece));
+  return fetches.empty() ? nullptr : connection_.fetch(std::move(fetches));
 }
 
-void DataCache::take_fetched(const PendingRequest& request, const Response& response) {
-  const auto* data = std::get_if<Data>(&response.outcome);
-  for (const auto& [piece, truncations] : request.fetches) {
+void DataCache::fill(CachedInode& inode, Extent extent) {
+  Grant grant{.fetched = RangeSet(extent.range().within({0, inode.status.size})),
+              .size = inode.status.size};
+  grant.data.push_back(std::move(extent));
+  bytes_of(inode).fill(grant);
+}
+
+void DataCache::take_fetched(const PendingRequest& request, Response& response) {
+  auto* data = std::get_if<Data>(&response.outcome);
+  for (std::size_t index = 0; index < request.fetches.size(); ++index) {
+    const auto& [piece, truncations, version] = request.fetches[index];
     auto& inode = inodes_.at(piece.ino);
     inode.fetching.remove(piece.range);
-    if (data == nullptr || !inode.is_delegated() || inode.truncations != truncations) continue;
-    for (const auto& [ino, extent] : data->extents) {
-      if (ino != piece.ino || extent.offset != piece.range.begin) continue;
-      const RangeSet fetched(extent.range().within({0, inode.status.size}));
-      bytes_of(inode).fill({.fetched = fetched, .size = inode.status.size, .data = {extent}});
+    if (data == nullptr || index >= data->extents.size() || !inode.is_delegated() ||
+        inode.truncations != truncations) {
+      continue;
     }
+    auto& [ino, extent, has_version] = data->extents[index];
+    if (ino != piece.ino || extent.offset != piece.range.begin) continue;
+    if (version && has_version) context_.port.keep(*version, extent);
+    fill(inode, std::move(extent));
   }
+}
+
+std::vector<Piece> DataCache::take_loaded(const PendingRequest& lookup, content::FoundBytes found) {
+  std::vector<Piece> rest;
+  auto next = found.begin();
+  for (const auto& [piece, truncations, version] : lookup.fetches) {
+    auto& inode = inodes_.at(piece.ino);
+    inode.fetching.remove(piece.range);
+    auto extents = version && next != found.end() ? std::move(*next++) : std::vector<Extent>();
+    if (!inode.is_delegated() || inode.truncations != truncations) continue;
+    if (!extents.empty() && inode.version() == version) {
+      for (auto& extent : extents) fill(inode, std::move(extent));
+    }
+    for (const auto& range : inode.lacking(piece.range).inside())
+      rest.push_back({piece.ino, range});
+  }
+  return rest;
 }
 
 Step<std::uint64_t> DataCache::write(Ino ino, std::optional<std::uint64_t> offset,

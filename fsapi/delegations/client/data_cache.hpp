@@ -41,8 +41,14 @@ class DataCache {
   /// For a lost home: returns the writes that have not been sent, and never will be.
   std::vector<DeferredChange> take_unsent();
 
-  /// Keeps the bytes that `response` brings for `request`.
-  void take_fetched(const PendingRequest& request, const Response& response);
+  /// Looks for what is neither here nor on its way in the content cache, or else asks the home.
+  /// Returns null if that is nothing.
+  std::shared_ptr<const Awaited> fetch(const std::vector<Piece>& pieces);
+  /// Takes the bytes that `response` brings for `request`.
+  void take_fetched(const PendingRequest& request, Response& response);
+  /// Takes what the content cache has for `lookup`. Returns what is left to ask the home for.
+  std::vector<Piece> take_loaded(const PendingRequest& lookup, content::FoundBytes found);
+  std::shared_ptr<const Awaited> fetch_from_home(const std::vector<Piece>& pieces);
 
  private:
   struct Reading {
@@ -56,9 +62,9 @@ class DataCache {
   Step<std::size_t> read_cached(const Reading& reading, Range ahead);
   Step<std::size_t> read_after_fetches(Reading reading, Range wanted);
   Step<std::size_t> read_at_home(const Reading& reading);
-  /// Asks for what is neither here nor on its way. Returns null if that is nothing.
-  std::shared_ptr<const Awaited> fetch(const std::vector<Piece>& pieces);
-  void fetch_neighbours(const CachedInode& inode);
+  /// Notes that the piece is on its way.
+  PendingRequest::Fetch begin_fetch(const Piece& piece);
+  void fill(CachedInode& inode, Extent extent);
   Step<std::uint64_t> write_at_home(Write write);
   void note_dirty(Ino ino, std::size_t bytes);
   static DeferredChange write_of(Ino ino, const CachedInode& inode);

@@ -65,6 +65,21 @@ void DelegationClient::receive(Response response) {
     if (!has_left_) connection_.send(Resume{});
   }
   if (request) request->awaited->response = std::move(response);
+  go_on();
+}
+
+void DelegationClient::loaded(Ticket ticket, content::FoundBytes found) {
+  const auto lookup = connection_.take(ticket);
+  if (!lookup) return;
+  const auto rest = data_.take_loaded(*lookup, std::move(found));
+  if (!has_left_) data_.fetch_from_home(rest);
+  lookup->awaited->response = Response{.ticket = ticket};
+  go_on();
+}
+
+void DelegationClient::go_on() {
+  // Inodes are forgotten only while nothing is pending.
+  if (!has_left_ && over_limit_since_ == never) prefetcher_.advance();
   // An operation that is under way must first have the bytes that it has waited for.
   if (operations_ == 0) budget_.enforce();
 }
@@ -156,7 +171,7 @@ bool DelegationClient::drop(Ino ino, CachedInode& inode) {
   if (inode.is_delegated()) ++drops_;
   inode.right = Right::none;
   inode.names.clear();
-  inode.is_complete = false;
+  inode.is_complete = inode.was_listed_ahead = false;
   inode.bytes = nullptr;
   inode.drop_bytes_from(0);
   if (!context_.port.invalidate(ino)) return false;

@@ -47,6 +47,9 @@ class DelegationClient {
   Step<> connect(const NodeId& home, const Address& cache);
   [[nodiscard]] bool is_connected() const { return connection_.is_open(); }
   void receive(Response response);
+  /// The result of a ClientPort::load() on this connection.
+  void loaded(Ticket ticket, content::FoundBytes found);
+  void set_metered(bool is_metered) { context_.is_metered = is_metered; }
   /// The home is lost. So is each change that it has not confirmed, unless the client has a log.
   void disconnect(const Error& cause);
   /// As disconnect(), for a home that may still be there, and must then end the delegations.
@@ -79,6 +82,7 @@ class DelegationClient {
   InodeTable& inodes() { return inodes_; }
   [[nodiscard]] const WritebackFailures& failures() const { return failures_; }
   DataCache& data() { return data_; }
+  Prefetcher& prefetcher() { return prefetcher_; }
   HandleTable& handles() { return handles_; }
   StatusCache& statuses() { return statuses_; }
   NameCache& names() { return names_; }
@@ -88,6 +92,8 @@ class DelegationClient {
   [[nodiscard]] bool is_conflict_for_log(const Response& response) const;
   void take_in(Response& response, const PendingRequest& request);
   void take_in(const Delegation& delegation, const PendingRequest& request);
+  /// Follows each response and each lookup.
+  void go_on();
   void give_back(const std::vector<Recall>& recalls);
   void send_release(std::vector<Recall> released);
   /// Drops the inode's delegation, names and bytes. Returns whether a cache above must follow.
@@ -109,9 +115,10 @@ class DelegationClient {
   WritebackFailures failures_{context_, inodes_};
   ChangeSender changes_{connection_, inodes_, failures_};
   DataCache data_;
-  HandleTable handles_{context_, connection_, inodes_, data_};
+  Prefetcher prefetcher_{context_, budget_, connection_, inodes_, data_};
+  HandleTable handles_{context_, connection_, inodes_, data_, prefetcher_};
   StatusCache statuses_{context_, connection_, inodes_, failures_, changes_, data_, handles_};
-  NameCache names_{context_, connection_, inodes_, statuses_};
+  NameCache names_{context_, connection_, inodes_, statuses_, prefetcher_};
   NameChanges name_changes_{context_, connection_, inodes_,   failures_, changes_,
                             data_,    handles_,    statuses_, names_};
 

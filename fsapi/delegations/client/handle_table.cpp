@@ -52,10 +52,12 @@ Step<> HandleTable::check_at_home(Ino ino, int flags) {
 Step<> HandleTable::check_with_status(Ino ino, int flags) {
   const auto& inode = inodes_.at(ino);
   if (!may_access(connection_.greeting(), inode, access_needed_by(flags))) refuse(EACCES);
-  // A reader with all bytes here needs no hold until the recall, which comes before any unlink.
-  const auto size = inode.status.size;
-  const bool is_here = size == 0 || (inode.bytes && inode.bytes->has({0, size}));
-  if ((flags & O_ACCMODE) == O_RDONLY && is_here && inode.is_delegated()) return {};
+  // A reader whose bytes are all here or on their way needs no hold until the recall, which comes
+  // before any unlink.
+  if ((flags & O_ACCMODE) == O_RDONLY && inode.is_delegated() &&
+      inode.lacking({0, inode.status.size}).empty()) {
+    return {};
+  }
   const auto holding = hold(ino);
   return holding && !inode.is_delegated() ? result_of(holding) : Step<>();
 }
@@ -70,6 +72,7 @@ void HandleTable::close(const OpenHandle& handle) {
   if (handle.read_until > 0 && inode.status.size > limits::read_ahead_piece_bytes) {
     files_are_read_through_ = handle.read_until > limits::read_ahead_piece_bytes;
   }
+  prefetcher_.on_close(inode, handle.read_until);
   if (--inode.handles > 0) return;
   open_.erase(handle.ino);
   if (inode.status.links == 0 && inode.session_requests == 0) data_.discard(handle.ino);
@@ -110,7 +113,13 @@ void HandleTable::end_hold_if_unused(Ino ino) {
 
 Step<std::size_t> HandleTable::read(OpenHandle& handle, std::uint64_t offset,
                                     std::span<std::byte> buffer) {
-  return data_.read(handle.ino, offset, buffer, ahead_of(handle, {offset, offset + buffer.size()}));
+  const Range range{offset, offset + buffer.size()};
+  const auto& inode = inodes_.at(handle.ino);
+  const bool is_miss =
+      inode.is_delegated() && !inode.lacking(range.within({0, inode.status.size})).empty();
+  auto step = data_.read(handle.ino, offset, buffer, ahead_of(handle, range));
+  if (!handle.is_read_alone) prefetcher_.on_read(handle.ino, range, is_miss);
+  return step;
 }
 
 // The kernel reads ahead too, and its requests overtake each other.

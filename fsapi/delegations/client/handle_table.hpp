@@ -1,7 +1,7 @@
 #pragma once
 
 #include "fsapi/cache/read_ahead.hpp"
-#include "fsapi/delegations/client/data_cache.hpp"
+#include "fsapi/delegations/client/prefetcher.hpp"
 
 namespace ferry::detail::delegations {
 
@@ -13,6 +13,7 @@ struct OpenHandle {
   std::optional<Author> author;         ///< Of the handle's writes and resizes.
   ReadAhead read_ahead;
   std::uint64_t read_until = 0;
+  bool is_read_alone = false;  ///< The Prefetcher does not hear of its reads.
 };
 
 /// The files that are open. The home holds each of them open too, so that the file still works
@@ -20,8 +21,12 @@ struct OpenHandle {
 class HandleTable {
  public:
   HandleTable(const ClientContext& context, Connection& connection, InodeTable& inodes,
-              DataCache& data)
-      : context_(context), connection_(connection), inodes_(inodes), data_(data) {}
+              DataCache& data, Prefetcher& prefetcher)
+      : context_(context),
+        connection_(connection),
+        inodes_(inodes),
+        data_(data),
+        prefetcher_(prefetcher) {}
 
   /// Throws unless `ino` is a regular file. Call check_open() next, unless the file has just been
   /// made. Only the access mode in `flags` counts.
@@ -71,6 +76,7 @@ class HandleTable {
   Connection& connection_;
   InodeTable& inodes_;
   DataCache& data_;
+  Prefetcher& prefetcher_;
   std::set<Ino> open_;
   /// The last large file was read through, and not only looked into. Reading ahead then starts with
   /// a file's first read.

@@ -10,6 +10,16 @@ std::optional<Ino> CachedInode::known_entry(const std::string& entry_name) const
   return is_complete ? std::optional<Ino>(0) : std::nullopt;
 }
 
+std::optional<ContentVersion> CachedInode::version() const {
+  if (!is_delegated() || is_changed || changes_at_home > 0) return std::nullopt;
+  return ContentVersion::of(status);
+}
+
+RangeSet CachedInode::lacking(Range range) const {
+  if (bytes && bytes->has(range)) return {};
+  return RangeSet(range) - (bytes ? bytes->cached(range) : RangeSet()) - fetching - zeros;
+}
+
 void CachedInode::drop_bytes_from(std::uint64_t offset) {
   ++truncations;
   zeros.remove({offset, endless});

@@ -44,7 +44,13 @@ struct CachedInode {
   // A directory's names.
   std::map<std::string, Ino> names;  ///< Unless `is_complete`, 0 marks a name that is not there.
   bool is_complete = false;
-  int misses = 0;  ///< Reads of its small files that had to wait. A listing counts as one.
+
+  // For the Prefetcher.
+  bool was_listed = false;  ///< By a program.
+  bool was_listed_ahead = false;
+  bool has_had_miss = false;           ///< A read of one of its files had to wait.
+  std::uint64_t prefetched_bytes = 0;  ///< And not read since.
+  std::uint64_t read_prefix = 0;       ///< How much of its start has been read.
 
   // A file's bytes.
   std::shared_ptr<BlockCache> bytes;
@@ -72,6 +78,10 @@ struct CachedInode {
   [[nodiscard]] bool is_delegated() const { return right != Right::none; }
   /// The inode under `name`, or 0 if there is none. Empty if the cache does not know.
   [[nodiscard]] std::optional<Ino> known_entry(const std::string& entry_name) const;
+  /// Nothing unless the cache can be sure that the home's file has that version.
+  [[nodiscard]] std::optional<ContentVersion> version() const;
+  /// The parts of `range` that are neither here nor on their way.
+  [[nodiscard]] RangeSet lacking(Range range) const;
   /// Drops the cached bytes from `offset` on, and those that are on their way.
   void drop_bytes_from(std::uint64_t offset);
 };

@@ -64,9 +64,16 @@ Found NameCache::found(const CachedInode& directory, const std::string& name, In
 Step<NameCache::Snapshot> NameCache::snapshot_of(CachedInode& directory, Ino ino) {
   if (!S_ISDIR(directory.status.mode)) refuse(ENOTDIR);
   if (directory.status.links == 0) return {};
-  ++directory.misses;
-  if (directory.is_complete) return {{directory.names}};
-  return on_success(connection_.send(List{ino}).awaited, [](const Response& response) {
+  if (directory.is_complete) {
+    prefetcher_.on_list(ino);
+    return {{directory.names}};
+  }
+  if (auto asked = prefetcher_.listing_under_way(ino))
+    return after(std::move(asked), [this, &directory, ino] { return snapshot_of(directory, ino); });
+  const auto asked = connection_.send(List{ino}).awaited;
+  prefetcher_.on_list(ino);
+  return on_success(asked, [this, ino](const Response& response) {
+    prefetcher_.on_list(ino);
     Snapshot snapshot{names_in(response)};
     for (const auto& delegation : response.delegations) snapshot.described.insert(delegation.ino);
     return Step<Snapshot>{std::move(snapshot)};

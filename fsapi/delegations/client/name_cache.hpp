@@ -8,8 +8,12 @@ namespace ferry::detail::delegations {
 class NameCache {
  public:
   NameCache(const ClientContext& context, Connection& connection, InodeTable& inodes,
-            const StatusCache& statuses)
-      : context_(context), connection_(connection), inodes_(inodes), statuses_(statuses) {}
+            const StatusCache& statuses, Prefetcher& prefetcher)
+      : context_(context),
+        connection_(connection),
+        inodes_(inodes),
+        statuses_(statuses),
+        prefetcher_(prefetcher) {}
 
   // As the functions of FileSystem.
   Step<FileSystem::Found> find(Ino directory, const std::string& name);
@@ -36,6 +40,7 @@ class NameCache {
   Connection& connection_;
   InodeTable& inodes_;
   const StatusCache& statuses_;
+  Prefetcher& prefetcher_;
 };
 
 /// Throws ENAMETOOLONG if no directory can have `name`.

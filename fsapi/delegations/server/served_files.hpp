@@ -33,6 +33,11 @@ class ServedFiles {
   /// A deferred write has failed, although its writer was told that it succeeded.
   virtual void note_unstored(const delegations::Write& /*write*/, const Error& /*cause*/) {}
 
+  /// For a content::Query. It throws unless the cache may read the file.
+  virtual content::OwnFile open_to_read(Ino /*ino*/) { refuse(EOPNOTSUPP); }
+  /// Whether what is written to these files may also be kept in the content cache.
+  [[nodiscard]] virtual bool is_on_disk() const { return false; }
+
   /// The table's key for an inode, or nothing if the inode is unknown.
   virtual std::optional<InodeKey> key_for(Ino /*ino*/) { return std::nullopt; }
   /// The cache's number for an inode, or 0.

@@ -209,6 +209,12 @@ bool DiskFile::is_older_than_boot() const {
          status_of(attributes_of(status)).modified < boot;
 }
 
+std::optional<ContentVersion> DiskFile::content_version() {
+  const FileDescriptors::Use use(descriptors_);
+  if (body || backing || !use.opened || descriptors_.reader() < 0) return std::nullopt;
+  return reliable_version(descriptors_.reader());
+}
+
 void DiskFile::load(Grant& grant) {
   const FileDescriptors::Use use(descriptors_);
   if (!use.opened) {
@@ -225,8 +231,13 @@ void DiskFile::load(Grant& grant) {
     }
   }
   grant.size = size();
+  if (!grant.fetched.empty() && *grant.size >= limits::least_cached_session_bytes)
+    grant.version = content_version();
+  if (grant.loaded && (!grant.version || grant.version->name != grant.loaded->version))
+    grant.loaded.reset();
+  const auto lacking = grant.loaded ? grant.fetched - grant.loaded->ranges : grant.fetched;
   RangeSet sent;
-  for (const auto& range : grant.fetched.inside({0, *grant.size})) {
+  for (const auto& range : lacking.inside({0, *grant.size})) {
     Extent extent{range.begin, std::string(range.size(), '\0')};
     const auto count = read(range.begin, std::as_writable_bytes(std::span(extent.bytes)));
     if (!count) {

@@ -61,6 +61,8 @@ class DiskFile final : public Undoable {
   UndoLog::FilePtr held();
 
   // For other nodes.
+  /// As in FileHandle.
+  std::optional<ContentVersion> content_version();
   /// Adds the size and the fetched bytes to `grant`.
   void load(Grant& grant);
   Result<> store(const std::vector<Extent>& extents, const std::optional<Author>& author);

@@ -3,12 +3,24 @@
 #include "actors/runtime/activation.hpp"
 #include "actors/runtime/runtime.hpp"
 #include "actors/runtime/system_actor.hpp"
+#include "fsapi/content/answers.hpp"
 #include "fsapi/session/home/home_file.hpp"
+#include "fsapi/vfs/errors.hpp"
 
 namespace ferry::detail {
 namespace {
 
 constexpr std::uint64_t well_known_number = 8;
+
+content::OwnFile open_for_queries(const FileGrant& grant) {
+  auto& disk = grant.file->disk->disk();
+  auto version = grant.access_mode != O_WRONLY ? disk.content_version() : std::nullopt;
+  if (!version) refuse(EBADF);
+  const auto read = [&disk](std::uint64_t offset, std::span<std::byte> buffer) {
+    return value_or_throw(disk.read(offset, buffer));
+  };
+  return {read, version->size, std::move(version)};
+}
 
 }  // namespace
 
@@ -40,16 +52,22 @@ void GrantServer::handle(const ToGrantServer& message) {
     });
     return;
   }
-  // A lock request may wait for other nodes, and must not hold up the requests for other files.
-  lock_requests_.run([this, grant, reply, request = message.request] {
-    reply(as_result([&] {
-      if (const auto* lock = std::get_if<LockRequest>(&request)) {
-        return encode(try_lock(grant, *lock));
-      }
-      end_locks(grant);
-      return Payload();
-    }));
-  });
+  // These may wait for other nodes or the disk, and must not hold up the requests for other files.
+  slow_requests_.run(
+      [this, grant, reply, request = message.request, asker = Activation::sending_peer()] {
+        reply(as_result([&] {
+          if (const auto* describe = std::get_if<content::Describe>(&request)) {
+            return content::answer(content_, asker, *describe, [&](Ino) {
+              return open_for_queries(*Granted::as<FileGrant>(grant));
+            });
+          }
+          if (const auto* lock = std::get_if<LockRequest>(&request)) {
+            return encode(try_lock(grant, *lock));
+          }
+          end_locks(grant);
+          return Payload();
+        }));
+      });
 }
 
 }  // namespace ferry::detail

@@ -3,6 +3,7 @@
 #include <chrono>
 #include <cstddef>
 #include <filesystem>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -85,6 +86,9 @@ struct NodeOptions {
   std::chrono::milliseconds absence{0};
   /// The disk space for the files of one such job. 0 is for the setting, or else 16 GiB.
   std::uint64_t job_bytes = 0;
+  /// Disk space for the content cache, which keeps other devices' files across restarts. 0 turns it
+  /// off. By default a twentieth of the disk, and at most 4 GiB.
+  std::optional<std::uint64_t> content_cache_bytes;
 };
 
 }  // namespace ferry

@@ -187,7 +187,7 @@ void HostedJob::run_program() {
   std::vector<MappedTree> trees;
   try {
     if (program_->request.program.prefetches) prefetch();
-    trees = files_->open();
+    trees = files_->open(program_->request.program);
     const auto open_streams = [&] {
       return streams_.open(program_->request.program, !program_->request.is_detached);
     };

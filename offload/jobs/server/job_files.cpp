@@ -130,7 +130,8 @@ void JobFiles::prefetch() {
   has_prefetched_ = true;
 }
 
-std::vector<MappedTree> JobFiles::open() {
+std::vector<MappedTree> JobFiles::open(const Program& program) {
+  const auto command = encode(program.arguments).bytes + program.directory + '\0';
   std::vector<MappedTree> trees;
   for (std::size_t share = 0; share < shares_.size(); ++share) {
     const auto log = std::make_shared<Log>(shared_from_this(), share);
@@ -141,7 +142,8 @@ std::vector<MappedTree> JobFiles::open() {
          .log = log,
          .gives_up = delegations::GivesUp::at_once,
          .is_switched = true,
-         .excluded = shares_[share].excluded});
+         .excluded = shares_[share].excluded,
+         .job = command + shares_[share].directory});
     const auto connected = as_result([&] { peer->connect_now(); });
     if (!connected && is_device_answering() && connected.error().code() != Errc::unreachable)
       throw Error(connected.error());

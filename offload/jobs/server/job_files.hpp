@@ -32,8 +32,8 @@ class JobFiles : public std::enable_shared_from_this<JobFiles> {
 
   /// Fetches all files, and waits for the device if it must. It can be cancelled.
   void prefetch();
-  /// The directories for the program.
-  std::vector<MappedTree> open();
+  /// The directories for `program`. They prefetch what the same command has read last time.
+  std::vector<MappedTree> open(const Program& program);
   /// Whether a directory has ever been offline. Otherwise there is nothing to send.
   [[nodiscard]] bool has_logs() const;
   /// As OfflineLog::send(), for all directories. The paths are absolute.

@@ -149,7 +149,7 @@ class Cache final : private wire::ClientPort {
     return client.connect({1, 1}, {{1, 2}, {1, node_}});
   }
 
-  void send(const wire::Request& request) override {
+  void send(wire::Request request) override {
     if (request.is_deferred) on_deferred(request.operation);
     timeline_.send(node_, 0, [this, to = connection, request] {
       if (!to->is_broken) to->server.receive(request, timeline_.now());

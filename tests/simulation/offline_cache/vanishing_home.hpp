@@ -123,7 +123,7 @@ class VanishingHome final : private delegations::ClientPort {
     require(false, "the client has sent an operation that this home lacks");
   }
 
-  void send(const delegations::Request& request) override { requests_.push_back(request); }
+  void send(delegations::Request request) override { requests_.push_back(std::move(request)); }
   void hand_over(delegations::Snapshot snapshot) override { snapshot_ = std::move(snapshot); }
   Secret issue_permit() override { return {}; }
   void disconnected() override {}

@@ -123,7 +123,12 @@ class SimulatedNode {
   }
 
   void carry_out(const effect::Discard& discard) {
-    tasks.extract(discard.instance.number).mapped()->doom();
+    const auto task = std::move(tasks.extract(discard.instance.number).mapped());
+    task->doom();
+    if (!discard.orphan) return;
+    task->flush_when_doomed([this, orphan = discard.orphan] {
+      step([&](Router& router) { router.host().orphan_ended(*orphan); });
+    });
   }
 
   /// Entries are written a little later and in groups, so that a kill can find some unwritten.

@@ -61,6 +61,15 @@ class Task : public std::enable_shared_from_this<Task> {
   /// Its running handler goes on.
   void doom() { incarnation_.end(); }
 
+  void flush_when_doomed(const std::function<void()>& done) {
+    later(5ms, [this, done] {
+      around_.overlay.start(task_at(address()),
+                            {{.kind = Operation::Kind::command, .action = Action::settle},
+                             {},
+                             [done](Overlay::Call&) { done(); }});
+    });
+  }
+
   void cut_off() { incarnation_.cut_off(); }
   [[nodiscard]] bool is_cut_off() const { return incarnation_.is_cut_off(); }
 

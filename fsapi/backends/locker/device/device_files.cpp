@@ -33,7 +33,7 @@ void cut(Version& version, const Upload& upload, ChunkStore& chunks) {
     std::string bytes(striping.bytes_in(stripe), '\0');
     upload.read_at(striping.start_of(stripe), bytes);
     digest.add(bytes);
-    const auto frames = codec.split(stripe, std::move(bytes), indices);
+    const auto& frames = codec.split(stripe, bytes, indices);
     for (auto frame = frames.begin(); auto& draft : drafts) draft.write(stripe, *frame++);
   }
   for (auto& draft : drafts) draft.commit();

@@ -177,7 +177,7 @@ void ChunkFetcher::code(const Version& version, SourceSearch& search, const Chun
   run({version, search, codec, 0, version.striping().stripes(), {}, [&](Piece& piece) {
          auto bytes = piece.join(codec);
          digest.add(bytes);
-         const auto frames = codec.split(piece.stripe, std::move(bytes), wanted);
+         const auto& frames = codec.split(piece.stripe, bytes, wanted);
          for (auto frame = frames.begin(); auto& draft : drafts)
            draft.write(piece.stripe, *frame++);
        }});

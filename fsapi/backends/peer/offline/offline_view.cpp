@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <fmt/format.h>
 
+#include "fsapi/vfs/part_names.hpp"
 #include "persistence/base/finally.hpp"
 #include "persistence/base/paths.hpp"
 
@@ -47,7 +48,7 @@ void OfflineView::adopt_orphan(const CacheHandover& last,
   const auto extents = last.bytes_of(orphan);
   if (!extents) return;
   // A file with the name of a part file is never sent.
-  const auto name = fmt::format(".ferry-{:016x}.part", orphan.ino);
+  const auto name = part_name(orphan.ino);
   auto file = files_->create(root_ino, name, O_RDWR | O_TRUNC, 0600);
   files_->remove(root_ino, name, false);
   for (const auto& [offset, bytes] : *extents) file->write(offset, std::as_bytes(std::span(bytes)));

@@ -6,6 +6,7 @@
 #include <cstdio>
 
 #include "fsapi/vfs/limits.hpp"
+#include "fsapi/vfs/part_names.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -30,7 +31,7 @@ void copy_file(FileSystem& files, Ino ino, Ino directory, const std::string& nam
                S_ISLNK(status.st_mode) ? files.read_link(ino) : "");
     return;
   }
-  const auto part = fmt::format(".ferry-{:016x}.part", ino);
+  const auto part = part_name(ino);
   const auto copy = files.create(directory, part, O_WRONLY | O_TRUNC, 0600);
   try {
     copy_contents(*open_again(files, ino, O_RDONLY), *copy);
