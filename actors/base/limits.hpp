@@ -62,6 +62,9 @@ inline constexpr std::size_t actor_name_length = 255;
 inline constexpr std::chrono::seconds full_disk_retry{1};
 
 // Direct calls
+/// Behind this many unanswered calls to one task, the journal waits that long for more of them.
+inline constexpr std::size_t deep_pipeline = 32;
+inline constexpr std::chrono::microseconds gathering_time{200};
 /// What a task may have taken directly that its home has not confirmed.
 inline constexpr std::size_t unconfirmed_messages = 1024;
 inline constexpr std::size_t unconfirmed_bytes = 8 * mib;

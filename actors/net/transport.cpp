@@ -2,6 +2,7 @@
 
 #include <cerrno>
 #include <set>
+#include <thread>
 
 #include "actors/net/pairing.hpp"
 #include "actors/wire/frames.hpp"
@@ -9,6 +10,9 @@
 
 namespace ferry::detail {
 namespace {
+
+constexpr std::chrono::microseconds dense_spacing{25};
+constexpr int least_dense_flushes = 3;
 
 // A session number is the node's start, then the link made in that start, then the link's resets.
 constexpr unsigned start_shift = 40;
@@ -111,6 +115,7 @@ void Transport::dispatch() {
     const auto found = peers_.find(id);
     if (woken_ || !is_little || found == peers_.end() || found->second.forgotten ||
         !found->second.link.is_quiet()) {
+      small_dispatches_ += is_little ? 1 : 0;
       wake();
       break;
     }
@@ -249,7 +254,14 @@ void Transport::run() {
       const ElasticPool::Waiting waiting;
       return sockets_.wait(deadline_);
     }();
+    // A stream of small frames goes far faster in large segments.
+    if (dense_flushes_ >= least_dense_flushes && events.empty())
+      std::this_thread::sleep_for(dense_spacing);
     MutexLock lock(mutex_);
+    const auto now = Clock::now();
+    const auto dense_time = static_cast<int>(std::exchange(small_dispatches_, 0)) * dense_spacing;
+    const bool is_dense = now - std::exchange(flushed_at_, now) < dense_time;
+    dense_flushes_ = is_dense ? std::min(dense_flushes_ + 1, least_dense_flushes) : 0;
     follow_roster();
     for (const auto& event : events) on_socket_event(event);
     take_attachments();

@@ -206,6 +206,8 @@ class Transport {
   std::uint64_t last_session_ FERRY_GUARDED_BY(mutex_);
   std::vector<NodeId> undispatched_ FERRY_GUARDED_BY(mutex_);
   std::size_t undispatched_bytes_ FERRY_GUARDED_BY(mutex_) = 0;
+  std::size_t small_dispatches_ FERRY_GUARDED_BY(mutex_) =
+      0;  ///< Left to the thread, since its last flush.
   bool woken_ FERRY_GUARDED_BY(mutex_) = false;
   bool stopping_ FERRY_GUARDED_BY(mutex_) = false;
   bool is_running_ FERRY_GUARDED_BY(mutex_) = false;  ///< From start() until the goodbyes are said.
@@ -214,6 +216,8 @@ class Transport {
   // Only for the network thread.
   std::vector<NodeId> to_deliver_;
   Time deadline_ = Clock::now();
+  Time flushed_at_;
+  int dense_flushes_ = 0;  ///< In a row, each of small frames that came only microseconds apart.
 
   std::optional<ElasticPool> threads_{"ferry.net"};
 };

@@ -20,7 +20,10 @@ class Outbox {
   };
 
   [[nodiscard]] bool has_room(const Address& to, std::size_t bytes) const;
-  [[nodiscard]] bool has_any(const Address& to) const { return loads_.contains(to); }
+  [[nodiscard]] std::size_t count(const Address& to) const {
+    const auto found = loads_.find(to);
+    return found != loads_.end() ? found->second.messages : 0;
+  }
 
   /// Returns false if the message is already there.
   bool add(const Message& message, const NodeId& reply_to, const NodeId& next_hop,

@@ -32,8 +32,8 @@ class Router {
     return outbox_.has_room(to, bytes);
   }
 
-  /// Whether a message from this node to `to` has no reply yet.
-  [[nodiscard]] bool has_unanswered(const Address& to) const { return outbox_.has_any(to); }
+  /// How many messages from this node to `to` have no reply yet.
+  [[nodiscard]] std::size_t unanswered(const Address& to) const { return outbox_.count(to); }
 
   /// `peer` must be the key that the frame came with.
   void receive(const NodeId& peer, Frame frame, Time now);

@@ -290,10 +290,12 @@ MessageId Runtime::send_when_room(Message message, Completion completion, Time d
   }
   if (shut_down_) throw shutdown_error();
   if (deadline == never) {
-    const bool is_pipelined =
-        expects == Expects::reply && sender == nullptr && router_.has_unanswered(message.to);
+    const auto depth =
+        expects == Expects::reply && sender == nullptr ? router_.unanswered(message.to) : 0;
     return submit(lock, sender, std::move(message), std::move(completion),
-                  is_pipelined ? JournalWriter::group : JournalWriter::caller);
+                  depth == 0                      ? JournalWriter::caller
+                  : depth < limits::deep_pipeline ? JournalWriter::group
+                                                  : JournalWriter::large_group);
   }
   // A write cannot be interrupted, so a caller with a deadline leaves it to another thread.
   const auto entries_before = journal_.added();
@@ -421,7 +423,7 @@ void Runtime::on_lost(const NodeId& peer, const Error& cause) {
 
 void Runtime::after_events() {
   MutexLock lock(mutex_);
-  write_journal(lock);
+  is_gathering_ ? schedule_journal() : write_journal(lock);
 }
 
 Activity Runtime::activity() const {

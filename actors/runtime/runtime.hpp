@@ -51,6 +51,8 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
     /// As `background`, if the step's one entry is a message of the app that can be staged. The
     /// step returns once it has been. Otherwise as `caller`.
     group,
+    /// The same, behind so many unanswered calls that the write can wait a moment for more.
+    large_group,
     after_delivery,  ///< The thread that makes the step, once it has passed on its events.
   };
 
@@ -276,6 +278,7 @@ class Runtime final : public std::enable_shared_from_this<Runtime>, private Tran
   /// The number of the latest entry that has not come of a peer's frame, and so may be the app's.
   std::uint64_t last_own_entry_ FERRY_GUARDED_BY(mutex_) = 0;
   std::atomic<std::uint64_t> last_staged_entry_ = 0;
+  bool is_gathering_ FERRY_GUARDED_BY(mutex_) = false;  ///< For JournalWriter::large_group.
   std::uint64_t steps_ FERRY_GUARDED_BY(mutex_) = 0;
   bool is_retrying_backlog_ FERRY_GUARDED_BY(mutex_) = false;
   std::set<Address> not_waited_for_ FERRY_GUARDED_BY(mutex_);

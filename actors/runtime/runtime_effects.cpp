@@ -1,5 +1,7 @@
 // Carries out what the router asks for.
 
+#include <thread>
+
 #include "actors/runtime/activation.hpp"
 #include "actors/runtime/runtime.hpp"
 #include "persistence/base/finally.hpp"
@@ -60,8 +62,10 @@ void Runtime::finish_step(MutexLock& lock, JournalWriter writer, const NodeId& l
     });
   }
   const auto entries = journal_.added();
-  const auto staged = writer == JournalWriter::group ? to_stage(entries_before) : std::nullopt;
-  const bool must_last = writer == JournalWriter::caller || writer == JournalWriter::group;
+  const bool is_grouped = writer == JournalWriter::group || writer == JournalWriter::large_group;
+  const auto staged = is_grouped ? to_stage(entries_before) : std::nullopt;
+  is_gathering_ |= staged && writer == JournalWriter::large_group;
+  const bool must_last = writer == JournalWriter::caller || is_grouped;
   const bool writes_here = must_last && entries != entries_before && !staged;
   if (entries != entries_before && writer != JournalWriter::after_delivery)
     last_own_entry_ = entries;
@@ -103,6 +107,11 @@ void Runtime::schedule_journal() {
   ++coming_writers_;
   executor_->post(Executor::make_mailbox(ThreadClass::system), [this] {
     MutexLock lock(mutex_);
+    if (is_gathering_) {
+      const Unlocked unlocked(lock);
+      std::this_thread::sleep_for(limits::gathering_time);
+    }
+    is_gathering_ = false;
     --coming_writers_;
     write_journal(lock);
   });

@@ -88,7 +88,8 @@ void Writer::array(std::size_t count) {
 }
 
 Reader::Reader(std::string_view bytes) {
-  tokens_.reserve(32);
+  // Enough for a call or an answer, and still a size that malloc keeps at hand.
+  tokens_.reserve(42);
   walk(bytes, &tokens_);
 }
 

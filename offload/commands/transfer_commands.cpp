@@ -118,7 +118,10 @@ class TransferCommand {
       return {
           .volume = known->second, .path = share->path, .spelling = text, .origin = known->first};
     auto found = node_.volumes.find(text, request_.client(), IfAmbiguous::fail);
-    found.volume = volumes_.try_emplace(found.origin, found.volume).first->second;
+    const auto [entry, is_first] = volumes_.try_emplace(found.origin, found.volume);
+    found.volume = entry->second;
+    // Another command may have been using the same cache.
+    if (is_first && found.is_share()) revalidate(found);
     return found;
   }
 
@@ -154,8 +157,7 @@ class TransferCommand {
     if (!request_.has("progress")) return options;
     options.on_progress = [this](const std::string& line) {
       const auto now = Clock::now();
-      const bool is_news = !line.empty() && line.front() == 'w';
-      if (now < progress_at_.load() && !is_news) return;
+      if (now < progress_at_.load()) return;
       progress_at_ = now + progress_interval;
       to_client_({Kind::progress, 0, line});
     };

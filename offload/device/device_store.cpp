@@ -35,6 +35,15 @@ Result<std::vector<std::string>> DeviceStore::keys(const std::string& prefix) co
   return held().and_then([&](const Store* store) { return store->keys(prefix); });
 }
 
+bool DeviceStore::stage(std::uint64_t number, std::string_view key, std::string_view value) {
+  auto* store = store_.load();
+  return store != nullptr && store->stage(number, key, value);
+}
+
+void DeviceStore::unstage(std::uint64_t through) {
+  if (auto* store = store_.load()) store->unstage(through);
+}
+
 Result<> DeviceStore::write(const std::vector<Change>& changes, Survives survives) {
   return held().and_then([&](Store* store) { return store->commit(changes, survives); });
 }

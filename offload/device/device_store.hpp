@@ -23,6 +23,8 @@ class DeviceStore final : public Store {
   [[nodiscard]] Result<std::optional<std::string>> get(const std::string& key) const override;
   [[nodiscard]] Result<std::vector<Entry>> scan(const std::string& prefix) const override;
   [[nodiscard]] Result<std::vector<std::string>> keys(const std::string& prefix) const override;
+  bool stage(std::uint64_t number, std::string_view key, std::string_view value) override;
+  void unstage(std::uint64_t through) override;
   bool release_reserve() override { return held().map(&Store::release_reserve).value_or(false); }
 
  private:

@@ -75,9 +75,9 @@ class Copy {
   }
 
   void wait_out(const Outage& outage, Time gives_up_at) {
-    if (options_.on_progress) options_.on_progress("waiting for the other node");
     for (;;) {
       roots_.front().from.attempt("copy", [] { pause_for(std::chrono::milliseconds(500)); });
+      if (options_.on_progress) options_.on_progress("waiting for the other node");
       if (!options_.reopen || Clock::now() >= gives_up_at) throw Error(outage);
       if (as_result([&] { reopen_shares(); })) break;
     }

@@ -57,6 +57,7 @@ CopyResult move(const std::vector<CopyRoot>& roots, CopyOptions options,
 
   for (auto& root : to_copy) {
     if (root.from.is_share()) root.from.volume = options.reopen(root.from);
+    revalidate(root.from);
     const auto status = look_up(root.from, LastSymlink::keep, "remove");
     const auto must_stay = [&](const std::string& path, const EntryStatus& now) {
       const auto found = copied.find(path);

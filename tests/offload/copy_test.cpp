@@ -156,10 +156,11 @@ TEST_F(SlowCopying, TheNodeTidiesUpAfterAKilledCommandAndWhenItStops) {
   EXPECT_THAT(names_in(shared / "inbox"), IsEmpty());
 }
 
-TEST_F(SlowCopying, OtherCommandsWorkMeanwhileAndALostSourceLeavesNothingBehind) {
+TEST_F(SlowCopying, OtherCommandsWorkMeanwhileAndASourceThatGoesInAnOutageLeavesNothingBehind) {
   begin("ferry://cloud/docs/down", ".", here.path());
   EXPECT_EQ(ferry({"ls", "ferry://cloud/docs"}).out, "down\ninbox\n");
   cloud.stop(SIGKILL);
+  fs::remove(shared / "down");
   cloud.start();
   EXPECT_TRUE(ends_with(copying->wait(), 1, "cannot read ferry://cloud/docs/down"));
   EXPECT_THAT(names_in(here.path()), IsEmpty());

@@ -18,7 +18,8 @@ namespace ferry::test {
 
 /// Returns whether `condition` came true. The limit is only there to end a test that has failed.
 template <class Condition>
-bool eventually(const Condition& condition, std::chrono::seconds limit = std::chrono::seconds(60)) {
+bool eventually(const Condition& condition,
+                std::chrono::milliseconds limit = std::chrono::seconds(60)) {
   const auto deadline = std::chrono::steady_clock::now() + limit;
   while (!condition()) {
     if (std::chrono::steady_clock::now() > deadline) return false;

@@ -159,7 +159,7 @@ TEST_F(SampleApp, ABuildIsChosenByTheHostsProcessor) {
   EXPECT_EQ(native.size, fs::file_size("/proc/self/exe"));
   const auto* other = detail::own_architecture() == "riscv64" ? "x86_64" : "riscv64";
   const auto manifest = program.describe(other, {});
-  EXPECT_EQ(program.read_piece(manifest.files.at(0).hash, 0).substr(0, 64),
+  EXPECT_EQ(detail::content::read_range(program.open(manifest.files.at(0).hash).read, {0, 64}),
             read_file(foreign).substr(0, 64));
   EXPECT_FAILS(program.describe(other, {"libsample_helper.so"}), unknown_type,
                "it lacks libsample_helper.so");

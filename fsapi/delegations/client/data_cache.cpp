@@ -1,5 +1,7 @@
 #include "fsapi/delegations/client/data_cache.hpp"
 
+#include <sys/stat.h>
+
 #include <cstring>
 
 namespace ferry::detail::delegations {
@@ -217,6 +219,13 @@ Step<> DataCache::allocate(Ino ino, std::uint32_t mode, Range range) {
 }
 
 Step<Offset> DataCache::seek(Ino ino, std::uint64_t offset, bool to_hole) {
+  // grep and cp ask this of every large file. One with a block for all its bytes has no hole.
+  const auto& inode = inodes_.at(ino);
+  const auto size = inode.status.size;
+  if (inode.is_delegated() && !inode.was_ever_changed && offset < size &&
+      inode.status.blocks * S_BLKSIZE >= size) {
+    return {Offset{to_hole ? size : offset}};
+  }
   write_back(ino);
   return connection_.ask<Offset>(Seek{ino, offset, to_hole});
 }

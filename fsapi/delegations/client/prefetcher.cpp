@@ -69,8 +69,9 @@ void Prefetcher::on_read(Ino ino, Range range, bool is_miss) {
 
 void Prefetcher::on_close(const CachedInode& inode, std::uint64_t read_until) {
   if (read_until == 0 || inode.status.size <= limits::small_file_bytes) return;
-  reads_large_files_ =
-      read_until >= std::min<std::uint64_t>(inode.status.size, limits::atomic_bytes);
+  const auto start = std::min<std::uint64_t>(inode.status.size, limits::atomic_bytes);
+  large_bytes_ = large_bytes_ * 7 / 8 + start;
+  large_bytes_read_ = large_bytes_read_ * 7 / 8 + std::min(read_until, start);
 }
 
 void Prefetcher::advance() {
@@ -127,7 +128,8 @@ std::optional<Piece> Prefetcher::next_at_cursor() {
       if (list_ahead(ino)) return std::nullopt;
     }
     cursor_.after = name;
-    const bool takes_any_size = walks_ && reads_large_files_ && !is_metered();
+    // A program that only looks into large files, say for their type, gets none of them ahead.
+    const bool takes_any_size = walks_ && 4 * large_bytes_read_ >= large_bytes_ && !is_metered();
     if (child == nullptr || (child->status.size > limits::small_file_bytes && !takes_any_size))
       continue;
     if (const auto piece = start_of(ino, endless)) return piece;

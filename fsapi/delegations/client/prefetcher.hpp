@@ -74,8 +74,9 @@ class Prefetcher {
 
   Cursor cursor_;
   bool walks_ = false;
-  bool reads_large_files_ =
-      false;  ///< It has read the last large file, and not only looked into it.
+  // Of the large files that it has lately closed: what would be prefetched, and what it has read.
+  std::uint64_t large_bytes_ = 0;
+  std::uint64_t large_bytes_read_ = 0;
   std::uint64_t window_ = 0;
   std::uint64_t ahead_ = 0;  ///< Bytes that were fetched, and have not been read.
   std::map<Ino, std::shared_ptr<const Awaited>> listings_;

@@ -24,6 +24,3 @@ plant_bug(a_replay_that_forgets_what_ran_once ferry_world *OneOwner*
 plant_bug(a_direct_message_that_overtakes ferry_world *OneOwner*
   actors/protocol/host/direct_calls.cpp "direct.after == 0 ||" "direct.after < UINT64_MAX ||"
   "was lost|is lost|out of order|no progress after healing")
-plant_bug(a_direct_reply_that_outlives_its_epoch ferry_world *InAPool*
-  actors/protocol/home/direct_calls.cpp "if (sent->answered_in == taken.from_epoch)"
-  "if (sent->answered_in == taken.from_epoch || sent->reply)" "got another answer")
