@@ -138,9 +138,11 @@ class CommandLine {
       std::ignore =
           detail::KnownMounts().forget(std::get<std::string>(request_.arguments.at("dir")));
     if (is_on_demand_) return serve_on_demand(options_.data);
-    if (request_.command == "serve") serve(options_);
-    const int status =
-        request_.command == "serve" ? 0 : run_and_print(options_.data, request_, as_json_);
+    if (request_.command == "serve") {
+      serve(options_);
+      return 0;
+    }
+    const int status = run_and_print(options_.data, request_, as_json_);
     if (std::fflush(stdout) != 0 || std::ferror(stdout) != 0)
       throw Error::from_errno(errno, "cannot write the output");
     return status;

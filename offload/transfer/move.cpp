@@ -52,8 +52,11 @@ CopyResult move(const std::vector<CopyRoot>& roots, CopyOptions options,
   };
   auto result = copy(to_copy, options);
   std::ranges::move(failures, std::back_inserter(result.failures));
-  if (!to_copy.empty())
-    make_durable(to_copy.size() == 1 ? to_copy.front().to : to_copy.front().to.above());
+  if (!to_copy.empty()) {
+    const auto& first = to_copy.front();
+    const bool is_enough = to_copy.size() == 1 && !first.status.is_symlink();
+    make_durable(is_enough ? first.to : first.to.above());
+  }
 
   for (auto& root : to_copy) {
     if (root.from.is_share()) root.from.volume = options.reopen(root.from);

@@ -106,7 +106,10 @@ void JobProvider::end(const OwnJob& job, OwnJobs::Wish wish) {
 
 void JobProvider::forget(const OwnJob& job) {
   remove({job.id});
-  records_.erase(job.id);
+  {
+    const MutexLock lock(outcome_mutex_);
+    records_.erase(job.id);
+  }
   if (const auto node = as_result([&] { return node_called(job.node); }))
     ask(*node, job_request::Forget{job.id});
 }
@@ -171,6 +174,7 @@ void JobProvider::remove(const JobStatus& status) {
   }
   if (status.state != JobStatus::State::done) return;
   provided.job.outcome = status;
+  const MutexLock outcome_lock(outcome_mutex_);
   if (::access(records_.directory_of(status.id).c_str(), F_OK) != 0) return;
   const auto recorded = as_result([&] { records_.put(provided.job, false); });
   if (!recorded) log(Severity::warning, recorded.error().what());

@@ -79,6 +79,7 @@ class JobProvider {
 
   const Services node_;
   const OwnJobs records_;
+  Mutex outcome_mutex_;  ///< So that storing an outcome cannot bring an erased record back.
   Mutex mutex_;
   std::map<std::string, Provided> provided_ FERRY_GUARDED_BY(mutex_);
   bool is_stopped_ FERRY_GUARDED_BY(mutex_) = false;
