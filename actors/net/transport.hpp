@@ -206,8 +206,8 @@ class Transport {
   std::uint64_t last_session_ FERRY_GUARDED_BY(mutex_);
   std::vector<NodeId> undispatched_ FERRY_GUARDED_BY(mutex_);
   std::size_t undispatched_bytes_ FERRY_GUARDED_BY(mutex_) = 0;
-  std::size_t small_dispatches_ FERRY_GUARDED_BY(mutex_) =
-      0;  ///< Left to the thread, since its last flush.
+  /// Those that were left to the thread, since its last flush.
+  std::size_t small_dispatches_ FERRY_GUARDED_BY(mutex_) = 0;
   bool woken_ FERRY_GUARDED_BY(mutex_) = false;
   bool stopping_ FERRY_GUARDED_BY(mutex_) = false;
   bool is_running_ FERRY_GUARDED_BY(mutex_) = false;  ///< From start() until the goodbyes are said.

@@ -11,6 +11,11 @@ namespace ferry::detail {
 
 namespace {
 
+std::string why_replayed(const effect::Orphaned& orphan) {
+  return "actor " + short_name(orphan.actor) +
+         " is replayed, as a task that it called or was called by is";
+}
+
 void print_tagged(const std::string& tag, const effect::Print& output) {
   std::string text;
   for (std::string_view rest = output.lines; !rest.empty();) {
@@ -143,6 +148,11 @@ void Runtime::after_disk_pause(std::function<void()> job) {
 }
 
 void Runtime::carry_out(Effect& effect, Completed& completed) {
+  // The log may be on a slow disk, so it is written like a completion, without the lock.
+  const auto log_later = [&](Severity severity, std::string text) {
+    completed.emplace_back([severity, text = std::move(text)](const auto&) { log(severity, text); },
+                           Payload());
+  };
   const auto cases = Overloaded{
       [&](effect::Send& send) FERRY_REQUIRES(mutex_) {
         auto* forward = std::get_if<Forward>(&send.frame);
@@ -209,20 +219,8 @@ void Runtime::carry_out(Effect& effect, Completed& completed) {
             [tag, output = std::move(print)](const auto&) { print_tagged(tag, output); },
             Payload());
       },
-      [&](const effect::Orphaned& orphan) {
-        completed.emplace_back(
-            [name = short_name(orphan.actor)](const auto&) {
-              log(Severity::info,
-                  "actor " + name + " is replayed, as a task that it called or was called by is");
-            },
-            Payload());
-      },
-      [&](effect::Warn& warn) {
-        // The log may be on a slow disk, so it is written like a completion, without the lock.
-        completed.emplace_back(
-            [text = std::move(warn.text)](const auto&) { log(Severity::warning, text); },
-            Payload());
-      },
+      [&](const effect::Orphaned& orphan) { log_later(Severity::info, why_replayed(orphan)); },
+      [&](effect::Warn& warn) { log_later(Severity::warning, std::move(warn.text)); },
       [&](ForActivation auto& for_activation)
           FERRY_REQUIRES(mutex_) { pass_to_activation(for_activation); },
   };

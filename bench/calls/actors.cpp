@@ -10,7 +10,7 @@ constexpr std::size_t piece_bytes = std::size_t{256} << 10U;
 int count_below(const Directory& tree, const std::string& directory, const std::string& text) {
   int count = 0;
   for (const auto& [name, status] : tree.list(directory)) {
-    const auto path = directory + '/' + name;
+    const auto path = (directory + '/').append(name);
     if (status.type == FileType::directory) {
       count += count_below(tree, path, text);
     } else if (tree.open(path).read(status.size).find(text) != std::string::npos) {

@@ -1,8 +1,7 @@
 #include "fsapi/cache/block_memory.hpp"
 
-#include <malloc.h>
-
 #include "fsapi/vfs/limits.hpp"
+#include "persistence/base/heap.hpp"
 
 namespace ferry::detail {
 namespace {
@@ -35,9 +34,7 @@ void BlockMemory::release(Buffer buffer, std::size_t cache_bytes) {
   freed_bytes_ += buffer.capacity();
   if (freed_bytes_ < std::max(cache_bytes / 8, least_returned_bytes)) return;
   freed_bytes_ = 0;
-#ifdef __GLIBC__
-  ::malloc_trim(0);
-#endif
+  return_free_memory();
 }
 
 }  // namespace ferry::detail

@@ -2,12 +2,15 @@
 
 #include "actors/hosting/elastic_pool.hpp"
 #include "persistence/base/finally.hpp"
+#include "persistence/base/heap.hpp"
 
 namespace ferry::detail::content {
 namespace {
 
 constexpr std::chrono::seconds longest_wait_for_chunk_end{1};
 constexpr std::size_t most_unfinished_chunks = 64;
+/// Once this much has been written and nothing follows, the buffers go back to the kernel.
+constexpr std::size_t least_returned_bytes = limits::mib;
 
 // A chunk's key is the hash of its bytes. No file is likely to have a chunk that starts like these.
 ContentHash key_of(const SectionName& section) {
@@ -133,7 +136,13 @@ Time Partition::write_batch(Time stale) {
   }
   add_manifests(batch);
   if (!batch.entries.empty()) store_->put(batch.entries);
-  return oldest == never ? never : oldest + longest_wait_for_chunk_end;
+  freed_bytes_ += batch.bytes;
+  if (oldest != never) return oldest + longest_wait_for_chunk_end;
+  if (freed_bytes_ < least_returned_bytes) return never;
+  if (batch.bytes > 0) return Clock::now() + longest_wait_for_chunk_end;
+  freed_bytes_ = 0;
+  return_free_memory();
+  return never;
 }
 
 void Partition::take(Arrival arrival, Batch& batch) {
@@ -167,6 +176,7 @@ void Partition::cut_into(Batch& batch, Arrival& arrival, Tail tail) {
 // Chunks may overlap, as bytes that have come out of order are cut in other places.
 void Partition::add_manifests(Batch& batch) {
   std::vector<SectionName> sections;
+  sections.reserve(batch.listed.size());
   for (const auto& [section, chunks] : batch.listed) sections.push_back(section);
   if (sections.empty()) return;
   auto known = manifests(sections);

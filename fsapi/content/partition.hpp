@@ -78,6 +78,7 @@ class Partition {
   const std::shared_ptr<std::atomic<std::size_t>> queued_bytes_;
   /// By version and end. Only the background uses it.
   std::map<std::pair<ContentHash, std::uint64_t>, Unfinished> unfinished_;
+  std::size_t freed_bytes_ = 0;  ///< Since the background last returned memory to the kernel.
 
   Mutex mutex_;
   CondVar written_changed_;

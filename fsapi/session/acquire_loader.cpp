@@ -17,7 +17,7 @@ void AcquireLoader::add(Request request, const Send& send) {
   const auto wanted = acquire != nullptr && reader_ && version_
                           ? acquire->fetch.within({0, version_->size})
                           : Range();
-  if (wanted.empty() || acquire->cached.covers(wanted)) {
+  if (acquire == nullptr || wanted.empty() || acquire->cached.covers(wanted)) {
     if (queue_.empty()) return send(std::move(request));
     return queue_.push_back({std::move(request)});
   }

@@ -1,6 +1,5 @@
 #include "offload/workers/workers.hpp"
 
-#include <malloc.h>
 #include <pthread.h>
 
 #include "actors/hosting/registry.hpp"
@@ -8,6 +7,7 @@
 #include "offload/workers/code_transfer.hpp"
 #include "offload/workers/pool_code.hpp"
 #include "persistence/base/cancellation.hpp"
+#include "persistence/base/heap.hpp"
 #include "persistence/base/log.hpp"
 
 namespace ferry::detail {
@@ -114,10 +114,8 @@ void Workers::supervise(WorkerProcess& worker) {
   if (had_tasks)
     log(Severity::warning,
         fmt::format("for \"{}\": {}", node_.roster.name_of(order.home), first_line));
-#ifdef __GLIBC__
   // The allocator would keep the buffers through which code has come.
-  if (was_last) ::malloc_trim(0);
-#endif
+  if (was_last) return_free_memory();
 }
 
 bool Workers::decide_on_confinement() {

@@ -58,8 +58,11 @@ class ExportServers::Actor final : public std::enable_shared_from_this<Actor>,
                     DelegationServer::Settings{settings.access == Access::read_write, lease_,
                                                owner_.is_metered_()});
     const auto handle = [self = shared_from_this()](const Payload& arguments) {
-      return std::visit([&](auto message) { return self->receive(std::move(message)); },
-                        read_message<delegations::ToTree>(arguments));
+      return std::visit(
+          [&]<class Message>(Message&& message) {
+            return self->receive(std::forward<Message>(message));
+          },
+          read_message<delegations::ToTree>(arguments));
     };
     instance_ =
         runtime_.spawn(type, std::make_unique<SystemActor>(handle, "a tree stays with its disk"),

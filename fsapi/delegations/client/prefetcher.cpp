@@ -186,8 +186,11 @@ std::optional<Piece> Prefetcher::next_from_history() {
     auto past = std::move(expected_.front());
     expected_.pop_front();
     const auto ino = resolve(past.path);
-    if (!ino) awaiting_listings_.push_back(std::move(past));
-    if (const auto piece = ino ? start_of(*ino, past.bytes) : std::nullopt) return piece;
+    if (!ino) {
+      awaiting_listings_.push_back(std::move(past));
+    } else if (const auto piece = start_of(*ino, past.bytes)) {
+      return piece;
+    }
   }
   return std::nullopt;
 }
