@@ -1,5 +1,6 @@
 #include "offload/transfer/copy.hpp"
 
+#include <ranges>
 #include <set>
 
 #include "fsapi/backends/store/cache/offline_cache.hpp"
@@ -119,9 +120,8 @@ class Copy {
 
   void describe(const CopyPlan& plan) {
     const MutexLock lock(mutex_);
-    auto& lines = result_.planned;
-    const auto add = [&](const char* verb, const CopyItem& item) {
-      lines.push_back(fmt::format("{} {}", verb, item.to().spelling));
+    const auto add = [&](const char* verb, const CopyItem& item) FERRY_REQUIRES(mutex_) {
+      result_.planned.push_back(fmt::format("{} {}", verb, item.to().spelling));
     };
     for (const auto* items : {&plan.files, &plan.symlinks}) {
       for (const auto& item : *items) add("copy", item);
@@ -138,7 +138,7 @@ class Copy {
     for (const auto& item : plan.files) result_.bytes += item.source.size;
     result_.files = plan.files.size() + plan.symlinks.size();
     result_.deleted = plan.in_the_way.size() + plan.extras.size();
-    std::ranges::sort(lines);
+    std::ranges::sort(result_.planned);
   }
 
   void carry_out(CopyPlan& plan) {
@@ -172,8 +172,8 @@ class Copy {
     for_each(plan.symlinks, limits::small_jobs_at_once, &Copy::copy_symlink);
     for_each(plan.extras, limits::listings_at_once, &Copy::remove_target);
     // Last and from the leaves up, as a directory's own permissions may forbid filling it.
-    for (auto level = plan.levels.rbegin(); level != plan.levels.rend(); ++level)
-      for_each(*level, limits::small_jobs_at_once, &Copy::finish_directory);
+    for (auto& level : std::views::reverse(plan.levels))
+      for_each(level, limits::small_jobs_at_once, &Copy::finish_directory);
   }
 
   [[nodiscard]] VolumePath target_of(const CopyItem& item) const {
