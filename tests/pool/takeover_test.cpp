@@ -106,7 +106,8 @@ TEST_F(Farm, WhileEtcdIsDownTasksGoOnAndAreTakenOverOnceItIsBack) {
   pool.etcd.restart();
   ASSERT_TRUE(eventually([&] { return has_run_beside("runner", 1); }));
   finish("runner");
-  EXPECT_EQ(runner.call<&Runner::finished>().get(), 1);
+  // If the pool's copy lacks a turn that the home has seen, the home replays the task instead.
+  EXPECT_TRUE(eventually([&] { return runner.call<&Runner::finished>().get() == 1; }));
 }
 
 class OnACluster : public Farm, public testing::WithParamInterface<int> {
