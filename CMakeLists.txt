@@ -31,6 +31,11 @@ add_compile_definitions(_FILE_OFFSET_BITS=64)
 # Sites name the fields that they set and leave the rest at their defaults. GCC 12 also reports
 # overlaps that cannot happen in std::string (GCC bug 105329).
 add_compile_options(-Wno-missing-field-initializers $<$<CXX_COMPILER_ID:GNU>:-Wno-restrict>)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(arm|aarch64)")
+  # Without these, GCC remarks on calling conventions that changed in GCC 7 and 10, and fuses
+  # multiplications with additions, which then round otherwise than on x86-64.
+  add_compile_options(-Wno-psabi -ffp-contract=off)
+endif()
 
 # GCC spends up to a fifth of its time collecting garbage. With 2 GiB for each core, it need not.
 cmake_host_system_information(RESULT memory_mib QUERY TOTAL_PHYSICAL_MEMORY)
@@ -59,7 +64,7 @@ if(CCACHE AND PROJECT_IS_TOP_LEVEL)
   add_compile_options($<$<CXX_COMPILER_ID:GNU>:-fpch-preprocess>)
 endif()
 find_program(MOLD mold)
-if(MOLD AND PROJECT_IS_TOP_LEVEL)
+if(MOLD AND PROJECT_IS_TOP_LEVEL AND NOT CMAKE_CROSSCOMPILING)
   add_link_options(-fuse-ld=mold)
 endif()
 
