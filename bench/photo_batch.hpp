@@ -38,14 +38,14 @@ class PhotoBatch {
     const auto source = open(path, O_RDONLY);
     std::string original(std::filesystem::file_size(path), '\0');
     check(::read(source.get(), original.data(), original.size()) == std::ssize(original), path);
-    auto pixels = photo::decode(original);
+    auto [pixels, metadata] = photo::decode(original);
     photo::reduce_colours(pixels);
     photo::add_salt(pixels, seed);
     photo::sharpen(pixels);
     photo::add_watermark(pixels, watermark);
 
     const auto part = open(out_ / "part", new_file);
-    const auto result = photo::encode(pixels, original, quality);
+    const auto result = photo::encode(pixels, metadata, quality);
     check(::write(part.get(), result.data(), result.size()) == std::ssize(result), out_);
     sync(part);
     std::filesystem::rename(out_ / "part", out_ / "plain");

@@ -1,6 +1,6 @@
 add_subdirectory(imaging)
 
-add_library(ferry_photo SHARED enhancer.cpp order.cpp)
+add_library(ferry_photo SHARED core_queue.cpp enhancer.cpp order.cpp)
 target_include_directories(ferry_photo PUBLIC ${PROJECT_SOURCE_DIR}/examples)
 target_include_directories(ferry_photo SYSTEM PUBLIC ${OPENCV_INCLUDE_DIR})
 target_link_libraries(ferry_photo
@@ -9,9 +9,8 @@ target_link_libraries(ferry_photo
 
 find_package(CLI11 REQUIRED)
 find_package(nlohmann_json REQUIRED)
-add_executable(ferry-photo
-  program/batch.cpp program/child.cpp program/detached_batch.cpp program/main.cpp
-  program/options.cpp program/output_folder.cpp program/page.cpp program/report.cpp program/second_node.cpp)
+file(GLOB sources CONFIGURE_DEPENDS program/*.cpp)
+add_executable(ferry-photo ${sources})
 target_link_libraries(ferry-photo
   PRIVATE ferry_photo CLI11::CLI11 nlohmann_json::nlohmann_json fmt::fmt sodium Threads::Threads)
 target_compile_definitions(ferry-photo PRIVATE FERRY_VERSION="${PROJECT_VERSION}")

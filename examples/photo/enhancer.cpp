@@ -2,46 +2,41 @@
 
 #include <dlfcn.h>
 
-#include "photo/imaging/codec.hpp"
 #include "photo/imaging/operations.hpp"
 #include "photo/imaging/survey.hpp"
 
 namespace photo {
 
-std::string Enhancer::reduce_colours() {
-  photo::reduce_colours(pixels_to_change());
-  return ferry::this_actor::where();
-}
+std::string Enhancer::reduce_colours() { return change(photo::reduce_colours); }
 
 std::string Enhancer::add_salt(std::uint32_t seed) {
-  photo::add_salt(pixels_to_change(), seed);
-  return ferry::this_actor::where();
+  return change([&](cv::Mat& pixels) { photo::add_salt(pixels, seed); });
 }
 
-std::string Enhancer::sharpen() {
-  photo::sharpen(pixels_to_change());
-  return ferry::this_actor::where();
-}
+std::string Enhancer::sharpen() { return change(photo::sharpen); }
 
 std::string Enhancer::add_watermark(const std::string& text) {
-  photo::add_watermark(pixels_to_change(), text);
-  return ferry::this_actor::where();
+  return change([&](cv::Mat& pixels) { photo::add_watermark(pixels, text); });
 }
 
-std::string Enhancer::auto_contrast() {
-  photo::auto_contrast(pixels_to_change());
-  return ferry::this_actor::where();
-}
+std::string Enhancer::auto_contrast() { return change(photo::auto_contrast); }
+std::string Enhancer::denoise() { return change(photo::denoise); }
+std::string Enhancer::brighten() { return change(photo::brighten); }
+std::string Enhancer::add_vibrance() { return change(photo::add_vibrance); }
 
-std::string Enhancer::denoise() {
-  photo::denoise(pixels_to_change());
-  return ferry::this_actor::where();
-}
+std::vector<std::string> Enhancer::warnings() { return warnings_about(metadata()); }
 
 std::string Enhancer::save(ferry::File result, int quality) {
-  result.write(encode(pixels(), original(), quality));
-  result.close();
+  const auto& about = metadata();
+  const auto& picture = pixels();
+  const auto bytes = [&] {
+    const CorePlace::Hold core(place());
+    return encode(picture, about, quality);
+  }();
   pixels_.release();
+  place_.reset();
+  result.write(bytes);
+  result.close();
   changed_ = false;
   spilled_bytes_ = 0;
   return ferry::this_actor::where();
@@ -55,14 +50,36 @@ void Enhancer::before_save() {
   changed_ = false;
 }
 
-const std::string& Enhancer::original() {
-  // One byte past the limit is enough for decode() to refuse it.
-  if (original_.empty()) original_ = photo_.read_at(0, std::min(photo_.size(), max_file_bytes + 1));
-  return original_;
+std::string Enhancer::change(const std::function<void(cv::Mat&)>& operation) {
+  auto& picture = pixels();
+  const CorePlace::Hold core(place());
+  operation(picture);
+  changed_ = true;
+  return ferry::this_actor::where();
 }
 
-const cv::Mat& Enhancer::pixels() {
-  if (pixels_.empty()) pixels_ = spilled_bytes_ == 0 ? decode(original()) : reload();
+const CorePlace& Enhancer::place() {
+  if (!place_) place_ = std::make_shared<CorePlace>();
+  return *place_;
+}
+
+cv::Mat Enhancer::decode_photo() {
+  // One byte past the limit is enough for decode() to refuse it.
+  const auto file = photo_.read_at(0, std::min(photo_.size(), max_file_bytes + 1));
+  const CorePlace::Hold core(place());
+  auto picture = decode(file);
+  metadata_ = std::move(picture.metadata);
+  return picture.pixels;
+}
+
+const Metadata& Enhancer::metadata() {
+  pixels();
+  if (!metadata_) decode_photo();
+  return *metadata_;
+}
+
+cv::Mat& Enhancer::pixels() {
+  if (pixels_.empty()) pixels_ = spilled_bytes_ == 0 ? decode_photo() : reload();
   return pixels_;
 }
 
@@ -75,12 +92,6 @@ cv::Mat Enhancer::reload() const {
         ferry::Errc::io,
         "the work in progress could not be stored (check for space in the output folder)");
   }
-}
-
-cv::Mat& Enhancer::pixels_to_change() {
-  pixels();
-  changed_ = true;
-  return pixels_;
 }
 
 std::filesystem::path library_path() {

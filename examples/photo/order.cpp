@@ -1,36 +1,10 @@
 #include "photo/order.hpp"
 
-#include <condition_variable>
-#include <mutex>
-#include <thread>
-
 #include "photo/enhancer.hpp"
 #include "photo/imaging/source.hpp"
 
 namespace photo {
 namespace {
-
-/// All orders of a batch start at once, and the pixels of all would not fit in memory.
-class CoreInUse {
- public:
-  CoreInUse() {
-    std::unique_lock lock(mutex);
-    freed.wait(lock, [] { return used < std::max(1U, std::thread::hardware_concurrency()); });
-    ++used;
-  }
-  CoreInUse(const CoreInUse&) = delete;
-  CoreInUse& operator=(const CoreInUse&) = delete;
-  ~CoreInUse() {
-    const std::scoped_lock lock(mutex);
-    --used;
-    freed.notify_one();
-  }
-
- private:
-  static inline std::mutex mutex;
-  static inline std::condition_variable freed;
-  static inline unsigned used = 0;
-};
 
 std::string apply(Enhancer& enhancer, Operation operation, const Order::Recipe& recipe) {
   switch (operation) {
@@ -46,6 +20,10 @@ std::string apply(Enhancer& enhancer, Operation operation, const Order::Recipe& 
       return enhancer.auto_contrast();
     case Operation::denoise:
       return enhancer.denoise();
+    case Operation::brighten:
+      return enhancer.brighten();
+    case Operation::vibrance:
+      return enhancer.add_vibrance();
   }
   throw std::logic_error("an operation has no handler");
 }
@@ -54,7 +32,6 @@ std::string apply(Enhancer& enhancer, Operation operation, const Order::Recipe& 
 
 void Order::enhance() {
   if (is_done) return;
-  const CoreInUse core;
   const auto began = std::chrono::steady_clock::now();
   receipt.route.clear();
   receipt.photo_bytes = photo.size();
@@ -63,6 +40,7 @@ void Order::enhance() {
     Enhancer enhancer(photo.duplicate(), {});
     for (const auto operation : recipe.operations)
       receipt.route.push_back(apply(enhancer, operation, recipe));
+    receipt.warnings = enhancer.warnings();
     enhancer.save(result.duplicate(), recipe.quality);
   } catch (const BadPhoto& bad) {
     receipt.error = bad.what();

@@ -25,7 +25,11 @@ struct Order {
     std::string error;
     double seconds = 0;
     std::uint64_t photo_bytes = 0;
-    MSGPACK_DEFINE_MAP(photo, out, part, permissions, route, error, seconds, photo_bytes);
+    std::vector<std::string> warnings;
+    std::string name;  ///< What the result should be called below `out`. If empty, as the photo.
+    std::string key;   ///< For the list of what is done, if the photo was found in a folder.
+    MSGPACK_DEFINE_MAP(photo, out, part, permissions, route, error, seconds, photo_bytes, warnings,
+                       name, key);
   };
 
   ferry::File photo;

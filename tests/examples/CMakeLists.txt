@@ -1,7 +1,8 @@
-ferry_test(imaging_test SOURCES codec_test.cpp operations_test.cpp LIBRARIES photo_imaging)
+ferry_test(imaging_test SOURCES codec_test.cpp metadata_test.cpp operations_test.cpp
+  LIBRARIES photo_imaging)
 
 find_package(nlohmann_json REQUIRED)
-ferry_test(photo_test SOURCES program_test.cpp report_test.cpp
+ferry_test(photo_test SOURCES folder_test.cpp program_test.cpp report_test.cpp
   LIBRARIES ferry_shaper nlohmann_json::nlohmann_json)
 target_compile_definitions(photo_test PRIVATE
   FERRY_CLI="$<TARGET_FILE:ferry-cli>"

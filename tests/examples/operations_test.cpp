@@ -133,6 +133,24 @@ TEST(PhotoOperations, AutoContrastFillsTheRangeButLeavesAFlatToneAlone) {
   EXPECT_NEAR(flat.at<uchar>(0, 0), 90, 2);
 }
 
+TEST(PhotoOperations, BrightenLiftsADarkPhotoAndLeavesBlackWhiteAndABrightPhotoAlone) {
+  cv::Mat1b dark = (cv::Mat1b(1, 5) << 0, 60, 60, 60, 255);
+  photo::brighten(dark);
+  EXPECT_TRUE(same(dark, (cv::Mat1b(1, 5) << 0, 84, 84, 84, 255)));
+  cv::Mat bright(9, 9, CV_16U, cv::Scalar(40'000));
+  photo::brighten(bright);
+  EXPECT_EQ(bright.at<ushort>(0, 0), 40'000);
+}
+
+TEST(PhotoOperations, VibranceStrengthensDullColoursAndLeavesGreyAndPureOnesAlone) {
+  cv::Mat3b pixels =
+      (cv::Mat3b(1, 3) << cv::Vec3b(90, 90, 90), cv::Vec3b(200, 0, 0), cv::Vec3b(160, 120, 100));
+  photo::add_vibrance(pixels);
+  EXPECT_EQ(pixels(0), cv::Vec3b(90, 90, 90));
+  EXPECT_EQ(pixels(1), cv::Vec3b(200, 0, 0));
+  EXPECT_EQ(pixels(2), cv::Vec3b(167, 120, 97));
+}
+
 TEST(PhotoOperations, DenoiseRemovesGrainAndSpecksButKeepsAnEdge) {
   auto pixels = edge();
   // NOLINTNEXTLINE(*-random-generator-seed): each run does the same

@@ -6,6 +6,7 @@
 #include <cstdio>
 #include <string>
 
+#include "tests/examples/dng.hpp"
 #include "tests/support/scratch.hpp"
 
 namespace ferry::test {
@@ -31,6 +32,13 @@ class Studio : public testing::Test {
   /// Makes a small copy of the real photo.
   void shoot(const std::string& name, const std::string& size = "97x61") {
     shell("convert -define jpeg:size=" + size + " $REAL -strip -resize " + size + "! " + name);
+  }
+
+  /// Makes a camera RAW of the real photo, and `seen`, which shows what it should look like.
+  void shoot_raw(const std::string& name, const std::string& seen, int width, int height) {
+    shoot(seen, std::to_string(width) + "x" + std::to_string(height));
+    shell("convert " + seen + " -colorspace RGB -set colorspace sRGB -depth 8 rgb:linear");
+    write(name, dng_of(read("linear"), width, height));
   }
 
   /// How far two pictures look apart, from 0 to 1, when shown upright over a coloured ground.

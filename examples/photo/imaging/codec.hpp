@@ -4,19 +4,27 @@
 #include <opencv2/core/mat.hpp>
 #include <string>
 #include <string_view>
-#include <vector>
+
+#include "photo/imaging/metadata.hpp"
 
 namespace photo {
 
-/// Returns upright pixels of 8 or 16 bits: grey, BGR, or BGR with straight alpha.
-cv::Mat decode(std::string_view file);
+struct Picture {
+  cv::Mat pixels;  ///< Of 8 or 16 bits: grey, BGR, or BGR with straight alpha.
+  Metadata metadata;
+};
 
-/// Returns a file with the format and metadata of `original`, from which `pixels` were decoded.
-/// `quality`, from 1 to 100, applies if that was lossy.
-std::string encode(const cv::Mat& pixels, std::string_view original, int quality);
+/// The pixels are upright, and the metadata is corrected to fit them and the result's format.
+Picture decode(std::string_view file);
+
+/// `quality`, from 1 to 100, applies if the result is lossy.
+std::string encode(const cv::Mat& pixels, const Metadata& metadata, int quality);
+
+/// What the user should know about a result with this metadata, a sentence each.
+std::vector<std::string> warnings_about(const Metadata& metadata);
 
 /// A JPEG that is at most `longest_side` pixels wide and high, on white where it is transparent.
-std::vector<unsigned char> preview(const cv::Mat& pixels, int longest_side);
+std::string preview(const cv::Mat& pixels, int longest_side);
 
 /// A lossless form of bare pixels, for work in progress.
 std::string pack_pixels(const cv::Mat& pixels);

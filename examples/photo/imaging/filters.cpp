@@ -1,27 +1,14 @@
 #include <array>
-#include <numeric>
 #include <opencv2/imgproc.hpp>
 #include <random>
 #include <vector>
 
+#include "photo/imaging/histogram.hpp"
 #include "photo/imaging/operations.hpp"
 #include "photo/imaging/samples.hpp"
 
 namespace photo {
 namespace {
-
-using Histogram = std::vector<std::uint64_t>;
-
-/// The lowest value with more than `thousandths` of the counts at or below it.
-int quantile(const Histogram& counts, std::uint64_t thousandths) {
-  const auto rank = std::reduce(counts.begin(), counts.end()) * thousandths / 1000;
-  std::uint64_t seen = 0;
-  for (std::size_t value = 0; value < counts.size(); ++value) {
-    seen += counts[value];
-    if (seen > rank) return static_cast<int>(value);
-  }
-  return 0;
-}
 
 /// Without a sigma the kernel is binomial, and OpenCV applies it in fixed point.
 cv::Mat blurred(const cv::Mat& pixels, int size) {
@@ -126,30 +113,6 @@ void sharpen(cv::Mat& pixels) {
       detail /= L::colours;
       const int boost = std::clamp(detail - std::clamp(detail, -faint, faint), -strong, strong);
       for (int c = 0; c < L::colours; ++c) pixel[c] = L::clamp(pixel[c] + boost * 3 / 2);
-    });
-  });
-}
-
-void auto_contrast(cv::Mat& pixels) {
-  with_layout(pixels, [&]<class L>(L) {
-    Histogram counts(L::white + 1);
-    L::each(pixels, [&](const auto* pixel, int, int) {
-      for (int c = 0; c < L::colours && L::visible(pixel); ++c) ++counts[pixel[c]];
-    });
-    std::int64_t low = quantile(counts, 5);
-    std::int64_t range = quantile(counts, 995) - low;
-    // A gain above three would turn fog or a plain wall into noise. The room left over is shared
-    // in proportion, so that a dark picture stays dark and a flat one keeps its tone.
-    if (constexpr int narrowest = L::white / 3; range < narrowest) {
-      low = low * (L::white - narrowest) / (L::white - range);
-      range = narrowest;
-    }
-    std::vector<typename L::Sample> curve(L::white + 1);
-    for (int value = 0; value <= L::white; ++value) {
-      curve[value] = L::clamp(((value - low) * L::white + range / 2) / range);
-    }
-    L::each(pixels, [&](auto* pixel, int, int) {
-      for (int c = 0; c < L::colours; ++c) pixel[c] = curve[pixel[c]];
     });
   });
 }

@@ -1,23 +1,37 @@
-// EXIF, IPTC, XMP and colour profiles. Any thread may call these.
 #pragma once
 
+#include <algorithm>
 #include <string>
-#include <string_view>
+#include <vector>
 
 #include "photo/imaging/survey.hpp"
 
 namespace photo {
 
-/// The EXIF orientation, from 1 to 8. It is 1 if the file has none that can be read.
-int orientation(std::string_view file, Format format);
+/// All of a photo's file but its pixels. An empty member is something that the photo lacks.
+struct Metadata {
+  /// Something that only a file of the photo's own format can hold. The format's codec names it.
+  struct Extra {
+    std::string name;
+    std::string bytes;
+  };
 
-struct Shape {
-  int width;
-  int height;
-  bool grey;
+  Format result_format = Format::jpeg;
+  bool is_lossy = false;
+  std::string exif;  ///< A TIFF structure with no picture, as JPEG has it after "Exif\0\0".
+  std::string xmp;
+  std::string iptc;
+  std::string colour_profile;
+  std::vector<Extra> extras;
+
+  /// What the result cannot keep, each as a noun phrase.
+  std::vector<std::string> dropped;
+  /// What was wrong with the file, if its picture could be had all the same.
+  std::string flaw;
+
+  void drop(const std::string& what) {
+    if (std::ranges::count(dropped, what) == 0) dropped.push_back(what);
+  }
 };
-
-/// Gives `result` the metadata of `original`, corrected for an upright picture of `shape`.
-void copy_metadata(std::string& result, std::string_view original, Format format, Shape shape);
 
 }  // namespace photo

@@ -29,6 +29,12 @@ void check_watermark(std::string_view text);
 /// Stretches the tones to the full range, equally in all channels so that no cast appears.
 void auto_contrast(cv::Mat& pixels);
 
+/// Lifts the middle tones of a dark picture.
+void brighten(cv::Mat& pixels);
+
+/// Strengthens dull colours, and skin tones half as much. Greys and pure colours stay as they are.
+void add_vibrance(cv::Mat& pixels);
+
 /// Removes lone specks, then smooths as much grain as it measures while keeping edges.
 void denoise(cv::Mat& pixels);
 

@@ -5,36 +5,52 @@
 #include <algorithm>
 #include <array>
 
-#include "photo/imaging/formats/container.hpp"
+#include "photo/imaging/formats/formats.hpp"
 
 namespace photo {
 namespace {
 
 using namespace std::string_view_literals;
 
+template <class Meaning>
 struct Signature {
   std::size_t offset;
   std::string_view bytes;
-  const char* kind;
+  Meaning meaning;
+
+  [[nodiscard]] bool is_in(std::string_view head) const {
+    return offset < head.size() && head.substr(offset).starts_with(bytes);
+  }
 };
 
+constexpr auto own_signatures = std::to_array<Signature<Format>>({
+    {0, "\xff\xd8\xff", Format::jpeg},
+    {0, "\x89PNG\r\n\x1a\n", Format::png},
+    {8, "CR\x02\0"sv, Format::raw},
+    {0, "II*\0"sv, Format::tiff},
+    {0, "MM\0*"sv, Format::tiff},
+    {8, "WEBPVP8", Format::webp},
+    {4, "ftypavif", Format::heif},
+    {4, "ftyphei", Format::heif},
+    {4, "ftypmif", Format::heif},
+    {4, "ftypcrx ", Format::raw},
+    {0, "FUJIFILMCCD-RAW", Format::raw},
+    {0, "IIRO", Format::raw},
+    {0, "IIRS", Format::raw},
+    {0, "MMOR", Format::raw},
+    {0, "IIU\0"sv, Format::raw},
+    {0, "\0MRM"sv, Format::raw},
+    {6, "HEAPCCDR", Format::raw},
+});
+
 /// Pictures that are not supported, so that the message can say what they are.
-constexpr auto foreign_signatures = std::to_array<Signature>({
+constexpr auto foreign_signatures = std::to_array<Signature<const char*>>({
     {0, "GIF8", "GIF"},
-    {4, "ftypcrx ", "camera RAW"},
-    {4, "ftypavi", "AVIF"},
-    {4, "ftyphe", "HEIC"},
-    {4, "ftypmif1", "HEIC"},
-    {4, "ftypmsf1", "HEIC"},
+    {4, "ftypavis", "an animated AVIF"},
+    {4, "ftyphev", "a HEIC sequence"},
+    {4, "ftypmsf1", "a HEIC sequence"},
     {4, "ftyp", "video"},
-    {0, "FUJIFILMCCD-RAW", "camera RAW"},
-    {0, "IIRO", "camera RAW"},
-    {0, "IIRS", "camera RAW"},
-    {0, "MMOR", "camera RAW"},
-    {0, "IIU\0"sv, "camera RAW"},
-    {0, "FOVb", "camera RAW"},
-    {0, "\0MRM"sv, "camera RAW"},
-    {6, "HEAPCCDR", "camera RAW"},
+    {0, "FOVb", "Sigma's camera RAW"},
     {0, "II+\0"sv, "BigTIFF"},
     {0, "MM\0+"sv, "BigTIFF"},
     {4, "jP  ", "JPEG 2000"},
@@ -48,28 +64,31 @@ constexpr auto foreign_signatures = std::to_array<Signature>({
 });
 
 Format recognise(const Source& source) {
-  const auto head = source.bytes(0, std::min<std::uint64_t>(source.size(), 32));
-  const auto has = [&](std::size_t offset, std::string_view bytes) {
-    return offset < head.size() && head.compare(offset, bytes.size(), bytes) == 0;
-  };
-  if (has(0, "\xff\xd8\xff")) return Format::jpeg;
-  if (has(0, "\x89PNG\r\n\x1a\n")) return Format::png;
-  if (has(0, "II*\0"sv) || has(0, "MM\0*"sv)) return Format::tiff;
-  if (has(0, "RIFF") && has(8, "WEBP")) return Format::webp;
-  // Two letters could start any text, so look at the high bytes of the header's length too.
-  if (has(0, "BM") && has(15, "\0\0\0"sv)) return Format::bmp;
-  for (const auto& [offset, bytes, kind] : foreign_signatures) {
-    if (has(offset, bytes)) throw BadPhoto::unsupported(kind);
+  const auto head = source.bytes(0, std::min<std::uint64_t>(source.size(), signature_bytes));
+  if (const auto format = format_of(head)) return *format;
+  for (const auto& signature : foreign_signatures) {
+    if (signature.is_in(head)) throw BadPhoto::unsupported(signature.meaning);
   }
-  throw BadPhoto("it is not an image of a known kind (use JPEG, PNG, TIFF, WebP or BMP)");
+  throw BadPhoto(
+      "it is not an image of a known kind (use JPEG, HEIC, AVIF, camera RAW, PNG, TIFF, WebP or "
+      "BMP)");
 }
 
 }  // namespace
 
-const Container& container(Format format) {
-  static constexpr std::array all{&jpeg_container, &png_container, &tiff_container, &webp_container,
-                                  &bmp_container};
+const Codec& codec_of(Format format) {
+  static constexpr std::array all{&jpeg_codec, &png_codec,  &tiff_codec, &webp_codec,
+                                  &bmp_codec,  &heif_codec, &raw_codec};
   return *all.at(static_cast<std::size_t>(format));
+}
+
+std::optional<Format> format_of(std::string_view head) {
+  for (const auto& signature : own_signatures) {
+    if (signature.is_in(head)) return signature.meaning;
+  }
+  // Two letters could start any text, so look at the high bytes of the header's length too.
+  const Signature<Format> bmp{15, "\0\0\0"sv, Format::bmp};
+  return head.starts_with("BM") && bmp.is_in(head) ? std::optional(bmp.meaning) : std::nullopt;
 }
 
 Survey survey(const Source& source) {
@@ -79,7 +98,7 @@ Survey survey(const Source& source) {
         fmt::format("the file is too large: {} MiB, and the limit is {} MiB (save a smaller copy)",
                     ((source.size() - 1) >> 20) + 1, max_file_bytes >> 20));
   }
-  const auto found = container(recognise(source)).survey(source);
+  const auto found = codec_of(recognise(source)).survey(source);
   if (found.pixels() == 0) throw BadPhoto::damaged("its header gives no width or height");
   if (found.pixels() > max_pixels || std::max(found.width, found.height) > max_side) {
     throw BadPhoto(

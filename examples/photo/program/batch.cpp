@@ -12,6 +12,7 @@
 #include "photo/program/interruption.hpp"
 #include "photo/program/output_folder.hpp"
 #include "photo/program/pixel_budget.hpp"
+#include "photo/program/slow_start.hpp"
 
 namespace photo {
 namespace {
@@ -33,6 +34,10 @@ ferry::Future<std::string> start(const Task& task, Operation operation, const Op
       return task.call<&Enhancer::auto_contrast>();
     case Operation::denoise:
       return task.call<&Enhancer::denoise>();
+    case Operation::brighten:
+      return task.call<&Enhancer::brighten>();
+    case Operation::vibrance:
+      return task.call<&Enhancer::add_vibrance>();
   }
   throw std::logic_error("an operation has no handler");
 }
@@ -46,20 +51,30 @@ bool dooms_the_batch(const ferry::Error& error) {
 
 class Batch {
  public:
-  Batch(ferry::Node& node, const std::string& peer, const Options& options)
+  Batch(ferry::Node& node, const std::string& peer, const Options& options,
+        const std::vector<Photo>& photos)
       : node_(node),
         peer_(peer),
         options_(options),
-        folder_(open_output(node, options.out), options.photos),
-        progress_(options.photos.size()) {
-    for (const auto& photo : options.photos) {
-      result_.outcomes.push_back({.photo = photo, .error = "the batch ended before it was done"});
+        photos_(photos),
+        folder_(open_output(node, options.out), photos),
+        start_(peer.empty() ? options.jobs : 2),
+        progress_(photos.size()) {
+    for (const auto& photo : photos) {
+      result_.outcomes.push_back(
+          {.photo = photo.path, .error = "the batch ended before it was done"});
     }
   }
 
   BatchResult run() {
-    std::vector<std::jthread> workers(std::min(options_.jobs, options_.photos.size()));
-    for (auto& worker : workers) worker = std::jthread([this] { work(); });
+    std::vector<std::jthread> workers(std::min(options_.jobs, photos_.size()));
+    for (std::size_t number = 0; number < workers.size(); ++number) {
+      workers[number] = std::jthread([this, number] {
+        start_.await_turn(number);
+        work();
+        start_.widen();
+      });
+    }
     workers.clear();
     if (is_url(options_.out) && !stopped_) hand_in();
     return std::move(result_);
@@ -76,7 +91,7 @@ class Batch {
   }
 
   void work() {
-    for (std::size_t index = 0; !stopped_ && (index = next_++) < options_.photos.size();) {
+    for (std::size_t index = 0; !stopped_ && (index = next_++) < photos_.size();) {
       auto& outcome = result_.outcomes[index];
       try {
         enhance(index, outcome);
@@ -87,6 +102,11 @@ class Batch {
         const auto* from_ferry = dynamic_cast<const ferry::Error*>(&error);
         if (from_ferry != nullptr && dooms_the_batch(*from_ferry)) stop(error.what());
         outcome.error = error.what();
+        outcome.warnings.clear();
+        // From the actor, a BadPhoto arrives as the failure of a handler.
+        outcome.is_bad_photo = from_ferry != nullptr
+                                   ? from_ferry->code() == ferry::Errc::handler_failed
+                                   : dynamic_cast<const BadPhoto*>(&error) != nullptr;
         if (!stopped_) progress_.add(outcome);
       }
       folder_.finish(index);
@@ -94,10 +114,9 @@ class Batch {
   }
 
   void enhance(std::size_t index, Outcome& outcome) {
+    if (!photos_[index].error.empty()) throw std::runtime_error(photos_[index].error);
     const auto photo = open_photo(node_, outcome.photo);
-    const auto found = survey(Source(photo.size(), [&](std::uint64_t offset, std::size_t size) {
-      return photo.read_at(offset, size);
-    }));
+    const auto found = survey(photo);
 
     std::optional<PixelBudget::Share> share(std::in_place, budget_, found.pixels());
     check_stopped();
@@ -117,9 +136,11 @@ class Batch {
       // A private photo gets a private result.
       part.emplace(folder_, (photo.stat().permissions & 0666) | 0600);
       const auto steps = start_operations(task, outcome);
+      const auto warnings = task.call<&Enhancer::warnings>();
       const auto saved = task.call<&Enhancer::save>(part->file(), options_.quality);
       await_operations(steps, outcome);
       end_step(outcome, "save", await(saved));
+      outcome.warnings = warnings.get();
       part->file().sync();
     } catch (const Interrupted&) {
       throw;  // The node stops the actor as it shuts down.
@@ -134,7 +155,8 @@ class Batch {
     for (const auto& traffic : {photo.traffic(), scratch.traffic(), part->file().traffic()}) {
       outcome.bytes_moved += traffic.from_home + traffic.to_home;
     }
-    outcome.result = options_.out / folder_.publish(index, *part);
+    outcome.result =
+        options_.out / folder_.publish(index, OutputFolder::name_for(photos_[index], found), *part);
     end_step(outcome, "publish", local);
     outcome.time = std::chrono::steady_clock::now() - began;
   }
@@ -147,10 +169,10 @@ class Batch {
     // The photos that have not been opened yet are taken to be like those that have.
     const auto mean =
         static_cast<double>(pixels_placed_ += pixels) / static_cast<double>(++photos_placed_);
-    job.queued = mean * static_cast<double>(options_.photos.size() - index - 1);
+    job.queued = mean * static_cast<double>(photos_.size() - index - 1);
     const auto decision = node_.place(task, job);
     if (options_.explain) {
-      progress_.say(options_.photos[index].string() + " goes to " + decision.node + ": " +
+      progress_.say(photos_[index].path.string() + " goes to " + decision.node + ": " +
                     decision.reason);
     }
     return decision.reason;
@@ -187,10 +209,10 @@ class Batch {
     return steps;
   }
 
-  void await_operations(const std::vector<ferry::Future<std::string>>& steps,
-                        Outcome& outcome) const {
+  void await_operations(const std::vector<ferry::Future<std::string>>& steps, Outcome& outcome) {
     for (auto next = outcome.route.size(); next < steps.size(); ++next) {
       outcome.route.push_back(await(steps[next]));
+      if (next == 0) start_.widen();
       end_step(outcome, name_of(options_.operations[next]), outcome.route.back());
     }
   }
@@ -218,8 +240,10 @@ class Batch {
   ferry::Node& node_;
   const std::string& peer_;
   const Options& options_;
+  const std::vector<Photo>& photos_;
   OutputFolder folder_;
   PixelBudget budget_;
+  SlowStart start_;
   Progress progress_;
   BatchResult result_;
   std::chrono::steady_clock::time_point began_ = std::chrono::steady_clock::now();
@@ -232,16 +256,10 @@ class Batch {
 
 }  // namespace
 
-ferry::File open_photo(ferry::Node& node, const fs::path& path) {
-  if (const auto& url = path.native(); is_url(path)) {
-    return node.open_volume(url.substr(0, url.rfind('/') + 1)).open(path.filename());
-  }
-  std::error_code error;
-  const auto status = fs::status(path, error);
-  if (error) throw BadPhoto("cannot open it: " + error.message());
-  if (fs::is_directory(status)) throw BadPhoto("it is a directory (name the photos in it)");
-  if (!fs::is_regular_file(status)) throw BadPhoto("it is not a regular file (save it as one)");
-  return node.open(path, O_RDONLY);
+Survey survey(const ferry::File& photo) {
+  return survey(Source(photo.size(), [&](std::uint64_t offset, std::size_t size) {
+    return photo.read_at(offset, size);
+  }));
 }
 
 ferry::Directory open_output(ferry::Node& node, const fs::path& path) {
@@ -262,8 +280,9 @@ ferry::Directory open_output(ferry::Node& node, const fs::path& path) {
   return node.open_directory(path);
 }
 
-BatchResult run_batch(ferry::Node& node, const std::string& peer, const Options& options) {
-  return Batch(node, peer, options).run();
+BatchResult run_batch(ferry::Node& node, const std::string& peer, const Options& options,
+                      const std::vector<Photo>& photos) {
+  return Batch(node, peer, options, photos).run();
 }
 
 }  // namespace photo

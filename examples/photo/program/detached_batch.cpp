@@ -27,27 +27,31 @@ std::map<std::size_t, ferry::Ref<Order>> waiting_orders(ferry::Node& node) {
   return orders;
 }
 
-ferry::Ref<Order> make_order(ferry::Node& node, const std::string& name, const fs::path& path,
+ferry::Ref<Order> make_order(ferry::Node& node, const std::string& name, const Photo& wanted,
                              OutputFolder::Part& part, const Options& options) {
-  auto photo = open_photo(node, path);
-  survey(Source(photo.size(), [&](std::uint64_t offset, std::size_t size) {
-    return photo.read_at(offset, size);
-  }));
+  if (!wanted.error.empty()) throw std::runtime_error(wanted.error);
+  auto photo = open_photo(node, wanted.path);
   const Order::Recipe recipe{options.operations, options.seed, options.watermark, options.quality};
-  const Order::Receipt receipt{path, is_url(options.out) ? options.out : fs::absolute(options.out),
-                               part.name(), (photo.stat().permissions & 0666) | 0600};
+  const Order::Receipt receipt{.photo = wanted.path,
+                               .out = is_url(options.out) ? options.out : fs::absolute(options.out),
+                               .part = part.name(),
+                               .permissions = (photo.stat().permissions & 0666) | 0600,
+                               .name = OutputFolder::name_for(wanted, survey(photo)),
+                               .key = wanted.key};
   return node.spawn_with<Order>({.name = name, .checkpoint_interval = {}, .is_detached = true},
                                 std::move(photo), part.file().duplicate(), recipe, receipt);
 }
 
 fs::path publish(ferry::Node& node, const Order::Receipt& receipt, const ferry::File& result) {
   constexpr std::size_t piece = 1 << 20;
-  OutputFolder folder(open_output(node, receipt.out), {receipt.photo});
+  const fs::path name =
+      receipt.name.empty() ? fs::path(receipt.photo).filename() : fs::path(receipt.name);
+  OutputFolder folder(open_output(node, receipt.out), {{receipt.photo, name, receipt.key}});
   OutputFolder::Part part(folder, receipt.permissions);
   for (std::uint64_t at = 0; at < result.size(); at += piece)
     part.file().write(result.read_at(at, piece));
   part.file().sync();
-  return fs::path(receipt.out) / folder.publish(0, part);
+  return fs::path(receipt.out) / folder.publish(0, name, part);
 }
 
 void collect_one(ferry::Node& node, const ferry::Ref<Order>& order, Outcome& outcome) {
@@ -56,7 +60,10 @@ void collect_one(ferry::Node& node, const ferry::Ref<Order>& order, Outcome& out
     if (interrupted) throw Interrupted();
   }
   const auto [receipt, result] = answer.get();
-  outcome = {.photo = receipt.photo, .error = receipt.error, .time = Seconds(receipt.seconds)};
+  outcome = {.photo = receipt.photo,
+             .error = receipt.error,
+             .time = Seconds(receipt.seconds),
+             .warnings = receipt.warnings};
   for (const auto& place : receipt.route) outcome.route.push_back(place == "home" ? local : place);
   if (!outcome.route.empty() && outcome.route.front() != local)
     outcome.bytes_moved = receipt.photo_bytes + result.size();
@@ -68,10 +75,11 @@ void collect_one(ferry::Node& node, const ferry::Ref<Order>& order, Outcome& out
 
 }  // namespace
 
-std::size_t hand_over(ferry::Node& node, const std::string& peer, const Options& options) {
+std::size_t hand_over(ferry::Node& node, const std::string& peer, const Options& options,
+                      const std::vector<Photo>& photos) {
   const auto waiting = waiting_orders(node);
   auto number = waiting.empty() ? 0 : waiting.rbegin()->first + 1;
-  if (number + options.photos.size() > most_orders) {
+  if (number + photos.size() > most_orders) {
     throw std::runtime_error(
         fmt::format("at most {} photos can wait to be collected (name fewer, or run ferry-photo "
                     "--collect first)",
@@ -79,19 +87,19 @@ std::size_t hand_over(ferry::Node& node, const std::string& peer, const Options&
   }
   OutputFolder folder(open_output(node, options.out), {});
   std::vector<ferry::Ref<Order>> orders;
-  for (const auto& path : options.photos) {
+  for (const auto& photo : photos) {
     if (interrupted) break;
     OutputFolder::Part part(folder, 0600);
     ferry::Ref<Order> order;
     try {
-      order = make_order(node, name_of_order(number), path, part, options);
+      order = make_order(node, name_of_order(number), photo, part, options);
       order.move_to(peer);
       orders.push_back(order);
       part.keep();
       ++number;
     } catch (const std::exception& error) {
       if (order) order.stop();
-      complain(path.string() + ": " + error.what());
+      complain(photo.path.string() + ": " + error.what());
     }
   }
   // Only now, so that the work does not slow the sending down.

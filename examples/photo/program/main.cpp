@@ -11,6 +11,7 @@
 #include "photo/program/interruption.hpp"
 #include "photo/program/page.hpp"
 #include "photo/program/second_node.hpp"
+#include "photo/program/watch.hpp"
 
 namespace photo {
 namespace {
@@ -92,6 +93,55 @@ class BriefPairing {
   std::string name_ = "cloud";
 };
 
+/// Runs a batch, and prints what became of it.
+BatchResult report(ferry::Node& node, const Options& options, std::size_t skipped,
+                   const std::function<BatchResult()>& run) {
+  const auto began = Clock::now();
+  auto batch = run();
+  const Seconds elapsed = Clock::now() - began;
+  std::cout << (options.json ? as_json(batch.outcomes, elapsed, skipped)
+                             : as_table(batch.outcomes, elapsed))
+            << std::flush;
+  if (!options.report.empty()) write_page(options.report, node, batch.outcomes, elapsed);
+  if (batch.stopped_by.empty() && !std::cout)
+    batch.stopped_by = "cannot write the report to standard output";
+  return batch;
+}
+
+int status_of(const BatchResult& batch) {
+  if (!batch.stopped_by.empty()) throw std::runtime_error(batch.stopped_by);
+  const auto failed = [](const Outcome& outcome) { return outcome.result.empty(); };
+  return std::ranges::any_of(batch.outcomes, failed) ? exit_failure : 0;
+}
+
+int enhance_once(ferry::Node& node, const std::string& peer, const Options& options) {
+  const auto found = PhotoFinder(node, options).find(DoneList(open_output(node, options.out)));
+  if (const auto left_out = left_out_of(found); !left_out.empty() || found.photos.empty())
+    complain(fmt::format("photos to enhance: {}{}", found.photos.size(), left_out));
+  if (!options.detach) {
+    return status_of(report(node, options, found.done,
+                            [&] { return run_batch(node, peer, options, found.photos); }));
+  }
+  const auto count = hand_over(node, peer, options, found.photos);
+  if (count > 0) {
+    std::cout << fmt::format("\"{}\" has {} photo{}. Run ferry-photo --collect for the results.\n",
+                             peer, count, count == 1 ? "" : "s");
+  }
+  return count == found.photos.size() ? 0 : exit_failure;
+}
+
+int keep_enhancing(ferry::Node& node, const std::string& peer, const Options& options) {
+  for (const auto& path : options.photos) {
+    if (!is_folder(node, path))
+      throw std::runtime_error("cannot watch " + path.string() +
+                               ": it is not a folder that can be opened");
+  }
+  const bool has_failures = watch(node, options, [&](const std::vector<Photo>& photos) {
+    return report(node, options, 0, [&] { return run_batch(node, peer, options, photos); });
+  });
+  return has_failures ? exit_failure : 0;
+}
+
 int run(const Options& options) {
   defer_interruptions();
   std::optional<SecondNode> second;
@@ -109,26 +159,9 @@ int run(const Options& options) {
   if (second) peer = pairing.emplace(node, *second).name();
   if (!peer.empty()) peer == automatic ? wait_for_peers(node) : wait_for_peer(node, peer);
 
-  if (options.detach) {
-    const auto count = hand_over(node, peer, options);
-    if (count > 0) {
-      std::cout << fmt::format(
-          "\"{}\" has {} photo{}. Run ferry-photo --collect for the results.\n", peer, count,
-          count == 1 ? "" : "s");
-    }
-    return count == options.photos.size() ? 0 : exit_failure;
-  }
-
-  const auto began = Clock::now();
-  const auto [outcomes, stopped_by] =
-      options.collect ? collect(node) : run_batch(node, peer, options);
-  const Seconds elapsed = Clock::now() - began;
-  std::cout << (options.json ? as_json : as_table)(outcomes, elapsed) << std::flush;
-  if (!options.report.empty()) write_page(options.report, node, outcomes, elapsed);
-  if (!stopped_by.empty()) throw std::runtime_error(stopped_by);
-  if (!std::cout) throw std::runtime_error("cannot write the report to standard output");
-  const auto failed = [](const Outcome& outcome) { return outcome.result.empty(); };
-  return std::ranges::any_of(outcomes, failed) ? exit_failure : 0;
+  if (options.collect) return status_of(report(node, options, 0, [&] { return collect(node); }));
+  if (options.watch) return keep_enhancing(node, peer, options);
+  return enhance_once(node, peer, options);
 }
 
 }  // namespace

@@ -9,6 +9,8 @@
 namespace photo {
 namespace {
 
+constexpr const char* preset = "denoise,contrast,brighten,vibrance,sharpen";
+
 constexpr const char* epilogue = R"(Operations, run in the order given:
   colour      redraw in the 64 colours that suit the photo best
   noise       sprinkle white salt, where --seed says
@@ -16,10 +18,13 @@ constexpr const char* epilogue = R"(Operations, run in the order given:
   watermark   write the --watermark text in the bottom right corner
   contrast    stretch the tones to the full range
   denoise     remove specks and grain
+  brighten    lift the middle tones of a dark photo
+  vibrance    strengthen dull colours
 
 Examples:
   ferry-photo --out done *.jpg                    on a second node that it starts
   ferry-photo --on cloud --out done *.jpg         on a paired node
+  ferry-photo --preset --watch --out done DCIM    improve a folder, and each photo that is added
   ferry-photo --on auto --out done *.jpg          wherever is quickest, or on both
   ferry-photo --on cloud --hop --out done a.jpg   back and forth between operations
   ferry-photo --on cloud --detach --out done *.jpg   and switch this device off
@@ -27,7 +32,8 @@ Examples:
   ferry-photo --out locker://done locker://a.jpg  in any volume
   ferry-photo --on local --ops denoise,contrast,sharpen --out done scan.tif
 
-It takes JPEG, PNG, TIFF, WebP and BMP, and never replaces a file.
+JPEG, PNG, TIFF, WebP and BMP keep their format. HEIC, AVIF and camera RAW become JPEG, or PNG if
+they have alpha. It never replaces a file, and skips the photos of a folder that have their result.
 Exit status: 0, 1 if any photo failed, 2 for bad usage.)";
 
 Operation operation_named(const std::string& name) {
@@ -40,7 +46,7 @@ Operation operation_named(const std::string& name) {
       {"colorreduce", reduce},    {"noise", salt},           {"salt", salt},
       {"saltnoise", salt},        {"sharpen", sharpen},      {"sharpening", sharpen},
       {"watermark", watermark},   {"contrast", contrast},    {"autocontrast", contrast},
-      {"denoise", denoise}};
+      {"denoise", denoise},       {"brighten", brighten},    {"vibrance", vibrance}};
   auto key = name;
   std::erase_if(key, [](char c) { return c == '-' || c == '_' || c == ' '; });
   for (auto& c : key) c = static_cast<char>(std::tolower(static_cast<unsigned char>(c)));
@@ -48,7 +54,7 @@ Operation operation_named(const std::string& name) {
   if (found == spellings.end()) {
     throw CLI::ValidationError("--ops", "there is no operation \"" + name +
                                             "\"; choose from colour, noise, sharpen, watermark, "
-                                            "contrast and denoise");
+                                            "contrast, denoise, brighten and vibrance");
   }
   return found->second;
 }
@@ -73,6 +79,12 @@ void check_mode(const Options& options, const CLI::App& app) {
   }
   for (const std::string name : {"PHOTO", "--out"}) {
     if (app.count(name) == 0) throw CLI::RequiredError(name);
+  }
+  if (app.count("--preset") != 0 && app.count("--ops") != 0)
+    throw CLI::ValidationError("--preset", "it does not go with --ops");
+  for (const std::string name : {"--detach", "--report"}) {
+    if (options.watch && app.count(name) != 0)
+      throw CLI::ValidationError("--watch", "it does not go with " + name);
   }
   if (!options.detach) return;
   if (options.on.empty() || options.on == local || options.on == automatic)
@@ -117,7 +129,8 @@ std::variant<Options, int> parse_options(int count, char** arguments) {
   const auto add = [&](const char* name, const char* value, auto& target, const char* help) {
     return app.add_option(name, target, help)->option_text(value);
   };
-  add("PHOTO", "...", photos, "Paths or URLs; put -- before a name that starts with a dash");
+  add("PHOTO", "...", photos,
+      "Photos or folders, as paths or URLs; put -- before a name that starts with a dash");
   add("--out", "DIR", out, "Where the results go; created if missing (required)");
   add("--on", "NODE|local|auto", options.on,
       "Where to run (default: a second node that it starts)");
@@ -127,12 +140,16 @@ std::variant<Options, int> parse_options(int count, char** arguments) {
   app.add_flag("--hop", options.hop, "Move between that node and this one between operations");
   app.add_flag("--detach", options.detach, "Hand the photos to that node, and end");
   app.add_flag("--collect", options.collect, "Wait for the photos that were handed over");
+  app.add_flag("--watch", options.watch, "Go on with each photo that arrives in the folders");
+  app.add_flag_callback(
+      "--preset", [&] { operations = preset; },
+      std::string("Simply improve the photos: ") + preset);
   add("--ops", "LIST", operations, "Operations (default: colour,noise,sharpen,watermark)");
   add("--watermark", "TEXT", options.watermark, "The text of the watermark (default: Ferry)");
   add("--seed", "N", options.seed, "The seed of the noise (default: 1)");
   add("--quality", "1..100", options.quality, "Of JPEG and lossy WebP results (default: 92)")
       ->check(CLI::Range(1, 100));
-  add("-j,--jobs", "1..64", options.jobs, "Photos in flight at once (default: 4)")
+  add("-j,--jobs", "1..64", options.jobs, "Photos in flight at once (default: 8)")
       ->check(CLI::Range(1, 64));
   add("--data", "DIR", data, "This node's data directory, which holds its pairings");
   add("--report", "FILE", report, "Write a web page with before, after and where each step ran");

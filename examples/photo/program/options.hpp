@@ -29,10 +29,11 @@ struct Options {
   bool hop = false;
   bool detach = false;
   bool collect = false;
+  bool watch = false;
   bool json = false;
   std::vector<Operation> operations{Operation::reduce, Operation::salt, Operation::sharpen,
                                     Operation::watermark};
-  std::size_t jobs = 4;
+  std::size_t jobs = 8;
   std::uint32_t seed = 1;
   std::string watermark = "Ferry";
   int quality = 92;

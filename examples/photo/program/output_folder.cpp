@@ -10,6 +10,10 @@
 namespace photo {
 namespace {
 
+namespace fs = std::filesystem;
+
+std::string stem_of(const Photo& photo) { return fs::path(photo.relative).replace_extension(); }
+
 /// "beach.jpg", "beach-2.jpg" and so on, shortened if need be to fit in a directory.
 std::string numbered(const std::string& name, std::size_t number) {
   constexpr std::size_t longest_extension = 16;
@@ -47,29 +51,38 @@ OutputFolder::Part::~Part() {
   }
 }
 
-OutputFolder::OutputFolder(ferry::Directory directory,
-                           const std::vector<std::filesystem::path>& photos)
-    : directory_(std::move(directory)) {
-  for (const auto& photo : photos) {
-    unfinished_[photo.filename()].insert(own_names_.size());
-    own_names_.push_back(photo.filename());
+OutputFolder::OutputFolder(ferry::Directory directory, std::vector<Photo> photos)
+    : directory_(std::move(directory)), photos_(std::move(photos)) {
+  for (std::size_t index = 0; index < photos_.size(); ++index) {
+    unfinished_[stem_of(photos_[index])].insert(index);
+    own_names_.insert(photos_[index].relative);
   }
+}
+
+fs::path OutputFolder::name_for(const Photo& photo, const Survey& found) {
+  if (found.result_format() == found.format) return photo.relative;
+  return fs::path(photo.relative)
+      .replace_extension(found.result_format() == Format::png ? ".png" : ".jpg");
 }
 
 ferry::File OutputFolder::scratch() { return std::move(Part(*this, 0600).file()); }
 
-std::string OutputFolder::publish(std::size_t photo, Part& part) {
-  const auto& own_name = own_names_.at(photo);
+std::string OutputFolder::publish(std::size_t photo, const fs::path& wanted, Part& part) {
+  const auto& own_name = photos_.at(photo).relative;
+  const auto& key = photos_[photo].key;
+  const auto folder = wanted.parent_path();
   std::unique_lock lock(mutex_);
-  finished_.wait(lock, [&] { return *unfinished_.at(own_name).begin() == photo; });
+  finished_.wait(lock, [&] { return *unfinished_.at(stem_of(photos_[photo])).begin() == photo; });
+  make_folder(folder);
   for (std::size_t number = 1;; ++number) {
-    auto name = numbered(own_name, number);
+    std::string name = folder / numbered(wanted.filename(), number);
     if (published_.contains(name)) continue;
-    const bool owed_to_another = number > 1 && unfinished_.contains(name);
+    const bool owed_to_another = name != own_name.native() && own_names_.contains(name);
     if ((!owed_to_another && take(name, part)) || holds_same_bytes(name, part.file())) {
       published_.insert(name);
+      if (!key.empty()) note_done(key, name);
       lock.unlock();
-      directory_.sync();
+      directory_.sync(folder.empty() ? "." : folder.native());
       return name;
     }
   }
@@ -77,8 +90,25 @@ std::string OutputFolder::publish(std::size_t photo, Part& part) {
 
 void OutputFolder::finish(std::size_t photo) {
   const std::scoped_lock lock(mutex_);
-  unfinished_.at(own_names_.at(photo)).erase(photo);
+  unfinished_.at(stem_of(photos_.at(photo))).erase(photo);
   finished_.notify_all();
+}
+
+void OutputFolder::make_folder(const fs::path& path) const {
+  if (path.empty() || directory_.exists(path)) return;
+  make_folder(path.parent_path());
+  try {
+    directory_.make_directory(path);
+  } catch (const ferry::Error& error) {
+    if (error.code() != ferry::Errc::already_exists) throw;
+  }
+  directory_.sync(path.has_parent_path() ? path.parent_path() : ".");
+}
+
+void OutputFolder::note_done(const std::string& key, const std::string& result) const try {
+  DoneList::add(directory_, key, result);
+} catch (const ferry::Error& error) {
+  complain("warning: the next run will enhance " + result + " again: " + error.what());
 }
 
 bool OutputFolder::take(const std::string& name, Part& part) {

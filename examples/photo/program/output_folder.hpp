@@ -9,6 +9,9 @@
 #include <string>
 #include <vector>
 
+#include "photo/imaging/survey.hpp"
+#include "photo/program/photo_list.hpp"
+
 namespace photo {
 
 /// Names the results of a batch. Each appears whole or not at all, and none replaces a file.
@@ -36,28 +39,35 @@ class OutputFolder {
   };
 
   /// Photos are known from here on by their index in `photos`.
-  OutputFolder(ferry::Directory directory, const std::vector<std::filesystem::path>& photos);
+  OutputFolder(ferry::Directory directory, std::vector<Photo> photos);
+
+  /// What the result of a photo is called, unless that name is taken.
+  static std::filesystem::path name_for(const Photo& photo, const Survey& found);
 
   /// A file with no name, which vanishes when it is closed.
   ferry::File scratch();
 
-  /// Makes `part`, already synced, the result of a photo and returns its name. It first waits
-  /// until finish() has been called for each earlier photo of the same name.
-  std::string publish(std::size_t photo, Part& part);
+  /// Makes `part`, already synced, the result of a photo and returns its path in the folder,
+  /// which is `wanted` or that with a number. It first waits until finish() has been called for
+  /// each earlier photo whose name differs at most in its extension.
+  std::string publish(std::size_t photo, const std::filesystem::path& wanted, Part& part);
 
   /// Call it for each photo that was begun, with or without a result.
   void finish(std::size_t photo);
 
  private:
+  void make_folder(const std::filesystem::path& path) const;
+  void note_done(const std::string& key, const std::string& result) const;
   bool take(const std::string& name, Part& part);
   bool holds_same_bytes(const std::string& name, const ferry::File& file) const;
 
   ferry::Directory directory_;
-  std::vector<std::string> own_names_;
+  std::vector<Photo> photos_;
+  std::set<std::string> own_names_;
 
   std::mutex mutex_;
   std::condition_variable finished_;
-  std::map<std::string, std::set<std::size_t>> unfinished_;  // Has a key for every own name.
+  std::map<std::string, std::set<std::size_t>> unfinished_;  // By own name, with no extension.
   std::set<std::string> published_;
 };
 

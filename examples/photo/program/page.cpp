@@ -7,6 +7,7 @@
 #include <ferry/printable.hpp>
 #include <fstream>
 
+#include "photo/imaging/bytes.hpp"
 #include "photo/imaging/codec.hpp"
 #include "photo/program/batch.hpp"
 #include "photo/program/interruption.hpp"
@@ -91,9 +92,9 @@ std::string figure(ferry::Node& node, const fs::path& path, const char* caption,
                    std::uint32_t& permissions) try {
   const auto file = open_photo(node, path);
   permissions &= file.stat().permissions | 0600;
-  const auto jpeg = preview(decode(file.read_at(0, file.size())), preview_pixels);
+  const auto jpeg = preview(decode(file.read_at(0, file.size())).pixels, preview_pixels);
   std::string base64(sodium_base64_encoded_len(jpeg.size(), sodium_base64_VARIANT_ORIGINAL), '\0');
-  sodium_bin2base64(base64.data(), base64.size(), jpeg.data(), jpeg.size(),
+  sodium_bin2base64(base64.data(), base64.size(), unsigned_bytes(jpeg), jpeg.size(),
                     sodium_base64_VARIANT_ORIGINAL);
   return fmt::format(
       R"(<figure><img alt="{0}" src="data:image/jpeg;base64,{1}"><figcaption>{0}</figcaption></figure>)",
@@ -136,6 +137,8 @@ void write_page(const fs::path& path, ferry::Node& node, const std::vector<Outco
     }
     page += fmt::format("<p class=\"quiet\">Saved as <bdi>{}</bdi> after {:.2f} s. {}</p>\n",
                         text(outcome.result), outcome.time.count(), text(outcome.reason));
+    for (const auto& warning : outcome.warnings)
+      page += fmt::format("<p class=\"quiet\">Warning: {}</p>\n", text(warning));
     if (index >= most_previews || interrupted) continue;
     page += "<div class=\"pair\">" + figure(node, outcome.photo, "Before", permissions);
     page += figure(node, outcome.result, "After", permissions) + "</div>\n";

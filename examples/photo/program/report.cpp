@@ -76,6 +76,8 @@ void Progress::add(const Outcome& outcome) {
   } else if (!terminal_) {
     std::cerr << fmt::format("[{}/{}] {}\n", done_, total_, name);
   }
+  for (const auto& warning : outcome.warnings)
+    complain(fmt::format("warning: {}: {}", name, warning));
   draw_bar();
 }
 
@@ -89,8 +91,9 @@ void Progress::say(const std::string& line) {
 void Progress::draw_bar() const {
   constexpr std::size_t width = 24;
   if (!terminal_) return;
-  std::cerr << fmt::format("[{:<{}}] {} of {}", std::string(width * done_ / total_, '#'), width,
-                           done_, total_);
+  std::cerr << fmt::format("[{:<{}}] {} of {}",
+                           std::string(width * done_ / std::max<std::size_t>(total_, 1), '#'),
+                           width, done_, total_);
 }
 
 void Progress::erase_bar() const {
@@ -120,7 +123,7 @@ std::string as_table(const std::vector<Outcome>& outcomes, Seconds elapsed) {
   return rows.size() == 1 ? "" : aligned(rows) + summary_of(outcomes, elapsed) + '\n';
 }
 
-std::string as_json(const std::vector<Outcome>& outcomes, Seconds elapsed) {
+std::string as_json(const std::vector<Outcome>& outcomes, Seconds elapsed, std::size_t skipped) {
   using Json = nlohmann::ordered_json;
   auto photos = Json::array();
   for (const auto& outcome : outcomes) {
@@ -134,10 +137,11 @@ std::string as_json(const std::vector<Outcome>& outcomes, Seconds elapsed) {
       if (!outcome.reason.empty()) entry["reason"] = outcome.reason;
       entry["seconds"] = outcome.time.count();
       entry["bytes_moved"] = outcome.bytes_moved;
+      if (!outcome.warnings.empty()) entry["warnings"] = outcome.warnings;
     }
     photos.push_back(std::move(entry));
   }
-  const Json report{{"photos", photos}, {"seconds", elapsed.count()}};
+  const Json report{{"photos", photos}, {"skipped", skipped}, {"seconds", elapsed.count()}};
   // JSON escapes only the C0 controls by itself. Where there are others, it is written in ASCII.
   const auto line = report.dump(-1, ' ', false, Json::error_handler_t::replace);
   return report.dump(2, ' ', printable(line) != line, Json::error_handler_t::replace) + '\n';

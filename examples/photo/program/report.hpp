@@ -29,6 +29,8 @@ struct Outcome {
   Seconds time{0};
   std::uint64_t bytes_moved = 0;
   std::vector<Step> steps;
+  std::vector<std::string> warnings;
+  bool is_bad_photo = false;  ///< Another try with the same file would fail too.
 };
 
 /// Tells standard error how far a batch is. Any thread may use it.
@@ -57,6 +59,7 @@ void complain(std::string_view message);
 
 std::string summary_of(const std::vector<Outcome>& outcomes, Seconds elapsed);
 std::string as_table(const std::vector<Outcome>& outcomes, Seconds elapsed);
-std::string as_json(const std::vector<Outcome>& outcomes, Seconds elapsed);
+/// `skipped` is how many photos had their result already.
+std::string as_json(const std::vector<Outcome>& outcomes, Seconds elapsed, std::size_t skipped);
 
 }  // namespace photo

@@ -1,13 +1,18 @@
-#include <cstdlib>
+#include <stb/stb_image.h>
+#include <stb/stb_image_write.h>
 
-#include "photo/imaging/formats/container.hpp"
+#include <cstdlib>
+#include <memory>
+#include <opencv2/imgproc.hpp>
+
+#include "photo/imaging/bytes.hpp"
+#include "photo/imaging/formats/formats.hpp"
 
 namespace photo {
 namespace {
 
 // Where the fields of the two headers are.
 enum Field : std::uint8_t {
-  file_size = 2,
   pixels_start = 10,
   header_size = 14,
   width = 18,
@@ -15,70 +20,68 @@ enum Field : std::uint8_t {
   bits = 28,
   compression = 30,
   resolution = 38,
-  masks = 54,
   alpha_mask = 66,
+  colour_space = 70,
 };
 
-constexpr std::uint32_t basic_header = 40, alpha_header = 56, v4_header = 108;
+constexpr std::uint32_t basic_header = 40, alpha_header = 56, v5_header = 124;
 constexpr std::uint32_t uncompressed = 0, bit_fields = 3;
+constexpr std::size_t resolution_bytes = 8;
 
 Survey survey_bmp(const Source& source) {
   const auto header = source.little(header_size, 4);
-  // OpenCV decodes both of these into the wrong picture without complaint.
   if (header < basic_header) throw BadPhoto::unsupported("an OS/2 BMP");
   const auto method = source.little(compression, 4);
   if (method != uncompressed && method != bit_fields)
     throw BadPhoto::unsupported("a compressed BMP");
-
-  Survey found{.format = Format::bmp, .width = source.little(width, 4)};
   // A negative height means that the top row comes first.
-  found.height = std::llabs(static_cast<std::int32_t>(source.little(height, 4)));
-  if (method == bit_fields && source.little(bits, 2) == 32) {
-    // OpenCV ignores the masks, and takes the bytes as blue, green, red and alpha.
-    if (source.little(masks, 4) != 0xff0000 || source.little(masks + 8, 4) != 0xff) {
-      throw BadPhoto::unsupported("a BMP with this order of channels");
-    }
-    found.alpha = header >= alpha_header && source.little(alpha_mask, 4) != 0;
-  }
-  return found;
+  const auto rows = std::llabs(static_cast<std::int32_t>(source.little(height, 4)));
+  return {
+      .format = Format::bmp,
+      .width = source.little(width, 4),
+      .height = static_cast<std::uint32_t>(rows),
+      .alpha = method == bit_fields && header >= alpha_header && source.little(alpha_mask, 4) != 0};
 }
 
-std::string prepare_bmp(std::string_view original) {
-  const Source source(original);
+void decode_bmp(std::string_view file, Decoded& decoded) {
+  const Source source(file);
   const auto found = survey_bmp(source);
-  const std::uint64_t depth = source.little(bits, 2);
-  const auto row_size = (found.width * depth + 31) / 32 * 4;
+  // stb_image would fill in the missing rows.
+  const auto row_size = (std::uint64_t{found.width} * source.little(bits, 2) + 31) / 32 * 4;
   source.require(source.little(pixels_start, 4), row_size * found.height);
-  std::string plain(original);
-  // OpenCV looks for 16-bit masks after the header, though longer headers hold them inside.
-  if (source.little(compression, 4) == bit_fields && depth == 16) {
-    plain.replace(header_size, 4, little_endian(basic_header, 4));
-  }
-  return plain;
+
+  const int channels = found.alpha ? 4 : 3;
+  cv::Size size;
+  const std::unique_ptr<stbi_uc, decltype(&stbi_image_free)> samples(
+      stbi_load_from_memory(unsigned_bytes(file), static_cast<int>(file.size()), &size.width,
+                            &size.height, nullptr, channels),
+      stbi_image_free);
+  if (!samples) throw BadPhoto::damaged("its BMP data cannot be decoded");
+  cv::cvtColor(cv::Mat(size, CV_8UC(channels), samples.get()), decoded.pixels,
+               found.alpha ? cv::COLOR_RGBA2BGRA : cv::COLOR_RGB2BGR);
+  decoded.metadata.extras = {{"resolution", source.bytes(resolution, resolution_bytes)}};
+  // "MBED", as a little-endian number.
+  if (source.little(header_size, 4) >= v5_header && source.bytes(colour_space, 4) == "DEBM")
+    decoded.metadata.drop("the colour profile");
 }
 
-/// OpenCV writes alpha under the basic header, where readers take it for padding.
-void declare_alpha(std::string& result) {
-  std::string extension;
-  for (const auto mask : {0xff0000U, 0xff00U, 0xffU, 0xff000000U}) {
-    extension += little_endian(mask, 4);
+std::string encode_bmp(const cv::Mat& pixels, const Metadata& metadata, int /*quality*/) {
+  cv::Mat samples;
+  cv::cvtColor(pixels, samples, pixels.channels() == 4 ? cv::COLOR_BGRA2RGBA : cv::COLOR_BGR2RGB);
+  std::string file;
+  const auto append = [](void* target, void* bytes, int size) {
+    static_cast<std::string*>(target)->append(static_cast<char*>(bytes), size);
+  };
+  if (stbi_write_bmp_to_func(append, &file, samples.cols, samples.rows, samples.channels(),
+                             samples.data) == 0) {
+    throw BadPhoto("the result cannot be encoded as BMP");
   }
-  extension += "BGRs";  // The colour space, as a little-endian number.
-  extension.resize(v4_header - basic_header);
-  result.insert(masks, extension);
-  result.replace(file_size, 4, little_endian(result.size(), 4));
-  result.replace(pixels_start, 4, little_endian(header_size + v4_header, 4));
-  result.replace(header_size, 4, little_endian(v4_header, 4));
-  result.replace(compression, 4, little_endian(bit_fields, 4));
-}
-
-void finish_bmp(std::string& result, std::string_view original) {
-  result.replace(resolution, 8, Source(original).bytes(resolution, 8));
-  if (Source(result).little(bits, 2) == 32) declare_alpha(result);
+  for (const auto& extra : metadata.extras) file.replace(resolution, resolution_bytes, extra.bytes);
+  return file;
 }
 
 }  // namespace
 
-const Container bmp_container{"BMP", ".bmp", survey_bmp, prepare_bmp, finish_bmp};
+const Codec bmp_codec{survey_bmp, decode_bmp, encode_bmp};
 
 }  // namespace photo

@@ -1,66 +1,105 @@
-#include "photo/imaging/formats/container.hpp"
+#include <webp/decode.h>
+#include <webp/demux.h>
+#include <webp/encode.h>
+#include <webp/mux.h>
+
+#include <array>
+#include <memory>
+
+#include "photo/imaging/bytes.hpp"
+#include "photo/imaging/formats/formats.hpp"
 
 namespace photo {
 namespace {
 
-constexpr std::uint32_t animation_flag = 0x02, alpha_flag = 0x10;
+using namespace std::string_view_literals;
+using Mux = std::unique_ptr<WebPMux, decltype(&WebPMuxDelete)>;
 
-// Places in a file that starts with the extended header, VP8X.
-constexpr std::size_t first_chunk = 12, flags_at = 20, canvas_at = 24, second_chunk = 30;
+constexpr std::array chunks{std::pair("EXIF", &Metadata::exif), std::pair("XMP ", &Metadata::xmp),
+                            std::pair("ICCP", &Metadata::colour_profile)};
 
-Survey survey_webp(const Source& source) {
-  source.require(8, source.little(4, 4));
-  Survey found{.format = Format::webp};
-  std::uint64_t at = first_chunk;
-  for (int parts = 0; parts < max_header_parts; ++parts) {
-    const auto type = source.bytes(at, 4);
-    const std::uint64_t size = source.little(at + 4, 4);
-    const auto content = at + 8;
-    if (type == "VP8X" && (source.little(content, 1) & animation_flag) != 0) {
+BadPhoto undecodable() { return BadPhoto::damaged("its WebP data cannot be decoded"); }
+
+/// The one picture of a file, which must outlive this.
+class Webp {
+ public:
+  explicit Webp(std::string_view file) {
+    const Source source(file);
+    source.require(8, source.little(4, 4));
+    const WebPData data{unsigned_bytes(file), file.size()};
+    parts_.reset(WebPDemux(&data));
+    WebPIterator frame{};
+    if (!parts_ || WebPDemuxGetFrame(parts_.get(), 1, &frame) == 0) throw undecodable();
+    if ((WebPDemuxGetI(parts_.get(), WEBP_FF_FORMAT_FLAGS) & ANIMATION_FLAG) != 0)
       throw BadPhoto::unsupported("an animated WebP");
-    }
-    if (type == "ALPH") found.alpha = true;
-    if (type == "VP8 ") {
-      found.width = source.little(content + 6, 2) & 0x3fff;
-      found.height = source.little(content + 8, 2) & 0x3fff;
-      found.lossy = true;
-      return found;
-    }
-    if (type == "VP8L") {
-      const auto fields = source.little(content + 1, 4);
-      found.width = (fields & 0x3fff) + 1;
-      found.height = (fields >> 14 & 0x3fff) + 1;
-      found.alpha = (fields >> 28 & 1) != 0;
-      return found;
-    }
-    at = content + size + size % 2;
+    picture_ = frame.fragment;
+    if (WebPGetFeatures(picture_.bytes, picture_.size, &features_) != VP8_STATUS_OK)
+      throw undecodable();
   }
-  throw BadPhoto::damaged("its WebP chunks cannot be followed");
-}
 
-/// Tools that add metadata write the extended header, and can get its alpha flag or size wrong.
-void correct_extended_header(std::string& file) {
-  if (file.compare(first_chunk, 4, "VP8X") != 0) return;
-  const auto found = survey_webp(Source(file));
-  if (found.alpha) file[flags_at] |= alpha_flag;
-  file.replace(canvas_at, 6,
-               little_endian(found.width - 1, 3) + little_endian(found.height - 1, 3));
-}
+  [[nodiscard]] Survey survey() const {
+    return {.format = Format::webp,
+            .width = static_cast<std::uint32_t>(features_.width),
+            .height = static_cast<std::uint32_t>(features_.height),
+            .alpha = features_.has_alpha != 0};
+  }
 
-std::string prepare_webp(std::string_view original) {
-  std::string plain(original);
-  correct_extended_header(plain);
-  return plain;
-}
+  void decode(cv::Mat& pixels, Metadata& metadata) const {
+    constexpr int lossless = 2;
+    const bool has_alpha = survey().alpha;
+    pixels.create(features_.height, features_.width, has_alpha ? CV_8UC4 : CV_8UC3);
+    const auto decode_into = has_alpha ? WebPDecodeBGRAInto : WebPDecodeBGRInto;
+    if (decode_into(picture_.bytes, picture_.size, pixels.data, pixels.total() * pixels.elemSize(),
+                    static_cast<int>(pixels.step)) == nullptr) {
+      throw undecodable();
+    }
+    metadata.is_lossy = features_.format != lossless;
+    for (const auto& [name, member] : chunks) {
+      if (WebPChunkIterator found{}; WebPDemuxGetChunk(parts_.get(), name, 1, &found) != 0)
+        metadata.*member = string_of(found.chunk.bytes, found.chunk.size);
+    }
+    if (metadata.exif.starts_with("Exif\0\0"sv)) metadata.exif.erase(0, 6);
+  }
 
-void finish_webp(std::string& result, std::string_view /*original*/) {
-  // When exiv2 0.27 adds the extended header, it gives the colour profile that name too.
-  if (result.compare(second_chunk, 4, "VP8X") == 0) result.replace(second_chunk, 4, "ICCP");
-  correct_extended_header(result);
+ private:
+  std::unique_ptr<WebPDemuxer, decltype(&WebPDemuxDelete)> parts_{nullptr, WebPDemuxDelete};
+  WebPData picture_{};
+  WebPBitstreamFeatures features_{};
+};
+
+std::string encode_webp(const cv::Mat& pixels, const Metadata& metadata, int quality) {
+  const bool has_alpha = pixels.channels() == 4;
+  const auto step = static_cast<int>(pixels.step);
+  std::uint8_t* bytes = nullptr;
+  const auto size =
+      metadata.is_lossy
+          ? (has_alpha ? WebPEncodeBGRA : WebPEncodeBGR)(pixels.data, pixels.cols, pixels.rows,
+                                                         step, static_cast<float>(quality), &bytes)
+          : (has_alpha ? WebPEncodeLosslessBGRA : WebPEncodeLosslessBGR)(pixels.data, pixels.cols,
+                                                                         pixels.rows, step, &bytes);
+  const std::unique_ptr<void, decltype(&WebPFree)> picture_owner(bytes, WebPFree);
+  const WebPData picture{bytes, size};
+  const Mux mux(size > 0 ? WebPMuxCreate(&picture, 0) : nullptr, WebPMuxDelete);
+  bool has_worked = mux != nullptr;
+  for (const auto& [name, member] : chunks) {
+    const WebPData chunk{unsigned_bytes(metadata.*member), (metadata.*member).size()};
+    if (has_worked && chunk.size > 0)
+      has_worked = WebPMuxSetChunk(mux.get(), name, &chunk, 0) == WEBP_MUX_OK;
+  }
+  WebPData whole{};
+  if (!has_worked || WebPMuxAssemble(mux.get(), &whole) != WEBP_MUX_OK)
+    throw BadPhoto("the result cannot be encoded as WebP");
+  const std::unique_ptr<WebPData, decltype(&WebPDataClear)> whole_owner(&whole, WebPDataClear);
+  return string_of(whole.bytes, whole.size);
 }
 
 }  // namespace
 
-const Container webp_container{"WebP", ".webp", survey_webp, prepare_webp, finish_webp};
+const Codec webp_codec{
+    [](const Source& source) { return Webp(source.bytes(0, source.size())).survey(); },
+    [](std::string_view file, Decoded& decoded) {
+      Webp(file).decode(decoded.pixels, decoded.metadata);
+    },
+    encode_webp};
 
 }  // namespace photo
