@@ -14,7 +14,7 @@ ORDER = {
     "persistence": "include base state objects filters coding write_log",
     "actors": "include base wire identity link hosting net protocol recovery runtime",
     "fsapi": """
-        include vfs disk content ranges cache delegations undo session
+        include vfs device disk content ranges cache delegations undo session
         backends/export backends/disk backends/peer backends/store backends/memory backends/locker
         service
         frontends frontends/api frontends/fuse frontends/paths frontends/preload""",

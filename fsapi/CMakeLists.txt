@@ -1,5 +1,6 @@
 pkg_check_modules(Hashes REQUIRED libxxhash libsodium)
 pkg_check_modules(Fuse REQUIRED IMPORTED_TARGET fuse3)
+pkg_check_modules(Systemd REQUIRED libsystemd>=241) # For its headers. It is loaded at its first use.
 
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cpp)
 list(FILTER sources EXCLUDE REGEX /preload/library/)

@@ -10,6 +10,7 @@ file(GLOB cli_sources CONFIGURE_DEPENDS cli/*.cpp)
 file(GLOB launch_sources CONFIGURE_DEPENDS launcher/launch/*.cpp)
 file(GLOB entry_sources CONFIGURE_DEPENDS workers/entry/*.cpp)
 list(REMOVE_ITEM sources ${cli_sources} ${launch_sources} ${entry_sources})
+list(FILTER sources EXCLUDE REGEX /status/http/)
 
 add_library(ferry_offload OBJECT ${sources})
 target_include_directories(ferry_offload PUBLIC include)
@@ -17,14 +18,16 @@ target_compile_definitions(ferry_offload PRIVATE FERRY_VERSION="${PROJECT_VERSIO
   FERRY_SONAME="libferry.so.${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR}")
 target_link_libraries(ferry_offload
   PUBLIC ferry_fsapi
-  PRIVATE nlohmann_json::nlohmann_json tomlplusplus::tomlplusplus PkgConfig::Httplib
-    ${Elf_LINK_LIBRARIES})
+  PRIVATE nlohmann_json::nlohmann_json tomlplusplus::tomlplusplus ${Elf_LINK_LIBRARIES})
 ferry_precompile(ferry_offload ../fsapi/service/file_service.hpp)
 
 # One shared library, so that a program and the actors that it loads see one table of types.
 add_library(ferry SHARED)
 add_library(Ferry::ferry ALIAS ferry)
 target_link_libraries(ferry PRIVATE ferry_persistence ferry_actors ferry_fsapi ferry_offload)
+target_link_options(ferry PRIVATE LINKER:--version-script=${CMAKE_CURRENT_SOURCE_DIR}/libferry.map
+  LINKER:--gc-sections)
+set_target_properties(ferry PROPERTIES LINK_DEPENDS ${CMAKE_CURRENT_SOURCE_DIR}/libferry.map)
 # Templates in the public headers reach into it, so each minor version has an ABI of its own.
 set_target_properties(ferry PROPERTIES
   VERSION ${PROJECT_VERSION} SOVERSION ${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR})
@@ -53,6 +56,11 @@ target_include_directories(ferry_worker PRIVATE ${PROJECT_SOURCE_DIR})
 target_link_libraries(ferry_worker PRIVATE ${CMAKE_DL_LIBS})
 ferry_without_sanitizers(ferry_worker)
 add_dependencies(ferry ferry_worker)
+
+add_library(ferry_http MODULE status/http/http_server.cpp)
+target_include_directories(ferry_http PRIVATE ${PROJECT_SOURCE_DIR})
+target_link_libraries(ferry_http PRIVATE PkgConfig::Httplib)
+add_dependencies(ferry ferry_http)
 
 if(TARGET ferry_preload)
   add_dependencies(ferry ferry_preload)

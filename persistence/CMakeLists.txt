@@ -1,5 +1,6 @@
 pkg_check_modules(RocksDB REQUIRED IMPORTED_TARGET rocksdb)
-pkg_check_modules(AtRest REQUIRED libzstd libxxhash libsodium libcurl>=7.87 libmd pugixml libisal)
+pkg_check_modules(AtRest REQUIRED libzstd libxxhash libsodium libmd pugixml libisal)
+pkg_check_modules(Curl REQUIRED libcurl>=7.87) # For its headers. It is loaded at its first use.
 find_package(nlohmann_json REQUIRED)
 
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cpp)

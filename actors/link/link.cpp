@@ -56,6 +56,7 @@ void Link::receive(Segment segment, Time now) {
     stream_.round_trip = std::min(measured, 2 * stream_.round_trip.value_or(measured));
   }
   stream_.peer_rate = segment.rate;
+  stream_.is_peer_metered = segment.is_metered;
   // The end that did not dial measures once at the start too.
   ping_ |= !stream_.round_trip && !pinged_at_;
   if (segment.to_session == 0) {
@@ -255,15 +256,18 @@ bool Link::launch(Time now) {
 // On a very short path, compressing a small segment would take longer than sending it.
 bool Link::compresses(std::size_t cost) {
   constexpr std::size_t least_bytes = 256;
-  const bool is_near = stream_.round_trip.value_or(Duration()) < std::chrono::milliseconds(2);
+  const bool is_near =
+      !is_metered() && stream_.round_trip.value_or(Duration()) < std::chrono::milliseconds(2);
   return stopwatch_ != nullptr && cost >= (is_near ? limits::bulk_bytes : least_bytes) &&
          stream_.compressor.takes(cost);
 }
 
 void Link::compress(Flight& flight, bool may_grow, Time now) {
   auto plain_cost = flight.cost;
+  // Where bytes cost money, compression pays however fast the link is.
+  const auto rate_to_beat = is_metered() ? 0 : rate_out();
   for (auto chunks = std::exchange(flight.chunks, {}); !chunks.empty();) {
-    flight.compressed.push_back(stream_.compressor.compress(chunks, rate_out(), stopwatch_));
+    flight.compressed.push_back(stream_.compressor.compress(chunks, rate_to_beat, stopwatch_));
     flight.cost = cost_of(flight.compressed, plain_cost);
     if (!may_grow || flight.cost >= limits::packet_fill_bytes * 3 / 4 ||
         flight.compressed.size() == limits::compressed_pieces || !stream_.compressor.takes(0)) {
@@ -296,7 +300,8 @@ void Link::emit(const Flight& flight) {
                               .chunks = flight.chunks,
                               .pong = std::exchange(pong_, false),
                               .rate = rate_out(),
-                              .compressed = flight.compressed});
+                              .compressed = flight.compressed,
+                              .is_metered = is_metered_});
   must_speak_ = false;
   stream_.cost_since_acknowledging = 0;
 }

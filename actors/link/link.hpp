@@ -56,6 +56,10 @@ class Link {
   void set_paused(bool is_paused);
   /// For a link whose fate is that of another, which carries it: silence does not end its session.
   void set_patient(bool is_patient) { is_patient_ = is_patient; }
+  /// Whether this end pays for the link by the byte. The next segment tells the peer.
+  void set_metered(bool is_metered) { is_metered_ = is_metered; }
+  /// Whether either end pays.
+  [[nodiscard]] bool is_metered() const { return is_metered_ || stream_.is_peer_metered; }
   /// Whether a frame on `channel` has yet to leave in full, or has arrived in part.
   [[nodiscard]] bool is_carrying(std::uint64_t channel) const {
     return stream_.queued.has(channel) || stream_.partial.has(channel);
@@ -126,6 +130,7 @@ class Link {
     BandwidthEstimator bandwidth;
     Pacer pacer;
     std::uint64_t peer_rate = 0;
+    bool is_peer_metered = false;
   };
 
   bool admit(const Segment& segment);
@@ -161,6 +166,7 @@ class Link {
   bool must_speak_ = false;
   bool is_paused_ = false;
   bool is_patient_ = false;
+  bool is_metered_ = false;
   Output output_;
 };
 

@@ -97,6 +97,7 @@ void Transport::send(const NodeId& peer, std::uint64_t channel, std::string fram
   if (inbound != inbound_.end() && inbound->second.unreported_losses > 0) return;
   if (undispatched_.empty() || undispatched_.back() != peer) undispatched_.push_back(peer);
   undispatched_bytes_ += frame.size();
+  to.link.set_metered(!same_device(peer, roster_.id()) && is_metered_());
   to.link.send(channel, std::move(frame), Clock::now());
 }
 
@@ -227,6 +228,7 @@ LinkStatus Transport::device_status(const NodeId& main_node) const {
     sum.bytes_received += link.bytes_received;
     sum.rate_out = std::max(sum.rate_out, link.rate_out);
     sum.rate_in = std::max(sum.rate_in, link.rate_in);
+    sum.is_metered |= link.is_metered;
     if ((number_of(each->first, main_node) & worker_bit) != 0) continue;
     sum.up |= link.up;
     if (link.round_trip) sum.round_trip = link.round_trip;
@@ -496,6 +498,7 @@ void Transport::flush(const NodeId& id, Peer& peer) {
   peer.status.round_trip = peer.link.round_trip();
   peer.status.rate_out = peer.link.rate_out();
   peer.status.rate_in = peer.link.rate_in();
+  peer.status.is_metered = peer.link.is_metered();
 }
 
 void Transport::redial(Peer& peer) {

@@ -20,6 +20,7 @@ struct LinkStatus {
   std::optional<Duration> round_trip;
   std::uint64_t rate_out = 0;  ///< Bytes a second, or 0 until it is measured.
   std::uint64_t rate_in = 0;
+  bool is_metered = false;  ///< One of its ends pays for it by the byte.
 };
 
 /// Whether a lost peer is known to have ended. Then it uses nothing that it was leased any more.
@@ -56,6 +57,9 @@ class Transport {
   Transport(Roster& roster, const std::string& listen, Duration peer_timeout, Listener& listener);
   ~Transport();
 
+  /// Call it before start(). `is_metered` says whether this device pays for its links to others by
+  /// the byte. It is asked for each frame, and must not block.
+  void ask_for_cost(std::function<bool()> is_metered) { is_metered_ = std::move(is_metered); }
   void start();
   /// Sends what is queued, says goodbye, and joins the threads.
   void stop();
@@ -189,6 +193,7 @@ class Transport {
   Roster& roster_;
   Duration peer_timeout_;
   Listener& listener_;
+  std::function<bool()> is_metered_ = [] { return false; };
   Sockets sockets_;
   std::string address_;
 

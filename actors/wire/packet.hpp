@@ -5,7 +5,7 @@
 
 namespace ferry::detail {
 
-inline constexpr std::uint32_t wire_version = 6;
+inline constexpr std::uint32_t wire_version = 7;
 
 /// A piece of a frame. The pieces of one channel come in order; those of different channels mix.
 struct Chunk {
@@ -29,8 +29,9 @@ struct Segment {
   std::uint64_t rate = 0;  ///< Bytes a second that the sender has measured its own way, or 0.
   /// In place of `chunks`: pieces of the sender's zstd stream, each of which holds chunks.
   std::vector<std::string> compressed;
+  bool is_metered = false;  ///< The sender pays for the link by the byte.
   FERRY_FIELDS(from_session, to_session, number, received, ping, replay, goodbye, chunks, pong,
-               rate, compressed)
+               rate, compressed, is_metered)
 
   /// Only such a segment takes up a number.
   [[nodiscard]] bool has_data() const { return !chunks.empty() || !compressed.empty(); }

@@ -283,8 +283,7 @@ struct Greeting {
   std::uint32_t umask = 0;
   bool is_writable = false;
   Duration lease{};
-  bool is_metered = false;  ///< The home pays for its link by the byte.
-  FERRY_FIELDS(user, group, umask, is_writable, lease, is_metered)
+  FERRY_FIELDS(user, group, umask, is_writable, lease)
 };
 /// The fields of statvfs.
 struct Space {

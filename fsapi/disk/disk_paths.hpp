@@ -10,11 +10,12 @@
 
 namespace ferry::detail {
 
-enum class Symlinks : bool { follow, refuse };
-
-/// Opens `path` without leaving `root`. If it cannot, the result is empty and errno says why.
-Descriptor open_beneath(const Descriptor& root, const std::string& path, int flags,
-                        std::uint32_t permissions = 0, Symlinks symlinks = Symlinks::follow);
+/// Opens an existing `path` without leaving `root` or following a symlink. If it cannot, the result
+/// is empty and errno says why.
+Descriptor open_beneath(const Descriptor& root, const std::string& path, int flags);
+/// What open_beneath() does where there is no openat2: before Linux 5.6, as on many phones, and
+/// under qemu-user. It refuses every "..".
+Descriptor open_name_by_name(const Descriptor& root, const std::string& path, int flags);
 
 /// The names in `directory` with their inode numbers, without "." and "..". It stops once it has
 /// more than `enough`.

@@ -48,17 +48,18 @@ FileService::FileService(Runtime& runtime, Store& store, const Settings& setting
       content_({runtime.id(), settings.open_content_store,
                 [&runtime](const NodeId& peer) {
                   const auto link = runtime.link_to(peer);
-                  return content::ContentCache::Rates{link.rate_out, link.rate_in};
+                  using Rates = content::ContentCache::Rates;
+                  // Where bytes cost money, hashing pays however fast the link is.
+                  return link.is_metered ? Rates() : Rates{link.rate_out, link.rate_in};
                 }}),
       open_files_({runtime, delegations_, old_leases_, locks_, cache_memory_, watcher_,
                    incomplete_files_, undo_log_, content_}),
       recovery_(runtime.ref_table(), open_files_, *undo_log_, old_leases_),
       disk_parts_{runtime, open_files_, delegations_, locks_, watcher_, incomplete_files_},
-      servers_(runtime, delegations_, old_leases_, content_, settings.is_metered),
-      directories_(
-          disk_parts_, servers_,
-          {runtime, cache_memory_, std::make_shared<RetainedCache>(cache_memory_), rescuer_,
-           peer_losses_, node_stop_, handovers_, content_, settings.is_metered}) {
+      servers_(runtime, delegations_, old_leases_, content_),
+      directories_(disk_parts_, servers_,
+                   {runtime, cache_memory_, std::make_shared<RetainedCache>(cache_memory_),
+                    rescuer_, peer_losses_, node_stop_, handovers_, content_}) {
   open_files_.caches().rescue_with(rescuer_);
   open_files_.configure({settings.consistency, settings.mirrors, settings.kept, settings.mounts,
                          std::make_shared<VolumeFiles>(settings.stores, settings.memory)});

@@ -45,8 +45,6 @@ class FileService final : public Extension, public OpenFilesOwner, public Direct
     KnownMounts mounts;
     /// As in ContentCache::Settings.
     std::function<std::shared_ptr<content::ContentStore>(const NodeId& peer)> open_content_store;
-    /// Whether this node pays for its link by the byte.
-    std::function<bool()> is_metered = [] { return false; };
   };
 
   FileService(Runtime& runtime, Store& store, const Settings& settings);

@@ -160,10 +160,14 @@ void CachedBlocks::detach(const NodeId& moved_to) {
 }
 
 bool CachedBlocks::is_worth_carrying_to(const NodeId& node) const {
-  const auto to_node = runtime_->round_trip_to(node);
-  const auto to_home = runtime_->round_trip_to(file_.home);
-  return cache_.cached_bytes() >= limits::read_ahead_piece_bytes && to_node && to_home &&
-         2 * *to_node + std::chrono::milliseconds(5) < *to_home;
+  const auto to_node = runtime_->link_to(node);
+  const auto to_home = runtime_->link_to(file_.home);
+  if (cache_.cached_bytes() < limits::read_ahead_piece_bytes || !to_node.round_trip ||
+      !to_home.round_trip || to_node.is_metered) {
+    return false;
+  }
+  return to_home.is_metered ||
+         2 * *to_node.round_trip + std::chrono::milliseconds(5) < *to_home.round_trip;
 }
 
 void CachedBlocks::withdraw(std::function<void()> done) {

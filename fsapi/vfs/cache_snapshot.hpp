@@ -64,9 +64,4 @@ inline std::chrono::nanoseconds since_epoch(const Moment& moment) {
          std::chrono::nanoseconds(moment.nanoseconds);
 }
 
-inline Moment moment_at(std::chrono::nanoseconds time) {
-  const auto seconds = std::chrono::floor<std::chrono::seconds>(time);
-  return {seconds.count(), static_cast<std::uint32_t>((time - seconds).count())};
-}
-
 }  // namespace ferry::detail

@@ -2,6 +2,8 @@
 #pragma once
 
 #include <sys/stat.h>
+#include <algorithm>
+#include <limits>
 
 #include <cstdint>
 #include <string>
@@ -24,13 +26,22 @@ struct Moment {
   static Moment of(const timespec& time) {
     return {time.tv_sec, static_cast<std::uint32_t>(time.tv_nsec)};
   }
+  /// Where time_t has 32 bits, a time after January 2038 becomes the last that fits.
   [[nodiscard]] timespec to_timespec() const {
-    return {static_cast<time_t>(seconds), static_cast<long>(nanoseconds)};
+    using Limits = std::numeric_limits<time_t>;
+    return {.tv_sec = static_cast<time_t>(
+                std::clamp<std::int64_t>(seconds, Limits::min(), Limits::max())),
+            .tv_nsec = static_cast<long>(nanoseconds)};
   }
   [[nodiscard]] bool is_now() const { return nanoseconds == UTIME_NOW; }
   auto operator<=>(const Moment&) const = default;
   FERRY_FIELDS(seconds, nanoseconds)
 };
+
+inline Moment moment_at(std::chrono::nanoseconds time) {
+  const auto seconds = std::chrono::floor<std::chrono::seconds>(time);
+  return {seconds.count(), static_cast<std::uint32_t>((time - seconds).count())};
+}
 
 /// Tells a file on its home's disk from all others, even from a later one with the same number.
 struct Identity {

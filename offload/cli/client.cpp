@@ -117,6 +117,7 @@ void print_actors(const Json& result) {
 
 std::string state_of_volume(const Json& volume) {
   auto state = text(volume["mode"]) + (volume["set_mode"] == "auto" ? "" : " (set by hand)");
+  if (volume.value("metered", false)) state += " (the link is metered)";
   if (volume["unsent_changes"] > 0) {
     state += fmt::format(", {} unsent ({})", text(volume["unsent_changes"]),
                          format_size(volume["unsent_bytes"]));
@@ -169,6 +170,19 @@ void print_jobs(const Json& result) {
                job["status"].is_null() ? "" : text(job["status"]), local_time(job["started"]),
                text(job["command"])});
   }
+  table.print();
+}
+
+void print_power(const Json& result) {
+  const auto row = [&](const std::string& key, const auto& describe) {
+    return result[key].is_null()
+               ? "unknown"
+               : fmt::format("{} (says {})", describe(result[key]), text(result[key + "_source"]));
+  };
+  const auto yes_or_no = [](const Json& truth) { return truth.get<bool>() ? "yes" : "no"; };
+  Table table({"charger", row("charger", yes_or_no)});
+  table.add({"battery", row("battery_percent", [](const Json& each) { return text(each) + '%'; })});
+  table.add({"metered", row("metered", yes_or_no)});
   table.print();
 }
 
@@ -295,6 +309,7 @@ void print(const Request& request, const Json& result) {
           share["read_only"] ? " (read-only)" : "");
     if (result["shares"].empty()) say("no shares");
   }
+  if (command == "power") print_power(result);
   if (command == "ps") print_actors(result);
   if (command == "status") print_status(result);
   if (command == "forget") say("forgot {}", text(result["name"]));

@@ -55,6 +55,8 @@ Run ferry COMMAND --help for a command's options.)"},
       {"discard", "\n  ferry discard s3://bucket/photos/draft.jpg"},
       {"conflicts", "\n  ferry conflicts s3://bucket/photos"},
       {"mode", "\n  ferry mode s3://bucket/photos disconnected"},
+      {"power", "\n  ferry power\n  ferry power --metered\n  ferry power --auto"},
+      {"active", "\n  ferry active"},
       {"mount", "\n  ferry mount ferry://cloud/photos ~/photos"},
       {"run", R"(
   ferry run --map /photos=ferry://nas/photos -- ls -l /photos

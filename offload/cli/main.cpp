@@ -6,6 +6,7 @@
 #include "actors/identity/roster.hpp"
 #include "actors/net/endpoint.hpp"
 #include "fsapi/backends/locker/limits.hpp"
+#include "fsapi/device/user_activity.hpp"
 #include "offload/cli/client.hpp"
 #include "offload/cli/completion.hpp"
 #include "offload/cli/examples.hpp"
@@ -93,6 +94,7 @@ class CommandLine {
     add_job_commands();
     add_locker_setup();
     add_locker_use();
+    add_device_commands();
     add_report("reload", "Make ferry serve read the shares in ferry.toml again");
     add_report("peers", "List the paired nodes");
     add_report("status", "Show this node");
@@ -132,6 +134,10 @@ class CommandLine {
     options_.data = detail::find_data_directory(options_.data);
     if (request_.command == "mount") return mount(options_.data, programs_);
     if (request_.command == "run") return cli::run(options_.data, programs_);
+    if (request_.command == "active") {
+      detail::note_user_action(options_.data);
+      return 0;
+    }
     if (const auto status = run_job_command()) return *status;
     // The data directory may be below the accepted directory. No node starts until it is accepted.
     if (request_.command == "accept")
@@ -548,8 +554,17 @@ class CommandLine {
                  "Its name or id in ferry locker status")
         ->required();
     add_locker_verb("check", "Read every chunk on this device, and have damaged ones replaced");
-    auto* power =
-        add_locker_verb("power", "Say what the system does not; with no option, ask it again");
+    add_power_switches(add_locker_verb("power", "As ferry power, but only until the node stops"));
+  }
+
+  void add_device_commands() {
+    auto* power = add_report("power", "Show the charger and the link's cost, or say what they are");
+    add_power_switches(power);
+    add_switch(power, "--auto", "auto", "Forget what was said, and go by the system again");
+    add_command("active", "Say that the user has just acted, so memory volumes wait for a pause");
+  }
+
+  void add_power_switches(CLI::App* power) {
     add_either(power, "charger", "no-charger", "Whether it is plugged in");
     add_either(power, "metered", "unmetered", "Whether its link costs money");
   }

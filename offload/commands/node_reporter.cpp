@@ -206,6 +206,7 @@ Json describe_volume(const std::string& name, const OfflineCacheReport& report) 
   return {{"name", name},
           {"mode", name_of_mode(report.mode)},
           {"set_mode", name_of_mode(report.chosen)},
+          {"metered", report.is_metered},
           {"unsent_changes", report.changes},
           {"unsent_bytes", report.bytes},
           {"bytes_to_fetch", report.bytes_to_fetch},

@@ -165,6 +165,11 @@ std::pair<const StoreSpec*, std::string> StoreSpec::part_for(const std::string& 
   return {&parts_[static_cast<std::size_t>(found - part_names_.begin())], rest};
 }
 
+bool StoreSpec::is_local() const {
+  return config_.is_mash_up() ? std::ranges::all_of(parts_, &StoreSpec::is_local)
+                              : url_.scheme == "file";
+}
+
 std::set<std::string> StoreSpec::directories() const {
   std::set<std::string> all;
   if (url_.scheme == "file") all.insert(url_.host);

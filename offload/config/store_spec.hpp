@@ -23,6 +23,8 @@ class StoreSpec {
   [[nodiscard]] OfflineCache::Connection connect(
       const std::string& writer, const std::filesystem::path& scratch,
       const std::shared_ptr<KnownDirectories>& directories = {}) const;
+  /// Whether all of the volume is in file:// stores.
+  [[nodiscard]] bool is_local() const;
   /// The directories of the volume's file:// stores.
   [[nodiscard]] std::set<std::string> directories() const;
   /// The directory of the file:// store that has the file `path`. Empty if another store has it.

@@ -39,7 +39,8 @@ Descriptor connect_to_node(const std::filesystem::path& data, std::optional<std:
 }
 
 void ControlClient::limit_waits(const Descriptor& socket, std::chrono::milliseconds patience) {
-  const timeval limit{patience.count() / 1000, patience.count() % 1000 * 1000};
+  const timeval limit{static_cast<time_t>(patience.count() / 1000),
+                      static_cast<suseconds_t>(patience.count() % 1000 * 1000)};
   ::setsockopt(socket.get(), SOL_SOCKET, SO_RCVTIMEO, &limit, sizeof limit);
 }
 

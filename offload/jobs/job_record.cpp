@@ -20,23 +20,14 @@ void write_job_record(const fs::path& directory, const std::string& bytes, bool 
   within("write in " + directory.string(), [&] {
     ::mkdir(directory.parent_path().c_str(), 0700);
     ::mkdir(directory.c_str(), 0700);
-    const auto part = directory / "record.part";
-    const Descriptor file(
-        checked(::open(part.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600)));
-    write_fully(file, 0, first_line() + bytes);
-    if (is_durable) checked(::fsync(file.get()));
-    checked(::rename(part.c_str(), (directory / "record").c_str()));
-    if (!is_durable) return;
-    sync_directory(directory);
-    sync_directory(directory.parent_path());
+    replace_file(directory / "record", first_line() + bytes, is_durable);
+    if (is_durable) sync_directory(directory.parent_path());
   });
 }
 
 Result<std::string> read_job_record_bytes(const fs::path& directory) {
   return as_result([&] {
-    const Descriptor file(checked(::open((directory / "record").c_str(), O_RDONLY | O_CLOEXEC)));
-    std::string bytes(size_of(file), '\0');
-    read_fully(file, 0, bytes);
+    const auto bytes = read_whole_file(directory / "record");
     if (!bytes.starts_with(first_line())) {
       throw Error(Errc::version_mismatch,
                   "its record is damaged, or a later Ferry wrote it (upgrade this one)");

@@ -2,6 +2,7 @@
 
 #include "actors/runtime/runtime.hpp"
 #include "fsapi/backends/memory/checkpointer.hpp"
+#include "fsapi/device/user_activity.hpp"
 #include "offload/volumes/locker_roles.hpp"
 #include "persistence/base/cancellation.hpp"
 #include "persistence/base/log.hpp"
@@ -34,18 +35,20 @@ struct DeviceVolumes::MainNode {
 };
 
 DeviceVolumes::DeviceVolumes(DeviceDirectory& directory, const NodeOptions& options, Roster& roster,
-                             Siblings& siblings)
+                             Siblings& siblings, std::shared_ptr<PowerMonitor> power)
     : directory_(directory),
       options_(options),
       roster_(roster),
       siblings_(siblings),
+      power_(std::move(power)),
       known_directories_(std::make_shared<KnownDirectories>(
           &directory.device_store(),
           options.temporary ? KnownMounts() : KnownMounts(options.data))),
       remote_(std::make_shared<RemoteVolumes>(directory.device_store(), options, roster.main_node(),
-                                              known_directories_)),
-      memory_(std::make_shared<Checkpointer>(directory.device_store(), options.memory,
-                                             known_directories_->mounts())),
+                                              known_directories_, power_)),
+      memory_(std::make_shared<Checkpointer>(
+          directory.device_store(), options.memory, known_directories_->mounts(),
+          [data = options.data] { return user_idle_time(data); })),
       is_holding_(directory.device_store().is_held()),
       waiting_for_store_([this] { return try_hold() ? never : Clock::now() + 1s; }) {
   if (is_holding_) memory_->recover();
@@ -145,9 +148,9 @@ void DeviceVolumes::start_locker() {
   main_node_->runtime->start();
 }
 
-void DeviceVolumes::set_power(const Power& power) {
+void DeviceVolumes::note_power_change() {
   const MutexLock lock(mutex_);
-  locker_ ? locker_->set_power(power) : power_->set_by_app(power);
+  if (locker_) locker_->note_power_change();
 }
 
 void DeviceVolumes::reload_roster() {

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "actors/hosting/background.hpp"
-#include "fsapi/backends/locker/device/power.hpp"
+#include "fsapi/device/power_monitor.hpp"
 #include "offload/device/siblings.hpp"
 
 namespace ferry::detail {
@@ -17,7 +17,7 @@ class RemoteVolumes;
 class DeviceVolumes {
  public:
   DeviceVolumes(DeviceDirectory& directory, const NodeOptions& options, Roster& roster,
-                Siblings& siblings);
+                Siblings& siblings, std::shared_ptr<PowerMonitor> power);
   DeviceVolumes(const DeviceVolumes&) = delete;
   DeviceVolumes& operator=(const DeviceVolumes&) = delete;
   ~DeviceVolumes();
@@ -36,7 +36,8 @@ class DeviceVolumes {
   /// Throws unless this node holds the store, or can take it.
   void hold();
   LockerRoles& locker();
-  void set_power(const Power& power);
+  /// Call it when the PowerMonitor has been told something new.
+  void note_power_change();
   /// Follows a change to the pairings.
   void reload_roster();
 
@@ -45,8 +46,6 @@ class DeviceVolumes {
   }
   [[nodiscard]] const std::shared_ptr<RemoteVolumes>& remote() const { return remote_; }
   [[nodiscard]] const std::shared_ptr<Checkpointer>& memory() const { return memory_; }
-  /// The node's one source for the charger, the battery and a metered link.
-  [[nodiscard]] const std::shared_ptr<locker::PowerMonitor>& power() const { return power_; }
 
  private:
   struct MainNode;
@@ -59,10 +58,10 @@ class DeviceVolumes {
   const NodeOptions& options_;
   Roster& roster_;
   Siblings& siblings_;
+  std::shared_ptr<PowerMonitor> power_;
   std::shared_ptr<KnownDirectories> known_directories_;
   std::shared_ptr<RemoteVolumes> remote_;
   std::shared_ptr<Checkpointer> memory_;
-  std::shared_ptr<locker::PowerMonitor> power_ = std::make_shared<locker::PowerMonitor>();
   Runtime* runtime_ = nullptr;
   bool is_resident_ = false;
 

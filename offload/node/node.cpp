@@ -14,6 +14,7 @@
 #include "offload/volumes/volume_resolver.hpp"
 #include "offload/workers/worker_main.hpp"
 #include "persistence/base/log.hpp"
+#include "persistence/base/start_up_pages.hpp"
 #include "persistence/state/known_directories.hpp"
 
 namespace ferry {
@@ -81,6 +82,7 @@ struct Node::Parts {
     }
     services.open_control();
     services.announce();
+    detail::release_start_up_pages();
   }
 
   ~Parts() {
@@ -119,10 +121,7 @@ Directory Node::open_volume(const std::string& volume) {
 void Node::user_acted() { parts_->services.device_volumes().memory()->user_acted(); }
 void Node::release_memory() { parts_->services.device_volumes().memory()->sync_all(); }
 
-void Node::set_power(const Power& power) {
-  parts_->services.device_volumes().set_power(power);
-  parts_->services.auto_placement().note_power_change();
-}
+void Node::set_power(const Power& power) { parts_->services.set_power(power); }
 
 Decision Node::place(const detail::UntypedRef& actor, const Job& job) {
   std::ignore = actor.runtime();

@@ -10,6 +10,7 @@
 #include "offload/commands/job_commands.hpp"
 #include "offload/commands/locker_commands.hpp"
 #include "offload/commands/node_commands.hpp"
+#include "offload/commands/power_command.hpp"
 #include "offload/commands/transfer_commands.hpp"
 #include "offload/device/stored_tasks.hpp"
 #include "offload/jobs/device/job_provider.hpp"
@@ -70,6 +71,15 @@ ControlServer::CommandHandler NodeServices::command_handler() {
   add_pairing_commands(table, peer_manager(), reporter());
   add_actor_commands(table, {directory_, siblings_, reporter(), roster_, runtime_.get(),
                              auto_placement_.get(), member_.get()});
+  add_power_command(table, *power_, [this] {
+    note_power_change();
+    std::ignore = siblings_.run_on_all(R"({"command": "read power"})");
+  });
+  table.add("read power", [this](const nlohmann::ordered_json& /*request*/) {
+    power_->read();
+    note_power_change();
+    return nlohmann::ordered_json::object();
+  });
   if (provider_) add_job_commands(table, *provider_);
   table.add("reload", [this](const nlohmann::ordered_json& /*request*/) -> nlohmann::ordered_json {
     reload_shares();

@@ -66,7 +66,8 @@ NodeServices::NodeServices(const NodeOptions& options, NodeRole role)
           [this](DeviceDirectory& directory) { return needs_main_node(directory, options_); }),
       roster_(directory_.pairings(), directory_.number()),
       siblings_(directory_, roster_),
-      device_volumes_(directory_, options_, roster_, siblings_),
+      power_(std::make_shared<PowerMonitor>(options_.data)),
+      device_volumes_(directory_, options_, roster_, siblings_, power_),
       mounted_(std::make_unique<MountedCaches>()) {
   // These settings of ferry.toml are for the main node.
   if (is_resident() && directory_.number() != 0) {
@@ -102,9 +103,10 @@ void NodeServices::start(std::optional<Time> virtual_time) {
                                        is_resident() ? options_.listen : "", options_.peer_timeout,
                                        virtual_time);
   address_ = runtime_->transport().address();
+  runtime_->transport().ask_for_cost([power = power_] { return power->is_metered(); });
   set_up_files();
   auto_placement_ = std::make_shared<AutoPlacement>(*runtime_, directory_.node_store(), roster_,
-                                                    options_, device_volumes_.power());
+                                                    options_, power_);
   runtime_->extend(files_, auto_placement_, set_up_pools());
   // Before any link is up, or an early peer would be told that there are no shares.
   set_up_volumes();
@@ -179,10 +181,9 @@ void NodeServices::set_up_files() {
       .stores = device_volumes_.remote(),
       .memory = device_volumes_.memory(),
       .mounts = device_volumes_.known_directories()->mounts(),
-      .open_content_store = [directory = content_directory()](
-                                const NodeId& peer) { return directory.open_partition(peer); },
-      .is_metered =
-          [power = device_volumes_.power()] { return power->known().is_metered.value_or(false); }};
+      .open_content_store = [directory = content_directory()](const NodeId& peer) {
+        return directory.open_partition(peer);
+      }};
   files_ = std::make_shared<FileService>(*runtime_, directory_.node_store(), settings);
   local_paths_ = std::make_shared<LocalPaths>(start_path_relay, files_->wal_indexes());
   files_->use_path_server(local_paths_);
@@ -194,6 +195,7 @@ void NodeServices::set_up_code() {
   if (!registered_types().empty()) {
     program = std::make_shared<OwnProgram>(options_.builds, roster_.keys().secret_key);
     serve_code(*runtime_, files_->content(), program);
+    auto_placement_->set_program(program->key(), program->bytes());
   }
   if (!options_.allow_code && !options_.workers.isolate) return;
   workers_ = std::make_unique<Workers>(
@@ -273,6 +275,16 @@ void NodeServices::stop() {
   files_->await_handovers();
   files_->content().stop();
   pools_->stop();
+}
+
+void NodeServices::set_power(const Power& power) {
+  power_->set_by_app(power);
+  note_power_change();
+}
+
+void NodeServices::note_power_change() {
+  device_volumes_.note_power_change();
+  if (auto_placement_) auto_placement_->note_power_change();
 }
 
 PeerManager NodeServices::peer_manager() {

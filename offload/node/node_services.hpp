@@ -50,6 +50,9 @@ class NodeServices {
   /// Cancels the commands and jobs, and waits some time for them.
   void interrupt_commands(std::chrono::milliseconds patience);
 
+  /// Takes what the app says of the charger, the battery and the link.
+  void set_power(const Power& power);
+
   [[nodiscard]] const NodeOptions& options() const { return options_; }
   [[nodiscard]] const Roster& roster() const { return roster_; }
   [[nodiscard]] bool has_siblings() const { return !siblings_.numbers().empty(); }
@@ -81,6 +84,8 @@ class NodeServices {
   /// Reads the shares in ferry.toml again.
   void reload_shares();
   void set_up_code();
+  /// Has the services act on what the PowerMonitor has just been told.
+  void note_power_change();
   [[nodiscard]] bool is_resident() const {
     return directory_.role() == NodeRole::app || directory_.role() == NodeRole::server;
   }
@@ -96,6 +101,7 @@ class NodeServices {
   DeviceDirectory directory_;
   Roster roster_;
   Siblings siblings_;
+  std::shared_ptr<PowerMonitor> power_;
   DeviceVolumes device_volumes_;
   std::unique_ptr<MountedCaches> mounted_;
   RunningCommands running_commands_;

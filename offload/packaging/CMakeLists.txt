@@ -11,7 +11,7 @@ set(share ${CMAKE_INSTALL_DATADIR})
 set(package_dir ${CMAKE_INSTALL_LIBDIR}/cmake/Ferry)
 
 install(TARGETS ferry ferry-cli EXPORT FerryTargets INCLUDES DESTINATION ${CMAKE_INSTALL_INCLUDEDIR})
-install(TARGETS ferry-launch ferry_worker DESTINATION ${CMAKE_INSTALL_LIBDIR}/ferry)
+install(TARGETS ferry-launch ferry_http ferry_worker DESTINATION ${CMAKE_INSTALL_LIBDIR}/ferry)
 if(TARGET ferry_preload)
   install(TARGETS ferry_preload DESTINATION ${CMAKE_INSTALL_LIBDIR}/ferry)
 endif()
@@ -59,13 +59,23 @@ set(CPACK_DEBIAN_FILE_NAME DEB-DEFAULT)
 set(CPACK_DEBIAN_PACKAGE_SECTION net)
 set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
 set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS_PRIVATE_DIRS ${CMAKE_LIBRARY_OUTPUT_DIRECTORY})
+if(FERRY_TRIPLET)
+  list(APPEND CPACK_DEBIAN_PACKAGE_SHLIBDEPS_PRIVATE_DIRS ${CMAKE_SYSROOT}/lib/${FERRY_TRIPLET}
+    ${CMAKE_SYSROOT}/usr/lib/${FERRY_TRIPLET} ${CMAKE_SYSROOT}/usr/lib)
+  execute_process(COMMAND dpkg-architecture --host-type ${FERRY_TRIPLET} --query DEB_HOST_ARCH
+    OUTPUT_VARIABLE CPACK_DEBIAN_PACKAGE_ARCHITECTURE OUTPUT_STRIP_TRAILING_WHITESPACE ERROR_QUIET)
+endif()
 set(CPACK_DEBIAN_FERRY_PACKAGE_NAME ferry)
 set(CPACK_DEBIAN_FERRY_DESCRIPTION "The ferry command, and the C++ library with its headers.")
-set(CPACK_DEBIAN_FERRY_PACKAGE_DEPENDS libmsgpack-cxx-dev)
-set(CPACK_DEBIAN_FERRY_PACKAGE_RECOMMENDS "ca-certificates, fuse3")
+# A device that only runs apps needs none of these: the first brings Boost for compiling them, and
+# the others are for stores, mounts and asking the system's services.
+set(CPACK_DEBIAN_FERRY_PACKAGE_RECOMMENDS
+  "libmsgpack-cxx-dev, ca-certificates, libcurl4t64 | libcurl4, fuse3, libsystemd0")
 set(CPACK_DEBIAN_FERRY_PACKAGE_SUGGESTS rclone)
 set(CPACK_DEBIAN_FERRY_PACKAGE_CONTROL_EXTRA ${CMAKE_CURRENT_SOURCE_DIR}/triggers)
 set(CPACK_DEBIAN_PHOTO_PACKAGE_NAME ferry-photo)
 set(CPACK_DEBIAN_PHOTO_DESCRIPTION "A photo enhancer that does its work on another Ferry node.")
+# From Debian 13 on, libheif's decoders are packages of their own.
+set(CPACK_DEBIAN_PHOTO_PACKAGE_RECOMMENDS "libheif-plugin-libde265, libheif-plugin-dav1d")
 set(CPACK_DEBIAN_PHOTO_PACKAGE_DEPENDS "ferry (= ${PROJECT_VERSION})")
 include(CPack)

@@ -32,8 +32,7 @@ void check(const Job& job) {
 }  // namespace
 
 AutoPlacement::AutoPlacement(Runtime& runtime, Store& store, const Roster& roster,
-                             const NodeOptions& options,
-                             std::shared_ptr<locker::PowerMonitor> power)
+                             const NodeOptions& options, std::shared_ptr<PowerMonitor> power)
     : runtime_(runtime),
       store_(store),
       roster_(roster),
@@ -45,7 +44,10 @@ AutoPlacement::AutoPlacement(Runtime& runtime, Store& store, const Roster& roste
              [this](const Address& actor, Duration so_far) { place_again(actor, so_far); }) {}
 
 Favour AutoPlacement::favour_for(const Job& job) const {
-  const auto by_default = is_battery_low(power_->known()) ? Favour::battery : Favour::time;
+  const auto power = power_->known();
+  const auto by_default = power.is_metered.value_or(false) ? Favour::data
+                          : is_battery_low(power)          ? Favour::battery
+                                                           : Favour::time;
   return job.favour.value_or(favour_.value_or(by_default));
 }
 
@@ -171,14 +173,20 @@ AutoPlacement::Subject AutoPlacement::describe(const Placement& placement,
                                                std::uint64_t state_bytes,
                                                const std::vector<RemoteRef>& grants,
                                                const Job& job) {
-  power_->read_system();
+  power_->read_unless_recent();
   Subject subject{placement, state_bytes, OpenFiles::uncached_bytes(grants, {}), {{runtime_.id()}}};
+  const bool saves_data = favour_for(job) == Favour::data;
   for (const auto& peer : roster_.peers()) {
     const auto node = roster_.resolve(peer.name).value_or(node_id_of(peer.public_key));
     if (const MutexLock lock(mutex_); Clock::now() < excluded_until_[{placement.type, node}])
       continue;
-    if (const auto link = links_.to(node, favour_for(job) != Favour::data))
-      subject.candidates.push_back({node, link, OpenFiles::uncached_bytes(grants, node)});
+    const auto link = links_.to(node, !saves_data && !power_->is_metered());
+    if (!link) continue;
+    // Code crosses once for each build. The time for that is repaid by later jobs, but not the
+    // data.
+    const bool counts_code = saves_data && !same_device(node, placement.host);
+    subject.candidates.push_back({node, link, OpenFiles::uncached_bytes(grants, node),
+                                  counts_code ? code_bytes_for(placement.type, node) : 0});
   }
   return subject;
 }
@@ -225,6 +233,7 @@ Decision AutoPlacement::decide(const Subject& subject, const Job& job) {
   const auto now = Clock::now();
   const bool stays = node == subject.placement.host;
   const Running running{.key = key_of(situation.type, job),
+                        .type = situation.type,
                         .job = job,
                         .file_bytes = subject.file_bytes,
                         .node = node,

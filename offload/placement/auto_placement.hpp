@@ -12,7 +12,10 @@ namespace ferry::detail {
 class AutoPlacement final : public AutoPlacer {
  public:
   AutoPlacement(Runtime& runtime, Store& store, const Roster& roster, const NodeOptions& options,
-                std::shared_ptr<locker::PowerMonitor> power);
+                std::shared_ptr<PowerMonitor> power);
+
+  /// Call it before the runtime starts, if the app has code that a host may fetch.
+  void set_program(const Secret& key, std::uint64_t bytes) { program_ = {key, bytes}; }
 
   /// Failures throw.
   Decision place(const Address& actor, const Job& job);
@@ -35,6 +38,7 @@ class AutoPlacement final : public AutoPlacer {
     NodeId node;
     std::optional<LinkSpeed> link;  ///< Empty for the home.
     std::uint64_t uncached_bytes = 0;
+    std::uint64_t code_bytes = 0;  ///< What the node may have to fetch of the app's program.
   };
 
   /// The actor that is being placed, and the nodes that could take it.
@@ -50,6 +54,7 @@ class AutoPlacement final : public AutoPlacer {
   /// A job that has been placed and has not ended.
   struct Running {
     std::string key;
+    std::string type;
     Job job;  ///< As it was given.
     std::uint64_t file_bytes = 0;
     NodeId node;
@@ -61,6 +66,9 @@ class AutoPlacement final : public AutoPlacer {
   };
 
   [[nodiscard]] Favour favour_for(const Job& job) const;
+  /// Where the store keeps which build of the app last ran a job of `type` on `node`.
+  [[nodiscard]] std::string build_key_of(const std::string& type, const NodeId& node) const;
+  [[nodiscard]] std::uint64_t code_bytes_for(const std::string& type, const NodeId& node) const;
   Subject survey(const Address& actor, const Job& job);
   Subject describe(const Placement& placement, std::uint64_t state_bytes,
                    const std::vector<RemoteRef>& grants, const Job& job);
@@ -92,6 +100,10 @@ class AutoPlacement final : public AutoPlacer {
   std::optional<Favour> favour_;
   PlacementPolicy policy_;
   LinkSpeeds links_;
+  struct {
+    Secret key;
+    std::uint64_t bytes = 0;
+  } program_;
   Mutex deciding_;  ///< Held for a whole decision, so that each counts the jobs placed before it.
   Mutex saving_;    ///< Held while writing, so that older experience never replaces newer.
   Mutex mutex_;     ///< Never held while calling the runtime or writing to the store.
@@ -100,7 +112,7 @@ class AutoPlacement final : public AutoPlacer {
   std::map<Address, Running> running_ FERRY_GUARDED_BY(mutex_);
   /// For an actor type and a node that lacks the type: until when that node is not tried again.
   std::map<std::pair<std::string, NodeId>, Time> excluded_until_ FERRY_GUARDED_BY(mutex_);
-  std::shared_ptr<locker::PowerMonitor> power_;
+  std::shared_ptr<PowerMonitor> power_;
   PlacementWatch watch_;
 };
 

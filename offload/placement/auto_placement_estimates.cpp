@@ -29,6 +29,15 @@ std::string AutoPlacement::key_of(const std::string& type, const Job& job) {
   return fmt::format("placement/{}/{}", type, job.kind);
 }
 
+std::string AutoPlacement::build_key_of(const std::string& type, const NodeId& node) const {
+  return fmt::format("placed-build/{}/{}", type, to_hex(main_node_of(roster_, node)));
+}
+
+std::uint64_t AutoPlacement::code_bytes_for(const std::string& type, const NodeId& node) const {
+  const auto last_build = store_.get(build_key_of(type, node)).value_or("");
+  return last_build == encode(program_.key).bytes ? 0 : program_.bytes;
+}
+
 Estimate AutoPlacement::estimate(const Subject& subject, const Candidate& candidate,
                                  const Job& job) {
   const auto& known = experience(key_of(subject.placement.type, job));
@@ -56,7 +65,8 @@ Estimate AutoPlacement::estimate(const Subject& subject, const Candidate& candid
   // stored.
   const auto round_trips = known.exchanges_per_job.value_or(1) + (made.is_current ? 0 : 1) +
                            (read > 0 ? 1 : 0) + (written > 0 ? 2 : 0);
-  carry(*candidate.link, state + read + messages / 2, written + messages / 2, round_trips);
+  carry(*candidate.link, state + real(candidate.code_bytes) + read + messages / 2,
+        written + messages / 2, round_trips);
   return made;
 }
 
@@ -80,6 +90,7 @@ AutoPlacement::Seconds AutoPlacement::work_on(const Experience& known, const Nod
 AutoPlacement::Seconds AutoPlacement::wait_on(const NodeId& node, const Address& actor) const {
   Seconds work{};
   Seconds transfer{};
+  Seconds doubt{};
   for (const auto& [other, running] : running_) {
     if (running.node != node || other == actor || running.estimate.total() <= Seconds()) continue;
     const auto left = 1 - (Clock::now() - running.placed_at) / (overrun * running.estimate.total());
@@ -87,10 +98,10 @@ AutoPlacement::Seconds AutoPlacement::wait_on(const NodeId& node, const Address&
     // A guess may be far too low. What has taken this long may take as long again.
     if (const Seconds age = Clock::now() - running.placed_at;
         !running.estimate.is_measured && age < longest_doubt)
-      work += age;
+      doubt = std::max(doubt, age);
     transfer += std::max(left, 0.0) * running.estimate.transfer;
   }
-  return std::max(work, transfer);
+  return std::max(work + doubt, transfer);
 }
 
 Experience& AutoPlacement::experience(const std::string& key) {
@@ -138,6 +149,8 @@ void AutoPlacement::conclude(Running& running) {
                                running.job.size);
   known.written_per_size.add(real(usage.bytes_written), running.job.size);
   unsaved_[running.key] = encode(known).bytes;
+  if (running.node != runtime_.id())
+    unsaved_[build_key_of(running.type, running.node)] = encode(program_.key).bytes;
 }
 
 void AutoPlacement::save() {

@@ -75,7 +75,7 @@ Time PlacementWatch::look() {
   const auto actors = stepping_;
   lock.unlock();
   if (actors.empty()) return never;
-  power_.read_system();
+  power_.read_unless_recent();
   const auto now = conditions_now();
   for (const auto& actor : actors) {
     const auto so_far = review(actor, now);

@@ -3,7 +3,7 @@
 #include "actors/hosting/background.hpp"
 #include "actors/identity/roster.hpp"
 #include "actors/runtime/runtime.hpp"
-#include "fsapi/backends/locker/device/power.hpp"
+#include "fsapi/device/power_monitor.hpp"
 
 namespace ferry::detail {
 
@@ -14,7 +14,7 @@ class PlacementWatch {
   /// Is given how long the work has gone on. It runs on a thread that may wait, and must not throw.
   using PlaceAgain = std::function<void(const Address& actor, Duration so_far)>;
 
-  PlacementWatch(Runtime& runtime, const Roster& roster, locker::PowerMonitor& power,
+  PlacementWatch(Runtime& runtime, const Roster& roster, PowerMonitor& power,
                  PlaceAgain place_again)
       : runtime_(runtime), roster_(roster), power_(power), place_again_(std::move(place_again)) {}
 
@@ -49,7 +49,7 @@ class PlacementWatch {
 
   Runtime& runtime_;
   const Roster& roster_;
-  locker::PowerMonitor& power_;
+  PowerMonitor& power_;
   PlaceAgain place_again_;
   Mutex mutex_;  ///< Never held while calling the runtime.
   std::map<Address, Placed> placed_ FERRY_GUARDED_BY(mutex_);

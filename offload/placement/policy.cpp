@@ -56,17 +56,31 @@ std::string describe(const Estimate& estimate, Favour favour) {
          (favour == Favour::battery ? fmt::format(", {:.1f} J)", cost_of(estimate, favour)) : ")");
 }
 
+/// The time from one job of a batch to the next. A link carries both ways at once.
+Seconds pace_of(const Estimate& estimate) { return std::max(estimate.work, estimate.transfer / 2); }
+
+bool is_too_slow_to_help(const Estimate& estimate, const Estimate& other) {
+  return estimate.node == detail::home_name &&
+         estimate.work > slowest_helping_home * pace_of(other);
+}
+
+/// Whether the job would slow a home that much quicker jobs need for their bytes.
+bool holds_up_others(const Estimate& estimate, const Situation& situation) {
+  return std::ranges::any_of(situation.estimates, [&](const Estimate& other) {
+    return other.is_measured && other.wait > Seconds() && other.transfer > Seconds() &&
+           is_too_slow_to_help(estimate, other);
+  });
+}
+
 /// An idle node that would be done with the job before `best` is with the whole batch.
 const Estimate* helper_for(const Estimate& best, const Situation& situation) {
   if (best.wait <= Seconds()) return nullptr;
   const auto jobs_queued = situation.job.queued / situation.job.size;
-  // A link carries both ways at once.
-  const auto pace = std::max(best.work, best.transfer / 2);
-  const auto batch_ends = best.total() + trust_in_queue * jobs_queued * pace;
+  const auto batch_ends = best.total() + trust_in_queue * jobs_queued * pace_of(best);
   const Estimate* helper = nullptr;
   for (const auto& other : situation.estimates) {
     if (other.wait > Seconds() || other.total() > batch_ends) continue;
-    if (other.node == detail::home_name && other.work > slowest_helping_home * pace) continue;
+    if (is_too_slow_to_help(other, best)) continue;
     if (helper == nullptr || other.total() < helper->total()) helper = &other;
   }
   return helper;
@@ -81,11 +95,17 @@ Decision choose_node(const Situation& situation) {
             "no other node that takes it is connected"};
   }
   const auto favour = situation.job.favour.value_or(Favour::time);
-  const auto cost = [&](const Estimate& estimate) { return cost_of(estimate, favour); };
+  const auto cost = [&](const Estimate& estimate) {
+    const bool holds_up = favour == Favour::time && holds_up_others(estimate, situation);
+    return cost_of(estimate, favour) * (holds_up ? slowest_helping_home : 1);
+  };
   const auto* chosen = &*std::ranges::min_element(estimates, {}, cost);
   const char* why = favour == Favour::time      ? "it is the quickest"
                     : favour == Favour::battery ? "it takes the least battery"
                                                 : "it is best for the data that it takes";
+  if (favour == Favour::time &&
+      chosen != &*std::ranges::min_element(estimates, {}, &Estimate::total))
+    why = "the home would hold up the other jobs";
 
   const auto current = std::ranges::find_if(estimates, &Estimate::is_current);
   if (situation.since_move && current != estimates.end()) {

@@ -1,23 +1,21 @@
 #include "offload/status/status_server.hpp"
 
 #include <fmt/core.h>
-#include <httplib.h>
-
-#include <future>
 
 #include "ferry/printable.hpp"
 #include "offload/config/settings.hpp"
+#include "offload/launcher/launcher.hpp"
+#include "offload/status/http/http_server.hpp"
 #include "offload/status/views.hpp"
 #include "persistence/base/cancellation.hpp"
+#include "persistence/base/loaded_library.hpp"
 #include "persistence/base/paths.hpp"
 
 namespace ferry::detail {
 namespace {
 
 using namespace std::chrono_literals;
-using httplib::Response;
 
-constexpr std::size_t threads = 8;
 constexpr auto patience_for_listing = 15s;
 
 bool is_loopback(const std::string& numeric_host) {
@@ -34,10 +32,25 @@ bool names_this_machine(const std::string& host_header, const std::string& own_n
          host.find_first_not_of("0123456789.") == std::string::npos;
 }
 
-auto refuse(Response& response, int status, const std::string& why) {
-  response.status = status;
-  response.set_content(printable(why) + '\n', "text/plain; charset=utf-8");
-  return httplib::Server::HandlerResponse::Handled;
+HttpResponse respond(int status, std::string content_type, std::string content) {
+  return {status,
+          std::move(content_type),
+          std::move(content),
+          {{"Allow", "GET, HEAD"},
+           {"Cache-Control", "no-store"},
+           {"Content-Security-Policy",
+            "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"},
+           {"X-Content-Type-Options", "nosniff"}}};
+}
+
+HttpResponse refuse(int status, const std::string& why) {
+  return respond(status, "text/plain; charset=utf-8", printable(why) + '\n');
+}
+
+std::unique_ptr<HttpServer> new_http_server() {
+  const LoadedLibrary library(helper_path("libferry_http.so"), "install Ferry again");
+  const decltype(&ferry_new_http_server) make = library.find("ferry_new_http_server");
+  return std::unique_ptr<HttpServer>(make());
 }
 
 }  // namespace
@@ -46,42 +59,24 @@ struct StatusServer::Parts {
   Parts(NodeReporter node_reporter, FileBrowser file_browser)
       : reporter(std::move(node_reporter)), browser(file_browser) {}
 
-  void route(const std::string& own_name, bool checks_host) {
-    server.set_default_headers(
-        {{"Cache-Control", "no-store"},
-         {"Content-Security-Policy",
-          "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"},
-         {"X-Content-Type-Options", "nosniff"}});
-    server.set_pre_routing_handler([=](const httplib::Request& request, Response& response) {
-      if (request.method != "GET" && request.method != "HEAD") {
-        response.set_header("Allow", "GET, HEAD");
-        return refuse(response, 405, "This page is read-only.");
-      }
-      if (checks_host && !names_this_machine(request.get_header_value("Host"), own_name)) {
-        return refuse(response, 403, "Open this page as localhost, or by its address.");
-      }
-      if (request.path != "/" && request.path != "/metrics") {
-        return refuse(response, 404, "There are only / and /metrics.");
-      }
-      return httplib::Server::HandlerResponse::Unhandled;
-    });
-    server.Get(".*", [this](const httplib::Request& request, Response& response) {
-      try {
-        answer(request, response);
-      } catch (const std::exception& error) {
-        refuse(response, 500, error.what());
-      }
-    });
-  }
-
-  void answer(const httplib::Request& request, Response& response) const {
-    if (request.path == "/metrics") {
-      return response.set_content(metrics(reporter), "text/plain; version=0.0.4; charset=utf-8");
-    }
-    const PageQuery query{request.get_param_value("volume"), request.get_param_value("path"),
-                          request.get_param_value("live") == "1"};
-    const auto files = browse(query);
-    response.set_content(status_page(reporter, query, files), "text/html; charset=utf-8");
+  /// `own_name` is set if requests must name this machine.
+  [[nodiscard]] HttpResponse answer(const HttpRequest& request,
+                                    const std::optional<std::string>& own_name) const try {
+    if (request.method != "GET" && request.method != "HEAD")
+      return refuse(405, "This page is read-only.");
+    if (own_name && !names_this_machine(request.host, *own_name))
+      return refuse(403, "Open this page as localhost, or by its address.");
+    if (request.path == "/metrics")
+      return respond(200, "text/plain; version=0.0.4; charset=utf-8", metrics(reporter));
+    if (request.path != "/") return refuse(404, "There are only / and /metrics.");
+    const auto parameter = [&](const char* name) {
+      const auto found = request.parameters.find(name);
+      return found != request.parameters.end() ? found->second : "";
+    };
+    const PageQuery query{parameter("volume"), parameter("path"), parameter("live") == "1"};
+    return respond(200, "text/html; charset=utf-8", status_page(reporter, query, browse(query)));
+  } catch (const std::exception& error) {
+    return refuse(500, error.what());
   }
 
   [[nodiscard]] Html browse(const PageQuery& query) const {
@@ -95,42 +90,26 @@ struct StatusServer::Parts {
 
   NodeReporter reporter;
   FileBrowser browser;
-  httplib::Server server;
   std::string address;
   std::atomic<bool> is_stopping = false;
-  std::future<bool> serving;  ///< A thread that blocks on the listening socket.
+  std::unique_ptr<HttpServer> server = new_http_server();
 };
 
 StatusServer::StatusServer(const std::string& address, NodeReporter reporter, FileBrowser browser)
     : parts_(std::make_unique<Parts>(std::move(reporter), browser)) {
   const auto asked = value_or_throw(parse_http_address(address));
   auto endpoint = value_or_throw(asked.numeric());
-  auto& server = parts_->server;
-  parts_->route(asked.host, is_loopback(endpoint.host));
-  server.new_task_queue = [] { return new httplib::ThreadPool(threads); };
-  // A connection that is kept open holds a thread, and would hold up the node's end.
-  server.set_keep_alive_max_count(1).set_keep_alive_timeout(2).set_payload_max_length(0);
-  // In place of the library's SO_REUSEPORT, with which two nodes could answer on one port.
-  server.set_socket_options([](int socket) {
-    const int on = 1;
-    ::setsockopt(socket, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on);
-  });
-  const int port = endpoint.port == 0 ? server.bind_to_any_port(endpoint.host)
-                   : server.bind_to_port(endpoint.host, endpoint.port) ? endpoint.port
-                                                                       : -1;
+  const auto own_name = is_loopback(endpoint.host) ? std::optional(asked.host) : std::nullopt;
+  const int port = parts_->server->start(endpoint.host, endpoint.port,
+                                         [parts = parts_.get(), own_name](const auto& request) {
+                                           return parts->answer(request, own_name);
+                                         });
   if (port < 0) throw Error::from_errno(errno, "cannot serve the status page on " + asked.text());
   endpoint.port = static_cast<std::uint16_t>(port);
   parts_->address = endpoint.text();
-  parts_->serving = std::async(std::launch::async, [&] { return server.listen_after_bind(); });
-  // The server ignores stop() until it runs.
-  while (!server.is_running() && parts_->serving.wait_for(1ms) == std::future_status::timeout) {
-  }
 }
 
-StatusServer::~StatusServer() {
-  interrupt();
-  parts_->server.stop();
-}
+StatusServer::~StatusServer() { interrupt(); }
 
 const std::string& StatusServer::address() const { return parts_->address; }
 void StatusServer::interrupt() { parts_->is_stopping = true; }

@@ -58,6 +58,10 @@ void LockerRoles::attach(const NodeId& orchestrator, const locker::Traits& trait
 
 void LockerRoles::set_power(const Power& power) {
   setting_.power->set_by_app(power);
+  note_power_change();
+}
+
+void LockerRoles::note_power_change() {
   const MutexLock lock(mutex_);
   if (device_) device_->note_power_change();
 }

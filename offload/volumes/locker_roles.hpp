@@ -19,6 +19,7 @@ class LockerRoles {
   locker::Orchestrator& init(const locker::RulesChange& change);
   void attach(const NodeId& orchestrator, const locker::Traits& traits);
   void set_power(const Power& power);
+  void note_power_change();
 
   /// Null unless this node is the orchestrator.
   [[nodiscard]] locker::Orchestrator* orchestrator() const;

@@ -5,6 +5,7 @@
 #include <cerrno>
 
 #include "actors/identity/keys.hpp"
+#include "fsapi/device/power_monitor.hpp"
 #include "offload/config/store_spec.hpp"
 #include "persistence/base/file_io.hpp"
 #include "persistence/base/log.hpp"
@@ -45,12 +46,14 @@ void expect_recorded_files(const Store& store, std::uint64_t volume, const Store
 }  // namespace
 
 RemoteVolumes::RemoteVolumes(Store& store, NodeOptions options, const NodeId& node,
-                             std::shared_ptr<KnownDirectories> directories)
+                             std::shared_ptr<KnownDirectories> directories,
+                             std::shared_ptr<PowerMonitor> power)
     : store_(store),
       options_(std::move(options)),
       directory_(options_.data / "remote"),
       writer_(to_hex(node).substr(0, 12)),
-      directories_(std::move(directories)) {}
+      directories_(std::move(directories)),
+      power_(std::move(power)) {}
 
 RemoteVolumes::~RemoteVolumes() = default;
 
@@ -124,6 +127,8 @@ std::vector<std::pair<std::string, RemoteVolumes::Entry>> RemoteVolumes::entries
 
 std::shared_ptr<OfflineCache> RemoteVolumes::connect(const std::string& key, const StoreSpec& spec,
                                                      bool is_named, const std::string& top) {
+  // A command may be over before a reading in the background is.
+  if (!spec.is_local()) power_->read_unless_recent();
   MutexLock lock(mutex_);
   auto& entry =
       find_or_add(key, is_named ? "" : key.substr(0, key.rfind(" at http")), spec.endpoint());
@@ -136,6 +141,7 @@ std::shared_ptr<OfflineCache> RemoteVolumes::connect(const std::string& key, con
   }
   auto connection = spec.connect(fmt::format("{}{:04x}", writer_, entry.record.number),
                                  entry.offline_cache->blob_of(0).parent_path(), directories_);
+  if (!spec.is_local()) connection.power = power_;
   if (!entry.is_connected) expect_recorded_files(store_, entry.record.number, spec, *directories_);
   if (is_same_config && old->has_password()) {
     const Unlocked unlocked(lock);

@@ -18,7 +18,7 @@ class RemoteVolumes final : public StoreVolumes {
  public:
   /// It reads nothing until it is used.
   RemoteVolumes(Store& store, NodeOptions options, const NodeId& node,
-                std::shared_ptr<KnownDirectories> directories);
+                std::shared_ptr<KnownDirectories> directories, std::shared_ptr<PowerMonitor> power);
   ~RemoteVolumes() override;
 
   /// Call it before any volume is opened. `open_files` must last until stop().
@@ -92,6 +92,7 @@ class RemoteVolumes final : public StoreVolumes {
   std::filesystem::path directory_;
   std::string writer_;
   std::shared_ptr<KnownDirectories> directories_;
+  std::shared_ptr<PowerMonitor> power_;
   OpenFiles* open_files_ = nullptr;
   Mutex mutex_;
   std::shared_ptr<CacheSpace> space_ FERRY_GUARDED_BY(mutex_);  ///< Null until load().

@@ -84,7 +84,9 @@ OwnProgram::OwnProgram(const std::vector<fs::path>& other_builds, const std::str
 
   auto identity = salt;
   for (const auto& build : builds_) {
+    std::uint64_t bytes = 0;
     for (const auto& file : build.files) {
+      bytes_ = std::max(bytes_, bytes += file.about.size);
       struct stat status{};
       ::fstat(file.descriptor.get(), &status);
       identity += fmt::format("{} {} {} {} {}.{}\n", file.about.name, status.st_dev, status.st_ino,

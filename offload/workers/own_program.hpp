@@ -19,6 +19,8 @@ class OwnProgram final : public CodeSource {
 
   /// Changes whenever one of the files does. Unlike their hashes, it costs no reading.
   [[nodiscard]] const Secret& key() const { return key_; }
+  /// The size of the largest build, without the system's libraries.
+  [[nodiscard]] std::uint64_t bytes() const { return bytes_; }
 
   Manifest describe(const std::string& architecture,
                     const std::vector<std::string>& lacking) override;
@@ -50,6 +52,7 @@ class OwnProgram final : public CodeSource {
   std::list<Build> builds_ FERRY_GUARDED_BY(mutex_);
   std::optional<Error> failure_;  ///< Why the build that runs here cannot be sent.
   Secret key_;
+  std::uint64_t bytes_ = 0;
 };
 
 /// The file name of this process's executable.

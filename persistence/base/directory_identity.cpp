@@ -130,7 +130,11 @@ bool is_mount_point(const fs::path& path) {
   open_how how{O_PATH | O_CLOEXEC, 0, RESOLVE_NO_XDEV};
   const Descriptor entered(static_cast<int>(
       ::syscall(SYS_openat2, parent.get(), path.filename().c_str(), &how, sizeof how)));
-  return !entered && errno == EXDEV;
+  if (entered || errno != ENOSYS) return !entered && errno == EXDEV;
+  struct stat above{};
+  struct stat status{};
+  return ::stat(path.parent_path().c_str(), &above) == 0 && ::stat(path.c_str(), &status) == 0 &&
+         status.st_dev != above.st_dev;
 }
 
 bool holds_nothing(const fs::path& directory) {

@@ -44,6 +44,24 @@ void sync_directory(const std::filesystem::path& path) {
   }
 }
 
+std::string read_whole_file(const std::filesystem::path& path) {
+  const Descriptor file(::open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
+  if (!file) throw Error::from_errno(errno, "cannot read " + path.string());
+  std::string bytes(size_of(file), '\0');
+  read_fully(file, 0, bytes);
+  return bytes;
+}
+
+void replace_file(const std::filesystem::path& path, std::string_view bytes, bool is_durable) {
+  const auto part = path.string() + ".part";
+  const Descriptor file(::open(part.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600));
+  if (file) write_fully(file, 0, bytes);
+  if (!file || (is_durable && ::fsync(file.get()) != 0) ||
+      ::rename(part.c_str(), path.c_str()) != 0)
+    throw Error::from_errno(errno, "cannot write to this disk");
+  if (is_durable) sync_directory(path.parent_path());
+}
+
 bool rename_without_replacing(const std::filesystem::path& from, const std::filesystem::path& to) {
   if (::renameat2(AT_FDCWD, from.c_str(), AT_FDCWD, to.c_str(), RENAME_NOREPLACE) == 0) return true;
   // NFS and many FUSE file systems lack the flag. There, what appears between the look and the

@@ -31,8 +31,8 @@ const std::vector<std::string>& ChunkCodec::split(std::uint64_t stripe, std::str
   sealed_.resize(wanted.size());
   auto sealed = sealed_.begin();
   for (auto next_parity = to.begin(); const auto index : wanted) {
-    cipher_.seal({index < k ? from[index] : *next_parity++, frame}, Cipher::numbered_header(index),
-                 stripe, striping_.size, *sealed++);
+    cipher_.seal({index < k ? from[index] : *next_parity++, static_cast<std::size_t>(frame)},
+                 Cipher::numbered_header(index), stripe, striping_.size, *sealed++);
   }
   return sealed_;
 }

@@ -48,7 +48,8 @@ class Encryption final : public StoreLayer {
     if (path.ends_with('/')) return StoreLayer::put(path, upload, expected);
     const auto header = Cipher::new_header();
     const auto read_at = [&](std::uint64_t offset, std::span<char> buffer) {
-      auto done = header.copy(buffer.data(), buffer.size(), std::min(offset, header.size()));
+      auto done =
+          header.copy(buffer.data(), buffer.size(), std::min<std::uint64_t>(offset, header.size()));
       for (std::string plain; done < buffer.size();) {
         const auto at = offset + done - header.size();
         const auto index = at / sealed_frame_bytes;

@@ -1,13 +1,15 @@
 #include "persistence/write_log/policies.hpp"
 
 #include <algorithm>
+#include <utility>
 #include <vector>
 
 namespace ferry::detail {
 
 bool PeakOfOverwrites::should_close(std::uint64_t written, std::uint64_t overwritten) {
+  if (on_write_) on_write_(written);
   if (written < next_point_at_) return false;
-  next_point_at_ = written + step_bytes;
+  next_point_at_ = written + step_bytes_;
   points_.emplace_back(written, static_cast<double>(overwritten) / static_cast<double>(written));
   if (points_.size() > window) points_.pop_front();
   if (points_.size() < window) return false;
@@ -16,6 +18,21 @@ bool PeakOfOverwrites::should_close(std::uint64_t written, std::uint64_t overwri
   double slope = 0;  // Of the least squares, but for a positive factor.
   for (const auto& [x, y] : points_) slope += (x - mean) * (y - points_.front().second);
   return slope <= 0;
+}
+
+std::unique_ptr<ClosingPolicy> ScaledPeaks::operator()() {
+  using Peak = PeakOfOverwrites;
+  if (written_ > 0) {
+    const std::chrono::duration<double> took = now_() - first_write_;
+    const double windows = std::max(took / window_time, 1e-6);
+    const auto step = static_cast<std::uint64_t>(static_cast<double>(std::exchange(written_, 0)) /
+                                                 windows / Peak::window);
+    step_bytes_ = std::clamp(step, Peak::least_step_bytes,
+                             std::min(most_growth * step_bytes_, Peak::most_step_bytes));
+  }
+  return std::make_unique<Peak>(step_bytes_, [this](std::uint64_t written) {
+    if (std::exchange(written_, written) == 0) first_write_ = now_();
+  });
 }
 
 IdlePredictor::Time IntervalMachine::timeout() const { return multiple * std::ranges::min(short_); }

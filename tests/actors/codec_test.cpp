@@ -114,10 +114,10 @@ TEST(Codec, AMutatedFrameIsAnErrorOrAnotherWholeFrame) {
 // Other nodes and old stores hold these bytes. If one of these fails, raise the format's version.
 // Only a `Later` field needs none: keep the old bytes here, and show that they still read.
 
-TEST(WireVersionSix, APacketKeepsItsBytes) {
+TEST(WireVersionSeven, APacketKeepsItsBytes) {
   const Segment segment{300, 7, 2, 3, true, false, false, {{9, 5, "ab"}}, true};
   EXPECT_EQ(to_hex(encode_packet(segment)),
-            "950692019bcd012c07020301000091930905c4026162010090c0c0c0");
+            "950792019ccd012c07020301000091930905c402616201009000c0c0c0");
 }
 
 TEST(FormatVersionOne, APeerRecordKeepsItsBytes) {

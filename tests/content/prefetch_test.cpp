@@ -45,6 +45,13 @@ class Prefetching : public testing::Test {
     EXPECT_EQ(share.read("a/100").size(), file_bytes);
   }
 
+  void expect_frugal_walk() const {
+    begin_a_walk();
+    const auto most = 1 + detail::limits::metered_prefetch_bytes / file_bytes;
+    EXPECT_TRUE(eventually([&] { return files_in_cache("a") == most; }));
+    EXPECT_FALSE(eventually([&] { return files_in_cache("a") > most; }, 200ms));
+  }
+
   [[nodiscard]] bool stays_empty(const std::string& directory) const {
     return !eventually([&] { return files_in_cache(directory) > 0; }, 200ms);
   }
@@ -76,10 +83,14 @@ TEST_F(Prefetching, AProgramThatDoesNotWalkGetsAtMostItsDirectory) {
 TEST_F(Prefetching, IsFrugalOnAMeteredLink) {
   share.node.set_power({.is_metered = true});
   reopen();
-  begin_a_walk();
-  const auto most = 1 + detail::limits::metered_prefetch_bytes / file_bytes;
-  EXPECT_TRUE(eventually([&] { return files_in_cache("a") == most; }));
-  EXPECT_FALSE(eventually([&] { return files_in_cache("a") > most; }, 200ms));
+  expect_frugal_walk();
+}
+
+TEST_F(Prefetching, BecomesFrugalWhenTheHomesLinkBecomesMetered) {
+  reopen();
+  ASSERT_EQ(cloud.ferry({"power", "--metered"}).status, 0);
+  std::ignore = share.read("e/120");  // The home says so with its next answer.
+  expect_frugal_walk();
 }
 
 TEST_F(Prefetching, AJobGetsWhatItHasReadLastTimeAndAnotherJobDoesNot) {

@@ -65,13 +65,15 @@ class RandomWork {
  public:
   explicit RandomWork(const fs::path& top)
       : volume_(std::make_shared<detail::MemoryFs>(
-            store_,
-            detail::MemoryFs::Setup{top,
-                                    {1U << 30U,
-                                     {},
-                                     1U << 30U,
-                                     [] { return std::make_unique<detail::PeakOfOverwrites>(); }},
-                                    [](const auto&) {}})) {}
+            store_, detail::MemoryFs::Setup{top,
+                                            {1U << 30U,
+                                             {},
+                                             1U << 30U,
+                                             [] {
+                                               return std::make_unique<detail::PeakOfOverwrites>(
+                                                   detail::PeakOfOverwrites::most_step_bytes);
+                                             }},
+                                            [](const auto&) {}})) {}
 
   void change() {
     using detail::root_ino;

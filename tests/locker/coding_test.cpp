@@ -158,33 +158,6 @@ TEST(Reclamation, TakesTheDeadInTheOrderOfTheirDeathAndNeverAPinnedChunk) {
   }
 }
 
-TEST(Power, IsReadFromTheSystem) {
-  const Scratch root;
-  EXPECT_FALSE(read_power(root.path()).has_charger.has_value());
-  const auto supplies = root / "sys/class/power_supply";
-  write_file(supplies / "BAT0/type", "Battery\n");
-  write_file(supplies / "BAT0/status", "Discharging\n");
-  write_file(supplies / "BAT0/capacity", "15\n");
-  write_file(supplies / "mouse/type", "Battery\n");
-  write_file(supplies / "mouse/capacity", "90\n");
-  write_file(supplies / "AC/online", "0\n");
-  write_file(supplies / "mouse/online", "1\n");
-  write_file(supplies / "mouse/scope", "Device\n");
-  const std::string head = "Iface\tDestination\tGateway \tFlags\tRefCnt\tUse\tMetric\tMask\n";
-  const std::string mobile = "wwan0\t00000000\t0100000A\t0003\t0\t0\t700\t00000000\n";
-  write_file(root / "proc/net/route",
-             head + mobile + "wlan0\t0001A8C0\t00000000\t0001\t0\t0\t600\t00FFFFFF\n");
-  EXPECT_EQ(read_power(root.path()).has_charger, false);
-  EXPECT_EQ(read_power(root.path()).battery_percent, 15);
-  EXPECT_EQ(read_power(root.path()).is_metered, true);
-
-  write_file(supplies / "AC/online", "1\n");
-  write_file(root / "proc/net/route",
-             head + mobile + "wlan0\t00000000\t0101A8C0\t0003\t0\t0\t600\t00000000\n");
-  EXPECT_EQ(read_power(root.path()).has_charger, true);
-  EXPECT_EQ(read_power(root.path()).is_metered, false);
-}
-
 TEST(Power, ABatteryWaitsForAChargerThenAnUnmeteredLinkThenAny) {
   EXPECT_TRUE(may_transfer({true, false}, 0h, 10h));
   EXPECT_FALSE(may_transfer({false, false}, 299min, 10h));

@@ -13,7 +13,7 @@ constexpr std::uint64_t mib = 1U << 20U;
 
 /// Where it closes, if all is overwritten up to `peak` but for the first MiB, and nothing after.
 std::uint64_t closing_point(std::uint64_t peak) {
-  PeakOfOverwrites policy;
+  PeakOfOverwrites policy(PeakOfOverwrites::most_step_bytes);
   std::uint64_t written = page_bytes;
   while (!policy.should_close(written, std::min(written, peak) - std::min({written, peak, mib})))
     written += page_bytes;
@@ -26,6 +26,28 @@ TEST(PeakOfOverwrites, ClosesSoonAfterThePeakAndAtOnceIfNothingIsSaved) {
     EXPECT_THAT(closing_point(peak),
                 testing::AllOf(testing::Gt(peak), testing::Lt(peak + 2 * mib)));
   }
+}
+
+TEST(ScaledPeaks, AWindowIsWhatTheAppWritesInFourSeconds) {
+  ScaledPeaks::Time now;
+  ScaledPeaks next_policy([&] { return now; });
+  // Appends, which overwrite nothing, so that each transaction ends with its first full window.
+  const auto kibibytes_of_transactions = [&](std::chrono::microseconds per_page, int count) {
+    std::vector<std::uint64_t> sizes;
+    while (count-- > 0) {
+      const auto policy = next_policy();
+      std::uint64_t written = 0;
+      do {
+        now += per_page;
+      } while (!policy->should_close(written += page_bytes, 0));
+      sizes.push_back(written >> 10U);
+    }
+    return sizes;
+  };
+  using testing::ElementsAre;
+  EXPECT_THAT(kibibytes_of_transactions(1s, 2), ElementsAre(64, 64));
+  EXPECT_THAT(kibibytes_of_transactions(10us, 4), ElementsAre(64, 512, 2048, 2048));
+  EXPECT_THAT(kibibytes_of_transactions(65ms, 3), ElementsAre(2048, 256, 256));
 }
 
 TEST(IntervalMachine, WaitsOutABurstAndThenPredictsTheShortestRecentPause) {
@@ -63,7 +85,7 @@ TEST(ThreeQueues, FollowsItsFourRules) {
 }
 
 TEST(WriteLog, MergesInsideATransactionAndCopiesOnWriteAfterIt) {
-  WriteLog log([] { return std::make_unique<PeakOfOverwrites>(); });
+  WriteLog log([] { return std::make_unique<PeakOfOverwrites>(mib); });
   const auto file = std::make_shared<LoggedFile>();
   file->is_top = true;
   for (const auto* bytes : {"one", "two"}) log.write(file, 0, bytes, nullptr, 1s);

@@ -108,9 +108,9 @@ TEST_F(Refusals, PlainTextGetsNothing) {
 
 TEST_F(Refusals, AnotherWireVersionIsToldBothVersions) {
   auto peer = connect_as_peer();
-  EXPECT_THAT(peer.refusal_of("\x93\x07\xa3new\x80"),
-              HasSubstr("one node speaks wire version 7 and the other version 6"));
-  EXPECT_THAT(cloud.ferry({"peers"}).out, HasSubstr("wire version 7"));
+  EXPECT_THAT(peer.refusal_of("\x93\x63\xa3new\x80"),
+              HasSubstr("one node speaks wire version 99 and the other version 7"));
+  EXPECT_THAT(cloud.ferry({"peers"}).out, HasSubstr("wire version 99"));
 }
 
 TEST_F(Refusals, AMalformedPacketIsRefusedWithItsCause) {
@@ -121,7 +121,7 @@ TEST_F(Refusals, AMalformedPacketIsRefusedWithItsCause) {
   EXPECT_THAT(peer.refusal_of(good + "x"), HasSubstr("bytes follow"));
   EXPECT_THAT(peer.refusal_of("\xdd\xff\xff\xff\xff"), HasSubstr("cut short"));
   EXPECT_THAT(peer.refusal_of(std::string(1000, '\x91')), HasSubstr("nested too deeply"));
-  EXPECT_THAT(peer.refusal_of("\x92\x06\x92\x63\x90"), HasSubstr("out of range"));
+  EXPECT_THAT(peer.refusal_of("\x92\x07\x92\x63\x90"), HasSubstr("out of range"));
 }
 
 TEST_F(Refusals, AMalformedOrOversizedFrameEndsThatSessionAlone) {

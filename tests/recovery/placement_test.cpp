@@ -48,6 +48,16 @@ TEST(Policy, UsesAnIdleSlowNodeOnlyIfTheBatchLastsLongEnough) {
   EXPECT_EQ(choose_node(with_cloud({.work = 1s, .wait = 3s}, {.queued = 200})).node, "cloud");
 }
 
+TEST(Policy, SparesASlowHomeThatServesOtherJobsUnlessTheirQueueIsFarLonger) {
+  const auto behind = [](Estimate::Seconds queue) {
+    return choose_node(
+        with_cloud({.is_measured = true, .work = 1s, .wait = queue, .transfer = 2s}));
+  };
+  EXPECT_EQ(behind(15s).node, "cloud");
+  EXPECT_THAT(behind(15s).reason, HasSubstr("the home would hold up the other jobs"));
+  EXPECT_EQ(behind(40s).node, "home");
+}
+
 TEST(Policy, NoiseMovesNoActorButALastingChangeDoes) {
   for_each_seed(20, [](Dice& dice) {
     auto situation = with_cloud({});
@@ -128,6 +138,19 @@ TEST_F(AutoPlacement, CountsStateAndTheFileBytesThatANodeLacks) {
   clerk.call<&Clerk::hash_rest>().get();
   clerk.move_to("home");
   node->place(clerk);
+  EXPECT_LT(seen.estimates.at(1).bytes, 1000U);
+}
+
+TEST_F(AutoPlacement, OnAMeteredLinkItSavesDataAndCountsCodeThatThePeerMayLack) {
+  node->set_power({.has_charger = false, .is_metered = true, .battery_percent = 10});
+  EXPECT_EQ(toil("").node, "home");
+  EXPECT_EQ(seen.job.favour, Favour::data);
+  EXPECT_GE(seen.estimates.at(1).bytes, std::filesystem::file_size("/proc/self/exe"));
+  EXPECT_LT(node->peers().at(0).bytes_sent, 10'000U) << "no probe";
+  toil("cloud");
+  start();
+  node->set_power({.is_metered = true});
+  toil("");
   EXPECT_LT(seen.estimates.at(1).bytes, 1000U);
 }
 

@@ -234,16 +234,17 @@ TEST(Connectivity, BacksOffAndTellsAWeakLinkFromASharedOne) {
   detail::Time now(1h);
   for (const auto pause : {500ms, 1000ms, 2000ms}) {
     for (int together = 0; together < 3; ++together) link.failed({Errc::unreachable, ""}, now);
-    EXPECT_EQ(link.mode(now), LinkMode::disconnected);
+    EXPECT_EQ(link.mode(now, false), LinkMode::disconnected);
     EXPECT_FALSE(link.is_worth_a_call(now + pause - 1ms));
     EXPECT_EQ(link.sends_from(), now += pause);
   }
   link.reached();
   link.transferred(1000, 5s, 0, now);
   link.transferred(100'000, 10s, 7, now);
-  EXPECT_EQ(link.mode(now), LinkMode::strong);
+  EXPECT_EQ(link.mode(now, false), LinkMode::strong);
+  EXPECT_EQ(link.mode(now, true), LinkMode::weak);
   link.transferred(100'000, 10s, 0, now);
-  EXPECT_EQ(link.mode(now), LinkMode::weak);
+  EXPECT_EQ(link.mode(now, false), LinkMode::weak);
   EXPECT_EQ(link.sends_from(), now + 5min);
   link.chosen = LinkMode::strong;
   EXPECT_LE(link.sends_from(), now);

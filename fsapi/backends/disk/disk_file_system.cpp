@@ -71,7 +71,7 @@ FileSystem::Found DiskFileSystem::find(Ino directory, const std::string& name) {
 Ino DiskFileSystem::find_directory(Ino directory, const std::string& path) {
   const auto start = recall(directory, Mode::read);
   if (start.must_recall()) start.guard->recall_path(start.descriptor(), path, Mode::read);
-  const auto opened = open_beneath(*start.opened, path, O_PATH | O_DIRECTORY, 0, Symlinks::refuse);
+  const auto opened = open_beneath(*start.opened, path, O_PATH | O_DIRECTORY);
   const auto identity = opened ? identity_at(opened.get()) : std::nullopt;
   return identity ? inodes_.learn({directory, path}, *identity, S_IFDIR) : 0;
 }

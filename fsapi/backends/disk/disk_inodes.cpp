@@ -217,8 +217,7 @@ Descriptor DiskInodes::open_by_name(Ino ino, int flags) {
     const std::string part(is_last ? rest : rest.substr(0, rest.rfind('/', PATH_MAX - 1)));
     rest.remove_prefix(std::min(rest.size(), part.size() + 1));
     auto next = access_.open([&] {
-      return open_beneath(opened ? opened : *root_, part, (is_last ? flags : O_PATH) | O_NOFOLLOW,
-                          0, Symlinks::refuse);
+      return open_beneath(opened ? opened : *root_, part, (is_last ? flags : O_PATH) | O_NOFOLLOW);
     });
     if (!next && errno == ENOSYS) throw Error(Errc::io, "that needs Linux 5.6 or later", ENOSYS);
     if (!next && !means_moved(errno)) refuse(errno);

@@ -55,8 +55,7 @@ class ExportServers::Actor final : public std::enable_shared_from_this<Actor>,
     static const ActorType type{"ferry.tree", 1};
     files_ = make_files(delegations_, [this] { wake(); });
     server_.emplace(*files_, delegations_, static_cast<Host&>(*this),
-                    DelegationServer::Settings{settings.access == Access::read_write, lease_,
-                                               owner_.is_metered_()});
+                    DelegationServer::Settings{settings.access == Access::read_write, lease_});
     const auto handle = [self = shared_from_this()](const Payload& arguments) {
       return std::visit(
           [&]<class Message>(Message&& message) {

@@ -22,12 +22,8 @@ class ExportServers {
                                                                const std::function<void()>& wake)>;
 
   ExportServers(Runtime& runtime, DelegationManager& delegations, OldLeases& old_leases,
-                content::ContentCache& content, std::function<bool()> is_metered)
-      : runtime_(runtime),
-        delegations_(delegations),
-        old_leases_(old_leases),
-        content_(content),
-        is_metered_(std::move(is_metered)) {}
+                content::ContentCache& content)
+      : runtime_(runtime), delegations_(delegations), old_leases_(old_leases), content_(content) {}
 
   /// Starts a server, which lasts for as long as any node has the grant.
   ServedGrant start(const ExportSettings& settings, const MakeFiles& make_files);
@@ -59,7 +55,6 @@ class ExportServers {
   DelegationManager& delegations_;
   OldLeases& old_leases_;
   content::ContentCache& content_;
-  const std::function<bool()> is_metered_;
   Mutex mutex_;
   std::map<Address, Inbox> inboxes_ FERRY_GUARDED_BY(mutex_);
 };

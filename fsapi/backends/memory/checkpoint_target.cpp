@@ -128,7 +128,7 @@ void CheckpointTarget::make_again(const std::string& path, std::uint32_t type) c
 
 std::optional<struct stat> CheckpointTarget::status_of(const std::string& path) const {
   struct stat status{};
-  const auto file = open_beneath(top_, path, O_PATH | O_NOFOLLOW, 0, Symlinks::refuse);
+  const auto file = open_beneath(top_, path, O_PATH | O_NOFOLLOW);
   if (file && ::fstat(file.get(), &status) == 0) return status;
   // The steps of a plan can open a directory that the volume's user has closed to themselves.
   if (errno == ENOENT || errno == ENOTDIR || errno == ELOOP || errno == EACCES) return std::nullopt;

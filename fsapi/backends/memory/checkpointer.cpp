@@ -3,6 +3,7 @@
 #include <cerrno>
 #include <fstream>
 
+#include "actors/hosting/elastic_pool.hpp"
 #include "fsapi/session/mirrors.hpp"
 #include "fsapi/vfs/limits.hpp"
 #include "persistence/base/log.hpp"
@@ -18,6 +19,8 @@ using namespace std::chrono_literals;
 constexpr Duration pressure_interval = 1s;
 constexpr Duration retry_interval = 1s;
 constexpr Duration leftover_interval = 3s;
+/// How far apart two answers about the same action of the user may put its time.
+constexpr IdlePredictor::Time action_time_error = 100ms;
 
 std::uint64_t machine_memory() {
   return static_cast<std::uint64_t>(::sysconf(_SC_PHYS_PAGES)) *
@@ -40,12 +43,17 @@ IdlePredictor::Time policy_time() {
 
 }  // namespace
 
-Checkpointer::Checkpointer(Store& store, MemoryOptions options, KnownMounts mounts)
-    : store_(store), options_(std::move(options)), mounts_(std::move(mounts)), job_([this] {
+Checkpointer::Checkpointer(Store& store, MemoryOptions options, KnownMounts mounts,
+                           IdleTime idle_time)
+    : store_(store),
+      options_(std::move(options)),
+      mounts_(std::move(mounts)),
+      idle_time_(std::move(idle_time)),
+      job_([this] {
         const auto next = work();
         return std::min(next, retry_leftovers());
       }) {
-  if (!options_.closing) options_.closing = [] { return std::make_unique<PeakOfOverwrites>(); };
+  if (!options_.closing) options_.closing = ScaledPeaks();  // Each volume gets a copy.
   if (!options_.predictor) options_.predictor = std::make_shared<IntervalMachine>();
   if (!options_.scheduler) options_.scheduler = std::make_shared<ThreeQueues>();
   const MutexLock lock(inbox_->mutex);
@@ -150,7 +158,20 @@ std::vector<std::shared_ptr<MemoryFs>> Checkpointer::volumes() {
 
 void Checkpointer::user_acted() {
   const MutexLock lock(predictor_mutex_);
+  does_app_tell_ = true;
   options_.predictor->user_acted(policy_time());
+}
+
+void Checkpointer::ask_about_user() {
+  if (const MutexLock lock(predictor_mutex_); does_app_tell_) return;
+  const ElasticPool::Waiting waiting;
+  const auto idle = idle_time_();
+  if (!idle) return;
+  const auto acted_at = policy_time() - std::chrono::ceil<IdlePredictor::Time>(*idle);
+  if (last_action_ && acted_at < *last_action_ + action_time_error) return;
+  last_action_ = acted_at;
+  const MutexLock lock(predictor_mutex_);
+  if (!does_app_tell_) options_.predictor->user_acted(acted_at);
 }
 
 void Checkpointer::sync_all() {
@@ -210,7 +231,12 @@ Time Checkpointer::work() {
     checkpoint(*volume, std::nullopt);
     has_worked = true;
   }
-  return has_worked ? Clock::now() : std::min(next, work_if_idle(reports));
+  if (has_worked) return Clock::now();
+  const auto has_closed = [](const auto& each) { return !each.second.closed_bytes.empty(); };
+  if (std::ranges::none_of(reports, has_closed)) return next;
+  // More transactions may close while the desktop answers.
+  ask_about_user();
+  return std::min(next, work_if_idle(gather()));
 }
 
 Time Checkpointer::work_if_idle(const Reports& reports) {

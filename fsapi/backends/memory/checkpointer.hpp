@@ -10,8 +10,12 @@ namespace ferry::detail {
 /// does not run. Any thread may call it. Failures throw.
 class Checkpointer {
  public:
-  /// The limits in `options` must be set.
-  Checkpointer(Store& store, MemoryOptions options, KnownMounts mounts);
+  /// Says how long ago the user last acted, if that is known. It may wait.
+  using IdleTime = std::function<std::optional<Duration>()>;
+
+  /// The limits in `options` must be set. `idle_time` stands in for an app that never calls
+  /// user_acted().
+  Checkpointer(Store& store, MemoryOptions options, KnownMounts mounts, IdleTime idle_time);
   Checkpointer(const Checkpointer&) = delete;
   Checkpointer& operator=(const Checkpointer&) = delete;
   ~Checkpointer() { stop(); }
@@ -51,20 +55,25 @@ class Checkpointer {
   Reports gather();
   /// Returns when to look again.
   Time work();
+  /// Tells the predictor of the user's last action, if that is a new one.
+  void ask_about_user();
   Time work_if_idle(const Reports& reports);
   void checkpoint(MemoryFs& volume, std::optional<std::size_t> count);
 
   Store& store_;
   MemoryOptions options_;
   KnownMounts mounts_;
+  IdleTime idle_time_;
   std::shared_ptr<Inbox> inbox_ = std::make_shared<Inbox>();
   Mutex predictor_mutex_;  ///< Held for each call of `options_.predictor`.
+  bool does_app_tell_ FERRY_GUARDED_BY(predictor_mutex_) = false;  ///< When the user acts.
   Mutex mutex_;
   std::map<std::filesystem::path, std::weak_ptr<MemoryFs>> volumes_ FERRY_GUARDED_BY(mutex_);
   /// Directories whose stored checkpoint recover() could not finish.
   std::set<std::string> leftovers_ FERRY_GUARDED_BY(mutex_);
   Time leftovers_due_ FERRY_GUARDED_BY(mutex_);
-  // Only the job uses these two.
+  // Only the job uses these three.
+  std::optional<IdlePredictor::Time> last_action_;
   double bytes_per_second_ = 20e6;
   Time retry_at_;
   RecurringJob job_;

@@ -34,8 +34,8 @@ void MemoryFs::close(MemoryNode& node, By by) noexcept {
 void MemoryFs::open_stored(MutexLock& lock, MemoryNode& node) {
   if (node.stored_file || node.stored_size == 0) return;
   wait_for_places(lock);
-  node.stored_file = open_beneath(target_.top(), stored_path(node),
-                                  O_RDONLY | O_NONBLOCK | O_CLOEXEC, 0, Symlinks::refuse);
+  node.stored_file =
+      open_beneath(target_.top(), stored_path(node), O_RDONLY | O_NONBLOCK | O_CLOEXEC);
   if (!node.stored_file) refuse(errno == ENOENT ? EIO : errno);
 }
 

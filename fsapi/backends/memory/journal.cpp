@@ -10,6 +10,7 @@
 #include "fsapi/backends/memory/checkpoint_target.hpp"
 #include "fsapi/disk/disk_paths.hpp"
 #include "fsapi/vfs/limits.hpp"
+#include "fsapi/vfs/status.hpp"
 #include "persistence/base/directory_identity.hpp"
 #include "persistence/base/disk_space.hpp"
 #include "persistence/base/file_io.hpp"
@@ -120,13 +121,8 @@ class Planner {
   std::set<std::string> arrived_in_;
 };
 
-timespec timespec_of(std::chrono::nanoseconds time) {
-  const auto seconds = std::chrono::floor<std::chrono::seconds>(time);
-  return {seconds.count(), (time - seconds).count()};
-}
-
 Descriptor open_below(const Descriptor& top, const std::string& path, int flags) {
-  return open_beneath(top, path, flags | O_CLOEXEC, 0, Symlinks::refuse);
+  return open_beneath(top, path, flags | O_CLOEXEC);
 }
 
 /// Returns false with errno set.
@@ -164,7 +160,8 @@ bool try_to_perform(const Descriptor& top, const DiskStep& step) {
     }
     case Kind::set_attributes: {
       // Only its owner may set them, and some file systems have none.
-      const std::array times{timespec_of(step.accessed), timespec_of(step.modified)};
+      const std::array times{moment_at(step.accessed).to_timespec(),
+                             moment_at(step.modified).to_timespec()};
       ::utimensat(parent.get(), leaf.c_str(), times.data(), AT_SYMLINK_NOFOLLOW);
       if (const auto file =
               S_ISLNK(step.number) ? Descriptor() : open_below(parent, leaf, O_PATH)) {

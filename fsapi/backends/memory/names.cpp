@@ -20,11 +20,6 @@ nanoseconds time_of(const timespec& time) {
          nanoseconds(time.tv_nsec);
 }
 
-timespec timespec_of(nanoseconds time) {
-  const auto seconds = std::chrono::floor<std::chrono::seconds>(time);
-  return {seconds.count(), (time - seconds).count()};
-}
-
 NodePtr parent_of(const MemoryNode& node) {
   return std::static_pointer_cast<MemoryNode>(node.place.directory);
 }
@@ -90,8 +85,8 @@ NodePtr MemoryFs::loaded(MutexLock& lock, Ino directory, int wanted) {
   check_access(*node, wanted);
   if (node->is_loaded) return node;
   wait_for_places(lock);
-  const auto opened = open_beneath(target_.top(), stored_path(*node),
-                                   O_RDONLY | O_DIRECTORY | O_CLOEXEC, 0, Symlinks::refuse);
+  const auto opened =
+      open_beneath(target_.top(), stored_path(*node), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
   if (!opened) refuse(errno);
   for (const auto& [name, number] : names_in(opened, "cannot list " + stored_path(*node))) {
     struct stat status{};
@@ -126,9 +121,9 @@ MemoryFs::Status MemoryFs::status_of(const MemoryNode& node) {
   status.st_size = static_cast<off_t>(node.size);
   status.st_blksize = page_bytes;
   status.st_blocks = (status.st_size + 511) / 512;
-  status.st_atim = timespec_of(node.accessed);
-  status.st_mtim = timespec_of(node.modified);
-  status.st_ctim = timespec_of(node.changed);
+  status.st_atim = moment_at(node.accessed).to_timespec();
+  status.st_mtim = moment_at(node.modified).to_timespec();
+  status.st_ctim = moment_at(node.changed).to_timespec();
   return {status, node.generation, node.sessions > 0};
 }
 

@@ -54,8 +54,7 @@ class Tally {
   void resize(const std::string& path, std::int64_t size) {
     if (std::exchange(path_, path) != path) {
       const auto origin = origins_.of(path);
-      file_ = origin ? open_beneath(top_, *origin, O_RDONLY | O_NONBLOCK, 0, Symlinks::refuse)
-                     : Descriptor();
+      file_ = origin ? open_beneath(top_, *origin, O_RDONLY | O_NONBLOCK) : Descriptor();
       kept_end_ = file_ ? rounded_up(std::max<off_t>(::lseek(file_.get(), 0, SEEK_END), 0)) : 0;
       counted_end_ = 0;
     }

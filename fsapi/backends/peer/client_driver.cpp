@@ -32,7 +32,6 @@ ClientDriver::ClientDriver(PeerFileSystem::Dependencies dependencies,
       node_stop_(std::move(dependencies.node_stop)),
       handovers_(dependencies.handovers),
       content_(dependencies.content),
-      is_metered_(std::move(dependencies.is_metered)),
       settings_(std::move(settings)),
       invalidator_([this] {
         invalidate_observer();
@@ -139,7 +138,6 @@ void ClientDriver::link_to(ServedGrant home) {
   auto on_loss = peer_losses_->on_loss_of(home.server.home, lose);
   link_ = Link{std::move(home), receiver, std::move(on_loss)};
   open_channels(*link_);
-  client_->set_metered(is_metered_());
   if (!settings_.log) return;
   link_->on_node_stop = node_stop_->on_loss_of({}, [weak = weak_from_this()](const Error&) {
     if (const auto self = weak.lock()) self->settle();
@@ -216,6 +214,7 @@ void ClientDriver::on_link(std::uint64_t link,
   const ClientLock lock(*this);
   memory_->mutex.assume_held();
   if (link != links_ || !link_) return;
+  client_->set_metered(runtime_->link_to(link_->home.server.home).is_metered);
   input(*client_);
   progress_.notify_all();
 }

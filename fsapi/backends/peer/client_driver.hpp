@@ -96,7 +96,6 @@ class ClientDriver final : public std::enable_shared_from_this<ClientDriver>,
   const std::shared_ptr<PeerLossWatchers> node_stop_;
   JobGroup& handovers_;
   content::ContentCache& content_;
-  const std::function<bool()> is_metered_;
   /// `connect` is dropped in detach(), with whatever it keeps alive. The rest does not change.
   PeerFileSystem::Settings settings_;
 

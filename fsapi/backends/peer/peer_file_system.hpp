@@ -36,7 +36,6 @@ class PeerFileSystem final : public FileSystem {
     std::shared_ptr<PeerLossWatchers> node_stop;
     JobGroup& handovers;
     content::ContentCache& content;
-    std::function<bool()> is_metered;
   };
 
   struct Settings {

@@ -8,7 +8,8 @@
 
 namespace ferry::detail {
 
-/// The mode of one store's link, from how calls have gone. A state machine without I/O.
+/// The mode of one store's link, from its cost and from how calls have gone. A state machine
+/// without I/O.
 class Connectivity {
  public:
   static constexpr std::chrono::seconds longest_pause{30};
@@ -19,9 +20,10 @@ class Connectivity {
 
   LinkMode chosen = LinkMode::automatic;
 
-  [[nodiscard]] LinkMode mode(Time now) const {
+  [[nodiscard]] LinkMode mode(Time now, bool is_metered) const {
     if (problem_) return LinkMode::disconnected;
-    return mode_if_reached(now);
+    if (chosen != LinkMode::automatic) return chosen;
+    return is_metered || now < weak_until_ ? LinkMode::weak : LinkMode::strong;
   }
 
   /// Whether a call that the cache could stand in for is worth its wait.
@@ -61,11 +63,6 @@ class Connectivity {
   }
 
  private:
-  [[nodiscard]] LinkMode mode_if_reached(Time now) const {
-    if (chosen != LinkMode::automatic) return chosen;
-    return now < weak_until_ ? LinkMode::weak : LinkMode::strong;
-  }
-
   std::optional<Error> problem_;
   Duration pause_{};
   Time retry_at_;

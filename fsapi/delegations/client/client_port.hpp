@@ -86,7 +86,7 @@ struct ClientContext {
   ClientPort& port;
   ClientOptions options;
   Time now;                 ///< As last told.
-  bool is_metered = false;  ///< This node pays for its link by the byte.
+  bool is_metered = false;  ///< The link to the home is paid for by the byte.
 };
 
 }  // namespace ferry::detail::delegations

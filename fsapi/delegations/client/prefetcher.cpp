@@ -19,16 +19,12 @@ bool is_visible_directory(const std::string& name, const CachedInode* inode) {
 
 }  // namespace
 
-bool Prefetcher::is_metered() const {
-  return context_.is_metered || connection_.greeting().is_metered;
-}
-
 std::uint64_t Prefetcher::least_window() const {
-  return is_metered() ? limits::metered_prefetch_bytes : limits::first_prefetch_bytes;
+  return context_.is_metered ? limits::metered_prefetch_bytes : limits::first_prefetch_bytes;
 }
 
 std::uint64_t Prefetcher::most_window() const {
-  if (is_metered()) return limits::metered_prefetch_bytes;
+  if (context_.is_metered) return limits::metered_prefetch_bytes;
   return std::min<std::uint64_t>(limits::prefetch_bytes, budget_.capacity() / 8);
 }
 
@@ -38,7 +34,7 @@ void Prefetcher::on_list(Ino directory) {
   const auto* parent = inodes_.find(inode.parent);
   const bool is_step_down = parent != nullptr && parent->was_listed;
   walks_ |= is_step_down;
-  if (!is_step_down || is_metered()) return;
+  if (!is_step_down || context_.is_metered) return;
   list_subdirectories_ahead(inode, "");
   list_subdirectories_ahead(*parent, inode.name);
 }
@@ -129,7 +125,8 @@ std::optional<Piece> Prefetcher::next_at_cursor() {
     }
     cursor_.after = name;
     // A program that only looks into large files, say for their type, gets none of them ahead.
-    const bool takes_any_size = walks_ && 4 * large_bytes_read_ >= large_bytes_ && !is_metered();
+    const bool takes_any_size =
+        walks_ && 4 * large_bytes_read_ >= large_bytes_ && !context_.is_metered;
     if (child == nullptr || (child->status.size > limits::small_file_bytes && !takes_any_size))
       continue;
     if (const auto piece = start_of(ino, endless)) return piece;
@@ -163,7 +160,7 @@ bool Prefetcher::list_ahead(Ino directory) {
 
 void Prefetcher::list_subdirectories_ahead(const CachedInode& directory, const std::string& after) {
   auto entry = directory.names.upper_bound(after);
-  for (int step = 0; step < most_steps && entry != directory.names.end() && !is_metered();
+  for (int step = 0; step < most_steps && entry != directory.names.end() && !context_.is_metered;
        ++step, ++entry) {
     if (is_visible_directory(entry->first, inodes_.find(entry->second))) list_ahead(entry->second);
   }

@@ -51,7 +51,6 @@ class Prefetcher {
     bool has_wrapped = false;
   };
 
-  [[nodiscard]] bool is_metered() const;
   [[nodiscard]] std::uint64_t least_window() const;
   [[nodiscard]] std::uint64_t most_window() const;
   /// These two give nothing at the end of their guesses, or while they wait for a listing.

@@ -214,7 +214,6 @@ void DelegationServer::perform(const Started& started, Response& response) {
   if (auto* greeting = std::get_if<delegations::Greeting>(&response.outcome)) {
     greeting->is_writable = settings_.is_writable;
     greeting->lease = settings_.lease;
-    greeting->is_metered = settings_.is_metered;
   }
 }
 

@@ -30,7 +30,6 @@ class DelegationServer {
   struct Settings {
     bool is_writable = false;
     Duration lease{};
-    bool is_metered = false;
   };
   /// Gets the result of a request that had a permit. It must not call the server.
   using Completion = std::function<void(Result<delegations::Outcome>)>;

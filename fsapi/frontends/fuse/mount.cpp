@@ -39,11 +39,10 @@ bool detach(const std::filesystem::path& directory) {
 }
 
 const fuse_custom_io relay_io{
-    .writev =
-        [](int socket, iovec* pieces, int count, void* /*mount*/) {
-          const msghdr message{.msg_iov = pieces, .msg_iovlen = static_cast<std::size_t>(count)};
-          return TEMP_FAILURE_RETRY(::sendmsg(socket, &message, MSG_NOSIGNAL));
-        },
+    .writev = [](int socket, iovec* pieces, int count, void* /*mount*/) -> ssize_t {
+      const msghdr message{.msg_iov = pieces, .msg_iovlen = static_cast<std::size_t>(count)};
+      return TEMP_FAILURE_RETRY(::sendmsg(socket, &message, MSG_NOSIGNAL));
+    },
     .read = [](int socket, void* buffer, std::size_t size, void* /*mount*/) -> ssize_t {
       const auto count = ::recv(socket, buffer, size, MSG_DONTWAIT);
       // That is how the device says that it has been unmounted.

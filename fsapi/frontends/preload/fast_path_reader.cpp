@@ -61,7 +61,7 @@ void FastPathReader::keep_up() {
 
 void FastPathReader::copy_out(void* buffer, std::size_t size) {
   const auto at = tail_ % FastPathMemory::ring_bytes;
-  const auto first = std::min(size, FastPathMemory::ring_bytes - at);
+  const auto first = std::min<std::uint64_t>(size, FastPathMemory::ring_bytes - at);
   std::memcpy(buffer, &shared_->ring[at], first);
   std::memcpy(static_cast<char*>(buffer) + first, shared_->ring.data(), size - first);
   tail_.store(tail_ + size, std::memory_order_relaxed);

@@ -90,7 +90,7 @@ void DetachedUse::fetch(const AtHome& size_at_home, const ReadAtHome& read_at_ho
       return others + size <= limits::task_read_bytes;
     });
     if (!fits || session_.access_mode == O_WRONLY) return;
-    std::vector<std::byte> buffer(std::min(size, limits::atomic_bytes));
+    std::vector<std::byte> buffer(std::min<std::uint64_t>(size, limits::atomic_bytes));
     for (std::uint64_t offset = 0; offset < size && !task_->is_over(); offset += buffer.size()) {
       const auto bytes = std::span(buffer).first(read_at_home(offset, buffer));
       blocks_.with_copy(session_,

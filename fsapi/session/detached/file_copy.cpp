@@ -123,7 +123,7 @@ void FileCopy::put(std::uint64_t offset, std::span<const std::byte> bytes) {
   known_.add({offset, offset + bytes.size()});
   while (!bytes.empty()) {
     const auto within = offset % block_bytes;
-    const auto piece = bytes.first(std::min(bytes.size(), block_bytes - within));
+    const auto piece = bytes.first(std::min<std::uint64_t>(bytes.size(), block_bytes - within));
     auto& block = blocks_.try_emplace(offset - within, block_bytes).first->second;
     std::ranges::copy(piece, block.data() + within);
     offset += piece.size();
@@ -134,7 +134,7 @@ void FileCopy::put(std::uint64_t offset, std::span<const std::byte> bytes) {
 void FileCopy::get(std::uint64_t offset, std::span<std::byte> buffer) const {
   while (!buffer.empty()) {
     const auto within = offset % block_bytes;
-    const auto count = std::min(buffer.size(), block_bytes - within);
+    const auto count = std::min<std::uint64_t>(buffer.size(), block_bytes - within);
     std::copy_n(blocks_.at(offset - within).data() + within, count, buffer.data());
     offset += count;
     buffer = buffer.subspan(count);

@@ -54,7 +54,7 @@ struct NodeOptions {
   /// Trees that nobody writes, and that are identical at the same path on the peers that declare
   /// them too. Their files are read where the task is, and never cross a link.
   std::vector<std::filesystem::path> mirrors;
-  /// What placement saves first. By default time, or battery while that is nearly empty.
+  /// What placement saves first. By default it follows the link and the battery.
   std::optional<Favour> favour;
   /// Chooses for "auto" and Node::place(). By default choose_node().
   PlacementPolicy placement;

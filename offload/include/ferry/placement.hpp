@@ -22,7 +22,8 @@ struct Job {
   std::string kind;
   /// The size of the jobs that wait to be placed after it. With enough of them a slow node helps.
   double queued = 0;
-  /// By default the node's. If that has none either, time, or battery while that is at 20% or less.
+  /// By default the node's. If that has none either: data on a metered link, else battery while
+  /// that is at 20% or less, else time.
   std::optional<Favour> favour;
 };
 
@@ -37,7 +38,7 @@ struct Estimate {
   Seconds wait{};            ///< For the jobs that were placed there before it.
   Seconds round_trips{};
   Seconds transfer{};
-  std::uint64_t bytes = 0;  ///< Of state, messages, uncached file bytes and writes, on links.
+  std::uint64_t bytes = 0;  ///< Of state, code, messages, uncached file bytes and writes.
 
   [[nodiscard]] Seconds total() const { return work + wait + round_trips + transfer; }
 };

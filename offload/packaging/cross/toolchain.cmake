@@ -17,5 +17,5 @@ set(ENV{PKG_CONFIG_LIBDIR}
 # The linker looks there for the libraries that libraries need.
 foreach(kind EXE SHARED MODULE)
   set(CMAKE_${kind}_LINKER_FLAGS_INIT
-    -Wl,-rpath-link,${CMAKE_SYSROOT}/usr/lib/${FERRY_TRIPLET}:${CMAKE_SYSROOT}/lib/${FERRY_TRIPLET}:${CMAKE_SYSROOT}/usr/lib)
+    -Wl,-rpath-link,${CMAKE_SYSROOT}/usr/lib/${FERRY_TRIPLET}:${CMAKE_SYSROOT}/usr/lib)
 endforeach()

@@ -83,9 +83,9 @@ Etcd::Etcd(const PoolOptions& options)
   }
   const auto tune = [cert = options.cert_file, key = options.key_file](CURL* handle,
                                                                        const CurlTransfer&) {
-    ::curl_easy_setopt(handle, CURLOPT_HTTP_VERSION, static_cast<long>(CURL_HTTP_VERSION_1_1));
-    if (!cert.empty()) ::curl_easy_setopt(handle, CURLOPT_SSLCERT, cert.c_str());
-    if (!key.empty()) ::curl_easy_setopt(handle, CURLOPT_SSLKEY, key.c_str());
+    libcurl().easy_setopt(handle, CURLOPT_HTTP_VERSION, static_cast<long>(CURL_HTTP_VERSION_1_1));
+    if (!cert.empty()) libcurl().easy_setopt(handle, CURLOPT_SSLCERT, cert.c_str());
+    if (!key.empty()) libcurl().easy_setopt(handle, CURLOPT_SSLKEY, key.c_str());
   };
   for (const auto& url : options.etcd) {
     StoreSettings settings{.host = "etcd at " + url};
@@ -114,7 +114,7 @@ Json Etcd::call(Server& server, const std::string& path, const Json& request) {
       throw Error(Errc::invalid_argument, "cannot use the pool's cert_file and key_file");
     if (!answer.is_object()) {
       const auto said = response.code != CURLE_OK
-                            ? ::curl_easy_strerror(response.code)
+                            ? libcurl().easy_strerror(response.code)
                             : response.body.substr(0, response.body.find('\n'));
       // A web page can be a captive portal's, and an answer can have been cut short.
       const bool may_pass =

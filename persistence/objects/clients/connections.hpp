@@ -1,11 +1,10 @@
 #pragma once
 
-#include <curl/curl.h>
-
 #include <list>
 
 #include "ferry/object_store.hpp"
 #include "persistence/base/mutex.hpp"
+#include "persistence/objects/clients/libcurl.hpp"
 
 namespace ferry::detail {
 
@@ -22,8 +21,9 @@ struct ConnectionNeed {
 
 /// libcurl's handles for one connection, which stays open between transfers.
 struct Connection {
-  std::unique_ptr<CURLM, CURLMcode (*)(CURLM*)> multi{::curl_multi_init(), ::curl_multi_cleanup};
-  std::unique_ptr<CURL, void (*)(CURL*)> easy{::curl_easy_init(), ::curl_easy_cleanup};
+  std::unique_ptr<CURLM, CURLMcode (*)(CURLM*)> multi{libcurl().multi_init(),
+                                                      libcurl().multi_cleanup};
+  std::unique_ptr<CURL, void (*)(CURL*)> easy{libcurl().easy_init(), libcurl().easy_cleanup};
   ConnectionNeed need;             ///< Of the transfer that uses it, or used it last.
   bool has_changed_group = false;  ///< Since the transfer before that one.
 };

@@ -26,8 +26,8 @@ using List = std::unique_ptr<curl_slist, void (*)(curl_slist*)>;
 
 List list_of(const std::vector<std::string>& lines) {
   curl_slist* list = nullptr;
-  for (const auto& line : lines) list = ::curl_slist_append(list, line.c_str());
-  return {list, ::curl_slist_free_all};
+  for (const auto& line : lines) list = libcurl().slist_append(list, line.c_str());
+  return {list, libcurl().slist_free_all};
 }
 
 bool has_line_break(const std::string& text) {
@@ -106,7 +106,7 @@ struct Exchange {
   static std::size_t on_body(char* data, std::size_t /*one*/, std::size_t size, void* exchange) {
     const auto step = [&](Exchange& self) {
       if (!self.sink) {
-        ::curl_easy_getinfo(self.handle, CURLINFO_RESPONSE_CODE, &self.answer.status);
+        libcurl().easy_getinfo(self.handle, CURLINFO_RESPONSE_CODE, &self.answer.status);
         self.sink = self.transfer.sink_for ? self.transfer.sink_for(self.answer) : Sink();
       }
       if (*self.sink) return (*self.sink)({data, size});
@@ -150,27 +150,28 @@ struct Exchange {
   }
 
   void attach() {
-    ::curl_easy_setopt(handle, CURLOPT_HEADERFUNCTION, on_line);
-    ::curl_easy_setopt(handle, CURLOPT_WRITEFUNCTION, on_body);
-    ::curl_easy_setopt(handle, CURLOPT_READFUNCTION, on_read);
-    ::curl_easy_setopt(handle, CURLOPT_SEEKFUNCTION, on_seek);
-    ::curl_easy_setopt(handle, CURLOPT_SOCKOPTFUNCTION, on_socket);
+    libcurl().easy_setopt(handle, CURLOPT_HEADERFUNCTION, on_line);
+    libcurl().easy_setopt(handle, CURLOPT_WRITEFUNCTION, on_body);
+    libcurl().easy_setopt(handle, CURLOPT_READFUNCTION, on_read);
+    libcurl().easy_setopt(handle, CURLOPT_SEEKFUNCTION, on_seek);
+    libcurl().easy_setopt(handle, CURLOPT_SOCKOPTFUNCTION, on_socket);
     for (const auto option : {CURLOPT_HEADERDATA, CURLOPT_WRITEDATA, CURLOPT_READDATA,
                               CURLOPT_SEEKDATA, CURLOPT_SOCKOPTDATA}) {
-      ::curl_easy_setopt(handle, option, this);
+      libcurl().easy_setopt(handle, option, this);
     }
-    ::curl_easy_setopt(handle, CURLOPT_CONNECTTIMEOUT,
-                       connect_seconds + (logs_in() ? reply_seconds : 0));
-    ::curl_easy_setopt(handle, CURLOPT_URL, transfer.url.c_str());
-    ::curl_easy_setopt(handle, CURLOPT_NOBODY, transfer.has_no_body ? 1L : 0L);
-    if (!transfer.range.empty()) ::curl_easy_setopt(handle, CURLOPT_RANGE, transfer.range.c_str());
+    libcurl().easy_setopt(handle, CURLOPT_CONNECTTIMEOUT,
+                          connect_seconds + (logs_in() ? reply_seconds : 0));
+    libcurl().easy_setopt(handle, CURLOPT_URL, transfer.url.c_str());
+    libcurl().easy_setopt(handle, CURLOPT_NOBODY, transfer.has_no_body ? 1L : 0L);
+    if (!transfer.range.empty())
+      libcurl().easy_setopt(handle, CURLOPT_RANGE, transfer.range.c_str());
     if (!transfer.command.empty()) {
-      ::curl_easy_setopt(handle, CURLOPT_CUSTOMREQUEST, transfer.command.c_str());
+      libcurl().easy_setopt(handle, CURLOPT_CUSTOMREQUEST, transfer.command.c_str());
     }
     if (!transfer.upload) return;
-    ::curl_easy_setopt(handle, CURLOPT_UPLOAD, 1L);
-    ::curl_easy_setopt(handle, CURLOPT_INFILESIZE_LARGE,
-                       static_cast<curl_off_t>(transfer.upload->size));
+    libcurl().easy_setopt(handle, CURLOPT_UPLOAD, 1L);
+    libcurl().easy_setopt(handle, CURLOPT_INFILESIZE_LARGE,
+                          static_cast<curl_off_t>(transfer.upload->size));
   }
 
   /// libcurl's own limit is on the speed, and would end a reply that a server keeps alive with a
@@ -178,8 +179,8 @@ struct Exchange {
   bool has_stalled() {
     curl_off_t up = 0;
     curl_off_t down = 0;
-    ::curl_easy_getinfo(handle, CURLINFO_SIZE_UPLOAD_T, &up);
-    ::curl_easy_getinfo(handle, CURLINFO_SIZE_DOWNLOAD_T, &down);
+    libcurl().easy_getinfo(handle, CURLINFO_SIZE_UPLOAD_T, &up);
+    libcurl().easy_getinfo(handle, CURLINFO_SIZE_DOWNLOAD_T, &down);
     const auto total = up + down + static_cast<curl_off_t>(kept + sent);
     if (std::exchange(moved, total) != total) moved_at = steady_clock::now();
     return steady_clock::now() - moved_at > longest_silence();
@@ -189,9 +190,9 @@ struct Exchange {
   void run(CURLM* multi) {
     constexpr int longest_wait_ms = 100;
     answer.code = CURLE_ABORTED_BY_CALLBACK;
-    auto state = ::curl_multi_add_handle(multi, handle);
+    auto state = libcurl().multi_add_handle(multi, handle);
     for (int running = 1, wait_ms = 1; state == CURLM_OK;) {
-      state = ::curl_multi_perform(multi, &running);
+      state = libcurl().multi_perform(multi, &running);
       if (running == 0 || !succeeds(this, [](Exchange&) { throw_if_cancelled(); })) break;
       if (has_stalled()) {
         answer.code = CURLE_OPERATION_TIMEDOUT;
@@ -199,12 +200,12 @@ struct Exchange {
         break;
       }
       int events = 0;
-      ::curl_multi_poll(multi, nullptr, 0, wait_ms, &events);
+      libcurl().multi_poll(multi, nullptr, 0, wait_ms, &events);
       wait_ms = events > 0 ? 1 : std::min(2 * wait_ms, longest_wait_ms);
     }
     int left = 0;
-    if (const auto* done = ::curl_multi_info_read(multi, &left)) answer.code = done->data.result;
-    ::curl_multi_remove_handle(multi, handle);
+    if (const auto* done = libcurl().multi_info_read(multi, &left)) answer.code = done->data.result;
+    libcurl().multi_remove_handle(multi, handle);
   }
 };
 
@@ -224,27 +225,27 @@ CurlPool::CurlPool(const StoreSettings& settings, Tuning tune)
       password_(settings.password),
       ca_file_(settings.option("ca_file", "SSL_CERT_FILE")),
       tune_(std::move(tune)) {
-  [[maybe_unused]] static const auto once = ::curl_global_init(CURL_GLOBAL_DEFAULT);
+  libcurl();  // If that is missing, the store fails as it is opened.
   if (has_line_break(user_) || has_line_break(password_)) {
     throw store_error(EINVAL, "the user name or password has a line break in it (remove that)");
   }
 }
 
 void CurlPool::set_up(CURL* handle) const {
-  ::curl_easy_setopt(handle, CURLOPT_NOSIGNAL, 1L);
-  ::curl_easy_setopt(handle, CURLOPT_PATH_AS_IS, 1L);
-  ::curl_easy_setopt(handle, CURLOPT_USERAGENT, "Ferry");
-  ::curl_easy_setopt(handle, CURLOPT_SERVER_RESPONSE_TIMEOUT, reply_seconds);
+  libcurl().easy_setopt(handle, CURLOPT_NOSIGNAL, 1L);
+  libcurl().easy_setopt(handle, CURLOPT_PATH_AS_IS, 1L);
+  libcurl().easy_setopt(handle, CURLOPT_USERAGENT, "Ferry");
+  libcurl().easy_setopt(handle, CURLOPT_SERVER_RESPONSE_TIMEOUT, reply_seconds);
   // A transfer that may be silent for long still notices a dead link.
-  ::curl_easy_setopt(handle, CURLOPT_TCP_KEEPALIVE, 1L);
-  ::curl_easy_setopt(handle, CURLOPT_TCP_KEEPIDLE, reply_seconds);
-  ::curl_easy_setopt(handle, CURLOPT_TCP_KEEPINTVL, keep_alive_seconds);
-  ::curl_easy_setopt(handle, CURLOPT_BUFFERSIZE, buffer_bytes);
-  ::curl_easy_setopt(handle, CURLOPT_UPLOAD_BUFFERSIZE, buffer_bytes);
-  if (!ca_file_.empty()) ::curl_easy_setopt(handle, CURLOPT_CAINFO, ca_file_.c_str());
+  libcurl().easy_setopt(handle, CURLOPT_TCP_KEEPALIVE, 1L);
+  libcurl().easy_setopt(handle, CURLOPT_TCP_KEEPIDLE, reply_seconds);
+  libcurl().easy_setopt(handle, CURLOPT_TCP_KEEPINTVL, keep_alive_seconds);
+  libcurl().easy_setopt(handle, CURLOPT_BUFFERSIZE, buffer_bytes);
+  libcurl().easy_setopt(handle, CURLOPT_UPLOAD_BUFFERSIZE, buffer_bytes);
+  if (!ca_file_.empty()) libcurl().easy_setopt(handle, CURLOPT_CAINFO, ca_file_.c_str());
   if (!user_.empty()) {
-    ::curl_easy_setopt(handle, CURLOPT_USERNAME, user_.c_str());
-    ::curl_easy_setopt(handle, CURLOPT_PASSWORD, password_.c_str());
+    libcurl().easy_setopt(handle, CURLOPT_USERNAME, user_.c_str());
+    libcurl().easy_setopt(handle, CURLOPT_PASSWORD, password_.c_str());
   }
 }
 
@@ -284,16 +285,16 @@ CurlResponse CurlPool::perform_on(const Connection& connection,
   set_up(handle.get());
   if (tune_) tune_(handle.get(), transfer);
   exchange.attach();
-  ::curl_easy_setopt(handle.get(), CURLOPT_ERRORBUFFER, detail.data());
-  ::curl_easy_setopt(handle.get(), CURLOPT_HTTPHEADER, headers.get());
-  ::curl_easy_setopt(handle.get(), CURLOPT_QUOTE, before.get());
+  libcurl().easy_setopt(handle.get(), CURLOPT_ERRORBUFFER, detail.data());
+  libcurl().easy_setopt(handle.get(), CURLOPT_HTTPHEADER, headers.get());
+  libcurl().easy_setopt(handle.get(), CURLOPT_QUOTE, before.get());
   auto& answer = exchange.answer;
   exchange.run(connection.multi.get());
-  ::curl_easy_getinfo(handle.get(), CURLINFO_RESPONSE_CODE, &answer.status);
-  ::curl_easy_reset(handle.get());  // It keeps its connection.
+  libcurl().easy_getinfo(handle.get(), CURLINFO_RESPONSE_CODE, &answer.status);
+  libcurl().easy_reset(handle.get());  // It keeps its connection.
   if (exchange.failure) std::rethrow_exception(exchange.failure);
   if (answer.detail.empty()) {
-    answer.detail = detail[0] != 0 ? detail.data() : ::curl_easy_strerror(answer.code);
+    answer.detail = detail[0] != 0 ? detail.data() : libcurl().easy_strerror(answer.code);
   }
   return std::move(answer);
 }

@@ -1,8 +1,6 @@
 // What the HTTP, FTP and IMAP plug-ins share.
 #pragma once
 
-#include <curl/curl.h>
-
 #include <cerrno>
 
 #include "persistence/objects/clients/connections.hpp"

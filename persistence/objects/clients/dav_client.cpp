@@ -60,7 +60,7 @@ DavClient::DavClient(const StoreSettings& settings)
     : base_((settings.scheme == "davs" ? "https://" : "http://") + settings.host + "/"),
       owner_("ferry-" + percent_encoded(settings.writer)),
       http_(settings, [this](CURL* handle, const CurlTransfer&) {
-        if (uses_digest_) ::curl_easy_setopt(handle, CURLOPT_HTTPAUTH, CURLAUTH_DIGEST);
+        if (uses_digest_) libcurl().easy_setopt(handle, CURLOPT_HTTPAUTH, CURLAUTH_DIGEST);
       }) {}
 
 CurlResponse DavClient::send(const std::string& method, const std::string& path,

@@ -78,8 +78,8 @@ FtpClient::FtpClient(const StoreSettings& settings)
               const bool enters = transfer.connection.group == for_directories.group;
               const long method = enters ? CURLFTPMETHOD_SINGLECWD : CURLFTPMETHOD_NOCWD;
               const long tls = uses_tls ? CURLUSESSL_ALL : CURLUSESSL_NONE;
-              ::curl_easy_setopt(handle, CURLOPT_FTP_FILEMETHOD, method);
-              ::curl_easy_setopt(handle, CURLOPT_USE_SSL, tls);
+              libcurl().easy_setopt(handle, CURLOPT_FTP_FILEMETHOD, method);
+              libcurl().easy_setopt(handle, CURLOPT_USE_SSL, tls);
             }) {}
 
 // A server ends a command at a line break, drops the spaces at its end, and takes the byte 255 for

@@ -158,7 +158,7 @@ void throw_http_error(const CurlResponse& answer, const std::string& reason) {
   } else if (answer.status / 100 == 3) {
     meaning.second = "the server has moved it to " + answer.header("location");
   } else if (answer.code != CURLE_OK) {
-    meaning.second = ::curl_easy_strerror(answer.code);
+    meaning.second = libcurl().easy_strerror(answer.code);
   }
   if (meaning.first == ENOENT) throw store_error(ENOENT, meaning.second);
   const auto message = fmt::format("{}: HTTP {}{}{}", meaning.second, answer.status,

@@ -27,7 +27,7 @@ constexpr ConnectionNeed for_lock_files{.group = 1};
 CurlPool::Tuning tuning(const StoreSettings& settings) {
   const long tls = settings.scheme == "imaps" ? CURLUSESSL_ALL : CURLUSESSL_NONE;
   return [tls](CURL* handle, const CurlTransfer&) {
-    ::curl_easy_setopt(handle, CURLOPT_USE_SSL, tls);
+    libcurl().easy_setopt(handle, CURLOPT_USE_SSL, tls);
   };
 }
 
@@ -39,7 +39,7 @@ std::string refusal_in(const CurlResponse& answer) {
       return std::string(rest);
     }
   }
-  return ::curl_easy_strerror(answer.code);
+  return libcurl().easy_strerror(answer.code);
 }
 
 bool has_said(const CurlResponse& answer, std::string_view words) {
@@ -98,9 +98,9 @@ void read_encoded(const Upload& upload, std::uint64_t offset, std::span<char> bu
   std::string text;
   std::array<char, Mailbox::encoded_line_bytes> line{};
   for (std::size_t at = 0; at < plain.size(); at += Mailbox::line_bytes) {
-    text += ::sodium_bin2base64(line.data(), line.size(),
-                                reinterpret_cast<const unsigned char*>(&plain[at]),
-                                std::min(Mailbox::line_bytes, plain.size() - at), base64);
+    text += ::sodium_bin2base64(
+        line.data(), line.size(), reinterpret_cast<const unsigned char*>(&plain[at]),
+        std::min<std::size_t>(Mailbox::line_bytes, plain.size() - at), base64);
     text += "\r\n";
   }
   text.copy(buffer.data(), buffer.size(), offset % Mailbox::encoded_line_bytes);

@@ -42,7 +42,7 @@ RcloneDaemon::RcloneDaemon(StoreSettings settings) : stop_(::eventfd(0, EFD_CLOE
                         environment_for(settings), std::move(promise));
   url_ = url.get();
   pool_.emplace(settings, [](CURL* handle, const CurlTransfer&) {
-    ::curl_easy_setopt(handle, CURLOPT_NOPROXY, "*");
+    libcurl().easy_setopt(handle, CURLOPT_NOPROXY, "*");
   });
 }
 

@@ -144,7 +144,7 @@ class Shapes {
     return text;
   }
 
-  // The width of an integer is left out: that of a long or a size_t depends on the processor.
+  // What depends on the processor is left out: the width of an integer, and a character's sign.
   template <class T>
   std::string of_plain() {
     if constexpr (std::is_same_v<T, bool>) {
@@ -152,7 +152,8 @@ class Shapes {
     } else if constexpr (std::is_floating_point_v<T>) {
       return std::is_same_v<T, float> ? "float" : "double";
     } else if constexpr (std::is_integral_v<T> || std::is_enum_v<T>) {
-      return std::is_unsigned_v<T> && !std::is_same_v<T, char> ? "unsigned" : "integer";
+      constexpr bool is_character = std::is_same_v<T, char> || std::is_same_v<T, wchar_t>;
+      return std::is_unsigned_v<T> && !is_character ? "unsigned" : "integer";
     } else if constexpr (std::is_same_v<Owned<T>, std::string>) {
       return "string";
     } else if constexpr (std::is_same_v<T, std::filesystem::path>) {

@@ -81,3 +81,29 @@ struct convert<T, Enabler> {
 };
 
 }  // namespace msgpack::v1::adaptor
+
+// A char and a wchar_t are signed on x86 and unsigned on ARM, and msgpack-cxx would refuse the
+// other processor's numbers. A char is packed as signed everywhere, and both are read in either
+// form.
+namespace msgpack::v2::adaptor {
+
+template <>
+struct pack<char> {
+  template <class Stream>
+  msgpack::packer<Stream>& operator()(msgpack::packer<Stream>& packer, char value) const {
+    return packer.pack_signed_char(static_cast<signed char>(value));
+  }
+};
+
+template <class Character>
+  requires(std::is_same_v<Character, char> || std::is_same_v<Character, wchar_t>)
+struct convert<Character> {
+  const msgpack::object& operator()(const msgpack::object& object, Character& value) const {
+    value = object.type == msgpack::type::NEGATIVE_INTEGER
+                ? static_cast<Character>(object.as<std::make_signed_t<Character>>())
+                : static_cast<Character>(object.as<std::make_unsigned_t<Character>>());
+    return object;  // NOLINT(bugprone-return-const-ref-from-parameter): as all adaptors do
+  }
+};
+
+}  // namespace msgpack::v2::adaptor

@@ -167,7 +167,7 @@ std::optional<Holding> ChunkPlanner::review_one(const Ledger& ledger, const Secr
 
   const bool holds_back =
       version->urgency == Urgency::held_back && version->creator == options_.self;
-  const bool may_travel = power_.allows_transfer(*version, mine, membership.rules);
+  const bool may_travel = allows_transfer(power_, *version, mine, membership.rules);
   holding.is_released = holds_back && may_travel && !version->retired;
   if (version->retired || holding.held.size() >= version->k) to_prefetch_.erase(id);
   if (!version->retired && (holding.kept != pinned || holds_back || to_prefetch_.contains(id))) {
@@ -195,11 +195,11 @@ ChunkPlanner::Wanted ChunkPlanner::wanted_of(const Membership& membership,
   });
   const auto mine = membership.traits_of(options_.self);
   if (!wanted.empty()) {
-    if (!power_.allows_transfer(version, mine, membership.rules)) return {};
+    if (!allows_transfer(power_, version, mine, membership.rules)) return {};
     return {wanted, true};
   }
 
-  const auto now = power_.power(mine);
+  const auto now = power_of(power_, mine);
   if (!to_prefetch_.contains(version.id) || !is_safe(version, membership) || !*now.has_charger ||
       *now.is_metered || !options_.is_resident || version.size > chunks_.spare_limit() / 4) {
     return {};

@@ -27,7 +27,7 @@ Device::Device(Setting setting)
 
 void Device::start(FileCache cache) {
   cache_ = std::move(cache);
-  power_.read_system();
+  power_.read_unless_recent();
   upkeep_.divide_space();
   has_started_ = true;
   server_.start(setting_.runtime, setting_.roster);
@@ -56,7 +56,7 @@ Device::Report Device::report() {
   if (!problem) problem = planner_.disk_problem();
   return {.orchestrator = client_.orchestrator(),
           .problem = problem ? problem->what() : "",
-          .power = power_.power(replica_.traits()),
+          .power = power_of(power_, replica_.traits()),
           .contacts = links_.contacts(),
           .chunk_bytes = chunks_.used(),
           .reads = fetcher_.read_counts()};

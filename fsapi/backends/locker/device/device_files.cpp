@@ -119,7 +119,7 @@ Secret DeviceFiles::create(const std::string& path, const Upload& upload,
     const auto& membership = ledger.membership();
     version.k = membership.rules.k;
     const bool may_travel =
-        parts_.power.allows_transfer(version, membership.traits_of(self_), membership.rules);
+        allows_transfer(parts_.power, version, membership.traits_of(self_), membership.rules);
     version.urgency = may_travel ? Urgency::usual : Urgency::held_back;
     auto loads = ledger.loads();
     if (const auto* old = ledger.at(path)) count_pins(*old, -1, loads);
@@ -158,7 +158,7 @@ void DeviceFiles::wait_for_room(std::uint64_t bytes) {
 void DeviceFiles::read(const Version& version, std::uint64_t begin, std::uint64_t end,
                        const Sink& sink) {
   const auto mine = parts_.replica.traits();
-  const bool may_delegate = options_.delegates && !*parts_.power.power(mine).has_charger;
+  const bool may_delegate = options_.delegates && !*power_of(parts_.power, mine).has_charger;
   auto purpose = may_delegate ? Purpose::open_on_battery : Purpose::open;
   // With its chunks here the file can be backed up, and its creator need not send it again.
   if (version.urgency == Urgency::held_back && !mine.has_battery) purpose = Purpose::upkeep;

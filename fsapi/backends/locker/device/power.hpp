@@ -1,15 +1,11 @@
+// When a device of a locker may spend its battery and its data plan.
 #pragma once
 
-#include <filesystem>
-
-#include "ferry/locker_options.hpp"
 #include "fsapi/backends/locker/records.hpp"
-#include "persistence/base/mutex.hpp"
+#include "fsapi/backends/store/records.hpp"
+#include "fsapi/device/power_monitor.hpp"
 
 namespace ferry::detail::locker {
-
-/// From sysfs and the routing table below `root`. What they do not say is left empty.
-Power read_power(const std::filesystem::path& root = "/");
 
 /// Whether a device with a battery sends or takes the chunks of a file of that `age`: on a charger,
 /// from half of the window on an unmetered link too, and for its last tenth on any.
@@ -19,25 +15,20 @@ inline bool may_transfer(const Power& power, std::chrono::nanoseconds age,
   return power.has_charger.value_or(false) || age >= window / 2;
 }
 
-/// A device's power: what the app has said, or else what the system says. Any thread may call it.
-class PowerMonitor {
- public:
-  void set_by_app(const Power& power);
-  void read_system();
+/// Says whether there is a charger and a metered link. A device with no battery always has a
+/// charger.
+inline Power power_of(const PowerMonitor& monitor, const Traits& device) {
+  const auto now = monitor.known();
+  return {!device.has_battery || now.has_charger.value_or(false), now.is_metered.value_or(false)};
+}
 
-  /// What nobody has said is left empty.
-  [[nodiscard]] Power known() const;
-  /// Says whether there is a charger and a metered link. A device with no battery always has a
-  /// charger.
-  [[nodiscard]] Power power(const Traits& device) const;
-  /// Whether `device` may spend its power now on the chunks of `version`.
-  [[nodiscard]] bool allows_transfer(const Version& version, const Traits& device,
-                                     const BackupRules& rules) const;
-
- private:
-  mutable Mutex mutex_;
-  Power from_app_ FERRY_GUARDED_BY(mutex_);
-  Power from_system_ FERRY_GUARDED_BY(mutex_) = read_power();
-};
+/// Whether `device` may spend its power now on the chunks of `version`.
+inline bool allows_transfer(const PowerMonitor& monitor, const Version& version,
+                            const Traits& device, const BackupRules& rules) {
+  const auto now = power_of(monitor, device);
+  return !device.has_battery || version.urgency == Urgency::urgent ||
+         (version.is_metadata() && !*now.is_metered) ||
+         may_transfer(now, wall_clock() - version.created, rules.window);
+}
 
 }  // namespace ferry::detail::locker

@@ -22,7 +22,7 @@ Time Upkeep::run() try {
       std::clamp<Duration>(Duration(membership.rules.window) / 20, 100ms, power_interval);
   if (Clock::now() >= power_read_at_ + interval) {
     power_read_at_ = Clock::now();
-    parts_.power.read_system();
+    parts_.power.read_unless_recent();
     parts_.planner.resume_deferred();
   }
   return std::min(power_read_at_ + interval, make_round(membership));
@@ -45,7 +45,8 @@ Time Upkeep::make_round(const Membership& membership) {
 
   auto review = parts_.replica.with_ledger([&](Ledger& ledger) {
     auto result = parts_.planner.review(ledger, is_linked);
-    const bool has_charger = *parts_.power.power(ledger.membership().traits_of(self_)).has_charger;
+    const bool has_charger =
+        *power_of(parts_.power, ledger.membership().traits_of(self_)).has_charger;
     if (parts_.scrubber != nullptr && has_charger && !result.disk_problem) {
       parts_.scrubber->start_if_due(ledger);
     }

@@ -144,6 +144,7 @@ OfflineCacheReport OfflineCache::report(const std::string& top) {
   const auto& link = parts_->link;
   OfflineCacheReport report{.chosen = link.chosen_mode(),
                             .mode = link.mode(),
+                            .is_metered = link.is_metered(),
                             .bytes_to_fetch = parts_->pins.bytes_to_fetch(),
                             .conflicts = parts_->catalog.conflicts().size(),
                             .was_reached = parts_->catalog.head.was_reached,

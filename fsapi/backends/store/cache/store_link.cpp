@@ -12,6 +12,9 @@ namespace {
 /// How long to wait for a store that did not answer last time, if the cache could answer at once.
 constexpr std::chrono::seconds probe_time{2};
 constexpr std::chrono::seconds poll_time{1};
+constexpr std::chrono::seconds metered_poll_time{5};
+/// About how long the PowerMonitor takes to ask the system.
+constexpr std::chrono::milliseconds power_reading_time{5};
 
 }  // namespace
 
@@ -43,8 +46,14 @@ void StoreLink::activate() {
 
 Time StoreLink::background_from() const {
   if (!is_active_ || !store()) return never;
-  // Nothing tells when the link is back, so whoever has work asks again.
-  return std::max(connectivity_.sends_from(), is_unreachable() ? Clock::now() + poll_time : Time());
+  // Nothing tells when the link is back or no longer metered, so whoever has work asks again.
+  const auto now = Clock::now();
+  const bool awaits_reading = follows_cost() && !connection_.power->is_up_to_date();
+  const auto ask_again_at = is_unreachable() ? now + poll_time
+                            : awaits_reading ? now + power_reading_time
+                            : is_metered()   ? now + metered_poll_time
+                                             : Time();
+  return std::max(connectivity_.sends_from(), ask_again_at);
 }
 
 Error StoreLink::offline() const {

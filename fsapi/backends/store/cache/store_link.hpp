@@ -4,6 +4,7 @@
 #include "fsapi/backends/store/cache/types.hpp"
 #include "fsapi/backends/store/catalog.hpp"
 #include "fsapi/backends/store/connectivity.hpp"
+#include "fsapi/device/power_monitor.hpp"
 
 namespace ferry::detail {
 
@@ -49,7 +50,12 @@ class StoreLink {
     return connectivity_.chosen;
   }
   [[nodiscard]] LinkMode mode() const FERRY_REQUIRES(cache_mutex) {
-    return is_unreachable() ? LinkMode::disconnected : connectivity_.mode(Clock::now());
+    return is_unreachable() ? LinkMode::disconnected
+                            : connectivity_.mode(Clock::now(), is_metered());
+  }
+  /// Whether the cost of the link makes the mode weak.
+  [[nodiscard]] bool is_metered() const FERRY_REQUIRES(cache_mutex) {
+    return follows_cost() && connection_.power->is_metered();
   }
   [[nodiscard]] const std::optional<Error>& problem() const FERRY_REQUIRES(cache_mutex) {
     return connectivity_.problem();
@@ -83,6 +89,10 @@ class StoreLink {
       FERRY_REQUIRES(cache_mutex);
 
  private:
+  [[nodiscard]] bool follows_cost() const FERRY_REQUIRES(cache_mutex) {
+    return connection_.power && chosen_mode() == LinkMode::automatic;
+  }
+
   CacheMonitor& monitor_;
   Catalog& catalog_ FERRY_GUARDED_BY(cache_mutex);
   std::function<void()> on_improved_;

@@ -9,6 +9,8 @@
 
 namespace ferry::detail {
 
+class PowerMonitor;
+
 enum class Presence : std::uint8_t { remote, partial, cached, pinned, unsent };
 
 inline const char* name_of(Presence presence) {
@@ -40,6 +42,7 @@ struct RefusedChange {
 struct OfflineCacheReport {
   LinkMode chosen{};
   LinkMode mode{};
+  bool is_metered = false;           ///< That is why the mode is weak.
   std::uint64_t changes = 0;         ///< Unsent.
   std::uint64_t bytes = 0;           ///< Still to send.
   std::uint64_t bytes_to_fetch = 0;  ///< For pins.
@@ -70,6 +73,8 @@ struct StoreConnection {
   /// For a store whose link is watched anyway: whether a request is worth a try. It must not block.
   std::function<bool()> is_reachable;
   OfflineUse offline_use = OfflineUse::cached;
+  /// Set if the store is across the network, so that a metered link makes the mode weak.
+  std::shared_ptr<const PowerMonitor> power;
 };
 
 struct OpenedBlob {

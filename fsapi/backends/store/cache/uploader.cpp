@@ -90,6 +90,7 @@ void Uploader::try_to_send(CacheLock& lock, const std::string& top, Rewrites rew
 
 std::optional<Error> Uploader::flush(CacheLock& lock, const std::string& top) try {
   if (!queue_.unsent_below(top).empty()) {
+    if (link_.is_metered()) return store_error(EHOSTUNREACH, "the link is metered");
     if (link_.mode() == LinkMode::weak)
       return store_error(EHOSTUNREACH, "the volume is in weak mode");
     if (!link_.is_worth_a_call()) return link_.offline();

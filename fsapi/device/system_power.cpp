@@ -1,14 +1,27 @@
-#include "fsapi/backends/locker/device/power.hpp"
+#include "fsapi/device/system_power.hpp"
 
+#include <cmath>
 #include <fstream>
 #include <sstream>
 
-#include "fsapi/backends/store/records.hpp"
+#include "fsapi/device/bus.hpp"
 
-namespace ferry::detail::locker {
+namespace ferry::detail {
 namespace {
 
 namespace fs = std::filesystem;
+
+constexpr Bus::Object upower{"org.freedesktop.UPower", "/org/freedesktop/UPower",
+                             "org.freedesktop.UPower"};
+/// All of the device's own batteries, as one.
+constexpr Bus::Object batteries{"org.freedesktop.UPower",
+                                "/org/freedesktop/UPower/devices/DisplayDevice",
+                                "org.freedesktop.UPower.Device"};
+constexpr Bus::Object network_manager{"org.freedesktop.NetworkManager",
+                                      "/org/freedesktop/NetworkManager",
+                                      "org.freedesktop.NetworkManager"};
+/// NetworkManager's NMMetered. It guesses yes for a modem, and for a phone's hotspot.
+enum Metered : std::uint8_t { unknown, yes, no, guess_yes, guess_no };
 
 std::string text_in(const fs::path& path) {
   std::string text;
@@ -65,7 +78,7 @@ std::string uplink(const fs::path& table) {
 
 }  // namespace
 
-Power read_power(const fs::path& root) {
+Power power_from_kernel(const fs::path& root) {
   const auto supplies = root / "sys/class/power_supply";
   Power power{has_charger(supplies), std::nullopt, battery_percent(supplies)};
   const auto name = uplink(root / "proc/net/route");
@@ -77,36 +90,21 @@ Power read_power(const fs::path& root) {
   return power;
 }
 
-void PowerMonitor::set_by_app(const Power& power) {
-  const MutexLock lock(mutex_);
-  from_app_ = power;
+Power power_from_services() {
+  Bus bus(Bus::Kind::system);
+  Power power;
+  if (const auto is_on_battery = bus.truth(upower, "OnBattery")) {
+    power.has_charger = !*is_on_battery;
+    const auto percent = bus.truth(batteries, "IsPresent").value_or(false)
+                             ? bus.real(batteries, "Percentage")
+                             : std::nullopt;
+    if (percent) power.battery_percent = static_cast<int>(std::lround(*percent));
+  }
+  if (const auto metered = bus.number(network_manager, "Metered").value_or(unknown);
+      metered != unknown) {
+    power.is_metered = metered == yes || metered == guess_yes;
+  }
+  return power;
 }
 
-void PowerMonitor::read_system() {
-  const auto power = read_power();
-  const MutexLock lock(mutex_);
-  from_system_ = power;
-}
-
-Power PowerMonitor::known() const {
-  const auto either = [](const auto& first, const auto& second) { return first ? first : second; };
-  const MutexLock lock(mutex_);
-  return {either(from_app_.has_charger, from_system_.has_charger),
-          either(from_app_.is_metered, from_system_.is_metered),
-          either(from_app_.battery_percent, from_system_.battery_percent)};
-}
-
-Power PowerMonitor::power(const Traits& device) const {
-  const auto now = known();
-  return {!device.has_battery || now.has_charger.value_or(false), now.is_metered.value_or(false)};
-}
-
-bool PowerMonitor::allows_transfer(const Version& version, const Traits& device,
-                                   const BackupRules& rules) const {
-  const auto now = power(device);
-  return !device.has_battery || version.urgency == Urgency::urgent ||
-         (version.is_metadata() && !*now.is_metered) ||
-         may_transfer(now, wall_clock() - version.created, rules.window);
-}
-
-}  // namespace ferry::detail::locker
+}  // namespace ferry::detail
