@@ -1,7 +1,7 @@
 find_package(GTest REQUIRED)
 include(GoogleTest)
 
-if(FERRY_SANITIZE)
+if(FERRY_SANITIZE OR CMAKE_CROSSCOMPILING)
   set(test_timeout 1200)
 else()
   set(test_timeout 120)
@@ -17,7 +17,8 @@ function(ferry_test name)
     FERRY_SCREENSHOTS="${PROJECT_BINARY_DIR}/tests/screenshots")
   set_target_properties(${name} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests/bin)
   target_precompile_headers(${name} REUSE_FROM ferry_test_headers)
-  gtest_discover_tests(${name} DISCOVERY_MODE PRE_TEST DISCOVERY_TIMEOUT 60 PROPERTIES TIMEOUT ${test_timeout})
+  gtest_discover_tests(${name} DISCOVERY_MODE PRE_TEST DISCOVERY_TIMEOUT 60
+    PROPERTIES TIMEOUT ${test_timeout} LABELS ${name})
 endfunction()
 
 # Tests spend their time in the product, and compile in half the time without optimisation.
@@ -57,3 +58,4 @@ add_subdirectory(docs)
 add_subdirectory(fuzz)
 add_subdirectory(examples)
 add_subdirectory(bench)
+add_subdirectory(arm)
