@@ -48,6 +48,7 @@ struct Options {
 
 void measure_calls(const Options& options, Report& report);
 void measure_code(Report& report);
+void measure_device(Report& report);
 void measure_functions(Report& report);
 void measure_offload(const Options& options, Report& report);
 void measure_recovery(const Options& options, Report& report);

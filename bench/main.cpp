@@ -21,6 +21,7 @@ constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [--plot FILE.s
     --part LIST         remote, neighbours, local, move, bulk, crowd
   code                  a new app's first result, calls to a worker, and a worker's crash
   functions             a run, a map, and one row of a database by its path
+  device                start-up time, memory and installed size of the smallest app
   idle                  wake-ups and memory of nodes that have nothing to do
   files                 file I/O through Ferry against plain I/O and the link's rate
     --part LIST         cached, cold, photos, stream
@@ -34,6 +35,7 @@ constexpr const char* usage = R"(usage: ferry-bench NAME [--json] [--plot FILE.s
   offload               ferry-photo on a seventh of a core: local, offloaded and auto
     --set LIST          2.1, 5.0, 9.7 (megapixels)
     --link LIST         lan, reference, 1mbit
+    --part LIST         links, policies (on the reference link; --policy picks among the strict four)
   recovery              tasks and jobs count into files while processes are killed and links fail
     --part LIST         replay, absence, job
     --rounds N          (100)
@@ -155,19 +157,21 @@ void run(const Command& command) {
     throw BadUsage("name one benchmark, or convert and one log");
   }
   Choice{words}.check(
-      "NAME", {"all", "calls", "code", "functions", "idle", "files", "consistency", "offload",
-               "recovery", "mount", "transfer", "remote", "memory", "locker", "pool"});
+      "NAME", {"all", "calls", "code", "functions", "device", "idle", "files", "consistency",
+               "offload", "recovery", "mount", "transfer", "remote", "memory", "locker", "pool"});
   command.options.parts.check(
-      "--part", {"cached",     "cold",    "photos",    "stream",      "mounts",  "build",
-                 "webdav",     "s3",      "large",     "sqlite",      "api",     "bytes",
-                 "prediction", "coding",  "opens",     "reclamation", "remote",  "local",
-                 "move",       "bulk",    "crowd",     "replay",      "absence", "job",
-                 "neighbours", "headers", "insertion", "grep",        "backup"});
+      "--part",
+      {"cached", "cold",        "photos",  "stream",     "mounts",  "build",      "webdav",
+       "s3",     "large",       "sqlite",  "api",        "bytes",   "prediction", "coding",
+       "opens",  "reclamation", "remote",  "local",      "move",    "bulk",       "crowd",
+       "replay", "absence",     "job",     "neighbours", "headers", "insertion",  "grep",
+       "backup", "links",       "policies"});
   const auto wanted = [&](const char* name) { return words[0] == name || words[0] == "all"; };
   Report report;
   if (wanted("calls")) measure_calls(command.options, report);
   if (wanted("code")) measure_code(report);
   if (wanted("functions")) measure_functions(report);
+  if (wanted("device")) measure_device(report);
   if (wanted("idle")) measure_idle(report);
   if (wanted("files")) measure_files(command.options, report);
   if (wanted("consistency")) measure_consistency(command.options, report);

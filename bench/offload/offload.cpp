@@ -1,14 +1,15 @@
 // The real ferry-photo on a slow home, with and without a server to offload to.
 #include <fmt/core.h>
+#include <sys/resource.h>
 
 #include <array>
-#include <cmath>
 #include <nlohmann/json.hpp>
 
 #include "bench/benchmarks.hpp"
 #include "bench/commands.hpp"
 #include "bench/offload/throttle.hpp"
 #include "bench/shaper.hpp"
+#include "fsapi/content/content_store.hpp"
 #include "tests/support/served.hpp"
 
 namespace ferry::bench {
@@ -28,11 +29,12 @@ struct Set {
 };
 const std::array sets{Set{"2.1", "1920x1080"}, Set{"5.0", "2592x1944"}, Set{"9.7", "4160x2340"}};
 
+constexpr std::array policies{"adaptive", "write-invalidate", "write-update", "delayed-update"};
+
 struct NamedLink {
   std::string name;
   LinkShape shape;
 };
-// The first also times the home alone again, which the others then gain by.
 const std::array links{NamedLink{"1mbit", {40ms, 1e6}}, NamedLink{"lan", {1ms, 1e9}},
                        NamedLink{"reference", reference_link}};
 
@@ -51,38 +53,66 @@ Words make_photos(const Set& set, const fs::path& directory) {
   return photos;
 }
 
+double children_cpu_seconds() {
+  rusage usage{};
+  ::getrusage(RUSAGE_CHILDREN, &usage);
+  timeval sum{};
+  timeradd(&usage.ru_utime, &usage.ru_stime, &sum);
+  return static_cast<double>(sum.tv_sec) + static_cast<double>(sum.tv_usec) / 1e6;
+}
+
+template <class Paths>
+double bytes_of(const Paths& files) {
+  double sum = 0;
+  for (const auto& file : files) sum += static_cast<double>(fs::file_size(file));
+  return sum;
+}
+
 struct Batch {
   double seconds = 0;
-  double offloaded = 0;  ///< How many photos.
-  bool is_whole = true;  ///< Otherwise it was given up after `seconds`.
+  double offloaded = 0;    ///< How many photos.
+  double cpu_seconds = 0;  ///< Of the device, from the start of the program to its end.
+  double result_bytes = 0;
+  double link_bytes = 0;  ///< Both ways together.
 };
 
 Batch enhance(const Words& photos, const fs::path& data, const std::string& on,
-              double patience = 3600, double share = home_share) {
+              double share = home_share) {
   const test::Scratch out;
   Words command{"taskset",   "-c",      std::to_string(two_cores().first),
                 FERRY_PHOTO, "--json",  "--on",
                 on,          "--data",  data,
                 "--out",     out.path()};
   command.insert(command.end(), photos.begin(), photos.end());
+  const auto cpu_before = children_cpu_seconds();
   test::Process program(command);
   {
     const Throttle throttle(program.id(), share);
     // The report is the last thing that it prints.
-    const auto is_done = [&] {
+    const auto has_ended = [&] {
       std::this_thread::sleep_for(50ms);
-      return !program.out().empty() || program.err().find("ferry-photo: ") != std::string::npos;
+      siginfo_t end{};
+      ::waitid(P_PID, program.id(), &end, WEXITED | WNOHANG | WNOWAIT);
+      return !program.out().empty() || end.si_pid != 0;
     };
-    const std::chrono::seconds limit(std::lround(patience));
-    if (!test::eventually(is_done, limit + 5s)) return {patience, 0, false};
+    if (!test::eventually(has_ended, 1h)) throw std::runtime_error("a batch did not end");
   }
   const auto finished = program.wait();
   if (finished.status != 0) throw std::runtime_error("ferry-photo failed: " + finished.err);
   const auto report = nlohmann::json::parse(finished.out);
-  Batch batch{report.at("seconds")};
+  Batch batch{
+      .seconds = report.at("seconds"),
+      .cpu_seconds = children_cpu_seconds() - cpu_before,
+      .result_bytes = bytes_of(std::vector<fs::path>(fs::directory_iterator(out.path()), {}))};
   for (const auto& photo : report.at("photos"))
     batch.offloaded += photo.at("ran_on") == "cloud" ? 1 : 0;
   return batch;
+}
+
+/// The batch on a whole core, with no link: what the server would take if it had the photos.
+Batch enhance_at_full_speed(const Words& photos) {
+  const test::Scratch data;
+  return enhance(photos, data.path(), "local", 2);
 }
 
 /// A server on the other core, behind a shaped link.
@@ -97,14 +127,25 @@ class Cloud {
     }
   }
 
-  /// The data directories of two homes. Only the second uses placement.
+  /// The server has none of the photos at the start.
+  Batch run(const Words& photos, const std::string& on) {
+    fs::remove_all(detail::content::CacheDirectory::in(server_.data()));
+    const auto bytes_before = link_.bytes();
+    auto batch = enhance(photos, on == "auto" ? learning() : fixed(), on);
+    batch.link_bytes = static_cast<double>(link_.bytes() - bytes_before);
+    return batch;
+  }
+
+  /// For the batches that are not placed by auto.
+  void set_policy(const std::string& policy) const {
+    test::write_file(fixed() / "ferry.toml", fmt::format("policy = '{}'", policy));
+  }
+
+ private:
+  // The data directories of two homes. Only the second uses placement.
   [[nodiscard]] fs::path fixed() const { return scratch_ / "fixed"; }
   [[nodiscard]] fs::path learning() const { return scratch_ / "learning"; }
 
-  /// Drops what a batch that was given up has left on the link.
-  void drain() { link_.cut(); }
-
- private:
   test::Scratch scratch_;
   test::Served server_{{"--load", FERRY_PHOTO_LIBRARY}};
   Shaper link_;
@@ -113,7 +154,7 @@ class Cloud {
 struct Workload {
   std::string name;
   Words photos;
-  double local_seconds = 0;
+  Batch at_home;
 };
 
 Batch median(std::vector<Batch> batches) {
@@ -121,33 +162,70 @@ Batch median(std::vector<Batch> batches) {
   return batches.at(batches.size() / 2);
 }
 
-void measure_link(const NamedLink& link, std::vector<Workload>& workloads, Report& report) {
-  Cloud cloud(link.shape);
-  const auto first_run = enhance(workloads.front().photos, cloud.learning(), "auto");
-  for (auto& [set, photos, local] : workloads) {
-    std::vector<Batch> fixed_runs;
-    std::vector<Batch> auto_runs;
-    // Once it has taken longer than the home alone, the better of the two is known.
-    do {
-      auto_runs.push_back(enhance(photos, cloud.learning(), "auto"));
-      fixed_runs.push_back(enhance(photos, cloud.fixed(), "cloud", local));
-      cloud.drain();
-    } while (fixed_runs.size() < repeats && fixed_runs.back().is_whole);
-    if (!fixed_runs.back().is_whole)
-      local = std::min(local, enhance(photos, cloud.fixed(), "local").seconds);
+/// What the link alone needs for a batch: it carries the photos one way, and the results the other.
+double link_seconds(const Workload& workload, const LinkShape& shape) {
+  return std::max(bytes_of(workload.photos), workload.at_home.result_bytes) * 8 /
+         shape.bits_per_second;
+}
 
+void report_offloaded(const std::string& name, const Workload& workload, const Batch& batch,
+                      double link_s, double server_s, Report& report) {
+  const double cut = 1 - batch.seconds / workload.at_home.seconds;
+  report.add(name + "cloud-s", batch.seconds);
+  report.add(name + "cut-percent", 100 * cut,
+             name.starts_with("offload/reference") ? std::optional(at_least(60)) : std::nullopt);
+  report.add(name + "cut-percent-of-limit", 100 * cut / (1 - home_share));
+  report.add(name + "link-alone-s", link_s);
+  report.add(name + "server-alone-s", server_s);
+  report.add(name + "cloud-to-longer", batch.seconds / std::max(link_s, server_s), at_most(1.15));
+  report.add(name + "device-cpu-s", batch.cpu_seconds);
+  report.add(name + "link-MB", batch.link_bytes / 1e6);
+}
+
+void measure_link(const NamedLink& link, const std::vector<Workload>& workloads, Report& report) {
+  Cloud cloud(link.shape);
+  const auto first_run = cloud.run(workloads.front().photos, "auto");
+  for (const auto& workload : workloads) {
+    const auto& [set, photos, at_home] = workload;
+    const bool is_first_set = &workload == &workloads.front();
+    const auto link_s = link_seconds(workload, link.shape);
+    // Where the link alone is slower than the home, the better choice is known, and runs are long.
+    const bool is_hopeless = link_s > at_home.seconds;
+    std::vector<Batch> fixed_runs, auto_runs, server_runs;
+    for (std::size_t round = 0; round < (is_hopeless ? 1 : repeats); ++round) {
+      auto_runs.push_back(cloud.run(photos, "auto"));
+      if (is_hopeless && !is_first_set) continue;
+      fixed_runs.push_back(cloud.run(photos, "cloud"));
+      server_runs.push_back(enhance_at_full_speed(photos));
+    }
     const auto name = fmt::format("offload/{}/{}MP/", link.name, set);
-    const auto fixed = median(fixed_runs);
+    if (!fixed_runs.empty())
+      report_offloaded(name, workload, median(fixed_runs), link_s, median(server_runs).seconds,
+                       report);
     const auto chosen = median(auto_runs);
-    const auto better = std::min(local, fixed.seconds);
-    report.add(name + (fixed.is_whole ? "cloud-s" : "cloud-given-up-after-s"), fixed.seconds);
-    if (link.name == "reference")
-      report.add(name + "cut-percent", 100 * (1 - fixed.seconds / local), at_least(60));
+    // The machine's speed drifts, so the run to compare with is one of the same minute.
+    const auto better = is_hopeless ? cloud.run(photos, "local").seconds
+                                    : std::min(at_home.seconds, median(fixed_runs).seconds);
     report.add(name + "auto-s", chosen.seconds);
     report.add(name + "auto-offloaded-photos", chosen.offloaded);
     report.add(name + "auto-to-better", chosen.seconds / better, at_most(1.1));
-    if (set == workloads.front().name)
-      report.add(name + "first-ever-auto-to-better", first_run.seconds / better);
+    if (is_first_set) report.add(name + "first-ever-auto-to-better", first_run.seconds / better);
+  }
+}
+
+void measure_policies(const Options& options, const std::vector<Workload>& workloads,
+                      Report& report) {
+  Cloud cloud(reference_link);
+  for (const auto& workload : workloads) {
+    for (const auto* policy : policies) {
+      if (!options.policies.has(policy)) continue;
+      cloud.set_policy(policy);
+      const auto batch = cloud.run(workload.photos, "cloud");
+      const auto name = fmt::format("offload/{}/{}MP/", policy, workload.name);
+      report.add(name + "cloud-s", batch.seconds);
+      report.add(name + "device-cpu-s", batch.cpu_seconds);
+      report.add(name + "link-MB", batch.link_bytes / 1e6);
+    }
   }
 }
 
@@ -162,16 +240,19 @@ void measure_offload(const Options& options, Report& report) {
     if (!options.sets.has(set.name)) continue;
     auto& workload =
         workloads.emplace_back(Workload{set.name, make_photos(set, scratch / set.name)});
-    workload.local_seconds = enhance(workload.photos, scratch / "alone", "local").seconds;
-    const auto unthrottled = enhance(workload.photos, scratch / "alone", "local", 3600, 2).seconds;
-    report.add(fmt::format("offload/{}MP/slow-down", set.name),
-               workload.local_seconds / unthrottled);
+    if (!options.parts.has("links")) continue;
+    workload.at_home = enhance(workload.photos, scratch / "alone", "local");
+    const auto name = fmt::format("offload/home/{}MP/", set.name);
+    report.add(name + "s", workload.at_home.seconds);
+    report.add(name + "device-cpu-s", workload.at_home.cpu_seconds);
+    report.add(name + "photos-MB", bytes_of(workload.photos) / 1e6);
+    report.add(name + "results-MB", workload.at_home.result_bytes / 1e6);
   }
   for (const auto& link : links) {
-    if (options.links.has(link.name)) measure_link(link, workloads, report);
+    if (options.parts.has("links") && options.links.has(link.name))
+      measure_link(link, workloads, report);
   }
-  for (const auto& [set, photos, local] : workloads)
-    report.add(fmt::format("offload/{}MP/local-s", set), local);
+  if (options.parts.has("policies")) measure_policies(options, workloads, report);
 }
 
 }  // namespace ferry::bench
